@@ -1,0 +1,1 @@
+"""Wind forecast-error distributions learnt by consensus, and the reserve they call for."""

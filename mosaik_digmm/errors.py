@@ -1,0 +1,41 @@
+"""What the package raises and warns with."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class DigmmError(Exception):
+    """Base of every error that a user can mend. The message says how."""
+
+
+class InputError(DigmmError, ValueError):
+    """A file, setting or argument is wrong or ambiguous."""
+
+
+class RunError(DigmmError, RuntimeError):
+    """A run could not go on: a simulator or a neighbour failed, or a file could not be written."""
+
+
+class DigmmWarning(UserWarning):
+    """The input can be used, but may not be what was meant."""
+
+
+def suggest(unknown: object, known: Iterable[object]) -> str:
+    """Return the sentence that follows "unknown ...": the nearest name, or else the choices."""
+    names = [str(name) for name in known]
+    if nearest := difflib.get_close_matches(str(unknown), names, n=1):
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say in one line how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DigmmError(
+            f"{purpose} needs the '{extra}' extra: run pip install \".[{extra}]\" "
+            "in the project's folder."
+        ) from None
