@@ -1,15 +1,81 @@
 """Turn operators' files into the package's own two tables."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from mosaik_digmm.data.series import read_series
+from mosaik_digmm.data._names import Role
+from mosaik_digmm.data._options import Options
+from mosaik_digmm.data._pairing import on_common_hours, read_pair
+from mosaik_digmm.data._plausibility import check_pair
+from mosaik_digmm.data._reading import Reading, SeriesFile, name_list
+from mosaik_digmm.data._sources import Source
+from mosaik_digmm.data.series import describe_hours
 from mosaik_digmm.data.writing import write_table
+from mosaik_digmm.errors import InputError
 
 
-def import_files(out: Path, *, actual: Any = None, forecast: Any = None, **options: Any) -> str:
-    for role, source in (("actual", actual), ("forecast", forecast)):
-        if source is not None:
-            frame = read_series(source, columns=options.get(f"{role}_columns", ()))
-            write_table(out / f"{role}.csv", frame.reset_index())
-    return f"Wrote {out}"
+def import_files(
+    out: Path,
+    *,
+    actual: Source | None = None,
+    forecast: Source | None = None,
+    actual_columns: Sequence[str] = (),
+    forecast_columns: Sequence[str] = (),
+    overwrite: bool = False,
+    timezone: str | None = None,
+    unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> str:
+    """Write actual.csv, forecast.csv or both into `out`, and return what was understood.
+
+    Columns that are chosen for an absent file are taken from the other one. The other arguments
+    are those of `read_wind`.
+    """
+    options = Options(timezone, unit, date_order, decimal, encoding)
+    columns = {"actual": name_list(actual_columns), "forecast": name_list(forecast_columns)}
+    if actual is None and columns["actual"]:
+        actual = forecast
+    if forecast is None and columns["forecast"]:
+        forecast = actual
+    given: dict[Role, Source | None] = {"actual": actual, "forecast": forecast}
+    sources = {role: source for role, source in given.items() if source is not None}
+    if not sources:
+        raise InputError("There is nothing to import. Give --actual, --forecast or both.")
+    paths = {role: Path(out) / f"{role}.csv" for role in sources}
+    _check_free(Path(out), list(paths.values()), overwrite)
+
+    readings: dict[Role, Reading]
+    if actual is not None and forecast is not None:
+        pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
+        readings = {"actual": pair[0], "forecast": pair[1]}
+        power, predicted = on_common_hours(*pair)
+        if (power.per_unit == predicted.per_unit).all():
+            check_pair(power.frame, predicted.frame)
+    else:
+        readings = {
+            role: SeriesFile(source, options, role).read(role, columns[role])
+            for role, source in sources.items()
+        }
+
+    lines = describe_hours({str(paths[role]): read.frame for role, read in readings.items()})
+    for role, reading in readings.items():
+        # Without ratings p.u. cannot become MW, so the header carries the unit on.
+        names = [
+            f"{site} [pu]" if per_unit else site
+            for site, per_unit in zip(reading.sites, reading.per_unit, strict=True)
+        ]
+        write_table(
+            paths[role], reading.frame.set_axis(names, axis=1).reset_index(allow_duplicates=True)
+        )
+        lines.append(f"{role.capitalize()} from {reading.describe()}")
+    return "\n".join(lines)
+
+
+def _check_free(out: Path, paths: list[Path], overwrite: bool) -> None:
+    if out.is_file():
+        raise InputError(f"{out} is a file. Give a folder with --out.")
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists already. Choose another --out, or add --overwrite.")

@@ -1,15 +1,46 @@
 """Read one file as an hourly table."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
+from mosaik_digmm.data._options import Options, listing
+from mosaik_digmm.data._reading import SeriesFile, name_list
+from mosaik_digmm.data._sources import Source
+
 
 def read_series(
-    source: Any, *, columns: Sequence[str] = (), power: bool = True, **options: Any
+    source: Source,
+    *,
+    columns: Sequence[str] = (),
+    power: bool = True,
+    timezone: str | None = None,
+    unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    if "time" in frame:
-        frame = frame.set_index(pd.to_datetime(frame["time"])).drop(columns="time")
-    return frame[list(columns) or frame.columns].resample("h").mean().rename_axis("time")
+    """Return hourly means, one column per series, on a gapless index named "time".
+
+    The index is in UTC if a zone is known, and missing hours are NaN. Power comes in MW, or in
+    p.u. if given so. With `power=False`, as for prices, values and names stay as they are.
+    The other arguments are those of `read_wind`.
+    """
+    options = Options(timezone, unit, date_order, decimal, encoding)
+    return SeriesFile(source, options, "series").read(None, name_list(columns), power=power).frame
+
+
+def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:
+    """Say which sites the first table has, and each table's period and missing share."""
+    sites = list(next(iter(frames.values())).columns)
+    lines = [f"{len(sites)} site{'s' * (len(sites) != 1)}: {listing(sites, 12)}"]
+    for name, frame in frames.items():
+        index = frame.index
+        period = (
+            f"{index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}" if len(index) else "none"
+        )
+        lines.append(
+            f"{name}: {len(index):,} hours, {period}{' UTC' if index.tz else ''}, "
+            f"{100 * frame.isna().sum().sum() / max(frame.size, 1):.1f} % missing"
+        )
+    return lines

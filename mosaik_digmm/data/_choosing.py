@@ -1,0 +1,202 @@
+"""Choose a table's series by name, or by what the headers say, and name their sites."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from mosaik_digmm.data._layout import Layout, Track
+from mosaik_digmm.data._names import (
+    Role,
+    has_other_unit,
+    site_in,
+    site_key,
+    spelt_as,
+    squashed,
+    unit_in,
+    vocabulary,
+    without_unit,
+    words,
+)
+from mosaik_digmm.data._options import listing, option
+from mosaik_digmm.errors import InputError, suggest
+
+UNNAMED = "wind"
+_OTHER_SOURCES = vocabulary(
+    "solar solaire pv photovoltaic photovoltaics photovoltaik hydro hydraulique nuclear nucleaire "
+    "gas gaz coal lignite oil fossil biomass thermal geothermal load demand consumption "
+    "consommation price"
+)
+_NOT_SITES = vocabulary("total sum summe gesamt speed windspeed direction temperature capacity")
+_WIND = vocabulary("wind eolien eolica onshore offshore")
+
+
+@dataclass
+class Chooser:
+    name: str  # of the table
+    layout: Layout
+    role: Role | None
+    power: bool = True
+    holds_both: bool = False  # power and forecast
+
+    def named(self, names: Sequence[str]) -> list[Track]:
+        """Return what `names` ask for. Names of value columns and of sites narrow each other."""
+        columns: list[Track] = []
+        whole: list[Track] = []
+        by_field: dict[int, list[int]] = {}
+        for name in names:
+            found, field = self._matches(name)
+            if field is not None:
+                by_field.setdefault(field, []).extend(track.group for track in found)
+            elif len(found) == len(self.layout.rows):
+                columns += found
+            else:
+                whole += found
+        if by_field:
+            first, *rest = by_field.values()
+            groups = [g for g in dict.fromkeys(first) if all(g in other for other in rest)]
+            if not groups:
+                raise self._unclear(f"no site is all of {listing(list(names))}")
+            pool = columns or self.layout.tracks
+            narrowed = [track for group in groups for track in pool if track.group == group]
+            columns = narrowed if columns else self.unnamed(narrowed)
+        chosen = columns + whole
+        return self._of_role(chosen) if len(self.layout.rows) > 1 else chosen
+
+    def _matches(self, name: str) -> tuple[list[Track], int | None]:
+        """Return the series that fit best, and which text field fits if it is only that."""
+        tracks = self.layout.tracks
+        for fits in _tests(name):
+            if found := [track for track in tracks if fits(track.column.header)]:
+                return self._one_column(name, found), None
+            for field in range(len(tracks[0].details)):
+                if found := [track for track in tracks if fits(track.details[field])]:
+                    if len(values := {track.details[field] for track in found}) > 1:
+                        raise self._unclear(f"'{name}' fits {listing(sorted(values))}", False)
+                    return found, field
+            if found := [t for t in tracks if fits(" ".join(t.keys)) or fits(" ".join(t.details))]:
+                return found, -1
+            both = [t for t in tracks if fits(t.label) or fits(" ".join((*t.details, t.label)))]
+            if both:
+                return self._one_column(name, both), None
+        hint = suggest(name, dict.fromkeys(track.column.header for track in tracks))
+        hint = f" ({hint[0].lower()}{hint[1:]})" if hint.startswith("Did") else ""
+        raise self._unclear(f"no column of numbers is called '{name}'{hint}")
+
+    def _one_column(self, name: str, found: list[Track]) -> list[Track]:
+        if len(_columns(found)) > 1:
+            found = self._of_role(found)
+        if len(columns := _columns(found)) > 1:
+            # Spelling decides between "a" and "A".
+            if exact := [track for track in found if track.column.header == name]:
+                if len(_columns(exact)) > 1:
+                    raise InputError(f"{self.name} has two columns '{name}'. Rename or delete one.")
+                return exact
+            raise self._unclear(f"'{name}' fits {listing(columns)}", False)
+        return found
+
+    def unnamed(self, tracks: list[Track], sites: Sequence[str] = ()) -> list[Track]:
+        """Choose without names of columns. `sites`, if any, are the ones that are wanted."""
+        if self.power:
+            tracks = [t for t in tracks if not has_other_unit(t.column.header)] or tracks
+        tracks = self._of_role(tracks)
+        if self.power and tracks[0].keys and len(_columns(tracks)) > 1:
+            plain = [t for t in tracks if not site_in(t.column.header)]
+            tracks = plain or [t for t in tracks if unit_in(t.column.header)] or tracks
+            if len(_columns(tracks)) > 1:
+                raise self._unclear("it is unclear which column holds the values")
+        names = self._site_names(tracks)
+        if wanted := sorted({i for site in sites for i in spelt_as(site, names)}):
+            return [tracks[i] for i in wanted]
+        if self.power and len(tracks) > 1 and _looks_mixed(names):
+            raise self._unclear("it is unclear which series are wind sites")
+        return tracks
+
+    def _of_role(self, tracks: list[Track]) -> list[Track]:
+        if self.role is None:
+            return tracks
+        own = [track for track in tracks if track.role == self.role]
+        plain = [track for track in tracks if track.role is None]
+        other = len(own) + len(plain) < len(tracks)
+        if self.holds_both and not own and (self.role == "forecast" or not plain):
+            everywhere = {track.role for track in self.layout.tracks}
+            if tracks is self.layout.tracks or (other and len(everywhere) > 1):
+                raise self._unclear(f"no column is marked as the {self.role}")
+        sites = {site_key(track.label) for track in own}
+        twins = any(site_key(track.label) in sites for track in plain)
+        if own and (other or twins or self.holds_both or "" in sites):
+            return own
+        return (plain if other else tracks) or tracks
+
+    def site_names(self, tracks: list[Track]) -> list[str]:
+        names = self._site_names(tracks)
+        seen: dict[str, Track] = {}
+        for name, track in zip(names, tracks, strict=True):
+            if (twin := seen.get(name)) is not None:
+                if twin is track:
+                    raise self._unclear(f"'{track.label}' is chosen twice")
+                if twin.label == track.label:
+                    raise InputError(
+                        f"{self.name} has two columns '{track.label}'. Rename or delete one."
+                    )
+                raise self._unclear(f"'{twin.label}' and '{track.label}' are for the same site")
+            seen[name] = track
+        return names
+
+    def _site_names(self, tracks: list[Track]) -> list[str]:
+        trim = site_in if self.role else without_unit if self.power else str
+        one_column = len(_columns(tracks)) == 1
+        names = []
+        for track in tracks:
+            own = trim(track.column.header)
+            if track.keys:
+                site = " ".join(filter(None, map(trim, track.keys)))
+                name = site if one_column else f"{site} {own}".strip()
+            elif one_column and self.power and (self.layout.only_site_is_named or not own):
+                name = self.layout.only_site
+            else:
+                name = own
+            names.append(name or UNNAMED)
+        return names
+
+    def _unclear(self, problem: str, with_list: bool = True) -> InputError:
+        tracks = self.layout.tracks
+        how = option(f"{self.role}_columns") if self.role else "the setting columns"
+        message = f"{self.name}: {problem}. Choose by name with {how}."
+        if with_list:
+            message += f" The columns are {listing(_columns(tracks))}."
+            if sites := list(dict.fromkeys(" ".join(t.keys) for t in tracks if t.keys)):
+                message += f" The sites are {listing(sites)}."
+        return InputError(message)
+
+
+def _columns(tracks: list[Track]) -> list[str]:
+    return [column.header for column in dict.fromkeys(track.column for track in tracks)]
+
+
+def _tests(name: str) -> list[Callable[[str], bool]]:
+    """Ways in which a name may fit a text, from the strictest on."""
+    whole, folded = squashed(name), name.strip().casefold()
+    tests = [lambda text: text.casefold() == folded]
+    if whole:
+        parts = [squashed(part) for part in re.split(r"[\W_]+", name) if part]
+        tests += [
+            lambda text: whole in (squashed(text), squashed(without_unit(text))),
+            lambda text: set(words(name)) <= set(words(text)),
+            lambda text: whole in squashed(text),
+            # A bare digit is part of too many names to count on its own.
+            lambda text: all(p in (words(text) if p.isdigit() else squashed(text)) for p in parts),
+        ]
+    return tests
+
+
+def _looks_mixed(names: list[str]) -> bool:
+    """Say whether wind stands beside other sources, totals or weather."""
+    named = [set(words(name)) for name in names]
+    sources = sum(bool(name & _OTHER_SOURCES) for name in named)
+    wind = sum(bool(name & _WIND) for name in named)
+    return (
+        UNNAMED in names
+        or any(name & _NOT_SITES or name <= _OTHER_SOURCES for name in named if name)
+        or (sources > 0 and wind > 0)
+        or 2 * sources > len(names)
+    )

@@ -1,0 +1,128 @@
+"""Find the header among title rows, group rows and unit rows."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mosaik_digmm.data._names import has_other_unit, role_in, unit_named, vocabulary, words
+from mosaik_digmm.data._numbers import is_missing, is_number
+from mosaik_digmm.data._stamps import is_date
+
+HEAD_ROWS = 300
+TIME_WORDS = vocabulary(
+    "time timestamp datetime date day datum zeit zeitstempel uhrzeit fecha data dato tid tijd aika "
+    "epoch unix utc mtu t ts year jahr month hour hora ora heure heures stunde period start"
+)
+Rows = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    first: int  # the first row below it
+    preamble: list[str]
+
+
+HeaderFinder = Callable[[Rows], Header | None]
+
+
+def cell_at(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def series_header(rows: Rows) -> Header | None:
+    """Return the header that stands above the first row with a time stamp and a value."""
+    found = _first_dated_row(rows) or _first_numbered_row(rows)
+    if found is None:
+        return None
+    first, anchor = found
+    above = [
+        i
+        for i, row in enumerate(rows[:first])
+        if any(re.search(r"[^\s=:-]", cell) for cell in row)  # neither empty nor a ruled line
+        and not is_date(cell_at(row, anchor))
+        and not (row[0].startswith("#") and filled(row) == 1)
+    ]
+    if not above:
+        return None
+    width = max(len(rows[i]) for i in (*above[-3:], first))
+    padded = {i: [cell_at(rows[i], j) for j in range(width)] for i in above[-4:]}
+    last = above.pop()
+    names = padded[last]
+    if above and _is_unit_row(names, anchor, padded[above[-1]]):
+        units = [cell.strip("[]() ") for cell in names]
+        names = [
+            f"{name} [{unit}]" if name and not is_missing(unit) else name
+            for name, unit in zip(padded[above.pop()], units, strict=True)
+        ]
+    elif above and filled(names) == 1 and names[anchor] and filled(padded[above[-1]]) > 1:
+        names = [own or upper for own, upper in zip(names, padded[above.pop()], strict=True)]
+    if above and _is_group_row(padded[above[-1]], names):
+        names = _grouped(padded[above.pop()], names, anchor)
+    names[0] = re.sub(r"^#\s*(?=.)", "", names[0])
+    return Header(names, last + 1, [" ".join(filter(None, rows[i])) for i in above])
+
+
+def _first_dated_row(rows: Rows) -> tuple[int, int] | None:
+    # Time columns stand at either edge of a very wide table.
+    dated = [
+        {j for j, cell in enumerate(row) if not 20 < j < len(row) - 20 and is_date(cell)}
+        for row in rows
+    ]
+    for anchor, _ in Counter(j for row in dated for j in sorted(row)).most_common(1):
+        stamped = [i for i, row in enumerate(dated) if anchor in row]
+        valued = [i for i in stamped if any(map(is_number, rows[i]))]
+        # A file may start with a long outage, so that no value is in sight.
+        first = (valued or stamped[len(stamped) // 2 :])[0]
+        below = [row for row in rows[first:] if filled(row) > 1]
+        if valued or 2 * len(stamped) > len(below):
+            return first, anchor
+    return None
+
+
+def _first_numbered_row(rows: Rows) -> tuple[int, int] | None:
+    """Serve tables whose times are numbers: Year/Month/Day, serial days or epoch seconds."""
+    for i, row in enumerate(rows):
+        for j, name in enumerate(row):
+            if filled(row) > 1 and not is_number(name) and TIME_WORDS.intersection(words(name)):
+                for k in range(i + 1, min(i + 4, len(rows))):
+                    if is_number(cell_at(rows[k], j)) and sum(map(is_number, rows[k])) > 1:
+                        return k, j
+    return None
+
+
+def _is_unit_row(row: list[str], anchor: int, upper: list[str]) -> bool:
+    cells = [(cell, upper[j]) for j, cell in enumerate(row) if j != anchor and cell]
+    units = sum(
+        bool(unit_named(cell) or re.fullmatch(r"[\[(].*[\])]|-|units?", cell))
+        or (len(cell) <= 8 and has_other_unit(f"[{cell}]"))
+        for cell, _ in cells
+    )
+    return (
+        2 * units >= len(cells) > 0
+        and all(name for _, name in cells)
+        and (not row[anchor] or not upper[anchor].endswith(":"))
+    )
+
+
+def _is_group_row(row: list[str], names: list[str]) -> bool:
+    """A row above the names matters only if it tells equal names, or power and forecast, apart."""
+    named = [name for name in names if name]
+    roles = {role_in(cell) for cell in row} - {None}
+    return filled(row) > 1 and (len(set(named)) < len(named) or len(roles) == 2)
+
+
+def _grouped(groups: list[str], names: list[str], anchor: int) -> list[str]:
+    group, joined = "", []
+    for j, (upper, name) in enumerate(zip(groups, names, strict=True)):
+        if j == anchor:
+            joined.append(name or upper)
+            continue
+        group = upper or group  # a merged cell holds its text in the first column only
+        joined.append(f"{group} {name}".strip() if name else upper)
+    return joined

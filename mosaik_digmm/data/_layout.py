@@ -1,0 +1,156 @@
+"""Tell wide tables from long ones, and list the series that a table holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.data import _limits
+from mosaik_digmm.data._names import Role, role_in, squashed, unit_named, vocabulary, words
+from mosaik_digmm.data._numbers import is_missing, is_numeric
+from mosaik_digmm.data._table import Column, Table, combined, first_rows, text
+
+SITE_WORDS = vocabulary(
+    "site name farm windfarm park windpark plant turbine wtg station generator asset duid anlage "
+    "standort dwg"
+)
+_GROUP_WORDS = vocabulary("zone area region unit node bus location series dataset resource bmu id")
+_COUNTERS = ("", "index", "row", "no", "nr", "n", "id", "unnamed0")
+
+
+def names_sites(header: str) -> bool:
+    """Say whether a header such as "site", "Farm name" or "ZONEID" announces names."""
+    name = squashed(header).removesuffix("id").removesuffix("code").removesuffix("name")
+    named = [word for word in words(header) if word not in ("wind", "no", "number", "price")]
+    known = SITE_WORDS | _GROUP_WORDS
+    return name in known or (bool(named) and known.issuperset(named))
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One series: a value column, in the rows of one group."""
+
+    column: Column
+    group: int
+    keys: tuple[str, ...]  # the cells that tell the group from the others
+    details: tuple[str, ...]  # those, and all other text that is the same throughout the group
+
+    @cached_property
+    def label(self) -> str:
+        return " ".join((*self.keys, self.column.header)).strip()
+
+    @property
+    def role(self) -> Role | None:
+        return next(filter(None, map(role_in, (*self.keys, self.column.header))), None)
+
+
+@dataclass
+class Layout:
+    tracks: list[Track]
+    rows: list[np.ndarray]  # per group
+    numeric: list[Column]
+    unit: Column | None
+    only_site: str  # what a table of one group calls it in a column, or ''
+    only_site_is_named: bool  # by a column such as "site", rather than "region" or "type"
+
+
+def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> Layout:
+    time_codes, distinct = pd.factorize(times)
+    is_long = len(distinct) < 0.75 * len(times)
+    numeric, labels, unit = [], [], None
+    for column in table.columns:
+        if column in time_columns or _is_counter(column):
+            continue
+        if not column.is_float and _holds_units(column):
+            unit = column
+        elif _holds_names(column, is_long) or not is_numeric(column):
+            labels.append(column)
+        elif column.header:
+            numeric.append(column)
+        elif any(filled := [not is_missing(text(cell)) for cell in column.coded[1]]):
+            raise table.error(
+                int(np.array(filled)[column.coded[0]].argmax()),
+                column,
+                "stands in a column without a name. Name the column, or remove the extra "
+                "separator: between commas, a number with a comma needs quotes.",
+            )
+    keys = _key_columns(labels, time_codes) if is_long else []
+    keys = keys or [c for c in labels if squashed(c.header) == "site" and len(c.coded[1]) > 1]
+    groups = combined(keys, len(times))
+    firsts = first_rows(groups)
+    _limits.check_size(table.name, len(firsts) // 2)  # power and forecast may be a group each
+    for column in keys:
+        if "" in column.coded[1] and len(keys) == 1:
+            row = int(np.argmax(column.coded[0] == column.coded[1].index("")))
+            raise table.error(row, column, "names no site. Fill it in, or delete the row.")
+    steady = [c for c in labels if np.array_equal(c.coded[0], c.coded[0][firsts][groups])]
+
+    def cells(columns: list[Column], row: int) -> tuple[str, ...]:
+        return tuple(text(column.coded[1][column.coded[0][row]]) for column in columns)
+
+    tracks = [
+        Track(column, group, cells(keys, row), cells(steady, row))
+        for column in numeric
+        for group, row in enumerate(firsts)
+    ]
+    order = np.argsort(groups.astype(np.int16), kind="stable")
+    rows = np.split(order, np.cumsum(np.bincount(groups))[:-1])
+    named = [c for c in steady if names_sites(c.header) and SITE_WORDS & set(words(c.header))]
+    grouped = [c for c in steady if names_sites(c.header) or "type" in words(c.header)]
+    return Layout(tracks, rows, numeric, unit, " ".join(cells(named or grouped, 0)), bool(named))
+
+
+def _holds_units(column: Column) -> bool:
+    named = {"unit", "units", "uom", "einheit", "unite", "unidad"}.intersection(
+        words(column.header)
+    )
+    return bool(named and column.sample) and all(map(unit_named, column.sample))
+
+
+def _holds_names(column: Column, is_long: bool) -> bool:
+    """Numbers are names too under a header that says so, if they recur."""
+    if not names_sites(column.header) or not column.sample:
+        return False
+    if not is_numeric(column) or all(map(is_missing, column.sample)):
+        return True
+    count = len(column.coded[1])
+    return 2 * count <= len(column.cells) if is_long else squashed(column.header) in ("site", "id")
+
+
+def _is_counter(column: Column) -> bool:
+    """Recognise the row numbers that pandas and R write."""
+    if squashed(column.header) not in _COUNTERS or not column.sample:
+        return False
+    if not all(cell.isdigit() for cell in column.sample):
+        return False
+    return len(column.coded[1]) == len(column.cells) and (
+        not column.header or np.ptp([int(cell) for cell in column.sample]) < len(column.cells)
+    )
+
+
+def _key_columns(labels: list[Column], time_codes: np.ndarray) -> list[Column]:
+    """Return the text columns that tell the rows of one time stamp apart."""
+    rows = len(time_codes)
+    varying = [c for c in labels if 1 < len(c.coded[1]) < rows or names_sites(c.header)]
+    varying = [column for column in varying if len(column.coded[1]) > 1]
+    if len(varying) < 2:
+        return varying
+
+    def distinct(columns: list[Column]) -> int:
+        return len(pd.unique(combined(columns, rows) * (int(time_codes.max()) + 1) + time_codes))
+
+    keys: list[Column] = []
+    count = distinct([])
+    for column in sorted(varying, key=lambda c: not SITE_WORDS.intersection(words(c.header))):
+        if (more := distinct([*keys, column])) > 1.01 * count:
+            keys, count = [*keys, column], more
+    for column in list(keys):
+        # A status column parts a few rows by chance, but would cut each site's series in pieces.
+        rest = [key for key in keys if key is not column]
+        if (
+            combined(keys, rows).max() > combined(rest, rows).max()
+            and distinct(rest) > 0.99 * count
+        ):
+            keys = rest
+    return [column for column in labels if column in keys]

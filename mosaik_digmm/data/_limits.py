@@ -1,0 +1,32 @@
+"""The largest input that is read. Each lies well above what a study needs."""
+
+from mosaik_digmm.errors import InputError
+
+MAX_FILE_BYTES = 2 * 1024**3  # also after unpacking
+MAX_SITES = 2_000
+MAX_HOURS = 50 * 8_766
+MAX_SITE_HOURS = 100_000_000
+MAX_GAP_DAYS = 5 * 366
+
+
+def check_bytes(name: str, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{name} holds more than the limit of {MAX_FILE_BYTES:,} bytes. "
+            "Export fewer columns or a shorter period."
+        )
+
+
+def check_size(name: str, sites: int, hours: int = 0) -> None:
+    if sites > MAX_SITES:
+        raise InputError(f"{name}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use fewer.")
+    if hours > MAX_HOURS:
+        raise InputError(
+            f"{name}: a span of {hours:,} hours is over the limit of {MAX_HOURS:,}. "
+            "Look for a mistyped year, or use a shorter period."
+        )
+    if sites * hours > MAX_SITE_HOURS:
+        raise InputError(
+            f"{name}: {sites:,} sites of {hours:,} hours are over the limit of "
+            f"{MAX_SITE_HOURS:,} values. Use fewer sites or a shorter period."
+        )

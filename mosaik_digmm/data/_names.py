@@ -1,0 +1,127 @@
+"""What a column's name says: its unit, whether it is power or forecast, and its site."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import Literal
+
+Role = Literal["actual", "forecast"]
+
+# The factor to MW, to MWh, or to p.u.
+UNITS = {
+    **{"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3},
+    **{"Wh": 1e-6, "kWh": 1e-3, "MWh": 1.0, "GWh": 1e3},
+    **{"pu": 1.0, "%": 0.01},
+}
+_SPELLINGS = {unit.casefold(): unit for unit in UNITS} | {
+    "mwh/h": "MW",
+    "kwh/h": "kW",
+    "perunit": "pu",
+}
+
+
+def _whole(pattern: str) -> re.Pattern[str]:
+    """Match whole words, where underscores and camelCase part words too."""
+    edge = r"(?<=[a-z])(?=[A-Z])"
+    return re.compile(rf"(?:(?<![^\W_])|{edge})(?i:{pattern})(?:(?![^\W_])|{edge})")
+
+
+def vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_UNIT = re.compile(
+    r"(?:(?<![^\W_])(?i:in[ _])?(?i:([kmg]w(?:h(?:/h)?)?|p\.u\.?))(?![^\W_]))"
+    r"|(?<=[a-z])(MWh?|KWh?|GWh?)(?![a-z])|[\[(]\s*(?i:(wh?|%|pu|per.unit))\s*[\])]|[_ ](pu)$"
+)
+_OTHER_UNIT = re.compile(
+    r"(?i)m/s|km/h|°|€|\$|£|[\[(]\s*(deg\w*|rpm|hz|k?v|a|[km]?var?h?|h?pa|m|c|k|eur.*|usd.*)\s*[\])]"
+)
+_FORECAST = (
+    r"forecast(?:s|ed)?|fcst|fc|pred(?:icted|iction)?|prognos[ei]s?|pr[eé]visi[oó]ne?|prevista"
+    r"|day[-_ ]?ahead|intra[-_ ]?day"
+)
+_ACTUAL = (
+    r"actuals?|measured|measurements?|metered|observed|obs|reali[sz]ed|r[eé]alis[eé]e?|istwert"
+    r"|hochrechnung|real[-_ ]?time"
+)
+_ROLES: dict[Role, re.Pattern[str]] = {"forecast": _whole(_FORECAST), "actual": _whole(_ACTUAL)}
+_FILLER = _whole(
+    r"(?:active[-_ ]?)?power|generation|production|output|aggregated|values?|quantity|leistung"
+    r"|(?:original|calculated) resolutions?"
+)
+
+
+@lru_cache(maxsize=16_384)
+def words(name: str) -> tuple[str, ...]:
+    """Split a name into lower-case words without accents, at camelCase too."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced))
+    return tuple(re.findall(r"[^\W_]+", plain.casefold()))
+
+
+def squashed(name: str) -> str:
+    return "".join(words(name))
+
+
+def unit_named(text: str) -> str | None:
+    """Return the unit if the text is nothing but one."""
+    return _SPELLINGS.get(re.sub(r"[\s.\[\]()_-]", "", text).casefold())
+
+
+def unit_in(name: str) -> str | None:
+    found = list(_UNIT.finditer(name))
+    return unit_named(found[-1][found[-1].lastindex or 0]) if found else None
+
+
+def has_other_unit(name: str) -> bool:
+    return _OTHER_UNIT.search(name) is not None
+
+
+@lru_cache(maxsize=16_384)
+def role_in(name: str) -> Role | None:
+    for role, pattern in _ROLES.items():
+        if pattern.search(name):
+            return role
+    # Lower-case field names run their words together.
+    return "forecast" if "forecast" in name.casefold() else None
+
+
+def without_unit(name: str) -> str:
+    return _removed(name, _UNIT)
+
+
+@lru_cache(maxsize=16_384)
+def site_in(name: str) -> str:
+    """Return the name without its unit and words such as "actual"; '' if that leaves nothing."""
+    site = _removed(name, _UNIT, *_ROLES.values())
+    bare = _removed(site, _FILLER)
+    # A plain "Power Creek" is a site's own name, whereas "Creek power [MW]" describes one.
+    return bare if site != name or not bare else name
+
+
+@lru_cache(maxsize=16_384)
+def site_key(name: str) -> str:
+    """Return what two spellings of one site have in common."""
+    return squashed(_removed(site_in(name), _FILLER))
+
+
+def _removed(name: str, *patterns: re.Pattern[str]) -> str:
+    rest = name
+    for pattern in patterns:
+        rest = pattern.sub("\0", rest)
+    if rest == name:
+        return name
+    rest = re.sub(r"[\[(][\s\0]*[\])]", "\0", rest)
+    return re.sub(r"[\s_\-/:,.]*\0[\s_\-/:,.\0]*", " ", rest).strip()
+
+
+def spelt_as(name: str, known: list[str]) -> list[int]:
+    """Return the positions of the closest spellings of a site among `known`."""
+    if name in known:
+        return [i for i, other in enumerate(known) if other == name]
+    for form in (str.casefold, squashed, site_key):
+        sought = form(name)
+        if sought and (found := [i for i, other in enumerate(known) if form(other) == sought]):
+            return found
+    return []

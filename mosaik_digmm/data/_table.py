@@ -1,0 +1,111 @@
+"""A table of cells that remembers where each came from."""
+
+import datetime as dt
+import unicodedata
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.data.writing import from_text
+from mosaik_digmm.errors import InputError
+
+Cell = str | float
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
+
+
+def clean(value: object) -> Cell:
+    """Return a number as it is, and anything else as trimmed text ('' if empty)."""
+    if isinstance(value, str):
+        if not value.isascii():
+            value = unicodedata.normalize("NFC", value).translate(_INVISIBLE).replace("\xa0", " ")
+        return from_text(value.strip())
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool):
+        return "" if value != value else float(value)
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
+    if isinstance(value, dt.datetime) and value.date() in (
+        dt.date(1899, 12, 31),
+        dt.date(1900, 1, 1),
+    ):
+        return "24:00"  # a whole day, as a spreadsheet's time of day
+    if isinstance(value, dt.timedelta):
+        minutes = round(value.total_seconds() / 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}"
+    return str(value)
+
+
+def text(value: object) -> str:
+    """Spell a cell as a user sees it: 7 rather than 7.0."""
+    cell = clean(value)
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+@dataclass(eq=False)
+class Column:
+    header: str
+    cells: pd.Series
+
+    @property
+    def is_float(self) -> bool:
+        return self.cells.dtype.kind in "fiu"
+
+    @property
+    def is_datetime(self) -> bool:
+        return self.cells.dtype.kind == "M"
+
+    @cached_property
+    def coded(self) -> tuple[np.ndarray, list[Cell]]:
+        """Each row's code and the distinct cells, so that each is parsed only once."""
+        try:
+            codes, distinct = pd.factorize(self.cells, use_na_sentinel=False)
+        except TypeError:  # lists or dicts in cells
+            codes, distinct = pd.factorize(self.cells.astype(str))
+        merged, cells = pd.factorize(np.array([clean(v) for v in distinct.tolist()], object))
+        return merged.astype(np.int32)[codes], cells.tolist()
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Up to a few hundred filled cells from all over the column."""
+        spread = self.cells.iloc[:: max(1, len(self.cells) // 100)].tolist()
+        filled = [cell for cell in map(text, spread) if cell]
+        return filled or [cell for cell in map(text, self.coded[1][:200]) if cell]
+
+
+@dataclass(eq=False)
+class Table:
+    name: str
+    columns: list[Column]
+    lines: np.ndarray
+    line_word: str = "line"
+    preamble: list[str] = field(default_factory=list)
+    decimal: str | None = None  # the mark that the file has been seen to use
+    point_is_decimal: bool = True  # false where 1.234 may be a thousand and more
+    short_lines: list[int] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, {self.line_word} {self.lines[row]}"
+
+    def error(self, row: int, column: Column, problem: str) -> InputError:
+        value = text(column.cells.iloc[row])[:60]
+        return InputError(f"{self.place(row)}, column '{column.header}': '{value}' {problem}")
+
+    def take(self, keep: np.ndarray) -> "Table":
+        if keep.all():
+            return self
+        columns = [Column(column.header, column.cells[keep]) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[keep])
+
+
+def combined(columns: list[Column], rows: int) -> np.ndarray:
+    """Number the distinct combinations of cells in the order in which they first appear."""
+    codes = np.zeros(rows, np.int64)
+    for column in columns:
+        codes = pd.factorize(codes * len(column.coded[1]) + column.coded[0])[0]
+    return codes
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """Return the first row of each code that `combined` gave."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))

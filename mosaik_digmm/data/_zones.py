@@ -1,0 +1,85 @@
+"""Time zones by name, abbreviation or offset."""
+
+import datetime as dt
+import re
+import zoneinfo
+from functools import cache
+
+from mosaik_digmm.errors import InputError, suggest
+
+# Standard time, summer time, hours east of UTC in winter, and a zone that changes between them.
+_SEASONS = (
+    ("WET", "WEST", 0, "Europe/Lisbon"),
+    ("GMT", "BST", 0, "Europe/London"),
+    ("CET", "CEST", 1, "Europe/Brussels"),
+    ("MEZ", "MESZ", 1, "Europe/Berlin"),
+    ("EET", "EEST", 2, "Europe/Helsinki"),
+    ("AEST", "AEDT", 10, "Australia/Sydney"),
+    ("EST", "EDT", -5, "America/New_York"),
+    ("CST", "CDT", -6, "America/Chicago"),
+    ("MST", "MDT", -7, "America/Denver"),
+    ("PST", "PDT", -8, "America/Los_Angeles"),
+)
+_PREVAILING = {
+    "EPT": "America/New_York",
+    "CPT": "America/Chicago",
+    "MPT": "America/Denver",
+    "PPT": "America/Los_Angeles",
+}
+# Continental operators write these for the local clock all year round.
+_ALL_YEAR = ("WET", "CET", "MEZ", "EET")
+_OFFSET = re.compile(r"(?i)(?:UTC|GMT)?\s*([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {name.casefold(): name for name in sorted(zoneinfo.available_timezones())}
+
+
+def _fixed(hours: float) -> dt.tzinfo:
+    return dt.timezone(dt.timedelta(hours=hours))
+
+
+def find_zone(name: str, beside: frozenset[str] = frozenset()) -> dt.tzinfo | None:
+    """Return the zone that `name` means in a column that also holds the names `beside`."""
+    upper = name.strip().upper()
+    if upper in ("Z", "UTC", "GMT"):
+        return dt.UTC
+    if offset := _OFFSET.fullmatch(upper):
+        return _fixed(int(f"{offset[1]}1") * (int(offset[2]) + int(offset[3] or 0) / 60))
+    for winter, summer, hours, zone in _SEASONS:
+        if upper == summer:
+            return _fixed(hours + 1)
+        if upper == f"{winter}/{summer}" or (upper == winter in _ALL_YEAR and summer not in beside):
+            return zoneinfo.ZoneInfo(zone)
+        if upper == winter:
+            # CST alone may be Chicago's or China's.
+            return _fixed(hours) if winter != "CST" or summer in beside else None
+    if known := _PREVAILING.get(upper) or _zone_names().get(upper.casefold()):
+        return zoneinfo.ZoneInfo(known)
+    return None
+
+
+def zone_named(name: str) -> dt.tzinfo:
+    if zone := find_zone(str(name)):
+        return zone
+    names = list(_zone_names().values())
+    cities = [zone for zone in names if zone.casefold().endswith(f"/{name}".casefold())]
+    hint = f"Did you mean '{cities[0]}'?" if cities else suggest(name, names)
+    if not hint.startswith("Did"):
+        hint = "Give one such as Europe/Berlin, America/Chicago, UTC or UTC+01:00."
+    raise InputError(f"Unknown time zone '{name}'. {hint}")
+
+
+def zone_in(header: str) -> dt.tzinfo | None:
+    """Return the zone that a header such as "HourUTC" or "Time (CET/CEST)" names."""
+    if found := re.search(r"(?i)(?:UTC|GMT)(\s*[+-]\d{1,2}(?::?\d\d)?)?(?![a-z/])", header):
+        return find_zone(found[1] or "UTC")
+    for name in re.findall(r"[A-Za-z]+(?:/[A-Za-z_]+)+", header):
+        if zone := find_zone(name):
+            return zone
+    for name in re.findall(r"(?<![A-Za-z])(?:[A-Z]{3,4}|cet|eet|ept)(?![A-Za-z])", header):
+        known = any(name.upper() in season[:2] for season in _SEASONS)
+        if known or name.upper() in _PREVAILING:
+            return find_zone(name)
+    return None
