@@ -1,8 +1,8 @@
 """Choose a table's series by name, or by what the headers say, and name their sites."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from mosaik_digmm.data._layout import Layout, Track
 from mosaik_digmm.data._names import (
@@ -30,13 +30,14 @@ _NOT_SITES = vocabulary("total sum summe gesamt speed windspeed direction temper
 _WIND = vocabulary("wind eolien eolica onshore offshore")
 
 
-@dataclass
+@dataclasses.dataclass
 class Chooser:
     name: str  # of the table
     layout: Layout
     role: Role | None
     power: bool = True
     holds_both: bool = False  # power and forecast
+    passed_over: list[str] = dataclasses.field(default_factory=list)  # sites that are not wanted
 
     def named(self, names: Sequence[str]) -> list[Track]:
         """Return what `names` ask for. Names of value columns and of sites narrow each other."""
@@ -105,8 +106,9 @@ class Chooser:
             if len(_columns(tracks)) > 1:
                 raise self._unclear("it is unclear which column holds the values")
         names = self._site_names(tracks)
-        if wanted := sorted({i for site in sites for i in spelt_as(site, names)}):
-            return [tracks[i] for i in wanted]
+        if wanted := {i for site in sites for i in spelt_as(site, names)}:
+            self.passed_over = [name for i, name in enumerate(names) if i not in wanted]
+            return [tracks[i] for i in sorted(wanted)]
         if self.power and len(tracks) > 1 and _looks_mixed(names):
             raise self._unclear("it is unclear which series are wind sites")
         return tracks
@@ -118,9 +120,8 @@ class Chooser:
         plain = [track for track in tracks if track.role is None]
         other = len(own) + len(plain) < len(tracks)
         if self.holds_both and not own and (self.role == "forecast" or not plain):
-            everywhere = {track.role for track in self.layout.tracks}
-            if tracks is self.layout.tracks or (other and len(everywhere) > 1):
-                raise self._unclear(f"no column is marked as the {self.role}")
+            advice = " (if it is in another file, give that too)"
+            raise self._unclear(f"no column is marked as the {self.role}{advice}")
         sites = {site_key(track.label) for track in own}
         twins = any(site_key(track.label) in sites for track in plain)
         if own and (other or twins or self.holds_both or "" in sites):

@@ -72,7 +72,11 @@ def to_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
     if codec or not data.isascii():
         data = _decoded(data, name, codec, encoding).replace("\ufeff", "").encode()
     if b"\0" in data:
-        raise InputError(f"{name} is not a text file, or is damaged. Save it again as UTF-8 text.")
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(
+            f"{name}, line {line} holds a zero byte: the file is damaged, or is not text. "
+            "Save it again as UTF-8 text."
+        )
     if b"\r" in data:
         data = re.sub(rb"\r+\n|\r", b"\n", data)
     return data.removesuffix(b"\x1a")
@@ -99,6 +103,11 @@ def _decoded(data: bytes, name: str, marked: str | None, encoding: str | None) -
             at = getattr(error, "start", at)
     line = data.count(b"\n", 0, at) + 1
     remedy = f"save it as UTF-8, or name its code page with {option('encoding')}"
+    if not marked and not encoding and re.search(rb"[\x00-\x7f][\xc2-\xc5][\x80-\xbf][ -~]", data):
+        raise InputError(
+            f"{name}, line {line}: a byte is not UTF-8, although other text is. Retype the line, "
+            f"or {remedy}."
+        )
     # Western words have a few accents among plain letters; other scripts have runs of high bytes.
     if not (marked or encoding or re.search(rb"[\x80-\xff]{4}|[\x00\x81\x8d\x8f\x90\x9d]", data)):
         text = data.decode("cp1252")
@@ -111,5 +120,5 @@ def _decoded(data: bytes, name: str, marked: str | None, encoding: str | None) -
         return text
     raise InputError(
         f"{name}, line {line}: the text is not in the encoding {marked or encoding or 'UTF-8'}. "
-        f"Please {remedy}."
+        f"To read it, {remedy}."
     )

@@ -6,10 +6,10 @@ import itertools
 import re
 import warnings
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._header import HEAD_ROWS, TIME_WORDS, Header, HeaderFinder, Rows, cell_at
@@ -20,6 +20,7 @@ from mosaik_digmm.data._stamps import is_clock, is_date
 from mosaik_digmm.data._table import Column, Table, text
 from mosaik_digmm.errors import InputError
 
+_ROWS_PER_PIECE = 1_000_000
 _MISSING_SPELLINGS = sorted({form for m in MISSING for form in (m, m.upper())} | {"NaN", "None"})
 
 
@@ -40,14 +41,14 @@ def read_delimited(data: bytes, name: str, find: HeaderFinder, decimal: str | No
     names = [cell_at(header.names, j) for j in range(width)]
     if separator == " ":
         names = _with_clock_column(names, body)
-    floats, mark = _float_columns(names, body, decimal)
+    floats, mark = _float_columns(names, body, decimal) if header.holds_series else ([], ".")
     offset = sum(len(line.encode()) for line in head[:skipped])
     try:
-        frame = _parsed(data, offset, separator, width, floats, mark)
+        cells = _parsed(data, offset, separator, width, floats, mark)
     except pd.errors.ParserError as error:
         raise _malformed(name, error, skipped) from None
-    lines = np.arange(len(frame)) + skipped + 1
-    columns = [Column(names[j], frame[j]) for j in range(width)]
+    lines = np.arange(len(cells[0])) + skipped + 1
+    columns = [Column(names[j], cells[j], mark if j in floats else None) for j in range(width)]
     table = Table(name, columns, lines, "line", header.preamble, mark if floats else None)
     table.point_is_decimal = separator in ", "
     if separator != " ":
@@ -128,33 +129,37 @@ def _float_columns(names: list[str], body: Rows, decimal: str | None) -> tuple[l
 
 def _parsed(
     data: bytes, offset: int, separator: str, width: int, floats: list[int], mark: str
-) -> pd.DataFrame:
+) -> list[pd.Series]:
     stream = io.BytesIO(data)
     stream.seek(offset)
-    types: dict[int, Any] = dict.fromkeys(range(width), "category") | dict.fromkeys(floats, float)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.ParserWarning)
-            return pd.read_csv(
-                stream,
-                sep=r"\s+" if separator == " " else separator,
-                header=None,
-                names=range(width),
-                index_col=False,
-                dtype=types,
-                decimal=mark,
-                na_values=dict.fromkeys(floats, _MISSING_SPELLINGS),
-                keep_default_na=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-            )
-    except pd.errors.ParserError:
-        raise
-    except ValueError:
-        if not floats:
-            raise
-        # Some cell is not a plain float: read text, so that it can be mended or pointed at.
-        return _parsed(data, offset, separator, width, [], ".")
+    # A long table repeats its stamps, which are looked up once per piece: so make those large.
+    is_narrow = width <= 12
+    with warnings.catch_warnings():
+        # A stretch of a float column that holds other cells stays text, and is parsed later.
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        reader = pd.read_csv(
+            stream,
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=range(width),
+            index_col=False,
+            dtype=dict.fromkeys(set(range(width)) - set(floats), "category"),
+            decimal=mark,
+            na_values=dict.fromkeys(floats, _MISSING_SPELLINGS),
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=not is_narrow,
+            chunksize=_ROWS_PER_PIECE,
+        )
+        pieces = list(reader)
+    return [_joined([piece[j] for piece in pieces]) for j in range(width)]
+
+
+def _joined(pieces: list[pd.Series]) -> pd.Series:
+    if len(pieces) > 1 and pieces[0].dtype == "category":
+        return pd.Series(union_categoricals(pieces))
+    return pd.concat(pieces) if len(pieces) > 1 else pieces[0]
 
 
 def _malformed(name: str, error: Exception, skipped: int) -> InputError:

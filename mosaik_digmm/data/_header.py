@@ -22,6 +22,7 @@ class Header:
     names: list[str]
     first: int  # the first row below it
     preamble: list[str]
+    holds_series: bool = False  # if not, what looks like a number may be a name
 
 
 HeaderFinder = Callable[[Rows], Header | None]
@@ -65,7 +66,8 @@ def series_header(rows: Rows) -> Header | None:
     if above and _is_group_row(padded[above[-1]], names):
         names = _grouped(padded[above.pop()], names, anchor)
     names[0] = re.sub(r"^#\s*(?=.)", "", names[0])
-    return Header(names, last + 1, [" ".join(filter(None, rows[i])) for i in above])
+    titles = [row for i, row in enumerate(rows[:last]) if i in above or filled(row) == 1]
+    return Header(names, last + 1, [" ".join(filter(None, row)) for row in titles], True)
 
 
 def _first_dated_row(rows: Rows) -> tuple[int, int] | None:

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.data import _limits
-from mosaik_digmm.data._names import Role, role_in, squashed, unit_named, vocabulary, words
+from mosaik_digmm.data._names import (
+    Role,
+    role_in,
+    squashed,
+    unit_named,
+    usual_spellings,
+    vocabulary,
+    words,
+)
 from mosaik_digmm.data._numbers import is_missing, is_numeric
 from mosaik_digmm.data._table import Column, Table, combined, first_rows, text
 
@@ -25,6 +33,10 @@ def names_sites(header: str) -> bool:
     named = [word for word in words(header) if word not in ("wind", "no", "number", "price")]
     known = SITE_WORDS | _GROUP_WORDS
     return name in known or (bool(named) and known.issuperset(named))
+
+
+def says_site(header: str) -> bool:
+    return names_sites(header) and any(word in squashed(header) for word in SITE_WORDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +88,10 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
                 "separator: between commas, a number with a comma needs quotes.",
             )
     keys = _key_columns(labels, time_codes) if is_long else []
-    keys = keys or [c for c in labels if squashed(c.header) == "site" and len(c.coded[1]) > 1]
+    # Sites that share few hours or none are still told apart by a column that says "site".
+    keys = keys or [c for c in labels if says_site(c.header) and len(c.coded[1]) > 1][:1]
+    for position, column in enumerate(keys):
+        keys[position] = labels[labels.index(column)] = _respelt(column, keys, time_codes)
     groups = combined(keys, len(times))
     firsts = first_rows(groups)
     _limits.check_size(table.name, len(firsts) // 2)  # power and forecast may be a group each
@@ -96,9 +111,26 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
     ]
     order = np.argsort(groups.astype(np.int16), kind="stable")
     rows = np.split(order, np.cumsum(np.bincount(groups))[:-1])
-    named = [c for c in steady if names_sites(c.header) and SITE_WORDS & set(words(c.header))]
+    named = [c for c in steady if says_site(c.header)]
     grouped = [c for c in steady if names_sites(c.header) or "type" in words(c.header)]
     return Layout(tracks, rows, numeric, unit, " ".join(cells(named or grouped, 0)), bool(named))
+
+
+def _respelt(column: Column, keys: list[Column], time_codes: np.ndarray) -> Column:
+    """Take "North" and "north." for one site, unless both have rows for the same time."""
+    codes, cells = column.coded
+    spellings = usual_spellings([text(cell) for cell in cells], np.bincount(codes).tolist())
+    if len(set(spellings)) == len(cells):
+        return column
+    merged = Column(column.header, pd.Series(np.array(spellings, object)[codes]))
+    after = [merged if key is column else key for key in keys]
+    return merged if _distinct(after, time_codes) == _distinct(keys, time_codes) else column
+
+
+def _distinct(columns: list[Column], time_codes: np.ndarray) -> int:
+    """Count the rows that differ in time or in one of the columns."""
+    codes = combined(columns, len(time_codes))
+    return len(pd.unique(codes * (int(time_codes.max()) + 1) + time_codes))
 
 
 def _holds_units(column: Column) -> bool:
@@ -132,25 +164,22 @@ def _is_counter(column: Column) -> bool:
 def _key_columns(labels: list[Column], time_codes: np.ndarray) -> list[Column]:
     """Return the text columns that tell the rows of one time stamp apart."""
     rows = len(time_codes)
-    varying = [c for c in labels if 1 < len(c.coded[1]) < rows or names_sites(c.header)]
-    varying = [column for column in varying if len(column.coded[1]) > 1]
+    varying = [column for column in labels if 1 < len(column.coded[1]) < rows]
+    varying = varying or [c for c in labels if names_sites(c.header) and len(c.coded[1]) > 1]
     if len(varying) < 2:
         return varying
 
-    def distinct(columns: list[Column]) -> int:
-        return len(pd.unique(combined(columns, rows) * (int(time_codes.max()) + 1) + time_codes))
-
     keys: list[Column] = []
-    count = distinct([])
+    count = _distinct([], time_codes)
     for column in sorted(varying, key=lambda c: not SITE_WORDS.intersection(words(c.header))):
-        if (more := distinct([*keys, column])) > 1.01 * count:
+        if (more := _distinct([*keys, column], time_codes)) > 1.01 * count:
             keys, count = [*keys, column], more
     for column in list(keys):
         # A status column parts a few rows by chance, but would cut each site's series in pieces.
         rest = [key for key in keys if key is not column]
         if (
             combined(keys, rows).max() > combined(rest, rows).max()
-            and distinct(rest) > 0.99 * count
+            and _distinct(rest, time_codes) > 0.99 * count
         ):
             keys = rest
     return [column for column in labels if column in keys]

@@ -125,3 +125,12 @@ def spelt_as(name: str, known: list[str]) -> list[int]:
         if sought and (found := [i for i, other in enumerate(known) if form(other) == sought]):
             return found
     return []
+
+
+def usual_spellings(names: list[str], counts: list[int]) -> list[str]:
+    """Replace names that differ only in case, width or a full stop by the commonest of them."""
+    forms = [unicodedata.normalize("NFKC", name).casefold().rstrip(". ") for name in names]
+    usual: dict[str, str] = {}
+    for i in sorted(range(len(names)), key=lambda i: -counts[i]):
+        usual.setdefault(forms[i], names[i])
+    return [usual[form] for form in forms]

@@ -11,8 +11,8 @@ from mosaik_digmm.data._options import option
 from mosaik_digmm.data._table import Cell, Column, Table
 
 MISSING = {"", "no data"} | vocabulary(
-    "- -- --- \u2013 \u2014 . .. ... ? '' * n/e n/a na n.a. n.a nan null none nd n/d n.d. k.a. n.v. "
-    "#n/a #nv #na <na> \\n missing"
+    "- -- --- \u2013 \u2014 . .. ... ? '' * n/e n/a na n.a. n.a nan null none nd n/d n.d. k.a. "
+    "n.v. #n/a #nv #na <na> \\n missing"
 )
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -40,7 +40,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_numeric(column: Column) -> bool:
-    """Say whether a column is meant to hold numbers, even if a few cells are spoilt."""
+    """Say whether a column is meant to hold numbers, even if many cells are spoilt."""
     if column.is_float:
         return True
     filled = [cell for cell in column.sample if not is_missing(cell)]
@@ -48,7 +48,7 @@ def is_numeric(column: Column) -> bool:
     numbers = sum(
         is_number(re.sub(r"(?i)\s*([kmg]wh?|%)$|^#[A-Z/0]+[!?]$", "0", c)) for c in filled
     )
-    return 2 * numbers >= len(filled)
+    return 5 * numbers >= len(filled)
 
 
 def proven_mark(cells: Iterable[Cell]) -> str | None:
@@ -73,8 +73,8 @@ def _mark_by_grouping(cells: list[Cell]) -> str | None:
 
 def decimal_mark(table: Table, column: Column, others: list[Column]) -> str | None:
     """Settle the mark from the column itself, or else from the rest of the table."""
-    mark = proven_mark(column.coded[1]) or table.decimal
-    texts = [other for other in others if not other.is_float]
+    mark = column.decimal or proven_mark(column.coded[1]) or table.decimal
+    texts = [other for other in others if not other.is_float and not mark]
     for other in texts:
         mark = mark or proven_mark(other.coded[1])
     for other in texts:
@@ -90,15 +90,22 @@ def parse_numbers(
     if column.is_float:
         values = column.cells.to_numpy(float, na_value=np.nan)
     else:
-        codes, cells = column.coded
-        mark = decimal or decimal_mark(table, column, [column, *numeric])
+        values, rows = np.empty(len(column.cells)), np.arange(len(column.cells))
+        written = column
+        if column.cells.dtype == object:  # often floats but for a few cells
+            raw = column.cells.to_numpy()
+            is_float = np.fromiter((type(cell) is float for cell in raw), bool, len(raw))
+            values[is_float], rows = raw[is_float], rows[~is_float]
+            written = Column(column.header, column.cells.iloc[rows], column.decimal)
+        codes, cells = written.coded
+        mark = decimal or decimal_mark(table, written, [written, *numeric])
         distinct = np.empty(len(cells))
         for code, cell in enumerate(cells):
             try:
                 distinct[code] = _number(cell, mark, table.point_is_decimal)
             except ValueError as problem:
-                raise table.error(int(np.argmax(codes == code)), column, str(problem)) from None
-        values = distinct[codes]
+                raise table.error(rows[np.argmax(codes == code)], column, str(problem)) from None
+        values[rows] = distinct[codes]
     if (absurd := np.abs(values) > 1e15).any():
         raise table.error(
             int(absurd.argmax()), column, "is infinite or too large. Correct it, or leave it empty."

@@ -126,7 +126,8 @@ def _listed(reading: Reading, sites: Sequence[str]) -> Reading:
         if not found or found[0] in positions:
             raise InputError(
                 f"Site '{site}' is listed, but {reading.source} gives no series for it. "
-                f"{suggest(site, known)} Correct the name, or take it off the list."
+                f"{suggest(site, known + reading.passed_over)} Correct the name, or take it off "
+                "the list."
             )
         positions += found
     return reading.pick(positions, list(sites))

@@ -33,6 +33,7 @@ class Reading:
     labels: list[str]  # per column, as the file names it
     units: list[str]  # per column, as the file gives it
     how: str
+    passed_over: list[str]  # the file's other sites
 
     @property
     def sites(self) -> list[str]:
@@ -126,7 +127,8 @@ class SeriesFile:
         how = f"step {' and '.join(map(spelt_step, sorted(averager.steps)))}"
         how += ", stamped at its end" if self.timeline.marks_end else ""
         how += f", times in {zone}" if zone else ", no time zone"
-        return Reading(frame, self.table.name, [track.label for track in tracks], units, how)
+        labels = [track.label for track in tracks]
+        return Reading(frame, self.table.name, labels, units, how, chooser.passed_over)
 
     def _hourly(
         self, averager: Averager, tracks: list[Track], names: list[str], units: list[str]

@@ -48,7 +48,7 @@ def open_table(
             raise InputError(f"{name} is empty. Export or save it again.")
         if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", data):
             raise InputError(f"{name} is a web page or XML, not a table. Export it as CSV or xlsx.")
-        if re.match(rb"\s*(```\w*\s*)?(\{\s*[\"}]|\[\s*[\[{\]])", data):
+        if re.match(rb"\s*(//.*\s+)?(```\w*\s*)?(\{\s*[\"}]|\[\s*[\[{\]])", data):
             table = _from_json(data, name)
         else:
             table = read_delimited(data, name, find, options.decimal)

@@ -46,6 +46,7 @@ def text(value: object) -> str:
 class Column:
     header: str
     cells: pd.Series
+    decimal: str | None = None  # the mark by which its floats were parsed from text
 
     @property
     def is_float(self) -> bool:
@@ -94,7 +95,7 @@ class Table:
     def take(self, keep: np.ndarray) -> "Table":
         if keep.all():
             return self
-        columns = [Column(column.header, column.cells[keep]) for column in self.columns]
+        columns = [replace(column, cells=column.cells[keep]) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[keep])
 
 

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mosaik_digmm.data._header import TIME_WORDS
-from mosaik_digmm.data._names import squashed, unit_in, vocabulary, words
-from mosaik_digmm.data._numbers import is_number
+from mosaik_digmm.data._names import squashed, vocabulary, words
 from mosaik_digmm.data._options import listing
 from mosaik_digmm.data._stamps import is_clock, is_date, split_stamp
 from mosaik_digmm.data._table import Column, Table
@@ -31,6 +30,9 @@ _QUALIFIERS = (
 )
 
 
+_FORMATS = vocabulary("stamp s ms sec seconds excel serial valid target and in interval gmt")
+
+
 @dataclass
 class TimeColumns:
     date: list[Column]  # one column, or year, month and day
@@ -42,7 +44,9 @@ class TimeColumns:
 
 
 def says_end(header: str) -> bool:
-    return bool(_END.intersection(words(header))) and not says_start(header)
+    # "Time to" is an end, but "Time converted to UTC" is not.
+    named = [word for word in words(header) if word != "to" or len(words(header)) < 3]
+    return bool(_END.intersection(named)) and not says_start(header)
 
 
 def says_start(header: str) -> bool:
@@ -61,6 +65,10 @@ def _part_named(header: str) -> str | None:
     return next((p for p, names in _PARTS.items() if len(core) == 1 and core[0] in names), None)
 
 
+def _is_fraction(cell: str) -> bool:
+    return re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) is not None
+
+
 def _is_time_number(cell: str) -> bool:
     """A spreadsheet's serial day from 1954 on, a compact date, or seconds or more since 1970."""
     if not re.fullmatch(r"\d+([.,]\d+)?(e\+\d+)?", cell):
@@ -72,8 +80,13 @@ def _is_time_number(cell: str) -> bool:
 def _holds_dates(column: Column) -> bool:
     if column.is_datetime or (not column.is_float and _mostly(column, is_date)):
         return True
-    named = TIME_WORDS.intersection(words(column.header)) and not unit_in(column.header)
-    return bool(named) and _mostly(column, _is_time_number)
+    return _names_time(column.header) and _mostly(column, _is_time_number)
+
+
+def _names_time(header: str) -> bool:
+    """Numbers are times only under a name like "Unix time", not one like "day ahead"."""
+    named = set(words(header))
+    return bool(named & TIME_WORDS) and named <= TIME_WORDS | _QUALIFIERS | _FORMATS
 
 
 def _has_clock(column: Column) -> bool:
@@ -112,10 +125,10 @@ def find_time_columns(table: Table) -> TimeColumns:
         name = squashed(column.header)
         if column in clocks:
             continue
-        if (part := _part_named(column.header)) and (
-            part != "period" or _mostly(column, is_number)
-        ):
-            parts.setdefault(part, column)
+        # A site may be called SP or MO too, but its values are not whole numbers.
+        if (part := _part_named(column.header)) and not _mostly(column, _is_fraction):
+            if part != "period" or _mostly(column, lambda cell: cell[0].isdigit()):  # not "PT15M"
+                parts.setdefault(part, column)
         elif re.fullmatch(r"dst(flag)?|repeated\w*|(is)?(dst|summertime)", name):
             found.repeat_flag = column
         elif name in ("timezone", "tz", "zeitzone", "utcoffset", "offset") or (
@@ -156,11 +169,9 @@ def _holds_clocks(column: Column) -> bool:
     named = (TIME_WORDS | _PARTS["hour"] | _PARTS["period"]).intersection(words(column.header))
     if _mostly(column, lambda cell: is_clock(cell) and (bool(named) or ":" in cell)):
         return True
-    # 00.15 and 0015 are times only under a name that says so.
+    compact = re.compile(r"([01]\d|2[0-4])\.?[0-5][05](\.00)?")  # 00.15 or 0015
     return (
-        bool(named)
-        and _mostly(
-            column, lambda cell: bool(re.fullmatch(r"([01]\d|2[0-4])\.?[0-5][05](\.00)?", cell))
-        )
+        _names_time(column.header)
         and _part_named(column.header) != "year"
+        and _mostly(column, lambda cell: bool(compact.fullmatch(cell)))
     )

@@ -43,7 +43,8 @@ class _Stamps:
 
 def usual_step(times: np.ndarray) -> int:
     """Return the commonest gap in seconds, or an hour if there is none."""
-    gaps, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
+    gaps = np.diff(np.sort(times, kind="stable"))
+    gaps, counts = np.unique(gaps[gaps > 0], return_counts=True)
     return int(gaps[counts.argmax()]) if len(gaps) else 3600
 
 
@@ -110,17 +111,17 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
     says = sources[-1].header
     named_end = says_end(says) or squashed(says) in ("settlementdate", "intervaldatetime")
     marks_end = bool(not stamps.is_interval and not says_start(says) and (named_end or to_24))
-    if marks_end:
-        wall -= min(usual_step(wall), 3600)
+    step = min(usual_step(wall), 3600) if marks_end else 0
 
-    start, later, names = wall.copy(), wall.copy(), []
+    start, later, names = wall - step, wall - step, []
+    counts = np.bincount(stamps.codes)
     labels = pd.unique(stamps.zones).tolist()
     beside = frozenset(label.upper() for label in labels)
     for label in labels:
         these = stamps.zones == label
         own = (find_zone(label, beside) if label else None) or zone
         if own is not None:
-            start[these], later[these] = localized(wall[these], own)
+            start[these], later[these] = _starts(wall[these], counts[these], step, own)
             names.append(str(own))
         elif any(labels):
             problem = f"has the unclear zone '{label}'" if label else "has no zone, unlike others"
@@ -150,6 +151,26 @@ def localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray
         for summer in (True, False)
     )
     return np.minimum(one, other), np.maximum(one, other)
+
+
+def _starts(
+    wall: np.ndarray, rows: np.ndarray, step: int, zone: dt.tzinfo
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `localized` for `step` seconds before each stamp, which `rows` rows have.
+
+    The step that ends as the clocks change is stamped by the old clock in some files, and by
+    the new one in others. The stamps that exist tell which.
+    """
+    old = localized(wall - step, zone)
+    if not step:
+        return old
+    new = localized(wall, zone)
+    skipped = [(start == NO_TIME).sum() for start, _ in (old, new)]
+    doubled = [rows[start != later].sum() for start, later in (old, new)]
+    if skipped[1] < skipped[0] or doubled[1] > doubled[0]:
+        start, later = (np.where(times == NO_TIME, NO_TIME, times - step) for times in new)
+        return start, later
+    return old
 
 
 def _repeats(found: TimeColumns) -> np.ndarray | None:

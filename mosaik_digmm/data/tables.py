@@ -11,8 +11,16 @@ import pandas as pd
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._decoding import read_bytes, to_utf8
 from mosaik_digmm.data._header import Header, Rows, cell_at, filled
-from mosaik_digmm.data._layout import SITE_WORDS, names_sites
-from mosaik_digmm.data._names import UNITS, squashed, unit_in, unit_named, vocabulary, without_unit
+from mosaik_digmm.data._layout import says_site
+from mosaik_digmm.data._names import (
+    UNITS,
+    squashed,
+    unit_in,
+    unit_named,
+    usual_spellings,
+    vocabulary,
+    without_unit,
+)
 from mosaik_digmm.data._numbers import is_number, is_numeric, parse_numbers
 from mosaik_digmm.data._options import Options, listing
 from mosaik_digmm.data._sources import Source, open_table
@@ -69,7 +77,7 @@ def read_sites(
 
     values = parse_numbers(table, ratings[0], list(filter(is_numeric, ratings)), decimal)
     if not (valid := values > 0).all():
-        raise table.error(int(valid.argmin()), ratings[0], "is no rating. Give a number above 0.")
+        raise table.error(int(valid.argmin()), ratings[0], "is no rating. Give one above 0.")
     unit = unit_in(ratings[0].header) or unit_named(squashed(ratings[0].header)[-2:]) or "MW"
     if not unit.endswith("W"):
         raise table.error(0, ratings[0], f"is in {unit}. Give ratings in MW or kW.")
@@ -78,7 +86,10 @@ def read_sites(
     for name in ("bus", "region"):
         if name in optional and optional[name].sample:
             cells = _filled_cells(table, optional[name], f"Give every site a {name}, or none.")
-            sites[name] = _buses(table, optional[name], cells) if name == "bus" else cells
+            if name == "bus":
+                sites[name] = _buses(table, optional[name], cells)
+            else:
+                sites[name] = usual_spellings(cells, [cells.count(cell) for cell in cells])
     return sites
 
 
@@ -88,8 +99,7 @@ def _is_rating(header: str) -> bool:
 
 
 def _names_site(header: str) -> bool:
-    name = squashed(header)
-    return name == "id" or (names_sites(header) and any(word in name for word in SITE_WORDS))
+    return squashed(header) == "id" or says_site(header)
 
 
 def _sites_header(rows: Rows) -> Header | None:
@@ -102,7 +112,8 @@ def _sites_header(rows: Rows) -> Header | None:
             unit_named(cell_at(below, j)) if _is_rating(n) else None for j, n in enumerate(rows[i])
         ]
         names = [f"{n} [{unit}]" if unit else n for n, unit in zip(rows[i], units, strict=True)]
-        return Header(names, i + 1 + any(units), [])
+        only_units = all(re.fullmatch(r"-?|[\[(].*[\])]", cell) for cell in below)
+        return Header(names, i + 1 + (any(units) or (only_units and bool(below))), [])
     return None
 
 
