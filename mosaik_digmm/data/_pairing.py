@@ -146,7 +146,7 @@ def on_common_hours(power: Reading, predicted: Reading) -> tuple[Reading, Readin
     """Extend both to every hour from the first to the last of either."""
     one, other = power.frame.index, predicted.frame.index
     first, last = min(one[0], other[0]), max(one[-1], other[-1])
-    hours = (last - first) // pd.Timedelta(hours=1) + 1
+    hours = int(last.timestamp() - first.timestamp()) // 3600 + 1
     _limits.check_size(f"{power.source} with {predicted.source}", len(power.sites), hours)
     if one[-1] < other[0] or other[-1] < one[0]:
         warn(

@@ -47,7 +47,8 @@ def likely_shift(actual: pd.DataFrame, forecast: pd.DataFrame) -> int:
     fits = _correlations(power, predicted, _SHIFTS)
     best = max(fits, key=fits.__getitem__)
     # Sound forecasts often fit a few per cent better an hour off, and more so over short spans.
-    clear = 1 - fits[best] < (0.85 if hours >= 6 * _WEEK else 0.6) * (1 - fits[0]) - 1e-9
+    bound = 0.85 if hours >= 6 * _WEEK else 0.6 if hours >= _WEEK else 0.25
+    clear = 1 - fits[best] < bound * (1 - fits[0]) - 1e-9
     # Slow swings can line up by chance; hourly changes do not.
     changes = _correlations(np.diff(power, axis=0), np.diff(predicted, axis=0), (0, best))
     return best if clear and changes[best] > max(changes[0], 5 / np.sqrt(hours)) else 0

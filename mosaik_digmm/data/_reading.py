@@ -76,7 +76,7 @@ class SeriesFile:
                 f"{table.name} has no column of numbers among {listing(headers)}. Give plain "
                 "numbers, with any unit in the header."
             )
-        if len(short := np.intersect1d(table.short_lines, self.table.lines)):
+        if len(short := self.table.lines[np.isin(self.table.lines, table.short_lines)]):
             warn(
                 f"{table.name}, line {short[0]} has fewer cells than the header ({len(short)} such "
                 "in all). The last columns count as missing there: check that the file is whole."

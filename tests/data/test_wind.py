@@ -100,9 +100,10 @@ def test_inferred_ratings_and_unpaired_sites_warn():
     with pytest.warns(DigmmWarning) as caught:
         wind = read_wind(POWER.assign(east=2.0), FORECAST)
     assert wind.rating_mw.to_dict() == {"north": 2.5, "south": 6.5}
-    assert "'east'" in str(caught[0].message)
-    assert "capacity is inferred" in str(caught[1].message)
-    assert caught[0].filename == __file__
+    unpaired, inferred = (warning for warning in caught if warning.category is DigmmWarning)
+    assert "'east'" in str(unpaired.message)
+    assert "capacity is inferred" in str(inferred.message)
+    assert unpaired.filename == __file__
 
 
 def test_period_is_the_union():
