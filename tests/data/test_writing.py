@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_digmm.data.writing import as_text, format_times, from_text, write_atomic, write_table
+from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm.data.writing import as_text, format_times, from_text, write_table
 from mosaik_digmm.errors import RunError
 
 

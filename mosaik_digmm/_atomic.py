@@ -1,0 +1,29 @@
+"""Write a file whole or not at all."""
+
+import contextlib
+import os
+import uuid
+from pathlib import Path
+
+from mosaik_digmm.errors import RunError
+
+
+def write_atomic(path: str | os.PathLike[str], content: bytes | str) -> None:
+    """Replace `path` by `content` (text as UTF-8), or leave it as it was and raise RunError."""
+    path = Path(path)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with temporary.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise RunError(
+            f"Could not write {path}: {error.strerror or error}. Any earlier file is unchanged. "
+            "Free some space, close the file in other programs, or choose another folder."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()

@@ -1,0 +1,62 @@
+"""The base of every table of settings: frozen, checked, and helpful about wrong keys."""
+
+from typing import Any, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from mosaik_digmm.errors import InputError, suggest
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(_explain(type(self), error)) from None
+
+    # Nested tables are checked by pydantic itself, so that an error keeps its whole path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+
+def _tables_in(annotation: Any) -> list[type[Settings]]:
+    if get_args(annotation):
+        return [table for part in get_args(annotation) for table in _tables_in(part)]
+    return [annotation] if isinstance(annotation, type) and issubclass(annotation, Settings) else []
+
+
+def known_keys(table: type[Settings], prefix: str = "") -> list[str]:
+    """Return the dotted path of every key in `table` and the tables below it."""
+    keys = []
+    for name, field in table.model_fields.items():
+        keys.append(prefix + name)
+        for inner in _tables_in(field.annotation):
+            keys += known_keys(inner, f"{prefix}{name}.")
+    return keys
+
+
+def explain_unknown_key(key: str, keys: list[str]) -> str:
+    """Suggest the same key in another table if there is one, else the nearest in its own."""
+    table, _, name = key.rpartition(".")
+    if elsewhere := [known for known in keys if known.rpartition(".")[2] == name]:
+        return f"Unknown key '{key}'. Did you mean '{elsewhere[0]}'?"
+    beside = [known.rpartition(".")[2] for known in keys if known.rpartition(".")[0] == table]
+    return f"Unknown key '{key}'. {suggest(name, beside or keys)}"
+
+
+def _explain(table: type[Settings], error: ValidationError) -> str:
+    # A misspelt key also leaves the right one missing; the spelling is the cause.
+    problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    keys = known_keys(table)
+    names = [part for part in problem["loc"] if isinstance(part, str)]
+    key = ".".join(names)
+    if problem["type"] == "extra_forbidden":
+        return explain_unknown_key(key, keys)
+    while key and key not in keys:  # drop what pydantic adds for the members of a union
+        key = key.rpartition(".")[0]
+    if problem["type"] == "missing" and key == ".".join(names):
+        return f"The key '{key}' is missing. Add it."
+    if problem["type"] == "value_error":
+        return f"{key}: " * bool(key) + str(problem["ctx"]["error"])
+    return f"{key} is {problem['input']!r}. {problem['msg'].replace('Input', 'It')}."
