@@ -1,0 +1,76 @@
+"""The communication graph: built from a shape, an edge list or a networkx graph, and checked."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
+
+import networkx as nx
+
+from mosaik_digmm.errors import InputError, suggest
+
+GraphLike: TypeAlias = str | nx.Graph | Iterable[Sequence[str]]
+
+
+def _ring(size: int) -> nx.Graph:
+    return nx.cycle_graph(size) if size > 2 else nx.path_graph(size)
+
+
+def _random(size: int) -> nx.Graph:
+    """A ring with seeded random chords, so that it is always connected."""
+    return nx.compose(_ring(size), nx.gnm_random_graph(size, size // 2, seed=0))
+
+
+SHAPES: dict[str, Callable[[int], nx.Graph]] = {
+    "ring": _ring,
+    "path": nx.path_graph,
+    "star": lambda size: nx.star_graph(size - 1),
+    "complete": nx.complete_graph,
+    "random": _random,
+}
+
+
+def build_graph(graph: GraphLike, sites: Sequence[str]) -> nx.Graph:
+    """Return a connected, undirected graph whose nodes are the positions in `sites`.
+
+    The nodes of `graph` are site names. A networkx graph on 0..M-1 is taken by position.
+    """
+    if not sites:
+        raise InputError("There are no sites. Give at least one.")
+    if twice := [site for site, count in Counter(sites).items() if count > 1]:
+        raise InputError(f"Site '{twice[0]}' is a duplicate. Give each site its own name.")
+    if isinstance(graph, str):
+        if graph not in SHAPES:
+            raise InputError(f"Unknown graph shape '{graph}'. {suggest(graph, SHAPES)}")
+        graph = nx.relabel_nodes(SHAPES[graph](len(sites)), dict(enumerate(sites)))
+    elif not isinstance(graph, nx.Graph):
+        graph = _from_edges(graph)
+    if set(graph) == set(range(len(sites))) and set(map(str, graph)) != set(sites):
+        graph = nx.relabel_nodes(graph, dict(enumerate(sites)))
+
+    position = {site: index for index, site in enumerate(sites)}
+    for node in graph:
+        if str(node) not in position:
+            raise InputError(f"The graph names '{node}', which is no site. {suggest(node, sites)}")
+    built = nx.empty_graph(len(sites))
+    pairs = (sorted((position[str(a)], position[str(b)])) for a, b in graph.edges() if a != b)
+    built.add_edges_from(sorted(pairs))
+    parts = sorted(min(part) for part in nx.connected_components(built))
+    if len(parts) > 1:
+        raise InputError(
+            f"The communication graph is disconnected: it has {len(parts)} parts. "
+            f"Add an edge, for example between '{sites[parts[0]]}' and '{sites[parts[1]]}'."
+        )
+    return built
+
+
+def _from_edges(edges: Iterable[Sequence[str]]) -> nx.Graph:
+    pairs = list(edges)
+    for pair in pairs:
+        if isinstance(pair, str) or len(pair) != 2:
+            raise InputError(f"The edge {pair!r} is no pair. Write each edge as [site, site].")
+    return nx.Graph([(str(a), str(b)) for a, b in pairs])
+
+
+def named_edges(graph: nx.Graph, sites: Sequence[str]) -> list[tuple[str, str]]:
+    """Return the edges of a built graph by site name."""
+    return [(sites[a], sites[b]) for a, b in graph.edges]

@@ -1,0 +1,148 @@
+"""Sum and collect: the only ways for an MP to learn anything of another."""
+
+from collections.abc import Sequence
+
+import networkx as nx
+import numpy as np
+
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.network.consensus import METHODS, Consensus
+from mosaik_digmm.network.faults import Faults, Link, LossyTransport, OutagePlan
+from mosaik_digmm.network.graph import GraphLike, build_graph
+from mosaik_digmm.network.transport import Traffic, Transport
+
+
+class Network:
+    """The M MPs of a graph, of which this process hosts H.
+
+    Arguments of `sum` and `collect` have one row per hosted MP. Results have `copies` rows: one
+    per hosted MP, or a single one where all of them are sure to get the very same bits.
+
+    Without a `transport` and without faults, the rounds are applied as one linear map.
+    """
+
+    def __init__(
+        self,
+        sites: Sequence[str],
+        graph: GraphLike = "ring",
+        method: str = "tree",
+        *,
+        tolerance: float = 1e-12,
+        faults: Faults | None = None,
+        hosted: Sequence[str] | None = None,
+        transport: Transport | None = None,
+    ) -> None:
+        if method not in METHODS:
+            raise InputError(f"Unknown consensus method '{method}'. {suggest(method, METHODS)}")
+        faults = faults or Faults()
+        self.sites = list(sites)
+        self.size = len(self.sites)
+        self.graph = build_graph(graph, self.sites)
+        self.hosted = np.flatnonzero(np.isin(self.sites, self.sites if hosted is None else hosted))
+        self.exact = method == "tree"
+        self.traffic = Traffic()
+        self._method, self._tolerance = METHODS[method], tolerance
+        self._outages = None
+        if faults.has_outages:
+            self._outages = OutagePlan(faults, self.graph, self.sites)
+        if faults.message_loss:
+            if transport:
+                raise InputError("message_loss is simulated within one process only. Remove it.")
+            transport = LossyTransport(faults, self.sites)
+        self.copies = 1 if self.exact and not self._outages else len(self.hosted)
+        self.transport = transport or Transport()
+        self.rewired = False
+        self._rewire(frozenset())
+        self._linear_map = None
+        if not transport and not self._outages:
+            self._map_traffic = Traffic()
+            consensus = self._parts[0][1]
+            self._linear_map = consensus.sum(np.eye(self.size), self.transport, self._map_traffic)
+
+    def begin_hour(self, hour: int, result_hour: int) -> None:
+        """Apply the outages of `result_hour`; `rewired` tells whether they began or ended now."""
+        self.transport.begin_hour(hour)
+        if self._outages:
+            down = self._outages.links_down(result_hour)
+            self.rewired = down != self._outages.links_down(result_hour - 1)
+            if down != self._down:
+                self._rewire(down)
+
+    def _rewire(self, down: frozenset[Link]) -> None:
+        self._down = down
+        self.live_graph = self.graph.copy()
+        self.live_graph.remove_edges_from(down)
+        self._parts: list[tuple[np.ndarray, Consensus]] = []
+        reachable = np.zeros((len(self.hosted), self.size), dtype=bool)
+        for part in map(sorted, nx.connected_components(self.live_graph)):
+            rows = np.flatnonzero(np.isin(self.hosted, part))
+            if len(rows):
+                reachable[np.ix_(rows, part)] = True
+                graph = self.live_graph.subgraph(part)
+                self._parts.append((rows, self._method(graph, self.hosted[rows], self._tolerance)))
+        self._leads = (reachable.argmax(axis=1) == self.hosted)[:, None]
+        self.reachable = reachable[: self.copies]
+        self.in_majority = 2 * self.reachable.sum(axis=1) > self.size
+        self.whole = bool(self.reachable.all())
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Add up (H, k) finite values over the reachable MPs; return (copies, k)."""
+        if self._linear_map is None:
+            return self._pass_messages(values)
+        self._count(values[0].nbytes)
+        return values.sum(axis=0, keepdims=True) if self.exact else self._linear_map @ values
+
+    def collect(self, values: np.ndarray) -> np.ndarray:
+        """Gather (H, k) values into (copies, M, k). What is missing or unreachable is NaN."""
+        if self._linear_map is not None:
+            self._count(values.nbytes)
+            return values[None] if self.exact else self._linear_map[:, :, None] * values
+        padded = np.zeros((len(self.hosted), self.size, values.shape[1]))
+        padded[np.arange(len(self.hosted)), self.hosted] = values
+        gathered = self._pass_messages(padded.reshape(len(padded), -1))
+        gathered = gathered.reshape(self.copies, self.size, -1)
+        gathered[~self.reachable] = np.nan
+        return gathered
+
+    def agree(self, choices: np.ndarray) -> np.ndarray:
+        """Turn each copy's small integer into that of the first MP that it can reach.
+
+        A sum of small integers is exact once rounded, so near-ties cannot split the MPs.
+        """
+        return np.rint(self.sum(self._leads * choices[:, None].astype(float))[:, 0]).astype(int)
+
+    def _pass_messages(self, values: np.ndarray) -> np.ndarray:
+        sums = np.empty_like(values)
+        start = end = self.traffic.rounds
+        for rows, consensus in self._parts:  # the parts of a split graph work side by side
+            self.traffic.rounds = start
+            sums[rows] = consensus.sum(values[rows], self.transport, self.traffic)
+            end = max(end, self.traffic.rounds)
+        self.traffic.rounds = end
+        return sums[: self.copies]
+
+    def _count(self, message_bytes: int) -> None:
+        self.traffic.rounds += self._map_traffic.rounds
+        self.traffic.messages += self._map_traffic.messages
+        self.traffic.bytes += self._map_traffic.messages * message_bytes
+
+
+class Solitude:
+    """In place of a network: each of `count` MPs is a fleet of one, and nothing is sent."""
+
+    size = 1
+    rewired = False
+
+    def __init__(self, count: int) -> None:
+        self.copies = count
+        self.hosted = np.zeros(count, dtype=int)
+        self.in_majority = np.ones(count, dtype=bool)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def collect(self, values: np.ndarray) -> np.ndarray:
+        return values[:, None]
+
+    def agree(self, choices: np.ndarray) -> np.ndarray:
+        return choices
