@@ -1,0 +1,68 @@
+"""The starting mixture: EM on the history, over the same sum and collect as the hourly step."""
+
+import numpy as np
+
+from mosaik_digmm.mixture import gaussian
+from mosaik_digmm.scheme.joint import JointMixture, move_own_means
+
+MESSAGE_VALUES = 2**17
+_HOURS_PER_COMPONENT = 24
+
+
+def start_by_wind_level(mixture: JointMixture, history: np.ndarray) -> None:
+    """Give each component an equal share of the hours (H, N, width), from calm to windy."""
+    seen = ~np.isnan(history)
+    overall = np.nansum(history, axis=1) / np.maximum(seen.sum(axis=1), 1)
+    filled = np.where(seen, history, overall[:, None])
+    # Rounded, so that the last digits of a consensus do not reorder equally windy hours.
+    levels = mixture.network.sum(filled.sum(axis=2)).round(7)
+    count = np.clip(history.shape[1] // _HOURS_PER_COMPONENT, 1, mixture.settings.components)
+    for row, hours in enumerate(filled):
+        order = np.argsort(levels[row % len(levels)], kind="stable")
+        for slot, share in enumerate(np.array_split(order, count)):
+            mixture.own_means[row, slot] = hours[share].mean(axis=0)
+    mixture.mass[:, :count] = 1
+    mixture.scatter[:, :count] = mixture.initial_scatter()
+
+
+def fit(
+    mixture: JointMixture, history: np.ndarray, max_iterations: int = 100, tolerance: float = 1e-3
+) -> None:
+    """Improve `mixture` until the mean log-likelihood gains less than `tolerance`."""
+    network, before = mixture.network, np.full(len(mixture.mass), -np.inf)
+    for _ in range(max_iterations):
+        (counts, firsts, seconds), likelihood = _expect(mixture, history)
+        counts[counts < 1e-6] = 0
+        divisor = np.maximum(counts, 1e-6)[..., None]
+        steps = firsts / divisor
+        mixture.scatter = seconds / divisor[..., None] - steps[..., None] * steps[..., None, :]
+        mixture.mass = counts
+        move_own_means(mixture.own_means, steps, network.hosted)
+        if network.agree(np.abs(likelihood - before) < tolerance)[0]:
+            break
+        before = likelihood
+
+
+def _expect(
+    mixture: JointMixture, history: np.ndarray
+) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+    """Go through the history in blocks, so that no MP ever holds the others' deviations whole."""
+    copies, slots, columns = mixture.scatter.shape[:3]
+    counts, firsts = np.zeros((copies, slots)), np.zeros((copies, slots, columns))
+    seconds, likelihood = np.zeros_like(mixture.scatter), np.zeros(copies)
+    weights = mixture.mass / np.maximum(mixture.mass.sum(axis=1, keepdims=True), 1e-300)
+    block_hours = max(1, MESSAGE_VALUES // (slots * columns))
+    for start in range(0, history.shape[1], block_hours):
+        own = history[:, start : start + block_hours, None] - mixture.own_means[:, None]
+        own *= (mixture.mass > 0)[:, None, :, None]
+        gathered = mixture.network.collect(own.reshape(len(own), -1))
+        for c, by_mp in enumerate(gathered):
+            deviations = np.moveaxis(by_mp.reshape(-1, *own.shape[1:]), 0, 2)
+            likelihood[c] += gaussian.expect(
+                weights[c],
+                mixture.scatter[c],
+                mixture.settings.variance_floor,
+                np.ascontiguousarray(deviations).reshape(-1, slots, columns),
+                (counts[c], firsts[c], seconds[c]),
+            )
+    return (counts, firsts, seconds), likelihood / history.shape[1]

@@ -1,0 +1,132 @@
+"""The hourly step of the MPs that this process hosts, for any model and any transport."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.mixture.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme.em import MESSAGE_VALUES
+from mosaik_digmm.scheme.models import GIVEN_COLUMNS, Model, Paper, Private, Refined, solitary_model
+from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.scheme.settings import COLD_START_HOURS, SchemeSettings
+from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
+from mosaik_digmm.scheme.timeline import Timeline
+
+
+class Fleet(Part):
+    """Arrays in, distributions out. `hour` counts the hours begun so far."""
+
+    SHARED = ("sums", "pool_model")
+
+    def __init__(
+        self,
+        network: Network,
+        rating_mw: np.ndarray,
+        settings: SchemeSettings,
+        regions: Mapping[str, str] | None = None,
+    ) -> None:
+        self.network, self.settings, self.regions = network, settings, dict(regions or {})
+        self.sites = [network.sites[position] for position in network.hosted]
+        self.hour = 0
+        self.rating_mw = np.ones(len(self.sites))
+        self.set_ratings(rating_mw)
+        lead, window = settings.lead_hours, settings.window_hours
+        self.timeline = Timeline(len(self.sites), lead, window)
+        self.pool_model = solitary_model(network.copies, settings)
+        self._first_hour = settings.first_hour
+        self._pool_min_hours = min(settings.history_hours or COLD_START_HOURS, COLD_START_HOURS) / 2
+
+        self.sums = FleetSums(network, lead, window)
+        self.model: Model
+        if settings.model == "private":
+            self.sums = PrivateSums(network, lead, window, number_regions(network.sites, regions))
+            self.model = Private(network, lead, self.sums.regions.timeline)
+        elif settings.model == "refined":
+            self.model = Refined(network, lead)
+        elif settings.model == "paper":
+            self.model = Paper(network, settings)
+        else:
+            self.model = solitary_model(len(self.sites), settings)
+
+    def set_ratings(self, rating_mw: np.ndarray) -> None:
+        for site, rating in zip(self.sites, rating_mw, strict=True):
+            if not 0 < rating < 1e6:
+                raise InputError(f"The rating of '{site}' is {rating}. Give it in MW, above 0.")
+        self.rating_mw[:] = rating_mw
+
+    @property
+    def hours_until_ready(self) -> int:
+        return max(self._first_hour - self.hour, 0)
+
+    def measure(self, hour: int, power_mw: np.ndarray) -> None:
+        """Enter the power of an hour that has begun and is not yet due."""
+        self.timeline.measure(hour, power_mw, self.rating_mw)
+
+    def run(self, window_mw: np.ndarray, power_mw: np.ndarray) -> Prediction:
+        """Go through T hours of forecasts (T, H, window + 1) and power (T, H).
+
+        The result leaves out the hours before the scheme is ready.
+        """
+        skipped = min(self.hours_until_ready, len(power_mw))
+        shape = (len(power_mw) - skipped, len(self.sites) + 1)  # the pool comes last
+        knots, forecast, rating = np.empty((*shape, len(LEVELS))), np.empty(shape), np.empty(shape)
+        degraded = np.zeros((shape[0], len(self.sites)), dtype=bool)
+        total = self.sums.fleet
+        window_mw, power_mw = np.ascontiguousarray(window_mw), np.ascontiguousarray(power_mw)
+        for row, (window, power) in enumerate(zip(window_mw, power_mw, strict=True), -skipped):
+            site_knots, pool_knots = self._step(window, power)
+            if row < 0:
+                continue
+            knots[row, :-1], knots[row, -1] = site_knots, pool_knots[0]
+            forecast[row, :-1] = self.timeline.window_pu[:, 0]
+            informed = total.hours_measured[0] >= self._pool_min_hours
+            forecast[row, -1] = total.timeline.window_pu[0, 0] if informed else np.nan
+            rating[row, -1] = total.rating_mw[0]
+            if not self.sums.available:
+                degraded[row] = self._degraded()
+        rating[:, :-1] = self.rating_mw
+        knots -= forecast[..., None]
+        knots *= rating[..., None]
+        both = ErrorDistribution(forecast * rating, rating, knots)
+        return Prediction(self.sites, both[:, :-1], both[:, -1], degraded)
+
+    def _step(self, window_mw: np.ndarray, power_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hour = self.hour
+        self.network.begin_hour(hour, hour - self._first_hour)
+        self.timeline.advance(hour, window_mw, self.rating_mw)
+        self.sums.advance(hour, self.timeline, self.rating_mw)
+        knots = self.model.advance(hour, self.timeline)
+        pool_knots = self.pool_model.advance(hour, self.sums.fleet.timeline)
+        self.measure(hour, power_mw)
+        self.hour += 1
+        return knots, pool_knots
+
+    def _degraded(self) -> np.ndarray | bool:
+        if self.settings.model in ("paper", "refined"):
+            return ~self.network.in_majority
+        return self.settings.model == "private"
+
+
+def forecast_windows(forecast_mw: np.ndarray, window: int) -> np.ndarray:
+    """Turn forecasts (T, H) into (T, H, window + 1): each hour's and the coming ones', or NaN."""
+    windows = np.full((*forecast_mw.shape, window + 1), np.nan)
+    for ahead in range(min(window + 1, len(forecast_mw))):
+        windows[: len(forecast_mw) - ahead, :, ahead] = forecast_mw[ahead:]
+    return windows
+
+
+def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
+    """A bound on any payload: a block of EM, a value per hour of history, or all covariances."""
+    covariances = settings.mixture.max_components * ((1 + GIVEN_COLUMNS) * site_count) ** 2
+    return 8 * max(MESSAGE_VALUES, settings.history_hours, covariances)
+
+
+def warm_up(settings: SchemeSettings) -> None:
+    """Compile, or load from the cache, all that the model of `settings` runs."""
+    small = SchemeSettings(model=settings.model, lead_hours=1, history_hours=2)
+    power = np.linspace(0, 1, 12).reshape(4, 3)
+    fleet = Fleet(Network(["a", "b", "c"]), np.ones(3), small)
+    fleet.run(forecast_windows(power, small.window_hours), power)

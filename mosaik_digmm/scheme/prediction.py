@@ -1,0 +1,29 @@
+"""What the MPs say about one hour, or about many."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.mixture.distribution import ErrorDistribution
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Distributions of the forecast error for `sites`, and for their total.
+
+    For one hour, `errors` and `degraded` have the shape (sites,) and `pool` has none. For a run,
+    each has a leading axis over `hours`: time stamps, or else counts from the scheme's start.
+    A site with no forecast is NaN, and so is the pool while its sums cannot be had.
+    `degraded` marks an MP that a fault has left without the others' data.
+    """
+
+    sites: list[str]
+    errors: ErrorDistribution
+    pool: ErrorDistribution
+    degraded: np.ndarray
+    hours: pd.Index | None = None
+
+    def at(self, row: int) -> "Prediction":
+        """The prediction for one hour of a run, by position."""
+        return Prediction(self.sites, self.errors[row], self.pool[row], self.degraded[row])

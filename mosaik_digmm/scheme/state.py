@@ -1,0 +1,112 @@
+"""Saving and restoring what the hosted MPs have learnt. The format is in docs/state.md."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from mosaik_digmm._archive import read_archive, write_archive
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.network.graph import named_edges
+from mosaik_digmm.network.transport import Traffic
+from mosaik_digmm.scheme.fleet import Fleet
+
+FORMAT, VERSION = "mosaik-digmm state", 1
+
+FilePath = str | os.PathLike[str]
+
+
+def identity(fleet: Fleet) -> dict[str, Any]:
+    """What all MPs of one scheme have in common, as plain JSON."""
+    network = fleet.network
+    return {
+        "sites": network.sites,
+        "edges": [list(edge) for edge in named_edges(network.graph, network.sites)],
+        "regions": fleet.regions,
+        "settings": fleet.settings.model_dump(mode="json"),
+    }
+
+
+def _rows(fleet: Fleet) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield views of the state with one leading row per hosted MP, or one for all of them."""
+    for name, array, shared in fleet.arrays():
+        rows = fleet.network.copies if shared else len(fleet.sites)
+        yield name, array.reshape(rows, len(array) // rows, *array.shape[1:])
+
+
+def save_state(
+    fleet: Fleet, path: FilePath, site: str | None = None, clock: dict[str, Any] | None = None
+) -> None:
+    """Save all hosted MPs, or only what `site` knows."""
+    arrays = dict(_rows(fleet))
+    if site is not None:
+        if site not in fleet.sites:
+            raise InputError(f"There is no site '{site}' to save. {suggest(site, fleet.sites)}")
+        row = fleet.sites.index(site)
+        arrays = {name: rows[[row % len(rows)]] for name, rows in arrays.items()}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        **identity(fleet),
+        "holds": fleet.sites if site is None else [site],
+        "hour": fleet.hour,
+        "clock": clock,
+        "traffic": asdict(fleet.network.traffic),
+    }
+    write_archive(path, header, arrays)
+
+
+@dataclass(frozen=True)
+class SavedState:
+    path: FilePath
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    @classmethod
+    def read(cls, path: FilePath) -> "SavedState":
+        return cls(path, *read_archive(path, FORMAT, VERSION))
+
+
+def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
+    """Put each hosted MP's rows from `files` into `fleet`, which must be the same scheme."""
+    for file in files:
+        _require_same_scheme(fleet, file, files[0])
+    source = {site: (file, row) for file in files for row, site in enumerate(file.header["holds"])}
+    if absent := [site for site in fleet.sites if site not in source]:
+        raise InputError(
+            f"{files[0].path} holds no state for '{absent[0]}'. Give that MP's own file as well."
+        )
+    for name, rows in _rows(fleet):
+        for target, site in zip(rows, fleet.sites, strict=False):
+            file, row = source[site]
+            saved = file.arrays.get(name)
+            if saved is None or saved.shape[1:] != target.shape:
+                raise InputError(f"{file.path} was altered: '{name}' does not fit its settings.")
+            target[...] = saved[row % len(saved)]
+    fleet.hour = files[0].header["hour"]
+    fleet.network.traffic = Traffic(**files[0].header["traffic"])
+
+
+def _require_same_scheme(fleet: Fleet, file: SavedState, first: SavedState) -> None:
+    wanted, saved = identity(fleet), file.header
+    if saved["sites"] != wanted["sites"]:
+        raise InputError(
+            f"{file.path} is a state for other sites ({', '.join(saved['sites'])}), not for "
+            f"{', '.join(wanted['sites'])}. Use the same sites in the same order."
+        )
+    for key, value in wanted["settings"].items():
+        if saved["settings"][key] != value:
+            raise InputError(
+                f"{file.path} was saved with {key} = {saved['settings'][key]!r}, not {value!r}. "
+                "Use the same setting, or start again from the history."
+            )
+    for key in ("edges", "regions"):
+        if saved[key] != wanted[key]:
+            raise InputError(f"{file.path} was saved with other {key}. Use {saved[key]}.")
+    if saved["hour"] != first.header["hour"]:
+        raise InputError(
+            f"{file.path} is at hour {saved['hour']} and {first.path} at hour "
+            f"{first.header['hour']}. Give files that were saved at the same hour."
+        )

@@ -1,0 +1,129 @@
+"""The recent forecasts and measurements of some series, and what a model may know of them now."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from mosaik_digmm.scheme.part import Part
+
+# Columns of `Timeline.context`. Powers are angles: see `to_angle`.
+FORECAST = 3  # columns 0 to 6 hold the forecasts from three hours before to three hours after
+FORECAST_TREND = 7  # their running mean over half a day
+ERROR = 8  # columns 8 to 10: the three newest errors that the lead allows, newest first
+POWER = 11  # columns 11 and 12: the two newest powers
+STALE_HOURS = 13  # for how long those have been estimates, for want of a measurement
+OUTCOME = 14  # the power measured `lead` hours ago, NaN if it is missing
+_COLUMNS = 15
+
+ERROR_PERSISTENCE = 0.9
+"""The share of an error that is expected to last another hour, before anything is learnt."""
+
+
+@njit(cache=True)
+def to_angle(power_pu: float) -> float:
+    """Map [0, 1] onto itself by asin(sqrt(p)), which evens out the spread near both ends."""
+    return math.asin(math.sqrt(power_pu)) * (2 / math.pi)
+
+
+@njit(cache=True)
+def from_angle(angle: float) -> float:
+    """The inverse of `to_angle`, rising on past 0 and 1 so that quantiles there stay ordered."""
+    if 0 < angle < 1:
+        return math.sin(angle * (math.pi / 2)) ** 2
+    beyond = angle if angle <= 0 else angle - 1
+    return (angle >= 1) + beyond * abs(beyond) * (math.pi / 2) ** 2
+
+
+@njit(cache=True)
+def _per_unit(power_mw: float, rating_mw: float) -> float:
+    return min(max(power_mw / rating_mw, 0.0), 1.0) if math.isfinite(power_mw) else np.nan
+
+
+@njit(cache=True)
+def _measure(power_pu: np.ndarray, slot: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
+    for n in range(len(power_pu)):
+        power_pu[n, slot] = _per_unit(power_mw[n], rating_mw[n])
+
+
+@njit(cache=True)
+def _take_forecasts(
+    forecast_pu: np.ndarray,
+    held_pu: np.ndarray,
+    window_pu: np.ndarray,
+    hour: int,
+    window_mw: np.ndarray,
+    rating_mw: np.ndarray,
+) -> None:
+    span = forecast_pu.shape[1]
+    for n in range(len(forecast_pu)):
+        for ahead in range(window_pu.shape[1]):
+            window_pu[n, ahead] = _per_unit(window_mw[n, ahead], rating_mw[n])
+        forecast_pu[n, hour % span] = now = window_pu[n, 0]
+        held_pu[n, hour % span] = held_pu[n, (hour - 1) % span] if math.isnan(now) else now
+
+
+@njit(cache=True)
+def _refresh_context(
+    context: np.ndarray,
+    forecast_pu: np.ndarray,
+    held_pu: np.ndarray,
+    power_pu: np.ndarray,
+    window_pu: np.ndarray,
+    hour: int,
+    lead: int,
+) -> None:
+    span, window = forecast_pu.shape[1], window_pu.shape[1] - 1
+    due = (hour - lead) % span
+    for n in range(len(context)):
+        row = context[n]
+        row[FORECAST] = to_angle(window_pu[n, 0])
+        for step in range(1, 4):
+            past = to_angle(forecast_pu[n, (hour - step) % span])
+            row[FORECAST - step] = row[FORECAST - step + 1] if math.isnan(past) else past
+            total, count = 0.0, 0
+            for ahead in range(step, (window if step == 3 else min(step, window)) + 1):
+                if not math.isnan(window_pu[n, ahead]):
+                    total += to_angle(window_pu[n, ahead])
+                    count += 1
+            row[FORECAST + step] = total / count if count else row[FORECAST + step - 1]
+        if not math.isnan(row[FORECAST]):
+            row[FORECAST_TREND] += (row[FORECAST] - row[FORECAST_TREND]) / 12
+
+        row[OUTCOME] = to_angle(power_pu[n, due])
+        row[ERROR + 2], row[ERROR + 1], row[POWER + 1] = row[ERROR + 1], row[ERROR], row[POWER]
+        expected = to_angle(held_pu[n, due])
+        if math.isnan(row[OUTCOME]):
+            row[ERROR] *= ERROR_PERSISTENCE
+            row[POWER] = min(max(expected + row[ERROR], 0.0), 1.0)
+            row[STALE_HOURS] += 1
+        else:
+            row[ERROR], row[POWER], row[STALE_HOURS] = row[OUTCOME] - expected, row[OUTCOME], 0
+        power_pu[n, hour % span] = np.nan
+
+
+class Timeline(Part):
+    """Ring buffers in p.u. over the last `lead` hours and a few more, for `count` series.
+
+    A measurement may be entered as soon as its hour has begun. Models see it `lead` hours later.
+    """
+
+    def __init__(self, count: int, lead: int, window: int) -> None:
+        self.lead, self._span = lead, lead + 3
+        self.forecast_pu = np.full((count, self._span), np.nan)
+        self.held_pu = np.zeros((count, self._span))  # the last forecast that was not missing
+        self.power_pu = np.full((count, self._span), np.nan)
+        self.window_pu = np.full((count, window + 1), np.nan)
+        self.context = np.zeros((count, _COLUMNS))
+
+    def slot(self, hour: int) -> int:
+        return hour % self._span
+
+    def measure(self, hour: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
+        _measure(self.power_pu, hour % self._span, power_mw, rating_mw)
+
+    def advance(self, hour: int, window_mw: np.ndarray, rating_mw: np.ndarray) -> None:
+        """Begin `hour` with the forecasts (count, window + 1) for it and the coming hours."""
+        _take_forecasts(self.forecast_pu, self.held_pu, self.window_pu, hour, window_mw, rating_mw)
+        buffers = self.forecast_pu, self.held_pu, self.power_pu, self.window_pu
+        _refresh_context(self.context, *buffers, hour, self.lead)
