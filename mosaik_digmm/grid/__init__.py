@@ -1,0 +1,1 @@
+"""The feeder, its power flow, and the risk that wind puts on it."""

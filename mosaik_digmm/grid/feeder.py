@@ -1,0 +1,96 @@
+"""A pandapower network with the DWGs' buses and the limits that it must keep."""
+
+import itertools
+import logging
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import pandapower as pp
+import pandapower.networks
+import pandapower.topology
+
+from mosaik_digmm.data.tables import read_text
+from mosaik_digmm.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """`buses` maps each site to the index of its bus in `net`."""
+
+    net: pp.pandapowerNet
+    buses: Mapping[str, int]
+    vm_min_pu: float = 0.95
+    vm_max_pu: float = 1.05
+    loading_max_percent: float = 100.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.vm_min_pu < self.vm_max_pu:
+            raise InputError("vm_min_pu must lie between 0 and vm_max_pu. Check both limits.")
+        supplied = set(self.net.bus.index[self.net.bus.in_service])
+        supplied -= pandapower.topology.unsupplied_buses(self.net)
+        for site, bus in self.buses.items():
+            if bus not in supplied:
+                problem = "is not supplied" if bus in self.net.bus.index else "is an unknown bus"
+                nearest = sorted(sorted(supplied, key=lambda other: abs(other - bus))[:6])
+                raise InputError(
+                    f"Site '{site}' is at bus {bus}, which {problem} in this network. Give the "
+                    f"index of a supplied bus; the nearest are {', '.join(map(str, nearest))}."
+                )
+
+    def electrical_neighbours(self) -> list[tuple[str, str]]:
+        """Give each bus to the DWG nearest by line; DWGs whose stretches meet are neighbours."""
+        lines = pandapower.topology.create_nxgraph(self.net, respect_switches=True)
+        sites_at: dict[int, list[str]] = {}
+        for site, bus in self.buses.items():
+            sites_at.setdefault(bus, []).append(site)
+        paths = nx.multi_source_dijkstra_path(lines, list(sites_at))
+        owner = {bus: sites_at[path[0]][0] for bus, path in paths.items()}
+        edges = {tuple(sorted((owner[a], owner[b]))) for a, b in lines.edges() if a in owner}
+        edges |= {pair for sites in sites_at.values() for pair in itertools.pairwise(sites)}
+        return sorted((a, b) for a, b in edges if a != b)
+
+
+def build_network(function: str, arguments: Mapping[str, Any], part: int = 0) -> pp.pandapowerNet:
+    """Call a function of pandapower.networks; `part` picks one net if it returns several."""
+    makers = {
+        name: maker
+        for name, maker in vars(pandapower.networks).items()
+        if callable(maker) and getattr(maker, "__module__", "").startswith("pandapower.networks")
+    }
+    if function not in makers:
+        raise InputError(f"pandapower.networks has no '{function}'. {suggest(function, makers)}")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            net = makers[function](**arguments)
+        net = net[part] if isinstance(net, tuple | list) else net
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        raise InputError(
+            f"pandapower.networks.{function} failed: {error}. Check its arguments and the part."
+        ) from None
+    return _require_network(net, f"pandapower.networks.{function}")
+
+
+def read_network(path: Path) -> pp.pandapowerNet:
+    """Read a file written by pandapower.to_json."""
+    text = read_text(path)
+    logging.disable(logging.ERROR)  # pandapower logs what it then raises
+    try:
+        net = pp.from_json_string(text, convert=True)
+    except Exception as error:  # pandapower raises all sorts, UserWarning among them
+        raise InputError(
+            f"{path} is no pandapower network ({error}). Save one with pandapower.to_json."
+        ) from None
+    finally:
+        logging.disable(logging.NOTSET)
+    return _require_network(net, str(path))
+
+
+def _require_network(net: Any, origin: str) -> pp.pandapowerNet:
+    if not isinstance(net, pp.pandapowerNet) or net.bus.empty:
+        raise InputError(f"{origin} gives no pandapower network with buses. Choose another.")
+    return net

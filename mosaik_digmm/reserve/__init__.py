@@ -1,0 +1,1 @@
+"""From distributions to reserve, and from reserve to money and scores."""

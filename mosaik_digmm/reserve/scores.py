@@ -1,0 +1,81 @@
+"""How good distributions and reserves turned out to be."""
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.mixture.distribution import ErrorDistribution
+from mosaik_digmm.reserve.settlement import needs
+
+SHORTFALL_WEIGHT = 40.0
+"""What an uncovered MWh costs in `cost_pu`, in reserve prices: 97.5 % is then the cheapest."""
+
+_DECILES = np.arange(1, 10)[:, None, None] / 10
+_SLACK_PU = 1e-9
+_BLOCK_CELLS = 2000  # small enough for the processor's cache
+
+
+def is_covered(reserve_mw: np.ndarray, error_mw: np.ndarray, rating_mw: np.ndarray) -> np.ndarray:
+    """Return 1 or 0 (direction, ...), and NaN where the reserve or the error is unknown."""
+    excess = needs(error_mw) - reserve_mw
+    return np.where(np.isnan(excess), np.nan, excess <= _SLACK_PU * rating_mw)
+
+
+def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict[str, np.ndarray]:
+    """Return pinball loss over the nine deciles, and CRPS, in p.u. for each (hour, site)."""
+    pinball, crps = np.empty_like(error_mw), np.empty_like(error_mw)
+    rows = max(1, _BLOCK_CELLS // error_mw.shape[1])
+    for block in (slice(start, start + rows) for start in range(0, len(error_mw), rows)):
+        some = errors[block]
+        miss = error_mw[block] - some.quantile(_DECILES)
+        pinball[block] = np.maximum(_DECILES * miss, (_DECILES - 1) * miss).mean(axis=0)
+        crps[block] = some.crps(error_mw[block])
+    return {"pinball_pu": pinball / errors.rating_mw, "crps_pu": crps / errors.rating_mw}
+
+
+def reserve_scores(
+    reserve_mw: np.ndarray, error_mw: np.ndarray, rating_mw: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return figures for each (hour, site) from reserve (direction, hour, site)."""
+    covered = is_covered(reserve_mw, error_mw, rating_mw)
+    exceedance = np.maximum(needs(error_mw) - reserve_mw, 0.0)
+    return {
+        "coverage_up": covered[0],
+        "coverage_down": covered[1],
+        "coverage_both": covered.prod(axis=0),
+        "mean_up_mw": reserve_mw[0],
+        "mean_down_mw": reserve_mw[1],
+        "mean_exceedance_up_mw": exceedance[0],
+        "mean_exceedance_down_mw": exceedance[1],
+        "max_exceedance_up_mw": exceedance[0],
+        "max_exceedance_down_mw": exceedance[1],
+        "cost_pu": (reserve_mw + SHORTFALL_WEIGHT * exceedance).sum(axis=0) / rating_mw,
+    }
+
+
+def tabulate(figures: dict[str, np.ndarray], sites: list[str]) -> tuple[pd.DataFrame, pd.Series]:
+    """Average over the site-hours where each is known (max_* take the largest): by site, in all."""
+    by_site, overall = {}, {}
+    for name, values in figures.items():
+        known = (~np.isnan(values)).sum(axis=0)
+        if name.startswith("max_"):
+            by_site[name] = np.fmax.reduce(values, axis=0)
+            overall[name] = np.fmax.reduce(by_site[name])
+        else:
+            totals = np.nansum(values, axis=0)
+            by_site[name] = totals / np.where(known, known, np.nan)
+            overall[name] = totals.sum() / (known.sum() or np.nan)
+    return pd.DataFrame(by_site, pd.Index(sites, name="site")), pd.Series(overall)
+
+
+def calibration(errors: ErrorDistribution, error_mw: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The share of outcomes below each predicted quantile.
+
+    An outcome at 0 or at the rating counts in proportion to the mass there.
+    """
+    upper = errors.cdf(error_mw)
+    lower = errors.cdf(error_mw - _SLACK_PU * errors.rating_mw)
+    known = ~np.isnan(error_mw + errors.forecast_mw)
+    lower, width = lower[known], np.maximum(upper - lower, 1e-12)[known]
+    if not known.any():
+        return np.full(len(levels), np.nan)
+    return np.array([np.clip((level - lower) / width, 0, 1).mean() for level in levels])
