@@ -1,0 +1,178 @@
+"""The MPs as mosaik entities. Their consensus runs inside each hourly step."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.network.graph import GraphLike
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme.fleet import Fleet, forecast_windows
+from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.scheme.state import SavedState, restore_state, save_state
+from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
+
+_REPEATED_HOURS = 48
+
+
+class DWGSimulator(HourlySimulator):
+    MODELS: ClassVar = {
+        "DWG": ModelTable(
+            params={
+                "site": "The MP's name in the graph",
+                "rating_mw": "Its rating",
+                "history_actual_mw": "Optional: its power in the hours before the first step",
+                "history_forecast_mw": "Its forecasts for those; any further ones are look-ahead",
+            },
+            inputs={
+                "P_forecast[MW]": "This hour's forecast; None or NaN if missing",
+                "P_actual[MW]": "This hour's power, which the MP holds back by the lead",
+            },
+            optional_inputs={
+                "P_forecast_ahead[MW]": "List of the forecasts for the coming hours",
+                "rating[MW]": "A new rating, from this hour on",
+            },
+            outputs={
+                "distribution": "The error's distribution; None until ready or with no forecast",
+                "ready": "Whether the history, or a cold week, has been learnt",
+                "degraded": "Whether a fault has left it without the others' data",
+                "P_gen[MW]": "For a bus: the power in [0, rating]; if missing, the forecast or 0",
+            },
+        ),
+        "Pool": ModelTable(outputs={"distribution": "That of the fleet's total error, or None"}),
+    }
+    EXTRA_METHODS = ("save", "traffic")
+
+    def setup(
+        self,
+        graph: GraphLike = "ring",
+        regions: Mapping[str, str] | None = None,
+        state: str | None = None,
+        checkpoint: str | None = None,
+        checkpoint_hours: int = 720,
+        **settings: Any,
+    ) -> None:
+        self._settings, self._graph, self._regions = SchemeSettings(**settings), graph, regions
+        self._state = state and SavedState.read(state)
+        self._checkpoint, self._checkpoint_hours = checkpoint, checkpoint_hours
+        self._ratings: dict[str, float] = {}
+        self._histories: list[tuple[np.ndarray, np.ndarray]] = []
+        self._repeats, self._last_inputs = 0, b""
+
+    def add(
+        self,
+        model: str,
+        site: str | None = None,
+        rating_mw: float | None = None,
+        history_actual_mw: Sequence[float] = (),
+        history_forecast_mw: Sequence[float] = (),
+    ) -> str | None:
+        if model == "Pool":
+            return None
+        if site is None or rating_mw is None:
+            raise InputError(f"A DWG of {self.sid} needs site and rating_mw.")
+        actual, forecast = (np.array(h, float) for h in (history_actual_mw, history_forecast_mw))
+        hours = len(self._histories[0][0]) if self._histories else len(actual)
+        if len(actual) != hours or len(forecast) < hours or (hours and self._state):
+            raise InputError(
+                f"The history of '{site}' has {len(actual)} hours of power and {len(forecast)} of "
+                f"forecasts. Give every DWG the same hours, with None where a value is missing; "
+                "or give none if you start from a state."
+            )
+        self._ratings[str(site)] = rating_mw
+        self._histories.append((actual, forecast))
+        return site
+
+    def connect_peers(self) -> Network:
+        settings = self._settings
+        return Network(list(self._ratings), self._graph, settings.consensus, faults=settings.faults)
+
+    def setup_done(self) -> None:
+        ratings = np.array(list(self._ratings.values()), dtype=float)
+        self._fleet = Fleet(self.connect_peers(), ratings, self._settings, self._regions)
+        self._rows = {eid: row for row, eid in enumerate(self.entities["DWG"])}
+        if self._state:
+            restore_state(self._fleet, [self._state])
+
+    def begin(self, hours: int) -> None:
+        window, known = self._settings.window_hours, len(self._histories[0][0])
+        forecasts = np.full((known + window, len(self._rows)), np.nan)
+        for column, (_, forecast) in zip(forecasts.T, self._histories, strict=True):
+            column[: len(forecast)] = forecast[: len(column)]
+        power = np.column_stack([actual for actual, _ in self._histories])
+        self._fleet.run(forecast_windows(forecasts, window)[:known], power)
+        self._histories.clear()
+        self._rated = [eid for eid in self._rows if "rating[MW]" in self._inputs.get(eid, ())]
+
+    def read_hour(self, hour: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return this hour's forecast windows (H, window + 1) and power (H,)."""
+        window = self._settings.window_hours
+        rows = []
+        for eid in self._rows:
+            ahead = self.value(eid, "P_forecast_ahead[MW]")
+            if not isinstance(ahead, list | tuple | np.ndarray | None):
+                raise InputError(
+                    f"{self.sid}.{eid}: 'P_forecast_ahead[MW]' is {ahead!r}. Give a list."
+                )
+            row = [self.number(eid, "P_actual[MW]"), self.number(eid, "P_forecast[MW]")]
+            row.extend(() if ahead is None else ahead[:window])
+            rows.append(row + [math.nan] * (window + 2 - len(row)))
+        values = np.array(rows, dtype=float)
+        self._watch_for_repeats(values)
+        return values[:, 1:].copy(), values[:, 0].copy()
+
+    def _watch_for_repeats(self, values: np.ndarray) -> None:
+        self._repeats = self._repeats + 1 if values.tobytes() == self._last_inputs else 0
+        self._last_inputs = values.tobytes()
+        if self._repeats == _REPEATED_HOURS and np.nansum(values) > 0:
+            warnings.warn(
+                f"All inputs of {self.sid} have stood still for {_REPEATED_HOURS} hours. Have "
+                "the data ended early? mosaik-csv repeats its last row.",
+                DigmmWarning,
+                stacklevel=2,
+            )
+
+    def advance(self, hour: int) -> None:
+        fleet = self._fleet
+        for eid in self._rated:
+            if not math.isnan(rating := self.number(eid, "rating[MW]")):
+                ratings = fleet.rating_mw.copy()
+                ratings[self._rows[eid]] = rating
+                fleet.set_ratings(ratings)
+        self._window, self._power = self.read_hour(hour)
+        self._found = fleet.run(self._window[None], self._power[None])
+        self._ready = len(self._found.degraded) > 0
+        self._plain = self._found.errors.to_dicts()
+        if self._checkpoint and (hour + 1) % self._checkpoint_hours == 0:
+            self.save(f"{self._checkpoint}-{fleet.hour}.digmm")
+
+    def output(self, eid: str, attr: str) -> Any:
+        if attr == "ready":
+            return self._ready
+        if eid not in self._rows:
+            return self._found.pool.to_dicts()[0] if self._ready else None
+        row = self._rows[eid]
+        if attr == "distribution":
+            return self._plain[row] if self._ready else None
+        if attr == "degraded":
+            return self._ready and bool(self._found.degraded[0, row])
+        actual, forecast = float(self._power[row]), float(self._window[row, 0])
+        if attr == "P_gen[MW]":
+            power = next(filter(math.isfinite, (actual, forecast, 0.0)))
+            return min(max(power, 0.0), float(self._fleet.rating_mw[row]))
+        if attr in ("P_actual[MW]", "P_forecast[MW]"):
+            return plain(actual if attr == "P_actual[MW]" else forecast)
+        raise InputError(f"{self.sid}.{eid}: '{attr}' is an input only. Take it from its source.")
+
+    def save(self, path: str | Path, site: str | None = None) -> None:
+        """Save the state of all hosted MPs, or of one. Call it inside `with World(...)`."""
+        save_state(self._fleet, path, site)
+
+    def traffic(self) -> dict[str, int]:
+        """The rounds, messages and bytes so far."""
+        return asdict(self._fleet.network.traffic)

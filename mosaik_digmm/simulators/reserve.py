@@ -1,0 +1,127 @@
+"""The reserve scheduler: distributions in, MW and costs out."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.mixture.distribution import ErrorDistribution
+from mosaik_digmm.reserve.pool import pool_or_stand_alone, split_pool
+from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS, Prices
+from mosaik_digmm.reserve.rule import (
+    ReserveRule,
+    promised_reliability,
+    required_reserve,
+    round_to_bids,
+)
+from mosaik_digmm.reserve.settlement import volumes
+from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
+
+_PRICE_INPUTS = {
+    f"{kind}_{direction}[1/MWh]": (k, d)
+    for k, kind in enumerate(KINDS)
+    for d, direction in enumerate(DIRECTIONS)
+}
+_INPUTS = {"distribution": "From a DWG or the Pool"}
+_OPTIONAL_INPUTS = {"P_actual[MW]": "This hour's power, for the settlement"}
+_OUTPUTS = {
+    "reserve_up[MW]": "This hour's need for a lack of wind; None with no distribution",
+    "reserve_down[MW]": "This hour's need for a surplus",
+    "bid_up[MW]": "The block's largest need so far, in bid steps; final in its last hour",
+    "bid_down[MW]": "The same for down reserve",
+    "total_cost": "Capacity, activation and shortfall of all finished blocks",
+}
+
+
+class ReserveSimulator(HourlySimulator):
+    MODELS: ClassVar = {
+        "Reserve": ModelTable(
+            inputs=_INPUTS,
+            optional_inputs=_OPTIONAL_INPUTS,
+            outputs=_OUTPUTS
+            | {
+                "pool_share_up[MW]": "Its share of the PoolReserve's need",
+                "pool_share_down[MW]": "The same for down reserve",
+            },
+        ),
+        "PoolReserve": ModelTable(inputs=_INPUTS, outputs=_OUTPUTS),
+        "Market": ModelTable(
+            optional_inputs=dict.fromkeys(_PRICE_INPUTS, "This hour's price, over the constant")
+        ),
+    }
+
+    def setup(
+        self, prices: dict[str, float] | None = None, clock_hour: int = 0, **rule: Any
+    ) -> None:
+        for name in (prices or {}).keys() - (known := Prices.__annotations__).keys():
+            raise InputError(f"Unknown price '{name}'. {suggest(name, known)}")
+        self._rule, self._clock_hour = ReserveRule(**rule), clock_hour
+        self._prices = Prices(**prices or {}).table(pd.RangeIndex(1))
+        self._levels = promised_reliability(self._rule, self._prices)[:, 0]
+
+    def add(self, model: str) -> None:
+        if model != "Reserve" and self.entities[model]:
+            raise InputError(f"{self.sid} has a {model} already. Create one only.")
+
+    def begin(self, hours: int) -> None:
+        self._sites = self.entities["Reserve"]
+        self._rows = {eid: n for n, eid in enumerate(self._sites + self.entities["PoolReserve"])}
+        self._settles = any("P_actual[MW]" in self._inputs[eid] for eid in self._sites)
+        self._cost = np.zeros(len(self._rows))
+        self._block: list[tuple[np.ndarray, np.ndarray, np.ndarray | None]] = []
+
+    def advance(self, hour: int) -> None:
+        self._read_prices()
+        errors = ErrorDistribution.from_dict([self.value(e, "distribution") for e in self._rows])
+        need = np.array(required_reserve(errors, *self._levels))
+        if self.entities["PoolReserve"] and self._sites and math.isnan(need[0, -1]):
+            need[:, -1] = pool_or_stand_alone(need[:, -1], need[:, :-1])
+        self._need = need.tolist()
+
+        place = (self._clock_hour + hour - self._rule.block_start_hour) % self._rule.block_hours
+        if place == 0:
+            self._block.clear()
+        self._block.append((need, self._prices, self._errors_mw(errors) if self._settles else None))
+        if self._settles and place == self._rule.block_hours - 1:
+            bids = self._bids()
+            for needed, prices, error_mw in self._block:
+                assert error_mw is not None
+                held = np.where(np.isnan(needed), np.nan, bids)
+                self._cost += (prices * volumes(held, error_mw)).sum(axis=(0, 1))
+
+    def _read_prices(self) -> None:
+        for eid in self.entities["Market"]:
+            self._prices = self._prices.copy()
+            for attr in self._inputs.get(eid, ()):
+                self._prices[_PRICE_INPUTS[attr]] = price = self.number(eid, attr)
+                if not math.isfinite(price):
+                    raise InputError(f"{self.sid}.{eid}: '{attr}' is missing. Give it every hour.")
+            self._levels = promised_reliability(self._rule, self._prices)[:, 0]
+
+    def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
+        actual = [self.number(eid, "P_actual[MW]") for eid in self._rows]
+        error_mw = np.clip(actual, 0, errors.rating_mw) - errors.forecast_mw
+        sites = slice(len(self._sites))
+        error_mw[sites.stop :] = error_mw[sites][~np.isnan(errors.forecast_mw[sites])].sum()
+        return error_mw
+
+    def _bids(self) -> np.ndarray:
+        return round_to_bids(np.fmax.reduce([need for need, _, _ in self._block]), self._rule)
+
+    def output(self, eid: str, attr: str) -> Any:
+        row, side = self._rows[eid], "_down" in attr
+        if attr.startswith("reserve_"):
+            return plain(self._need[side][row])
+        if attr.startswith("bid_"):
+            return plain(float(self._bids()[int(side), row]))
+        if attr == "total_cost" and self._settles:
+            return float(self._cost[row])
+        if attr.startswith("pool_share_") and self.entities["PoolReserve"]:
+            need = np.array(self._need[side])
+            return plain(float(split_pool(need[-1], need[:-1])[row]))
+        raise InputError(
+            f"{self.sid}.{eid} cannot give '{attr}'. total_cost needs 'P_actual[MW]' connected, "
+            "and a pool share needs a PoolReserve."
+        )
