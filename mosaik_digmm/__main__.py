@@ -1,0 +1,4 @@
+from mosaik_digmm.cli import main
+
+if __name__ == "__main__":
+    main()

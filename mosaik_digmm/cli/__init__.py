@@ -1,0 +1,30 @@
+"""The digmm command. Each subcommand imports what it needs, so that --help stays quick."""
+
+import sys
+import warnings
+from typing import Any
+
+from mosaik_digmm.cli import studies, tools
+from mosaik_digmm.cli.options import app
+from mosaik_digmm.errors import DigmmError, DigmmWarning
+
+__all__ = ["app", "main", "studies", "tools"]
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run the command, and end on a user's mistake with one line and no traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", DigmmWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(prog_name="digmm")
+        except DigmmError as error:
+            sys.exit(f"Error: {error}")
+        except OSError as error:
+            sys.exit(f"Error: {error}. Check the path, its permissions and the free space.")
+        except MemoryError:
+            sys.exit("Error: Out of memory. Use fewer sites, hours or draws.")

@@ -1,0 +1,105 @@
+"""The options that several commands share, and their meaning as scenario keys."""
+
+import itertools
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mosaik_digmm.errors import InputError
+
+app = typer.Typer(
+    help="Learn wind forecast errors by consensus, and size reserve from them.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _text(meaning: str, metavar: str, *names: str) -> Any:
+    return typer.Option(*names, help=meaning, metavar=metavar, show_default=False)
+
+
+Scenario = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A TOML file, or demo, nine or twenty_seven.")
+]
+Out = Annotated[
+    Path | None, _text("Folder for the results. Default: a new one in results/.", "DIR")
+]
+Data = Annotated[Path | None, _text("Use actual.csv, forecast.csv and sites.csv from here.", "DIR")]
+Model = Annotated[
+    str | None, _text("refined (default), private, paper, alone, marginal or bins.", "NAME")
+]
+Lead = Annotated[
+    int | None, _text("Hours from the last measurement used, 1 to 48. Default: 24.", "H")
+]
+Set = Annotated[
+    list[str] | None, _text("Set a scenario key. May be repeated.", "KEY=VALUE", "--set")
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the last checkpoint.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+History = Annotated[int | None, _text("Hours of history; 0 starts cold. Default: 960.", "H")]
+Window = Annotated[int | None, _text("Coming hours whose forecasts are used. Default: 3.", "H")]
+Reliability = Annotated[str | None, _text("Per direction, or 'cheapest'. Default: 0.975.", "P")]
+Quantiles = Annotated[
+    str | None, _text("Levels for quantiles.csv. Default: 13 of them.", "L,L,...")
+]
+Actual = Annotated[str | None, _text("File of measured power.", "F")]
+Forecast = Annotated[str | None, _text("File of forecasts; it may be the same.", "F")]
+Sites = Annotated[str | None, _text("Table with the columns site and capacity_mw.", "F")]
+Columns = Annotated[
+    list[str] | None, _text("A column or site, or part of its name. Repeatable.", "NAME")
+]
+Timezone = Annotated[str | None, _text("Zone of stamps that name none: Europe/Berlin.", "ZONE")]
+Unit = Annotated[str | None, _text("kW, MW or pu, if the file does not say.", "UNIT", "--unit")]
+DateOrder = Annotated[str | None, _text("If the dates leave it open.", "dmy|mdy")]
+Decimal = Annotated[str | None, _text("Decimal mark, if the numbers leave it open.", "MARK")]
+Encoding = Annotated[str | None, _text("Code page, such as cp1251.", "NAME")]
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value if it is one, and else plain text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text.strip()
+
+
+def parse_list(text: str) -> list[Any]:
+    whole = parse_value(f"[{text}]")
+    return whole if isinstance(whole, list) else [parse_value(part) for part in text.split(",")]
+
+
+def split_assignments(assignments: list[str] | None, flag: str) -> dict[str, str]:
+    for text in assignments or ():
+        if "=" not in text:
+            raise InputError(f"{flag} {text} has no value. Write {flag} KEY=VALUE.")
+    return {key.strip(): value for key, _, value in (a.partition("=") for a in assignments or ())}
+
+
+def scenario_settings(
+    assignments: list[str] | None, data: Path | None = None, **flags: Any
+) -> dict[str, Any]:
+    settings = {key: value for key, value in flags.items() if value is not None}
+    if data:  # the folder takes the place of any files that the scenario names
+        settings |= dict.fromkeys(("data.actual", "data.forecast", "data.sites"))
+        settings["data.folder"] = str(data.resolve())
+    given = split_assignments(assignments, "--set")
+    return settings | {key: parse_value(value) for key, value in given.items()}
+
+
+def results_folder(out: Path | None, name: str, reuse: bool) -> Path:
+    """`out`, or the first free one of results/NAME, results/NAME-2, ...; to `reuse`, the last."""
+    if out:
+        return out
+    last = folder = Path("results") / name
+    for count in itertools.count(2):
+        if not folder.exists():
+            break
+        last, folder = folder, Path("results") / f"{name}-{count}"
+    return last if reuse else folder

@@ -1,0 +1,101 @@
+"""Progress and tables in the terminal."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+
+def say(text: Any = "") -> None:
+    Console(markup=False, highlight=False, emoji=False).print(text, soft_wrap=isinstance(text, str))
+
+
+def say_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for place, title in enumerate(header):
+        table.add_column(title, justify="right" if place else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    say(table)
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal; in a log, a line when a stage begins and at each quarter of it."""
+    console, tasks, quarters = Console(stderr=True), {}, {"": 0}
+    columns = ("{task.description}", progress.BarColumn(), progress.MofNCompleteColumn())
+    bars = progress.Progress(*columns, progress.TimeElapsedColumn(), console=console)
+
+    def as_bar(stage: str, done: int, total: int) -> None:
+        if stage not in tasks:
+            tasks[stage] = bars.add_task(stage, total=total)
+        bars.update(tasks[stage], completed=done)
+
+    def as_line(stage: str, done: int, total: int) -> None:
+        quarter = 4 * done // total if total > 2 else 0
+        if quarters.get(stage) != quarter:
+            quarters[stage] = quarter
+            console.print(stage + f": {done} of {total}" * (total > 2), highlight=False)
+
+    with bars if console.is_terminal else contextlib.nullcontext():
+        yield as_bar if console.is_terminal else as_line
+
+
+def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
+    from mosaik_digmm.study.report import number, percent
+
+    model, promised = summary["scheme"]["model"], summary["promised"]
+    say(
+        f"\n{summary['hours']} hours, {summary['scheme']['lead_hours']} h ahead, out of sample. "
+        f"Promised: {percent(promised['up'])} up, {percent(promised['down'])} down."
+    )
+    methods = {model: summary["stand_alone"]}
+    methods |= {name: b["stand_alone"] for name, b in summary["baselines"].items() if name != model}
+    methods[f"{model}, pooled"] = summary["pool"]
+    say_table(
+        ("Method", "Up MW", "Down MW", "Covered up", "Covered down", "Cost"),
+        [
+            (
+                name,
+                number(t["up_mw"]),
+                number(t["down_mw"]),
+                percent(t["coverage_up"]),
+                percent(t["coverage_down"]),
+                number(t["cost"]),
+            )
+            for name, t in methods.items()
+        ],
+    )
+    if scores is not None:
+        rows = [*scores.to_dict("records"), summary["scores"] | {"site": "All sites"}]
+        say_table(
+            ("Site", "Pinball p.u.", "CRPS p.u.", "Covered up", "Covered down", "Cost p.u."),
+            [
+                (
+                    row["site"],
+                    number(row["pinball_pu"]),
+                    number(row["crps_pu"]),
+                    percent(row["coverage_up"]),
+                    percent(row["coverage_down"]),
+                    number(row["cost_pu"]),
+                )
+                for row in rows
+            ],
+        )
+    if grid := summary["grid"]:
+        say(
+            f"Grid: {grid['hours_beyond_limits']} hours beyond a limit, {grid['diverged_hours']} "
+            "diverged."
+        )
+        if "diverged_draws" in grid:
+            say(
+                f"Risk: {grid['expected_hours_beyond_limits']:.1f} such hours were expected; "
+                f"{grid['diverged_draws']} draws diverged."
+            )
+    if degraded := summary["degraded_site_hours"]:
+        say(f"Faults: {degraded} site-hours were degraded.")
+    say(f"Results are in {out}. Open {out / 'report.html'}.")

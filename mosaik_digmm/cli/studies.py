@@ -1,0 +1,231 @@
+"""The commands that run studies."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from mosaik_digmm.cli import options as opt
+from mosaik_digmm.cli.options import app
+from mosaik_digmm.errors import InputError, RunError
+
+
+@app.command()
+def demo(out: opt.Out = None, resume: opt.Resume = False, overwrite: opt.Overwrite = False) -> None:
+    """Run four real wind sites on a feeder for 40 days."""
+    from mosaik_digmm.study.scenario import bundled_scenario
+
+    run(bundled_scenario("demo"), out, resume=resume, overwrite=overwrite)
+
+
+@app.command()
+def run(
+    scenario: opt.Scenario,
+    out: opt.Out = None,
+    data: opt.Data = None,
+    model: opt.Model = None,
+    lead: opt.Lead = None,
+    set_: opt.Set = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Run a scenario in a mosaik world."""
+    from mosaik_digmm.cli.printing import say, say_summary, showing_progress
+    from mosaik_digmm.study.loading import ScenarioFile
+    from mosaik_digmm.study.running import execute
+    from mosaik_digmm.study.world import simulate
+
+    settings = opt.scenario_settings(set_, data, model=model, lead=lead)
+    study = ScenarioFile.read(scenario).study(settings)
+    out = opt.results_folder(out, study.name, resume or overwrite)
+    say(study.wind.describe())
+    with showing_progress() as progress:
+        results = execute(study, simulate, out, resume, overwrite, progress)
+    say_summary(results.summary, out)
+
+
+@app.command()
+def backtest(
+    actual: opt.Actual = None,
+    forecast: opt.Forecast = None,
+    sites: opt.Sites = None,
+    data: opt.Data = None,
+    model: opt.Model = None,
+    lead: opt.Lead = None,
+    history: opt.History = None,
+    window: opt.Window = None,
+    reliability: opt.Reliability = None,
+    quantiles: opt.Quantiles = None,
+    actual_column: opt.Columns = None,
+    forecast_column: opt.Columns = None,
+    timezone: opt.Timezone = None,
+    unit: opt.Unit = None,
+    date_order: opt.DateOrder = None,
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    set_: opt.Set = None,
+    out: opt.Out = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Walk forward through your files, with no grid and no mosaik."""
+    from mosaik_digmm.cli.printing import say, say_summary, showing_progress
+    from mosaik_digmm.study.loading import ScenarioFile
+    from mosaik_digmm.study.running import DEFAULT_QUANTILES, execute
+    from mosaik_digmm.study.walk import walk
+
+    if not (actual or data):
+        raise InputError("A backtest needs data. Give --actual and --forecast, or --data.")
+    table = {
+        "folder": data and str(data),
+        "actual": actual,
+        "forecast": forecast,
+        "sites": sites,
+        "actual_columns": actual_column or [],
+        "forecast_columns": forecast_column or [],
+        "timezone": timezone,
+        "unit": unit,
+        "date_order": date_order,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
+    settings = opt.scenario_settings(
+        set_,
+        model=model,
+        lead=lead,
+        history=history,
+        window=window,
+        reliability=reliability and opt.parse_value(reliability),
+        quantiles=opt.parse_list(quantiles) if quantiles else DEFAULT_QUANTILES,
+    )
+    study = ScenarioFile("backtest", {"data": table}).study(settings)
+    if study.feeder:
+        raise InputError("A backtest has no grid. Use digmm run for that.")
+    out = opt.results_folder(out, study.name, resume or overwrite)
+    say(study.wind.describe())
+    with showing_progress() as progress:
+        results = execute(study, walk, out, resume, overwrite, progress)
+    say_summary(results.summary, out, results.scores)
+
+
+@app.command()
+def hosting(
+    scenario: opt.Scenario,
+    risk: Annotated[float, typer.Option(help="Share of hours that may break a limit.")] = 0.01,
+    data: opt.Data = None,
+    set_: opt.Set = None,
+    out: opt.Out = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Find the largest DWG ratings that a feeder takes at a risk."""
+    from mosaik_digmm.cli.printing import say, say_table
+    from mosaik_digmm.study import planning
+    from mosaik_digmm.study.folder import refuse_overwriting
+    from mosaik_digmm.study.report import number, percent
+    from mosaik_digmm.study.results import write_json
+
+    out = opt.results_folder(out, "hosting", overwrite)
+    refuse_overwriting(out, ("hosting.json",), overwrite)
+    found = planning.hosting(scenario, opt.scenario_settings(set_, data), risk=risk)
+    both = found.at_risk, found.worst_case
+    say_table(
+        ("Rating MW", f"At {percent(risk)} of hours", "Worst case"),
+        [
+            *([site, *(number(one.rating_mw[site]) for one in both)] for site in both[0].rating_mw),
+            ["Total", *(number(one.total_mw) for one in both)],
+            ["Bound by", *(one.binding for one in both)],
+        ],
+    )
+    write_json(out / "hosting.json", asdict(found))
+    say(f"From {found.draws:,} joint scenarios. The worst case has every DWG at its rating.")
+    say(f"Results are in {out / 'hosting.json'}.")
+
+
+@app.command()
+def sweep(
+    scenario: opt.Scenario,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,...", help="A key's values. Repeatable.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to use.")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Local processes.")] = None,
+    data: opt.Data = None,
+    set_: opt.Set = None,
+    out: opt.Out = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Run a scenario over a grid of settings, into one table."""
+    from mosaik_digmm.cli.printing import say, say_table, showing_progress
+    from mosaik_digmm.study import sweeping
+    from mosaik_digmm.study.report import number, percent
+
+    lists = {k: opt.parse_list(v) for k, v in opt.split_assignments(vary, "--vary").items()}
+    out = opt.results_folder(out, "sweep", resume or overwrite)
+    with showing_progress() as progress:
+        table = sweeping.sweep(
+            scenario,
+            lists,
+            opt.scenario_settings(set_, data),
+            out=out,
+            scheduler=scheduler,
+            workers=workers,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    keys, failed = [key for key in table if "." in key], table["error"] != ""
+    say_table(
+        [*(key.rpartition(".")[2] for key in keys), "Covered", "Cost", "Cost as a pool"],
+        [
+            [
+                *(str(row[key]) for key in keys),
+                percent(row["coverage_both"]),
+                number(row["cost"]),
+                number(row["pool_cost"]),
+            ]
+            for row in table[~failed].to_dict("records")
+        ],
+    )
+    for row in table[failed].to_dict("records"):
+        say(f"Failed: {', '.join(f'{key}={row[key]}' for key in keys)}: {row['error']}")
+    say(f"Results are in {out / 'sweep.csv'}.")
+    if failed.any():
+        raise RunError(f"{failed.sum()} of {len(table)} cases failed. The others are kept.")
+
+
+@app.command()
+def audit(
+    scenario: opt.Scenario,
+    curious: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SITE", help="Repeat it for MPs that collude. Default: the first."),
+    ] = None,
+    data: opt.Data = None,
+    model: opt.Model = None,
+    set_: opt.Set = None,
+    out: opt.Out = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Show how well an MP can rebuild the others' data."""
+    from mosaik_digmm.cli.printing import say, say_table
+    from mosaik_digmm.data.writing import write_table
+    from mosaik_digmm.study import auditing
+    from mosaik_digmm.study.folder import refuse_overwriting
+
+    out = opt.results_folder(out, "audit", overwrite)
+    refuse_overwriting(out, ("audit.csv",), overwrite)
+    found = auditing.audit(scenario, curious or (), opt.scenario_settings(set_, data, model=model))
+    errors = found.errors_pu
+    say(f"RMS error in p.u. with which {', '.join(found.curious)} can rebuild the others:")
+    say_table(
+        ("Site", "Quantity", "From own data", "With the sums", "With all messages"),
+        [(site, what, *(f"{e:.3g}" for e in rest)) for site, what, *rest in errors.to_numpy()],
+    )
+    exposed = errors["site"][errors["messages"] < 1e-6].nunique()
+    say(f"Model {found.model}: {exposed} of {len(errors) // 2} other sites are recovered exactly.")
+    if found.model == "private":
+        say(f"Colluders that this graph and these regions withstand: {found.colluders_withstood}.")
+    write_table(out / "audit.csv", errors)
+    say(f"Results are in {out / 'audit.csv'}.")

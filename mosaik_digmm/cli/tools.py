@@ -1,0 +1,71 @@
+"""The commands that prepare files or serve as part of a run."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mosaik_digmm.cli import options as opt
+from mosaik_digmm.cli.options import app
+
+
+@app.command("import")
+def import_(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the clean files.")],
+    actual: opt.Actual = None,
+    actual_column: opt.Columns = None,
+    forecast: opt.Forecast = None,
+    forecast_column: opt.Columns = None,
+    timezone: opt.Timezone = None,
+    unit: opt.Unit = None,
+    date_order: opt.DateOrder = None,
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Turn exports into hourly actual.csv and forecast.csv."""
+    from mosaik_digmm.data.importing import import_files
+
+    understood = import_files(
+        out,
+        actual=actual,
+        forecast=forecast,
+        actual_columns=actual_column or (),
+        forecast_columns=forecast_column or (),
+        overwrite=overwrite,
+        timezone=timezone,
+        unit=unit,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    print(understood)
+
+
+@app.command()
+def participant(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="This participant's TOML file.")],
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Where mosaik is.")],
+    remote: Annotated[
+        bool, typer.Option("--remote", help="Wait at HOST:PORT, on loopback, for mosaik instead.")
+    ] = False,
+    timeout: Annotated[int, typer.Option(min=1, help="Seconds to wait for mosaik.")] = 60,
+) -> None:
+    """Host MPs as a mosaik simulator of their own."""
+    from mosaik_digmm.study.participants import serve_participant
+
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    raise typer.Exit(serve_participant(file, address, remote, timeout))
+
+
+@app.command()
+def keys(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new file for the secret key.")],
+) -> None:
+    """Make a participant's CURVE keys."""
+    from mosaik_digmm.network.peers import write_secret_key
+
+    public_key = write_secret_key(file)
+    print(f"Keep {file} to yourself. Give your neighbours this line for their [[peers]]:")
+    print(f"public_key = '{public_key}'")

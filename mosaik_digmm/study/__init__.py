@@ -1,0 +1,1 @@
+"""From a scenario or from files to results: runs, backtests, sweeps, reports."""

@@ -1,0 +1,69 @@
+"""What curious MPs can work out from what they receive."""
+
+import networkx as nx
+import numpy as np
+
+from mosaik_digmm.network.masking import FIXED_POINT
+from mosaik_digmm.network.transport import Round, Traffic, Transport
+from mosaik_digmm.scheme.joint import JointMixture
+
+
+class Wiretap(Transport):
+    """Keeps, for each round of the current hour, the messages that `spies` send or receive."""
+
+    def __init__(self, spies: list[int]) -> None:
+        self.spies = spies
+        self.rounds: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def begin_hour(self, hour: int) -> None:
+        self.rounds = []
+
+    def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
+        seen = np.isin(links.outgoing, self.spies).any(axis=1)
+        self.rounds.append((links.outgoing[seen], payload[seen].copy()))
+        return super().exchange(links, payload, traffic)
+
+
+def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
+    """The best that the spies can make of this hour's masked sum of values: (view, k) in MW.
+
+    For each group of others that they enclose, what flows out of it up the tree, less the masks
+    across its border, is its exact sum (less the total, if the root is inside). The partial sums
+    as received follow, for what they are worth.
+    """
+    (mask_links, masks), *tree = tap.rounds[len(tap.rounds) // 2 :]  # the count came first
+    links, partial = (np.concatenate(parts) for parts in zip(*tree[: len(tree) // 2], strict=True))
+    views = []
+    for group in nx.connected_components(graph.subgraph(set(graph) - set(tap.spies))):
+        leaves, enters = np.isin(links, list(group)).T
+        sends, gets = np.isin(mask_links, list(group)).T
+        flow = partial[leaves].sum(axis=0) - partial[enters].sum(axis=0)
+        views.append(flow + masks[gets].sum(axis=0) - masks[sends].sum(axis=0))
+    return np.vstack([*views, partial]).view(np.int64) / FIXED_POINT
+
+
+class MeanFollower:
+    """One MP of a joint model that, besides its part, follows the drift of everyone's means.
+
+    It uses only what that MP holds: its copy of the shared parameters, and the deviations that
+    each collect hands it. `rebuilt` gets every MP's columns, up to one constant for each.
+    """
+
+    def __init__(self, joint: JointMixture, spy: int) -> None:
+        self._joint, self._copy = joint, spy % len(joint.mass)
+        self._means = np.full(joint.scatter.shape[1:3], np.nan)
+        self.rebuilt: list[np.ndarray] = []
+        joint.on_update = self._follow
+
+    def _follow(self, deviations: np.ndarray, steps: np.ndarray, choices: np.ndarray) -> None:
+        deviations, created = deviations[self._copy], choices[self._copy]
+        live = self._joint.mass[self._copy] > 0
+        unplaced = np.isnan(self._means[live]).all(axis=0) & ~np.isnan(deviations[0])
+        self._means[0, unplaced] = 0.0  # the unknown constant
+        values = np.fmax.reduce(np.where(live[:, None], self._means + deviations, np.nan))
+        seen = ~np.isnan(values)
+        self._means[:, seen] = (values - deviations)[:, seen]
+        self._means += steps[self._copy]
+        if created >= 0:
+            self._means[created] = values
+        self.rebuilt.append(values)

@@ -1,0 +1,91 @@
+"""One self-contained page that can be handed on."""
+
+import base64
+import io
+import math
+import warnings
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from mosaik_digmm.study import plots
+from mosaik_digmm.study.feeder_plot import plot_feeder
+from mosaik_digmm.study.results import Results
+
+_RISKIEST = 8
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """At least `digits` significant digits, with no exponent."""
+    if value is None or math.isnan(value):
+        return "-"
+    decimals = digits - 1 - math.floor(math.log10(abs(value))) if value else 0
+    return f"{value:,.{min(max(decimals, 0), 6)}f}"
+
+
+def percent(share: float | None) -> str:
+    if share is None or math.isnan(share):
+        return "-"
+    near_an_end = 0 < min(abs(share), abs(1 - share)) < 0.001
+    return f"{100 * share:.{3 if near_an_end else 1}f}\N{NO-BREAK SPACE}%"
+
+
+def _embed(figure: Figure) -> str:
+    # The browser sets the text, so names in any script show; as an image, it can run nothing.
+    svg = io.BytesIO()
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        nested = isinstance(value, dict)
+        flat |= _flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat
+
+
+def _settings(summary: dict[str, Any]) -> dict[str, Any]:
+    """The settings that bear on this run."""
+    scheme = {key: value for key, value in summary["scheme"].items() if key != "edges"}
+    if scheme["model"] != "paper":
+        del scheme["mixture"]
+    if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):
+        del scheme["faults"]
+    tables = {"scheme": scheme} | {key: summary[key] for key in ("reserve", "mean_prices")}
+    return {key: value for key, value in _flatten(tables).items() if value is not None}
+
+
+def render_report(results: Results) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"number": number, "percent": percent}
+    drawn = (plots.plot_week, plots.plot_density, plots.plot_calibration, plots.plot_cost)
+    figures = {
+        plot.__name__: _embed(plot(results)) for plot in (*drawn, plots.plot_sites, plot_feeder)
+    }
+    riskiest = {}
+    if results.risk is not None and results.risk_elements is not None:
+        grouped = results.risk_elements.groupby(["element", "index", "hazard"]).probability
+        riskiest = (grouped.sum().nlargest(_RISKIEST) / len(results.risk)).to_dict()
+    costs = results.costs
+    by_site = costs.pivot_table("cost", "site", "arrangement", aggfunc="sum")
+    by_kind = costs.pivot_table(
+        "cost", ["arrangement", "direction"], "kind", aggfunc="sum", sort=False
+    )
+    return environment.get_template("report.html").render(
+        s=results.summary,
+        figures=figures,
+        sites=results.scores.join(by_site, on="site").to_dict("records"),
+        costs=by_kind.to_dict("index"),
+        riskiest=riskiest,
+        settings=_settings(results.summary),
+    )

@@ -1,0 +1,185 @@
+"""The scenario file's tables and keys. docs/scenarios.md explains them."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import Field
+
+from mosaik_digmm._settings import Settings, explain_unknown_key, known_keys
+from mosaik_digmm.data.tables import read_text
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.reserve.rule import ReserveRule
+from mosaik_digmm.scheme.settings import SchemeSettings
+
+Rating = Annotated[float, Field(gt=0)]
+Ratings = Rating | list[Rating] | dict[str, Rating]
+Graph = str | list[tuple[str, str]]
+Table = TypeVar("Table", bound=Settings)
+
+
+class ReadingOptions(Settings):
+    timezone: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class SeriesFile(ReadingOptions):
+    file: str
+    column: str | None = None
+
+
+Hourly = float | str | SeriesFile
+
+
+class DataTable(ReadingOptions):
+    source: Literal["synthetic", "rts"] | None = None
+    folder: str | None = None
+    actual: str | None = None
+    forecast: str | None = None
+    sites: str | None = None
+    actual_columns: list[str] = Field(default_factory=list)
+    forecast_columns: list[str] = Field(default_factory=list)
+    unit: str | None = None
+    select: list[str] | None = None
+    site_count: int | None = Field(default=None, ge=1, le=5000)
+    ratings_mw: Ratings | None = None
+    rating_scale: float = Field(default=1.0, gt=0)
+
+
+class SchemeTable(SchemeSettings):
+    graph: Graph | None = None
+    regions: dict[str, list[str]] | None = None
+
+    def settings(self) -> SchemeSettings:
+        return SchemeSettings(**self.model_dump(exclude={"graph", "regions"}))
+
+
+class PricesTable(Settings):
+    capacity: Hourly | None = None
+    activation: Hourly | None = None
+    shortfall: Hourly | None = None
+    capacity_up: Hourly | None = None
+    capacity_down: Hourly | None = None
+    activation_up: Hourly | None = None
+    activation_down: Hourly | None = None
+    shortfall_up: Hourly | None = None
+    shortfall_down: Hourly | None = None
+
+
+class NetworkTable(Settings):
+    network: str | None = None
+    arguments: dict[str, Any] = Field(default_factory=dict)
+    part: int = 0
+    file: str | None = None
+    buses: list[int] | dict[str, int] | None = None
+
+
+class FeederFile(NetworkTable):
+    ratings_mw: Ratings | None = None
+    graph: Graph | None = None
+
+
+class GridTable(NetworkTable):
+    feeder: str | None = None
+    load_scale: float = Field(default=1.0, ge=0)
+    load_profile: str | SeriesFile | None = None
+    vm_min_pu: float = 0.95
+    vm_max_pu: float = 1.05
+    loading_max_percent: float = Field(default=100.0, gt=0)
+    draws: int = Field(default=200, ge=0, le=100_000)
+
+
+class RunTable(Settings):
+    hours: int | None = Field(default=None, ge=1, le=500_000)
+    seed: int = Field(default=0, ge=0)
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = Field(default_factory=list)
+    export_draws: int = Field(default=0, ge=0, le=100_000)
+    processes: Literal["one", "simulators", "participants"] = "one"
+    time_resolution: float = Field(default=3600.0, gt=0)
+    timeout_seconds: float = Field(default=30.0, gt=0)
+    checkpoint_hours: int = Field(default=720, ge=1)
+
+
+class Scenario(Settings):
+    data: DataTable
+    scheme: SchemeTable = SchemeTable()
+    reserve: ReserveRule = ReserveRule()
+    prices: PricesTable = PricesTable()
+    grid: GridTable | None = None
+    run: RunTable = RunTable()
+    sweep: dict[str, list[Any]] = Field(default_factory=dict)
+
+
+def bundled_folder(name: str) -> Path:
+    """The wheel carries "scenarios" and "grid_models" inside the package; a checkout beside it."""
+    package = Path(__file__).parents[1]
+    return package / "_bundled" / name if (package / "_bundled").is_dir() else package.parent / name
+
+
+def bundled_scenario(name: str) -> str:
+    return str(bundled_folder("scenarios") / f"{name}.toml")
+
+
+def find_file(name: str | os.PathLike[str], kind: str, base: Path = Path()) -> Path:
+    """Return the user's file `name`, or else the one bundled in the folder `kind`."""
+    if (base / name).is_file():
+        return base / name
+    bundled = {path.stem: path for path in sorted(bundled_folder(kind).glob("*.toml"))}
+    if str(name) not in bundled:
+        raise InputError(
+            f"'{name}' is neither a file nor one of the bundled {kind.replace('_', ' ')}. "
+            f"{suggest(name, bundled)}"
+        )
+    return bundled[str(name)]
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is no valid TOML: {error}. Put text in straight quotes, write a decimal "
+            "point, and put Windows paths in single quotes."
+        ) from None
+
+
+def checked(table: type[Table], values: Mapping[str, Any], origin: object) -> Table:
+    try:
+        return table(**values)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+
+
+def full_key(key: str) -> str:
+    """Expand a key that is unique without its table, or its "_hours": lead is scheme.lead_hours."""
+    keys = known_keys(Scenario)
+    if key in keys or key.startswith(("grid.arguments.", "scheme.regions.")):
+        return key
+    for ending in (f".{key}", f".{key}_hours"):
+        matches = sorted(
+            (known for known in keys if known.endswith(ending)), key=lambda k: k.count(".")
+        )
+        if len(matches) == 1 or (matches and matches[0].count(".") < matches[1].count(".")):
+            return matches[0]
+    raise InputError(explain_unknown_key(key, keys))
+
+
+def with_settings(values: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `values` with each dotted key of `settings` set; None removes one."""
+    changed = copy.deepcopy(dict(values))
+    for key, value in settings.items():
+        *tables, name = full_key(key).split(".")
+        table = changed
+        for step in tables:
+            if not isinstance(table.get(step), dict):
+                table[step] = {}
+            table = table[step]
+        table[name] = value
+        if value is None:
+            del table[name]
+    return changed

@@ -1,0 +1,197 @@
+"""A scenario over a grid of settings, on the local cores or on a Dask cluster."""
+
+import contextlib
+import itertools
+import json
+import multiprocessing
+import os
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent import futures
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import psutil
+
+from mosaik_digmm.data.writing import write_table
+from mosaik_digmm.errors import DigmmError, InputError, RunError, import_extra
+from mosaik_digmm.study.assess import assess
+from mosaik_digmm.study.folder import refuse_overwriting
+from mosaik_digmm.study.loading import ScenarioFile
+from mosaik_digmm.study.results import write_json
+from mosaik_digmm.study.scenario import full_key
+from mosaik_digmm.study.study import Progress, Study, no_progress
+from mosaik_digmm.study.walk import walk
+
+MAX_CASES = 10_000
+Row = dict[str, Any]
+
+
+def sweep(
+    scenario: str | os.PathLike[str],
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> pd.DataFrame:
+    """Return one row per combination of `vary` and the scenario's [sweep] table.
+
+    A failed case has its message in `error`. With `out`, each finished case is kept there, and
+    the same call goes on where it stopped. `scheduler` is the address of a Dask scheduler.
+    The local workers are spawned, so a script must call this under `if __name__ == "__main__"`.
+    """
+    file = ScenarioFile.read(scenario)
+    cases = _combinations({**file.checked(settings).sweep, **(vary or {})})
+    folder = None if out is None else Path(out)
+    rows: dict[int, Row] = {}
+    studies: dict[int, Study] = {}
+    for number, case in enumerate(cases):
+        try:
+            studies[number] = _share_data(file.study({**(settings or {}), **case}), studies)
+        except DigmmError as error:
+            rows[number] = {"error": str(error)}
+        progress("Preparing cases", number + 1, len(cases))
+    if not studies:
+        raise InputError(rows[0]["error"])
+
+    if folder:
+        _claim(folder, [study.fingerprint for study in studies.values()], overwrite)
+        for number, study in studies.items():
+            with contextlib.suppress(OSError, ValueError):
+                rows[number] = json.loads(_case_path(folder, study).read_text(encoding="utf-8"))
+    waiting = {number: study for number, study in studies.items() if number not in rows}
+    progress("Cases", len(rows), len(cases))
+    finished = _on_cluster(waiting, scheduler) if scheduler else _on_cores(waiting, workers)
+    for number, row in finished if waiting else ():
+        rows[number] = row
+        if folder and "error" not in row:
+            write_json(_case_path(folder, studies[number]), row)
+        progress("Cases", len(rows), len(cases))
+
+    table = pd.DataFrame([_cells(case) | rows[number] for number, case in enumerate(cases)])
+    table["error"] = table.pop("error").fillna("") if "error" in table else ""
+    if folder:
+        write_table(folder / "sweep.csv", table)
+    return table
+
+
+def _combinations(vary: Mapping[str, Sequence[Any]]) -> list[Row]:
+    vary = {full_key(key): values for key, values in vary.items()}
+    if not vary or not all(len(v) and not isinstance(v, str) for v in vary.values()):
+        raise InputError(
+            "Nothing to sweep. Give lists, as in --vary lead=1,24, or a [sweep] table."
+        )
+    cases = list(itertools.islice(itertools.product(*vary.values()), MAX_CASES + 1))
+    if len(cases) > MAX_CASES:
+        raise InputError(f"The sweep has more than {MAX_CASES:,} cases. Split it.")
+    return [dict(zip(vary, values, strict=True)) for values in cases]
+
+
+def _share_data(study: Study, earlier: dict[int, Study]) -> Study:
+    """Let a case point at the one before's wind data where they are equal, to save memory."""
+    for other in itertools.islice(reversed(earlier.values()), 1):
+        names = ("actual_mw", "forecast_mw", "rating_mw")
+        if all(getattr(study.wind, name).equals(getattr(other.wind, name)) for name in names):
+            return replace(study, wind=other.wind)
+    return study
+
+
+def _cells(case: Row) -> Row:
+    return {key: json.dumps(v) if isinstance(v, list | dict) else v for key, v in case.items()}
+
+
+def _case_path(folder: Path, study: Study) -> Path:
+    return folder / "cases" / f"{study.fingerprint}.json"
+
+
+def _claim(folder: Path, fingerprints: list[str], overwrite: bool) -> None:
+    """The same sweep, or one with more cases, may go on in a folder. Another must be told to."""
+    plan, same = folder / "cases" / "plan.json", False
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        same = set(json.loads(plan.read_text(encoding="utf-8"))) <= set(fingerprints)
+    refuse_overwriting(folder, ("sweep.csv",), overwrite or same)
+    for fingerprint in fingerprints if overwrite else ():
+        (plan.parent / f"{fingerprint}.json").unlink(missing_ok=True)
+    write_json(plan, fingerprints)
+
+
+def run_case(study: Study) -> Row:
+    """Walk forward without mosaik, which gives the same reserves, and flatten the summary."""
+    summary = assess(study, *walk(study)).summary
+    row = summary["stand_alone"] | {
+        name: summary["scores"][name] for name in ("pinball_pu", "crps_pu")
+    }
+    row |= {f"pool_{name}": value for name, value in summary["pool"].items()}
+    for name, baseline in summary["baselines"].items():
+        low, high = baseline["stand_alone"]["saving_interval"]
+        row[f"saving_over_{name}"] = baseline["stand_alone"]["saving"]
+        row |= {f"saving_over_{name}_low": low, f"saving_over_{name}_high": high}
+    grid = summary["grid"] or {}
+    row |= {
+        key: grid[key] for key in ("expected_hours_beyond_limits", "diverged_draws") if key in grid
+    }
+    return row | {"hours": summary["hours"]} | summary["traffic"]
+
+
+def _outcome(future: Any) -> Row:
+    try:
+        return future.result()
+    except Exception as error:  # whatever went wrong, the other cases go on
+        return {"error": f"{type(error).__name__}: {error}"}
+
+
+def _die_with_parent() -> None:
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_cores(studies: dict[int, Study], workers: int | None) -> Iterator[tuple[int, Row]]:
+    cores = (
+        len(psutil.Process().cpu_affinity()) if hasattr(psutil.Process, "cpu_affinity") else None
+    )
+    count = min(workers or cores or os.cpu_count() or 1, len(studies))
+    pool = futures.ProcessPoolExecutor(
+        count, multiprocessing.get_context("spawn"), _die_with_parent
+    )
+    orphans = {}
+    try:
+        numbers = {pool.submit(run_case, study): number for number, study in studies.items()}
+        for future in futures.as_completed(numbers):
+            if len(studies) > 1 and isinstance(future.exception(), futures.BrokenExecutor):
+                orphans[numbers[future]] = studies[numbers[future]]
+            else:
+                yield numbers[future], _outcome(future)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    # A worker that dies takes all open cases with it. Halving them finds the one to blame.
+    cases = list(orphans.items())
+    for half in filter(None, (cases[: len(cases) // 2], cases[len(cases) // 2 :])):
+        yield from _on_cores(dict(half), workers)
+
+
+def _on_cluster(studies: dict[int, Study], address: str) -> Iterator[tuple[int, Row]]:
+    distributed = import_extra("distributed", "cluster", "A sweep with --scheduler")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise RunError(
+            f"No Dask scheduler answers at {address}: {error}. Check the address."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=120)
+        except TimeoutError:
+            raise RunError(f"The scheduler at {address} has no workers. Start some.") from None
+        numbers = {client.submit(run_case, study, pure=False): n for n, study in studies.items()}
+        for future in distributed.as_completed(numbers, loop=client.loop):
+            yield numbers[future], _outcome(future)

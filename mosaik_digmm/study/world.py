@@ -1,0 +1,210 @@
+"""A study as a mosaik world."""
+
+import asyncio
+import contextlib
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import mosaik
+import numpy as np
+import psutil
+from mosaik.exceptions import ConnectionClosedError, SimulationError
+from mosaik_api_v3.connection import RemoteException
+
+from mosaik_digmm.errors import InputError, RunError
+from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
+from mosaik_digmm.simulators import sim_config
+from mosaik_digmm.simulators.base import ticks_per_hour
+from mosaik_digmm.study.collector import GRID_ATTRS, Collector
+from mosaik_digmm.study.folder import Checkpoints, Record, join
+from mosaik_digmm.study.participants import launch_commands
+from mosaik_digmm.study.study import Progress, Study
+
+_START_SECONDS = 300  # a separate process may have to compile first
+
+
+def simulate(
+    study: Study, checkpoints: Checkpoints, progress: Progress
+) -> tuple[Record, dict[str, int]]:
+    """Run the hours that the checkpoints lack; return the record of all, and the traffic."""
+    if checkpoints.parts and "need_mw" not in checkpoints.parts[0]:
+        raise InputError("This checkpoint is a backtest's. Resume it with digmm backtest.")
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return _simulate(study, checkpoints, progress)
+    with ThreadPoolExecutor(1) as thread:  # World cannot run inside Jupyter's event loop
+        return thread.submit(_simulate, study, checkpoints, progress).result()
+
+
+def _simulate(
+    study: Study, checkpoints: Checkpoints, progress: Progress
+) -> tuple[Record, dict[str, int]]:
+    run = study.run
+    ticks, hours = ticks_per_hour(run.time_resolution), len(study.hours) - checkpoints.hours_done
+    config = sim_config("cmd" if run.processes == "simulators" else "python")
+    config["Collector"] = {"python": f"{Collector.__module__}:{Collector.__name__}"}
+    children = set(psutil.Process().children())
+    progress("Starting mosaik, learning the history", 0, 1)
+    with tempfile.TemporaryDirectory(prefix="digmm-") as scratch:
+        if run.processes == "participants":
+            config |= launch_commands(study, Path(scratch))
+        world = mosaik.World(
+            config,
+            {"start_timeout": _START_SECONDS},
+            time_resolution=run.time_resolution,
+            skip_greetings=True,
+            configure_logging=False,
+            cache=False,
+        ).__enter__()
+        try:
+            wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
+            world.run(until=hours * ticks, print_progress=False)
+            if checkpoints.hours_done < len(study.hours):
+                raise _stopped(checkpoints, "A simulator failed, or the run was interrupted")
+            counts = [simulator.traffic() for simulator in wiring.mp_simulators]
+        except (ConnectionClosedError, ConnectionError, SimulationError, RemoteException) as error:
+            raise _stopped(checkpoints, str(error).rstrip(".")) from None
+        finally:
+            with contextlib.suppress(ConnectionError, ConnectionClosedError):
+                world.shutdown()
+            _end_strays(children)
+    traffic = {name: sum(count[name] for count in counts) for name in counts[0]}
+    return join(checkpoints.parts), traffic | {"rounds": max(count["rounds"] for count in counts)}
+
+
+def _stopped(checkpoints: Checkpoints, cause: str) -> RunError:
+    saved = checkpoints.folder and checkpoints.parts
+    resume = f" {checkpoints.hours_done} hours are saved: go on with --resume." if saved else ""
+    return RunError(f"The run stopped early. {' '.join(cause.split())}.{resume}")
+
+
+def _end_strays(before: set[psutil.Process]) -> None:
+    """mosaik leaves its processes running when one of them has died."""
+    for child in set(psutil.Process().children()) - before:
+        with contextlib.suppress(psutil.Error):
+            if any(word.startswith("mosaik_digmm") for word in child.cmdline()):
+                child.kill()
+                child.wait(5)
+
+
+class _Wiring:
+    """Starts and connects the simulators, from the first hour that is not yet done."""
+
+    def __init__(
+        self,
+        world: mosaik.World,
+        study: Study,
+        checkpoints: Checkpoints,
+        progress: Progress,
+        scratch: Path,
+    ) -> None:
+        self._world, self._study, self._checkpoints = world, study, checkpoints
+        self._done = checkpoints.hours_done
+        self._start = study.rows.start + self._done
+        self._source = world.start("Wind", sim_id="Wind")
+        separate = study.run.processes == "participants"
+        dwgs = self._start_participants() if separate else self._start_fleet()
+        pool = self.mp_simulators[0].Pool()
+        reserves = self._schedule(dwgs, pool)
+        grid = self._attach_grid(dwgs, scratch) if study.feeder else None
+
+        collector = world.start(
+            "Collector",
+            sim_id="Collector",
+            study=study,
+            checkpoints=checkpoints,
+            progress=progress,
+            dwgs=[entity.full_id for entity in (*dwgs, pool)],
+            reserves=[entity.full_id for entity in reserves],
+        ).Collector()
+        for dwg in dwgs:
+            world.connect(dwg, collector, "distribution")
+            if study.settings.faults.has_outages:
+                world.connect(dwg, collector, "degraded")
+        world.connect(pool, collector, "distribution")
+        for reserve in reserves:
+            world.connect(reserve, collector, "reserve_up[MW]", "reserve_down[MW]")
+        if grid:
+            world.connect(grid, collector, *GRID_ATTRS)
+
+    def _saving(self, process: int) -> dict[str, Any]:
+        return {
+            "state": self._checkpoints.state_path(self._start, process) if self._done else None,
+            "checkpoint": self._checkpoints.state_prefix(process),
+            "checkpoint_hours": self._study.run.checkpoint_hours,
+        }
+
+    def _start_fleet(self) -> list[Any]:
+        study, wind, dwgs = self._study, self._study.wind, []
+        shared = study.settings.model_dump(mode="json") | self._saving(0)
+        simulator = self._world.start(
+            "DWG", sim_id="DWG", graph=study.edges, regions=study.regions, **shared
+        )
+        self.mp_simulators = [simulator]
+        for site, rating_mw in wind.rating_mw.items():
+            actual, forecast = wind.actual_mw[site].tolist(), wind.forecast_mw[site].tolist()
+            history = {
+                "history_actual_mw": actual[: self._start],
+                "history_forecast_mw": forecast[: self._start + study.settings.window_hours],
+            }
+            dwgs.append(
+                simulator.DWG(site=site, rating_mw=rating_mw, **{} if self._done else history)
+            )
+            series = self._source.Site(
+                site=site, actual_mw=actual[self._start :], forecast_mw=forecast[self._start :]
+            )
+            self._world.connect(
+                series, dwgs[-1], "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
+            )
+        return dwgs
+
+    def _start_participants(self) -> list[Any]:
+        sites = self._study.wind.sites
+        self.mp_simulators = [
+            self._world.start(f"Participant {site}", sim_id=f"Participant{n}", **self._saving(n))
+            for n, site in enumerate(sites)
+        ]
+        return [one.DWG(site=site) for one, site in zip(self.mp_simulators, sites, strict=True)]
+
+    def _feed(self, values: np.ndarray, entity: Any, attr: str) -> None:
+        profile = self._source.Profile(values=values[self._done :].tolist())
+        self._world.connect(profile, entity, ("value", attr))
+
+    def _schedule(self, dwgs: list[Any], pool: Any) -> list[Any]:
+        study, hours = self._study, self._study.hours
+        names = [f"{kind}_{direction}" for kind in KINDS for direction in DIRECTIONS]
+        prices = dict(zip(names, study.prices.table(hours).reshape(len(names), -1), strict=True))
+        simulator = self._world.start(
+            "Reserve",
+            sim_id="Reserve",
+            prices={name: float(values[0]) for name, values in prices.items()},
+            clock_hour=int(hours[self._done].hour),
+            **study.rule.model_dump(mode="json"),
+        )
+        if hourly := {name: values for name, values in prices.items() if np.ptp(values)}:
+            market = simulator.Market()
+            for name, values in hourly.items():
+                self._feed(values, market, f"{name}[1/MWh]")
+        reserves = [*simulator.Reserve.create(len(dwgs)), simulator.PoolReserve()]
+        for source, reserve in zip([*dwgs, pool], reserves, strict=True):
+            self._world.connect(source, reserve, "distribution")
+        return reserves
+
+    def _attach_grid(self, dwgs: list[Any], scratch: Path) -> Any:
+        import pandapower
+
+        feeder, simulator = self._study.feeder, self._world.start("Grid", sim_id="Grid")
+        assert feeder is not None
+        if self._study.run.processes == "simulators":
+            pandapower.to_json(feeder.net, str(scratch / "net.json"))
+            grid = simulator.Grid(json=str(scratch / "net.json"))
+        else:
+            grid = simulator.Grid(net=feeder.net)
+        buses = {entity.eid: entity for entity in grid.children}
+        for dwg, bus in zip(dwgs, feeder.buses.values(), strict=True):
+            self._world.connect(dwg, buses[f"Bus-{bus}"], "P_gen[MW]")
+        self._feed(self._study.hourly_load_scale, grid, "load_scale")
+        return grid
