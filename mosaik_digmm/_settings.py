@@ -2,7 +2,7 @@
 
 from typing import Any, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
 from mosaik_digmm.errors import InputError, suggest
 
@@ -15,6 +15,13 @@ class Settings(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             raise InputError(_explain(type(self), error)) from None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_booleans(cls, value: Any) -> Any:
+        if isinstance(value, bool):  # pydantic would read true as 1
+            raise ValueError("No setting is true or false. Give a number or a name.")
+        return value
 
     # Nested tables are checked by pydantic itself, so that an error keeps its whole path.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
@@ -49,13 +56,13 @@ def _explain(table: type[Settings], error: ValidationError) -> str:
     # A misspelt key also leaves the right one missing; the spelling is the cause.
     problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     keys = known_keys(table)
-    names = [part for part in problem["loc"] if isinstance(part, str)]
-    key = ".".join(names)
+    key = ""
+    for part in problem["loc"]:  # pass over positions, and the names of a union's members
+        if (longer := f"{key}.{part}".lstrip(".")) in keys:
+            key = longer
     if problem["type"] == "extra_forbidden":
-        return explain_unknown_key(key, keys)
-    while key and key not in keys:  # drop what pydantic adds for the members of a union
-        key = key.rpartition(".")[0]
-    if problem["type"] == "missing" and key == ".".join(names):
+        return explain_unknown_key(f"{key}.{problem['loc'][-1]}".lstrip("."), keys)
+    if problem["type"] == "missing" and isinstance(problem["loc"][-1], str):
         return f"The key '{key}' is missing. Add it."
     if problem["type"] == "value_error":
         return f"{key}: " * bool(key) + str(problem["ctx"]["error"])

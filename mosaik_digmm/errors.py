@@ -25,7 +25,8 @@ class DigmmWarning(UserWarning):
 def suggest(unknown: object, known: Iterable[object]) -> str:
     """Return the sentence that follows "unknown ...": the nearest name, or else the choices."""
     names = [str(name) for name in known]
-    if nearest := difflib.get_close_matches(str(unknown), names, n=1):
+    longer = [name for name in names if name.startswith(f"{unknown}_")]
+    if nearest := longer or difflib.get_close_matches(str(unknown), names, n=1):
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
 

@@ -1,6 +1,8 @@
 """The commands that prepare files or serve as part of a run."""
 
 import logging
+import runpy
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +10,7 @@ import typer
 
 from mosaik_digmm.cli import options as opt
 from mosaik_digmm.cli.options import app
+from mosaik_digmm.errors import InputError, suggest
 
 
 @app.command("import")
@@ -69,3 +72,18 @@ def keys(
     public_key = write_secret_key(file)
     print(f"Keep {file} to yourself. Give your neighbours this line for their [[peers]]:")
     print(f"public_key = '{public_key}'")
+
+
+@app.command(context_settings={"ignore_unknown_options": True, "allow_interspersed_args": False})
+def script(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="Such as benchmark_accuracy.")],
+    arguments: Annotated[list[str] | None, typer.Argument(metavar="[ARGUMENTS]...")] = None,
+) -> None:
+    """Run a bundled benchmark or example script."""
+    from mosaik_digmm.study.scenario import bundled_folder
+
+    scripts = {path.stem: path for path in sorted(bundled_folder("scenarios").glob("*.py"))}
+    if name not in scripts:
+        raise InputError(f"There is no script '{name}'. {suggest(name, scripts)}")
+    sys.argv[1:] = arguments or []
+    runpy.run_path(str(scripts[name]), run_name="__main__")

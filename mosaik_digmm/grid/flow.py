@@ -16,6 +16,7 @@ from mosaik_digmm.grid.feeder import Feeder
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 _TOLERANCE_PU = 1e-6
 _MAX_ITERATIONS = 60
+_MAX_RETRIES_FAILED = 3
 _BLOCK_VALUES = 20_000
 _DENSE_BUSES = 200
 
@@ -164,10 +165,25 @@ class BatchFlow:
             self._iterate(wind_mw[at : at + size], load_scale[at : at + size])
             for at in range(0, len(wind_mw), size)
         ]
-        return Flows(*map(np.concatenate, zip(*blocks, strict=True)))
+        flows = Flows(*map(np.concatenate, zip(*blocks, strict=True)))
+        # Newton's method reaches further than the fixed point. It gets the failed cases, the
+        # mildest first, until it has failed so often that the rest are beyond doubt.
+        failed, failures = np.flatnonzero(flows.diverged), 0
+        imbalance = self._imbalance(wind_mw[failed], load_scale[failed])
+        for case in failed[np.argsort(np.abs(imbalance.sum(axis=0)))]:
+            again = self._reference.solve(wind_mw[[case]], load_scale[[case]])
+            for ours, theirs in zip(flows, again, strict=True):
+                ours[case] = theirs[0]
+            if (failures := failures + again.diverged[0]) == _MAX_RETRIES_FAILED:
+                break
+        return flows
+
+    def _imbalance(self, wind_mw: np.ndarray, load_scale: np.ndarray) -> np.ndarray:
+        """The power (node, case) in p.u. that is fed in at the free nodes."""
+        return self._fixed[:, None] - self._loads[:, None] * load_scale + self._wind @ wind_mw.T
 
     def _iterate(self, wind_mw: np.ndarray, load_scale: np.ndarray) -> Flows:
-        power = self._fixed[:, None] - self._loads[:, None] * load_scale + self._wind @ wind_mw.T
+        power = self._imbalance(wind_mw, load_scale)
         start = self._start[self._free, None]
         free, held = start, slice(self._held)
         with np.errstate(all="ignore"):  # a diverging case overflows, and is marked below

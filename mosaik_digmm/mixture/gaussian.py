@@ -231,36 +231,3 @@ def expect(
                 for i in everything:
                     firsts[j, i] += shares[j] * completed[0][i]
     return likelihood
-
-
-@njit(cache=True)
-def mixture_quantiles(
-    weights: np.ndarray, means: np.ndarray, variances: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
-    """Quantiles (H, K) of H scalar mixtures at rising levels inside (0, 1), by guarded Newton."""
-    quantiles = np.full((len(weights), len(levels)), np.nan)
-    for h in range(len(weights)):
-        used = [j for j in range(weights.shape[1]) if weights[h, j] > 1e-12]
-        if not used:
-            continue
-        spreads = np.sqrt(variances[h])
-        low = min([means[h, j] - 8 * spreads[j] for j in used])
-        top = max([means[h, j] + 8 * spreads[j] for j in used])
-        value = (low + top) / 2
-        for k in range(len(levels)):
-            high = top
-            for _ in range(60):
-                excess, density = -levels[k], 1e-300
-                for j in used:
-                    score = (value - means[h, j]) / spreads[j]
-                    excess += weights[h, j] * 0.5 * math.erfc(-score / math.sqrt(2))
-                    density += weights[h, j] * math.exp(-0.5 * (score**2 + _LOG_2PI)) / spreads[j]
-                low, high = (low, value) if excess > 0 else (value, high)
-                step = excess / density
-                value -= step
-                if abs(step) < 1e-6:
-                    break
-                if not low < value < high:
-                    value = (low + high) / 2
-            quantiles[h, k] = low = value
-    return quantiles

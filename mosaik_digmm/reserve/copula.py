@@ -12,6 +12,11 @@ from mosaik_digmm.mixture.distribution import ErrorDistribution
 _MEMORY_HOURS = 1500.0
 _PRIOR_HOURS, _PRIOR_CORRELATION = 24.0, 0.5  # sites on one feeder share their weather
 
+# Large errors come together more often than a Gaussian copula has it. So feedback moves the
+# correlation toward 1 while the total lies beyond the band of its draws in over 5 % of hours.
+_BAND_DRAWS, _BEYOND_SHARE = 199, 0.05
+_TIGHTEN_GAIN, _MAX_TIGHTEN = 0.01, 0.8
+
 
 class JointScenarios:
     """Draws that keep each site's distribution and the dependence between the sites' errors.
@@ -23,17 +28,17 @@ class JointScenarios:
     def __init__(self, site_count: int, lead_hours: int = 24, seed: int = 0) -> None:
         prior = _PRIOR_CORRELATION + (1 - _PRIOR_CORRELATION) * np.eye(site_count)
         self._prior = _PRIOR_HOURS * prior
-        self._products = np.zeros_like(prior)
-        self._waiting: deque[np.ndarray] = deque()
+        self._products, self._tighten = np.zeros_like(prior), 0.0
+        self._waiting: deque[tuple[np.ndarray, bool]] = deque()
         self._lead_hours = lead_hours
-        self._rng, self._tie_rng = np.random.default_rng(seed).spawn(2)
+        self._rng, self._learning_rng = np.random.default_rng(seed).spawn(2)
 
     @property
     def correlation(self) -> np.ndarray:
-        """The correlation of the errors' normal scores, as learnt so far."""
+        """The copula's correlation matrix, as learnt so far."""
         products = self._products + self._prior
         spread = np.sqrt(np.diag(products))
-        return products / np.outer(spread, spread)
+        return (1 - self._tighten) * products / np.outer(spread, spread) + self._tighten
 
     def step(self, errors: ErrorDistribution, actual_mw: ArrayLike, draws: int) -> np.ndarray:
         """Return power in MW (draws, sites) for the next hour; NaN for a site with no forecast.
@@ -44,27 +49,37 @@ class JointScenarios:
         if not errors.shape == actual_mw.shape == (len(self._prior),):
             raise InputError(f"Give one hour's errors and power for {len(self._prior)} sites.")
         if len(self._waiting) == self._lead_hours:
-            self._learn(self._waiting.popleft())
-        normals = self._rng.standard_normal((draws, len(self._prior)))
-        levels = ndtr(normals @ np.linalg.cholesky(self.correlation).T)
-        self._waiting.append(self._normal_scores(errors, actual_mw))
-        return errors.forecast_mw + errors.quantile(levels)
-
-    def _normal_scores(self, errors: ErrorDistribution, actual_mw: np.ndarray) -> np.ndarray:
+            self._learn(*self._waiting.popleft())
+        streams = (self._learning_rng, _BAND_DRAWS), (self._rng, draws)
+        normals = np.vstack([rng.standard_normal((n, len(actual_mw))) for rng, n in streams])
+        drawn_mw = errors.quantile(ndtr(normals @ np.linalg.cholesky(self.correlation).T))
         error_mw = np.clip(actual_mw, 0, errors.rating_mw) - errors.forecast_mw
-        upper, lower = errors.cdf([error_mw, error_mw - 1e-9 * errors.rating_mw])
-        # An outcome at 0 or at the rating stands for any level within the mass there.
-        level = lower + self._tie_rng.random(len(lower)) * (upper - lower)
-        return np.where(np.isnan(error_mw), np.nan, ndtri(level.clip(1e-4, 1 - 1e-4)))
+        self._waiting.append(_judge(errors, error_mw, drawn_mw[:_BAND_DRAWS]))
+        return errors.forecast_mw + drawn_mw[_BAND_DRAWS:]
 
-    def _learn(self, scores: np.ndarray) -> None:
+    def _learn(self, scores: np.ndarray, beyond: bool) -> None:
         gaps = np.isnan(scores)
         if gaps.all():
             return
         if gaps.any():
             # Drawn given the others, so that a gap neither weakens nor strengthens the dependence.
             known, rho = ~gaps, self.correlation
-            free = np.linalg.cholesky(rho) @ self._tie_rng.standard_normal(len(scores))
+            free = np.linalg.cholesky(rho) @ self._learning_rng.standard_normal(len(scores))
             pull = np.linalg.solve(rho[np.ix_(known, known)], (scores - free)[known])
             scores = np.where(gaps, free + rho[:, known] @ pull, scores)
         self._products += np.outer(scores, scores) - self._products / _MEMORY_HOURS
+        self._tighten += _TIGHTEN_GAIN * (beyond - _BEYOND_SHARE)
+        self._tighten = min(max(self._tighten, 0.0), _MAX_TIGHTEN)
+
+
+def _judge(
+    errors: ErrorDistribution, error_mw: np.ndarray, drawn_mw: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Return the outcome's normal scores, and whether its total lies beyond the draws' band."""
+    # An outcome at 0 or at the rating takes the middle of the mass there.
+    level = errors.cdf([error_mw, error_mw - 1e-9 * errors.rating_mw]).mean(axis=0)
+    known = ~np.isnan(error_mw)
+    excess = (drawn_mw - error_mw)[:, known].sum(axis=1)
+    nearer_side = min((excess >= -1e-9).sum(), (excess <= 1e-9).sum())
+    beyond = nearer_side < (_BAND_DRAWS + 1) * _BEYOND_SHARE / 2
+    return np.where(known, ndtri(level.clip(1e-4, 1 - 1e-4)), np.nan), bool(beyond)

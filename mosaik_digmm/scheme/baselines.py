@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from mosaik_digmm.mixture.distribution import LEVELS
-from mosaik_digmm.mixture.histogram import histogram_quantiles
+from mosaik_digmm.mixture.quantiles import histogram_quantiles
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.timeline import Timeline, to_angle
 

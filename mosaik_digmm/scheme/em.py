@@ -15,7 +15,7 @@ def start_by_wind_level(mixture: JointMixture, history: np.ndarray) -> None:
     overall = np.nansum(history, axis=1) / np.maximum(seen.sum(axis=1), 1)
     filled = np.where(seen, history, overall[:, None])
     # Rounded, so that the last digits of a consensus do not reorder equally windy hours.
-    levels = mixture.network.sum(filled.sum(axis=2)).round(7)
+    levels = mixture.network.sum((filled - overall[:, None]).sum(axis=2)).round(7)
     count = np.clip(history.shape[1] // _HOURS_PER_COMPONENT, 1, mixture.settings.components)
     for row, hours in enumerate(filled):
         order = np.argsort(levels[row % len(levels)], kind="stable")

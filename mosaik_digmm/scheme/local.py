@@ -12,7 +12,7 @@ from numba import njit
 from scipy.special import stdtr
 
 from mosaik_digmm.mixture.distribution import LEVELS
-from mosaik_digmm.mixture.histogram import histogram_quantiles
+from mosaik_digmm.mixture.quantiles import histogram_quantiles
 from mosaik_digmm.mixture.regression import fitted, regress, start_regression
 from mosaik_digmm.scheme.features import (
     CENTRE_FEATURES,
@@ -34,20 +34,22 @@ from mosaik_digmm.scheme.timeline import (
 _CENTRE_RIDGE = 0.5
 _HUBER_MISSES = 3.0  # a miss beyond so many usual ones pulls the centre no harder
 _MAX_SPREAD_RATIO = 6.0  # the same for the spread
+_USUAL_MISS_HOURS = 300  # longer is a little cheaper, but slower to follow a change
 _MISS_FLOOR = 0.003  # keeps the spread of a calm or stuck site above zero
 
 _WIND_LEVELS = 8
 _Z_EDGES = np.sinh(np.linspace(-3.7, 3.7, 81))
-_Z_PRIOR = np.diff(stdtr(8, _Z_EDGES / 1.05))
+_Z_PRIOR = np.diff(stdtr(4, _Z_EDGES))
 _Z_PRIOR_HOURS, _ALL_LEVELS_HOURS, _Z_MEMORY_HOURS = 300.0, 100.0, 3000.0
 
 # Feedback on the share of hours beyond these two quantiles widens or narrows each side.
 _TAIL_SHARE = 0.025
 _LOW, _HIGH = (int(np.abs(LEVELS - level).argmin()) for level in (_TAIL_SHARE, 1 - _TAIL_SHARE))
-_TAIL_GAIN, _TAIL_LEAK = 0.03, 0.003
+_TAIL_GAIN, _TAIL_LEAK = 0.03, 0.005
 
-# A prediction that waits for its outcome: these values, then both rows of features.
-_GUESS, _CENTRE, _SPREAD, _USUAL, _FORECAST, _LOW_END, _HIGH_END, _FEATURES = range(8)
+# A prediction that waits for its outcome: these values (the spread in usual misses), then both
+# rows of features.
+_GUESS, _CENTRE, _SPREAD, _FORECAST, _LOW_END, _HIGH_END, _FEATURES = range(7)
 _SPLIT = _FEATURES + CENTRE_FEATURES
 
 # Running figures per series.
@@ -92,7 +94,7 @@ def _track(running: np.ndarray, context: np.ndarray, made: np.ndarray) -> float:
     outcome = context[OUTCOME]
     miss = abs(outcome - min(max(made[_CENTRE], 0.0), 1.0)) + _MISS_FLOOR
     running[_COUNT] += 1
-    slowly = 1 / min(running[_COUNT] + 2, 300)
+    slowly = 1 / min(running[_COUNT] + 2, _USUAL_MISS_HOURS)
     running[_MISS] += (miss - running[_MISS]) * slowly
     running[_RAW_MISS] += (abs(outcome - made[_FORECAST]) - running[_RAW_MISS]) * slowly
     running[_MISS_2H] += (miss - running[_MISS_2H]) / 1.5
@@ -126,11 +128,12 @@ def _learn(
     off = outcome - made[_GUESS] - fitted(centres, features)
     weight = min(1.0, _HUBER_MISSES * running[_MISS] / max(abs(off), 1e-9))
     regress(centres, features, off, weight, _CENTRE_RIDGE, count)
-    # Fisher scoring for a gamma regression with a log link.
+    # Fisher scoring for a gamma regression with a log link. Both it and the histogram take the
+    # usual miss as of now, so that they do not also learn a change that it has since followed.
     features = made[_SPLIT:]
-    ratio = min(miss / made[_USUAL] / math.exp(fitted(spreads, features)), _MAX_SPREAD_RATIO)
+    ratio = min(miss / running[_MISS] / math.exp(fitted(spreads, features)), _MAX_SPREAD_RATIO)
     regress(spreads, features, ratio - 1, 1.0, spread_ridge, count)
-    _count_z(counts, outcome, made[_CENTRE], made[_SPREAD])
+    _count_z(counts, outcome, made[_CENTRE], made[_SPREAD] * running[_MISS])
 
 
 @njit(cache=True)
@@ -160,7 +163,7 @@ def _predict(
     below, above = spread * math.exp(running[_WIDEN_LOW]), spread * math.exp(running[_WIDEN_HIGH])
     for k in range(len(knots)):
         knots[k] = centre + knots[k] * (below if knots[k] < 0 else above)
-    made[_CENTRE], made[_SPREAD], made[_USUAL] = centre, spread, usual
+    made[_CENTRE], made[_SPREAD] = centre, spread / running[_MISS]
     made[_FORECAST], made[_LOW_END], made[_HIGH_END] = context[FORECAST], knots[_LOW], knots[_HIGH]
     for k in range(len(knots)):
         knots[k] = from_angle(knots[k])

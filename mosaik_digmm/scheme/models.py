@@ -4,9 +4,10 @@ from typing import Protocol
 
 import numpy as np
 from numba import njit
+from scipy.special import ndtri
 
 from mosaik_digmm.mixture.distribution import LEVELS
-from mosaik_digmm.mixture.gaussian import mixture_quantiles
+from mosaik_digmm.mixture.quantiles import mixture_quantiles
 from mosaik_digmm.network.network import Network, Solitude
 from mosaik_digmm.scheme import em
 from mosaik_digmm.scheme.baselines import PastErrors
@@ -16,7 +17,7 @@ from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.timeline import ERROR, ERROR_PERSISTENCE, FORECAST, OUTCOME, Timeline
 
-_FINITE_LEVELS = LEVELS.clip(1e-6, 1 - 1e-6)
+_NORMAL_SCORES = ndtri(LEVELS.clip(1e-6, 1 - 1e-6))
 
 # One component that is never judged. The initial variance is a ridge that fades with the hours.
 _ONE_GAUSSIAN = MixtureSettings(
@@ -58,7 +59,7 @@ class Paper(Part):
         if due < self._history_hours - 1:
             return np.full((len(values), len(LEVELS)), np.nan)
         values[:, 0], values[:, 1] = np.nan, timeline.window_pu[:, 0]
-        knots = mixture_quantiles(*self.joint.condition(values), _FINITE_LEVELS)
+        knots = mixture_quantiles(*self.joint.condition(values), _NORMAL_SCORES)
         knots[np.isnan(values[:, 1])] = np.nan
         return knots
 

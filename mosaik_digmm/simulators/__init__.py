@@ -1,5 +1,7 @@
 """Thin mosaik adapters. Their attributes are listed in docs/simulators.md."""
 
+import shlex
+import sys
 from typing import Any
 
 from mosaik_digmm.errors import InputError
@@ -14,10 +16,16 @@ _CLASSES = {
 }
 
 
+def process_config(module: str, *arguments: str) -> dict[str, Any]:
+    """mosaik's entry for `python -m module arguments HOST:PORT`, safe for any path."""
+    command = shlex.join([sys.executable, "-m", module, *arguments]).replace("%", "%%")
+    return {"cmd": f"{command} %(addr)s", "posix": True}
+
+
 def sim_config(start: str = "python") -> dict[str, Any]:
     """Return mosaik's sim_config for all simulators: "python" in this process, "cmd" apart."""
     if start == "python":
         return {name: {"python": f"{__name__}.{path}"} for name, path in _CLASSES.items()}
     if start == "cmd":
-        return {name: {"cmd": f'"%(python)s" -m {__name__} {name} %(addr)s'} for name in _CLASSES}
+        return {name: process_config(__name__, name) for name in _CLASSES}
     raise InputError(f"start is {start!r}. Write 'python' or 'cmd'.")

@@ -7,6 +7,7 @@ import numpy as np
 from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable
+from mosaik_digmm.study.folder import Record, join
 from mosaik_digmm.study.walk import to_record
 
 GRID_ATTRS = ("Vm_min[pu]", "Vm_max[pu]", "loading_max[%]")
@@ -26,6 +27,7 @@ class Collector(HourlySimulator):
         )
         self._before, self._total = self._checkpoints.hours_done, len(self._study.hours)
         self._hours: list[dict[str, Any]] = []
+        self._days: list[Record] = []
 
     def advance(self, hour: int) -> None:
         # Copied, because mosaik may reuse these dictionaries in the next step.
@@ -34,13 +36,17 @@ class Collector(HourlySimulator):
         if hour == 0:
             self._progress("Starting mosaik, learning the history", 1, 1)
         self._progress("Simulating", done, self._total)
-        if done == self._total:
-            # The MPs saved no state for this part, so a resumed run repeats it.
-            self._checkpoints.parts.append(self._drain())
-        elif (hour + 1) % self._study.run.checkpoint_hours == 0:
-            self._checkpoints.commit(self._drain(), self._study.rows.start + done)
+        last, due = done == self._total, (hour + 1) % self._study.run.checkpoint_hours == 0
+        # Daily, because thousands of live lists would keep the garbage collector busy.
+        if last or due or len(self._hours) == 24:
+            self._days.append(self._drain())
+        if last:  # the MPs saved no state for this part, so a resumed run repeats it
+            self._checkpoints.parts += self._days
+        elif due:
+            self._checkpoints.commit(join(self._days), self._study.rows.start + done)
+            self._days = []
 
-    def _drain(self) -> dict[str, np.ndarray]:
+    def _drain(self) -> Record:
         hours, self._hours = self._hours, []
         flat = ErrorDistribution.from_dict(
             [h["distribution"][d] for h in hours for d in self._dwgs]

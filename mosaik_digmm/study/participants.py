@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import shlex
 import socket
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from mosaik_digmm.data.tables import read_text
 from mosaik_digmm.data.writing import as_text, format_times
 from mosaik_digmm.errors import InputError, import_extra
 from mosaik_digmm.network.peers import Peer, complete_address, is_loopback
+from mosaik_digmm.simulators import process_config
 from mosaik_digmm.simulators.participant import Membership, ParticipantSimulator
 from mosaik_digmm.simulators.serving import serve
 from mosaik_digmm.study.loading import load_graph, load_wind, locate, regions_by_site
@@ -121,8 +121,5 @@ def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
         )
         path = folder / "participant.toml"
         write_atomic(path, "".join(f"{key} = {_toml(value)}\n" for key, value in shared.items()))
-        command = (
-            f'"%(python)s" -m mosaik_digmm participant {shlex.quote(path.as_posix())} %(addr)s'
-        )
-        config[f"Participant {site}"] = {"cmd": command, "posix": True}
+        config[f"Participant {site}"] = process_config("mosaik_digmm", "participant", str(path))
     return config

@@ -10,7 +10,7 @@ from typing import Any
 import mosaik
 import numpy as np
 import psutil
-from mosaik.exceptions import ConnectionClosedError, SimulationError
+from mosaik.exceptions import ConnectionClosedError, ScenarioError, SimulationError
 from mosaik_api_v3.connection import RemoteException
 
 from mosaik_digmm.errors import InputError, RunError
@@ -22,6 +22,13 @@ from mosaik_digmm.study.folder import Checkpoints, Record, join
 from mosaik_digmm.study.participants import launch_commands
 from mosaik_digmm.study.study import Progress, Study
 
+_MOSAIK_FAILURES = (
+    ConnectionClosedError,
+    ConnectionError,
+    RemoteException,
+    ScenarioError,
+    SimulationError,
+)
 _START_SECONDS = 300  # a separate process may have to compile first
 
 
@@ -57,15 +64,16 @@ def _simulate(
             time_resolution=run.time_resolution,
             skip_greetings=True,
             configure_logging=False,
-            cache=False,
         ).__enter__()
+        # When a simulator fails, asyncio would list every task of the others as well.
+        world.loop.set_exception_handler(lambda loop, context: None)
         try:
             wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
             world.run(until=hours * ticks, print_progress=False)
             if checkpoints.hours_done < len(study.hours):
                 raise _stopped(checkpoints, "A simulator failed, or the run was interrupted")
             counts = [simulator.traffic() for simulator in wiring.mp_simulators]
-        except (ConnectionClosedError, ConnectionError, SimulationError, RemoteException) as error:
+        except _MOSAIK_FAILURES as error:
             raise _stopped(checkpoints, str(error).rstrip(".")) from None
         finally:
             with contextlib.suppress(ConnectionError, ConnectionClosedError):
@@ -164,7 +172,9 @@ class _Wiring:
     def _start_participants(self) -> list[Any]:
         sites = self._study.wind.sites
         self.mp_simulators = [
-            self._world.start(f"Participant {site}", sim_id=f"Participant{n}", **self._saving(n))
+            self._world.start(
+                f"Participant {site}", sim_id=f"Participant {site}", **self._saving(n)
+            )
             for n, site in enumerate(sites)
         ]
         return [one.DWG(site=site) for one, site in zip(self.mp_simulators, sites, strict=True)]

@@ -1,0 +1,78 @@
+"""Quantiles of scalar Gaussian mixtures, and of binned counts."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+_ROOT_2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)
+_REACH = 7.0  # standard deviations beyond which a component adds nothing
+
+
+@njit(cache=True)
+def _evaluate(
+    weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, value: float
+) -> tuple[float, float, float]:
+    """The CDF, the density and the density's slope."""
+    level, density, slope = 0.0, 1e-100, 0.0
+    for j in range(len(weights)):
+        score = (value - means[j]) / spreads[j]
+        if score > _REACH:
+            level += weights[j]
+        elif score > -_REACH and weights[j] > 1e-10:
+            level += weights[j] * 0.5 * math.erfc(-score / _ROOT_2)
+            part = weights[j] * math.exp(-0.5 * score**2) / (_ROOT_2PI * spreads[j])
+            density, slope = density + part, slope - part * score / spreads[j]
+    return level, density, slope
+
+
+@njit(cache=True)
+def mixture_quantiles(
+    weights: np.ndarray, means: np.ndarray, variances: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """Quantiles (H, K) of H mixtures at the levels with the rising normal `scores` (K,).
+
+    Halley's method, kept in a bracket. Each search starts where a Gaussian with the last
+    quantile's density would have the next, so one step is mostly enough.
+    """
+    quantiles = np.full((len(weights), len(scores)), np.nan)
+    for h in range(len(weights)):
+        if not weights[h].sum() > 0:
+            continue
+        spreads = np.sqrt(variances[h])
+        low, top = means[h].min() - _REACH * spreads.max(), means[h].max() + _REACH * spreads.max()
+        main, close = weights[h].argmax(), 0.01 * spreads.min()
+        value = means[h, main] + scores[0] * spreads[main]
+        for k, score in enumerate(scores):
+            high, wanted, density = top, 0.5 * math.erfc(-score / _ROOT_2), 1.0
+            for _ in range(60):
+                if not low < value < high:
+                    value = (low + high) / 2
+                level, density, slope = _evaluate(weights[h], means[h], spreads, value)
+                low, high = (low, value) if level > wanted else (value, high)
+                step = (level - wanted) / density
+                value -= step / min(max(1 - step * slope / (2 * density), 0.5), 2.0)
+                if abs(step) < close:
+                    break
+            quantiles[h, k] = low = min(max(value, low), high)
+            if k + 1 < len(scores):
+                value += (scores[k + 1] - score) * math.exp(-0.5 * score**2) / (_ROOT_2PI * density)
+    return quantiles
+
+
+@njit(cache=True)
+def histogram_quantiles(
+    counts: np.ndarray, edges: np.ndarray, levels: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the quantiles at rising `levels` to `out`, spreading each bin's count evenly."""
+    total = 0.0
+    for count in counts:
+        total += count
+    at, below = 0, 0.0
+    for k in range(len(levels)):
+        wanted = min(levels[k], 1 - 1e-12) * total
+        while at < len(counts) - 1 and below + counts[at] <= wanted:
+            below += counts[at]
+            at += 1
+        share = (wanted - below) / counts[at] if counts[at] > 0 else 0.0
+        out[k] = edges[at] + share * (edges[at + 1] - edges[at])

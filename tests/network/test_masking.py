@@ -1,0 +1,55 @@
+import re
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from mosaik_digmm import InputError
+from mosaik_digmm.network.masking import FIXED_POINT, MaskedSum, colluders_withstood
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.study.eavesdropping import Wiretap
+
+SITES = list("abcdef")
+
+
+@given(st.lists(st.floats(-1e6, 1e6), min_size=6, max_size=6), st.sampled_from(["ring", "random"]))
+def test_masks_cancel_exactly(values, shape):
+    found = MaskedSum(Network(SITES, shape))(np.array(values)[:, None])
+    assert found[0, 0] == sum(round(value * FIXED_POINT) for value in values) / FIXED_POINT
+
+
+def test_partial_sums_are_fresh_and_uniform():
+    tap = Wiretap(list(range(6)))
+    masked_sum = MaskedSum(Network(SITES, transport=tap))
+    for _ in range(2):
+        masked_sum(np.ones((6, 2000)))
+    first, second = tap.rounds[1][1][0], tap.rounds[len(tap.rounds) // 2 + 1][1][0]
+    assert not (first == second).any()
+    assert stats.kstest(first / 2.0**64, "uniform").pvalue > 1e-9
+
+
+@pytest.mark.parametrize("graph", [nx.path_graph(SITES), nx.star_graph(SITES)])
+def test_adding_the_named_edges_mends_a_refused_graph(graph):
+    while not nx.is_biconnected(graph):
+        with pytest.raises(InputError, match="withstands no") as refused:
+            MaskedSum(Network(SITES, graph))
+        edge = re.search(r"edge between '(.)' and '(.)'", str(refused.value)).groups()
+        assert not graph.has_edge(*edge)
+        graph.add_edge(*edge)
+    assert MaskedSum(Network(SITES, graph)).is_safe()
+
+
+@pytest.mark.parametrize(
+    ("graph", "group", "expected"),
+    [(nx.cycle_graph(9), 9, 1), (nx.petersen_graph(), 10, 2), (nx.complete_graph(9), 4, 2)],
+)
+def test_colluders_follow_from_connectivity_and_the_smallest_region(graph, group, expected):
+    assert colluders_withstood(graph, group) == expected
+
+
+def test_an_inexact_consensus_is_refused():
+    with pytest.raises(InputError, match="'tree'"):
+        MaskedSum(Network(SITES, method="average"))

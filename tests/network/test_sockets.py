@@ -1,0 +1,170 @@
+import contextlib
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import networkx as nx
+import numpy as np
+import pytest
+import zmq
+from support import wait_for
+
+from mosaik_digmm import InputError, RunError
+from mosaik_digmm.network.masking import MaskedSum
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.peers import Peer, write_secret_key
+from mosaik_digmm.network.sockets import SocketTransport
+from mosaik_digmm.network.wire import Kind, Message
+from mosaik_digmm.study.participants import free_ports
+
+SITES, SCHEME = list("abcde"), b"12345678"
+VALUES = np.arange(10.0).reshape(5, 2)
+
+
+@pytest.fixture
+def open_network():
+    with contextlib.ExitStack() as stack:
+
+        def build(peers, hosted, shape="ring", method="tree", **options):
+            sites = [peer.site for peer in peers]
+            links = set(Network(sites, shape).graph.to_directed().edges)
+            options = {"scheme": SCHEME, "max_payload_bytes": 1000, "timeout_seconds": 20} | options
+            transport = SocketTransport(peers, links, hosted, **options)
+            stack.callback(transport.close)
+            network = Network(
+                sites, shape, method, hosted=[sites[h] for h in hosted], transport=transport
+            )
+            network.begin_hour(5, 5)
+            return network
+
+        yield build
+
+
+def on_loopback(groups, keys=None):
+    port = {
+        site: p for group, p in zip(groups, free_ports(len(groups)), strict=True) for site in group
+    }
+    return [
+        Peer(site=SITES[s], address=str(port[s]), public_key=keys and keys[s]) for s in sorted(port)
+    ]
+
+
+def side_by_side(networks, call):
+    def attempt(network):
+        try:
+            return call(network)
+        except RunError as error:
+            return str(error)
+
+    with ThreadPoolExecutor(len(networks)) as threads:
+        return list(threads.map(attempt, networks))
+
+
+def add_up(network):
+    return network.sum(VALUES[network.hosted])
+
+
+@pytest.mark.parametrize("method", ["tree", "chebyshev", "average"])
+def test_processes_with_one_or_more_mps_get_the_sum(open_network, method):
+    groups = [[0, 3], [1], [2, 4]]
+    peers = on_loopback(groups)
+    networks = [open_network(peers, group, method=method) for group in groups]
+    for found in side_by_side(networks, add_up):
+        assert np.abs(found - [20, 25]).max() < 1e-9
+
+
+def test_masked_sums_cross_processes(open_network):
+    peers = on_loopback(groups := [[0, 1], [2, 3, 4]])
+    networks = [open_network(peers, group) for group in groups]
+    found = side_by_side(networks, lambda network: MaskedSum(network)(VALUES[network.hosted]))
+    assert np.concatenate(found).tolist() == [[20, 25]] * 2
+
+
+def test_all_name_the_one_that_is_gone(open_network):
+    peers = on_loopback([[n] for n in range(5)])
+    networks = [open_network(peers, [n], nx.path_graph(5), timeout_seconds=2) for n in range(4)]
+    assert all("'e'" in message for message in side_by_side(networks, add_up))
+
+
+def test_other_settings_are_named(open_network):
+    peers = on_loopback([[0], [1]])
+    networks = [open_network(peers, [n], scheme=bytes([n] * 8), timeout_seconds=1) for n in (0, 1)]
+    assert "'b' has other settings" in side_by_side(networks, add_up)[0]
+
+
+def from_b(**changes):
+    return (
+        Message(Kind.FLOATS, SCHEME, 5, 0, 1, 0, np.array([7.0, 7.0]).tobytes())
+        ._replace(**changes)
+        .encode()
+    )
+
+
+@pytest.mark.parametrize(
+    ("frame", "logged"),
+    [
+        (b"hello", "malformed"),
+        (pickle.dumps(list(range(50))), "malformed"),
+        (from_b(sender=7), "malformed"),
+        (from_b(payload=bytes(8)), "malformed"),
+        (from_b(payload=np.array([np.inf, 0]).tobytes()), "malformed"),
+        (from_b(hour=4), "stale"),
+        (from_b(payload=bytes(8000)), "oversized"),
+    ],
+)
+def test_a_bad_message_is_dropped_and_logged(open_network, caplog, frame, logged):
+    peers = on_loopback([[0], [1]])
+    own, other = (open_network(peers, [n]) for n in (0, 1))
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.PUSH) as push,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        found = thread.submit(add_up, own)
+        push.linger = 0
+        push.connect(f"tcp://{peers[0].address}")
+        push.send(frame)
+        wait_for(lambda: logged in caplog.text, seconds=15)
+        assert add_up(other).tolist() == found.result().tolist() == [[2, 4]]
+
+
+def key_pairs(folder, count):
+    public = [write_secret_key(folder / f"{n}.key") for n in range(count)]
+    return public, [(folder / f"{n}.key").read_text().strip() for n in range(count)]
+
+
+def test_known_keys_get_through_and_an_unknown_one_gets_nowhere(open_network, tmp_path, caplog):
+    public, secret = key_pairs(tmp_path, 3)
+    peers = on_loopback([[0], [1]], public)
+    networks = [open_network(peers, [n], secret_key=secret[n]) for n in (0, 1)]
+    assert np.concatenate(side_by_side(networks, add_up)).tolist() == [[2, 4]] * 2
+
+    peers = on_loopback([[0], [1]], public)
+    stranger = [peers[0], peers[1].model_copy(update={"public_key": public[2]})]
+    networks = [
+        open_network(peers, [0], secret_key=secret[0], timeout_seconds=2),
+        open_network(stranger, [1], secret_key=secret[2], timeout_seconds=2),
+    ]
+    assert "'b'" in side_by_side(networks, add_up)[0]
+    assert "unknown key" in caplog.text
+
+
+def test_a_known_key_cannot_speak_for_another_mp(open_network, tmp_path, caplog):
+    public, secret = key_pairs(tmp_path, 3)
+    peers = on_loopback([[0], [1], [2]], public)
+    own = open_network(peers, [0], secret_key=secret[0], timeout_seconds=2)
+    open_network(peers, [2], secret_key=secret[2]).transport._send(Kind.FLOATS, 0, 1, 0, bytes(16))
+    assert "'b'" in side_by_side([own], add_up)[0]
+    assert "not its sender's" in caplog.text
+
+
+def test_binding_beyond_loopback_needs_keys(open_network, monkeypatch):
+    monkeypatch.setattr(zmq, "Context", lambda: pytest.fail("no socket may be opened"))
+    with pytest.raises(InputError, match="CURVE keys are required"):
+        open_network(on_loopback([[0], [1]]), [0], bind="*:5555")
+
+
+def test_a_secret_key_is_private_and_never_replaced(tmp_path):
+    write_secret_key(path := tmp_path / "a.key")
+    assert path.stat().st_mode & 0o077 == 0
+    with pytest.raises(InputError, match="never replaced"):
+        write_secret_key(path)

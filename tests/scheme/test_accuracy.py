@@ -1,0 +1,109 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import SHARED, inside_band, needs_shared, predict, public_wind, real_wind
+
+import mosaik_digmm as digmm
+from mosaik_digmm.data.writing import write_table
+
+CHANGE, MONTH = 3000, 720
+
+
+def test_refined_is_reliable_and_cheaper_than_the_baselines_on_real_data():
+    summary = digmm.backtest(real_wind(), quantiles=[]).summary
+    assert 0.94 < summary["stand_alone"]["coverage_both"] < 0.96
+    assert 0.94 < summary["pool"]["coverage_both"] < 0.965
+    for baseline in summary["baselines"].values():
+        assert baseline["stand_alone"]["saving_interval"][0] > 0
+
+
+def test_neighbours_data_help_an_hour_ahead():
+    loss = {
+        m: digmm.backtest(real_wind(), model=m, lead_hours=1).summary["scores"]
+        for m in ("refined", "private", "alone")
+    }
+    assert loss["refined"]["pinball_pu"] < 0.98 * loss["alone"]["pinball_pu"]
+    assert loss["private"]["pinball_pu"] < 0.99 * loss["alone"]["pinball_pu"]
+
+
+@pytest.mark.parametrize("lead", [1, 24])
+@pytest.mark.parametrize("change", ["errors double", "output halves", "output doubles"])
+def test_coverage_is_back_within_two_points_30_days_after_a_change(lead, change):
+    """One site changes in each of several fleets, so that a month's coverage is not just luck."""
+    before, after = [], []
+    for seed in range(6):
+        wind = digmm.synthetic_wind(3, CHANGE + 2 * MONTH, seed=seed)
+        actual, forecast = wind.actual_mw.iloc[:, 0], wind.forecast_mw.iloc[:, 0]
+        if change == "errors double":
+            forecast[CHANGE:] = (2 * forecast - actual).clip(0, 1)[CHANGE:]
+        else:
+            for series in (actual, forecast):
+                series[slice(CHANGE, None) if change == "output halves" else slice(CHANGE)] *= 0.5
+        wind.actual_mw.iloc[:, 0], wind.forecast_mw.iloc[:, 0] = actual, forecast
+        inside = inside_band(wind, predict(wind, lead_hours=lead))[:, 0]
+        before.append(inside[: -2 * MONTH].mean())
+        after.append(inside[-MONTH:].mean())
+    assert np.mean(after) == pytest.approx(np.mean(before), abs=0.02)
+    assert np.mean(after) > 0.93
+
+
+def test_a_declared_rating_takes_effect_at_once():
+    wind = digmm.synthetic_wind(3, 2500)
+    larger, scheme = wind.scaled({wind.sites[0]: 2.0}), digmm.Scheme(wind.rating_mw)
+    scheme.run(wind.forecast_mw[:1500], wind.actual_mw[:1500])
+    scheme.set_rating(wind.sites[0], 2.0)
+    found = scheme.run(larger.forecast_mw, larger.actual_mw[1500:])
+    assert inside_band(larger, found)[:, 0].mean() == pytest.approx(0.95, abs=0.025)
+    assert found.pool.rating_mw[0] == 4
+
+
+def test_the_band_widens_while_measurements_are_out():
+    wind = real_wind()
+    dark = wind.actual_mw.copy()
+    dark.iloc[3000:3700, 0] = np.nan
+    found = predict(replace(wind, actual_mw=dark), lead_hours=1)
+    assert inside_band(wind, found)[3000 - 960 : 3700 - 960, 0].mean() > 0.88
+
+
+@pytest.mark.parametrize(("model", "bins"), [("marginal", 1), ("bins", 10)])
+def test_the_baselines_are_quantiles_of_past_errors(model, bins):
+    wind = real_wind().scaled(dict.fromkeys(real_wind().sites, 1.0))
+    found = predict(wind, model=model, history_hours=8000).errors[:168, 0]
+    forecast = wind.forecast_mw.iloc[:8000, 0]
+    error, edges = (
+        wind.actual_mw.iloc[:8000, 0] - forecast,
+        forecast.quantile(np.arange(1, bins) / bins),
+    )
+    table = error.groupby(np.searchsorted(edges, forecast)).quantile(0.9)
+    expected = np.minimum(table[np.searchsorted(edges, found.forecast_mw)], 1 - found.forecast_mw)
+    assert np.median(np.abs(found.quantile(0.9) - expected)) < 0.005
+
+
+@needs_shared
+@pytest.mark.parametrize("lead", [24, 1])
+@pytest.mark.parametrize("name", ["nrel17", "gefcom10", "europe11", "ercot8", "rts4"])
+def test_the_public_sets_beat_every_peer(name, lead, tmp_path):
+    results = digmm.backtest(public_wind(name), lead_hours=lead)
+    write_table(tmp_path / "q.csv", results.quantiles)
+    judge = [
+        sys.executable,
+        SHARED / "judge" / "score.py",
+        SHARED / "data" / name,
+        tmp_path / "q.csv",
+    ]
+    score = json.loads(subprocess.check_output(judge))
+    peers = pd.read_csv(SHARED / "judge" / "peers.csv").query("set == @name and lead == @lead")
+    assert score["pinball"] < peers["pinball"].min()
+    assert score["cost"] < peers["cost"].min()
+    assert 0.94 <= score["cover95"] <= 0.968
+    assert score["cover99"] >= 0.988
+    assert results.summary["scores"]["cost_pu"] == pytest.approx(score["cost"], rel=0.01)
+    if name in ("nrel17", "gefcom10"):
+        pool, alone = results.summary["pool"], results.summary["stand_alone"]
+        assert 0.94 <= pool["coverage_both"] <= 0.965
+        assert pool["up_mw"] + pool["down_mw"] <= 0.8 * (alone["up_mw"] + alone["down_mw"])

@@ -1,0 +1,164 @@
+"""What every model must do."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import first_hours, inside_band, predict, with_gaps
+
+import mosaik_digmm as digmm
+from mosaik_digmm.scheme.settings import MODELS
+
+WIND = digmm.synthetic_wind(5, 500, seed=1, rating_mw=3.0)
+LONG = digmm.synthetic_wind(5, 3000, seed=2, rating_mw=3.0)
+
+
+@pytest.fixture(params=MODELS)
+def settings(request):
+    return {"model": request.param, "history_hours": 200, "lead_hours": 6}
+
+
+def assert_same(one, other, atol=0.0):
+    for name in ("errors", "pool"):
+        knots = (getattr(found, name).knots_mw for found in (one, other))
+        np.testing.assert_allclose(*knots, rtol=0, atol=atol)
+
+
+def assert_sound(wind, found):
+    errors = found.errors
+    has_forecast = np.isfinite(wind.forecast_mw.loc[found.hours].to_numpy())
+    assert (np.isfinite(errors.knots_mw).all(axis=2) == has_forecast).all()
+    assert (np.diff(errors.knots_mw[has_forecast]) >= 0).all()
+    up, down = digmm.required_reserve(errors, 0.999)
+    assert not (up > errors.forecast_mw).any()
+    assert not (down > errors.rating_mw - errors.forecast_mw).any()
+
+
+def rows_that_differ(one, other):
+    sites = (one.errors.knots_mw != other.errors.knots_mw).any(axis=(1, 2))
+    return one.hours[sites | (one.pool.knots_mw != other.pool.knots_mw).any(axis=1)]
+
+
+@pytest.mark.parametrize("lead", [1, 5, 48])
+@pytest.mark.parametrize("hour", [199, 330])
+def test_power_changes_nothing_before_the_lead_has_passed(settings, lead, hour):
+    actual = WIND.actual_mw.copy()
+    actual.iloc[hour:] = 3 - actual.iloc[hour:]
+    settings["lead_hours"] = lead
+    changed = rows_that_differ(
+        predict(WIND, **settings), predict(replace(WIND, actual_mw=actual), **settings)
+    )
+    weekly = settings["model"] in ("marginal", "bins") and hour > 199
+    assert changed[0] == actual.index[367 + lead if weekly else hour + lead]
+
+
+@pytest.mark.parametrize("window", [0, 3, 6])
+def test_forecasts_change_nothing_before_the_window(settings, window):
+    forecast = WIND.forecast_mw.copy()
+    forecast.iloc[300:] = 3 - forecast.iloc[300:]
+    settings["window_hours"] = window
+    changed = rows_that_differ(
+        predict(WIND, **settings), predict(replace(WIND, forecast_mw=forecast), **settings)
+    )
+    assert (
+        changed[0] == forecast.index[300 - window * (settings["model"] not in ("marginal", "bins"))]
+    )
+
+
+def test_results_start_when_the_whole_history_may_inform(settings):
+    assert predict(WIND, **settings).hours[0] == WIND.actual_mw.index[200 + 6 - 1]
+
+
+def test_steps_equal_a_run(settings):
+    wind = with_gaps(first_hours(WIND, 230), 0.05)
+    scheme, run = digmm.Scheme(wind.rating_mw, **settings), predict(wind, **settings)
+    forecast, actual = wind.forecast_mw.to_numpy(), wind.actual_mw.to_numpy()
+    steps = [scheme.step(forecast[t], actual[t], forecast[t + 1 :]) for t in range(230)]
+    assert steps[:205] == [None] * 205
+    for row, step in enumerate(steps[205:]):
+        assert_same(step, run.at(row))
+
+
+def test_a_cold_start_says_when_it_is_ready(settings):
+    scheme = digmm.Scheme(LONG.rating_mw, **settings | {"history_hours": 0})
+    assert (scheme.ready, scheme.hours_until_ready) == (False, 168 + 5)
+    found = scheme.run(LONG.forecast_mw, LONG.actual_mw)
+    assert scheme.ready
+    assert_sound(LONG, found)
+    assert 0.92 < inside_band(LONG, found).mean() < 0.99
+
+
+def test_awkward_data_spoil_nothing(settings):
+    wind = with_gaps(LONG, 0.03)
+    actual, forecast = wind.actual_mw, wind.forecast_mw
+    for frame in (actual, forecast):
+        frame.iloc[:, 1] = frame.iloc[:, 0]  # two identical sites
+        frame.iloc[400:750] = 0.0  # calm weeks
+        frame.iloc[900:950] = np.nan
+        frame.iloc[:300, 3] = np.nan  # a site with no history
+    actual.iloc[:, 2] = 1.5  # stuck
+    actual.iloc[:, 4] = actual.iloc[:, 4] * 1.1 - 0.05
+    forecast.iloc[1000, 0] = actual.iloc[1001, 0] = np.inf
+    found = predict(wind, **settings)
+    assert_sound(wind, found)
+    assert np.nanmean(inside_band(wind, found)[-1500:, [0, 1, 4]]) > 0.92
+
+
+def test_a_site_with_no_data_at_all_does_not_stop_the_others(settings):
+    wind = replace(WIND, actual_mw=WIND.actual_mw.copy(), forecast_mw=WIND.forecast_mw.copy())
+    wind.actual_mw.iloc[:, :2] = wind.forecast_mw.iloc[:, 0] = np.nan
+    found = predict(wind, **settings)
+    assert_sound(wind, found)
+    assert inside_band(wind, found)[:, 2:].mean() > 0.8
+
+
+def test_the_graph_changes_nothing(settings):
+    other = (
+        {"graph": "complete"}
+        if settings["model"] == "private"
+        else {"graph": "star", "consensus": "chebyshev"}
+    )
+    wind = with_gaps(WIND, 0.02)
+    assert_same(predict(wind, **settings), predict(wind, **settings, **other), atol=1e-7)
+
+
+def test_lost_messages_change_nothing(settings):
+    wind = first_hours(WIND, 260)
+    assert_same(
+        predict(wind, **settings),
+        predict(wind, **settings, faults={"message_loss": 0.2}),
+        atol=1e-9,
+    )
+
+
+def test_results_scale_with_the_ratings(settings):
+    larger = predict(WIND.scaled(dict.fromkeys(WIND.sites, 24.0)), **settings)
+    np.testing.assert_allclose(
+        larger.errors.knots_mw, 8 * predict(WIND, **settings).errors.knots_mw, atol=1e-4
+    )
+
+
+def test_memory_does_not_grow(settings, tmp_path):
+    scheme, sizes = digmm.Scheme(LONG.rating_mw, **settings), []
+    for hours in (300, 3000):
+        scheme.run(LONG.forecast_mw[:hours], LONG.actual_mw[:hours])
+        scheme.save(tmp_path / "state")
+        sizes.append((tmp_path / "state").stat().st_size)
+    assert sizes[1] - sizes[0] < 20  # the digits of the counters
+
+
+@pytest.mark.parametrize("per_mp", [False, True])
+@pytest.mark.parametrize("stop", [100, 303])
+def test_stopping_and_resuming_equals_running_through(settings, tmp_path, stop, per_mp):
+    wind = with_gaps(first_hours(WIND, 340), 0.03)
+    settings["faults"] = {"outages": [{"start_hour": 90, "hours": 20, "sites": wind.sites[:1]}]}
+    through, scheme = predict(wind, **settings), digmm.Scheme(wind.rating_mw, **settings)
+    done = len(scheme.run(wind.forecast_mw, wind.actual_mw, until=wind.actual_mw.index[stop]).hours)
+    sites = wind.sites[::-1] if per_mp else [None]
+    for site in sites:
+        scheme.save(tmp_path / f"{site}", site)
+    rest = digmm.Scheme.load(*(tmp_path / f"{site}" for site in sites)).run(
+        wind.forecast_mw, wind.actual_mw
+    )
+    assert rest.hours.equals(through.hours[done:])
+    assert_same(rest, through.at(slice(done, None)))

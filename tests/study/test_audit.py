@@ -1,0 +1,53 @@
+import os
+
+import pytest
+from support import command, first_hours, real_wind, with_gaps, write_scenario, write_wind
+
+import mosaik_digmm as digmm
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    return write_scenario(tmp_path, sites=6, hours=600)
+
+
+@pytest.mark.parametrize("consensus", ["tree", "average"])
+@pytest.mark.parametrize("model", ["paper", "refined"])
+def test_the_joint_models_give_everything_away(scenario, tmp_path, model, consensus):
+    folder = write_wind(tmp_path / "wind", with_gaps(first_hours(real_wind(), 900), 0.02))
+    settings = {
+        "model": model,
+        "consensus": consensus,
+        "folder": str(folder),
+        "site_count": 4,
+        "beta": 0.1,
+    }
+    errors = digmm.audit(scenario, ["303_WIND_1"], settings).errors_pu
+    assert errors.shape[0] == 6
+    assert (errors.messages < 1e-8).all()
+    assert (errors.own_data > 0.1).all()
+
+
+@pytest.mark.parametrize(("graph", "curious"), [("ring", [3]), ("complete", [1, 4])])
+def test_private_messages_tell_no_more_than_the_sums(scenario, graph, curious):
+    found = digmm.audit(
+        scenario, [f"synthetic0{n}" for n in curious], {"model": "private", "graph": graph}
+    )
+    errors = found.errors_pu
+    assert found.colluders_withstood >= len(curious)
+    assert (errors.messages > 0.97 * errors.sums).all()
+    assert errors.sums.min() > 0.03
+
+
+def test_the_audit_would_notice_missing_masks(scenario, monkeypatch):
+    monkeypatch.setattr(os, "urandom", bytes)
+    errors = digmm.audit(scenario, ["synthetic03"], {"model": "private"}).errors_pu
+    assert errors.messages.min() < 1e-6
+
+
+def test_more_colluders_than_the_graph_withstands_expose_the_mp_between_them(
+    scenario, tmp_path, capsys
+):
+    curious = "--curious", "synthetic01", "--curious", "synthetic03"
+    assert command("audit", scenario, "--model", "private", *curious, "--out", tmp_path) is None
+    assert "1 of 4 other sites are recovered exactly" in capsys.readouterr().out

@@ -1,0 +1,106 @@
+import contextlib
+import subprocess
+import sys
+
+import pandas as pd
+import psutil
+import pytest
+from support import command, start, wait_for, write_scenario, write_wind
+
+import mosaik_digmm as digmm
+from mosaik_digmm.study.participants import free_ports
+
+WIND = digmm.synthetic_wind(3, 271)
+
+
+def cost_of(**settings):
+    return digmm.backtest(WIND, history_hours=200, **settings).summary["stand_alone"]["cost"]
+
+
+def test_one_row_per_case_and_a_failed_case_loses_nothing(tmp_path):
+    path = write_scenario(tmp_path, '[sweep]\nmodel = ["private", "bins"]')
+    said = command(
+        "sweep",
+        path,
+        "--vary",
+        "graph=ring,star",
+        "--vary",
+        "prices.capacity=20",
+        "--out",
+        tmp_path,
+    )
+    assert "1 of 4 cases failed" in said
+    table = pd.read_csv(tmp_path / "sweep.csv").set_index(["scheme.model", "scheme.graph"])
+    assert "Add an edge" in table.error["private", "star"]
+    assert table.cost["bins", "star"] == pytest.approx(
+        cost_of(model="bins", prices=digmm.Prices(20))
+    )
+    assert table.cost.count() == 3
+    assert "--overwrite" in command("sweep", path, "--vary", "lead=1", "--out", tmp_path)
+
+
+def test_a_killed_sweep_leaves_no_workers_and_resumes(tmp_path):
+    leads = "lead=" + ",".join(map(str, range(1, 9)))
+    arguments = (
+        "sweep",
+        write_scenario(tmp_path, hours=1500),
+        "--vary",
+        leads,
+        "--workers",
+        1,
+        "--out",
+        tmp_path,
+    )
+    with start(*arguments) as process:
+        wait_for(lambda: len(list(tmp_path.glob("cases/[0-9a-f]*.json"))) >= 2, process)
+        workers = psutil.Process(process.pid).children()
+        process.kill()
+        process.communicate(timeout=60)  # returns when the workers have closed the pipe, too
+    assert workers
+    done = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cases/[0-9a-f]*.json")}
+    assert len(done) < 8
+
+    with start(*arguments) as process:  # this time a worker dies, and its cases run again
+        wait_for(lambda: len(list(tmp_path.glob("cases/[0-9a-f]*.json"))) > len(done), process)
+        next(
+            c
+            for c in psutil.Process(process.pid).children()
+            if "spawn_main" in " ".join(c.cmdline())
+        ).kill()
+        said = process.communicate()[0]
+    assert process.returncode == 0, said
+    assert {path: path.stat().st_mtime_ns for path in done} == done
+    assert pd.read_csv(tmp_path / "sweep.csv").cost.count() == 8
+
+
+def test_a_dask_cluster_needs_none_of_the_clients_files(tmp_path):
+    port, client = free_ports(1)[0], write_wind(tmp_path / "client", WIND)
+    (elsewhere := tmp_path / "cluster").mkdir()
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    dask, address = [sys.executable, "-m", "dask"], f"tcp://127.0.0.1:{port}"
+    commands = [[*dask, "scheduler", "--port", str(port), *local]]
+    commands += [[*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]] * 2
+    grid = '[grid]\nnetwork = "create_cigre_network_mv"\nbuses = [5, 9, 14]\ndraws = 5'
+
+    def hide_the_files(stage, done, total):
+        if stage == "Cases" and client.exists():
+            client.rename(tmp_path / "gone")
+
+    with contextlib.ExitStack() as stack:
+        for line in commands:
+            process = stack.enter_context(
+                psutil.Popen(line, cwd=elsewhere, stderr=subprocess.DEVNULL)
+            )
+            stack.callback(process.kill)
+            wait_for(process.net_connections, process)
+        path = write_scenario(client, grid)
+        table = digmm.sweep(
+            path,
+            {"lead": [24], "model": ["refined", "bins"]},
+            {"folder": "."},
+            scheduler=address,
+            progress=hide_the_files,
+        )
+    assert table.error.tolist() == ["", ""]
+    assert table.cost.tolist() == pytest.approx([cost_of(), cost_of(model="bins")])
+    assert table.expected_hours_beyond_limits.gt(0).all()

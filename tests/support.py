@@ -1,0 +1,107 @@
+"""Data and commands that many tests use."""
+
+import functools
+import subprocess
+import sys
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mosaik_digmm as digmm
+from mosaik_digmm.cli import main
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+DIGMM = [sys.executable, "-m", "mosaik_digmm"]
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data sets are absent")
+
+
+@functools.cache
+def public_wind(name):
+    folder = SHARED / "data" / name
+    return digmm.read_wind(*(folder / f"{kind}.csv" for kind in ("actual", "forecast", "sites")))
+
+
+@functools.cache
+def real_wind():
+    return digmm.rts_wind()
+
+
+def first_hours(wind, hours):
+    return replace(wind, actual_mw=wind.actual_mw[:hours], forecast_mw=wind.forecast_mw[:hours])
+
+
+def with_gaps(wind, share, seed=0):
+    rng = np.random.default_rng(seed)
+    actual, forecast = (
+        frame.mask(rng.random(frame.shape) < share) for frame in (wind.actual_mw, wind.forecast_mw)
+    )
+    return replace(wind, actual_mw=actual, forecast_mw=forecast)
+
+
+def predict(wind, **settings):
+    return digmm.Scheme(wind.rating_mw, **settings).run(wind.forecast_mw, wind.actual_mw)
+
+
+def errors_mw(wind, prediction):
+    actual = wind.actual_mw.loc[prediction.hours].to_numpy().clip(0, wind.rating_mw.to_numpy())
+    return actual - prediction.errors.forecast_mw
+
+
+def inside_band(wind, prediction):
+    """1 where the central 95 % band holds the outcome, 0 where not, NaN where it is unknown."""
+    error = errors_mw(wind, prediction)
+    low, high = prediction.errors.quantile(0.025), prediction.errors.quantile(0.975)
+    return np.where(np.isnan(error), np.nan, (low - 1e-9 <= error) & (error <= high + 1e-9))
+
+
+def write_wind(folder, wind):
+    folder.mkdir(parents=True, exist_ok=True)
+    wind.actual_mw.to_csv(folder / "actual.csv")
+    wind.forecast_mw.to_csv(folder / "forecast.csv")
+    wind.rating_mw.rename("capacity_mw").to_csv(folder / "sites.csv", index_label="site")
+    return folder
+
+
+def write_scenario(folder, extra="", sites=3, hours=48, scheme="", run=""):
+    path = folder / "scenario.toml"
+    path.write_text(
+        f'[data]\nsource = "synthetic"\nsite_count = {sites}\n'
+        f"[scheme]\nhistory_hours = 200\n{scheme}\n[run]\nhours = {hours}\n{run}\n{extra}\n"
+    )
+    return path
+
+
+def command(*arguments):
+    """Run digmm in this process. Return None on success, else its message or exit code."""
+    saved, sys.argv = sys.argv, ["digmm", *map(str, arguments)]
+    try:
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
+            main()
+    finally:
+        sys.argv = saved
+    return ended.value.code or None
+
+
+def start(*arguments, **options):
+    return subprocess.Popen(
+        [*DIGMM, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        **options,
+    )
+
+
+def wait_for(condition, process=None, seconds=240):
+    """The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert process is None or process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return found
