@@ -24,7 +24,11 @@ def _seal(members: Mapping[str, bytes]) -> bytes:
 
 
 def write_archive(
-    path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    path: str | os.PathLike[str],
+    header: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    *,
+    deflate: bool = False,
 ) -> None:
     """Write the file whole, or leave the earlier one. `header` has a format and a version."""
     members = {_HEADER: json.dumps(header, indent=1).encode()}
@@ -34,7 +38,8 @@ def write_archive(
     members[_SEAL] = _seal(members)
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         for name, content in members.items():
-            archive.writestr(zipfile.ZipInfo(name), content)
+            method = zipfile.ZIP_DEFLATED if deflate and name != _HEADER else zipfile.ZIP_STORED
+            archive.writestr(zipfile.ZipInfo(name), content, method, compresslevel=1)
     write_atomic(path, packed.getvalue())
 
 

@@ -1,6 +1,6 @@
 """The models beside LightGBM, ridge regression and weekly EM, out of sample, on any data.
 
-    python scenarios/benchmark_accuracy.py [FOLDER ...] [--lead 24 --lead 1] [--csv FILE]
+    digmm script benchmark_accuracy [FOLDER ...] [--lead 24 --lead 1] [--csv FILE]
 
 A folder holds actual.csv, forecast.csv and sites.csv; the default is the demo's data. The three
 rivals see every site's raw data, as far as the lead and the window allow. Needs the 'benchmark'
@@ -21,6 +21,7 @@ from scipy.stats import multivariate_normal
 import mosaik_digmm as digmm
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.mixture.quantiles import mixture_quantiles
+from mosaik_digmm.study.loading import read_folder
 from mosaik_digmm.study.running import DEFAULT_QUANTILES
 
 LEVELS = np.array(DEFAULT_QUANTILES)
@@ -174,12 +175,9 @@ def main() -> None:
     parser.add_argument("--method", action="append", choices=METHODS, help="default: all")
     parser.add_argument("--csv", type=Path, help="also write the table here")
     arguments, tables = parser.parse_args(), []
-    sets = {
-        folder.name: digmm.read_wind(
-            *(folder / f"{n}.csv" for n in ("actual", "forecast", "sites"))
-        )
-        for folder in arguments.folders
-    } or {"demo": digmm.rts_wind()}
+    sets = {folder.name: read_folder(folder) for folder in arguments.folders} or {
+        "demo": digmm.rts_wind()
+    }
     for name, lead in itertools.product(sets, arguments.lead or (24, 1)):
         case = Case(sets[name], lead, arguments.history)
         rows = {

@@ -1,6 +1,6 @@
 """Speed and memory as ratios, each side measured in this one run, on one thread.
 
-    python scenarios/benchmark_speed.py [FOLDER] [--only NAME]
+    digmm script benchmark_speed [FOLDER] [--only NAME]
 
 The first nine sites of FOLDER serve where nine are called for; all else is synthetic. "One refit"
 is scikit-learn's GaussianMixture with 5 components on 1,920 hours of those nine. Needs the
@@ -25,6 +25,7 @@ import numpy as np
 import mosaik_digmm as digmm
 from mosaik_digmm.cli import app
 from mosaik_digmm.errors import import_extra
+from mosaik_digmm.study.loading import ScenarioFile, read_folder
 
 HISTORY, HOP_SECONDS = 960, 0.05
 PAPER = {"model": "paper", "mixture": {"components": 5, "max_components": 5}}
@@ -203,7 +204,6 @@ def start_up(_: digmm.WindData) -> None:
 
 def power_flow(_: digmm.WindData) -> None:
     from mosaik_digmm.grid.flow import BatchFlow, PandapowerFlow
-    from mosaik_digmm.study.loading import ScenarioFile
 
     feeder = ScenarioFile.read("nine").study().feeder
     wind_mw, load = 2.5 * np.random.default_rng(0).random((200, 9)), np.full(200, 0.5)
@@ -215,9 +215,8 @@ def power_flow(_: digmm.WindData) -> None:
 
 
 def growth(_: digmm.WindData) -> None:
-    print(
-        "\nPer hour on a ring\nmodel    MPs consensus      ms  state MB  rounds    MB sent  s at 50 ms"
-    )
+    print("\nPer hour on a ring")
+    print("model    MPs consensus      ms  state MB  rounds    MB sent  s at 50 ms")
     for model in ("paper", "refined", "private"):
         for count in (9, 27, 100):
             wind = digmm.synthetic_wind(count, 260)
@@ -231,7 +230,8 @@ def growth(_: digmm.WindData) -> None:
                     scheme.traffic.bytes - before.bytes,
                 )
                 print(
-                    f"{model:8}{count:4} {consensus:9}{hour * 1e3:8.2f}{state_bytes(scheme) / 1e6:10.2f}"
+                    f"{model:8}{count:4} {consensus:9}{hour * 1e3:8.2f}"
+                    f"{state_bytes(scheme) / 1e6:10.2f}"
                     f"{rounds:8,}{sent / 1e6:11,.3f}{rounds * HOP_SECONDS:12,.1f}",
                     flush=True,
                 )
@@ -247,8 +247,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=parts)
     arguments, nine = parser.parse_args(), digmm.synthetic_wind(9, 8760)
     if arguments.folder:
-        files = (arguments.folder / f"{name}.csv" for name in ("actual", "forecast", "sites"))
-        wind = digmm.read_wind(*files)
+        wind = read_folder(arguments.folder)
         nine = wind.select(wind.sites[:9])
     import_extra("sklearn.mixture", "benchmark", "The refit")  # before its threads are limited
     with import_extra("threadpoolctl", "benchmark", "The refit").threadpool_limits(1):

@@ -1,6 +1,6 @@
 """The case study of Jia, Shen and Wang, with the corrected algorithms, on any data.
 
-    python scenarios/paper_case_study.py [FOLDER] [--sites 9] [--hours 960] [--out DIR]
+    digmm script paper_case_study [FOLDER] [--sites 9] [--hours 960] [--out DIR]
 
 A folder holds actual.csv, forecast.csv and sites.csv; the default is synthetic wind. The model
 is fitted to `hours` and then updated for as many. Needs the 'benchmark' extra.
@@ -21,6 +21,7 @@ from mosaik_digmm.errors import import_extra
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme import em
 from mosaik_digmm.scheme.joint import JointMixture, MixtureSettings
+from mosaik_digmm.study.loading import read_folder
 
 SETTINGS = MixtureSettings()
 GRID_PU = np.linspace(0, 1, 201)
@@ -173,9 +174,7 @@ def main() -> None:
     arguments = parser.parse_args()
     wind = digmm.synthetic_wind(arguments.sites, 2 * arguments.hours)
     if arguments.folder:
-        wind = digmm.read_wind(
-            *(arguments.folder / f"{n}.csv" for n in ("actual", "forecast", "sites"))
-        )
+        wind = read_folder(arguments.folder)
     if len(wind.actual_mw) < 2 * arguments.hours:
         parser.error(f"the data have {len(wind.actual_mw)} hours: give at most half as --hours")
     if arguments.out.exists() and any(arguments.out.iterdir()):

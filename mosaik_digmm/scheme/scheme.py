@@ -155,6 +155,7 @@ class Scheme:
         if isinstance(getattr(forecast_mw, "index", None), pd.DatetimeIndex):
             forecast = hourly_frame(forecast_mw, fleet.sites, "forecast_mw", start)
             start = forecast.index[0] - first * HOUR if start is None else start
+            start = start.tz_convert(forecast.index.tz) if start.tz else start
             forecasts, power, stop = self._place(forecast, actual_mw, until, start)
         else:
             forecasts = by_site(forecast_mw, fleet.sites, "forecast_mw")
@@ -193,13 +194,20 @@ class Scheme:
         stop = len(coming)
         if until is not None:
             until = pd.Timestamp(until)
-            until = until.tz_localize(start.tz) if until.tz is None else until
+            until = until.tz_localize(start.tz) if until.tz is None or start.tz is None else until
             stop = min(max((until - start) // HOUR - first, 0), stop)
         power = pd.DataFrame(columns=fleet.sites, dtype=float)
         if actual_mw is not None:
             power = hourly_frame(actual_mw, fleet.sites, "actual_mw", start).dropna(how="all")
             power.index = (power.index - start) // HOUR
             self._measure_past(power[power.index < first], start)
+            if len(power) and power.index[-1] >= coming.stop:
+                warnings.warn(
+                    f"Power from {start + coming.stop * HOUR} on lies beyond the forecasts and is "
+                    "not kept. Give it again with those hours' forecasts.",
+                    DigmmWarning,
+                    stacklevel=3,
+                )
             if len(taken := power.index[power.index < first + stop]):
                 self._measured_hours = max(self._measured_hours, int(taken[-1]) + 1)
         forecasts = forecast.set_axis(hours).reindex(coming).to_numpy(float)

@@ -55,7 +55,7 @@ def save_state(
         "clock": clock,
         "traffic": asdict(fleet.network.traffic),
     }
-    write_archive(path, header, arrays)
+    write_archive(path, header, arrays, deflate=True)
 
 
 @dataclass(frozen=True)

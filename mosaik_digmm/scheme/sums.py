@@ -174,6 +174,6 @@ def number_regions(sites: Sequence[str], regions: Mapping[str, str] | None) -> n
         if count < MIN_MEMBERS:
             raise InputError(
                 f"The private model reveals only sums over at least {MIN_MEMBERS} MPs, and "
-                f"'{region}' has {count}. Merge it with a region, or use the model 'alone'."
+                f"'{region}' has {count}. Merge it with another region, or add sites."
             )
     return np.unique([regions[site] for site in sites], return_inverse=True)[1]

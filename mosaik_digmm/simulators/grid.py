@@ -1,7 +1,7 @@
 """The stock pandapower adapter, made to outlast a diverged power flow."""
 
 import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandapower as pp
@@ -15,20 +15,23 @@ from mosaik_digmm.simulators.base import ModelTable, plain, ticks_per_hour
 class GridSimulator(Simulator):
     """All stock models and parameters, and a summary on the Grid entity."""
 
-    GRID = ModelTable(
-        optional_inputs={"load_scale": "A factor on the network's own loads"},
-        outputs={
-            "Vm_min[pu]": "The lowest bus voltage; None if the power flow diverged",
-            "Vm_max[pu]": "The highest bus voltage",
-            "loading_max[%]": "The highest loading of a line or transformer",
-            "converged": "Whether this hour's power flow converged",
-        },
-    )
+    MODELS: ClassVar = {
+        "Grid": ModelTable(
+            optional_inputs={"load_scale": "A factor on the network's own loads"},
+            outputs={
+                "Vm_min[pu]": "The lowest bus voltage; None if the power flow diverged",
+                "Vm_max[pu]": "The highest bus voltage",
+                "loading_max[%]": "The highest loading of a line or transformer",
+                "converged": "Whether this hour's power flow converged",
+            },
+        )
+    }
 
     def init(self, sid: str, time_resolution: float = 1.0, step_size: int | None = None) -> Meta:
         self._ticks = ticks_per_hour(time_resolution, step_size)
         self.meta = copy.deepcopy(super().init(sid, time_resolution, self._ticks))
-        self.meta["models"]["Grid"]["attrs"] = [*self.GRID.optional_inputs, *self.GRID.outputs]
+        table = self.MODELS["Grid"]
+        self.meta["models"]["Grid"]["attrs"] = [*table.optional_inputs, *table.outputs]
         return self.meta
 
     def create_grid(self, **params: Any) -> Any:

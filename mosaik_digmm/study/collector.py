@@ -8,6 +8,7 @@ from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable
 from mosaik_digmm.study.folder import Record, join
+from mosaik_digmm.study.study import LEARNING
 from mosaik_digmm.study.walk import to_record
 
 GRID_ATTRS = ("Vm_min[pu]", "Vm_max[pu]", "loading_max[%]")
@@ -34,7 +35,7 @@ class Collector(HourlySimulator):
         self._hours.append({attr: dict(by) for attr, by in self._inputs["Collector-0"].items()})
         done = self._before + hour + 1
         if hour == 0:
-            self._progress("Starting mosaik, learning the history", 1, 1)
+            self._progress(LEARNING, 1, 1)
         self._progress("Simulating", done, self._total)
         last, due = done == self._total, (hour + 1) % self._study.run.checkpoint_hours == 0
         # Daily, because thousands of live lists would keep the garbage collector busy.

@@ -137,6 +137,11 @@ def load_wind(
     return wind, table.loc[wind.sites].to_dict()
 
 
+def read_folder(folder: Path) -> WindData:
+    """Read actual.csv, forecast.csv and, if it is there, sites.csv."""
+    return load_wind(tables.DataTable(folder=str(folder)), Path())[0]
+
+
 def _first(values: Any, count: int) -> Any:
     """A feeder with more places than there are sites keeps the first ones."""
     return values[:count] if isinstance(values, list) else values

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from mosaik_digmm.study import plots
 from mosaik_digmm.study.feeder_plot import plot_feeder
 from mosaik_digmm.study.results import Results
+from mosaik_digmm.study.scenario import dotted
 
 _RISKIEST = 8
 
@@ -44,14 +45,6 @@ def _embed(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _flatten(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        nested = isinstance(value, dict)
-        flat |= _flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}
-    return flat
-
-
 def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     """The settings that bear on this run."""
     scheme = {key: value for key, value in summary["scheme"].items() if key != "edges"}
@@ -60,7 +53,7 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):
         del scheme["faults"]
     tables = {"scheme": scheme} | {key: summary[key] for key in ("reserve", "mean_prices")}
-    return {key: value for key, value in _flatten(tables).items() if value is not None}
+    return {key: value for key, value in dotted(tables).items() if value is not None}
 
 
 def render_report(results: Results) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from mosaik_digmm._settings import Settings, explain_unknown_key, known_keys
 from mosaik_digmm.data.tables import read_text
@@ -113,6 +113,21 @@ class Scenario(Settings):
     grid: GridTable | None = None
     run: RunTable = RunTable()
     sweep: dict[str, list[Any]] = Field(default_factory=dict)
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _allow_dotted_keys(cls, table: Any) -> Any:
+        return dotted(table) if isinstance(table, dict) else table
+
+
+def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested tables into dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= (
+            dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat
 
 
 def bundled_folder(name: str) -> Path:

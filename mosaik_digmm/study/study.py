@@ -26,6 +26,9 @@ Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and their total."""
 
 
+LEARNING = "Learning the history (a first run also compiles)"
+
+
 def no_progress(stage: str, done: int, total: int) -> None:
     pass
 

@@ -8,7 +8,7 @@ from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.state import SavedState, restore_state, save_state
 from mosaik_digmm.study.folder import Checkpoints, Record, join
-from mosaik_digmm.study.study import Progress, Study, no_progress
+from mosaik_digmm.study.study import LEARNING, Progress, Study, no_progress
 
 _FIELDS = ("forecast_mw", "rating_mw", "knots_mw")
 
@@ -36,9 +36,9 @@ def walk(
         path = checkpoints.state_path(rows.start + checkpoints.hours_done)
         restore_state(fleet, [SavedState.read(path)])
     else:
-        progress("Learning the history", 0, 1)
+        progress(LEARNING, 0, 1)
         fleet.run(windows[: rows.start], power[: rows.start])
-        progress("Learning the history", 1, 1)
+        progress(LEARNING, 1, 1)
     while fleet.hour < rows.stop:
         hours = slice(fleet.hour, fleet.hour + study.run.checkpoint_hours)
         part = to_record(fleet.run(windows[hours], power[hours]))

@@ -20,7 +20,7 @@ from mosaik_digmm.simulators.base import ticks_per_hour
 from mosaik_digmm.study.collector import GRID_ATTRS, Collector
 from mosaik_digmm.study.folder import Checkpoints, Record, join
 from mosaik_digmm.study.participants import launch_commands
-from mosaik_digmm.study.study import Progress, Study
+from mosaik_digmm.study.study import LEARNING, Progress, Study
 
 _MOSAIK_FAILURES = (
     ConnectionClosedError,
@@ -54,7 +54,7 @@ def _simulate(
     config = sim_config("cmd" if run.processes == "simulators" else "python")
     config["Collector"] = {"python": f"{Collector.__module__}:{Collector.__name__}"}
     children = set(psutil.Process().children())
-    progress("Starting mosaik, learning the history", 0, 1)
+    progress(LEARNING, 0, 1)
     with tempfile.TemporaryDirectory(prefix="digmm-") as scratch:
         if run.processes == "participants":
             config |= launch_commands(study, Path(scratch))

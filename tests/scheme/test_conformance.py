@@ -1,5 +1,6 @@
 """What every model must do."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -138,12 +139,11 @@ def test_results_scale_with_the_ratings(settings):
     )
 
 
-def test_memory_does_not_grow(settings, tmp_path):
+def test_memory_does_not_grow(settings):
     scheme, sizes = digmm.Scheme(LONG.rating_mw, **settings), []
     for hours in (300, 3000):
         scheme.run(LONG.forecast_mw[:hours], LONG.actual_mw[:hours])
-        scheme.save(tmp_path / "state")
-        sizes.append((tmp_path / "state").stat().st_size)
+        sizes.append(len(pickle.dumps(scheme)))
     assert sizes[1] - sizes[0] < 20  # the digits of the counters
 
 

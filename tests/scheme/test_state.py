@@ -1,3 +1,4 @@
+import itertools
 import json
 import zipfile
 from pathlib import Path
@@ -36,7 +37,7 @@ def test_daily_use_equals_running_through(tmp_path):
     scheme = digmm.Scheme(WIND.rating_mw, **settings)
     scheme.run(WIND.forecast_mw[: 24 * 10], WIND.actual_mw[: 24 * 9])
     scheme.save(path)
-    for today, tomorrow in zip(DAYS[9:], DAYS[10:], strict=False):
+    for today, tomorrow in itertools.pairwise(DAYS[9:]):
         scheme = digmm.Scheme.load(path)
         found = scheme.run(WIND.forecast_mw[tomorrow], WIND.actual_mw[today])
         scheme.save(path)

@@ -53,7 +53,8 @@ def test_owners_with_their_own_files_and_keys_join_a_users_world(tmp_path, capsy
         peers |= {
             s: f'[[peers]]\nsite = "{s}"\naddress = "{ports[number]}"\n{key_line}\n' for s in sites
         }
-    text = 'secret_key = "own.key"\n[data]\nfolder = "."\n[scheme]\nmodel = "paper"\nconsensus = "chebyshev"\nhistory_hours = 100\nlead_hours = 1\n'
+    text = 'secret_key = "own.key"\n[data]\nfolder = "."\n[scheme]\nmodel = "paper"\n'
+    text += 'consensus = "chebyshev"\nhistory_hours = 100\nlead_hours = 1\n'
     servers = []
     try:
         for number in range(2):

@@ -28,7 +28,8 @@ def test_a_mosaik_run_equals_the_backtest(model, tmp_path):
     (tmp_path / "s.toml").write_text(
         f'[data]\nfolder = "wind"\n[scheme]\nmodel = "{model}"\nhistory_hours = 200\n'
         "faults = { outage_share = 0.3 }\n[run]\ncheckpoint_hours = 30\ntime_resolution = 1\n"
-        '[reserve]\nreliability_up = "cheapest"\nblock_hours = 4\n[prices]\ncapacity = "prices.csv"\n'
+        '[reserve]\nreliability_up = "cheapest"\nblock_hours = 4\n'
+        '[prices]\ncapacity = "prices.csv"\n'
     )
     expected = digmm.backtest(
         wind,
@@ -72,7 +73,8 @@ def test_separate_simulators_with_a_users_grid_equal_one_process(tmp_path):
 
 def test_a_run_writes_the_promised_files(tmp_path, capsys):
     path = write_scenario(tmp_path, GRID, hours=12, run="export_draws = 4")
-    assert command("run", path, "--out", out := tmp_path / "out") is None
+    out = tmp_path / "out"
+    assert command("run", path, "--out", out) is None
     headers = {file.name: file.read_text().split("\n")[0] for file in out.glob("*.csv")}
     assert headers["reserves.csv"] == "time,site,forecast_mw,actual_mw,up_mw,down_mw"
     assert headers["pool.csv"] == "time,forecast_mw,actual_mw,up_mw,down_mw"
@@ -111,7 +113,8 @@ def test_files_saved_on_windows_work(tmp_path):
     (tmp_path / "in" / "edges.csv").write_bytes(
         "from;to\r\nsynthetic01;synthetic03\r\nsynthetic02;synthetic03\r\n".encode("utf-16")
     )
-    text = "[data]\nfolder = 'in'\n[scheme]\nhistory_hours = 200\ngraph = 'in\\edges.csv'\n[grid]\nnetwork = 'create_cigre_network_mv'"
+    text = "[data]\nfolder = 'in'\n[scheme]\nhistory_hours = 200\ngraph = 'in\\edges.csv'\n"
+    text += "[grid]\nnetwork = 'create_cigre_network_mv'"
     (tmp_path / "s.toml").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
     study = ScenarioFile.read(tmp_path / "s.toml").study()
     assert study.edges == [("synthetic01", "synthetic03"), ("synthetic02", "synthetic03")]
@@ -181,7 +184,8 @@ def test_backtest_and_import_from_the_command_line(tmp_path, monkeypatch):
         )
         is None
     )
-    flags = "--actual clean/actual.csv --forecast clean/forecast.csv --sites sites.csv --lead 1 --history 100"
+    flags = "--actual clean/actual.csv --forecast clean/forecast.csv --sites sites.csv"
+    flags += " --lead 1 --history 100"
     for _ in range(2):
         assert command("backtest", *flags.split(), "--quantiles", "0.9,0.025") is None
     table = pd.read_csv("results/backtest-2/quantiles.csv")

@@ -18,7 +18,7 @@ def cost_of(**settings):
 
 
 def test_one_row_per_case_and_a_failed_case_loses_nothing(tmp_path):
-    path = write_scenario(tmp_path, '[sweep]\nmodel = ["private", "bins"]')
+    path = write_scenario(tmp_path, '[sweep]\nscheme.model = ["private", "bins"]')
     said = command(
         "sweep",
         path,

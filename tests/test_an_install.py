@@ -1,0 +1,42 @@
+"""Named to come first: these are the longest tests, and others can run beside them."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+
+@pytest.mark.parametrize("how", ["wheel", "git"])
+def test_an_installed_package_runs_the_demo_outside_the_checkout(how, tmp_path):
+    source, site = f"git+{ROOT.as_uri()}", tmp_path / "site"
+    if how == "wheel":  # built from the sdist, so that both must be complete
+        build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT]
+        subprocess.run(build, check=True, capture_output=True)
+        source = next(tmp_path.glob("*.whl"))
+    elif not (ROOT / ".git").exists():
+        pytest.skip("this is no git checkout")
+    pip = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-index",
+    ]
+    subprocess.run([*pip, "--target", site, source], check=True, capture_output=True)
+    added = {path.name for path in site.iterdir() if path.suffix != ".dist-info"}
+    assert added == {"bin", "mosaik_digmm"}
+
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    said = subprocess.check_output([site / "bin" / "digmm", "demo"], cwd=tmp_path, env=environment)
+    assert list(site.rglob("*.nbi")), "the installed copy is the one that ran"
+    assert b"marginal" in said
+    summary = json.loads((tmp_path / "results" / "demo" / "summary.json").read_text())
+    assert summary["hours"] == 960
+    assert 0.93 < summary["stand_alone"]["coverage_both"] < 0.98
+    assert summary["baselines"]["marginal"]["stand_alone"]["saving"] > 0
+    assert summary["grid"]["diverged_hours"] == 0

@@ -1,0 +1,123 @@
+import ast
+import dataclasses
+import inspect
+import pkgutil
+import subprocess
+import sys
+
+import pytest
+import typer
+from support import ROOT, command, write_scenario
+
+import mosaik_digmm as digmm
+from mosaik_digmm._settings import known_keys
+from mosaik_digmm.cli import app
+from mosaik_digmm.study.scenario import Scenario
+
+PACKAGE = ROOT / "mosaik_digmm"
+LAYERS = [
+    {"errors"},
+    {"_atomic", "_archive", "_settings"},
+    {"mixture", "network"},
+    {"scheme"},
+    {"reserve", "grid", "data"},
+    {"simulators"},
+    {"study"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_down_the_layers_and_mosaik_stays_in_the_adapters():
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *below in (module.split(".") for module in imports(path)):
+            if top == "mosaik_digmm":
+                assert HEIGHT[below[0] if below else "__init__"] <= HEIGHT[own], path
+            elif top.startswith("mosaik"):
+                assert HEIGHT[own] >= HEIGHT["simulators"], path
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    bare = [
+        p.replace(annotation=p.empty)
+        for p in found
+        if not p.name.startswith("_") and p.name != "self"
+    ]
+    bare = [p.replace(default=...) if inspect.isfunction(p.default) else p for p in bare]
+    return str(inspect.Signature(bare))
+
+
+def public_api():
+    for name in digmm.__all__:
+        thing = getattr(digmm, name)
+        if not inspect.isclass(thing):
+            yield name + parameters(thing)
+        elif issubclass(thing, Exception):
+            yield f"{name} < {', '.join(base.__name__ for base in thing.__bases__)}"
+        elif hasattr(thing, "model_fields"):
+            yield from (
+                f"{name}.{key}={field.default!r}" for key, field in thing.model_fields.items()
+            )
+        else:
+            yield name + parameters(thing)
+            fields = (
+                {f.name for f in dataclasses.fields(thing)}
+                if dataclasses.is_dataclass(thing)
+                else ()
+            )
+            for member in sorted(key for key in vars(thing) if key[0] != "_" and key not in fields):
+                value = getattr(thing, member)
+                yield f"{name}.{member}" + (parameters(value) if callable(value) else "")
+
+
+def commands_and_attributes():
+    for name, one in typer.main.get_command(app).commands.items():
+        yield from (f"digmm {name} {parameter.opts[0]}" for parameter in one.params)
+    yield from (f"scenario {key}" for key in known_keys(Scenario))
+    for name, config in digmm.sim_config().items():
+        simulator = pkgutil.resolve_name(config["python"])
+        for model, table in simulator.MODELS.items():
+            names = table.params | table.inputs | table.optional_inputs | table.outputs
+            yield " ".join([f"mosaik {name}.{model}", *names])
+
+
+def test_the_public_surface_is_pinned():
+    """A line may be added to the file, or extended by an optional part. None may go."""
+    pinned = (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
+    assert [*public_api(), *commands_and_attributes()] == pinned
+    assert dir(digmm) == sorted(digmm.__all__)
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, mosaik_digmm.cli; print(*{'numpy', 'pandas', 'mosaik'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b""
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "arguments"),
+    [
+        ("zmq", "participant", ["run", "--set", "processes=participants"]),
+        (
+            "distributed",
+            "cluster",
+            ["sweep", "--vary", "lead=1", "--scheduler", "tcp://127.0.0.1:1"],
+        ),
+    ],
+)
+def test_a_missing_extra_gets_a_one_line_hint(module, extra, arguments, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, module, None)
+    said = command(arguments[0], write_scenario(tmp_path), *arguments[1:], "--out", tmp_path)
+    assert f"[{extra}]" in said
+    assert "\n" not in said

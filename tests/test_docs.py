@@ -1,0 +1,93 @@
+"""The docs' examples run, and their tables are complete."""
+
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from support import ROOT, command, first_hours, real_wind, write_wind
+
+import mosaik_digmm as digmm
+from mosaik_digmm._settings import known_keys
+from mosaik_digmm.study.participants import ParticipantFile
+from mosaik_digmm.study.scenario import Scenario
+
+DOCS = ROOT / "docs"
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/reserve-study.md", "docs/planning-study.md", "docs/state.md"]
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    """A TOML block is saved under the name in its first line. The README's shell is run by CI."""
+    monkeypatch.chdir(tmp_path)
+    write_wind(tmp_path / "wind", first_hours(real_wind(), 1200))
+    namespace, ran = {"__name__": "example"}, 0
+    for language, text in blocks(ROOT / page):
+        if language == "toml":
+            Path(text.split()[1]).write_text(text)
+        elif language == "python":
+            exec(text, namespace)
+            ran += 1
+        elif page != "README.md":
+            for line in text.replace("\\\n", " ").splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                assert (program, command(*arguments)) == ("digmm", None)
+                ran += 1
+    assert ran
+
+
+def test_every_attribute_is_listed_with_its_meaning():
+    page = (DOCS / "simulators.md").read_text(encoding="utf-8")
+    for config in digmm.sim_config().values():
+        for table in pkgutil.resolve_name(config["python"]).MODELS.values():
+            for kind in (table.params, table.inputs, table.optional_inputs, table.outputs):
+                for name, meaning in kind.items():
+                    assert re.search(f"`{re.escape(name)}`.* \\| {re.escape(meaning)} \\|", page), (
+                        name
+                    )
+
+
+def test_every_key_and_public_name_is_listed():
+    keys = "".join(
+        (DOCS / name).read_text(encoding="utf-8") for name in ("scenarios.md", "participants.md")
+    )
+    for key in (*known_keys(Scenario), *known_keys(ParticipantFile)):
+        assert re.search(rf"[`.\[]{key.rpartition('.')[2]}[`\]]", keys), key
+    api = (DOCS / "api.md").read_text(encoding="utf-8")
+    assert [name for name in digmm.__all__ if f"`{name}" not in api] == []
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [page.name for page in DOCS.glob("*.md") if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_accuracy_benchmark_runs(tmp_path, capsys):
+    folder = write_wind(tmp_path, first_hours(real_wind().select(real_wind().sites[:3]), 1300))
+    assert command("script", "benchmark_accuracy", folder, "--lead", 1) is None
+    rows = dict(re.findall(r"^(\S.*?) {2,}(0\.\d+)", capsys.readouterr().out, re.M))
+    assert len(rows) == 11
+    assert max(float(rows[name]) for name in ("ridge", "LightGBM", "weekly EM")) < float(
+        rows["bins"]
+    )
+
+
+def test_the_case_study_runs(tmp_path):
+    assert (
+        command("script", "paper_case_study", "--sites", 3, "--hours", 200, "--out", tmp_path)
+        is None
+    )
+    divergences = [
+        float(row.split(",")[1]) for row in (tmp_path / "agreement.csv").read_text().split()[1:]
+    ]
+    assert max(divergences) < 9.83e-12
+    assert len(list(tmp_path.glob("*.png"))) == 4
