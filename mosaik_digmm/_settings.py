@@ -1,5 +1,6 @@
 """The base of every table of settings: frozen, checked, and helpful about wrong keys."""
 
+from difflib import get_close_matches
 from typing import Any, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
@@ -8,7 +9,9 @@ from mosaik_digmm.errors import InputError, suggest
 
 
 class Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
 
     def __init__(self, /, **values: Any) -> None:
         try:
@@ -49,12 +52,15 @@ def explain_unknown_key(key: str, keys: list[str]) -> str:
     if elsewhere := [known for known in keys if known.rpartition(".")[2] == name]:
         return f"Unknown key '{key}'. Did you mean '{elsewhere[0]}'?"
     beside = [known.rpartition(".")[2] for known in keys if known.rpartition(".")[0] == table]
-    return f"Unknown key '{key}'. {suggest(name, beside or keys)}"
+    anywhere = [known.rpartition(".")[2] for known in keys]
+    near = beside if table or get_close_matches(name, beside) else anywhere
+    return f"Unknown key '{key}'. {suggest(name, near or anywhere)}"
 
 
 def _explain(table: type[Settings], error: ValidationError) -> str:
-    # A misspelt key also leaves the right one missing; the spelling is the cause.
-    problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    # A misspelt key also leaves the right one missing; the spelling is the cause. Of a
+    # key's allowed forms, the one that got furthest was meant.
+    problem = min(error.errors(), key=lambda e: (e["type"] != "extra_forbidden", -len(e["loc"])))
     keys = known_keys(table)
     key = ""
     for part in problem["loc"]:  # pass over positions, and the names of a union's members

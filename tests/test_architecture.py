@@ -4,7 +4,9 @@ import inspect
 import pkgutil
 import subprocess
 import sys
+import types
 
+import numpy as np
 import pytest
 import typer
 from support import ROOT, command, write_scenario
@@ -17,7 +19,7 @@ from mosaik_digmm.study.scenario import Scenario
 PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [
     {"errors"},
-    {"_atomic", "_archive", "_settings"},
+    {"_atomic", "_archive", "_memory", "_settings"},
     {"mixture", "network"},
     {"scheme"},
     {"reserve", "grid", "data"},
@@ -55,7 +57,8 @@ def parameters(function):
         for p in found
         if not p.name.startswith("_") and p.name != "self"
     ]
-    bare = [p.replace(default=...) if inspect.isfunction(p.default) else p for p in bare]
+    opaque = (types.FunctionType, np.ndarray)  # their text differs from run to run
+    bare = [p.replace(default=...) if isinstance(p.default, opaque) else p for p in bare]
     return str(inspect.Signature(bare))
 
 
@@ -88,6 +91,7 @@ def commands_and_attributes():
     yield from (f"scenario {key}" for key in known_keys(Scenario))
     for name, config in digmm.sim_config().items():
         simulator = pkgutil.resolve_name(config["python"])
+        yield " ".join([f"mosaik {name}", *getattr(simulator, "START_PARAMS", ())])
         for model, table in simulator.MODELS.items():
             names = table.params | table.inputs | table.optional_inputs | table.outputs
             yield " ".join([f"mosaik {name}.{model}", *names])

@@ -76,10 +76,13 @@ def parse_list(text: str) -> list[Any]:
 
 
 def split_assignments(assignments: list[str] | None, flag: str) -> dict[str, str]:
+    found: dict[str, str] = {}
     for text in assignments or ():
-        if "=" not in text:
-            raise InputError(f"{flag} {text} has no value. Write {flag} KEY=VALUE.")
-    return {key.strip(): value for key, _, value in (a.partition("=") for a in assignments or ())}
+        key, equals, value = text.partition("=")
+        if not equals or key.strip() in found:
+            raise InputError(f"{flag} {text} has no value, or comes twice. Write KEY=VALUE once.")
+        found[key.strip()] = value
+    return found
 
 
 def scenario_settings(
@@ -93,8 +96,8 @@ def scenario_settings(
     return settings | {key: parse_value(value) for key, value in given.items()}
 
 
-def results_folder(out: Path | None, name: str, reuse: bool) -> Path:
-    """`out`, or the first free one of results/NAME, results/NAME-2, ...; to `reuse`, the last."""
+def results_folder(out: Path | None, name: str, resume: bool = False) -> Path:
+    """`out`, or the first free one of results/NAME, results/NAME-2, ...; to `resume`, the last."""
     if out:
         return out
     last = folder = Path("results") / name
@@ -102,4 +105,4 @@ def results_folder(out: Path | None, name: str, reuse: bool) -> Path:
         if not folder.exists():
             break
         last, folder = folder, Path("results") / f"{name}-{count}"
-    return last if reuse else folder
+    return last if resume else folder

@@ -9,6 +9,8 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from mosaik_digmm.errors import RunError
+
 
 def say(text: Any = "") -> None:
     Console(markup=False, highlight=False, emoji=False).print(text, soft_wrap=isinstance(text, str))
@@ -42,7 +44,10 @@ def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
             console.print(stage + f": {done} of {total}" * (total > 2), highlight=False)
 
     with bars if console.is_terminal else contextlib.nullcontext():
-        yield as_bar if console.is_terminal else as_line
+        try:
+            yield as_bar if console.is_terminal else as_line
+        except KeyboardInterrupt:
+            raise RunError("Interrupted. Repeat the command with --resume to go on.") from None
 
 
 def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:

@@ -37,7 +37,7 @@ def run(
 
     settings = opt.scenario_settings(set_, data, model=model, lead=lead)
     study = ScenarioFile.read(scenario).study(settings)
-    out = opt.results_folder(out, study.name, resume or overwrite)
+    out = opt.results_folder(out, study.name, resume)
     say(study.wind.describe())
     with showing_progress() as progress:
         results = execute(study, simulate, out, resume, overwrite, progress)
@@ -101,7 +101,7 @@ def backtest(
     study = ScenarioFile("backtest", {"data": table}).study(settings)
     if study.feeder:
         raise InputError("A backtest has no grid. Use digmm run for that.")
-    out = opt.results_folder(out, study.name, resume or overwrite)
+    out = opt.results_folder(out, study.name, resume)
     say(study.wind.describe())
     with showing_progress() as progress:
         results = execute(study, walk, out, resume, overwrite, progress)
@@ -124,7 +124,7 @@ def hosting(
     from mosaik_digmm.study.report import number, percent
     from mosaik_digmm.study.results import write_json
 
-    out = opt.results_folder(out, "hosting", overwrite)
+    out = opt.results_folder(out, "hosting")
     refuse_overwriting(out, ("hosting.json",), overwrite)
     found = planning.hosting(scenario, opt.scenario_settings(set_, data), risk=risk)
     both = found.at_risk, found.worst_case
@@ -163,7 +163,7 @@ def sweep(
     from mosaik_digmm.study.report import number, percent
 
     lists = {k: opt.parse_list(v) for k, v in opt.split_assignments(vary, "--vary").items()}
-    out = opt.results_folder(out, "sweep", resume or overwrite)
+    out = opt.results_folder(out, "sweep", resume)
     with showing_progress() as progress:
         table = sweeping.sweep(
             scenario,
@@ -214,7 +214,7 @@ def audit(
     from mosaik_digmm.study import auditing
     from mosaik_digmm.study.folder import refuse_overwriting
 
-    out = opt.results_folder(out, "audit", overwrite)
+    out = opt.results_folder(out, "audit")
     refuse_overwriting(out, ("audit.csv",), overwrite)
     found = auditing.audit(scenario, curious or (), opt.scenario_settings(set_, data, model=model))
     errors = found.errors_pu

@@ -8,6 +8,7 @@ from mosaik_digmm.data._layout import Layout, Track
 from mosaik_digmm.data._names import (
     Role,
     has_other_unit,
+    lettered,
     site_in,
     site_key,
     spelt_as,
@@ -98,8 +99,13 @@ class Chooser:
     def unnamed(self, tracks: list[Track], sites: Sequence[str] = ()) -> list[Track]:
         """Choose without names of columns. `sites`, if any, are the ones that are wanted."""
         if self.power:
-            tracks = [t for t in tracks if not has_other_unit(t.column.header)] or tracks
-        tracks = self._of_role(tracks)
+            kept = lettered(_columns(tracks)) | set(sites)
+            tracks = [
+                t for t in tracks if t.column.header in kept or not has_other_unit(t.column.header)
+            ] or tracks
+        # Words like "forecast" in a listed site's own name say nothing about its column.
+        if self.holds_both or not all(track.label in sites for track in tracks if track.role):
+            tracks = self._of_role(tracks)
         if self.power and tracks[0].keys and len(_columns(tracks)) > 1:
             plain = [t for t in tracks if not site_in(t.column.header)]
             tracks = plain or [t for t in tracks if unit_in(t.column.header)] or tracks
@@ -146,9 +152,10 @@ class Chooser:
     def _site_names(self, tracks: list[Track]) -> list[str]:
         trim = site_in if self.role else without_unit if self.power else str
         one_column = len(_columns(tracks)) == 1
-        names = []
+        names, whole = [], lettered(_columns(self.layout.tracks))
         for track in tracks:
-            own = trim(track.column.header)
+            header = track.column.header
+            own = header if header in whole else trim(header)
             if track.keys:
                 site = " ".join(filter(None, map(trim, track.keys)))
                 name = site if one_column else f"{site} {own}".strip()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from functools import lru_cache
 from typing import Literal
 
@@ -72,6 +73,13 @@ def unit_named(text: str) -> str | None:
 def unit_in(name: str) -> str | None:
     found = list(_UNIT.finditer(name))
     return unit_named(found[-1][found[-1].lastindex or 0]) if found else None
+
+
+def lettered(names: list[str]) -> set[str]:
+    """Return names like "Park (A)" and "Park (W)", in which a letter tells sites apart."""
+    found = {name: re.fullmatch(r"(.*\S)\s*[\[(][A-Z][\])]", name) for name in names}
+    stems = Counter(match[1] for match in found.values() if match)
+    return {name for name, match in found.items() if match and stems[match[1]] > 1}
 
 
 def has_other_unit(name: str) -> bool:

@@ -12,7 +12,7 @@ from mosaik_digmm.data._choosing import Chooser
 from mosaik_digmm.data._header import series_header
 from mosaik_digmm.data._hourly import Averager, check_span, spelt_step
 from mosaik_digmm.data._layout import Track, find_layout
-from mosaik_digmm.data._names import UNITS, Role, unit_in, unit_named
+from mosaik_digmm.data._names import UNITS, Role, lettered, unit_in, unit_named
 from mosaik_digmm.data._numbers import parse_numbers
 from mosaik_digmm.data._options import Options, listing, option, warn
 from mosaik_digmm.data._sources import Source, open_table
@@ -159,7 +159,10 @@ class SeriesFile:
         return values
 
     def _unit(self, track: Track) -> str:
-        stated = unit_in(track.column.header) or unit_in(" ".join(track.keys))
+        header = track.column.header
+        stated = unit_in(header) or unit_in(" ".join(track.keys))
+        if stated == "W" and header in lettered([column.header for column in self.layout.numeric]):
+            stated = None
         if not stated and (column := self.layout.unit):
             codes, cells = column.coded
             rows = self.layout.rows[track.group]

@@ -26,6 +26,27 @@ class WindData:
     rating_mw: pd.Series
     origin: tuple[str, ...] = ()  # how the files were read, line by line
 
+    def __post_init__(self) -> None:
+        """Match the three by name, and insist on the same hours: they are used by position."""
+        rating = pd.Series(self.rating_mw, dtype=float).rename(index=str)
+        object.__setattr__(self, "rating_mw", rating.rename("rating_mw").rename_axis("site"))
+        for name in ("actual_mw", "forecast_mw"):
+            frame, hours = getattr(self, name), getattr(self.actual_mw, "index", None)
+            names = list(map(str, getattr(frame, "columns", ())))
+            if sorted(names) != sorted(set(self.sites)) or len(names) != len(self.sites):
+                raise InputError(f"{name} must be a DataFrame with one column for each rated site.")
+            if (
+                not isinstance(hours, pd.DatetimeIndex)
+                or not frame.index.equals(hours)
+                or (hours[1:] - hours[:-1] != pd.Timedelta(hours=1)).any()
+            ):
+                raise InputError(
+                    "actual_mw and forecast_mw need the same gapless hourly time stamps. "
+                    "read_wind takes DataFrames, and aligns them."
+                )
+            if list(frame.columns) != self.sites:
+                object.__setattr__(self, name, frame.set_axis(names, axis=1)[self.sites])
+
     @property
     def sites(self) -> list[str]:
         return list(self.rating_mw.index)

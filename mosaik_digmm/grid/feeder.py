@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +29,17 @@ class Feeder:
     loading_max_percent: float = 100.0
 
     def __post_init__(self) -> None:
-        if not 0 < self.vm_min_pu < self.vm_max_pu:
-            raise InputError("vm_min_pu must lie between 0 and vm_max_pu. Check both limits.")
+        _require_network(self.net, "net")
+        if not 0 < self.vm_min_pu < self.vm_max_pu < 2:
+            raise InputError("Give vm_min_pu below vm_max_pu, both in p.u., such as 0.95 and 1.05.")
         supplied = set(self.net.bus.index[self.net.bus.in_service])
         supplied -= pandapower.topology.unsupplied_buses(self.net)
         for site, bus in self.buses.items():
+            if not isinstance(bus, Integral):
+                raise InputError(f"Site '{site}' is at bus {bus!r}. Give a bus's index, such as 5.")
             if bus not in supplied:
                 problem = "is not supplied" if bus in self.net.bus.index else "is an unknown bus"
-                nearest = sorted(sorted(supplied, key=lambda other: abs(other - bus))[:6])
+                nearest = sorted(sorted(supplied, key=lambda other: abs(other - int(bus)))[:6])
                 raise InputError(
                     f"Site '{site}' is at bus {bus}, which {problem} in this network. Give the "
                     f"index of a supplied bus; the nearest are {', '.join(map(str, nearest))}."

@@ -58,7 +58,11 @@ class ErrorDistribution:
         return f"ErrorDistribution(shape={self.shape})"
 
     def quantile(self, level: ArrayLike) -> np.ndarray:
-        """The error in MW that is not exceeded with probability `level`."""
+        """The error in MW that is not exceeded with probability `level`.
+
+        Levels broadcast against the array. For several at every entry, add an axis first:
+        `errors[..., None].quantile([0.1, 0.9])`.
+        """
         level = np.asarray(level, dtype=float)
         if level.size and not (level.min() >= 0 and level.max() <= 1):
             raise InputError("A quantile level lies between 0 and 1: write 97.5 % as 0.975.")

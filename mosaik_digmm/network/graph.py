@@ -42,6 +42,8 @@ def build_graph(graph: GraphLike, sites: Sequence[str]) -> nx.Graph:
         if graph not in SHAPES:
             raise InputError(f"Unknown graph shape '{graph}'. {suggest(graph, SHAPES)}")
         graph = nx.relabel_nodes(SHAPES[graph](len(sites)), dict(enumerate(sites)))
+    elif not isinstance(graph, Iterable):
+        raise InputError(f"The graph is {graph!r}. Give a shape, pairs or a networkx graph.")
     elif not isinstance(graph, nx.Graph):
         graph = _from_edges(graph)
     if set(graph) == set(range(len(sites))) and set(map(str, graph)) != set(sites):

@@ -41,13 +41,20 @@ class Prices:
                 name = f"{kind}_{direction}"
                 name = kind if getattr(self, name) is None else name
                 table[k, d] = on_hours(getattr(self, name), hours, f"The price '{name}'")
-        if (table[0] < 0).any():
-            raise InputError("A capacity price is negative. Give 0 or more.")
+        if (table[0] < 0).any() or (table[2].mean(axis=1) < 0).any():
+            raise InputError(
+                "A capacity price, or the mean shortfall price, is negative. "
+                "Give costs as positive numbers."
+            )
         return table
 
 
 def on_hours(values: Price, hours: pd.Index, what: str) -> np.ndarray:
     """Return a constant or a series for each of `hours`, and refuse if any is not covered."""
+    if isinstance(values, pd.DataFrame):
+        if values.shape[1] != 1:
+            raise InputError(f"{what} has {values.shape[1]} columns. Choose one.")
+        values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
         if (getattr(values.index, "tz", None) is None) != (getattr(hours, "tz", None) is None):
             raise InputError(

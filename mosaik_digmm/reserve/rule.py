@@ -48,12 +48,16 @@ class ReserveRule(Settings):
 
 
 def required_reserve(
-    errors: ErrorDistribution, reliability_up: ArrayLike = 0.975, reliability_down: Any = None
+    errors: ErrorDistribution,
+    reliability_up: ArrayLike = 0.975,
+    reliability_down: ArrayLike | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return up and down reserve in MW: max(0, -Q(1 - p)) and max(0, Q(p)).
 
     Up reserve covers a lack of wind and down reserve a surplus. One reliability serves both.
     """
+    if not isinstance(errors, ErrorDistribution) or isinstance(reliability_up, str):
+        raise InputError("Give a prediction's errors or pool, and a reliability such as 0.975.")
     down = reliability_up if reliability_down is None else reliability_down
     lack = -errors.quantile(1 - np.asarray(reliability_up))
     return np.maximum(lack, 0.0), np.maximum(errors.quantile(down), 0.0)

@@ -1,10 +1,11 @@
 """The hourly step of the MPs that this process hosts, for any model and any transport."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.mixture.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.em import MESSAGE_VALUES
@@ -13,7 +14,7 @@ from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import COLD_START_HOURS, SchemeSettings
 from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
-from mosaik_digmm.scheme.timeline import Timeline
+from mosaik_digmm.scheme.timeline import STALE_HOURS, Timeline
 
 
 class Fleet(Part):
@@ -28,13 +29,18 @@ class Fleet(Part):
         settings: SchemeSettings,
         regions: Mapping[str, str] | None = None,
     ) -> None:
-        self.network, self.settings, self.regions = network, settings, dict(regions or {})
+        self.network, self.settings, self.regions = (
+            network,
+            settings,
+            {str(site): region for site, region in (regions or {}).items()},
+        )
         self.sites = [network.sites[position] for position in network.hosted]
         self.hour = 0
         self.rating_mw = np.ones(len(self.sites))
         self.set_ratings(rating_mw)
         lead, window = settings.lead_hours, settings.window_hours
         self.timeline = Timeline(len(self.sites), lead, window)
+        self.past_rating_mw = np.ones(self.timeline.power_pu.shape)  # for power that comes late
         self.pool_model = solitary_model(network.copies, settings)
         self._first_hour = settings.first_hour
         self._pool_min_hours = min(settings.history_hours or COLD_START_HOURS, COLD_START_HOURS) / 2
@@ -42,7 +48,9 @@ class Fleet(Part):
         self.sums = FleetSums(network, lead, window)
         self.model: Model
         if settings.model == "private":
-            self.sums = PrivateSums(network, lead, window, number_regions(network.sites, regions))
+            self.sums = PrivateSums(
+                network, lead, window, number_regions(network.sites, self.regions)
+            )
             self.model = Private(network, lead, self.sums.regions.timeline)
         elif settings.model == "refined":
             self.model = Refined(network, lead)
@@ -63,7 +71,8 @@ class Fleet(Part):
 
     def measure(self, hour: int, power_mw: np.ndarray) -> None:
         """Enter the power of an hour that has begun and is not yet due."""
-        self.timeline.measure(hour, power_mw, self.rating_mw)
+        rating_mw = self.past_rating_mw[:, self.timeline.slot(hour)].copy()
+        self.timeline.measure(hour, power_mw, rating_mw)
 
     def run(self, window_mw: np.ndarray, power_mw: np.ndarray) -> Prediction:
         """Go through T hours of forecasts (T, H, window + 1) and power (T, H).
@@ -76,6 +85,7 @@ class Fleet(Part):
         degraded = np.zeros((shape[0], len(self.sites)), dtype=bool)
         total = self.sums.fleet
         window_mw, power_mw = np.ascontiguousarray(window_mw), np.ascontiguousarray(power_mw)
+        self._check_units(np.fmax(window_mw[..., 0], power_mw))
         for row, (window, power) in enumerate(zip(window_mw, power_mw, strict=True), -skipped):
             site_knots, pool_knots = self._step(window, power)
             if row < 0:
@@ -93,6 +103,15 @@ class Fleet(Part):
         both = ErrorDistribution(forecast * rating, rating, knots)
         return Prediction(self.sites, both[:, :-1], both[:, -1], degraded)
 
+    def _check_units(self, values_mw: np.ndarray) -> None:
+        beyond = (values_mw > 2 * self.rating_mw) & (values_mw < np.inf)
+        if beyond.any():
+            site = self.sites[np.nonzero(beyond)[1][0]]
+            _warn(
+                f"Power or forecasts of '{site}' are over twice its rating, and are cut to it. "
+                "Check that all are in MW."
+            )
+
     def _step(self, window_mw: np.ndarray, power_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hour = self.hour
         self.network.begin_hour(hour, hour - self._first_hour)
@@ -100,7 +119,13 @@ class Fleet(Part):
         self.sums.advance(hour, self.timeline, self.rating_mw)
         knots = self.model.advance(hour, self.timeline)
         pool_knots = self.pool_model.advance(hour, self.sums.fleet.timeline)
-        self.measure(hour, power_mw)
+        self.timeline.measure(hour, power_mw, self.rating_mw)
+        self.past_rating_mw[:, self.timeline.slot(hour)] = self.rating_mw
+        if hour == self._first_hour and self.timeline.context[:, STALE_HOURS].min() > hour:
+            _warn(
+                "No power was measured in the history, so the distributions rest on nothing. "
+                "Check actual_mw and its time stamps."
+            )
         self.hour += 1
         return knots, pool_knots
 
@@ -108,6 +133,10 @@ class Fleet(Part):
         if self.settings.model in ("paper", "refined"):
             return ~self.network.in_majority
         return self.settings.model == "private"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DigmmWarning, stacklevel=2)
 
 
 def forecast_windows(forecast_mw: np.ndarray, window: int) -> np.ndarray:

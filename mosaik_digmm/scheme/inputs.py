@@ -55,6 +55,16 @@ def by_site(values: Any, sites: list[str], what: str) -> np.ndarray:
     return table
 
 
+def require_same_rows(forecast: Any, actual: Any) -> None:
+    """Tables without time stamps pair by position, which must not pass over their labels."""
+    indexes = [table.index for table in (forecast, actual) if isinstance(table, pd.DataFrame)]
+    if any(not pd.api.types.is_integer_dtype(i) or not i.equals(indexes[0]) for i in indexes):
+        raise InputError(
+            "Give forecast_mw and actual_mw a DatetimeIndex each (see pandas.to_datetime), or "
+            "the same row numbers."
+        )
+
+
 def hourly_frame(
     values: Any, sites: list[str], what: str, start: pd.Timestamp | None
 ) -> pd.DataFrame:

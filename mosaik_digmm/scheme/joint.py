@@ -3,13 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-import psutil
 from numba import njit
 from pydantic import Field, model_validator
 from scipy.special import chdtri
 
+from mosaik_digmm._memory import require_memory
 from mosaik_digmm._settings import Settings
-from mosaik_digmm.errors import InputError
 from mosaik_digmm.mixture import gaussian
 from mosaik_digmm.network.network import Network, Solitude
 from mosaik_digmm.scheme.part import Part
@@ -73,16 +72,6 @@ def move_own_means(own_means: np.ndarray, steps: np.ndarray, positions: np.ndarr
                 own_means[h, j, i] += steps[h % len(steps), j, positions[h] * width + i]
 
 
-def _require_memory(copies: int, slots: int, columns: int) -> None:
-    needed = _WORKING_COPIES * 8 * copies * slots * columns**2
-    if needed > (present := psutil.virtual_memory().total):
-        raise InputError(
-            f"A joint model of {columns} columns in {copies} copies needs about "
-            f"{needed / 2**30:,.0f} GiB, and this machine has {present / 2**30:,.0f}. Use the "
-            "private model, or the tree consensus without outages, which keeps one copy."
-        )
-
-
 class JointMixture(Part):
     """A mixture over `width` columns per MP, the first of which is the one to predict.
 
@@ -99,7 +88,11 @@ class JointMixture(Part):
         self.network, self.settings, self._max_mass = network, settings, max_mass
         self.SHARED = ("mass", "scatter", "born", "samples") if isinstance(network, Network) else ()
         copies, slots, columns = network.copies, settings.max_components, network.size * width
-        _require_memory(copies, slots, columns)
+        require_memory(
+            _WORKING_COPIES * 8 * copies * slots * columns**2,
+            f"A joint model of {columns} columns in {copies} copies",
+            "Use the private model, or the tree consensus without outages, which keeps one copy.",
+        )
         self.own_means = np.zeros((len(network.hosted), slots, width))
         self.mass = np.zeros((copies, slots))
         self.scatter = np.zeros((copies, slots, columns, columns))

@@ -24,6 +24,7 @@ class Prediction:
     degraded: np.ndarray
     hours: pd.Index | None = None
 
-    def at(self, row: int) -> "Prediction":
-        """The prediction for one hour of a run, by position."""
-        return Prediction(self.sites, self.errors[row], self.pool[row], self.degraded[row])
+    def at(self, row: int | slice) -> "Prediction":
+        """The prediction for one hour of a run, or for a slice of its hours, by position."""
+        hours = self.hours[row] if self.hours is not None and isinstance(row, slice) else None
+        return Prediction(self.sites, self.errors[row], self.pool[row], self.degraded[row], hours)

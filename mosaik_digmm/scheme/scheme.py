@@ -14,7 +14,7 @@ from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme.fleet import Fleet, forecast_windows
-from mosaik_digmm.scheme.inputs import HOUR, by_site, hourly_frame, one_hour
+from mosaik_digmm.scheme.inputs import HOUR, by_site, hourly_frame, one_hour, require_same_rows
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import FilePath, SavedState, restore_state, save_state
@@ -110,7 +110,7 @@ class Scheme:
     def set_rating(self, site: str, rating_mw: float) -> None:
         """Change a site's rating from the next hour on. What it has learnt in p.u. carries over."""
         self._fleet.set_ratings(
-            one_hour(self.rating_mw.to_dict() | {site: rating_mw}, self.sites, "set_rating")
+            one_hour(self.rating_mw.to_dict() | {str(site): rating_mw}, self.sites, "set_rating")
         )
 
     def step(
@@ -158,6 +158,7 @@ class Scheme:
             start = start.tz_convert(forecast.index.tz) if start.tz else start
             forecasts, power, stop = self._place(forecast, actual_mw, until, start)
         else:
+            require_same_rows(forecast_mw, actual_mw)
             forecasts = by_site(forecast_mw, fleet.sites, "forecast_mw")
             power = np.full_like(forecasts, np.nan)
             if actual_mw is not None:
@@ -193,6 +194,8 @@ class Scheme:
         coming = range(first, max(hours[-1] + 1, first))
         stop = len(coming)
         if until is not None:
+            if isinstance(until, int | np.integer):
+                raise InputError("The tables have time stamps, so give until as one, too.")
             until = pd.Timestamp(until)
             until = until.tz_localize(start.tz) if until.tz is None or start.tz is None else until
             stop = min(max((until - start) // HOUR - first, 0), stop)
@@ -231,7 +234,10 @@ class Scheme:
         """Save the whole state, or only what the MP `site` knows. An old file is replaced whole."""
         start = None if self._start is None else self._start.isoformat()
         save_state(
-            self._fleet, path, site, {"start": start, "measured_hours": self._measured_hours}
+            self._fleet,
+            path,
+            None if site is None else str(site),
+            {"start": start, "measured_hours": self._measured_hours},
         )
 
     @classmethod

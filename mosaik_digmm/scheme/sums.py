@@ -166,7 +166,10 @@ def number_regions(sites: Sequence[str], regions: Mapping[str, str] | None) -> n
     regions = regions or dict.fromkeys(sites, "the fleet")
     for site in regions:
         if site not in sites:
-            raise InputError(f"The regions name unknown site '{site}'. {suggest(site, sites)}")
+            raise InputError(
+                f"The regions name unknown site '{site}'. In Python, map each site to its region. "
+                f"{suggest(site, sites)}"
+            )
     for site in sites:
         if site not in regions:
             raise InputError(f"Site '{site}' has no region. Give every site one, or none.")

@@ -43,7 +43,8 @@ def _per_unit(power_mw: float, rating_mw: float) -> float:
 @njit(cache=True)
 def _measure(power_pu: np.ndarray, slot: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
     for n in range(len(power_pu)):
-        power_pu[n, slot] = _per_unit(power_mw[n], rating_mw[n])
+        if math.isfinite(power_mw[n]):  # a gap does not erase what was given before
+            power_pu[n, slot] = _per_unit(power_mw[n], rating_mw[n])
 
 
 @njit(cache=True)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import mosaik_api_v3
 from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, OutputRequest
 
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, suggest
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class HourlySimulator(mosaik_api_v3.Simulator):
     """Time-based, with one step per hour. Subclasses give `setup`, `add`, `advance`, `output`."""
 
     MODELS: ClassVar[dict[str, ModelTable]]
+    START_PARAMS: ClassVar[tuple[str, ...]]
     EXTRA_METHODS: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self) -> None:
@@ -64,6 +65,8 @@ class HourlySimulator(mosaik_api_v3.Simulator):
         self, sid: str, time_resolution: float = 1.0, step_size: int | None = None, **params: Any
     ) -> Meta:
         self.sid, self._ticks = sid, ticks_per_hour(time_resolution, step_size)
+        for name in params.keys() - set(self.START_PARAMS):
+            raise InputError(f"{sid} has no parameter '{name}'. {suggest(name, self.START_PARAMS)}")
         self.setup(**params)
         return self.meta
 

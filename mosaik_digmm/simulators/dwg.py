@@ -46,6 +46,14 @@ class DWGSimulator(HourlySimulator):
         ),
         "Pool": ModelTable(outputs={"distribution": "That of the fleet's total error, or None"}),
     }
+    START_PARAMS: ClassVar[tuple[str, ...]] = (
+        *SchemeSettings.model_fields,
+        "graph",
+        "regions",
+        "state",
+        "checkpoint",
+        "checkpoint_hours",
+    )
     EXTRA_METHODS = ("save", "traffic")
 
     def setup(
@@ -58,6 +66,10 @@ class DWGSimulator(HourlySimulator):
         **settings: Any,
     ) -> None:
         self._settings, self._graph, self._regions = SchemeSettings(**settings), graph, regions
+        if checkpoint_hours < 1:
+            raise InputError(
+                f"checkpoint_hours of {self.sid} is {checkpoint_hours}. Give 1 or more."
+            )
         self._state = state and SavedState.read(state)
         self._checkpoint, self._checkpoint_hours = checkpoint, checkpoint_hours
         self._ratings: dict[str, float] = {}
@@ -98,6 +110,7 @@ class DWGSimulator(HourlySimulator):
         self._rows = {eid: row for row, eid in enumerate(self.entities["DWG"])}
         if self._state:
             restore_state(self._fleet, [self._state])
+            self._fleet.set_ratings(ratings)
 
     def begin(self, hours: int) -> None:
         window, known = self._settings.window_hours, len(self._histories[0][0])
@@ -107,6 +120,13 @@ class DWGSimulator(HourlySimulator):
         power = np.column_stack([actual for actual, _ in self._histories])
         self._fleet.run(forecast_windows(forecasts, window)[:known], power)
         self._histories.clear()
+        if known and self._fleet.hours_until_ready >= hours:
+            warnings.warn(
+                f"{self.sid} has {known} hours of history and needs {self._settings.first_hour}, "
+                "so it will not be ready in this run. Set history_hours to what you give.",
+                DigmmWarning,
+                stacklevel=2,
+            )
         self._rated = [eid for eid in self._rows if "rating[MW]" in self._inputs.get(eid, ())]
 
     def read_hour(self, hour: int) -> tuple[np.ndarray, np.ndarray]:
@@ -171,6 +191,8 @@ class DWGSimulator(HourlySimulator):
 
     def save(self, path: str | Path, site: str | None = None) -> None:
         """Save the state of all hosted MPs, or of one. Call it inside `with World(...)`."""
+        if not hasattr(self, "_fleet"):
+            raise InputError(f"{self.sid} has no state yet. Call save after world.run.")
         save_state(self._fleet, path, site)
 
     def traffic(self) -> dict[str, int]:

@@ -41,9 +41,11 @@ class GridSimulator(Simulator):
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
         for scale in inputs.get("Grid", {}).get("load_scale", {}).values():
+            scale = 1.0 if scale is None or np.isnan(scale) else scale
             self.get_net().load.loc[self._own_scaling.index, "scaling"] = self._own_scaling * scale
         try:
-            super().step(time, {e: v for e, v in inputs.items() if e != "Grid"}, max_advance)
+            seconds = time * 3600 // self._ticks  # the adapter reads SimBench profiles by seconds
+            super().step(seconds, {e: v for e, v in inputs.items() if e != "Grid"}, max_advance)
             self._converged = True
         except pp.LoadflowNotConverged:
             self._converged = False

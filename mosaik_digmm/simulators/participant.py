@@ -45,6 +45,8 @@ class ParticipantSimulator(DWGSimulator):
         "Pool": DWGSimulator.MODELS["Pool"],
     }
 
+    START_PARAMS = ("start_hour", "state", "checkpoint", "checkpoint_hours")
+
     def __init__(self, member: Membership) -> None:
         super().__init__()
         self._member, self._sites = member, [peer.site for peer in member.peers]
@@ -85,11 +87,12 @@ class ParticipantSimulator(DWGSimulator):
             bind=member.bind,
         )
 
-    def setup(self, *args: Any, **checkpoints: Any) -> None:
+    def setup(self, *args: Any, start_hour: int = 0, **checkpoints: Any) -> None:
         member = self._member
         super().setup(member.graph, member.regions, **checkpoints, **member.settings.model_dump())
         warm_up(member.settings)  # compiling must not eat into the neighbours' time-out
-        self._start = self._state.header["hour"] if self._state else member.settings.first_hour
+        first = max(member.settings.first_hour, start_hour)
+        self._start = self._state.header["hour"] if self._state else first
         self._created: list[str] = []
 
     def add(self, model: str, site: str | None = None, *args: Any, **kwargs: Any) -> str | None:

@@ -11,6 +11,7 @@ from mosaik_digmm.simulators.base import HourlySimulator, ModelTable
 
 class RecorderSimulator(HourlySimulator):
     MODELS: ClassVar = {"Recorder": ModelTable(any_inputs=True)}
+    START_PARAMS = ("file",)
     EXTRA_METHODS = ("records",)
 
     def setup(self, file: str | None = None) -> None:

@@ -52,9 +52,13 @@ class ReserveSimulator(HourlySimulator):
         ),
     }
 
+    START_PARAMS = (*ReserveRule.model_fields, "prices", "clock_hour")
+
     def setup(
         self, prices: dict[str, float] | None = None, clock_hour: int = 0, **rule: Any
     ) -> None:
+        if not isinstance(prices, dict | None):
+            raise InputError(f"Give {self.sid} its prices as a dictionary of constants.")
         for name in (prices or {}).keys() - (known := Prices.__annotations__).keys():
             raise InputError(f"Unknown price '{name}'. {suggest(name, known)}")
         self._rule, self._clock_hour = ReserveRule(**rule), clock_hour
@@ -68,11 +72,19 @@ class ReserveSimulator(HourlySimulator):
     def begin(self, hours: int) -> None:
         self._sites = self.entities["Reserve"]
         self._rows = {eid: n for n, eid in enumerate(self._sites + self.entities["PoolReserve"])}
-        self._settles = any("P_actual[MW]" in self._inputs[eid] for eid in self._sites)
+        measured = ["P_actual[MW]" in self._inputs[eid] for eid in self._sites]
+        self._settles = any(measured)
+        if self._settles and not all(measured):
+            raise InputError(
+                f"{self.sid}.{self._sites[measured.index(False)]}: 'P_actual[MW]' is not "
+                "connected. Connect it for every Reserve, or for none."
+            )
         self._cost = np.zeros(len(self._rows))
         self._block: list[tuple[np.ndarray, np.ndarray, np.ndarray | None]] = []
 
     def advance(self, hour: int) -> None:
+        if not self._rows:
+            return
         self._read_prices()
         errors = ErrorDistribution.from_dict([self.value(e, "distribution") for e in self._rows])
         need = np.array(required_reserve(errors, *self._levels))

@@ -38,6 +38,17 @@ class GridRiskSimulator(HourlySimulator):
         ),
     }
 
+    START_PARAMS = (
+        "net",
+        "json",
+        "lead_hours",
+        "draws",
+        "seed",
+        "vm_min_pu",
+        "vm_max_pu",
+        "loading_max_percent",
+    )
+
     def setup(
         self,
         net: Any = None,

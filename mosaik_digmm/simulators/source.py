@@ -1,10 +1,12 @@
 """Hourly series as a mosaik source."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
+from mosaik_digmm.data.wind import read_wind
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
 
@@ -16,8 +18,8 @@ class SourceSimulator(HourlySimulator):
         "Site": ModelTable(
             params={
                 "site": "Name of a site in the files, or of the two lists",
-                "actual_mw": "Hourly power from the first step on, in place of files",
-                "forecast_mw": "Hourly forecasts from the first step on, in place of files",
+                "actual_mw": "Hourly power, in place of files",
+                "forecast_mw": "Hourly forecasts, in place of files",
             },
             outputs={
                 "P_actual[MW]": "This hour's power, or None",
@@ -31,12 +33,14 @@ class SourceSimulator(HourlySimulator):
         ),
     }
 
+    START_PARAMS = ("start_hour", *inspect.signature(read_wind).parameters)
+
     def setup(self, start_hour: int = 0, **files: Any) -> None:
+        if start_hour < 0 or (files and "actual" not in files):
+            raise InputError(f"{self.sid} needs a start_hour of 0 or more, and actual with files.")
         self._start_hour, self._wind = start_hour, None
         self._series: dict[str, dict[str, list[float | None]]] = {}
         if files:
-            from mosaik_digmm.data.wind import read_wind
-
             self._wind = read_wind(**files)
 
     def add(

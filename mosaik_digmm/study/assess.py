@@ -95,7 +95,8 @@ def _compare(ours: Schedule, model: str, progress: Progress) -> dict[str, Any]:
     progress("Baselines", BASELINES.index(model), len(BASELINES))
     changes = {"model": model, "faults": Faults(), "consensus": "tree"}
     study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
-    theirs = Schedule(study, study.fleet().run(*study.series()))
+    prediction = study.fleet().run(*study.series())
+    theirs = Schedule(study, prediction.at(slice(-len(study.hours), None)))
     found: dict[str, Any] = {"cost_curve": theirs.cost_curve()}
     for name, own, other in (
         ("stand_alone", ours.alone, theirs.alone),

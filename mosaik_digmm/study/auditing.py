@@ -48,8 +48,10 @@ def audit(
     study = replace(study, settings=study.settings.model_copy(update={"faults": Faults()}))
     sites, model = study.wind.sites, study.settings.model
     curious = study.wind.select(curious or sites[:1]).sites
-    if len(curious) == len(sites) or len(study.hours) < _MIN_HOURS:
-        raise InputError(f"An audit needs a site that is not curious, and {_MIN_HOURS} hours.")
+    if len(curious) == len(sites):
+        raise InputError("All sites are curious. Leave one out, to be rebuilt.")
+    if len(study.hours) < _MIN_HOURS:
+        raise InputError(f"An audit needs {_MIN_HOURS} hours of results. Give a longer run.")
     spies = [sites.index(site) for site in curious]
     truth = (
         np.stack([study.wind.actual_mw, study.wind.forecast_mw]) / study.wind.rating_mw.to_numpy()

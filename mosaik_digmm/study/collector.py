@@ -19,6 +19,8 @@ class Collector(HourlySimulator):
 
     MODELS: ClassVar = {"Collector": ModelTable(any_inputs=True)}
 
+    START_PARAMS = ("study", "checkpoints", "progress", "dwgs", "reserves")
+
     def setup(self, **params: Any) -> None:
         self._study, self._checkpoints = params["study"], params["checkpoints"]
         self._progress, self._dwgs, self._reserves = (

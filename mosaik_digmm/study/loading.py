@@ -3,8 +3,9 @@
 import functools
 import json
 import os
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -66,30 +67,42 @@ def _build(name: str, scenario: tables.Scenario, folder: Path) -> Study:
         layout = tables.checked(tables.FeederFile, tables.read_toml(path), path)
         layout_folder = path.parent
 
-    hours = settings.first_hour + (scenario.run.hours or _SYNTHETIC_HOURS)
+    hours = max(settings.first_hour, scenario.run.start_hour) + (
+        scenario.run.hours or _SYNTHETIC_HOURS
+    )
     wind, listed = load_wind(data, folder, hours, scenario.run.seed)
     if ratings := data.ratings_mw or _first(layout.ratings_mw, len(wind.sites)):
         wind = wind.scaled(_per_site(ratings, wind.sites, "ratings_mw"))
     if data.rating_scale != 1:
         wind = wind.scaled((wind.rating_mw * data.rating_scale).to_dict())
 
+    read = list(wind.origin)
+
+    def hourly(key: str, value: tables.Hourly) -> Price:
+        found = _load_hourly(key, value, data, folder)
+        if not isinstance(found, float):
+            read.append(f"{key} from the column '{found.name}', with a mean of {found.mean():.4g}")
+        return found
+
     feeder, load_scale = None, 1.0
     if grid:
         buses = grid.buses or listed.get("bus") or _first(layout.buses, len(wind.sites))
+        if grid.feeder and (grid.network or grid.file):
+            raise InputError("[grid] needs one of feeder, network and file. Remove the others.")
         source, base = (grid, folder) if grid.network or grid.file else (layout, layout_folder)
         feeder = _load_feeder(grid, source, base, _per_site(buses, wind.sites, "grid.buses"))
-        load_scale = grid.load_scale * _load_hourly(grid.load_profile or 1.0, data, folder)
+        load_scale = grid.load_scale * hourly("load_profile", grid.load_profile or 1.0)
 
     graph = scenario.scheme.graph if scenario.scheme.graph is not None else layout.graph or "ring"
-    given = {kind: price for kind, price in scenario.prices if price is not None}
+    prices = {kind: hourly(kind, price) for kind, price in scenario.prices if price is not None}
     return Study(
         name,
-        wind,
+        replace(wind, origin=tuple(read)),
         settings,
         named_edges(build_graph(load_graph(graph, folder, feeder), wind.sites), wind.sites),
         regions_by_site(scenario.scheme.regions) or listed.get("region"),
         scenario.reserve,
-        Prices(**{kind: _load_hourly(price, data, folder) for kind, price in given.items()}),
+        Prices(**prices),
         scenario.run,
         feeder,
         load_scale,
@@ -113,6 +126,8 @@ def load_wind(
     if "actual" in files:
         options = data.model_dump(include=_READING | {"unit", "actual_columns", "forecast_columns"})
         wind = read_wind(files["actual"], files.get("forecast"), files.get("sites"), **options)
+    elif files:
+        raise InputError(f"[data] has {' and '.join(files)}, but no actual. Name that file too.")
     elif data.source == "rts":
         wind = rts_wind()
     elif data.source == "synthetic":
@@ -162,7 +177,7 @@ def _per_site(values: Any, sites: list[str], key: str) -> dict[str, Any]:
     return dict(zip(sites, values, strict=True))
 
 
-def _load_hourly(value: tables.Hourly, data: tables.DataTable, folder: Path) -> Price:
+def _load_hourly(key: str, value: tables.Hourly, data: tables.DataTable, folder: Path) -> Price:
     if isinstance(value, float):
         return value
     source = tables.SeriesFile(file=value) if isinstance(value, str) else value
@@ -174,7 +189,14 @@ def _load_hourly(value: tables.Hourly, data: tables.DataTable, folder: Path) -> 
             f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "
             f'{{ file = "{source.file}", column = "{frame.columns[0]}" }}.'
         )
-    return frame.iloc[:, 0]
+    header = frame.columns[0]
+    if key == "load_profile":
+        unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
+    else:
+        unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
+    if re.search(unit, header.replace("_", " "), re.IGNORECASE):
+        raise InputError(f"{source.file}: the column '{header}' is in another unit. {remedy}")
+    return frame[header]
 
 
 @functools.lru_cache(maxsize=4)

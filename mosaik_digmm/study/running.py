@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
@@ -46,6 +48,8 @@ def backtest(
     """
     if not isinstance(wind, WindData):
         raise InputError("Give backtest what read_wind(actual, forecast, sites) returns.")
+    if not isinstance(rule, ReserveRule | None) or not isinstance(prices, Prices | None):
+        raise InputError("Give rule as ReserveRule(...), and prices as Prices(...).")
     study = Study(
         "backtest",
         wind,
@@ -54,7 +58,7 @@ def backtest(
         dict(regions) if regions else None,
         rule or ReserveRule(),
         prices or Prices(),
-        RunTable(quantiles=list(quantiles), export_draws=export_draws),
+        RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
     )
     return execute(study.check(), walk, out, resume, overwrite)
 

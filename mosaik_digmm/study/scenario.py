@@ -18,6 +18,7 @@ from mosaik_digmm.scheme.settings import SchemeSettings
 Rating = Annotated[float, Field(gt=0)]
 Ratings = Rating | list[Rating] | dict[str, Rating]
 Graph = str | list[tuple[str, str]]
+_FREE_TABLES = ("data.ratings_mw", "grid.arguments", "grid.buses", "scheme.regions")
 Table = TypeVar("Table", bound=Settings)
 
 
@@ -96,6 +97,7 @@ class GridTable(NetworkTable):
 
 class RunTable(Settings):
     hours: int | None = Field(default=None, ge=1, le=500_000)
+    start_hour: int = Field(default=0, ge=0, le=500_000)
     seed: int = Field(default=0, ge=0)
     quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = Field(default_factory=list)
     export_draws: int = Field(default=0, ge=0, le=100_000)
@@ -173,8 +175,12 @@ def checked(table: type[Table], values: Mapping[str, Any], origin: object) -> Ta
 def full_key(key: str) -> str:
     """Expand a key that is unique without its table, or its "_hours": lead is scheme.lead_hours."""
     keys = known_keys(Scenario)
-    if key in keys or key.startswith(("grid.arguments.", "scheme.regions.")):
+    if key in keys:
         return key
+    for table in _FREE_TABLES:
+        for prefix in (table, table.partition(".")[2]):
+            if key.startswith(f"{prefix}."):
+                return table + key.removeprefix(prefix)
     for ending in (f".{key}", f".{key}_hours"):
         matches = sorted(
             (known for known in keys if known.endswith(ending)), key=lambda k: k.count(".")
@@ -194,7 +200,7 @@ def with_settings(values: Mapping[str, Any], settings: Mapping[str, Any]) -> dic
             if not isinstance(table.get(step), dict):
                 table[step] = {}
             table = table[step]
-        table[name] = value
+        table[name] = os.fspath(value) if isinstance(value, os.PathLike) else value
         if value is None:
             del table[name]
     return changed

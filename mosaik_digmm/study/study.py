@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm._memory import require_memory
 from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.network.network import Network
@@ -26,6 +27,7 @@ Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and their total."""
 
 
+_CELL_BYTES, _DRAW_BYTES = 1500, 40  # at the peak, per site and hour, and per site and draw
 LEARNING = "Learning the history (a first run also compiles)"
 
 
@@ -54,11 +56,17 @@ class Study:
         if (self.hourly_load_scale < 0).any():
             raise InputError("The load profile is negative. Give factors of 0 or more.")
         self.prices.table(self.hours)
+        draws = max(self.run.export_draws * len(self.hours), self.draws)
+        require_memory(
+            len(self.wind.sites) * (_CELL_BYTES * len(self.hours) + _DRAW_BYTES * draws),
+            f"A run of {len(self.wind.sites)} sites, {len(self.hours):,} hours, {draws:,} draws",
+            "Use fewer sites or hours, or export fewer draws.",
+        )
         self.fleet()
         return self
 
     def _require_data(self) -> None:
-        first = self.settings.first_hour
+        first = self.rows.start
         needed = first + (self.run.hours or 1)
         for what, frame in (("power", self.wind.actual_mw), ("forecast", self.wind.forecast_mw)):
             filled = np.flatnonzero(frame.notna().any(axis=1))
@@ -69,10 +77,16 @@ class Study:
                     "Shorten the history or the run, or give more data."
                 )
 
+        if self.wind.forecast_mw[self.rows].isna().all(axis=None):
+            raise InputError(
+                f"No site has a forecast from {self.hours[0]} to {self.hours[-1]}, the hours of "
+                "results. Choose other hours, or fill the gap."
+            )
+
     @cached_property
     def rows(self) -> slice:
         """Where the hours of results lie in the data."""
-        first = self.settings.first_hour
+        first = max(self.settings.first_hour, self.run.start_hour)
         return slice(first, first + self.run.hours if self.run.hours else len(self.wind.actual_mw))
 
     @property

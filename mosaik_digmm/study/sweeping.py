@@ -6,7 +6,7 @@ import json
 import multiprocessing
 import os
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from concurrent import futures
 from dataclasses import replace
 from pathlib import Path
@@ -49,11 +49,15 @@ def sweep(
     file = ScenarioFile.read(scenario)
     cases = _combinations({**file.checked(settings).sweep, **(vary or {})})
     folder = None if out is None else Path(out)
+    cases_settings = [{**(settings or {}), **case} for case in cases]
+    common = {"run.start_hour": _common_start(file, cases_settings)}
     rows: dict[int, Row] = {}
     studies: dict[int, Study] = {}
-    for number, case in enumerate(cases):
+    for number, case in enumerate(cases_settings):
         try:
-            studies[number] = _share_data(file.study({**(settings or {}), **case}), studies)
+            studies[number] = _share_data(
+                file.study(case | ({} if "run.start_hour" in cases[0] else common)), studies
+            )
         except DigmmError as error:
             rows[number] = {"error": str(error)}
         progress("Preparing cases", number + 1, len(cases))
@@ -83,7 +87,9 @@ def sweep(
 
 def _combinations(vary: Mapping[str, Sequence[Any]]) -> list[Row]:
     vary = {full_key(key): values for key, values in vary.items()}
-    if not vary or not all(len(v) and not isinstance(v, str) for v in vary.values()):
+    if not vary or not all(
+        isinstance(v, Sized) and len(v) and not isinstance(v, str) for v in vary.values()
+    ):
         raise InputError(
             "Nothing to sweep. Give lists, as in --vary lead=1,24, or a [sweep] table."
         )
@@ -91,6 +97,16 @@ def _combinations(vary: Mapping[str, Sequence[Any]]) -> list[Row]:
     if len(cases) > MAX_CASES:
         raise InputError(f"The sweep has more than {MAX_CASES:,} cases. Split it.")
     return [dict(zip(vary, values, strict=True)) for values in cases]
+
+
+def _common_start(file: ScenarioFile, cases: list[Row]) -> int:
+    """The first hour that every case can predict: costs compare only over the same hours."""
+    start = 0
+    for case in cases:
+        with contextlib.suppress(DigmmError):  # it is reported as a failed case
+            scenario = file.checked(case)
+            start = max(start, scenario.scheme.first_hour, scenario.run.start_hour)
+    return start
 
 
 def _share_data(study: Study, earlier: dict[int, Study]) -> Study:

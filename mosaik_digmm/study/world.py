@@ -1,7 +1,6 @@
 """A study as a mosaik world."""
 
 import asyncio
-import contextlib
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,9 +8,6 @@ from typing import Any
 
 import mosaik
 import numpy as np
-import psutil
-from mosaik.exceptions import ConnectionClosedError, ScenarioError, SimulationError
-from mosaik_api_v3.connection import RemoteException
 
 from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
@@ -21,15 +17,7 @@ from mosaik_digmm.study.collector import GRID_ATTRS, Collector
 from mosaik_digmm.study.folder import Checkpoints, Record, join
 from mosaik_digmm.study.participants import launch_commands
 from mosaik_digmm.study.study import LEARNING, Progress, Study
-
-_MOSAIK_FAILURES = (
-    ConnectionClosedError,
-    ConnectionError,
-    RemoteException,
-    ScenarioError,
-    SimulationError,
-)
-_START_SECONDS = 300  # a separate process may have to compile first
+from mosaik_digmm.study.supervision import SupervisedWorld
 
 
 def simulate(
@@ -53,49 +41,24 @@ def _simulate(
     ticks, hours = ticks_per_hour(run.time_resolution), len(study.hours) - checkpoints.hours_done
     config = sim_config("cmd" if run.processes == "simulators" else "python")
     config["Collector"] = {"python": f"{Collector.__module__}:{Collector.__name__}"}
-    children = set(psutil.Process().children())
     progress(LEARNING, 0, 1)
     with tempfile.TemporaryDirectory(prefix="digmm-") as scratch:
         if run.processes == "participants":
             config |= launch_commands(study, Path(scratch))
-        world = mosaik.World(
-            config,
-            {"start_timeout": _START_SECONDS},
-            time_resolution=run.time_resolution,
-            skip_greetings=True,
-            configure_logging=False,
-        ).__enter__()
-        # When a simulator fails, asyncio would list every task of the others as well.
-        world.loop.set_exception_handler(lambda loop, context: None)
         try:
-            wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
-            world.run(until=hours * ticks, print_progress=False)
-            if checkpoints.hours_done < len(study.hours):
-                raise _stopped(checkpoints, "A simulator failed, or the run was interrupted")
-            counts = [simulator.traffic() for simulator in wiring.mp_simulators]
-        except _MOSAIK_FAILURES as error:
-            raise _stopped(checkpoints, str(error).rstrip(".")) from None
-        finally:
-            with contextlib.suppress(ConnectionError, ConnectionClosedError):
-                world.shutdown()
-            _end_strays(children)
+            with SupervisedWorld(config, run.time_resolution) as world:
+                wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
+                world.run(until=hours * ticks, print_progress=False)
+                if checkpoints.hours_done < len(study.hours):  # mosaik only logs these two
+                    raise RunError("A simulator failed, or the run was interrupted.")
+                counts = [simulator.traffic() for simulator in wiring.mp_simulators]
+        except RunError as error:
+            saved = f" {checkpoints.hours_done} hours are saved: go on with --resume."
+            raise RunError(
+                f"{error}{saved * bool(checkpoints.folder and checkpoints.parts)}"
+            ) from None
     traffic = {name: sum(count[name] for count in counts) for name in counts[0]}
     return join(checkpoints.parts), traffic | {"rounds": max(count["rounds"] for count in counts)}
-
-
-def _stopped(checkpoints: Checkpoints, cause: str) -> RunError:
-    saved = checkpoints.folder and checkpoints.parts
-    resume = f" {checkpoints.hours_done} hours are saved: go on with --resume." if saved else ""
-    return RunError(f"The run stopped early. {' '.join(cause.split())}.{resume}")
-
-
-def _end_strays(before: set[psutil.Process]) -> None:
-    """mosaik leaves its processes running when one of them has died."""
-    for child in set(psutil.Process().children()) - before:
-        with contextlib.suppress(psutil.Error):
-            if any(word.startswith("mosaik_digmm") for word in child.cmdline()):
-                child.kill()
-                child.wait(5)
 
 
 class _Wiring:
@@ -173,7 +136,10 @@ class _Wiring:
         sites = self._study.wind.sites
         self.mp_simulators = [
             self._world.start(
-                f"Participant {site}", sim_id=f"Participant {site}", **self._saving(n)
+                f"Participant {site}",
+                sim_id=f"Participant {site}",
+                start_hour=self._start,
+                **self._saving(n),
             )
             for n, site in enumerate(sites)
         ]

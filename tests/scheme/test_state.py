@@ -148,3 +148,41 @@ def test_states_of_version_1_open_and_predict_as_they_did(model):
     assert [*found.errors.quantile(0.9), found.pool.quantile(0.9)] == pytest.approx(
         expected, abs=1e-6
     )
+
+
+def tomorrow_after(*calls):
+    scheme = digmm.Scheme(WIND.rating_mw, history_hours=100)
+    scheme.run(WIND.forecast_mw[:224], WIND.actual_mw[:200])
+    for call in calls:
+        call(scheme)
+    return scheme.run(WIND.forecast_mw[224:248]).errors.knots_mw
+
+
+def measure(sites):
+    return lambda scheme: scheme.run(WIND.forecast_mw[:224], WIND.actual_mw[sites][200:224])
+
+
+def test_measurements_may_come_site_by_site():
+    by_site = tomorrow_after(*(measure([site]) for site in WIND.sites))
+    assert (by_site == tomorrow_after(measure(WIND.sites))).all()
+
+
+def test_power_from_before_a_change_of_rating_keeps_the_old_one():
+    def rerate(scheme):
+        scheme.set_rating(WIND.sites[0], 2.0)
+
+    late = tomorrow_after(rerate, measure(WIND.sites))
+    assert (late == tomorrow_after(measure(WIND.sites), rerate)).all()
+
+
+def test_stamps_as_text_are_not_paired_by_position():
+    with pytest.raises(digmm.InputError, match="DatetimeIndex"):
+        digmm.Scheme(WIND.rating_mw).run(WIND.forecast_mw.rename(index=str))
+
+
+@pytest.mark.parametrize(
+    ("actual", "message"), [(WIND.actual_mw * 1000, "in MW"), (None, "No power")]
+)
+def test_power_in_kw_or_none_at_all_gets_a_warning(actual, message):
+    with pytest.warns(digmm.DigmmWarning, match=message):
+        digmm.Scheme(WIND.rating_mw, history_hours=100).run(WIND.forecast_mw, actual)

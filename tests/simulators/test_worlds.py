@@ -278,6 +278,7 @@ def second_source(world):
         (lambda w: add_fleet(w, lead=3), "Did you mean 'lead_hours'"),
         (lambda w: add_fleet(w)[0].DWG(site="x", rating_mw=0), "rating of 'x'"),
         (lambda w: add_fleet(w)[0].DWG(site="x", rating_mw=1, history_actual_mw=[1]), "same hours"),
+        (lambda w: w.start("Wind", start=3), "Did you mean 'start_hour'"),
         (second_source, "several sources"),
     ],
 )

@@ -148,6 +148,9 @@ def test_files_saved_on_windows_work(tmp_path):
             {"extra": '[prices]\ncapacity = { file = "a.csv", colum = "x" }'},
             "Did you mean 'column'?",
         ),
+        ({"extra": '[prices]\ncapacity = { column = "x" }'}, "'prices.capacity.file' is missing"),
+        ({"extra": GRID + "vm_max_pu = 105"}, "both in p.u."),
+        ({"hours": 90_000, "run": "export_draws = 100000"}, "GiB"),
         ({"run": "time_resolution = 7"}, "no whole number of ticks"),
     ],
 )
@@ -165,6 +168,12 @@ def test_data_that_end_early_and_duplicate_sites_are_refused(tmp_path):
     assert "power data end early: they have 250 hours, and 271" in command(*arguments)
     assert "twice" in command(*arguments, "--set", 'select=["synthetic01", "synthetic01"]')
     assert "Did you mean 'nine'?" in command("run", "nien")
+
+
+@pytest.mark.parametrize(("key", "header"), [("capacity", "EUR/kWh"), ("load_profile", "load [%]")])
+def test_a_series_in_another_unit_is_refused(key, header, tmp_path):
+    digmm.synthetic_wind(1, 300).actual_mw.set_axis([header], axis=1).to_csv(tmp_path / "x.csv")
+    assert "another unit" in command("run", write_scenario(tmp_path, GRID), "--set", f"{key}=x.csv")
 
 
 def test_backtest_and_import_from_the_command_line(tmp_path, monkeypatch):

@@ -104,3 +104,10 @@ def test_a_dask_cluster_needs_none_of_the_clients_files(tmp_path):
     assert table.error.tolist() == ["", ""]
     assert table.cost.tolist() == pytest.approx([cost_of(), cost_of(model="bins")])
     assert table.expected_hours_beyond_limits.gt(0).all()
+
+
+def test_cases_with_other_leads_cover_the_same_hours(tmp_path):
+    table = digmm.sweep(write_scenario(tmp_path), {"lead": [1, 24]}, workers=1)
+    rows = digmm.backtest(WIND, history_hours=200, lead_hours=1).reserves[-3 * 48 :]
+    assert table.up_mw[0] == pytest.approx(rows.up_mw.sum() / 48)
+    assert table.cost[1] == pytest.approx(cost_of())

@@ -1,0 +1,95 @@
+"""A mosaik world that neither hangs nor leaves processes behind when a simulator dies."""
+
+import asyncio
+import contextlib
+from typing import Any
+
+import mosaik
+import psutil
+from mosaik.exceptions import ConnectionClosedError, ScenarioError, SimulationError
+from mosaik_api_v3.connection import RemoteException
+
+from mosaik_digmm.errors import RunError
+
+_FAILURES = (
+    asyncio.CancelledError,
+    ConnectionClosedError,
+    ConnectionError,
+    RemoteException,
+    ScenarioError,
+    SimulationError,
+)
+_START_SECONDS = 300  # a separate process may have to compile first
+_WATCH_SECONDS = 0.2
+
+
+class SupervisedWorld(mosaik.World):
+    """Use it in a `with` block, which turns a simulator's failure into a RunError."""
+
+    def __init__(self, config: dict[str, Any], time_resolution: float) -> None:
+        super().__init__(
+            config,
+            {"start_timeout": _START_SECONDS},
+            time_resolution=time_resolution,
+            skip_greetings=True,
+            configure_logging=False,
+        )
+        self._commands = {name for name, entry in config.items() if "cmd" in entry}
+        self._known = set(psutil.Process().children())
+        self._processes: dict[psutil.Process, str] = {}
+        self._starting, self._dead = "", ""
+        # When a simulator fails, asyncio would list every task of the others as well.
+        self.loop.set_exception_handler(lambda loop, context: None)
+        self._watchdog = self.loop.create_task(self._watch())
+
+    def start(self, starter: Any, /, sim_id: str | None = None, **params: Any) -> Any:
+        self._starting = (sim_id or starter) if starter in self._commands else ""
+        try:
+            return super().start(starter, sim_id, **params)
+        finally:
+            self._adopt()
+            self._starting = ""
+
+    def _adopt(self) -> None:
+        for child in set(psutil.Process().children()) - self._known if self._starting else ():
+            self._processes.setdefault(child, self._starting)
+
+    async def _watch(self) -> None:
+        """mosaik waits for ever on a process that dies between two requests."""
+        while not self._dead:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._adopt()
+            self._dead = next((n for p, n in self._processes.items() if _has_ended(p)), "")
+        self._cancel_all()
+
+    def _cancel_all(self) -> None:
+        for task in asyncio.all_tasks(self.loop):
+            task.cancel()
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> Any:
+        self._watchdog.cancel()
+        if error and self._processes:
+            self._kill_all()
+            self._cancel_all()
+        with contextlib.suppress(*_FAILURES):
+            self.shutdown()
+        self._kill_all()
+        self._async_world._shutdown_performed = True  # else it warns of what was done by force
+        self.loop.close()
+        if isinstance(error, _FAILURES):
+            cause = f"The process of '{self._dead}' has ended" if self._dead else str(error)
+            cause = " ".join(cause.split()).rstrip(".")
+            raise RunError(f"{cause[:1].upper()}{cause[1:]}.") from None
+
+    def _kill_all(self) -> None:
+        for process in self._processes:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(list(self._processes), timeout=5)
+
+
+def _has_ended(process: psutil.Process) -> bool:
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
