@@ -137,7 +137,7 @@ def hosting(
         ],
     )
     write_json(out / "hosting.json", asdict(found))
-    say(f"From {found.draws:,} joint scenarios. The worst case has every DWG at its rating.")
+    say(f"From {found.draws:,} joint scenarios. The worst case has each DWG off or at its rating.")
     say(f"Results are in {out / 'hosting.json'}.")
 
 

@@ -10,6 +10,7 @@ from mosaik_digmm.grid.risk import GridRisk
 _RESOLUTION = 1e-3
 _MAX_DOUBLINGS = 30
 _BLOCK_DRAWS = 4000
+_CORNER_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -72,3 +73,23 @@ def largest_ratings(
         binding = f"{hazard} at {element} {index}"
     scaled = {site: fits * rating for site, rating in rating_mw.items()}
     return HostingLimit(scaled, sum(scaled.values()), risk_run, binding)
+
+
+def worst_case_ratings(
+    grid: GridRisk, rating_mw: dict[str, float], load_scale: np.ndarray
+) -> HostingLimit:
+    """The limit with no risk: each DWG off or at its rating, under the lightest or heaviest load.
+
+    All at their ratings need not be the worst, as wind on one branch can lower the voltage on
+    another. So for each limit, the DWGs that relieve it are also tried switched off.
+    """
+    loads, count = np.unique([load_scale.min(), load_scale.max()]), len(rating_mw)
+    corners = np.ones((1, count), dtype=bool)
+    for _ in range(_CORNER_ROUNDS):
+        wind_mw = np.tile(corners * list(rating_mw.values()), (len(loads), 1))
+        found = largest_ratings(grid, rating_mw, wind_mw, loads.repeat(len(corners)), 0.0)
+        full_mw = np.array(list(found.rating_mw.values()))
+        for load in loads:
+            margins = grid.margins(full_mw * np.vstack([np.ones(count), 1 - np.eye(count)]), load)
+            corners = np.unique(np.vstack([corners, ~(margins[1:] > margins[0]).T]), axis=0)
+    return found

@@ -35,10 +35,17 @@ def plot_feeder(results: Results) -> Figure:
     few = len(places) <= _MAX_NAMED_DWGS
     style: dict[str, Any] = {"mfc": "none", "mec": BLUE, "mew": 1.5, "ms": 15 if few else 9}
     axes.plot(*np.transpose(list(places.values())), "^", zorder=4, label="DWG", **style)
-    for site, place in places.items() if few else ():
+    left_to_right = sorted(places.items(), key=lambda item: item[1][0]) if few else []
+    for rank, (site, place) in enumerate(left_to_right):
         box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}
         axes.annotate(
-            label(site), place, (10, 6), textcoords="offset points", size=8, bbox=box, zorder=5
+            label(site),
+            place,
+            (8, -16 if rank % 2 else 9),
+            textcoords="offset points",
+            size=8,
+            bbox=box,
+            zorder=5,
         )
     axes.margins(0.08)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)

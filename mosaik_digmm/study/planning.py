@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.hosting import HostingLimit, largest_ratings
+from mosaik_digmm.grid.hosting import HostingLimit, largest_ratings, worst_case_ratings
 from mosaik_digmm.grid.risk import GridRisk
 from mosaik_digmm.study.draws import hourly_draws
 from mosaik_digmm.study.loading import ScenarioFile
@@ -20,7 +20,7 @@ _FAILURES = 100  # draws that fail at the stated risk, which is then known to a 
 
 @dataclass(frozen=True)
 class Hosting:
-    """The limit at the stated `risk`, and with every DWG at its rating under the worst load."""
+    """The limit at the stated `risk`, and that for the worst mix of wind and load."""
 
     risk: float
     draws: int
@@ -45,10 +45,10 @@ def hosting(
     prediction = to_prediction(walk(study)[0], study)
     rows, draws = zip(*hourly_draws(study, prediction, per_hour), strict=True)
     load = study.hourly_load_scale
-    wind_mw, full_mw = np.concatenate(draws), np.tile(list(ratings.values()), (2, 1))
+    wind_mw = np.concatenate(draws)
     return Hosting(
         risk,
         len(wind_mw),
         largest_ratings(grid, ratings, wind_mw, load[list(rows)].repeat(per_hour), risk),
-        largest_ratings(grid, ratings, full_mw, np.array([load.min(), load.max()]), 0.0),
+        worst_case_ratings(grid, ratings, load),
     )

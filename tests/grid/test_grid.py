@@ -1,3 +1,5 @@
+import itertools
+
 import networkx as nx
 import numpy as np
 import pandapower as pp
@@ -6,7 +8,7 @@ import pytest
 import mosaik_digmm as digmm
 from mosaik_digmm.grid.feeder import build_network, read_network
 from mosaik_digmm.grid.flow import BatchFlow
-from mosaik_digmm.grid.hosting import largest_ratings
+from mosaik_digmm.grid.hosting import largest_ratings, worst_case_ratings
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -92,6 +94,19 @@ def test_hosting_sits_at_the_limit_and_grows_with_the_risk():
     at_risk = largest_ratings(grid, ratings, wind, np.full(1001, 0.3), 0.2)
     assert at_risk.total_mw == pytest.approx(worst.total_mw / 0.8, rel=0.005)
     assert at_risk.risk == pytest.approx(0.2, abs=0.003)
+
+
+def test_the_worst_case_equals_a_search_of_all_corners():
+    net, buses = build_network("mv_oberrhein", {"separation_by_sub": True}), [34, 71, 146, 235]
+    grid = digmm.GridRisk(digmm.Feeder(net, dict(zip("abcd", buses, strict=True))))
+    ratings, corners = (
+        dict.fromkeys("abcd", 1.0),
+        np.array(list(itertools.product([0, 1], repeat=4))),
+    )
+    searched = largest_ratings(grid, ratings, corners, np.full(16, 0.45), 0)
+    assert worst_case_ratings(grid, ratings, np.array([0.45])) == searched
+    all_on = largest_ratings(grid, ratings, np.ones((1, 4)), np.array([0.45]), 0)
+    assert searched.total_mw < 0.98 * all_on.total_mw
 
 
 def test_electrical_neighbours_follow_the_closed_lines():
