@@ -182,7 +182,9 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     print(wind.describe())
     wind = wind.select(wind.sites[: arguments.sites])
-    study(wind.scaled(dict.fromkeys(wind.sites, 1.0)), arguments.hours, arguments.out)
+    import_extra("sklearn.mixture", "benchmark", "The case study")  # before its threads are limited
+    with import_extra("threadpoolctl", "benchmark", "The case study").threadpool_limits(1):
+        study(wind.scaled(dict.fromkeys(wind.sites, 1.0)), arguments.hours, arguments.out)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The options that several commands share, and their meaning as scenario keys."""
 
-import itertools
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -97,12 +96,17 @@ def scenario_settings(
 
 
 def results_folder(out: Path | None, name: str, resume: bool = False) -> Path:
-    """`out`, or the first free one of results/NAME, results/NAME-2, ...; to `resume`, the last."""
+    """`out`, or a new one of results/NAME, results/NAME-2, ...; to `resume`, the last in use."""
     if out:
         return out
-    last = folder = Path("results") / name
-    for count in itertools.count(2):
-        if not folder.exists():
-            break
-        last, folder = folder, Path("results") / f"{name}-{count}"
-    return last if resume else folder
+    last, count = None, 1
+    while True:
+        folder = Path("results") / (f"{name}-{count}" if count > 1 else name)
+        if resume and last and not folder.exists():
+            return last
+        try:
+            folder.mkdir(parents=True)  # claims it, should two runs start together
+        except FileExistsError:
+            last, count = folder if any(folder.glob("*")) else last, count + 1
+        else:
+            return folder

@@ -124,9 +124,10 @@ def hosting(
     from mosaik_digmm.study.report import number, percent
     from mosaik_digmm.study.results import write_json
 
-    out = opt.results_folder(out, "hosting")
-    refuse_overwriting(out, ("hosting.json",), overwrite)
+    if out:
+        refuse_overwriting(out, ("hosting.json",), overwrite)
     found = planning.hosting(scenario, opt.scenario_settings(set_, data), risk=risk)
+    out = opt.results_folder(out, "hosting")
     both = found.at_risk, found.worst_case
     say_table(
         ("Rating MW", f"At {percent(risk)} of hours", "Worst case"),
@@ -214,10 +215,10 @@ def audit(
     from mosaik_digmm.study import auditing
     from mosaik_digmm.study.folder import refuse_overwriting
 
-    out = opt.results_folder(out, "audit")
-    refuse_overwriting(out, ("audit.csv",), overwrite)
+    if out:
+        refuse_overwriting(out, ("audit.csv",), overwrite)
     found = auditing.audit(scenario, curious or (), opt.scenario_settings(set_, data, model=model))
-    errors = found.errors_pu
+    out, errors = opt.results_folder(out, "audit"), found.errors_pu
     say(f"RMS error in p.u. with which {', '.join(found.curious)} can rebuild the others:")
     say_table(
         ("Site", "Quantity", "From own data", "With the sums", "With all messages"),

@@ -26,7 +26,7 @@ class MixtureSettings(Settings):
     """
 
     components: int = Field(default=5, ge=1, le=100)
-    max_components: int = Field(default=8, ge=1, le=100)
+    max_components: int = Field(default=6, ge=1, le=100)
     beta: float = Field(default=1e-6, ge=0, lt=1)
     initial_variance: float = Field(default=0.03, gt=0)
     variance_floor: float = Field(default=2e-3, ge=1e-9)

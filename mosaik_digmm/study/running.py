@@ -93,7 +93,7 @@ def execute(
     results = assess(study, *engine(study, checkpoints, progress), progress)
     if folder:
         progress("Writing", 0, 1)
-        results.write(folder, overwrite=True)  # Checkpoints has refused what must stay
+        results.write(folder, overwrite=overwrite or resume)  # checked at the start, too
         checkpoints.discard()
         progress("Writing", 1, 1)
     return results

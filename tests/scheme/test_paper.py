@@ -155,7 +155,7 @@ def test_a_year_of_17_sites_has_no_nan_and_bounded_components(source):
     assert np.isfinite(found.errors.knots_mw[has_forecast]).all()
     joint = scheme._fleet.model.joint
     assert joint.born.max() > 1000
-    assert joint.mass.shape[1] == 8
+    assert joint.mass.shape[1] == 6
     assert np.linalg.eigvalsh(joint.scatter).min() > -1e-12
 
 

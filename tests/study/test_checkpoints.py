@@ -7,6 +7,7 @@ import pytest
 from support import command, start, wait_for, write_scenario, write_wind
 
 import mosaik_digmm as digmm
+from mosaik_digmm.cli.options import results_folder
 
 
 def contents(folder):
@@ -105,3 +106,11 @@ def test_results_are_replaced_only_when_told_and_then_wholly(tmp_path):
     assert contents(out) == earlier
     digmm.backtest(wind, history_hours=90, out=out, overwrite=True)
     assert earlier.keys() - contents(out).keys() == {"scenarios.csv"}
+
+
+def test_runs_that_start_together_get_folders_of_their_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, second = (results_folder(None, "demo") for _ in range(2))
+    (first / "checkpoint").mkdir()
+    assert first != second
+    assert results_folder(None, "demo", resume=True) == first
