@@ -1,6 +1,7 @@
 """Data and commands that many tests use."""
 
 import functools
+import runpy
 import subprocess
 import sys
 import time
@@ -57,6 +58,17 @@ def inside_band(wind, prediction):
     error = errors_mw(wind, prediction)
     low, high = prediction.errors.quantile(0.025), prediction.errors.quantile(0.975)
     return np.where(np.isnan(error), np.nan, (low - 1e-9 <= error) & (error <= high + 1e-9))
+
+
+@functools.cache
+def judged(name, model="refined", lead=24):
+    """The figures of the public sets' own judge, which has none of this package's code."""
+    judge = runpy.run_path(SHARED / "judge" / "score.py")
+    actual, forecast, rating = judge["load"](SHARED / "data" / name)
+    errors = predict(public_wind(name), model=model, lead_hours=lead).errors[..., None]
+    quantiles = np.full((*actual.shape, len(judge["LEVELS"])), np.nan)
+    quantiles[-errors.shape[0] :] = errors.forecast_mw + errors.quantile(judge["LEVELS"])
+    return judge["score"](actual, forecast, quantiles / rating.to_numpy()[:, None])
 
 
 def write_wind(folder, wind):

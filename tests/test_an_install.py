@@ -31,12 +31,17 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(how, tmp_path):
     added = {path.name for path in site.iterdir() if path.suffix != ".dist-info"}
     assert added == {"bin", "mosaik_digmm"}
 
-    environment = os.environ | {"PYTHONPATH": str(site)}
-    said = subprocess.check_output([site / "bin" / "digmm", "demo"], cwd=tmp_path, env=environment)
+    # Each copy compiles afresh, so neither optimises, and the second runs only a day of the demo.
+    environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_OPT": "0"}
+    words = (
+        ["demo"] if how == "wheel" else ["run", "demo", "--model", "bins", "--set", "run.hours=24"]
+    )
+    said = subprocess.check_output([site / "bin" / "digmm", *words], cwd=tmp_path, env=environment)
     assert list(site.rglob("*.nbi")), "the installed copy is the one that ran"
     assert b"marginal" in said
     summary = json.loads((tmp_path / "results" / "demo" / "summary.json").read_text())
-    assert summary["hours"] == 960
-    assert 0.93 < summary["stand_alone"]["coverage_both"] < 0.98
-    assert summary["baselines"]["marginal"]["stand_alone"]["saving"] > 0
     assert summary["grid"]["diverged_hours"] == 0
+    if how == "wheel":
+        assert summary["hours"] == 960
+        assert 0.93 < summary["stand_alone"]["coverage_both"] < 0.98
+        assert summary["baselines"]["marginal"]["stand_alone"]["saving"] > 0

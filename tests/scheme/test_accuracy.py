@@ -1,15 +1,20 @@
-import json
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import SHARED, inside_band, needs_shared, predict, public_wind, real_wind
+from support import (
+    SHARED,
+    errors_mw,
+    inside_band,
+    judged,
+    needs_shared,
+    predict,
+    public_wind,
+    real_wind,
+)
 
 import mosaik_digmm as digmm
-from mosaik_digmm.data.writing import write_table
 
 CHANGE, MONTH = 3000, 720
 
@@ -23,12 +28,14 @@ def test_refined_is_reliable_and_cheaper_than_the_baselines_on_real_data():
 
 
 def test_neighbours_data_help_an_hour_ahead():
-    loss = {
-        m: digmm.backtest(real_wind(), model=m, lead_hours=1).summary["scores"]
-        for m in ("refined", "private", "alone")
-    }
-    assert loss["refined"]["pinball_pu"] < 0.98 * loss["alone"]["pinball_pu"]
-    assert loss["private"]["pinball_pu"] < 0.99 * loss["alone"]["pinball_pu"]
+    loss = {}
+    for model in ("refined", "private", "alone"):
+        found = predict(real_wind(), model=model, lead_hours=1)
+        loss[model] = (
+            found.errors.crps(errors_mw(real_wind(), found)) / found.errors.rating_mw
+        ).mean()
+    assert loss["refined"] < 0.98 * loss["alone"]
+    assert loss["private"] < 0.99 * loss["alone"]
 
 
 @pytest.mark.parametrize("lead", [1, 24])
@@ -87,23 +94,22 @@ def test_the_baselines_are_quantiles_of_past_errors(model, bins):
 @needs_shared
 @pytest.mark.parametrize("lead", [24, 1])
 @pytest.mark.parametrize("name", ["nrel17", "gefcom10", "europe11", "ercot8", "rts4"])
-def test_the_public_sets_beat_every_peer(name, lead, tmp_path):
-    results = digmm.backtest(public_wind(name), lead_hours=lead)
-    write_table(tmp_path / "q.csv", results.quantiles)
-    judge = [
-        sys.executable,
-        SHARED / "judge" / "score.py",
-        SHARED / "data" / name,
-        tmp_path / "q.csv",
-    ]
-    score = json.loads(subprocess.check_output(judge))
+def test_the_public_sets_beat_every_peer(name, lead):
+    score = judged(name, "refined", lead)
     peers = pd.read_csv(SHARED / "judge" / "peers.csv").query("set == @name and lead == @lead")
     assert score["pinball"] < peers["pinball"].min()
     assert score["cost"] < peers["cost"].min()
     assert 0.94 <= score["cover95"] <= 0.968
     assert score["cover99"] >= 0.987
-    assert results.summary["scores"]["cost_pu"] == pytest.approx(score["cost"], rel=0.01)
-    if name in ("nrel17", "gefcom10"):
-        pool, alone = results.summary["pool"], results.summary["stand_alone"]
-        assert 0.94 <= pool["coverage_both"] <= 0.965
-        assert pool["up_mw"] + pool["down_mw"] <= 0.8 * (alone["up_mw"] + alone["down_mw"])
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["nrel17", "gefcom10"])
+def test_the_pool_is_calibrated_and_far_smaller(name):
+    summary = digmm.backtest(public_wind(name), quantiles=[]).summary
+    pool, alone = summary["pool"], summary["stand_alone"]
+    assert 0.94 <= pool["coverage_both"] <= 0.965
+    assert pool["up_mw"] + pool["down_mw"] <= 0.8 * (alone["up_mw"] + alone["down_mw"])
+    assert summary["scores"]["cost_pu"] == pytest.approx(
+        judged(name, "refined", 24)["cost"], rel=2e-3
+    )

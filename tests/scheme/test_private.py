@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import needs_shared, predict, public_wind, with_gaps
+from support import judged, needs_shared, predict, with_gaps
 
 import mosaik_digmm as digmm
 from mosaik_digmm.network.masking import MaskedSum
@@ -90,9 +90,6 @@ def test_what_would_leak_is_refused(options, message):
 @needs_shared
 @pytest.mark.parametrize("name", ["nrel17", "gefcom10", "europe11", "ercot8", "rts4"])
 def test_privacy_costs_under_six_percent(name):
-    private, refined = (
-        digmm.backtest(public_wind(name), model=model, quantiles=[]).summary["scores"]
-        for model in ("private", "refined")
-    )
-    assert private["cost_pu"] < 1.06 * refined["cost_pu"]
-    assert 0.94 <= private["coverage_both"] <= 0.968
+    private, refined = (judged(name, model, 24) for model in ("private", "refined"))
+    assert private["cost"] < 1.06 * refined["cost"]
+    assert 0.94 <= private["cover95"] <= 0.968

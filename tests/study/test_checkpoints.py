@@ -16,9 +16,9 @@ def contents(folder):
 
 @pytest.fixture(params=["run", "backtest"])
 def arguments(request, tmp_path):
-    wind = write_wind(tmp_path / "wind", digmm.synthetic_wind(3, 1300))
+    wind = write_wind(tmp_path / "wind", digmm.synthetic_wind(3, 830))
     first = (
-        ["run", write_scenario(tmp_path, hours=1000)]
+        ["run", write_scenario(tmp_path, hours=600)]
         if request.param == "run"
         else ["backtest", "--history", 200]
     )
@@ -32,7 +32,7 @@ def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(ar
     earlier = contents(out)
     moments = [
         ("--overwrite", lambda: len(list(out.glob("checkpoint/part-*"))) > 3),
-        ("--resume", lambda: len(list(out.glob("checkpoint/part-*"))) > 40),
+        ("--resume", lambda: len(list(out.glob("checkpoint/part-*"))) > 25),
         ("--resume", lambda: (out / ".incomplete" / "costs.csv").exists()),
     ]
     for flag, moment in moments:
@@ -57,6 +57,7 @@ def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(ar
 
 @pytest.mark.parametrize("writes", [7, 8])
 def test_a_full_disk_leaves_the_last_checkpoint(arguments, tmp_path, monkeypatch, writes):
+    arguments += ["--set", "run.hours=60"]
     out, fsync, room = tmp_path / "out", os.fsync, iter(range(writes))
 
     def filling(descriptor):

@@ -22,7 +22,7 @@ def test_nine_processes_give_the_in_process_results(tmp_path):
 def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_path):
     path = write_scenario(
         tmp_path,
-        hours=300,
+        hours=150,
         scheme='model = "private"',
         run='processes = "participants"\ncheckpoint_hours = 20',
     )

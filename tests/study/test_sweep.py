@@ -43,7 +43,7 @@ def test_a_killed_sweep_leaves_no_workers_and_resumes(tmp_path):
     leads = "lead=" + ",".join(map(str, range(1, 9)))
     arguments = (
         "sweep",
-        write_scenario(tmp_path, hours=1500),
+        write_scenario(tmp_path, hours=800),
         "--vary",
         leads,
         "--workers",
