@@ -84,7 +84,10 @@ class Tree:
     def __init__(self, graph: nx.Graph, hosted: np.ndarray, tolerance: float) -> None:
         nodes = np.array(sorted(graph))
         hops, parents = csgraph.shortest_path(
-            nx.to_scipy_sparse_array(graph, nodes), unweighted=True, return_predecessors=True
+            nx.to_numpy_array(graph, nodes.tolist()),
+            method="D",
+            unweighted=True,
+            return_predecessors=True,
         )
         root = hops.max(axis=1).argmin()
         tiers = [hops[root] == depth for depth in range(1, int(hops[root].max()) + 1)]
