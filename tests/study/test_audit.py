@@ -28,7 +28,7 @@ def test_the_joint_models_give_everything_away(scenario, tmp_path, model, consen
     assert (errors.own_data > 0.1).all()
 
 
-@pytest.mark.parametrize(("graph", "curious"), [("ring", [3]), ("complete", [1, 4])])
+@pytest.mark.parametrize(("graph", "curious"), [("ring", [2]), ("complete", [1, 4])])
 def test_private_messages_tell_no_more_than_the_sums(scenario, graph, curious):
     found = digmm.audit(
         scenario, [f"synthetic0{n}" for n in curious], {"model": "private", "graph": graph}
@@ -41,7 +41,8 @@ def test_private_messages_tell_no_more_than_the_sums(scenario, graph, curious):
 
 def test_the_audit_would_notice_missing_masks(scenario, monkeypatch):
     monkeypatch.setattr(os, "urandom", bytes)
-    errors = digmm.audit(scenario, ["synthetic03"], {"model": "private"}).errors_pu
+    # On a ring of five, the second MP passes on exactly one other's value toward the first.
+    errors = digmm.audit(scenario, ["synthetic02"], {"model": "private", "site_count": 5}).errors_pu
     assert errors.messages.min() < 1e-6
 
 
