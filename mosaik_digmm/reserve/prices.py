@@ -10,6 +10,12 @@ from mosaik_digmm.errors import InputError
 
 KINDS = ("capacity", "activation", "shortfall")
 DIRECTIONS = ("up", "down")
+PRICE_CELLS = {
+    f"{kind}_{direction}": (k, d)
+    for k, kind in enumerate(KINDS)
+    for d, direction in enumerate(DIRECTIONS)
+}
+"""Where each directed price lies in `Prices.table`."""
 
 Price: TypeAlias = float | pd.Series
 
@@ -36,11 +42,9 @@ class Prices:
     def table(self, hours: pd.Index) -> np.ndarray:
         """Return the prices as (kind, direction, hour)."""
         table = np.empty((len(KINDS), len(DIRECTIONS), len(hours)))
-        for k, kind in enumerate(KINDS):
-            for d, direction in enumerate(DIRECTIONS):
-                name = f"{kind}_{direction}"
-                name = kind if getattr(self, name) is None else name
-                table[k, d] = on_hours(getattr(self, name), hours, f"The price '{name}'")
+        for directed, (k, d) in PRICE_CELLS.items():
+            name = KINDS[k] if getattr(self, directed) is None else directed
+            table[k, d] = on_hours(getattr(self, name), hours, f"The price '{name}'")
         if (table[0] < 0).any() or (table[2].mean(axis=1) < 0).any():
             raise InputError(
                 "A capacity price, or the mean shortfall price, is negative. "

@@ -208,10 +208,6 @@ class LocalStage(Part):
         self.running[:, _MISS:_LAST_MISS] = 0.1
         self.waiting = np.full((count, lead, _SPLIT + SPREAD_FEATURES), np.nan)
 
-    @property
-    def hours_learnt(self) -> np.ndarray:
-        return self.running[:, _COUNT]
-
     def advance(self, hour: int, context: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """Learn the outcome that is due; return quantiles of power in p.u. (count, K)."""
         state = self.centres, self.spreads, self.z_counts, self.running, self.waiting

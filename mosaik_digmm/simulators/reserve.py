@@ -9,7 +9,7 @@ import pandas as pd
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.reserve.pool import pool_or_stand_alone, split_pool
-from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS, Prices
+from mosaik_digmm.reserve.prices import PRICE_CELLS, Prices
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
     promised_reliability,
@@ -19,11 +19,7 @@ from mosaik_digmm.reserve.rule import (
 from mosaik_digmm.reserve.settlement import volumes
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
 
-_PRICE_INPUTS = {
-    f"{kind}_{direction}[1/MWh]": (k, d)
-    for k, kind in enumerate(KINDS)
-    for d, direction in enumerate(DIRECTIONS)
-}
+_PRICE_INPUTS = {f"{name}[1/MWh]": cell for name, cell in PRICE_CELLS.items()}
 _INPUTS = {"distribution": "From a DWG or the Pool"}
 _OPTIONAL_INPUTS = {"P_actual[MW]": "This hour's power, for the settlement"}
 _OUTPUTS = {

@@ -11,7 +11,7 @@ import pandas as pd
 from mosaik_digmm.data.writing import format_times
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve import scores
-from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
+from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.scheme.settings import BASELINES
 from mosaik_digmm.study.draws import risk_tables, scenario_table
@@ -123,11 +123,7 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "hours": len(study.hours),
         "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
         "reserve": study.rule.model_dump(mode="json"),
-        "mean_prices": {
-            f"{kind}_{direction}": mean_prices[k, d]
-            for k, kind in enumerate(KINDS)
-            for d, direction in enumerate(DIRECTIONS)
-        },
+        "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
         "promised": dict(zip(DIRECTIONS, schedule.promised.mean(axis=1).round(12), strict=True)),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},

@@ -10,7 +10,7 @@ import mosaik
 import numpy as np
 
 from mosaik_digmm.errors import InputError, RunError
-from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
+from mosaik_digmm.reserve.prices import PRICE_CELLS
 from mosaik_digmm.simulators import sim_config
 from mosaik_digmm.simulators.base import ticks_per_hour
 from mosaik_digmm.study.collector import GRID_ATTRS, Collector
@@ -151,8 +151,8 @@ class _Wiring:
 
     def _schedule(self, dwgs: list[Any], pool: Any) -> list[Any]:
         study, hours = self._study, self._study.hours
-        names = [f"{kind}_{direction}" for kind in KINDS for direction in DIRECTIONS]
-        prices = dict(zip(names, study.prices.table(hours).reshape(len(names), -1), strict=True))
+        table = study.prices.table(hours)
+        prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
         simulator = self._world.start(
             "Reserve",
             sim_id="Reserve",
