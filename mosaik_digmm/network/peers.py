@@ -2,12 +2,15 @@
 
 import ipaddress
 import os
+import re
 from pathlib import Path
 
 from pydantic import Field, field_validator
 
 from mosaik_digmm._settings import Settings
 from mosaik_digmm.errors import InputError, RunError, import_extra
+
+_HOST = re.compile(r"|\*|[\w.-]+|\[[\w:.%-]+\]", re.ASCII)
 
 
 class Peer(Settings):
@@ -26,9 +29,9 @@ class Peer(Settings):
 def complete_address(address: str) -> str:
     """Return HOST:PORT; a bare port is on loopback."""
     host, _, port = address.rpartition(":")
-    if not (port.isdecimal() and 0 < int(port) < 2**16):
-        raise ValueError(f"'{address}' is no address. Write PORT, or HOST:PORT.")
-    return f"{'127.0.0.1' if host in ('', 'localhost') else host}:{port}"
+    if not (_HOST.fullmatch(host) and port.isdecimal() and 0 < int(port) < 2**16):
+        raise ValueError(f"'{address}' is no address. Write PORT, HOST:PORT or [IPV6]:PORT.")
+    return f"{'127.0.0.1' if host in ('', 'localhost') else host}:{int(port)}"
 
 
 def is_loopback(address: str) -> bool:

@@ -22,6 +22,13 @@ _log = logging.getLogger("mosaik_digmm.participant")
 _MAX_EARLY_MESSAGES = 8  # a neighbour cannot get further ahead on one link without hearing from us
 _PATIENCE = 2  # time-outs to wait for a neighbour that is alive, but itself waiting
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_CURVE_BYTES = 512  # ZeroMQ's size limit also counts CURVE's 33 bytes a message, and its handshake
+_SOCKET_OPTIONS = {
+    zmq.LINGER: 500,  # ms for the last messages to leave
+    zmq.SNDHWM: 0,  # no limit: a round has a message per link, and we then wait for the answers
+    zmq.TCP_KEEPALIVE: 1,  # a firewall may forget a link that is idle between two steps
+    zmq.TCP_KEEPALIVE_IDLE: 60,  # s
+}
 
 
 class SocketTransport(Transport):
@@ -41,39 +48,43 @@ class SocketTransport(Transport):
     ) -> None:
         self._peers, self._hosted, self._scheme = peers, set(hosted), scheme
         self._links = {(a, b) for a, b in links if b in self._hosted and a not in self._hosted}
-        self._timeout, self._keyed = timeout_seconds, secret_key is not None
-        self._max_bytes = HEADER_BYTES + max_payload_bytes
+        self._timeout, self._secret_key = timeout_seconds, secret_key
+        self._max_bytes = HEADER_BYTES + max_payload_bytes + (_CURVE_BYTES if secret_key else 0)
         self._inbox: dict[tuple[int, int], dict[tuple[int, int], Message]] = {
             link: {} for link in self._links
         }
         self._heard_at: dict[int, float] = {}
         self._other_scheme: set[int] = set()
         self.begin_hour(-1)
-        own, neighbours = peers[hosted[0]], [peers[a] for a, _ in sorted(self._links)]
-        bind = bind or own.address
-        _check_keys(own, neighbours, bind, secret_key)
+        self._own = peers[hosted[0]]
+        self._neighbours = [peers[a] for a, _ in sorted(self._links)]
+        bind = bind or self._own.address
+        _check_keys(self._own, self._neighbours, bind, secret_key)
         self._context = zmq.Context()
         self._authenticator: ThreadAuthenticator | None = None
-        self._context.setsockopt(zmq.LINGER, 500)
+        for option, value in _SOCKET_OPTIONS.items():
+            self._context.setsockopt(option, value)
         try:
-            self._listen(bind, secret_key)
-            processes = {peer.address: peer for peer in neighbours}
-            self._out = {at: self._dial(peer, own, secret_key) for at, peer in processes.items()}
+            self._listen(bind)
+            processes = {peer.address: peer for peer in self._neighbours}
+            self._out = {at: self._dial(peer) for at, peer in processes.items()}
         except zmq.ZMQError as error:
             self.close()
             raise RunError(
-                f"'{own.site}' cannot listen at {bind} or reach its peers: {error}. "
+                f"'{self._own.site}' cannot listen at {bind} or reach its peers: {error}. "
                 "Check the addresses, and that the port is free."
             ) from None
 
-    def _listen(self, address: str, secret_key: str | None) -> None:
+    def _listen(self, address: str) -> None:
         self._in = self._context.socket(zmq.PULL)
-        self._in.maxmsgsize, self._in.ipv6 = self._max_bytes, address.startswith("[")
-        if secret_key:
+        self._in.maxmsgsize = self._max_bytes
+        # To ZeroMQ, "*" is only the IPv4 interfaces unless it is told otherwise.
+        self._in.ipv6 = (self._own.address if address.startswith("*") else address).startswith("[")
+        if self._secret_key:
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.start()
             self._authenticator.configure_curve_callback(credentials_provider=self)
-            self._in.curve_secretkey, self._in.curve_server = secret_key.encode(), True
+            self._in.curve_secretkey, self._in.curve_server = self._secret_key.encode(), True
         self._events = self._in.get_monitor_socket(zmq.EVENT_DISCONNECTED | _REFUSED)
         self._in.bind(f"tcp://{address}")
         self._poller = zmq.Poller()
@@ -82,14 +93,14 @@ class SocketTransport(Transport):
 
     def callback(self, domain: str, key: bytes) -> bool:
         """For pyzmq's authenticator: only a neighbour's key may connect."""
-        return any(self._peers[sender].public_key == key.decode() for sender, _ in self._links)
+        return any(peer.public_key == key.decode() for peer in self._neighbours)
 
-    def _dial(self, peer: Peer, own: Peer, secret_key: str | None) -> zmq.Socket:
+    def _dial(self, peer: Peer) -> zmq.Socket:
         socket = self._context.socket(zmq.PUSH)
         socket.ipv6 = peer.address.startswith("[")
-        if secret_key and own.public_key and peer.public_key:
-            socket.curve_secretkey = secret_key.encode()
-            socket.curve_publickey = own.public_key.encode()
+        if self._secret_key and self._own.public_key and peer.public_key:
+            socket.curve_secretkey = self._secret_key.encode()
+            socket.curve_publickey = self._own.public_key.encode()
             socket.curve_serverkey = peer.public_key.encode()
         socket.connect(f"tcp://{peer.address}")
         return socket
@@ -122,8 +133,14 @@ class SocketTransport(Transport):
         self, kind: Kind, sequence: int, sender: int, receiver: int, body: bytes = b""
     ) -> None:
         message = Message(kind, self._scheme, self._hour, sequence, sender, receiver, body)
-        with contextlib.suppress(zmq.Again):  # a peer that takes nothing is named by a time-out
-            self._out[self._peers[receiver].address].send(message.encode(), zmq.NOBLOCK)
+        peer = self._peers[receiver]
+        try:
+            self._out[peer.address].send(message.encode(), zmq.NOBLOCK)
+        except zmq.Again:  # after a failed handshake, ZeroMQ may never dial again by itself
+            self._out[peer.address].close(linger=0)
+            self._out[peer.address] = self._dial(peer)
+            with contextlib.suppress(zmq.Again):  # a peer that still refuses is named by a time-out
+                self._out[peer.address].send(message.encode(), zmq.NOBLOCK)
 
     def _tell_neighbours(self, kind: Kind, about: int = 0) -> None:
         for neighbour, own in self._links:
@@ -154,7 +171,7 @@ class SocketTransport(Transport):
             link = message.sender, message.receiver
             if len(frames) > 1 or link not in self._links:
                 raise ValueError("it is not one frame from a neighbour")
-            if self._keyed and frames[0].get("User-Id") != self._peers[link[0]].public_key:
+            if self._secret_key and frames[0].get("User-Id") != self._peers[link[0]].public_key:
                 raise ValueError("its key is not its sender's")
             if message.scheme != self._scheme:
                 self._other_scheme.add(link[0])

@@ -11,8 +11,9 @@ from support import wait_for
 from mosaik_digmm import InputError, RunError
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.network.peers import Peer, write_secret_key
+from mosaik_digmm.network.peers import Peer, complete_address, write_secret_key
 from mosaik_digmm.network.sockets import SocketTransport
+from mosaik_digmm.network.transport import Round, Traffic
 from mosaik_digmm.network.wire import Kind, Message
 from mosaik_digmm.study.participants import free_ports
 
@@ -155,6 +156,76 @@ def test_a_known_key_cannot_speak_for_another_mp(open_network, tmp_path, caplog)
     open_network(peers, [2], secret_key=secret[2]).transport._send(Kind.FLOATS, 0, 1, 0, bytes(16))
     assert "'b'" in side_by_side([own], add_up)[0]
     assert "not its sender's" in caplog.text
+
+
+@pytest.mark.parametrize("numbers", [2, 1000])
+def test_the_largest_message_gets_through_with_keys(open_network, tmp_path, numbers):
+    public, secret = key_pairs(tmp_path, 2)
+    peers = on_loopback([[0], [1]], public)
+    networks = [
+        open_network(peers, [n], secret_key=secret[n], max_payload_bytes=8 * numbers)
+        for n in (0, 1)
+    ]
+    found = side_by_side(networks, lambda network: network.sum(np.ones((1, numbers))))
+    assert np.array_equal(found, np.full((2, 1, numbers), 2))
+
+
+def test_a_round_may_have_more_messages_than_zeromq_queues_by_default(open_network):
+    groups = np.arange(66).reshape(2, 33)
+    peers = [
+        Peer(site=f"s{n}", address=str(port))
+        for group, port in zip(groups, free_ports(2), strict=True)
+        for n in group
+    ]
+    links = np.array([(a, b) for a in groups[0] for b in groups[1]])
+    payload = np.arange(len(links), dtype=float)[:, None]
+    for group, rows in zip(groups, (payload, payload[:0]), strict=True):  # the receiver is late
+        transport = open_network(peers, group.tolist(), "complete").transport
+        heard = transport.exchange(Round(links, group), rows, Traffic())
+    assert np.array_equal(heard, payload)
+
+
+def test_a_neighbour_that_first_started_without_keys_is_dialled_again(open_network, tmp_path):
+    public, secret = key_pairs(tmp_path, 2)
+    peers = on_loopback([[0], [1]], public)
+    own = open_network(peers, [0], secret_key=secret[0])
+    link = own.transport._out[peers[1].address]
+    with zmq.Context() as context, context.socket(zmq.PULL) as keyless:
+        keyless.bind(f"tcp://{peers[1].address}")
+        wait_for(lambda: not link.poll(0, zmq.POLLOUT))  # ZeroMQ has given up on it
+    other = open_network(peers, [1], secret_key=secret[1])
+    assert np.array_equal(side_by_side([own, other], add_up), [[[2, 4]]] * 2)
+
+
+def test_idle_links_are_kept_alive(open_network):
+    transport = open_network(on_loopback([[0], [1]]), [0]).transport
+    for socket in (transport._in, *transport._out.values()):
+        assert (socket.tcp_keepalive, socket.tcp_keepalive_idle) == (1, 60)
+
+
+@pytest.mark.parametrize(("host", "ipv6"), [("127.0.0.1", False), ("[::1]", True)])
+def test_all_interfaces_include_those_of_the_own_address(
+    open_network, tmp_path, monkeypatch, host, ipv6
+):
+    bound, bind = [], zmq.Socket.bind
+    monkeypatch.setattr(
+        zmq.Socket, "bind", lambda s, at: bound.append(s.ipv6) if "*" in at else bind(s, at)
+    )
+    public, secret = key_pairs(tmp_path, 1)
+    peers = [Peer(site="a", address=f"{host}:5601", public_key=public[0])]
+    open_network(peers, [0], secret_key=secret[0], bind="*:5601")
+    assert bound == [ipv6]
+
+
+@pytest.mark.parametrize("address", ["::1", "::1:5601", "tcp://127.0.0.1:5601", "[::1]", "a b:1"])
+def test_an_address_that_zeromq_would_misread_is_refused(address):
+    with pytest.raises(ValueError, match=r"\[IPV6\]:PORT"):
+        complete_address(address)
+
+
+@pytest.mark.parametrize("address", ["[::1]:5601", "[fe80::1%eth0]:1", "a-b.example:1", "*:1"])
+def test_a_full_address_stays_as_it_is(address):
+    assert complete_address(address) == address
 
 
 def test_binding_beyond_loopback_needs_keys(open_network, monkeypatch):
