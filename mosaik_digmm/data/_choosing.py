@@ -5,21 +5,21 @@ import re
 from collections.abc import Callable, Sequence
 
 from mosaik_digmm.data._layout import Layout, Track
+from mosaik_digmm.data._messages import did_you_mean, listing, option
 from mosaik_digmm.data._names import (
     Role,
     has_other_unit,
-    lettered,
     site_in,
     site_key,
     spelt_as,
     squashed,
+    told_apart_by_letter,
     unit_in,
     vocabulary,
     without_unit,
     words,
 )
-from mosaik_digmm.data._options import listing, option
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.errors import InputError
 
 UNNAMED = "wind"
 _OTHER_SOURCES = vocabulary(
@@ -33,10 +33,12 @@ _WIND = vocabulary("wind eolien eolica onshore offshore")
 
 @dataclasses.dataclass
 class Chooser:
+    """Picks the series for one role from one table."""
+
     name: str  # of the table
     layout: Layout
     role: Role | None
-    power: bool = True
+    is_power: bool = True
     holds_both: bool = False  # power and forecast
     passed_over: list[str] = dataclasses.field(default_factory=list)  # sites that are not wanted
 
@@ -65,23 +67,28 @@ class Chooser:
         return self._of_role(chosen) if len(self.layout.rows) > 1 else chosen
 
     def _matches(self, name: str) -> tuple[list[Track], int | None]:
-        """Return the series that fit best, and which text field fits if it is only that."""
+        """Return the series that fit best, and which of `Track.details` the name is about.
+
+        That is None if it names a value column, and -1 if it spans several details.
+        """
         tracks = self.layout.tracks
-        for fits in _tests(name):
+        for fits in _ways_to_fit(name):
             if found := [track for track in tracks if fits(track.column.header)]:
                 return self._one_column(name, found), None
             for field in range(len(tracks[0].details)):
                 if found := [track for track in tracks if fits(track.details[field])]:
                     if len(values := {track.details[field] for track in found}) > 1:
-                        raise self._unclear(f"'{name}' fits {listing(sorted(values))}", False)
+                        raise self._unclear(
+                            f"'{name}' fits {listing(sorted(values))}", with_list=False
+                        )
                     return found, field
             if found := [t for t in tracks if fits(" ".join(t.keys)) or fits(" ".join(t.details))]:
                 return found, -1
             both = [t for t in tracks if fits(t.label) or fits(" ".join((*t.details, t.label)))]
             if both:
                 return self._one_column(name, both), None
-        hint = suggest(name, dict.fromkeys(track.column.header for track in tracks))
-        hint = f" ({hint[0].lower()}{hint[1:]})" if hint.startswith("Did") else ""
+        hint = did_you_mean(name, (track.column.header for track in tracks))
+        hint = hint and f" ({hint[0].lower()}{hint[1:]})"
         raise self._unclear(f"no column of numbers is called '{name}'{hint}")
 
     def _one_column(self, name: str, found: list[Track]) -> list[Track]:
@@ -91,22 +98,22 @@ class Chooser:
             # Spelling decides between "a" and "A".
             if exact := [track for track in found if track.column.header == name]:
                 if len(_columns(exact)) > 1:
-                    raise InputError(f"{self.name} has two columns '{name}'. Rename or delete one.")
+                    raise self._two_columns(name)
                 return exact
-            raise self._unclear(f"'{name}' fits {listing(columns)}", False)
+            raise self._unclear(f"'{name}' fits {listing(columns)}", with_list=False)
         return found
 
     def unnamed(self, tracks: list[Track], sites: Sequence[str] = ()) -> list[Track]:
         """Choose without names of columns. `sites`, if any, are the ones that are wanted."""
-        if self.power:
-            kept = lettered(_columns(tracks)) | set(sites)
+        if self.is_power:
+            kept = told_apart_by_letter(_columns(tracks)) | set(sites)
             tracks = [
                 t for t in tracks if t.column.header in kept or not has_other_unit(t.column.header)
             ] or tracks
         # Words like "forecast" in a listed site's own name say nothing about its column.
         if self.holds_both or not all(track.label in sites for track in tracks if track.role):
             tracks = self._of_role(tracks)
-        if self.power and tracks[0].keys and len(_columns(tracks)) > 1:
+        if self.is_power and tracks[0].keys and len(_columns(tracks)) > 1:
             plain = [t for t in tracks if not site_in(t.column.header)]
             tracks = plain or [t for t in tracks if unit_in(t.column.header)] or tracks
             if len(_columns(tracks)) > 1:
@@ -115,7 +122,7 @@ class Chooser:
         if wanted := {i for site in sites for i in spelt_as(site, names)}:
             self.passed_over = [name for i, name in enumerate(names) if i not in wanted]
             return [tracks[i] for i in sorted(wanted)]
-        if self.power and len(tracks) > 1 and _looks_mixed(names):
+        if self.is_power and len(tracks) > 1 and _looks_mixed(names):
             raise self._unclear("it is unclear which series are wind sites")
         return tracks
 
@@ -142,31 +149,32 @@ class Chooser:
                 if twin is track:
                     raise self._unclear(f"'{track.label}' is chosen twice")
                 if twin.label == track.label:
-                    raise InputError(
-                        f"{self.name} has two columns '{track.label}'. Rename or delete one."
-                    )
+                    raise self._two_columns(track.label)
                 raise self._unclear(f"'{twin.label}' and '{track.label}' are for the same site")
             seen[name] = track
         return names
 
     def _site_names(self, tracks: list[Track]) -> list[str]:
-        trim = site_in if self.role else without_unit if self.power else str
+        trim = site_in if self.role else without_unit if self.is_power else str
         one_column = len(_columns(tracks)) == 1
-        names, whole = [], lettered(_columns(self.layout.tracks))
+        names, whole = [], told_apart_by_letter(_columns(self.layout.tracks))
         for track in tracks:
             header = track.column.header
             own = header if header in whole else trim(header)
             if track.keys:
                 site = " ".join(filter(None, map(trim, track.keys)))
                 name = site if one_column else f"{site} {own}".strip()
-            elif one_column and self.power and (self.layout.only_site_is_named or not own):
+            elif one_column and self.is_power and (self.layout.only_site_is_named or not own):
                 name = self.layout.only_site
             else:
                 name = own
             names.append(name or UNNAMED)
         return names
 
-    def _unclear(self, problem: str, with_list: bool = True) -> InputError:
+    def _two_columns(self, header: str) -> InputError:
+        return InputError(f"{self.name} has two columns '{header}'. Rename or delete one.")
+
+    def _unclear(self, problem: str, *, with_list: bool = True) -> InputError:
         tracks = self.layout.tracks
         how = option(f"{self.role}_columns") if self.role else "the setting columns"
         message = f"{self.name}: {problem}. Choose by name with {how}."
@@ -181,8 +189,8 @@ def _columns(tracks: list[Track]) -> list[str]:
     return [column.header for column in dict.fromkeys(track.column for track in tracks)]
 
 
-def _tests(name: str) -> list[Callable[[str], bool]]:
-    """Ways in which a name may fit a text, from the strictest on."""
+def _ways_to_fit(name: str) -> list[Callable[[str], bool]]:
+    """Return tests of whether `name` fits a text, from the strictest on."""
     whole, folded = squashed(name), name.strip().casefold()
     tests = [lambda text: text.casefold() == folded]
     if whole:

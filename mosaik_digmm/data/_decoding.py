@@ -9,8 +9,8 @@ import zlib
 from pathlib import Path
 
 from mosaik_digmm.data import _limits
-from mosaik_digmm.data._options import listing, option, warn
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.data._messages import did_you_mean, listing, option, warn
+from mosaik_digmm.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,9 +30,7 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             data = _bounded(file, path)
     except FileNotFoundError:
-        siblings = [other.name for other in path.parent.glob("*")]
-        hint = suggest(path.name, siblings) if siblings else ""
-        hint = hint if hint.startswith("Did") else "Check the path."
+        hint = did_you_mean(path.name, (p.name for p in path.parent.glob("*"))) or "Check the path."
         raise InputError(f"There is no file {path}. {hint}") from None
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None

@@ -13,13 +13,13 @@ from pandas.api.types import union_categoricals
 
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._header import HEAD_ROWS, TIME_WORDS, Header, HeaderFinder, Rows, cell_at
-from mosaik_digmm.data._layout import names_sites
-from mosaik_digmm.data._names import words
+from mosaik_digmm.data._names import announces_names, words
 from mosaik_digmm.data._numbers import MISSING, is_missing, proven_mark
 from mosaik_digmm.data._stamps import is_clock, is_date
 from mosaik_digmm.data._table import Column, Table, text
 from mosaik_digmm.errors import InputError
 
+_DECLARED_SEPARATOR = re.compile(r'(?i)"?sep=(.)"?\n')  # Excel's first line
 _ROWS_PER_PIECE = 1_000_000
 _MISSING_SPELLINGS = sorted({form for m in MISSING for form in (m, m.upper())} | {"NaN", "None"})
 
@@ -29,7 +29,7 @@ def read_delimited(data: bytes, name: str, find: HeaderFinder, decimal: str | No
     head = [line.decode() for line in itertools.islice(io.BytesIO(data), HEAD_ROWS)]
     separator = _separator(head)
     rows, ends = _split(head, separator, name)
-    if re.fullmatch(r"(?i)\"?sep=.\"?\n", head[0]):
+    if _DECLARED_SEPARATOR.fullmatch(head[0]):
         rows[0] = []
     header = find(rows)
     if header is None:
@@ -57,7 +57,7 @@ def read_delimited(data: bytes, name: str, find: HeaderFinder, decimal: str | No
 
 
 def _separator(head: list[str]) -> str:
-    if declared := re.fullmatch(r"(?i)\"?sep=(.)\"?\n", head[0]):
+    if declared := _DECLARED_SEPARATOR.fullmatch(head[0]):
         return declared[1]
     lines = [re.sub(r'"[^"]*"', "", line) for line in head if not line.startswith(("#", "```"))]
     lines = [line for line in lines if line.strip()]
@@ -113,7 +113,7 @@ def _float_columns(names: list[str], body: Rows, decimal: str | None) -> tuple[l
     columns = {
         j: [cell for row in sample if not is_missing(cell := cell_at(row, j))]
         for j, name in enumerate(names)
-        if name and not names_sites(name) and not TIME_WORDS.intersection(words(name))
+        if name and not announces_names(name) and not TIME_WORDS.intersection(words(name))
     }
     for mark in decimal or ".,":
         plain = re.compile(rf"-?\d+(?:[{mark}]\d+)?(?:[eE][+-]?\d+)?")

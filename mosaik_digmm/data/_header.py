@@ -41,12 +41,12 @@ def series_header(rows: Rows) -> Header | None:
     found = _first_dated_row(rows) or _first_numbered_row(rows)
     if found is None:
         return None
-    first, anchor = found
+    first, time_at = found
     above = [
         i
         for i, row in enumerate(rows[:first])
         if any(re.search(r"[^\s=:-]", cell) for cell in row)  # neither empty nor a ruled line
-        and not is_date(cell_at(row, anchor))
+        and not is_date(cell_at(row, time_at))
         and not (row[0].startswith("#") and filled(row) == 1)
     ]
     if not above:
@@ -55,35 +55,36 @@ def series_header(rows: Rows) -> Header | None:
     padded = {i: [cell_at(rows[i], j) for j in range(width)] for i in above[-4:]}
     last = above.pop()
     names = padded[last]
-    if above and _is_unit_row(names, anchor, padded[above[-1]]):
+    if above and _is_unit_row(names, time_at, padded[above[-1]]):
         units = [cell.strip("[]() ") for cell in names]
         names = [
             f"{name} [{unit}]" if name and not is_missing(unit) else name
             for name, unit in zip(padded[above.pop()], units, strict=True)
         ]
-    elif above and filled(names) == 1 and names[anchor] and filled(padded[above[-1]]) > 1:
+    elif above and filled(names) == 1 and names[time_at] and filled(padded[above[-1]]) > 1:
         names = [own or upper for own, upper in zip(names, padded[above.pop()], strict=True)]
     if above and _is_group_row(padded[above[-1]], names):
-        names = _grouped(padded[above.pop()], names, anchor)
+        names = _grouped(padded[above.pop()], names, time_at)
     names[0] = re.sub(r"^#\s*(?=.)", "", names[0])
     titles = [row for i, row in enumerate(rows[:last]) if i in above or filled(row) == 1]
     return Header(names, last + 1, [" ".join(filter(None, row)) for row in titles], True)
 
 
 def _first_dated_row(rows: Rows) -> tuple[int, int] | None:
+    """Return the first row of data and the position of its time column."""
     # Time columns stand at either edge of a very wide table.
     dated = [
         {j for j, cell in enumerate(row) if not 20 < j < len(row) - 20 and is_date(cell)}
         for row in rows
     ]
-    for anchor, _ in Counter(j for row in dated for j in sorted(row)).most_common(1):
-        stamped = [i for i, row in enumerate(dated) if anchor in row]
+    for time_at, _ in Counter(j for row in dated for j in sorted(row)).most_common(1):
+        stamped = [i for i, row in enumerate(dated) if time_at in row]
         valued = [i for i in stamped if any(map(is_number, rows[i]))]
         # A file may start with a long outage, so that no value is in sight.
         first = (valued or stamped[len(stamped) // 2 :])[0]
         below = [row for row in rows[first:] if filled(row) > 1]
         if valued or 2 * len(stamped) > len(below):
-            return first, anchor
+            return first, time_at
     return None
 
 
@@ -98,8 +99,8 @@ def _first_numbered_row(rows: Rows) -> tuple[int, int] | None:
     return None
 
 
-def _is_unit_row(row: list[str], anchor: int, upper: list[str]) -> bool:
-    cells = [(cell, upper[j]) for j, cell in enumerate(row) if j != anchor and cell]
+def _is_unit_row(row: list[str], time_at: int, upper: list[str]) -> bool:
+    cells = [(cell, upper[j]) for j, cell in enumerate(row) if j != time_at and cell]
     units = sum(
         bool(unit_named(cell) or re.fullmatch(r"[\[(].*[\])]|-|units?", cell))
         or (len(cell) <= 8 and has_other_unit(f"[{cell}]"))
@@ -108,7 +109,7 @@ def _is_unit_row(row: list[str], anchor: int, upper: list[str]) -> bool:
     return (
         2 * units >= len(cells) > 0
         and all(name for _, name in cells)
-        and (not row[anchor] or not upper[anchor].endswith(":"))
+        and (not row[time_at] or not upper[time_at].endswith(":"))
     )
 
 
@@ -119,10 +120,10 @@ def _is_group_row(row: list[str], names: list[str]) -> bool:
     return filled(row) > 1 and (len(set(named)) < len(named) or len(roles) == 2)
 
 
-def _grouped(groups: list[str], names: list[str], anchor: int) -> list[str]:
+def _grouped(groups: list[str], names: list[str], time_at: int) -> list[str]:
     group, joined = "", []
     for j, (upper, name) in enumerate(zip(groups, names, strict=True)):
-        if j == anchor:
+        if j == time_at:
             joined.append(name or upper)
             continue
         group = upper or group  # a merged cell holds its text in the first column only

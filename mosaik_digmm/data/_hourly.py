@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.data import _limits
-from mosaik_digmm.data._options import option
+from mosaik_digmm.data._messages import option
 from mosaik_digmm.data._table import Table
 from mosaik_digmm.data._timeline import DAY, NO_TIME, Timeline, usual_step
 from mosaik_digmm.errors import InputError
@@ -24,12 +24,12 @@ def spelt_step(seconds: int) -> str:
     return f"{seconds} s"
 
 
-def check_span(table: Table, timeline: Timeline) -> None:
-    """Refuse what a mistyped year would stretch into years of missing hours."""
+def checked_span(table: Table, timeline: Timeline) -> int:
+    """Return the hours spanned, and refuse the years of gap that a mistyped year leaves."""
     times = np.sort(pd.unique(timeline.start))
     times = times[times != NO_TIME]
     if len(times) < 2:
-        return
+        return len(times)
     at = int(np.diff(times).argmax())
     days = (times[at + 1] - times[at]) // DAY
     before, after = at + 1, len(times) - at - 1
@@ -41,7 +41,9 @@ def check_span(table: Table, timeline: Timeline) -> None:
             f"{days:,} days from the other rows. Correct the year if it is mistyped, or delete "
             "the rows on one side of the gap."
         )
-    _limits.check_size(table.name, 1, int(times[-1] - times[0]) // 3600 + 1)
+    hours = int(times[-1] - times[0]) // 3600 + 1
+    _limits.check_size(table.name, 1, hours)
+    return hours
 
 
 @dataclass

@@ -8,35 +8,20 @@ import pandas as pd
 
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._names import (
+    SITE_WORDS,
     Role,
+    announces_names,
+    announces_sites,
     role_in,
     squashed,
     unit_named,
     usual_spellings,
-    vocabulary,
     words,
 )
 from mosaik_digmm.data._numbers import is_missing, is_numeric
-from mosaik_digmm.data._table import Column, Table, combined, first_rows, text
+from mosaik_digmm.data._table import Column, Table, combined, first_rows
 
-SITE_WORDS = vocabulary(
-    "site name farm windfarm park windpark plant turbine wtg station generator asset duid anlage "
-    "standort dwg"
-)
-_GROUP_WORDS = vocabulary("zone area region unit node bus location series dataset resource bmu id")
 _COUNTERS = ("", "index", "row", "no", "nr", "n", "id", "unnamed0")
-
-
-def names_sites(header: str) -> bool:
-    """Say whether a header such as "site", "Farm name" or "ZONEID" announces names."""
-    name = squashed(header).removesuffix("id").removesuffix("code").removesuffix("name")
-    named = [word for word in words(header) if word not in ("wind", "no", "number", "price")]
-    known = SITE_WORDS | _GROUP_WORDS
-    return name in known or (bool(named) and known.issuperset(named))
-
-
-def says_site(header: str) -> bool:
-    return names_sites(header) and any(word in squashed(header) for word in SITE_WORDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,29 +65,29 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
             labels.append(column)
         elif column.header:
             numeric.append(column)
-        elif any(filled := [not is_missing(text(cell)) for cell in column.coded[1]]):
+        elif filled := [code for code, cell in enumerate(column.texts) if not is_missing(cell)]:
             raise table.error(
-                int(np.array(filled)[column.coded[0]].argmax()),
+                column.first_row(filled[0]),
                 column,
                 "stands in a column without a name. Name the column, or remove the extra "
                 "separator: between commas, a number with a comma needs quotes.",
             )
     keys = _key_columns(labels, time_codes) if is_long else []
     # Sites that share few hours or none are still told apart by a column that says "site".
-    keys = keys or [c for c in labels if says_site(c.header) and len(c.coded[1]) > 1][:1]
+    keys = keys or [c for c in labels if announces_sites(c.header) and len(c.distinct) > 1][:1]
     for position, column in enumerate(keys):
         keys[position] = labels[labels.index(column)] = _respelt(column, keys, time_codes)
     groups = combined(keys, len(times))
     firsts = first_rows(groups)
     _limits.check_size(table.name, len(firsts) // 2)  # power and forecast may be a group each
     for column in keys:
-        if "" in column.coded[1] and len(keys) == 1:
-            row = int(np.argmax(column.coded[0] == column.coded[1].index("")))
+        if "" in column.distinct and len(keys) == 1:
+            row = column.first_row(column.distinct.index(""))
             raise table.error(row, column, "names no site. Fill it in, or delete the row.")
-    steady = [c for c in labels if np.array_equal(c.coded[0], c.coded[0][firsts][groups])]
+    steady = [c for c in labels if np.array_equal(c.codes, c.codes[firsts][groups])]
 
     def cells(columns: list[Column], row: int) -> tuple[str, ...]:
-        return tuple(text(column.coded[1][column.coded[0][row]]) for column in columns)
+        return tuple(column.texts[column.codes[row]] for column in columns)
 
     tracks = [
         Track(column, group, cells(keys, row), cells(steady, row))
@@ -111,23 +96,24 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
     ]
     order = np.argsort(groups.astype(np.int16), kind="stable")
     rows = np.split(order, np.cumsum(np.bincount(groups))[:-1])
-    named = [c for c in steady if says_site(c.header)]
-    grouped = [c for c in steady if names_sites(c.header) or "type" in words(c.header)]
+    named = [c for c in steady if announces_sites(c.header)]
+    grouped = [c for c in steady if announces_names(c.header) or "type" in words(c.header)]
     return Layout(tracks, rows, numeric, unit, " ".join(cells(named or grouped, 0)), bool(named))
 
 
 def _respelt(column: Column, keys: list[Column], time_codes: np.ndarray) -> Column:
     """Take "North" and "north." for one site, unless both have rows for the same time."""
-    codes, cells = column.coded
-    spellings = usual_spellings([text(cell) for cell in cells], np.bincount(codes).tolist())
-    if len(set(spellings)) == len(cells):
+    spellings = usual_spellings(column.texts, np.bincount(column.codes).tolist())
+    if len(set(spellings)) == len(spellings):
         return column
-    merged = Column(column.header, pd.Series(np.array(spellings, object)[codes]))
+    merged = Column(column.header, pd.Series(np.array(spellings, object)[column.codes]))
     after = [merged if key is column else key for key in keys]
-    return merged if _distinct(after, time_codes) == _distinct(keys, time_codes) else column
+    return (
+        merged if _distinct_rows(after, time_codes) == _distinct_rows(keys, time_codes) else column
+    )
 
 
-def _distinct(columns: list[Column], time_codes: np.ndarray) -> int:
+def _distinct_rows(columns: list[Column], time_codes: np.ndarray) -> int:
     """Count the rows that differ in time or in one of the columns."""
     codes = combined(columns, len(time_codes))
     return len(pd.unique(codes * (int(time_codes.max()) + 1) + time_codes))
@@ -142,11 +128,11 @@ def _holds_units(column: Column) -> bool:
 
 def _holds_names(column: Column, is_long: bool) -> bool:
     """Numbers are names too under a header that says so, if they recur."""
-    if not names_sites(column.header) or not column.sample:
+    if not announces_names(column.header) or not column.sample:
         return False
     if not is_numeric(column) or all(map(is_missing, column.sample)):
         return True
-    count = len(column.coded[1])
+    count = len(column.distinct)
     return 2 * count <= len(column.cells) if is_long else squashed(column.header) in ("site", "id")
 
 
@@ -156,7 +142,7 @@ def _is_counter(column: Column) -> bool:
         return False
     if not all(cell.isdigit() for cell in column.sample):
         return False
-    return len(column.coded[1]) == len(column.cells) and (
+    return len(column.distinct) == len(column.cells) and (
         not column.header or np.ptp([int(cell) for cell in column.sample]) < len(column.cells)
     )
 
@@ -164,22 +150,22 @@ def _is_counter(column: Column) -> bool:
 def _key_columns(labels: list[Column], time_codes: np.ndarray) -> list[Column]:
     """Return the text columns that tell the rows of one time stamp apart."""
     rows = len(time_codes)
-    varying = [column for column in labels if 1 < len(column.coded[1]) < rows]
-    varying = varying or [c for c in labels if names_sites(c.header) and len(c.coded[1]) > 1]
+    varying = [column for column in labels if 1 < len(column.distinct) < rows]
+    varying = varying or [c for c in labels if announces_names(c.header) and len(c.distinct) > 1]
     if len(varying) < 2:
         return varying
 
     keys: list[Column] = []
-    count = _distinct([], time_codes)
+    count = _distinct_rows([], time_codes)
     for column in sorted(varying, key=lambda c: not SITE_WORDS.intersection(words(c.header))):
-        if (more := _distinct([*keys, column], time_codes)) > 1.01 * count:
+        if (more := _distinct_rows([*keys, column], time_codes)) > 1.01 * count:
             keys, count = [*keys, column], more
     for column in list(keys):
         # A status column parts a few rows by chance, but would cut each site's series in pieces.
         rest = [key for key in keys if key is not column]
         if (
             combined(keys, rows).max() > combined(rest, rows).max()
-            and _distinct(rest, time_codes) > 0.99 * count
+            and _distinct_rows(rest, time_codes) > 0.99 * count
         ):
             keys = rest
     return [column for column in labels if column in keys]

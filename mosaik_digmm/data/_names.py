@@ -51,6 +51,11 @@ _FILLER = _whole(
     r"(?:active[-_ ]?)?power|generation|production|output|aggregated|values?|quantity|leistung"
     r"|(?:original|calculated) resolutions?"
 )
+SITE_WORDS = vocabulary(
+    "site name farm windfarm park windpark plant turbine wtg station generator asset duid anlage "
+    "standort dwg"
+)
+_GROUP_WORDS = vocabulary("zone area region unit node bus location series dataset resource bmu id")
 
 
 @lru_cache(maxsize=16_384)
@@ -65,6 +70,19 @@ def squashed(name: str) -> str:
     return "".join(words(name))
 
 
+def announces_names(header: str) -> bool:
+    """Say whether a header such as "site", "Farm name" or "ZONEID" announces names."""
+    name = squashed(header).removesuffix("id").removesuffix("code").removesuffix("name")
+    named = [word for word in words(header) if word not in ("wind", "no", "number", "price")]
+    known = SITE_WORDS | _GROUP_WORDS
+    return name in known or (bool(named) and known.issuperset(named))
+
+
+def announces_sites(header: str) -> bool:
+    """Say whether those are names of sites, rather than of zones or other groups."""
+    return announces_names(header) and any(word in squashed(header) for word in SITE_WORDS)
+
+
 def unit_named(text: str) -> str | None:
     """Return the unit if the text is nothing but one."""
     return _SPELLINGS.get(re.sub(r"[\s.\[\]()_-]", "", text).casefold())
@@ -75,7 +93,7 @@ def unit_in(name: str) -> str | None:
     return unit_named(found[-1][found[-1].lastindex or 0]) if found else None
 
 
-def lettered(names: list[str]) -> set[str]:
+def told_apart_by_letter(names: list[str]) -> set[str]:
     """Return names like "Park (A)" and "Park (W)", in which a letter tells sites apart."""
     found = {name: re.fullmatch(r"(.*\S)\s*[\[(][A-Z][\])]", name) for name in names}
     stems = Counter(match[1] for match in found.values() if match)

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mosaik_digmm.data._messages import option
 from mosaik_digmm.data._names import vocabulary
-from mosaik_digmm.data._options import option
 from mosaik_digmm.data._table import Cell, Column, Table
 
 MISSING = {"", "no data"} | vocabulary(
@@ -71,14 +71,13 @@ def _mark_by_grouping(cells: list[Cell]) -> str | None:
     return None
 
 
-def decimal_mark(table: Table, column: Column, others: list[Column]) -> str | None:
+def _decimal_mark(table: Table, column: Column, others: list[Column]) -> str | None:
     """Settle the mark from the column itself, or else from the rest of the table."""
-    mark = column.decimal or proven_mark(column.coded[1]) or table.decimal
-    texts = [other for other in others if not other.is_float and not mark]
-    for other in texts:
-        mark = mark or proven_mark(other.coded[1])
-    for other in texts:
-        mark = mark or _mark_by_grouping(other.coded[1])
+    mark = column.decimal or proven_mark(column.distinct) or table.decimal
+    for settle in (proven_mark, _mark_by_grouping):
+        for other in (column, *others):
+            if not mark and not other.is_float:
+                mark = settle(other.distinct)
     table.decimal = table.decimal or mark
     return mark
 
@@ -86,7 +85,7 @@ def decimal_mark(table: Table, column: Column, others: list[Column]) -> str | No
 def parse_numbers(
     table: Table, column: Column, numeric: list[Column], decimal: str | None
 ) -> np.ndarray:
-    """Return a column as floats, NaN where missing. `numeric` are the table's number columns."""
+    """Return a column as floats, NaN where missing. `numeric` may settle its decimal mark."""
     if column.is_float:
         values = column.cells.to_numpy(float, na_value=np.nan)
     else:
@@ -97,15 +96,14 @@ def parse_numbers(
             is_float = np.fromiter((type(cell) is float for cell in raw), bool, len(raw))
             values[is_float], rows = raw[is_float], rows[~is_float]
             written = Column(column.header, column.cells.iloc[rows], column.decimal)
-        codes, cells = written.coded
-        mark = decimal or decimal_mark(table, written, [written, *numeric])
-        distinct = np.empty(len(cells))
-        for code, cell in enumerate(cells):
+        mark = decimal or _decimal_mark(table, written, numeric)
+        numbers = np.empty(len(written.distinct))
+        for code, cell in enumerate(written.distinct):
             try:
-                distinct[code] = _number(cell, mark, table.point_is_decimal)
+                numbers[code] = _number(cell, mark, table.point_is_decimal)
             except ValueError as problem:
-                raise table.error(rows[np.argmax(codes == code)], column, str(problem)) from None
-        values[rows] = distinct[codes]
+                raise table.error(rows[written.first_row(code)], column, str(problem)) from None
+        values[rows] = numbers[written.codes]
     if (absurd := np.abs(values) > 1e15).any():
         raise table.error(
             int(absurd.argmax()), column, "is infinite or too large. Correct it, or leave it empty."

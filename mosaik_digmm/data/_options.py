@@ -1,13 +1,10 @@
-"""What a user may say about a file that the file itself does not, and how to ask for it."""
+"""What a user may say about a file that the file itself does not."""
 
-import sys
-import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 from mosaik_digmm.data._names import UNITS, unit_named
 from mosaik_digmm.data._zones import zone_named
-from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -35,22 +32,3 @@ class Options:
                     f"Unknown encoding '{self.encoding}'. Usual ones are utf-8, cp1252, cp1250, "
                     "cp1251, gbk and shift_jis."
                 ) from None
-
-
-def option(key: str) -> str:
-    """Name a setting for both the command line and a scenario file."""
-    flag = key.replace("_", "-").replace("columns", "column")
-    return f"--{flag} (or the setting {key})"
-
-
-def warn(message: str) -> None:
-    """Warn at the first caller outside this layer."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DigmmWarning, stacklevel=level)
-
-
-def listing(names: list[str], most: int = 30) -> str:
-    shown = ", ".join(f"'{name}'" for name in names[:most])
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -7,8 +7,9 @@ import pandas as pd
 
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._choosing import UNNAMED
+from mosaik_digmm.data._messages import listing, option, warn
 from mosaik_digmm.data._names import site_key, spelt_as
-from mosaik_digmm.data._options import Options, listing, option, warn
+from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._reading import Reading, SeriesFile
 from mosaik_digmm.data._sources import Source
 from mosaik_digmm.errors import InputError, suggest

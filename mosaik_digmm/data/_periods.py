@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mosaik_digmm.data._table import Column, Table, text
+from mosaik_digmm.data._table import Column, Table
 from mosaik_digmm.data._time_columns import says_end, says_start
 
 _PERIODS_PER_HOUR = (1, 2, 4, 6, 12, 60)
@@ -63,13 +63,11 @@ def _period_starts(table: Table, column: Column, periods: np.ndarray) -> np.ndar
 
 
 def _whole_numbers(table: Table, column: Column) -> np.ndarray:
-    codes, cells = column.coded
     numbers = []
-    for code, cell in enumerate(cells):
+    for code, cell in enumerate(column.texts):
         # "HE02", and "2A" or "2*" for the hour that the clocks repeat.
-        match = re.fullmatch(r"(?i)(?:HE?)? ?(\d{1,4})(?:[.,]0+|[ABX*h])?", text(cell))
+        match = re.fullmatch(r"(?i)(?:HE?)? ?(\d{1,4})(?:[.,]0+|[ABX*h])?", cell)
         if match is None:
-            row = int(np.argmax(codes == code))
-            raise table.error(row, column, "is not a whole number. Correct it.")
+            raise table.error(column.first_row(code), column, "is not a whole number. Correct it.")
         numbers.append(int(match[1]))
-    return np.array(numbers, np.int64)[codes]
+    return np.array(numbers, np.int64)[column.codes]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.data._options import listing, option, warn
+from mosaik_digmm.data._messages import listing, option, warn
 
 _WEEK = 168
 _SHIFTS = (*range(-14, 15), -24, 24)
@@ -11,7 +11,7 @@ _SHIFTS = (*range(-14, 15), -24, 24)
 
 def check_pair(actual: pd.DataFrame, forecast: pd.DataFrame) -> None:
     _check_scale(actual, forecast)
-    if shift := likely_shift(actual, forecast):
+    if shift := _likely_shift(actual, forecast):
         warn(
             f"Power and forecast look shifted in time: they fit best with the forecast moved "
             f"{abs(shift)} h {'later' if shift > 0 else 'earlier'}. Check that both use the same "
@@ -38,7 +38,7 @@ def _check_scale(actual: pd.DataFrame, forecast: pd.DataFrame) -> None:
         )
 
 
-def likely_shift(actual: pd.DataFrame, forecast: pd.DataFrame) -> int:
+def _likely_shift(actual: pd.DataFrame, forecast: pd.DataFrame) -> int:
     """Return the hours by which the forecast clearly runs early, or 0."""
     power, predicted = (frame.iloc[:, :20].to_numpy(float) for frame in (actual, forecast))
     hours = np.count_nonzero(~np.isnan(power + predicted).all(axis=1))

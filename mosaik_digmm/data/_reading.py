@@ -10,13 +10,14 @@ import pandas as pd
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._choosing import Chooser
 from mosaik_digmm.data._header import series_header
-from mosaik_digmm.data._hourly import Averager, check_span, spelt_step
+from mosaik_digmm.data._hourly import Averager, checked_span, spelt_step
 from mosaik_digmm.data._layout import Track, find_layout
-from mosaik_digmm.data._names import UNITS, Role, lettered, unit_in, unit_named
+from mosaik_digmm.data._messages import listing, option, warn
+from mosaik_digmm.data._names import UNITS, Role, told_apart_by_letter, unit_in, unit_named
 from mosaik_digmm.data._numbers import parse_numbers
-from mosaik_digmm.data._options import Options, listing, option, warn
+from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._sources import Source, open_table
-from mosaik_digmm.data._table import Column, text
+from mosaik_digmm.data._table import Column
 from mosaik_digmm.data._time_columns import find_time_columns
 from mosaik_digmm.data._timeline import read_timeline, stamped_rows
 from mosaik_digmm.errors import InputError
@@ -68,7 +69,7 @@ class SeriesFile:
         self.table, self.options = table.take(keep), options
         found = find_time_columns(self.table)
         self.timeline = read_timeline(self.table, found, options)
-        check_span(self.table, self.timeline)
+        self.span_hours = checked_span(self.table, self.timeline)
         self.layout = find_layout(self.table, self.timeline.start, found.every)
         if not self.layout.tracks:
             headers = [column.header for column in self.table.columns if column.header]
@@ -88,10 +89,10 @@ class SeriesFile:
         columns: Sequence[str],
         *,
         sites: Sequence[str] = (),
-        power: bool = True,
+        is_power: bool = True,
         holds_both: bool = False,
     ) -> Reading:
-        chooser = Chooser(self.table.name, self.layout, role, power, holds_both)
+        chooser = Chooser(self.table.name, self.layout, role, is_power, holds_both)
         tracks = chooser.named(columns) if columns else chooser.unnamed(self.layout.tracks, sites)
         names = chooser.site_names(tracks)
         if role and not columns and all(track.role not in (role, None) for track in tracks):
@@ -99,11 +100,8 @@ class SeriesFile:
                 f"{self.table.name} is given as the {role}, but has only columns such as "
                 f"'{tracks[0].label}'. Check that the two files are not swapped."
             )
-        start = self.timeline.start
-        known = start[start > np.iinfo(np.int64).min]
-        span = int(np.ptp(known)) // 3600 + 1 if len(known) else 0
-        _limits.check_size(self.table.name, len(tracks), span)
-        units = [self._unit(track) if power else "" for track in tracks]
+        _limits.check_size(self.table.name, len(tracks), self.span_hours)
+        units = [self._unit(track) if is_power else "" for track in tracks]
         averager = Averager(self.table, self.timeline)
         hourly = self._hourly(averager, tracks, names, units)
         for remark in averager.remarks.values():
@@ -148,9 +146,9 @@ class SeriesFile:
             parts.append(averager.hourly(rows, frame, is_energy))
         return pd.concat(parts, axis=1)
 
-    def _numbers(self, column: Column, power: bool, averager: Averager) -> np.ndarray:
+    def _numbers(self, column: Column, is_power: bool, averager: Averager) -> np.ndarray:
         values = parse_numbers(self.table, column, self.layout.numeric, self.options.decimal)
-        if power and (coded := np.isin(values, _NO_VALUE_CODES)).any():
+        if is_power and (coded := np.isin(values, _NO_VALUE_CODES)).any():
             problem = "is taken for a logger's code for no value, and such cells count as missing."
             averager.remarks.setdefault(
                 "code", str(self.table.error(int(coded.argmax()), column, problem))
@@ -161,12 +159,13 @@ class SeriesFile:
     def _unit(self, track: Track) -> str:
         header = track.column.header
         stated = unit_in(header) or unit_in(" ".join(track.keys))
-        if stated == "W" and header in lettered([column.header for column in self.layout.numeric]):
+        if stated == "W" and header in told_apart_by_letter(
+            [column.header for column in self.layout.numeric]
+        ):
             stated = None
         if not stated and (column := self.layout.unit):
-            codes, cells = column.coded
             rows = self.layout.rows[track.group]
-            units = np.array([unit_named(text(cell)) or "" for cell in cells])[codes[rows]]
+            units = np.array([unit_named(cell) or "" for cell in column.texts])[column.codes[rows]]
             stated = str(next(filter(None, units), ""))
             if (other := (units != stated) & (units != "")).any():
                 problem = f"differs from the {stated} of earlier rows. Give one unit per site."

@@ -15,8 +15,9 @@ import pandas as pd
 from mosaik_digmm.data._decoding import read_bytes, to_utf8
 from mosaik_digmm.data._delimited import read_delimited
 from mosaik_digmm.data._header import HEAD_ROWS, HeaderFinder, cell_at
+from mosaik_digmm.data._messages import listing
 from mosaik_digmm.data._names import role_in, squashed
-from mosaik_digmm.data._options import Options, listing
+from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._table import Column, Table, text
 from mosaik_digmm.errors import InputError, import_extra
 

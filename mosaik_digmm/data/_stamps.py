@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from mosaik_digmm.data._messages import option
 from mosaik_digmm.data._names import squashed
-from mosaik_digmm.data._options import option
 
 # How month names start in English, German, French, Spanish, Italian, Dutch and the Nordic tongues.
 _MONTHS = (
@@ -90,6 +90,24 @@ def split_stamp(stamp: str) -> tuple[str, str] | None:
         stamp = f"{swapped[2]} {swapped[1]}"
         match = _DATE.match(stamp)
     return (match[0], stamp[match.end() :]) if match else None
+
+
+def split_number(cell: str) -> tuple[str, str] | None:
+    """Return date and time of a compact date, a serial day from 1954 on, or a Unix time."""
+    if not re.fullmatch(r"\d+([.,]\d+)?(e\+\d+)?", cell):
+        return None
+    if parts := split_stamp(cell):
+        return parts
+    number = float(cell.replace(",", "."))
+    if 20_000 < number < 80_000:
+        # Serial days are often saved with five decimals, which is good to the minute only.
+        moment = dt.datetime(1899, 12, 30) + dt.timedelta(minutes=round(number * 1440))
+        return moment.date().isoformat(), moment.time().isoformat()
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 3e8 < number / per_second < 7e9:
+            moment = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=round(number / per_second))
+            return moment.date().isoformat(), f"{moment.time().isoformat()}Z"
+    return None
 
 
 def is_date(cell: str) -> bool:

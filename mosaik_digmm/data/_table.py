@@ -15,7 +15,7 @@ Cell = str | float
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 
 
-def clean(value: object) -> Cell:
+def _clean(value: object) -> Cell:
     """Return a number as it is, and anything else as trimmed text ('' if empty)."""
     if isinstance(value, str):
         if not value.isascii():
@@ -38,7 +38,10 @@ def clean(value: object) -> Cell:
 
 def text(value: object) -> str:
     """Spell a cell as a user sees it: 7 rather than 7.0."""
-    cell = clean(value)
+    return _spelt(_clean(value))
+
+
+def _spelt(cell: Cell) -> str:
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
@@ -56,14 +59,31 @@ class Column:
     def is_datetime(self) -> bool:
         return self.cells.dtype.kind == "M"
 
+    @property
+    def distinct(self) -> list[Cell]:
+        """The distinct cells in the order in which they appear, so that each is parsed once."""
+        return self._factorized[1]
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each row's position in `distinct`."""
+        return self._factorized[0]
+
     @cached_property
-    def coded(self) -> tuple[np.ndarray, list[Cell]]:
-        """Each row's code and the distinct cells, so that each is parsed only once."""
+    def texts(self) -> list[str]:
+        """`distinct` as text."""
+        return list(map(_spelt, self.distinct))
+
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
+
+    @cached_property
+    def _factorized(self) -> tuple[np.ndarray, list[Cell]]:
         try:
             codes, distinct = pd.factorize(self.cells, use_na_sentinel=False)
         except TypeError:  # lists or dicts in cells
             codes, distinct = pd.factorize(self.cells.astype(str))
-        merged, cells = pd.factorize(np.array([clean(v) for v in distinct.tolist()], object))
+        merged, cells = pd.factorize(np.array([_clean(v) for v in distinct.tolist()], object))
         return merged.astype(np.int32)[codes], cells.tolist()
 
     @cached_property
@@ -71,7 +91,7 @@ class Column:
         """Up to a few hundred filled cells from all over the column."""
         spread = self.cells.iloc[:: max(1, len(self.cells) // 100)].tolist()
         filled = [cell for cell in map(text, spread) if cell]
-        return filled or [cell for cell in map(text, self.coded[1][:200]) if cell]
+        return filled or [cell for cell in map(_spelt, self.distinct[:200]) if cell]
 
 
 @dataclass(eq=False)
@@ -103,7 +123,7 @@ def combined(columns: list[Column], rows: int) -> np.ndarray:
     """Number the distinct combinations of cells in the order in which they first appear."""
     codes = np.zeros(rows, np.int64)
     for column in columns:
-        codes = pd.factorize(codes * len(column.coded[1]) + column.coded[0])[0]
+        codes = pd.factorize(codes * len(column.distinct) + column.codes)[0]
     return codes
 
 

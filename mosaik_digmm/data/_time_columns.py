@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mosaik_digmm.data._header import TIME_WORDS
+from mosaik_digmm.data._messages import listing
 from mosaik_digmm.data._names import squashed, vocabulary, words
-from mosaik_digmm.data._options import listing
-from mosaik_digmm.data._stamps import is_clock, is_date, split_stamp
+from mosaik_digmm.data._stamps import is_clock, is_date, split_number, split_stamp
 from mosaik_digmm.data._table import Column, Table
 from mosaik_digmm.data._zones import find_zone
 from mosaik_digmm.errors import InputError
@@ -28,8 +28,6 @@ _PARTS = {
 _QUALIFIERS = (
     _END | _START | vocabulary("of the settlement trading delivery opr local utc no id number")
 )
-
-
 _FORMATS = vocabulary("stamp s ms sec seconds excel serial valid target and in interval gmt")
 
 
@@ -70,11 +68,7 @@ def _is_fraction(cell: str) -> bool:
 
 
 def _is_time_number(cell: str) -> bool:
-    """A spreadsheet's serial day from 1954 on, a compact date, or seconds or more since 1970."""
-    if not re.fullmatch(r"\d+([.,]\d+)?(e\+\d+)?", cell):
-        return False
-    number = float(cell.replace(",", "."))
-    return 20_000 < number < 80_000 or number > 3e8 or split_stamp(cell) is not None
+    return split_number(cell) is not None
 
 
 def _holds_dates(column: Column) -> bool:
@@ -94,7 +88,7 @@ def _has_clock(column: Column) -> bool:
     if column.is_datetime:
         return bool((column.cells.dropna() != column.cells.dropna().dt.normalize()).any())
     rests = set()
-    for cell in column.coded[1][:2000]:
+    for cell in column.distinct[:2000]:
         if isinstance(cell, float):
             if cell % 1 or cell > 3e8:
                 return True
@@ -105,14 +99,19 @@ def _has_clock(column: Column) -> bool:
     return len(rests) > 1
 
 
+def _is_issue_time(column: Column) -> bool:
+    """Say whether the column tells when a value was made, not the time that it is for."""
+    return _ISSUE.search(squashed(column.header)) is not None
+
+
 def _rank(column: Column) -> tuple[bool, ...]:
-    """Prefer the time that a value is for, the start of an interval, and stamps with a zone."""
+    """Prefer the time that a value is for, round times, an interval's start, and a zone."""
     header = column.header
     zoned = re.search(r"(?i)utc|gmt", header) or any(
         re.search(r":\d\d ?(Z|[+-]\d\d:?\d\d)$", cell) for cell in column.sample[:5]
     )
-    seconds = any(re.search(r":\d\d:(?!00)\d\d|:\d[1-46-9]\b", cell) for cell in column.sample)
-    return bool(_ISSUE.search(squashed(header))), seconds, says_end(header), not zoned
+    uneven = any(re.search(r":\d\d:(?!00)\d\d|:\d[1-46-9]\b", cell) for cell in column.sample)
+    return _is_issue_time(column), uneven, says_end(header), not zoned
 
 
 def find_time_columns(table: Table) -> TimeColumns:
@@ -139,11 +138,11 @@ def find_time_columns(table: Table) -> TimeColumns:
             continue
         found.every.append(column)
 
-    wanted = [column for column in dates if _rank(column)[0] == _rank(dates[0])[0]]
+    wanted = [column for column in dates if _is_issue_time(column) == _is_issue_time(dates[0])]
     if timed := [column for column in wanted if _has_clock(column)]:
         found.date = timed[:1]
         return found
-    if {"year", "month", "day"} <= parts.keys() and (not dates or _rank(dates[0])[0]):
+    if {"year", "month", "day"} <= parts.keys() and (not dates or _is_issue_time(dates[0])):
         found.date = [parts["year"], parts["month"], parts["day"]]
     elif dates:
         found.date = dates[:1]

@@ -7,10 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.data._messages import option
 from mosaik_digmm.data._names import squashed
-from mosaik_digmm.data._options import Options, option
+from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._periods import seconds_of_day
-from mosaik_digmm.data._stamps import StampError, parse_clocks, parse_dates, split_stamp
+from mosaik_digmm.data._stamps import (
+    StampError,
+    parse_clocks,
+    parse_dates,
+    split_number,
+    split_stamp,
+)
 from mosaik_digmm.data._table import Column, Table, combined, first_rows, text
 from mosaik_digmm.data._time_columns import TimeColumns, says_end, says_start
 from mosaik_digmm.data._zones import find_zone, zone_in, zone_named
@@ -54,9 +61,7 @@ def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
     if column.is_datetime:
         keep = column.cells.notna().to_numpy()
     else:
-        codes, distinct = column.coded
-        dated = [_looks_dated(text(cell)) for cell in distinct]
-        keep = np.array(dated, bool)[codes]
+        keep = np.array([_looks_dated(cell) for cell in column.texts], bool)[column.codes]
     if keep.all() or not keep.any():
         return keep
     last = np.flatnonzero(keep)[-1]
@@ -143,7 +148,7 @@ def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | No
     return None
 
 
-def localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+def _localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
     """Return the earlier and the later instant at which the zone's clocks show `wall`."""
     index = pd.DatetimeIndex(wall.astype("datetime64[s]"))
     one, other = (
@@ -156,15 +161,15 @@ def localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray
 def _starts(
     wall: np.ndarray, rows: np.ndarray, step: int, zone: dt.tzinfo
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return `localized` for `step` seconds before each stamp, which `rows` rows have.
+    """Return `_localized` for `step` seconds before each stamp, which `rows` rows have.
 
     The step that ends as the clocks change is stamped by the old clock in some files, and by
     the new one in others. The stamps that exist tell which.
     """
-    old = localized(wall - step, zone)
+    old = _localized(wall - step, zone)
     if not step:
         return old
-    new = localized(wall, zone)
+    new = _localized(wall, zone)
     skipped = [(start == NO_TIME).sum() for start, _ in (old, new)]
     doubled = [rows[start != later].sum() for start, later in (old, new)]
     if skipped[1] < skipped[0] or doubled[1] > doubled[0]:
@@ -174,10 +179,11 @@ def _starts(
 
 
 def _repeats(found: TimeColumns) -> np.ndarray | None:
-    if found.repeat_flag is None:
+    if (flag := found.repeat_flag) is None:
         return None
-    codes, cells = found.repeat_flag.coded
-    return np.array([text(cell).casefold() in ("y", "yes", "true", "1") for cell in cells])[codes]
+    return np.array([cell.casefold() in ("y", "yes", "true", "1") for cell in flag.texts])[
+        flag.codes
+    ]
 
 
 def _from_parts(
@@ -187,7 +193,7 @@ def _from_parts(
     seconds, marks_end = seconds_of_day(table, found.parts)
     wall = midnight + seconds
     counter = found.parts.get("hour") or found.parts["period"]
-    start, later = (wall, wall) if zone is None else localized(wall, zone)
+    start, later = (wall, wall) if zone is None else _localized(wall, zone)
     allowed = seconds < DAY
     if zone is not None:
         # Where the clocks change, some markets keep the clock's numbers and others count on.
@@ -196,7 +202,7 @@ def _from_parts(
             last_hour = seconds[rows].max() // 3600
             skipped = (start[rows] == NO_TIME).any()
             if last_hour < 23 if skipped else last_hour > 23:
-                begins = localized(np.array([day - 3 * 3600]), zone)[0] + 3 * 3600
+                begins = _localized(np.array([day - 3 * 3600]), zone)[0] + 3 * 3600
                 start[rows] = later[rows] = begins + seconds[rows]
                 allowed[rows] = True
     if not allowed.all():
@@ -231,7 +237,7 @@ def _written(table: Table, found: TimeColumns, options: Options) -> _Stamps:
     columns = [*dates, *filter(None, [found.clock, found.zone])]
     codes = combined(columns, len(table.lines))
     rows = first_rows(codes)
-    cells = [[text(c.coded[1][code]) for code in c.coded[0][rows].tolist()] for c in columns]
+    cells = [[c.texts[code] for code in c.codes[rows].tolist()] for c in columns]
     written = cells[0] if len(dates) == 1 else list(map("-".join, zip(*cells[:3], strict=True)))
     culprit, at = found.date[-1], rows
     try:
@@ -254,24 +260,14 @@ def _written(table: Table, found: TimeColumns, options: Options) -> _Stamps:
 
 
 def _filled_down(column: Column) -> Column:
-    codes, cells = column.coded
-    if "" not in cells:
+    if "" not in column.distinct:
         return column
-    above = np.maximum.accumulate(np.where(codes == cells.index(""), 0, np.arange(len(codes))))
+    is_empty = column.codes == column.distinct.index("")
+    above = np.maximum.accumulate(np.where(is_empty, 0, np.arange(len(is_empty))))
     return Column(column.header, column.cells.iloc[above])
 
 
 def _split(position: int, stamp: str) -> tuple[str, str]:
-    if parts := split_stamp(stamp):
+    if parts := split_stamp(stamp) or split_number(stamp):
         return parts
-    if re.fullmatch(r"\d+([.,]\d+)?(e\+\d+)?", stamp):
-        number = float(stamp.replace(",", "."))
-        if 20_000 < number < 80_000:
-            # Serial days are often saved with five decimals, which is good to the minute only.
-            moment = dt.datetime(1899, 12, 30) + dt.timedelta(minutes=round(number * 1440))
-            return moment.date().isoformat(), moment.time().isoformat()
-        for per_second in (1, 1e3, 1e6, 1e9):
-            if 3e8 < number / per_second < 7e9:
-                moment = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=round(number / per_second))
-                return moment.date().isoformat(), f"{moment.time().isoformat()}Z"
     raise StampError(position, "is not a date. Write it like 2024-01-31 13:00.")

@@ -5,7 +5,8 @@ import re
 import zoneinfo
 from functools import cache
 
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.data._messages import did_you_mean
+from mosaik_digmm.errors import InputError
 
 # Standard time, summer time, hours east of UTC in winter, and a zone that changes between them.
 _SEASONS = (
@@ -65,9 +66,8 @@ def zone_named(name: str) -> dt.tzinfo:
         return zone
     names = list(_zone_names().values())
     cities = [zone for zone in names if zone.casefold().endswith(f"/{name}".casefold())]
-    hint = f"Did you mean '{cities[0]}'?" if cities else suggest(name, names)
-    if not hint.startswith("Did"):
-        hint = "Give one such as Europe/Berlin, America/Chicago, UTC or UTC+01:00."
+    hint = f"Did you mean '{cities[0]}'?" if cities else did_you_mean(name, names)
+    hint = hint or "Give one such as Europe/Berlin, America/Chicago, UTC or UTC+01:00."
     raise InputError(f"Unknown time zone '{name}'. {hint}")
 
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from mosaik_digmm.data._options import Options, listing
+from mosaik_digmm.data._messages import listing
+from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._reading import SeriesFile, name_list
 from mosaik_digmm.data._sources import Source
 
@@ -27,7 +28,9 @@ def read_series(
     The other arguments are those of `read_wind`.
     """
     options = Options(timezone, unit, date_order, decimal, encoding)
-    return SeriesFile(source, options, "series").read(None, name_list(columns), power=power).frame
+    return (
+        SeriesFile(source, options, "series").read(None, name_list(columns), is_power=power).frame
+    )
 
 
 def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:

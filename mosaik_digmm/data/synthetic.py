@@ -40,5 +40,5 @@ def synthetic_wind(
         pd.DataFrame(rating_mw * power_pu(speed), index, sites)
         for speed in (seen + missed, seen + 0.5 * field(streams[3], 0.7, 0.2))
     )
-    ratings = pd.Series(float(rating_mw), pd.Index(sites, name="site"), name="rating_mw")
+    ratings = pd.Series(float(rating_mw), sites)
     return WindData(actual, forecast, ratings, (f"Synthetic wind, seed {seed}",))

@@ -11,9 +11,10 @@ import pandas as pd
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._decoding import read_bytes, to_utf8
 from mosaik_digmm.data._header import Header, Rows, cell_at, filled
-from mosaik_digmm.data._layout import says_site
+from mosaik_digmm.data._messages import listing
 from mosaik_digmm.data._names import (
     UNITS,
+    announces_sites,
     squashed,
     unit_in,
     unit_named,
@@ -22,7 +23,7 @@ from mosaik_digmm.data._names import (
     without_unit,
 )
 from mosaik_digmm.data._numbers import is_number, is_numeric, parse_numbers
-from mosaik_digmm.data._options import Options, listing
+from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._sources import Source, open_table
 from mosaik_digmm.data._table import Column, Table, text
 from mosaik_digmm.errors import InputError
@@ -64,7 +65,7 @@ def read_sites(
     table = open_table(source, _sites_header, options, content="sites", expected=expected)
     table = table.take(_listed_rows(table))
     ratings = [column for column in table.columns if _is_rating(column.header)]
-    named = [c for c in table.columns if _names_site(c.header)] or [
+    named = [c for c in table.columns if _is_site(c.header)] or [
         c for c in table.columns if not c.header and c.sample and not is_numeric(c)
     ]
     if len(ratings) != 1 or not named or not len(table.lines):
@@ -75,7 +76,7 @@ def read_sites(
     site = min(named, key=lambda column: squashed(column.header) != "site")
     index = pd.Index(_site_names(table, site), name="site")
 
-    values = parse_numbers(table, ratings[0], list(filter(is_numeric, ratings)), decimal)
+    values = parse_numbers(table, ratings[0], [], decimal)
     if not (valid := values > 0).all():
         raise table.error(int(valid.argmin()), ratings[0], "is no rating. Give one above 0.")
     unit = unit_in(ratings[0].header) or unit_named(squashed(ratings[0].header)[-2:]) or "MW"
@@ -98,13 +99,13 @@ def _is_rating(header: str) -> bool:
     return _RATING.fullmatch(name) is not None or (not name and unit_in(header) is not None)
 
 
-def _names_site(header: str) -> bool:
-    return squashed(header) == "id" or says_site(header)
+def _is_site(header: str) -> bool:
+    return squashed(header) == "id" or announces_sites(header)
 
 
 def _sites_header(rows: Rows) -> Header | None:
     found = [i for i, row in enumerate(rows) if filled(row) > 1 and any(map(_is_rating, row))]
-    named = [i for i in found if any(map(_names_site, rows[i]))]
+    named = [i for i in found if any(map(_is_site, rows[i]))]
     # Failing that, the first full row, so that the error can list its columns.
     for i in named or found or [i for i, row in enumerate(rows) if filled(row) > 1]:
         below = rows[i + 1] if i + 1 < len(rows) else []

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.data._options import Options, listing, warn
+from mosaik_digmm.data._messages import listing, warn
+from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._pairing import on_common_hours, read_pair
 from mosaik_digmm.data._plausibility import check_pair, check_ratings
 from mosaik_digmm.data._reading import Reading, name_list
@@ -166,7 +167,7 @@ def _with_inferred_ratings(
         )
     if not usable.all():
         warn(f"Left out, for want of values above 0: {listing(list(largest.index[~usable]))}.")
-    rating = largest.mask(power.per_unit, 1.0)[usable].rename("rating_mw").rename_axis("site")
+    rating = largest.mask(power.per_unit, 1.0)[usable]
     warn(
         "No ratings were given, so each site's capacity is inferred as its largest value (1 MW "
         "for p.u. series). Give the real ones with --sites (or the setting sites): a table with "

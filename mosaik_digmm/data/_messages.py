@@ -1,0 +1,33 @@
+"""The parts of the reader's errors and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from mosaik_digmm.errors import DigmmWarning, suggest
+
+
+def option(key: str) -> str:
+    """Name a setting for both the command line and a scenario file."""
+    flag = key.replace("_", "-").replace("columns", "column")
+    return f"--{flag} (or the setting {key})"
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this layer."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DigmmWarning, stacklevel=level)
+
+
+def listing(names: list[str], most: int = 30) -> str:
+    shown = ", ".join(f"'{name}'" for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """Return `suggest`'s question if a name is near, and else '' instead of all the choices."""
+    hint = suggest(name, known)
+    return hint if hint.startswith("Did") else ""
