@@ -38,6 +38,7 @@ class Chooser:
     name: str  # of the table
     layout: Layout
     role: Role | None
+    listed: Sequence[str] = ()  # sites whose names are to stay as they are
     is_power: bool = True
     holds_both: bool = False  # power and forecast
     passed_over: list[str] = dataclasses.field(default_factory=list)  # sites that are not wanted
@@ -155,14 +156,13 @@ class Chooser:
         return names
 
     def _site_names(self, tracks: list[Track]) -> list[str]:
-        trim = site_in if self.role else without_unit if self.is_power else str
         one_column = len(_columns(tracks)) == 1
         names, whole = [], told_apart_by_letter(_columns(self.layout.tracks))
         for track in tracks:
             header = track.column.header
-            own = header if header in whole else trim(header)
+            own = header if header in whole else self._trimmed(header)
             if track.keys:
-                site = " ".join(filter(None, map(trim, track.keys)))
+                site = " ".join(filter(None, map(self._trimmed, track.keys)))
                 name = site if one_column else f"{site} {own}".strip()
             elif one_column and self.is_power and (self.layout.only_site_is_named or not own):
                 name = self.layout.only_site
@@ -170,6 +170,12 @@ class Chooser:
                 name = own
             names.append(name or UNNAMED)
         return names
+
+    def _trimmed(self, name: str) -> str:
+        """Return the site that a header or a cell names."""
+        if name in self.listed or not self.is_power:
+            return name
+        return site_in(name) if self.role else without_unit(name)
 
     def _two_columns(self, header: str) -> InputError:
         return InputError(f"{self.name} has two columns '{header}'. Rename or delete one.")

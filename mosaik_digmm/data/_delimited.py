@@ -12,8 +12,15 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from mosaik_digmm.data import _limits
-from mosaik_digmm.data._header import HEAD_ROWS, TIME_WORDS, Header, HeaderFinder, Rows, cell_at
-from mosaik_digmm.data._names import announces_names, words
+from mosaik_digmm.data._header import (
+    HEAD_ROWS,
+    Header,
+    HeaderFinder,
+    Rows,
+    cell_at,
+    has_time_word,
+)
+from mosaik_digmm.data._names import announces_names
 from mosaik_digmm.data._numbers import MISSING, is_missing, proven_mark
 from mosaik_digmm.data._stamps import is_clock, is_date
 from mosaik_digmm.data._table import Column, Table, text
@@ -37,7 +44,7 @@ def read_delimited(data: bytes, name: str, find: HeaderFinder, decimal: str | No
     skipped = ends[header.first - 1] if header.first else 0
     body = rows[header.first :]
     width = max(len(header.names), *map(len, body), 1)
-    _limits.check_size(name, (width - 20) // 2)
+    _limits.check_count(name, width, "columns")
     names = [cell_at(header.names, j) for j in range(width)]
     if separator == " ":
         names = _with_clock_column(names, body)
@@ -47,7 +54,7 @@ def read_delimited(data: bytes, name: str, find: HeaderFinder, decimal: str | No
         cells = _parsed(data, offset, separator, width, floats, mark)
     except pd.errors.ParserError as error:
         raise _malformed(name, error, skipped) from None
-    lines = np.arange(len(cells[0])) + skipped + 1
+    lines = np.arange(skipped + 1, skipped + 1 + len(cells[0]), dtype=np.uint32)
     columns = [Column(names[j], cells[j], mark if j in floats else None) for j in range(width)]
     table = Table(name, columns, lines, "line", header.preamble, mark if floats else None)
     table.point_is_decimal = separator in ", "
@@ -113,7 +120,7 @@ def _float_columns(names: list[str], body: Rows, decimal: str | None) -> tuple[l
     columns = {
         j: [cell for row in sample if not is_missing(cell := cell_at(row, j))]
         for j, name in enumerate(names)
-        if name and not announces_names(name) and not TIME_WORDS.intersection(words(name))
+        if name and not announces_names(name) and not has_time_word(name)
     }
     for mark in decimal or ".,":
         plain = re.compile(rf"-?\d+(?:[{mark}]\d+)?(?:[eE][+-]?\d+)?")

@@ -36,6 +36,10 @@ def filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
+def has_time_word(name: str) -> bool:
+    return not TIME_WORDS.isdisjoint(words(name))
+
+
 def series_header(rows: Rows) -> Header | None:
     """Return the header that stands above the first row with a time stamp and a value."""
     found = _first_dated_row(rows) or _first_numbered_row(rows)
@@ -92,7 +96,7 @@ def _first_numbered_row(rows: Rows) -> tuple[int, int] | None:
     """Serve tables whose times are numbers: Year/Month/Day, serial days or epoch seconds."""
     for i, row in enumerate(rows):
         for j, name in enumerate(row):
-            if filled(row) > 1 and not is_number(name) and TIME_WORDS.intersection(words(name)):
+            if filled(row) > 1 and not is_number(name) and has_time_word(name):
                 for k in range(i + 1, min(i + 4, len(rows))):
                     if is_number(cell_at(rows[k], j)) and sum(map(is_number, rows[k])) > 1:
                         return k, j
@@ -101,9 +105,11 @@ def _first_numbered_row(rows: Rows) -> tuple[int, int] | None:
 
 def _is_unit_row(row: list[str], time_at: int, upper: list[str]) -> bool:
     cells = [(cell, upper[j]) for j, cell in enumerate(row) if j != time_at and cell]
+    # In "time,A,B" under a title, A is a site and not amperes.
+    is_header = has_time_word(row[time_at]) and not has_time_word(upper[time_at])
     units = sum(
         bool(unit_named(cell) or re.fullmatch(r"[\[(].*[\])]|-|units?", cell))
-        or (len(cell) <= 8 and has_other_unit(f"[{cell}]"))
+        or (not (is_header and len(cell) == 1) and len(cell) <= 8 and has_other_unit(f"[{cell}]"))
         for cell, _ in cells
     )
     return (

@@ -18,7 +18,7 @@ from mosaik_digmm.data._names import (
     usual_spellings,
     words,
 )
-from mosaik_digmm.data._numbers import is_missing, is_numeric
+from mosaik_digmm.data._numbers import is_missing, is_numeric, looks_measured
 from mosaik_digmm.data._table import Column, Table, combined, first_rows
 
 _COUNTERS = ("", "index", "row", "no", "nr", "n", "id", "unnamed0")
@@ -57,9 +57,11 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
     is_long = len(distinct) < 0.75 * len(times)
     numeric, labels, unit = [], [], None
     for column in table.columns:
-        if column in time_columns or _is_counter(column):
+        if column.is_series:
+            numeric.append(column)
+        elif column in time_columns or _is_counter(column):
             continue
-        if not column.is_float and _holds_units(column):
+        elif not column.is_float and _holds_units(column):
             unit = column
         elif _holds_names(column, is_long) or not is_numeric(column):
             labels.append(column)
@@ -79,7 +81,7 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
         keys[position] = labels[labels.index(column)] = _respelt(column, keys, time_codes)
     groups = combined(keys, len(times))
     firsts = first_rows(groups)
-    _limits.check_size(table.name, len(firsts) // 2)  # power and forecast may be a group each
+    _limits.check_count(table.name, len(firsts), "series")
     for column in keys:
         if "" in column.distinct and len(keys) == 1:
             row = column.first_row(column.distinct.index(""))
@@ -115,7 +117,7 @@ def _respelt(column: Column, keys: list[Column], time_codes: np.ndarray) -> Colu
 
 def _distinct_rows(columns: list[Column], time_codes: np.ndarray) -> int:
     """Count the rows that differ in time or in one of the columns."""
-    codes = combined(columns, len(time_codes))
+    codes = combined(columns, len(time_codes)).astype(np.int64)
     return len(pd.unique(codes * (int(time_codes.max()) + 1) + time_codes))
 
 
@@ -132,8 +134,9 @@ def _holds_names(column: Column, is_long: bool) -> bool:
         return False
     if not is_numeric(column) or all(map(is_missing, column.sample)):
         return True
-    count = len(column.distinct)
-    return 2 * count <= len(column.cells) if is_long else squashed(column.header) in ("site", "id")
+    if is_long:
+        return 2 * len(column.distinct) <= len(column.cells)
+    return squashed(column.header) in ("site", "id") and not looks_measured(column)
 
 
 def _is_counter(column: Column) -> bool:

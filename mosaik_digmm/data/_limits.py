@@ -17,6 +17,15 @@ def check_bytes(name: str, size: int) -> None:
         )
 
 
+def check_count(name: str, count: int, what: str) -> None:
+    """Refuse more columns or series than power, forecast and times of the most sites fill."""
+    if count > 2 * MAX_SITES + 20:
+        raise InputError(
+            f"{name}: {count:,} {what} are more than the limit of {MAX_SITES:,} sites needs. "
+            "Export fewer."
+        )
+
+
 def check_size(name: str, sites: int, hours: int = 0) -> None:
     if sites > MAX_SITES:
         raise InputError(f"{name}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use fewer.")

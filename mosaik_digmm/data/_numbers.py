@@ -51,6 +51,16 @@ def is_numeric(column: Column) -> bool:
     return 5 * numbers >= len(filled)
 
 
+def is_fraction(cell: str) -> bool:
+    return re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) is not None
+
+
+def looks_measured(column: Column) -> bool:
+    """Say whether a column holds varying fractions, as no name, flag or UTC offset does."""
+    cells = set(column.sample)
+    return 2 * sum(map(is_fraction, cells)) > len(cells) > 2
+
+
 def proven_mark(cells: Iterable[Cell]) -> str | None:
     """Return the decimal mark of the first cell that can be read in one way only."""
     for cell in cells:

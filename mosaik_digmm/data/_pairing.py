@@ -11,7 +11,7 @@ from mosaik_digmm.data._messages import listing, option, warn
 from mosaik_digmm.data._names import site_key, spelt_as
 from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._reading import Reading, SeriesFile
-from mosaik_digmm.data._sources import Source
+from mosaik_digmm.data._sources import Source, is_same_source
 from mosaik_digmm.errors import InputError, suggest
 
 
@@ -24,14 +24,10 @@ def read_pair(
     sites: Sequence[str] = (),
 ) -> tuple[Reading, Reading]:
     """Return both with the same site names in the same order: those of `sites`, if given."""
-    first = second = SeriesFile(actual, options, "actual")
-    is_frame = isinstance(actual, pd.DataFrame) or isinstance(forecast, pd.DataFrame)
-    same = forecast is None or forecast is actual or (not is_frame and str(forecast) == str(actual))
-    if not same and forecast is not None:
-        second = SeriesFile(forecast, options, "forecast")
-    elif "#" in first.table.name and "#" not in str(actual):  # a workbook with a sheet for each
-        second = SeriesFile(actual, options, "forecast")
-    both = first.table.name == second.table.name and same
+    first, second = _opened(
+        actual, forecast, actual_columns or sites, forecast_columns or sites, options
+    )
+    both = first is second
 
     # The side whose columns are named says which sites to look for in the other.
     if forecast_columns and not actual_columns:
@@ -51,25 +47,43 @@ def read_pair(
             f"file, or choose with {option('actual_columns')} and {option('forecast_columns')}."
         )
 
-    named = bool(actual_columns and forecast_columns)
-    long = len(first.layout.rows) > 1 or len(second.layout.rows) > 1
+    both_named = bool(actual_columns and forecast_columns)
+    is_long = len(first.layout.rows) > 1 or len(second.layout.rows) > 1
     count = len(power.sites)
     one_each = count == len(predicted.sites) == 1
-    listed = min(len(actual_columns), len(forecast_columns)) >= count == len(predicted.sites)
-    if named and not long and not listed:
+    named_in_order = (
+        min(len(actual_columns), len(forecast_columns)) >= count == len(predicted.sites)
+    )
+    if both_named and not is_long and not named_in_order:
         raise InputError(
             f"{count} actual and {len(predicted.sites)} forecast columns are chosen. They pair in "
             "order, so choose equally many."
         )
     either_named = bool(actual_columns or forecast_columns)
-    if listed or (one_each and (either_named or UNNAMED in power.sites + predicted.sites)):
+    if named_in_order or (one_each and (either_named or UNNAMED in power.sites + predicted.sites)):
         power, predicted = _in_order(power, predicted)
     elif not sites:
-        power, predicted = _by_name(power, predicted, is_chosen=named)
+        power, predicted = _by_name(power, predicted, is_chosen=both_named)
     if sites:
         power, predicted = _listed(power, sites), _listed(predicted, sites)
     _check_clocks(power, predicted)
     return power, predicted
+
+
+def _opened(
+    actual: Source,
+    forecast: Source | None,
+    actual_names: Sequence[str],
+    forecast_names: Sequence[str],
+    options: Options,
+) -> tuple[SeriesFile, SeriesFile]:
+    """Return the same object twice if one table holds both."""
+    first = SeriesFile(actual, options, "actual", actual_names)
+    if forecast is None or is_same_source(actual, forecast):
+        if not first.table.is_one_of_several:
+            return first, first
+        forecast = actual  # a workbook with a sheet for each
+    return first, SeriesFile(forecast, options, "forecast", forecast_names)
 
 
 def _in_order(power: Reading, predicted: Reading) -> tuple[Reading, Reading]:

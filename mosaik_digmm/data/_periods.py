@@ -38,7 +38,7 @@ def seconds_of_day(table: Table, parts: dict[str, Column]) -> tuple[np.ndarray, 
         minutes = counts["minute"]
         if minutes.max() > 59:
             raise table.error(int(minutes.argmax()), parts["minute"], "is no minute. Correct it.")
-        seconds += 60 * minutes
+        seconds += 60 * minutes + counts.get("second", 0)
     elif "period" in parts:
         periods = counts["period"]
         if periods.max() > 25:

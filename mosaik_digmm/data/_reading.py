@@ -14,10 +14,10 @@ from mosaik_digmm.data._hourly import Averager, checked_span, spelt_step
 from mosaik_digmm.data._layout import Track, find_layout
 from mosaik_digmm.data._messages import listing, option, warn
 from mosaik_digmm.data._names import UNITS, Role, told_apart_by_letter, unit_in, unit_named
-from mosaik_digmm.data._numbers import parse_numbers
+from mosaik_digmm.data._numbers import is_numeric, parse_numbers
 from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._sources import Source, open_table
-from mosaik_digmm.data._table import Column
+from mosaik_digmm.data._table import Column, Table
 from mosaik_digmm.data._time_columns import find_time_columns
 from mosaik_digmm.data._timeline import read_timeline, stamped_rows
 from mosaik_digmm.errors import InputError
@@ -60,9 +60,13 @@ class Reading:
 class SeriesFile:
     """A table whose times and layout are known, from which series can be chosen."""
 
-    def __init__(self, source: Source, options: Options, content: str) -> None:
+    def __init__(
+        self, source: Source, options: Options, content: str, wanted: Sequence[str]
+    ) -> None:
+        """Open `source`. `wanted` are the names of the sites or columns that the user gave."""
         expected = "a row of column names, then rows with a time like 2024-01-31 13:00 and values"
         table = open_table(source, series_header, options, content=content, expected=expected)
+        _mark_series(table, wanted)
         keep = stamped_rows(table, find_time_columns(table)) if len(table.lines) else None
         if keep is None or not keep.any():
             raise InputError(f"{table.name} has no data rows. It needs {expected}.")
@@ -92,7 +96,7 @@ class SeriesFile:
         is_power: bool = True,
         holds_both: bool = False,
     ) -> Reading:
-        chooser = Chooser(self.table.name, self.layout, role, is_power, holds_both)
+        chooser = Chooser(self.table.name, self.layout, role, sites, is_power, holds_both)
         tracks = chooser.named(columns) if columns else chooser.unnamed(self.layout.tracks, sites)
         names = chooser.site_names(tracks)
         if role and not columns and all(track.role not in (role, None) for track in tracks):
@@ -181,11 +185,21 @@ class SeriesFile:
         return stated or self._title_unit() or "MW"
 
     def _title_unit(self) -> str | None:
-        # "Rated 2000 kW" is about something else.
-        lines = [re.sub(r"\d\s*[kMG]Wh?", "", line) for line in self.table.preamble]
+        # "Rated 2000 kW" and "EUR/MWh" are about something else.
+        other = re.compile(r"(?:\d|(?:[€$£]|\b(?![KMG]WH)[A-Z]{3})\s*/)\s*[kMG]Wh?")
+        lines = [other.sub("", line) for line in self.table.preamble]
         units = {unit_in(line) for line in lines if not re.search(r"(?i)capac|rated|rating", line)}
         units.discard(None)
         return units.pop() if len(units) == 1 else None
+
+
+def _mark_series(table: Table, names: Sequence[str]) -> None:
+    """If every name heads a column of numbers, those are series, even "site", "id" or "SP"."""
+    # Of two columns named "time", the first holds the stamps.
+    by_header = {column.header: column for column in table.columns}
+    if all(name in by_header and is_numeric(by_header[name]) for name in names):
+        for name in names:
+            by_header[name].is_series = True
 
 
 def name_list(names: Sequence[str] | str | None) -> list[str]:

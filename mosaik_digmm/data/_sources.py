@@ -34,10 +34,7 @@ def open_table(
         raise InputError(
             f"The {content} must be a path or a DataFrame, not {type(source).__name__}."
         )
-    path, sheet = Path(source).expanduser(), None
-    if "#" in path.name and not os.path.exists(path):  # noqa: PTH110 (never raises)
-        file, _, sheet = path.name.rpartition("#")
-        path = path.with_name(file) if file else path
+    path, sheet = _path_and_sheet(source)
     name, data = str(path), read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         table = _from_workbook(data, name, find, sheet, content)
@@ -56,6 +53,22 @@ def open_table(
     if table is None or not len(table.lines):
         raise InputError(f"{name} has no data rows under a header. It needs {expected}.")
     return table
+
+
+def is_same_source(one: Source, other: Source) -> bool:
+    if isinstance(one, str | os.PathLike) and isinstance(other, str | os.PathLike):
+        return Path(one).expanduser().absolute() == Path(other).expanduser().absolute()
+    return one is other
+
+
+def _path_and_sheet(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Part "book.xlsx#Sheet", unless the # belongs to the file's name."""
+    path = Path(source).expanduser()
+    file, _, sheet = path.name.rpartition("#")
+    exists = os.path.exists  # unlike Path.exists, it never raises
+    if file and not exists(path) and exists(path.parent / file):
+        return path.parent / file, sheet
+    return path, None
 
 
 def _from_frame(frame: pd.DataFrame, name: str, line_word: str = "row") -> Table:
@@ -107,6 +120,8 @@ def _from_workbook(
         fitting = [title for title in tables if title.casefold().strip() == sheet.casefold()]
     elif len(tables) > 1:
         fitting = [title for title in tables if content in (role_in(title), squashed(title))]
+        for table in tables.values():
+            table.is_one_of_several = True
     else:
         fitting = list(tables)
     if tables and len(fitting) != 1:

@@ -50,6 +50,7 @@ class Column:
     header: str
     cells: pd.Series
     decimal: str | None = None  # the mark by which its floats were parsed from text
+    is_series: bool = False  # by the user's word, whatever its header suggests
 
     @property
     def is_float(self) -> bool:
@@ -104,6 +105,7 @@ class Table:
     decimal: str | None = None  # the mark that the file has been seen to use
     point_is_decimal: bool = True  # false where 1.234 may be a thousand and more
     short_lines: list[int] = field(default_factory=list)
+    is_one_of_several: bool = False  # a sheet that was picked by its title, not by the user
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.line_word} {self.lines[row]}"
@@ -121,12 +123,13 @@ class Table:
 
 def combined(columns: list[Column], rows: int) -> np.ndarray:
     """Number the distinct combinations of cells in the order in which they first appear."""
-    codes = np.zeros(rows, np.int64)
-    for column in columns:
-        codes = pd.factorize(codes * len(column.distinct) + column.codes)[0]
+    codes = columns[0].codes if columns else np.zeros(rows, np.int32)
+    for column in columns[1:]:
+        codes = pd.factorize(codes.astype(np.int64) * len(column.distinct) + column.codes)[0]
     return codes
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Return the first row of each code that `combined` gave."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    highest = np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(highest[-1] + 1, dtype=highest.dtype))

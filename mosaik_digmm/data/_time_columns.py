@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from mosaik_digmm.data._header import TIME_WORDS
 from mosaik_digmm.data._messages import listing
 from mosaik_digmm.data._names import squashed, vocabulary, words
+from mosaik_digmm.data._numbers import is_fraction, looks_measured
 from mosaik_digmm.data._stamps import is_clock, is_date, split_number, split_stamp
 from mosaik_digmm.data._table import Column, Table
 from mosaik_digmm.data._zones import find_zone
@@ -37,7 +38,7 @@ class TimeColumns:
     clock: Column | None = None
     zone: Column | None = None
     repeat_flag: Column | None = None
-    parts: dict[str, Column] = field(default_factory=dict)  # hour, minute, period
+    parts: dict[str, Column] = field(default_factory=dict)  # hour, minute, second, period
     every: list[Column] = field(default_factory=list)  # with those passed over: none holds values
 
 
@@ -61,10 +62,6 @@ def _part_named(header: str) -> str | None:
     if core[1:] == ["day"]:  # "hour of day"
         core = core[:1]
     return next((p for p, names in _PARTS.items() if len(core) == 1 and core[0] in names), None)
-
-
-def _is_fraction(cell: str) -> bool:
-    return re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) is not None
 
 
 def _is_time_number(cell: str) -> bool:
@@ -115,8 +112,9 @@ def _rank(column: Column) -> tuple[bool, ...]:
 
 
 def find_time_columns(table: Table) -> TimeColumns:
-    dates = sorted(filter(_holds_dates, table.columns), key=_rank)
-    others = [column for column in table.columns if column not in dates]
+    columns = [column for column in table.columns if not column.is_series]
+    dates = sorted(filter(_holds_dates, columns), key=_rank)
+    others = [column for column in columns if column not in dates]
     clocks = sorted((c for c in others if not c.is_float and _holds_clocks(c)), key=_rank)
     found = TimeColumns([], every=[*dates, *clocks])
     parts: dict[str, Column] = {}
@@ -125,9 +123,11 @@ def find_time_columns(table: Table) -> TimeColumns:
         if column in clocks:
             continue
         # A site may be called SP or MO too, but its values are not whole numbers.
-        if (part := _part_named(column.header)) and not _mostly(column, _is_fraction):
+        if (part := _part_named(column.header)) and not _mostly(column, is_fraction):
             if part != "period" or _mostly(column, lambda cell: cell[0].isdigit()):  # not "PT15M"
                 parts.setdefault(part, column)
+        elif looks_measured(column):
+            continue
         elif re.fullmatch(r"dst(flag)?|repeated\w*|(is)?(dst|summertime)", name):
             found.repeat_flag = column
         elif name in ("timezone", "tz", "zeitzone", "utcoffset", "offset") or (
@@ -155,7 +155,8 @@ def find_time_columns(table: Table) -> TimeColumns:
     if clocks:
         found.clock = clocks[0]
     else:
-        found.parts = {part: parts[part] for part in ("hour", "minute", "period") if part in parts}
+        counted = ("hour", "minute", "period", *(["second"] if "minute" in parts else []))
+        found.parts = {part: parts[part] for part in counted if part in parts}
         # A column just called "Time" may count hours too.
         for column in others:
             if not found.parts and squashed(column.header) in ("time", "zeit", "uhrzeit"):

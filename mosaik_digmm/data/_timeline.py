@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.data._messages import option
+from mosaik_digmm.data._messages import option, warn
 from mosaik_digmm.data._names import squashed
 from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._periods import seconds_of_day
@@ -68,14 +68,22 @@ def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
     timed = found.clock or next(iter(found.parts.values()), None)
     rows = np.flatnonzero(~keep)
     cells_by_column = [other.cells.iloc[rows].tolist() for other in table.columns]
-    keep = keep.copy()
+    keep, unstamped = keep.copy(), []
     for row, *raw in zip(rows, *cells_by_column, strict=True):
         cells = [text(cell) for cell in raw]
         stamp = cells[table.columns.index(column)]
         if timed and not stamp and cells[table.columns.index(timed)][:1].isdigit():
             keep[row] = True  # the date stands only in a day's first row
-        elif row < last and not _is_remark(stamp, cells, column.header):
-            raise table.error(row, column, "is not a date. Correct it, or delete the row.")
+        elif not _is_remark(stamp, cells, column.header):
+            if row < last:
+                raise table.error(row, column, "is not a date. Correct it, or delete the row.")
+            if not stamp or stamp.startswith("#"):  # empty, or a spreadsheet's error
+                unstamped.append(row)
+    if len(unstamped) > 1:  # one may be a total without a label
+        warn(
+            f"{table.place(unstamped[0])}: {len(unstamped):,} rows from here on have values but no "
+            "time, and are left out. Fill in their times, or delete them."
+        )
     return keep
 
 
@@ -100,7 +108,7 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
     header = " ".join(column.header for column in sources)
     zone = _default_zone(table, header, options)
     if found.parts:
-        return _from_parts(table, found, stamps, zone)
+        return _from_parts(table, found, stamps, _zone_throughout(found.zone) or zone)
 
     if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1:
         raise table.error(
@@ -133,7 +141,9 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
             row = int(these[stamps.codes].argmax())
             raise table.error(row, sources[-1], f"{problem}. Name it with {option('timezone')}.")
     name = ", ".join(sorted(set(names))) or None
-    return Timeline(start[stamps.codes], later[stamps.codes], name, marks_end, _repeats(found))
+    starts = start[stamps.codes]
+    laters = starts if np.array_equal(start, later) else later[stamps.codes]
+    return Timeline(starts, laters, name, marks_end, _repeats(found))
 
 
 def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | None:
@@ -146,6 +156,12 @@ def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | No
         if said := re.search(r"(?i)(?:time ?zone|zeitzone|times? (?:are )?in)\W+(.*)", line):
             return zone_in(said[1])
     return None
+
+
+def _zone_throughout(column: Column | None) -> dt.tzinfo | None:
+    """Return the zone of a column that names only one, or its winter and summer time."""
+    labels = list(filter(None, column.texts)) if column else []
+    return find_zone("/".join(labels)) or find_zone("/".join(reversed(labels)))
 
 
 def _localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:

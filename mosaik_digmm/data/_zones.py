@@ -29,7 +29,9 @@ _PREVAILING = {
 }
 # Continental operators write these for the local clock all year round.
 _ALL_YEAR = ("WET", "CET", "MEZ", "EET")
-_OFFSET = re.compile(r"(?i)(?:UTC|GMT)?\s*([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
+_SIGN = "[-+\u2212\u2013]"
+_OFFSET = re.compile(rf"(?:UTC|GMT)?\s*({_SIGN})\s*(0?\d|1[0-4])(?:[:.]?([0-5]\d)|[.,](\d|75))?")
+_UTC = re.compile(rf"(?i)(?:UTC|GMT)(\s*{_SIGN}\s*\d+(?:[:.,]\d+)?)?(?:(?![a-z/])|(?=time|date))")
 
 
 @cache
@@ -47,7 +49,9 @@ def find_zone(name: str, beside: frozenset[str] = frozenset()) -> dt.tzinfo | No
     if upper in ("Z", "UTC", "GMT"):
         return dt.UTC
     if offset := _OFFSET.fullmatch(upper):
-        return _fixed(int(f"{offset[1]}1") * (int(offset[2]) + int(offset[3] or 0) / 60))
+        sign, whole, minutes, decimals = offset.groups("0")
+        east = float(f"{whole}.{decimals}") + int(minutes) / 60
+        return _fixed(east if sign == "+" else -east)
     for winter, summer, hours, zone in _SEASONS:
         if upper == summer:
             return _fixed(hours + 1)
@@ -64,6 +68,11 @@ def find_zone(name: str, beside: frozenset[str] = frozenset()) -> dt.tzinfo | No
 def zone_named(name: str) -> dt.tzinfo:
     if zone := find_zone(str(name)):
         return zone
+    if str(name).strip().upper() == "CST":
+        raise InputError(
+            "The time zone 'CST' may be America/Chicago, UTC-06:00 or Asia/Shanghai. Give one of "
+            "these."
+        )
     names = list(_zone_names().values())
     cities = [zone for zone in names if zone.casefold().endswith(f"/{name}".casefold())]
     hint = f"Did you mean '{cities[0]}'?" if cities else did_you_mean(name, names)
@@ -73,7 +82,9 @@ def zone_named(name: str) -> dt.tzinfo:
 
 def zone_in(header: str) -> dt.tzinfo | None:
     """Return the zone that a header such as "HourUTC" or "Time (CET/CEST)" names."""
-    if found := re.search(r"(?i)(?:UTC|GMT)(\s*[+-]\d{1,2}(?::?\d\d)?)?(?![a-z/])", header):
+    if found := re.search(r"Etc/GMT[+-]\d+", header):  # whose sign is the other way round
+        return find_zone(found[0])
+    if found := _UTC.search(header):
         return find_zone(found[1] or "UTC")
     for name in re.findall(r"[A-Za-z]+(?:/[A-Za-z_]+)+", header):
         if zone := find_zone(name):

@@ -55,7 +55,7 @@ def import_files(
             check_pair(power.frame, predicted.frame)
     else:
         readings = {
-            role: SeriesFile(source, options, role).read(role, columns[role])
+            role: SeriesFile(source, options, role, columns[role]).read(role, columns[role])
             for role, source in sources.items()
         }
 

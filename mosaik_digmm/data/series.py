@@ -28,9 +28,8 @@ def read_series(
     The other arguments are those of `read_wind`.
     """
     options = Options(timezone, unit, date_order, decimal, encoding)
-    return (
-        SeriesFile(source, options, "series").read(None, name_list(columns), is_power=power).frame
-    )
+    names = name_list(columns)
+    return SeriesFile(source, options, "series", names).read(None, names, is_power=power).frame
 
 
 def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:

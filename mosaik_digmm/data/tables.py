@@ -63,17 +63,14 @@ def read_sites(
     expected = "the columns site and capacity_mw, and a row for each site"
     options = Options(decimal=decimal, encoding=encoding)
     table = open_table(source, _sites_header, options, content="sites", expected=expected)
-    table = table.take(_listed_rows(table))
+    table = table.take(_listed_rows(table, _site_column(table)))
+    site = _site_column(table)
     ratings = [column for column in table.columns if _is_rating(column.header)]
-    named = [c for c in table.columns if _is_site(c.header)] or [
-        c for c in table.columns if not c.header and c.sample and not is_numeric(c)
-    ]
-    if len(ratings) != 1 or not named or not len(table.lines):
+    if len(ratings) != 1 or site is None or not len(table.lines):
         headers = listing([column.header for column in table.columns if column.header])
         raise InputError(f"{table.name} needs {expected}, and one rating only. It has {headers}.")
     _limits.check_size(table.name, len(table.lines))
     _refuse_loose_numbers(table, ratings[0])
-    site = min(named, key=lambda column: squashed(column.header) != "site")
     index = pd.Index(_site_names(table, site), name="site")
 
     values = parse_numbers(table, ratings[0], [], decimal)
@@ -103,6 +100,13 @@ def _is_site(header: str) -> bool:
     return squashed(header) == "id" or announces_sites(header)
 
 
+def _site_column(table: Table) -> Column | None:
+    named = [c for c in table.columns if _is_site(c.header)] or [
+        c for c in table.columns if not c.header and c.sample and not is_numeric(c)
+    ]
+    return min(named, key=lambda column: squashed(column.header) != "site", default=None)
+
+
 def _sites_header(rows: Rows) -> Header | None:
     found = [i for i, row in enumerate(rows) if filled(row) > 1 and any(map(_is_rating, row))]
     named = [i for i in found if any(map(_is_site, rows[i]))]
@@ -118,7 +122,7 @@ def _sites_header(rows: Rows) -> Header | None:
     return None
 
 
-def _listed_rows(table: Table) -> np.ndarray:
+def _listed_rows(table: Table, site: Column | None = None) -> np.ndarray:
     """Mark all rows but empty ones, comments and a closing total."""
     rows = [
         list(filter(None, map(text, row)))
@@ -127,7 +131,10 @@ def _listed_rows(table: Table) -> np.ndarray:
     keep = np.array([bool(row) and not re.match(r"#(\s|\D*$)|```", row[0]) for row in rows], bool)
     if keep.sum() > 1:
         last = np.flatnonzero(keep)[-1]
-        keep[last] = not _TOTALS.intersection(map(squashed, rows[last]))
+        # A row that names a site is no total, even if its owner is called Total.
+        name = text(site.cells.iloc[last]) if site else ""
+        labels = [name] if name else rows[last]
+        keep[last] = not _TOTALS.intersection(map(squashed, labels))
     return keep
 
 

@@ -251,3 +251,19 @@ def test_limits(save, monkeypatch, limit):
 def test_unknown_options(key):
     with pytest.raises(InputError, match="'odd'"):
         read_series(TABLE, **{key: "odd"})
+
+
+def test_too_many_columns_are_counted(save, monkeypatch):
+    monkeypatch.setattr(_limits, "MAX_SITES", 1)
+    with pytest.raises(InputError, match="31 columns"):
+        read_series(save(f"time{',a' * 30}\n2024-01-01 00:00{',1' * 30}\n"))
+
+
+def test_a_price_in_the_title_is_no_unit(save):
+    path = save("Wind, and prices in EUR/MWh\ntime,a\n2024-01-01 00:00,1\n2024-01-01 00:30,1\n")
+    assert read_series(path)["a"].tolist() == [1]
+
+
+def test_a_missing_file_keeps_the_hash_in_its_name(tmp_path):
+    with pytest.raises(InputError, match=r"no file .*farm #2\.csv"):
+        read_series(tmp_path / "farm #2.csv")

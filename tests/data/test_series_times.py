@@ -207,3 +207,44 @@ def test_values_are_not_taken_for_times(save):
     assert frame.to_dict("index") == {
         pd.Timestamp("2024-01-01 05:00Z"): {"day_ahead": 45322, "SP": 1.5}
     }
+
+
+@pytest.mark.parametrize(
+    ("header", "start"),
+    [
+        ("time (UTC\u221205:00)", "17:30"),
+        ("time (UTC + 1)", "11:30"),
+        ("time (UTC+5.5)", "07:00"),
+        ("time (UTC+5.30)", "07:00"),
+        ("time (UTC+5.75)", "06:45"),
+        ("time (Etc/GMT-1)", "11:30"),
+        ("UTCTime", "12:30"),
+    ],
+)
+def test_offsets_in_a_header(read, header, start):
+    stamps = pd.date_range("2024-01-01 12:30", periods=4, freq="15min")
+    hours = pd.date_range(f"2024-01-01 {start}Z", periods=4, freq="15min").floor("h")
+    assert read(stamps, header).to_dict() == pd.Series(range(4)).groupby(hours).mean().to_dict()
+
+
+def test_cst_is_asked_about(read):
+    with pytest.raises(InputError, match=r"America/Chicago.*Asia/Shanghai"):
+        read(["2024-07-01 01:00"], timezone="CST")
+
+
+def test_a_zone_column_beside_numbered_hours(read):
+    stamps = [f"2024-10-27;{hour}" for hour in ("0;CEST", "1;CEST", "2;CEST", "2;CET", "3;CET")]
+    assert_hours(read(stamps, "Date;Hour;Timezone"), "2024-10-26 22:00Z", range(5))
+    series = read(["2024-07-01;0;UTC"], "Date;Hour;tz", timezone="Europe/Berlin")
+    assert_hours(series, "2024-07-01 00:00Z", [0])
+
+
+def test_a_column_of_seconds(read):
+    stamps = ["2024-01-01;0;0;0", "2024-01-01;0;0;30", "2024-01-01;0;1;0"]
+    assert_hours(read(stamps, "Date;Hour;Minute;Second"), "2024-01-01", [1])
+
+
+@pytest.mark.parametrize("stamp", ["", "#VALUE!"])
+def test_values_below_the_last_stamp_warn(read, stamp):
+    with pytest.warns(DigmmWarning, match="line 4: 2 rows.*no time"):
+        assert len(read(["2024-01-01 00:00", "2024-01-01 01:00", stamp, stamp])) == 2

@@ -82,3 +82,9 @@ def test_edges_with_other_columns(save):
         read_edges(save("a,b,c\nb,c,d\n"))
     with pytest.raises(InputError, match="line 2"):
         read_edges(save("a,b\nc,\n"))
+
+
+def test_a_last_site_whose_owner_is_total_stays(save):
+    rows = "owner,site,capacity_mw\nEDF,a,1\nTotal,b,2\n"
+    for content in (rows, rows + "Total,,3\n"):
+        assert list(read_sites(save(content)).index) == ["a", "b"]

@@ -49,10 +49,10 @@ def test_pairing_by_name(save, actual, forecast):
 
 def test_a_sheet_for_each(tmp_path):
     pytest.importorskip("openpyxl")
-    with pd.ExcelWriter(tmp_path / "wind.xlsx") as book:
+    with pd.ExcelWriter(tmp_path / "farm #2.xlsx") as book:
         FORECAST.to_excel(book, sheet_name="Forecast")
         POWER.to_excel(book, sheet_name="Actual")
-    assert_is_example(read_wind(tmp_path / "wind.xlsx", sites=RATINGS))
+    assert_is_example(read_wind(tmp_path / "farm #2.xlsx", sites=RATINGS))
 
 
 def test_chosen_columns_pair_in_order():
@@ -161,3 +161,16 @@ def test_swapped_files_and_contradicted_units_warn():
         read_wind(FORECAST.add_suffix(" forecast"), POWER, RATINGS)
     with pytest.warns(DigmmWarning, match="says kW, but is read in MW"):
         assert_is_example(read_wind(POWER.add_suffix(" kW"), FORECAST, RATINGS, unit="mw"))
+
+
+def test_two_series_that_print_alike_are_two_sources():
+    power = pd.Series(1.0, pd.date_range("2024", periods=70, freq="h"), name="north")
+    forecast = power.mask(power.index == power.index[30], 2.0)
+    assert read_wind(power, forecast, {"north": 3}).forecast_mw["north"].max() == 2
+
+
+def test_one_file_by_two_paths_is_not_its_own_forecast(save, monkeypatch):
+    path = save(POWER.to_csv())
+    monkeypatch.chdir(path.parent)
+    with pytest.raises(InputError, match="no column is marked as the forecast"):
+        read_wind(path, f"./{path.name}", RATINGS)
