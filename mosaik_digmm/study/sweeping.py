@@ -3,20 +3,16 @@
 import contextlib
 import itertools
 import json
-import multiprocessing
 import os
-import threading
-from collections.abc import Iterator, Mapping, Sequence, Sized
-from concurrent import futures
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import psutil
 
 from mosaik_digmm.data.writing import write_table
-from mosaik_digmm.errors import DigmmError, InputError, RunError, import_extra
+from mosaik_digmm.errors import DigmmError, InputError, RunError
 from mosaik_digmm.study.assess import assess
 from mosaik_digmm.study.folder import refuse_overwriting
 from mosaik_digmm.study.loading import ScenarioFile
@@ -24,9 +20,9 @@ from mosaik_digmm.study.results import write_json
 from mosaik_digmm.study.scenario import full_key
 from mosaik_digmm.study.study import Progress, Study, no_progress
 from mosaik_digmm.study.walk import walk
+from mosaik_digmm.study.workers import Row, WorkersLost, on_cluster, on_cores
 
 MAX_CASES = 10_000
-Row = dict[str, Any]
 
 
 def sweep(
@@ -44,6 +40,8 @@ def sweep(
 
     A failed case has its message in `error`. With `out`, each finished case is kept there, and
     the same call goes on where it stopped. `scheduler` is the address of a Dask scheduler.
+    If the workers or the scheduler are lost, it raises RunError; but where there are finished
+    cases and no `out` to keep them, it returns, with that message as the others' `error`.
     The local workers are spawned, so a script must call this under `if __name__ == "__main__"`.
     """
     file = ScenarioFile.read(scenario)
@@ -71,17 +69,34 @@ def sweep(
                 rows[number] = json.loads(_case_path(folder, study).read_text(encoding="utf-8"))
     waiting = {number: study for number, study in studies.items() if number not in rows}
     progress("Cases", len(rows), len(cases))
-    finished = _on_cluster(waiting, scheduler) if scheduler else _on_cores(waiting, workers)
-    for number, row in finished if waiting else ():
-        rows[number] = row
-        if folder and "error" not in row:
-            write_json(_case_path(folder, studies[number]), row)
-        progress("Cases", len(rows), len(cases))
+    finished = (
+        on_cluster(run_case, waiting, scheduler)
+        if scheduler
+        else on_cores(run_case, waiting, workers)
+    )
+    stopped = ""
+    try:
+        for number, row in finished if waiting else ():
+            rows[number] = row
+            if folder and "error" not in row:
+                write_json(_case_path(folder, studies[number]), row)
+            progress("Cases", len(rows), len(cases))
+    except WorkersLost as error:
+        if all("error" in row for row in rows.values()):
+            raise
+        stopped = str(error)
 
-    table = pd.DataFrame([_cells(case) | rows[number] for number, case in enumerate(cases)])
+    table = pd.DataFrame(
+        [_cells(case) | rows.get(n, {"error": stopped}) for n, case in enumerate(cases)]
+    )
     table["error"] = table.pop("error").fillna("") if "error" in table else ""
     if folder:
         write_table(folder / "sweep.csv", table)
+        if stopped:
+            raise RunError(
+                f"{stopped} {(table.error == '').sum()} of {len(cases)} cases are finished and "
+                f"kept. Sweep into {folder} again to go on."
+            )
     return table
 
 
@@ -111,7 +126,7 @@ def _common_start(file: ScenarioFile, cases: list[Row]) -> int:
 
 def _share_data(study: Study, earlier: dict[int, Study]) -> Study:
     """Let a case point at the one before's wind data where they are equal, to save memory."""
-    for other in itertools.islice(reversed(earlier.values()), 1):
+    if other := next(reversed(earlier.values()), None):
         names = ("actual_mw", "forecast_mw", "rating_mw")
         if all(getattr(study.wind, name).equals(getattr(other.wind, name)) for name in names):
             return replace(study, wind=other.wind)
@@ -153,61 +168,3 @@ def run_case(study: Study) -> Row:
         key: grid[key] for key in ("expected_hours_beyond_limits", "diverged_draws") if key in grid
     }
     return row | {"hours": summary["hours"]} | summary["traffic"]
-
-
-def _outcome(future: Any) -> Row:
-    try:
-        return future.result()
-    except Exception as error:  # whatever went wrong, the other cases go on
-        return {"error": f"{type(error).__name__}: {error}"}
-
-
-def _die_with_parent() -> None:
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _on_cores(studies: dict[int, Study], workers: int | None) -> Iterator[tuple[int, Row]]:
-    cores = (
-        len(psutil.Process().cpu_affinity()) if hasattr(psutil.Process, "cpu_affinity") else None
-    )
-    count = min(workers or cores or os.cpu_count() or 1, len(studies))
-    pool = futures.ProcessPoolExecutor(
-        count, multiprocessing.get_context("spawn"), _die_with_parent
-    )
-    orphans = {}
-    try:
-        numbers = {pool.submit(run_case, study): number for number, study in studies.items()}
-        for future in futures.as_completed(numbers):
-            if len(studies) > 1 and isinstance(future.exception(), futures.BrokenExecutor):
-                orphans[numbers[future]] = studies[numbers[future]]
-            else:
-                yield numbers[future], _outcome(future)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-    # A worker that dies takes all open cases with it. Halving them finds the one to blame.
-    cases = list(orphans.items())
-    for half in filter(None, (cases[: len(cases) // 2], cases[len(cases) // 2 :])):
-        yield from _on_cores(dict(half), workers)
-
-
-def _on_cluster(studies: dict[int, Study], address: str) -> Iterator[tuple[int, Row]]:
-    distributed = import_extra("distributed", "cluster", "A sweep with --scheduler")
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise RunError(
-            f"No Dask scheduler answers at {address}: {error}. Check the address."
-        ) from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=120)
-        except TimeoutError:
-            raise RunError(f"The scheduler at {address} has no workers. Start some.") from None
-        numbers = {client.submit(run_case, study, pure=False): n for n, study in studies.items()}
-        for future in distributed.as_completed(numbers, loop=client.loop):
-            yield numbers[future], _outcome(future)
