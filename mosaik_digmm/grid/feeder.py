@@ -16,6 +16,9 @@ import pandapower.topology
 
 from mosaik_digmm.data.tables import read_text
 from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.grid.checks import check_network, require_network
+
+_OTHER_FORMATS = {".xlsx": "from_excel", ".p": "from_pickle", ".pkl": "from_pickle"}
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,17 @@ class Feeder:
     loading_max_percent: float = 100.0
 
     def __post_init__(self) -> None:
-        _require_network(self.net, "net")
+        check_network(require_network(self.net, "net"))
         if not 0 < self.vm_min_pu < self.vm_max_pu < 2:
             raise InputError("Give vm_min_pu below vm_max_pu, both in p.u., such as 0.95 and 1.05.")
+        # pandapower's graph also joins buses by DC links, but its power flow needs an AC path.
+        graph = pandapower.topology.create_nxgraph(
+            self.net, include_dclines=False, include_vsc=False, include_line_dc=False
+        )
         supplied = set(self.net.bus.index[self.net.bus.in_service])
-        supplied -= pandapower.topology.unsupplied_buses(self.net)
+        supplied -= pandapower.topology.unsupplied_buses(self.net, graph)
+        if not supplied:
+            raise InputError("The network has no supply. Put an ext_grid or slack gen in service.")
         for site, bus in self.buses.items():
             if not isinstance(bus, Integral):
                 raise InputError(f"Site '{site}' is at bus {bus!r}. Give a bus's index, such as 5.")
@@ -76,12 +85,17 @@ def build_network(function: str, arguments: Mapping[str, Any], part: int = 0) ->
         raise InputError(
             f"pandapower.networks.{function} failed: {error}. Check its arguments and the part."
         ) from None
-    return _require_network(net, f"pandapower.networks.{function}")
+    return require_network(net, f"pandapower.networks.{function}")
 
 
 def read_network(path: Path) -> pp.pandapowerNet:
     """Read a file written by pandapower.to_json."""
-    text = read_text(path)
+    if reader := _OTHER_FORMATS.get(path.suffix.lower()):
+        raise InputError(
+            f"{path} is not JSON. Read it with pandapower.{reader}, and save it with "
+            "pandapower.to_json."
+        )
+    text, disabled = read_text(path), logging.root.manager.disable
     logging.disable(logging.ERROR)  # pandapower logs what it then raises
     try:
         net = pp.from_json_string(text, convert=True)
@@ -90,11 +104,5 @@ def read_network(path: Path) -> pp.pandapowerNet:
             f"{path} is no pandapower network ({error}). Save one with pandapower.to_json."
         ) from None
     finally:
-        logging.disable(logging.NOTSET)
-    return _require_network(net, str(path))
-
-
-def _require_network(net: Any, origin: str) -> pp.pandapowerNet:
-    if not isinstance(net, pp.pandapowerNet) or net.bus.empty:
-        raise InputError(f"{origin} gives no pandapower network with buses. Choose another.")
-    return net
+        logging.disable(disabled)
+    return require_network(net, str(path))
