@@ -11,9 +11,15 @@ from pandapower.pypower.idx_bus import BASE_KV
 from scipy.sparse.linalg import splu
 
 from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.grid.checks import converges, name_rows
 from mosaik_digmm.grid.feeder import Feeder
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
+VM_DECIMALS = 12  # a voltage that is held at a limit must not pass it by a rounding error
+_LOAD_PHASES = {"load": ("",), "asymmetric_load": ("_a", "_b", "_c")}
+_FACTS_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+_SOLVER_OPTIONS = ("algorithm", "tolerance_mva")
+_PROBE_RISE_PU = 0.02
 _TOLERANCE_PU = 1e-6
 _MAX_ITERATIONS = 60
 _MAX_RETRIES_FAILED = 3
@@ -29,13 +35,27 @@ class Flows(NamedTuple):
     diverged: np.ndarray
 
 
+class OwnLoads:
+    """The loads that a network has now, balanced or asymmetric, to be scaled in place."""
+
+    def __init__(self, net: pp.pandapowerNet) -> None:
+        self._net = net
+        self._scaling = {t: net[t].scaling.astype(float) for t in _LOAD_PHASES if len(net[t])}
+        for table, scaling in self._scaling.items():
+            net[table]["scaling"] = scaling.copy()
+
+    def scale(self, factor: float) -> None:
+        for table, scaling in self._scaling.items():
+            self._net[table].loc[scaling.index, "scaling"] = scaling * factor
+
+
 class PandapowerFlow:
     """One `runpp` per case: the reference, and the fallback."""
 
     def __init__(self, feeder: Feeder) -> None:
         self.net = net = copy.deepcopy(feeder.net)
         self._generators = pp.create_sgens(net, list(feeder.buses.values()), 0.0)
-        self._load_scaling = net.load.scaling.copy()
+        self._loads = OwnLoads(net)
 
     def solve(self, wind_mw: np.ndarray, load_scale: np.ndarray) -> Flows:
         net = self.net
@@ -43,71 +63,103 @@ class PandapowerFlow:
         vm, loading = (np.full((len(wind_mw), n), np.nan) for n in (len(net.bus), branches))
         for case, (wind, scale) in enumerate(zip(wind_mw, load_scale, strict=True)):
             net.sgen.loc[self._generators, "p_mw"] = wind
-            net.load["scaling"] = self._load_scaling * scale
-            if run_power_flow(net):
+            self._loads.scale(scale)
+            if converges(net, pp.runpp):
                 vm[case], loading[case] = net.res_bus.vm_pu, branch_loadings(net)
-        return Flows(vm, loading, np.isnan(vm).all(axis=1))
-
-
-def run_power_flow(net: pp.pandapowerNet) -> bool:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            pp.runpp(net)
-    except pp.LoadflowNotConverged:
-        return False
-    return True
+        return Flows(vm.round(VM_DECIMALS), loading, np.isnan(vm).all(axis=1))
 
 
 def branch_loadings(net: pp.pandapowerNet) -> np.ndarray:
     tables = [net[f"res_{table}"] for table in BRANCH_TABLES if len(net[table])]
-    return np.concatenate([[], *(table.loading_percent for table in tables)])
+    return np.concatenate([[], *(table.loading_percent.to_numpy(float) for table in tables)])
+
+
+def _obstacle(net: pp.pandapowerNet) -> str:
+    """Name what the batch flow has no model for, or "". A probe could miss these."""
+    options = net.get("user_pf_options", {})
+    holds_voltage = net.gen.in_service.any() or net.dcline.in_service.any()
+    for option, matters in (
+        ("enforce_q_lims", holds_voltage),
+        ("distributed_slack", True),
+        ("tdpf", True),
+    ):
+        if matters and options.get(option):
+            return f"{option} in net.user_pf_options"
+    if options.get("trafo_loading") == "power":
+        return "trafo_loading='power' in net.user_pf_options"
+    varies = net.load.filter(regex="^const_[iz]_").any(axis=1) & net.load.in_service
+    if options.get("voltage_depend_loads", True) and varies.any():
+        return f"the const_z and const_i shares of {name_rows(net, 'load', varies)}"
+    devices = (name_rows(net, t, net[t].in_service) for t in _FACTS_TABLES if t in net)
+    return next(filter(None, devices), "")
 
 
 class BatchFlow:
     """The Z-bus fixed point V = V0 + Z conj(S / V) on pandapower's own admittance matrix.
 
-    It is checked against `runpp` when it is made. A network that it cannot match (loads that
-    depend on the voltage, say) is solved case by case instead, with a warning.
+    It is checked against `runpp` when it is made. A network that it has no model for (loads that
+    depend on the voltage, say) or cannot match is solved case by case instead, with a warning.
     """
 
     def __init__(self, feeder: Feeder) -> None:
         self._reference = reference = PandapowerFlow(feeder)
-        calm = np.zeros((1, len(feeder.buses)))
-        # The lightest load that converges; the matrices do not depend on it.
-        for self._base_scale in (0.0, 1.0):
-            if not reference.solve(calm, np.array([self._base_scale])).diverged[0]:
-                break
-        else:
+        obstacle = _obstacle(feeder.net)
+        # Only Newton's method leaves its matrices behind, and it must be exact for the probe.
+        options = reference.net.get("user_pf_options", {})
+        reference.net["user_pf_options"] = {
+            name: value for name, value in options.items() if name not in _SOLVER_OPTIONS
+        }
+        self._matches = not obstacle and self._prepare(feeder) and self._probe()
+        reference.net["user_pf_options"] = options
+        if self._matches:
+            return
+        if self._solve_calm(feeder) is None:
             raise InputError(
                 "The network's power flow diverges even without wind. Check it with "
                 "pandapower.diagnostic."
             )
-        self._prepare(reference.net, feeder)
-        wind = np.full((2, len(feeder.buses)), 0.1)
-        ours, theirs = (
-            engine(wind, np.array([0.5, 1.0])) for engine in (self._iterate, reference.solve)
+        problem = f"has no model for {obstacle}" if obstacle else "cannot match pandapower here"
+        warnings.warn(
+            f"The fast power flow {problem}, so each draw is solved by runpp, hundreds of times "
+            f"slower. {'Do without that, or lower' if obstacle else 'Lower'} draws.",
+            DigmmWarning,
+            stacklevel=2,
         )
-        solved = ~theirs.diverged
-        self._matches = all(
-            np.allclose(np.nan_to_num(a[solved]), np.nan_to_num(b[solved]), rtol=0, atol=atol)
-            for a, b, atol in zip(ours, theirs, (2e-5, 0.05), strict=False)
-        )
-        if not self._matches:
-            warnings.warn(
-                "The fast power flow does not match pandapower on this network, so each draw is "
-                "solved by runpp, hundreds of times slower. Lower draws, or set it to 0.",
-                DigmmWarning,
-                stacklevel=2,
-            )
 
-    def _prepare(self, net: pp.pandapowerNet, feeder: Feeder) -> None:
+    def _solve_calm(self, feeder: Feeder) -> float | None:
+        """Solve the reference without wind, and return the lightest load scale that converges."""
+        calm = np.zeros((1, len(feeder.buses)))
+        for scale in (0.0, 1.0):
+            if not self._reference.solve(calm, np.array([scale])).diverged[0]:
+                return scale
+        return None
+
+    def _probe(self) -> bool:
+        """Compare with `runpp`, at a wind that moves this network's voltages noticeably."""
+        rise_per_mw = np.abs(self._impedance(self._wind.sum(axis=1).astype(complex))).max()
+        wind = np.full((2, self._wind.shape[1]), _PROBE_RISE_PU / (rise_per_mw or 1.0))
+        load = np.array([0.2, 1.0])
+        ours, theirs = self._iterate(wind, load), self._reference.solve(wind, load)
+        solved = ~(ours.diverged | theirs.diverged)
+        return solved.any() and all(
+            np.allclose(a[solved], b[solved], rtol=rtol, atol=atol, equal_nan=True)
+            for a, b, rtol, atol in zip(ours, theirs, (0, 1e-4), (2e-5, 0.05), strict=False)
+        )
+
+    def _prepare(self, feeder: Feeder) -> bool:
+        """Take the matrices from a `runpp` without wind; False if that leaves none."""
+        net, base_scale = self._reference.net, self._solve_calm(feeder)
+        # pandapower builds no matrices if every bus is a slack.
+        if base_scale is None or "pq" not in net._ppc["internal"]:
+            return False
         case, node_of = net._ppc["internal"], net._pd2ppc_lookups["bus"]
         admittance, self._start = case["Ybus"].tocsc(), case["V"].copy()
         nodes, base_mva = len(self._start), case["baseMVA"]
         self._free = free = np.concatenate([case["pv"], case["pq"]])
         self._held = len(case["pv"])  # generators hold these nodes' voltage, and come first
         self._bus_nodes = np.minimum(node_of[net.bus.index], nodes)  # `nodes` means unsupplied
+        self._set_nodes = np.concatenate([case["ref"], case["pv"]])
+        self._set_pu = np.abs(self._start[self._set_nodes, None]).round(VM_DECIMALS)
 
         factor = splu(admittance[free][:, free])
         self._impedance = factor.solve
@@ -115,27 +167,29 @@ class BatchFlow:
             self._impedance = factor.solve(np.eye(len(free), dtype=complex)).__matmul__
         self._no_load = -factor.solve(admittance[free][:, case["ref"]] @ self._start[case["ref"]])
         to_held = factor.solve(np.eye(len(free), self._held, dtype=complex))[: self._held]
-        self._reactive_per_volt = np.linalg.pinv(to_held.imag)
+        phase = np.exp(1j * np.angle(self._start[case["pv"]]))  # transformers may shift it
+        self._reactive_per_volt = np.linalg.pinv((to_held * np.outer(phase.conj(), phase)).imag)
 
         loads, self._wind = np.zeros(nodes + 1, complex), np.zeros((nodes, len(feeder.buses)))
-        load = feeder.net.load
-        demand = (load.p_mw + 1j * load.q_mvar) * load.scaling * load.in_service / base_mva
-        np.add.at(
-            loads, np.minimum(node_of[load.bus.to_numpy(int)], nodes), demand.to_numpy(complex)
-        )
+        for table, phases in _LOAD_PHASES.items():
+            load = feeder.net[table]
+            mva = sum(load[f"p{phase}_mw"] + 1j * load[f"q{phase}_mvar"] for phase in phases)
+            demand = np.asarray(mva * load.scaling * load.in_service / base_mva, dtype=complex)
+            np.add.at(loads, np.minimum(node_of[load.bus.to_numpy(int)], nodes), demand)
         self._wind[node_of[list(feeder.buses.values())], range(len(feeder.buses))] = 1 / base_mva
         self._loads, self._wind = loads[free], self._wind[free]
         self._fixed = (self._start * np.conj(admittance @ self._start))[free]
-        self._fixed += self._base_scale * self._loads
+        self._fixed += base_scale * self._loads
         self._ends = case["Yf"], case["Yt"]
         self._prepare_ratings(net)
+        return True
 
     def _prepare_ratings(self, net: pp.pandapowerNet) -> None:
         """Find for each line and transformer the rows of its ends' currents, and their scale."""
         case, spans = net._ppc["internal"], net._pd2ppc_lookups["branch"]
         live, count = case["branch_is"], case["Yf"].shape[0]
         base_kv = case["bus"][:, BASE_KV][case["branch"][:, [F_BUS, T_BUS]].real.astype(int)]
-        base_ka = np.append(case["baseMVA"] / np.sqrt(3) / base_kv.T.ravel(), np.nan)
+        base_ka = np.append(case["baseMVA"] / np.sqrt(3) / base_kv.T.ravel(), 0.0)
         rows, scales = [], []
         for table in (table for table in BRANCH_TABLES if len(net[table])):
             branch, at = net[table], np.arange(*spans[table])
@@ -155,6 +209,7 @@ class BatchFlow:
             scales.append(100 * base_ka[row] / np.array(rated_ka, dtype=float))
         self._end_rows = np.hstack([np.zeros((3, 0), int), *rows])
         self._percent = np.hstack([np.zeros((3, 0)), *scales])[..., None]
+        self._percent[:, np.isnan(branch_loadings(net))] = np.nan  # unsupplied, or without a rating
 
     def solve(self, wind_mw: np.ndarray, load_scale: np.ndarray) -> Flows:
         """Solve for wind (case, site) and a factor on all loads (case,)."""
@@ -166,7 +221,7 @@ class BatchFlow:
             for at in range(0, len(wind_mw), size)
         ]
         flows = Flows(*map(np.concatenate, zip(*blocks, strict=True)))
-        # Newton's method reaches further than the fixed point. It gets the failed cases, the
+        # `runpp` reaches further than the fixed point. It gets the failed cases, the
         # mildest first, until it has failed so often that the rest are beyond doubt.
         failed, failures = np.flatnonzero(flows.diverged), 0
         imbalance = self._imbalance(wind_mw[failed], load_scale[failed])
@@ -200,7 +255,9 @@ class BatchFlow:
         voltage = np.repeat(self._start[:, None], len(wind_mw), axis=1)
         voltage[self._free] = free
         voltage[:, diverged] = np.nan
-        nothing = np.full((1, len(wind_mw)), np.nan)
-        current = np.vstack([*(np.abs(end @ voltage) for end in self._ends), nothing])
+        vm = np.vstack([np.abs(voltage), np.full(len(wind_mw), np.nan)])
+        vm[self._set_nodes] = np.where(diverged, np.nan, self._set_pu)
+        switched_off = np.where(diverged, np.nan, 0.0)
+        current = np.vstack([*(np.abs(end @ voltage) for end in self._ends), switched_off])
         loading = (current[self._end_rows] * self._percent).max(axis=0)
-        return Flows(np.vstack([np.abs(voltage), nothing])[self._bus_nodes].T, loading.T, diverged)
+        return Flows(vm[self._bus_nodes].T, loading.T, diverged)

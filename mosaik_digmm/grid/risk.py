@@ -26,12 +26,13 @@ class GridRisk:
             (table, index, HAZARDS[2]) for table in BRANCH_TABLES for index in net[table].index
         ]
         self.limits = pd.DataFrame(rows, columns=["element", "index", "hazard"])
-        self._starts = [0, len(net.bus), 2 * len(net.bus), len(rows)]
+        self._hazard_starts = [len(net.bus), 2 * len(net.bus)]
 
     def margins(self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0) -> np.ndarray:
         """How far each draw (draw, site) goes beyond each limit, as a share of it: (draw, limit).
 
-        Within a limit is negative. A diverged draw is NaN throughout; wind that is NaN counts as 0.
+        Within a limit is negative. An unsupplied element is NaN, and so is all of a diverged draw.
+        Wind that is NaN counts as 0.
         """
         wind_mw, feeder = np.nan_to_num(np.asarray(wind_mw, dtype=float)), self._feeder
         if wind_mw.ndim != 2 or wind_mw.shape[1] != len(feeder.buses) or not len(wind_mw):
@@ -56,7 +57,7 @@ class GridRisk:
         """
         margins = self.margins(wind_mw, load_scale)
         beyond, diverged = margins > 0, np.isnan(margins).all(axis=1)
-        kinds = np.split(beyond, self._starts[1:-1], axis=1)
+        kinds = np.split(beyond, self._hazard_starts, axis=1)
         shares = {name: kind.any(axis=1).mean() for name, kind in zip(HAZARDS, kinds, strict=True)}
         shares |= {"diverged": diverged.mean(), "any": (beyond.any(axis=1) | diverged).mean()}
         return beyond.mean(axis=0), {name: float(share) for name, share in shares.items()}
