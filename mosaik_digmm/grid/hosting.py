@@ -11,6 +11,7 @@ _RESOLUTION = 1e-3
 _MAX_DOUBLINGS = 30
 _BLOCK_DRAWS = 4000
 _CORNER_ROUNDS = 3
+_FLOW_ERROR = 1e-5  # two solutions of one case differ by less than this share of a limit
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,13 @@ def largest_ratings(
 ) -> HostingLimit:
     """Scale the draws (draw, site) until more than `risk` of them break a limit, or diverge.
 
-    A limit that the same load breaks without any wind is not held against the wind.
+    A limit that the same load breaks without any wind counts only if the wind makes it worse.
     """
     levels, level_of = np.unique(load_scale, return_inverse=True)
     calm = grid.margins(np.zeros((len(levels), len(rating_mw))), levels)
     if np.isnan(calm).all(axis=1).any():
         raise InputError("The power flow diverges without any wind. Lower the load.")
-    allowed = np.fmax(calm, 0) + 1e-9
+    allowed = np.where(calm >= 0, calm + _FLOW_ERROR, 0)
 
     def culprits(factor: float) -> np.ndarray:
         """The limit that each failing draw breaks most; -1 for one that diverges."""
