@@ -4,11 +4,12 @@ import copy
 from typing import Any, ClassVar
 
 import numpy as np
-import pandapower as pp
 from mosaik_api_v3.types import InputData, Meta
 from mosaik_components.pandapower import Simulator
 
-from mosaik_digmm.grid.flow import branch_loadings
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.grid.checks import check_network, converges
+from mosaik_digmm.grid.flow import VM_DECIMALS, OwnLoads, branch_loadings
 from mosaik_digmm.simulators.base import ModelTable, plain, ticks_per_hour
 
 
@@ -36,19 +37,33 @@ class GridSimulator(Simulator):
 
     def create_grid(self, **params: Any) -> Any:
         grid = super().create_grid(**copy.deepcopy(params))  # the adapter changes its net
-        self._own_scaling = self.get_net().load.scaling.copy()
+        check_network(self.get_net())
+        self._own_loads = OwnLoads(self.get_net())
         return grid
 
+    def setup_done(self) -> None:
+        super().setup_done()
+        # The adapter adds a load to every bus. pandapower averages the voltage dependence over a
+        # bus's loads, whatever their power, so these stay out of service until they get an input.
+        self.get_net().load.loc[self.bus_auto_elements["load"], "in_service"] = False
+
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
-        for scale in inputs.get("Grid", {}).get("load_scale", {}).values():
-            scale = 1.0 if scale is None or np.isnan(scale) else scale
-            self.get_net().load.loc[self._own_scaling.index, "scaling"] = self._own_scaling * scale
-        try:
-            seconds = time * 3600 // self._ticks  # the adapter reads SimBench profiles by seconds
-            super().step(seconds, {e: v for e, v in inputs.items() if e != "Grid"}, max_advance)
-            self._converged = True
-        except pp.LoadflowNotConverged:
-            self._converged = False
+        net, scales = self.get_net(), inputs.get("Grid", {}).get("load_scale", {})
+        if len(scales) > 1:
+            raise InputError(
+                f"{self._sid}.Grid: the input 'load_scale' has several sources "
+                f"({', '.join(scales)}). Connect one."
+            )
+        for scale in scales.values():
+            self._own_loads.scale(1.0 if scale is None or np.isnan(scale) else scale)
+        inputs = {eid: attrs for eid, attrs in inputs.items() if eid != "Grid"}
+        for eid, attrs in inputs.items():
+            if "P_load[MW]" in attrs or "Q_load[MVar]" in attrs:
+                bus = self.get_model_and_idx(eid)[1]
+                net.load.at[self.bus_auto_elements.at[bus, "load"], "in_service"] = True
+        seconds = time * 3600 // self._ticks  # the adapter reads SimBench profiles by seconds
+        step = super().step
+        self._converged = converges(net, lambda _: step(seconds, inputs, max_advance))
         return time + self._ticks
 
     def get_entity_data(self, eid: str, attrs: list[str]) -> dict[str, Any]:
@@ -58,8 +73,8 @@ class GridSimulator(Simulator):
             return {a: plain(float(v)) for a, v in super().get_entity_data(eid, attrs).items()}
         net = self.get_net()
         summary = {
-            "Vm_min[pu]": float(net.res_bus.vm_pu.min()),
-            "Vm_max[pu]": float(net.res_bus.vm_pu.max()),
+            "Vm_min[pu]": round(float(net.res_bus.vm_pu.min()), VM_DECIMALS),
+            "Vm_max[pu]": round(float(net.res_bus.vm_pu.max()), VM_DECIMALS),
             "loading_max[%]": float(np.fmax.reduce(branch_loadings(net), initial=0.0)),
             "converged": True,
         }
