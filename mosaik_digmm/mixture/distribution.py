@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.mixture.quantiles import is_quantile_function, read_quantiles
 
 _TAIL = [0, 1e-4, 5e-4, 1e-3, 0.0025, 0.005, 0.01, 0.015, 0.025, 0.035, 0.05, 0.075]
 _LOWER = np.concatenate([_TAIL, np.arange(2, 10) / 20])
@@ -39,6 +40,8 @@ class ErrorDistribution:
         self.levels = np.asarray(levels, dtype=float)
         if self.rating_mw.shape != self.shape:
             self.rating_mw = np.broadcast_to(self.rating_mw, self.shape)
+        if self.levels.ndim != 1 or len(self.levels) < 2:
+            raise InputError("Give a distribution's levels as one list that rises from 0 to 1.")
         if self.knots_mw.shape != (*self.shape, len(self.levels)):
             raise InputError(
                 f"knots_mw has shape {self.knots_mw.shape}. Give {len(self.levels)} knots, one "
@@ -63,13 +66,14 @@ class ErrorDistribution:
         Levels broadcast against the array. For several at every entry, add an axis first:
         `errors[..., None].quantile([0.1, 0.9])`.
         """
-        level = np.asarray(level, dtype=float)
-        if level.size and not (level.min() >= 0 and level.max() <= 1):
+        entries = np.arange(self.forecast_mw.size).reshape(self.shape)
+        found = np.asarray(np.asarray(level, dtype=float) + np.zeros(self.shape), order="C")
+        if found.shape != self.shape:
+            entries = np.broadcast_to(entries, found.shape)
+        ends = self.forecast_mw.ravel(), self.rating_mw.ravel()
+        if not read_quantiles(self._flat_knots, self.levels, *ends, entries.ravel(), found.ravel()):
             raise InputError("A quantile level lies between 0 and 1: write 97.5 % as 0.975.")
-        left = np.searchsorted(self.levels[1:-1], level, side="right")
-        share = (level - self.levels[left]) / (self.levels[left + 1] - self.levels[left])
-        low, high = self._segment(left)
-        return self._cut(low + share * (high - low))
+        return found[()]
 
     def cdf(self, error_mw: ArrayLike) -> np.ndarray:
         """The probability of an error of at most `error_mw`."""
@@ -126,13 +130,18 @@ class ErrorDistribution:
 
     def to_dicts(self) -> list[dict[str, Any] | None]:
         """One `to_dict` for each entry, in flat order; None for an entry that is NaN."""
-        levels, knots = self.levels.tolist(), self.knots_mw.reshape(-1, len(self.levels)).tolist()
-        entries = zip(self.forecast_mw.flat, self.rating_mw.flat, knots, strict=True)
+        levels = self.levels.tolist()
+        columns = self.forecast_mw.ravel(), self.rating_mw.ravel(), self._flat_knots
         return [
             None
-            if math.isnan(row[0] + forecast)
-            else dict(zip(_FIELDS, (float(forecast), float(rating), row, levels[:]), strict=True))
-            for forecast, rating, row in entries
+            if math.isnan(knots[0] + forecast)
+            else {
+                "forecast_mw": forecast,
+                "rating_mw": rating,
+                "knots_mw": knots,
+                "levels": levels[:],
+            }
+            for forecast, rating, knots in zip(*[one.tolist() for one in columns], strict=True)
         ]
 
     @classmethod
@@ -142,23 +151,19 @@ class ErrorDistribution:
             if isinstance(plain, Mapping):
                 found = cls(*(plain[name] for name in _FIELDS))
             else:
-                levels = next((one["levels"] for one in plain if one is not None), LEVELS.tolist())
-                blank = (np.nan, np.nan, [np.nan] * len(levels), levels)
-                plain = [dict(zip(_FIELDS, blank, strict=True)) if p is None else p for p in plain]
-                if any(one["levels"] != levels for one in plain):
-                    raise ValueError("their levels differ")
-                columns = [[one[name] for one in plain] for name in _FIELDS[:3]]
-                found = cls(columns[0], columns[1], columns[2], levels)
+                found = cls(*_stack(plain))
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(
                 f"This is no distribution ({error}). Give what to_dict returns: "
                 f"{', '.join(_FIELDS)}."
             ) from None
-        levels, knots = found.levels, found.knots_mw
-        rising = (levels[1:] > levels[:-1]).all() and not (knots[..., 1:] < knots[..., :-1]).any()
-        if len(levels) < 2 or levels[0] != 0 or levels[-1] != 1 or not rising:
+        if not is_quantile_function(found._flat_knots, found.levels):
             raise InputError("A distribution's levels must rise from 0 to 1, and its knots rise.")
         return found
+
+    @property
+    def _flat_knots(self) -> np.ndarray:
+        return self.knots_mw.ravel().reshape(self.forecast_mw.size, len(self.levels))
 
     def _cut(self, error_mw: np.ndarray) -> np.ndarray:
         return np.minimum(
@@ -167,8 +172,6 @@ class ErrorDistribution:
 
     def _segment(self, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The knots at index `left` and the next, with `left` broadcast against the array."""
-        if left.ndim == 0:
-            return self.knots_mw[..., left], self.knots_mw[..., left + 1]
         flat = np.arange(0, self.knots_mw.size, len(self.levels)).reshape(self.shape) + left
         knots = self.knots_mw.reshape(-1)
         return knots[flat], knots[flat + 1]
@@ -198,6 +201,26 @@ class ErrorDistribution:
 
 
 _FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "levels")
+
+
+def _stack(entries: Sequence[Any]) -> tuple[list[Any], list[Any], np.ndarray, list[float]]:
+    """Turn one dictionary, or None, per entry into the fields of an array."""
+    levels = next((one["levels"] for one in entries if one is not None), None) or LEVELS.tolist()
+    forecasts, ratings, knots = [], [], []
+    for one in entries:
+        if one is None:
+            one = dict(zip(_FIELDS, (np.nan, np.nan, [np.nan] * len(levels), levels), strict=True))
+        if one["levels"] != levels or len(one["knots_mw"]) != len(levels):
+            raise ValueError("the levels differ, or the knots do not match them")
+        forecasts.append(one["forecast_mw"])
+        ratings.append(one["rating_mw"])
+        knots.extend(one["knots_mw"])
+    return (
+        forecasts,
+        ratings,
+        np.fromiter(knots, float, len(knots)).reshape(-1, len(levels)),
+        levels,
+    )
 
 
 def _mean_positive_part(start: np.ndarray, end: np.ndarray) -> np.ndarray:

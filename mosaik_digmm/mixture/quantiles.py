@@ -1,4 +1,4 @@
-"""Quantiles of scalar Gaussian mixtures, and of binned counts."""
+"""Quantiles of scalar Gaussian mixtures, of binned counts, and between knots."""
 
 import math
 
@@ -76,3 +76,43 @@ def histogram_quantiles(
             at += 1
         share = (wanted - below) / counts[at] if counts[at] > 0 else 0.0
         out[k] = edges[at] + share * (edges[at + 1] - edges[at])
+
+
+@njit(cache=True)
+def read_quantiles(
+    knots: np.ndarray,
+    levels: np.ndarray,
+    forecasts: np.ndarray,
+    ratings: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+) -> bool:
+    """Replace each level in `values` by the error there, for its row of `knots` (N, K).
+
+    Returns whether all were levels. Errors are cut off where power would leave [0, rating].
+    """
+    left = 0
+    for i, n in enumerate(rows):
+        level = values[i]
+        if not 0 <= level <= 1:
+            return False
+        while left and level < levels[left]:  # mostly the level is the last one again
+            left -= 1
+        while left < len(levels) - 2 and level >= levels[left + 1]:
+            left += 1
+        share = (level - levels[left]) / (levels[left + 1] - levels[left])
+        error = knots[n, left] + share * (knots[n, left + 1] - knots[n, left])
+        values[i] = np.minimum(np.maximum(error, -forecasts[n]), ratings[n] - forecasts[n])
+    return True
+
+
+@njit(cache=True)
+def is_quantile_function(knots: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether `levels` rise from 0 to 1, and no row of `knots` falls."""
+    for k in range(1, len(levels)):
+        for row in knots:
+            if row[k] < row[k - 1]:
+                return False
+        if not levels[k] > levels[k - 1]:
+            return False
+    return levels[0] == 0 and levels[-1] == 1

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
+from numba import njit
 
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.mixture.distribution import LEVELS, ErrorDistribution
@@ -29,11 +30,8 @@ class Fleet(Part):
         settings: SchemeSettings,
         regions: Mapping[str, str] | None = None,
     ) -> None:
-        self.network, self.settings, self.regions = (
-            network,
-            settings,
-            {str(site): region for site, region in (regions or {}).items()},
-        )
+        self.network, self.settings = network, settings
+        self.regions = {str(site): region for site, region in (regions or {}).items()}
         self.sites = [network.sites[position] for position in network.hosted]
         self.hour = 0
         self.rating_mw = np.ones(len(self.sites))
@@ -80,37 +78,26 @@ class Fleet(Part):
         The result leaves out the hours before the scheme is ready.
         """
         skipped = min(self.hours_until_ready, len(power_mw))
-        shape = (len(power_mw) - skipped, len(self.sites) + 1)  # the pool comes last
-        knots, forecast, rating = np.empty((*shape, len(LEVELS))), np.empty(shape), np.empty(shape)
-        degraded = np.zeros((shape[0], len(self.sites)), dtype=bool)
-        total = self.sums.fleet
+        hours, total = len(power_mw) - skipped, self.sums.fleet
+        sites, pool = _blank((hours, len(self.sites))), _blank((hours, 1))
+        degraded = np.zeros((hours, len(self.sites)), dtype=bool)
         window_mw, power_mw = np.ascontiguousarray(window_mw), np.ascontiguousarray(power_mw)
-        self._check_units(np.fmax(window_mw[..., 0], power_mw))
-        for row, (window, power) in enumerate(zip(window_mw, power_mw, strict=True), -skipped):
-            site_knots, pool_knots = self._step(window, power)
+        if (site := _first_overrated(window_mw, power_mw, self.rating_mw)) >= 0:
+            _warn(
+                f"Power or forecasts of '{self.sites[site]}' are over twice its rating, and are "
+                "cut to it. Check that all are in MW."
+            )
+        for row in range(-skipped, hours):
+            site_knots, pool_knots = self._step(window_mw[row + skipped], power_mw[row + skipped])
             if row < 0:
                 continue
-            knots[row, :-1], knots[row, -1] = site_knots, pool_knots[0]
-            forecast[row, :-1] = self.timeline.window_pu[:, 0]
+            _enter(*sites, row, self.timeline.window_pu, self.rating_mw, site_knots, True)
             informed = total.hours_measured[0] >= self._pool_min_hours
-            forecast[row, -1] = total.timeline.window_pu[0, 0] if informed else np.nan
-            rating[row, -1] = total.rating_mw[0]
+            _enter(*pool, row, total.timeline.window_pu, total.rating_mw, pool_knots, informed)
             if not self.sums.available:
                 degraded[row] = self._degraded()
-        rating[:, :-1] = self.rating_mw
-        knots -= forecast[..., None]
-        knots *= rating[..., None]
-        both = ErrorDistribution(forecast * rating, rating, knots)
-        return Prediction(self.sites, both[:, :-1], both[:, -1], degraded)
-
-    def _check_units(self, values_mw: np.ndarray) -> None:
-        beyond = (values_mw > 2 * self.rating_mw) & (values_mw < np.inf)
-        if beyond.any():
-            site = self.sites[np.nonzero(beyond)[1][0]]
-            _warn(
-                f"Power or forecasts of '{site}' are over twice its rating, and are cut to it. "
-                "Check that all are in MW."
-            )
+        pool_errors = ErrorDistribution(pool[0][:, 0], pool[1][:, 0], pool[2][:, 0])
+        return Prediction(self.sites, ErrorDistribution(*sites), pool_errors, degraded)
 
     def _step(self, window_mw: np.ndarray, power_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hour = self.hour
@@ -133,6 +120,40 @@ class Fleet(Part):
         if self.settings.model in ("paper", "refined"):
             return ~self.network.in_majority
         return self.settings.model == "private"
+
+
+def _blank(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return np.empty(shape), np.empty(shape), np.empty((*shape, len(LEVELS)))
+
+
+@njit(cache=True)
+def _enter(
+    forecasts_mw: np.ndarray,
+    ratings_mw: np.ndarray,
+    knots_mw: np.ndarray,
+    row: int,
+    window_pu: np.ndarray,
+    rating_mw: np.ndarray,
+    knots_pu: np.ndarray,
+    informed: bool,
+) -> None:
+    """Write an hour's quantiles of power in p.u. into `row`, as errors in MW."""
+    for n in range(knots_mw.shape[1]):
+        forecast = window_pu[n, 0] if informed else np.nan
+        forecasts_mw[row, n], ratings_mw[row, n] = forecast * rating_mw[n], rating_mw[n]
+        for k in range(knots_mw.shape[2]):
+            knots_mw[row, n, k] = (knots_pu[n, k] - forecast) * rating_mw[n]
+
+
+@njit(cache=True)
+def _first_overrated(window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray) -> int:
+    """A site whose values look like kW, or -1."""
+    for hour in range(len(power_mw)):
+        for n, rating in enumerate(rating_mw):
+            for value in (window_mw[hour, n, 0], power_mw[hour, n]):
+                if 2 * rating < value < np.inf:
+                    return n
+    return -1
 
 
 def _warn(message: str) -> None:
