@@ -16,10 +16,10 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import mosaik
-import mosaik_api_v3
 import numpy as np
 
 import mosaik_digmm as digmm
@@ -27,7 +27,7 @@ from mosaik_digmm.cli import app
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.study.loading import ScenarioFile, read_folder
 
-HISTORY, HOP_SECONDS = 960, 0.05
+HISTORY, WORLD_HOURS, HOP_SECONDS = 960, 1000, 0.05
 PAPER = {"model": "paper", "mixture": {"components": 5, "max_components": 5}}
 
 
@@ -99,61 +99,60 @@ def paper(nine: digmm.WindData) -> None:
             say(f"One refit / paper, 9 MPs, {consensus}, {what}", refit / hour, detail)
 
 
-class Idle(mosaik_api_v3.Simulator):
-    def __init__(self) -> None:
-        super().__init__({"models": {"Idle": {"public": True, "params": [], "attrs": list("abc")}}})
+def wired_by_hand(wind: digmm.WindData) -> None:
+    """A user's world: source, DWGs, scheduler and recorder, with links for every site."""
+    with mosaik.World(
+        digmm.sim_config(), time_resolution=3600, skip_greetings=True, configure_logging=False
+    ) as world:
+        source, mps = world.start("Wind"), world.start("DWG", history_hours=24)
+        scheduler, recorder = world.start("Reserve"), world.start("Recorder").Recorder()
+        for site, rating_mw in wind.rating_mw.items():
+            series = source.Site(
+                site=site, actual_mw=wind.actual_mw[site], forecast_mw=wind.forecast_mw[site]
+            )
+            dwg, reserve = mps.DWG(site=site, rating_mw=rating_mw), scheduler.Reserve()
+            world.connect(series, dwg, "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]")
+            world.connect(dwg, reserve, "distribution")
+            world.connect(reserve, recorder, "reserve_up[MW]", "reserve_down[MW]")
+        world.run(WORLD_HOURS, print_progress=False)
 
-    def create(self, num: int, model: str) -> list[dict[str, str]]:
-        return [{"eid": str(number), "type": model} for number in range(num)]
 
-    def step(self, time: int, inputs: dict, max_advance: int) -> int:
-        return time + 1
-
-    def get_data(self, outputs: dict) -> dict:
-        return {eid: dict.fromkeys(attrs, 0.0) for eid, attrs in outputs.items()}
-
-
-def idle_world(hours: int) -> None:
-    """Wired like a run of nine sites, with simulators that do nothing: mosaik's own share."""
-    config = {"Idle": {"python": f"{__name__}:Idle"}}
-    with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
-        entities = [world.start("Idle").Idle.create(9) for _ in range(4)]
-        for source, dwg, reserve, recorder in zip(*entities, strict=True):
-            world.connect(source, dwg, "a", "b", "c")
-            world.connect(dwg, reserve, "a")
-            world.connect(dwg, recorder, "a")
-            world.connect(reserve, recorder, "b", "c")
-        world.run(hours, print_progress=False)
+def quietly(*words: object) -> None:
+    with contextlib.redirect_stdout(log := io.StringIO()), contextlib.redirect_stderr(log):
+        app(list(map(str, words)), standalone_mode=False)
 
 
 def commands(nine: digmm.WindData) -> None:
-    total = len(nine.actual_mw) - HISTORY - 24
+    """A long run less a short one. All sides take turns, so a slow minute hits them alike."""
+    long = len(nine.actual_mw) - HISTORY - 24
+    short, work = long // 8, {"by hand": partial(wired_by_hand, nine)}
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        nine.rating_mw.to_csv(folder / "sites.csv", index_label="site")
-        (folder / "run.toml").write_text('[data]\nfolder = "."\n')
-
-        def further_hour(*words: str) -> float:
-            times = []
-            for hours in (total // 8, total):
-                for kind in ("actual", "forecast"):
-                    frame = getattr(nine, f"{kind}_mw")[: HISTORY + 24 + hours]
-                    frame.round(4).to_csv(folder / f"{kind}.csv")
-                line = [*words, "--data", name, "--out", f"{name}/out", "--overwrite"]
-                with (
-                    contextlib.redirect_stdout(log := io.StringIO()),
-                    contextlib.redirect_stderr(log),
-                ):
-                    times.append(seconds(lambda line=line: app(line, standalone_mode=False)))
-            return (times[1] - times[0]) / (total - total // 8)
-
-        walk, world = further_hour("backtest"), further_hour("run", str(folder / "run.toml"))
-    refit = refit_seconds(nine, 2 * HISTORY)
+        for hours in (short, long):
+            (folder := Path(name, str(hours))).mkdir()
+            nine.rating_mw.to_csv(folder / "sites.csv", index_label="site")
+            for kind in ("actual", "forecast"):
+                frame = getattr(nine, f"{kind}_mw")[: HISTORY + 24 + hours]
+                frame.round(4).to_csv(folder / f"{kind}.csv")
+            (folder / "run.toml").write_text('[data]\nfolder = "."\n')
+            out = "--out", folder / "out", "--overwrite"
+            work["backtest", hours] = partial(quietly, "backtest", "--data", folder, *out)
+            work["run", hours] = partial(quietly, "run", folder / "run.toml", *out)
+        turns = [
+            {key: seconds(one, 1) for key, one in work.items()}
+            | {"refit": refit_seconds(nine, 2 * HISTORY)}
+            for _ in range(6)
+        ]
+    best = {key: min(turn[key] for turn in turns) for key in turns[0]}
+    walk, world = ((best[c, long] - best[c, short]) / (long - short) for c in ("backtest", "run"))
+    refit, by_hand = best["refit"], best["by hand"] / WORLD_HOURS
     detail = f"{walk * 1e6:.0f} us against {refit * 1e3:.0f} ms"
     say("One refit / a further hour of digmm backtest", refit / walk, detail)
     say("A further hour of digmm run / of the backtest", world / walk, f"{world * 1e6:.0f} us")
-    idle = seconds(lambda: idle_world(2000)) / 2000
-    say("An hour of an idle mosaik world / of the backtest", idle / walk, f"{idle * 1e6:.0f} us")
+    say(
+        "An hour of a world wired by hand / of the backtest",
+        by_hand / walk,
+        f"{by_hand * 1e6:.0f} us",
+    )
 
 
 def long_history(_: digmm.WindData) -> None:

@@ -2,11 +2,25 @@
 
 import numpy as np
 
+from mosaik_digmm.mixture.distribution import ErrorDistribution
 
-def pool_or_stand_alone(pool_mw: np.ndarray, stand_alone_mw: np.ndarray) -> np.ndarray:
-    """The pool's need; where it has no distribution, the sum of the sites' (..., site)."""
-    total = np.where(np.isnan(stand_alone_mw).all(axis=-1), np.nan, np.nansum(stand_alone_mw, -1))
-    return np.where(np.isnan(pool_mw), total, pool_mw)
+
+def pool_total(values_mw: np.ndarray, errors: ErrorDistribution) -> np.ndarray:
+    """Add up (..., site) over the sites with a forecast: the others are not in the pool."""
+    takes_part = ~np.isnan(errors.forecast_mw)
+    return np.where(takes_part.any(axis=-1), np.where(takes_part, values_mw, 0).sum(-1), np.nan)
+
+
+def pool_need(
+    pool_mw: np.ndarray, stand_alone_mw: np.ndarray, errors: ErrorDistribution
+) -> np.ndarray:
+    """The pool's need (direction, ...), within the forecast and the headroom of those in it.
+
+    Where the pool has no distribution, it needs the sum of the sites' (direction, ..., site).
+    """
+    forecast, rating = (pool_total(mw, errors) for mw in (errors.forecast_mw, errors.rating_mw))
+    need = np.where(np.isnan(pool_mw), pool_total(stand_alone_mw, errors), pool_mw)
+    return np.minimum(need, [forecast, rating - forecast])
 
 
 def split_pool(pool_mw: np.ndarray, stand_alone_mw: np.ndarray) -> np.ndarray:

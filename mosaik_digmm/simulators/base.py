@@ -1,7 +1,7 @@
 """What all hourly simulators share: their tables of attributes, time, and checked inputs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -9,6 +9,8 @@ import mosaik_api_v3
 from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, OutputRequest
 
 from mosaik_digmm.errors import InputError, suggest
+
+_UNCONNECTED = {"": None}
 
 
 @dataclass(frozen=True)
@@ -126,17 +128,23 @@ class HourlySimulator(mosaik_api_v3.Simulator):
                             f"({', '.join(given[attr])}). Connect one."
                         )
 
-    def value(self, eid: str, attr: str) -> Any:
-        """This hour's input, or None if it is missing or not connected."""
-        for found in self._inputs.get(eid, {}).get(attr, {}).values():
-            return found
-        return None
+    def values(self, eids: Iterable[str], attr: str) -> list[Any]:
+        """This hour's input of each entity, or None where it is missing or not connected."""
+        inputs = self._inputs
+        return [
+            value
+            for eid in eids
+            for value in (inputs.get(eid, _UNCONNECTED).get(attr) or _UNCONNECTED).values()
+        ]
 
-    def number(self, eid: str, attr: str) -> float:
-        found = self.value(eid, attr)
-        try:
-            return math.nan if found is None else float(found)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{self.sid}.{eid}: the input '{attr}' is {found!r}. Give a number, or None."
-            ) from None
+    def numbers(self, eids: Sequence[str], attr: str) -> list[float]:
+        """The same as floats, with NaN for None."""
+        numbers = []
+        for eid, value in zip(eids, self.values(eids, attr), strict=True):
+            try:
+                numbers.append(math.nan if value is None else float(value))
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{self.sid}.{eid}: the input '{attr}' is {value!r}. Give a number, or None."
+                ) from None
+        return numbers

@@ -127,29 +127,33 @@ class DWGSimulator(HourlySimulator):
                 DigmmWarning,
                 stacklevel=2,
             )
-        self._rated = [eid for eid in self._rows if "rating[MW]" in self._inputs.get(eid, ())]
+        self._rerated = any("rating[MW]" in attrs for attrs in self._inputs.values())
 
     def read_hour(self, hour: int) -> tuple[np.ndarray, np.ndarray]:
         """Return this hour's forecast windows (H, window + 1) and power (H,)."""
-        window = self._settings.window_hours
-        rows = []
-        for eid in self._rows:
-            ahead = self.value(eid, "P_forecast_ahead[MW]")
-            if not isinstance(ahead, list | tuple | np.ndarray | None):
-                raise InputError(
-                    f"{self.sid}.{eid}: 'P_forecast_ahead[MW]' is {ahead!r}. Give a list."
-                )
-            row = [self.number(eid, "P_actual[MW]"), self.number(eid, "P_forecast[MW]")]
-            row.extend(() if ahead is None else ahead[:window])
-            rows.append(row + [math.nan] * (window + 2 - len(row)))
-        values = np.array(rows, dtype=float)
-        self._watch_for_repeats(values)
-        return values[:, 1:].copy(), values[:, 0].copy()
+        dwgs, width = self.entities["DWG"], self._settings.window_hours + 1
+        forecasts = self.numbers(dwgs, "P_forecast[MW]")
+        coming, blank = self.values(dwgs, "P_forecast_ahead[MW]"), [None] * width
+        try:
+            rows = [
+                [now, *(blank if ahead is None else ahead[:width]), *blank][:width]
+                for now, ahead in zip(forecasts, coming, strict=True)
+            ]
+            windows = np.array(rows, dtype=float)
+        except (IndexError, KeyError, TypeError, ValueError):
+            raise InputError(
+                f"{self.sid}: the inputs 'P_forecast_ahead[MW]' are "
+                f"{dict(zip(dwgs, coming, strict=True))}. Give each DWG a list of numbers."
+            ) from None
+        power = np.array(self.numbers(dwgs, "P_actual[MW]"))
+        self._watch_for_repeats(windows, power)
+        return windows, power
 
-    def _watch_for_repeats(self, values: np.ndarray) -> None:
-        self._repeats = self._repeats + 1 if values.tobytes() == self._last_inputs else 0
-        self._last_inputs = values.tobytes()
-        if self._repeats == _REPEATED_HOURS and np.nansum(values) > 0:
+    def _watch_for_repeats(self, windows: np.ndarray, power: np.ndarray) -> None:
+        inputs = windows.tobytes() + power.tobytes()
+        self._repeats = self._repeats + 1 if inputs == self._last_inputs else 0
+        self._last_inputs = inputs
+        if self._repeats == _REPEATED_HOURS and np.nansum(windows) + np.nansum(power) > 0:
             warnings.warn(
                 f"All inputs of {self.sid} have stood still for {_REPEATED_HOURS} hours. Have "
                 "the data ended early? mosaik-csv repeats its last row.",
@@ -159,11 +163,9 @@ class DWGSimulator(HourlySimulator):
 
     def advance(self, hour: int) -> None:
         fleet = self._fleet
-        for eid in self._rated:
-            if not math.isnan(rating := self.number(eid, "rating[MW]")):
-                ratings = fleet.rating_mw.copy()
-                ratings[self._rows[eid]] = rating
-                fleet.set_ratings(ratings)
+        if self._rerated:
+            ratings = np.array(self.numbers(self.entities["DWG"], "rating[MW]"))
+            fleet.set_ratings(np.where(np.isnan(ratings), fleet.rating_mw, ratings))
         self._window, self._power = self.read_hour(hour)
         self._found = fleet.run(self._window[None], self._power[None])
         self._ready = len(self._found.degraded) > 0

@@ -3,9 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import Any, ClassVar
-
-import numpy as np
+from typing import Any
 
 from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.errors import InputError, import_extra, suggest
@@ -13,10 +11,9 @@ from mosaik_digmm.network.graph import GraphLike, build_graph
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.peers import Peer
 from mosaik_digmm.network.transport import Transport
-from mosaik_digmm.scheme.fleet import forecast_windows, largest_message_bytes, warm_up
+from mosaik_digmm.scheme.fleet import largest_message_bytes, warm_up
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.simulators.base import ModelTable
-from mosaik_digmm.simulators.dwg import DWGSimulator
+from mosaik_digmm.simulators.self_fed import SelfFedSimulator
 
 
 @dataclass(frozen=True)
@@ -33,18 +30,7 @@ class Membership:
     bind: str | None
 
 
-class ParticipantSimulator(DWGSimulator):
-    """Its first step is the first hour of results, or the hour at which its state was saved."""
-
-    MODELS: ClassVar = {
-        "DWG": ModelTable(
-            params={"site": "One of the sites in its own data. Create them all"},
-            outputs=DWGSimulator.MODELS["DWG"].outputs
-            | {"P_forecast[MW]": "This hour's forecast", "P_actual[MW]": "This hour's power"},
-        ),
-        "Pool": DWGSimulator.MODELS["Pool"],
-    }
-
+class ParticipantSimulator(SelfFedSimulator):
     START_PARAMS = ("start_hour", "state", "checkpoint", "checkpoint_hours")
 
     def __init__(self, member: Membership) -> None:
@@ -87,18 +73,11 @@ class ParticipantSimulator(DWGSimulator):
             bind=member.bind,
         )
 
-    def setup(self, *args: Any, start_hour: int = 0, **checkpoints: Any) -> None:
+    def setup(self, *args: Any, **params: Any) -> None:
         member = self._member
-        super().setup(member.graph, member.regions, **checkpoints, **member.settings.model_dump())
+        params |= member.settings.model_dump()
+        super().setup(member.graph, member.regions, wind=self._wind, **params)
         warm_up(member.settings)  # compiling must not eat into the neighbours' time-out
-        first = max(member.settings.first_hour, start_hour)
-        self._start = self._state.header["hour"] if self._state else first
-        self._created: list[str] = []
-
-    def add(self, model: str, site: str | None = None, *args: Any, **kwargs: Any) -> str | None:
-        if model == "DWG":
-            self._created += self._wind.select([str(site)]).sites
-        return site
 
     def connect_peers(self) -> Network:
         return Network(
@@ -109,28 +88,6 @@ class ParticipantSimulator(DWGSimulator):
             hosted=self._wind.sites,
             transport=self._transport,
         )
-
-    def setup_done(self) -> None:
-        wind, known = self._wind, 0 if self._state else self._start
-        if sorted(self._created) != sorted(wind.sites):
-            raise InputError(f"Create one DWG of {self.sid} for each of {', '.join(wind.sites)}.")
-        self._power_mw, forecast_mw = wind.actual_mw.to_numpy(), wind.forecast_mw.to_numpy()
-        self._windows = forecast_windows(forecast_mw, self._settings.window_hours)
-        self.entities["DWG"] = [f"DWG-{site}" for site in wind.sites]
-        self._ratings = wind.rating_mw.to_dict()
-        self._histories = list(zip(self._power_mw[:known].T, forecast_mw.T, strict=True))
-        super().setup_done()
-
-    def begin(self, hours: int) -> None:
-        if self._start + hours > len(self._power_mw):
-            raise InputError(
-                f"The data of {self.sid} end early: they have {len(self._power_mw)} hours, and "
-                f"the run needs {self._start + hours}. Shorten the run, or give more data."
-            )
-        super().begin(hours)
-
-    def read_hour(self, hour: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._windows[self._start + hour], self._power_mw[self._start + hour].copy()
 
     def finalize(self) -> None:
         self._transport.close()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.mixture.distribution import ErrorDistribution
-from mosaik_digmm.reserve.pool import pool_or_stand_alone, split_pool
+from mosaik_digmm.reserve.pool import pool_need, pool_total, split_pool
 from mosaik_digmm.reserve.prices import PRICE_CELLS, Prices
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
@@ -68,6 +68,8 @@ class ReserveSimulator(HourlySimulator):
     def begin(self, hours: int) -> None:
         self._sites = self.entities["Reserve"]
         self._rows = {eid: n for n, eid in enumerate(self._sites + self.entities["PoolReserve"])}
+        self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
+        self._pool_checked = False
         measured = ["P_actual[MW]" in self._inputs[eid] for eid in self._sites]
         self._settles = any(measured)
         if self._settles and not all(measured):
@@ -82,11 +84,13 @@ class ReserveSimulator(HourlySimulator):
         if not self._rows:
             return
         self._read_prices()
-        errors = ErrorDistribution.from_dict([self.value(e, "distribution") for e in self._rows])
-        need = np.array(required_reserve(errors, *self._levels))
-        if self.entities["PoolReserve"] and self._sites and math.isnan(need[0, -1]):
-            need[:, -1] = pool_or_stand_alone(need[:, -1], need[:, :-1])
-        self._need = need.tolist()
+        distributions = self.values(self._rows, "distribution")
+        self._errors = errors = ErrorDistribution.from_dict(distributions)
+        self._need = need = np.array(required_reserve(errors, *self._levels))
+        if self._pools_sites and None in distributions:
+            need[:, -1] = pool_need(need[:, -1], need[:, :-1], errors[:-1])
+        elif self._pools_sites and not self._pool_checked:
+            self._check_pool(errors.rating_mw)
 
         place = (self._clock_hour + hour - self._rule.block_start_hour) % self._rule.block_hours
         if place == 0:
@@ -99,35 +103,42 @@ class ReserveSimulator(HourlySimulator):
                 held = np.where(np.isnan(needed), np.nan, bids)
                 self._cost += (prices * volumes(held, error_mw)).sum(axis=(0, 1))
 
+    def _check_pool(self, ratings_mw: np.ndarray) -> None:
+        self._pool_checked = True
+        if not math.isclose(sum(ratings_mw[:-1]), ratings_mw[-1], rel_tol=1e-4):
+            raise InputError(
+                f"The PoolReserve of {self.sid} is for {ratings_mw[-1]:g} MW, and its Reserves "
+                f"for {sum(ratings_mw[:-1]):g} MW. Give it a Reserve for each DWG of the pool, "
+                "or start a scheduler for the pool alone."
+            )
+
     def _read_prices(self) -> None:
         for eid in self.entities["Market"]:
             self._prices = self._prices.copy()
             for attr in self._inputs.get(eid, ()):
-                self._prices[_PRICE_INPUTS[attr]] = price = self.number(eid, attr)
+                self._prices[_PRICE_INPUTS[attr]] = price = self.numbers([eid], attr)[0]
                 if not math.isfinite(price):
                     raise InputError(f"{self.sid}.{eid}: '{attr}' is missing. Give it every hour.")
             self._levels = promised_reliability(self._rule, self._prices)[:, 0]
 
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
-        actual = [self.number(eid, "P_actual[MW]") for eid in self._rows]
-        error_mw = np.clip(actual, 0, errors.rating_mw) - errors.forecast_mw
-        sites = slice(len(self._sites))
-        error_mw[sites.stop :] = error_mw[sites][~np.isnan(errors.forecast_mw[sites])].sum()
-        return error_mw
+        sites, actual_mw = errors[: len(self._sites)], self.numbers(self._sites, "P_actual[MW]")
+        error_mw = np.clip(actual_mw, 0, sites.rating_mw) - sites.forecast_mw
+        return np.append(error_mw, pool_total(error_mw, sites)) if self._pools_sites else error_mw
 
     def _bids(self) -> np.ndarray:
         return round_to_bids(np.fmax.reduce([need for need, _, _ in self._block]), self._rule)
 
     def output(self, eid: str, attr: str) -> Any:
-        row, side = self._rows[eid], "_down" in attr
+        row, side = self._rows[eid], int("_down" in attr)
         if attr.startswith("reserve_"):
-            return plain(self._need[side][row])
+            return plain(float(self._need[side, row]))
         if attr.startswith("bid_"):
-            return plain(float(self._bids()[int(side), row]))
+            return plain(float(self._bids()[side, row]))
         if attr == "total_cost" and self._settles:
             return float(self._cost[row])
         if attr.startswith("pool_share_") and self.entities["PoolReserve"]:
-            need = np.array(self._need[side])
+            need = self._need[side]
             return plain(float(split_pool(need[-1], need[:-1])[row]))
         raise InputError(
             f"{self.sid}.{eid} cannot give '{attr}'. total_cost needs 'P_actual[MW]' connected, "

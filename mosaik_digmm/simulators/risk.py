@@ -78,14 +78,14 @@ class GridRiskSimulator(HourlySimulator):
 
     def advance(self, hour: int) -> None:
         infeeds = self.entities["Infeed"]
-        errors = ErrorDistribution.from_dict([self.value(eid, "distribution") for eid in infeeds])
+        errors = ErrorDistribution.from_dict(self.values(infeeds, "distribution"))
         self._known = not np.isnan(errors.forecast_mw).all()
         self._ready |= self._known
         if self._ready:
-            actual = [self.number(eid, "P_actual[MW]") for eid in infeeds]
+            actual = self.numbers(infeeds, "P_actual[MW]")
             self._wind_mw = self._scenarios.step(errors, actual, self._draws)
         if self._known:
-            scales = [self.number(eid, "load_scale") for eid in self.entities["Risk"]]
+            scales = self.numbers(self.entities["Risk"], "load_scale")
             scale = next(filter(math.isfinite, scales), 1.0)
             self._by_limit, self._shares = self._grid.probabilities(self._wind_mw, scale)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve import scores
-from mosaik_digmm.reserve.pool import pool_or_stand_alone, split_pool
+from mosaik_digmm.reserve.pool import pool_need, pool_total, split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
 from mosaik_digmm.reserve.rule import promised_reliability, required_reserve, to_products
 from mosaik_digmm.reserve.settlement import volumes
@@ -70,27 +70,21 @@ class Schedule:
         if need_mw is None:
             self._need_mw = np.array(required_reserve(errors, *self.promised[..., None]))
             pool_mw = np.array(required_reserve(prediction.pool, *self.promised))
-            pool_mw = pool_or_stand_alone(pool_mw, self._need_mw)
+            pool_mw = pool_need(pool_mw, self._need_mw, errors)
         else:
             self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1]
         self.alone = self._hold_alone(self._need_mw)
 
-        takes_part = ~np.isnan(errors.forecast_mw)
         forecast, actual, rating = (
-            np.where(takes_part.any(axis=1), np.where(takes_part, mw, 0).sum(axis=1), np.nan)
+            pool_total(mw, errors)[:, None]
             for mw in (errors.forecast_mw, self._actual_mw, errors.rating_mw)
         )
-        pool_mw = to_products(
-            np.minimum(pool_mw, [forecast, rating - forecast]), study.hours, study.rule
-        )
-        columns = (mw[..., None] for mw in (pool_mw, forecast, actual, rating))
-        self.pool = Holding(*columns, self.prices)  # type: ignore[call-arg]
+        bought = to_products(pool_mw[..., None], study.hours, study.rule)
+        self.pool = Holding(bought, forecast, actual, rating, self.prices)
 
     def _hold_alone(self, need_mw: np.ndarray) -> Holding:
-        errors, bought = (
-            self.prediction.errors,
-            to_products(need_mw, self.study.hours, self.study.rule),
-        )
+        errors = self.prediction.errors
+        bought = to_products(need_mw, self.study.hours, self.study.rule)
         return Holding(bought, errors.forecast_mw, self._actual_mw, errors.rating_mw, self.prices)
 
     def pool_shares_mw(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 import asyncio
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.reserve.prices import PRICE_CELLS
 from mosaik_digmm.simulators import sim_config
 from mosaik_digmm.simulators.base import ticks_per_hour
-from mosaik_digmm.study.collector import GRID_ATTRS, Collector
+from mosaik_digmm.simulators.self_fed import SelfFedSimulator
 from mosaik_digmm.study.folder import Checkpoints, Record, join
 from mosaik_digmm.study.participants import launch_commands
+from mosaik_digmm.study.recording import GRID_ATTRS, RecordingScheduler
 from mosaik_digmm.study.study import LEARNING, Progress, Study
 from mosaik_digmm.study.supervision import SupervisedWorld
 
@@ -40,7 +42,8 @@ def _simulate(
     run = study.run
     ticks, hours = ticks_per_hour(run.time_resolution), len(study.hours) - checkpoints.hours_done
     config = sim_config("cmd" if run.processes == "simulators" else "python")
-    config["Collector"] = {"python": f"{Collector.__module__}:{Collector.__name__}"}
+    for name, simulator in (("SelfFed", SelfFedSimulator), ("Reserve", RecordingScheduler)):
+        config[name] = {"python": f"{simulator.__module__}:{simulator.__name__}"}
     progress(LEARNING, 0, 1)
     with tempfile.TemporaryDirectory(prefix="digmm-") as scratch:
         if run.processes == "participants":
@@ -75,31 +78,19 @@ class _Wiring:
         self._world, self._study, self._checkpoints = world, study, checkpoints
         self._done = checkpoints.hours_done
         self._start = study.rows.start + self._done
-        self._source = world.start("Wind", sim_id="Wind")
-        separate = study.run.processes == "participants"
-        dwgs = self._start_participants() if separate else self._start_fleet()
-        pool = self.mp_simulators[0].Pool()
-        reserves = self._schedule(dwgs, pool)
-        grid = self._attach_grid(dwgs, scratch) if study.feeder else None
+        dwgs = {
+            "one": self._start_here,
+            "simulators": self._start_apart,
+            "participants": self._start_participants,
+        }[study.run.processes]()
+        scheduler = self._schedule(dwgs, progress)
+        if study.feeder:
+            world.connect(self._attach_grid(dwgs, scratch), scheduler.GridLog(), *GRID_ATTRS)
 
-        collector = world.start(
-            "Collector",
-            sim_id="Collector",
-            study=study,
-            checkpoints=checkpoints,
-            progress=progress,
-            dwgs=[entity.full_id for entity in (*dwgs, pool)],
-            reserves=[entity.full_id for entity in reserves],
-        ).Collector()
-        for dwg in dwgs:
-            world.connect(dwg, collector, "distribution")
-            if study.settings.faults.has_outages:
-                world.connect(dwg, collector, "degraded")
-        world.connect(pool, collector, "distribution")
-        for reserve in reserves:
-            world.connect(reserve, collector, "reserve_up[MW]", "reserve_down[MW]")
-        if grid:
-            world.connect(grid, collector, *GRID_ATTRS)
+    @cached_property
+    def _source(self) -> Any:
+        """Started only if needed, as every simulator costs mosaik time in every hour."""
+        return self._world.start("Wind", sim_id="Wind")
 
     def _saving(self, process: int) -> dict[str, Any]:
         return {
@@ -108,13 +99,21 @@ class _Wiring:
             "checkpoint_hours": self._study.run.checkpoint_hours,
         }
 
-    def _start_fleet(self) -> list[Any]:
-        study, wind, dwgs = self._study, self._study.wind, []
-        shared = study.settings.model_dump(mode="json") | self._saving(0)
-        simulator = self._world.start(
-            "DWG", sim_id="DWG", graph=study.edges, regions=study.regions, **shared
-        )
-        self.mp_simulators = [simulator]
+    def _start_mps(self, starter: str, **params: Any) -> Any:
+        study = self._study
+        params |= study.settings.model_dump(mode="json") | self._saving(0)
+        self.mp_simulators = [
+            self._world.start(starter, "DWG", graph=study.edges, regions=study.regions, **params)
+        ]
+        return self.mp_simulators[0]
+
+    def _start_here(self) -> list[Any]:
+        wind = self._study.wind
+        simulator = self._start_mps("SelfFed", wind=wind, start_hour=self._start)
+        return [simulator.DWG(site=site) for site in wind.sites]
+
+    def _start_apart(self) -> list[Any]:
+        study, wind, simulator, dwgs = self._study, self._study.wind, self._start_mps("DWG"), []
         for site, rating_mw in wind.rating_mw.items():
             actual, forecast = wind.actual_mw[site].tolist(), wind.forecast_mw[site].tolist()
             history = {
@@ -149,13 +148,16 @@ class _Wiring:
         profile = self._source.Profile(values=values[self._done :].tolist())
         self._world.connect(profile, entity, ("value", attr))
 
-    def _schedule(self, dwgs: list[Any], pool: Any) -> list[Any]:
+    def _schedule(self, dwgs: list[Any], progress: Progress) -> Any:
         study, hours = self._study, self._study.hours
         table = study.prices.table(hours)
         prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
         simulator = self._world.start(
             "Reserve",
             sim_id="Reserve",
+            study=study,
+            checkpoints=self._checkpoints,
+            progress=progress,
             prices={name: float(values[0]) for name, values in prices.items()},
             clock_hour=int(hours[self._done].hour),
             **study.rule.model_dump(mode="json"),
@@ -164,10 +166,11 @@ class _Wiring:
             market = simulator.Market()
             for name, values in hourly.items():
                 self._feed(values, market, f"{name}[1/MWh]")
-        reserves = [*simulator.Reserve.create(len(dwgs)), simulator.PoolReserve()]
-        for source, reserve in zip([*dwgs, pool], reserves, strict=True):
-            self._world.connect(source, reserve, "distribution")
-        return reserves
+        attrs = ["distribution", *["degraded"] * study.settings.faults.has_outages]
+        for dwg in dwgs:
+            self._world.connect(dwg, simulator.Reserve(), *attrs)
+        self._world.connect(self.mp_simulators[0].Pool(), simulator.PoolReserve(), "distribution")
+        return simulator
 
     def _attach_grid(self, dwgs: list[Any], scratch: Path) -> Any:
         import pandapower

@@ -197,8 +197,16 @@ def test_blocks_prices_the_pool_and_the_settlement_equal_the_backtests():
     assert sum(found["total_cost"][-1][1:]) == pytest.approx(
         expected.summary["stand_alone"]["cost"]
     )
-    assert found["total_cost"][-1][0] == pytest.approx(expected.summary["pool"]["cost"], rel=0.02)
+    assert found["total_cost"][-1][0] == pytest.approx(expected.summary["pool"]["cost"])
     assert sum(found["pool_share_down[MW]"][-1]) == pytest.approx(found["reserve_down[MW]"][-1][0])
+
+
+def test_a_pool_is_not_shared_among_some_of_its_sites():
+    with new_world() as world:
+        mps, _, dwgs = add_fleet(world)
+        world.connect(mps.Pool(), schedule(world, dwgs[:2])[0].PoolReserve(), "distribution")
+        with pytest.raises(digmm.InputError, match="is for 9 MW, and its Reserves for 6 MW"):
+            world.run(until=140, print_progress=False)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -259,6 +267,28 @@ def test_the_risk_follows_from_the_scenarios_that_it_gives(start, tmp_path):
 def second_source(world):
     _, series, dwgs = add_fleet(world)
     world.connect(series[1], dwgs[0], "P_actual[MW]")
+
+
+def number_for_a_list(world):
+    _, series, dwgs = add_fleet(world, attrs=SERIES[:2])
+    world.connect(series[0], dwgs[0], SERIES[1:])
+
+
+def list_for_a_number(world):
+    _, series, dwgs = add_fleet(world, attrs=SERIES[:1])
+    for source, dwg in zip(series, dwgs, strict=True):
+        world.connect(source, dwg, (SERIES[2], SERIES[1]))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [(number_for_a_list, "a list of numbers"), (list_for_a_number, "synthetic01.*Give a number")],
+)
+def test_an_input_of_the_wrong_kind_is_named(mistake, message):
+    with new_world() as world:
+        mistake(world)
+        with pytest.raises(digmm.InputError, match=message):
+            world.run(until=1, print_progress=False)
 
 
 @pytest.mark.parametrize(
