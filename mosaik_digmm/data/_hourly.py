@@ -103,10 +103,7 @@ class Averager:
         twice = np.flatnonzero(times != later)
         if not len(twice):
             return times
-        flags = self.timeline.is_repeat
-        # A flag that is set in other hours too marks summer time, not the second pass.
-        once = self.timeline.start == self.timeline.later
-        if flags is not None and flags.any() and not flags[once].any():
+        if (flags := self.timeline.is_repeat) is not None:
             return np.where(flags[rows], later, times)
         # Only the order of the rows tells the two passes apart.
         moves = np.diff(times[~skipped])

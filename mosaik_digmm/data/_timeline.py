@@ -143,7 +143,7 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
     name = ", ".join(sorted(set(names))) or None
     starts = start[stamps.codes]
     laters = starts if np.array_equal(start, later) else later[stamps.codes]
-    return Timeline(starts, laters, name, marks_end, _repeats(found))
+    return Timeline(starts, laters, name, marks_end, _repeats(found.repeat_flag, starts, laters))
 
 
 def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | None:
@@ -194,12 +194,14 @@ def _starts(
     return old
 
 
-def _repeats(found: TimeColumns) -> np.ndarray | None:
-    if (flag := found.repeat_flag) is None:
+def _repeats(flag: Column | None, start: np.ndarray, later: np.ndarray) -> np.ndarray | None:
+    """Return the rows that `flag` marks as the second pass of a repeated hour, if it does so."""
+    if flag is None:
         return None
-    return np.array([cell.casefold() in ("y", "yes", "true", "1") for cell in flag.texts])[
-        flag.codes
-    ]
+    is_set = np.array([cell.casefold() in ("y", "yes", "true", "1") for cell in flag.texts])
+    is_set = is_set[flag.codes]
+    # A flag that is set in other hours too marks summer time, not the second pass.
+    return is_set if is_set.any() and not is_set[start == later].any() else None
 
 
 def _from_parts(
@@ -228,7 +230,8 @@ def _from_parts(
             "lies past the end of a day. If the clocks went back that day, name the zone with "
             f"{option('timezone')}.",
         )
-    return Timeline(start, later, str(zone) if zone else None, marks_end, _repeats(found))
+    is_repeat = _repeats(found.repeat_flag, start, later)
+    return Timeline(start, later, str(zone) if zone else None, marks_end, is_repeat)
 
 
 def _native(found: TimeColumns) -> _Stamps | None:
