@@ -5,6 +5,7 @@ import pkgutil
 import subprocess
 import sys
 import types
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -14,6 +15,10 @@ from support import ROOT, command, write_scenario
 import mosaik_digmm as digmm
 from mosaik_digmm._settings import known_keys
 from mosaik_digmm.cli import app
+from mosaik_digmm.grid.hosting import HostingLimit
+from mosaik_digmm.network.transport import Traffic
+from mosaik_digmm.study.auditing import Audit
+from mosaik_digmm.study.planning import Hosting
 from mosaik_digmm.study.scenario import Scenario
 
 PACKAGE = ROOT / "mosaik_digmm"
@@ -85,6 +90,14 @@ def public_api():
                 yield f"{name}.{member}" + (parameters(value) if callable(value) else "")
 
 
+def returned_types():
+    """What public functions return, without being public names themselves."""
+    for kind in (Audit, Hosting, HostingLimit, Traffic):
+        names = [field.name for field in dataclasses.fields(kind)]
+        names += [name for name, value in vars(kind).items() if isinstance(value, property)]
+        yield " ".join([f"returned {kind.__name__}", *names])
+
+
 def commands_and_attributes():
     for name, one in typer.main.get_command(app).commands.items():
         yield from (f"digmm {name} {parameter.opts[0]}" for parameter in one.params)
@@ -100,8 +113,13 @@ def commands_and_attributes():
 def test_the_public_surface_is_pinned():
     """A line may be added to the file, or extended by an optional part. None may go."""
     pinned = (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
-    assert [*public_api(), *commands_and_attributes()] == pinned
+    assert [*public_api(), *returned_types(), *commands_and_attributes()] == pinned
     assert dir(digmm) == sorted(digmm.__all__)
+
+
+def test_the_version_is_the_installed_one(capsys):
+    assert command("--version") is None
+    assert capsys.readouterr().out == f"mosaik-digmm {metadata.version('mosaik-digmm')}\n"
 
 
 def test_help_loads_no_heavy_library():

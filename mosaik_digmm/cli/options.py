@@ -17,6 +17,23 @@ app = typer.Typer(
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"mosaik-digmm {metadata.version('mosaik-digmm')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    pass
+
+
 def _text(meaning: str, metavar: str, *names: str) -> Any:
     return typer.Option(*names, help=meaning, metavar=metavar, show_default=False)
 

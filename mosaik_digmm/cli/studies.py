@@ -128,6 +128,7 @@ def hosting(
         refuse_overwriting(out, ("hosting.json",), overwrite)
     found = planning.hosting(scenario, opt.scenario_settings(set_, data), risk=risk)
     out = opt.results_folder(out, "hosting")
+    say("\n".join(found.data))
     both = found.at_risk, found.worst_case
     say_table(
         ("Rating MW", f"At {percent(risk)} of hours", "Worst case"),
@@ -176,6 +177,7 @@ def sweep(
             overwrite=overwrite,
             progress=progress,
         )
+    say("\n".join(table.attrs["data"]))
     keys, failed = [key for key in table if "." in key], table["error"] != ""
     say_table(
         [*(key.rpartition(".")[2] for key in keys), "Covered", "Cost", "Cost as a pool"],
@@ -219,6 +221,7 @@ def audit(
         refuse_overwriting(out, ("audit.csv",), overwrite)
     found = auditing.audit(scenario, curious or (), opt.scenario_settings(set_, data, model=model))
     out, errors = opt.results_folder(out, "audit"), found.errors_pu
+    say("\n".join(found.data))
     say(f"RMS error in p.u. with which {', '.join(found.curious)} can rebuild the others:")
     say_table(
         ("Site", "Quantity", "From own data", "With the sums", "With all messages"),

@@ -10,6 +10,7 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
+from mosaik_digmm.network.graph import directed_links
 from mosaik_digmm.network.transport import Round, Traffic, Transport
 
 
@@ -28,8 +29,7 @@ class Average:
         weighted = nx.Graph(graph)
         for a, b, edge in weighted.edges(data=True):
             edge["weight"] = 2 / (graph.degree[a] + graph.degree[b] + 1)
-        links = np.array(sorted(weighted.to_directed().edges), dtype=int).reshape(-1, 2)
-        self._links = Round(links, hosted)
+        self._links = Round(directed_links(graph), hosted)
         weights = [weighted[a][b]["weight"] for a, b in self._links.incoming]
         self._weights = csr_array(
             (weights, (self._links.receiver_rows, np.arange(len(weights)))),

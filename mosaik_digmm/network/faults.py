@@ -42,6 +42,10 @@ class Faults(Settings):
     def has_outages(self) -> bool:
         return bool(self.outages or self.outage_share)
 
+    def require_no_message_loss(self) -> None:
+        if self.message_loss:
+            raise InputError("message_loss is simulated within one process only. Remove it.")
+
 
 class OutagePlan:
     """Which links are down in which hour. It keeps no state, so a resumed run sees the same."""

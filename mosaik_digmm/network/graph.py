@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 import networkx as nx
+import numpy as np
 
 from mosaik_digmm.errors import InputError, suggest
 
@@ -71,6 +72,11 @@ def _from_edges(edges: Iterable[Sequence[str]]) -> nx.Graph:
         if isinstance(pair, str) or len(pair) != 2:
             raise InputError(f"The edge {pair!r} is no pair. Write each edge as [site, site].")
     return nx.Graph([(str(a), str(b)) for a, b in pairs])
+
+
+def directed_links(graph: nx.Graph) -> np.ndarray:
+    """Return each edge in both directions, as sorted rows of sender and receiver."""
+    return np.array(sorted(graph.to_directed().edges), dtype=int).reshape(-1, 2)
 
 
 def named_edges(graph: nx.Graph, sites: Sequence[str]) -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from mosaik_digmm.errors import InputError, RunError
+from mosaik_digmm.network.graph import directed_links
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Round
 
@@ -32,8 +33,7 @@ class MaskedSum:
         if self._graph is not self._network.live_graph:
             self._graph = self._network.live_graph
             self._safe = nx.is_biconnected(self._graph)
-            links = np.array(sorted(self._graph.to_directed().edges), dtype=int).reshape(-1, 2)
-            self._links = Round(links, self._network.hosted)
+            self._links = Round(directed_links(self._graph), self._network.hosted)
         return self._safe
 
     def __call__(self, values: np.ndarray) -> np.ndarray:

@@ -45,9 +45,9 @@ class Network:
         self._outages = None
         if faults.has_outages:
             self._outages = OutagePlan(faults, self.graph, self.sites)
-        if faults.message_loss:
-            if transport:
-                raise InputError("message_loss is simulated within one process only. Remove it.")
+        if transport:
+            faults.require_no_message_loss()
+        elif faults.message_loss:
             transport = LossyTransport(faults, self.sites)
         self.copies = 1 if self.exact and not self._outages else len(self.hosted)
         self.transport = transport or Transport()

@@ -26,6 +26,11 @@ class JointScenarios:
     """
 
     def __init__(self, site_count: int, lead_hours: int = 24, seed: int = 0) -> None:
+        if site_count < 1 or lead_hours < 1:
+            raise InputError(
+                f"Joint scenarios for {site_count} sites at lead_hours={lead_hours} are "
+                "impossible. Give 1 or more of each."
+            )
         prior = _PRIOR_CORRELATION + (1 - _PRIOR_CORRELATION) * np.eye(site_count)
         self._prior = _PRIOR_HOURS * prior
         self._products, self._tighten = np.zeros_like(prior), 0.0

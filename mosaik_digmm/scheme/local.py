@@ -53,9 +53,8 @@ _GUESS, _CENTRE, _SPREAD, _FORECAST, _LOW_END, _HIGH_END, _FEATURES = range(7)
 _SPLIT = _FEATURES + CENTRE_FEATURES
 
 # Running figures per series.
-_COUNT, _MISS, _MISS_2H, _MISS_6H, _CHANGE, _RAW_MISS, _LAST_MISS, _WIDEN_LOW, _WIDEN_HIGH = range(
-    9
-)
+_COUNT, _MISS, _MISS_2H, _MISS_6H, _CHANGE, _RAW_MISS, _LAST_MISS = range(7)
+_WIDEN_LOW, _WIDEN_HIGH = 7, 8
 
 
 @njit(cache=True)

@@ -27,12 +27,14 @@ _MIN_HOURS = 240
 class Audit:
     """`errors_pu` has the RMS error in each other site's power and forecast, as rebuilt from the
     curious MPs' `own_data`, from that and the `sums` that the model reveals, and from all their
-    `messages`. `colluders_withstood` is 0 for every model but the private one."""
+    `messages`. `colluders_withstood` is 0 for every model but the private one. `data` says where
+    the wind came from."""
 
     model: str
     curious: list[str]
     colluders_withstood: int
     errors_pu: pd.DataFrame
+    data: list[str]
 
 
 def audit(
@@ -78,7 +80,7 @@ def audit(
     if model == "private":
         smallest = np.bincount(number_regions(sites, study.regions)).min()
         withstood = colluders_withstood(study.fleet().network.graph, int(smallest))
-    return Audit(model, curious, withstood, errors)
+    return Audit(model, curious, withstood, errors, list(study.wind.origin))
 
 
 def _listen(study: Study, spies: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

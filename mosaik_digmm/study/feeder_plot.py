@@ -67,14 +67,7 @@ def _draw_network(axes: Axes, feeder: "Feeder", results: Results) -> dict[int, A
         supply = np.transpose([places[bus] for bus in net.ext_grid.bus])
         axes.plot(*supply, "s", color="black", ms=7, label="Upstream grid")
 
-    if (
-        results.risk is not None
-        and results.risk_elements is not None
-        and len(results.risk_elements)
-    ):
-        risk = results.risk_elements.groupby(["element", "index"]).probability.sum() / len(
-            results.risk
-        )
+    if len(risk := results._mean_risk("element", "index")):
         scale = cm.ScalarMappable(colors.Normalize(0, risk.max()), _risk_colours())
         for key, value in risk.sort_values().items():
             colour = scale.to_rgba(value)

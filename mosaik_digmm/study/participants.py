@@ -96,8 +96,7 @@ def free_ports(count: int) -> list[int]:
 def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
     """Give each MP a folder with only its own data; return mosaik's config to start them."""
     import_extra("zmq", "participant", "Running participants")
-    if study.settings.faults.message_loss:
-        raise InputError("message_loss is simulated within one process only. Remove it.")
+    study.settings.faults.require_no_message_loss()
     wind, sites, config = study.wind, study.wind.sites, {}
     regions: dict[str, list[str]] = {}
     for site, region in (study.regions or {}).items():

@@ -20,12 +20,16 @@ _FAILURES = 100  # draws that fail at the stated risk, which is then known to a 
 
 @dataclass(frozen=True)
 class Hosting:
-    """The limit at the stated `risk`, and that for the worst mix of wind and load."""
+    """The limit at the stated `risk`, and that for the worst mix of wind and load.
+
+    `data` says where the wind came from.
+    """
 
     risk: float
     draws: int
     at_risk: HostingLimit
     worst_case: HostingLimit
+    data: list[str]
 
 
 def hosting(
@@ -51,4 +55,5 @@ def hosting(
         len(wind_mw),
         largest_ratings(grid, ratings, wind_mw, load[list(rows)].repeat(per_hour), risk),
         worst_case_ratings(grid, ratings, load),
+        list(study.wind.origin),
     )

@@ -65,10 +65,7 @@ def render_report(results: Results) -> str:
     figures = {
         plot.__name__: _embed(plot(results)) for plot in (*drawn, plots.plot_sites, plot_feeder)
     }
-    riskiest = {}
-    if results.risk is not None and results.risk_elements is not None:
-        grouped = results.risk_elements.groupby(["element", "index", "hazard"]).probability
-        riskiest = (grouped.sum().nlargest(_RISKIEST) / len(results.risk)).to_dict()
+    riskiest = results._mean_risk("element", "index", "hazard").nlargest(_RISKIEST).to_dict()
     costs = results.costs
     by_site = costs.pivot_table("cost", "site", "arrangement", aggfunc="sum")
     by_kind = costs.pivot_table(

@@ -35,6 +35,12 @@ class Results:
     scenarios: pd.DataFrame | None
     _study: Study = field(kw_only=True)
 
+    def _mean_risk(self, *by: str) -> pd.Series:
+        """The probabilities in `risk_elements`, summed by those columns, as a mean over hours."""
+        if self.risk is None or self.risk_elements is None:
+            return pd.Series(dtype=float)
+        return self.risk_elements.groupby(list(by)).probability.sum() / len(self.risk)
+
     def write(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write all tables, summary.json and report.html into the folder `out`."""
         from mosaik_digmm.study.report import render_report

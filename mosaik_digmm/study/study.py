@@ -126,8 +126,8 @@ class Study:
             net = feeder.net
             tables = (net[name] for name in sorted(net) if not name.startswith(("res_", "_")))
             described += [table.to_csv() for table in tables if isinstance(table, pd.DataFrame)]
-            described += [feeder.buses, feeder.vm_min_pu, feeder.vm_max_pu]
-            described += [feeder.loading_max_percent]
+            described += [net.sn_mva, net.f_hz, sorted(net.user_pf_options.items()), feeder.buses]
+            described += [feeder.vm_min_pu, feeder.vm_max_pu, feeder.loading_max_percent]
         digest.update(repr(described).encode())
         prices = self.prices.table(self.hours)
         for values in (wind.actual_mw, wind.forecast_mw, wind.rating_mw, prices):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from typing import Any
 
 import mosaik
@@ -21,6 +22,7 @@ _FAILURES = (
 )
 _START_SECONDS = 300  # a separate process may have to compile first
 _WATCH_SECONDS = 0.2
+_KILL_SECONDS = 5
 
 
 class SupervisedWorld(mosaik.World):
@@ -85,7 +87,10 @@ class SupervisedWorld(mosaik.World):
         for process in self._processes:
             with contextlib.suppress(psutil.Error):
                 process.kill()
-        psutil.wait_procs(list(self._processes), timeout=5)
+        # Not psutil's wait: mosaik 3.7 leaves the exit codes to asyncio, which must find them.
+        deadline = time.monotonic() + _KILL_SECONDS
+        while not all(map(_has_ended, self._processes)) and time.monotonic() < deadline:
+            time.sleep(0.01)
 
 
 def _has_ended(process: psutil.Process) -> bool:

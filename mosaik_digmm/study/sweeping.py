@@ -38,8 +38,9 @@ def sweep(
 ) -> pd.DataFrame:
     """Return one row per combination of `vary` and the scenario's [sweep] table.
 
-    A failed case has its message in `error`. With `out`, each finished case is kept there, and
-    the same call goes on where it stopped. `scheduler` is the address of a Dask scheduler.
+    A failed case has its message in `error`, and `attrs["data"]` says where the wind came from.
+    With `out`, each finished case is kept there, and the same call goes on where it stopped.
+    `scheduler` is the address of a Dask scheduler.
     If the workers or the scheduler are lost, it raises RunError; but where there are finished
     cases and no `out` to keep them, it returns, with that message as the others' `error`.
     The local workers are spawned, so a script must call this under `if __name__ == "__main__"`.
@@ -90,6 +91,7 @@ def sweep(
         [_cells(case) | rows.get(n, {"error": stopped}) for n, case in enumerate(cases)]
     )
     table["error"] = table.pop("error").fillna("") if "error" in table else ""
+    table.attrs["data"] = list({line: None for one in studies.values() for line in one.wind.origin})
     if folder:
         write_table(folder / "sweep.csv", table)
         if stopped:

@@ -97,3 +97,20 @@ def test_a_broken_dictionary_is_refused(change):
 def test_a_level_in_percent_is_refused():
     with pytest.raises(InputError, match=r"as 0\.975"):
         normal(1, 0, 1).quantile(97.5)
+
+
+def test_quantiles_equal_numpys_interpolation_in_any_order_and_layout():
+    rng = np.random.default_rng(0)
+    knots = np.sort(rng.normal(0, 2, (4, 6, len(LEVELS))))
+    errors = ErrorDistribution(rng.uniform(0, 5, (4, 6)), 5.0, knots)[:, ::2]
+    levels = np.asfortranarray(rng.choice([*LEVELS, *rng.random(40)], (7, 4, 3)))
+    expected = [
+        np.interp(levels[at], LEVELS, errors.knots_mw[at[1:]]) for at in np.ndindex(levels.shape)
+    ]
+    expected = np.clip(
+        np.reshape(expected, levels.shape), -errors.forecast_mw, 5 - errors.forecast_mw
+    )
+    np.testing.assert_allclose(errors.quantile(levels), expected, atol=1e-12)
+    np.testing.assert_array_equal(
+        errors[..., None].quantile([0.3, 0.1])[..., 1], errors.quantile(0.1)
+    )

@@ -44,3 +44,8 @@ def test_power_is_held_back_by_the_lead():
         for s, actual in zip(both, ([2, 2, 2], [2, 8, 5]), strict=True)
     ]
     assert np.equal(*draws).all(axis=(1, 2)).tolist() == [True] * 4 + [False]
+
+
+def test_a_lead_of_zero_is_refused():
+    with pytest.raises(digmm.InputError, match="lead_hours=0"):
+        digmm.JointScenarios(3, lead_hours=0)

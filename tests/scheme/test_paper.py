@@ -1,3 +1,4 @@
+import contextlib
 import functools
 
 import gmr
@@ -162,3 +163,11 @@ def test_a_year_of_17_sites_has_no_nan_and_bounded_components(source):
 def test_a_size_beyond_memory_is_refused_at_once():
     with pytest.raises(digmm.InputError, match=r"GiB.*private"):
         digmm.Scheme(dict.fromkeys(map(str, range(1200)), 1.0), faults={"outage_share": 0.1})
+
+
+@pytest.mark.parametrize(("limit", "fits"), [("max\n", True), ("1000000\n", False)])
+def test_a_containers_limit_counts_as_the_memory(limit, fits, tmp_path, monkeypatch):
+    (tmp_path / "memory.max").write_text(limit)
+    monkeypatch.setattr("mosaik_digmm._memory._CONTAINER_LIMITS", [tmp_path / "memory.max"])
+    with contextlib.nullcontext() if fits else pytest.raises(digmm.InputError, match="GiB"):
+        assert digmm.Scheme(dict.fromkeys(map(str, range(27)), 1.0)).sites

@@ -51,4 +51,6 @@ def test_more_colluders_than_the_graph_withstands_expose_the_mp_between_them(
 ):
     curious = "--curious", "synthetic01", "--curious", "synthetic03"
     assert command("audit", scenario, "--model", "private", *curious, "--out", tmp_path) is None
-    assert "1 of 4 other sites are recovered exactly" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert "1 of 4 other sites are recovered exactly" in said
+    assert "Synthetic" in said

@@ -34,6 +34,7 @@ def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_p
     assert run.returncode == 1
     assert "synthetic02" in said.splitlines()[-1]
     assert "Traceback" not in said
+    assert "exit status" not in said
     assert len(children) == 3
     assert not any(child.is_running() for child in children)
     assert command("run", path, "--out", out, "--resume") is None

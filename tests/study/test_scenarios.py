@@ -209,6 +209,7 @@ def test_hosting_names_the_binding_element_beside_the_worst_case(tmp_path):
     assert command("hosting", path, "--risk", "0.05", "--out", tmp_path) is None
     found = json.loads((tmp_path / "hosting.json").read_text())
     assert found["at_risk"]["total_mw"] > found["worst_case"]["total_mw"] > 0
+    assert "Synthetic" in found["data"][0]
     assert found["at_risk"]["binding"].startswith("overvoltage at bus")
     scaled = digmm.run_scenario(
         path, {"rating_scale": found["at_risk"]["total_mw"] / 3, "draws": 100}
