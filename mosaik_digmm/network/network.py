@@ -89,8 +89,8 @@ class Network:
         """Add up (H, k) finite values over the reachable MPs; return (copies, k)."""
         if self._linear_map is None:
             return self._pass_messages(values)
-        self._count(values[0].nbytes)
-        return values.sum(axis=0, keepdims=True) if self.exact else self._linear_map @ values
+        self._count(values.nbytes // len(values))
+        return np.add.reduce(values)[None] if self.exact else self._linear_map @ values
 
     def collect(self, values: np.ndarray) -> np.ndarray:
         """Gather (H, k) values into (copies, M, k). What is missing or unreachable is NaN."""

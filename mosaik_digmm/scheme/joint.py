@@ -63,6 +63,18 @@ def _choose(
 
 
 @njit(cache=True)
+def _follow(choices: np.ndarray, samples: np.ndarray, posterior: np.ndarray) -> bool:
+    """Count the sample, keep its posterior only for an update, and say if any copy creates."""
+    creates = False
+    for c, choice in enumerate(choices):
+        samples[c] += choice != _SKIP
+        creates |= choice >= 0
+        if choice != _UPDATE:
+            posterior[c] = 0.0
+    return creates
+
+
+@njit(cache=True)
 def move_own_means(own_means: np.ndarray, steps: np.ndarray, positions: np.ndarray) -> None:
     """Add each hosted MP's own columns of `steps` (C, J, D) to its means."""
     hosted, slots, width = own_means.shape
@@ -128,15 +140,14 @@ class JointMixture(Part):
         choices = _choose(self.mass, deviations, accepted, self.network.in_majority)
         if self._judges:
             choices = self.network.agree(choices)
-        self.samples += choices != _SKIP
-        posterior[choices != _UPDATE] = 0
+        creates = _follow(choices, self.samples, posterior)
         steps = gaussian.absorb(
             self.mass, self.scatter, floor, deviations, posterior, self._max_mass
         )
         move_own_means(self.own_means, steps, self.network.hosted)
         if self.on_update:
             self.on_update(deviations, steps, choices)
-        if max(choices.tolist()) >= 0:
+        if creates:
             self._create(choices, values)
 
     def _create(self, choices: np.ndarray, values: np.ndarray) -> None:

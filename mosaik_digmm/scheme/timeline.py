@@ -103,6 +103,22 @@ def _refresh_context(
         power_pu[n, hour % span] = np.nan
 
 
+@njit(cache=True)
+def _advance(
+    context: np.ndarray,
+    forecast_pu: np.ndarray,
+    held_pu: np.ndarray,
+    power_pu: np.ndarray,
+    window_pu: np.ndarray,
+    hour: int,
+    lead: int,
+    window_mw: np.ndarray,
+    rating_mw: np.ndarray,
+) -> None:
+    _take_forecasts(forecast_pu, held_pu, window_pu, hour, window_mw, rating_mw)
+    _refresh_context(context, forecast_pu, held_pu, power_pu, window_pu, hour, lead)
+
+
 class Timeline(Part):
     """Ring buffers in p.u. over the last `lead` hours and a few more, for `count` series.
 
@@ -125,6 +141,5 @@ class Timeline(Part):
 
     def advance(self, hour: int, window_mw: np.ndarray, rating_mw: np.ndarray) -> None:
         """Begin `hour` with the forecasts (count, window + 1) for it and the coming hours."""
-        _take_forecasts(self.forecast_pu, self.held_pu, self.window_pu, hour, window_mw, rating_mw)
         buffers = self.forecast_pu, self.held_pu, self.power_pu, self.window_pu
-        _refresh_context(self.context, *buffers, hour, self.lead)
+        _advance(self.context, *buffers, hour, self.lead, window_mw, rating_mw)
