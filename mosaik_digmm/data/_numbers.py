@@ -14,6 +14,7 @@ MISSING = {"", "no data"} | vocabulary(
     "- -- --- \u2013 \u2014 . .. ... ? '' * n/e n/a na n.a. n.a nan null none nd n/d n.d. k.a. "
     "n.v. #n/a #nv #na <na> \\n missing"
 )
+_DISTINCT_CELLS = 200
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _SPELLING = {
@@ -48,7 +49,11 @@ def is_numeric(column: Column) -> bool:
     numbers = sum(
         is_number(re.sub(r"(?i)\s*([kmg]wh?|%)$|^#[A-Z/0]+[!?]$", "0", c)) for c in filled
     )
-    return 5 * numbers >= len(filled)
+    if 5 * numbers >= len(filled):
+        return True
+    # A site that mostly says "offline" has few distinct cells, and most of those are numbers.
+    distinct = column.distinct[:_DISTINCT_CELLS]
+    return 2 * sum(not isinstance(c, str) or is_fraction(c) for c in distinct) > len(distinct) > 3
 
 
 def is_fraction(cell: str) -> bool:

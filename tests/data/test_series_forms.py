@@ -267,3 +267,11 @@ def test_a_price_in_the_title_is_no_unit(save):
 def test_a_missing_file_keeps_the_hash_in_its_name(tmp_path):
     with pytest.raises(InputError, match=r"no file .*farm #2\.csv"):
         read_series(tmp_path / "farm #2.csv")
+
+
+def test_a_site_that_is_mostly_text_is_refused_and_not_passed_over(tmp_path):
+    hours = pd.date_range("2024-01-01", periods=200, freq="h", name="time")
+    south = [0.25, 1.5, 2.75, 0.5] + ["offline"] * 196
+    pd.DataFrame({"north": 1.5, "south": south}, hours).to_csv(tmp_path / "power.csv")
+    with pytest.raises(InputError, match=r"line 6.*south.*offline.*not a number"):
+        read_series(tmp_path / "power.csv")
