@@ -202,7 +202,8 @@ def start_up(_: digmm.WindData) -> None:
 
 
 def power_flow(_: digmm.WindData) -> None:
-    from mosaik_digmm.grid.flow import BatchFlow, PandapowerFlow
+    from mosaik_digmm.grid.flow import BatchFlow
+    from mosaik_digmm.grid.reference import PandapowerFlow
 
     feeder = ScenarioFile.read("nine").study().feeder
     wind_mw, load = 2.5 * np.random.default_rng(0).random((200, 9)), np.full(200, 0.5)

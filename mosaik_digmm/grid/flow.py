@@ -1,8 +1,6 @@
 """AC power flows for many cases of wind and load at once."""
 
-import copy
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -11,12 +9,17 @@ from pandapower.pypower.idx_bus import BASE_KV
 from scipy.sparse.linalg import splu
 
 from mosaik_digmm.errors import DigmmWarning, InputError
-from mosaik_digmm.grid.checks import converges, name_rows
+from mosaik_digmm.grid.checks import name_rows
 from mosaik_digmm.grid.feeder import Feeder
+from mosaik_digmm.grid.reference import (
+    BRANCH_TABLES,
+    LOAD_PHASES,
+    VM_DECIMALS,
+    Flows,
+    PandapowerFlow,
+    branch_loadings,
+)
 
-BRANCH_TABLES = ("line", "trafo", "trafo3w")
-VM_DECIMALS = 12  # a voltage that is held at a limit must not pass it by a rounding error
-_LOAD_PHASES = {"load": ("",), "asymmetric_load": ("_a", "_b", "_c")}
 _FACTS_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _SOLVER_OPTIONS = ("algorithm", "tolerance_mva")
 _PROBE_RISE_PU = 0.02
@@ -25,53 +28,6 @@ _MAX_ITERATIONS = 60
 _MAX_RETRIES_FAILED = 3
 _BLOCK_VALUES = 20_000
 _DENSE_BUSES = 200
-
-
-class Flows(NamedTuple):
-    """Results (case, bus) and (case, branch). A diverged case, or an unsupplied bus, is NaN."""
-
-    vm_pu: np.ndarray
-    loading_percent: np.ndarray
-    diverged: np.ndarray
-
-
-class OwnLoads:
-    """The loads that a network has now, balanced or asymmetric, to be scaled in place."""
-
-    def __init__(self, net: pp.pandapowerNet) -> None:
-        self._net = net
-        self._scaling = {t: net[t].scaling.astype(float) for t in _LOAD_PHASES if len(net[t])}
-        for table, scaling in self._scaling.items():
-            net[table]["scaling"] = scaling.copy()
-
-    def scale(self, factor: float) -> None:
-        for table, scaling in self._scaling.items():
-            self._net[table].loc[scaling.index, "scaling"] = scaling * factor
-
-
-class PandapowerFlow:
-    """One `runpp` per case: the reference, and the fallback."""
-
-    def __init__(self, feeder: Feeder) -> None:
-        self.net = net = copy.deepcopy(feeder.net)
-        self._generators = pp.create_sgens(net, list(feeder.buses.values()), 0.0)
-        self._loads = OwnLoads(net)
-
-    def solve(self, wind_mw: np.ndarray, load_scale: np.ndarray) -> Flows:
-        net = self.net
-        branches = sum(len(net[table]) for table in BRANCH_TABLES)
-        vm, loading = (np.full((len(wind_mw), n), np.nan) for n in (len(net.bus), branches))
-        for case, (wind, scale) in enumerate(zip(wind_mw, load_scale, strict=True)):
-            net.sgen.loc[self._generators, "p_mw"] = wind
-            self._loads.scale(scale)
-            if converges(net, pp.runpp):
-                vm[case], loading[case] = net.res_bus.vm_pu, branch_loadings(net)
-        return Flows(vm.round(VM_DECIMALS), loading, np.isnan(vm).all(axis=1))
-
-
-def branch_loadings(net: pp.pandapowerNet) -> np.ndarray:
-    tables = [net[f"res_{table}"] for table in BRANCH_TABLES if len(net[table])]
-    return np.concatenate([[], *(table.loading_percent.to_numpy(float) for table in tables)])
 
 
 def _obstacle(net: pp.pandapowerNet) -> str:
@@ -171,7 +127,7 @@ class BatchFlow:
         self._reactive_per_volt = np.linalg.pinv((to_held * np.outer(phase.conj(), phase)).imag)
 
         loads, self._wind = np.zeros(nodes + 1, complex), np.zeros((nodes, len(feeder.buses)))
-        for table, phases in _LOAD_PHASES.items():
+        for table, phases in LOAD_PHASES.items():
             load = feeder.net[table]
             mva = sum(load[f"p{phase}_mw"] + 1j * load[f"q{phase}_mvar"] for phase in phases)
             demand = np.asarray(mva * load.scaling * load.in_service / base_mva, dtype=complex)

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.feeder import Feeder
-from mosaik_digmm.grid.flow import BRANCH_TABLES, BatchFlow
+from mosaik_digmm.grid.flow import BatchFlow
+from mosaik_digmm.grid.reference import BRANCH_TABLES
 
 HAZARDS = ("overvoltage", "undervoltage", "overload")
 

@@ -9,7 +9,7 @@ from mosaik_components.pandapower import Simulator
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.checks import check_network, converges
-from mosaik_digmm.grid.flow import VM_DECIMALS, OwnLoads, branch_loadings
+from mosaik_digmm.grid.reference import VM_DECIMALS, OwnLoads, branch_loadings
 from mosaik_digmm.simulators.base import ModelTable, plain, ticks_per_hour
 
 
