@@ -107,9 +107,8 @@ def wired_by_hand(wind: digmm.WindData) -> None:
         source, mps = world.start("Wind"), world.start("DWG", history_hours=24)
         scheduler, recorder = world.start("Reserve"), world.start("Recorder").Recorder()
         for site, rating_mw in wind.rating_mw.items():
-            series = source.Site(
-                site=site, actual_mw=wind.actual_mw[site], forecast_mw=wind.forecast_mw[site]
-            )
+            actual, forecast = (f[site][:WORLD_HOURS] for f in (wind.actual_mw, wind.forecast_mw))
+            series = source.Site(site=site, actual_mw=actual, forecast_mw=forecast)
             dwg, reserve = mps.DWG(site=site, rating_mw=rating_mw), scheduler.Reserve()
             world.connect(series, dwg, "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]")
             world.connect(dwg, reserve, "distribution")
