@@ -180,8 +180,8 @@ def main() -> None:
     if arguments.out.exists() and any(arguments.out.iterdir()):
         parser.error(f"{arguments.out} is not empty: choose another --out")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    print(wind.describe())
     wind = wind.select(wind.sites[: arguments.sites])
+    print(wind.describe())
     import_extra("sklearn.mixture", "benchmark", "The case study")  # before its threads are limited
     with import_extra("threadpoolctl", "benchmark", "The case study").threadpool_limits(1):
         study(wind.scaled(dict.fromkeys(wind.sites, 1.0)), arguments.hours, arguments.out)
