@@ -1,7 +1,7 @@
 """What all hourly simulators share: their tables of attributes, time, and checked inputs."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -128,14 +128,17 @@ class HourlySimulator(mosaik_api_v3.Simulator):
                             f"({', '.join(given[attr])}). Connect one."
                         )
 
-    def values(self, eids: Iterable[str], attr: str) -> list[Any]:
+    def values(self, eids: Collection[str], attr: str) -> list[Any]:
         """This hour's input of each entity, or None where it is missing or not connected."""
         inputs = self._inputs
-        return [
+        values = [
             value
             for eid in eids
             for value in (inputs.get(eid, _UNCONNECTED).get(attr) or _UNCONNECTED).values()
         ]
+        if len(values) > len(eids):  # a second source that was silent in the first step
+            self._check_connections()
+        return values
 
     def numbers(self, eids: Sequence[str], attr: str) -> list[float]:
         """The same as floats, with NaN for None."""

@@ -3,6 +3,7 @@ import runpy
 import sys
 
 import mosaik
+import mosaik_api_v3
 import numpy as np
 import pandapower as pp
 import pandapower.networks
@@ -267,6 +268,32 @@ def test_the_risk_follows_from_the_scenarios_that_it_gives(start, tmp_path):
 def second_source(world):
     _, series, dwgs = add_fleet(world)
     world.connect(series[1], dwgs[0], "P_actual[MW]")
+
+
+class LateSource(mosaik_api_v3.Simulator):
+    def __init__(self):
+        models = {"Late": {"public": True, "params": [], "attrs": ["value"]}}
+        super().__init__({"type": "event-based", "models": models})
+
+    def create(self, num, model):
+        return [{"eid": "Late", "type": model}]
+
+    def step(self, time, inputs, max_advance):
+        return None
+
+    def get_data(self, outputs):
+        return {"Late": {"value": 1.0}}
+
+
+def test_a_second_source_is_refused_even_if_it_speaks_late():
+    with new_world() as world:
+        dwgs = add_fleet(world)[2]
+        late = world.start(mosaik.starters.PythonStarter(LateSource), "Late").Late()
+        with pytest.warns(UserWarning, match="non-persistent"):
+            world.connect(late, dwgs[0], ("value", "P_actual[MW]"))
+        world.set_initial_event("Late", 2)
+        with pytest.raises(digmm.InputError, match="several sources"):
+            world.run(until=4, print_progress=False)
 
 
 def number_for_a_list(world):
