@@ -22,12 +22,19 @@ class DigmmWarning(UserWarning):
     """The input can be used, but may not be what was meant."""
 
 
+def did_you_mean(unknown: object, known: Iterable[object]) -> str:
+    """Return a question with the nearest name, or '' if none is near."""
+    names = [str(name) for name in known]
+    longer = [name for name in names if name.startswith(f"{unknown}_")]
+    nearest = longer or difflib.get_close_matches(str(unknown), names, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else ""
+
+
 def suggest(unknown: object, known: Iterable[object]) -> str:
     """Return the sentence that follows "unknown ...": the nearest name, or else the choices."""
     names = [str(name) for name in known]
-    longer = [name for name in names if name.startswith(f"{unknown}_")]
-    if nearest := longer or difflib.get_close_matches(str(unknown), names, n=1):
-        return f"Did you mean '{nearest[0]}'?"
+    if question := did_you_mean(unknown, names):
+        return question
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from mosaik_digmm.data._layout import Layout, Track
-from mosaik_digmm.data._messages import did_you_mean, listing, option
+from mosaik_digmm.data._messages import listing, option
 from mosaik_digmm.data._names import (
     Role,
     has_other_unit,
@@ -19,7 +19,7 @@ from mosaik_digmm.data._names import (
     without_unit,
     words,
 )
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, did_you_mean
 
 UNNAMED = "wind"
 _OTHER_SOURCES = vocabulary(

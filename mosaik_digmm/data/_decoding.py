@@ -9,8 +9,8 @@ import zlib
 from pathlib import Path
 
 from mosaik_digmm.data import _limits
-from mosaik_digmm.data._messages import did_you_mean, listing, option, warn
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.data._messages import listing, option, warn
+from mosaik_digmm.errors import InputError, did_you_mean
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -2,10 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
 
-from mosaik_digmm.errors import DigmmWarning, suggest
+from mosaik_digmm.errors import DigmmWarning
 
 
 def option(key: str) -> str:
@@ -25,9 +24,3 @@ def warn(message: str) -> None:
 def listing(names: list[str], most: int = 30) -> str:
     shown = ", ".join(f"'{name}'" for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """Return `suggest`'s question if a name is near, and else '' instead of all the choices."""
-    hint = suggest(name, known)
-    return hint if hint.startswith("Did") else ""

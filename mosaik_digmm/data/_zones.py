@@ -5,8 +5,7 @@ import re
 import zoneinfo
 from functools import cache
 
-from mosaik_digmm.data._messages import did_you_mean
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, did_you_mean
 
 # Standard time, summer time, hours east of UTC in winter, and a zone that changes between them.
 _SEASONS = (

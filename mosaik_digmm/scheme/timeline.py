@@ -65,7 +65,7 @@ def _take_forecasts(
 
 
 @njit(cache=True)
-def _refresh_context(
+def _advance(
     context: np.ndarray,
     forecast_pu: np.ndarray,
     held_pu: np.ndarray,
@@ -73,7 +73,11 @@ def _refresh_context(
     window_pu: np.ndarray,
     hour: int,
     lead: int,
+    window_mw: np.ndarray,
+    rating_mw: np.ndarray,
 ) -> None:
+    """Take the forecasts, then refresh the context."""
+    _take_forecasts(forecast_pu, held_pu, window_pu, hour, window_mw, rating_mw)
     span, window = forecast_pu.shape[1], window_pu.shape[1] - 1
     due = (hour - lead) % span
     for n in range(len(context)):
@@ -101,22 +105,6 @@ def _refresh_context(
         else:
             row[ERROR], row[POWER], row[STALE_HOURS] = row[OUTCOME] - expected, row[OUTCOME], 0
         power_pu[n, hour % span] = np.nan
-
-
-@njit(cache=True)
-def _advance(
-    context: np.ndarray,
-    forecast_pu: np.ndarray,
-    held_pu: np.ndarray,
-    power_pu: np.ndarray,
-    window_pu: np.ndarray,
-    hour: int,
-    lead: int,
-    window_mw: np.ndarray,
-    rating_mw: np.ndarray,
-) -> None:
-    _take_forecasts(forecast_pu, held_pu, window_pu, hour, window_mw, rating_mw)
-    _refresh_context(context, forecast_pu, held_pu, power_pu, window_pu, hour, lead)
 
 
 class Timeline(Part):

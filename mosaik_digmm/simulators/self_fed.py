@@ -29,21 +29,21 @@ class SelfFedSimulator(DWGSimulator):
         super().setup(*args, **params)
         first = max(self._settings.first_hour, start_hour)
         self._start = self._state.header["hour"] if self._state else first
-        self._created: list[str] = []
 
     def add(self, model: str, site: str | None = None, *args: Any, **kwargs: Any) -> str | None:
         if model == "DWG":
-            self._created += self._wind.select([str(site)]).sites
+            self._wind.select([str(site)])  # refuses an unknown site
         return site
 
     def setup_done(self) -> None:
         wind, known = self._wind, 0 if self._state else self._start
-        if sorted(self._created) != sorted(wind.sites):
+        in_order = [f"DWG-{site}" for site in wind.sites]
+        if sorted(self.entities["DWG"]) != sorted(in_order):
             raise InputError(f"Create one DWG of {self.sid} for each of {', '.join(wind.sites)}.")
         self._power_mw = np.array(wind.actual_mw, dtype=float, order="C")
         forecast_mw = wind.forecast_mw.to_numpy(float)
         self._windows = forecast_windows(forecast_mw, self._settings.window_hours)
-        self.entities["DWG"] = [f"DWG-{site}" for site in wind.sites]
+        self.entities["DWG"] = in_order
         self._ratings = wind.rating_mw.to_dict()
         self._histories = list(zip(self._power_mw[:known].T, forecast_mw.T, strict=True))
         super().setup_done()
