@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -45,3 +46,23 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(how, tmp_path):
         assert summary["hours"] == 960
         assert 0.93 < summary["stand_alone"]["coverage_both"] < 0.98
         assert summary["baselines"]["marginal"]["stand_alone"]["saving"] > 0
+
+
+def test_it_runs_where_nothing_can_keep_compiled_code(tmp_path):
+    """A file in the place of each cache folder stops even root from writing there."""
+    package = tmp_path / "site" / "mosaik_digmm"
+    shutil.copytree(ROOT / "mosaik_digmm", package, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    (home := tmp_path / "home").touch()
+    environment = {"PYTHONPATH": str(package.parent), "HOME": str(home), "NUMBA_OPT": "0"}
+    code = (
+        "import mosaik_digmm as digmm; wind = digmm.synthetic_wind(1, 130);"
+        "scheme = digmm.Scheme(wind.rating_mw, model='bins', history_hours=100);"
+        "print(scheme.run(wind.forecast_mw, wind.actual_mw).errors.shape)"
+    )
+    ran = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert ran.stdout.strip() == "(7, 1)", ran.stderr
+    assert ran.stderr.count("Set NUMBA_CACHE_DIR") == 1

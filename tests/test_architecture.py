@@ -24,7 +24,7 @@ from mosaik_digmm.study.scenario import Scenario
 PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [
     {"errors"},
-    {"_atomic", "_archive", "_memory", "_settings"},
+    {"_atomic", "_archive", "_kernel", "_memory", "_settings"},
     {"mixture", "network"},
     {"scheme"},
     {"reserve", "grid", "data"},

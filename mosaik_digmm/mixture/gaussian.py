@@ -11,14 +11,17 @@ Reference: Pinto and Engel, "A Fast Incremental Gaussian Mixture Model", 2015.
 """
 
 import math
+from functools import partial
 
 import numpy as np
-from numba import njit
+
+from mosaik_digmm._kernel import kernel
 
 _LOG_2PI = math.log(2 * math.pi)
+_reordering_kernel = partial(kernel, fastmath={"reassoc", "contract"})  # lets sums be vectorised
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, inline="always")
+@partial(_reordering_kernel, inline="always")
 def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -26,7 +29,7 @@ def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
     return total
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@_reordering_kernel
 def _factor(scatter: np.ndarray, floor: float, seen: np.ndarray) -> np.ndarray:
     """Return the Cholesky factor of the covariance of the columns `seen`."""
     lower = np.empty((len(seen), len(seen)))
@@ -40,7 +43,7 @@ def _factor(scatter: np.ndarray, floor: float, seen: np.ndarray) -> np.ndarray:
     return lower
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@_reordering_kernel
 def _whiten(lower: np.ndarray, vector: np.ndarray, seen: np.ndarray) -> np.ndarray:
     white = np.empty(len(seen))
     for i in range(len(seen)):
@@ -48,7 +51,7 @@ def _whiten(lower: np.ndarray, vector: np.ndarray, seen: np.ndarray) -> np.ndarr
     return white
 
 
-@njit(cache=True)
+@kernel
 def _log_density(lower: np.ndarray, white: np.ndarray) -> float:
     total = -0.5 * (_dot(white, white, len(white)) + len(white) * _LOG_2PI)
     for i in range(len(white)):
@@ -56,7 +59,7 @@ def _log_density(lower: np.ndarray, white: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True)
+@kernel
 def _normalise(logs: np.ndarray) -> float:
     """Turn log weights into weights that add up to 1, in place; return the log of their sum."""
     top, total = -np.inf, 0.0
@@ -70,7 +73,7 @@ def _normalise(logs: np.ndarray) -> float:
     return top + math.log(max(total, 1.0))
 
 
-@njit(cache=True)
+@kernel
 def _columns(deviation: np.ndarray, missing: bool) -> np.ndarray:
     found, count = np.empty(len(deviation), np.int64), 0
     for i in range(len(deviation)):
@@ -80,7 +83,7 @@ def _columns(deviation: np.ndarray, missing: bool) -> np.ndarray:
     return found[:count]
 
 
-@njit(cache=True)
+@kernel
 def _complete(
     scatter: np.ndarray, floor: float, deviation: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -99,7 +102,7 @@ def _complete(
     return filled, gaps, unsure
 
 
-@njit(cache=True)
+@kernel
 def _blend(
     scatter: np.ndarray,
     keep: float,
@@ -117,7 +120,7 @@ def _blend(
             scatter[gaps[a], gaps[b]] += unsure_weight * unsure[a, b]
 
 
-@njit(cache=True)
+@kernel
 def judge(
     mass: np.ndarray, scatter: np.ndarray, floor: float, deviations: np.ndarray, limits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +141,7 @@ def judge(
     return accepted, posterior
 
 
-@njit(cache=True)
+@kernel
 def absorb(
     mass: np.ndarray,
     scatter: np.ndarray,
@@ -164,7 +167,7 @@ def absorb(
     return steps
 
 
-@njit(cache=True)
+@kernel
 def condition(
     mass: np.ndarray, scatter: np.ndarray, floor: float, deviations: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -195,7 +198,7 @@ def condition(
     return weights, shifts, variances
 
 
-@njit(cache=True)
+@kernel
 def expect(
     mass: np.ndarray,
     scatter: np.ndarray,

@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from mosaik_digmm._kernel import kernel
 
 _ROOT_2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)
 _REACH = 7.0  # standard deviations beyond which a component adds nothing
 
 
-@njit(cache=True)
+@kernel
 def _evaluate(
     weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, value: float
 ) -> tuple[float, float, float]:
@@ -26,7 +27,7 @@ def _evaluate(
     return level, density, slope
 
 
-@njit(cache=True)
+@kernel
 def mixture_quantiles(
     weights: np.ndarray, means: np.ndarray, variances: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
@@ -60,7 +61,7 @@ def mixture_quantiles(
     return quantiles
 
 
-@njit(cache=True)
+@kernel
 def histogram_quantiles(
     counts: np.ndarray, edges: np.ndarray, levels: np.ndarray, out: np.ndarray
 ) -> None:
@@ -78,7 +79,7 @@ def histogram_quantiles(
         out[k] = edges[at] + share * (edges[at + 1] - edges[at])
 
 
-@njit(cache=True)
+@kernel
 def read_quantiles(
     knots: np.ndarray,
     levels: np.ndarray,
@@ -106,7 +107,7 @@ def read_quantiles(
     return True
 
 
-@njit(cache=True)
+@kernel
 def is_quantile_function(knots: np.ndarray, levels: np.ndarray) -> bool:
     """Whether `levels` rise from 0 to 1, and no row of `knots` falls."""
     for k in range(1, len(levels)):

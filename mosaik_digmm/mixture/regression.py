@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from mosaik_digmm._kernel import kernel
 
 MEMORY_SAMPLES = 3000.0
 _RESTORE_EVERY = 4
 
 
-@njit(cache=True)
+@kernel
 def start_regression(features: int, ridge: float) -> np.ndarray:
     """Return the state (features + 1, features): the inverse Gram matrix, then coefficients."""
     state = np.zeros((features + 1, features))
@@ -18,7 +19,7 @@ def start_regression(features: int, ridge: float) -> np.ndarray:
     return state
 
 
-@njit(cache=True)
+@kernel
 def fitted(state: np.ndarray, features: np.ndarray) -> float:
     total = 0.0
     for i in range(len(features)):
@@ -26,7 +27,7 @@ def fitted(state: np.ndarray, features: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True)
+@kernel
 def _downdate(state: np.ndarray, gain: np.ndarray, share: float, miss: float, fade: float) -> None:
     # Both triangles get the very same products: any asymmetry would grow as the past fades.
     root = math.sqrt(share)
@@ -39,7 +40,7 @@ def _downdate(state: np.ndarray, gain: np.ndarray, share: float, miss: float, fa
             row[k] = (row[k] - scale * gain[k]) * fade
 
 
-@njit(cache=True)
+@kernel
 def regress(
     state: np.ndarray, features: np.ndarray, miss: float, weight: float, ridge: float, count: int
 ) -> None:

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.mixture.distribution import LEVELS
 from mosaik_digmm.mixture.quantiles import histogram_quantiles
 from mosaik_digmm.scheme.part import Part
@@ -17,12 +17,12 @@ _REFIT_HOURS = 168
 _MIN_BIN_HOURS = 20
 
 
-@njit(cache=True)
+@kernel
 def _cell(forecast_pu: float, cells: int) -> int:
     return min(int(to_angle(forecast_pu) * cells), cells - 1)
 
 
-@njit(cache=True)
+@kernel
 def _refit(counts: np.ndarray, table: np.ndarray, bins: int) -> None:
     """Group the forecast cells into `bins` with about equally many hours, and take quantiles."""
     grouped, bin_of = np.zeros((bins + 1, counts.shape[1])), np.empty(len(counts), np.int64)
@@ -43,7 +43,7 @@ def _refit(counts: np.ndarray, table: np.ndarray, bins: int) -> None:
             table[cell, k] = quantiles[bin_of[cell], k]
 
 
-@njit(cache=True)
+@kernel
 def _advance(
     counts: np.ndarray,
     table: np.ndarray,

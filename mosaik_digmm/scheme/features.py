@@ -7,8 +7,8 @@ The constant factors set each feature's scale, and with it how strongly the ridg
 import math
 
 import numpy as np
-from numba import njit
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.scheme.timeline import ERROR, FORECAST, FORECAST_TREND, POWER
 
 _NODES = 6
@@ -16,14 +16,14 @@ CENTRE_FEATURES = 3 * _NODES + 19
 SPREAD_FEATURES = 2 * _NODES + 10
 
 
-@njit(cache=True)
+@kernel
 def locate(value: float, nodes: int) -> tuple[int, float]:
     """Return the node below `value` on an even grid over [0, 1], and the share of the next."""
     position = min(max(value, 0.0), 1 - 1e-9) * (nodes - 1)
     return int(position), position - int(position)
 
 
-@njit(cache=True)
+@kernel
 def _put_curve(out: np.ndarray, start: int, value: float, scale: float) -> None:
     """Write the basis of a piecewise linear function of `value`."""
     node, share = locate(value, _NODES)
@@ -32,7 +32,7 @@ def _put_curve(out: np.ndarray, start: int, value: float, scale: float) -> None:
     out[start + node], out[start + node + 1] = scale * (1 - share), scale * share
 
 
-@njit(cache=True)
+@kernel
 def _put_daily_cycle(out: np.ndarray, start: int, hour: int, scale: float) -> None:
     """Two harmonics fit any phase, so the count of hours serves as well as a clock."""
     sine, cosine = math.sin(hour % 24 * (math.pi / 12)), math.cos(hour % 24 * (math.pi / 12))
@@ -40,7 +40,7 @@ def _put_daily_cycle(out: np.ndarray, start: int, hour: int, scale: float) -> No
     out[start + 2], out[start + 3] = scale * 2 * sine * cosine, scale * (1 - 2 * sine**2)
 
 
-@njit(cache=True)
+@kernel
 def _roughness(context: np.ndarray) -> float:
     """How much the forecast moves around this hour: a mistimed ramp makes a large error."""
     total = 0.0
@@ -49,7 +49,7 @@ def _roughness(context: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True)
+@kernel
 def centre_features(
     out: np.ndarray, context: np.ndarray, guess: float, last_miss: float, hour: int, recency: float
 ) -> None:
@@ -70,7 +70,7 @@ def centre_features(
     _put_curve(out, 19 + 2 * _NODES, context[POWER], recency)
 
 
-@njit(cache=True)
+@kernel
 def spread_features(
     out: np.ndarray,
     context: np.ndarray,

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
-from numba import njit
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.mixture.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.network.network import Network
@@ -126,7 +126,7 @@ def _blank(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.empty(shape), np.empty(shape), np.empty((*shape, len(LEVELS)))
 
 
-@njit(cache=True)
+@kernel
 def _enter(
     forecasts_mw: np.ndarray,
     ratings_mw: np.ndarray,
@@ -145,7 +145,7 @@ def _enter(
             knots_mw[row, n, k] = (knots_pu[n, k] - forecast) * rating_mw[n]
 
 
-@njit(cache=True)
+@kernel
 def _first_overrated(window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray) -> int:
     """A site whose values look like kW, or -1."""
     for hour in range(len(power_mw)):

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 from pydantic import Field, model_validator
 from scipy.special import chdtri
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm._memory import require_memory
 from mosaik_digmm._settings import Settings
 from mosaik_digmm.mixture import gaussian
@@ -38,7 +38,7 @@ class MixtureSettings(Settings):
         return self
 
 
-@njit(cache=True)
+@kernel
 def _deviate(values: np.ndarray, own_means: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """An empty slot has no mean to subtract, so it tells only which values are missing."""
     hosted, slots, width = own_means.shape
@@ -51,7 +51,7 @@ def _deviate(values: np.ndarray, own_means: np.ndarray, mass: np.ndarray) -> np.
     return deviations
 
 
-@njit(cache=True)
+@kernel
 def _choose(
     mass: np.ndarray, deviations: np.ndarray, accepted: np.ndarray, may_learn: np.ndarray
 ) -> np.ndarray:
@@ -62,7 +62,7 @@ def _choose(
     return choices
 
 
-@njit(cache=True)
+@kernel
 def _follow(choices: np.ndarray, samples: np.ndarray, posterior: np.ndarray) -> bool:
     """Count the sample, keep its posterior only for an update, and say if any copy creates."""
     creates = False
@@ -74,7 +74,7 @@ def _follow(choices: np.ndarray, samples: np.ndarray, posterior: np.ndarray) -> 
     return creates
 
 
-@njit(cache=True)
+@kernel
 def move_own_means(own_means: np.ndarray, steps: np.ndarray, positions: np.ndarray) -> None:
     """Add each hosted MP's own columns of `steps` (C, J, D) to its means."""
     hosted, slots, width = own_means.shape

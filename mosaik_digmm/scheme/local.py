@@ -8,9 +8,9 @@ only from predictions made before the outcome was known, so they see true out-of
 import math
 
 import numpy as np
-from numba import njit
 from scipy.special import stdtr
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.mixture.distribution import LEVELS
 from mosaik_digmm.mixture.quantiles import histogram_quantiles
 from mosaik_digmm.mixture.regression import fitted, regress, start_regression
@@ -57,7 +57,7 @@ _COUNT, _MISS, _MISS_2H, _MISS_6H, _CHANGE, _RAW_MISS, _LAST_MISS = range(7)
 _WIDEN_LOW, _WIDEN_HIGH = 7, 8
 
 
-@njit(cache=True)
+@kernel
 def _z_shares(counts: np.ndarray, centre: float) -> np.ndarray:
     """Counts at this level of wind, shrunk toward all levels' (the last row) and the prior."""
     node, share = locate(centre, _WIND_LEVELS)
@@ -69,7 +69,7 @@ def _z_shares(counts: np.ndarray, centre: float) -> np.ndarray:
     return shares
 
 
-@njit(cache=True)
+@kernel
 def _count_z(counts: np.ndarray, outcome: float, centre: float, spread: float) -> None:
     at = int(np.searchsorted(_Z_EDGES[1:-1], (outcome - centre) / spread))
     # No power, or full power, says only that z lay beyond some point: share the count out there.
@@ -87,7 +87,7 @@ def _count_z(counts: np.ndarray, outcome: float, centre: float, spread: float) -
         counts[-1, b] += count
 
 
-@njit(cache=True)
+@kernel
 def _track(running: np.ndarray, context: np.ndarray, made: np.ndarray) -> float:
     """Update the running figures with the outcome of the prediction `made`; return its miss."""
     outcome = context[OUTCOME]
@@ -108,7 +108,7 @@ def _track(running: np.ndarray, context: np.ndarray, made: np.ndarray) -> float:
     return miss
 
 
-@njit(cache=True)
+@kernel
 def _learn(
     centres: np.ndarray,
     spreads: np.ndarray,
@@ -135,7 +135,7 @@ def _learn(
     _count_z(counts, outcome, made[_CENTRE], made[_SPREAD] * running[_MISS])
 
 
-@njit(cache=True)
+@kernel
 def _predict(
     centres: np.ndarray,
     spreads: np.ndarray,
@@ -168,7 +168,7 @@ def _predict(
         knots[k] = from_angle(knots[k])
 
 
-@njit(cache=True)
+@kernel
 def _advance(
     centres: np.ndarray,
     spreads: np.ndarray,

@@ -3,9 +3,9 @@
 from typing import Protocol
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtri
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.mixture.distribution import LEVELS
 from mosaik_digmm.mixture.quantiles import mixture_quantiles
 from mosaik_digmm.network.network import Network, Solitude
@@ -64,13 +64,13 @@ class Paper(Part):
         return knots
 
 
-@njit(cache=True)
+@kernel
 def _persistence(context: np.ndarray, lead: int) -> np.ndarray:
     """The forecast, plus what is expected to be left of the last known error."""
     return context[:, FORECAST] + context[:, ERROR] * ERROR_PERSISTENCE**lead
 
 
-@njit(cache=True)
+@kernel
 def given_columns(context: np.ndarray) -> np.ndarray:
     """What a series adds to a joint model: forecasts around this hour, and its last two errors."""
     columns = np.full((len(context), GIVEN_COLUMNS), np.nan)
@@ -84,7 +84,7 @@ def given_columns(context: np.ndarray) -> np.ndarray:
     return columns
 
 
-@njit(cache=True)
+@kernel
 def _swap_waiting(
     waiting: np.ndarray, hour: int, context: np.ndarray, given: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numba import njit
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
@@ -22,7 +22,7 @@ _MAX_UNMEASURED_SHARE = 0.15  # of the rating; beyond it the total would underst
 _RATING, _UNMEASURED, _FLAGS = range(3)
 
 
-@njit(cache=True)
+@kernel
 def _contribute(
     forecast_pu: np.ndarray,
     held_pu: np.ndarray,
@@ -49,7 +49,7 @@ def _contribute(
     return out
 
 
-@njit(cache=True)
+@kernel
 def _read_totals(totals: np.ndarray, rating_mw: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Return the summed values, NaN where no real value or too few measurements are in them."""
     count = (totals.shape[1] - _FLAGS) // 2

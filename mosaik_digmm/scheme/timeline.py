@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.scheme.part import Part
 
 # Columns of `Timeline.context`. Powers are angles: see `to_angle`.
@@ -20,13 +20,13 @@ ERROR_PERSISTENCE = 0.9
 """The share of an error that is expected to last another hour, before anything is learnt."""
 
 
-@njit(cache=True)
+@kernel
 def to_angle(power_pu: float) -> float:
     """Map [0, 1] onto itself by asin(sqrt(p)), which evens out the spread near both ends."""
     return math.asin(math.sqrt(power_pu)) * (2 / math.pi)
 
 
-@njit(cache=True)
+@kernel
 def from_angle(angle: float) -> float:
     """The inverse of `to_angle`, rising on past 0 and 1 so that quantiles there stay ordered."""
     if 0 < angle < 1:
@@ -35,19 +35,19 @@ def from_angle(angle: float) -> float:
     return (angle >= 1) + beyond * abs(beyond) * (math.pi / 2) ** 2
 
 
-@njit(cache=True)
+@kernel
 def _per_unit(power_mw: float, rating_mw: float) -> float:
     return min(max(power_mw / rating_mw, 0.0), 1.0) if math.isfinite(power_mw) else np.nan
 
 
-@njit(cache=True)
+@kernel
 def _measure(power_pu: np.ndarray, slot: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
     for n in range(len(power_pu)):
         if math.isfinite(power_mw[n]):  # a gap does not erase what was given before
             power_pu[n, slot] = _per_unit(power_mw[n], rating_mw[n])
 
 
-@njit(cache=True)
+@kernel
 def _take_forecasts(
     forecast_pu: np.ndarray,
     held_pu: np.ndarray,
@@ -64,7 +64,7 @@ def _take_forecasts(
         held_pu[n, hour % span] = held_pu[n, (hour - 1) % span] if math.isnan(now) else now
 
 
-@njit(cache=True)
+@kernel
 def _advance(
     context: np.ndarray,
     forecast_pu: np.ndarray,

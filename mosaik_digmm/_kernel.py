@@ -1,0 +1,31 @@
+"""Compiling with numba, and keeping the result wherever that is possible."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from mosaik_digmm.errors import DigmmWarning
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function, **options: Any) -> Function:
+    """Compile `function` on first use. `options` are those of numba.njit."""
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # numba found no folder that it can write to
+        _warn_of_no_cache()
+        return cast(Function, numba.njit(**options)(function))
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "Neither the package's folder nor the home folder can be written to, so every start "
+        "compiles afresh. Set NUMBA_CACHE_DIR to a folder that can, to keep the result.",
+        DigmmWarning,
+        stacklevel=2,
+    )
