@@ -51,7 +51,7 @@ def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
-    from mosaik_digmm.study.report import number, percent
+    from mosaik_digmm.study.report import caveats, number, percent
 
     model, promised = summary["scheme"]["model"], summary["promised"]
     say(
@@ -101,6 +101,6 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
                 f"Risk: {grid['expected_hours_beyond_limits']:.1f} such hours were expected; "
                 f"{grid['diverged_draws']} draws diverged."
             )
-    if degraded := summary["degraded_site_hours"]:
-        say(f"Faults: {degraded} site-hours were degraded.")
+    for note in caveats(summary):
+        say(note)
     say(f"Results are in {out}. Open {out / 'report.html'}.")

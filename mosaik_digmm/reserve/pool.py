@@ -11,6 +11,11 @@ def pool_total(values_mw: np.ndarray, errors: ErrorDistribution) -> np.ndarray:
     return np.where(takes_part.any(axis=-1), np.where(takes_part, values_mw, 0).sum(-1), np.nan)
 
 
+def pool_error(error_mw: np.ndarray) -> np.ndarray:
+    """Add up the errors (..., site) that are known, as those are what the MPs settle alone."""
+    return np.where(np.isnan(error_mw).all(axis=-1), np.nan, np.nansum(error_mw, axis=-1))
+
+
 def pool_need(
     pool_mw: np.ndarray, stand_alone_mw: np.ndarray, errors: ErrorDistribution
 ) -> np.ndarray:

@@ -17,6 +17,10 @@ PRICE_CELLS = {
 }
 """Where each directed price lies in `Prices.table`."""
 
+PRICE_NAMES = (*KINDS, *PRICE_CELLS)
+FILL_METHODS = ("previous", "linear")
+_FILL_REMEDY = " Or set the prices' fill to 'previous', 'linear' or a number."
+
 Price: TypeAlias = float | pd.Series
 
 
@@ -27,6 +31,9 @@ class Prices:
     `capacity` is per MW held for an hour, `activation` per MWh of reserve used, and `shortfall`
     per MWh of error beyond the reserve. A price with a direction overrides the one without.
     The defaults are illustrative: they make 97.5 % the cheapest reliability.
+
+    A gap in a series is refused, unless `fill` says what to put there: the "previous" price, a
+    "linear" one between its neighbours, or a number. The first two extend a series' ends.
     """
 
     capacity: Price = 10.0
@@ -38,13 +45,20 @@ class Prices:
     activation_down: Price | None = None
     shortfall_up: Price | None = None
     shortfall_down: Price | None = None
+    fill: str | float | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.fill, str) and self.fill not in FILL_METHODS:
+            raise InputError(
+                f"The prices' fill is '{self.fill}'. Give 'previous', 'linear' or a number."
+            )
 
     def table(self, hours: pd.Index) -> np.ndarray:
         """Return the prices as (kind, direction, hour)."""
         table = np.empty((len(KINDS), len(DIRECTIONS), len(hours)))
-        for directed, (k, d) in PRICE_CELLS.items():
-            name = KINDS[k] if getattr(self, directed) is None else directed
-            table[k, d] = on_hours(getattr(self, name), hours, f"The price '{name}'")
+        for cell, name in _names_in_use(self).items():
+            what, price = f"The price '{name}'", getattr(self, name)
+            table[cell] = on_hours(price, hours, what, self.fill, _FILL_REMEDY)
         if (table[0] < 0).any() or (table[2].mean(axis=1) < 0).any():
             raise InputError(
                 "A capacity price, or the mean shortfall price, is negative. "
@@ -53,28 +67,58 @@ class Prices:
         return table
 
 
-def on_hours(values: Price, hours: pd.Index, what: str) -> np.ndarray:
-    """Return a constant or a series for each of `hours`, and refuse if any is not covered."""
+def _names_in_use(prices: Prices) -> dict[tuple[int, int], str]:
+    return {
+        cell: KINDS[cell[0]] if getattr(prices, directed) is None else directed
+        for directed, cell in PRICE_CELLS.items()
+    }
+
+
+def count_filled(prices: Prices, hours: pd.Index) -> dict[str, int]:
+    """How many of `hours` each price lacks, for those that lack any."""
+    counts = {
+        name: int(_as_series(getattr(prices, name), hours, name).reindex(hours).isna().sum())
+        for name in _names_in_use(prices).values()
+    }
+    return {name: count for name, count in counts.items() if count}
+
+
+def _as_series(values: Price, hours: pd.Index, what: str) -> pd.Series:
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise InputError(f"{what} has {values.shape[1]} columns. Choose one.")
         values = values.iloc[:, 0]
-    if isinstance(values, pd.Series):
-        if (getattr(values.index, "tz", None) is None) != (getattr(hours, "tz", None) is None):
-            raise InputError(
-                f"{what} and the wind data do not both have a time zone. Give timezone for the "
-                "one without."
-            )
-        if values.index.has_duplicates:
-            raise InputError(f"{what} has an hour twice. Give one value per hour.")
-        values = values.reindex(hours)
-    found = np.broadcast_to(np.asarray(values, dtype=float), len(hours))
-    if not np.isfinite(found).all():
+    if not isinstance(values, pd.Series):
+        values = pd.Series(np.broadcast_to(np.asarray(values, dtype=float), len(hours)), hours)
+    if (getattr(values.index, "tz", None) is None) != (getattr(hours, "tz", None) is None):
         raise InputError(
-            f"{what} has no value for {hours[~np.isfinite(found)][0]}. Give one for every hour "
-            f"from {hours[0]} to {hours[-1]}."
+            f"{what} and the wind data do not both have a time zone. Give timezone for the "
+            "one without."
         )
-    return found
+    if values.index.has_duplicates:
+        raise InputError(f"{what} has an hour twice. Give one value per hour.")
+    values = values.astype(float)
+    return values.where(np.isfinite(values))
+
+
+def on_hours(
+    values: Price, hours: pd.Index, what: str, fill: str | float | None = None, remedy: str = ""
+) -> np.ndarray:
+    """Return a constant or a series for each of `hours`. Gaps are filled as told, or refused."""
+    series = _as_series(values, hours, what)
+    missing = hours[series.reindex(hours).isna().to_numpy()]
+    if len(missing) == len(hours) or (len(missing) and fill is None):
+        remedy = remedy if len(missing) < len(hours) else ""  # no filling mends another period
+        raise InputError(
+            f"{what} has no value for {missing[0]}, and for {len(missing):,} hours in all. Give "
+            f"one for every hour from {hours[0]} to {hours[-1]}.{remedy}"
+        )
+    if len(missing):
+        series = series.reindex(series.index.union(hours)).sort_index()
+        if fill == "linear":
+            series = series.interpolate("index")
+        series = series.ffill().bfill() if fill in FILL_METHODS else series.fillna(fill)
+    return series.reindex(hours).to_numpy(float)
 
 
 def cheapest_reliability(prices: np.ndarray) -> np.ndarray:

@@ -29,7 +29,8 @@ class ReserveRule(Settings):
     """The `reliability` per direction, or "cheapest" for the prices, and the market's product.
 
     A block of `block_hours` holds the largest of its hours' needs. One begins each day at
-    `block_start_hour`. Bids are rounded up to a multiple of `bid_step_mw`.
+    `block_start_hour`, in UTC if the data have a zone. Bids are rounded up to a multiple of
+    `bid_step_mw`.
     """
 
     reliability: Reliability = 0.975
@@ -89,6 +90,7 @@ def round_to_bids(reserve_mw: np.ndarray, rule: ReserveRule) -> np.ndarray:
 def to_products(reserve_mw: np.ndarray, hours: pd.DatetimeIndex, rule: ReserveRule) -> np.ndarray:
     """Turn needs (direction, hour, ...) into what is bought. An hour with no need stays NaN."""
     if rule.block_hours > 1:
+        hours = hours.tz_convert("UTC") if hours.tz else hours
         opens = (hours.hour - rule.block_start_hour) % rule.block_hours == 0
         opens[0] = True
         largest = np.fmax.reduceat(reserve_mw, np.flatnonzero(opens), axis=1)

@@ -11,7 +11,7 @@ import pandas as pd
 from mosaik_digmm.data.writing import format_times
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve import scores
-from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS
+from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.scheme.settings import BASELINES
 from mosaik_digmm.study.draws import risk_tables, scenario_table
@@ -55,6 +55,7 @@ def assess(
         "scores": overall.to_dict(),
         "cost_curve": schedule.cost_curve(),
         "baselines": {name: _compare(schedule, name, progress) for name in BASELINES},
+        "unmeasured_site_hours": (np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw)).sum(),
         "degraded_site_hours": prediction.degraded.sum(),
         "traffic": traffic,
         "grid": _grid_summary(study, grid, risk),
@@ -124,6 +125,8 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
         "reserve": study.rule.model_dump(mode="json"),
         "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
+        "price_fill": study.prices.fill,
+        "filled_prices": count_filled(study.prices, study.hours),
         "promised": dict(zip(DIRECTIONS, schedule.promised.mean(axis=1).round(12), strict=True)),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},

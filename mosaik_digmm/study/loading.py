@@ -15,7 +15,7 @@ from mosaik_digmm.data.tables import read_edges, read_sites
 from mosaik_digmm.data.wind import WindData, read_wind
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
-from mosaik_digmm.reserve.prices import Price, Prices
+from mosaik_digmm.reserve.prices import PRICE_NAMES, Price, Prices
 from mosaik_digmm.study import scenario as tables
 from mosaik_digmm.study.study import Study
 
@@ -94,7 +94,8 @@ def _build(name: str, scenario: tables.Scenario, folder: Path) -> Study:
         load_scale = grid.load_scale * hourly("load_profile", grid.load_profile or 1.0)
 
     graph = scenario.scheme.graph if scenario.scheme.graph is not None else layout.graph or "ring"
-    prices = {kind: hourly(kind, price) for kind, price in scenario.prices if price is not None}
+    given = {name: getattr(scenario.prices, name) for name in PRICE_NAMES}
+    prices = {name: hourly(name, price) for name, price in given.items() if price is not None}
     return Study(
         name,
         replace(wind, origin=tuple(read)),
@@ -102,7 +103,7 @@ def _build(name: str, scenario: tables.Scenario, folder: Path) -> Study:
         named_edges(build_graph(load_graph(graph, folder, feeder), wind.sites), wind.sites),
         regions_by_site(scenario.scheme.regions) or listed.get("region"),
         scenario.reserve,
-        Prices(**prices),
+        Prices(**prices, fill=scenario.prices.fill),
         scenario.run,
         feeder,
         load_scale,

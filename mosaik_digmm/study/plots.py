@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mosaik_digmm.errors import InputError, suggest
-from mosaik_digmm.reserve.pool import pool_total
+from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
 from mosaik_digmm.study.results import Results
 from mosaik_digmm.study.walk import measured_mw
@@ -99,7 +99,7 @@ def plot_calibration(results: Results) -> Figure:
     """How often the outcome lay below each predicted quantile, for all sites and for the pool."""
     prediction, levels = results.prediction, np.array([0.025, *np.arange(1, 10) / 10, 0.975])
     error_mw = measured_mw(results._study) - prediction.errors.forecast_mw
-    total_mw = pool_total(error_mw, prediction.errors)
+    total_mw = pool_error(error_mw)
     figure, axes = new_figure(5.2, 4.0)
     axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="As promised")
     axes.plot(

@@ -33,6 +33,28 @@ def percent(share: float | None) -> str:
     return f"{100 * share:.{3 if near_an_end else 1}f}\N{NO-BREAK SPACE}%"
 
 
+def caveats(summary: dict[str, Any]) -> list[str]:
+    """What a reader of the figures must know, in the terminal and on the page alike."""
+    notes = []
+    if (rule := summary["reserve"])["block_hours"] > 1:
+        zone = " UTC" if summary["last_hour"].endswith("Z") else ""
+        notes.append(
+            f"Reserve is bought in blocks of {rule['block_hours']} hours, one of which begins at "
+            f"{rule['block_start_hour']:02d}:00{zone}."
+        )
+    if filled := summary["filled_prices"]:
+        counts = ", ".join(f"{count:,} of {name}" for name, count in filled.items())
+        notes.append(f"Missing prices were filled ({summary['price_fill']}): {counts}.")
+    if unmeasured := summary["unmeasured_site_hours"]:
+        notes.append(
+            f"Power is missing in {unmeasured:,} site-hours. They pay for capacity only, alone "
+            "and in the pool."
+        )
+    if degraded := summary["degraded_site_hours"]:
+        notes.append(f"In {degraded:,} site-hours a fault left an MP without the others' data.")
+    return notes
+
+
 def _embed(figure: Figure) -> str:
     # The browser sets the text, so names in any script show; as an image, it can run nothing.
     svg = io.BytesIO()
@@ -74,6 +96,7 @@ def render_report(results: Results) -> str:
     return environment.get_template("report.html").render(
         s=results.summary,
         figures=figures,
+        caveats=caveats(results.summary),
         sites=results.scores.join(by_site, on="site").to_dict("records"),
         costs=by_kind.to_dict("index"),
         riskiest=riskiest,

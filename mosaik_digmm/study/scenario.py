@@ -70,6 +70,7 @@ class PricesTable(Settings):
     activation_down: Hourly | None = None
     shortfall_up: Hourly | None = None
     shortfall_down: Hourly | None = None
+    fill: float | str | None = None
 
 
 class NetworkTable(Settings):

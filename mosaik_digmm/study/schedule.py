@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve import scores
-from mosaik_digmm.reserve.pool import pool_need, pool_total, split_pool
+from mosaik_digmm.reserve.pool import pool_error, pool_need, pool_total, split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
 from mosaik_digmm.reserve.rule import promised_reliability, required_reserve, to_products
 from mosaik_digmm.reserve.settlement import volumes
@@ -25,12 +25,9 @@ class Holding:
     reserve_mw: np.ndarray
     forecast_mw: np.ndarray
     actual_mw: np.ndarray
+    error_mw: np.ndarray
     rating_mw: np.ndarray
     prices: np.ndarray
-
-    @cached_property
-    def error_mw(self) -> np.ndarray:
-        return self.actual_mw - self.forecast_mw
 
     @cached_property
     def volumes_mwh(self) -> np.ndarray:
@@ -80,19 +77,26 @@ class Schedule:
             for mw in (errors.forecast_mw, self._actual_mw, errors.rating_mw)
         )
         bought = to_products(pool_mw[..., None], study.hours, study.rule)
-        self.pool = Holding(bought, forecast, actual, rating, self.prices)
+        error = pool_error(self.alone.error_mw)[:, None]
+        self.pool = Holding(bought, forecast, actual, error, rating, self.prices)
 
     def _hold_alone(self, need_mw: np.ndarray) -> Holding:
         errors = self.prediction.errors
         bought = to_products(need_mw, self.study.hours, self.study.rule)
-        return Holding(bought, errors.forecast_mw, self._actual_mw, errors.rating_mw, self.prices)
+        forecast, actual = errors.forecast_mw, self._actual_mw
+        return Holding(bought, forecast, actual, actual - forecast, errors.rating_mw, self.prices)
 
     def pool_shares_mw(self) -> np.ndarray:
         return split_pool(self.pool.reserve_mw[..., 0], self._need_mw)
 
     def costs(self) -> pd.DataFrame:
-        """MWh and cost by arrangement, site, direction and kind. Pool costs follow the shares."""
-        shares = np.nan_to_num(split_pool(np.ones(self._need_mw.shape[:2]), self._need_mw))
+        """MWh and cost by arrangement, site, direction and kind. Pool costs follow the shares.
+
+        An MP whose power is unknown pays for capacity only, in the pool as it does alone.
+        """
+        measured = np.where(np.isnan(self.alone.error_mw), np.nan, self._need_mw)
+        weights = np.stack([self._need_mw, measured, measured])
+        shares = np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
         mwh = [self.alone.volumes_mwh, self.pool.volumes_mwh * shares]
         index = pd.MultiIndex.from_product(
             [["stand_alone", "pool"], self.prediction.sites, DIRECTIONS, KINDS],

@@ -118,3 +118,45 @@ def test_calibration_shares_out_the_mass_at_zero():
     assert scores.calibration(errors, errors.sample(1, 0)[0], levels) == pytest.approx(
         levels, abs=0.01
     )
+
+
+@pytest.mark.parametrize(
+    ("fill", "expected"),
+    [
+        ("previous", [2, 2, 2, 2, 8, 9, 9]),
+        ("linear", [2, 2, 4, 6, 8, 9, 9]),
+        (0, [0, 2, 0, 0, 8, 9, 0]),
+    ],
+)
+def test_gaps_in_prices_are_filled_as_told(fill, expected):
+    capacity = pd.Series([2, np.nan, 8, 9], HOURS[[1, 2, 4, 5]])
+    assert digmm.Prices(capacity, fill=fill).table(HOURS)[0, 0].tolist() == expected
+    with pytest.raises(digmm.InputError, match=r"4 hours in all.* fill"):
+        digmm.Prices(capacity).table(HOURS)
+    with pytest.raises(digmm.InputError, match="7 hours in all"):
+        digmm.Prices(capacity.shift(365, "D"), fill=fill).table(HOURS)
+
+
+def test_the_pool_and_its_members_settle_the_same_site_hours():
+    wind = digmm.synthetic_wind(4, 900).scaled({"synthetic04": 0.01})
+    wind.actual_mw.iloc[300:, 3] = np.nan
+    results = digmm.backtest(wind, history_hours=200, lead_hours=1)
+    rows, pool = results.reserves, results.pool.set_index("time")
+    lack = (rows.forecast_mw - rows.actual_mw).groupby(rows.time).sum()
+    costs = results.costs.query("arrangement == 'pool' and kind == 'shortfall'")
+    short = (lack - pool.up_mw).clip(lower=0)
+    assert short[100:].sum() > 0
+    assert costs.query("direction == 'up'").volume_mwh.sum() == pytest.approx(short.sum())
+    assert results.summary["pool"]["coverage_up"] == pytest.approx((short < 1e-9).mean())
+    assert results.summary["unmeasured_site_hours"] == 600
+
+    wind.actual_mw.iloc[200:, 3] = np.nan
+    costs = digmm.backtest(wind, history_hours=200, lead_hours=1).costs
+    assert costs.query("site == 'synthetic04' and kind != 'capacity'").volume_mwh.sum() == 0
+
+
+def test_blocks_do_not_depend_on_the_zone_that_the_stamps_are_shown_in():
+    need, rule = np.arange(7.0)[None], digmm.ReserveRule(block_hours=4)
+    for zone in ("UTC", "Europe/Berlin"):
+        hours = HOURS.tz_localize("UTC").tz_convert(zone)
+        assert to_products(need, hours, rule).tolist() == [[1, 1, 5, 5, 5, 5, 6]]

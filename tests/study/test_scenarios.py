@@ -215,3 +215,15 @@ def test_hosting_names_the_binding_element_beside_the_worst_case(tmp_path):
         path, {"rating_scale": found["at_risk"]["total_mw"] / 3, "draws": 100}
     )
     assert scaled.risk.p_any.mean() == pytest.approx(0.05, abs=0.01)
+
+
+def test_filled_prices_are_counted(tmp_path, capsys):
+    prices = 10 + digmm.synthetic_wind(1, 300).actual_mw.set_axis(["up"], axis=1)
+    prices.iloc[230:235] = np.nan
+    prices.to_csv(tmp_path / "p.csv")
+    path = write_scenario(tmp_path, '[prices]\ncapacity_up = "p.csv"')
+    assert "fill" in command("run", path, "--out", tmp_path / "out")
+    assert command("run", path, "--set", "fill=previous", "--out", tmp_path / "out") is None
+    said = "Missing prices were filled (previous): 5 of capacity_up."
+    assert said in capsys.readouterr().out
+    assert said in (tmp_path / "out" / "report.html").read_text()
