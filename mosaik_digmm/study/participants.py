@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import shutil
 import socket
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from pydantic import Field, field_validator
 from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm._settings import Settings
 from mosaik_digmm.data.tables import read_text
+from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.data.writing import as_text, format_times
 from mosaik_digmm.errors import InputError, import_extra
 from mosaik_digmm.network.peers import Peer, complete_address, is_loopback
@@ -94,10 +97,10 @@ def free_ports(count: int) -> list[int]:
 
 
 def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
-    """Give each MP a folder with only its own data; return mosaik's config to start them."""
+    """Give each MP a folder with its file; return mosaik's config to start them."""
     import_extra("zmq", "participant", "Running participants")
     study.settings.faults.require_no_message_loss()
-    wind, sites, config = study.wind, study.wind.sites, {}
+    sites, config = study.wind.sites, {}
     regions: dict[str, list[str]] = {}
     for site, region in (study.regions or {}).items():
         regions.setdefault(region, []).append(site)
@@ -110,7 +113,17 @@ def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
         "timeout_seconds": study.run.timeout_seconds,
     }
     for number, site in enumerate(sites):
-        folder = scratch / f"participant{number}"
+        path = _folder(scratch, number) / "participant.toml"
+        write_atomic(path, "".join(f"{key} = {_toml(value)}\n" for key, value in shared.items()))
+        config[f"Participant {site}"] = process_config("mosaik_digmm", "participant", str(path))
+    return config
+
+
+@contextlib.contextmanager
+def own_data(wind: WindData, number: int, scratch: Path) -> Iterator[None]:
+    """Put one MP's data in its folder only while it starts, as a killed run cannot tidy up."""
+    folder, site = _folder(scratch, number), wind.sites[number]
+    try:
         for name, frame in (("actual", wind.actual_mw), ("forecast", wind.forecast_mw)):
             own = frame[[site]].rename(columns=as_text).set_axis(format_times(frame.index))
             write_atomic(folder / f"{name}.csv", own.to_csv(index_label="time"))
@@ -118,7 +131,10 @@ def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
             folder / "sites.csv",
             wind.rating_mw[[site]].rename(as_text).rename("rating_mw").to_csv(index_label="site"),
         )
-        path = folder / "participant.toml"
-        write_atomic(path, "".join(f"{key} = {_toml(value)}\n" for key, value in shared.items()))
-        config[f"Participant {site}"] = process_config("mosaik_digmm", "participant", str(path))
-    return config
+        yield
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _folder(scratch: Path, number: int) -> Path:
+    return scratch / f"participant{number}"

@@ -2,7 +2,11 @@
 
 import asyncio
 import contextlib
+import os
+import signal
+import threading
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import mosaik
@@ -23,6 +27,7 @@ _FAILURES = (
 _START_SECONDS = 300  # a separate process may have to compile first
 _WATCH_SECONDS = 0.2
 _KILL_SECONDS = 5
+_TERMINATIONS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 
 
 class SupervisedWorld(mosaik.World):
@@ -71,11 +76,11 @@ class SupervisedWorld(mosaik.World):
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> Any:
         self._watchdog.cancel()
         if error and self._processes:
-            self._kill_all()
+            self.kill_processes()
             self._cancel_all()
         with contextlib.suppress(*_FAILURES):
             self.shutdown()
-        self._kill_all()
+        self.kill_processes()
         self._async_world._shutdown_performed = True  # else it warns of what was done by force
         self.loop.close()
         if isinstance(error, _FAILURES):
@@ -83,7 +88,8 @@ class SupervisedWorld(mosaik.World):
             cause = " ".join(cause.split()).rstrip(".")
             raise RunError(f"{cause[:1].upper()}{cause[1:]}.") from None
 
-    def _kill_all(self) -> None:
+    def kill_processes(self) -> None:
+        self._adopt()
         for process in self._processes:
             with contextlib.suppress(psutil.Error):
                 process.kill()
@@ -91,6 +97,33 @@ class SupervisedWorld(mosaik.World):
         deadline = time.monotonic() + _KILL_SECONDS
         while not all(map(_has_ended, self._processes)) and time.monotonic() < deadline:
             time.sleep(0.01)
+
+
+@contextlib.contextmanager
+def before_termination(*steps: Callable[[], object]) -> Iterator[None]:
+    """Take `steps` when SIGTERM or SIGHUP comes, and then end by that signal.
+
+    A signal that the program handles or ignores, as under nohup, is left to it.
+    """
+
+    def terminate(number: int, frame: object) -> None:
+        try:
+            for step in steps:
+                step()
+        finally:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+            os._exit(128 + number)  # a container's first process outlives the signal
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    taken = [n for n in _TERMINATIONS if may_handle and signal.getsignal(n) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, terminate)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _has_ended(process: psutil.Process) -> bool:

@@ -16,10 +16,10 @@ from mosaik_digmm.simulators import sim_config
 from mosaik_digmm.simulators.base import ticks_per_hour
 from mosaik_digmm.simulators.self_fed import SelfFedSimulator
 from mosaik_digmm.study.folder import Checkpoints, Record, join
-from mosaik_digmm.study.participants import launch_commands
+from mosaik_digmm.study.participants import launch_commands, own_data
 from mosaik_digmm.study.recording import GRID_ATTRS, RecordingScheduler
 from mosaik_digmm.study.study import LEARNING, Progress, Study
-from mosaik_digmm.study.supervision import SupervisedWorld
+from mosaik_digmm.study.supervision import SupervisedWorld, before_termination
 
 
 def simulate(
@@ -45,12 +45,17 @@ def _simulate(
     for name, simulator in (("SelfFed", SelfFedSimulator), ("Reserve", RecordingScheduler)):
         config[name] = {"python": f"{simulator.__module__}:{simulator.__name__}"}
     progress(LEARNING, 0, 1)
-    with tempfile.TemporaryDirectory(prefix="digmm-") as scratch:
+    temporary = tempfile.TemporaryDirectory(prefix="digmm-")
+    with temporary as scratch:
         if run.processes == "participants":
             config |= launch_commands(study, Path(scratch))
         try:
-            with SupervisedWorld(config, run.time_resolution) as world:
+            with (
+                SupervisedWorld(config, run.time_resolution) as world,
+                before_termination(world.kill_processes, temporary.cleanup),
+            ):
                 wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
+                temporary.cleanup()  # all is read, and kill -9 would leave it behind
                 world.run(until=hours * ticks, print_progress=False)
                 if checkpoints.hours_done < len(study.hours):  # mosaik only logs these two
                     raise RunError("A simulator failed, or the run was interrupted.")
@@ -76,7 +81,7 @@ class _Wiring:
         scratch: Path,
     ) -> None:
         self._world, self._study, self._checkpoints = world, study, checkpoints
-        self._done = checkpoints.hours_done
+        self._done, self._scratch = checkpoints.hours_done, scratch
         self._start = study.rows.start + self._done
         dwgs = {
             "one": self._start_here,
@@ -85,7 +90,7 @@ class _Wiring:
         }[study.run.processes]()
         scheduler = self._schedule(dwgs, progress)
         if study.feeder:
-            world.connect(self._attach_grid(dwgs, scratch), scheduler.GridLog(), *GRID_ATTRS)
+            world.connect(self._attach_grid(dwgs), scheduler.GridLog(), *GRID_ATTRS)
 
     @cached_property
     def _source(self) -> Any:
@@ -133,15 +138,12 @@ class _Wiring:
 
     def _start_participants(self) -> list[Any]:
         sites = self._study.wind.sites
-        self.mp_simulators = [
-            self._world.start(
-                f"Participant {site}",
-                sim_id=f"Participant {site}",
-                start_hour=self._start,
-                **self._saving(n),
-            )
-            for n, site in enumerate(sites)
-        ]
+        self.mp_simulators = []
+        for number, site in enumerate(sites):
+            name, params = f"Participant {site}", self._saving(number)
+            with own_data(self._study.wind, number, self._scratch):
+                simulator = self._world.start(name, name, start_hour=self._start, **params)
+            self.mp_simulators.append(simulator)
         return [one.DWG(site=site) for one, site in zip(self.mp_simulators, sites, strict=True)]
 
     def _feed(self, values: np.ndarray, entity: Any, attr: str) -> None:
@@ -172,14 +174,15 @@ class _Wiring:
         self._world.connect(self.mp_simulators[0].Pool(), simulator.PoolReserve(), "distribution")
         return simulator
 
-    def _attach_grid(self, dwgs: list[Any], scratch: Path) -> Any:
+    def _attach_grid(self, dwgs: list[Any]) -> Any:
         import pandapower
 
         feeder, simulator = self._study.feeder, self._world.start("Grid", sim_id="Grid")
         assert feeder is not None
         if self._study.run.processes == "simulators":
-            pandapower.to_json(feeder.net, str(scratch / "net.json"))
-            grid = simulator.Grid(json=str(scratch / "net.json"))
+            path = str(self._scratch / "net.json")
+            pandapower.to_json(feeder.net, path)
+            grid = simulator.Grid(json=path)
         else:
             grid = simulator.Grid(net=feeder.net)
         buses = {entity.eid: entity for entity in grid.children}

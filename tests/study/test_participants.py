@@ -1,3 +1,6 @@
+import os
+import signal
+
 import mosaik
 import numpy as np
 import pandas as pd
@@ -7,6 +10,7 @@ from support import command, predict, start, wait_for, write_scenario, write_win
 
 import mosaik_digmm as digmm
 from mosaik_digmm.study.participants import free_ports
+from mosaik_digmm.study.supervision import _has_ended, before_termination
 
 
 def test_nine_processes_give_the_in_process_results(tmp_path):
@@ -40,6 +44,35 @@ def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_p
     assert command("run", path, "--out", out, "--resume") is None
     expected = digmm.run_scenario(path, {"processes": "one"}).reserves.up_mw
     np.testing.assert_allclose(pd.read_csv(out / "reserves.csv").up_mw, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_a_run_that_is_ended_leaves_no_process_and_no_series(name, tmp_path):
+    run_table = 'processes = "participants"\ncheckpoint_hours = 5'
+    path = write_scenario(tmp_path, sites=2, hours=5000, run=run_table)
+    (temporary := tmp_path / "tmp").mkdir()
+    with start(
+        "run", path, "--out", tmp_path / "out", env=os.environ | {"TMPDIR": str(temporary)}
+    ) as run:
+        if name == "SIGKILL":
+            wait_for(lambda: list(tmp_path.glob("out/checkpoint/part-*")), run)
+        children = wait_for(psutil.Process(run.pid).children, run)  # else as the first one starts
+        run.send_signal(getattr(signal, name))
+        said = run.communicate(timeout=120)[0]
+    assert run.returncode == -getattr(signal, name)
+    assert "Traceback" not in said
+    wait_for(lambda: all(map(_has_ended, children)))
+    assert not list(temporary.iterdir())
+
+
+def test_signals_are_given_back_and_an_ignored_one_stays_ignored():
+    before = signal.getsignal(signal.SIGTERM), signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        with before_termination():
+            assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        assert signal.getsignal(signal.SIGTERM) == before[0]
+    finally:
+        signal.signal(signal.SIGHUP, before[1])
 
 
 def test_owners_with_their_own_files_and_keys_join_a_users_world(tmp_path, capsys):
