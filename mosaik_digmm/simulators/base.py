@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, ClassVar
 
 import mosaik_api_v3
@@ -11,6 +12,7 @@ from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, Outpu
 from mosaik_digmm.errors import InputError, suggest
 
 _UNCONNECTED = {"": None}
+_NO_NUMBERS = ("distribution", "by_element", "P_scenarios[MW]")
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,51 @@ def plain(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
+def as_number(value: Any, sid: str, eid: str, attr: str) -> float:
+    """An input as a float, with NaN for None."""
+    try:
+        return math.nan if value is None else float(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{sid}.{eid}: the input '{attr}' is {value!r}. Give a number, or None."
+        ) from None
+
+
+def filled(attr: str, value: Any, fill_value: float | None) -> Any:
+    """`value`, with `fill_value` for a missing number, also within a list."""
+    if fill_value is None:
+        return value
+    if isinstance(value, list):
+        return [fill_value if _is_missing(item) else item for item in value]
+    return fill_value if _is_missing(value) and attr not in _NO_NUMBERS else value
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def checked_fill_value(sid: str, fill_value: Any) -> float | None:
+    if not isinstance(fill_value, Real | None):
+        raise InputError(
+            f"fill_value of {sid} is {fill_value!r}. Give a number, such as 0 or float('nan')."
+        )
+    return None if fill_value is None else float(fill_value)
+
+
+def no_entity(sid: str, model: str, params: str) -> InputError:
+    return InputError(
+        f"{sid} has no {model} entity. Create one with {model}({params}), or do not start it."
+    )
+
+
+def refuse_unknown(sid: str, params: Collection[str], own: Sequence[str] = ()) -> None:
+    """Check the parameters of `world.start`."""
+    known = (*own, "step_size", "fill_value")
+    for name in params:
+        if name not in known:
+            raise InputError(f"{sid} has no parameter '{name}'. {suggest(name, known)}")
+
+
 class HourlySimulator(mosaik_api_v3.Simulator):
     """Time-based, with one step per hour. Subclasses give `setup`, `add`, `advance`, `output`."""
 
@@ -64,11 +111,16 @@ class HourlySimulator(mosaik_api_v3.Simulator):
         self.entities: dict[str, list[str]] = {name: [] for name in self.MODELS}
 
     def init(
-        self, sid: str, time_resolution: float = 1.0, step_size: int | None = None, **params: Any
+        self,
+        sid: str,
+        time_resolution: float = 1.0,
+        step_size: int | None = None,
+        fill_value: float | None = None,
+        **params: Any,
     ) -> Meta:
         self.sid, self._ticks = sid, ticks_per_hour(time_resolution, step_size)
-        for name in params.keys() - set(self.START_PARAMS):
-            raise InputError(f"{sid} has no parameter '{name}'. {suggest(name, self.START_PARAMS)}")
+        refuse_unknown(sid, params, self.START_PARAMS)
+        self.fill_value = checked_fill_value(sid, fill_value)
         self.setup(**params)
         return self.meta
 
@@ -92,7 +144,10 @@ class HourlySimulator(mosaik_api_v3.Simulator):
         return time + self._ticks
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
-        return {eid: {a: self.output(eid, a) for a in attrs} for eid, attrs in outputs.items()}
+        return {
+            eid: {a: filled(a, self.output(eid, a), self.fill_value) for a in attrs}
+            for eid, attrs in outputs.items()
+        }
 
     def setup(self) -> None:
         """Take the parameters of `world.start`."""
@@ -132,7 +187,7 @@ class HourlySimulator(mosaik_api_v3.Simulator):
         """This hour's input of each entity, or None where it is missing or not connected."""
         inputs = self._inputs
         values = [
-            value
+            None if _is_missing(value) else value
             for eid in eids
             for value in (inputs.get(eid, _UNCONNECTED).get(attr) or _UNCONNECTED).values()
         ]
@@ -142,12 +197,5 @@ class HourlySimulator(mosaik_api_v3.Simulator):
 
     def numbers(self, eids: Sequence[str], attr: str) -> list[float]:
         """The same as floats, with NaN for None."""
-        numbers = []
-        for eid, value in zip(eids, self.values(eids, attr), strict=True):
-            try:
-                numbers.append(math.nan if value is None else float(value))
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"{self.sid}.{eid}: the input '{attr}' is {value!r}. Give a number, or None."
-                ) from None
-        return numbers
+        values = zip(eids, self.values(eids, attr), strict=True)
+        return [as_number(value, self.sid, eid, attr) for eid, value in values]

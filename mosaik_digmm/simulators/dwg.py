@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,7 +15,7 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.fleet import Fleet, forecast_windows
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import SavedState, restore_state, save_state
-from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
+from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, no_entity, plain
 
 _REPEATED_HOURS = 48
 
@@ -104,7 +104,29 @@ class DWGSimulator(HourlySimulator):
         settings = self._settings
         return Network(list(self._ratings), self._graph, settings.consensus, faults=settings.faults)
 
-    def setup_done(self) -> None:
+    def setup_done(self) -> Any:
+        if not self.entities["DWG"]:
+            raise no_entity(self.sid, "DWG", "site=..., rating_mw=...")
+        try:
+            self.build_fleet()
+        except InputError as error:
+            entities = yield self.mosaik.get_related_entities(None)
+            self._refuse_other_fleets(error, entities["nodes"])
+            raise
+
+    def _refuse_other_fleets(self, error: InputError, full_ids: Iterable[str]) -> None:
+        """A site that the graph, the regions or an outage name in vain may be no typo."""
+        for full_id in full_ids:
+            sid, _, site = full_id.partition(".DWG-")
+            if site and f"DWG-{site}" not in self.entities["DWG"] and f"'{site}'" in str(error):
+                raise InputError(
+                    f"The graph, regions or outages of {self.sid} name '{site}', a DWG of {sid}. "
+                    "Each world.start makes a separate fleet, with no links to another. To join "
+                    "them, create all DWGs from one world.start, or run each owner's as a "
+                    "'digmm participant'. To keep them apart, name only each one's own sites."
+                ) from None
+
+    def build_fleet(self) -> None:
         ratings = np.array(list(self._ratings.values()), dtype=float)
         self._fleet = Fleet(self.connect_peers(), ratings, self._settings, self._regions)
         self._rows = {eid: row for row, eid in enumerate(self.entities["DWG"])}

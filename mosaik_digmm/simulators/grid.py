@@ -1,16 +1,26 @@
 """The stock pandapower adapter, made to outlast a diverged power flow."""
 
 import copy
+import math
 from typing import Any, ClassVar
 
 import numpy as np
-from mosaik_api_v3.types import InputData, Meta
+from mosaik_api_v3.types import InputData, Meta, OutputData, OutputRequest
 from mosaik_components.pandapower import Simulator
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.checks import check_network, converges
 from mosaik_digmm.grid.reference import VM_DECIMALS, OwnLoads, branch_loadings
-from mosaik_digmm.simulators.base import ModelTable, plain, ticks_per_hour
+from mosaik_digmm.simulators.base import (
+    ModelTable,
+    as_number,
+    checked_fill_value,
+    filled,
+    no_entity,
+    plain,
+    refuse_unknown,
+    ticks_per_hour,
+)
 
 
 class GridSimulator(Simulator):
@@ -28,7 +38,16 @@ class GridSimulator(Simulator):
         )
     }
 
-    def init(self, sid: str, time_resolution: float = 1.0, step_size: int | None = None) -> Meta:
+    def init(
+        self,
+        sid: str,
+        time_resolution: float = 1.0,
+        step_size: int | None = None,
+        fill_value: float | None = None,
+        **unknown: Any,
+    ) -> Meta:
+        refuse_unknown(sid, unknown)
+        self._fill_value = checked_fill_value(sid, fill_value)
         self._ticks = ticks_per_hour(time_resolution, step_size)
         self.meta = copy.deepcopy(super().init(sid, time_resolution, self._ticks))
         table = self.MODELS["Grid"]
@@ -42,21 +61,26 @@ class GridSimulator(Simulator):
         return grid
 
     def setup_done(self) -> None:
+        if self.get_net() is None:
+            raise no_entity(self._sid, "Grid", "net=...")
         super().setup_done()
         # The adapter adds a load to every bus. pandapower averages the voltage dependence over a
         # bus's loads, whatever their power, so these stay out of service until they get an input.
         self.get_net().load.loc[self.bus_auto_elements["load"], "in_service"] = False
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
-        net, scales = self.get_net(), inputs.get("Grid", {}).get("load_scale", {})
+        inputs = {
+            eid: {attr: self._numbers(eid, attr, values) for attr, values in attrs.items()}
+            for eid, attrs in inputs.items()
+        }
+        net, scales = self.get_net(), inputs.pop("Grid", {}).get("load_scale", {})
         if len(scales) > 1:
             raise InputError(
                 f"{self._sid}.Grid: the input 'load_scale' has several sources "
                 f"({', '.join(scales)}). Connect one."
             )
         for scale in scales.values():
-            self._own_loads.scale(1.0 if scale is None or np.isnan(scale) else scale)
-        inputs = {eid: attrs for eid, attrs in inputs.items() if eid != "Grid"}
+            self._own_loads.scale(scale)
         for eid, attrs in inputs.items():
             if "P_load[MW]" in attrs or "Q_load[MVar]" in attrs:
                 bus = self.get_model_and_idx(eid)[1]
@@ -65,6 +89,18 @@ class GridSimulator(Simulator):
         step = super().step
         self._converged = converges(net, lambda _: step(seconds, inputs, max_advance))
         return time + self._ticks
+
+    def _numbers(self, eid: str, attr: str, by_source: dict[str, Any]) -> dict[str, float]:
+        """A missing power is 0, and a missing factor 1."""
+        neutral = 1.0 if attr == "load_scale" else 0.0
+        numbers = {source: as_number(v, self._sid, eid, attr) for source, v in by_source.items()}
+        return {source: neutral if math.isnan(n) else n for source, n in numbers.items()}
+
+    def get_data(self, outputs: OutputRequest) -> OutputData:
+        return {
+            eid: {attr: filled(attr, value, self._fill_value) for attr, value in data.items()}
+            for eid, data in super().get_data(outputs).items()
+        }
 
     def get_entity_data(self, eid: str, attrs: list[str]) -> dict[str, Any]:
         if not self._converged:

@@ -58,7 +58,7 @@ class ReserveSimulator(HourlySimulator):
         for name in (prices or {}).keys() - (known := Prices.__annotations__).keys():
             raise InputError(f"Unknown price '{name}'. {suggest(name, known)}")
         self._rule, self._clock_hour = ReserveRule(**rule), clock_hour
-        self._prices = Prices(**prices or {}).table(pd.RangeIndex(1))
+        self._prices = self._constants = Prices(**prices or {}).table(pd.RangeIndex(1))
         self._levels = promised_reliability(self._rule, self._prices)[:, 0]
 
     def add(self, model: str) -> None:
@@ -114,11 +114,13 @@ class ReserveSimulator(HourlySimulator):
 
     def _read_prices(self) -> None:
         for eid in self.entities["Market"]:
-            self._prices = self._prices.copy()
+            self._prices = self._constants.copy()
             for attr in self._inputs.get(eid, ()):
-                self._prices[_PRICE_INPUTS[attr]] = price = self.numbers([eid], attr)[0]
-                if not math.isfinite(price):
-                    raise InputError(f"{self.sid}.{eid}: '{attr}' is missing. Give it every hour.")
+                price = self.numbers([eid], attr)[0]
+                if math.isinf(price):
+                    raise InputError(f"{self.sid}.{eid}: '{attr}' is {price}. Give a finite price.")
+                if not math.isnan(price):
+                    self._prices[_PRICE_INPUTS[attr]] = price
             self._levels = promised_reliability(self._rule, self._prices)[:, 0]
 
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:

@@ -11,7 +11,7 @@ from mosaik_digmm.grid.feeder import Feeder, read_network
 from mosaik_digmm.grid.risk import HAZARDS, GridRisk
 from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.reserve.copula import JointScenarios
-from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
+from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, no_entity, plain
 
 
 class GridRiskSimulator(HourlySimulator):
@@ -72,6 +72,8 @@ class GridRiskSimulator(HourlySimulator):
         return site
 
     def setup_done(self) -> None:
+        if not self._buses:
+            raise no_entity(self.sid, "Infeed", "site=..., bus=...")
         self._grid = GridRisk(Feeder(self._net, self._buses, **self._limits))
         self._scenarios = JointScenarios(len(self._buses), self._lead_hours, self._seed)
         self._ready = False

@@ -46,7 +46,7 @@ class SelfFedSimulator(DWGSimulator):
         self.entities["DWG"] = in_order
         self._ratings = wind.rating_mw.to_dict()
         self._histories = list(zip(self._power_mw[:known].T, forecast_mw.T, strict=True))
-        super().setup_done()
+        self.build_fleet()
 
     def begin(self, hours: int) -> None:
         if self._start + hours > len(self._power_mw):
