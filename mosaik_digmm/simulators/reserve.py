@@ -8,8 +8,8 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.mixture.distribution import ErrorDistribution
-from mosaik_digmm.reserve.pool import pool_need, pool_total, split_pool
-from mosaik_digmm.reserve.prices import PRICE_CELLS, Prices
+from mosaik_digmm.reserve.pool import pool_error, pool_need, split_pool
+from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
     promised_reliability,
@@ -55,8 +55,8 @@ class ReserveSimulator(HourlySimulator):
     ) -> None:
         if not isinstance(prices, dict | None):
             raise InputError(f"Give {self.sid} its prices as a dictionary of constants.")
-        for name in (prices or {}).keys() - (known := Prices.__annotations__).keys():
-            raise InputError(f"Unknown price '{name}'. {suggest(name, known)}")
+        for name in (prices or {}).keys() - set(PRICE_NAMES):
+            raise InputError(f"Unknown price '{name}'. {suggest(name, PRICE_NAMES)}")
         self._rule, self._clock_hour = ReserveRule(**rule), clock_hour
         self._prices = self._constants = Prices(**prices or {}).table(pd.RangeIndex(1))
         self._levels = promised_reliability(self._rule, self._prices)[:, 0]
@@ -126,7 +126,7 @@ class ReserveSimulator(HourlySimulator):
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
         sites, actual_mw = errors[: len(self._sites)], self.numbers(self._sites, "P_actual[MW]")
         error_mw = np.clip(actual_mw, 0, sites.rating_mw) - sites.forecast_mw
-        return np.append(error_mw, pool_total(error_mw, sites)) if self._pools_sites else error_mw
+        return np.append(error_mw, pool_error(error_mw)) if self._pools_sites else error_mw
 
     def _bids(self) -> np.ndarray:
         return round_to_bids(np.fmax.reduce([need for need, _, _ in self._block]), self._rule)
