@@ -26,6 +26,14 @@ class Settings(BaseModel):
             raise ValueError("No setting is true or false. Give a number or a name.")
         return value
 
+    def changes_beyond_repr(self) -> dict[str, Any]:
+        """The settings that repr leaves out, where they are not at their default."""
+        return {
+            name: getattr(self, name)
+            for name, field in type(self).model_fields.items()
+            if not field.repr and getattr(self, name) != field.default
+        }
+
     # Nested tables are checked by pydantic itself, so that an error keeps its whole path.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 

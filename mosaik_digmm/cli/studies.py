@@ -224,12 +224,30 @@ def audit(
     say("\n".join(found.data))
     say(f"RMS error in p.u. with which {', '.join(found.curious)} can rebuild the others:")
     say_table(
-        ("Site", "Quantity", "From own data", "With the sums", "With all messages"),
-        [(site, what, *(f"{e:.3g}" for e in rest)) for site, what, *rest in errors.to_numpy()],
+        (
+            "Site",
+            "Quantity",
+            "From own data",
+            "With the sums",
+            "With all messages",
+            "Hours exposed",
+        ),
+        [
+            (site, what, *(f"{error:.3g}" for error in rms), str(hours))
+            for site, what, *rms, hours in errors.to_numpy()
+        ],
     )
-    exposed = errors["site"][errors["messages"] < 1e-6].nunique()
-    say(f"Model {found.model}: {exposed} of {len(errors) // 2} other sites are recovered exactly.")
+    exposed = errors["site"][
+        (errors["messages"] < auditing.EXACT_PU) | (errors["exposed_hours"] > 0)
+    ]
+    say(
+        f"Model {found.model}: {exposed.nunique()} of {len(errors) // 2} other sites are recovered "
+        "exactly, in one hour or more."
+    )
     if found.model == "private":
-        say(f"Colluders that this graph and these regions withstand: {found.colluders_withstood}.")
+        say(
+            f"With gaps and outages added, they get: {', '.join(found.exposed_in_drill) or 'none'}."
+        )
+        say(f"Colluders withstood in every hour (scheme.colluders): {found.colluders_withstood}.")
     write_table(out / "audit.csv", errors)
     say(f"Results are in {out / 'audit.csv'}.")

@@ -5,8 +5,11 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import expit
 
+from mosaik_digmm._memory import require_memory
 from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.errors import InputError
+
+_CELL_BYTES, _PAIR_BYTES = 64, 48  # at the peak, per site and hour, and per pair of sites
 
 
 def synthetic_wind(
@@ -19,6 +22,11 @@ def synthetic_wind(
     """
     if site_count < 1 or hours < 1:
         raise InputError("Synthetic wind needs at least one site and one hour.")
+    require_memory(
+        site_count * (_CELL_BYTES * hours + _PAIR_BYTES * site_count),
+        f"Synthetic wind for {site_count:,} sites and {hours:,} hours",
+        "Use fewer sites or hours.",
+    )
     layout, *streams = np.random.default_rng(seed).spawn(5)
     places = layout.random((site_count, 2))
     distance = np.linalg.norm(places[:, None] - places, axis=2)

@@ -1,7 +1,7 @@
 """Sums that reveal nothing but the total, and what a graph must be like for that."""
 
 import os
-from collections.abc import Sequence
+from typing import NoReturn
 
 import networkx as nx
 import numpy as np
@@ -18,28 +18,33 @@ FIXED_POINT = 2.0**30
 class MaskedSum:
     """Each MP adds the fresh masks that it sends to its neighbours and subtracts those it gets.
 
-    Modulo 2**64 they cancel exactly in the total, and leave every partial sum uniform.
+    Modulo 2**64 they cancel exactly in the total, and leave every partial sum uniform. That holds
+    against `colluders` MPs as long as so many cannot cut the others apart.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, colluders: int = 1) -> None:
         if not network.exact:
             raise InputError("Masks cancel only in an exact sum. Set consensus to 'tree'.")
-        _require_two_paths(network.graph, network.sites)
-        self._network = network
+        if cut := _separating(network.graph, colluders):
+            _refuse(network, cut, colluders)
+        self._network, self._colluders = network, colluders
         self._graph: nx.Graph | None = None
 
     def is_safe(self) -> bool:
-        """Whether all MPs can take part now, with no single one between the others."""
+        """Whether all MPs can take part now, and no colluders could stand between the others."""
         if self._graph is not self._network.live_graph:
-            self._graph = self._network.live_graph
-            self._safe = nx.is_biconnected(self._graph)
-            self._links = Round(directed_links(self._graph), self._network.hosted)
+            self._graph = graph = self._network.live_graph
+            intact = graph.number_of_edges() == self._network.graph.number_of_edges()
+            self._safe = intact or (
+                nx.is_connected(graph) and not _separating(graph, self._colluders)
+            )
+            self._links = Round(directed_links(graph), self._network.hosted)
         return self._safe
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Add up (H, k) finite values over all MPs; return (copies, k)."""
         if not self.is_safe():
-            raise RunError("A masked sum needs all MPs, joined by two separate paths.")
+            raise RunError("A masked sum needs all MPs, joined by enough separate paths.")
         network, shape = self._network, (len(self._links.outgoing), values.shape[1])
         sent = np.frombuffer(os.urandom(8 * shape[0] * shape[1]), np.uint64).reshape(shape)
         heard = network.transport.exchange(self._links, sent, network.traffic)
@@ -49,22 +54,24 @@ class MaskedSum:
         return network.sum(masked).view(np.int64) / FIXED_POINT
 
 
-def colluders_withstood(graph: nx.Graph, smallest_group: int) -> int:
-    """How many MPs may pool what they hear and still learn only sums over two or more others.
-
-    Fewer than the vertex connectivity cannot cut the others apart.
-    """
-    lowest_degree = min(degree for _, degree in graph.degree)
-    quick = lowest_degree == 2 and nx.is_biconnected(graph)
-    return min((2 if quick else nx.node_connectivity(graph)) - 1, smallest_group - 2)
-
-
-def _require_two_paths(graph: nx.Graph, sites: Sequence[str]) -> None:
+def _separating(graph: nx.Graph, colluders: int) -> set[int]:
+    """At most `colluders` MPs without whom a connected graph falls apart; empty if none are."""
     if weak := set(nx.articulation_points(graph)):
-        # Joining two end blocks mends every weak point on the way from one to the other.
-        ends = [min(b - weak) for b in nx.biconnected_components(graph) if len(b & weak) == 1]
-        a, b = sorted(ends)[:2]
-        raise InputError(
-            f"The private model withstands no curious MP on this graph: '{sites[min(weak)]}' alone "
-            f"separates the others. Add an edge between '{sites[a]}' and '{sites[b]}'."
-        )
+        return {min(weak)}
+    if colluders == 1 or nx.density(graph) == 1:
+        return set()
+    cut = nx.minimum_node_cut(graph)
+    return cut if len(cut) <= colluders else set()
+
+
+def _refuse(network: Network, cut: set[int], colluders: int) -> NoReturn:
+    graph, sites = network.graph, network.sites
+    parts = sorted(nx.connected_components(graph.subgraph(set(graph) - cut)), key=min)
+    # The least connected MPs lie at the far ends, where an edge mends the most.
+    a, b = (min(sorted(part), key=graph.degree) for part in parts[:2])
+    names = " and ".join(f"'{sites[position]}'" for position in sorted(cut))
+    wanted = "no curious MP" if len(cut) == 1 else f"fewer than {colluders} colluders"
+    raise InputError(
+        f"The private model withstands {wanted} on this graph: {names} can separate the others. "
+        f"Add an edge between '{sites[a]}' and '{sites[b]}'."
+    )

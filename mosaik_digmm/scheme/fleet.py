@@ -9,6 +9,7 @@ from mosaik_digmm._kernel import kernel
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.mixture.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.em import MESSAGE_VALUES
 from mosaik_digmm.scheme.models import GIVEN_COLUMNS, Model, Paper, Private, Refined, solitary_model
 from mosaik_digmm.scheme.part import Part
@@ -21,7 +22,7 @@ from mosaik_digmm.scheme.timeline import STALE_HOURS, Timeline
 class Fleet(Part):
     """Arrays in, distributions out. `hour` counts the hours begun so far."""
 
-    SHARED = ("sums", "pool_model")
+    SHARED = ("pool_model",)
 
     def __init__(
         self,
@@ -30,6 +31,7 @@ class Fleet(Part):
         settings: SchemeSettings,
         regions: Mapping[str, str] | None = None,
     ) -> None:
+        warn_if_slow(settings, network.size, len(network.hosted))
         self.network, self.settings = network, settings
         self.regions = {str(site): region for site, region in (regions or {}).items()}
         self.sites = [network.sites[position] for position in network.hosted]
@@ -46,9 +48,8 @@ class Fleet(Part):
         self.sums = FleetSums(network, lead, window)
         self.model: Model
         if settings.model == "private":
-            self.sums = PrivateSums(
-                network, lead, window, number_regions(network.sites, self.regions)
-            )
+            region_of = number_regions(network.sites, self.regions, settings.colluders)
+            self.sums = PrivateSums(network, lead, window, region_of, settings.colluders)
             self.model = Private(network, lead, self.sums.regions.timeline)
         elif settings.model == "refined":
             self.model = Refined(network, lead)

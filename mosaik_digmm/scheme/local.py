@@ -23,11 +23,13 @@ from mosaik_digmm.scheme.features import (
 )
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.timeline import (
+    ERROR,
     ERROR_PERSISTENCE,
     FORECAST,
     OUTCOME,
     POWER,
     STALE_HOURS,
+    Timeline,
     from_angle,
 )
 
@@ -36,6 +38,10 @@ _HUBER_MISSES = 3.0  # a miss beyond so many usual ones pulls the centre no hard
 _MAX_SPREAD_RATIO = 6.0  # the same for the spread
 _USUAL_MISS_HOURS = 300  # longer is a little cheaper, but slower to follow a change
 _MISS_FLOOR = 0.003  # keeps the spread of a calm or stuck site above zero
+
+# What is lost with forecasts for only 0 to 3 coming hours, as a share of the gain over persistence.
+# With none it is more than all, as the forecast then also looks smoother than it is.
+_UNSEEN_SHARES = np.array([1.5, 0.2, 0.03, 0.0])
 
 _WIND_LEVELS = 8
 _Z_EDGES = np.sinh(np.linspace(-3.7, 3.7, 81))
@@ -49,12 +55,12 @@ _TAIL_GAIN, _TAIL_LEAK = 0.03, 0.005
 
 # A prediction that waits for its outcome: these values (the spread in usual misses), then both
 # rows of features.
-_GUESS, _CENTRE, _SPREAD, _FORECAST, _LOW_END, _HIGH_END, _FEATURES = range(7)
+_GUESS, _CENTRE, _SPREAD, _FORECAST, _LOW_END, _HIGH_END, _PERSISTENCE, _FEATURES = range(8)
 _SPLIT = _FEATURES + CENTRE_FEATURES
 
 # Running figures per series.
 _COUNT, _MISS, _MISS_2H, _MISS_6H, _CHANGE, _RAW_MISS, _LAST_MISS = range(7)
-_WIDEN_LOW, _WIDEN_HIGH = 7, 8
+_WIDEN_LOW, _WIDEN_HIGH, _WINDOWS, _UNSEEN, _PERSISTENCE_MISS = range(7, 12)
 
 
 @kernel
@@ -96,6 +102,9 @@ def _track(running: np.ndarray, context: np.ndarray, made: np.ndarray) -> float:
     slowly = 1 / min(running[_COUNT] + 2, _USUAL_MISS_HOURS)
     running[_MISS] += (miss - running[_MISS]) * slowly
     running[_RAW_MISS] += (abs(outcome - made[_FORECAST]) - running[_RAW_MISS]) * slowly
+    running[_PERSISTENCE_MISS] += (
+        abs(outcome - made[_PERSISTENCE]) + _MISS_FLOOR - running[_PERSISTENCE_MISS]
+    ) * slowly
     running[_MISS_2H] += (miss - running[_MISS_2H]) / 1.5
     running[_MISS_6H] += (miss - running[_MISS_6H]) / 6
     running[_CHANGE] += (abs(outcome - context[POWER + 1]) - running[_CHANGE]) / 6
@@ -136,6 +145,17 @@ def _learn(
 
 
 @kernel
+def _unseen(window_pu: np.ndarray) -> float:
+    """The share of what the coming forecasts tell that is missing from this window."""
+    known = 0
+    while known + 1 < min(len(window_pu), len(_UNSEEN_SHARES)) and not math.isnan(
+        window_pu[known + 1]
+    ):
+        known += 1
+    return _UNSEEN_SHARES[known]
+
+
+@kernel
 def _predict(
     centres: np.ndarray,
     spreads: np.ndarray,
@@ -145,6 +165,7 @@ def _predict(
     context: np.ndarray,
     hour: int,
     recency: float,
+    unseen: float,
     knots: np.ndarray,
 ) -> None:
     guess, usual = made[_GUESS], running[_MISS]
@@ -156,7 +177,13 @@ def _predict(
     # Without fresh measurements, the miss grows toward that of the bare forecast.
     lost = 1 - ERROR_PERSISTENCE ** (2 * context[STALE_HOURS])
     usual = math.sqrt(usual**2 + lost * max(running[_RAW_MISS] ** 2 - usual**2, 0.0))
-    spread = usual * factor
+    # With fewer coming forecasts than it is used to, it grows toward that of persistence.
+    running[_WINDOWS] += 1
+    running[_UNSEEN] += (unseen - running[_UNSEEN]) / min(running[_WINDOWS], _USUAL_MISS_HOURS)
+    lost = max(unseen - running[_UNSEEN], 0.0)
+    blind = max(running[_PERSISTENCE_MISS] ** 2 - running[_MISS] ** 2, 0.0)
+    spread = math.sqrt(usual**2 + lost * blind) * factor
+    made[_PERSISTENCE] = min(max(context[FORECAST] + context[ERROR] * recency, 0.0), 1.0)
 
     histogram_quantiles(_z_shares(counts, centre), _Z_EDGES, LEVELS, knots)
     below, above = spread * math.exp(running[_WIDEN_LOW]), spread * math.exp(running[_WIDEN_HIGH])
@@ -176,6 +203,7 @@ def _advance(
     running: np.ndarray,
     waiting: np.ndarray,
     context: np.ndarray,
+    window_pu: np.ndarray,
     guesses: np.ndarray,
     hour: int,
     spread_ridge: float,
@@ -189,7 +217,7 @@ def _advance(
         if not math.isnan(guesses[n]):
             _predict(
                 centres[n], spreads[n], counts[n], running[n], made, context[n],
-                hour, ERROR_PERSISTENCE**lead, knots[n],
+                hour, ERROR_PERSISTENCE**lead, _unseen(window_pu[n]), knots[n],
             )  # fmt: skip
     return knots
 
@@ -203,11 +231,13 @@ class LocalStage(Part):
         self.centres = np.tile(start_regression(CENTRE_FEATURES, _CENTRE_RIDGE), (count, 1, 1))
         self.spreads = np.tile(start_regression(SPREAD_FEATURES, self._spread_ridge), (count, 1, 1))
         self.z_counts = np.zeros((count, _WIND_LEVELS + 1, len(_Z_PRIOR)))
-        self.running = np.zeros((count, _WIDEN_HIGH + 1))
-        self.running[:, _MISS:_LAST_MISS] = 0.1
+        self.running = np.zeros((count, _PERSISTENCE_MISS + 1))
+        self.running[:, _MISS:_LAST_MISS] = self.running[:, _PERSISTENCE_MISS] = 0.1
         self.waiting = np.full((count, lead, _SPLIT + SPREAD_FEATURES), np.nan)
 
-    def advance(self, hour: int, context: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+    def advance(self, hour: int, timeline: Timeline, guesses: np.ndarray) -> np.ndarray:
         """Learn the outcome that is due; return quantiles of power in p.u. (count, K)."""
         state = self.centres, self.spreads, self.z_counts, self.running, self.waiting
-        return _advance(*state, context, guesses, hour, self._spread_ridge)
+        return _advance(
+            *state, timeline.context, timeline.window_pu, guesses, hour, self._spread_ridge
+        )

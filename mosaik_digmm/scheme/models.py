@@ -108,7 +108,7 @@ class Alone(Part):
 
     def advance(self, hour: int, timeline: Timeline) -> np.ndarray:
         guesses = _persistence(timeline.context, timeline.lead)
-        return self.local.advance(hour, timeline.context, guesses)
+        return self.local.advance(hour, timeline, guesses)
 
 
 class Refined(Part):
@@ -126,9 +126,7 @@ class Refined(Part):
         given = self._given(timeline)
         sample, columns, base = _swap_waiting(self.waiting, hour, timeline.context, given)
         self.joint.learn(sample)
-        return self.local.advance(
-            hour, timeline.context, base + self.joint.condition(columns)[1][:, 0]
-        )
+        return self.local.advance(hour, timeline, base + self.joint.condition(columns)[1][:, 0])
 
 
 class Private(Refined):

@@ -19,7 +19,9 @@ from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import FilePath, SavedState, restore_state, save_state
 
-_MAX_GAP_HOURS = 2 * 8784
+# Hours that forecasts may skip. A history may have longer holes, but not a mistyped year's.
+_DAILY_GAP_HOURS, _HISTORY_GAP_HOURS, _MAX_GAP_HOURS = 72, 300 * 24, 2 * 8784
+_SILENT_HOURS = 48
 
 
 class Scheme:
@@ -46,6 +48,8 @@ class Scheme:
         Each site's region, for the private model's sums. By default the fleet is one region.
     mixture, faults
         The keys of a scenario's tables [scheme.mixture] and [scheme.faults].
+    colluders
+        How many MPs that pool what they hear the private model withstands, in every hour.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Scheme:
         regions: Mapping[str, str] | None = None,
         mixture: Mapping[str, Any] | None = None,
         faults: Mapping[str, Any] | None = None,
+        colluders: int = 1,
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
@@ -71,13 +76,14 @@ class Scheme:
             history_hours=history_hours,
             window_hours=window_hours,
             consensus=consensus,
+            colluders=colluders,
             **tables,
         )
         sites = [str(site) for site, _ in rating_mw.items()]
         network = Network(sites, graph, consensus, faults=settings.faults)
         self._fleet = Fleet(network, one_hour(rating_mw, sites, "rating_mw"), settings, regions)
         self._start: pd.Timestamp | None = None
-        self._measured_hours = 0
+        self._measured_hours = np.zeros(len(sites), dtype=int)  # up to which each gave its power
 
     @property
     def sites(self) -> list[str]:
@@ -133,8 +139,7 @@ class Scheme:
         power = one_hour({} if actual_mw is None else actual_mw, sites, "actual_mw")
         ready = self.ready
         found = self._fleet.run(forecasts, power[None])
-        if actual_mw is not None:
-            self._measured_hours = self._fleet.hour
+        self._note_measured(np.array([self._fleet.hour - 1]), power[None])
         return found.at(0) if ready else None
 
     def run(
@@ -143,12 +148,16 @@ class Scheme:
         actual_mw: ArrayLike | pd.DataFrame | None = None,
         *,
         until: pd.Timestamp | str | int | None = None,
+        max_gap_hours: float | None = None,
     ) -> Prediction:
         """Predict every new hour of `forecast_mw` (hours, sites), or those before `until`.
 
         DataFrames with time stamps are placed by them: hours already predicted are passed over,
         absent ones are missing, and `actual_mw` may hold the last `lead_hours` that were
         predicted before. Other tables begin at the next hour, and `until` counts their rows.
+
+        Forecasts that skip more than `max_gap_hours` are refused, and the scheme stays as it
+        was. By default that is three days, or 300 in the first call.
         """
         fleet, first = self._fleet, self._fleet.hour
         start = self._start
@@ -156,6 +165,7 @@ class Scheme:
             forecast = hourly_frame(forecast_mw, fleet.sites, "forecast_mw", start)
             start = forecast.index[0] - first * HOUR if start is None else start
             start = start.tz_convert(forecast.index.tz) if start.tz else start
+            self._refuse_jumps(forecast.index, start, max_gap_hours)
             forecasts, power, stop = self._place(forecast, actual_mw, until, start)
         else:
             require_same_rows(forecast_mw, actual_mw)
@@ -169,8 +179,7 @@ class Scheme:
                     "and until as a number of rows."
                 )
             stop = len(forecasts[:until])
-            if actual_mw is not None:
-                self._measured_hours = first + stop
+            self._note_measured(first + np.arange(stop), power[:stop])
         self._start = start
         windows = forecast_windows(forecasts, fleet.settings.window_hours)
         found = fleet.run(windows[:stop], power[:stop])
@@ -180,16 +189,35 @@ class Scheme:
             hours = pd.date_range(first_time, periods=len(hours), freq="h", name="time")
         return replace(found, hours=hours)
 
+    def _refuse_jumps(
+        self, times: pd.DatetimeIndex, start: pd.Timestamp, max_gap_hours: float | None
+    ) -> None:
+        first = self._fleet.hour
+        if max_gap_hours is None:
+            max_gap_hours = _DAILY_GAP_HOURS if first else _HISTORY_GAP_HOURS
+        hours = ((times - start) // HOUR).to_numpy()
+        hours = hours[hours >= first]
+        skipped = np.diff(hours, prepend=first - 1) - 1
+        if len(jumps := np.flatnonzero(skipped > min(max_gap_hours, _MAX_GAP_HOURS))):
+            gap, resumes = skipped[jumps[0]], start + hours[jumps[0]] * HOUR
+            remedy = f"If those hours are to count as missing, pass max_gap_hours={gap}."
+            if gap > _MAX_GAP_HOURS:
+                remedy = "After more than two years, start again from a history."
+            raise InputError(
+                f"forecast_mw jumps from {resumes - gap * HOUR} to {resumes}, by {gap / 24:,.0f} "
+                f"days. Check its time stamps; the scheme is as it was. {remedy}"
+            )
+
     def _place(
         self, forecast: pd.DataFrame, actual_mw: Any, until: Any, start: pd.Timestamp
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """Return forecasts and power from the next hour on, and how many hours to predict."""
         fleet, first = self._fleet, self._fleet.hour
         hours = ((forecast.index - start) // HOUR).to_numpy()
-        if np.diff(hours[hours >= first], prepend=first).max(initial=0) > _MAX_GAP_HOURS:
-            raise InputError(
-                f"forecast_mw has a gap of more than two years after {start + first * HOUR}. "
-                "Check its time stamps."
+        if hours[-1] < first - _DAILY_GAP_HOURS and forecast.notna().any(axis=None):
+            _warn(
+                f"forecast_mw ends at {forecast.index[-1]}, long before the next hour, "
+                f"{start + first * HOUR}, so nothing is predicted. Check its time stamps."
             )
         coming = range(first, max(hours[-1] + 1, first))
         stop = len(coming)
@@ -205,39 +233,56 @@ class Scheme:
             power.index = (power.index - start) // HOUR
             self._measure_past(power[power.index < first], start)
             if len(power) and power.index[-1] >= coming.stop:
-                warnings.warn(
+                _warn(
                     f"Power from {start + coming.stop * HOUR} on lies beyond the forecasts and is "
-                    "not kept. Give it again with those hours' forecasts.",
-                    DigmmWarning,
-                    stacklevel=3,
+                    "not kept. Give it again with those hours' forecasts."
                 )
-            if len(taken := power.index[power.index < first + stop]):
-                self._measured_hours = max(self._measured_hours, int(taken[-1]) + 1)
+            taken = power[power.index < first + stop]
+            self._note_measured(taken.index.to_numpy(), taken.to_numpy(float))
+            if first and stop:
+                self._warn_of_silent_meters(forecast, first + stop, start)
         forecasts = forecast.set_axis(hours).reindex(coming).to_numpy(float)
         return forecasts, power.reindex(coming).to_numpy(float), stop
 
+    def _note_measured(self, hours: np.ndarray, power_mw: np.ndarray) -> None:
+        ends = np.where(np.isnan(power_mw), 0, hours[:, None] + 1).max(axis=0, initial=0)
+        self._measured_hours = np.maximum(self._measured_hours, ends)
+
     def _measure_past(self, power: pd.DataFrame, start: pd.Timestamp) -> None:
-        fleet = self._fleet
+        fleet, hours = self._fleet, power.index.to_numpy()[:, None]
         oldest = max(fleet.hour - fleet.settings.lead_hours, 0)
-        if late := int(((power.index >= self._measured_hours) & (power.index < oldest)).sum()):
-            warnings.warn(
-                f"{late} hours of power before {start + oldest * HOUR} come too late to be learnt. "
-                "Give each measurement within the lead, or choose a longer lead_hours.",
-                DigmmWarning,
-                stacklevel=4,
+        late = power.notna() & (hours >= self._measured_hours) & (hours < oldest)
+        if late.any(axis=None):
+            _warn(
+                f"{late.any(axis=1).sum()} hours of power before {start + oldest * HOUR} come too "
+                f"late to be learnt, from {_named(late.columns[late.any()])}. Give each "
+                "measurement within the lead, or choose a longer lead_hours."
             )
         recent = power[power.index >= oldest]
         for hour, values in zip(recent.index, recent.to_numpy(float), strict=True):
             fleet.measure(int(hour), values.copy())
 
+    def _warn_of_silent_meters(self, forecast: pd.DataFrame, end: int, start: pd.Timestamp) -> None:
+        due = end - self._fleet.settings.lead_hours
+        silent = (self._measured_hours < due - _SILENT_HOURS) & forecast.notna().any().to_numpy()
+        if silent.any():
+            _warn(
+                f"No power has come from {_named(forecast.columns[silent])} since "
+                f"{start + self._measured_hours[silent].max() * HOUR}, so nothing is learnt there. "
+                "Check actual_mw and its time stamps, or choose a longer lead_hours."
+            )
+
     def save(self, path: FilePath, site: str | None = None) -> None:
         """Save the whole state, or only what the MP `site` knows. An old file is replaced whole."""
         start = None if self._start is None else self._start.isoformat()
+        measured = dict(zip(self.sites, self._measured_hours.tolist(), strict=True))
+        if site is not None:
+            measured = {name: hours for name, hours in measured.items() if name == str(site)}
         save_state(
             self._fleet,
             path,
             None if site is None else str(site),
-            {"start": start, "measured_hours": self._measured_hours},
+            {"start": start, "measured_hours": measured},
         )
 
     @classmethod
@@ -252,7 +297,18 @@ class Scheme:
             **header["settings"],
         )
         restore_state(scheme._fleet, files)
-        clock = header["clock"] or {"start": None, "measured_hours": header["hour"]}
-        scheme._start = clock["start"] and pd.Timestamp(clock["start"])
-        scheme._measured_hours = clock["measured_hours"]
+        measured = dict.fromkeys(scheme.sites, header["hour"])
+        for clock in filter(None, (file.header["clock"] for file in files)):
+            scheme._start = clock["start"] and pd.Timestamp(clock["start"])
+            measured |= clock["measured_hours"]
+        scheme._measured_hours[:] = list(measured.values())
         return scheme
+
+
+def _named(sites: pd.Index) -> str:
+    names = ", ".join(f"'{site}'" for site in sites[:5])
+    return names if len(sites) <= 5 else f"{names} and {len(sites) - 5} more"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DigmmWarning, stacklevel=2)

@@ -1,6 +1,6 @@
 """The settings that all MPs share."""
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from mosaik_digmm._settings import Settings
 from mosaik_digmm.errors import suggest
@@ -21,6 +21,8 @@ class SchemeSettings(Settings):
     consensus: str = "tree"
     mixture: MixtureSettings = MixtureSettings()
     faults: Faults = Faults()
+    # A setting with repr=False leaves a run's fingerprint as it is, unless it is changed.
+    colluders: int = Field(default=1, ge=1, le=5000, repr=False)
 
     @field_validator("model")
     @classmethod
@@ -35,6 +37,15 @@ class SchemeSettings(Settings):
         if name not in METHODS:
             raise ValueError(f"Unknown consensus method '{name}'. {suggest(name, METHODS)}")
         return name
+
+    @model_validator(mode="after")
+    def _only_private_withstands(self) -> "SchemeSettings":
+        if self.colluders > 1 and self.model != "private":
+            raise ValueError(
+                f"The model '{self.model}' withstands no colluders. Choose the model 'private', "
+                "or leave colluders out."
+            )
+        return self
 
     @property
     def first_hour(self) -> int:

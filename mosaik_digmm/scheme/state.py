@@ -12,8 +12,9 @@ from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.migration import from_version_1
 
-FORMAT, VERSION = "mosaik-digmm state", 1
+FORMAT, VERSION = "mosaik-digmm state", 2
 
 FilePath = str | os.PathLike[str]
 
@@ -66,7 +67,10 @@ class SavedState:
 
     @classmethod
     def read(cls, path: FilePath) -> "SavedState":
-        return cls(path, *read_archive(path, FORMAT, VERSION))
+        header, arrays = read_archive(path, FORMAT, VERSION)
+        if header["version"] == 1:
+            header, arrays = from_version_1(header, arrays)
+        return cls(path, header, arrays)
 
 
 def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:

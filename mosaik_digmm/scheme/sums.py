@@ -13,7 +13,8 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.timeline import Timeline
 
-MIN_MEMBERS = 3
+_HIDDEN_AMONG = 2  # real values that a sum holds beside those of the colluders
+_REVISION_PU = 1e-4  # a smaller change would not hide another MP's in a difference of two sums
 _MAX_UNMEASURED_SHARE = 0.15  # of the rating; beyond it the total would understate the error
 
 # What an MP adds: its rating; its rating again if its measurement is missing; then for each
@@ -83,6 +84,8 @@ class Totals(Part):
 class FleetSums(Part):
     """Open sums, for the models whose MPs hide nothing."""
 
+    SHARED: tuple[str, ...] = ("fleet",)
+
     def __init__(self, network: Network, lead: int, window: int) -> None:
         self._network = network
         self.fleet = Totals(network.copies, lead, window)
@@ -94,74 +97,91 @@ class FleetSums(Part):
     def advance(self, hour: int, own: Timeline, rating_mw: np.ndarray) -> None:
         buffers = own.forecast_pu, own.held_pu, own.power_pu, own.window_pu
         parts = _contribute(*buffers, rating_mw, own.slot(hour - own.lead), own.slot(hour))
-        if self.available:
-            totals = self._add_up(hour, parts)
-        else:
-            totals = self._withhold(hour, parts.shape[1])
-        self.fleet.advance(hour, totals)
+        self.fleet.advance(hour, self._add_up(hour, parts))
 
     def _add_up(self, hour: int, parts: np.ndarray) -> np.ndarray:
-        return self._network.sum(parts)
-
-    def _withhold(self, hour: int, width: int) -> np.ndarray:
-        return np.full((self._network.copies, width), np.nan)
+        if self.available:
+            return self._network.sum(parts)
+        return np.full((self._network.copies, parts.shape[1]), np.nan)
 
 
 class PrivateSums(FleetSums):
-    """Masked sums by region. No two of them differ by one MP, because
+    """Masked sums by region, from which `colluders` MPs can work out no value of another, because
 
     - the regions do not overlap, and every sum is over all members of one, in MW;
-    - each hour's power and each hour's forecast is summed once, however it is revised later;
-    - a sum is formed only after a masked count has shown three real values in it.
+    - a sum is formed only after a masked count has shown `colluders` + 2 real values in it;
+    - an hour's power is summed once, and so is its forecast, unless as many MPs have revised it.
     """
 
-    def __init__(self, network: Network, lead: int, window: int, region_of: np.ndarray) -> None:
+    SHARED = ("fleet", "regions", "revealed_mw")
+
+    def __init__(
+        self, network: Network, lead: int, window: int, region_of: np.ndarray, colluders: int
+    ) -> None:
         super().__init__(network, lead, window)
-        self._masked_sum = MaskedSum(network)
-        self._members = np.bincount(region_of)
-        self._in_region = (region_of[network.hosted, None] == np.arange(len(self._members)))[
-            ..., None
-        ]
+        self._masked_sum, self._least = MaskedSum(network, colluders), colluders + _HIDDEN_AMONG
+        self._members, own_region = np.bincount(region_of), region_of[network.hosted]
+        self._in_region = (own_region[:, None] == np.arange(len(self._members)))[..., None]
         self.regions = Totals(network.copies * len(self._members), lead, window)
         self.revealed_mw = np.full((network.copies, len(self._members), window + 2), np.nan)
+        # Each MP's part of the revealed forecasts, and by how much that exceeded its final one.
+        self.summed_mw = np.full((len(network.hosted), window + 1), np.nan)
+        self.excess_pu = np.zeros((len(network.hosted), lead))
+        self._formed = np.zeros(self.revealed_mw.shape, dtype=bool)
 
     @property
     def available(self) -> bool:
         return self._masked_sum.is_safe()
 
+    @property
+    def formed(self) -> np.ndarray:
+        """Which sums (region, value) the last hour has revealed."""
+        return self._formed[0]
+
     def _by_region(self, values: np.ndarray) -> np.ndarray:
         sums = self._masked_sum(values.reshape(len(values), -1))
         return sums.reshape(*self.revealed_mw.shape[:2], -1)
 
-    def _shift(self) -> None:
+    def _add_up(self, hour: int, parts: np.ndarray) -> np.ndarray:
         self.revealed_mw[..., 1:-1] = self.revealed_mw[..., 2:]
         self.revealed_mw[..., [0, -1]] = np.nan
-
-    def _add_up(self, hour: int, parts: np.ndarray) -> np.ndarray:
-        self._shift()
+        self.summed_mw[:, :-1], self.summed_mw[:, -1] = self.summed_mw[:, 1:], np.nan
         split = _FLAGS + self.revealed_mw.shape[2]
-        facts = self._by_region(parts[:, None, :split] * self._in_region)
-        real = facts[..., _FLAGS:]
-        enough = real >= MIN_MEMBERS
-        enough[..., 2:] = real[..., 2:] == self._members[:, None]  # a coming hour can wait
-        reveal = enough & np.isnan(self.revealed_mw)
-        sums = self._by_region(parts[:, None, split:] * (self._in_region & reveal))
-        self.revealed_mw[reveal] = sums[reveal]
-        return self._publish(hour, facts)
+        facts, values_mw, rating_mw = parts[:, :split], parts[:, split:], parts[:, _RATING]
+        # A revision that could not be summed is taken off the power too, so the error is right.
+        excess_pu = self.excess_pu[:, hour % self.excess_pu.shape[1]]
+        values_mw[:, 0] += excess_pu * rating_mw
+        if self.available:
+            facts = self._reveal(facts, values_mw)
+        else:
+            facts = np.zeros((*self.revealed_mw.shape[:2], split))
+            self._formed[:] = False
+        excess_pu[:] = np.nan_to_num(self.summed_mw[:, 0] - values_mw[:, 1]) / rating_mw
 
-    def _withhold(self, hour: int, width: int) -> np.ndarray:
-        self._shift()
-        facts = np.zeros((*self.revealed_mw.shape[:2], width - self.revealed_mw.shape[2]))
-        return self._publish(hour, facts)
-
-    def _publish(self, hour: int, facts: np.ndarray) -> np.ndarray:
         facts[..., _FLAGS:] = ~np.isnan(self.revealed_mw)
         totals = np.concatenate([facts, self.revealed_mw], axis=2)
         self.regions.advance(hour, totals.reshape(-1, totals.shape[2]))
         return totals.sum(axis=1)
 
+    def _reveal(self, facts: np.ndarray, values_mw: np.ndarray) -> np.ndarray:
+        """Count, then form the sums that the counts allow. Return the summed `facts`."""
+        moved = np.abs(values_mw[:, 1] - self.summed_mw[:, 0]) > _REVISION_PU * facts[:, _RATING]
+        revised = moved * facts[:, _FLAGS + 1]
+        counts = self._by_region(np.column_stack([facts, revised])[:, None] * self._in_region)
+        real = counts[..., _FLAGS:-1]
+        enough = real >= self._least
+        enough[..., 2:] = real[..., 2:] == self._members[:, None]  # a coming hour can wait
+        self._formed = enough & np.isnan(self.revealed_mw)
+        self._formed[..., 1] |= counts[..., -1] >= self._least
+        taken = self._in_region & self._formed
+        self.revealed_mw[self._formed] = self._by_region(values_mw[:, None] * taken)[self._formed]
+        np.copyto(self.summed_mw, values_mw[:, 1:], where=taken.any(axis=1)[:, 1:])
+        return counts[..., :-1]
 
-def number_regions(sites: Sequence[str], regions: Mapping[str, str] | None) -> np.ndarray:
+
+def number_regions(
+    sites: Sequence[str], regions: Mapping[str, str] | None, colluders: int
+) -> np.ndarray:
     """Return each site's region as a number; with no `regions`, the fleet is the only one."""
     regions = regions or dict.fromkeys(sites, "the fleet")
     for site in regions:
@@ -174,9 +194,10 @@ def number_regions(sites: Sequence[str], regions: Mapping[str, str] | None) -> n
         if site not in regions:
             raise InputError(f"Site '{site}' has no region. Give every site one, or none.")
     for region, count in Counter(regions.values()).items():
-        if count < MIN_MEMBERS:
+        if count < (least := colluders + _HIDDEN_AMONG):
             raise InputError(
-                f"The private model reveals only sums over at least {MIN_MEMBERS} MPs, and "
-                f"'{region}' has {count}. Merge it with another region, or add sites."
+                f"With colluders = {colluders}, the private model reveals only sums over at least "
+                f"{least} MPs, and '{region}' has {count}. Merge it with another region, or "
+                "add sites."
             )
     return np.unique([regions[site] for site in sites], return_inverse=True)[1]

@@ -94,7 +94,7 @@ def _long_table(study: Study, held: Holding, columns: dict[str, np.ndarray]) -> 
 def _compare(ours: Schedule, model: str, progress: Progress) -> dict[str, Any]:
     """Run a baseline under the same rule and prices. It needs no network, so it has no faults."""
     progress("Baselines", BASELINES.index(model), len(BASELINES))
-    changes = {"model": model, "faults": Faults(), "consensus": "tree"}
+    changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
     study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
     prediction = study.fleet().run(*study.series())
     theirs = Schedule(study, prediction.at(slice(-len(study.hours), None)))

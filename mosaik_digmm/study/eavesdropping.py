@@ -14,32 +14,50 @@ class Wiretap(Transport):
     def __init__(self, spies: list[int]) -> None:
         self.spies = spies
         self.rounds: list[tuple[np.ndarray, np.ndarray]] = []
+        self._senders: list[int] = []
 
     def begin_hour(self, hour: int) -> None:
-        self.rounds = []
+        self.rounds, self._senders = [], []
+
+    @property
+    def root(self) -> int:
+        """The root of the last masked sum's tree, which all MPs can work out from the graph."""
+        depth = (len(self._senders) - 2) // 4  # two sums, each with masks and a way up and down
+        return self._senders[-depth]
 
     def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
         seen = np.isin(links.outgoing, self.spies).any(axis=1)
         self.rounds.append((links.outgoing[seen], payload[seen].copy()))
+        self._senders.append(int(links.outgoing[0, 0]))
         return super().exchange(links, payload, traffic)
 
 
-def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
-    """The best that the spies can make of this hour's masked sum of values: (view, k) in MW.
+def enclosed_groups(graph: nx.Graph, spies: list[int]) -> list[list[int]]:
+    """The groups of other MPs that can talk to each other only through the spies."""
+    return list(map(sorted, nx.connected_components(graph.subgraph(set(graph) - set(spies)))))
 
-    For each group of others that they enclose, what flows out of it up the tree, less the masks
-    across its border, is its exact sum (less the total, if the root is inside). The partial sums
-    as received follow, for what they are worth.
+
+def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
+    """The best that the spies can make of this hour's masked sum of values: (2, MP, k) in MW.
+
+    First, for each other MP, the sum of the group that it is enclosed in: what flows out of that
+    up the tree, less the masks across its border, and plus the total if the root is inside. Then
+    the partial sum that each MP sent within their hearing, for what it is worth; else 0.
     """
     (mask_links, masks), *tree = tap.rounds[len(tap.rounds) // 2 :]  # the count came first
-    links, partial = (np.concatenate(parts) for parts in zip(*tree[: len(tree) // 2], strict=True))
-    views = []
-    for group in nx.connected_components(graph.subgraph(set(graph) - set(tap.spies))):
-        leaves, enters = np.isin(links, list(group)).T
-        sends, gets = np.isin(mask_links, list(group)).T
+    up, down = tree[: len(tree) // 2], tree[len(tree) // 2 :]
+    links, partial = (np.concatenate(parts) for parts in zip(*up, strict=True))
+    total = next(payload[0] for _, payload in down if len(payload))
+    views = np.zeros((2, len(graph), masks.shape[1]), np.uint64)
+    for group in enclosed_groups(graph, tap.spies):
+        leaves, enters = np.isin(links, group).T
+        sends, gets = np.isin(mask_links, group).T
         flow = partial[leaves].sum(axis=0) - partial[enters].sum(axis=0)
-        views.append(flow + masks[gets].sum(axis=0) - masks[sends].sum(axis=0))
-    return np.vstack([*views, partial]).view(np.int64) / FIXED_POINT
+        views[0, group] = flow + masks[gets].sum(axis=0) - masks[sends].sum(axis=0)
+        if tap.root in group:
+            views[0, group] += total
+    views[1, links[:, 0]] = partial
+    return views.view(np.int64) / FIXED_POINT
 
 
 class MeanFollower:

@@ -17,13 +17,13 @@ from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Price, Prices
 from mosaik_digmm.study import scenario as tables
-from mosaik_digmm.study.study import Study
+from mosaik_digmm.study.study import Study, require_room
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
 
 _READING = set(tables.ReadingOptions.model_fields)
-_SYNTHETIC_HOURS = 960
+_SYNTHETIC_SITES, _SYNTHETIC_HOURS = 9, 960
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,11 @@ def _build(name: str, scenario: tables.Scenario, folder: Path) -> Study:
         layout = tables.checked(tables.FeederFile, tables.read_toml(path), path)
         layout_folder = path.parent
 
-    hours = max(settings.first_hour, scenario.run.start_hour) + (
-        scenario.run.hours or _SYNTHETIC_HOURS
-    )
-    wind, listed = load_wind(data, folder, hours, scenario.run.seed)
+    first = max(settings.first_hour, scenario.run.start_hour)
+    rows = slice(first, first + (scenario.run.hours or _SYNTHETIC_HOURS))
+    if data.source == "synthetic" and not (data.folder or data.actual or data.select):
+        require_room(settings, data.site_count or _SYNTHETIC_SITES, rows, scenario.run)
+    wind, listed = load_wind(data, folder, rows.stop, scenario.run.seed)
     if ratings := data.ratings_mw or _first(layout.ratings_mw, len(wind.sites)):
         wind = wind.scaled(_per_site(ratings, wind.sites, "ratings_mw"))
     if data.rating_scale != 1:
@@ -134,7 +135,7 @@ def load_wind(
     elif data.source == "synthetic":
         from mosaik_digmm.data.synthetic import synthetic_wind
 
-        wind = synthetic_wind(data.site_count or 9, synthetic_hours, seed=seed)
+        wind = synthetic_wind(data.site_count or _SYNTHETIC_SITES, synthetic_hours, seed=seed)
     else:
         raise InputError("[data] names no data. Give folder, actual and forecast, or source.")
 

@@ -72,6 +72,8 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     scheme = {key: value for key, value in summary["scheme"].items() if key != "edges"}
     if scheme["model"] != "paper":
         del scheme["mixture"]
+    if scheme["model"] != "private":
+        del scheme["colluders"]
     if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):
         del scheme["faults"]
     tables = {"scheme": scheme} | {key: summary[key] for key in ("reserve", "mean_prices")}

@@ -16,6 +16,7 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_hours
 from mosaik_digmm.reserve.rule import ReserveRule, require_blocks_within_lead
+from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet, forecast_windows
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.study.scenario import RunTable
@@ -28,11 +29,30 @@ Progress = Callable[[str, int, int], None]
 
 
 _CELL_BYTES, _DRAW_BYTES = 1500, 40  # at the peak, per site and hour, and per site and draw
+_MAX_SECONDS = 24 * 3600
 LEARNING = "Learning the history (a first run also compiles)"
 
 
 def no_progress(stage: str, done: int, total: int) -> None:
     pass
+
+
+def require_room(
+    settings: SchemeSettings, site_count: int, rows: slice, run: RunTable, grid_draws: int = 0
+) -> None:
+    """Refuse a run whose results, at `rows` of the data, cannot fit or would not be waited for."""
+    hours = rows.stop - rows.start
+    draws = max(run.export_draws * hours, grid_draws)
+    require_memory(
+        site_count * (_CELL_BYTES * hours + _DRAW_BYTES * draws),
+        f"A run of {site_count} sites, {hours:,} hours, {draws:,} draws",
+        "Use fewer sites or hours, or export fewer draws.",
+    )
+    if (seconds := rows.stop * joint_seconds(settings, site_count)) > _MAX_SECONDS:
+        raise InputError(
+            f"The model '{settings.model}' would take about {seconds / 3600:,.0f} hours for "
+            f"{site_count:,} sites and {rows.stop:,} hours of data. {SIZE_REMEDY}"
+        )
 
 
 @dataclass(frozen=True)
@@ -56,12 +76,7 @@ class Study:
         if (self.hourly_load_scale < 0).any():
             raise InputError("The load profile is negative. Give factors of 0 or more.")
         self.prices.table(self.hours)
-        draws = max(self.run.export_draws * len(self.hours), self.draws)
-        require_memory(
-            len(self.wind.sites) * (_CELL_BYTES * len(self.hours) + _DRAW_BYTES * draws),
-            f"A run of {len(self.wind.sites)} sites, {len(self.hours):,} hours, {draws:,} draws",
-            "Use fewer sites or hours, or export fewer draws.",
-        )
+        require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
         return self
 
@@ -122,6 +137,8 @@ class Study:
         digest = hashlib.sha256()
         described = [wind.sites, self.hours[[0, -1]], self.settings, self.edges, self.regions]
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
+        if changes := self.settings.changes_beyond_repr():
+            described.append(changes)
         if feeder:
             net = feeder.net
             tables = (net[name] for name in sorted(net) if not name.startswith(("res_", "_")))

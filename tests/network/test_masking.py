@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mosaik_digmm import InputError
-from mosaik_digmm.network.masking import FIXED_POINT, MaskedSum, colluders_withstood
+from mosaik_digmm.network.masking import FIXED_POINT, MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.study.eavesdropping import Wiretap
 
@@ -43,11 +43,14 @@ def test_adding_the_named_edges_mends_a_refused_graph(graph):
 
 
 @pytest.mark.parametrize(
-    ("graph", "group", "expected"),
-    [(nx.cycle_graph(9), 9, 1), (nx.petersen_graph(), 10, 2), (nx.complete_graph(9), 4, 2)],
+    ("graph", "withstood"),
+    [(nx.cycle_graph(9), 1), (nx.petersen_graph(), 2), (nx.octahedral_graph(), 3)],
 )
-def test_colluders_follow_from_connectivity_and_the_smallest_region(graph, group, expected):
-    assert colluders_withstood(graph, group) == expected
+def test_a_graph_must_outlast_the_colluders(graph, withstood):
+    network = Network([f"mp{n}" for n in graph], graph)
+    assert MaskedSum(network, withstood).is_safe()
+    with pytest.raises(InputError, match=f"fewer than {withstood + 1} colluders.* Add an edge"):
+        MaskedSum(network, withstood + 1)
 
 
 def test_an_inexact_consensus_is_refused():

@@ -113,3 +113,16 @@ def test_the_pool_is_calibrated_and_far_smaller(name):
     assert summary["scores"]["cost_pu"] == pytest.approx(
         judged(name, "refined", 24)["cost"], rel=2e-3
     )
+
+
+def test_the_band_holds_in_the_last_hour_of_daily_forecasts():
+    """The forecast lags by half an hour, so the next hour's tells much, and is missed at 23:00."""
+    wind = digmm.synthetic_wind(4, 24 * 160)
+    forecast = wind.forecast_mw
+    actual = 0.1 * wind.actual_mw + 0.45 * (forecast + forecast.shift(-1).ffill())
+    wind, scheme = replace(wind, actual_mw=actual), digmm.Scheme(wind.rating_mw)
+    scheme.run(forecast[: 24 * 60], actual[: 24 * 60])
+    days = (slice(24 * day, 24 * day + 24) for day in range(60, 160))
+    inside = np.array([inside_band(wind, scheme.run(forecast[d], actual[d])) for d in days])
+    assert inside[:, 23].mean() > 0.92
+    assert inside[:, :21].mean() == pytest.approx(0.95, abs=0.015)

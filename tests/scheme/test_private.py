@@ -1,5 +1,11 @@
+import itertools
+
+import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from scipy.linalg import null_space
 from support import judged, needs_shared, predict, with_gaps
 
 import mosaik_digmm as digmm
@@ -80,6 +86,11 @@ def test_message_size_does_not_grow_with_the_fleet():
         ({"regions": REGIONS | {WIND.sites[0]: "s"}}, "'n' has 2"),
         ({"regions": dict(list(REGIONS.items())[1:])}, "has no region"),
         ({"graph": "star"}, "Add an edge"),
+        ({"colluders": 2}, "fewer than 2 colluders"),
+        (
+            {"colluders": 2, "graph": "complete", "regions": REGIONS},
+            "at least 4 MPs, and 'n' has 3",
+        ),
     ],
 )
 def test_what_would_leak_is_refused(options, message):
@@ -93,3 +104,93 @@ def test_privacy_costs_under_six_percent(name):
     private, refined = (judged(name, model, 24) for model in ("private", "refined"))
     assert private["cost"] < 1.06 * refined["cost"]
     assert 0.94 <= private["cover95"] <= 0.968
+
+
+def sums_formed(scheme, windows, power):
+    """Run it; return the live graph and the MPs' summands (MP,) of each sum of values."""
+    calls, original = [], MaskedSum.__call__
+
+    def listen(self, values):
+        calls.append((self._network.live_graph, values.copy()))
+        return original(self, values)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(MaskedSum, "__call__", listen)
+        for window, actual in zip(windows, power, strict=True):
+            scheme.step(window[0], actual, window[1:])
+    return [(graph, one) for graph, values in calls[1::2] for one in values.T if one.any()]
+
+
+def solvable_values(formed, spies):
+    """By linear algebra alone: the MPs with a summand that the spies' equations pin down."""
+    unknowns, equations = {}, []
+    for graph, summands in formed:
+        for group in nx.connected_components(graph.subgraph(set(graph) - set(spies))):
+            keys = [(mp, round(summands[mp], 12)) for mp in group if summands[mp]]
+            equations.append([unknowns.setdefault(key, len(unknowns)) for key in keys])
+    matrix = np.zeros((len(equations) + 1, len(unknowns) + 1))
+    for row, columns in enumerate(equations):
+        matrix[row, columns] = 1
+    freedom = np.abs(null_space(matrix)).max(axis=1)
+    return {mp for (mp, _), column in unknowns.items() if freedom[column] < 1e-9}
+
+
+@given(st.integers(0, 10_000), st.integers(1, 3), st.integers(1, 2), st.floats(0, 0.4))
+def test_no_allowed_colluders_can_solve_for_a_value(seed, colluders, region_count, gap_share):
+    rng = np.random.default_rng(seed)
+    size = region_count * (colluders + 2) + int(rng.integers(2))
+    graph = nx.gnp_random_graph(size, rng.uniform(0.7, 1), seed=seed)
+    assume(nx.node_connectivity(graph) > colluders)
+    sites = [f"mp{n}" for n in range(size)]
+    scheme = digmm.Scheme(
+        dict.fromkeys(sites, 1.0),
+        **SETTINGS | {"history_hours": 1, "window_hours": 1},
+        graph=graph,
+        regions={site: str(n % region_count) for n, site in enumerate(sites)},
+        colluders=colluders,
+        faults={"seed": seed, "outage_share": 0.4, "outage_hours": 1},
+    )
+    forecast, power, revised = rng.uniform(0.2, 0.8, (3, 21, size))
+    for values in (forecast, power):
+        values[1:][rng.random((20, size)) < gap_share] = np.nan
+    revised = np.where(rng.random((21, size)) < rng.random((21, 1)), revised, forecast)
+    formed = sums_formed(scheme, np.stack([revised[:-1], forecast[1:]], axis=1), power[:-1])
+    assert formed
+    coalitions = list(itertools.combinations(range(size), colluders))
+    for pick in rng.permutation(len(coalitions))[:8]:
+        assert solvable_values(formed, coalitions[pick]) == set()
+
+
+def test_one_colluder_more_than_stated_can_solve_for_a_value_when_a_meter_is_down():
+    forecast, power = np.random.default_rng(0).uniform(0.2, 0.8, (2, 10, 4))
+    power[5, 3] = np.nan
+    for colluders, expected in ((1, {2}), (2, set())):
+        scheme = digmm.Scheme(
+            dict.fromkeys("abcd", 1.0), **SETTINGS, graph="complete", colluders=colluders
+        )
+        formed = sums_formed(scheme, forecast[:, None], power)
+        # They know that the silent meter's forecast stood in, so two sums differ by one error.
+        formed = [
+            (graph, summands - forecast[5])
+            for graph, summands in formed
+            if summands[3] == forecast[5, 3]
+        ]
+        assert solvable_values(formed, (0, 1)) == expected
+
+
+@pytest.mark.parametrize("revisers", [4, 1])
+def test_the_pool_keeps_its_promise_when_forecasts_are_revised(revisers):
+    wind = digmm.synthetic_wind(4, 3000, seed=3)
+    forecast, power = wind.forecast_mw.to_numpy(), wind.actual_mw.to_numpy()
+    early = forecast.copy()
+    early[:, :revisers] = (
+        0.5 * forecast[:, :revisers] + 0.5 * np.roll(forecast, 50, 0)[:, :revisers]
+    )
+    scheme = digmm.Scheme(wind.rating_mw, model="private", lead_hours=1)
+    found = [scheme.step(forecast[t], power[t], early[t + 1 : t + 4]) for t in range(3000)][960:]
+    up, down = np.array([digmm.required_reserve(one.pool) for one in found]).T
+    error = (power - forecast).sum(axis=1)[960:]
+    assert min((-error <= up + 1e-9).mean(), (error <= down + 1e-9).mean()) > 0.965
+    if revisers == 4:
+        centres = [one.pool.forecast_mw for one in found]
+        assert np.isclose(centres, forecast[960:].sum(axis=1)).mean() > 0.97

@@ -60,6 +60,8 @@ def test_a_skipped_day_is_missing_hours_and_late_power_is_reported(saved):
         (WIND.forecast_mw.tz_localize("UTC"), "time zone"),
         (WIND.forecast_mw.shift(15, "min"), "off the hour"),
         (WIND.forecast_mw.shift(36_500, "D"), "two years"),
+        (WIND.forecast_mw[200:224].shift(366, "D"), "by 366 days.* max_gap_hours=8784"),
+        (WIND.forecast_mw.drop(WIND.forecast_mw.index[210:310]), "by 4 days"),
         (np.zeros((5, 2)), r"Give \(hours, 3\)"),
         (WIND.forecast_mw.astype(str) + " MW", "must hold numbers"),
     ],
@@ -88,7 +90,7 @@ def test_wrong_tables_are_explained_and_change_nothing(saved, forecast, message)
         ),
         (
             lambda path: rewrite(
-                path, "header.json", lambda b: b.replace(b'"version": 1', b'"version": 2')
+                path, "header.json", lambda b: b.replace(b'"version": 2', b'"version": 3')
             ),
             "newer",
         ),
@@ -131,7 +133,7 @@ def test_an_mps_file_has_no_others_means_or_series(model, tmp_path):
     scheme = digmm.Scheme(WIND.rating_mw, model=model, history_hours=100)
     scheme.run(WIND.forecast_mw, WIND.actual_mw)
     scheme.save(tmp_path / "own", WIND.sites[0])
-    arrays = read_archive(tmp_path / "own", "mosaik-digmm state", 1)[1]
+    arrays = read_archive(tmp_path / "own", "mosaik-digmm state", 2)[1]
     held = np.concatenate([array.ravel() for array in arrays.values()])
     means = scheme._fleet.model.joint.own_means
     for row, expected in ((0, True), (1, False), (2, False)):
@@ -186,3 +188,31 @@ def test_stamps_as_text_are_not_paired_by_position():
 def test_power_in_kw_or_none_at_all_gets_a_warning(actual, message):
     with pytest.warns(digmm.DigmmWarning, match=message):
         digmm.Scheme(WIND.rating_mw, history_hours=100).run(WIND.forecast_mw, actual)
+
+
+def test_a_jump_is_taken_when_it_is_asked_for(saved):
+    found = digmm.Scheme.load(saved).run(WIND.forecast_mw[300:], max_gap_hours=100)
+    assert np.isnan(found.errors.forecast_mw[:, 0]).tolist() == [True] * 100 + [False] * 36
+
+
+def test_forecasts_from_the_wrong_year_before_get_a_warning(saved):
+    with pytest.warns(digmm.DigmmWarning, match="nothing is predicted"):
+        digmm.Scheme.load(saved).run(WIND.forecast_mw[200:224].shift(-365, "D"))
+
+
+@pytest.mark.parametrize(("sent", "message"), [(True, "too late"), (False, "No power has come")])
+def test_one_meter_that_is_always_a_day_late_is_named(sent, message, tmp_path):
+    scheme = digmm.Scheme(WIND.rating_mw, history_hours=100)
+    scheme.run(WIND.forecast_mw[: 24 * 8], WIND.actual_mw[: 24 * 7])
+
+    def use_daily(scheme):
+        for day in range(7, 12):
+            power = WIND.actual_mw[24 * (day - sent) : 24 * (day + 1)].copy()
+            power.iloc[-24:, 1] = np.nan
+            scheme.run(WIND.forecast_mw[DAYS[day + 1]], power)
+            scheme.save(tmp_path / "state")
+            scheme = digmm.Scheme.load(tmp_path / "state")
+
+    with pytest.warns(digmm.DigmmWarning, match=message) as said:
+        use_daily(scheme)
+    assert all("from 'synthetic02'" in str(one.message) for one in said)

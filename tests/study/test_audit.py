@@ -30,11 +30,11 @@ def test_the_joint_models_give_everything_away(scenario, tmp_path, model, consen
 
 @pytest.mark.parametrize(("graph", "curious"), [("ring", [2]), ("complete", [1, 4])])
 def test_private_messages_tell_no_more_than_the_sums(scenario, graph, curious):
-    found = digmm.audit(
-        scenario, [f"synthetic0{n}" for n in curious], {"model": "private", "graph": graph}
-    )
+    settings = {"model": "private", "graph": graph, "colluders": len(curious), "outage_share": 0.2}
+    found = digmm.audit(scenario, [f"synthetic0{n}" for n in curious], settings)
     errors = found.errors_pu
-    assert found.colluders_withstood >= len(curious)
+    assert found.colluders_withstood == len(curious)
+    assert (errors.exposed_hours.sum(), found.exposed_in_drill) == (0, [])
     assert (errors.messages > 0.97 * errors.sums).all()
     assert errors.sums.min() > 0.03
 
@@ -54,3 +54,20 @@ def test_more_colluders_than_the_graph_withstands_expose_the_mp_between_them(
     said = capsys.readouterr().out
     assert "1 of 4 other sites are recovered exactly" in said
     assert "Synthetic" in said
+
+
+def test_the_audit_finds_what_one_silent_meter_gives_away(scenario, tmp_path):
+    wind = digmm.synthetic_wind(4, 830)
+    settings = {"model": "private", "graph": "complete", "site_count": 4}
+    whole = digmm.audit(scenario, wind.sites[:2], settings)
+    assert (whole.colluders_withstood, whole.errors_pu.exposed_hours.sum()) == (1, 0)
+    assert whole.exposed_in_drill == wind.sites[2:]
+
+    wind.actual_mw.iloc[300:305, 3] = None
+    settings["folder"] = str(write_wind(tmp_path / "wind", wind))
+    exposed = digmm.audit(scenario, wind.sites[:2], settings).errors_pu.query("exposed_hours > 0")
+    assert exposed[["site", "quantity", "exposed_hours"]].to_numpy().tolist() == [
+        ["synthetic03", "power", 5]
+    ]
+    guarded = digmm.audit(scenario, wind.sites[:2], settings | {"colluders": 2})
+    assert (guarded.errors_pu.exposed_hours.sum(), guarded.exposed_in_drill) == (0, [])

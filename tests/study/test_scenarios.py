@@ -227,3 +227,18 @@ def test_filled_prices_are_counted(tmp_path, capsys):
     said = "Missing prices were filled (previous): 5 of capacity_up."
     assert said in capsys.readouterr().out
     assert said in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("hours", "message"), [(500_000, "GiB"), (960, "would take about .* hours .* 'private'")]
+)
+def test_what_is_too_large_is_refused_before_any_data_are_made(
+    hours, message, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("mosaik_digmm.data.synthetic.lfilter", None)
+    with pytest.raises(digmm.InputError, match=message):
+        digmm.run_scenario(write_scenario(tmp_path, sites=2000, hours=hours))
+    with pytest.raises(digmm.InputError, match="GiB"):
+        digmm.synthetic_wind(2000, 50_000_000)
+    with pytest.warns(digmm.DigmmWarning, match="hours per year.* 'private'"):
+        digmm.Scheme({f"site{n}": 1.0 for n in range(300)})
