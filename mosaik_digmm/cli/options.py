@@ -5,10 +5,27 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from mosaik_digmm.errors import InputError
 
-app = typer.Typer(
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Refuse an option that comes twice, of which the parser would keep only the last."""
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for parameter in given:
+            if given.count(parameter) > 1 and not parameter.multiple:
+                raise InputError(f"{parameter.opts[0]} is given more than once. Give it once.")
+        return super().parse_args(ctx, args)
+
+
+class _App(typer.Typer):
+    def command(self, name: str | None = None, **settings: Any) -> Any:
+        return super().command(name, cls=_Command, **settings)
+
+
+app = _App(
     help="Learn wind forecast errors by consensus, and size reserve from them.",
     no_args_is_help=True,
     add_completion=False,
@@ -64,10 +81,20 @@ Quantiles = Annotated[
 ]
 Actual = Annotated[str | None, _text("File of measured power.", "F")]
 Forecast = Annotated[str | None, _text("File of forecasts; it may be the same.", "F")]
+Actuals = Annotated[
+    list[str] | None,
+    _text("Measured power: a file, folder, archive or quoted pattern. Repeatable.", "F"),
+]
+Forecasts = Annotated[list[str] | None, _text("Forecasts, likewise; may be the same files.", "F")]
 Sites = Annotated[str | None, _text("Table with the columns site and capacity_mw.", "F")]
 Columns = Annotated[
     list[str] | None, _text("A column or site, or part of its name. Repeatable.", "NAME")
 ]
+TimeColumns = Annotated[
+    list[str] | None, _text("A column with the time that a value is for. Repeatable.", "NAME")
+]
+Stamps = Annotated[str | None, _text("The edge of its step that a stamp marks.", "start|end")]
+Sign = Annotated[str | None, _text("How generation is written.", "positive|negative")]
 Timezone = Annotated[str | None, _text("Zone of stamps that name none: Europe/Berlin.", "ZONE")]
 Unit = Annotated[str | None, _text("kW, MW or pu, if the file does not say.", "UNIT", "--unit")]
 DateOrder = Annotated[str | None, _text("If the dates leave it open.", "dmy|mdy")]
