@@ -16,15 +16,18 @@ from mosaik_digmm.errors import InputError, suggest
 @app.command("import")
 def import_(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the clean files.")],
-    actual: opt.Actual = None,
+    actual: opt.Actuals = None,
     actual_column: opt.Columns = None,
-    forecast: opt.Forecast = None,
+    forecast: opt.Forecasts = None,
     forecast_column: opt.Columns = None,
     timezone: opt.Timezone = None,
     unit: opt.Unit = None,
     date_order: opt.DateOrder = None,
     decimal: opt.Decimal = None,
     encoding: opt.Encoding = None,
+    time_column: opt.TimeColumns = None,
+    stamps: opt.Stamps = None,
+    sign: opt.Sign = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Turn exports into hourly actual.csv and forecast.csv."""
@@ -32,8 +35,8 @@ def import_(
 
     understood = import_files(
         out,
-        actual=actual,
-        forecast=forecast,
+        actual=actual or None,
+        forecast=forecast or None,
         actual_columns=actual_column or (),
         forecast_columns=forecast_column or (),
         overwrite=overwrite,
@@ -42,6 +45,9 @@ def import_(
         date_order=date_order,
         decimal=decimal,
         encoding=encoding,
+        time_columns=time_column or (),
+        stamps=stamps,
+        sign=sign,
     )
     print(understood)
 

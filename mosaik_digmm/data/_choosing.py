@@ -1,6 +1,7 @@
 """Choose a table's series by name, or by what the headers say, and name their sites."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Callable, Sequence
 
@@ -27,7 +28,10 @@ _OTHER_SOURCES = vocabulary(
     "gas gaz coal lignite oil fossil biomass thermal geothermal load demand consumption "
     "consommation price"
 )
-_NOT_SITES = vocabulary("total sum summe gesamt speed windspeed direction temperature capacity")
+_TOTALS = vocabulary("total totals totale totalt totaal sum summe gesamt")
+_NOT_SITES = _TOTALS | vocabulary(
+    "speed windspeed direction temperature capacity theoretical setpoint"
+)
 _WIND = vocabulary("wind eolien eolica onshore offshore")
 
 
@@ -123,9 +127,21 @@ class Chooser:
         if wanted := {i for site in sites for i in spelt_as(site, names)}:
             self.passed_over = [name for i, name in enumerate(names) if i not in wanted]
             return [tracks[i] for i in sorted(wanted)]
-        if self.is_power and len(tracks) > 1 and _looks_mixed(names):
-            raise self._unclear("it is unclear which series are wind sites")
+        # Whether a total is that of the others shows only in its values.
+        self.refuse_mixed([name for name in names if not may_be_total(name)], len(names))
         return tracks
+
+    def refuse_mixed(self, names: list[str], among: int) -> None:
+        if self.is_power and among > 1 and _looks_mixed(names):
+            raise self._unclear("it is unclear which series are wind sites")
+
+    def looseness(self, name: str) -> float:
+        """Return 0 if `name` is a header or whole words of one, 1 if a part, and else infinity."""
+        headers = _columns(self.layout.tracks)
+        for way, fits in enumerate(_ways_to_fit(name)):
+            if any(map(fits, headers)):
+                return 0 if way < 3 else 1
+        return math.inf
 
     def _of_role(self, tracks: list[Track]) -> list[Track]:
         if self.role is None:
@@ -209,6 +225,10 @@ def _ways_to_fit(name: str) -> list[Callable[[str], bool]]:
             lambda text: all(p in (words(text) if p.isdigit() else squashed(text)) for p in parts),
         ]
     return tests
+
+
+def may_be_total(name: str) -> bool:
+    return name == UNNAMED or not _TOTALS.isdisjoint(words(name))
 
 
 def _looks_mixed(names: list[str]) -> bool:

@@ -1,16 +1,10 @@
-"""From a path to UTF-8 with Unix line ends."""
+"""From bytes to UTF-8 with Unix line ends."""
 
 import codecs
-import gzip
-import io
 import re
-import zipfile
-import zlib
-from pathlib import Path
 
-from mosaik_digmm.data import _limits
-from mosaik_digmm.data._messages import listing, option, warn
-from mosaik_digmm.errors import InputError, did_you_mean
+from mosaik_digmm.data._messages import option, warn
+from mosaik_digmm.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,49 +13,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-
-
-def read_bytes(path: Path) -> bytes:
-    """Return a file's bytes, unpacked if it is gzip or a zip archive of one file."""
-    try:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Name a file in it.")
-        _limits.check_bytes(str(path), path.stat().st_size)
-        with path.open("rb") as file:
-            data = _bounded(file, path)
-    except FileNotFoundError:
-        hint = did_you_mean(path.name, (p.name for p in path.parent.glob("*"))) or "Check the path."
-        raise InputError(f"There is no file {path}. {hint}") from None
-    except OSError as error:
-        raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
-    try:
-        return _unpacked(data, path)
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path} is damaged ({error}). Download or save it again.") from None
-
-
-def _unpacked(data: bytes, path: Path) -> bytes:
-    if data.startswith(b"\x1f\x8b"):
-        return _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), path)
-    if not data.startswith(b"PK\x03\x04"):
-        return data
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _limits.check_bytes(str(path), sum(member.file_size for member in archive.infolist()))
-        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if "[Content_Types].xml" in names:
-            return data  # a workbook
-        if len(names) != 1:
-            raise InputError(f"{path} holds {listing(names, 8)}. Unpack it and name one table.")
-        return archive.read(names[0])
-
-
-def _bounded(file: io.BufferedIOBase, path: Path) -> bytes:
-    """Read in pieces: pipes and packed files do not tell their size beforehand."""
-    buffer = io.BytesIO()
-    while piece := file.read(1 << 22):
-        buffer.write(piece)
-        _limits.check_bytes(str(path), buffer.tell())
-    return buffer.getvalue()
 
 
 def to_utf8(data: bytes, name: str, encoding: str | None) -> bytes:

@@ -9,7 +9,6 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._header import (
@@ -23,7 +22,7 @@ from mosaik_digmm.data._header import (
 from mosaik_digmm.data._names import announces_names
 from mosaik_digmm.data._numbers import MISSING, is_missing, proven_mark
 from mosaik_digmm.data._stamps import is_clock, is_date
-from mosaik_digmm.data._table import Column, Table, text
+from mosaik_digmm.data._table import Column, Table, joined_cells, text
 from mosaik_digmm.errors import InputError
 
 _DECLARED_SEPARATOR = re.compile(r'(?i)"?sep=(.)"?\n')  # Excel's first line
@@ -150,7 +149,7 @@ def _parsed(
             header=None,
             names=range(width),
             index_col=False,
-            dtype=dict.fromkeys(set(range(width)) - set(floats), "category"),
+            dtype=dict.fromkeys(set(range(width)) - set(floats), object),
             decimal=mark,
             na_values=dict.fromkeys(floats, _MISSING_SPELLINGS),
             keep_default_na=False,
@@ -159,14 +158,17 @@ def _parsed(
             low_memory=not is_narrow,
             chunksize=_ROWS_PER_PIECE,
         )
-        pieces = list(reader)
-    return [_joined([piece[j] for piece in pieces]) for j in range(width)]
+        pieces = [
+            [piece[j] if j in floats else _coded(piece[j]) for j in range(width)]
+            for piece in reader
+        ]
+    return [joined_cells(list(column)) for column in zip(*pieces, strict=True)]
 
 
-def _joined(pieces: list[pd.Series]) -> pd.Series:
-    if len(pieces) > 1 and pieces[0].dtype == "category":
-        return pd.Series(union_categoricals(pieces))
-    return pd.concat(pieces) if len(pieces) > 1 else pieces[0]
+def _coded(cells: pd.Series) -> pd.Series:
+    """Store each distinct text once. Asked for categories, pandas 3 would parse 1.230 as 1.23."""
+    codes, distinct = pd.factorize(cells.to_numpy())
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object)))
 
 
 def _malformed(name: str, error: Exception, skipped: int) -> InputError:

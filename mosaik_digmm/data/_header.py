@@ -1,5 +1,6 @@
 """Find the header among title rows, group rows and unit rows."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -40,8 +41,15 @@ def has_time_word(name: str) -> bool:
     return not TIME_WORDS.isdisjoint(words(name))
 
 
+def is_value(cell: str) -> bool:
+    """A date with dots looks like a number too."""
+    return is_number(cell) and not is_date(cell)
+
+
 def series_header(rows: Rows) -> Header | None:
     """Return the header that stands above the first row with a time stamp and a value."""
+    if across := _dates_across(rows):
+        return across
     found = _first_dated_row(rows) or _first_numbered_row(rows)
     if found is None:
         return None
@@ -72,6 +80,35 @@ def series_header(rows: Rows) -> Header | None:
     names[0] = re.sub(r"^#\s*(?=.)", "", names[0])
     titles = [row for i, row in enumerate(rows[:last]) if i in above or filled(row) == 1]
     return Header(names, last + 1, [" ".join(filter(None, row)) for row in titles], True)
+
+
+def any_header(rows: Rows) -> Header | None:
+    """Return a row of names above a number, so that an error can say what the table lacks."""
+    for i, (row, below) in enumerate(itertools.pairwise(rows)):
+        if filled(row) > 1 and not any(map(is_number, row)) and any(map(is_number, below)):
+            return Header(row, i + 1, [])
+    return None
+
+
+def _dates_across(rows: Rows) -> Header | None:
+    """Return the header of a table with a column per day: dates, and below them only numbers."""
+    has_numbers_below = False
+    for i in reversed(range(len(rows))):
+        row = rows[i][:40]
+        days = [j for j, cell in enumerate(row) if is_date(cell)]
+        if any(map(is_value, row)):
+            if days:
+                return None
+            has_numbers_below = True
+        elif has_numbers_below and not days and filled(row) > 1 and any(map(has_time_word, row)):
+            return None  # this is the header, and any dates above it belong to a title
+        if days and days[0] > 0:
+            below = range(i + 1, len(rows))
+            valued = [k for k in below if any(is_value(cell_at(rows[k], j)) for j in days)]
+            if valued and (len(days) > 1 or len(valued) > 2):
+                titles = [" ".join(filter(None, title)) for title in rows[:i]]
+                return Header(rows[i], valued[0], titles, True)
+    return None
 
 
 def _first_dated_row(rows: Rows) -> tuple[int, int] | None:

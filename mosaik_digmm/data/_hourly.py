@@ -8,12 +8,18 @@ import pandas as pd
 
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._messages import option
-from mosaik_digmm.data._table import Table
-from mosaik_digmm.data._timeline import DAY, NO_TIME, Timeline, usual_step
+from mosaik_digmm.data._table import Table, text
+from mosaik_digmm.data._timeline import NO_TIME, Timeline
+from mosaik_digmm.data._wall_clock import DAY, usual_step
 from mosaik_digmm.errors import InputError
 
+OVERLAP_REMEDY = (
+    "Files of one series must agree where they overlap. If they are issues of a forecast, keep one "
+    "for each time; if they are different sites, name each in its header."
+)
 
-def _spelt(seconds: int) -> str:
+
+def spelt_time(seconds: int) -> str:
     return str(np.datetime64(int(seconds), "s")).replace("T", " ")[:16]
 
 
@@ -37,7 +43,7 @@ def checked_span(table: Table, timeline: Timeline) -> int:
     if stray or days > _limits.MAX_GAP_DAYS:
         time = times[at] if before < after else times[at + 1]
         raise InputError(
-            f"{table.place(int(np.argmax(timeline.start == time)))}: {_spelt(time)} lies "
+            f"{table.place(int(np.argmax(timeline.start == time)))}: {spelt_time(time)} lies "
             f"{days:,} days from the other rows. Correct the year if it is mistyped, or delete "
             "the rows on one side of the gap."
         )
@@ -46,17 +52,23 @@ def checked_span(table: Table, timeline: Timeline) -> int:
     return hours
 
 
+def hourly(values: pd.DataFrame) -> pd.DataFrame:
+    """Return the means by the hour since 1970."""
+    values = values.set_axis(values.index // 3600)
+    return values if values.index.is_unique else values.groupby(level=0).mean()
+
+
 @dataclass
-class Averager:
-    """Averages the series of one table, and keeps what is to be said about them only once."""
+class Placer:
+    """Places the series of one table in time, and keeps what is to be said about them only once."""
 
     table: Table
     timeline: Timeline
     steps: set[int] = field(default_factory=set)
     remarks: dict[str, str] = field(default_factory=dict)
 
-    def hourly(self, rows: np.ndarray, values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
-        """Return means by the hour since 1970 of `values`, which has one row for each of `rows`."""
+    def placed(self, rows: np.ndarray, values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
+        """Return `values`, which has a row for each of `rows`, as power by seconds since 1970."""
         times = self._instants(rows, values)
         if not (known := times != NO_TIME).all():
             rows, times, values = rows[known], times[known], values[known]
@@ -73,8 +85,7 @@ class Averager:
         self._note_step(step, times)
         if is_energy.any():
             values = values * np.where(is_energy, 3600 / _lengths(times, step)[:, None], 1.0)
-        values = values.set_axis(times // 3600)
-        return values if values.index.is_unique else values.groupby(level=0).mean()
+        return values.set_axis(times)
 
     def _note_step(self, step: int, times: np.ndarray) -> None:
         self.steps.add(step)
@@ -86,8 +97,8 @@ class Averager:
         elif step == 3600 and len(times) and (times % 3600).all():
             self.remarks["step"] = (
                 f"{self.table.name}: hourly values start off the full hour, as at "
-                f"{_spelt(times[0])}{' UTC' if self.timeline.zone else ''}. Each counts for the "
-                "hour in which it starts."
+                f"{spelt_time(times[0])}{' UTC' if self.timeline.zone else ''}. Each counts for "
+                "the hour in which it starts."
             )
 
     def _instants(self, rows: np.ndarray, values: pd.DataFrame) -> np.ndarray:
@@ -106,12 +117,13 @@ class Averager:
         if (flags := self.timeline.is_repeat) is not None:
             return np.where(flags[rows], later, times)
         # Only the order of the rows tells the two passes apart.
-        moves = np.diff(times[~skipped])
+        files = self.table.file_of(rows)
+        moves = np.diff(times[~skipped])[np.diff(files[~skipped]) == 0]
         rises, falls = (moves > 0).sum(), (moves < 0).sum()
         is_sorted = min(rises, falls) <= 1 + len(moves) // 20
-        passes: dict[int, list[int]] = {}
+        passes: dict[tuple[int, int], list[int]] = {}
         for position in twice if rises >= falls else twice[::-1]:
-            passes.setdefault(times[position], []).append(position)
+            passes.setdefault((files[position], times[position]), []).append(position)
         for positions in passes.values():
             if len(positions) == 2 and is_sorted:
                 times[positions[1]] = later[positions[1]]
@@ -135,6 +147,7 @@ class Averager:
         hours = np.unique(clashes // 3600)
         excused = _autumn_hours(hours) & (self.timeline.zone is None)
         excused &= ~np.isin(hours, merged.index[grouped.size() > 2] // 3600)
+        excused &= ~np.isin(hours, self._across_files(rows, values.index, clashes) // 3600)
         if not excused.all():
             time = clashes[clashes // 3600 == hours[~excused][0]][0]
             name = differs.loc[time].idxmax()
@@ -142,28 +155,48 @@ class Averager:
             one, *rest = np.flatnonzero((values.index == time) & ~np.isnan(cells))
             other = next(position for position in rest if cells[position] != cells[one])
             raise InputError(
-                f"{self.table.name}, {self.table.line_word}s {self.table.lines[rows[one]]} and "
-                f"{self.table.lines[rows[other]]} are both for {_spelt(time)}"
+                f"{self.table.places(rows[one], rows[other])} are both for {spelt_time(time)}"
                 f"{' UTC' if self.timeline.zone else ''} but give '{name}' as {cells[one]:.10g} "
-                f"and {cells[other]:.10g}. Keep one of them, add a column that names the site, "
-                f"or, if the clocks changed then, name the zone with {option('timezone')}."
+                f"and {cells[other]:.10g}. {self._remedy(rows[one], rows[other])}"
             )
         result = pd.concat([values[~repeated], merged])
         if len(hours):
             row = rows[np.argmax(values.index == clashes[0])]
             self.remarks["autumn"] = (
-                f"{self.table.place(row)}: the hour from {_spelt(hours[0] * 3600)} comes twice, as "
-                "when the clocks go back, and is left missing. To keep both, name the zone with "
-                f"{option('timezone')}."
+                f"{self.table.place(row)}: the hour from {spelt_time(hours[0] * 3600)} comes "
+                "twice, as when the clocks go back, and is left missing. To keep both, name the "
+                f"zone with {option('timezone')}."
             )
             result.loc[np.isin(result.index // 3600, hours)] = np.nan
         return result
+
+    def _across_files(self, rows: np.ndarray, times: pd.Index, clashes: np.ndarray) -> np.ndarray:
+        """Return the clashes between files, which no clock change explains."""
+        files = pd.Series(self.table.file_of(rows), times)[times.isin(clashes)].groupby(level=0)
+        return clashes[(files.min() < files.max()).to_numpy()]
+
+    def _remedy(self, one: int, other: int) -> str:
+        """Say what to do about two rows that disagree."""
+        issue = self.timeline.columns.issue
+        if issue and issue.codes[one] != issue.codes[other]:
+            first, second = (text(issue.cells.iloc[row]) for row in (one, other))
+            return (
+                f"They are overlapping issues, of {first} and of {second} in the column "
+                f"'{issue.header}'. Keep one issue for each time, such as the last before your "
+                "decision."
+            )
+        if self.table.file_of(one) != self.table.file_of(other):
+            return OVERLAP_REMEDY
+        return (
+            "Keep one of them, add a column that names the site, or, if the clocks changed then, "
+            f"name the zone with {option('timezone')}."
+        )
 
 
 def _autumn_hours(hours: np.ndarray) -> np.ndarray:
     """Mark small hours of an autumn Sunday, north or south, that are alone in their year."""
     times = pd.to_datetime(hours * 3600, unit="s")
-    likely = times.month.isin([4, 9, 10, 11]) & (times.dayofweek == 6) & (times.hour <= 3)
+    likely = times.month.isin([4, 9, 10, 11]) & (times.day_of_week == 6) & (times.hour <= 3)
     return likely & ~times.year.duplicated(keep=False)
 
 

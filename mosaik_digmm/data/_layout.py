@@ -59,6 +59,8 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
     for column in table.columns:
         if column.is_series:
             numeric.append(column)
+        elif column.is_key:
+            labels.append(column)
         elif column in time_columns or _is_counter(column):
             continue
         elif not column.is_float and _holds_units(column):
@@ -74,7 +76,7 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
                 "stands in a column without a name. Name the column, or remove the extra "
                 "separator: between commas, a number with a comma needs quotes.",
             )
-    keys = _key_columns(labels, time_codes) if is_long else []
+    keys = _known_keys(labels) or (_key_columns(labels, time_codes) if is_long else [])
     # Sites that share few hours or none are still told apart by a column that says "site".
     keys = keys or [c for c in labels if announces_sites(c.header) and len(c.distinct) > 1][:1]
     for position, column in enumerate(keys):
@@ -148,6 +150,16 @@ def _is_counter(column: Column) -> bool:
     return len(column.distinct) == len(column.cells) and (
         not column.header or np.ptp([int(cell) for cell in column.sample]) < len(column.cells)
     )
+
+
+def _known_keys(labels: list[Column]) -> list[Column]:
+    """Return those of the columns marked as keys that tell further series apart."""
+    keys: list[Column] = []
+    for column in labels:
+        rows = len(column.cells)
+        if column.is_key and combined([*keys, column], rows).max() > combined(keys, rows).max():
+            keys.append(column)
+    return keys
 
 
 def _key_columns(labels: list[Column], time_codes: np.ndarray) -> list[Column]:

@@ -3,6 +3,8 @@
 from mosaik_digmm.errors import InputError
 
 MAX_FILE_BYTES = 2 * 1024**3  # also after unpacking
+MAX_PACKINGS = 5  # archives within archives
+MAX_XML_STEPS = 20_000_000
 MAX_SITES = 2_000
 MAX_HOURS = 50 * 8_766
 MAX_SITE_HOURS = 100_000_000
@@ -14,6 +16,15 @@ def check_bytes(name: str, size: int) -> None:
         raise InputError(
             f"{name} holds more than the limit of {MAX_FILE_BYTES:,} bytes. "
             "Export fewer columns or a shorter period."
+        )
+
+
+def check_steps(name: str, count: int) -> None:
+    """Refuse a document whose few points stand for more steps than memory holds."""
+    if count > MAX_XML_STEPS:
+        raise InputError(
+            f"{name}: {count:,} steps are over the limit of {MAX_XML_STEPS:,} for one document. "
+            "Look for a mistyped year, or export shorter periods."
         )
 
 

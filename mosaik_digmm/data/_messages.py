@@ -24,3 +24,10 @@ def warn(message: str) -> None:
 def listing(names: list[str], most: int = 30) -> str:
     shown = ", ".join(f"'{name}'" for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def several(files: list[str]) -> str:
+    """Name the files of one series."""
+    if len(files) <= 2:
+        return " and ".join(files)
+    return f"{files[0]} to {files[-1]} ({len(files):,} files)"

@@ -14,6 +14,8 @@ MISSING = {"", "no data"} | vocabulary(
     "- -- --- \u2013 \u2014 . .. ... ? '' * n/e n/a na n.a. n.a nan null none nd n/d n.d. k.a. "
     "n.v. #n/a #nv #na <na> \\n missing"
 )
+# A spreadsheet's errors, in any language: #DIV/0!, #NAME?, #WERT!, #N/D, Err:502.
+_ERROR_CELL = re.compile(r"#[^\s#]{2,16}[!?]|#N/[A-Z]|#GETTING_DATA|Err:\d{3}")
 _DISTINCT_CELLS = 200
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -33,7 +35,7 @@ def _plain(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.casefold() in MISSING
+    return cell.casefold() in MISSING or _ERROR_CELL.fullmatch(cell) is not None
 
 
 def is_number(cell: str) -> bool:
@@ -46,9 +48,7 @@ def is_numeric(column: Column) -> bool:
         return True
     filled = [cell for cell in column.sample if not is_missing(cell)]
     # "12 MW" counts, so that it is refused in its place and the column not just passed over.
-    numbers = sum(
-        is_number(re.sub(r"(?i)\s*([kmg]wh?|%)$|^#[A-Z/0]+[!?]$", "0", c)) for c in filled
-    )
+    numbers = sum(is_number(re.sub(r"(?i)\s*([kmg]wh?|%)$", "0", c)) for c in filled)
     if 5 * numbers >= len(filled):
         return True
     # A site that mostly says "offline" has few distinct cells, and most of those are numbers.

@@ -10,14 +10,14 @@ from mosaik_digmm.data._choosing import UNNAMED
 from mosaik_digmm.data._messages import listing, option, warn
 from mosaik_digmm.data._names import site_key, spelt_as
 from mosaik_digmm.data._options import Options
-from mosaik_digmm.data._reading import Reading, SeriesFile
-from mosaik_digmm.data._sources import Source, is_same_source
+from mosaik_digmm.data._reading import Reading, SeriesFiles, check_time_columns, mixed_clocks
+from mosaik_digmm.data._sources import Sources, is_same_source
 from mosaik_digmm.errors import InputError, suggest
 
 
 def read_pair(
-    actual: Source,
-    forecast: Source | None,
+    actual: Sources,
+    forecast: Sources | None,
     actual_columns: list[str],
     forecast_columns: list[str],
     options: Options,
@@ -27,6 +27,7 @@ def read_pair(
     first, second = _opened(
         actual, forecast, actual_columns or sites, forecast_columns or sites, options
     )
+    check_time_columns(options.time_columns, first, second)
     both = first is second
 
     # The side whose columns are named says which sites to look for in the other.
@@ -48,7 +49,7 @@ def read_pair(
         )
 
     both_named = bool(actual_columns and forecast_columns)
-    is_long = len(first.layout.rows) > 1 or len(second.layout.rows) > 1
+    is_long = first.is_long or second.is_long
     count = len(power.sites)
     one_each = count == len(predicted.sites) == 1
     named_in_order = (
@@ -71,19 +72,19 @@ def read_pair(
 
 
 def _opened(
-    actual: Source,
-    forecast: Source | None,
+    actual: Sources,
+    forecast: Sources | None,
     actual_names: Sequence[str],
     forecast_names: Sequence[str],
     options: Options,
-) -> tuple[SeriesFile, SeriesFile]:
+) -> tuple[SeriesFiles, SeriesFiles]:
     """Return the same object twice if one table holds both."""
-    first = SeriesFile(actual, options, "actual", actual_names)
+    first = SeriesFiles(actual, options, "actual", actual_names)
     if forecast is None or is_same_source(actual, forecast):
-        if not first.table.is_one_of_several:
+        if not first.has_other_sheets:
             return first, first
         forecast = actual  # a workbook with a sheet for each
-    return first, SeriesFile(forecast, options, "forecast", forecast_names)
+    return first, SeriesFiles(forecast, options, "forecast", forecast_names)
 
 
 def _in_order(power: Reading, predicted: Reading) -> tuple[Reading, Reading]:
@@ -151,10 +152,7 @@ def _listed(reading: Reading, sites: Sequence[str]) -> Reading:
 def _check_clocks(power: Reading, predicted: Reading) -> None:
     if (power.frame.index.tz is None) != (predicted.frame.index.tz is None):
         naive, aware = (power, predicted) if power.frame.index.tz is None else (predicted, power)
-        raise InputError(
-            f"The times in {aware.source} have a zone, and those in {naive.source} have none. "
-            f"Name theirs with {option('timezone')}."
-        )
+        raise mixed_clocks(aware.source, naive.source)
 
 
 def on_common_hours(power: Reading, predicted: Reading) -> tuple[Reading, Reading]:

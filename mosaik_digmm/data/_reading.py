@@ -1,6 +1,5 @@
-"""Read chosen series from one opened file."""
+"""Read one series of any number of files as an hourly table."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,20 +8,16 @@ import pandas as pd
 
 from mosaik_digmm.data import _limits
 from mosaik_digmm.data._choosing import Chooser
-from mosaik_digmm.data._header import series_header
-from mosaik_digmm.data._hourly import Averager, checked_span, spelt_step
-from mosaik_digmm.data._layout import Track, find_layout
+from mosaik_digmm.data._hourly import hourly
+from mosaik_digmm.data._joining import joined_steps
 from mosaik_digmm.data._messages import listing, option, warn
-from mosaik_digmm.data._names import UNITS, Role, told_apart_by_letter, unit_in, unit_named
-from mosaik_digmm.data._numbers import is_numeric, parse_numbers
+from mosaik_digmm.data._names import Role, spelt_as
 from mosaik_digmm.data._options import Options
-from mosaik_digmm.data._sources import Source, open_table
-from mosaik_digmm.data._table import Column, Table
-from mosaik_digmm.data._time_columns import find_time_columns
-from mosaik_digmm.data._timeline import read_timeline, stamped_rows
-from mosaik_digmm.errors import InputError
-
-_NO_VALUE_CODES = (-999, -9999, -99999, -999.9, -9999.9, -999.99)
+from mosaik_digmm.data._series_table import SeriesTable, Steps, open_series
+from mosaik_digmm.data._sources import Sources
+from mosaik_digmm.data._time_columns import columns_named
+from mosaik_digmm.data._totals import find_totals
+from mosaik_digmm.errors import InputError, suggest
 
 
 @dataclass(frozen=True)
@@ -57,35 +52,21 @@ class Reading:
         return f"{self.source}: {listing(self.labels, 6)} in {units}, {self.how}"
 
 
-class SeriesFile:
-    """A table whose times and layout are known, from which series can be chosen."""
+class SeriesFiles:
+    """The opened files of one series, from which sites can be chosen."""
 
     def __init__(
-        self, source: Source, options: Options, content: str, wanted: Sequence[str]
+        self, sources: Sources, options: Options, content: str, wanted: Sequence[str]
     ) -> None:
-        """Open `source`. `wanted` are the names of the sites or columns that the user gave."""
-        expected = "a row of column names, then rows with a time like 2024-01-31 13:00 and values"
-        table = open_table(source, series_header, options, content=content, expected=expected)
-        _mark_series(table, wanted)
-        keep = stamped_rows(table, find_time_columns(table)) if len(table.lines) else None
-        if keep is None or not keep.any():
-            raise InputError(f"{table.name} has no data rows. It needs {expected}.")
-        self.table, self.options = table.take(keep), options
-        found = find_time_columns(self.table)
-        self.timeline = read_timeline(self.table, found, options)
-        self.span_hours = checked_span(self.table, self.timeline)
-        self.layout = find_layout(self.table, self.timeline.start, found.every)
-        if not self.layout.tracks:
-            headers = [column.header for column in self.table.columns if column.header]
-            raise InputError(
-                f"{table.name} has no column of numbers among {listing(headers)}. Give plain "
-                "numbers, with any unit in the header."
-            )
-        if len(short := self.table.lines[np.isin(self.table.lines, table.short_lines)]):
-            warn(
-                f"{table.name}, line {short[0]} has fewer cells than the header ({len(short)} such "
-                "in all). The last columns count as missing there: check that the file is whole."
-            )
+        """Open `sources`. `wanted` are the names of the sites or columns that the user gave."""
+        self.tables = open_series(sources, options, content, wanted)
+        self.is_long = any(len(table.layout.rows) > 1 for table in self.tables)
+        self.has_other_sheets = any(table.table.is_one_of_several for table in self.tables)
+        self.is_zoned = self.tables[0].timeline.zone is not None
+        for other in self.tables[1:]:
+            if (other.timeline.zone is not None) != self.is_zoned:
+                names = self.tables[0].table.name, other.table.name
+                raise mixed_clocks(*(names if self.is_zoned else names[::-1]))
 
     def read(
         self,
@@ -96,110 +77,110 @@ class SeriesFile:
         is_power: bool = True,
         holds_both: bool = False,
     ) -> Reading:
-        chooser = Chooser(self.table.name, self.layout, role, sites, is_power, holds_both)
-        tracks = chooser.named(columns) if columns else chooser.unnamed(self.layout.tracks, sites)
-        names = chooser.site_names(tracks)
-        if role and not columns and all(track.role not in (role, None) for track in tracks):
-            warn(
-                f"{self.table.name} is given as the {role}, but has only columns such as "
-                f"'{tracks[0].label}'. Check that the two files are not swapped."
-            )
-        _limits.check_size(self.table.name, len(tracks), self.span_hours)
-        units = [self._unit(track) if is_power else "" for track in tracks]
-        averager = Averager(self.table, self.timeline)
-        hourly = self._hourly(averager, tracks, names, units)
-        for remark in averager.remarks.values():
-            warn(remark)
-        if not hourly.notna().any(axis=None):
+        choosers = {
+            table: Chooser(table.table.name, table.layout, role, sites, is_power, holds_both)
+            for table in self.tables
+        }
+        steps = joined_steps(self._parts(choosers, columns), self.is_zoned)
+        frame = self._hours(steps)
+        passed_over = [name for chooser in choosers.values() for name in chooser.passed_over]
+        reading = Reading(frame, steps.source, steps.labels, steps.units, steps.how, passed_over)
+        if not is_power:
+            return reading
+        listed = [steps.sites[i] for site in sites for i in spelt_as(site, steps.sites)]
+        reading = _without_totals(
+            reading, steps.sites if len(columns) >= len(steps.sites) else listed
+        )
+        if not columns and not listed:
+            choosers[self.tables[0]].refuse_mixed(reading.sites, len(reading.sites))
+        return reading
+
+    def _parts(self, choosers: dict[SeriesTable, Chooser], columns: Sequence[str]) -> list[Steps]:
+        """Read each table. Where the files differ in their columns, a name need not be in all."""
+        if not columns or len(choosers) == 1 or self.is_long:
+            return [table.read(chooser, columns) for table, chooser in choosers.items()]
+        parts, used = [], set()
+        for name in columns:  # one by one, since their order pairs power with forecast
+            looseness = {table: chooser.looseness(name) for table, chooser in choosers.items()}
+            knowing = [table for table in choosers if looseness[table] == min(looseness.values())]
+            named = [table.read(choosers[table], [name]) for table in knowing]
+            parts += [_renamed(steps, named[0].sites) for steps in named]
+            used.update(knowing)
+        if unused := [table.table.name for table in self.tables if table not in used]:
+            warn(f"Left out, for want of {listing(list(columns), 6)}: {listing(unused, 6)}.")
+        return parts
+
+    def _hours(self, steps: Steps) -> pd.DataFrame:
+        means = pd.concat([hourly(frame) for frame in steps.frames], axis=1)
+        if not means.notna().any(axis=None):
             raise InputError(
-                f"{self.table.name} has no values in {listing([t.label for t in tracks])}. "
+                f"{steps.source} has no values in {listing(steps.labels)}. "
                 "Choose other columns, or export another period."
             )
-        hours = np.arange(hourly.index.min(), hourly.index.max() + 1)
-        zone = self.timeline.zone
+        hours = np.arange(means.index.min(), means.index.max() + 1)
+        _limits.check_size(steps.source, len(steps.sites), len(hours))
         index = pd.date_range(
             pd.Timestamp(int(hours[0]) * 3600, unit="s"),
             periods=len(hours),
             freq="h",
-            tz="UTC" if zone else None,
+            tz="UTC" if self.is_zoned else None,
             name="time",
             unit="ns",
         )
-        frame = hourly.reindex(index=hours, columns=names).set_axis(index)
-        how = f"step {' and '.join(map(spelt_step, sorted(averager.steps)))}"
-        how += ", stamped at its end" if self.timeline.marks_end else ""
-        how += f", times in {zone}" if zone else ", no time zone"
-        labels = [track.label for track in tracks]
-        return Reading(frame, self.table.name, labels, units, how, chooser.passed_over)
+        return means.reindex(index=hours, columns=steps.sites).set_axis(index)
 
-    def _hourly(
-        self, averager: Averager, tracks: list[Track], names: list[str], units: list[str]
-    ) -> pd.DataFrame:
-        columns = dict.fromkeys(track.column for track in tracks)
-        numbers = {column: self._numbers(column, bool(units[0]), averager) for column in columns}
-        groups: dict[int, list[int]] = {}
-        for position, track in enumerate(tracks):
-            groups.setdefault(track.group, []).append(position)
-        parts = []
-        for group, positions in groups.items():
-            rows = self.layout.rows[group]
-            values = np.array([numbers[tracks[i].column][rows] for i in positions])
-            values *= np.array([[UNITS.get(units[i], 1.0)] for i in positions])
-            frame = pd.DataFrame(values.T, columns=[names[i] for i in positions])
-            is_energy = np.array([units[i].endswith("h") for i in positions])
-            parts.append(averager.hourly(rows, frame, is_energy))
-        return pd.concat(parts, axis=1)
 
-    def _numbers(self, column: Column, is_power: bool, averager: Averager) -> np.ndarray:
-        values = parse_numbers(self.table, column, self.layout.numeric, self.options.decimal)
-        if is_power and (coded := np.isin(values, _NO_VALUE_CODES)).any():
-            problem = "is taken for a logger's code for no value, and such cells count as missing."
-            averager.remarks.setdefault(
-                "code", str(self.table.error(int(coded.argmax()), column, problem))
+def _renamed(steps: Steps, sites: list[str]) -> Steps:
+    """What one name chooses in several files is one site."""
+    if len(sites) != 1 or len(steps.sites) != 1:
+        return steps
+    return replace(steps, frames=[steps.frames[0].set_axis(sites, axis=1)], sites=sites)
+
+
+def _without_totals(reading: Reading, asked_for: list[str]) -> Reading:
+    """Leave out sums of other series, unless the user has named them."""
+    left_out = []
+    in_mw = reading.frame.loc[:, ~reading.per_unit] if reading.per_unit.any() else reading.frame
+    for total in find_totals(in_mw):
+        found = f"{reading.source}: '{total.name}' is the sum of {listing(total.parts, 6)}"
+        if total.is_certain and total.name not in asked_for:
+            left_out.append(total.name)
+            warn(f"{found}, and is left out as their total. To read it, choose it by name.")
+        elif total.is_certain or total.name not in asked_for:
+            warn(f"{found}. If it is their total, it counts their power twice: leave it out.")
+    if not left_out:
+        return reading
+    kept = [i for i, site in enumerate(reading.sites) if site not in left_out]
+    return reading.pick(kept, [reading.sites[i] for i in kept])
+
+
+def mixed_clocks(aware: str, naive: str) -> InputError:
+    return InputError(
+        f"The times in {aware} have a zone, and those in {naive} have none. "
+        f"Name theirs with {option('timezone')}."
+    )
+
+
+def check_time_columns(names: Sequence[str], *opened: SeriesFiles) -> None:
+    """One option serves all files, so each name need only be in one of them."""
+    tables = [one.table for files in opened for one in files.tables]
+    for name in names:
+        if not any(columns_named(table, name) for table in tables):
+            headers = dict.fromkeys(c.header for table in tables for c in table.columns if c.header)
+            files = " or ".join(dict.fromkeys(table.name for table in tables))
+            raise InputError(
+                f"There is no column '{name}' in {files} for {option('time_columns')}. "
+                f"{suggest(name, list(headers))}"
             )
-            return np.where(coded, np.nan, values)
-        return values
-
-    def _unit(self, track: Track) -> str:
-        header = track.column.header
-        stated = unit_in(header) or unit_in(" ".join(track.keys))
-        if stated == "W" and header in told_apart_by_letter(
-            [column.header for column in self.layout.numeric]
-        ):
-            stated = None
-        if not stated and (column := self.layout.unit):
-            rows = self.layout.rows[track.group]
-            units = np.array([unit_named(cell) or "" for cell in column.texts])[column.codes[rows]]
-            stated = str(next(filter(None, units), ""))
-            if (other := (units != stated) & (units != "")).any():
-                problem = f"differs from the {stated} of earlier rows. Give one unit per site."
-                raise self.table.error(rows[other.argmax()], column, problem)
-        if self.options.unit:
-            given = str(unit_named(self.options.unit))
-            if stated and stated != given:
-                warn(
-                    f"{self.table.name} says {stated}, but is read in {given} as set with "
-                    f"{option('unit')}. Leave that out to go by the file."
-                )
-            return given
-        return stated or self._title_unit() or "MW"
-
-    def _title_unit(self) -> str | None:
-        # "Rated 2000 kW" and "EUR/MWh" are about something else.
-        other = re.compile(r"(?:\d|(?:[€$£]|\b(?![KMG]WH)[A-Z]{3})\s*/)\s*[kMG]Wh?")
-        lines = [other.sub("", line) for line in self.table.preamble]
-        units = {unit_in(line) for line in lines if not re.search(r"(?i)capac|rated|rating", line)}
-        units.discard(None)
-        return units.pop() if len(units) == 1 else None
 
 
-def _mark_series(table: Table, names: Sequence[str]) -> None:
-    """If every name heads a column of numbers, those are series, even "site", "id" or "SP"."""
-    # Of two columns named "time", the first holds the stamps.
-    by_header = {column.header: column for column in table.columns}
-    if all(name in by_header and is_numeric(by_header[name]) for name in names):
-        for name in names:
-            by_header[name].is_series = True
+def read_alone(
+    sources: Sources, options: Options, role: Role | None, columns: list[str], is_power: bool = True
+) -> Reading:
+    """Read a series that is paired with no other."""
+    files = SeriesFiles(sources, options, role or "series", columns)
+    check_time_columns(options.time_columns, files)
+    return files.read(role, columns, is_power=is_power)
 
 
 def name_list(names: Sequence[str] | str | None) -> list[str]:

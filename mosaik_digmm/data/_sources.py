@@ -1,20 +1,21 @@
-"""Open a text file, workbook, Parquet file, JSON file or DataFrame as a table."""
+"""Open text files, workbooks, Parquet, JSON, XML and DataFrames as tables."""
 
 import io
 import json
 import os
 import re
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.data._decoding import read_bytes, to_utf8
+from mosaik_digmm.data._decoding import to_utf8
 from mosaik_digmm.data._delimited import read_delimited
-from mosaik_digmm.data._header import HEAD_ROWS, HeaderFinder, cell_at
+from mosaik_digmm.data._entsoe import read_document
+from mosaik_digmm.data._files import File, files_in, paths_in
+from mosaik_digmm.data._header import HEAD_ROWS, HeaderFinder, any_header, cell_at
 from mosaik_digmm.data._messages import listing
 from mosaik_digmm.data._names import role_in, squashed
 from mosaik_digmm.data._options import Options
@@ -22,53 +23,91 @@ from mosaik_digmm.data._table import Column, Table, text
 from mosaik_digmm.errors import InputError, import_extra
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Sources: TypeAlias = Source | Sequence[Source]
+
+
+def open_tables(
+    sources: Sources, find: HeaderFinder, options: Options, *, content: str, expected: str
+) -> Iterator[Table]:
+    """Open each file. `content` picks a workbook's sheet; `expected` says what `find` looks for."""
+    listed = _listed(sources)
+    if not listed:
+        raise InputError(f"The list of {content} files is empty. Name at least one.")
+    for number, source in enumerate(listed, 1):
+        if isinstance(source, pd.DataFrame | pd.Series):
+            name = f"the {content} table" if len(listed) == 1 else f"{content} table {number}"
+            yield _from_frame(pd.DataFrame(source), name)
+        elif isinstance(source, str | os.PathLike):
+            for file in files_in(source):
+                table = _from_file(file, find, options, content)
+                table = table or _from_file(file, any_header, options, content)
+                if table is None or not len(table.lines):
+                    raise InputError(
+                        f"{file.name} has no data rows under a header. It needs {expected}."
+                    )
+                yield table
+        else:
+            raise InputError(
+                f"The {content} must be a path or a DataFrame, not {type(source).__name__}."
+            )
 
 
 def open_table(
-    source: Source, find: HeaderFinder, options: Options, *, content: str, expected: str
+    source: Sources, find: HeaderFinder, options: Options, *, content: str, expected: str
 ) -> Table:
-    """Open `source`. `content` picks a workbook's sheet; `expected` says what `find` looks for."""
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return _from_frame(pd.DataFrame(source), f"the {content} table")
-    if not isinstance(source, str | os.PathLike):
+    """Open what can only be one table."""
+    tables = open_tables(source, find, options, content=content, expected=expected)
+    table = next(tables)
+    if (other := next(tables, None)) is not None:
         raise InputError(
-            f"The {content} must be a path or a DataFrame, not {type(source).__name__}."
+            f"The {content} must be in one table, but {table.name} and {other.name} are given. "
+            "Join them, or name one."
         )
-    path, sheet = _path_and_sheet(source)
-    name, data = str(path), read_bytes(path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        table = _from_workbook(data, name, find, sheet, content)
-    elif data.startswith(b"PAR1"):
-        table = _from_parquet(data, name)
-    else:
-        data = to_utf8(data, name, options.encoding)
-        if not re.search(rb"\S", data):
-            raise InputError(f"{name} is empty. Export or save it again.")
-        if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", data):
-            raise InputError(f"{name} is a web page or XML, not a table. Export it as CSV or xlsx.")
-        if re.match(rb"\s*(//.*\s+)?(```\w*\s*)?(\{\s*[\"}]|\[\s*[\[{\]])", data):
-            table = _from_json(data, name)
-        else:
-            table = read_delimited(data, name, find, options.decimal)
-    if table is None or not len(table.lines):
-        raise InputError(f"{name} has no data rows under a header. It needs {expected}.")
     return table
 
 
-def is_same_source(one: Source, other: Source) -> bool:
-    if isinstance(one, str | os.PathLike) and isinstance(other, str | os.PathLike):
-        return Path(one).expanduser().absolute() == Path(other).expanduser().absolute()
-    return one is other
+def _listed(sources: Sources) -> list[Source]:
+    if isinstance(sources, Sequence) and not isinstance(sources, str | bytes):
+        return list(sources)
+    return [sources]
 
 
-def _path_and_sheet(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """Part "book.xlsx#Sheet", unless the # belongs to the file's name."""
-    path = Path(source).expanduser()
-    file, _, sheet = path.name.rpartition("#")
-    exists = os.path.exists  # unlike Path.exists, it never raises
-    if file and not exists(path) and exists(path.parent / file):
-        return path.parent / file, sheet
-    return path, None
+def is_same_source(one: Sources, other: Sources) -> bool:
+    return _identities(one) == _identities(other)
+
+
+def _identities(sources: Sources) -> set[object]:
+    found: set[object] = set()
+    for source in _listed(sources):
+        if isinstance(source, str | os.PathLike):
+            with warnings.catch_warnings(action="ignore"):  # they come when the files are read
+                paths, sheet = paths_in(source)
+            found |= {(os.path.realpath(path), sheet) for path in paths}
+        else:
+            found.add(id(source))
+    return found
+
+
+def _from_file(file: File, find: HeaderFinder, options: Options, content: str) -> Table | None:
+    name, data = file.name, file.data
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _from_workbook(data, name, find, file.sheet, content)
+    if file.sheet is not None:
+        raise InputError(f"{name} is no workbook, and has no sheets. Leave out '#{file.sheet}'.")
+    if data.startswith(b"PAR1"):
+        return _from_parquet(data, name)
+    if data.startswith((b"%PDF", b"\x89HDF", b"CDF\x01", b"CDF\x02", b"GRIB")):
+        raise InputError(f"{name} is PDF, HDF, NetCDF or GRIB. Export the table as CSV or xlsx.")
+    data = to_utf8(data, name, options.encoding)
+    if not re.search(rb"\S", data):
+        raise InputError(f"{name} is empty. Export or save it again.")
+    if re.match(rb"(?i)\s*(<\?xml[^>]*>\s*)?<(!doctype html|html|head|body|table)\b", data):
+        raise InputError(f"{name} is a web page, not a table. Export it as CSV or xlsx.")
+    if re.match(rb"\s*<(\?xml|!--|!DOCTYPE|[\w:]+(\s+xmlns|>\s*<))", data):
+        return read_document(data, name)
+    if re.match(rb"\s*(//.*\s+)?(```\w*\s*)?(\{\s*[\"}]|\[\s*[\[{\]])", data):
+        return _from_json(data, name)
+    return read_delimited(data, name, find, options.decimal)
 
 
 def _from_frame(frame: pd.DataFrame, name: str, line_word: str = "row") -> Table:

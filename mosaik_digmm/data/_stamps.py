@@ -28,8 +28,9 @@ _MONTHS = (
 _NAME = r"[^\W\d_]{3,10}"
 _DATE = re.compile(
     rf"(?:[^\W\d_]{{2,10}}\.?,? )??(?:"  # a weekday
-    rf"(?P<y1>\d{{4}})[-/.年 ] ?(?P<m1>\d\d?|{_NAME})[-/.月 ] ?(?P<d1>\d\d?)(?:日|\.(?= |$))?"
-    rf"|(?P<d2>\d\d?)(?P<mark>[-/.]) ?(?P<m2>\d\d?)(?P=mark) ?(?P<y2>\d{{4}}|\d\d)"
+    rf"(?P<y1>\d{{4}}) ?[-/.年 ] ?(?P<m1>\d\d?|{_NAME}) ?[-/.月 ] ?(?P<d1>\d\d?)(?:日|\.(?= |$))?"
+    rf"|(?P<d2>\d\d?) ?(?P<mark>[-/.]) ?(?P<m2>\d\d?) ?(?P=mark) ?(?P<y2>\d{{4}}|\d\d)"
+    rf"|(?P<d7>\d\d?)(?P<space> ) *(?P<m7>\d\d?) +(?P<y7>(?:19|20)\d\d|\d\d)"
     rf"|(?P<d3>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?:de )?(?P<m3>{_NAME})"
     rf"[-/., ]+(?:de )?(?P<y3>\d{{4}}|\d\d)"
     rf"|(?P<d6>\d\d)(?P<m6>{_NAME})(?P<y6>\d{{4}}|\d\d)"
@@ -38,7 +39,7 @@ _DATE = re.compile(
 )
 _CLOCK = re.compile(
     r"(?i)[T\s,_:-]*(?:at |HE ?|H)?(?P<h>\d\d?)(?:[AB](?=:))?"
-    r"(?:[:.h]?(?P<m>\d\d)(?:[:.]?(?P<s>\d\d(?:[.,]\d+)?))?|h)?(?!\d)"
+    r"(?:[:.h ]?(?P<m>\d\d)(?:(?:[:.]| (?=\d\d$))?(?P<s>\d\d(?:[.,]\d+)?))?|h)?(?!\d)"
     r"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?(?:\s*(?:uhr|DST|\*))?(?P<tail>.*)"
 )
 _OFFSET = re.compile(r"(?i)\s*\(?(?:UTC|GMT)?([+-]\d\d?(?::?\d\d)?)(?=$|[\s/\[()])")
@@ -75,12 +76,12 @@ def _date_fields(date: str) -> tuple[int, int, int, str]:
     match = _DATE.match(date)
     assert match
     fields = {
-        name[0]: value for name, value in match.groupdict().items() if value and name != "mark"
+        name[0]: value for name, value in match.groupdict().items() if value and name[1:].isdigit()
     }
     year = int(fields["y"])
     if len(fields["y"]) == 2:
         year += 2000 if year < 70 else 1900
-    return year, _month(fields["m"]), int(fields["d"]), match["mark"] or ""
+    return year, _month(fields["m"]), int(fields["d"]), match["mark"] or match["space"] or ""
 
 
 def split_stamp(stamp: str) -> tuple[str, str] | None:

@@ -7,7 +7,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
+from mosaik_digmm.data._messages import several
 from mosaik_digmm.data.writing import from_text
 from mosaik_digmm.errors import InputError
 
@@ -51,6 +53,7 @@ class Column:
     cells: pd.Series
     decimal: str | None = None  # the mark by which its floats were parsed from text
     is_series: bool = False  # by the user's word, whatever its header suggests
+    is_key: bool = False  # known to tell series apart
 
     @property
     def is_float(self) -> bool:
@@ -106,9 +109,22 @@ class Table:
     point_is_decimal: bool = True  # false where 1.234 may be a thousand and more
     short_lines: list[int] = field(default_factory=list)
     is_one_of_several: bool = False  # a sheet that was picked by its title, not by the user
+    files: list[str] = field(default_factory=list)  # if it is joined from several
+    first_rows: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # of each file
+
+    def file_of(self, rows: int | np.ndarray) -> np.ndarray:
+        """Return the position among `files` of the one that each row is from."""
+        return np.searchsorted(self.first_rows, rows, side="right") - 1
 
     def place(self, row: int) -> str:
-        return f"{self.name}, {self.line_word} {self.lines[row]}"
+        name = self.files[self.file_of(row)] if self.files else self.name
+        return f"{name}, {self.line_word} {self.lines[row]}"
+
+    def places(self, one: int, other: int) -> str:
+        if self.file_of(one) != self.file_of(other):
+            return f"{self.place(one)} and {self.place(other)}"
+        name = self.files[self.file_of(one)] if self.files else self.name
+        return f"{name}, {self.line_word}s {self.lines[one]} and {self.lines[other]}"
 
     def error(self, row: int, column: Column, problem: str) -> InputError:
         value = text(column.cells.iloc[row])[:60]
@@ -119,6 +135,41 @@ class Table:
             return self
         columns = [replace(column, cells=column.cells[keep]) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[keep])
+
+
+def joined_cells(pieces: list[pd.Series]) -> pd.Series:
+    if len(pieces) == 1:
+        return pieces[0]
+    if all(piece.dtype == "category" for piece in pieces):
+        if len({piece.cat.categories.dtype for piece in pieces}) == 1:
+            return pd.Series(union_categoricals(pieces, ignore_order=True))
+    elif len({piece.dtype for piece in pieces}) == 1:
+        return pd.concat(pieces, ignore_index=True)
+    return pd.Series(np.concatenate([piece.to_numpy(object) for piece in pieces]), dtype=object)
+
+
+def joined(tables: list[Table]) -> Table:
+    """Put tables with the same headers below one another."""
+    if len(tables) == 1:
+        return tables[0]
+    columns = [
+        replace(
+            pieces[0],
+            cells=joined_cells([piece.cells for piece in pieces]),
+            decimal=next(filter(None, (piece.decimal for piece in pieces)), None),
+        )
+        for pieces in zip(*(table.columns for table in tables), strict=True)
+    ]
+    files = [table.name for table in tables]
+    return replace(
+        tables[0],
+        name=several(files),
+        columns=columns,
+        lines=np.concatenate([table.lines for table in tables]),
+        decimal=next(filter(None, (table.decimal for table in tables)), None),
+        files=files,
+        first_rows=np.cumsum([0, *(len(table.lines) for table in tables[:-1])]),
+    )
 
 
 def combined(columns: list[Column], rows: int) -> np.ndarray:

@@ -1,35 +1,28 @@
 """Find the columns that together say when a row is."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from mosaik_digmm.data._header import TIME_WORDS
-from mosaik_digmm.data._messages import listing
-from mosaik_digmm.data._names import squashed, vocabulary, words
+from mosaik_digmm.data._header import has_time_word
+from mosaik_digmm.data._messages import listing, option
+from mosaik_digmm.data._names import squashed
 from mosaik_digmm.data._numbers import is_fraction, looks_measured
 from mosaik_digmm.data._stamps import is_clock, is_date, split_number, split_stamp
 from mosaik_digmm.data._table import Column, Table
-from mosaik_digmm.data._zones import find_zone
+from mosaik_digmm.data._time_names import (
+    names_clock,
+    names_time,
+    part_named,
+    says_delivery,
+    says_end,
+    says_issue,
+    says_lead,
+)
+from mosaik_digmm.data._zones import find_zone, zone_in
 from mosaik_digmm.errors import InputError
 
-_END = vocabulary("end ending ended to until till bis ende fin fine tot he hourending endtime")
-_START = vocabulary("start starting begin beginning from von debut inicio van hb starttime")
-_ISSUE = re.compile("issue|publi|creat|updat|chang|modif|revis|origin|vintage|run(?:time|date|$)")
-_PARTS = {
-    "year": vocabulary("year yr yyyy jahr annee ano anno jaar"),
-    "month": vocabulary("month mo mm monat mois mes mese maand"),
-    "day": vocabulary("day dd dy tag jour dia giorno dag"),
-    "hour": vocabulary("hour hours hr hh he hb hourending stunde heure hora ora uur"),
-    "minute": vocabulary("minute minutes min minuto"),
-    "second": vocabulary("second seconds sec"),
-    "period": vocabulary("period periode periodo interval sp ptu pte isp quarter settlementperiod"),
-    "calendar": vocabulary("week weekday dow doy"),
-}
-_QUALIFIERS = (
-    _END | _START | vocabulary("of the settlement trading delivery opr local utc no id number")
-)
-_FORMATS = vocabulary("stamp s ms sec seconds excel serial valid target and in interval gmt")
+_COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])\.?[0-5][05](\.00)?")  # 00.15 or 0015
 
 
 @dataclass
@@ -40,47 +33,38 @@ class TimeColumns:
     repeat_flag: Column | None = None
     parts: dict[str, Column] = field(default_factory=dict)  # hour, minute, second, period
     every: list[Column] = field(default_factory=list)  # with those passed over: none holds values
+    issue: Column | None = None  # when each value was made
+    other_dates: list[Column] = field(default_factory=list)  # neither used nor issue times
+    other_hour: Column | None = None  # numbered hours beside whole stamps
+    is_chosen: bool = False  # the date, by the user
+
+    @property
+    def used(self) -> list[Column]:
+        return [*self.date, *filter(None, [self.clock]), *self.parts.values()]
 
 
-def says_end(header: str) -> bool:
-    # "Time to" is an end, but "Time converted to UTC" is not.
-    named = [word for word in words(header) if word != "to" or len(words(header)) < 3]
-    return bool(_END.intersection(named)) and not says_start(header)
+def _mostly(column: Column, test: Callable[[str], object]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in column.sample) >= len(column.sample) > 0
 
 
-def says_start(header: str) -> bool:
-    return bool(_START.intersection(words(header)))
-
-
-def _mostly(column: Column, test: Callable[[str], bool]) -> bool:
-    return 2 * sum(map(test, column.sample)) >= len(column.sample) > 0
-
-
-def _part_named(header: str) -> str | None:
-    named = words(header)
-    core = [word for word in named if word not in _QUALIFIERS] or list(named)
-    if core[1:] == ["day"]:  # "hour of day"
-        core = core[:1]
-    return next((p for p, names in _PARTS.items() if len(core) == 1 and core[0] in names), None)
-
-
-def _is_time_number(cell: str) -> bool:
-    return split_number(cell) is not None
-
-
-def _holds_dates(column: Column) -> bool:
+def holds_dates(column: Column) -> bool:
     if column.is_datetime or (not column.is_float and _mostly(column, is_date)):
         return True
-    return _names_time(column.header) and _mostly(column, _is_time_number)
+    return names_time(column.header) and _mostly(column, split_number)
 
 
-def _names_time(header: str) -> bool:
-    """Numbers are times only under a name like "Unix time", not one like "day ahead"."""
-    named = set(words(header))
-    return bool(named & TIME_WORDS) and named <= TIME_WORDS | _QUALIFIERS | _FORMATS
+def holds_clocks(column: Column) -> bool:
+    named = names_clock(column.header)
+    if _mostly(column, lambda cell: is_clock(cell) and (named or ":" in cell)):
+        return True
+    return (
+        names_time(column.header)
+        and part_named(column.header) != "year"
+        and _mostly(column, _COMPACT_CLOCK.fullmatch)
+    )
 
 
-def _has_clock(column: Column) -> bool:
+def has_clock(column: Column) -> bool:
     """Say whether the stamps tell the hours of a day apart."""
     if column.is_datetime:
         return bool((column.cells.dropna() != column.cells.dropna().dt.normalize()).any())
@@ -91,39 +75,95 @@ def _has_clock(column: Column) -> bool:
                 return True
         elif parts := split_stamp(cell):
             rests.add(re.sub(r"[+-]\d\d:\d\d$", "", parts[1]))
-        elif _is_time_number(cell) and not re.fullmatch(r"\d{5}", cell):
+        elif split_number(cell) and not re.fullmatch(r"\d{5}", cell):
             return True
     return len(rests) > 1
 
 
-def _is_issue_time(column: Column) -> bool:
-    """Say whether the column tells when a value was made, not the time that it is for."""
-    return _ISSUE.search(squashed(column.header)) is not None
+def is_uneven(column: Column) -> bool:
+    """Say whether stamps fall at odd minutes or seconds, as when a record was written."""
+    return any(re.search(r":\d\d:(?!00)\d\d|:\d[1-46-9]\b", cell) for cell in column.sample)
+
+
+def is_zoned(column: Column) -> bool:
+    return bool(re.search(r"(?i)utc|gmt", column.header)) or any(
+        re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$", cell) for cell in column.sample[:5]
+    )
 
 
 def _rank(column: Column) -> tuple[bool, ...]:
-    """Prefer the time that a value is for, round times, an interval's start, and a zone."""
+    """Prefer the time that a value is for, round times, a zone, and an interval's start."""
     header = column.header
-    zoned = re.search(r"(?i)utc|gmt", header) or any(
-        re.search(r":\d\d ?(Z|[+-]\d\d:?\d\d)$", cell) for cell in column.sample[:5]
+    return (
+        says_issue(header),
+        is_uneven(column),
+        not is_zoned(column),
+        not says_delivery(header),
+        says_end(header),
+        zone_in(header) is None,
     )
-    uneven = any(re.search(r":\d\d:(?!00)\d\d|:\d[1-46-9]\b", cell) for cell in column.sample)
-    return _is_issue_time(column), uneven, says_end(header), not zoned
 
 
-def find_time_columns(table: Table) -> TimeColumns:
-    columns = [column for column in table.columns if not column.is_series]
-    dates = sorted(filter(_holds_dates, columns), key=_rank)
+def columns_named(table: Table, name: str) -> list[Column]:
+    exact = [column for column in table.columns if column.header == name]
+    return exact or [c for c in table.columns if squashed(c.header) == squashed(name) != ""]
+
+
+def find_time_columns(table: Table, names: Sequence[str] = ()) -> TimeColumns:
+    """Find them all. Those of `names` that the table has take the place of others of their kind."""
+    chosen = [column for name in names for column in columns_named(table, name)[:1]]
+    columns = [column for column in table.columns if not column.is_series or column in chosen]
+    dates = [c for c in columns if holds_dates(c) or (c in chosen and _mostly(c, split_number))]
     others = [column for column in columns if column not in dates]
-    clocks = sorted((c for c in others if not c.is_float and _holds_clocks(c)), key=_rank)
-    found = TimeColumns([], every=[*dates, *clocks])
+    clocks = [
+        column
+        for column in others
+        if (not column.is_float and holds_clocks(column))
+        or (column in chosen and _mostly(column, is_clock))
+    ]
+    found = TimeColumns([], every=[*dates, *clocks, *chosen])
+    parts = _sort_out([column for column in others if column not in clocks], chosen, found)
+    dates.sort(key=lambda column: (column not in chosen, _rank(column)))
+    clocks.sort(key=lambda column: (column not in chosen, _rank(column)))
+
+    is_apart = any(column not in dates for column in chosen)  # a time of day has been chosen
+    found.date, is_whole = _date_columns(table, dates, parts, chosen)
+    if is_whole and not is_apart:
+        found.other_hour = parts.get("hour")
+    elif clocks and (clocks[0] in chosen or not is_apart or not _counted(parts, chosen)):
+        found.clock = clocks[0]
+    else:
+        found.parts = _counted(parts, chosen) or _counted(parts, others)
+        # A column just called "Time" may count hours too.
+        for column in others:
+            if not found.parts and squashed(column.header) in ("time", "zeit", "uhrzeit"):
+                found.parts["hour"] = column
+                found.every.append(column)
+
+    spare = [column for column in dates if column not in found.date]
+    found.issue = next((column for column in spare if says_issue(column.header)), None)
+    found.other_dates = [column for column in spare if not says_issue(column.header)]
+    if found.issue:  # how far ahead a forecast looks is no site
+        found.every += [c for c in others if says_lead(c.header) and not looks_measured(c)]
+    found.is_chosen = found.date[0] in chosen
+    if unused := [c.header for c in chosen if c not in (*found.used, found.zone)]:
+        raise InputError(
+            f"{table.name}: the time is taken from {listing([c.header for c in found.used])}, "
+            f"and {listing(unused)} cannot add to it. With {option('time_columns')}, name one "
+            "column of stamps, or a date and a time of day."
+        )
+    return found
+
+
+def _sort_out(columns: list[Column], chosen: list[Column], found: TimeColumns) -> dict[str, Column]:
+    """Return the counted parts of a time, and note in `found` a zone and a repeated hour's flag."""
     parts: dict[str, Column] = {}
-    for column in others:
-        name = squashed(column.header)
-        if column in clocks:
-            continue
+    for column in sorted(columns, key=lambda column: column not in chosen):
+        name, part = squashed(column.header), part_named(column.header)
+        if not part and column in chosen and _mostly(column, str.isdigit):
+            part = "hour" if len(column.distinct) <= 25 else "period"
         # A site may be called SP or MO too, but its values are not whole numbers.
-        if (part := _part_named(column.header)) and not _mostly(column, is_fraction):
+        if part and not _mostly(column, is_fraction):
             if part != "period" or _mostly(column, lambda cell: cell[0].isdigit()):  # not "PT15M"
                 parts.setdefault(part, column)
         elif looks_measured(column):
@@ -131,47 +171,49 @@ def find_time_columns(table: Table) -> TimeColumns:
         elif re.fullmatch(r"dst(flag)?|repeated\w*|(is)?(dst|summertime)", name):
             found.repeat_flag = column
         elif name in ("timezone", "tz", "zeitzone", "utcoffset", "offset") or (
-            name.startswith("zeitzone") and _mostly(column, lambda cell: bool(find_zone(cell)))
+            name.startswith("zeitzone") and _mostly(column, find_zone)
         ):
             found.zone = found.zone or column
         else:
             continue
         found.every.append(column)
-
-    wanted = [column for column in dates if _is_issue_time(column) == _is_issue_time(dates[0])]
-    if timed := [column for column in wanted if _has_clock(column)]:
-        found.date = timed[:1]
-        return found
-    if {"year", "month", "day"} <= parts.keys() and (not dates or _is_issue_time(dates[0])):
-        found.date = [parts["year"], parts["month"], parts["day"]]
-    elif dates:
-        found.date = dates[:1]
-    else:
-        raise InputError(
-            f"{table.name} has no column of dates among "
-            f"{listing([column.header for column in table.columns])}. "
-            "Add one named 'time', with stamps like 2024-01-31 13:00."
-        )
-    if clocks:
-        found.clock = clocks[0]
-    else:
-        counted = ("hour", "minute", "period", *(["second"] if "minute" in parts else []))
-        found.parts = {part: parts[part] for part in counted if part in parts}
-        # A column just called "Time" may count hours too.
-        for column in others:
-            if not found.parts and squashed(column.header) in ("time", "zeit", "uhrzeit"):
-                found.parts["hour"] = column
-                found.every.append(column)
-    return found
+    return parts
 
 
-def _holds_clocks(column: Column) -> bool:
-    named = (TIME_WORDS | _PARTS["hour"] | _PARTS["period"]).intersection(words(column.header))
-    if _mostly(column, lambda cell: is_clock(cell) and (bool(named) or ":" in cell)):
-        return True
-    compact = re.compile(r"([01]\d|2[0-4])\.?[0-5][05](\.00)?")  # 00.15 or 0015
-    return (
-        _names_time(column.header)
-        and _part_named(column.header) != "year"
-        and _mostly(column, lambda cell: bool(compact.fullmatch(cell)))
+def _counted(parts: dict[str, Column], among: list[Column]) -> dict[str, Column]:
+    counted = ("hour", "minute", "period", *(["second"] if "minute" in parts else []))
+    return {part: parts[part] for part in counted if parts.get(part) in among}
+
+
+def _date_columns(
+    table: Table, dates: list[Column], parts: dict[str, Column], chosen: list[Column]
+) -> tuple[list[Column], bool]:
+    """Return the columns of the date, and whether they hold the time of day too."""
+    calendar = [parts[part] for part in ("year", "month", "day") if part in parts]
+    if dates and dates[0] in chosen:
+        return dates[:1], has_clock(dates[0])
+    if len(calendar) == 3 and any(column in chosen for column in calendar):
+        return calendar, False
+    wanted = [c for c in dates if says_issue(c.header) == says_issue(dates[0].header)]
+    if len(calendar) == 3 and (not dates or says_issue(dates[0].header)):
+        return calendar, False
+    if timed := [column for column in wanted if has_clock(column)]:
+        return timed[:1], True
+    if dates:
+        return dates[:1], False
+    raise _no_dates(table, chosen)
+
+
+def _no_dates(table: Table, chosen: list[Column]) -> InputError:
+    for column in chosen or [c for c in table.columns if has_time_word(c.header)]:
+        if column.sample and not part_named(column.header) and not holds_clocks(column):
+            return table.error(
+                column.first_row(column.texts.index(column.sample[0])),
+                column,
+                "is not a date in a known form. Write it like 2024-01-31 13:00.",
+            )
+    return InputError(
+        f"{table.name} has no column of dates among "
+        f"{listing([column.header for column in table.columns])}. "
+        "Add one named 'time', with stamps like 2024-01-31 13:00."
     )

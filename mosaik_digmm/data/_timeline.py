@@ -7,22 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.data._messages import option, warn
-from mosaik_digmm.data._names import squashed
+from mosaik_digmm.data._messages import listing, option, warn
 from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._periods import seconds_of_day
-from mosaik_digmm.data._stamps import (
-    StampError,
-    parse_clocks,
-    parse_dates,
-    split_number,
-    split_stamp,
-)
-from mosaik_digmm.data._table import Column, Table, combined, first_rows, text
-from mosaik_digmm.data._time_columns import TimeColumns, says_end, says_start
+from mosaik_digmm.data._stamps import split_stamp
+from mosaik_digmm.data._table import Column, Table, text
+from mosaik_digmm.data._time_columns import TimeColumns
+from mosaik_digmm.data._time_evidence import Edge, check_choice, stamp_edge
+from mosaik_digmm.data._wall_clock import DAY, Stamps, read_stamps, usual_step
 from mosaik_digmm.data._zones import find_zone, zone_in, zone_named
 
-DAY = 86_400
 NO_TIME = np.iinfo(np.int64).min  # NaT
 
 
@@ -33,26 +27,15 @@ class Timeline:
     start: np.ndarray  # NO_TIME in the hour that the clocks skip
     later: np.ndarray  # differs from `start` in the hour that the clocks repeat
     zone: str | None
-    marks_end: bool
+    edge: Edge
+    columns: TimeColumns
     is_repeat: np.ndarray | None = None
 
-
-@dataclass
-class _Stamps:
-    """What the distinct stamps say, and which of them each row has."""
-
-    codes: np.ndarray
-    day: np.ndarray
-    seconds: np.ndarray
-    zones: np.ndarray
-    is_interval: bool = False
-
-
-def usual_step(times: np.ndarray) -> int:
-    """Return the commonest gap in seconds, or an hour if there is none."""
-    gaps = np.diff(np.sort(times, kind="stable"))
-    gaps, counts = np.unique(gaps[gaps > 0], return_counts=True)
-    return int(gaps[counts.argmax()]) if len(gaps) else 3600
+    def describe(self) -> str:
+        zone = f"times in {self.zone}" if self.zone else "no time zone"
+        source = listing([column.header or "(no name)" for column in self.columns.used])
+        issued = f", issue times in '{self.columns.issue.header}'" if self.columns.issue else ""
+        return f"{zone}, stamps from {source} {self.edge}{issued}"
 
 
 def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
@@ -102,13 +85,11 @@ def _is_remark(stamp: str, cells: list[str], header: str) -> bool:
 
 
 def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timeline:
-    stamps = _native(found) if found.date[0].is_datetime else None
-    stamps = stamps or _written(table, found, options)
-    sources = [*found.date, *filter(None, [found.clock]), *found.parts.values()]
-    header = " ".join(column.header for column in sources)
-    zone = _default_zone(table, header, options)
+    stamps = read_stamps(table, found, options)
+    check_choice(table, found, stamps, options)
+    zone = _default_zone(table, " ".join(column.header for column in found.used), options)
     if found.parts:
-        return _from_parts(table, found, stamps, _zone_throughout(found.zone) or zone)
+        return _from_parts(table, found, stamps, _zone_throughout(found.zone) or zone, options)
 
     if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1:
         raise table.error(
@@ -117,14 +98,8 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
             "has no time of day. Give one row per hour or less, with the time in this column or "
             "in one named Time, Hour or Period.",
         )
-    seconds = np.nan_to_num(stamps.seconds)  # spreadsheets leave out 00:00
-    wall = (stamps.day * DAY + seconds).astype(np.int64)
-    # Days that run to 24:00 rather than from 00:00 are stamped at the end of each step.
-    to_24 = (seconds == DAY).any() and not (seconds == 0).any() and seconds[wall.argmin()] < DAY
-    says = sources[-1].header
-    named_end = says_end(says) or squashed(says) in ("settlementdate", "intervaldatetime")
-    marks_end = bool(not stamps.is_interval and not says_start(says) and (named_end or to_24))
-    step = min(usual_step(wall), 3600) if marks_end else 0
+    wall, edge = stamps.wall, stamp_edge(table, found, stamps, zone, options)
+    step = min(usual_step(wall), 3600) if edge.is_end else 0
 
     start, later, names = wall - step, wall - step, []
     counts = np.bincount(stamps.codes)
@@ -139,11 +114,12 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
         elif any(labels):
             problem = f"has the unclear zone '{label}'" if label else "has no zone, unlike others"
             row = int(these[stamps.codes].argmax())
-            raise table.error(row, sources[-1], f"{problem}. Name it with {option('timezone')}.")
+            raise table.error(row, found.used[-1], f"{problem}. Name it with {option('timezone')}.")
     name = ", ".join(sorted(set(names))) or None
     starts = start[stamps.codes]
     laters = starts if np.array_equal(start, later) else later[stamps.codes]
-    return Timeline(starts, laters, name, marks_end, _repeats(found.repeat_flag, starts, laters))
+    is_repeat = _repeats(found.repeat_flag, starts, laters)
+    return Timeline(starts, laters, name, edge, found, is_repeat)
 
 
 def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | None:
@@ -152,6 +128,10 @@ def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | No
         return zone
     if options.timezone:
         return zone_named(options.timezone)
+    return title_zone(table)
+
+
+def title_zone(table: Table) -> dt.tzinfo | None:
     for line in table.preamble:
         if said := re.search(r"(?i)(?:time ?zone|zeitzone|times? (?:are )?in)\W+(.*)", line):
             return zone_in(said[1])
@@ -205,10 +185,10 @@ def _repeats(flag: Column | None, start: np.ndarray, later: np.ndarray) -> np.nd
 
 
 def _from_parts(
-    table: Table, found: TimeColumns, stamps: _Stamps, zone: dt.tzinfo | None
+    table: Table, found: TimeColumns, stamps: Stamps, zone: dt.tzinfo | None, options: Options
 ) -> Timeline:
     midnight = (stamps.day * DAY).astype(np.int64)[stamps.codes]
-    seconds, marks_end = seconds_of_day(table, found.parts)
+    seconds, edge = seconds_of_day(table, found.parts, options)
     wall = midnight + seconds
     counter = found.parts.get("hour") or found.parts["period"]
     start, later = (wall, wall) if zone is None else _localized(wall, zone)
@@ -231,62 +211,4 @@ def _from_parts(
             f"{option('timezone')}.",
         )
     is_repeat = _repeats(found.repeat_flag, start, later)
-    return Timeline(start, later, str(zone) if zone else None, marks_end, is_repeat)
-
-
-def _native(found: TimeColumns) -> _Stamps | None:
-    if found.clock or found.zone:
-        return None
-    codes, distinct = pd.factorize(found.date[0].cells)
-    times = pd.DatetimeIndex(distinct).round("s") if distinct.tz is None else distinct
-    zone = ""
-    if times.tz is not None and found.parts:
-        times = times.tz_localize(None)
-    elif times.tz is not None:
-        times, zone = times.tz_convert(None).round("s"), "UTC"
-    if times.year.min() < 1900 or times.year.max() > 2200:
-        return None  # the text route points at the row
-    day, seconds = np.divmod(times.as_unit("s").asi8, DAY)
-    daily = len(day) > 1 and not seconds.any()
-    return _Stamps(codes, day, np.where(daily, np.nan, seconds), np.full(len(day), zone, object))
-
-
-def _written(table: Table, found: TimeColumns, options: Options) -> _Stamps:
-    dates = [_filled_down(column) for column in found.date]
-    columns = [*dates, *filter(None, [found.clock, found.zone])]
-    codes = combined(columns, len(table.lines))
-    rows = first_rows(codes)
-    cells = [[c.texts[code] for code in c.codes[rows].tolist()] for c in columns]
-    written = cells[0] if len(dates) == 1 else list(map("-".join, zip(*cells[:3], strict=True)))
-    culprit, at = found.date[-1], rows
-    try:
-        parts = [_split(position, stamp) for position, stamp in enumerate(written)]
-        date_codes, distinct = pd.factorize(np.array([date for date, _ in parts], object))
-        at = rows[first_rows(date_codes)]
-        day = parse_dates(distinct.tolist(), options.date_order)[date_codes]
-        rests = cells[len(dates)] if found.clock else [rest for _, rest in parts]
-        culprit, at = found.clock or culprit, rows
-        if found.clock and "" in rests:
-            raise StampError(rests.index(""), "is no time of day. Fill it in, or delete the row.")
-        clocks = parse_clocks(rests)
-    except StampError as problem:
-        raise table.error(at[problem.position], culprit, str(problem)) from None
-    zones = [clock.zone for clock in clocks]
-    if found.zone:
-        zones = [own or beside for own, beside in zip(zones, cells[-1], strict=True)]
-    seconds = np.array([clock.seconds for clock in clocks])
-    return _Stamps(codes, day, seconds, np.array(zones, object), clocks[0].is_interval)
-
-
-def _filled_down(column: Column) -> Column:
-    if "" not in column.distinct:
-        return column
-    is_empty = column.codes == column.distinct.index("")
-    above = np.maximum.accumulate(np.where(is_empty, 0, np.arange(len(is_empty))))
-    return Column(column.header, column.cells.iloc[above])
-
-
-def _split(position: int, stamp: str) -> tuple[str, str]:
-    if parts := split_stamp(stamp) or split_number(stamp):
-        return parts
-    raise StampError(position, "is not a date. Write it like 2024-01-31 13:00.")
+    return Timeline(start, later, str(zone) if zone else None, edge, found, is_repeat)

@@ -5,6 +5,7 @@ import re
 import zoneinfo
 from functools import cache
 
+from mosaik_digmm.data._time_names import ZONE_WORDS, time_words
 from mosaik_digmm.errors import InputError, did_you_mean
 
 # Standard time, summer time, hours east of UTC in winter, and a zone that changes between them.
@@ -88,8 +89,7 @@ def zone_in(header: str) -> dt.tzinfo | None:
     for name in re.findall(r"[A-Za-z]+(?:/[A-Za-z_]+)+", header):
         if zone := find_zone(name):
             return zone
-    for name in re.findall(r"(?<![A-Za-z])(?:[A-Z]{3,4}|cet|eet|ept)(?![A-Za-z])", header):
-        known = any(name.upper() in season[:2] for season in _SEASONS)
-        if known or name.upper() in _PREVAILING:
-            return find_zone(name)
-    return None
+    names = [word.upper() for word in time_words(header) if word in ZONE_WORDS]
+    # In small letters, these two are ordinary words.
+    names = [name for name in names if name not in ("WET", "WEST") or name in header]
+    return (find_zone("/".join(names)) or find_zone(names[0])) if names else None

@@ -7,8 +7,9 @@ from mosaik_digmm.data._names import Role
 from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._pairing import on_common_hours, read_pair
 from mosaik_digmm.data._plausibility import check_pair
-from mosaik_digmm.data._reading import Reading, SeriesFile, name_list
-from mosaik_digmm.data._sources import Source
+from mosaik_digmm.data._reading import Reading, name_list, read_alone
+from mosaik_digmm.data._signs import with_sign
+from mosaik_digmm.data._sources import Sources
 from mosaik_digmm.data.series import describe_hours
 from mosaik_digmm.data.writing import write_table
 from mosaik_digmm.errors import InputError
@@ -17,8 +18,8 @@ from mosaik_digmm.errors import InputError
 def import_files(
     out: Path,
     *,
-    actual: Source | None = None,
-    forecast: Source | None = None,
+    actual: Sources | None = None,
+    forecast: Sources | None = None,
     actual_columns: Sequence[str] = (),
     forecast_columns: Sequence[str] = (),
     overwrite: bool = False,
@@ -27,19 +28,24 @@ def import_files(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    time_columns: Sequence[str] = (),
+    stamps: str | None = None,
+    sign: str | None = None,
 ) -> str:
     """Write actual.csv, forecast.csv or both into `out`, and return what was understood.
 
     Columns that are chosen for an absent file are taken from the other one. The other arguments
     are those of `read_wind`.
     """
-    options = Options(timezone, unit, date_order, decimal, encoding)
+    options = Options(
+        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+    )
     columns = {"actual": name_list(actual_columns), "forecast": name_list(forecast_columns)}
     if actual is None and columns["actual"]:
         actual = forecast
     if forecast is None and columns["forecast"]:
         forecast = actual
-    given: dict[Role, Source | None] = {"actual": actual, "forecast": forecast}
+    given: dict[Role, Sources | None] = {"actual": actual, "forecast": forecast}
     sources = {role: source for role, source in given.items() if source is not None}
     if not sources:
         raise InputError("There is nothing to import. Give --actual, --forecast or both.")
@@ -49,15 +55,14 @@ def import_files(
     readings: dict[Role, Reading]
     if actual is not None and forecast is not None:
         pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
-        readings = {"actual": pair[0], "forecast": pair[1]}
-        power, predicted = on_common_hours(*pair)
+        power, predicted = with_sign(list(pair), sign)
+        readings = {"actual": power, "forecast": predicted}
+        power, predicted = on_common_hours(power, predicted)
         if (power.per_unit == predicted.per_unit).all():
             check_pair(power.frame, predicted.frame)
     else:
-        readings = {
-            role: SeriesFile(source, options, role, columns[role]).read(role, columns[role])
-            for role, source in sources.items()
-        }
+        ((role, source),) = sources.items()
+        readings = {role: with_sign([read_alone(source, options, role, columns[role])], sign)[0]}
 
     lines = describe_hours({str(paths[role]): read.frame for role, read in readings.items()})
     for role, reading in readings.items():

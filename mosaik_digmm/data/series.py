@@ -1,17 +1,18 @@
-"""Read one file as an hourly table."""
+"""Read one series as an hourly table."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 
-from mosaik_digmm.data._messages import listing
+from mosaik_digmm.data._messages import listing, warn
 from mosaik_digmm.data._options import Options
-from mosaik_digmm.data._reading import SeriesFile, name_list
-from mosaik_digmm.data._sources import Source
+from mosaik_digmm.data._reading import name_list, read_alone
+from mosaik_digmm.data._signs import with_sign
+from mosaik_digmm.data._sources import Sources
 
 
 def read_series(
-    source: Source,
+    source: Sources,
     *,
     columns: Sequence[str] = (),
     power: bool = True,
@@ -20,6 +21,9 @@ def read_series(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    time_columns: Sequence[str] | None = (),
+    stamps: str | None = None,
+    sign: str | None = None,
 ) -> pd.DataFrame:
     """Return hourly means, one column per series, on a gapless index named "time".
 
@@ -27,9 +31,15 @@ def read_series(
     p.u. if given so. With `power=False`, as for prices, values and names stay as they are.
     The other arguments are those of `read_wind`.
     """
-    options = Options(timezone, unit, date_order, decimal, encoding)
-    names = name_list(columns)
-    return SeriesFile(source, options, "series", names).read(None, names, is_power=power).frame
+    options = Options(
+        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+    )
+    reading = read_alone(source, options, None, name_list(columns), power)
+    if power:
+        return with_sign([reading], sign)[0].frame
+    if unit or sign:
+        warn("With power=False, values stay as they are. Leave out unit and sign.")
+    return reading.frame
 
 
 def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.data import _limits
-from mosaik_digmm.data._decoding import read_bytes, to_utf8
+from mosaik_digmm.data._decoding import to_utf8
+from mosaik_digmm.data._files import read_bytes
 from mosaik_digmm.data._header import Header, Rows, cell_at, filled
 from mosaik_digmm.data._messages import listing
 from mosaik_digmm.data._names import (

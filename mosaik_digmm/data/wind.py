@@ -12,7 +12,8 @@ from mosaik_digmm.data._options import Options
 from mosaik_digmm.data._pairing import on_common_hours, read_pair
 from mosaik_digmm.data._plausibility import check_pair, check_ratings
 from mosaik_digmm.data._reading import Reading, name_list
-from mosaik_digmm.data._sources import Source
+from mosaik_digmm.data._signs import negative_message, negative_sites, with_sign
+from mosaik_digmm.data._sources import Source, Sources
 from mosaik_digmm.data.series import describe_hours
 from mosaik_digmm.data.tables import read_sites
 from mosaik_digmm.errors import InputError, suggest
@@ -47,6 +48,15 @@ class WindData:
                 )
             if list(frame.columns) != self.sites:
                 object.__setattr__(self, name, frame.set_axis(names, axis=1)[self.sites])
+            self._check_sign(name)
+
+    def _check_sign(self, name: str) -> None:
+        frame = getattr(self, name)
+        if (negative := negative_sites(frame, self.rating_mw)).any():
+            warn(
+                f"{negative_message(name, frame, negative)} Turn the sign round, or read the "
+                'series with read_wind(..., sign="negative").'
+            )
 
     @property
     def sites(self) -> list[str]:
@@ -93,8 +103,8 @@ class WindData:
 
 
 def read_wind(
-    actual: Source,
-    forecast: Source | None = None,
+    actual: Sources,
+    forecast: Sources | None = None,
     sites: Source | Mapping[str, float] | None = None,
     *,
     actual_columns: Sequence[str] = (),
@@ -104,13 +114,17 @@ def read_wind(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    time_columns: Sequence[str] = (),
+    stamps: str | None = None,
+    sign: str | None = None,
 ) -> WindData:
     """Read power and forecast from files or DataFrames, and pair them by site and hour.
 
     Parameters
     ----------
     actual, forecast
-        Wide or long tables. Without `forecast`, both are in `actual`.
+        Wide or long tables: a file, a folder, a pattern, an archive, a DataFrame, or a list of
+        these. Without `forecast`, both are in `actual`.
     sites
         A site table, or ratings in MW by site. Only these sites are read. Without it, a site's
         rating is its largest value.
@@ -122,14 +136,23 @@ def read_wind(
         W, kW, MW, GW, the same per step (MWh), pu or %. By default the file's, or else MW.
     date_order, decimal, encoding
         "dmy" or "mdy", "." or ",", and a code page. Needed only where the file leaves them open.
+    time_columns
+        The columns that hold the time which a value is for, in the files that have them.
+    stamps
+        "start" or "end": the edge of its step that a stamp marks. By default what the file shows.
+    sign
+        "negative" turns round generation that is written below 0, and "positive" leaves it.
     """
-    options = Options(timezone, unit, date_order, decimal, encoding)
+    options = Options(
+        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+    )
     rating = None
     if sites is not None:
         rating = read_sites(sites, decimal=decimal, encoding=encoding)["rating_mw"]
     chosen = name_list(actual_columns), name_list(forecast_columns)
     listed = [] if rating is None else list(rating.index)
-    power, predicted = on_common_hours(*read_pair(actual, forecast, *chosen, options, listed))
+    pair = read_pair(actual, forecast, *chosen, options, listed)
+    power, predicted = on_common_hours(*with_sign(list(pair), sign, rating, strict=True))
     origin = [f"Power from {power.describe()}", f"Forecast from {predicted.describe()}"]
     if rating is None:
         power, predicted, rating = _with_inferred_ratings(power, predicted)

@@ -1,4 +1,7 @@
+import pandas as pd
 import pytest
+
+from mosaik_digmm.data.importing import import_files
 
 
 @pytest.fixture
@@ -11,3 +14,14 @@ def save(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def imported(tmp_path):
+    """Import power, and return its table and what was said about it."""
+
+    def run(actual, **options):
+        said = import_files(tmp_path / "imported", actual=actual, overwrite=True, **options)
+        return pd.read_csv(tmp_path / "imported" / "actual.csv", index_col="time"), said
+
+    return run

@@ -1,9 +1,11 @@
 """Operators' own files, which may not be redistributed. Skipped where they are absent."""
 
+import json
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from support import command
 
 from mosaik_digmm.data.importing import import_files
 from mosaik_digmm.data.wind import read_wind
@@ -65,4 +67,18 @@ def test_clean_sets_read_unchanged_and_without_warning(name):
     wind = read_wind(*paths)
     for frame, path in ((wind.actual_mw, paths[0]), (wind.forecast_mw, paths[1])):
         plain = pd.read_csv(path, index_col="time", parse_dates=True).asfreq("h").astype(float)
-        pd.testing.assert_frame_equal(frame, plain)
+        pd.testing.assert_frame_equal(frame, plain.set_axis(plain.index.as_unit("ns")))
+
+
+FIELD = FILES / "field"
+CASES = json.loads((FIELD / "cases.json").read_text()) if FIELD.is_dir() else []
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["form"])
+def test_layouts_from_the_field(tmp_path, monkeypatch, case):
+    monkeypatch.chdir(FIELD)
+    assert command("import", *case["args"], "--out", tmp_path) is None
+    for role, mw in case["first_mw"].items():
+        table = pd.read_csv(tmp_path / f"{role}.csv")
+        assert table.iloc[0].tolist() == [case["first_time"], *map(pytest.approx, mw)]
+        assert len(table) == case["hours"]

@@ -15,7 +15,7 @@ from mosaik_digmm.data import _delimited, _limits
 from mosaik_digmm.data.series import read_series
 from mosaik_digmm.errors import DigmmError, DigmmWarning, InputError
 
-HOURS = pd.date_range("2024-01-31 22:00", periods=4, freq="h", name="time")
+HOURS = pd.date_range("2024-01-31 22:00", periods=4, freq="h", name="time", unit="ns")
 TABLE = pd.DataFrame({"north": [1234.5, 0.25, 3.0, 40.0], "south": [1.0, 2.0, 3.5, 0.0]}, HOURS)
 CLEAN = TABLE.to_csv()
 HEAD, *ROWS = CLEAN.splitlines(keepends=True)
@@ -23,6 +23,7 @@ BODY = "".join(ROWS)
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 LONG = TABLE.reset_index().melt("time", var_name="site", value_name="power_mw")
 RECORDS = json.loads(TABLE.reset_index().to_json(orient="records", date_format="iso"))
+ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#WERT!", "#¡VALOR!", "#N/D", "Err:502"]
 
 TEXTS = {
     "clean": CLEAN,
@@ -164,7 +165,7 @@ def test_missing_extra_is_named(save, monkeypatch):
         read_series(save(b"PAR1"))
 
 
-@pytest.mark.parametrize("word", ["", "-", "n/e", "N/A", "NaN", "#N/A", "null", " n/a "])
+@pytest.mark.parametrize("word", ["", "-", "n/e", "N/A", "NaN", "#N/A", "null", " n/a ", *ERRORS])
 def test_words_for_missing(save, word):
     north = read_series(save(CLEAN.replace("0.25", word)))["north"]
     np.testing.assert_array_equal(north, [1234.5, np.nan, 3, 40])
@@ -202,6 +203,12 @@ def test_prices_keep_their_values(save):
         (HEAD, "no data rows"),
         (BODY, "row of column names"),
         ("<!DOCTYPE html><p>Log in</p>", "web page"),
+        ("<?xml version='1.0'?><rows><row/></rows>", r"XML \(rows\) without ENTSO-E's"),
+        (b"%PDF-1.7", "is PDF"),
+        (b"7z\xbc\xaf\x27\x1c", "packed as 7z"),
+        ("Date,a\nW03-6 1am,1\nW03-6 2am,2\n", "line 2, column 'Date': 'W03-6 1am' is not a date"),
+        ("site,capacity\na,1\nb,2\n", "no column of dates among 'site', 'capacity'"),
+        ("Hour,a\n1,1\n2,2\n", "no column of dates"),
         (b"PK\x03\x04 cut short", "damaged"),
         (CLEAN + "\0\0", "line 6 holds a zero byte"),
         (json.dumps(RECORDS)[:-9], "line 1, column .*invalid JSON"),
@@ -236,8 +243,8 @@ def test_paths(save, tmp_path):
     save(CLEAN)
     with pytest.raises(InputError, match=r"Did you mean 'table\.csv'"):
         read_series(tmp_path / "tabel.csv")
-    with pytest.raises(InputError, match="is a folder"):
-        read_series(tmp_path)
+    with pytest.raises(InputError, match="no workbook"):
+        read_series(tmp_path / "table.csv#Sheet")
 
 
 @pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_SITES", "MAX_HOURS", "MAX_SITE_HOURS"])
@@ -247,7 +254,9 @@ def test_limits(save, monkeypatch, limit):
         read_series(save(CLEAN))
 
 
-@pytest.mark.parametrize("key", ["timezone", "unit", "date_order", "decimal", "encoding"])
+@pytest.mark.parametrize(
+    "key", ["timezone", "unit", "date_order", "decimal", "encoding", "stamps", "sign"]
+)
 def test_unknown_options(key):
     with pytest.raises(InputError, match="'odd'"):
         read_series(TABLE, **{key: "odd"})

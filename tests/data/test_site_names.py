@@ -17,7 +17,9 @@ WIND = digmm.synthetic_wind(4, 50)
 def test_a_sites_own_name_is_no_unit_and_no_role(names, listed):
     frames = [frame.set_axis(names, axis=1) for frame in (WIND.actual_mw, WIND.forecast_mw)]
     wind = digmm.read_wind(*frames, dict.fromkeys(names, 1.0) if listed else None)
-    pd.testing.assert_frame_equal(wind.actual_mw, frames[0], check_names=False, check_freq=False)
+    pd.testing.assert_frame_equal(
+        wind.actual_mw, frames[0], check_names=False, check_freq=False, check_index_type=False
+    )
 
 
 def test_wind_data_built_by_hand_are_matched_by_name_and_hour():

@@ -7,7 +7,7 @@ import pytest
 from mosaik_digmm.data.wind import read_wind
 from mosaik_digmm.errors import DigmmWarning, InputError
 
-HOURS = pd.date_range("2024-01-01", periods=3, freq="h", name="time")
+HOURS = pd.date_range("2024-01-01", periods=3, freq="h", name="time", unit="ns")
 POWER = pd.DataFrame({"north": [1.0, 2.0, -0.1], "south": [4.0, np.nan, 6.0]}, HOURS)
 FORECAST = pd.DataFrame({"north": [1.5, 2.5, 0.5], "south": [5.0, 5.5, 6.5]}, HOURS)
 RATINGS = {"north": 3.0, "south": 8.0}
