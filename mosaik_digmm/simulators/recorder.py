@@ -48,11 +48,10 @@ class RecorderSimulator(HourlySimulator):
     def finalize(self) -> None:
         if self._file and 0 < self._hours_done < self._hours:
             earlier = self._file.earlier
+            kept = f" The earlier file is kept as {earlier}." if earlier.exists() else ""
             warnings.warn(
                 f"The run ended early: {self.sid} has written {self._hours_done} of {self._hours} "
-                f"hours to {self._file.path}."
-                + f" The earlier file is kept as {earlier}."
-                * earlier.exists(),
+                f"hours to {self._file.path}.{kept}",
                 DigmmWarning,
                 stacklevel=2,
             )

@@ -1,12 +1,13 @@
 """The reserve scheduler: distributions in, MW and costs out."""
 
 import math
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.errors import DigmmWarning, InputError, suggest
 from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.reserve.pool import pool_error, pool_need, split_pool
 from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices
@@ -70,6 +71,7 @@ class ReserveSimulator(HourlySimulator):
         self._rows = {eid: n for n, eid in enumerate(self._sites + self.entities["PoolReserve"])}
         self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
         self._pool_checked = False
+        self._missed_prices: set[str] = set()
         measured = ["P_actual[MW]" in self._inputs[eid] for eid in self._sites]
         self._settles = any(measured)
         if self._settles and not all(measured):
@@ -121,6 +123,15 @@ class ReserveSimulator(HourlySimulator):
                     raise InputError(f"{self.sid}.{eid}: '{attr}' is {price}. Give a finite price.")
                 if not math.isnan(price):
                     self._prices[_PRICE_INPUTS[attr]] = price
+                elif attr not in self._missed_prices:
+                    self._missed_prices.add(attr)
+                    warnings.warn(
+                        f"{self.sid}.{eid}: '{attr}' is missing, so the constant price of "
+                        f"{self._constants[_PRICE_INPUTS[attr]][0]:g} stands in, now and in later "
+                        "gaps. Set that in prices, or fill the series.",
+                        DigmmWarning,
+                        stacklevel=2,
+                    )
             self._levels = promised_reliability(self._rule, self._prices)[:, 0]
 
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:

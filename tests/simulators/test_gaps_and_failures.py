@@ -38,6 +38,7 @@ def test_the_grid_takes_a_missing_power_as_0_and_fills_what_diverged(gap):
     assert found[4] == -1
 
 
+@pytest.mark.filterwarnings("ignore:.*the constant price of 10 stands in")
 @pytest.mark.parametrize("gap", GAPS)
 def test_every_other_input_may_be_missing(gap):
     with new_world() as world:
@@ -74,7 +75,9 @@ def test_a_missing_price_is_the_constant_and_a_fill_value_leaves_the_rest_alone(
         constant = schedule(world, dwgs[:1], **rule)[1]
         simulator, hourly = schedule(world, dwgs[:1], fill_value=0, **rule)
         feed(world, [90] * FIRST + [None], simulator.Market(), "capacity_up[1/MWh]")
-        found = record(world, [(constant + hourly, "reserve_up[MW]")], FIRST + 1)["reserve_up[MW]"]
+        with pytest.warns(digmm.DigmmWarning, match="constant price of 7 stands in"):
+            found = record(world, [(constant + hourly, "reserve_up[MW]")], FIRST + 1)
+    found = found["reserve_up[MW]"]
     assert found[0] == [None, 0]
     assert found[-1][0] == found[-1][1] > 0
 
@@ -150,7 +153,7 @@ def test_a_failed_run_leaves_its_records_and_the_earlier_file(start, tmp_path, r
     assert pd.read_csv(file).value.dropna().tolist()[:3] == [1, -1, 3]
     assert (tmp_path / "out.csv.earlier").read_text() == "earlier"
     if start == "python":
-        assert "out.csv.earlier" in str(recwarn.pop(digmm.DigmmWarning).message)
+        assert any("out.csv.earlier" in str(one.message) for one in recwarn)
         run(5)
         assert list(tmp_path.iterdir()) == [file]
         assert len(pd.read_csv(file)) == 12
