@@ -72,15 +72,18 @@ def _numbered(name: str) -> re.Match[str] | None:
 
 def _from_day_rows(table: Table, header: str, steps: dict[Column, str]) -> Table:
     rest = [column for column in table.columns if column not in steps]
-    kept = [column for column in rest if not _holds_daily_figures(column)]
-    lost = [c.header for c in rest if c not in kept and c.sample and not _SUMMARY.search(c.header)]
-    if lost:
-        warn(f"{table.name} has a row per day. Left out, as figures of a day: {listing(lost, 8)}.")
+    kept = [column for column in rest if not _holds_figures(column)]
+    _warn_of_lost(table, [column for column in rest if column not in kept])
     rows, across = np.divmod(np.arange(len(table.lines) * len(steps)), len(steps))
     return _melted(table, kept, header, steps, rows, across)
 
 
-def _holds_daily_figures(column: Column) -> bool:
+def _warn_of_lost(table: Table, columns: list[Column]) -> None:
+    if lost := [c.header for c in columns if c.sample and not _SUMMARY.search(c.header)]:
+        warn(f"{table.name}: left out, as numbers that belong to no time: {listing(lost, 8)}.")
+
+
+def _holds_figures(column: Column) -> bool:
     tells_day = holds_dates(column) or part_named(column.header)
     return is_numeric(column) and not tells_day and not announces_names(column.header)
 
@@ -94,14 +97,17 @@ def _from_day_columns(table: Table, days: list[Column]) -> Table:
     if counter is not None:  # if not, whole stamps stand above, and each row is a site
         is_summary = np.any([_where(c, _SUMMARY.match) for c in rest], axis=0)
         is_step = _where(counter, re.compile(r".*\d").match) | (has_values & ~is_summary)
-    kept = []
+    kept, lost = [], []
     for column in rest:
         in_steps = Column(column.header, column.cells[is_step])
         if column is counter and not _tells_time_of_day(in_steps):
             header = "Hour" if len(in_steps.distinct) <= 26 else "Period"
             kept.append(replace(column, header=header))
-        elif column is counter or (in_steps.sample and not _holds_daily_figures(in_steps)):
+        elif column is counter or (in_steps.sample and not _holds_figures(in_steps)):
             kept.append(column)
+        else:
+            lost.append(in_steps)
+    _warn_of_lost(table, lost)
     rows = np.flatnonzero(is_step)
     if not len(rows):
         return table

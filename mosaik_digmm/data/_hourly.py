@@ -177,8 +177,9 @@ class Placer:
 
     def _remedy(self, one: int, other: int) -> str:
         """Say what to do about two rows that disagree."""
-        issue = self.timeline.columns.issue
-        if issue and issue.codes[one] != issue.codes[other]:
+        for issue in self.timeline.columns.possible_issues:
+            if issue.codes[one] == issue.codes[other]:
+                continue
             first, second = (text(issue.cells.iloc[row]) for row in (one, other))
             return (
                 f"They are overlapping issues, of {first} and of {second} in the column "

@@ -42,6 +42,13 @@ class TimeColumns:
     def used(self) -> list[Column]:
         return [*self.date, *filter(None, [self.clock]), *self.parts.values()]
 
+    @property
+    def possible_issues(self) -> list[Column]:
+        """Beside a time that is known to be the one that values are for, any other may be."""
+        is_known = self.is_chosen or says_delivery(self.date[0].header)
+        others = [c for c in self.other_dates if is_known and not says_delivery(c.header)]
+        return [*filter(None, [self.issue]), *others]
+
 
 def _mostly(column: Column, test: Callable[[str], object]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in column.sample) >= len(column.sample) > 0

@@ -30,11 +30,11 @@ def find_totals(frame: pd.DataFrame) -> list[Total]:
     if sums.sum() < 0:  # generation written as negative
         values, sums = -values, -sums
     totals: list[Total] = []
-    is_site = np.ones(len(names), bool)
+    is_site, is_used = np.ones(len(names), bool), (np.abs(values) > 0).any(axis=0)
     # Small ones first, so that a subtotal is gone before the total above it is tried.
     for column in np.argsort(sums, kind="stable")[-_MOST_TOTALS:]:
         is_site[column] = False
-        total = _as_total(values[~np.isnan(values[:, column])], column, is_site, names)
+        total = _as_total(values[~np.isnan(values[:, column])], column, is_site & is_used, names)
         totals += [total] if total else []
         is_site[column] = total is None or not total.is_certain
     return totals
@@ -42,21 +42,25 @@ def find_totals(frame: pd.DataFrame) -> list[Total]:
 
 def _sample(frame: pd.DataFrame) -> np.ndarray:
     filled = np.flatnonzero(frame.notna().sum(axis=1) > 1)
-    every = max(1, len(filled) // max(_HOURS_TRIED, 2 * frame.shape[1]))
+    every = max(1, len(filled) // _HOURS_TRIED)
     return frame.iloc[filled[::every]].to_numpy(float)
+
+
+def _zero_filled(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), 0.0, values)
 
 
 def _as_total(
     values: np.ndarray, column: int, is_site: np.ndarray, names: list[str]
 ) -> Total | None:
     total = values[:, column]
-    if not len(total) or total.max() <= 0:
+    if total.sum() <= 0:
         return None
     # A part may pass its total by rounding, or by what other parts draw at standstill.
     slack = 0.05 * total.max() + _rounding(total)
     is_within = (values > (total + slack)[:, None]).mean(axis=0) <= 0.05
-    within = np.flatnonzero(is_site & is_within & (np.nan_to_num(values) != 0).any(axis=0))
-    filled = np.nan_to_num(values[:, within])
+    within = np.flatnonzero(is_site & is_within)
+    filled = _zero_filled(values[:, within])
     if not len(within) or filled.clip(0).sum() < 0.9 * total.sum():
         return None
     for parts in _guesses(filled, total, within, column):
@@ -65,7 +69,7 @@ def _as_total(
         hours = whole if whole.sum() >= 4 else np.ones(len(total), bool)
         named = [names[part] for part in parts]
         is_named = _named_as_total(names[column], named)
-        terms = np.nan_to_num(values[hours][:, parts])
+        terms = _zero_filled(values[np.ix_(hours, parts)])
         if len(parts) and _adds_up(terms, total[hours], is_named):
             return Total(names[column], named, is_named or _shares_vary(terms, total[hours]))
     return None
@@ -75,8 +79,9 @@ def _guesses(
     filled: np.ndarray, total: np.ndarray, within: np.ndarray, column: int
 ) -> Iterator[np.ndarray]:
     """Yield sets of parts: all, the neighbours on either side, and those of the best fit."""
-    yield within
     sums = filled.sum(axis=0)
+    if sums.sum() < 1.5 * total.sum():
+        yield within
     for side in (np.flatnonzero(within < column)[::-1], np.flatnonzero(within > column)):
         if len(side):
             count = np.abs(np.cumsum(sums[side]) - total.sum()).argmin() + 1
@@ -107,8 +112,10 @@ def _rounding(values: np.ndarray) -> float:
 
 def _adds_up(parts: np.ndarray, total: np.ndarray, is_named: bool) -> bool:
     miss = np.quantile(np.abs(parts.sum(axis=1) - total), 0.9)
+    if miss > 0.2 * total.mean():
+        return False
     rounded = (_rounding(total) + parts.shape[1] * _rounding(parts)) / 2
-    if miss > max(0.01 * total.mean(), min(rounded, 0.2 * total.mean())):
+    if miss > max(0.01 * total.mean(), rounded):
         return False
     if is_named:
         return True

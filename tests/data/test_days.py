@@ -69,7 +69,7 @@ def test_stamps_above_and_a_row_per_site(save):
 def test_sites_units_and_daily_figures(save):
     table = by_day([f"Hour {hour} [kWh]" for hour in range(1, 25)]) * 1000
     both = pd.concat([table.assign(Farm="a", Price=3.5), (table * 0).assign(Farm="b", Price=1.5)])
-    with pytest.warns(DigmmWarning, match="figures of a day: 'Price'"):
+    with pytest.warns(DigmmWarning, match="belong to no time: 'Price'"):
         frame = read_series(save(both.to_csv()))
     assert list(frame) == ["a", "b"]
     assert_counts(frame.round(9))

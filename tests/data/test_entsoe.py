@@ -47,7 +47,7 @@ def test_several_series_periods_and_resolutions(save):
     content = document(
         series(THREE, "B18"),
         series(quarters + period({1: 7}, 2, 3)),
-        series(period({1: 8}, 3, 4)),
+        series(period({1: 8}, 3, 4) + period({}, 4, 5)),
         series(THREE, "B16"),
     )
     with pytest.raises(InputError, match="'Wind Offshore', 'Wind Onshore', 'Solar'"):

@@ -87,10 +87,11 @@ def test_one_choice_serves_both_files_and_must_be_used(save):
         read_series(forecast, time_columns=["t0", "t1"])
 
 
-def test_overlapping_issues_are_called_so(save):
+@pytest.mark.parametrize("header", ["issue_time", "forecast_time"])
+def test_overlapping_issues_are_called_so(save, header):
     issued = ["2024-01-19 06:00"] * 3 + ["2024-01-19 12:00"] * 3
-    path = save(table(issue_time=issued, time=[*HOURS[:3], *HOURS[:3]]))
-    with pytest.raises(InputError, match=r"lines 2 and 5.*overlapping issues.*06:00.*'issue_time'"):
+    path = save(table(**{header: issued}, valid_time=[*HOURS[:3], *HOURS[:3]]))
+    with pytest.raises(InputError, match=rf"lines 2 and 5.*overlapping issues.*06:00.*'{header}'"):
         read_series(path)
 
 
