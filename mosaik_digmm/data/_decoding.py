@@ -1,6 +1,7 @@
 """From bytes to UTF-8 with Unix line ends."""
 
 import codecs
+import contextlib
 import re
 
 from mosaik_digmm.data._messages import option, warn
@@ -18,6 +19,7 @@ _MARKS = (
 def to_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     codec = marked or _unmarked_utf16(data)
+    encoding = encoding or _declared(data)
     if codec or not data.isascii():
         data = _decoded(data, name, codec, encoding).replace("\ufeff", "").encode()
     if b"\0" in data:
@@ -29,6 +31,15 @@ def to_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
     if b"\r" in data:
         data = re.sub(rb"\r+\n|\r", b"\n", data)
     return data.removesuffix(b"\x1a")
+
+
+def _declared(data: bytes) -> str | None:
+    """Return the code page that an XML document names, if it is a known one."""
+    if found := re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data):
+        with contextlib.suppress(LookupError, ValueError):
+            "a".encode(found[1].decode())
+            return found[1].decode()
+    return None
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

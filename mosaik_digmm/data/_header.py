@@ -102,11 +102,12 @@ def _dates_across(rows: Rows) -> Header | None:
             has_numbers_below = True
         elif has_numbers_below and not days and filled(row) > 1 and any(map(has_time_word, row)):
             return None  # this is the header, and any dates above it belong to a title
-        if days and days[0] > 0:
+        if days and (days[0] > 0 or any(map(has_time_word, row))):
             below = range(i + 1, len(rows))
             valued = [k for k in below if any(is_value(cell_at(rows[k], j)) for j in days)]
             if valued and (len(days) > 1 or len(valued) > 2):
-                titles = [" ".join(filter(None, title)) for title in rows[:i]]
+                around = rows[:i] + rows[i + 1 : valued[0]]  # either may hold the unit
+                titles = [" ".join(filter(None, title)) for title in around]
                 return Header(rows[i], valued[0], titles, True)
     return None
 

@@ -59,6 +59,11 @@ def test_record_types_around_a_column_per_day(save):
     assert_counts(read_series(save(head + rows + '"T","24 lines"\n')))
 
 
+def test_a_unit_below_the_days_and_the_hours_last(save):
+    rows = "".join(f"{1000 * hour},{1000 * (hour + 24)},{hour}\n" for hour in range(24))
+    assert_counts(read_series(save(f"2024-01-20,2024-01-21,Hour\nkW,kW,\n{rows}")).round(9))
+
+
 def test_stamps_above_and_a_row_per_site(save):
     table = pd.DataFrame({"a": range(48), "b": 0.5}, HOURS).T.rename_axis("site")
     frame = read_series(save(table.to_csv()))
