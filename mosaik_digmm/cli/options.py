@@ -79,13 +79,11 @@ Reliability = Annotated[str | None, _text("Per direction, or 'cheapest'. Default
 Quantiles = Annotated[
     str | None, _text("Levels for quantiles.csv. Default: 13 of them.", "L,L,...")
 ]
-Actual = Annotated[str | None, _text("File of measured power.", "F")]
-Forecast = Annotated[str | None, _text("File of forecasts; it may be the same.", "F")]
-Actuals = Annotated[
+Actual = Annotated[
     list[str] | None,
     _text("Measured power: a file, folder, archive or quoted pattern. Repeatable.", "F"),
 ]
-Forecasts = Annotated[list[str] | None, _text("Forecasts, likewise; may be the same files.", "F")]
+Forecast = Annotated[list[str] | None, _text("Forecast, likewise; may be the same files.", "F")]
 Sites = Annotated[str | None, _text("Table with the columns site and capacity_mw.", "F")]
 Columns = Annotated[
     list[str] | None, _text("A column or site, or part of its name. Repeatable.", "NAME")
@@ -131,12 +129,21 @@ def split_assignments(assignments: list[str] | None, flag: str) -> dict[str, str
 def scenario_settings(
     assignments: list[str] | None, data: Path | None = None, **flags: Any
 ) -> dict[str, Any]:
-    settings = {key: value for key, value in flags.items() if value is not None}
+    """What the flags and --set say, by full key. No key may be given in two ways."""
+    from mosaik_digmm.study.scenario import full_key
+
+    given = [(key, value) for key, value in flags.items() if value is not None]
+    if data:
+        given.append(("data.folder", str(data.resolve())))
+    given += [(k, parse_value(v)) for k, v in split_assignments(assignments, "--set").items()]
+    settings: dict[str, Any] = {}
+    for key, value in given:
+        if full_key(key) in settings:
+            raise InputError(f"The options set {full_key(key)} twice. Give it once.")
+        settings[full_key(key)] = value
     if data:  # the folder takes the place of any files that the scenario names
-        settings |= dict.fromkeys(("data.actual", "data.forecast", "data.sites"))
-        settings["data.folder"] = str(data.resolve())
-    given = split_assignments(assignments, "--set")
-    return settings | {key: parse_value(value) for key, value in given.items()}
+        return dict.fromkeys(("data.actual", "data.forecast", "data.sites")) | settings
+    return settings
 
 
 def results_folder(out: Path | None, name: str, resume: bool = False) -> Path:

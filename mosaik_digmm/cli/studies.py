@@ -63,6 +63,9 @@ def backtest(
     date_order: opt.DateOrder = None,
     decimal: opt.Decimal = None,
     encoding: opt.Encoding = None,
+    time_column: opt.TimeColumns = None,
+    stamps: opt.Stamps = None,
+    sign: opt.Sign = None,
     set_: opt.Set = None,
     out: opt.Out = None,
     resume: opt.Resume = False,
@@ -76,29 +79,31 @@ def backtest(
 
     if not (actual or data):
         raise InputError("A backtest needs data. Give --actual and --forecast, or --data.")
-    table = {
-        "folder": data and str(data),
-        "actual": actual,
-        "forecast": forecast,
-        "sites": sites,
-        "actual_columns": actual_column or [],
-        "forecast_columns": forecast_column or [],
-        "timezone": timezone,
-        "unit": unit,
-        "date_order": date_order,
-        "decimal": decimal,
-        "encoding": encoding,
-    }
     settings = opt.scenario_settings(
         set_,
+        folder=data and str(data),
+        actual=actual or None,
+        forecast=forecast or None,
+        sites=sites,
+        actual_columns=actual_column or None,
+        forecast_columns=forecast_column or None,
+        timezone=timezone,
+        unit=unit,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        time_columns=time_column or None,
+        stamps=stamps,
+        sign=sign,
         model=model,
         lead=lead,
         history=history,
         window=window,
         reliability=reliability and opt.parse_value(reliability),
-        quantiles=opt.parse_list(quantiles) if quantiles else DEFAULT_QUANTILES,
+        quantiles=opt.parse_list(quantiles) if quantiles else None,
     )
-    study = ScenarioFile("backtest", {"data": table}).study(settings)
+    defaults = {"data": {}, "run": {"quantiles": DEFAULT_QUANTILES}}
+    study = ScenarioFile("backtest", defaults).study(settings)
     if study.feeder:
         raise InputError("A backtest has no grid. Use digmm run for that.")
     out = opt.results_folder(out, study.name, resume)
@@ -165,6 +170,7 @@ def sweep(
     from mosaik_digmm.study.report import number, percent
 
     lists = {k: opt.parse_list(v) for k, v in opt.split_assignments(vary, "--vary").items()}
+    opt.scenario_settings([*(set_ or ()), *(vary or ())], data)  # refuses a key that comes twice
     out = opt.results_folder(out, "sweep", resume)
     with showing_progress() as progress:
         table = sweeping.sweep(

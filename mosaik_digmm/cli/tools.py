@@ -16,9 +16,9 @@ from mosaik_digmm.errors import InputError, suggest
 @app.command("import")
 def import_(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the clean files.")],
-    actual: opt.Actuals = None,
+    actual: opt.Actual = None,
     actual_column: opt.Columns = None,
-    forecast: opt.Forecasts = None,
+    forecast: opt.Forecast = None,
     forecast_column: opt.Columns = None,
     timezone: opt.Timezone = None,
     unit: opt.Unit = None,

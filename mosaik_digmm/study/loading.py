@@ -59,6 +59,10 @@ def locate(folder: Path, name: str) -> Path:
     return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()
 
 
+def _locate_all(folder: Path, names: tables.Files) -> Any:
+    return locate(folder, names) if isinstance(names, str) else [locate(folder, n) for n in names]
+
+
 def _build(name: str, scenario: tables.Scenario, folder: Path) -> Study:
     data, grid, settings = scenario.data, scenario.grid, scenario.scheme.settings()
     layout, layout_folder = tables.FeederFile(), folder
@@ -117,7 +121,7 @@ def load_wind(
 ) -> tuple[WindData, dict[str, dict[str, Any]]]:
     """Return the chosen sites' data, and their bus and region if the site table has them."""
     files = {
-        kind: locate(folder, name)
+        kind: _locate_all(folder, name)
         for kind in ("actual", "forecast", "sites")
         if (name := getattr(data, kind))
     }
@@ -126,7 +130,9 @@ def load_wind(
         usual = {kind: inside / f"{kind}.csv" for kind in ("actual", "forecast", "sites")}
         files = {k: path for k, path in usual.items() if k != "sites" or path.exists()} | files
     if "actual" in files:
-        options = data.model_dump(include=_READING | {"unit", "actual_columns", "forecast_columns"})
+        options = data.model_dump(
+            include=_READING | {"unit", "sign", "actual_columns", "forecast_columns"}
+        )
         wind = read_wind(files["actual"], files.get("forecast"), files.get("sites"), **options)
     elif files:
         raise InputError(f"[data] has {' and '.join(files)}, but no actual. Name that file too.")
@@ -185,7 +191,7 @@ def _load_hourly(key: str, value: tables.Hourly, data: tables.DataTable, folder:
     source = tables.SeriesFile(file=value) if isinstance(value, str) else value
     options = source.model_dump(include=_READING) | {"timezone": source.timezone or data.timezone}
     columns = [source.column] if source.column else []
-    frame = read_series(locate(folder, source.file), columns=columns, power=False, **options)
+    frame = read_series(_locate_all(folder, source.file), columns=columns, power=False, **options)
     if frame.shape[1] != 1:
         raise InputError(
             f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "

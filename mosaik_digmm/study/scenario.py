@@ -18,6 +18,7 @@ from mosaik_digmm.scheme.settings import SchemeSettings
 Rating = Annotated[float, Field(gt=0)]
 Ratings = Rating | list[Rating] | dict[str, Rating]
 Graph = str | list[tuple[str, str]]
+Files = str | Annotated[list[str], Field(min_length=1)]
 _FREE_TABLES = ("data.ratings_mw", "grid.arguments", "grid.buses", "scheme.regions")
 Table = TypeVar("Table", bound=Settings)
 
@@ -27,10 +28,12 @@ class ReadingOptions(Settings):
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    time_columns: list[str] = Field(default_factory=list)
+    stamps: str | None = None
 
 
 class SeriesFile(ReadingOptions):
-    file: str
+    file: Files
     column: str | None = None
 
 
@@ -40,8 +43,8 @@ Hourly = float | str | SeriesFile
 class DataTable(ReadingOptions):
     source: Literal["synthetic", "rts"] | None = None
     folder: str | None = None
-    actual: str | None = None
-    forecast: str | None = None
+    actual: Files | None = None
+    forecast: Files | None = None
     sites: str | None = None
     actual_columns: list[str] = Field(default_factory=list)
     forecast_columns: list[str] = Field(default_factory=list)
@@ -50,6 +53,7 @@ class DataTable(ReadingOptions):
     site_count: int | None = Field(default=None, ge=1, le=5000)
     ratings_mw: Ratings | None = None
     rating_scale: float = Field(default=1.0, gt=0)
+    sign: str | None = None
 
 
 class SchemeTable(SchemeSettings):

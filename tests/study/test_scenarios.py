@@ -242,3 +242,20 @@ def test_what_is_too_large_is_refused_before_any_data_are_made(
         digmm.synthetic_wind(2000, 50_000_000)
     with pytest.warns(digmm.DigmmWarning, match="hours per year.* 'private'"):
         digmm.Scheme({f"site{n}": 1.0 for n in range(300)})
+
+
+def test_a_backtest_and_a_scenario_take_several_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_wind(tmp_path, wind := digmm.synthetic_wind(2, 150))
+    (-wind.actual_mw[:70]).to_csv("power1.csv")
+    (-wind.actual_mw[60:]).to_csv("power2.csv")
+    flags = ["--forecast", "forecast.csv", "--sites", "sites.csv", "--history", 100]
+    parts = ["--actual", "power1.csv", "--actual", "power2.csv", "--sign", "negative"]
+    assert command("backtest", *parts, *flags, "--out", "out") is None
+    assert pd.read_csv("out/pool.csv").actual_mw.tolist() == pytest.approx(
+        wind.actual_mw.sum(axis=1)[123:].tolist(), abs=1e-6
+    )
+    settings = {"folder": ".", "actual": "power*.csv", "sign": "negative", "site_count": 2}
+    study = ScenarioFile.read(write_scenario(tmp_path, hours=3)).study(settings | {"history": 100})
+    np.testing.assert_allclose(study.wind.actual_mw, wind.actual_mw)
+    assert "history_hours twice" in command("backtest", *parts, *flags, "--set", "history=90")
