@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import mosaik_digmm as digmm
-from mosaik_digmm.study.loading import read_folder
+from mosaik_digmm.scenario.loading import read_folder
 
 MONTH, DRAWS = 720, 400
 

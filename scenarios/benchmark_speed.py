@@ -25,7 +25,7 @@ import numpy as np
 import mosaik_digmm as digmm
 from mosaik_digmm.cli import app
 from mosaik_digmm.errors import import_extra
-from mosaik_digmm.study.loading import ScenarioFile, read_folder
+from mosaik_digmm.scenario.loading import ScenarioFile, read_folder
 
 HISTORY, WORLD_HOURS, HOP_SECONDS = 960, 1000, 0.05
 PAPER = {"model": "paper", "mixture": {"components": 5, "max_components": 5}}

@@ -19,9 +19,9 @@ from scipy import special, stats
 import mosaik_digmm as digmm
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.scenario.loading import read_folder
 from mosaik_digmm.scheme import em
 from mosaik_digmm.scheme.joint import JointMixture, MixtureSettings
-from mosaik_digmm.study.loading import read_folder
 
 SETTINGS = MixtureSettings()
 GRID_PU = np.linspace(0, 1, 201)

@@ -17,9 +17,9 @@ from mosaik_digmm._settings import known_keys
 from mosaik_digmm.cli import app
 from mosaik_digmm.grid.hosting import HostingLimit
 from mosaik_digmm.network.transport import Traffic
-from mosaik_digmm.study.auditing import Audit
-from mosaik_digmm.study.planning import Hosting
-from mosaik_digmm.study.scenario import Scenario
+from mosaik_digmm.scenario.keys import Scenario
+from mosaik_digmm.studies.audit.auditing import Audit
+from mosaik_digmm.studies.hosting import Hosting
 
 PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [

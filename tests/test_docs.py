@@ -10,8 +10,8 @@ from support import ROOT, command, first_hours, real_wind, write_wind
 
 import mosaik_digmm as digmm
 from mosaik_digmm._settings import known_keys
-from mosaik_digmm.study.participants import ParticipantFile
-from mosaik_digmm.study.scenario import Scenario
+from mosaik_digmm.cosim.participants import ParticipantFile
+from mosaik_digmm.scenario.keys import Scenario
 
 DOCS = ROOT / "docs"
 

@@ -130,7 +130,7 @@ def scenario_settings(
     assignments: list[str] | None, data: Path | None = None, **flags: Any
 ) -> dict[str, Any]:
     """What the flags and --set say, by full key. No key may be given in two ways."""
-    from mosaik_digmm.study.scenario import full_key
+    from mosaik_digmm.scenario.keys import full_key
 
     given = [(key, value) for key, value in flags.items() if value is not None]
     if data:

@@ -13,7 +13,7 @@ from mosaik_digmm.errors import InputError, RunError
 @app.command()
 def demo(out: opt.Out = None, resume: opt.Resume = False, overwrite: opt.Overwrite = False) -> None:
     """Run four real wind sites on a feeder for 40 days."""
-    from mosaik_digmm.study.scenario import bundled_scenario
+    from mosaik_digmm.scenario.keys import bundled_scenario
 
     run(bundled_scenario("demo"), out, resume=resume, overwrite=overwrite)
 
@@ -31,9 +31,9 @@ def run(
 ) -> None:
     """Run a scenario in a mosaik world."""
     from mosaik_digmm.cli.printing import say, say_summary, showing_progress
-    from mosaik_digmm.study.loading import ScenarioFile
-    from mosaik_digmm.study.running import execute
-    from mosaik_digmm.study.world import simulate
+    from mosaik_digmm.cosim.world import simulate
+    from mosaik_digmm.scenario.loading import ScenarioFile
+    from mosaik_digmm.studies.running import execute
 
     settings = opt.scenario_settings(set_, data, model=model, lead=lead)
     study = ScenarioFile.read(scenario).study(settings)
@@ -73,9 +73,9 @@ def backtest(
 ) -> None:
     """Walk forward through your files, with no grid and no mosaik."""
     from mosaik_digmm.cli.printing import say, say_summary, showing_progress
-    from mosaik_digmm.study.loading import ScenarioFile
-    from mosaik_digmm.study.running import DEFAULT_QUANTILES, execute
-    from mosaik_digmm.study.walk import walk
+    from mosaik_digmm.scenario.loading import ScenarioFile
+    from mosaik_digmm.studies.running import DEFAULT_QUANTILES, execute
+    from mosaik_digmm.studies.walk import walk
 
     if not (actual or data):
         raise InputError("A backtest needs data. Give --actual and --forecast, or --data.")
@@ -124,14 +124,14 @@ def hosting(
 ) -> None:
     """Find the largest DWG ratings that a feeder takes at a risk."""
     from mosaik_digmm.cli.printing import say, say_table
-    from mosaik_digmm.study import planning
-    from mosaik_digmm.study.folder import refuse_overwriting
-    from mosaik_digmm.study.report import number, percent
-    from mosaik_digmm.study.results import write_json
+    from mosaik_digmm.report.page import number, percent
+    from mosaik_digmm.results.folder import refuse_overwriting
+    from mosaik_digmm.results.tables import write_json
+    from mosaik_digmm.studies.hosting import hosting as find_hosting
 
     if out:
         refuse_overwriting(out, ("hosting.json",), overwrite)
-    found = planning.hosting(scenario, opt.scenario_settings(set_, data), risk=risk)
+    found = find_hosting(scenario, opt.scenario_settings(set_, data), risk=risk)
     out = opt.results_folder(out, "hosting")
     say("\n".join(found.data))
     both = found.at_risk, found.worst_case
@@ -166,8 +166,8 @@ def sweep(
 ) -> None:
     """Run a scenario over a grid of settings, into one table."""
     from mosaik_digmm.cli.printing import say, say_table, showing_progress
-    from mosaik_digmm.study import sweeping
-    from mosaik_digmm.study.report import number, percent
+    from mosaik_digmm.report.page import number, percent
+    from mosaik_digmm.studies.sweep import sweeping
 
     lists = {k: opt.parse_list(v) for k, v in opt.split_assignments(vary, "--vary").items()}
     opt.scenario_settings([*(set_ or ()), *(vary or ())], data)  # refuses a key that comes twice
@@ -220,8 +220,8 @@ def audit(
     """Show how well an MP can rebuild the others' data."""
     from mosaik_digmm.cli.printing import say, say_table
     from mosaik_digmm.data.writing import write_table
-    from mosaik_digmm.study import auditing
-    from mosaik_digmm.study.folder import refuse_overwriting
+    from mosaik_digmm.results.folder import refuse_overwriting
+    from mosaik_digmm.studies.audit import auditing
 
     if out:
         refuse_overwriting(out, ("audit.csv",), overwrite)

@@ -62,7 +62,7 @@ def participant(
     timeout: Annotated[int, typer.Option(min=1, help="Seconds to wait for mosaik.")] = 60,
 ) -> None:
     """Host MPs as a mosaik simulator of their own."""
-    from mosaik_digmm.study.participants import serve_participant
+    from mosaik_digmm.cosim.participants import serve_participant
 
     logging.basicConfig(format="%(levelname)s: %(message)s")
     raise typer.Exit(serve_participant(file, address, remote, timeout))
@@ -86,7 +86,7 @@ def script(
     arguments: Annotated[list[str] | None, typer.Argument(metavar="[ARGUMENTS]...")] = None,
 ) -> None:
     """Run a bundled benchmark or example script."""
-    from mosaik_digmm.study.scenario import bundled_folder
+    from mosaik_digmm.scenario.keys import bundled_folder
 
     scripts = {path.stem: path for path in sorted(bundled_folder("scenarios").glob("*.py"))}
     if name not in scripts:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.mixture.distribution import ErrorDistribution
 
 _MEMORY_HOURS = 1500.0
 _PRIOR_HOURS, _PRIOR_CORRELATION = 24.0, 0.5  # sites on one feeder share their weather

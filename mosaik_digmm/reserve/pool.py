@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm.mixture.distribution import ErrorDistribution
+from mosaik_digmm.distribution import ErrorDistribution
 
 
 def pool_total(values_mw: np.ndarray, errors: ErrorDistribution) -> np.ndarray:

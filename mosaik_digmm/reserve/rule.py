@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, field_validator
 
 from mosaik_digmm._settings import Settings
+from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.reserve.prices import cheapest_reliability
 
 

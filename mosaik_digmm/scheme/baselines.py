@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mosaik_digmm._kernel import kernel
-from mosaik_digmm.mixture.distribution import LEVELS
-from mosaik_digmm.mixture.quantiles import histogram_quantiles
+from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.timeline import Timeline, to_angle
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm.mixture import gaussian
+from mosaik_digmm.estimators import gaussian
 from mosaik_digmm.scheme.joint import JointMixture, move_own_means
 
 MESSAGE_VALUES = 2**17

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from mosaik_digmm._kernel import kernel
+from mosaik_digmm.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.errors import DigmmWarning, InputError
-from mosaik_digmm.mixture.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.em import MESSAGE_VALUES

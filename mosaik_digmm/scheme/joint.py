@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from mosaik_digmm._kernel import kernel
 from mosaik_digmm._memory import require_memory
 from mosaik_digmm._settings import Settings
-from mosaik_digmm.mixture import gaussian
+from mosaik_digmm.estimators import gaussian
 from mosaik_digmm.network.network import Network, Solitude
 from mosaik_digmm.scheme.part import Part
 

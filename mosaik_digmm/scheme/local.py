@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import stdtr
 
 from mosaik_digmm._kernel import kernel
-from mosaik_digmm.mixture.distribution import LEVELS
-from mosaik_digmm.mixture.quantiles import histogram_quantiles
-from mosaik_digmm.mixture.regression import fitted, regress, start_regression
+from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.estimators.quantiles import histogram_quantiles
+from mosaik_digmm.estimators.regression import fitted, regress, start_regression
 from mosaik_digmm.scheme.features import (
     CENTRE_FEATURES,
     SPREAD_FEATURES,

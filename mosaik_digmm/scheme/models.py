@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from mosaik_digmm._kernel import kernel
-from mosaik_digmm.mixture.distribution import LEVELS
-from mosaik_digmm.mixture.quantiles import mixture_quantiles
+from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.estimators.quantiles import mixture_quantiles
 from mosaik_digmm.network.network import Network, Solitude
 from mosaik_digmm.scheme import em
 from mosaik_digmm.scheme.baselines import PastErrors

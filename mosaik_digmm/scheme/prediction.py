@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.mixture.distribution import ErrorDistribution
+from mosaik_digmm.distribution import ErrorDistribution
 
 
 @dataclass(frozen=True)

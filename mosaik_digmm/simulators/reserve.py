@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import DigmmWarning, InputError, suggest
-from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.reserve.pool import pool_error, pool_need, split_pool
 from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices
 from mosaik_digmm.reserve.rule import (

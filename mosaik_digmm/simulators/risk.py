@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.feeder import Feeder, read_network
 from mosaik_digmm.grid.risk import HAZARDS, GridRisk
-from mosaik_digmm.mixture.distribution import ErrorDistribution
 from mosaik_digmm.reserve.copula import JointScenarios
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, no_entity, plain
 

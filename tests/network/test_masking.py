@@ -10,7 +10,7 @@ from scipy import stats
 from mosaik_digmm import InputError
 from mosaik_digmm.network.masking import FIXED_POINT, MaskedSum
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.study.eavesdropping import Wiretap
+from mosaik_digmm.studies.audit.eavesdropping import Wiretap
 
 SITES = list("abcdef")
 

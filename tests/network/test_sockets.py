@@ -9,13 +9,13 @@ import zmq
 from support import wait_for
 
 from mosaik_digmm import InputError, RunError
+from mosaik_digmm.cosim.participants import free_ports
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.peers import Peer, complete_address, write_secret_key
 from mosaik_digmm.network.sockets import SocketTransport
 from mosaik_digmm.network.transport import Round, Traffic
 from mosaik_digmm.network.wire import Kind, Message
-from mosaik_digmm.study.participants import free_ports
 
 SITES, SCHEME = list("abcde"), b"12345678"
 VALUES = np.arange(10.0).reshape(5, 2)

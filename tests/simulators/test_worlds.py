@@ -15,7 +15,7 @@ from support import ROOT, first_hours, predict, wait_for, write_wind
 from worlds import FIRST, SCHEME, SERIES, WIND, add_fleet, new_world, record, schedule
 
 import mosaik_digmm as digmm
-from mosaik_digmm.study.participants import free_ports
+from mosaik_digmm.cosim.participants import free_ports
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -1,0 +1,1 @@
+"""A study as a mosaik world, with its processes."""

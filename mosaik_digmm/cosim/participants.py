@@ -1,0 +1,140 @@
+"""A participant's own file, and the files that `digmm run` writes to start one per MP."""
+
+import contextlib
+import json
+import shutil
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._settings import Settings
+from mosaik_digmm.data.tables import read_text
+from mosaik_digmm.data.wind import WindData
+from mosaik_digmm.data.writing import as_text, format_times
+from mosaik_digmm.errors import InputError, import_extra
+from mosaik_digmm.network.peers import Peer, complete_address, is_loopback
+from mosaik_digmm.scenario.keys import DataTable, SchemeTable, checked, read_toml
+from mosaik_digmm.scenario.loading import load_graph, load_wind, locate, regions_by_site
+from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.simulators import process_config
+from mosaik_digmm.simulators.participant import Membership, ParticipantSimulator
+from mosaik_digmm.simulators.serving import serve
+
+
+class ParticipantFile(Settings):
+    data: DataTable
+    scheme: SchemeTable = SchemeTable()
+    peers: tuple[Peer, ...]
+    timeout_seconds: float = Field(default=30.0, gt=0)
+    secret_key: str | None = None
+    bind: str | None = None
+
+    @field_validator("bind")
+    @classmethod
+    def _complete(cls, address: str) -> str:
+        return complete_address(address)
+
+
+def load_participant(path: Path) -> ParticipantSimulator:
+    file, folder = checked(ParticipantFile, read_toml(path), path), path.parent
+    try:
+        if file.data.source or file.data.ratings_mw or file.data.rating_scale != 1:
+            raise InputError(
+                "A participant reads its own files as they are: remove source, "
+                "ratings_mw and rating_scale from [data]."
+            )
+        return ParticipantSimulator(
+            Membership(
+                load_wind(file.data, folder)[0],
+                file.peers,
+                file.scheme.settings(),
+                load_graph(file.scheme.graph or "ring", folder),
+                regions_by_site(file.scheme.regions),
+                file.timeout_seconds,
+                file.secret_key and read_text(locate(folder, file.secret_key)).strip(),
+                file.bind,
+            )
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def serve_participant(path: Path, address: str, remote: bool, timeout_seconds: int) -> int:
+    try:
+        address = complete_address(address)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if remote and not is_loopback(address):
+        raise InputError(
+            f"mosaik's own link has no keys, so --remote waits on loopback only, not at {address}. "
+            "Reach it through an SSH tunnel."
+        )
+    simulator = load_participant(path)
+    try:
+        return serve(simulator, [address, *["--remote", f"--timeout={timeout_seconds}"] * remote])
+    finally:
+        simulator.finalize()
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        servers = [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
+        ]
+        return [server.getsockname()[1] for server in servers]
+
+
+def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
+    """Give each MP a folder with its file; return mosaik's config to start them."""
+    import_extra("zmq", "participant", "Running participants")
+    study.settings.faults.require_no_message_loss()
+    sites, config = study.wind.sites, {}
+    regions: dict[str, list[str]] = {}
+    for site, region in (study.regions or {}).items():
+        regions.setdefault(region, []).append(site)
+    scheme = study.settings.model_dump(mode="json") | {"graph": study.edges, "regions": regions}
+    ports = free_ports(len(sites))
+    shared = {
+        "data": {"folder": ".", "unit": "MW", "decimal": "."},
+        "scheme": scheme,
+        "peers": [{"site": s, "address": str(p)} for s, p in zip(sites, ports, strict=True)],
+        "timeout_seconds": study.run.timeout_seconds,
+    }
+    for number, site in enumerate(sites):
+        path = _folder(scratch, number) / "participant.toml"
+        write_atomic(path, "".join(f"{key} = {_toml(value)}\n" for key, value in shared.items()))
+        config[f"Participant {site}"] = process_config("mosaik_digmm", "participant", str(path))
+    return config
+
+
+@contextlib.contextmanager
+def own_data(wind: WindData, number: int, scratch: Path) -> Iterator[None]:
+    """Put one MP's data in its folder only while it starts, as a killed run cannot tidy up."""
+    folder, site = _folder(scratch, number), wind.sites[number]
+    try:
+        for name, frame in (("actual", wind.actual_mw), ("forecast", wind.forecast_mw)):
+            own = frame[[site]].rename(columns=as_text).set_axis(format_times(frame.index))
+            write_atomic(folder / f"{name}.csv", own.to_csv(index_label="time"))
+        write_atomic(
+            folder / "sites.csv",
+            wind.rating_mw[[site]].rename(as_text).rename("rating_mw").to_csv(index_label="site"),
+        )
+        yield
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _folder(scratch: Path, number: int) -> Path:
+    return scratch / f"participant{number}"

@@ -1,0 +1,192 @@
+"""A study as a mosaik world."""
+
+import asyncio
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import mosaik
+import numpy as np
+
+from mosaik_digmm.cosim.participants import launch_commands, own_data
+from mosaik_digmm.cosim.recording import GRID_ATTRS, RecordingScheduler
+from mosaik_digmm.cosim.supervision import SupervisedWorld, before_termination
+from mosaik_digmm.errors import InputError, RunError
+from mosaik_digmm.reserve.prices import PRICE_CELLS
+from mosaik_digmm.results.folder import Checkpoints, Record, join
+from mosaik_digmm.scenario.study import LEARNING, Progress, Study
+from mosaik_digmm.simulators import sim_config
+from mosaik_digmm.simulators.base import ticks_per_hour
+from mosaik_digmm.simulators.self_fed import SelfFedSimulator
+
+
+def simulate(
+    study: Study, checkpoints: Checkpoints, progress: Progress
+) -> tuple[Record, dict[str, int]]:
+    """Run the hours that the checkpoints lack; return the record of all, and the traffic."""
+    if checkpoints.parts and "need_mw" not in checkpoints.parts[0]:
+        raise InputError("This checkpoint is a backtest's. Resume it with digmm backtest.")
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return _simulate(study, checkpoints, progress)
+    with ThreadPoolExecutor(1) as thread:  # World cannot run inside Jupyter's event loop
+        return thread.submit(_simulate, study, checkpoints, progress).result()
+
+
+def _simulate(
+    study: Study, checkpoints: Checkpoints, progress: Progress
+) -> tuple[Record, dict[str, int]]:
+    run = study.run
+    ticks, hours = ticks_per_hour(run.time_resolution), len(study.hours) - checkpoints.hours_done
+    config = sim_config("cmd" if run.processes == "simulators" else "python")
+    for name, simulator in (("SelfFed", SelfFedSimulator), ("Reserve", RecordingScheduler)):
+        config[name] = {"python": f"{simulator.__module__}:{simulator.__name__}"}
+    progress(LEARNING, 0, 1)
+    temporary = tempfile.TemporaryDirectory(prefix="digmm-")
+    with temporary as scratch:
+        if run.processes == "participants":
+            config |= launch_commands(study, Path(scratch))
+        try:
+            with (
+                SupervisedWorld(config, run.time_resolution) as world,
+                before_termination(world.kill_processes, temporary.cleanup),
+            ):
+                wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
+                temporary.cleanup()  # all is read, and kill -9 would leave it behind
+                world.run(until=hours * ticks, print_progress=False)
+                if checkpoints.hours_done < len(study.hours):  # mosaik only logs these two
+                    raise RunError("A simulator failed, or the run was interrupted.")
+                counts = [simulator.traffic() for simulator in wiring.mp_simulators]
+        except RunError as error:
+            saved = f" {checkpoints.hours_done} hours are saved: go on with --resume."
+            raise RunError(
+                f"{error}{saved * bool(checkpoints.folder and checkpoints.parts)}"
+            ) from None
+    traffic = {name: sum(count[name] for count in counts) for name in counts[0]}
+    return join(checkpoints.parts), traffic | {"rounds": max(count["rounds"] for count in counts)}
+
+
+class _Wiring:
+    """Starts and connects the simulators, from the first hour that is not yet done."""
+
+    def __init__(
+        self,
+        world: mosaik.World,
+        study: Study,
+        checkpoints: Checkpoints,
+        progress: Progress,
+        scratch: Path,
+    ) -> None:
+        self._world, self._study, self._checkpoints = world, study, checkpoints
+        self._done, self._scratch = checkpoints.hours_done, scratch
+        self._start = study.rows.start + self._done
+        dwgs = {
+            "one": self._start_here,
+            "simulators": self._start_apart,
+            "participants": self._start_participants,
+        }[study.run.processes]()
+        scheduler = self._schedule(dwgs, progress)
+        if study.feeder:
+            world.connect(self._attach_grid(dwgs), scheduler.GridLog(), *GRID_ATTRS)
+
+    @cached_property
+    def _source(self) -> Any:
+        """Started only if needed, as every simulator costs mosaik time in every hour."""
+        return self._world.start("Wind", sim_id="Wind")
+
+    def _saving(self, process: int) -> dict[str, Any]:
+        return {
+            "state": self._checkpoints.state_path(self._start, process) if self._done else None,
+            "checkpoint": self._checkpoints.state_prefix(process),
+            "checkpoint_hours": self._study.run.checkpoint_hours,
+        }
+
+    def _start_mps(self, starter: str, **params: Any) -> Any:
+        study = self._study
+        params |= study.settings.model_dump(mode="json") | self._saving(0)
+        self.mp_simulators = [
+            self._world.start(starter, "DWG", graph=study.edges, regions=study.regions, **params)
+        ]
+        return self.mp_simulators[0]
+
+    def _start_here(self) -> list[Any]:
+        wind = self._study.wind
+        simulator = self._start_mps("SelfFed", wind=wind, start_hour=self._start)
+        return [simulator.DWG(site=site) for site in wind.sites]
+
+    def _start_apart(self) -> list[Any]:
+        study, wind, simulator, dwgs = self._study, self._study.wind, self._start_mps("DWG"), []
+        for site, rating_mw in wind.rating_mw.items():
+            actual, forecast = wind.actual_mw[site].tolist(), wind.forecast_mw[site].tolist()
+            history = {
+                "history_actual_mw": actual[: self._start],
+                "history_forecast_mw": forecast[: self._start + study.settings.window_hours],
+            }
+            dwgs.append(
+                simulator.DWG(site=site, rating_mw=rating_mw, **{} if self._done else history)
+            )
+            series = self._source.Site(
+                site=site, actual_mw=actual[self._start :], forecast_mw=forecast[self._start :]
+            )
+            self._world.connect(
+                series, dwgs[-1], "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
+            )
+        return dwgs
+
+    def _start_participants(self) -> list[Any]:
+        sites = self._study.wind.sites
+        self.mp_simulators = []
+        for number, site in enumerate(sites):
+            name, params = f"Participant {site}", self._saving(number)
+            with own_data(self._study.wind, number, self._scratch):
+                simulator = self._world.start(name, name, start_hour=self._start, **params)
+            self.mp_simulators.append(simulator)
+        return [one.DWG(site=site) for one, site in zip(self.mp_simulators, sites, strict=True)]
+
+    def _feed(self, values: np.ndarray, entity: Any, attr: str) -> None:
+        profile = self._source.Profile(values=values[self._done :].tolist())
+        self._world.connect(profile, entity, ("value", attr))
+
+    def _schedule(self, dwgs: list[Any], progress: Progress) -> Any:
+        study, hours = self._study, self._study.hours
+        table = study.prices.table(hours)
+        prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
+        simulator = self._world.start(
+            "Reserve",
+            sim_id="Reserve",
+            study=study,
+            checkpoints=self._checkpoints,
+            progress=progress,
+            prices={name: float(values[0]) for name, values in prices.items()},
+            clock_hour=int(hours[self._done].hour),
+            **study.rule.model_dump(mode="json"),
+        )
+        if hourly := {name: values for name, values in prices.items() if np.ptp(values)}:
+            market = simulator.Market()
+            for name, values in hourly.items():
+                self._feed(values, market, f"{name}[1/MWh]")
+        attrs = ["distribution", *["degraded"] * study.settings.faults.has_outages]
+        for dwg in dwgs:
+            self._world.connect(dwg, simulator.Reserve(), *attrs)
+        self._world.connect(self.mp_simulators[0].Pool(), simulator.PoolReserve(), "distribution")
+        return simulator
+
+    def _attach_grid(self, dwgs: list[Any]) -> Any:
+        import pandapower
+
+        feeder, simulator = self._study.feeder, self._world.start("Grid", sim_id="Grid")
+        assert feeder is not None
+        if self._study.run.processes == "simulators":
+            path = str(self._scratch / "net.json")
+            pandapower.to_json(feeder.net, path)
+            grid = simulator.Grid(json=path)
+        else:
+            grid = simulator.Grid(net=feeder.net)
+        buses = {entity.eid: entity for entity in grid.children}
+        for dwg, bus in zip(dwgs, feeder.buses.values(), strict=True):
+            self._world.connect(dwg, buses[f"Bus-{bus}"], "P_gen[MW]")
+        self._feed(self._study.hourly_load_scale, grid, "load_scale")
+        return grid

@@ -1,0 +1,229 @@
+"""The one distribution type that crosses every boundary."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.estimators.quantiles import is_quantile_function, read_quantiles
+
+_TAIL = [0, 1e-4, 5e-4, 1e-3, 0.0025, 0.005, 0.01, 0.015, 0.025, 0.035, 0.05, 0.075]
+_LOWER = np.concatenate([_TAIL, np.arange(2, 10) / 20])
+LEVELS = np.concatenate([_LOWER, [0.5], 1 - _LOWER[::-1]]).round(6)
+"""The levels at which every model gives its quantiles."""
+
+
+class ErrorDistribution:
+    """The distribution of a forecast error, power minus forecast, in MW; or an array of them.
+
+    The quantile function is linear between `knots_mw` (..., K) at `levels` (K,), and is then cut
+    off where power would leave [0, rating]. What is cut off is the mass at 0 and at the rating.
+
+    `forecast_mw` and `rating_mw` have the array's shape, and arguments broadcast against it as
+    in scipy.stats. An entry with no forecast is NaN, and so is all that follows from it.
+    """
+
+    def __init__(
+        self,
+        forecast_mw: ArrayLike,
+        rating_mw: ArrayLike,
+        knots_mw: ArrayLike,
+        levels: ArrayLike = LEVELS,
+    ) -> None:
+        self.forecast_mw = np.asarray(forecast_mw, dtype=float)
+        self.rating_mw = np.asarray(rating_mw, dtype=float)
+        self.knots_mw = np.asarray(knots_mw, dtype=float)
+        self.levels = np.asarray(levels, dtype=float)
+        if self.rating_mw.shape != self.shape:
+            self.rating_mw = np.broadcast_to(self.rating_mw, self.shape)
+        if self.levels.ndim != 1 or len(self.levels) < 2:
+            raise InputError("Give a distribution's levels as one list that rises from 0 to 1.")
+        if self.knots_mw.shape != (*self.shape, len(self.levels)):
+            raise InputError(
+                f"knots_mw has shape {self.knots_mw.shape}. Give {len(self.levels)} knots, one "
+                f"per level, for each forecast in shape {self.shape}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.forecast_mw.shape
+
+    def __getitem__(self, index: Any) -> "ErrorDistribution":
+        parts = index if isinstance(index, tuple) else (index,)
+        knots = self.knots_mw[(*parts, slice(None))]
+        return ErrorDistribution(self.forecast_mw[index], self.rating_mw[index], knots, self.levels)
+
+    def __repr__(self) -> str:
+        return f"ErrorDistribution(shape={self.shape})"
+
+    def quantile(self, level: ArrayLike) -> np.ndarray:
+        """The error in MW that is not exceeded with probability `level`.
+
+        Levels broadcast against the array. For several at every entry, add an axis first:
+        `errors[..., None].quantile([0.1, 0.9])`.
+        """
+        entries = np.arange(self.forecast_mw.size).reshape(self.shape)
+        found = np.asarray(np.asarray(level, dtype=float) + np.zeros(self.shape), order="C")
+        if found.shape != self.shape:
+            entries = np.broadcast_to(entries, found.shape)
+        ends = self.forecast_mw.ravel(), self.rating_mw.ravel()
+        if not read_quantiles(self._flat_knots, self.levels, *ends, entries.ravel(), found.ravel()):
+            raise InputError("A quantile level lies between 0 and 1: write 97.5 % as 0.975.")
+        return found[()]
+
+    def cdf(self, error_mw: ArrayLike) -> np.ndarray:
+        """The probability of an error of at most `error_mw`."""
+        error_mw = np.asarray(error_mw, dtype=float)
+        level = self._uncut(error_mw)[0]
+        level = np.where(error_mw >= self.rating_mw - self.forecast_mw, 1.0, level)
+        return np.where(error_mw < -self.forecast_mw, 0.0, level)[()]
+
+    def pdf(self, error_mw: ArrayLike) -> np.ndarray:
+        """The density in 1/MW, without `mass_at_zero` and `mass_at_rating`."""
+        error_mw = np.asarray(error_mw, dtype=float)
+        return self._uncut(error_mw)[1] * (error_mw == self._cut(error_mw))
+
+    @property
+    def mass_at_zero(self) -> np.ndarray:
+        """The probability of no power at all."""
+        return self._uncut(-self.forecast_mw)[0]
+
+    @property
+    def mass_at_rating(self) -> np.ndarray:
+        """The probability of full power."""
+        return 1 - self._uncut(np.nextafter(self.rating_mw - self.forecast_mw, -np.inf))[0]
+
+    def mean(self) -> np.ndarray:
+        """The expected error in MW."""
+        levels, errors = self._curve
+        return np.trapezoid(errors, levels)
+
+    def expected_shortfall(self, reserve_mw: ArrayLike, direction: str = "up") -> np.ndarray:
+        """The mean MW that `reserve_mw` fails to cover: of a lack of wind ("up") or a surplus."""
+        if direction not in ("up", "down"):
+            raise InputError(f"direction is {direction!r}. Write 'up' or 'down'.")
+        levels, errors = self._curve
+        need = -errors if direction == "up" else errors
+        excess = need - np.asarray(reserve_mw, dtype=float)[..., None]
+        return (np.diff(levels) * _mean_positive_part(excess[..., :-1], excess[..., 1:])).sum(-1)
+
+    def crps(self, error_mw: ArrayLike) -> np.ndarray:
+        """The continuous ranked probability score in MW: E|X - y| - E|X - X'| / 2, exactly."""
+        levels, errors = self._curve
+        error_mw = np.asarray(error_mw, dtype=float)
+        distance = 2 * self.expected_shortfall(error_mw, "down") - (self.mean() - error_mw)
+        centred, widths = 2 * levels - 1, np.diff(levels)
+        middles = (errors[..., 1:] + errors[..., :-1]) * (centred[..., 1:] + centred[..., :-1]) / 4
+        return distance - (widths * (middles + np.diff(errors) * widths / 6)).sum(-1)
+
+    def sample(self, draws: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
+        """Independent errors in MW, shaped (draws, ...)."""
+        return self.quantile(np.random.default_rng(seed).random((draws, *self.shape)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Fresh plain lists and floats, fit for JSON and for mosaik."""
+        return {name: getattr(self, name).tolist() for name in _FIELDS}
+
+    def to_dicts(self) -> list[dict[str, Any] | None]:
+        """One `to_dict` for each entry, in flat order; None for an entry that is NaN."""
+        levels = self.levels.tolist()
+        columns = self.forecast_mw.ravel(), self.rating_mw.ravel(), self._flat_knots
+        return [
+            None
+            if math.isnan(knots[0] + forecast)
+            else {
+                "forecast_mw": forecast,
+                "rating_mw": rating,
+                "knots_mw": knots,
+                "levels": levels[:],
+            }
+            for forecast, rating, knots in zip(*[one.tolist() for one in columns], strict=True)
+        ]
+
+    @classmethod
+    def from_dict(cls, plain: Mapping[str, Any] | Sequence[Any]) -> "ErrorDistribution":
+        """The inverse of `to_dict`, and of `to_dicts`: a list becomes one flat array."""
+        try:
+            if isinstance(plain, Mapping):
+                found = cls(*(plain[name] for name in _FIELDS))
+            else:
+                found = cls(*_stack(plain))
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise InputError(
+                f"This is no distribution ({error}). Give what to_dict returns: "
+                f"{', '.join(_FIELDS)}."
+            ) from None
+        if not is_quantile_function(found._flat_knots, found.levels):
+            raise InputError("A distribution's levels must rise from 0 to 1, and its knots rise.")
+        return found
+
+    @property
+    def _flat_knots(self) -> np.ndarray:
+        return self.knots_mw.ravel().reshape(self.forecast_mw.size, len(self.levels))
+
+    def _cut(self, error_mw: np.ndarray) -> np.ndarray:
+        return np.minimum(
+            np.maximum(error_mw, -self.forecast_mw), self.rating_mw - self.forecast_mw
+        )
+
+    def _segment(self, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The knots at index `left` and the next, with `left` broadcast against the array."""
+        flat = np.arange(0, self.knots_mw.size, len(self.levels)).reshape(self.shape) + left
+        knots = self.knots_mw.reshape(-1)
+        return knots[flat], knots[flat + 1]
+
+    def _uncut(self, error_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The CDF and the density before the cut at 0 and at the rating."""
+        left = np.asarray((self.knots_mw[..., 1:-1] <= error_mw[..., None]).sum(-1))
+        low, high = self._segment(left)
+        mass = self.levels[left + 1] - self.levels[left]
+        slope = mass / np.maximum(high - low, 1e-100)
+        level = self.levels[left] + np.clip((error_mw - low) * slope, 0, mass)
+        return np.where(error_mw >= high, 1.0, level), slope * (
+            (low <= error_mw) & (error_mw < high)
+        )
+
+    @cached_property
+    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Levels and errors (..., K + 2) between which the cut quantile function is linear."""
+        corners = np.stack([self.mass_at_zero, 1 - self.mass_at_rating], axis=-1)
+        levels = np.concatenate([np.broadcast_to(self.levels, self.knots_mw.shape), corners], -1)
+        lowest, highest = (
+            -self.forecast_mw[..., None],
+            (self.rating_mw - self.forecast_mw)[..., None],
+        )
+        cut = np.clip(self.knots_mw, lowest, highest)
+        return np.sort(levels), np.sort(np.concatenate([cut[..., :1], cut, cut[..., -1:]], -1))
+
+
+_FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "levels")
+
+
+def _stack(entries: Sequence[Any]) -> tuple[list[Any], list[Any], np.ndarray, list[float]]:
+    """Turn one dictionary, or None, per entry into the fields of an array."""
+    levels = next((one["levels"] for one in entries if one is not None), None) or LEVELS.tolist()
+    forecasts, ratings, knots = [], [], []
+    for one in entries:
+        if one is None:
+            one = dict(zip(_FIELDS, (np.nan, np.nan, [np.nan] * len(levels), levels), strict=True))
+        if one["levels"] != levels or len(one["knots_mw"]) != len(levels):
+            raise ValueError("the levels differ, or the knots do not match them")
+        forecasts.append(one["forecast_mw"])
+        ratings.append(one["rating_mw"])
+        knots.extend(one["knots_mw"])
+    return (
+        forecasts,
+        ratings,
+        np.fromiter(knots, float, len(knots)).reshape(-1, len(levels)),
+        levels,
+    )
+
+
+def _mean_positive_part(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The mean of max(x, 0) as x goes evenly from `start` to `end`."""
+    above = np.maximum(start, 0) + np.maximum(end, 0)
+    return above**2 / np.maximum(2 * (np.abs(start) + np.abs(end)), 1e-300)

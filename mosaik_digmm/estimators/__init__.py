@@ -1,0 +1,1 @@
+"""Mathematics with no notion of MPs: mixtures, recursive regression, quantiles."""

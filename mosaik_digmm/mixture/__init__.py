@@ -1,1 +1,0 @@
-"""Mathematics with no notion of MPs: mixtures, recursive estimators, the distribution type."""

@@ -1,0 +1,157 @@
+"""Figures of a run's results. Each is a matplotlib Figure that needs no pyplot."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.reserve.pool import pool_error
+from mosaik_digmm.reserve.scores import calibration
+from mosaik_digmm.results.tables import Results
+from mosaik_digmm.studies.walk import measured_mw
+
+BLUE, ORANGE, GREEN, GREY, RED = "#1f6fb4", "#e08a1e", "#2a9d6f", "#7a7f87", "#c8322f"
+_WEEK_HOURS = 168
+_MAX_NAMED_SITES = 30
+
+
+def new_figure(width: float = 9.0, height: float = 3.6) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e8eb")
+    axes.set_axisbelow(True)
+    return figure, axes
+
+
+def label(site: str) -> str:
+    """A name as plain text: matplotlib reads dollars as mathematics."""
+    return (site if len(site) <= 32 else site[:31] + "…").replace("$", r"\$")
+
+
+def _column(results: Results, site: str | None) -> tuple[int, str]:
+    """The site's position and name; by default, of the largest one that has forecasts."""
+    sites = results.prediction.sites
+    if site is None:
+        site = max(results.reserves["site"].unique(), key=results.summary["rating_mw"].get)
+    if site not in sites:
+        raise InputError(f"The results have no site '{site}'. {suggest(site, sites)}")
+    return sites.index(site), site
+
+
+def plot_week(
+    results: Results, site: str | None = None, start: str | pd.Timestamp | None = None
+) -> Figure:
+    """A week of forecast, reserve band and outcome; by default the last, at the largest site."""
+    site = _column(results, site)[1]
+    rows = results.reserves[results.reserves["site"] == site].set_index("time")
+    hours = results._study.hours
+    hours = (
+        hours[hours <= rows.index.max()][-_WEEK_HOURS:] if start is None else hours[hours >= start]
+    )
+    week = rows.reindex(hours[:_WEEK_HOURS])
+    if week.empty:
+        raise InputError(f"The results have no hours of '{site}' from {start} on. Start earlier.")
+    low, high = week.forecast_mw - week.up_mw, week.forecast_mw + week.down_mw
+    missed = week.actual_mw[(week.actual_mw < low - 1e-9) | (week.actual_mw > high + 1e-9)]
+    figure, axes = new_figure()
+    axes.fill_between(
+        week.index, low, high, color=BLUE, alpha=0.2, lw=0, label="Covered by reserve"
+    )
+    axes.plot(week.index, week.forecast_mw, color=BLUE, label="Forecast")
+    axes.plot(week.index, week.actual_mw, color="black", lw=1.1, label="Measured")
+    axes.plot(missed.index, missed, "o", color=RED, ms=4, label="Beyond the reserve")
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    axes.set(ylabel="Power (MW)", xmargin=0)
+    axes.set_title(label(site), loc="left")
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def plot_density(results: Results, site: str | None = None) -> Figure:
+    """The error's conditional density in a calm, a middling and a windy hour, and its marginal."""
+    column, site = _column(results, site)
+    errors = results.prediction.errors[:, column]
+    error_mw = measured_mw(results._study)[:, column] - errors.forecast_mw
+    rating, rows = errors.rating_mw[0], np.flatnonzero(~np.isnan(errors.forecast_mw))
+    edges = np.linspace(-rating, rating, 102)
+    figure, axes = new_figure(5.2, 4.0)
+    if len(known := error_mw[~np.isnan(error_mw)]):
+        reach = max(1.2 * np.quantile(np.abs(known), 0.99), rating / 50)
+        edges = np.linspace(-reach, reach, 42)
+        axes.hist(
+            known, edges.tolist(), density=True, color=GREY, alpha=0.35, label="Marginal: all hours"
+        )
+    for share, colour in ((0.15, GREEN), (0.5, BLUE), (0.85, ORANGE)) if len(rows) else ():
+        hour = errors[rows[np.abs(errors.forecast_mw[rows] - share * rating).argmin()]]
+        density = np.diff(hour.cdf(edges)) / np.diff(edges)  # the masses at the ends fall in a bin
+        text = f"An hour with forecast {hour.forecast_mw:.3g} MW"
+        axes.stairs(density, edges, color=colour, lw=1.5, label=text)
+    axes.set(xlabel="Power minus forecast (MW)", ylabel="Density (1/MW)")
+    axes.set_title(label(site), loc="left")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
+    return figure
+
+
+def plot_calibration(results: Results) -> Figure:
+    """How often the outcome lay below each predicted quantile, for all sites and for the pool."""
+    prediction, levels = results.prediction, np.array([0.025, *np.arange(1, 10) / 10, 0.975])
+    error_mw = measured_mw(results._study) - prediction.errors.forecast_mw
+    total_mw = pool_error(error_mw)
+    figure, axes = new_figure(5.2, 4.0)
+    axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="As promised")
+    axes.plot(
+        levels, calibration(prediction.errors, error_mw, levels), "o-", color=BLUE, label="Sites"
+    )
+    axes.plot(
+        levels, calibration(prediction.pool, total_mw, levels), ".-", color=ORANGE, label="Pool"
+    )
+    axes.set(xlabel="Predicted level", ylabel="Share of outcomes below it")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_cost(results: Results) -> Figure:
+    """The stand-alone cost against the promised reliability, for the model and the baselines."""
+    summary = results.summary
+    curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
+    curves[summary["scheme"]["model"]] = summary["cost_curve"]
+    figure, axes = new_figure(5.2, 4.0)
+    for (name, points), colour in zip(curves.items(), (GREY, ORANGE, BLUE), strict=False):
+        curve = pd.DataFrame(points)
+        axes.plot(curve.promised, curve.cost, "o-", color=colour, label=name)
+    axes.set_xscale("logit")
+    axes.set_xticks(curve.promised, [f"{100 * level:g}%" for level in curve.promised])
+    axes.minorticks_off()
+    axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
+    axes.set(xlabel="Promised reliability per direction", ylabel="Total cost")
+    axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_sites(results: Results) -> Figure:
+    """Each site's achieved reliability per direction, against the promise."""
+    scores, promised = results.scores, results.summary["promised"]
+    figure, axes = new_figure(5.2, 4.0)
+    for direction, marker, colour in (("up", "^", BLUE), ("down", "v", ORANGE)):
+        achieved = scores[f"coverage_{direction}"]
+        axes.plot(scores.index + 1, achieved, marker, color=colour, ms=5, label=direction.title())
+        axes.axhline(promised[direction], color=GREY, ls="--", lw=1)
+    axes.plot([], [], color=GREY, ls="--", lw=1, label="Promised")
+    if len(scores) <= _MAX_NAMED_SITES:
+        names = [label(site) for site in scores["site"]]
+        axes.set_xticks(scores.index + 1, names, rotation=45, ha="right", fontsize=7)
+    else:
+        axes.set_xlabel("Site, numbered as in the table")
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=1))
+    axes.set(
+        ylabel="Hours covered",
+        ylim=(min(axes.get_ylim()[0], min(promised.values()) - 0.025), 1.001),
+    )
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,152 @@
+"""From the record of a run to its tables and its summary."""
+
+import platform
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.data.writing import format_times
+from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.reserve import scores
+from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled
+from mosaik_digmm.reserve.settlement import saving_interval
+from mosaik_digmm.results.draws import risk_tables, scenario_table
+from mosaik_digmm.results.folder import Record
+from mosaik_digmm.results.schedule import Holding, Schedule
+from mosaik_digmm.results.tables import Results, as_plain
+from mosaik_digmm.scenario.study import Progress, Study, no_progress
+from mosaik_digmm.scheme.settings import BASELINES
+from mosaik_digmm.studies.walk import to_prediction
+
+GRID_COLUMNS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
+_PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
+
+
+def assess(
+    study: Study, record: Record, traffic: dict[str, int], progress: Progress = no_progress
+) -> Results:
+    prediction, sites = to_prediction(record, study), study.wind.sites
+    need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
+    schedule = Schedule(study, prediction, need_mw)
+    alone, errors = schedule.alone, prediction.errors
+    figures = scores.distribution_scores(errors, alone.error_mw) | alone.figures
+    by_site, overall = scores.tabulate(figures, sites)
+
+    grid = risk = elements = quantiles = None
+    if "grid" in record:
+        grid = pd.DataFrame(record["grid"], columns=GRID_COLUMNS)
+        grid.insert(0, "time", study.hours)
+    if study.feeder and study.draws:
+        risk, elements = risk_tables(study, prediction, progress)
+    if levels := sorted(set(study.run.quantiles)):
+        power_mw = errors.forecast_mw + errors.quantile(np.array(levels)[:, None, None])
+        names = (f"q{np.format_float_positional(level)}" for level in levels)
+        quantiles = _long_table(study, alone, dict(zip(names, power_mw, strict=True)))
+    reserves = _reserve_columns(alone)
+    if study.settings.faults.has_outages:
+        reserves["degraded"] = prediction.degraded
+
+    summary = _describe(study, schedule) | {
+        "stand_alone": alone.totals(),
+        "pool": schedule.pool.totals(),
+        "scores": overall.to_dict(),
+        "cost_curve": schedule.cost_curve(),
+        "baselines": {name: _compare(schedule, name, progress) for name in BASELINES},
+        "unmeasured_site_hours": (np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw)).sum(),
+        "degraded_site_hours": prediction.degraded.sum(),
+        "traffic": traffic,
+        "grid": _grid_summary(study, grid, risk),
+    }
+    shares = dict(zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True))
+    return Results(
+        as_plain(summary),
+        prediction,
+        _long_table(study, alone, reserves),
+        _long_table(study, schedule.pool, _reserve_columns(schedule.pool)).drop(columns="site"),
+        _long_table(study, alone, shares),
+        by_site.reset_index(),
+        schedule.costs(),
+        quantiles,
+        grid,
+        risk,
+        elements,
+        scenario_table(study, prediction) if study.run.export_draws else None,
+        _study=study,
+    )
+
+
+def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
+    series = {"forecast_mw": held.forecast_mw, "actual_mw": held.actual_mw}
+    return series | {"up_mw": held.reserve_mw[0], "down_mw": held.reserve_mw[1]}
+
+
+def _long_table(study: Study, held: Holding, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """One row for each hour and site that has a forecast."""
+    known = ~np.isnan(held.forecast_mw)
+    rows, sites = np.nonzero(known)
+    keys = {"time": study.hours[rows], "site": np.array(study.wind.sites, dtype=object)[sites]}
+    return pd.DataFrame(keys | {name: values[known] for name, values in columns.items()})
+
+
+def _compare(ours: Schedule, model: str, progress: Progress) -> dict[str, Any]:
+    """Run a baseline under the same rule and prices. It needs no network, so it has no faults."""
+    progress("Baselines", BASELINES.index(model), len(BASELINES))
+    changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
+    study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
+    prediction = study.fleet().run(*study.series())
+    theirs = Schedule(study, prediction.at(slice(-len(study.hours), None)))
+    found: dict[str, Any] = {"cost_curve": theirs.cost_curve()}
+    for name, own, other in (
+        ("stand_alone", ours.alone, theirs.alone),
+        ("pool", ours.pool, theirs.pool),
+    ):
+        found[name] = other.totals() | {
+            "saving": other.hourly_cost.sum() - own.hourly_cost.sum(),
+            "saving_interval": saving_interval(own.hourly_cost, other.hourly_cost),
+        }
+    progress("Baselines", BASELINES.index(model) + 1, len(BASELINES))
+    return found
+
+
+def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
+    first, last = format_times(study.hours[[0, -1]])
+    mean_prices = schedule.prices.mean(axis=2)
+    return {
+        "name": study.name,
+        "fingerprint": study.fingerprint,
+        "data": list(study.wind.origin),
+        "rating_mw": study.wind.rating_mw.to_dict(),
+        "first_hour": first,
+        "last_hour": last,
+        "hours": len(study.hours),
+        "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
+        "reserve": study.rule.model_dump(mode="json"),
+        "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
+        "price_fill": study.prices.fill,
+        "filled_prices": count_filled(study.prices, study.hours),
+        "promised": dict(zip(DIRECTIONS, schedule.promised.mean(axis=1).round(12), strict=True)),
+        "versions": {"python": platform.python_version()}
+        | {name: metadata.version(name) for name in _PACKAGES},
+    }
+
+
+def _grid_summary(
+    study: Study, grid: pd.DataFrame | None, risk: pd.DataFrame | None
+) -> dict[str, Any] | None:
+    if not (feeder := study.feeder):
+        return None
+    limits = {name: getattr(feeder, name) for name in GRID_COLUMNS}
+    found: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
+    if grid is not None:
+        low, high, loading = (grid[name] for name in GRID_COLUMNS)
+        beyond = (low < feeder.vm_min_pu) | (high > feeder.vm_max_pu)
+        found |= dict(zip(GRID_COLUMNS, (low.min(), high.max(), loading.max()), strict=True))
+        found["hours_beyond_limits"] = (beyond | (loading > feeder.loading_max_percent)).sum()
+        found["diverged_hours"] = low.isna().sum()
+    if risk is not None:
+        found["expected_hours_beyond_limits"] = risk["p_any"].sum()
+        found["diverged_draws"] = round(risk["p_diverged"].sum() * study.draws)
+    return found

@@ -1,0 +1,1 @@
+"""The scenario file: its keys, and the checked study that it describes."""

@@ -1,0 +1,253 @@
+"""From a scenario file to a checked study."""
+
+import functools
+import json
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mosaik_digmm.data.rts import rts_wind
+from mosaik_digmm.data.series import read_series
+from mosaik_digmm.data.tables import read_edges, read_sites
+from mosaik_digmm.data.wind import WindData, read_wind
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
+from mosaik_digmm.reserve.prices import PRICE_NAMES, Price, Prices
+from mosaik_digmm.scenario import keys
+from mosaik_digmm.scenario.study import Study, require_room
+
+if TYPE_CHECKING:
+    from mosaik_digmm.grid.feeder import Feeder
+
+_READING = set(keys.ReadingOptions.model_fields)
+_SYNTHETIC_SITES, _SYNTHETIC_HOURS = 9, 960
+
+
+@dataclass(frozen=True)
+class ScenarioFile:
+    """A scenario's raw tables. Its paths start from `folder`."""
+
+    name: str
+    values: dict[str, Any]
+    folder: Path = Path()
+
+    @classmethod
+    def read(cls, scenario: str | os.PathLike[str]) -> "ScenarioFile":
+        path = keys.find_file(scenario, "scenarios")
+        if path.parent == keys.bundled_folder("scenarios") and not Path(scenario).is_file():
+            return cls(path.stem, keys.read_toml(path))
+        return cls(str(path), keys.read_toml(path), path.parent)
+
+    def checked(self, settings: Mapping[str, Any] | None = None) -> keys.Scenario:
+        values = keys.with_settings(self.values, settings or {})
+        return keys.checked(keys.Scenario, values, self.name)
+
+    def study(self, settings: Mapping[str, Any] | None = None) -> Study:
+        scenario = self.checked(settings)
+        try:
+            return _build(Path(self.name).stem, scenario, self.folder).check()
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+
+
+def locate(folder: Path, name: str) -> Path:
+    """A path as a scenario file gives it, with Windows' separators too."""
+    path = folder / Path(name).expanduser()
+    return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()
+
+
+def _locate_all(folder: Path, names: keys.Files) -> Any:
+    return locate(folder, names) if isinstance(names, str) else [locate(folder, n) for n in names]
+
+
+def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
+    data, grid, settings = scenario.data, scenario.grid, scenario.scheme.settings()
+    layout, layout_folder = keys.FeederFile(), folder
+    if grid and grid.feeder:
+        path = keys.find_file(grid.feeder, "grid_models", folder)
+        layout = keys.checked(keys.FeederFile, keys.read_toml(path), path)
+        layout_folder = path.parent
+
+    first = max(settings.first_hour, scenario.run.start_hour)
+    rows = slice(first, first + (scenario.run.hours or _SYNTHETIC_HOURS))
+    if data.source == "synthetic" and not (data.folder or data.actual or data.select):
+        require_room(settings, data.site_count or _SYNTHETIC_SITES, rows, scenario.run)
+    wind, listed = load_wind(data, folder, rows.stop, scenario.run.seed)
+    if ratings := data.ratings_mw or _first(layout.ratings_mw, len(wind.sites)):
+        wind = wind.scaled(_per_site(ratings, wind.sites, "ratings_mw"))
+    if data.rating_scale != 1:
+        wind = wind.scaled((wind.rating_mw * data.rating_scale).to_dict())
+
+    read = list(wind.origin)
+
+    def hourly(key: str, value: keys.Hourly) -> Price:
+        found = _load_hourly(key, value, data, folder)
+        if not isinstance(found, float):
+            read.append(f"{key} from the column '{found.name}', with a mean of {found.mean():.4g}")
+        return found
+
+    feeder, load_scale = None, 1.0
+    if grid:
+        buses = grid.buses or listed.get("bus") or _first(layout.buses, len(wind.sites))
+        if grid.feeder and (grid.network or grid.file):
+            raise InputError("[grid] needs one of feeder, network and file. Remove the others.")
+        source, base = (grid, folder) if grid.network or grid.file else (layout, layout_folder)
+        feeder = _load_feeder(grid, source, base, _per_site(buses, wind.sites, "grid.buses"))
+        load_scale = grid.load_scale * hourly("load_profile", grid.load_profile or 1.0)
+
+    graph = scenario.scheme.graph if scenario.scheme.graph is not None else layout.graph or "ring"
+    given = {name: getattr(scenario.prices, name) for name in PRICE_NAMES}
+    prices = {name: hourly(name, price) for name, price in given.items() if price is not None}
+    return Study(
+        name,
+        replace(wind, origin=tuple(read)),
+        settings,
+        named_edges(build_graph(load_graph(graph, folder, feeder), wind.sites), wind.sites),
+        regions_by_site(scenario.scheme.regions) or listed.get("region"),
+        scenario.reserve,
+        Prices(**prices, fill=scenario.prices.fill),
+        scenario.run,
+        feeder,
+        load_scale,
+        grid.draws if grid else 0,
+    )
+
+
+def load_wind(
+    data: keys.DataTable, folder: Path, synthetic_hours: int = 0, seed: int = 0
+) -> tuple[WindData, dict[str, dict[str, Any]]]:
+    """Return the chosen sites' data, and their bus and region if the site table has them."""
+    files = {
+        kind: _locate_all(folder, name)
+        for kind in ("actual", "forecast", "sites")
+        if (name := getattr(data, kind))
+    }
+    if data.folder:
+        inside = locate(folder, data.folder)
+        usual = {kind: inside / f"{kind}.csv" for kind in ("actual", "forecast", "sites")}
+        files = {k: path for k, path in usual.items() if k != "sites" or path.exists()} | files
+    if "actual" in files:
+        options = data.model_dump(
+            include=_READING | {"unit", "sign", "actual_columns", "forecast_columns"}
+        )
+        wind = read_wind(files["actual"], files.get("forecast"), files.get("sites"), **options)
+    elif files:
+        raise InputError(f"[data] has {' and '.join(files)}, but no actual. Name that file too.")
+    elif data.source == "rts":
+        wind = rts_wind()
+    elif data.source == "synthetic":
+        from mosaik_digmm.data.synthetic import synthetic_wind
+
+        wind = synthetic_wind(data.site_count or _SYNTHETIC_SITES, synthetic_hours, seed=seed)
+    else:
+        raise InputError("[data] names no data. Give folder, actual and forecast, or source.")
+
+    if data.select:
+        wind = wind.select(data.select)
+    elif data.site_count:
+        if data.site_count > len(wind.sites):
+            raise InputError(
+                f"data.site_count is {data.site_count}, but the data have {len(wind.sites)} sites. "
+                f"Set site_count to {len(wind.sites)} or fewer."
+            )
+        wind = wind.select(wind.sites[: data.site_count])
+    if "actual" not in files or "sites" not in files:
+        return wind, {}
+    table = read_sites(files["sites"], decimal=data.decimal, encoding=data.encoding)
+    return wind, table.loc[wind.sites].to_dict()
+
+
+def read_folder(folder: Path) -> WindData:
+    """Read actual.csv, forecast.csv and, if it is there, sites.csv."""
+    return load_wind(keys.DataTable(folder=str(folder)), Path())[0]
+
+
+def _first(values: Any, count: int) -> Any:
+    """A feeder with more places than there are sites keeps the first ones."""
+    return values[:count] if isinstance(values, list) else values
+
+
+def _per_site(values: Any, sites: list[str], key: str) -> dict[str, Any]:
+    if isinstance(values, dict):
+        for name in values.keys() - set(sites):
+            raise InputError(f"{key} names the unknown site '{name}'. {suggest(name, sites)}")
+        values = [values[site] for site in sites if site in values]
+    elif not isinstance(values, list):
+        values = [] if values is None else [values] * len(sites)
+    if len(values) != len(sites):
+        raise InputError(
+            f"{key} has {len(values)} entries for {len(sites)} sites. Give one for each site, or "
+            "choose sites with data.select or data.site_count."
+        )
+    return dict(zip(sites, values, strict=True))
+
+
+def _load_hourly(key: str, value: keys.Hourly, data: keys.DataTable, folder: Path) -> Price:
+    if isinstance(value, float):
+        return value
+    source = keys.SeriesFile(file=value) if isinstance(value, str) else value
+    options = source.model_dump(include=_READING) | {"timezone": source.timezone or data.timezone}
+    columns = [source.column] if source.column else []
+    frame = read_series(_locate_all(folder, source.file), columns=columns, power=False, **options)
+    if frame.shape[1] != 1:
+        raise InputError(
+            f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "
+            f'{{ file = "{source.file}", column = "{frame.columns[0]}" }}.'
+        )
+    header = frame.columns[0]
+    if key == "load_profile":
+        unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
+    else:
+        unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
+    if re.search(unit, header.replace("_", " "), re.IGNORECASE):
+        raise InputError(f"{source.file}: the column '{header}' is in another unit. {remedy}")
+    return frame[header]
+
+
+@functools.lru_cache(maxsize=4)
+def _built_network(function: str, arguments: str, part: int) -> Any:
+    from mosaik_digmm.grid.feeder import build_network
+
+    return build_network(function, json.loads(arguments), part)
+
+
+def _load_feeder(
+    grid: keys.GridTable, source: keys.NetworkTable, folder: Path, buses: dict[str, int]
+) -> "Feeder":
+    # pandapower takes seconds to import, which a study without a grid should not pay.
+    from mosaik_digmm.grid.feeder import Feeder, read_network
+
+    if source.network and not source.file:
+        net = _built_network(source.network, json.dumps(source.arguments, default=str), source.part)
+    elif source.file and not source.network:
+        net = read_network(locate(folder, source.file))
+    else:
+        raise InputError("[grid] needs one of feeder, network and file.")
+    return Feeder(net, buses, grid.vm_min_pu, grid.vm_max_pu, grid.loading_max_percent)
+
+
+def load_graph(graph: keys.Graph, folder: Path, feeder: "Feeder | None" = None) -> GraphLike:
+    if not isinstance(graph, str) or graph in SHAPES:
+        return graph
+    if graph == "feeder":
+        if feeder is None:
+            raise InputError("The graph 'feeder' needs a [grid]. Add one, or name a shape.")
+        return feeder.electrical_neighbours()
+    if not Path(graph).suffix and not locate(folder, graph).is_file():
+        raise InputError(f"Unknown graph '{graph}'. {suggest(graph, [*SHAPES, 'feeder'])}")
+    return read_edges(locate(folder, graph))
+
+
+def regions_by_site(regions: Mapping[str, list[str]] | None) -> dict[str, str] | None:
+    by_site: dict[str, str] = {}
+    for region, sites in (regions or {}).items():
+        for site in sites:
+            if by_site.setdefault(site, region) != region:
+                raise InputError(
+                    f"Site '{site}' is in the regions '{by_site[site]}' and '{region}', whose "
+                    "sums could give it away. Put it in one."
+                )
+    return by_site or None

@@ -1,0 +1,1 @@
+"""What curious MPs can learn of the others."""

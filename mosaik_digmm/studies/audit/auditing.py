@@ -1,0 +1,207 @@
+"""How well curious MPs can rebuild the others' power and forecasts."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.scenario.loading import ScenarioFile
+from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.scheme.models import NEWEST_ERROR, Paper, Refined
+from mosaik_digmm.scheme.sums import PrivateSums, number_regions
+from mosaik_digmm.scheme.timeline import ERROR_PERSISTENCE
+from mosaik_digmm.studies.audit.eavesdropping import MeanFollower, Wiretap, enclosed_groups, unmask
+
+QUANTITIES = ("power", "forecast")
+EXACT_PU = 1e-6
+_MIN_HOURS = 240
+_DRILL_FAULTS = Faults(outage_share=0.5, outage_hours=2)
+
+
+@dataclass(frozen=True)
+class Audit:
+    """`errors_pu` has the RMS error in each other site's power and forecast, as rebuilt from the
+    curious MPs' `own_data`, from that and the `sums` that the model reveals, and from all their
+    `messages`; and the `exposed_hours`, in which that value or its error is known exactly.
+
+    `colluders_withstood` holds in every hour, and is 0 for every model but the private one.
+    `exposed_in_drill` names the sites that the private model gives away once gaps and outages of
+    every size are added. `data` says where the wind came from.
+    """
+
+    model: str
+    curious: list[str]
+    colluders_withstood: int
+    errors_pu: pd.DataFrame
+    data: list[str]
+    exposed_in_drill: list[str]
+
+
+class _Heard(NamedTuple):
+    """What the spies get, by the hour that it is about. Each begins with (quantity, hour)."""
+
+    sums: np.ndarray
+    by_site: np.ndarray  # a joint model's rebuilt series, or the sum of the site's group
+    partial_sums: np.ndarray | None = None
+    exposed: np.ndarray | None = None
+
+
+def audit(
+    scenario: str | os.PathLike[str],
+    curious: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+) -> Audit:
+    """Run a scenario without its grid, as the `curious` sites (by default the first) see it.
+
+    They are granted the truth for the first half of the hours, and scored on the second half.
+    The data keep their gaps. The private model keeps its outages; the others need none to leak.
+    """
+    study = ScenarioFile.read(scenario).study(settings)
+    sites, model = study.wind.sites, study.settings.model
+    curious = study.wind.select(curious or sites[:1]).sites
+    if model not in ("paper", "refined", "private"):
+        raise InputError(
+            f"The model '{model}' has no shared stage. Audit paper, refined or private."
+        )
+    if len(curious) == len(sites):
+        raise InputError("All sites are curious. Leave one out, to be rebuilt.")
+    if len(study.hours) < _MIN_HOURS:
+        raise InputError(f"An audit needs {_MIN_HOURS} hours of results. Give a longer run.")
+    spies, origin = [sites.index(site) for site in curious], list(study.wind.origin)
+    if model != "private":
+        heard = _follow_means(_with_faults(study, Faults()), spies[0])
+        return Audit(model, curious, 0, _score(study, spies, heard), origin, [])
+    # A lost message is only sent again, which tells nothing new.
+    outages = study.settings.faults.model_copy(update={"message_loss": 0.0})
+    errors = _score(study, spies, _tap_sums(_with_faults(study, outages), spies))
+    exposed = _tap_sums(_drill(study), spies).exposed
+    assert exposed is not None
+    in_drill = [sites[n] for n in np.flatnonzero(exposed.any(axis=(0, 1)))]
+    return Audit(model, curious, study.settings.colluders, errors, origin, in_drill)
+
+
+def _with_faults(study: Study, faults: Faults) -> Study:
+    return replace(study, settings=study.settings.model_copy(update={"faults": faults}))
+
+
+def _drill(study: Study) -> Study:
+    """A short run in which any number of meters and forecasts fail, and half the hours' links."""
+    rng, shape = np.random.default_rng(0), study.wind.actual_mw.shape
+    actual, forecast = (
+        frame.mask(rng.random(shape) < rng.uniform(lowest, 1, (shape[0], 1)))
+        for frame, lowest in ((study.wind.actual_mw, -0.5), (study.wind.forecast_mw, -2))
+    )
+    wind = replace(study.wind, actual_mw=actual, forecast_mw=forecast)
+    run = study.run.model_copy(update={"hours": _MIN_HOURS})
+    return _with_faults(replace(study, wind=wind, run=run), _DRILL_FAULTS)
+
+
+def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
+    wind, in_angles = study.wind, study.settings.model == "refined"
+    truth = (np.stack([wind.actual_mw, wind.forecast_mw]) / wind.rating_mw.to_numpy()).clip(0, 1)
+    # Power is shared a lead after its hour, and the paper's model shares nothing before the fit.
+    hours = slice(study.rows.start, study.rows.stop - study.settings.lead_hours)
+    own = np.hstack([*truth[:, hours][..., spies]])
+    with_sums = np.hstack([own, *heard.sums[:, hours]])
+    with_sums = with_sums[:, ~np.isnan(with_sums).all(axis=0)]
+    rows = []
+    for q, quantity in enumerate(QUANTITIES):
+        for other in sorted(set(range(len(wind.sites))) - set(spies)):
+            target, about_it = truth[q, hours, other], heard.by_site[q, hours, other]
+            # The regressions are compared over the same hours.
+            common = np.where(np.isnan(with_sums).any(axis=1), np.nan, target)
+            if heard.exposed is None or heard.partial_sums is None:
+                misses = _anchored_misses(about_it, target, in_angles)
+                found, exposed = _rms(misses[len(misses) // 2 :]), np.abs(misses) < EXACT_PU
+            else:
+                messages = np.column_stack([with_sums, about_it, heard.partial_sums[q, hours]])
+                found, exposed = _regression_error(messages, common), heard.exposed[q, :, other]
+            from_own, from_sums = (_regression_error(known, common) for known in (own, with_sums))
+            rows.append((wind.sites[other], quantity, from_own, from_sums, found, exposed.sum()))
+    columns = ["site", "quantity", "own_data", "sums", "messages", "exposed_hours"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _follow_means(study: Study, spy: int) -> _Heard:
+    fleet, lead, sums = study.fleet(), study.settings.lead_hours, []
+    assert isinstance(fleet.model, Paper | Refined)
+    follower, line = MeanFollower(fleet.model.joint, spy), fleet.sums.fleet.timeline
+    for window, power in zip(*study.series(), strict=True):
+        fleet.run(window[None], power[None])
+        sums.append([line.power_pu[0, line.slot(fleet.hour - 1 - lead)], line.window_pu[0, 0]])
+    power_sums, forecast_sums = np.array(sums).T[..., None]
+    rebuilt = np.full((len(sums), len(follower.rebuilt[0])), np.nan)
+    rebuilt[-len(follower.rebuilt) :] = follower.rebuilt
+    columns = _shift(rebuilt, -lead).reshape(len(sums), len(study.wind.sites), -1)
+    power, forecast = columns[..., 0], columns[..., 1]
+    if study.settings.model == "refined":  # its first column is the power less persistence
+        power = power + forecast + ERROR_PERSISTENCE**lead * columns[..., 1 + NEWEST_ERROR]
+    return _Heard(np.stack([_shift(power_sums, -lead), forecast_sums]), np.stack([power, forecast]))
+
+
+def _tap_sums(study: Study, spies: list[int]) -> _Heard:
+    """A value is exposed if it is the only real one of its region in a group that they enclose."""
+    tap, (windows, power) = Wiretap(spies), study.series()
+    fleet, lead = study.fleet(tap), study.settings.lead_hours
+    assert isinstance(fleet.sums, PrivateSums)
+    region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
+    graph, regions = fleet.network.graph, region_of.max() + 1
+    heard_from = sorted(nx.node_boundary(graph, spies) | set(spies))
+    shape = len(QUANTITIES), len(power) + windows.shape[2]
+    sums = np.full((*shape, regions), np.nan)
+    by_site, exposed = np.zeros((*shape, len(graph))), np.zeros((*shape, len(graph)), bool)
+    partial = np.zeros((*shape, len(heard_from), regions))
+    for hour in range(len(power)):
+        fleet.run(windows[None, hour], power[None, hour])
+        if not fleet.sums.formed.any():
+            continue
+        live = fleet.network.live_graph
+        views = unmask(tap, live).reshape(2, len(graph), regions, -1)
+        real = ~np.isnan([power[hour - lead] + windows[hour - lead, :, 0], *windows[hour].T])
+        for region, value in np.argwhere(fleet.sums.formed):
+            at = (1, hour + value - 1) if value else (0, hour - lead)
+            inside = region_of == region
+            sums[at][region] = fleet.sums.revealed_mw[0, region, value]
+            by_site[at][inside] = views[0, inside, region, value]
+            partial[at][:, region] = views[1, heard_from, region, value]
+            for group in enclosed_groups(live, spies):
+                if len(among := [n for n in group if inside[n] and real[value, n]]) == 1:
+                    exposed[at][among] = True
+    return _Heard(sums, by_site, partial.reshape(*shape, -1), exposed)
+
+
+def _shift(values: np.ndarray, hours: int) -> np.ndarray:
+    return pd.DataFrame(values).shift(hours).to_numpy(float)
+
+
+def _rms(errors: np.ndarray) -> float:
+    errors = errors[np.isfinite(errors)]
+    return float(np.sqrt(np.mean(errors**2))) if len(errors) else np.nan
+
+
+def _regression_error(known: np.ndarray, target: np.ndarray) -> float:
+    half, known = len(target) // 2, known[:, ~np.isnan(known).all(axis=0)]
+    features = np.column_stack(
+        [np.ones(len(target)), known / np.maximum(np.nanstd(known, axis=0), 1e-12)]
+    )
+    usable = np.isfinite(features).all(axis=1) & np.isfinite(target)
+    usable[half:] = False
+    weights = np.linalg.lstsq(features[usable], target[usable], rcond=1e-7)[0]
+    return _rms((np.clip(features @ weights, 0, 1) - target)[half:]) if usable.any() else np.nan
+
+
+def _anchored_misses(series: np.ndarray, target: np.ndarray, in_angles: bool) -> np.ndarray:
+    """Fix the constant with the calmest hour of the first half: any calm hour gives it away."""
+    half = len(target) // 2
+    anchors = np.arcsin(np.sqrt(target)) * 2 / np.pi if in_angles else target
+    candidates = np.where(np.isnan(series), np.nan, anchors)[:half]
+    if np.isnan(candidates).all():
+        return np.full(len(target), np.nan)
+    series = series + (anchors - series)[np.nanargmin(candidates)]
+    return (np.sin(series * np.pi / 2) ** 2 if in_angles else series) - target

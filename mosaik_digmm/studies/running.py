@@ -1,0 +1,99 @@
+"""The two ways to get results: a backtest, and a mosaik run of a scenario."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mosaik_digmm.data.wind import WindData
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
+from mosaik_digmm.reserve.prices import Prices
+from mosaik_digmm.reserve.rule import ReserveRule
+from mosaik_digmm.results.assess import assess
+from mosaik_digmm.results.folder import Checkpoints, Record
+from mosaik_digmm.results.tables import Results
+from mosaik_digmm.scenario.keys import RunTable
+from mosaik_digmm.scenario.loading import ScenarioFile
+from mosaik_digmm.scenario.study import Progress, Study, no_progress
+from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.studies.walk import walk
+
+DEFAULT_QUANTILES = (0.005, 0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975, 0.995)
+
+Engine = Callable[[Study, Checkpoints, Progress], tuple[Record, dict[str, int]]]
+
+
+def backtest(
+    wind: WindData,
+    *,
+    rule: ReserveRule | None = None,
+    prices: Prices | None = None,
+    quantiles: Sequence[float] = DEFAULT_QUANTILES,
+    export_draws: int = 0,
+    graph: GraphLike = "ring",
+    regions: Mapping[str, str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **scheme: Any,
+) -> Results:
+    """Walk forward through `wind`, with no grid and no mosaik world. All is out of sample.
+
+    `scheme` takes the other arguments of `Scheme`, such as `model` and `lead_hours`.
+    `export_draws` joint scenarios per hour go to the table `scenarios`. With `out`, checkpoints
+    and then the results are written to that folder.
+    """
+    if not isinstance(wind, WindData):
+        raise InputError("Give backtest what read_wind(actual, forecast, sites) returns.")
+    if not isinstance(rule, ReserveRule | None) or not isinstance(prices, Prices | None):
+        raise InputError("Give rule as ReserveRule(...), and prices as Prices(...).")
+    study = Study(
+        "backtest",
+        wind,
+        SchemeSettings(**{name: value for name, value in scheme.items() if value is not None}),
+        named_edges(build_graph(graph, wind.sites), wind.sites),
+        dict(regions) if regions else None,
+        rule or ReserveRule(),
+        prices or Prices(),
+        RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
+    )
+    return execute(study.check(), walk, out, resume, overwrite)
+
+
+def run_scenario(
+    scenario: str | os.PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Results:
+    """Run a TOML file or a bundled scenario in a mosaik world.
+
+    `settings` override its keys, as in {"scheme.lead_hours": 1}.
+    """
+    from mosaik_digmm.cosim.world import simulate
+
+    return execute(ScenarioFile.read(scenario).study(settings), simulate, out, resume, overwrite)
+
+
+def execute(
+    study: Study,
+    engine: Engine,
+    out: str | os.PathLike[str] | None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> Results:
+    folder = None if out is None else Path(out)
+    checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
+    results = assess(study, *engine(study, checkpoints, progress), progress)
+    if folder:
+        progress("Writing", 0, 1)
+        results.write(folder, overwrite=overwrite or resume)  # checked at the start, too
+        checkpoints.discard()
+        progress("Writing", 1, 1)
+    return results

@@ -1,0 +1,172 @@
+"""A scenario over a grid of settings, on the local cores or on a Dask cluster."""
+
+import contextlib
+import itertools
+import json
+import os
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mosaik_digmm.data.writing import write_table
+from mosaik_digmm.errors import DigmmError, InputError, RunError
+from mosaik_digmm.results.assess import assess
+from mosaik_digmm.results.folder import refuse_overwriting
+from mosaik_digmm.results.tables import write_json
+from mosaik_digmm.scenario.keys import full_key
+from mosaik_digmm.scenario.loading import ScenarioFile
+from mosaik_digmm.scenario.study import Progress, Study, no_progress
+from mosaik_digmm.studies.sweep.workers import Row, WorkersLost, on_cluster, on_cores
+from mosaik_digmm.studies.walk import walk
+
+MAX_CASES = 10_000
+
+
+def sweep(
+    scenario: str | os.PathLike[str],
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> pd.DataFrame:
+    """Return one row per combination of `vary` and the scenario's [sweep] table.
+
+    A failed case has its message in `error`, and `attrs["data"]` says where the wind came from.
+    With `out`, each finished case is kept there, and the same call goes on where it stopped.
+    `scheduler` is the address of a Dask scheduler.
+    If the workers or the scheduler are lost, it raises RunError; but where there are finished
+    cases and no `out` to keep them, it returns, with that message as the others' `error`.
+    The local workers are spawned, so a script must call this under `if __name__ == "__main__"`.
+    """
+    file = ScenarioFile.read(scenario)
+    cases = _combinations({**file.checked(settings).sweep, **(vary or {})})
+    folder = None if out is None else Path(out)
+    cases_settings = [{**(settings or {}), **case} for case in cases]
+    common = {"run.start_hour": _common_start(file, cases_settings)}
+    rows: dict[int, Row] = {}
+    studies: dict[int, Study] = {}
+    for number, case in enumerate(cases_settings):
+        try:
+            studies[number] = _share_data(
+                file.study(case | ({} if "run.start_hour" in cases[0] else common)), studies
+            )
+        except DigmmError as error:
+            rows[number] = {"error": str(error)}
+        progress("Preparing cases", number + 1, len(cases))
+    if not studies:
+        raise InputError(rows[0]["error"])
+
+    if folder:
+        _claim(folder, [study.fingerprint for study in studies.values()], overwrite)
+        for number, study in studies.items():
+            with contextlib.suppress(OSError, ValueError):
+                rows[number] = json.loads(_case_path(folder, study).read_text(encoding="utf-8"))
+    waiting = {number: study for number, study in studies.items() if number not in rows}
+    progress("Cases", len(rows), len(cases))
+    finished = (
+        on_cluster(run_case, waiting, scheduler)
+        if scheduler
+        else on_cores(run_case, waiting, workers)
+    )
+    stopped = ""
+    try:
+        for number, row in finished if waiting else ():
+            rows[number] = row
+            if folder and "error" not in row:
+                write_json(_case_path(folder, studies[number]), row)
+            progress("Cases", len(rows), len(cases))
+    except WorkersLost as error:
+        if all("error" in row for row in rows.values()):
+            raise
+        stopped = str(error)
+
+    table = pd.DataFrame(
+        [_cells(case) | rows.get(n, {"error": stopped}) for n, case in enumerate(cases)]
+    )
+    table["error"] = table.pop("error").fillna("") if "error" in table else ""
+    table.attrs["data"] = list({line: None for one in studies.values() for line in one.wind.origin})
+    if folder:
+        write_table(folder / "sweep.csv", table)
+        if stopped:
+            raise RunError(
+                f"{stopped} {(table.error == '').sum()} of {len(cases)} cases are finished and "
+                f"kept. Sweep into {folder} again to go on."
+            )
+    return table
+
+
+def _combinations(vary: Mapping[str, Sequence[Any]]) -> list[Row]:
+    vary = {full_key(key): values for key, values in vary.items()}
+    if not vary or not all(
+        isinstance(v, Sized) and len(v) and not isinstance(v, str) for v in vary.values()
+    ):
+        raise InputError(
+            "Nothing to sweep. Give lists, as in --vary lead=1,24, or a [sweep] table."
+        )
+    cases = list(itertools.islice(itertools.product(*vary.values()), MAX_CASES + 1))
+    if len(cases) > MAX_CASES:
+        raise InputError(f"The sweep has more than {MAX_CASES:,} cases. Split it.")
+    return [dict(zip(vary, values, strict=True)) for values in cases]
+
+
+def _common_start(file: ScenarioFile, cases: list[Row]) -> int:
+    """The first hour that every case can predict: costs compare only over the same hours."""
+    start = 0
+    for case in cases:
+        with contextlib.suppress(DigmmError):  # it is reported as a failed case
+            scenario = file.checked(case)
+            start = max(start, scenario.scheme.first_hour, scenario.run.start_hour)
+    return start
+
+
+def _share_data(study: Study, earlier: dict[int, Study]) -> Study:
+    """Let a case point at the one before's wind data where they are equal, to save memory."""
+    if other := next(reversed(earlier.values()), None):
+        names = ("actual_mw", "forecast_mw", "rating_mw")
+        if all(getattr(study.wind, name).equals(getattr(other.wind, name)) for name in names):
+            return replace(study, wind=other.wind)
+    return study
+
+
+def _cells(case: Row) -> Row:
+    return {key: json.dumps(v) if isinstance(v, list | dict) else v for key, v in case.items()}
+
+
+def _case_path(folder: Path, study: Study) -> Path:
+    return folder / "cases" / f"{study.fingerprint}.json"
+
+
+def _claim(folder: Path, fingerprints: list[str], overwrite: bool) -> None:
+    """The same sweep, or one with more cases, may go on in a folder. Another must be told to."""
+    plan, same = folder / "cases" / "plan.json", False
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        same = set(json.loads(plan.read_text(encoding="utf-8"))) <= set(fingerprints)
+    refuse_overwriting(folder, ("sweep.csv",), overwrite or same)
+    for fingerprint in fingerprints if overwrite else ():
+        (plan.parent / f"{fingerprint}.json").unlink(missing_ok=True)
+    write_json(plan, fingerprints)
+
+
+def run_case(study: Study) -> Row:
+    """Walk forward without mosaik, which gives the same reserves, and flatten the summary."""
+    summary = assess(study, *walk(study)).summary
+    row = summary["stand_alone"] | {
+        name: summary["scores"][name] for name in ("pinball_pu", "crps_pu")
+    }
+    row |= {f"pool_{name}": value for name, value in summary["pool"].items()}
+    for name, baseline in summary["baselines"].items():
+        low, high = baseline["stand_alone"]["saving_interval"]
+        row[f"saving_over_{name}"] = baseline["stand_alone"]["saving"]
+        row |= {f"saving_over_{name}_low": low, f"saving_over_{name}_high": high}
+    grid = summary["grid"] or {}
+    row |= {
+        key: grid[key] for key in ("expected_hours_beyond_limits", "diverged_draws") if key in grid
+    }
+    return row | {"hours": summary["hours"]} | summary["traffic"]

@@ -1,1 +1,0 @@
-"""From a scenario or from files to results: runs, backtests, sweeps, reports."""

@@ -1,0 +1,142 @@
+import os
+import signal
+
+import mosaik
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from support import command, predict, start, wait_for, write_scenario, write_wind
+
+import mosaik_digmm as digmm
+from mosaik_digmm.cosim.participants import free_ports
+from mosaik_digmm.cosim.supervision import _has_ended, before_termination
+
+
+def test_nine_processes_give_the_in_process_results(tmp_path):
+    faults = 'faults.outages = [{ start_hour = 5, hours = 6, sites = ["synthetic02"] }]'
+    path = write_scenario(tmp_path, sites=9, hours=20, scheme=faults)
+    one, apart = (digmm.run_scenario(path, {"processes": how}) for how in ("one", "participants"))
+    for table in ("reserves", "pool"):
+        pd.testing.assert_frame_equal(getattr(one, table), getattr(apart, table), rtol=0, atol=1e-9)
+    assert apart.reserves.degraded.sum() == 6
+    assert one.summary["traffic"]["bytes"] == apart.summary["traffic"]["bytes"]
+
+
+def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_path):
+    path = write_scenario(
+        tmp_path,
+        hours=150,
+        scheme='model = "private"',
+        run='processes = "participants"\ncheckpoint_hours = 20',
+    )
+    with start("run", path, "--out", out := tmp_path / "out") as run:
+        wait_for(lambda: list(out.glob("checkpoint/part-*")), run)
+        children = psutil.Process(run.pid).children()
+        next(child for child in children if "participant1" in " ".join(child.cmdline())).kill()
+        said = run.communicate(timeout=120)[0]
+    assert run.returncode == 1
+    assert "synthetic02" in said.splitlines()[-1]
+    assert "Traceback" not in said
+    assert "exit status" not in said
+    assert len(children) == 3
+    assert not any(child.is_running() for child in children)
+    assert command("run", path, "--out", out, "--resume") is None
+    expected = digmm.run_scenario(path, {"processes": "one"}).reserves.up_mw
+    np.testing.assert_allclose(pd.read_csv(out / "reserves.csv").up_mw, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_a_run_that_is_ended_leaves_no_process_and_no_series(name, tmp_path):
+    run_table = 'processes = "participants"\ncheckpoint_hours = 5'
+    path = write_scenario(tmp_path, sites=2, hours=5000, run=run_table)
+    (temporary := tmp_path / "tmp").mkdir()
+    with start(
+        "run", path, "--out", tmp_path / "out", env=os.environ | {"TMPDIR": str(temporary)}
+    ) as run:
+        if name == "SIGKILL":
+            wait_for(lambda: list(tmp_path.glob("out/checkpoint/part-*")), run)
+        children = wait_for(psutil.Process(run.pid).children, run)  # else as the first one starts
+        run.send_signal(getattr(signal, name))
+        said = run.communicate(timeout=120)[0]
+    assert run.returncode == -getattr(signal, name)
+    assert "Traceback" not in said
+    wait_for(lambda: all(map(_has_ended, children)))
+    assert not list(temporary.iterdir())
+
+
+def test_signals_are_given_back_and_an_ignored_one_stays_ignored():
+    before = signal.getsignal(signal.SIGTERM), signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        with before_termination():
+            assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        assert signal.getsignal(signal.SIGTERM) == before[0]
+    finally:
+        signal.signal(signal.SIGHUP, before[1])
+
+
+def test_owners_with_their_own_files_and_keys_join_a_users_world(tmp_path, capsys):
+    wind, groups = digmm.synthetic_wind(3, 110), [["synthetic01", "synthetic03"], ["synthetic02"]]
+    ports, peers = free_ports(4), {}
+    for number, sites in enumerate(groups):
+        assert (
+            command("keys", write_wind(tmp_path / f"{number}", wind.select(sites)) / "own.key")
+            is None
+        )
+        key_line = capsys.readouterr().out.splitlines()[-1]
+        peers |= {
+            s: f'[[peers]]\nsite = "{s}"\naddress = "{ports[number]}"\n{key_line}\n' for s in sites
+        }
+    text = 'secret_key = "own.key"\n[data]\nfolder = "."\n[scheme]\nmodel = "paper"\n'
+    text += 'consensus = "chebyshev"\nhistory_hours = 100\nlead_hours = 1\n'
+    servers = []
+    try:
+        for number in range(2):
+            (path := tmp_path / f"{number}" / "own.toml").write_text(
+                text + "".join(map(peers.get, wind.sites))
+            )
+            servers.append(start("participant", path, ports[2 + number], "--remote"))
+        for server, port in zip(servers, ports[2:], strict=True):
+            sockets = psutil.Process(server.pid).net_connections
+            wait_for(lambda: any(s.laddr.port == port for s in sockets()), server)  # noqa: B023
+            assert {s.laddr.ip for s in sockets()} == {"127.0.0.1"}
+        config = digmm.sim_config() | {
+            f"P{n}": {"connect": f"127.0.0.1:{ports[2 + n]}"} for n in range(2)
+        }
+        with mosaik.World(config, time_resolution=3600, skip_greetings=True) as world:
+            recorder = (recording := world.start("Recorder")).Recorder()
+            for number, sites in enumerate(groups):
+                owner = world.start(f"P{number}")
+                for site in sites[::-1]:
+                    world.connect(owner.DWG(site=site), recorder, "distribution")
+            world.run(until=10, print_progress=False)
+            last = digmm.ErrorDistribution.from_dict(
+                [r["distribution"] for r in recording.records()[-3:]]
+            )
+        assert [server.wait(60) for server in servers] == [0, 0]
+    finally:
+        for server in servers:
+            server.kill()
+            server.communicate()
+    expected = predict(wind, model="paper", consensus="chebyshev", history_hours=100, lead_hours=1)
+    np.testing.assert_allclose(
+        last.knots_mw, expected.errors.knots_mw[-1, [0, 2, 1]], rtol=0, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("peers", "message"),
+    [
+        ('[{ site = "x", address = "1" }]', "No peer is site 'synthetic01'"),
+        (
+            '[{ site = "synthetic01", address = "1" }, { site = "x", address = "1" }]',
+            "exactly the sites",
+        ),
+        ('[{ site = "synthetic01", address = "port" }]', "is no address"),
+        ('[{ site = "synthetic01" }]', "'peers.address' is missing"),
+    ],
+)
+def test_a_mistake_in_a_participants_file_is_explained(peers, message, tmp_path):
+    write_wind(tmp_path, digmm.synthetic_wind(1, 50))
+    (tmp_path / "own.toml").write_text(f'peers = {peers}\n[data]\nfolder = "."')
+    assert message in command("participant", tmp_path / "own.toml", free_ports(1)[0])
