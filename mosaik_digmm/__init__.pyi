@@ -21,12 +21,12 @@ from .reserve.copula import JointScenarios as JointScenarios
 from .reserve.prices import Prices as Prices
 from .reserve.rule import ReserveRule as ReserveRule
 from .reserve.rule import required_reserve as required_reserve
-from .results.tables import Results as Results
 from .scheme.prediction import Prediction as Prediction
 from .scheme.scheme import Scheme as Scheme
 from .simulators import sim_config as sim_config
 from .studies.audit.auditing import audit as audit
+from .studies.backtest import backtest as backtest
+from .studies.execution import Results as Results
 from .studies.hosting import hosting as hosting
-from .studies.running import backtest as backtest
-from .studies.running import run_scenario as run_scenario
+from .studies.run import run_scenario as run_scenario
 from .studies.sweep.sweeping import sweep as sweep

@@ -22,7 +22,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.estimators.quantiles import mixture_quantiles
 from mosaik_digmm.scenario.loading import read_folder
-from mosaik_digmm.studies.running import DEFAULT_QUANTILES
+from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
 
 LEVELS = np.array(DEFAULT_QUANTILES)
 DAY, WEEK, MONTH = 24, 168, 720

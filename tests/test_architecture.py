@@ -25,11 +25,14 @@ PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [
     {"errors"},
     {"_atomic", "_archive", "_kernel", "_memory", "_settings"},
-    {"mixture", "network"},
+    {"estimators", "network", "distribution", "series", "clock"},
     {"scheme"},
     {"reserve", "grid", "data"},
     {"simulators"},
-    {"study"},
+    {"scenario"},
+    {"results"},
+    {"report", "cosim"},
+    {"studies"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -51,7 +51,7 @@ def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
-    from mosaik_digmm.report.page import caveats, number, percent
+    from mosaik_digmm.report.wording import caveats, number, percent
 
     model, promised = summary["scheme"]["model"], summary["promised"]
     say(

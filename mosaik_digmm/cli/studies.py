@@ -33,7 +33,7 @@ def run(
     from mosaik_digmm.cli.printing import say, say_summary, showing_progress
     from mosaik_digmm.cosim.world import simulate
     from mosaik_digmm.scenario.loading import ScenarioFile
-    from mosaik_digmm.studies.running import execute
+    from mosaik_digmm.studies.execution import execute
 
     settings = opt.scenario_settings(set_, data, model=model, lead=lead)
     study = ScenarioFile.read(scenario).study(settings)
@@ -74,7 +74,8 @@ def backtest(
     """Walk forward through your files, with no grid and no mosaik."""
     from mosaik_digmm.cli.printing import say, say_summary, showing_progress
     from mosaik_digmm.scenario.loading import ScenarioFile
-    from mosaik_digmm.studies.running import DEFAULT_QUANTILES, execute
+    from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
+    from mosaik_digmm.studies.execution import execute
     from mosaik_digmm.studies.walk import walk
 
     if not (actual or data):
@@ -124,7 +125,7 @@ def hosting(
 ) -> None:
     """Find the largest DWG ratings that a feeder takes at a risk."""
     from mosaik_digmm.cli.printing import say, say_table
-    from mosaik_digmm.report.page import number, percent
+    from mosaik_digmm.report.wording import number, percent
     from mosaik_digmm.results.folder import refuse_overwriting
     from mosaik_digmm.results.tables import write_json
     from mosaik_digmm.studies.hosting import hosting as find_hosting
@@ -166,7 +167,7 @@ def sweep(
 ) -> None:
     """Run a scenario over a grid of settings, into one table."""
     from mosaik_digmm.cli.printing import say, say_table, showing_progress
-    from mosaik_digmm.report.page import number, percent
+    from mosaik_digmm.report.wording import number, percent
     from mosaik_digmm.studies.sweep import sweeping
 
     lists = {k: opt.parse_list(v) for k, v in opt.split_assignments(vary, "--vary").items()}

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mosaik_digmm.distribution import ErrorDistribution
-from mosaik_digmm.results.folder import Checkpoints, Record
+from mosaik_digmm.results.checkpoints import Checkpoints
+from mosaik_digmm.results.record import Record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.reserve import ReserveSimulator
-from mosaik_digmm.studies.walk import to_record
 
 GRID_ATTRS = ("Vm_min[pu]", "Vm_max[pu]", "loading_max[%]")
 

@@ -15,7 +15,8 @@ from mosaik_digmm.cosim.recording import GRID_ATTRS, RecordingScheduler
 from mosaik_digmm.cosim.supervision import SupervisedWorld, before_termination
 from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.reserve.prices import PRICE_CELLS
-from mosaik_digmm.results.folder import Checkpoints, Record, join
+from mosaik_digmm.results.checkpoints import Checkpoints
+from mosaik_digmm.results.record import Record, join
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.simulators import sim_config
 from mosaik_digmm.simulators.base import ticks_per_hour

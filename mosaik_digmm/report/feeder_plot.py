@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from mosaik_digmm.report.plots import BLUE, GREY, label, new_figure
-from mosaik_digmm.results.tables import Results
+from mosaik_digmm.results.tables import Tables
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MAX_NAMED_DWGS = 12
 
 
-def plot_feeder(results: Results) -> Figure:
+def plot_feeder(results: Tables) -> Figure:
     """Buses and branches, coloured by their mean risk. With no grid, the graph alone."""
     study = results._study
     figure, axes = new_figure(9.0, 6.0 if study.feeder else 4.0)
@@ -52,7 +52,7 @@ def plot_feeder(results: Results) -> Figure:
     return figure
 
 
-def _draw_network(axes: Axes, feeder: "Feeder", results: Results) -> dict[int, Any]:
+def _draw_network(axes: Axes, feeder: "Feeder", results: Tables) -> dict[int, Any]:
     net = feeder.net
     ends = {("line", i): (row.from_bus, row.to_bus) for i, row in net.line.iterrows()}
     for table in ("trafo", "trafo3w"):

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 import warnings
 from typing import Any
 
@@ -12,47 +11,11 @@ from matplotlib.figure import Figure
 
 from mosaik_digmm.report import plots
 from mosaik_digmm.report.feeder_plot import plot_feeder
-from mosaik_digmm.results.tables import Results
+from mosaik_digmm.report.wording import caveats, number, percent
+from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted
 
 _RISKIEST = 8
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    """At least `digits` significant digits, with no exponent."""
-    if value is None or math.isnan(value):
-        return "-"
-    decimals = digits - 1 - math.floor(math.log10(abs(value))) if value else 0
-    return f"{value:,.{min(max(decimals, 0), 6)}f}"
-
-
-def percent(share: float | None) -> str:
-    if share is None or math.isnan(share):
-        return "-"
-    near_an_end = 0 < min(abs(share), abs(1 - share)) < 0.001
-    return f"{100 * share:.{3 if near_an_end else 1}f}\N{NO-BREAK SPACE}%"
-
-
-def caveats(summary: dict[str, Any]) -> list[str]:
-    """What a reader of the figures must know, in the terminal and on the page alike."""
-    notes = []
-    if (rule := summary["reserve"])["block_hours"] > 1:
-        zone = " UTC" if summary["last_hour"].endswith("Z") else ""
-        notes.append(
-            f"Reserve is bought in blocks of {rule['block_hours']} hours, one of which begins at "
-            f"{rule['block_start_hour']:02d}:00{zone}."
-        )
-    if filled := summary["filled_prices"]:
-        counts = ", ".join(f"{count:,} of {name}" for name, count in filled.items())
-        notes.append(f"Missing prices were filled ({summary['price_fill']}): {counts}.")
-    if unmeasured := summary["unmeasured_site_hours"]:
-        notes.append(
-            f"Power is missing in {unmeasured:,} site-hours. They pay for capacity only, alone "
-            "and in the pool."
-        )
-    if degraded := summary["degraded_site_hours"]:
-        notes.append(f"In {degraded:,} site-hours a fault left an MP without the others' data.")
-    return notes
 
 
 def _embed(figure: Figure) -> str:
@@ -80,7 +43,7 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in dotted(tables).items() if value is not None}
 
 
-def render_report(results: Results) -> str:
+def render_report(results: Tables) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )

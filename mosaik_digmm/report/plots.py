@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
-from mosaik_digmm.results.tables import Results
-from mosaik_digmm.studies.walk import measured_mw
+from mosaik_digmm.results.record import measured_mw
+from mosaik_digmm.results.tables import Tables
 
 BLUE, ORANGE, GREEN, GREY, RED = "#1f6fb4", "#e08a1e", "#2a9d6f", "#7a7f87", "#c8322f"
 _WEEK_HOURS = 168
@@ -31,7 +31,7 @@ def label(site: str) -> str:
     return (site if len(site) <= 32 else site[:31] + "…").replace("$", r"\$")
 
 
-def _column(results: Results, site: str | None) -> tuple[int, str]:
+def _column(results: Tables, site: str | None) -> tuple[int, str]:
     """The site's position and name; by default, of the largest one that has forecasts."""
     sites = results.prediction.sites
     if site is None:
@@ -42,7 +42,7 @@ def _column(results: Results, site: str | None) -> tuple[int, str]:
 
 
 def plot_week(
-    results: Results, site: str | None = None, start: str | pd.Timestamp | None = None
+    results: Tables, site: str | None = None, start: str | pd.Timestamp | None = None
 ) -> Figure:
     """A week of forecast, reserve band and outcome; by default the last, at the largest site."""
     site = _column(results, site)[1]
@@ -70,7 +70,7 @@ def plot_week(
     return figure
 
 
-def plot_density(results: Results, site: str | None = None) -> Figure:
+def plot_density(results: Tables, site: str | None = None) -> Figure:
     """The error's conditional density in a calm, a middling and a windy hour, and its marginal."""
     column, site = _column(results, site)
     errors = results.prediction.errors[:, column]
@@ -95,7 +95,7 @@ def plot_density(results: Results, site: str | None = None) -> Figure:
     return figure
 
 
-def plot_calibration(results: Results) -> Figure:
+def plot_calibration(results: Tables) -> Figure:
     """How often the outcome lay below each predicted quantile, for all sites and for the pool."""
     prediction, levels = results.prediction, np.array([0.025, *np.arange(1, 10) / 10, 0.975])
     error_mw = measured_mw(results._study) - prediction.errors.forecast_mw
@@ -115,7 +115,7 @@ def plot_calibration(results: Results) -> Figure:
     return figure
 
 
-def plot_cost(results: Results) -> Figure:
+def plot_cost(results: Tables) -> Figure:
     """The stand-alone cost against the promised reliability, for the model and the baselines."""
     summary = results.summary
     curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
@@ -134,7 +134,7 @@ def plot_cost(results: Results) -> Figure:
     return figure
 
 
-def plot_sites(results: Results) -> Figure:
+def plot_sites(results: Tables) -> Figure:
     """Each site's achieved reliability per direction, against the promise."""
     scores, promised = results.scores, results.summary["promised"]
     figure, axes = new_figure(5.2, 4.0)

@@ -14,12 +14,11 @@ from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.draws import risk_tables, scenario_table
-from mosaik_digmm.results.folder import Record
+from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule
-from mosaik_digmm.results.tables import Results, as_plain
+from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 from mosaik_digmm.scheme.settings import BASELINES
-from mosaik_digmm.studies.walk import to_prediction
 
 GRID_COLUMNS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
 _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
@@ -27,7 +26,7 @@ _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
 
 def assess(
     study: Study, record: Record, traffic: dict[str, int], progress: Progress = no_progress
-) -> Results:
+) -> Tables:
     prediction, sites = to_prediction(record, study), study.wind.sites
     need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
     schedule = Schedule(study, prediction, need_mw)
@@ -61,7 +60,7 @@ def assess(
         "grid": _grid_summary(study, grid, risk),
     }
     shares = dict(zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True))
-    return Results(
+    return Tables(
         as_plain(summary),
         prediction,
         _long_table(study, alone, reserves),

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve.copula import JointScenarios
+from mosaik_digmm.results.record import measured_mw
 from mosaik_digmm.scenario.study import Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.studies.walk import measured_mw
 
 
 def hourly_draws(

@@ -11,9 +11,9 @@ from mosaik_digmm.reserve.pool import pool_error, pool_need, pool_total, split_p
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
 from mosaik_digmm.reserve.rule import promised_reliability, required_reserve, to_products
 from mosaik_digmm.reserve.settlement import volumes
+from mosaik_digmm.results.record import measured_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.studies.walk import measured_mw
 
 _CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 

@@ -1,8 +1,7 @@
-"""What a run or a backtest gives, as tables and as files."""
+"""What a run or a backtest gives, as tables."""
 
 import json
 import math
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,15 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._atomic import write_atomic
-from mosaik_digmm.data.writing import write_table
-from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting, staged
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
 
 @dataclass(frozen=True, repr=False)
-class Results:
-    """Each table is the file of the same name, as docs/results.md describes it, or None."""
+class Tables:
+    """What `Results` holds, for the layers that know nothing of its report."""
 
     summary: dict[str, Any]
     prediction: Prediction
@@ -40,18 +37,6 @@ class Results:
         if self.risk is None or self.risk_elements is None:
             return pd.Series(dtype=float)
         return self.risk_elements.groupby(list(by)).probability.sum() / len(self.risk)
-
-    def write(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write all tables, summary.json and report.html into the folder `out`."""
-        from mosaik_digmm.report.page import render_report
-
-        refuse_overwriting(Path(out), RESULT_FILES, overwrite)
-        with staged(Path(out), RESULT_FILES) as stage:
-            for name in (Path(file) for file in RESULT_FILES if file.endswith(".csv")):
-                if (table := getattr(self, name.stem)) is not None:
-                    write_table(stage / name, table)
-            write_atomic(stage / "report.html", render_report(self))
-            write_json(stage / "summary.json", self.summary)
 
 
 def as_plain(value: Any) -> Any:

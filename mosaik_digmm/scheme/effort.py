@@ -3,7 +3,7 @@
 import warnings
 
 from mosaik_digmm.errors import DigmmWarning
-from mosaik_digmm.scheme.models import GIVEN_COLUMNS
+from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS
 from mosaik_digmm.scheme.settings import SchemeSettings
 
 SIZE_REMEDY = (

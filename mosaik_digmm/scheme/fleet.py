@@ -10,11 +10,14 @@ from mosaik_digmm.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.effort import warn_if_slow
-from mosaik_digmm.scheme.em import MESSAGE_VALUES
-from mosaik_digmm.scheme.models import GIVEN_COLUMNS, Model, Paper, Private, Refined, solitary_model
+from mosaik_digmm.scheme.models import Model, solitary_model
+from mosaik_digmm.scheme.models.paper import Paper
+from mosaik_digmm.scheme.models.private import Private
+from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS, Refined
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import COLD_START_HOURS, SchemeSettings
+from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
 from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
 from mosaik_digmm.scheme.timeline import STALE_HOURS, Timeline
 

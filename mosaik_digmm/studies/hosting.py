@@ -11,8 +11,9 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.hosting import HostingLimit, largest_ratings, worst_case_ratings
 from mosaik_digmm.grid.risk import GridRisk
 from mosaik_digmm.results.draws import hourly_draws
+from mosaik_digmm.results.record import to_prediction
 from mosaik_digmm.scenario.loading import ScenarioFile
-from mosaik_digmm.studies.walk import to_prediction, walk
+from mosaik_digmm.studies.walk import walk
 
 _MIN_DRAWS, _MAX_DRAWS = 20_000, 1_000_000
 _FAILURES = 100  # draws that fail at the stated risk, which is then known to a tenth

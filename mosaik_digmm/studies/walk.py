@@ -2,28 +2,10 @@
 
 from dataclasses import asdict
 
-import numpy as np
-
-from mosaik_digmm.distribution import ErrorDistribution
-from mosaik_digmm.results.folder import Checkpoints, Record, join
+from mosaik_digmm.results.checkpoints import Checkpoints
+from mosaik_digmm.results.record import Record, join, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study, no_progress
-from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.state import SavedState, restore_state, save_state
-
-_FIELDS = ("forecast_mw", "rating_mw", "knots_mw")
-
-
-def to_record(prediction: Prediction) -> Record:
-    record = {name: getattr(prediction.errors, name) for name in _FIELDS}
-    record |= {f"pool_{name}": getattr(prediction.pool, name) for name in _FIELDS}
-    return record | {"degraded": prediction.degraded}
-
-
-def to_prediction(record: Record, study: Study) -> Prediction:
-    errors, pool = (
-        ErrorDistribution(*(record[prefix + name] for name in _FIELDS)) for prefix in ("", "pool_")
-    )
-    return Prediction(study.wind.sites, errors, pool, record["degraded"], study.hours)
 
 
 def walk(
@@ -48,9 +30,3 @@ def walk(
         progress("Walking forward", fleet.hour - rows.start, rows.stop - rows.start)
     record, checkpoints.parts = join(checkpoints.parts), []
     return record, asdict(fleet.network.traffic)
-
-
-def measured_mw(study: Study) -> np.ndarray:
-    """The power (hour, site) in the hours of results, within [0, rating]."""
-    power = study.wind.actual_mw.to_numpy(float)[study.rows]
-    return np.where(np.isfinite(power), power.clip(0, study.wind.rating_mw.to_numpy(float)), np.nan)

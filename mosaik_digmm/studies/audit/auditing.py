@@ -13,7 +13,8 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.scheme.models import NEWEST_ERROR, Paper, Refined
+from mosaik_digmm.scheme.models.paper import Paper
+from mosaik_digmm.scheme.models.refined import NEWEST_ERROR, Refined
 from mosaik_digmm.scheme.sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.timeline import ERROR_PERSISTENCE
 from mosaik_digmm.studies.audit.eavesdropping import MeanFollower, Wiretap, enclosed_groups, unmask

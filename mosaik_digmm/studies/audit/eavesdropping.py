@@ -5,7 +5,7 @@ import numpy as np
 
 from mosaik_digmm.network.masking import FIXED_POINT
 from mosaik_digmm.network.transport import Round, Traffic, Transport
-from mosaik_digmm.scheme.joint import JointMixture
+from mosaik_digmm.scheme.stages.joint import JointMixture
 
 
 class Wiretap(Transport):

@@ -1,8 +1,7 @@
-"""The two ways to get results: a backtest, and a mosaik run of a scenario."""
+"""A walk forward through a user's data, with no grid and no mosaik."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,13 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
-from mosaik_digmm.results.assess import assess
-from mosaik_digmm.results.folder import Checkpoints, Record
-from mosaik_digmm.results.tables import Results
 from mosaik_digmm.scenario.keys import RunTable
-from mosaik_digmm.scenario.loading import ScenarioFile
-from mosaik_digmm.scenario.study import Progress, Study, no_progress
+from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.studies.execution import Results, execute
 from mosaik_digmm.studies.walk import walk
 
 DEFAULT_QUANTILES = (0.005, 0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975, 0.995)
-
-Engine = Callable[[Study, Checkpoints, Progress], tuple[Record, dict[str, int]]]
 
 
 def backtest(
@@ -61,39 +55,3 @@ def backtest(
         RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
     )
     return execute(study.check(), walk, out, resume, overwrite)
-
-
-def run_scenario(
-    scenario: str | os.PathLike[str],
-    settings: Mapping[str, Any] | None = None,
-    *,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-) -> Results:
-    """Run a TOML file or a bundled scenario in a mosaik world.
-
-    `settings` override its keys, as in {"scheme.lead_hours": 1}.
-    """
-    from mosaik_digmm.cosim.world import simulate
-
-    return execute(ScenarioFile.read(scenario).study(settings), simulate, out, resume, overwrite)
-
-
-def execute(
-    study: Study,
-    engine: Engine,
-    out: str | os.PathLike[str] | None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: Progress = no_progress,
-) -> Results:
-    folder = None if out is None else Path(out)
-    checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
-    results = assess(study, *engine(study, checkpoints, progress), progress)
-    if folder:
-        progress("Writing", 0, 1)
-        results.write(folder, overwrite=overwrite or resume)  # checked at the start, too
-        checkpoints.discard()
-        progress("Writing", 1, 1)
-    return results

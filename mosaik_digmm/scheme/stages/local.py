@@ -14,14 +14,14 @@ from mosaik_digmm._kernel import kernel
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.regression import fitted, regress, start_regression
-from mosaik_digmm.scheme.features import (
+from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.stages.features import (
     CENTRE_FEATURES,
     SPREAD_FEATURES,
     centre_features,
     locate,
     spread_features,
 )
-from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.timeline import (
     ERROR,
     ERROR_PERSISTENCE,

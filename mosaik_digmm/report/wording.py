@@ -1,0 +1,41 @@
+"""Figures and notes in words, for the terminal and the page alike."""
+
+import math
+from typing import Any
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """At least `digits` significant digits, with no exponent."""
+    if value is None or math.isnan(value):
+        return "-"
+    decimals = digits - 1 - math.floor(math.log10(abs(value))) if value else 0
+    return f"{value:,.{min(max(decimals, 0), 6)}f}"
+
+
+def percent(share: float | None) -> str:
+    if share is None or math.isnan(share):
+        return "-"
+    near_an_end = 0 < min(abs(share), abs(1 - share)) < 0.001
+    return f"{100 * share:.{3 if near_an_end else 1}f}\N{NO-BREAK SPACE}%"
+
+
+def caveats(summary: dict[str, Any]) -> list[str]:
+    """What a reader of the figures must know, in the terminal and on the page alike."""
+    notes = []
+    if (rule := summary["reserve"])["block_hours"] > 1:
+        zone = " UTC" if summary["last_hour"].endswith("Z") else ""
+        notes.append(
+            f"Reserve is bought in blocks of {rule['block_hours']} hours, one of which begins at "
+            f"{rule['block_start_hour']:02d}:00{zone}."
+        )
+    if filled := summary["filled_prices"]:
+        counts = ", ".join(f"{count:,} of {name}" for name, count in filled.items())
+        notes.append(f"Missing prices were filled ({summary['price_fill']}): {counts}.")
+    if unmeasured := summary["unmeasured_site_hours"]:
+        notes.append(
+            f"Power is missing in {unmeasured:,} site-hours. They pay for capacity only, alone "
+            "and in the pool."
+        )
+    if degraded := summary["degraded_site_hours"]:
+        notes.append(f"In {degraded:,} site-hours a fault left an MP without the others' data.")
+    return notes

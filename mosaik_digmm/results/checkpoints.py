@@ -1,0 +1,94 @@
+"""The parts of a run's record, kept as it goes so that it can be resumed."""
+
+import json
+import shutil
+from pathlib import Path
+
+from mosaik_digmm._archive import read_archive, write_archive
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting
+from mosaik_digmm.results.record import Record
+
+_FORMAT, _VERSION = "mosaik-digmm checkpoint", 1
+
+
+class Checkpoints:
+    """Parts of the record, each written after the MPs' states for its end.
+
+    A part is one sealed file, so the newest whole part always has its states beside it.
+    With no folder, the parts are only kept in memory.
+    """
+
+    def __init__(
+        self, out: Path | None, fingerprint: str, *, resume: bool = False, overwrite: bool = False
+    ) -> None:
+        self.parts: list[Record] = []
+        self.folder = None if out is None else out.resolve() / "checkpoint"
+        self._fingerprint = fingerprint
+        if out is None or self.folder is None:
+            if resume:
+                raise InputError("Resuming needs the folder of the run. Give out.")
+            return
+        saved = sorted(self.folder.glob("part-*.digmm"))
+        if saved and not (resume or overwrite):
+            raise InputError(
+                f"{out} holds an unfinished run. Go on with --resume, start again with "
+                "--overwrite, or choose another folder with --out."
+            )
+        if resume and saved:
+            for path in saved:
+                self._load(path)
+        else:
+            finished = resume and _fingerprint_of_results(out) == fingerprint
+            refuse_overwriting(out, RESULT_FILES, overwrite or finished)
+            self.discard()
+
+    def _load(self, path: Path) -> None:
+        header, part = read_archive(path, _FORMAT, _VERSION)
+        if header["fingerprint"] != self._fingerprint:
+            raise InputError(
+                f"{path} is from another command, or other data, sites or settings. Resume with "
+                "the same ones, or start again with --overwrite."
+            )
+        if header["first_row"] != self.hours_done:
+            raise InputError(f"A part before {path} is missing. Start again with --overwrite.")
+        self.parts.append(part)
+
+    @property
+    def hours_done(self) -> int:
+        return sum(len(part["degraded"]) for part in self.parts)
+
+    def state_prefix(self, process: int = 0) -> str | None:
+        return None if self.folder is None else str(self.folder / f"state{process}")
+
+    def state_path(self, hour: int, process: int = 0) -> str:
+        return f"{self.state_prefix(process)}-{hour}.digmm"
+
+    def commit(self, part: Record, hour: int) -> None:
+        """Add a part whose states have been saved at the scheme's `hour`."""
+        if self.folder:
+            header = {"format": _FORMAT, "version": _VERSION, "fingerprint": self._fingerprint}
+            header["first_row"] = self.hours_done
+            write_archive(self.folder / f"part-{self.hours_done:08d}.digmm", header, part)
+            for path in self.folder.glob("state*-*.digmm"):
+                if int(path.stem.rpartition("-")[2]) < hour:
+                    path.unlink()
+        self.parts.append(part)
+
+    def discard(self) -> None:
+        """Remove the checkpoints in one rename, unless a user has put other files among them."""
+        if self.folder and self.folder.is_dir():
+            doomed = self.folder.with_name(".discarded")
+            shutil.rmtree(doomed, ignore_errors=True)
+            if all(".digmm" in path.name for path in self.folder.iterdir()):
+                shutil.rmtree(self.folder.rename(doomed), ignore_errors=True)
+            else:
+                for path in self.folder.glob("*.digmm"):
+                    path.unlink()
+
+
+def _fingerprint_of_results(out: Path) -> str | None:
+    try:
+        return json.loads((out / "summary.json").read_text(encoding="utf-8"))["fingerprint"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None

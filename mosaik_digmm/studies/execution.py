@@ -1,0 +1,51 @@
+"""From a study to its results and their files, by a walk or by mosaik."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm.data.writing import write_table
+from mosaik_digmm.results.assess import assess
+from mosaik_digmm.results.checkpoints import Checkpoints
+from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting, staged
+from mosaik_digmm.results.record import Record
+from mosaik_digmm.results.tables import Tables, write_json
+from mosaik_digmm.scenario.study import Progress, Study, no_progress
+
+Engine = Callable[[Study, Checkpoints, Progress], tuple[Record, dict[str, int]]]
+
+
+class Results(Tables):
+    """Each table is the file of the same name, as docs/results.md describes it, or None."""
+
+    def write(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write all tables, summary.json and report.html into the folder `out`."""
+        from mosaik_digmm.report.page import render_report  # matplotlib is slow to import
+
+        refuse_overwriting(Path(out), RESULT_FILES, overwrite)
+        with staged(Path(out), RESULT_FILES) as stage:
+            for name in (Path(file) for file in RESULT_FILES if file.endswith(".csv")):
+                if (table := getattr(self, name.stem)) is not None:
+                    write_table(stage / name, table)
+            write_atomic(stage / "report.html", render_report(self))
+            write_json(stage / "summary.json", self.summary)
+
+
+def execute(
+    study: Study,
+    engine: Engine,
+    out: str | os.PathLike[str] | None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> Results:
+    folder = None if out is None else Path(out)
+    checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
+    results = Results(**vars(assess(study, *engine(study, checkpoints, progress), progress)))
+    if folder:
+        progress("Writing", 0, 1)
+        results.write(folder, overwrite=overwrite or resume)  # checked at the start, too
+        checkpoints.discard()
+        progress("Writing", 1, 1)
+    return results
