@@ -19,7 +19,7 @@ from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import COLD_START_HOURS, SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
 from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
-from mosaik_digmm.scheme.timeline import STALE_HOURS, Timeline
+from mosaik_digmm.scheme.timeline import Timeline
 
 
 class Fleet(Part):
@@ -112,7 +112,7 @@ class Fleet(Part):
         pool_knots = self.pool_model.advance(hour, self.sums.fleet.timeline)
         self.timeline.measure(hour, power_mw, self.rating_mw)
         self.past_rating_mw[:, self.timeline.slot(hour)] = self.rating_mw
-        if hour == self._first_hour and self.timeline.context[:, STALE_HOURS].min() > hour:
+        if hour == self._first_hour and self.timeline.context["stale_hours"].min() > hour:
             _warn(
                 "No power was measured in the history, so the distributions rest on nothing. "
                 "Check actual_mw and its time stamps."

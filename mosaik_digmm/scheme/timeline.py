@@ -7,14 +7,19 @@ import numpy as np
 from mosaik_digmm._kernel import kernel
 from mosaik_digmm.scheme.part import Part
 
-# Columns of `Timeline.context`. Powers are angles: see `to_angle`.
-FORECAST = 3  # columns 0 to 6 hold the forecasts from three hours before to three hours after
-FORECAST_TREND = 7  # their running mean over half a day
-ERROR = 8  # columns 8 to 10: the three newest errors that the lead allows, newest first
-POWER = 11  # columns 11 and 12: the two newest powers
-STALE_HOURS = 13  # for how long those have been estimates, for want of a measurement
-OUTCOME = 14  # the power measured `lead` hours ago, NaN if it is missing
-_COLUMNS = 15
+CONTEXT = np.dtype(
+    [
+        ("forecast", float),
+        ("before", float, 3),  # the forecasts one, two and three hours before
+        ("after", float, 3),
+        ("trend", float),  # the forecasts' running mean over half a day
+        ("errors", float, 3),  # the newest that the lead allows, newest first
+        ("powers", float, 2),
+        ("stale_hours", float),  # for how long those have been estimates, for want of a measurement
+        ("outcome", float),  # the power measured `lead` hours ago, NaN if it is missing
+    ]
+)
+"""What a model may know of a series now. Powers are angles: see `to_angle`."""
 
 ERROR_PERSISTENCE = 0.9
 """The share of an error that is expected to last another hour, before anything is learnt."""
@@ -82,28 +87,28 @@ def _advance(
     due = (hour - lead) % span
     for n in range(len(context)):
         row = context[n]
-        row[FORECAST] = to_angle(window_pu[n, 0])
+        earlier = later = row.forecast = to_angle(window_pu[n, 0])
         for step in range(1, 4):
             past = to_angle(forecast_pu[n, (hour - step) % span])
-            row[FORECAST - step] = row[FORECAST - step + 1] if math.isnan(past) else past
+            earlier = row.before[step - 1] = earlier if math.isnan(past) else past
             total, count = 0.0, 0
             for ahead in range(step, (window if step == 3 else min(step, window)) + 1):
                 if not math.isnan(window_pu[n, ahead]):
                     total += to_angle(window_pu[n, ahead])
                     count += 1
-            row[FORECAST + step] = total / count if count else row[FORECAST + step - 1]
-        if not math.isnan(row[FORECAST]):
-            row[FORECAST_TREND] += (row[FORECAST] - row[FORECAST_TREND]) / 12
+            later = row.after[step - 1] = total / count if count else later
+        if not math.isnan(row.forecast):
+            row.trend += (row.forecast - row.trend) / 12
 
-        row[OUTCOME] = to_angle(power_pu[n, due])
-        row[ERROR + 2], row[ERROR + 1], row[POWER + 1] = row[ERROR + 1], row[ERROR], row[POWER]
+        row.outcome, errors, powers = to_angle(power_pu[n, due]), row.errors, row.powers
+        errors[2], errors[1], powers[1] = errors[1], errors[0], powers[0]
         expected = to_angle(held_pu[n, due])
-        if math.isnan(row[OUTCOME]):
-            row[ERROR] *= ERROR_PERSISTENCE
-            row[POWER] = min(max(expected + row[ERROR], 0.0), 1.0)
-            row[STALE_HOURS] += 1
+        if math.isnan(row.outcome):
+            errors[0] *= ERROR_PERSISTENCE
+            powers[0] = min(max(expected + errors[0], 0.0), 1.0)
+            row.stale_hours += 1
         else:
-            row[ERROR], row[POWER], row[STALE_HOURS] = row[OUTCOME] - expected, row[OUTCOME], 0
+            errors[0], powers[0], row.stale_hours = row.outcome - expected, row.outcome, 0
         power_pu[n, hour % span] = np.nan
 
 
@@ -119,7 +124,7 @@ class Timeline(Part):
         self.held_pu = np.zeros((count, self._span))  # the last forecast that was not missing
         self.power_pu = np.full((count, self._span), np.nan)
         self.window_pu = np.full((count, window + 1), np.nan)
-        self.context = np.zeros((count, _COLUMNS))
+        self.context = np.zeros(count, CONTEXT)
 
     def slot(self, hour: int) -> int:
         return hour % self._span

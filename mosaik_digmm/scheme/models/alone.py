@@ -5,13 +5,16 @@ import numpy as np
 from mosaik_digmm._kernel import kernel
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.stages.local import LocalStage
-from mosaik_digmm.scheme.timeline import ERROR, ERROR_PERSISTENCE, FORECAST, Timeline
+from mosaik_digmm.scheme.timeline import ERROR_PERSISTENCE, Timeline
 
 
 @kernel
 def persistence(context: np.ndarray, lead: int) -> np.ndarray:
     """The forecast, plus what is expected to be left of the last known error."""
-    return context[:, FORECAST] + context[:, ERROR] * ERROR_PERSISTENCE**lead
+    found = np.empty(len(context))
+    for n, row in enumerate(context):
+        found[n] = row.forecast + row.errors[0] * ERROR_PERSISTENCE**lead
+    return found
 
 
 class Alone(Part):

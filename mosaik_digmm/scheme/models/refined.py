@@ -8,27 +8,28 @@ from mosaik_digmm.scheme.models.alone import persistence
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.stages.joint import JointMixture, MixtureSettings
 from mosaik_digmm.scheme.stages.local import LocalStage
-from mosaik_digmm.scheme.timeline import ERROR, FORECAST, OUTCOME, Timeline
+from mosaik_digmm.scheme.timeline import Timeline
 
 # One component that is never judged. The initial variance is a ridge that fades with the hours.
 _ONE_GAUSSIAN = MixtureSettings(
     components=1, max_components=1, beta=0, initial_variance=0.5, variance_floor=1e-4
 )
 _JOINT_MEMORY_HOURS = 8000.0
-GIVEN_COLUMNS, NEWEST_ERROR = 7, 5
+GIVEN = ("forecast", "before", "after", "long_before", "long_after", "error", "earlier_error")
+GIVEN_COLUMNS = len(GIVEN)
 
 
 @kernel
 def given_columns(context: np.ndarray) -> np.ndarray:
-    """What a series adds to a joint model: forecasts around this hour, and its last two errors."""
+    """What each series adds to a joint model, in the order of GIVEN."""
     columns = np.full((len(context), GIVEN_COLUMNS), np.nan)
     for n, row in enumerate(context):
-        if not np.isnan(row[FORECAST]):
-            columns[n, 0] = row[FORECAST]
-            columns[n, 1], columns[n, 2] = row[FORECAST - 1], row[FORECAST + 1]
-            columns[n, 3] = (row[FORECAST - 2] + row[FORECAST - 3]) / 2
-            columns[n, 4] = (row[FORECAST + 2] + row[FORECAST + 3]) / 2
-            columns[n, NEWEST_ERROR], columns[n, NEWEST_ERROR + 1] = row[ERROR], row[ERROR + 1]
+        if not np.isnan(row.forecast):
+            before, after, errors = row.before, row.after, row.errors
+            long_before, long_after = (before[1] + before[2]) / 2, (after[1] + after[2]) / 2
+            given = row.forecast, before[0], after[0], long_before, long_after, errors[0], errors[1]
+            for i, value in enumerate(given):
+                columns[n, i] = value
     return columns
 
 
@@ -41,7 +42,7 @@ def _swap_waiting(
     base = persistence(context, lead)
     sample, columns = waiting[:, hour % lead].copy(), np.full(waiting[:, 0].shape, np.nan)
     for n in range(len(waiting)):
-        sample[n, 0] = context[n, OUTCOME] - sample[n, 0]
+        sample[n, 0] = context[n].outcome - sample[n, 0]
         waiting[n, hour % lead, 0] = base[n]
         for i in range(given.shape[1]):
             columns[n, i + 1] = waiting[n, hour % lead, i + 1] = given[n, i]

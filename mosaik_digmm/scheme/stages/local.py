@@ -6,6 +6,7 @@ only from predictions made before the outcome was known, so they see true out-of
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
@@ -14,24 +15,9 @@ from mosaik_digmm._kernel import kernel
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.regression import fitted, regress, start_regression
-from mosaik_digmm.scheme.part import Part
-from mosaik_digmm.scheme.stages.features import (
-    CENTRE_FEATURES,
-    SPREAD_FEATURES,
-    centre_features,
-    locate,
-    spread_features,
-)
-from mosaik_digmm.scheme.timeline import (
-    ERROR,
-    ERROR_PERSISTENCE,
-    FORECAST,
-    OUTCOME,
-    POWER,
-    STALE_HOURS,
-    Timeline,
-    from_angle,
-)
+from mosaik_digmm.scheme.part import Part, Record
+from mosaik_digmm.scheme.stages.features import Features, centre_features, locate, spread_features
+from mosaik_digmm.scheme.timeline import CONTEXT, ERROR_PERSISTENCE, Timeline, from_angle
 
 _CENTRE_RIDGE = 0.5
 _HUBER_MISSES = 3.0  # a miss beyond so many usual ones pulls the centre no harder
@@ -53,14 +39,26 @@ _TAIL_SHARE = 0.025
 _LOW, _HIGH = (int(np.abs(LEVELS - level).argmin()) for level in (_TAIL_SHARE, 1 - _TAIL_SHARE))
 _TAIL_GAIN, _TAIL_LEAK = 0.03, 0.005
 
-# A prediction that waits for its outcome: these values (the spread in usual misses), then both
-# rows of features.
-_GUESS, _CENTRE, _SPREAD, _FORECAST, _LOW_END, _HIGH_END, _PERSISTENCE, _FEATURES = range(8)
-_SPLIT = _FEATURES + CENTRE_FEATURES
+_RUNNING = np.dtype(
+    [
+        ("count", float),
+        ("miss", float),  # the usual size of a miss
+        ("miss_2h", float),
+        ("miss_6h", float),
+        ("change", float),  # of the power, from one measurement to the next
+        ("forecast_miss", float),
+        ("persistence_miss", float),
+        ("last_miss", float),  # of the first guess, with its sign
+        ("widen_low", float),
+        ("widen_high", float),
+        ("windows", float),
+        ("unseen", float),  # how short those usually are
+    ]
+)
+_MISSES = ["miss", "miss_2h", "miss_6h", "change", "forecast_miss", "persistence_miss"]
 
-# Running figures per series.
-_COUNT, _MISS, _MISS_2H, _MISS_6H, _CHANGE, _RAW_MISS, _LAST_MISS = range(7)
-_WIDEN_LOW, _WIDEN_HIGH, _WINDOWS, _UNSEEN, _PERSISTENCE_MISS = range(7, 12)
+# A prediction that waits for its outcome. Its spread is in usual misses.
+_MADE = ["guess", "centre", "spread", "forecast", "persistence", "low_end", "high_end"]
 
 
 @kernel
@@ -94,26 +92,24 @@ def _count_z(counts: np.ndarray, outcome: float, centre: float, spread: float) -
 
 
 @kernel
-def _track(running: np.ndarray, context: np.ndarray, made: np.ndarray) -> float:
+def _track(running: Record, context: Record, made: Record) -> float:
     """Update the running figures with the outcome of the prediction `made`; return its miss."""
-    outcome = context[OUTCOME]
-    miss = abs(outcome - min(max(made[_CENTRE], 0.0), 1.0)) + _MISS_FLOOR
-    running[_COUNT] += 1
-    slowly = 1 / min(running[_COUNT] + 2, _USUAL_MISS_HOURS)
-    running[_MISS] += (miss - running[_MISS]) * slowly
-    running[_RAW_MISS] += (abs(outcome - made[_FORECAST]) - running[_RAW_MISS]) * slowly
-    running[_PERSISTENCE_MISS] += (
-        abs(outcome - made[_PERSISTENCE]) + _MISS_FLOOR - running[_PERSISTENCE_MISS]
+    outcome = context.outcome
+    miss = abs(outcome - min(max(made.centre, 0.0), 1.0)) + _MISS_FLOOR
+    running.count += 1
+    slowly = 1 / min(running.count + 2, _USUAL_MISS_HOURS)
+    running.miss += (miss - running.miss) * slowly
+    running.forecast_miss += (abs(outcome - made.forecast) - running.forecast_miss) * slowly
+    running.persistence_miss += (
+        abs(outcome - made.persistence) + _MISS_FLOOR - running.persistence_miss
     ) * slowly
-    running[_MISS_2H] += (miss - running[_MISS_2H]) / 1.5
-    running[_MISS_6H] += (miss - running[_MISS_6H]) / 6
-    running[_CHANGE] += (abs(outcome - context[POWER + 1]) - running[_CHANGE]) / 6
-    running[_LAST_MISS] = outcome - made[_GUESS]
-    for side, beyond in (
-        (_WIDEN_LOW, outcome < min(made[_LOW_END], 1.0)),
-        (_WIDEN_HIGH, outcome > max(made[_HIGH_END], 0.0)),
-    ):
-        running[side] += _TAIL_GAIN * (beyond - _TAIL_SHARE) - _TAIL_LEAK * running[side]
+    running.miss_2h += (miss - running.miss_2h) / 1.5
+    running.miss_6h += (miss - running.miss_6h) / 6
+    running.change += (abs(outcome - context.powers[1]) - running.change) / 6
+    running.last_miss = outcome - made.guess
+    below, above = outcome < min(made.low_end, 1.0), outcome > max(made.high_end, 0.0)
+    running.widen_low += _TAIL_GAIN * (below - _TAIL_SHARE) - _TAIL_LEAK * running.widen_low
+    running.widen_high += _TAIL_GAIN * (above - _TAIL_SHARE) - _TAIL_LEAK * running.widen_high
     return miss
 
 
@@ -122,26 +118,26 @@ def _learn(
     centres: np.ndarray,
     spreads: np.ndarray,
     counts: np.ndarray,
-    running: np.ndarray,
-    made: np.ndarray,
-    context: np.ndarray,
+    running: Record,
+    made: Record,
+    context: Record,
     spread_ridge: float,
 ) -> None:
-    outcome = context[OUTCOME]
-    if math.isnan(outcome) or math.isnan(made[_GUESS]):
-        running[_LAST_MISS] = 0.0
+    outcome = context.outcome
+    if math.isnan(outcome) or math.isnan(made.guess):
+        running.last_miss = 0.0
         return
-    miss, count = _track(running, context, made), int(running[_COUNT])
-    features = made[_FEATURES:_SPLIT]
-    off = outcome - made[_GUESS] - fitted(centres, features)
-    weight = min(1.0, _HUBER_MISSES * running[_MISS] / max(abs(off), 1e-9))
+    miss, count = _track(running, context, made), int(running.count)
+    features = made.centre_features
+    off = outcome - made.guess - fitted(centres, features)
+    weight = min(1.0, _HUBER_MISSES * running.miss / max(abs(off), 1e-9))
     regress(centres, features, off, weight, _CENTRE_RIDGE, count)
     # Fisher scoring for a gamma regression with a log link. Both it and the histogram take the
     # usual miss as of now, so that they do not also learn a change that it has since followed.
-    features = made[_SPLIT:]
-    ratio = min(miss / running[_MISS] / math.exp(fitted(spreads, features)), _MAX_SPREAD_RATIO)
+    features = made.spread_features
+    ratio = min(miss / running.miss / math.exp(fitted(spreads, features)), _MAX_SPREAD_RATIO)
     regress(spreads, features, ratio - 1, 1.0, spread_ridge, count)
-    _count_z(counts, outcome, made[_CENTRE], made[_SPREAD] * running[_MISS])
+    _count_z(counts, outcome, made.centre, made.spread * running.miss)
 
 
 @kernel
@@ -156,41 +152,46 @@ def _unseen(window_pu: np.ndarray) -> float:
 
 
 @kernel
+def _keep(out: np.ndarray, features: Features) -> None:
+    for i in range(len(out)):
+        out[i] = features[i]
+
+
+@kernel
 def _predict(
     centres: np.ndarray,
     spreads: np.ndarray,
     counts: np.ndarray,
-    running: np.ndarray,
-    made: np.ndarray,
-    context: np.ndarray,
+    running: Record,
+    made: Record,
+    context: Record,
     hour: int,
     recency: float,
     unseen: float,
     knots: np.ndarray,
 ) -> None:
-    guess, usual = made[_GUESS], running[_MISS]
-    centre_features(made[_FEATURES:_SPLIT], context, guess, running[_LAST_MISS], hour, recency)
-    centre = guess + fitted(centres, made[_FEATURES:_SPLIT])
-    recent = running[_MISS_2H] / usual, running[_MISS_6H] / usual
-    spread_features(made[_SPLIT:], context, centre, recent, running[_CHANGE], hour, recency)
-    factor = math.exp(min(max(fitted(spreads, made[_SPLIT:]), -4.0), 4.0))
+    guess, usual = made.guess, running.miss
+    _keep(made.centre_features, centre_features(context, running, guess, hour, recency))
+    centre = guess + fitted(centres, made.centre_features)
+    _keep(made.spread_features, spread_features(context, running, centre, hour, recency))
+    factor = math.exp(min(max(fitted(spreads, made.spread_features), -4.0), 4.0))
     # Without fresh measurements, the miss grows toward that of the bare forecast.
-    lost = 1 - ERROR_PERSISTENCE ** (2 * context[STALE_HOURS])
-    usual = math.sqrt(usual**2 + lost * max(running[_RAW_MISS] ** 2 - usual**2, 0.0))
+    lost = 1 - ERROR_PERSISTENCE ** (2 * context.stale_hours)
+    usual = math.sqrt(usual**2 + lost * max(running.forecast_miss**2 - usual**2, 0.0))
     # With fewer coming forecasts than it is used to, it grows toward that of persistence.
-    running[_WINDOWS] += 1
-    running[_UNSEEN] += (unseen - running[_UNSEEN]) / min(running[_WINDOWS], _USUAL_MISS_HOURS)
-    lost = max(unseen - running[_UNSEEN], 0.0)
-    blind = max(running[_PERSISTENCE_MISS] ** 2 - running[_MISS] ** 2, 0.0)
+    running.windows += 1
+    running.unseen += (unseen - running.unseen) / min(running.windows, _USUAL_MISS_HOURS)
+    lost = max(unseen - running.unseen, 0.0)
+    blind = max(running.persistence_miss**2 - running.miss**2, 0.0)
     spread = math.sqrt(usual**2 + lost * blind) * factor
-    made[_PERSISTENCE] = min(max(context[FORECAST] + context[ERROR] * recency, 0.0), 1.0)
+    made.persistence = min(max(context.forecast + context.errors[0] * recency, 0.0), 1.0)
 
     histogram_quantiles(_z_shares(counts, centre), _Z_EDGES, LEVELS, knots)
-    below, above = spread * math.exp(running[_WIDEN_LOW]), spread * math.exp(running[_WIDEN_HIGH])
+    below, above = spread * math.exp(running.widen_low), spread * math.exp(running.widen_high)
     for k in range(len(knots)):
         knots[k] = centre + knots[k] * (below if knots[k] < 0 else above)
-    made[_CENTRE], made[_SPREAD] = centre, spread / running[_MISS]
-    made[_FORECAST], made[_LOW_END], made[_HIGH_END] = context[FORECAST], knots[_LOW], knots[_HIGH]
+    made.centre, made.spread = centre, spread / running.miss
+    made.forecast, made.low_end, made.high_end = context.forecast, knots[_LOW], knots[_HIGH]
     for k in range(len(knots)):
         knots[k] = from_angle(knots[k])
 
@@ -213,7 +214,7 @@ def _advance(
     for n in range(len(context)):
         made = waiting[n, hour % lead]
         _learn(centres[n], spreads[n], counts[n], running[n], made, context[n], spread_ridge)
-        made[_GUESS] = guesses[n]
+        made.guess = guesses[n]
         if not math.isnan(guesses[n]):
             _predict(
                 centres[n], spreads[n], counts[n], running[n], made, context[n],
@@ -228,12 +229,16 @@ class LocalStage(Part):
     def __init__(self, count: int, lead: int) -> None:
         # Misses at a long lead come in runs, so an hour tells less about the spread.
         self._spread_ridge = 20 * (1 + min(lead, 24) / 8)
-        self.centres = np.tile(start_regression(CENTRE_FEATURES, _CENTRE_RIDGE), (count, 1, 1))
-        self.spreads = np.tile(start_regression(SPREAD_FEATURES, self._spread_ridge), (count, 1, 1))
+        self.running = np.zeros(count, _RUNNING)
+        self.running[_MISSES] = 0.1
+        example = np.zeros(1, CONTEXT)[0], self.running[0], 0.0, 0, 0.0
+        centre_size, spread_size = len(centre_features(*example)), len(spread_features(*example))
+        self.centres = np.tile(start_regression(centre_size, _CENTRE_RIDGE), (count, 1, 1))
+        self.spreads = np.tile(start_regression(spread_size, self._spread_ridge), (count, 1, 1))
         self.z_counts = np.zeros((count, _WIND_LEVELS + 1, len(_Z_PRIOR)))
-        self.running = np.zeros((count, _PERSISTENCE_MISS + 1))
-        self.running[:, _MISS:_LAST_MISS] = self.running[:, _PERSISTENCE_MISS] = 0.1
-        self.waiting = np.full((count, lead, _SPLIT + SPREAD_FEATURES), np.nan)
+        made: list[tuple[Any, ...]] = [(name, float) for name in _MADE]
+        made += [("centre_features", float, centre_size), ("spread_features", float, spread_size)]
+        self.waiting = np.full((count, lead), np.nan, np.dtype(made))
 
     def advance(self, hour: int, timeline: Timeline, guesses: np.ndarray) -> np.ndarray:
         """Learn the outcome that is due; return quantiles of power in p.u. (count, K)."""

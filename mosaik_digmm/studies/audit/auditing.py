@@ -14,7 +14,7 @@ from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.models.paper import Paper
-from mosaik_digmm.scheme.models.refined import NEWEST_ERROR, Refined
+from mosaik_digmm.scheme.models.refined import GIVEN, Refined
 from mosaik_digmm.scheme.sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.timeline import ERROR_PERSISTENCE
 from mosaik_digmm.studies.audit.eavesdropping import MeanFollower, Wiretap, enclosed_groups, unmask
@@ -142,7 +142,7 @@ def _follow_means(study: Study, spy: int) -> _Heard:
     columns = _shift(rebuilt, -lead).reshape(len(sums), len(study.wind.sites), -1)
     power, forecast = columns[..., 0], columns[..., 1]
     if study.settings.model == "refined":  # its first column is the power less persistence
-        power = power + forecast + ERROR_PERSISTENCE**lead * columns[..., 1 + NEWEST_ERROR]
+        power = power + forecast + ERROR_PERSISTENCE**lead * columns[..., 1 + GIVEN.index("error")]
     return _Heard(np.stack([_shift(power_sums, -lead), forecast_sums]), np.stack([power, forecast]))
 
 
