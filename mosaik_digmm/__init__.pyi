@@ -1,9 +1,4 @@
 # The public API. lazy_loader reads this list, and needs its imports relative.
-from .data.rts import rts_wind as rts_wind
-from .data.series import read_series as read_series
-from .data.synthetic import synthetic_wind as synthetic_wind
-from .data.wind import WindData as WindData
-from .data.wind import read_wind as read_wind
 from .distribution import ErrorDistribution as ErrorDistribution
 from .errors import DigmmError as DigmmError
 from .errors import DigmmWarning as DigmmWarning
@@ -11,6 +6,10 @@ from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .grid.feeder import Feeder as Feeder
 from .grid.risk import GridRisk as GridRisk
+from .reader.rts import rts_wind as rts_wind
+from .reader.series import read_series as read_series
+from .reader.synthetic import synthetic_wind as synthetic_wind
+from .reader.wind import read_wind as read_wind
 from .report.feeder_plot import plot_feeder as plot_feeder
 from .report.plots import plot_calibration as plot_calibration
 from .report.plots import plot_cost as plot_cost
@@ -23,6 +22,7 @@ from .reserve.rule import ReserveRule as ReserveRule
 from .reserve.rule import required_reserve as required_reserve
 from .scheme.prediction import Prediction as Prediction
 from .scheme.scheme import Scheme as Scheme
+from .series import WindData as WindData
 from .simulators import sim_config as sim_config
 from .studies.audit.auditing import audit as audit
 from .studies.backtest import backtest as backtest

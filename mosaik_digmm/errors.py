@@ -2,7 +2,10 @@
 
 import difflib
 import importlib
+import sys
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from types import ModuleType
 
 
@@ -47,3 +50,16 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the '{extra}' extra: run pip install \".[{extra}]\" "
             "in the project's folder."
         ) from None
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DigmmWarning, stacklevel=level)
+
+
+def listing(names: list[str], most: int = 30) -> str:
+    shown = ", ".join(f"'{name}'" for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")

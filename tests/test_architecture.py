@@ -24,10 +24,10 @@ from mosaik_digmm.studies.hosting import Hosting
 PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [
     {"errors"},
-    {"_atomic", "_archive", "_kernel", "_memory", "_settings"},
+    {"_atomic", "_archive", "_kernel", "_memory", "_settings", "_writing"},
     {"estimators", "network", "distribution", "series", "clock"},
     {"scheme"},
-    {"reserve", "grid", "data"},
+    {"reserve", "grid", "reader"},
     {"simulators"},
     {"scenario"},
     {"results"},

@@ -219,8 +219,8 @@ def audit(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Show how well an MP can rebuild the others' data."""
+    from mosaik_digmm._writing import write_table
     from mosaik_digmm.cli.printing import say, say_table
-    from mosaik_digmm.data.writing import write_table
     from mosaik_digmm.results.folder import refuse_overwriting
     from mosaik_digmm.studies.audit import auditing
 

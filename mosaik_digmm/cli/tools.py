@@ -31,7 +31,7 @@ def import_(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Turn exports into hourly actual.csv and forecast.csv."""
-    from mosaik_digmm.data.importing import import_files
+    from mosaik_digmm.reader.importing import import_files
 
     understood = import_files(
         out,

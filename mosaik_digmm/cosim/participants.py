@@ -12,14 +12,14 @@ from pydantic import Field, field_validator
 
 from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm._settings import Settings
-from mosaik_digmm.data.tables import read_text
-from mosaik_digmm.data.wind import WindData
-from mosaik_digmm.data.writing import as_text, format_times
+from mosaik_digmm._writing import as_text, format_times
 from mosaik_digmm.errors import InputError, import_extra
 from mosaik_digmm.network.peers import Peer, complete_address, is_loopback
+from mosaik_digmm.reader.tables import read_text
 from mosaik_digmm.scenario.keys import DataTable, SchemeTable, checked, read_toml
 from mosaik_digmm.scenario.loading import load_graph, load_wind, locate, regions_by_site
 from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators import process_config
 from mosaik_digmm.simulators.participant import Membership, ParticipantSimulator
 from mosaik_digmm.simulators.serving import serve

@@ -14,9 +14,9 @@ import pandapower as pp
 import pandapower.networks
 import pandapower.topology
 
-from mosaik_digmm.data.tables import read_text
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.grid.checks import check_network, require_network
+from mosaik_digmm.reader.tables import read_text
 
 _OTHER_FORMATS = {".xlsx": "from_excel", ".p": "from_pickle", ".pkl": "from_pickle"}
 

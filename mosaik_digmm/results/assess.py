@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.data.writing import format_times
+from mosaik_digmm._writing import format_times
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import Field, field_validator
 
 from mosaik_digmm._settings import Settings, explain_unknown_key, known_keys
-from mosaik_digmm.data.tables import read_text
 from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.reader.tables import read_text
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.scheme.settings import SchemeSettings
 

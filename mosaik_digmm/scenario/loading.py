@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mosaik_digmm.data.rts import rts_wind
-from mosaik_digmm.data.series import read_series
-from mosaik_digmm.data.tables import read_edges, read_sites
-from mosaik_digmm.data.wind import WindData, read_wind
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
+from mosaik_digmm.reader.rts import rts_wind
+from mosaik_digmm.reader.series import read_series
+from mosaik_digmm.reader.tables import read_edges, read_sites
+from mosaik_digmm.reader.wind import read_wind
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Price, Prices
 from mosaik_digmm.scenario import keys
 from mosaik_digmm.scenario.study import Study, require_room
+from mosaik_digmm.series import WindData
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
@@ -139,7 +140,7 @@ def load_wind(
     elif data.source == "rts":
         wind = rts_wind()
     elif data.source == "synthetic":
-        from mosaik_digmm.data.synthetic import synthetic_wind
+        from mosaik_digmm.reader.synthetic import synthetic_wind
 
         wind = synthetic_wind(data.site_count or _SYNTHETIC_SITES, synthetic_hours, seed=seed)
     else:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._memory import require_memory
-from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
@@ -20,6 +19,7 @@ from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet, forecast_windows
 from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.series import WindData
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder

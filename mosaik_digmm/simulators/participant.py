@@ -5,7 +5,6 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.errors import InputError, import_extra, suggest
 from mosaik_digmm.network.graph import GraphLike, build_graph
 from mosaik_digmm.network.network import Network
@@ -13,6 +12,7 @@ from mosaik_digmm.network.peers import Peer
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.fleet import largest_message_bytes, warm_up
 from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators.self_fed import SelfFedSimulator
 
 

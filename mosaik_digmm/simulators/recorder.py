@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from mosaik_digmm.data.writing import as_text, write_table
+from mosaik_digmm._writing import as_text, write_table
 from mosaik_digmm.errors import DigmmWarning, InputError, RunError
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, filled
 

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mosaik_digmm.data.wind import WindData
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.scheme.fleet import forecast_windows
+from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.dwg import DWGSimulator
 

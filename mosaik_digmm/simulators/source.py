@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mosaik_digmm.data.wind import read_wind
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.wind import read_wind
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
 
 _AHEAD_HOURS = 12

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mosaik_digmm._atomic import write_atomic
-from mosaik_digmm.data.writing import write_table
+from mosaik_digmm._writing import write_table
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting, staged

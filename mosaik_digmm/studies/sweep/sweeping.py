@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from mosaik_digmm.data.writing import write_table
+from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import DigmmError, InputError, RunError
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.folder import refuse_overwriting

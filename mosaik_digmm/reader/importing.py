@@ -1,0 +1,86 @@
+"""Turn operators' files into the package's own two tables."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mosaik_digmm._writing import write_table
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.names import Role
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.stage2_cells.sources import Sources
+from mosaik_digmm.reader.stage4_series.reading import Reading, name_list, read_alone
+from mosaik_digmm.reader.stage5_fleet.pairing import on_common_hours, read_pair
+from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair
+from mosaik_digmm.reader.stage5_fleet.signs import with_sign
+from mosaik_digmm.series import describe_hours
+
+
+def import_files(
+    out: Path,
+    *,
+    actual: Sources | None = None,
+    forecast: Sources | None = None,
+    actual_columns: Sequence[str] = (),
+    forecast_columns: Sequence[str] = (),
+    overwrite: bool = False,
+    timezone: str | None = None,
+    unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    time_columns: Sequence[str] = (),
+    stamps: str | None = None,
+    sign: str | None = None,
+) -> str:
+    """Write actual.csv, forecast.csv or both into `out`, and return what was understood.
+
+    Columns that are chosen for an absent file are taken from the other one. The other arguments
+    are those of `read_wind`.
+    """
+    options = Options(
+        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+    )
+    columns = {"actual": name_list(actual_columns), "forecast": name_list(forecast_columns)}
+    if actual is None and columns["actual"]:
+        actual = forecast
+    if forecast is None and columns["forecast"]:
+        forecast = actual
+    given: dict[Role, Sources | None] = {"actual": actual, "forecast": forecast}
+    sources = {role: source for role, source in given.items() if source is not None}
+    if not sources:
+        raise InputError("There is nothing to import. Give --actual, --forecast or both.")
+    paths = {role: Path(out) / f"{role}.csv" for role in sources}
+    _check_free(Path(out), list(paths.values()), overwrite)
+
+    readings: dict[Role, Reading]
+    if actual is not None and forecast is not None:
+        pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
+        power, predicted = with_sign(list(pair), sign)
+        readings = {"actual": power, "forecast": predicted}
+        power, predicted = on_common_hours(power, predicted)
+        if (power.per_unit == predicted.per_unit).all():
+            check_pair(power.frame, predicted.frame)
+    else:
+        ((role, source),) = sources.items()
+        readings = {role: with_sign([read_alone(source, options, role, columns[role])], sign)[0]}
+
+    lines = describe_hours({str(paths[role]): read.frame for role, read in readings.items()})
+    for role, reading in readings.items():
+        # Without ratings p.u. cannot become MW, so the header carries the unit on.
+        names = [
+            f"{site} [pu]" if per_unit else site
+            for site, per_unit in zip(reading.sites, reading.per_unit, strict=True)
+        ]
+        write_table(
+            paths[role], reading.frame.set_axis(names, axis=1).reset_index(allow_duplicates=True)
+        )
+        lines.append(f"{role.capitalize()} from {reading.describe()}")
+    return "\n".join(lines)
+
+
+def _check_free(out: Path, paths: list[Path], overwrite: bool) -> None:
+    if out.is_file():
+        raise InputError(f"{out} is a file. Give a folder with --out.")
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists already. Choose another --out, or add --overwrite.")

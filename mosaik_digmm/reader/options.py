@@ -1,0 +1,42 @@
+"""What a user may say about a file that the file itself does not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.names import UNITS, unit_named
+from mosaik_digmm.reader.stage3_times.zones import zone_named
+
+
+@dataclass(frozen=True)
+class Options:
+    timezone: str | None = None
+    unit: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    time_columns: Sequence[str] = ()
+    stamps: str | None = None
+    sign: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.timezone is not None:
+            zone_named(self.timezone)
+        if self.unit is not None and unit_named(self.unit) is None:
+            raise InputError(f"Unknown unit '{self.unit}'. Choose from: {', '.join(UNITS)}.")
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise InputError(f"Unknown date order '{self.date_order}'. Choose from: dmy, mdy.")
+        if self.stamps not in (None, "start", "end"):
+            raise InputError(f"Stamps mark the start or the end of a step, not '{self.stamps}'.")
+        if self.sign not in (None, "positive", "negative"):
+            raise InputError(f"The sign of generation is positive or negative, not '{self.sign}'.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"The decimal mark must be '.' or ',', not '{self.decimal}'.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"Unknown encoding '{self.encoding}'. Usual ones are utf-8, cp1252, cp1250, "
+                    "cp1251, gbk and shift_jis."
+                ) from None

@@ -1,0 +1,42 @@
+"""Read one series as an hourly table."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from mosaik_digmm.errors import warn
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.stage2_cells.sources import Sources
+from mosaik_digmm.reader.stage4_series.reading import name_list, read_alone
+from mosaik_digmm.reader.stage5_fleet.signs import with_sign
+
+
+def read_series(
+    source: Sources,
+    *,
+    columns: Sequence[str] = (),
+    power: bool = True,
+    timezone: str | None = None,
+    unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    time_columns: Sequence[str] | None = (),
+    stamps: str | None = None,
+    sign: str | None = None,
+) -> pd.DataFrame:
+    """Return hourly means, one column per series, on a gapless index named "time".
+
+    The index is in UTC if a zone is known, and missing hours are NaN. Power comes in MW, or in
+    p.u. if given so. With `power=False`, as for prices, values and names stay as they are.
+    The other arguments are those of `read_wind`.
+    """
+    options = Options(
+        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+    )
+    reading = read_alone(source, options, None, name_list(columns), power)
+    if power:
+        return with_sign([reading], sign)[0].frame
+    if unit or sign:
+        warn("With power=False, values stay as they are. Leave out unit and sign.")
+    return reading.frame

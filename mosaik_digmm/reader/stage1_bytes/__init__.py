@@ -1,0 +1,1 @@
+"""From paths, patterns and archives (`files`) to the text of each file (`decoding`)."""

@@ -1,0 +1,213 @@
+"""ENTSO-E's XML documents: time series, each of periods, each of numbered points."""
+
+import re
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.stage2_cells.table import Column, Table
+
+_PRODUCTION_TYPES = {
+    "B01": "Biomass",
+    "B02": "Fossil Brown coal/Lignite",
+    "B03": "Fossil Coal-derived gas",
+    "B04": "Fossil Gas",
+    "B05": "Fossil Hard coal",
+    "B06": "Fossil Oil",
+    "B07": "Fossil Oil shale",
+    "B08": "Fossil Peat",
+    "B09": "Geothermal",
+    "B10": "Hydro Pumped Storage",
+    "B11": "Hydro Run-of-river and poundage",
+    "B12": "Hydro Water Reservoir",
+    "B13": "Marine",
+    "B14": "Nuclear",
+    "B15": "Other renewable",
+    "B16": "Solar",
+    "B17": "Waste",
+    "B18": "Wind Offshore",
+    "B19": "Wind Onshore",
+    "B20": "Other",
+    "B25": "Energy storage",
+}
+_UNITS = {"MAW": "MW", "KWT": "kW", "MWH": "MWh", "KWH": "kWh", "GWH": "GWh"}
+_PROCESSES = {"A16": "Actual", **dict.fromkeys(("A01", "A18", "A31", "A40"), "Forecast")}
+_KIND = re.compile(r"businessType|.*\.(direction|category|position)|.*Agreement\.type")
+_NAMES = ("Plant", "Production type", "Domain")
+_DETAILS = ("Kind", "Resolution")
+
+
+def read_document(data: bytes, name: str) -> Table:
+    """Return a long table with a row for each step of each series."""
+    root = _parsed(data, name)
+    periods: list[pd.DataFrame] = []
+    points = steps = 0
+    for series in _produced(list(root.iter("TimeSeries")), name):
+        for period in series.findall("Period"):
+            where = f"{name}, period {len(periods) + 1}"
+            rows = _steps(period, _text(series, "curveType"), where, steps)
+            rows["point"] += points
+            points, steps = points + len(period.findall("Point")), steps + len(rows)
+            headers = {tag: _header(tag, root, series) for tag in rows if _is_value(tag)}
+            rows["Kind"] = _kind(series) + " " + rows["Kind"]
+            periods.append(rows.rename(columns=headers).assign(**_names(series)))
+    if not steps:
+        raise _without_points(root, name)
+    return _table(pd.concat([rows for rows in periods if len(rows)], ignore_index=True), name)
+
+
+def _parsed(data: bytes, name: str) -> Element:
+    # Entities can be declared only in a document type, so none is ever expanded.
+    if b"<!DOCTYPE" in data:
+        raise InputError(f"{name} declares a DOCTYPE, which is not read. Remove the declaration.")
+    try:
+        root = ElementTree.fromstring(data.lstrip(), ElementTree.XMLParser(encoding="utf-8"))
+    except ElementTree.ParseError as error:
+        raise InputError(
+            f"{name} is invalid XML ({error}). Download it again if it was cut short."
+        ) from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
+
+
+def _text(element: Element, path: str) -> str:
+    return (element.findtext(path) or "").strip()
+
+
+def _without_points(root: Element, name: str) -> InputError:
+    if reason := _text(root, "Reason/text"):
+        return InputError(f"{name} holds no data, but the answer '{reason[:200]}'. Ask again.")
+    return InputError(
+        f"{name} is XML ({root.tag}) without ENTSO-E's TimeSeries, Period and Point, and no other "
+        "XML is read. Export it as CSV or xlsx."
+    )
+
+
+def _produced(every: list[Element], name: str) -> list[Element]:
+    """Leave out what plants consume, which is given beside what they generate."""
+    produced = [
+        series
+        for series in every
+        if series.find("outBiddingZone_Domain.mRID") is None
+        or series.find("inBiddingZone_Domain.mRID") is not None
+    ]
+    if 0 < len(produced) < len(every):
+        warn(f"{name}: its series of consumption are left out, and those of generation are read.")
+    return produced or every
+
+
+def _names(series: Element) -> dict[str, str]:
+    code = _text(series, "MktPSRType/psrType")
+    plants = (
+        "MktPSRType/PowerSystemResources/name",
+        "MktPSRType/PowerSystemResources/mRID",
+        "registeredResource.name",
+        "registeredResource.mRID",
+    )
+    domains = [(e.text or "").strip() for e in series if e.tag.endswith("Domain.mRID")]
+    return {
+        "Plant": next(filter(None, (_text(series, path) for path in plants)), ""),
+        "Production type": _PRODUCTION_TYPES.get(code, code),
+        "Domain": " ".join(dict.fromkeys(domains)),
+    }
+
+
+def _kind(element: Element) -> str:
+    return " ".join((e.text or "").strip() for e in element if _KIND.fullmatch(e.tag))
+
+
+def _is_value(tag: str) -> bool:
+    return tag == "quantity" or tag.endswith(".amount")
+
+
+def _header(tag: str, root: Element, series: Element) -> str:
+    units = {
+        e.tag.lower().replace("measurement", "measure"): (e.text or "").strip() for e in series
+    }
+    if tag == "quantity":
+        unit = units.get("quantity_measure_unit.name", "MAW")
+        process = _PROCESSES.get(_text(root, "process.processType"), "Quantity")
+        return f"{process} [{_UNITS.get(unit, unit)}]"
+    per = units.get("price_measure_unit.name", "MWH")
+    title = tag.removesuffix(".amount").replace("_", " ").capitalize()
+    return f"{title} [{units.get('currency_unit.name', '')}/{_UNITS.get(per, per)}]"
+
+
+def _steps(period: Element, curve: str, where: str, steps_so_far: int) -> pd.DataFrame:
+    """Return the start, the values and the number of the point for each step of a period."""
+    resolution = _text(period, "resolution")
+    length = re.fullmatch(r"PT([1-9]\d{0,3})([MH])", resolution)
+    if length is None:
+        raise InputError(f"{where} has the resolution '{resolution}'. Export it hourly or finer.")
+    if curve not in ("", "A01", "A02", "A03"):
+        raise InputError(f"{where} has the curve type {curve}. Export it as A01 or A03.")
+    step = pd.Timedelta(minutes=int(length[1]) * (60 if length[2] == "H" else 1))
+    start, end = (_instant(period, edge, where) for edge in ("start", "end"))
+    count = (end - start) // step
+    limits.check_steps(where, steps_so_far + count)
+
+    points = period.findall("Point")
+    rows = pd.DataFrame([_fields(point) for point in points] or {"Kind": pd.Series(dtype=str)})
+    rows["point"] = np.arange(1, len(points) + 1)
+    positions = np.array([_position(point, count, where) for point in points], np.int64)
+    if curve == "A03" and points:
+        rows, positions = _held(rows, positions, count, where)
+    starts = start + pd.to_timedelta((positions - 1) * step.total_seconds(), unit="s")
+    return rows.assign(Start=starts, Resolution=resolution)
+
+
+def _fields(point: Element) -> dict[str, str]:
+    values = {e.tag: (e.text or "").strip() for e in point if _is_value(e.tag)}
+    return values | {"Kind": _kind(point)}
+
+
+def _instant(period: Element, edge: str, where: str) -> pd.Timestamp:
+    stamp = _text(period, f"timeInterval/{edge}")
+    instant = pd.to_datetime(stamp, utc=True, format="ISO8601", errors="coerce")
+    if pd.isna(instant) or not 1900 <= instant.year <= 2150:
+        raise InputError(f"{where} has the {edge} '{stamp}'. Write it like 2024-01-31T23:00Z.")
+    return instant
+
+
+def _position(point: Element, count: int, where: str) -> int:
+    position = _text(point, "position")
+    if not re.fullmatch(r"\d{1,9}", position) or not 1 <= int(position) <= count:
+        raise InputError(
+            f"{where} has {count} steps, and a point at position '{position}'. Correct the "
+            "position or the period's interval."
+        )
+    return int(position)
+
+
+def _held(
+    rows: pd.DataFrame, positions: np.ndarray, count: int, where: str
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """In curve type A03, a point holds until the next one or the end of its period."""
+    order = np.argsort(positions, kind="stable")
+    lengths = np.diff(positions[order], append=count + 1)
+    if not lengths.all():
+        twice = positions[order][lengths.argmin()]
+        raise InputError(f"{where} has two points at position {twice}. Keep one of them.")
+    return rows.iloc[np.repeat(order, lengths)], np.arange(positions.min(), count + 1)
+
+
+def _table(rows: pd.DataFrame, name: str) -> Table:
+    keys = [key for key in _NAMES if (rows[key] != "").any()]
+    for detail in _DETAILS:  # codes name a series only where nothing else tells two apart
+        if (
+            rows.duplicated(["Start", *keys, detail]).sum()
+            < rows.duplicated(["Start", *keys]).sum()
+        ):
+            keys.append(detail)
+    columns = [Column("Start", rows["Start"])]
+    for key in keys:
+        header = "Series name" if key == keys[0] == "Production type" else key
+        columns.append(Column(header, rows[key].str.strip().replace("", "other"), is_key=True))
+    values = [header for header in rows if header not in ("Start", "point", *_NAMES, *_DETAILS)]
+    columns += [Column(header, rows[header], ".", is_series=True) for header in values]
+    return Table(name, columns, rows["point"].to_numpy(), "point")

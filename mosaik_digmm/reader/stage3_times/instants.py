@@ -1,0 +1,215 @@
+"""Turn a table's time columns into the instant at which each row starts."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import listing, warn
+from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.stage2_cells.stamps import split_stamp
+from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
+from mosaik_digmm.reader.stage3_times.periods import seconds_of_day
+from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns
+from mosaik_digmm.reader.stage3_times.time_evidence import Edge, check_choice, stamp_edge
+from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step
+from mosaik_digmm.reader.stage3_times.zones import find_zone, zone_in, zone_named
+
+NO_TIME = np.iinfo(np.int64).min  # NaT
+
+
+@dataclass
+class Timeline:
+    """Seconds since 1970 per row: in UTC if `zone` is set, and else by the file's clock."""
+
+    start: np.ndarray  # NO_TIME in the hour that the clocks skip
+    later: np.ndarray  # differs from `start` in the hour that the clocks repeat
+    zone: str | None
+    edge: Edge
+    columns: TimeColumns
+    is_repeat: np.ndarray | None = None
+
+    def describe(self) -> str:
+        zone = f"times in {self.zone}" if self.zone else "no time zone"
+        source = listing([column.header or "(no name)" for column in self.columns.used])
+        issued = f", issue times in '{self.columns.issue.header}'" if self.columns.issue else ""
+        return f"{zone}, stamps from {source} {self.edge}{issued}"
+
+
+def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
+    """Mark the rows of data, as against empty rows, totals, notes and repeated headers."""
+    column = found.date[0]
+    if column.is_datetime:
+        keep = column.cells.notna().to_numpy()
+    else:
+        keep = np.array([_looks_dated(cell) for cell in column.texts], bool)[column.codes]
+    if keep.all() or not keep.any():
+        return keep
+    last = np.flatnonzero(keep)[-1]
+    timed = found.clock or next(iter(found.parts.values()), None)
+    rows = np.flatnonzero(~keep)
+    cells_by_column = [other.cells.iloc[rows].tolist() for other in table.columns]
+    keep, unstamped = keep.copy(), []
+    for row, *raw in zip(rows, *cells_by_column, strict=True):
+        cells = [text(cell) for cell in raw]
+        stamp = cells[table.columns.index(column)]
+        if timed and not stamp and cells[table.columns.index(timed)][:1].isdigit():
+            keep[row] = True  # the date stands only in a day's first row
+        elif not _is_remark(stamp, cells, column.header):
+            if row < last:
+                raise table.error(row, column, "is not a date. Correct it, or delete the row.")
+            if not stamp or stamp.startswith("#"):  # empty, or a spreadsheet's error
+                unstamped.append(row)
+    if len(unstamped) > 1:  # one may be a total without a label
+        warn(
+            f"{table.place(unstamped[0])}: {len(unstamped):,} rows from here on have values but no "
+            "time, and are left out. Fill in their times, or delete them."
+        )
+    return keep
+
+
+def _looks_dated(cell: str) -> bool:
+    # A spoilt stamp counts too, so that it is pointed at.
+    return bool(re.match(r"\d(?!\d* +[^\W\d]+$)", cell) or split_stamp(cell))
+
+
+def _is_remark(stamp: str, cells: list[str], header: str) -> bool:
+    filled = [cell for cell in cells if cell]
+    return (
+        not any(re.match(r"[-+]?\d", cell) for cell in filled)
+        or bool(stamp and header.startswith(stamp))
+        or bool(re.match(r"(?i)#(?![A-Z/0]+[!?]?$|#+$)|(sub)?total|sum|gesamt|average", filled[0]))
+    )
+
+
+def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timeline:
+    stamps = read_stamps(table, found, options)
+    check_choice(table, found, stamps, options)
+    zone = _default_zone(table, " ".join(column.header for column in found.used), options)
+    if found.parts:
+        return _from_parts(table, found, stamps, _zone_throughout(found.zone) or zone, options)
+
+    if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1:
+        raise table.error(
+            0,
+            found.date[0],
+            "has no time of day. Give one row per hour or less, with the time in this column or "
+            "in one named Time, Hour or Period.",
+        )
+    wall, edge = stamps.wall, stamp_edge(table, found, stamps, zone, options)
+    step = min(usual_step(wall), 3600) if edge.is_end else 0
+
+    start, later, names = wall - step, wall - step, []
+    counts = np.bincount(stamps.codes)
+    labels = pd.unique(stamps.zones).tolist()
+    beside = frozenset(label.upper() for label in labels)
+    for label in labels:
+        these = stamps.zones == label
+        own = (find_zone(label, beside) if label else None) or zone
+        if own is not None:
+            start[these], later[these] = _starts(wall[these], counts[these], step, own)
+            names.append(str(own))
+        elif any(labels):
+            problem = f"has the unclear zone '{label}'" if label else "has no zone, unlike others"
+            row = int(these[stamps.codes].argmax())
+            raise table.error(row, found.used[-1], f"{problem}. Name it with {option('timezone')}.")
+    name = ", ".join(sorted(set(names))) or None
+    starts = start[stamps.codes]
+    laters = starts if np.array_equal(start, later) else later[stamps.codes]
+    is_repeat = _repeats(found.repeat_flag, starts, laters)
+    return Timeline(starts, laters, name, edge, found, is_repeat)
+
+
+def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | None:
+    """The file's own word goes first, so that one option can serve a local and a UTC file."""
+    if zone := zone_in(header):
+        return zone
+    if options.timezone:
+        return zone_named(options.timezone)
+    return title_zone(table)
+
+
+def title_zone(table: Table) -> dt.tzinfo | None:
+    for line in table.preamble:
+        if said := re.search(r"(?i)(?:time ?zone|zeitzone|times? (?:are )?in)\W+(.*)", line):
+            return zone_in(said[1])
+    return None
+
+
+def _zone_throughout(column: Column | None) -> dt.tzinfo | None:
+    """Return the zone of a column that names only one, or its winter and summer time."""
+    labels = list(filter(None, column.texts)) if column else []
+    return find_zone("/".join(labels)) or find_zone("/".join(reversed(labels)))
+
+
+def _localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    """Return the earlier and the later instant at which the zone's clocks show `wall`."""
+    index = pd.DatetimeIndex(wall.astype("datetime64[s]"))
+    one, other = (
+        index.tz_localize(zone, np.full(len(wall), summer), "NaT").as_unit("s").asi8
+        for summer in (True, False)
+    )
+    return np.minimum(one, other), np.maximum(one, other)
+
+
+def _starts(
+    wall: np.ndarray, rows: np.ndarray, step: int, zone: dt.tzinfo
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `_localized` for `step` seconds before each stamp, which `rows` rows have.
+
+    The step that ends as the clocks change is stamped by the old clock in some files, and by
+    the new one in others. The stamps that exist tell which.
+    """
+    old = _localized(wall - step, zone)
+    if not step:
+        return old
+    new = _localized(wall, zone)
+    skipped = [(start == NO_TIME).sum() for start, _ in (old, new)]
+    doubled = [rows[start != later].sum() for start, later in (old, new)]
+    if skipped[1] < skipped[0] or doubled[1] > doubled[0]:
+        start, later = (np.where(times == NO_TIME, NO_TIME, times - step) for times in new)
+        return start, later
+    return old
+
+
+def _repeats(flag: Column | None, start: np.ndarray, later: np.ndarray) -> np.ndarray | None:
+    """Return the rows that `flag` marks as the second pass of a repeated hour, if it does so."""
+    if flag is None:
+        return None
+    is_set = np.array([cell.casefold() in ("y", "yes", "true", "1") for cell in flag.texts])
+    is_set = is_set[flag.codes]
+    # A flag that is set in other hours too marks summer time, not the second pass.
+    return is_set if is_set.any() and not is_set[start == later].any() else None
+
+
+def _from_parts(
+    table: Table, found: TimeColumns, stamps: Stamps, zone: dt.tzinfo | None, options: Options
+) -> Timeline:
+    midnight = (stamps.day * DAY).astype(np.int64)[stamps.codes]
+    seconds, edge = seconds_of_day(table, found.parts, options)
+    wall = midnight + seconds
+    counter = found.parts.get("hour") or found.parts["period"]
+    start, later = (wall, wall) if zone is None else _localized(wall, zone)
+    allowed = seconds < DAY
+    if zone is not None:
+        # Where the clocks change, some markets keep the clock's numbers and others count on.
+        for day in np.unique(midnight[(start != later) | (start == NO_TIME)]):
+            rows = midnight == day
+            last_hour = seconds[rows].max() // 3600
+            skipped = (start[rows] == NO_TIME).any()
+            if last_hour < 23 if skipped else last_hour > 23:
+                begins = _localized(np.array([day - 3 * 3600]), zone)[0] + 3 * 3600
+                start[rows] = later[rows] = begins + seconds[rows]
+                allowed[rows] = True
+    if not allowed.all():
+        raise table.error(
+            int(allowed.argmin()),
+            counter,
+            "lies past the end of a day. If the clocks went back that day, name the zone with "
+            f"{option('timezone')}.",
+        )
+    is_repeat = _repeats(found.repeat_flag, start, later)
+    return Timeline(start, later, str(zone) if zone else None, edge, found, is_repeat)

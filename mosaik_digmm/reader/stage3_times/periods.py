@@ -1,0 +1,81 @@
+"""Times of day that are counted: hours, minutes and settlement periods."""
+
+import re
+
+import numpy as np
+
+from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.stage2_cells.table import Column, Table
+from mosaik_digmm.reader.stage3_times.time_evidence import Edge, edge_in, settled, spanned
+from mosaik_digmm.reader.stage3_times.wall_clock import usual_step
+
+_PERIODS_PER_HOUR = (1, 2, 4, 6, 12, 60)
+
+
+def seconds_of_day(
+    table: Table, parts: dict[str, Column], options: Options
+) -> tuple[np.ndarray, Edge]:
+    """Return when each row starts, and which edge of an hour its number marks."""
+    counts = {part: _whole_numbers(table, column) for part, column in parts.items()}
+    if "hour" not in parts:
+        if "period" not in parts:
+            raise table.error(0, parts["minute"], "has no hour. Add a column named Hour.")
+        return _period_starts(table, parts["period"], counts["period"]), spanned(table, options)
+    hours, column = counts["hour"], parts["hour"]
+    if hours.max() > 25:
+        raise table.error(int(hours.argmax()), column, "is not an hour of the day. Correct it.")
+    shown = edge_in(column.header)
+    if not shown and (hours.min() == 0 or hours.max() >= 24):
+        shown = Edge(bool(hours.min() > 0), f"hours count from {min(hours.min(), 1)}", False)
+    elif not shown and "minute" in parts:
+        shown = Edge(False, "assumed", False)
+    edge = settled(table, shown, options)
+    if edge is None:
+        raise table.error(
+            0,
+            column,
+            "may be the hour's start or its end, as neither 0 nor 24 occurs. Name the column "
+            f"'Hour beginning' or 'Hour ending', or say which with {option('stamps')}.",
+        )
+    seconds = 3600 * (hours - edge.is_end)
+    if "minute" in parts:
+        minutes = counts["minute"]
+        if minutes.max() > 59:
+            raise table.error(int(minutes.argmax()), parts["minute"], "is no minute. Correct it.")
+        seconds += 60 * minutes + counts.get("second", 0)
+        if options.stamps == "end" and not (shown and shown.is_end):
+            # Hour and minute are a time on the clock, at which one step ends.
+            seconds += 3600 - min(usual_step(seconds), 3600)
+    elif "period" in parts:
+        periods = counts["period"]
+        if periods.max() > 25:
+            return _period_starts(table, parts["period"], periods), spanned(table, options)
+        if periods.min() == 1 and periods.max() in (2, 4, 6, 12):  # counted within the hour
+            seconds += (periods - 1) * (3600 // periods.max())
+    return seconds, edge
+
+
+def _period_starts(table: Table, column: Column, periods: np.ndarray) -> np.ndarray:
+    first = min(periods.min(), 1)
+    count = periods.max() + 1 - first
+    for per_hour in _PERIODS_PER_HOUR:
+        if count in (23 * per_hour, 24 * per_hour, 25 * per_hour):
+            return (periods - first) * (3600 // per_hour)
+    raise table.error(
+        int(periods.argmax()),
+        column,
+        "is the highest period, which does not tell how long one is. Include a whole day of 24, "
+        "48, 96, 144 or 288 periods, or name the column 'Hour ending' if they are hours.",
+    )
+
+
+def _whole_numbers(table: Table, column: Column) -> np.ndarray:
+    numbers = []
+    for code, cell in enumerate(column.texts):
+        # "HE02", and "2A" or "2*" for the hour that the clocks repeat.
+        match = re.fullmatch(r"(?i)(?:HE?)? ?(\d{1,4})(?:[.,]0+|[ABX*h])?", cell)
+        if match is None:
+            raise table.error(column.first_row(code), column, "is not a whole number. Correct it.")
+        numbers.append(int(match[1]))
+    return np.array(numbers, np.int64)[column.codes]

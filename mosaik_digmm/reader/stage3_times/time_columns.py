@@ -1,0 +1,226 @@
+"""Find the columns that together say when a row is."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from mosaik_digmm.errors import InputError, listing
+from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.names import squashed
+from mosaik_digmm.reader.stage2_cells.header import has_time_word
+from mosaik_digmm.reader.stage2_cells.numbers import is_fraction, looks_measured
+from mosaik_digmm.reader.stage2_cells.stamps import is_clock, is_date, split_number, split_stamp
+from mosaik_digmm.reader.stage2_cells.table import Column, Table
+from mosaik_digmm.reader.stage3_times.time_names import (
+    names_clock,
+    names_time,
+    part_named,
+    says_delivery,
+    says_end,
+    says_issue,
+    says_lead,
+)
+from mosaik_digmm.reader.stage3_times.zones import find_zone, zone_in
+
+_COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])\.?[0-5][05](\.00)?")  # 00.15 or 0015
+
+
+@dataclass
+class TimeColumns:
+    date: list[Column]  # one column, or year, month and day
+    clock: Column | None = None
+    zone: Column | None = None
+    repeat_flag: Column | None = None
+    parts: dict[str, Column] = field(default_factory=dict)  # hour, minute, second, period
+    every: list[Column] = field(default_factory=list)  # with those passed over: none holds values
+    issue: Column | None = None  # when each value was made
+    other_dates: list[Column] = field(default_factory=list)  # neither used nor issue times
+    other_hour: Column | None = None  # numbered hours beside whole stamps
+    is_chosen: bool = False  # the date, by the user
+
+    @property
+    def used(self) -> list[Column]:
+        return [*self.date, *filter(None, [self.clock]), *self.parts.values()]
+
+    @property
+    def possible_issues(self) -> list[Column]:
+        """Beside a time that is known to be the one that values are for, any other may be."""
+        is_known = self.is_chosen or says_delivery(self.date[0].header)
+        others = [c for c in self.other_dates if is_known and not says_delivery(c.header)]
+        return [*filter(None, [self.issue]), *others]
+
+
+def _mostly(column: Column, test: Callable[[str], object]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in column.sample) >= len(column.sample) > 0
+
+
+def holds_dates(column: Column) -> bool:
+    if column.is_datetime or (not column.is_float and _mostly(column, is_date)):
+        return True
+    return names_time(column.header) and _mostly(column, split_number)
+
+
+def holds_clocks(column: Column) -> bool:
+    named = names_clock(column.header)
+    if _mostly(column, lambda cell: is_clock(cell) and (named or ":" in cell)):
+        return True
+    return (
+        names_time(column.header)
+        and part_named(column.header) != "year"
+        and _mostly(column, _COMPACT_CLOCK.fullmatch)
+    )
+
+
+def has_clock(column: Column) -> bool:
+    """Say whether the stamps tell the hours of a day apart."""
+    if column.is_datetime:
+        return bool((column.cells.dropna() != column.cells.dropna().dt.normalize()).any())
+    rests = set()
+    for cell in column.distinct[:2000]:
+        if isinstance(cell, float):
+            if cell % 1 or cell > 3e8:
+                return True
+        elif parts := split_stamp(cell):
+            rests.add(re.sub(r"[+-]\d\d:\d\d$", "", parts[1]))
+        elif split_number(cell) and not re.fullmatch(r"\d{5}", cell):
+            return True
+    return len(rests) > 1
+
+
+def is_uneven(column: Column) -> bool:
+    """Say whether stamps fall at odd minutes or seconds, as when a record was written."""
+    return any(re.search(r":\d\d:(?!00)\d\d|:\d[1-46-9]\b", cell) for cell in column.sample)
+
+
+def is_zoned(column: Column) -> bool:
+    return bool(re.search(r"(?i)utc|gmt", column.header)) or any(
+        re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$", cell) for cell in column.sample[:5]
+    )
+
+
+def _rank(column: Column) -> tuple[bool, ...]:
+    """Prefer the time that a value is for, round times, a zone, and an interval's start."""
+    header = column.header
+    return (
+        says_issue(header),
+        is_uneven(column),
+        not is_zoned(column),
+        not says_delivery(header),
+        says_end(header),
+        zone_in(header) is None,
+    )
+
+
+def columns_named(table: Table, name: str) -> list[Column]:
+    exact = [column for column in table.columns if column.header == name]
+    return exact or [c for c in table.columns if squashed(c.header) == squashed(name) != ""]
+
+
+def find_time_columns(table: Table, names: Sequence[str] = ()) -> TimeColumns:
+    """Find them all. Those of `names` that the table has take the place of others of their kind."""
+    chosen = [column for name in names for column in columns_named(table, name)[:1]]
+    columns = [column for column in table.columns if not column.is_series or column in chosen]
+    dates = [c for c in columns if holds_dates(c) or (c in chosen and _mostly(c, split_number))]
+    others = [column for column in columns if column not in dates]
+    clocks = [
+        column
+        for column in others
+        if (not column.is_float and holds_clocks(column))
+        or (column in chosen and _mostly(column, is_clock))
+    ]
+    found = TimeColumns([], every=[*dates, *clocks, *chosen])
+    parts = _sort_out([column for column in others if column not in clocks], chosen, found)
+    dates.sort(key=lambda column: (column not in chosen, _rank(column)))
+    clocks.sort(key=lambda column: (column not in chosen, _rank(column)))
+
+    is_apart = any(column not in dates for column in chosen)  # a time of day has been chosen
+    found.date, is_whole = _date_columns(table, dates, parts, chosen)
+    if is_whole and not is_apart:
+        found.other_hour = parts.get("hour")
+    elif clocks and (clocks[0] in chosen or not is_apart or not _counted(parts, chosen)):
+        found.clock = clocks[0]
+    else:
+        found.parts = _counted(parts, chosen) or _counted(parts, others)
+        # A column just called "Time" may count hours too.
+        for column in others:
+            if not found.parts and squashed(column.header) in ("time", "zeit", "uhrzeit"):
+                found.parts["hour"] = column
+                found.every.append(column)
+
+    spare = [column for column in dates if column not in found.date]
+    found.issue = next((column for column in spare if says_issue(column.header)), None)
+    found.other_dates = [column for column in spare if not says_issue(column.header)]
+    if found.issue:  # how far ahead a forecast looks is no site
+        found.every += [c for c in others if says_lead(c.header) and not looks_measured(c)]
+    found.is_chosen = found.date[0] in chosen
+    if unused := [c.header for c in chosen if c not in (*found.used, found.zone)]:
+        raise InputError(
+            f"{table.name}: the time is taken from {listing([c.header for c in found.used])}, "
+            f"and {listing(unused)} cannot add to it. With {option('time_columns')}, name one "
+            "column of stamps, or a date and a time of day."
+        )
+    return found
+
+
+def _sort_out(columns: list[Column], chosen: list[Column], found: TimeColumns) -> dict[str, Column]:
+    """Return the counted parts of a time, and note in `found` a zone and a repeated hour's flag."""
+    parts: dict[str, Column] = {}
+    for column in sorted(columns, key=lambda column: column not in chosen):
+        name, part = squashed(column.header), part_named(column.header)
+        if not part and column in chosen and _mostly(column, str.isdigit):
+            part = "hour" if len(column.distinct) <= 25 else "period"
+        # A site may be called SP or MO too, but its values are not whole numbers.
+        if part and not _mostly(column, is_fraction):
+            if part != "period" or _mostly(column, lambda cell: cell[0].isdigit()):  # not "PT15M"
+                parts.setdefault(part, column)
+        elif looks_measured(column):
+            continue
+        elif re.fullmatch(r"dst(flag)?|repeated\w*|(is)?(dst|summertime)", name):
+            found.repeat_flag = column
+        elif name in ("timezone", "tz", "zeitzone", "utcoffset", "offset") or (
+            name.startswith("zeitzone") and _mostly(column, find_zone)
+        ):
+            found.zone = found.zone or column
+        else:
+            continue
+        found.every.append(column)
+    return parts
+
+
+def _counted(parts: dict[str, Column], among: list[Column]) -> dict[str, Column]:
+    counted = ("hour", "minute", "period", *(["second"] if "minute" in parts else []))
+    return {part: parts[part] for part in counted if parts.get(part) in among}
+
+
+def _date_columns(
+    table: Table, dates: list[Column], parts: dict[str, Column], chosen: list[Column]
+) -> tuple[list[Column], bool]:
+    """Return the columns of the date, and whether they hold the time of day too."""
+    calendar = [parts[part] for part in ("year", "month", "day") if part in parts]
+    if dates and dates[0] in chosen:
+        return dates[:1], has_clock(dates[0])
+    if len(calendar) == 3 and any(column in chosen for column in calendar):
+        return calendar, False
+    wanted = [c for c in dates if says_issue(c.header) == says_issue(dates[0].header)]
+    if len(calendar) == 3 and (not dates or says_issue(dates[0].header)):
+        return calendar, False
+    if timed := [column for column in wanted if has_clock(column)]:
+        return timed[:1], True
+    if dates:
+        return dates[:1], False
+    raise _no_dates(table, chosen)
+
+
+def _no_dates(table: Table, chosen: list[Column]) -> InputError:
+    for column in chosen or [c for c in table.columns if has_time_word(c.header)]:
+        if column.sample and not part_named(column.header) and not holds_clocks(column):
+            return table.error(
+                column.first_row(column.texts.index(column.sample[0])),
+                column,
+                "is not a date in a known form. Write it like 2024-01-31 13:00.",
+            )
+    return InputError(
+        f"{table.name} has no column of dates among "
+        f"{listing([column.header for column in table.columns])}. "
+        "Add one named 'time', with stamps like 2024-01-31 13:00."
+    )

@@ -1,0 +1,103 @@
+"""What the name of a time column says: start or end, issue or delivery, hour or period."""
+
+import re
+
+from mosaik_digmm.reader.names import squashed, vocabulary, words
+from mosaik_digmm.reader.stage2_cells.header import TIME_WORDS
+
+_END = vocabulary("end ending ended ends to until till til bis ende fin fine tot he hasta slutt")
+_START = vocabulary("start starting begin beginning from von debut inicio van hb fra desde")
+_ISSUE_STEMS = re.compile(
+    "issue|publi|creat|updat|chang|modif|revis|origin|vintage|evaluat|generated|retriev|download"
+    "|ingest|receiv|submit|export|fetch|erstell|emisi|emissi|asof|run(?:time|date|$)"
+)
+_ISSUE = vocabulary(
+    "ref reference init initial initialised initialized initialisation initialization base basis "
+    "run made cycle analysis posted released release computed calculated execution cutoff"
+)
+_DELIVERY = _START | vocabulary(
+    "valid target delivery interval period settlement trading operating opr mtu effective for"
+)
+ZONE_WORDS = vocabulary(
+    "utc gmt wet west bst cet cest mez mesz eet eest aest aedt est edt cst cdt mst mdt pst pdt "
+    "ept cpt mpt ppt"
+)
+_PARTS = {
+    "year": vocabulary("year yr yyyy jahr annee ano anno jaar"),
+    "month": vocabulary("month mo mm monat mois mes mese maand"),
+    "day": vocabulary("day dd dy tag jour dia giorno dag"),
+    "hour": vocabulary("hour hours hr hh he hb stunde heure hora ora uur"),
+    "minute": vocabulary("minute minutes min minuto"),
+    "second": vocabulary("second seconds sec"),
+    "period": vocabulary("period periode periodo interval sp ptu pte isp quarter"),
+    "calendar": vocabulary("week weekday dow doy"),
+}
+_QUALIFIERS = (
+    _END
+    | _START
+    | (ZONE_WORDS - {"west", "wet"})
+    | vocabulary("of the settlement trading delivery opr local no id number")
+)
+_FORMATS = vocabulary("stamp s ms sec seconds excel serial valid target and in interval")
+_PIECES = ZONE_WORDS | vocabulary(
+    "date time stamp hour interval period start beginning begin ending end settlement delivery "
+    "trading local valid target reference ref init base run forecast"
+)
+_PIECE = re.compile("|".join(sorted(_PIECES, key=lambda piece: (-len(piece), piece))))
+
+
+def time_words(header: str) -> list[str]:
+    """Split a header into words, also where they run together as in INTERVALENDGMT."""
+    found: list[str] = []
+    for word in words(header):
+        pieces = _PIECE.findall(word)
+        found += pieces if "".join(pieces) == word else [word]
+    return found
+
+
+def says_end(header: str) -> bool:
+    # "Time to" is an end, but "Time converted to UTC" is not.
+    named = time_words(header)
+    named = [word for word in named if word != "to" or len(words(header)) < 3]
+    return bool(_END.intersection(named)) and not says_start(header)
+
+
+def says_start(header: str) -> bool:
+    return bool(_START.intersection(time_words(header)))
+
+
+def says_issue(header: str) -> bool:
+    """Say whether a column tells when a value was made, not the time that it is for."""
+    return bool(_ISSUE_STEMS.search(squashed(header)) or _ISSUE.intersection(time_words(header)))
+
+
+def says_delivery(header: str) -> bool:
+    """Say whether a column is named as the time that a value is for."""
+    return bool(_DELIVERY.intersection(time_words(header)))
+
+
+def says_lead(header: str) -> bool:
+    named = set(time_words(header))
+    return bool(named & {"lead", "leadtime", "horizon", "hors", "step", "valid"}) or (
+        {"hours", "ahead"} <= named
+    )
+
+
+def part_named(header: str) -> str | None:
+    """Return "year", "hour", "period" or another part of a time that a header names."""
+    named = time_words(header)
+    core = [word for word in named if word not in _QUALIFIERS]
+    core = core or [word for word in named if word not in ZONE_WORDS]
+    if core[1:] == ["day"]:  # "hour of day"
+        core = core[:1]
+    return next((p for p, names in _PARTS.items() if len(core) == 1 and core[0] in names), None)
+
+
+def names_time(header: str) -> bool:
+    """Numbers are times only under a name like "Unix time", not one like "day ahead"."""
+    named = set(time_words(header))
+    return bool(named & TIME_WORDS) and named <= TIME_WORDS | _QUALIFIERS | _FORMATS
+
+
+def names_clock(header: str) -> bool:
+    return bool((TIME_WORDS | _PARTS["hour"] | _PARTS["period"]).intersection(time_words(header)))

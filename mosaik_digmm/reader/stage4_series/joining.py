@@ -1,0 +1,74 @@
+"""Join series from files of different forms, site by site."""
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.reader.messages import several
+from mosaik_digmm.reader.names import spelt_as
+from mosaik_digmm.reader.stage4_series.averaging import OVERLAP_REMEDY, spelt_time
+from mosaik_digmm.reader.stage4_series.series_table import Steps
+
+_Piece = tuple[Steps, int, pd.Series]  # a part, one of its sites, and that site's values
+
+
+def joined_steps(parts: list[Steps], is_zoned: bool) -> Steps:
+    if len(parts) == 1:
+        return parts[0]
+    pieces: dict[str, list[_Piece]] = {}
+    for part in parts:
+        known = [site for site in pieces if site not in part.sites]
+        values = {site: frame[site] for frame in part.frames for site in frame}
+        for position, site in enumerate(part.sites):
+            spellings = [] if site in pieces else spelt_as(site, known)
+            name = known.pop(spellings[0]) if len(spellings) == 1 else site
+            pieces.setdefault(name, []).append((part, position, values[site].dropna()))
+    series = {site: _joined(site, own, is_zoned) for site, own in pieces.items()}
+    source = several(list(dict.fromkeys(part.source for part in parts)))
+    _warn_of_renaming(source, series)
+    firsts = [own[0] for own in pieces.values()]
+    return Steps(
+        [values.to_frame(site) for site, values in series.items()],
+        source,
+        list(pieces),
+        [part.labels[position] for part, position, _ in firsts],
+        [part.units[position] for part, position, _ in firsts],
+        "; ".join(dict.fromkeys(part.how for part in parts)),
+    )
+
+
+def _joined(site: str, pieces: list[_Piece], is_zoned: bool) -> pd.Series:
+    per_unit = {part.units[position] in ("pu", "%"): part.source for part, position, _ in pieces}
+    if len(per_unit) > 1:
+        raise InputError(
+            f"'{site}' is in p.u. in {per_unit[True]} and not in {per_unit[False]}. "
+            "Give all its files in MW, or all in p.u."
+        )
+    values = pd.concat([own for *_, own in pieces])
+    by_time = values.groupby(level=0)
+    low, high = by_time.min(), by_time.max()
+    if (differs := ~np.isclose(low, high, rtol=1e-9, atol=0)).any():  # units leave a last digit
+        time = low.index[differs.argmax()]
+        sources = {
+            value: part.source for part, _, own in pieces for value in own[own.index == time]
+        }
+        raise InputError(
+            f"{sources[low[time]]} and {sources[high[time]]} both have {spelt_time(time)}"
+            f"{' UTC' if is_zoned else ''} but give '{site}' as {low[time]:.10g} and "
+            f"{high[time]:.10g}. {OVERLAP_REMEDY}"
+        )
+    return high
+
+
+def _warn_of_renaming(source: str, series: dict[str, pd.Series]) -> None:
+    """One site that ends before another begins may be the same under a new name."""
+    filled = {site: values.index for site, values in series.items() if len(values)}
+    if not filled:
+        return
+    ends_first = min(filled, key=lambda site: filled[site][-1])
+    begins_last = max(filled, key=lambda site: filled[site][0])
+    if filled[ends_first][-1] < filled[begins_last][0]:
+        warn(
+            f"{source}: {listing([ends_first, begins_last])} are in different files and share no "
+            "time. They are read as two sites: if they are one, give it one name in all files."
+        )

@@ -1,0 +1,186 @@
+"""Read chosen series, at their own step, from a table or from files with the same headers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.names import UNITS, told_apart_by_letter, unit_in, unit_named
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.stage2_cells.header import series_header
+from mosaik_digmm.reader.stage2_cells.numbers import is_numeric, parse_numbers
+from mosaik_digmm.reader.stage2_cells.sources import Sources, open_tables
+from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined
+from mosaik_digmm.reader.stage3_times.days import unfolded
+from mosaik_digmm.reader.stage3_times.instants import read_timeline, stamped_rows, title_zone
+from mosaik_digmm.reader.stage3_times.time_columns import find_time_columns
+from mosaik_digmm.reader.stage4_series.averaging import Placer, checked_span, spelt_step
+from mosaik_digmm.reader.stage4_series.choosing import Chooser
+from mosaik_digmm.reader.stage4_series.layout import Track, find_layout
+
+_NO_VALUE_CODES = (-999, -9999, -99999, -999.9, -9999.9, -999.99)
+_EXPECTED = "a row of column names, then rows with a time like 2024-01-31 13:00 and values"
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Series in MW or p.u. by seconds since 1970, in a frame for each set of rows."""
+
+    frames: list[pd.DataFrame]
+    source: str
+    sites: list[str]
+    labels: list[str]
+    units: list[str]
+    how: str
+
+
+def open_series(
+    sources: Sources, options: Options, content: str, wanted: Sequence[str]
+) -> list["SeriesTable"]:
+    """Open every file. `wanted` are the names of the sites or columns that the user gave.
+
+    Files of one form are joined before their times are read: one day's file may not tell the day
+    from the month, nor one interval's file its step.
+    """
+    forms: dict[object, list[Table]] = {}
+    for table in open_tables(sources, series_header, options, content=content, expected=_EXPECTED):
+        table = _data_rows(table, options, wanted)
+        headers = tuple(column.header for column in table.columns)
+        form = (
+            headers,
+            table.line_word,
+            table.point_is_decimal,
+            _title_unit(table),
+            title_zone(table),
+        )
+        forms.setdefault(form, []).append(table)
+    return [SeriesTable(joined(tables), options) for tables in forms.values()]
+
+
+def _data_rows(table: Table, options: Options, wanted: Sequence[str]) -> Table:
+    keep = None
+    if len(table.lines):
+        table = unfolded(table)
+        _mark_series(table, wanted)
+        keep = stamped_rows(table, find_time_columns(table, options.time_columns))
+    if keep is None or not keep.any():
+        raise InputError(f"{table.name} has no data rows. It needs {_EXPECTED}.")
+    table = table.take(keep)
+    if len(short := table.lines[np.isin(table.lines, table.short_lines)]):
+        warn(
+            f"{table.name}, line {short[0]} has fewer cells than the header ({len(short)} such "
+            "in all). The last columns count as missing there: check that the file is whole."
+        )
+    return table
+
+
+class SeriesTable:
+    """A table whose times and layout are known, from which series can be chosen."""
+
+    def __init__(self, table: Table, options: Options) -> None:
+        self.table, self.options = table, options
+        found = find_time_columns(table, options.time_columns)
+        self.timeline = read_timeline(table, found, options)
+        self.span_hours = checked_span(table, self.timeline)
+        self.layout = find_layout(table, self.timeline.start, found.every)
+        if not self.layout.tracks:
+            headers = [column.header for column in table.columns if column.header]
+            raise InputError(
+                f"{table.name} has no column of numbers among {listing(headers)}. Give plain "
+                "numbers, with any unit in the header."
+            )
+
+    def read(self, chooser: Chooser, columns: Sequence[str]) -> Steps:
+        role, every = chooser.role, self.layout.tracks
+        tracks = chooser.named(columns) if columns else chooser.unnamed(every, chooser.listed)
+        names = chooser.site_names(tracks)
+        if role and not columns and all(track.role not in (role, None) for track in tracks):
+            warn(
+                f"{self.table.name} is given as the {role}, but has only columns such as "
+                f"'{tracks[0].label}'. Check that the two files are not swapped."
+            )
+        limits.check_size(self.table.name, len(tracks), self.span_hours)
+        units = [self._unit(track) if chooser.is_power else "" for track in tracks]
+        placer = Placer(self.table, self.timeline)
+        frames = self._placed(placer, tracks, names, units)
+        for remark in placer.remarks.values():
+            warn(remark)
+        steps = " and ".join(map(spelt_step, sorted(placer.steps)))
+        labels = [track.label for track in tracks]
+        how = f"step {steps}, {self.timeline.describe()}"
+        return Steps(frames, self.table.name, names, labels, units, how)
+
+    def _placed(
+        self, placer: Placer, tracks: list[Track], names: list[str], units: list[str]
+    ) -> list[pd.DataFrame]:
+        columns = dict.fromkeys(track.column for track in tracks)
+        numbers = {column: self._numbers(column, bool(units[0]), placer) for column in columns}
+        groups: dict[int, list[int]] = {}
+        for position, track in enumerate(tracks):
+            groups.setdefault(track.group, []).append(position)
+        parts = []
+        for group, positions in groups.items():
+            rows = self.layout.rows[group]
+            values = np.array([numbers[tracks[i].column][rows] for i in positions])
+            values *= np.array([[UNITS.get(units[i], 1.0)] for i in positions])
+            frame = pd.DataFrame(values.T, columns=[names[i] for i in positions])
+            is_energy = np.array([units[i].endswith("h") for i in positions])
+            parts.append(placer.placed(rows, frame, is_energy))
+        return parts
+
+    def _numbers(self, column: Column, is_power: bool, placer: Placer) -> np.ndarray:
+        values = parse_numbers(self.table, column, self.layout.numeric, self.options.decimal)
+        if is_power and (coded := np.isin(values, _NO_VALUE_CODES)).any():
+            problem = "is taken for a logger's code for no value, and such cells count as missing."
+            placer.remarks.setdefault(
+                "code", str(self.table.error(int(coded.argmax()), column, problem))
+            )
+            return np.where(coded, np.nan, values)
+        return values
+
+    def _unit(self, track: Track) -> str:
+        header = track.column.header
+        stated = unit_in(header) or unit_in(" ".join(track.keys))
+        if stated == "W" and header in told_apart_by_letter(
+            [column.header for column in self.layout.numeric]
+        ):
+            stated = None
+        if not stated and (column := self.layout.unit):
+            rows = self.layout.rows[track.group]
+            units = np.array([unit_named(cell) or "" for cell in column.texts])[column.codes[rows]]
+            stated = str(next(filter(None, units), ""))
+            if (other := (units != stated) & (units != "")).any():
+                problem = f"differs from the {stated} of earlier rows. Give one unit per site."
+                raise self.table.error(rows[other.argmax()], column, problem)
+        if self.options.unit:
+            given = str(unit_named(self.options.unit))
+            if stated and stated != given:
+                warn(
+                    f"{self.table.name} says {stated}, but is read in {given} as set with "
+                    f"{option('unit')}. Leave that out to go by the file."
+                )
+            return given
+        return stated or _title_unit(self.table) or "MW"
+
+
+def _title_unit(table: Table) -> str | None:
+    # "Rated 2000 kW" and "EUR/MWh" are about something else.
+    other = re.compile(r"(?:\d|(?:[€$£]|\b(?![KMG]WH)[A-Z]{3})\s*/)\s*[kMG]Wh?")
+    lines = [other.sub("", line) for line in table.preamble]
+    units = {unit_in(line) for line in lines if not re.search(r"(?i)capac|rated|rating", line)}
+    units.discard(None)
+    return units.pop() if len(units) == 1 else None
+
+
+def _mark_series(table: Table, names: Sequence[str]) -> None:
+    """If every name heads a column of numbers, those are series, even "site", "id" or "SP"."""
+    # Of two columns named "time", the first holds the stamps.
+    by_header = {column.header: column for column in table.columns}
+    if all(name in by_header and is_numeric(by_header[name]) for name in names):
+        for name in names:
+            by_header[name].is_series = True

@@ -1,0 +1,92 @@
+"""Warn about power, forecasts and ratings that do not seem to belong together."""
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import listing, warn
+from mosaik_digmm.reader.messages import option
+
+_WEEK = 168
+_SHIFTS = (*range(-14, 15), -24, 24)
+
+
+def check_pair(actual: pd.DataFrame, forecast: pd.DataFrame) -> None:
+    _check_scale(actual, forecast)
+    if shift := _likely_shift(actual, forecast):
+        warn(
+            f"Power and forecast look shifted in time: they fit best with the forecast moved "
+            f"{abs(shift)} h {'later' if shift > 0 else 'earlier'}. Check that both use the same "
+            f"zone, as set with {option('timezone')}, and that both stamp the start of the hour "
+            "or say 'ending' in the time column's name."
+        )
+
+
+def _check_scale(actual: pd.DataFrame, forecast: pd.DataFrame) -> None:
+    ratios = {}
+    for site in actual:
+        power, predicted = actual[site].to_numpy(), forecast[site].to_numpy()
+        both = ~np.isnan(power + predicted)
+        sums = np.abs(power[both]).sum(), np.abs(predicted[both]).sum()
+        # Over a few days, a forecast can honestly be several times off.
+        bound = 3 if both.sum() >= _WEEK else 20 if both.sum() >= 24 else 200
+        if min(sums) > 0 and max(sums) > bound * min(sums):
+            ratios[site] = sums[0] / sums[1]
+    if ratios:
+        warn(
+            f"Power and forecast seem to differ in unit at {listing(list(ratios), 6)}: power is "
+            f"{next(iter(ratios.values())):.3g} times the forecast. Put each unit in its column's "
+            "name, like 'north [kW]'."
+        )
+
+
+def _likely_shift(actual: pd.DataFrame, forecast: pd.DataFrame) -> int:
+    """Return the hours by which the forecast clearly runs early, or 0."""
+    power, predicted = (frame.iloc[:, :20].to_numpy(float) for frame in (actual, forecast))
+    hours = np.count_nonzero(~np.isnan(power + predicted).all(axis=1))
+    if hours < 48:
+        return 0
+    fits = _correlations(power, predicted, _SHIFTS)
+    best = max(fits, key=fits.__getitem__)
+    # Sound forecasts often fit a few per cent better an hour off, and more so over short spans.
+    bound = 0.85 if hours >= 6 * _WEEK else 0.6 if hours >= _WEEK else 0.25
+    clear = 1 - fits[best] < bound * (1 - fits[0]) - 1e-9
+    # Slow swings can line up by chance; hourly changes do not.
+    changes = _correlations(np.diff(power, axis=0), np.diff(predicted, axis=0), (0, best))
+    return best if clear and changes[best] > max(changes[0], 5 / np.sqrt(hours)) else 0
+
+
+def _correlations(
+    power: np.ndarray, predicted: np.ndarray, shifts: tuple[int, ...]
+) -> dict[int, float]:
+    """Return the correlation, pooled over the sites, with the forecast moved by each shift."""
+    (x, has_x), (y, has_y) = _standardised(power), _standardised(predicted)
+    xx, yy, hours = x * x, y * y, len(x)
+    fits = {}
+    for shift in shifts:
+        i = slice(max(shift, 0), hours + min(shift, 0))
+        j = slice(max(-shift, 0), hours - max(shift, 0))
+        size = np.sqrt(np.vdot(xx[i], has_y[j]) * np.vdot(has_x[i], yy[j]))
+        fits[shift] = float(np.vdot(x[i], y[j]) / (size or 1.0))
+    return fits
+
+
+def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return z-scores with 0 where a value is missing, and 1 where one is present."""
+    frame = pd.DataFrame(values)
+    scores = np.ascontiguousarray((frame - frame.mean()) / frame.std().replace(0.0, np.nan))
+    return np.nan_to_num(scores), np.isfinite(scores).astype(float)
+
+
+def check_ratings(actual: pd.DataFrame, forecast: pd.DataFrame, rating_mw: pd.Series) -> None:
+    for what, frame in (("Power", actual), ("The forecast", forecast)):
+        above = (frame > 1.1 * rating_mw).sum() > 0.01 * frame.count()
+        below = (frame.max() < 0.02 * rating_mw) & (frame.max() > 0) & (frame.count() >= _WEEK)
+        for odd, how in ((above, "often lies well above"), (below, "stays far below")):
+            if sites := list(rating_mw.index[odd]):
+                warn(
+                    f"{what} {how} the rating at {listing(sites, 6)}: '{sites[0]}' reaches "
+                    f"{frame[sites[0]].max():.6g} MW and is rated {rating_mw[sites[0]]:.6g} MW. "
+                    f"Correct the rating, or give the series' unit with {option('unit')}."
+                )
+        if above.any() or below.any():
+            return

@@ -1,0 +1,61 @@
+"""Generation that is written as negative numbers, as by meters that count consumption."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.stage4_series.reading import Reading
+from mosaik_digmm.series import negative_message, negative_sites
+
+
+def with_sign(
+    readings: list[Reading],
+    sign: str | None,
+    rating_mw: pd.Series | None = None,
+    *,
+    strict: bool = False,
+) -> list[Reading]:
+    """Turn negative generation round if `sign` says so. If it says nothing, warn or refuse.
+
+    The readings have the same sites. One option serves all, so positive series stay as they are.
+    """
+    if sign == "positive":
+        return readings
+    signed = []
+    for reading in readings:
+        frame, size = reading.frame, _sizes(reading, readings, rating_mw)
+        negative = negative_sites(frame, size)
+        if negative.any() and sign is None:
+            message = negative_message(reading.source, frame, negative)
+            message += f" Say negative or positive with {option('sign')}."
+            if strict:
+                raise InputError(message)
+            warn(message)
+        elif negative.any():
+            # A site at standstill does not show its sign, and goes with the rest of its file.
+            if not negative_sites(-frame, size).any():
+                negative = np.ones(len(negative), bool)
+            turned = f"{reading.how}, sign turned at {listing(list(frame.columns[negative]), 6)}"
+            frame = frame * np.where(negative, -1.0, 1.0) + 0.0  # adding 0 turns -0 into 0
+            reading = replace(reading, frame=frame, how=turned)
+        signed.append(reading)
+    if sign and all(new is old for new, old in zip(signed, readings, strict=True)):
+        warn(
+            f"{readings[0].source} has no generation below 0, so it is read as it is. "
+            f"Leave out {option('sign')}."
+        )
+    return signed
+
+
+def _sizes(reading: Reading, every: list[Reading], rating_mw: pd.Series | None) -> np.ndarray:
+    """Without ratings, a site is as large as its largest value, or as the typical site."""
+    if rating_mw is not None:
+        sizes = rating_mw.to_numpy()
+    else:
+        peaks = [np.fmax(other.frame.max(), -other.frame.min()).fillna(0) for other in every]
+        sizes = np.max(peaks, axis=0)
+        sizes = np.maximum(sizes, np.median(sizes))
+    return np.where(reading.per_unit, 1.0, sizes)

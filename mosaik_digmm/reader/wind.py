@@ -1,0 +1,114 @@
+"""Read power, forecast and ratings as one fleet."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.stage2_cells.sources import Source, Sources
+from mosaik_digmm.reader.stage4_series.reading import Reading, name_list
+from mosaik_digmm.reader.stage5_fleet.pairing import on_common_hours, read_pair
+from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair, check_ratings
+from mosaik_digmm.reader.stage5_fleet.signs import with_sign
+from mosaik_digmm.reader.tables import read_sites
+from mosaik_digmm.series import WindData
+
+
+def read_wind(
+    actual: Sources,
+    forecast: Sources | None = None,
+    sites: Source | Mapping[str, float] | None = None,
+    *,
+    actual_columns: Sequence[str] = (),
+    forecast_columns: Sequence[str] = (),
+    timezone: str | None = None,
+    unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    time_columns: Sequence[str] = (),
+    stamps: str | None = None,
+    sign: str | None = None,
+) -> WindData:
+    """Read power and forecast from files or DataFrames, and pair them by site and hour.
+
+    Parameters
+    ----------
+    actual, forecast
+        Wide or long tables: a file, a folder, a pattern, an archive, a DataFrame, or a list of
+        these. Without `forecast`, both are in `actual`.
+    sites
+        A site table, or ratings in MW by site. Only these sites are read. Without it, a site's
+        rating is its largest value.
+    actual_columns, forecast_columns
+        Names, or unique parts of names, of columns or sites. Two lists pair in order.
+    timezone
+        The zone of stamps for which the file names none, such as "Europe/Berlin".
+    unit
+        W, kW, MW, GW, the same per step (MWh), pu or %. By default the file's, or else MW.
+    date_order, decimal, encoding
+        "dmy" or "mdy", "." or ",", and a code page. Needed only where the file leaves them open.
+    time_columns
+        The columns that hold the time which a value is for, in the files that have them.
+    stamps
+        "start" or "end": the edge of its step that a stamp marks. By default what the file shows.
+    sign
+        "negative" turns round generation that is written below 0, and "positive" leaves it.
+    """
+    options = Options(
+        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+    )
+    rating = None
+    if sites is not None:
+        rating = read_sites(sites, decimal=decimal, encoding=encoding)["rating_mw"]
+    chosen = name_list(actual_columns), name_list(forecast_columns)
+    listed = [] if rating is None else list(rating.index)
+    pair = read_pair(actual, forecast, *chosen, options, listed)
+    power, predicted = on_common_hours(*with_sign(list(pair), sign, rating, strict=True))
+    origin = [f"Power from {power.describe()}", f"Forecast from {predicted.describe()}"]
+    if rating is None:
+        power, predicted, rating = _with_inferred_ratings(power, predicted)
+        origin.append("Ratings inferred from the largest values")
+    for reading in (power, predicted):
+        if empty := list(rating.index[reading.frame.count() == 0]):
+            raise InputError(
+                f"Site '{empty[0]}' is listed, but has no values in {reading.source}. "
+                "Take it off the list, or export its series."
+            )
+    actual_mw, forecast_mw = (
+        r.frame * np.where(r.per_unit, rating, 1.0) if r.per_unit.any() else r.frame
+        for r in (power, predicted)
+    )
+    check_pair(actual_mw, forecast_mw)
+    if listed:
+        check_ratings(actual_mw, forecast_mw, rating)
+    return WindData(actual_mw, forecast_mw, rating, tuple(origin))
+
+
+def _with_inferred_ratings(
+    power: Reading, predicted: Reading
+) -> tuple[Reading, Reading, pd.Series]:
+    if (mixed := power.per_unit != predicted.per_unit).any():
+        raise InputError(
+            f"Site '{power.sites[mixed.argmax()]}' has one series in p.u. and one in MW. Give its "
+            "rating in a site table with --sites (or the setting sites)."
+        )
+    largest = np.maximum(power.frame.max(), predicted.frame.max())
+    usable = (largest > 0).to_numpy()
+    if not usable.any():
+        raise InputError(
+            f"{power.source} and {predicted.source} have no site with values above 0 in both. "
+            "Check the columns, or give ratings with --sites (or the setting sites)."
+        )
+    if not usable.all():
+        warn(f"Left out, for want of values above 0: {listing(list(largest.index[~usable]))}.")
+    rating = largest.mask(power.per_unit, 1.0)[usable]
+    warn(
+        "No ratings were given, so each site's capacity is inferred as its largest value (1 MW "
+        "for p.u. series). Give the real ones with --sites (or the setting sites): a table with "
+        "the columns site and capacity_mw."
+    )
+    kept, names = np.flatnonzero(usable).tolist(), list(rating.index)
+    return power.pick(kept, names), predicted.pick(kept, names), rating

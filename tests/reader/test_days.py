@@ -1,0 +1,118 @@
+"""Tables with a row per day, or a column per day."""
+
+import datetime as dt
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.reader.series import read_series
+
+DAYS = ["2024-01-20", "2024-01-21"]
+HOURS = pd.date_range(DAYS[0], periods=48, freq="h")
+HALVES = [f"{minute // 60:02}:{minute % 60:02}" for minute in range(0, 1441, 30)]
+STEPS = {
+    "starts": HALVES[:-1],
+    "ends": HALVES[1:],
+    "ends to 00:00": [*HALVES[1:-1], "00:00"],
+    "intervals": [f"{a}-{b}" for a, b in itertools.pairwise(HALVES)],
+    "hour ranges": [f"{hour:02} - {hour + 1:02}" for hour in range(24)],
+    "periods": [str(period) for period in range(1, 49)],
+    "from 0": [str(hour) for hour in range(24)],
+    "from 1": [str(hour) for hour in range(1, 25)],
+    "H01": [f"H{hour:02}" for hour in range(1, 25)],
+    "HE 1": [f"HE {hour}" for hour in range(1, 25)],
+}
+
+
+def by_day(steps):
+    """Return a row per day, in which each hour's mean is its number from 0 to 47."""
+    values = np.repeat(np.arange(48), len(steps) // 24).reshape(2, -1)
+    return pd.DataFrame(values, pd.Index(DAYS, name="Date"), steps)
+
+
+def assert_counts(frame):
+    assert frame.iloc[:, 0].to_dict() == dict(zip(HOURS, range(48), strict=True))
+
+
+@pytest.mark.parametrize("steps", STEPS)
+def test_a_row_per_day(save, steps):
+    table = by_day(STEPS[steps])
+    assert_counts(read_series(save(table.assign(Total=table.sum(axis=1)).to_csv())))
+    assert_counts(read_series(table))
+
+
+@pytest.mark.parametrize("steps", STEPS)
+@pytest.mark.parametrize("corner", ["", "Time"])
+def test_a_column_per_day(save, steps, corner):
+    table = by_day(STEPS[steps]).T.rename_axis(corner)
+    dotted = table.set_axis(["20.01.2024", "21.01.2024"], axis=1).to_csv(sep=";")
+    assert_counts(read_series(save(dotted + "Exported;22.01.2024\n")))
+    assert_counts(read_series(save(f"Outlook of 2024-01-19\n{table.to_csv()}Total,276,852\n")))
+
+
+def test_record_types_around_a_column_per_day(save):
+    rows = "".join(f'"D",,{hour + 1:02},{hour},{hour + 24}\n' for hour in range(24))
+    head = '"C","Outlook"\n"D","Date","Hour Ending","01/20/2024","01/21/2024"\n"H",,,"MW","MW"\n'
+    assert_counts(read_series(save(head + rows + '"T","24 lines"\n')))
+
+
+def test_a_unit_below_the_days_and_the_hours_last(save):
+    rows = "".join(f"{1000 * hour},{1000 * (hour + 24)},{hour}\n" for hour in range(24))
+    assert_counts(read_series(save(f"2024-01-20,2024-01-21,Hour\nkW,kW,\n{rows}")).round(9))
+
+
+def test_stamps_above_and_a_row_per_site(save):
+    table = pd.DataFrame({"a": range(48), "b": 0.5}, HOURS).T.rename_axis("site")
+    frame = read_series(save(table.to_csv()))
+    assert list(frame) == ["a", "b"]
+    assert_counts(frame)
+
+
+def test_sites_units_and_daily_figures(save):
+    table = by_day([f"Hour {hour} [kWh]" for hour in range(1, 25)]) * 1000
+    both = pd.concat([table.assign(Farm="a", Price=3.5), (table * 0).assign(Farm="b", Price=1.5)])
+    with pytest.warns(DigmmWarning, match="belong to no time: 'Price'"):
+        frame = read_series(save(both.to_csv()))
+    assert list(frame) == ["a", "b"]
+    assert_counts(frame.round(9))
+
+
+@pytest.mark.parametrize(("day", "count"), [("2024-03-31", 23), ("2024-10-27", 25)])
+def test_days_with_a_clock_change(save, day, count):
+    hours = pd.date_range(day, periods=count + 24, freq="h", tz="Europe/Berlin")
+    days = {day: range(count), str(hours[-1].date()): range(count, count + 24)}
+    table = pd.DataFrame({day: pd.Series(values) for day, values in days.items()}, range(25)).T
+    table = table.set_axis(range(1, 26), axis=1).rename_axis("Date")
+    for content in (table.to_csv(), table.T.rename_axis("Hour").to_csv()):
+        series = read_series(save(content), timezone="Europe/Berlin").iloc[:, 0]
+        assert series.to_dict() == dict(
+            zip(hours.tz_convert("UTC"), range(count + 24), strict=True)
+        )
+
+
+def test_a_workbook_with_times_as_headers(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active.append(["Date", *(dt.time(hour) for hour in range(24))])
+    for day in (0, 1):
+        book.active.append([dt.datetime(2024, 1, 20 + day), *range(24 * day, 24 * day + 24)])
+    book.save(tmp_path / "a.xlsx")
+    assert_counts(read_series(tmp_path / "a.xlsx"))
+
+
+def test_a_bad_cell_is_placed(save):
+    with pytest.raises(InputError, match=r"line 3.*'oops' is not a number"):
+        read_series(save(by_day(STEPS["from 0"]).to_csv().replace(",30,", ",oops,")))
+
+
+def test_numbered_sites_and_dates_in_titles_are_no_days(save):
+    sites = pd.DataFrame(1.5, HOURS.rename("time"), STEPS["from 1"])
+    apart = sites.set_axis(
+        pd.MultiIndex.from_arrays([HOURS.date, HOURS.hour], names=["Date", "Hr"])
+    )
+    for table in (sites, apart):
+        assert list(read_series(save(table.to_csv()))) == STEPS["from 1"]
+    content = "Period,2024-01-20,2024-01-21\nRows,1\nYear,Month,Day,Hour,a\n2024,1,20,0,7\n"
+    assert read_series(save(content)).to_dict() == {"a": {HOURS[0]: 7}}
