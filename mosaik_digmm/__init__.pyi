@@ -15,6 +15,7 @@ from .report.plots import plot_calibration as plot_calibration
 from .report.plots import plot_cost as plot_cost
 from .report.plots import plot_density as plot_density
 from .report.plots import plot_sites as plot_sites
+from .report.plots import plot_timing as plot_timing
 from .report.plots import plot_week as plot_week
 from .reserve.copula import JointScenarios as JointScenarios
 from .reserve.prices import Prices as Prices

@@ -1,13 +1,12 @@
 """Compiling with numba, and keeping the result wherever that is possible."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
-from mosaik_digmm.errors import DigmmWarning
+from mosaik_digmm.errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,9 +22,7 @@ def kernel(function: Function, **options: Any) -> Function:
 
 @functools.cache
 def _warn_of_no_cache() -> None:
-    warnings.warn(
+    warn(
         "Neither the package's folder nor the home folder can be written to, so every start "
-        "compiles afresh. Set NUMBA_CACHE_DIR to a folder that can, to keep the result.",
-        DigmmWarning,
-        stacklevel=2,
+        "compiles afresh. Set NUMBA_CACHE_DIR to a folder that can, to keep the result."
     )

@@ -1,11 +1,25 @@
 """The base of every table of settings: frozen, checked, and helpful about wrong keys."""
 
 from difflib import get_close_matches
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    ValidationError,
+    field_validator,
+)
 
 from mosaik_digmm.errors import InputError, suggest
+
+Hours = Annotated[
+    float,
+    AfterValidator(lambda hours: int(hours) if hours == int(hours) else hours),
+    PlainSerializer(lambda hours: hours),
+]
+"""Whole hours stay an int, as they are in files and messages."""
 
 
 class Settings(BaseModel):

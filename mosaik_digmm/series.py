@@ -7,22 +7,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.clock import STEP_MINUTES, checked_step, in_hours
 from mosaik_digmm.errors import InputError, listing, suggest, warn
+from mosaik_digmm.steps import ISSUE_TIME, averaged, newest, spacing
 
 _OWN_USE = 0.05  # of its size, a site at standstill draws less than this
 
 
 @dataclass(frozen=True)
 class WindData:
-    """Hourly power and forecast per site, on one gapless index. NaN is missing."""
+    """Power and forecast per site, on one gapless index of 5 to 60 minutes. NaN is missing.
+
+    Forecasts that come in issues are in `issues_mw`, indexed by issue_time and time. Studies then
+    use those, and `forecast_mw` only shows each time's newest.
+    """
 
     actual_mw: pd.DataFrame
     forecast_mw: pd.DataFrame
     rating_mw: pd.Series
     origin: tuple[str, ...] = ()  # how the files were read, line by line
+    issues_mw: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
-        """Match the three by name, and insist on the same hours: they are used by position."""
+        """Match the three by name, and insist on the same steps: they are used by position."""
         rating = pd.Series(self.rating_mw, dtype=float).rename(index=str)
         object.__setattr__(self, "rating_mw", rating.rename("rating_mw").rename_axis("site"))
         for name in ("actual_mw", "forecast_mw"):
@@ -33,15 +40,35 @@ class WindData:
             if (
                 not isinstance(hours, pd.DatetimeIndex)
                 or not frame.index.equals(hours)
-                or (hours[1:] - hours[:-1] != pd.Timedelta(hours=1)).any()
+                or (hours[1:] - hours[:-1] != spacing(hours)).any()
+                or spacing(hours) / pd.Timedelta(minutes=1) not in STEP_MINUTES
             ):
                 raise InputError(
-                    "actual_mw and forecast_mw need the same gapless hourly time stamps. "
-                    "read_wind takes DataFrames, and aligns them."
+                    "actual_mw and forecast_mw need the same gapless time stamps, hourly or every "
+                    "5, 10, 15, 20 or 30 minutes. read_wind takes DataFrames, and aligns them."
                 )
             if list(frame.columns) != self.sites:
                 object.__setattr__(self, name, frame.set_axis(names, axis=1)[self.sites])
             self._check_sign(name)
+        if self.issues_mw is not None:
+            self._check_issues(self.issues_mw.rename(columns=str))
+
+    def _check_issues(self, issues: pd.DataFrame) -> None:
+        steps = self.actual_mw.index
+        levels = [issues.index.get_level_values(n) for n in range(issues.index.nlevels)]
+        if (
+            list(issues.index.names) != [ISSUE_TIME, "time"]
+            or sorted(issues.columns) != sorted(self.sites)
+            or issues.index.has_duplicates
+            or not all(isinstance(level, pd.DatetimeIndex) for level in levels)
+            or any((level.tz is None) != (steps.tz is None) for level in levels)
+            or not levels[1].isin(steps).all()
+        ):
+            raise InputError(
+                f"issues_mw needs a column for each site, and one row for each {ISSUE_TIME} and "
+                "time, on the steps of actual_mw. read_wind takes DataFrames, and aligns them."
+            )
+        object.__setattr__(self, "issues_mw", issues[self.sites])
 
     def _check_sign(self, name: str) -> None:
         frame = getattr(self, name)
@@ -55,14 +82,18 @@ class WindData:
     def sites(self) -> list[str]:
         return list(self.rating_mw.index)
 
+    @property
+    def step_minutes(self) -> int:
+        return spacing(self.actual_mw.index).seconds // 60
+
     def select(self, sites: Iterable[str]) -> "WindData":
         """Return the given sites, in the given order."""
         names = self._known([sites] if isinstance(sites, str) else sites)
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Site '{twice[0]}' is chosen twice. Name each site once.")
-        return WindData(
-            self.actual_mw[names], self.forecast_mw[names], self.rating_mw[names], self.origin
-        )
+        frames = self.actual_mw[names], self.forecast_mw[names]
+        issues = None if self.issues_mw is None else self.issues_mw[names]
+        return WindData(*frames, self.rating_mw[names], self.origin, issues)
 
     def scaled(self, rating_mw: Mapping[str, float]) -> "WindData":
         """Give sites new ratings at the same p.u. series. Sites not named stay as they are."""
@@ -77,6 +108,7 @@ class WindData:
             actual_mw=self.actual_mw * factor,
             forecast_mw=self.forecast_mw * factor,
             rating_mw=rating,
+            issues_mw=None if self.issues_mw is None else self.issues_mw * factor,
         )
 
     def describe(self) -> str:
@@ -95,6 +127,25 @@ class WindData:
         return names
 
 
+def at_step(wind: WindData, step_minutes: int) -> WindData:
+    """Average finer data over the step. Coarser power cannot tell its errors, and is refused."""
+    if checked_step(step_minutes) == wind.step_minutes:
+        return wind
+    if step_minutes % wind.step_minutes:
+        raise InputError(
+            f"The data have steps of {wind.step_minutes} minutes, which do not add up to "
+            f"{step_minutes}. Choose a multiple of {wind.step_minutes} as step_minutes, or read "
+            f"finer files with read_wind(..., step_minutes={step_minutes})."
+        )
+    grid = pd.Timedelta(minutes=step_minutes), wind.actual_mw.index[0].normalize()
+    issues = None if wind.issues_mw is None else averaged(wind.issues_mw, *grid)
+    actual, forecast = averaged(wind.actual_mw, *grid), averaged(wind.forecast_mw, *grid)
+    if issues is not None:
+        forecast = newest(issues).reindex(actual.index)
+    note = f"Steps of {wind.step_minutes} minutes averaged over {step_minutes}"
+    return WindData(actual, forecast, wind.rating_mw, (*wind.origin, note), issues)
+
+
 def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:
     """Say which sites the first table has, and each table's period and missing share."""
     sites = list(next(iter(frames.values())).columns)
@@ -104,8 +155,11 @@ def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:
         period = (
             f"{index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}" if len(index) else "none"
         )
+        minutes = spacing(index).seconds // 60
+        steps = f" in steps of {minutes} minutes" if minutes != 60 else ""
         lines.append(
-            f"{name}: {len(index):,} hours, {period}{' UTC' if index.tz else ''}, "
+            f"{name}: {in_hours(len(index), minutes):,.6g} hours{steps}, "
+            f"{period}{' UTC' if index.tz else ''}, "
             f"{100 * frame.isna().sum().sum() / max(frame.size, 1):.1f} % missing"
         )
     return lines

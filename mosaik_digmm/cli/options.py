@@ -56,7 +56,10 @@ def _text(meaning: str, metavar: str, *names: str) -> Any:
 
 
 Scenario = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A TOML file, or demo, nine or twenty_seven.")
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, or demo, day_ahead, nine or twenty_seven."
+    ),
 ]
 Out = Annotated[
     Path | None, _text("Folder for the results. Default: a new one in results/.", "DIR")
@@ -66,8 +69,11 @@ Model = Annotated[
     str | None, _text("refined (default), private, paper, alone, marginal or bins.", "NAME")
 ]
 Lead = Annotated[
-    int | None, _text("Hours from the last measurement used, 1 to 48. Default: 24.", "H")
+    float | None, _text("Hours from the last measurement used, up to 48. Default: 24.", "H")
 ]
+Step = Annotated[int | None, _text("5, 10, 15, 20, 30 or 60. Default: 60.", "MINUTES")]
+Gate = Annotated[str | None, _text("In place of a lead: when tomorrow's bids close.", "HH:MM")]
+MarketZone = Annotated[str | None, _text("Zone of the gate and the blocks.", "ZONE")]
 Set = Annotated[
     list[str] | None, _text("Set a scenario key. May be repeated.", "KEY=VALUE", "--set")
 ]

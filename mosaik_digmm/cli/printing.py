@@ -51,11 +51,11 @@ def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
-    from mosaik_digmm.report.wording import caveats, number, percent
+    from mosaik_digmm.report.wording import caveats, number, percent, timing
 
     model, promised = summary["scheme"]["model"], summary["promised"]
     say(
-        f"\n{summary['hours']} hours, {summary['scheme']['lead_hours']} h ahead, out of sample. "
+        f"\n{summary['hours']:.6g} hours, {timing(summary)}, out of sample. "
         f"Promised: {percent(promised['up'])} up, {percent(promised['down'])} down."
     )
     methods = {model: summary["stand_alone"]}

@@ -25,6 +25,9 @@ def run(
     data: opt.Data = None,
     model: opt.Model = None,
     lead: opt.Lead = None,
+    step: opt.Step = None,
+    gate: opt.Gate = None,
+    market_zone: opt.MarketZone = None,
     set_: opt.Set = None,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
@@ -35,7 +38,9 @@ def run(
     from mosaik_digmm.scenario.loading import ScenarioFile
     from mosaik_digmm.studies.execution import execute
 
-    settings = opt.scenario_settings(set_, data, model=model, lead=lead)
+    settings = opt.scenario_settings(
+        set_, data, model=model, lead=lead, step=step, gate=gate, market_zone=market_zone
+    )
     study = ScenarioFile.read(scenario).study(settings)
     out = opt.results_folder(out, study.name, resume)
     say(study.wind.describe())
@@ -52,6 +57,9 @@ def backtest(
     data: opt.Data = None,
     model: opt.Model = None,
     lead: opt.Lead = None,
+    step: opt.Step = None,
+    gate: opt.Gate = None,
+    market_zone: opt.MarketZone = None,
     history: opt.History = None,
     window: opt.Window = None,
     reliability: opt.Reliability = None,
@@ -98,6 +106,9 @@ def backtest(
         sign=sign,
         model=model,
         lead=lead,
+        step=step,
+        gate=gate,
+        market_zone=market_zone,
         history=history,
         window=window,
         reliability=reliability and opt.parse_value(reliability),
@@ -240,7 +251,7 @@ def audit(
             "Hours exposed",
         ),
         [
-            (site, what, *(f"{error:.3g}" for error in rms), str(hours))
+            (site, what, *(f"{error:.3g}" for error in rms), f"{hours:g}")
             for site, what, *rms, hours in errors.to_numpy()
         ],
     )

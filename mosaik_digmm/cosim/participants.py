@@ -104,7 +104,10 @@ def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
     regions: dict[str, list[str]] = {}
     for site, region in (study.regions or {}).items():
         regions.setdefault(region, []).append(site)
-    scheme = study.settings.model_dump(mode="json") | {"graph": study.edges, "regions": regions}
+    scheme = study.settings.model_dump(mode="json", exclude_none=True) | {
+        "graph": study.edges,
+        "regions": regions,
+    }
     ports = free_ports(len(sites))
     shared = {
         "data": {"folder": ".", "unit": "MW", "decimal": "."},

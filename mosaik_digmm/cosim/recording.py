@@ -35,7 +35,7 @@ class RecordingScheduler(ReserveSimulator):
         self._checkpoints: Checkpoints = params.pop("checkpoints")
         self._progress: Progress = params.pop("progress")
         super().setup(**params)
-        self._before, self._total = self._checkpoints.hours_done, len(self._study.hours)
+        self._before, self._total = self._checkpoints.steps_done, len(self._study.times)
         self._hours: list[tuple[Any, ...]] = []
 
     def advance(self, hour: int) -> None:

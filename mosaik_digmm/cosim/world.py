@@ -41,7 +41,7 @@ def _simulate(
     study: Study, checkpoints: Checkpoints, progress: Progress
 ) -> tuple[Record, dict[str, int]]:
     run = study.run
-    ticks, hours = ticks_per_hour(run.time_resolution), len(study.hours) - checkpoints.hours_done
+    ticks, hours = ticks_per_hour(run.time_resolution), len(study.times) - checkpoints.steps_done
     config = sim_config("cmd" if run.processes == "simulators" else "python")
     for name, simulator in (("SelfFed", SelfFedSimulator), ("Reserve", RecordingScheduler)):
         config[name] = {"python": f"{simulator.__module__}:{simulator.__name__}"}
@@ -58,11 +58,11 @@ def _simulate(
                 wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
                 temporary.cleanup()  # all is read, and kill -9 would leave it behind
                 world.run(until=hours * ticks, print_progress=False)
-                if checkpoints.hours_done < len(study.hours):  # mosaik only logs these two
+                if checkpoints.steps_done < len(study.times):  # mosaik only logs these two
                     raise RunError("A simulator failed, or the run was interrupted.")
                 counts = [simulator.traffic() for simulator in wiring.mp_simulators]
         except RunError as error:
-            saved = f" {checkpoints.hours_done} hours are saved: go on with --resume."
+            saved = f" {checkpoints.steps_done} hours are saved: go on with --resume."
             raise RunError(
                 f"{error}{saved * bool(checkpoints.folder and checkpoints.parts)}"
             ) from None
@@ -82,7 +82,7 @@ class _Wiring:
         scratch: Path,
     ) -> None:
         self._world, self._study, self._checkpoints = world, study, checkpoints
-        self._done, self._scratch = checkpoints.hours_done, scratch
+        self._done, self._scratch = checkpoints.steps_done, scratch
         self._start = study.rows.start + self._done
         dwgs = {
             "one": self._start_here,
@@ -152,7 +152,7 @@ class _Wiring:
         self._world.connect(profile, entity, ("value", attr))
 
     def _schedule(self, dwgs: list[Any], progress: Progress) -> Any:
-        study, hours = self._study, self._study.hours
+        study, hours = self._study, self._study.times
         table = study.prices.table(hours)
         prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
         simulator = self._world.start(
@@ -189,5 +189,5 @@ class _Wiring:
         buses = {entity.eid: entity for entity in grid.children}
         for dwg, bus in zip(dwgs, feeder.buses.values(), strict=True):
             self._world.connect(dwg, buses[f"Bus-{bus}"], "P_gen[MW]")
-        self._feed(self._study.hourly_load_scale, grid, "load_scale")
+        self._feed(self._study.load_scales, grid, "load_scale")
         return grid

@@ -6,7 +6,6 @@ import numpy as np
 
 from mosaik_digmm._kernel import kernel
 
-MEMORY_SAMPLES = 3000.0
 _RESTORE_EVERY = 4
 
 
@@ -42,9 +41,18 @@ def _downdate(state: np.ndarray, gain: np.ndarray, share: float, miss: float, fa
 
 @kernel
 def regress(
-    state: np.ndarray, features: np.ndarray, miss: float, weight: float, ridge: float, count: int
+    state: np.ndarray,
+    features: np.ndarray,
+    miss: float,
+    weight: float,
+    ridge: float,
+    count: int,
+    memory: float,
 ) -> None:
-    """Learn the `count`-th sample, whose target lies `miss` above the fitted value."""
+    """Learn the `count`-th sample, whose target lies `miss` above the fitted value.
+
+    Samples fade over `memory` further ones.
+    """
     size = len(features)
     gain = np.zeros(size)
     for i in range(size):
@@ -55,12 +63,12 @@ def regress(
     leverage = 0.0
     for i in range(size):
         leverage += gain[i] * features[i]
-    _downdate(state, gain, weight / (1 + weight * leverage), miss, 1 + 1 / MEMORY_SAMPLES)
+    _downdate(state, gain, weight / (1 + weight * leverage), miss, 1 + 1 / memory)
 
     # Fading erodes the ridge too, and a calm month would then blow up the unused directions.
     # So the coefficients take turns at getting back what they lost.
     if count % _RESTORE_EVERY == 0:
         turn = count // _RESTORE_EVERY % size
-        lost = ridge * size * _RESTORE_EVERY / MEMORY_SAMPLES
+        lost = ridge * size * _RESTORE_EVERY / memory
         share = lost / (1 + lost * state[turn, turn])
         _downdate(state, state[turn].copy(), share, -state[-1, turn], 1.0)

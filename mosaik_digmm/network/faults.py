@@ -94,10 +94,10 @@ class LossyTransport(Transport):
 
     def __init__(self, faults: Faults, sites: Sequence[str]) -> None:
         self._faults, self._sites = faults, sites
-        self.begin_hour(0)
+        self.begin_step(0)
 
-    def begin_hour(self, hour: int) -> None:
-        self._rng = np.random.default_rng([self._faults.seed, 1, hour])
+    def begin_step(self, step: int) -> None:
+        self._rng = np.random.default_rng([self._faults.seed, 1, step])
 
     def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
         heard = np.zeros_like(payload)

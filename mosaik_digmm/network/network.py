@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 
+from mosaik_digmm.clock import Tick
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS, Consensus
 from mosaik_digmm.network.faults import Faults, Link, LossyTransport, OutagePlan
@@ -59,12 +60,12 @@ class Network:
             consensus = self._parts[0][1]
             self._linear_map = consensus.sum(np.eye(self.size), self.transport, self._map_traffic)
 
-    def begin_hour(self, hour: int, result_hour: int) -> None:
-        """Apply the outages of `result_hour`; `rewired` tells whether they began or ended now."""
-        self.transport.begin_hour(hour)
+    def begin_step(self, tick: Tick) -> None:
+        """Apply this step's outages; `rewired` tells whether they began or ended now."""
+        self.transport.begin_step(tick.step)
         if self._outages:
-            down = self._outages.links_down(result_hour)
-            self.rewired = down != self._outages.links_down(result_hour - 1)
+            down = self._outages.links_down(tick.since_ready // tick.per_hour)
+            self.rewired = down != self._outages.links_down((tick.since_ready - 1) // tick.per_hour)
             if down != self._down:
                 self._rewire(down)
 

@@ -55,7 +55,7 @@ class SocketTransport(Transport):
         }
         self._heard_at: dict[int, float] = {}
         self._other_scheme: set[int] = set()
-        self.begin_hour(-1)
+        self.begin_step(-1)
         self._own = peers[hosted[0]]
         self._neighbours = [peers[a] for a, _ in sorted(self._links)]
         bind = bind or self._own.address
@@ -105,9 +105,9 @@ class SocketTransport(Transport):
         socket.connect(f"tcp://{peer.address}")
         return socket
 
-    def begin_hour(self, hour: int) -> None:
-        self._hour = hour
-        self._count: Counter[tuple[int, int]] = Counter()  # messages per link in this hour
+    def begin_step(self, step: int) -> None:
+        self._step = step
+        self._count: Counter[tuple[int, int]] = Counter()  # messages per link in this step
 
     def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
         super().exchange(links, payload, traffic)
@@ -132,7 +132,7 @@ class SocketTransport(Transport):
     def _send(
         self, kind: Kind, sequence: int, sender: int, receiver: int, body: bytes = b""
     ) -> None:
-        message = Message(kind, self._scheme, self._hour, sequence, sender, receiver, body)
+        message = Message(kind, self._scheme, self._step, sequence, sender, receiver, body)
         peer = self._peers[receiver]
         try:
             self._out[peer.address].send(message.encode(), zmq.NOBLOCK)
@@ -149,7 +149,7 @@ class SocketTransport(Transport):
     def _await(self, link: tuple[int, int], kind: Kind, size: int) -> bytes:
         start = beat = time.monotonic()
         while True:
-            if message := self._inbox[link].pop((self._hour, self._count[link]), None):
+            if message := self._inbox[link].pop((self._step, self._count[link]), None):
                 if (message.kind, len(message.payload)) == (kind, size):
                     self._count[link] += 1
                     return message.payload
@@ -189,12 +189,12 @@ class SocketTransport(Transport):
         self._file(message, link)
 
     def _file(self, message: Message, link: tuple[int, int]) -> None:
-        inbox, place = self._inbox[link], (message.hour, message.sequence)
+        inbox, place = self._inbox[link], (message.step, message.sequence)
         if message.kind == Kind.LOST:
             self._give_up(message.sequence)
         elif message.kind == Kind.WAITING:
             self._heard_at[link[0]] = time.monotonic()
-        elif place < (self._hour, self._count[link]) or place in inbox:
+        elif place < (self._step, self._count[link]) or place in inbox:
             _log.warning("Dropped a stale message from '%s'.", self._peers[link[0]].site)
         else:
             inbox[place] = message
@@ -222,7 +222,7 @@ class SocketTransport(Transport):
             )
         raise RunError(
             f"Participant '{peer.site}' at {peer.address} has not answered for {self._timeout:g} s "
-            f"in hour {self._hour}. Check that it runs, and its address and key."
+            f"in step {self._step}. Check that it runs, and its address and key."
         )
 
     def close(self) -> None:

@@ -30,8 +30,8 @@ class Round:
 class Transport:
     """Fault-free links between MPs that all live in this process."""
 
-    def begin_hour(self, hour: int) -> None:
-        """Note that the messages from now on belong to `hour`."""
+    def begin_step(self, step: int) -> None:
+        """Note that the messages from now on belong to `step`."""
 
     def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
         """Send one payload row per outgoing link; return one row per incoming link."""

@@ -17,11 +17,11 @@ class Kind(IntEnum):
 
 
 class Message(NamedTuple):
-    """`scheme` is a digest of the settings; `sequence` counts a link's messages in `hour`."""
+    """`scheme` is a digest of the settings; `sequence` counts a link's messages in `step`."""
 
     kind: Kind
     scheme: bytes
-    hour: int
+    step: int
     sequence: int
     sender: int
     receiver: int
@@ -35,7 +35,7 @@ class Message(NamedTuple):
         """Raise ValueError, with the reason, for what is no message."""
         if len(frame) < HEADER_BYTES or (len(frame) - HEADER_BYTES) % 8:
             raise ValueError(f"{len(frame)} bytes are no header with whole numbers after it")
-        magic, version, kind, scheme, hour, sequence, sender, receiver = _HEADER.unpack_from(frame)
+        magic, version, kind, scheme, step, sequence, sender, receiver = _HEADER.unpack_from(frame)
         if (magic, version) != (_MAGIC, _VERSION):
             raise ValueError("it is of another protocol or version")
-        return cls(Kind(kind), scheme, hour, sequence, sender, receiver, frame[HEADER_BYTES:])
+        return cls(Kind(kind), scheme, step, sequence, sender, receiver, frame[HEADER_BYTES:])

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from mosaik_digmm._memory import require_memory
+from mosaik_digmm.clock import checked_step
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.series import WindData
 
@@ -13,7 +14,7 @@ _CELL_BYTES, _PAIR_BYTES = 64, 48  # at the peak, per site and hour, and per pai
 
 
 def synthetic_wind(
-    site_count: int, hours: int, *, seed: int = 0, rating_mw: float = 1.0
+    site_count: int, hours: int, *, seed: int = 0, rating_mw: float = 1.0, step_minutes: int = 60
 ) -> WindData:
     """Return seeded synthetic power and day-ahead forecasts, correlated in time and space.
 
@@ -22,8 +23,10 @@ def synthetic_wind(
     """
     if site_count < 1 or hours < 1:
         raise InputError("Synthetic wind needs at least one site and one hour.")
+    per_hour = 60 // checked_step(step_minutes)
+    steps = hours * per_hour
     require_memory(
-        site_count * (_CELL_BYTES * hours + _PAIR_BYTES * site_count),
+        site_count * (_CELL_BYTES * steps + _PAIR_BYTES * site_count),
         f"Synthetic wind for {site_count:,} sites and {hours:,} hours",
         "Use fewer sites or hours.",
     )
@@ -32,18 +35,21 @@ def synthetic_wind(
     distance = np.linalg.norm(places[:, None] - places, axis=2)
 
     def field(rng: np.random.Generator, persistence: float, reach: float) -> np.ndarray:
+        persistence **= 1 / per_hour
         mixing = np.linalg.cholesky(np.exp(-distance / reach) + 1e-9 * np.eye(site_count))
-        shocks = rng.standard_normal((hours, site_count)) @ mixing.T
+        shocks = rng.standard_normal((steps, site_count)) @ mixing.T
         return lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], shocks, axis=0)
 
     def power_pu(speed_m_s: np.ndarray) -> np.ndarray:
         return np.clip(1.06 * expit((speed_m_s - 8.5) / 1.5) - 0.04, 0, 1)
 
-    daily = 0.5 * np.sin(np.arange(hours) * (2 * np.pi / 24))[:, None]
+    daily = 0.5 * np.sin(np.arange(steps) / per_hour * (2 * np.pi / 24))[:, None]
     seen = 7.3 + 2.6 * field(streams[0], 0.97, 4.0) + daily
     missed = 1.0 * field(streams[1], 0.85, 1.0) + 0.3 * field(streams[2], 0.2, 0.1)
     sites = [f"synthetic{number:02d}" for number in range(1, site_count + 1)]
-    index = pd.date_range("2024-01-01", periods=hours, freq="h", name="time")
+    index = pd.date_range(
+        "2024-01-01", periods=steps, freq=pd.Timedelta(minutes=step_minutes), name="time"
+    )
     actual, forecast = (
         pd.DataFrame(rating_mw * power_pu(speed), index, sites)
         for speed in (seen + missed, seen + 0.5 * field(streams[3], 0.7, 0.2))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from mosaik_digmm.report import plots
 from mosaik_digmm.report.feeder_plot import plot_feeder
-from mosaik_digmm.report.wording import caveats, number, percent
+from mosaik_digmm.report.wording import caveats, number, percent, timing
 from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted
 
@@ -50,7 +50,8 @@ def render_report(results: Tables) -> str:
     environment.filters |= {"number": number, "percent": percent}
     drawn = (plots.plot_week, plots.plot_density, plots.plot_calibration, plots.plot_cost)
     figures = {
-        plot.__name__: _embed(plot(results)) for plot in (*drawn, plots.plot_sites, plot_feeder)
+        plot.__name__: _embed(plot(results))
+        for plot in (*drawn, plots.plot_sites, plots.plot_timing, plot_feeder)
     }
     riskiest = results._mean_risk("element", "index", "hazard").nlargest(_RISKIEST).to_dict()
     costs = results.costs
@@ -61,6 +62,7 @@ def render_report(results: Tables) -> str:
     return environment.get_template("report.html").render(
         s=results.summary,
         figures=figures,
+        timing=timing(results.summary),
         caveats=caveats(results.summary),
         sites=results.scores.join(by_site, on="site").to_dict("records"),
         costs=by_kind.to_dict("index"),

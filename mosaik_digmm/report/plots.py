@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.report.wording import zone
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
 from mosaik_digmm.results.record import measured_mw
@@ -19,11 +20,14 @@ _MAX_NAMED_SITES = 30
 
 def new_figure(width: float = 9.0, height: float = 3.6) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(width, height), layout="constrained")
-    axes = figure.add_subplot()
+    return figure, _style(figure.add_subplot())
+
+
+def _style(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e8eb")
     axes.set_axisbelow(True)
-    return figure, axes
+    return axes
 
 
 def label(site: str) -> str:
@@ -47,11 +51,9 @@ def plot_week(
     """A week of forecast, reserve band and outcome; by default the last, at the largest site."""
     site = _column(results, site)[1]
     rows = results.reserves[results.reserves["site"] == site].set_index("time")
-    hours = results._study.hours
-    hours = (
-        hours[hours <= rows.index.max()][-_WEEK_HOURS:] if start is None else hours[hours >= start]
-    )
-    week = rows.reindex(hours[:_WEEK_HOURS])
+    hours, count = results._study.times, _WEEK_HOURS * results._study.clock.per_hour
+    hours = hours[hours <= rows.index.max()][-count:] if start is None else hours[hours >= start]
+    week = rows.reindex(hours[:count])
     if week.empty:
         raise InputError(f"The results have no hours of '{site}' from {start} on. Start earlier.")
     low, high = week.forecast_mw - week.up_mw, week.forecast_mw + week.down_mw
@@ -71,7 +73,7 @@ def plot_week(
 
 
 def plot_density(results: Tables, site: str | None = None) -> Figure:
-    """The error's conditional density in a calm, a middling and a windy hour, and its marginal."""
+    """The error's conditional density in a calm, a middling and a windy step, and its marginal."""
     column, site = _column(results, site)
     errors = results.prediction.errors[:, column]
     error_mw = measured_mw(results._study)[:, column] - errors.forecast_mw
@@ -82,12 +84,12 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
         reach = max(1.2 * np.quantile(np.abs(known), 0.99), rating / 50)
         edges = np.linspace(-reach, reach, 42)
         axes.hist(
-            known, edges.tolist(), density=True, color=GREY, alpha=0.35, label="Marginal: all hours"
+            known, edges.tolist(), density=True, color=GREY, alpha=0.35, label="Marginal: all steps"
         )
     for share, colour in ((0.15, GREEN), (0.5, BLUE), (0.85, ORANGE)) if len(rows) else ():
         hour = errors[rows[np.abs(errors.forecast_mw[rows] - share * rating).argmin()]]
         density = np.diff(hour.cdf(edges)) / np.diff(edges)  # the masses at the ends fall in a bin
-        text = f"An hour with forecast {hour.forecast_mw:.3g} MW"
+        text = f"A step with forecast {hour.forecast_mw:.3g} MW"
         axes.stairs(density, edges, color=colour, lw=1.5, label=text)
     axes.set(xlabel="Power minus forecast (MW)", ylabel="Density (1/MW)")
     axes.set_title(label(site), loc="left")
@@ -138,20 +140,63 @@ def plot_sites(results: Tables) -> Figure:
     """Each site's achieved reliability per direction, against the promise."""
     scores, promised = results.scores, results.summary["promised"]
     figure, axes = new_figure(5.2, 4.0)
-    for direction, marker, colour in (("up", "^", BLUE), ("down", "v", ORANGE)):
-        achieved = scores[f"coverage_{direction}"]
-        axes.plot(scores.index + 1, achieved, marker, color=colour, ms=5, label=direction.title())
-        axes.axhline(promised[direction], color=GREY, ls="--", lw=1)
-    axes.plot([], [], color=GREY, ls="--", lw=1, label="Promised")
+    _draw_coverage(axes, scores.index + 1, scores, promised)
     if len(scores) <= _MAX_NAMED_SITES:
         names = [label(site) for site in scores["site"]]
         axes.set_xticks(scores.index + 1, names, rotation=45, ha="right", fontsize=7)
     else:
         axes.set_xlabel("Site, numbered as in the table")
-    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=1))
-    axes.set(
-        ylabel="Hours covered",
-        ylim=(min(axes.get_ylim()[0], min(promised.values()) - 0.025), 1.001),
-    )
+    axes.set_ylabel("Time covered")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def plot_timing(results: Tables) -> Figure:
+    """Coverage and pinball loss by time of day and, behind a gate, by lead. Means over hours."""
+    by_time, by_lead = results.scores_by_time, results.scores_by_lead
+    assert by_time is not None
+    assert by_lead is not None
+    hour_of_day = by_time["time_of_day"].str[:2].astype(int)
+    panels = {
+        f"Hour of day{zone(results.summary)}": by_time.drop(columns="time_of_day").groupby(
+            hour_of_day
+        )
+    }
+    if len(by_lead) > 1:
+        # The first and last leads occur only on days on which the clocks change.
+        usual = np.unique(
+            results._study.clock.leads_hours(results._study.steps), return_counts=True
+        )[1]
+        by_lead = by_lead[usual >= usual.max() / 4]
+        panels["Lead (hours)"] = by_lead.groupby(np.ceil(by_lead["lead_hours"]))
+    figure = Figure(figsize=(9.0, 4.6), layout="constrained")
+    grid = figure.subplots(2, len(panels), sharex="col", sharey="row", squeeze=False)
+    for (title, groups), (top, bottom) in zip(panels.items(), grid.T, strict=True):
+        means = groups.mean()
+        _draw_coverage(top, means.index, means, results.summary["promised"])
+        bottom.plot(means.index, means["pinball_pu"], ".-", color=GREY)
+        bottom.set(xlabel=title)
+        bottom.xaxis.set_major_locator(ticker.MultipleLocator(3))
+        _style(top)
+        _style(bottom)
+    grid[0, 0].set_ylabel("Time covered")
+    grid[1, 0].set(ylabel="Pinball loss (p.u.)", ylim=(0, 1.1 * grid[1, 0].get_ylim()[1]))
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    return figure
+
+
+def _draw_coverage(
+    axes: Axes, places: pd.Index, scores: pd.DataFrame, promised: dict[str, float]
+) -> None:
+    for direction, marker, colour in (("up", "^", BLUE), ("down", "v", ORANGE)):
+        achieved = scores[f"coverage_{direction}"]
+        axes.plot(places, achieved, marker, color=colour, ms=5, label=direction.title())
+        axes.axhline(promised[direction], color=GREY, ls="--", lw=1)
+    axes.plot([], [], color=GREY, ls="--", lw=1, label="Promised")
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=1))
+    lowest = np.fmin.reduce(
+        scores[["coverage_up", "coverage_down"]].to_numpy(), axis=None, initial=1
+    )
+    axes.set_ylim(min(axes.get_ylim()[0], lowest - 0.005, min(promised.values()) - 0.025), 1.002)

@@ -19,23 +19,39 @@ def percent(share: float | None) -> str:
     return f"{100 * share:.{3 if near_an_end else 1}f}\N{NO-BREAK SPACE}%"
 
 
+def timing(summary: dict[str, Any]) -> str:
+    """The step and when it is decided, as in "15-minute steps, 24 h ahead"."""
+    scheme = summary["scheme"]
+    steps = f"{scheme['step_minutes']}-minute steps, " if scheme["step_minutes"] != 60 else ""
+    if scheme["gate"]:
+        return f"{steps}bid at {scheme['gate']}{zone(summary)} the day before"
+    return f"{steps}{scheme['lead_hours']:.3g} h ahead"
+
+
+def zone(summary: dict[str, Any]) -> str:
+    """What follows a time of day: the market's zone, or UTC, or nothing if the data have none."""
+    in_utc = "UTC" if summary["last_hour"].endswith("Z") else ""
+    return f" {summary['scheme']['market_zone'] or in_utc}".rstrip()
+
+
 def caveats(summary: dict[str, Any]) -> list[str]:
     """What a reader of the figures must know, in the terminal and on the page alike."""
     notes = []
-    if (rule := summary["reserve"])["block_hours"] > 1:
-        zone = " UTC" if summary["last_hour"].endswith("Z") else ""
+    if (rule := summary["reserve"])["block_hours"] * 60 > summary["scheme"]["step_minutes"] + 1:
         notes.append(
-            f"Reserve is bought in blocks of {rule['block_hours']} hours, one of which begins at "
-            f"{rule['block_start_hour']:02d}:00{zone}."
+            f"Reserve is bought in blocks of {rule['block_hours']:g} h, one of which begins at "
+            f"{rule['block_start_hour']:02d}:00{zone(summary)}."
         )
+    if held := summary["held_prices"]:
+        notes.append(f"Prices coarser than the step are held until the next: {', '.join(held)}.")
     if filled := summary["filled_prices"]:
         counts = ", ".join(f"{count:,} of {name}" for name, count in filled.items())
         notes.append(f"Missing prices were filled ({summary['price_fill']}): {counts}.")
     if unmeasured := summary["unmeasured_site_hours"]:
         notes.append(
-            f"Power is missing in {unmeasured:,} site-hours. They pay for capacity only, alone "
+            f"Power is missing in {unmeasured:,.6g} site-hours. They pay for capacity only, alone "
             "and in the pool."
         )
     if degraded := summary["degraded_site_hours"]:
-        notes.append(f"In {degraded:,} site-hours a fault left an MP without the others' data.")
+        notes.append(f"In {degraded:,.6g} site-hours a fault left an MP without the others' data.")
     return notes

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from mosaik_digmm.clock import checked_step, whole_steps
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
 
@@ -25,17 +26,21 @@ class JointScenarios:
     distribution and power, as the grid operator has them.
     """
 
-    def __init__(self, site_count: int, lead_hours: int = 24, seed: int = 0) -> None:
-        if site_count < 1 or lead_hours < 1:
+    def __init__(
+        self, site_count: int, lead_hours: float = 24, seed: int = 0, step_minutes: int = 60
+    ) -> None:
+        if site_count < 1 or lead_hours <= 0:
             raise InputError(
                 f"Joint scenarios for {site_count} sites at lead_hours={lead_hours} are "
-                "impossible. Give 1 or more of each."
+                "impossible. Give 1 or more sites, and a lead above 0."
             )
         prior = _PRIOR_CORRELATION + (1 - _PRIOR_CORRELATION) * np.eye(site_count)
-        self._prior = _PRIOR_HOURS * prior
+        self._step_minutes = checked_step(step_minutes)
+        self._per_hour = 60 // step_minutes
+        self._prior = _PRIOR_HOURS * self._per_hour * prior
         self._products, self._tighten = np.zeros_like(prior), 0.0
         self._waiting: deque[tuple[np.ndarray, bool]] = deque()
-        self._lead_hours = lead_hours
+        self._lead_steps = whole_steps(lead_hours, step_minutes, "lead_hours")
         self._rng, self._learning_rng = np.random.default_rng(seed).spawn(2)
 
     @property
@@ -45,15 +50,25 @@ class JointScenarios:
         spread = np.sqrt(np.diag(products))
         return (1 - self._tighten) * products / np.outer(spread, spread) + self._tighten
 
-    def step(self, errors: ErrorDistribution, actual_mw: ArrayLike, draws: int) -> np.ndarray:
-        """Return power in MW (draws, sites) for the next hour; NaN for a site with no forecast.
+    def step(
+        self,
+        errors: ErrorDistribution,
+        actual_mw: ArrayLike,
+        draws: int,
+        lead_hours: float | None = None,
+    ) -> np.ndarray:
+        """Return power in MW (draws, sites) for the next step; NaN for a site with no forecast.
 
-        `actual_mw` is that same hour's power, which is held back by the lead.
+        `actual_mw` is that same step's power, which is held back by the lead. Behind a gate, give
+        each step's own `lead_hours`.
         """
         actual_mw = np.asarray(actual_mw, dtype=float)
         if not errors.shape == actual_mw.shape == (len(self._prior),):
-            raise InputError(f"Give one hour's errors and power for {len(self._prior)} sites.")
-        if len(self._waiting) == self._lead_hours:
+            raise InputError(f"Give one step's errors and power for {len(self._prior)} sites.")
+        lead = self._lead_steps
+        if lead_hours is not None:
+            lead = whole_steps(lead_hours, self._step_minutes, "lead_hours")
+        while len(self._waiting) >= lead:
             self._learn(*self._waiting.popleft())
         streams = (self._learning_rng, _BAND_DRAWS), (self._rng, draws)
         normals = np.vstack([rng.standard_normal((n, len(actual_mw))) for rng, n in streams])
@@ -72,8 +87,10 @@ class JointScenarios:
             free = np.linalg.cholesky(rho) @ self._learning_rng.standard_normal(len(scores))
             pull = np.linalg.solve(rho[np.ix_(known, known)], (scores - free)[known])
             scores = np.where(gaps, free + rho[:, known] @ pull, scores)
-        self._products += np.outer(scores, scores) - self._products / _MEMORY_HOURS
-        self._tighten += _TIGHTEN_GAIN * (beyond - _BEYOND_SHARE)
+        self._products += np.outer(scores, scores) - self._products / (
+            _MEMORY_HOURS * self._per_hour
+        )
+        self._tighten += _TIGHTEN_GAIN / self._per_hour * (beyond - _BEYOND_SHARE)
         self._tighten = min(max(self._tighten, 0.0), _MAX_TIGHTEN)
 
 

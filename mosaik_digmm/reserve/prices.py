@@ -6,7 +6,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.steps import averaged, held, spacing
 
 KINDS = ("capacity", "activation", "shortfall")
 DIRECTIONS = ("up", "down")
@@ -26,12 +28,13 @@ Price: TypeAlias = float | pd.Series
 
 @dataclass(frozen=True)
 class Prices:
-    """Prices in any one currency, each a constant or an hourly series with time stamps.
+    """Prices in any one currency, each a constant or a series with time stamps.
 
     `capacity` is per MW held for an hour, `activation` per MWh of reserve used, and `shortfall`
     per MWh of error beyond the reserve. A price with a direction overrides the one without.
     The defaults are illustrative: they make 97.5 % the cheapest reliability.
 
+    A series that is coarser than the step is held, and a finer one is averaged.
     A gap in a series is refused, unless `fill` says what to put there: the "previous" price, a
     "linear" one between its neighbours, or a number. The first two extend a series' ends.
     """
@@ -54,11 +57,11 @@ class Prices:
             )
 
     def table(self, hours: pd.Index) -> np.ndarray:
-        """Return the prices as (kind, direction, hour)."""
+        """Return the prices as (kind, direction, step), for the steps that start at `hours`."""
         table = np.empty((len(KINDS), len(DIRECTIONS), len(hours)))
         for cell, name in _names_in_use(self).items():
             what, price = f"The price '{name}'", getattr(self, name)
-            table[cell] = on_hours(price, hours, what, self.fill, _FILL_REMEDY)
+            table[cell] = on_steps(price, hours, what, self.fill, _FILL_REMEDY)
         if (table[0] < 0).any() or (table[2].mean(axis=1) < 0).any():
             raise InputError(
                 "A capacity price, or the mean shortfall price, is negative. "
@@ -83,6 +86,17 @@ def count_filled(prices: Prices, hours: pd.Index) -> dict[str, int]:
     return {name: count for name, count in counts.items() if count}
 
 
+def held_prices(prices: Prices, hours: pd.DatetimeIndex) -> list[str]:
+    """The prices whose series are coarser than the steps that start at `hours`."""
+    series = {name: getattr(prices, name) for name in _names_in_use(prices).values()}
+    return [
+        name
+        for name, values in series.items()
+        if isinstance(getattr(values, "index", None), pd.DatetimeIndex)
+        and len(held(pd.DataFrame(values), spacing(hours))) > len(values)
+    ]
+
+
 def _as_series(values: Price, hours: pd.Index, what: str) -> pd.Series:
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
@@ -96,12 +110,18 @@ def _as_series(values: Price, hours: pd.Index, what: str) -> pd.Series:
             "one without."
         )
     if values.index.has_duplicates:
-        raise InputError(f"{what} has an hour twice. Give one value per hour.")
+        raise InputError(f"{what} has a time twice. Give one value per step.")
     values = values.astype(float)
-    return values.where(np.isfinite(values))
+    values = values.where(np.isfinite(values))
+    if not isinstance(hours, pd.DatetimeIndex) or not isinstance(values.index, pd.DatetimeIndex):
+        return values
+    step = spacing(hours)
+    if step <= HOUR and spacing(values.index) < step:
+        values = averaged(values.to_frame(), step, hours[0]).iloc[:, 0]
+    return held(values.to_frame(), step).iloc[:, 0]
 
 
-def on_hours(
+def on_steps(
     values: Price, hours: pd.Index, what: str, fill: str | float | None = None, remedy: str = ""
 ) -> np.ndarray:
     """Return a constant or a series for each of `hours`. Gaps are filled as told, or refused."""
@@ -110,8 +130,8 @@ def on_hours(
     if len(missing) == len(hours) or (len(missing) and fill is None):
         remedy = remedy if len(missing) < len(hours) else ""  # no filling mends another period
         raise InputError(
-            f"{what} has no value for {missing[0]}, and for {len(missing):,} hours in all. Give "
-            f"one for every hour from {hours[0]} to {hours[-1]}.{remedy}"
+            f"{what} has no value for {missing[0]}, and for {len(missing):,} steps in all. Give "
+            f"one for every step from {hours[0]} to {hours[-1]}.{remedy}"
         )
     if len(missing):
         series = series.reindex(series.index.union(hours)).sort_index()

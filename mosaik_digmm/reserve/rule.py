@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, field_validator
 
-from mosaik_digmm._settings import Settings
+from mosaik_digmm._settings import Hours, Settings
+from mosaik_digmm.clock import Clock, in_hours, market_times, whole_steps
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.prices import cheapest_reliability
@@ -28,22 +29,22 @@ Reliability = Annotated[float | Literal["cheapest"], BeforeValidator(_check_reli
 class ReserveRule(Settings):
     """The `reliability` per direction, or "cheapest" for the prices, and the market's product.
 
-    A block of `block_hours` holds the largest of its hours' needs. One begins each day at
-    `block_start_hour`, in UTC if the data have a zone. Bids are rounded up to a multiple of
-    `bid_step_mw`.
+    A block of `block_hours` holds the largest of its steps' needs; left out, each step is one. A
+    block begins each day at `block_start_hour`, in the market's zone, or else in UTC if the data
+    have a zone. Bids are rounded up to a multiple of `bid_step_mw`.
     """
 
     reliability: Reliability = 0.975
     reliability_up: Reliability | None = None
     reliability_down: Reliability | None = None
-    block_hours: int = Field(default=1, ge=1, le=24)
+    block_hours: Hours = Field(default=1, gt=0, le=24)
     block_start_hour: int = Field(default=0, ge=0, le=23)
     bid_step_mw: float = Field(default=0.0, ge=0)
 
     @field_validator("block_hours")
     @classmethod
-    def _fits_a_day(cls, hours: int) -> int:
-        if 24 % hours:
+    def _fits_a_day(cls, hours: float) -> float:
+        if 24 * 60 % max(round(hours * 60), 1):
             raise ValueError(f"{hours} does not divide a day. Give 1, 2, 3, 4, 6, 8, 12 or 24.")
         return hours
 
@@ -73,13 +74,35 @@ def promised_reliability(rule: ReserveRule, prices: np.ndarray) -> np.ndarray:
     return levels
 
 
-def require_blocks_within_lead(rule: ReserveRule, lead_hours: int) -> None:
-    if rule.block_hours > lead_hours:
+def rule_on_clock(rule: ReserveRule, clock: Clock) -> ReserveRule:
+    """The rule with its blocks in whole steps. Each must be known in full when it is bought."""
+    steps = 1
+    if "block_hours" in rule.model_fields_set:
+        steps = whole_steps(rule.block_hours, clock.step_minutes, "block_hours")
+    hours = in_hours(steps, clock.step_minutes)
+    if clock.gate is None and steps > clock.longest_lead:
         raise InputError(
-            f"A block of {rule.block_hours} hours is bought before it starts, but at a lead of "
-            f"{lead_hours} its last hour rests on power measured within it. Set the lead to at "
-            f"least {rule.block_hours}."
+            f"A block of {hours:g} hours is bought before it starts, but at a lead of "
+            f"{clock.lead_hours:g} its last step rests on power measured within it. Set the lead "
+            f"to at least {hours:g}."
         )
+    if clock.gate and rule.block_start_hour * clock.per_hour % steps:
+        raise InputError(
+            f"Blocks of {hours:g} hours from {rule.block_start_hour}:00 run over midnight, where "
+            f"the day of a gate ends. Make block_start_hour a multiple of {hours:g}, or use a lead."
+        )
+    return rule.model_copy(update={"block_hours": hours})
+
+
+def block_opens(times: pd.DatetimeIndex, rule: ReserveRule, market_zone: str | None) -> np.ndarray:
+    """Mark the steps that begin a block, and the first. A change of the clocks stretches one."""
+    length = pd.Timedelta(minutes=round(rule.block_hours * 60))
+    since = market_times(times, market_zone) - pd.Timestamp(rule.block_start_hour, unit="h")
+    blocks = (since // length).to_numpy()
+    opens = np.diff(blocks, prepend=blocks[:1] - 1) != 0
+    if rule.block_hours <= 1:  # the hour that the clocks repeat is sold twice
+        opens |= np.diff(since.to_numpy(), prepend=since[:1]) <= np.timedelta64(0)
+    return opens
 
 
 def round_to_bids(reserve_mw: np.ndarray, rule: ReserveRule) -> np.ndarray:
@@ -87,12 +110,14 @@ def round_to_bids(reserve_mw: np.ndarray, rule: ReserveRule) -> np.ndarray:
     return np.ceil(reserve_mw / step - 1e-9).clip(min=0) * step if step else reserve_mw
 
 
-def to_products(reserve_mw: np.ndarray, hours: pd.DatetimeIndex, rule: ReserveRule) -> np.ndarray:
-    """Turn needs (direction, hour, ...) into what is bought. An hour with no need stays NaN."""
-    if rule.block_hours > 1:
-        hours = hours.tz_convert("UTC") if hours.tz else hours
-        opens = (hours.hour - rule.block_start_hour) % rule.block_hours == 0
-        opens[0] = True
+def to_products(
+    reserve_mw: np.ndarray,
+    times: pd.DatetimeIndex,
+    rule: ReserveRule,
+    market_zone: str | None = None,
+) -> np.ndarray:
+    """Turn needs (direction, step, ...) into what is bought. A step with no need stays NaN."""
+    if not (opens := block_opens(times, rule, market_zone)).all():
         largest = np.fmax.reduceat(reserve_mw, np.flatnonzero(opens), axis=1)
         reserve_mw = np.where(np.isnan(reserve_mw), np.nan, largest[:, opens.cumsum() - 1])
     return round_to_bids(reserve_mw, rule)

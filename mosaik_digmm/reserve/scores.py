@@ -21,7 +21,7 @@ def is_covered(reserve_mw: np.ndarray, error_mw: np.ndarray, rating_mw: np.ndarr
 
 
 def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict[str, np.ndarray]:
-    """Return pinball loss over the nine deciles, and CRPS, in p.u. for each (hour, site)."""
+    """Return pinball loss over the nine deciles, and CRPS, in p.u. for each (step, site)."""
     pinball, crps = np.empty_like(error_mw), np.empty_like(error_mw)
     rows = max(1, _BLOCK_CELLS // error_mw.shape[1])
     for block in (slice(start, start + rows) for start in range(0, len(error_mw), rows)):
@@ -35,7 +35,7 @@ def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict
 def reserve_scores(
     reserve_mw: np.ndarray, error_mw: np.ndarray, rating_mw: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Return figures for each (hour, site) from reserve (direction, hour, site)."""
+    """Return figures for each (step, site) from reserve (direction, step, site)."""
     covered = is_covered(reserve_mw, error_mw, rating_mw)
     exceedance = np.maximum(needs(error_mw) - reserve_mw, 0.0)
     return {
@@ -53,7 +53,7 @@ def reserve_scores(
 
 
 def tabulate(figures: dict[str, np.ndarray], sites: list[str]) -> tuple[pd.DataFrame, pd.Series]:
-    """Average over the site-hours where each is known (max_* take the largest): by site, in all."""
+    """Average over the site-steps where each is known (max_* take the largest): by site, in all."""
     by_site, overall = {}, {}
     for name, values in figures.items():
         known = (~np.isnan(values)).sum(axis=0)
@@ -65,6 +65,15 @@ def tabulate(figures: dict[str, np.ndarray], sites: list[str]) -> tuple[pd.DataF
             by_site[name] = totals / np.where(known, known, np.nan)
             overall[name] = totals.sum() / (known.sum() or np.nan)
     return pd.DataFrame(by_site, pd.Index(sites, name="site")), pd.Series(overall)
+
+
+def tabulate_by(figures: dict[str, np.ndarray], keys: np.ndarray, name: str) -> pd.DataFrame:
+    """The same over all sites, for each group of steps that share one of `keys`."""
+    rows = []
+    for key in np.unique(keys):
+        chosen = {score: values[keys == key].reshape(-1, 1) for score, values in figures.items()}
+        rows.append({name: key, **tabulate(chosen, ["all"])[1]})
+    return pd.DataFrame(rows)
 
 
 def calibration(errors: ErrorDistribution, error_mw: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._writing import format_times
+from mosaik_digmm.clock import market_times
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve import scores
-from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled
+from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.draws import risk_tables, scenario_table
 from mosaik_digmm.results.record import Record, to_prediction
@@ -37,7 +38,7 @@ def assess(
     grid = risk = elements = quantiles = None
     if "grid" in record:
         grid = pd.DataFrame(record["grid"], columns=GRID_COLUMNS)
-        grid.insert(0, "time", study.hours)
+        grid.insert(0, "time", study.times)
     if study.feeder and study.draws:
         risk, elements = risk_tables(study, prediction, progress)
     if levels := sorted(set(study.run.quantiles)):
@@ -48,14 +49,15 @@ def assess(
     if study.settings.faults.has_outages:
         reserves["degraded"] = prediction.degraded
 
+    unmeasured = np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw)
     summary = _describe(study, schedule) | {
         "stand_alone": alone.totals(),
         "pool": schedule.pool.totals(),
         "scores": overall.to_dict(),
         "cost_curve": schedule.cost_curve(),
         "baselines": {name: _compare(schedule, name, progress) for name in BASELINES},
-        "unmeasured_site_hours": (np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw)).sum(),
-        "degraded_site_hours": prediction.degraded.sum(),
+        "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
+        "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
         "traffic": traffic,
         "grid": _grid_summary(study, grid, risk),
     }
@@ -73,8 +75,16 @@ def assess(
         risk,
         elements,
         scenario_table(study, prediction) if study.run.export_draws else None,
+        scores.tabulate_by(figures, study.clock.leads_hours(study.steps), "lead_hours"),
+        scores.tabulate_by(figures, _times_of_day(study), "time_of_day"),
         _study=study,
     )
+
+
+def _times_of_day(study: Study) -> np.ndarray:
+    shown = market_times(study.times, study.settings.market_zone)
+    minutes, rows = np.unique(shown.hour * 60 + shown.minute, return_inverse=True)
+    return np.array([f"{minute // 60:02d}:{minute % 60:02d}" for minute in minutes])[rows]
 
 
 def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
@@ -83,10 +93,10 @@ def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
 
 
 def _long_table(study: Study, held: Holding, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    """One row for each hour and site that has a forecast."""
+    """One row for each step and site that has a forecast."""
     known = ~np.isnan(held.forecast_mw)
     rows, sites = np.nonzero(known)
-    keys = {"time": study.hours[rows], "site": np.array(study.wind.sites, dtype=object)[sites]}
+    keys = {"time": study.times[rows], "site": np.array(study.wind.sites, dtype=object)[sites]}
     return pd.DataFrame(keys | {name: values[known] for name, values in columns.items()})
 
 
@@ -96,22 +106,24 @@ def _compare(ours: Schedule, model: str, progress: Progress) -> dict[str, Any]:
     changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
     study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
     prediction = study.fleet().run(*study.series())
-    theirs = Schedule(study, prediction.at(slice(-len(study.hours), None)))
+    theirs = Schedule(study, prediction.at(slice(-len(study.times), None)))
     found: dict[str, Any] = {"cost_curve": theirs.cost_curve()}
     for name, own, other in (
         ("stand_alone", ours.alone, theirs.alone),
         ("pool", ours.pool, theirs.pool),
     ):
         found[name] = other.totals() | {
-            "saving": other.hourly_cost.sum() - own.hourly_cost.sum(),
-            "saving_interval": saving_interval(own.hourly_cost, other.hourly_cost),
+            "saving": other.step_cost.sum() - own.step_cost.sum(),
+            "saving_interval": saving_interval(
+                own.step_cost, other.step_cost, study.clock.per_hour
+            ),
         }
     progress("Baselines", BASELINES.index(model) + 1, len(BASELINES))
     return found
 
 
 def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
-    first, last = format_times(study.hours[[0, -1]])
+    first, last = format_times(study.times[[0, -1]])
     mean_prices = schedule.prices.mean(axis=2)
     return {
         "name": study.name,
@@ -120,12 +132,14 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "rating_mw": study.wind.rating_mw.to_dict(),
         "first_hour": first,
         "last_hour": last,
-        "hours": len(study.hours),
+        "hours": study.hours_of(len(study.times)),
+        "steps": len(study.times),
         "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
         "reserve": study.rule.model_dump(mode="json"),
         "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
+        "held_prices": held_prices(study.prices, study.times),
         "price_fill": study.prices.fill,
-        "filled_prices": count_filled(study.prices, study.hours),
+        "filled_prices": count_filled(study.prices, study.times),
         "promised": dict(zip(DIRECTIONS, schedule.promised.mean(axis=1).round(12), strict=True)),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
@@ -143,9 +157,10 @@ def _grid_summary(
         low, high, loading = (grid[name] for name in GRID_COLUMNS)
         beyond = (low < feeder.vm_min_pu) | (high > feeder.vm_max_pu)
         found |= dict(zip(GRID_COLUMNS, (low.min(), high.max(), loading.max()), strict=True))
-        found["hours_beyond_limits"] = (beyond | (loading > feeder.loading_max_percent)).sum()
-        found["diverged_hours"] = low.isna().sum()
+        beyond |= loading > feeder.loading_max_percent
+        found["hours_beyond_limits"] = study.hours_of(beyond.sum())
+        found["diverged_hours"] = study.hours_of(low.isna().sum())
     if risk is not None:
-        found["expected_hours_beyond_limits"] = risk["p_any"].sum()
+        found["expected_hours_beyond_limits"] = risk["p_any"].sum() / study.clock.per_hour
         found["diverged_draws"] = round(risk["p_diverged"].sum() * study.draws)
     return found

@@ -9,7 +9,10 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting
 from mosaik_digmm.results.record import Record
 
-_FORMAT, _VERSION = "mosaik-digmm checkpoint", 1
+_FORMAT, _VERSION = (
+    "mosaik-digmm checkpoint",
+    2,
+)  # version 1 is the same, but knew only hourly steps
 
 
 class Checkpoints:
@@ -50,28 +53,28 @@ class Checkpoints:
                 f"{path} is from another command, or other data, sites or settings. Resume with "
                 "the same ones, or start again with --overwrite."
             )
-        if header["first_row"] != self.hours_done:
+        if header["first_row"] != self.steps_done:
             raise InputError(f"A part before {path} is missing. Start again with --overwrite.")
         self.parts.append(part)
 
     @property
-    def hours_done(self) -> int:
+    def steps_done(self) -> int:
         return sum(len(part["degraded"]) for part in self.parts)
 
     def state_prefix(self, process: int = 0) -> str | None:
         return None if self.folder is None else str(self.folder / f"state{process}")
 
-    def state_path(self, hour: int, process: int = 0) -> str:
-        return f"{self.state_prefix(process)}-{hour}.digmm"
+    def state_path(self, step: int, process: int = 0) -> str:
+        return f"{self.state_prefix(process)}-{step}.digmm"
 
-    def commit(self, part: Record, hour: int) -> None:
-        """Add a part whose states have been saved at the scheme's `hour`."""
+    def commit(self, part: Record, step: int) -> None:
+        """Add a part whose states have been saved at the scheme's `step`."""
         if self.folder:
             header = {"format": _FORMAT, "version": _VERSION, "fingerprint": self._fingerprint}
-            header["first_row"] = self.hours_done
-            write_archive(self.folder / f"part-{self.hours_done:08d}.digmm", header, part)
+            header["first_row"] = self.steps_done
+            write_archive(self.folder / f"part-{self.steps_done:08d}.digmm", header, part)
             for path in self.folder.glob("state*-*.digmm"):
-                if int(path.stem.rpartition("-")[2]) < hour:
+                if int(path.stem.rpartition("-")[2]) < step:
                     path.unlink()
         self.parts.append(part)
 

@@ -1,4 +1,4 @@
-"""Joint scenarios for every hour of a study, and the grid's risk from them."""
+"""Joint scenarios for every step of a study, and the grid's risk from them."""
 
 from collections.abc import Iterator
 
@@ -11,43 +11,44 @@ from mosaik_digmm.scenario.study import Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
 
 
-def hourly_draws(
+def step_draws(
     study: Study, prediction: Prediction, draws: int
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the row and the power (draw, site) of each hour that has any forecast."""
-    scenarios = JointScenarios(len(prediction.sites), study.settings.lead_hours, study.run.seed)
+    """Yield the row and the power (draw, site) of each step that has any forecast."""
+    leads_hours, minutes = study.clock.leads_hours(study.steps), study.settings.step_minutes
+    scenarios = JointScenarios(len(prediction.sites), seed=study.run.seed, step_minutes=minutes)
     for row, actual_mw in enumerate(measured_mw(study)):
-        wind_mw = scenarios.step(prediction.errors[row], actual_mw, draws)
+        wind_mw = scenarios.step(prediction.errors[row], actual_mw, draws, leads_hours[row])
         if not np.isnan(wind_mw[0]).all():
             yield row, wind_mw
 
 
 def scenario_table(study: Study, prediction: Prediction) -> pd.DataFrame:
     draws = study.run.export_draws
-    rows, wind_mw = zip(*hourly_draws(study, prediction, draws), strict=True)
+    rows, wind_mw = zip(*step_draws(study, prediction, draws), strict=True)
     table = pd.DataFrame(np.concatenate(wind_mw), columns=prediction.sites)
     table.insert(0, "scenario", np.tile(np.arange(draws), len(rows)), allow_duplicates=True)
-    table.insert(0, "time", study.hours[list(rows)].repeat(draws), allow_duplicates=True)
+    table.insert(0, "time", study.times[list(rows)].repeat(draws), allow_duplicates=True)
     return table
 
 
 def risk_tables(
     study: Study, prediction: Prediction, progress: Progress
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the probabilities by hour, and those above 0 by hour, element and hazard."""
+    """Return the probabilities by step, and those above 0 by step, element and hazard."""
     from mosaik_digmm.grid.risk import GridRisk
 
     assert study.feeder is not None
-    grid, hours = GridRisk(study.feeder), study.hours
-    by_hour, rows, limits, probabilities = {}, [], [], []
-    for row, wind_mw in hourly_draws(study, prediction, study.draws):
-        by_limit, by_hour[row] = grid.probabilities(wind_mw, study.hourly_load_scale[row])
+    grid, times = GridRisk(study.feeder), study.times
+    by_step, rows, limits, probabilities = {}, [], [], []
+    for row, wind_mw in step_draws(study, prediction, study.draws):
+        by_limit, by_step[row] = grid.probabilities(wind_mw, study.load_scales[row])
         limits.append(np.flatnonzero(by_limit))
         probabilities.append(by_limit[limits[-1]])
         rows += [row] * len(limits[-1])
-        progress("Grid risk", row + 1, len(hours))
-    risk = pd.DataFrame(by_hour.values()).add_prefix("p_")
-    risk.insert(0, "time", hours[list(by_hour)])
+        progress("Grid risk", row + 1, len(times))
+    risk = pd.DataFrame(by_step.values()).add_prefix("p_")
+    risk.insert(0, "time", times[list(by_step)])
     elements = grid.limits.iloc[np.concatenate(limits)].reset_index(drop=True)
-    elements.insert(0, "time", hours[rows])
+    elements.insert(0, "time", times[rows])
     return risk, elements.assign(probability=np.concatenate(probabilities))

@@ -13,6 +13,8 @@ RESULT_FILES = (
     "pool_shares.csv",
     "quantiles.csv",
     "scores.csv",
+    "scores_by_lead.csv",
+    "scores_by_time.csv",
     "costs.csv",
     "grid.csv",
     "risk.csv",

@@ -7,7 +7,7 @@ from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
 Record = dict[str, np.ndarray]
-"""What a run yields hour by hour: arrays with a leading axis over the hours."""
+"""What a run yields step by step: arrays with a leading axis over the steps."""
 
 _FIELDS = ("forecast_mw", "rating_mw", "knots_mw")
 
@@ -22,7 +22,7 @@ def to_prediction(record: Record, study: Study) -> Prediction:
     errors, pool = (
         ErrorDistribution(*(record[prefix + name] for name in _FIELDS)) for prefix in ("", "pool_")
     )
-    return Prediction(study.wind.sites, errors, pool, record["degraded"], study.hours)
+    return Prediction(study.wind.sites, errors, pool, record["degraded"], study.times)
 
 
 def join(parts: list[Record]) -> Record:
@@ -30,6 +30,6 @@ def join(parts: list[Record]) -> Record:
 
 
 def measured_mw(study: Study) -> np.ndarray:
-    """The power (hour, site) in the hours of results, within [0, rating]."""
+    """The power (step, site) in the steps of results, within [0, rating]."""
     power = study.wind.actual_mw.to_numpy(float)[study.rows]
     return np.where(np.isfinite(power), power.clip(0, study.wind.rating_mw.to_numpy(float)), np.nan)

@@ -20,7 +20,7 @@ _CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 
 @dataclass(frozen=True)
 class Holding:
-    """Reserve (direction, hour, holder) against what happened (hour, holder)."""
+    """Reserve (direction, step, holder) against what happened (step, holder)."""
 
     reserve_mw: np.ndarray
     forecast_mw: np.ndarray
@@ -28,13 +28,14 @@ class Holding:
     error_mw: np.ndarray
     rating_mw: np.ndarray
     prices: np.ndarray
+    step_hours: float
 
     @cached_property
     def volumes_mwh(self) -> np.ndarray:
-        return volumes(self.reserve_mw, self.error_mw)
+        return volumes(self.reserve_mw, self.error_mw, self.step_hours)
 
     @cached_property
-    def hourly_cost(self) -> np.ndarray:
+    def step_cost(self) -> np.ndarray:
         return np.einsum("kdt,kdtm->t", self.prices, self.volumes_mwh)
 
     @cached_property
@@ -42,26 +43,26 @@ class Holding:
         return scores.reserve_scores(self.reserve_mw, self.error_mw, self.rating_mw)
 
     def totals(self) -> dict[str, float]:
-        """The fleet's mean reserve, the share of holder-hours covered, and the cost."""
-        hours = max(int((~np.isnan(self.forecast_mw)).any(axis=1).sum()), 1)
+        """The fleet's mean reserve, the share of holder-steps covered, and the cost."""
+        hours = self.step_hours * max(int((~np.isnan(self.forecast_mw)).any(axis=1).sum()), 1)
         up, down = self.volumes_mwh[0].sum(axis=(1, 2)) / hours
         names = ("coverage_up", "coverage_down", "coverage_both", "cost_pu")
         figures = {name: self.figures[name].reshape(-1, 1) for name in names}
         covered = scores.tabulate(figures, ["all"])[1].to_dict()
-        return {"up_mw": up, "down_mw": down, **covered, "cost": self.hourly_cost.sum()}
+        return {"up_mw": up, "down_mw": down, **covered, "cost": self.step_cost.sum()}
 
 
 class Schedule:
     """Each MP's reserve held alone, and the fleet's held as a pool.
 
-    `need_mw` (direction, hour, site + pool) is what the scheduler gave in a mosaik run.
+    `need_mw` (direction, step, site + pool) is what the scheduler gave in a mosaik run.
     """
 
     def __init__(
         self, study: Study, prediction: Prediction, need_mw: np.ndarray | None = None
     ) -> None:
         self.study, self.prediction = study, prediction
-        self.prices = study.prices.table(study.hours)
+        self.prices = study.prices.table(study.times)
         self.promised = promised_reliability(study.rule, self.prices)
         errors, self._actual_mw = prediction.errors, measured_mw(study)
         if need_mw is None:
@@ -76,15 +77,18 @@ class Schedule:
             pool_total(mw, errors)[:, None]
             for mw in (errors.forecast_mw, self._actual_mw, errors.rating_mw)
         )
-        bought = to_products(pool_mw[..., None], study.hours, study.rule)
         error = pool_error(self.alone.error_mw)[:, None]
-        self.pool = Holding(bought, forecast, actual, error, rating, self.prices)
+        self.pool = self._hold(pool_mw[..., None], forecast, actual, error, rating)
+
+    def _hold(self, need_mw: np.ndarray, *outcome_mw: np.ndarray) -> Holding:
+        study, (forecast, actual, error, rating) = self.study, outcome_mw
+        bought = to_products(need_mw, study.times, study.rule, study.settings.market_zone)
+        return Holding(bought, forecast, actual, error, rating, self.prices, study.hours_of(1))
 
     def _hold_alone(self, need_mw: np.ndarray) -> Holding:
         errors = self.prediction.errors
-        bought = to_products(need_mw, self.study.hours, self.study.rule)
         forecast, actual = errors.forecast_mw, self._actual_mw
-        return Holding(bought, forecast, actual, actual - forecast, errors.rating_mw, self.prices)
+        return self._hold(need_mw, forecast, actual, actual - forecast, errors.rating_mw)
 
     def pool_shares_mw(self) -> np.ndarray:
         return split_pool(self.pool.reserve_mw[..., 0], self._need_mw)
@@ -115,5 +119,5 @@ class Schedule:
             held = self._hold_alone(np.array(required_reserve(self.prediction.errors, level)))
             covered = scores.is_covered(held.reserve_mw, held.error_mw, held.rating_mw)
             achieved = np.nansum(covered) / (np.isfinite(covered).sum() or np.nan)
-            points.append({"promised": level, "achieved": achieved, "cost": held.hourly_cost.sum()})
+            points.append({"promised": level, "achieved": achieved, "cost": held.step_cost.sum()})
         return points

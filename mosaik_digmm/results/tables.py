@@ -30,10 +30,12 @@ class Tables:
     risk: pd.DataFrame | None
     risk_elements: pd.DataFrame | None
     scenarios: pd.DataFrame | None
+    scores_by_lead: pd.DataFrame | None = None
+    scores_by_time: pd.DataFrame | None = None
     _study: Study = field(kw_only=True)
 
     def _mean_risk(self, *by: str) -> pd.Series:
-        """The probabilities in `risk_elements`, summed by those columns, as a mean over hours."""
+        """The probabilities in `risk_elements`, summed by those columns, as a mean over steps."""
         if self.risk is None or self.risk_elements is None:
             return pd.Series(dtype=float)
         return self.risk_elements.groupby(list(by)).probability.sum() / len(self.risk)

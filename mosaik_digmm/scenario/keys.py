@@ -19,6 +19,7 @@ Rating = Annotated[float, Field(gt=0)]
 Ratings = Rating | list[Rating] | dict[str, Rating]
 Graph = str | list[tuple[str, str]]
 Files = str | Annotated[list[str], Field(min_length=1)]
+_TIMING = {"scheme.lead_hours", "scheme.gate"}
 _FREE_TABLES = ("data.ratings_mw", "grid.arguments", "grid.buses", "scheme.regions")
 Table = TypeVar("Table", bound=Settings)
 
@@ -37,7 +38,7 @@ class SeriesFile(ReadingOptions):
     column: str | None = None
 
 
-Hourly = float | str | SeriesFile
+Varying = float | str | SeriesFile
 
 
 class DataTable(ReadingOptions):
@@ -65,15 +66,15 @@ class SchemeTable(SchemeSettings):
 
 
 class PricesTable(Settings):
-    capacity: Hourly | None = None
-    activation: Hourly | None = None
-    shortfall: Hourly | None = None
-    capacity_up: Hourly | None = None
-    capacity_down: Hourly | None = None
-    activation_up: Hourly | None = None
-    activation_down: Hourly | None = None
-    shortfall_up: Hourly | None = None
-    shortfall_down: Hourly | None = None
+    capacity: Varying | None = None
+    activation: Varying | None = None
+    shortfall: Varying | None = None
+    capacity_up: Varying | None = None
+    capacity_down: Varying | None = None
+    activation_up: Varying | None = None
+    activation_down: Varying | None = None
+    shortfall_up: Varying | None = None
+    shortfall_down: Varying | None = None
     fill: float | str | None = None
 
 
@@ -178,7 +179,7 @@ def checked(table: type[Table], values: Mapping[str, Any], origin: object) -> Ta
 
 
 def full_key(key: str) -> str:
-    """Expand a key that is unique without its table, or its "_hours": lead is scheme.lead_hours."""
+    """Expand a key that is unique without its table, or its unit: lead is scheme.lead_hours."""
     keys = known_keys(Scenario)
     if key in keys:
         return key
@@ -186,7 +187,7 @@ def full_key(key: str) -> str:
         for prefix in (table, table.partition(".")[2]):
             if key.startswith(f"{prefix}."):
                 return table + key.removeprefix(prefix)
-    for ending in (f".{key}", f".{key}_hours"):
+    for ending in (f".{key}", f".{key}_hours", f".{key}_minutes"):
         matches = sorted(
             (known for known in keys if known.endswith(ending)), key=lambda k: k.count(".")
         )
@@ -198,8 +199,12 @@ def full_key(key: str) -> str:
 def with_settings(values: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return `values` with each dotted key of `settings` set; None removes one."""
     changed = copy.deepcopy(dict(values))
+    # A lead that is given takes the place of the file's gate, and the other way round.
+    settings = {full_key(key): value for key, value in settings.items()}
+    if any(settings.get(key) is not None for key in _TIMING):
+        settings = dict.fromkeys(_TIMING) | settings
     for key, value in settings.items():
-        *tables, name = full_key(key).split(".")
+        *tables, name = key.split(".")
         table = changed
         for step in tables:
             if not isinstance(table.get(step), dict):

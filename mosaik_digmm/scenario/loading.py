@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from mosaik_digmm.reader.tables import read_edges, read_sites
 from mosaik_digmm.reader.wind import read_wind
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Price, Prices
 from mosaik_digmm.scenario import keys
-from mosaik_digmm.scenario.study import Study, require_room
+from mosaik_digmm.scenario.study import Study, require_room, result_rows
 from mosaik_digmm.series import WindData
 
 if TYPE_CHECKING:
@@ -72,11 +73,12 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         layout = keys.checked(keys.FeederFile, keys.read_toml(path), path)
         layout_folder = path.parent
 
-    first = max(settings.first_hour, scenario.run.start_hour)
-    rows = slice(first, first + (scenario.run.hours or _SYNTHETIC_HOURS))
+    clock = settings.clock()
+    rows = result_rows(clock, scenario.run, scenario.run.hours or _SYNTHETIC_HOURS)
     if data.source == "synthetic" and not (data.folder or data.actual or data.select):
         require_room(settings, data.site_count or _SYNTHETIC_SITES, rows, scenario.run)
-    wind, listed = load_wind(data, folder, rows.stop, scenario.run.seed)
+    hours = math.ceil(rows.stop / clock.per_hour)
+    wind, listed = load_wind(data, folder, clock.step_minutes, hours, scenario.run.seed)
     if ratings := data.ratings_mw or _first(layout.ratings_mw, len(wind.sites)):
         wind = wind.scaled(_per_site(ratings, wind.sites, "ratings_mw"))
     if data.rating_scale != 1:
@@ -84,8 +86,8 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
 
     read = list(wind.origin)
 
-    def hourly(key: str, value: keys.Hourly) -> Price:
-        found = _load_hourly(key, value, data, folder)
+    def varying(key: str, value: keys.Varying) -> Price:
+        found = _load_varying(key, value, data, folder)
         if not isinstance(found, float):
             read.append(f"{key} from the column '{found.name}', with a mean of {found.mean():.4g}")
         return found
@@ -97,11 +99,11 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
             raise InputError("[grid] needs one of feeder, network and file. Remove the others.")
         source, base = (grid, folder) if grid.network or grid.file else (layout, layout_folder)
         feeder = _load_feeder(grid, source, base, _per_site(buses, wind.sites, "grid.buses"))
-        load_scale = grid.load_scale * hourly("load_profile", grid.load_profile or 1.0)
+        load_scale = grid.load_scale * varying("load_profile", grid.load_profile or 1.0)
 
     graph = scenario.scheme.graph if scenario.scheme.graph is not None else layout.graph or "ring"
     given = {name: getattr(scenario.prices, name) for name in PRICE_NAMES}
-    prices = {name: hourly(name, price) for name, price in given.items() if price is not None}
+    prices = {name: varying(name, price) for name, price in given.items() if price is not None}
     return Study(
         name,
         replace(wind, origin=tuple(read)),
@@ -118,7 +120,11 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
 
 
 def load_wind(
-    data: keys.DataTable, folder: Path, synthetic_hours: int = 0, seed: int = 0
+    data: keys.DataTable,
+    folder: Path,
+    step_minutes: int = 60,
+    synthetic_hours: int = 0,
+    seed: int = 0,
 ) -> tuple[WindData, dict[str, dict[str, Any]]]:
     """Return the chosen sites' data, and their bus and region if the site table has them."""
     files = {
@@ -142,7 +148,12 @@ def load_wind(
     elif data.source == "synthetic":
         from mosaik_digmm.reader.synthetic import synthetic_wind
 
-        wind = synthetic_wind(data.site_count or _SYNTHETIC_SITES, synthetic_hours, seed=seed)
+        wind = synthetic_wind(
+            data.site_count or _SYNTHETIC_SITES,
+            synthetic_hours,
+            seed=seed,
+            step_minutes=step_minutes,
+        )
     else:
         raise InputError("[data] names no data. Give folder, actual and forecast, or source.")
 
@@ -161,9 +172,9 @@ def load_wind(
     return wind, table.loc[wind.sites].to_dict()
 
 
-def read_folder(folder: Path) -> WindData:
+def read_folder(folder: Path, step_minutes: int = 60) -> WindData:
     """Read actual.csv, forecast.csv and, if it is there, sites.csv."""
-    return load_wind(keys.DataTable(folder=str(folder)), Path())[0]
+    return load_wind(keys.DataTable(folder=str(folder)), Path(), step_minutes)[0]
 
 
 def _first(values: Any, count: int) -> Any:
@@ -186,7 +197,7 @@ def _per_site(values: Any, sites: list[str], key: str) -> dict[str, Any]:
     return dict(zip(sites, values, strict=True))
 
 
-def _load_hourly(key: str, value: keys.Hourly, data: keys.DataTable, folder: Path) -> Price:
+def _load_varying(key: str, value: keys.Varying, data: keys.DataTable, folder: Path) -> Price:
     if isinstance(value, float):
         return value
     source = keys.SeriesFile(file=value) if isinstance(value, str) else value

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._memory import require_memory
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
-from mosaik_digmm.reserve.prices import Price, Prices, on_hours
-from mosaik_digmm.reserve.rule import ReserveRule, require_blocks_within_lead
+from mosaik_digmm.reserve.prices import Price, Prices, on_steps
+from mosaik_digmm.reserve.rule import ReserveRule, rule_on_clock
 from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
-from mosaik_digmm.scheme.fleet import Fleet, forecast_windows
+from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.series import WindData
+from mosaik_digmm.series import WindData, at_step
+from mosaik_digmm.steps import forecast_windows, issued_windows
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
@@ -28,7 +30,7 @@ Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and their total."""
 
 
-_CELL_BYTES, _DRAW_BYTES = 1500, 40  # at the peak, per site and hour, and per site and draw
+_CELL_BYTES, _DRAW_BYTES = 1500, 40  # at the peak, per site and step, and per site and draw
 _MAX_SECONDS = 24 * 3600
 LEARNING = "Learning the history (a first run also compiles)"
 
@@ -37,21 +39,28 @@ def no_progress(stage: str, done: int, total: int) -> None:
     pass
 
 
+def result_rows(clock: Clock, run: RunTable, hours: int | None, end: int = 0) -> slice:
+    """The steps of `hours` of results, or else of all before `end`."""
+    first = max(clock.first_step, run.start_hour * clock.per_hour)
+    return slice(first, first + hours * clock.per_hour if hours else end)
+
+
 def require_room(
     settings: SchemeSettings, site_count: int, rows: slice, run: RunTable, grid_draws: int = 0
 ) -> None:
     """Refuse a run whose results, at `rows` of the data, cannot fit or would not be waited for."""
-    hours = rows.stop - rows.start
-    draws = max(run.export_draws * hours, grid_draws)
+    steps, minutes = rows.stop - rows.start, settings.step_minutes
+    hours, all_hours = (round(in_hours(count, minutes)) for count in (steps, rows.stop))
+    draws = max(run.export_draws * steps, grid_draws)
     require_memory(
-        site_count * (_CELL_BYTES * hours + _DRAW_BYTES * draws),
+        site_count * (_CELL_BYTES * steps + _DRAW_BYTES * draws),
         f"A run of {site_count} sites, {hours:,} hours, {draws:,} draws",
         "Use fewer sites or hours, or export fewer draws.",
     )
-    if (seconds := rows.stop * joint_seconds(settings, site_count)) > _MAX_SECONDS:
+    if (seconds := all_hours * joint_seconds(settings, site_count)) > _MAX_SECONDS:
         raise InputError(
             f"The model '{settings.model}' would take about {seconds / 3600:,.0f} hours for "
-            f"{site_count:,} sites and {rows.stop:,} hours of data. {SIZE_REMEDY}"
+            f"{site_count:,} sites and {all_hours:,} hours of data. {SIZE_REMEDY}"
         )
 
 
@@ -69,55 +78,94 @@ class Study:
     load_scale: Price = 1.0
     draws: int = 0
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
+        object.__setattr__(self, "rule", rule_on_clock(self.rule, self.settings.clock()))
+
     def check(self) -> "Study":
         """Raise now whatever would stop the run later."""
         self._require_data()
-        require_blocks_within_lead(self.rule, self.settings.lead_hours)
-        if (self.hourly_load_scale < 0).any():
+        warn_of_unzoned_data(self.settings.market_zone, self.times[0])
+        if (self.load_scales < 0).any():
             raise InputError("The load profile is negative. Give factors of 0 or more.")
-        self.prices.table(self.hours)
+        self.prices.table(self.times)
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
         return self
 
     def _require_data(self) -> None:
-        first = self.rows.start
-        needed = first + (self.run.hours or 1)
+        if self.wind.actual_mw.empty:
+            raise InputError("The data have no rows. Give more data.")
+        first, minutes = self.rows.start, self.settings.step_minutes
+        needed = self.rows.stop if self.run.hours else first + 1
         for what, frame in (("power", self.wind.actual_mw), ("forecast", self.wind.forecast_mw)):
             filled = np.flatnonzero(frame.notna().any(axis=1))
-            if (hours := filled[-1] + 1 if len(filled) else 0) < needed:
+            if (steps := filled[-1] + 1 if len(filled) else 0) < needed:
+                had, whole, history, results = (
+                    f"{in_hours(count, minutes):g}"
+                    for count in (steps, needed, first, needed - first)
+                )
                 raise InputError(
-                    f"The {what} data end early: they have {hours} hours, and {needed} are needed "
-                    f"({first} for the history and the lead, then {needed - first} of results). "
+                    f"The {what} data end early: they have {had} hours, and {whole} are needed "
+                    f"({history} for the history and the lead, then {results} of results). "
                     "Shorten the history or the run, or give more data."
                 )
+        self._require_forecasts()
 
-        if self.wind.forecast_mw[self.rows].isna().all(axis=None):
+    def _require_forecasts(self) -> None:
+        given = self.wind.forecast_mw.to_numpy(float)[self.rows]
+        if np.isnan(given).all():
             raise InputError(
-                f"No site has a forecast from {self.hours[0]} to {self.hours[-1]}, the hours of "
+                f"No site has a forecast from {self.times[0]} to {self.times[-1]}, the hours of "
                 "results. Choose other hours, or fill the gap."
+            )
+        late = np.isnan(self.series()[0][self.rows, :, 0]) & ~np.isnan(given)
+        if late.any():
+            row = late.any(axis=1).argmax()
+            decided = self.clock.decision_times(self.steps[row : row + 1])[0]
+            example = f"as for {self.times[row]}, which is decided at {decided}"
+            remedy = "Give earlier issues, or choose a later gate or a shorter lead."
+            if (share := late.sum() / (~np.isnan(given)).sum()) == 1:
+                raise InputError(
+                    f"Every forecast is issued after its decision, {example}. {remedy}"
+                )
+            warn(
+                f"{100 * share:.3g} % of the forecasts are issued only after their decision, "
+                f"{example}. Those steps get no reserve. {remedy}"
             )
 
     @cached_property
+    def clock(self) -> Clock:
+        return self.settings.clock(self.wind.actual_mw.index[0])
+
+    @cached_property
     def rows(self) -> slice:
-        """Where the hours of results lie in the data."""
-        first = max(self.settings.first_hour, self.run.start_hour)
-        return slice(first, first + self.run.hours if self.run.hours else len(self.wind.actual_mw))
+        """Where the steps of results lie in the data."""
+        return result_rows(self.clock, self.run, self.run.hours, len(self.wind.actual_mw))
 
     @property
-    def hours(self) -> pd.DatetimeIndex:
+    def steps(self) -> range:
+        return range(self.rows.start, self.rows.stop)
+
+    def hours_of(self, steps: float) -> float:
+        return in_hours(steps, self.settings.step_minutes)
+
+    @property
+    def times(self) -> pd.DatetimeIndex:
         return self.wind.actual_mw.index[self.rows]
 
     @cached_property
-    def hourly_load_scale(self) -> np.ndarray:
-        return on_hours(self.load_scale, self.hours, "The load profile")
+    def load_scales(self) -> np.ndarray:
+        return on_steps(self.load_scale, self.times, "The load profile")
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """The forecast windows and the power that `Fleet.run` takes, history included."""
-        windows = forecast_windows(
-            self.wind.forecast_mw.to_numpy(float), self.settings.window_hours
-        )
-        return windows[: self.rows.stop], self.wind.actual_mw.to_numpy(float)[: self.rows.stop]
+        wind, end = self.wind, self.rows.stop
+        if wind.issues_mw is None:
+            windows = forecast_windows(wind.forecast_mw.to_numpy(float), self.clock.window_steps)
+        else:
+            windows = issued_windows(wind.issues_mw, self.clock, range(end))
+        return windows[:end], wind.actual_mw.to_numpy(float)[:end]
 
     def fleet(self, transport: Transport | None = None) -> Fleet:
         settings = self.settings
@@ -128,14 +176,16 @@ class Study:
             faults=settings.faults,
             transport=transport,
         )
-        return Fleet(network, self.wind.rating_mw.to_numpy(float), settings, self.regions)
+        return Fleet(
+            network, self.wind.rating_mw.to_numpy(float), settings, self.regions, self.clock.start
+        )
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that changes the results."""
         wind, feeder, run = self.wind, self.feeder, self.run
         digest = hashlib.sha256()
-        described = [wind.sites, self.hours[[0, -1]], self.settings, self.edges, self.regions]
+        described = [wind.sites, self.times[[0, -1]], self.settings, self.edges, self.regions]
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
         if changes := self.settings.changes_beyond_repr():
             described.append(changes)
@@ -146,8 +196,9 @@ class Study:
             described += [net.sn_mva, net.f_hz, sorted(net.user_pf_options.items()), feeder.buses]
             described += [feeder.vm_min_pu, feeder.vm_max_pu, feeder.loading_max_percent]
         digest.update(repr(described).encode())
-        prices = self.prices.table(self.hours)
-        for values in (wind.actual_mw, wind.forecast_mw, wind.rating_mw, prices):
+        prices = self.prices.table(self.times)
+        forecasts = wind.forecast_mw if wind.issues_mw is None else self.series()[0]
+        for values in (wind.actual_mw, forecasts, wind.rating_mw, prices):
             digest.update(np.nan_to_num(np.asarray(values, dtype=float), nan=-1e9).tobytes())
-        digest.update(self.hourly_load_scale.tobytes())
+        digest.update(self.load_scales.tobytes())
         return digest.hexdigest()[:24]

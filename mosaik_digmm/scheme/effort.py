@@ -1,8 +1,6 @@
 """How long a joint model takes, before anyone waits for it."""
 
-import warnings
-
-from mosaik_digmm.errors import DigmmWarning
+from mosaik_digmm.errors import warn
 from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS
 from mosaik_digmm.scheme.settings import SchemeSettings
 
@@ -22,14 +20,13 @@ def joint_seconds(settings: SchemeSettings, site_count: int, hosted: int | None 
     }.get(settings.model, (0, 0))
     one_copy = settings.consensus == "tree" and not settings.faults.has_outages
     copies = 1 if one_copy else hosted or site_count
-    return _SECONDS_PER_CUBED_COLUMN * copies * components * (columns * site_count) ** 3
+    steps = 60 // settings.step_minutes
+    return _SECONDS_PER_CUBED_COLUMN * steps * copies * components * (columns * site_count) ** 3
 
 
 def warn_if_slow(settings: SchemeSettings, site_count: int, hosted: int) -> None:
     if (seconds := joint_seconds(settings, site_count, hosted)) > _SLOW_SECONDS:
-        warnings.warn(
+        warn(
             f"The model '{settings.model}' takes about {seconds:,.1f} s per hour of data for "
-            f"{site_count:,} sites, or {seconds * 8760 / 3600:,.1f} hours per year. {SIZE_REMEDY}",
-            DigmmWarning,
-            stacklevel=2,
+            f"{site_count:,} sites, or {seconds * 8760 / 3600:,.1f} hours per year. {SIZE_REMEDY}"
         )

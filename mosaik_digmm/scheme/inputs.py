@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.clock import HOUR, Clock
+from mosaik_digmm.errors import InputError, suggest, warn
+from mosaik_digmm.steps import ISSUE_TIME, NEWEST_OF_ISSUES, held, spacing
 
-HOUR = pd.Timedelta(hours=1)
+_FEW_ROWS = 4  # may lie further apart by chance
 
 
 def _require_known(names: Iterable[str], sites: list[str], what: str) -> None:
@@ -29,7 +31,7 @@ def _floats(values: Any, what: str) -> np.ndarray:
         raise InputError(f"{what} must hold numbers in MW, or NaN if missing: {error}.") from None
 
 
-def one_hour(values: Any, sites: list[str], what: str) -> np.ndarray:
+def one_step(values: Any, sites: list[str], what: str) -> np.ndarray:
     """Return (sites,). A site that a mapping leaves out is missing."""
     if isinstance(values, Mapping | pd.Series):
         named = {str(site): value for site, value in values.items()}
@@ -42,7 +44,7 @@ def one_hour(values: Any, sites: list[str], what: str) -> np.ndarray:
 
 
 def by_site(values: Any, sites: list[str], what: str) -> np.ndarray:
-    """Return (hours, sites). A site that a DataFrame leaves out is missing."""
+    """Return (steps, sites). A site that a DataFrame leaves out is missing."""
     if isinstance(values, pd.DataFrame):
         values = values.rename(columns=str)
         _require_known(values.columns, sites, what)
@@ -65,27 +67,82 @@ def require_same_rows(forecast: Any, actual: Any) -> None:
         )
 
 
-def hourly_frame(
-    values: Any, sites: list[str], what: str, start: pd.Timestamp | None
-) -> pd.DataFrame:
-    """Return a sorted frame whose stamps lie whole hours from `start`, or from the first."""
-    if not isinstance(values, pd.DataFrame) or not isinstance(values.index, pd.DatetimeIndex):
-        raise InputError(f"{what} must be a DataFrame with time stamps as its index, too.")
+def is_stamped(values: Any) -> bool:
+    """Whether a table has time stamps, alone or beside those of its issues."""
+    if not isinstance(values, pd.DataFrame):
+        return False
+    has_issues = ISSUE_TIME in values.columns or ISSUE_TIME in values.index.names
+    return has_issues or isinstance(values.index, pd.DatetimeIndex)
+
+
+def forecast_frame(values: pd.DataFrame, sites: list[str], clock: Clock) -> pd.DataFrame:
+    """Return a sorted frame on the clock's steps, by time or by issue time and time."""
+    if values.attrs.get(NEWEST_OF_ISSUES):
+        warn(
+            "forecast_mw holds each time's newest issue, which may be from after its decision. "
+            "Give the wind's issues_mw in its place."
+        )
+    given = _stamped_frame(_indexed_by_issue(values), sites, "forecast_mw", clock)
+    frame = held(given, clock.step_length)
+    if frame is not given:
+        warn(
+            f"forecast_mw has rows further apart than the step of {clock.step_minutes} minutes. "
+            "Each is held until the next."
+        )
+    return frame
+
+
+def power_frame(values: Any, sites: list[str], clock: Clock) -> pd.DataFrame:
+    """Return a sorted frame on the clock's steps."""
+    if not isinstance(getattr(values, "index", None), pd.DatetimeIndex):
+        raise InputError("actual_mw must be a DataFrame with time stamps as its index, too.")
+    frame = _stamped_frame(values, sites, "actual_mw", clock)
+    if len(frame) > _FEW_ROWS and clock.step_length < (gap := spacing(frame.index)) <= HOUR:
+        raise InputError(
+            f"actual_mw has a row every {gap.seconds // 60} minutes, so it cannot tell the errors "
+            f"of {clock.step_minutes}-minute steps. Give finer measurements, or set step_minutes "
+            f"to {gap.seconds // 60}."
+        )
+    return frame
+
+
+def _indexed_by_issue(frame: pd.DataFrame) -> pd.DataFrame:
+    if ISSUE_TIME in frame.columns:
+        frame = frame.set_index("time") if "time" in frame.columns else frame
+        frame = frame.set_index(ISSUE_TIME, append=True)
+    if ISSUE_TIME not in frame.index.names:
+        return frame
+    levels = [frame.index.get_level_values(n) for n in range(frame.index.nlevels)]
+    levels.sort(key=lambda level: level.name != ISSUE_TIME)
+    if len(levels) != 2 or not all(isinstance(level, pd.DatetimeIndex) for level in levels):
+        raise InputError(
+            f"forecast_mw has an {ISSUE_TIME}. Give it, and the time that each row is for, as "
+            "time stamps (see pandas.to_datetime), and each site a column."
+        )
+    return frame.set_axis(pd.MultiIndex.from_arrays(levels, names=[ISSUE_TIME, "time"]))
+
+
+def _stamped_frame(values: pd.DataFrame, sites: list[str], what: str, clock: Clock) -> pd.DataFrame:
     frame = pd.DataFrame(by_site(values, sites, what), values.index, sites).sort_index()
     if frame.empty:
-        if start is None:
-            raise InputError(f"{what} is empty. Give at least one hour.")
-        return pd.DataFrame(np.nan, pd.DatetimeIndex([start]), sites)
-    start = frame.index[0] if start is None else start
-    if (start.tz is None) != (frame.index.tz is None):
-        raise InputError(
-            f"{what} has stamps {'without' if start.tz else 'with'} a time zone, unlike the "
-            f"scheme's first hour, {start}. Give all stamps in the same way."
-        )
-    wrong = frame.index.duplicated() | ((frame.index - start) % HOUR != pd.Timedelta(0))
+        if clock.start is None:
+            raise InputError(f"{what} is empty. Give at least one step.")
+        return pd.DataFrame(np.nan, pd.DatetimeIndex([clock.start]), sites)
+    times = frame.index.get_level_values(-1)
+    start = times.min() if clock.start is None else clock.start
+    for level in (times, frame.index.get_level_values(0)):
+        if level.hasnans:
+            raise InputError(f"{what} has a row with no time stamp. Give it one, or drop it.")
+        if (start.tz is None) != (level.tz is None):
+            raise InputError(
+                f"{what} has stamps {'without' if start.tz else 'with'} a time zone, unlike the "
+                f"scheme's first step, {start}. Give all stamps in the same way."
+            )
+    wrong = frame.index.duplicated() | ((times - start) % clock.step_length != pd.Timedelta(0))
     if wrong.any():
+        step = "the hour" if clock.per_hour == 1 else f"the {clock.step_minutes}-minute steps"
         raise InputError(
-            f"{what} has the stamp {frame.index[wrong][0]} twice or off the hour. Give one row "
-            "per hour; read_wind averages finer steps."
+            f"{what} has the stamp {times[wrong][0]} twice or off {step}. Give one row per step "
+            f"(and {ISSUE_TIME}), or set step_minutes; read_wind averages finer data."
         )
     return frame

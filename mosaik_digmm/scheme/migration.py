@@ -13,7 +13,7 @@ Arrays = dict[str, np.ndarray]
 _COLUMNS_1: dict[str, dict[str, Any]] = {
     "timeline.context": {
         "before": [2, 1, 0], "forecast": 3, "after": [4, 5, 6], "trend": 7, "errors": [8, 9, 10],
-        "powers": [11, 12], "stale_hours": 13, "outcome": 14,
+        "powers": [11, 12], "stale_hours": 13,
     },
     "local.running": {
         "count": 0, "miss": 1, "miss_2h": 2, "miss_6h": 3, "change": 4, "forecast_miss": 5,
@@ -28,20 +28,19 @@ _COLUMNS_1: dict[str, dict[str, Any]] = {
 
 def from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Arrays have a leading axis over the MPs in the file, and then one over their series."""
-    settings = SchemeSettings(**header["settings"])
-    header, arrays = header | {"settings": settings.model_dump(mode="json")}, dict(arrays)
-    if clock := header["clock"]:
-        measured = dict.fromkeys(header["holds"], clock["measured_hours"])
-        header["clock"] = clock | {"measured_hours": measured}
-    for name in list(arrays):
+    clock = header["clock"] or {"start": None, "measured_hours": header["hour"]}
+    header = header | {
+        "settings": SchemeSettings(**header["settings"]).model_dump(mode="json"),
+        "step": header["hour"],
+        "start": clock["start"],
+        "measured_steps": dict.fromkeys(header["holds"], clock["measured_hours"]),
+    }
+    migrated: Arrays = {}
+    for name, array in arrays.items():
         if columns := next((c for end, c in _COLUMNS_1.items() if name.endswith(end)), None):
-            packed = arrays.pop(name)
-            arrays |= {f"{name}.{field}": packed[..., at] for field, at in columns.items()}
-            if name.endswith("running"):
-                arrays[f"{name}.windows"] = arrays[f"{name}.unseen"] = np.zeros(packed.shape[:-1])
-    if settings.model == "private":
-        # It is not known which forecasts were revised after they were summed: take none.
-        rating_mw = arrays["rating_mw"][..., None]
-        arrays["sums.summed_mw"] = arrays["timeline.window_pu"] * rating_mw
-        arrays["sums.excess_pu"] = np.zeros((*rating_mw.shape[:2], settings.lead_hours))
-    return header, arrays
+            migrated |= {f"{name}.{field}": array[..., at] for field, at in columns.items()}
+        elif name == "sums.revealed_mw":  # it began with a sum of power
+            migrated[name] = array[..., 1:]
+        else:
+            migrated[name.replace("hours_measured", "steps_measured")] = array
+    return header, migrated

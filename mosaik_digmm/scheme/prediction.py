@@ -1,4 +1,4 @@
-"""What the MPs say about one hour, or about many."""
+"""What the MPs say about one step, or about many."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,8 @@ from mosaik_digmm.distribution import ErrorDistribution
 class Prediction:
     """Distributions of the forecast error for `sites`, and for their total.
 
-    For one hour, `errors` and `degraded` have the shape (sites,) and `pool` has none. For a run,
-    each has a leading axis over `hours`: time stamps, or else counts from the scheme's start.
+    For one step, `errors` and `degraded` have the shape (sites,) and `pool` has none. For a run,
+    each has a leading axis over `hours`: the steps' time stamps, or else their counts from 0.
     A site with no forecast is NaN, and so is the pool while its sums cannot be had.
     `degraded` marks an MP that a fault has left without the others' data.
     """
@@ -25,6 +25,6 @@ class Prediction:
     hours: pd.Index | None = None
 
     def at(self, row: int | slice) -> "Prediction":
-        """The prediction for one hour of a run, or for a slice of its hours, by position."""
+        """The prediction for one step of a run, or for a slice of its steps, by position."""
         hours = self.hours[row] if self.hours is not None and isinstance(row, slice) else None
         return Prediction(self.sites, self.errors[row], self.pool[row], self.degraded[row], hours)

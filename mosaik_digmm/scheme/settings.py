@@ -1,8 +1,24 @@
 """The settings that all MPs share."""
 
-from pydantic import Field, field_validator, model_validator
+from typing import Annotated, Any
 
-from mosaik_digmm._settings import Settings
+import pandas as pd
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from mosaik_digmm._settings import Hours, Settings
+from mosaik_digmm.clock import (
+    Clock,
+    checked_gate,
+    checked_step,
+    checked_zone,
+    whole_steps,
+)
 from mosaik_digmm.errors import suggest
 from mosaik_digmm.network.consensus import METHODS
 from mosaik_digmm.network.faults import Faults
@@ -10,12 +26,11 @@ from mosaik_digmm.scheme.stages.joint import MixtureSettings
 
 MODELS = ("refined", "private", "paper", "alone", "marginal", "bins")
 BASELINES = ("marginal", "bins")
-COLD_START_HOURS = 168
 
 
 class SchemeSettings(Settings):
     model: str = "refined"
-    lead_hours: int = Field(default=24, ge=1, le=48)
+    lead_hours: Hours | None = Field(default=24, gt=0, le=48)
     history_hours: int = Field(default=960, ge=0, le=500_000)
     window_hours: int = Field(default=3, ge=0, le=12)
     consensus: str = "tree"
@@ -23,6 +38,25 @@ class SchemeSettings(Settings):
     faults: Faults = Faults()
     # A setting with repr=False leaves a run's fingerprint as it is, unless it is changed.
     colluders: int = Field(default=1, ge=1, le=5000, repr=False)
+    step_minutes: Annotated[int, AfterValidator(checked_step)] = Field(default=60, repr=False)
+    gate: Annotated[str, BeforeValidator(checked_gate)] | None = Field(default=None, repr=False)
+    market_zone: Annotated[str, AfterValidator(checked_zone)] | None = Field(
+        default=None, repr=False
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _lead_or_gate(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        if values.get("gate") is None:
+            return {key: v for key, v in values.items() if key != "lead_hours" or v is not None}
+        if values.get("lead_hours") is not None:
+            raise ValueError(
+                f"The gate at {values['gate']} sets the lead, so lead_hours = "
+                f"{values['lead_hours']} cannot hold as well. Give one of the two."
+            )
+        return values | {"lead_hours": None}
 
     @field_validator("model")
     @classmethod
@@ -47,7 +81,12 @@ class SchemeSettings(Settings):
             )
         return self
 
-    @property
-    def first_hour(self) -> int:
-        """The first hour, counted from 0, that the whole history (or a cold week) may inform."""
-        return (self.history_hours or COLD_START_HOURS) + self.lead_hours - 1
+    @model_validator(mode="after")
+    def _lead_fits_the_step(self) -> "SchemeSettings":
+        if self.lead_hours:
+            whole_steps(self.lead_hours, self.step_minutes, "lead_hours")
+        return self
+
+    def clock(self, start: pd.Timestamp | None = None) -> Clock:
+        timing = self.step_minutes, self.lead_hours, self.gate, self.market_zone
+        return Clock(*timing, self.history_hours, self.window_hours, start)

@@ -6,8 +6,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm._archive import read_archive, write_archive
+from mosaik_digmm.clock import in_hours
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.transport import Traffic
@@ -38,7 +40,10 @@ def _rows(fleet: Fleet) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def save_state(
-    fleet: Fleet, path: FilePath, site: str | None = None, clock: dict[str, Any] | None = None
+    fleet: Fleet,
+    path: FilePath,
+    site: str | None = None,
+    measured_steps: dict[str, int] | None = None,
 ) -> None:
     """Save all hosted MPs, or only what `site` knows."""
     arrays = dict(_rows(fleet))
@@ -47,13 +52,17 @@ def save_state(
             raise InputError(f"There is no site '{site}' to save. {suggest(site, fleet.sites)}")
         row = fleet.sites.index(site)
         arrays = {name: rows[[row % len(rows)]] for name, rows in arrays.items()}
+    holds = fleet.sites if site is None else [site]
     header = {
         "format": FORMAT,
         "version": VERSION,
         **identity(fleet),
-        "holds": fleet.sites if site is None else [site],
-        "hour": fleet.hour,
-        "clock": clock,
+        "holds": holds,
+        "step": fleet.step,
+        "start": None if fleet.clock.start is None else fleet.clock.start.isoformat(),
+        "measured_steps": {
+            name: steps for name, steps in (measured_steps or {}).items() if name in holds
+        },
         "traffic": asdict(fleet.network.traffic),
     }
     write_archive(path, header, arrays, deflate=True)
@@ -72,6 +81,15 @@ class SavedState:
             header, arrays = from_version_1(header, arrays)
         return cls(path, header, arrays)
 
+    @property
+    def step(self) -> int:
+        return self.header["step"]
+
+    @property
+    def start(self) -> pd.Timestamp | None:
+        """The time of its step 0, if it has known that."""
+        return pd.Timestamp(self.header["start"]) if self.header["start"] else None
+
 
 def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
     """Put each hosted MP's rows from `files` into `fleet`, which must be the same scheme."""
@@ -86,10 +104,14 @@ def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
         for target, site in zip(rows, fleet.sites, strict=False):
             file, row = source[site]
             saved = file.arrays.get(name)
+            if saved is None and file.header["version"] < VERSION:
+                continue  # what an older version lacks starts afresh
             if saved is None or saved.shape[1:] != target.shape:
                 raise InputError(f"{file.path} was altered: '{name}' does not fit its settings.")
             target[...] = saved[row % len(saved)]
-    fleet.hour = files[0].header["hour"]
+    fleet.step = files[0].step
+    if files[0].start is not None:
+        fleet.clock = fleet.settings.clock(files[0].start)
     fleet.network.traffic = Traffic(**files[0].header["traffic"])
 
 
@@ -100,7 +122,9 @@ def _require_same_scheme(fleet: Fleet, file: SavedState, first: SavedState) -> N
             f"{file.path} is a state for other sites ({', '.join(saved['sites'])}), not for "
             f"{', '.join(wanted['sites'])}. Use the same sites in the same order."
         )
-    for key, value in wanted["settings"].items():
+    # The step and the gate come first: other settings differ because they do.
+    for key in ("step_minutes", "gate", *wanted["settings"]):
+        value = wanted["settings"][key]
         if saved["settings"][key] != value:
             raise InputError(
                 f"{file.path} was saved with {key} = {saved['settings'][key]!r}, not {value!r}. "
@@ -109,8 +133,9 @@ def _require_same_scheme(fleet: Fleet, file: SavedState, first: SavedState) -> N
     for key in ("edges", "regions"):
         if saved[key] != wanted[key]:
             raise InputError(f"{file.path} was saved with other {key}. Use {saved[key]}.")
-    if saved["hour"] != first.header["hour"]:
+    if file.step != first.step:
+        hours = [in_hours(one.step, fleet.settings.step_minutes) for one in (file, first)]
         raise InputError(
-            f"{file.path} is at hour {saved['hour']} and {first.path} at hour "
-            f"{first.header['hour']}. Give files that were saved at the same hour."
+            f"{file.path} is at hour {hours[0]:g} and {first.path} at hour {hours[1]:g}. Give "
+            "files that were saved at the same hour."
         )

@@ -5,21 +5,27 @@ import math
 import numpy as np
 
 from mosaik_digmm._kernel import kernel
-from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm.scheme.part import Part, Record
 
 CONTEXT = np.dtype(
     [
         ("forecast", float),
-        ("before", float, 3),  # the forecasts one, two and three hours before
+        ("before", float, 3),  # the mean forecasts of the three hours before, nearest first
         ("after", float, 3),
+        ("step_before", float),
+        ("step_after", float),
         ("trend", float),  # the forecasts' running mean over half a day
         ("errors", float, 3),  # the newest that the lead allows, newest first
+        ("mean_errors", float, 3),  # running means over _ERROR_MEAN_HOURS
         ("powers", float, 2),
         ("stale_hours", float),  # for how long those have been estimates, for want of a measurement
-        ("outcome", float),  # the power measured `lead` hours ago, NaN if it is missing
     ]
 )
 """What a model may know of a series now. Powers are angles: see `to_angle`."""
+
+_ERROR_MEAN_HOURS = (1.5, 6.0, 48.0)
+_PAST_HOURS = 3
 
 ERROR_PERSISTENCE = 0.9
 """The share of an error that is expected to last another hour, before anything is learnt."""
@@ -53,20 +59,44 @@ def _measure(power_pu: np.ndarray, slot: int, power_mw: np.ndarray, rating_mw: n
 
 
 @kernel
-def _take_forecasts(
-    forecast_pu: np.ndarray,
-    held_pu: np.ndarray,
-    window_pu: np.ndarray,
-    hour: int,
-    window_mw: np.ndarray,
-    rating_mw: np.ndarray,
-) -> None:
-    span = forecast_pu.shape[1]
-    for n in range(len(forecast_pu)):
-        for ahead in range(window_pu.shape[1]):
-            window_pu[n, ahead] = _per_unit(window_mw[n, ahead], rating_mw[n])
-        forecast_pu[n, hour % span] = now = window_pu[n, 0]
-        held_pu[n, hour % span] = held_pu[n, (hour - 1) % span] if math.isnan(now) else now
+def _mean_angle(values_pu: np.ndarray, first: int, end: int, fallback: float) -> float:
+    """Over the known values from `first` to before `end`, which may wrap around."""
+    total, count = 0.0, 0
+    for at in range(first, end):
+        if not math.isnan(values_pu[at % len(values_pu)]):
+            total += to_angle(values_pu[at % len(values_pu)])
+            count += 1
+    return total / count if count else fallback
+
+
+@kernel
+def _see_forecasts(row: Record, past_pu: np.ndarray, window_pu: np.ndarray, tick: Tick) -> None:
+    step, per_hour = tick.step, tick.per_hour
+    earlier = later = row.forecast = to_angle(window_pu[0])
+    row.step_before = _mean_angle(past_pu, step - 1, step, earlier)
+    row.step_after = _mean_angle(window_pu, 1, min(2, len(window_pu)), later)
+    for hour in range(_PAST_HOURS):
+        end = step - hour * per_hour
+        earlier = row.before[hour] = _mean_angle(past_pu, end - per_hour, end, earlier)
+        first = 1 + hour * per_hour
+        end = len(window_pu) if hour == _PAST_HOURS - 1 else min(first + per_hour, len(window_pu))
+        later = row.after[hour] = _mean_angle(window_pu, first, end, later)
+    if not math.isnan(row.forecast):
+        row.trend += (row.forecast - row.trend) / (12 * per_hour)
+
+
+@kernel
+def _see_power(row: Record, outcome: float, expected: float, per_hour: int) -> None:
+    errors, powers = row.errors, row.powers
+    errors[2], errors[1], powers[1] = errors[1], errors[0], powers[0]
+    if math.isnan(outcome):
+        errors[0] *= ERROR_PERSISTENCE ** (1 / per_hour)
+        powers[0] = min(max(expected + errors[0], 0.0), 1.0)
+        row.stale_hours += 1 / per_hour
+    else:
+        errors[0], powers[0], row.stale_hours = outcome - expected, outcome, 0
+    for i, hours in enumerate(_ERROR_MEAN_HOURS):
+        row.mean_errors[i] += (errors[0] - row.mean_errors[i]) / (hours * per_hour)
 
 
 @kernel
@@ -76,63 +106,65 @@ def _advance(
     held_pu: np.ndarray,
     power_pu: np.ndarray,
     window_pu: np.ndarray,
-    hour: int,
-    lead: int,
+    tick: Tick,
     window_mw: np.ndarray,
     rating_mw: np.ndarray,
-) -> None:
-    """Take the forecasts, then refresh the context."""
-    _take_forecasts(forecast_pu, held_pu, window_pu, hour, window_mw, rating_mw)
-    span, window = forecast_pu.shape[1], window_pu.shape[1] - 1
-    due = (hour - lead) % span
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take the forecasts, refresh the context, and return the outcomes and their changes."""
+    span, due_count = forecast_pu.shape[1], tick.due + 1 - tick.first_due
+    now = tick.step % span
+    outcomes, changes = np.empty((len(context), due_count)), np.empty((len(context), due_count))
     for n in range(len(context)):
-        row = context[n]
-        earlier = later = row.forecast = to_angle(window_pu[n, 0])
-        for step in range(1, 4):
-            past = to_angle(forecast_pu[n, (hour - step) % span])
-            earlier = row.before[step - 1] = earlier if math.isnan(past) else past
-            total, count = 0.0, 0
-            for ahead in range(step, (window if step == 3 else min(step, window)) + 1):
-                if not math.isnan(window_pu[n, ahead]):
-                    total += to_angle(window_pu[n, ahead])
-                    count += 1
-            later = row.after[step - 1] = total / count if count else later
-        if not math.isnan(row.forecast):
-            row.trend += (row.forecast - row.trend) / 12
+        for ahead in range(window_pu.shape[1]):
+            window_pu[n, ahead] = _per_unit(window_mw[n, ahead], rating_mw[n])
+        forecast_pu[n, now] = forecast = window_pu[n, 0]
+        held_pu[n, now] = held_pu[n, now - 1] if math.isnan(forecast) else forecast
+        _see_forecasts(context[n], forecast_pu[n], window_pu[n], tick)
+        for k in range(due_count):
+            due = (tick.first_due + k) % span
+            outcomes[n, k] = to_angle(power_pu[n, due])
+            changes[n, k] = outcomes[n, k] - context[n].powers[0]
+            _see_power(context[n], outcomes[n, k], to_angle(held_pu[n, due]), tick.per_hour)
+        power_pu[n, now] = np.nan
+    return outcomes, changes
 
-        row.outcome, errors, powers = to_angle(power_pu[n, due]), row.errors, row.powers
-        errors[2], errors[1], powers[1] = errors[1], errors[0], powers[0]
-        expected = to_angle(held_pu[n, due])
-        if math.isnan(row.outcome):
-            errors[0] *= ERROR_PERSISTENCE
-            powers[0] = min(max(expected + errors[0], 0.0), 1.0)
-            row.stale_hours += 1
-        else:
-            errors[0], powers[0], row.stale_hours = row.outcome - expected, row.outcome, 0
-        power_pu[n, hour % span] = np.nan
+
+def recency(tick: Tick) -> float:
+    """The share of the last known error that is expected to outlast the lead."""
+    return ERROR_PERSISTENCE**tick.lead_hours
 
 
 class Timeline(Part):
-    """Ring buffers in p.u. over the last `lead` hours and a few more, for `count` series.
+    """Ring buffers in p.u. over the longest lead and a few hours more, for `count` series.
 
-    A measurement may be entered as soon as its hour has begun. Models see it `lead` hours later.
+    A measurement may be entered as soon as its step has begun. Models see it once it is due.
     """
 
-    def __init__(self, count: int, lead: int, window: int) -> None:
-        self.lead, self._span = lead, lead + 3
+    def __init__(self, count: int, clock: Clock) -> None:
+        self._span = clock.longest_lead + _PAST_HOURS * clock.per_hour
         self.forecast_pu = np.full((count, self._span), np.nan)
         self.held_pu = np.zeros((count, self._span))  # the last forecast that was not missing
         self.power_pu = np.full((count, self._span), np.nan)
-        self.window_pu = np.full((count, window + 1), np.nan)
+        self.window_pu = np.full((count, clock.window_steps + 1), np.nan)
         self.context = np.zeros(count, CONTEXT)
 
-    def slot(self, hour: int) -> int:
-        return hour % self._span
+    @property
+    def outcomes(self) -> np.ndarray:
+        """The powers (count, due steps) that have just become known; NaN where one is missing."""
+        return self._news[0]
 
-    def measure(self, hour: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
-        _measure(self.power_pu, hour % self._span, power_mw, rating_mw)
+    @property
+    def changes(self) -> np.ndarray:
+        """How far each of those lies from the power before it."""
+        return self._news[1]
 
-    def advance(self, hour: int, window_mw: np.ndarray, rating_mw: np.ndarray) -> None:
-        """Begin `hour` with the forecasts (count, window + 1) for it and the coming hours."""
+    def slot(self, step: int) -> int:
+        return step % self._span
+
+    def measure(self, step: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
+        _measure(self.power_pu, step % self._span, power_mw, rating_mw)
+
+    def advance(self, tick: Tick, window_mw: np.ndarray, rating_mw: np.ndarray) -> None:
+        """Begin a step with the forecasts (count, window + 1) for it and the coming steps."""
         buffers = self.forecast_pu, self.held_pu, self.power_pu, self.window_pu
-        _advance(self.context, *buffers, hour, self.lead, window_mw, rating_mw)
+        self._news = _advance(self.context, *buffers, tick, window_mw, rating_mw)

@@ -12,10 +12,11 @@ import numpy as np
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.scheme.fleet import Fleet, forecast_windows
+from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import SavedState, restore_state, save_state
 from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, no_entity, plain
+from mosaik_digmm.steps import forecast_windows
 
 _REPEATED_HOURS = 48
 
@@ -142,10 +143,11 @@ class DWGSimulator(HourlySimulator):
         power = np.column_stack([actual for actual, _ in self._histories])
         self._fleet.run(forecast_windows(forecasts, window)[:known], power)
         self._histories.clear()
-        if known and self._fleet.hours_until_ready >= hours:
+        if known and self._fleet.steps_until_ready >= hours:
             warnings.warn(
-                f"{self.sid} has {known} hours of history and needs {self._settings.first_hour}, "
-                "so it will not be ready in this run. Set history_hours to what you give.",
+                f"{self.sid} has {known} hours of history and needs "
+                f"{self._fleet.clock.first_step}, so it will not be ready in this run. Set "
+                "history_hours to what you give.",
                 DigmmWarning,
                 stacklevel=2,
             )
@@ -193,7 +195,7 @@ class DWGSimulator(HourlySimulator):
         self._ready = len(self._found.degraded) > 0
         self._plain = self._found.errors.to_dicts()
         if self._checkpoint and (hour + 1) % self._checkpoint_hours == 0:
-            self.save(f"{self._checkpoint}-{fleet.hour}.digmm")
+            self.save(f"{self._checkpoint}-{fleet.step}.digmm")
 
     def output(self, eid: str, attr: str) -> Any:
         if attr == "ready":

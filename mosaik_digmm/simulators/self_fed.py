@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.scheme.fleet import forecast_windows
 from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.dwg import DWGSimulator
+from mosaik_digmm.steps import forecast_windows
 
 
 class SelfFedSimulator(DWGSimulator):
@@ -27,8 +27,8 @@ class SelfFedSimulator(DWGSimulator):
     def setup(self, *args: Any, start_hour: int = 0, **params: Any) -> None:
         self._wind: WindData = params.pop("wind")
         super().setup(*args, **params)
-        first = max(self._settings.first_hour, start_hour)
-        self._start = self._state.header["hour"] if self._state else first
+        first = max(self._settings.clock().first_step, start_hour)
+        self._start = self._state.step if self._state else first
 
     def add(self, model: str, site: str | None = None, *args: Any, **kwargs: Any) -> str | None:
         if model == "DWG":

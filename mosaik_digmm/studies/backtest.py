@@ -36,18 +36,21 @@ def backtest(
 ) -> Results:
     """Walk forward through `wind`, with no grid and no mosaik world. All is out of sample.
 
-    `scheme` takes the other arguments of `Scheme`, such as `model` and `lead_hours`.
-    `export_draws` joint scenarios per hour go to the table `scenarios`. With `out`, checkpoints
+    `scheme` takes the other arguments of `Scheme`, such as `model`, `lead_hours` or `gate`. The
+    step is that of `wind`, unless `step_minutes` is a longer one.
+    `export_draws` joint scenarios per step go to the table `scenarios`. With `out`, checkpoints
     and then the results are written to that folder.
     """
     if not isinstance(wind, WindData):
         raise InputError("Give backtest what read_wind(actual, forecast, sites) returns.")
     if not isinstance(rule, ReserveRule | None) or not isinstance(prices, Prices | None):
         raise InputError("Give rule as ReserveRule(...), and prices as Prices(...).")
+    given = {name: value for name, value in scheme.items() if value is not None}
+    given.setdefault("step_minutes", wind.step_minutes)
     study = Study(
         "backtest",
         wind,
-        SchemeSettings(**{name: value for name, value in scheme.items() if value is not None}),
+        SchemeSettings(**given),
         named_edges(build_graph(graph, wind.sites), wind.sites),
         dict(regions) if regions else None,
         rule or ReserveRule(),

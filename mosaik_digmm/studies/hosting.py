@@ -10,7 +10,7 @@ import numpy as np
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.hosting import HostingLimit, largest_ratings, worst_case_ratings
 from mosaik_digmm.grid.risk import GridRisk
-from mosaik_digmm.results.draws import hourly_draws
+from mosaik_digmm.results.draws import step_draws
 from mosaik_digmm.results.record import to_prediction
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.studies.walk import walk
@@ -46,15 +46,15 @@ def hosting(
     if study.feeder is None:
         raise InputError(f"{scenario} has no [grid]. Add one to ask what it hosts.")
     grid, ratings = GridRisk(study.feeder), study.wind.rating_mw.to_dict()
-    per_hour = int(np.ceil(max(_MIN_DRAWS, _FAILURES / risk) / len(study.hours)))
+    per_step = int(np.ceil(max(_MIN_DRAWS, _FAILURES / risk) / len(study.times)))
     prediction = to_prediction(walk(study)[0], study)
-    rows, draws = zip(*hourly_draws(study, prediction, per_hour), strict=True)
-    load = study.hourly_load_scale
+    rows, draws = zip(*step_draws(study, prediction, per_step), strict=True)
+    load = study.load_scales
     wind_mw = np.concatenate(draws)
     return Hosting(
         risk,
         len(wind_mw),
-        largest_ratings(grid, ratings, wind_mw, load[list(rows)].repeat(per_hour), risk),
+        largest_ratings(grid, ratings, wind_mw, load[list(rows)].repeat(per_step), risk),
         worst_case_ratings(grid, ratings, load),
         list(study.wind.origin),
     )

@@ -51,7 +51,9 @@ def test_mixture_quantiles_invert_the_cdf(seed):
 
 def learn(state, features, targets, ridge):
     for count, (row, target) in enumerate(zip(features, targets, strict=True), 1):
-        regression.regress(state, row, target - regression.fitted(state, row), 1.0, ridge, count)
+        regression.regress(
+            state, row, target - regression.fitted(state, row), 1.0, ridge, count, 3000.0
+        )
 
 
 def test_recursive_regression_equals_ridge_with_fading_weights():
@@ -59,7 +61,7 @@ def test_recursive_regression_equals_ridge_with_fading_weights():
     features = rng.normal(size=(4000, 5)) * [1, 1, 0.1, 0.03, 0.01]
     targets = features @ [1, -2, 3, 4, 5] + rng.normal(size=4000) * 0.1
     learn(state := regression.start_regression(5, 2.0), features, targets, 2.0)
-    weights = (1 + 1 / regression.MEMORY_SAMPLES) ** -np.arange(4000.0, 0, -1)
+    weights = (1 + 1 / 3000) ** -np.arange(4000.0, 0, -1)
     expected = Ridge(2.0, fit_intercept=False).fit(features, targets, weights).coef_
     assert state[-1] == pytest.approx(expected, rel=0.01)
 

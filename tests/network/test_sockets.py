@@ -9,6 +9,7 @@ import zmq
 from support import wait_for
 
 from mosaik_digmm import InputError, RunError
+from mosaik_digmm.clock import Tick
 from mosaik_digmm.cosim.participants import free_ports
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
@@ -34,7 +35,7 @@ def open_network():
             network = Network(
                 sites, shape, method, hosted=[sites[h] for h in hosted], transport=transport
             )
-            network.begin_hour(5, 5)
+            network.begin_step(Tick(5, 4, 4, 1, since_ready=5))
             return network
 
         yield build
@@ -108,7 +109,7 @@ def from_b(**changes):
         (from_b(sender=7), "malformed"),
         (from_b(payload=bytes(8)), "malformed"),
         (from_b(payload=np.array([np.inf, 0]).tobytes()), "malformed"),
-        (from_b(hour=4), "stale"),
+        (from_b(step=4), "stale"),
         (from_b(payload=bytes(8000)), "oversized"),
     ],
 )

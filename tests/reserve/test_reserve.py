@@ -131,9 +131,9 @@ def test_calibration_shares_out_the_mass_at_zero():
 def test_gaps_in_prices_are_filled_as_told(fill, expected):
     capacity = pd.Series([2, np.nan, 8, 9], HOURS[[1, 2, 4, 5]])
     assert digmm.Prices(capacity, fill=fill).table(HOURS)[0, 0].tolist() == expected
-    with pytest.raises(digmm.InputError, match=r"4 hours in all.* fill"):
+    with pytest.raises(digmm.InputError, match=r"4 steps in all.* fill"):
         digmm.Prices(capacity).table(HOURS)
-    with pytest.raises(digmm.InputError, match="7 hours in all"):
+    with pytest.raises(digmm.InputError, match="7 steps in all"):
         digmm.Prices(capacity.shift(365, "D"), fill=fill).table(HOURS)
 
 

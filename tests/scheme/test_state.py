@@ -80,7 +80,7 @@ def test_wrong_tables_are_explained_and_change_nothing(saved, forecast, message)
         (lambda path: path.write_bytes(b""), "truncated"),
         (
             lambda path: path.write_bytes(
-                path.read_bytes().replace(b'"hour": 200', b'"hour": 201')
+                path.read_bytes().replace(b'"step": 200', b'"step": 201')
             ),
             "altered",
         ),

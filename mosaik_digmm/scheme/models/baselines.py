@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mosaik_digmm._kernel import kernel
+from mosaik_digmm.clock import Tick
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.scheme.part import Part
@@ -23,7 +24,7 @@ def _cell(forecast_pu: float, cells: int) -> int:
 
 
 @kernel
-def _refit(counts: np.ndarray, table: np.ndarray, bins: int) -> None:
+def _refit(counts: np.ndarray, table: np.ndarray, bins: int, min_count: int) -> None:
     """Group the forecast cells into `bins` with about equally many hours, and take quantiles."""
     grouped, bin_of = np.zeros((bins + 1, counts.shape[1])), np.empty(len(counts), np.int64)
     total, below = counts.sum(), 0
@@ -36,7 +37,7 @@ def _refit(counts: np.ndarray, table: np.ndarray, bins: int) -> None:
             grouped[bins, error] += row[error] if total else 1  # with no data, anything may come
     quantiles = np.empty((bins, len(LEVELS)))
     for b in range(bins):
-        enough = grouped[b].sum() >= _MIN_BIN_HOURS
+        enough = grouped[b].sum() >= min_count
         histogram_quantiles(grouped[b if enough else bins], _EDGES_PU, LEVELS, quantiles[b])
     for cell in range(len(counts)):
         for k in range(len(LEVELS)):
@@ -49,18 +50,20 @@ def _advance(
     table: np.ndarray,
     forecast_pu: np.ndarray,
     power_pu: np.ndarray,
-    due: int,
-    now: int,
+    tick: Tick,
     refit_bins: int,
 ) -> np.ndarray:
     knots, cells = np.full((len(counts), len(LEVELS)), np.nan), counts.shape[1]
+    span = forecast_pu.shape[1]
     for n in range(len(counts)):
-        error = power_pu[n, due] - forecast_pu[n, due]
-        if not math.isnan(error):
-            counts[n, _cell(forecast_pu[n, due], cells), round((error + 1) * _CELLS_PER_PU)] += 1
+        for due in range(tick.first_due, tick.due + 1):
+            forecast = forecast_pu[n, due % span]
+            error = power_pu[n, due % span] - forecast
+            if not math.isnan(error):
+                counts[n, _cell(forecast, cells), round((error + 1) * _CELLS_PER_PU)] += 1
         if refit_bins:
-            _refit(counts[n], table[n], refit_bins)
-        forecast = forecast_pu[n, now]
+            _refit(counts[n], table[n], refit_bins, _MIN_BIN_HOURS * tick.per_hour)
+        forecast = forecast_pu[n, tick.step % span]
         if not math.isnan(forecast):
             errors = table[n, _cell(forecast, cells)]
             for k in range(len(LEVELS)):
@@ -74,14 +77,13 @@ class PastErrors(Part):
     Errors are counted in cells of 0.0025 p.u., so that memory does not grow with the hours.
     """
 
-    def __init__(self, count: int, bins: int, first_hour: int) -> None:
-        self._bins, self._first_hour = bins, first_hour
+    def __init__(self, count: int, bins: int) -> None:
+        self._bins = bins
         cells = _FORECAST_CELLS if bins > 1 else 1
         self.counts = np.zeros((count, cells, len(_EDGES_PU) - 1), dtype=np.int32)
         self.table = np.zeros((count, cells, len(LEVELS)))
 
-    def advance(self, hour: int, timeline: Timeline) -> np.ndarray:
-        refit = hour >= self._first_hour and (hour - self._first_hour) % _REFIT_HOURS == 0
-        slots = timeline.slot(hour - timeline.lead), timeline.slot(hour)
+    def advance(self, tick: Tick, timeline: Timeline) -> np.ndarray:
+        refit = tick.since_ready >= 0 and tick.since_ready % (_REFIT_HOURS * tick.per_hour) == 0
         buffers = timeline.forecast_pu, timeline.power_pu
-        return _advance(self.counts, self.table, *buffers, *slots, self._bins * refit)
+        return _advance(self.counts, self.table, *buffers, tick, self._bins if refit else 0)

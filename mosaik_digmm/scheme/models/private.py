@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mosaik_digmm.clock import Clock
 from mosaik_digmm.network.network import Network, Solitude
 from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS, Refined, given_columns
 from mosaik_digmm.scheme.timeline import Timeline
@@ -10,10 +11,10 @@ from mosaik_digmm.scheme.timeline import Timeline
 class Private(Refined):
     """The same, but each MP keeps a Gaussian of its own over its columns and the regions' sums."""
 
-    def __init__(self, network: Network, lead: int, regions: Timeline) -> None:
+    def __init__(self, network: Network, clock: Clock, regions: Timeline) -> None:
         self._regions, self._copies = regions, network.copies
         given = GIVEN_COLUMNS * (1 + len(regions.context) // network.copies)
-        super().__init__(Solitude(len(network.hosted)), lead, given)
+        super().__init__(Solitude(len(network.hosted)), clock, given)
 
     def _given(self, timeline: Timeline) -> np.ndarray:
         given = np.empty((len(self.waiting), self.waiting.shape[2] - 1))

@@ -3,17 +3,15 @@
 import numpy as np
 
 from mosaik_digmm._kernel import kernel
+from mosaik_digmm.clock import Clock, Tick
 from mosaik_digmm.network.network import Network, Solitude
 from mosaik_digmm.scheme.models.alone import persistence
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.stages.joint import JointMixture, MixtureSettings
 from mosaik_digmm.scheme.stages.local import LocalStage
-from mosaik_digmm.scheme.timeline import Timeline
+from mosaik_digmm.scheme.timeline import Timeline, recency
 
-# One component that is never judged. The initial variance is a ridge that fades with the hours.
-_ONE_GAUSSIAN = MixtureSettings(
-    components=1, max_components=1, beta=0, initial_variance=0.5, variance_floor=1e-4
-)
+_INITIAL_VARIANCE = 0.5  # a ridge that fades with the hours
 _JOINT_MEMORY_HOURS = 8000.0
 GIVEN = ("forecast", "before", "after", "long_before", "long_after", "error", "earlier_error")
 GIVEN_COLUMNS = len(GIVEN)
@@ -34,34 +32,49 @@ def given_columns(context: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _swap_waiting(
-    waiting: np.ndarray, hour: int, context: np.ndarray, given: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the due sample, this hour's columns and its persistence, and store those two."""
-    lead = waiting.shape[1]
-    base = persistence(context, lead)
-    sample, columns = waiting[:, hour % lead].copy(), np.full(waiting[:, 0].shape, np.nan)
+def _due_sample(waiting: np.ndarray, due: int, outcomes: np.ndarray) -> np.ndarray:
+    """What was given for the step `due`, after how far its outcome lay from persistence."""
+    sample = waiting[:, due % waiting.shape[1]].copy()
+    for n in range(len(sample)):
+        sample[n, 0] = outcomes[n] - sample[n, 0]
+    return sample
+
+
+@kernel
+def _keep_waiting(
+    waiting: np.ndarray, step: int, base: np.ndarray, given: np.ndarray
+) -> np.ndarray:
+    """Store this step's persistence and columns; return the columns, with the first unknown."""
+    slot, columns = step % waiting.shape[1], np.full(waiting[:, 0].shape, np.nan)
     for n in range(len(waiting)):
-        sample[n, 0] = context[n].outcome - sample[n, 0]
-        waiting[n, hour % lead, 0] = base[n]
+        waiting[n, slot, 0] = base[n]
         for i in range(given.shape[1]):
-            columns[n, i + 1] = waiting[n, hour % lead, i + 1] = given[n, i]
-    return sample, columns, base
+            columns[n, i + 1] = waiting[n, slot, i + 1] = given[n, i]
+    return columns
 
 
 class Refined(Part):
     """A joint Gaussian over every MP's columns corrects persistence; the local stage follows."""
 
-    def __init__(self, network: Network | Solitude, lead: int, given: int = GIVEN_COLUMNS) -> None:
-        self.joint = JointMixture(network, 1 + given, _ONE_GAUSSIAN, _JOINT_MEMORY_HOURS)
-        self.waiting = np.full((len(network.hosted), lead, 1 + given), np.nan)
-        self.local = LocalStage(len(network.hosted), lead)
+    def __init__(
+        self, network: Network | Solitude, clock: Clock, given: int = GIVEN_COLUMNS
+    ) -> None:
+        ridge = _INITIAL_VARIANCE * min(clock.per_hour, clock.longest_lead)
+        one_gaussian = MixtureSettings(
+            components=1, max_components=1, beta=0, initial_variance=ridge, variance_floor=1e-4
+        )
+        memory = _JOINT_MEMORY_HOURS * clock.per_hour
+        self.joint = JointMixture(network, 1 + given, one_gaussian, memory)
+        self.waiting = np.full((len(network.hosted), clock.longest_lead, 1 + given), np.nan)
+        self.local = LocalStage(len(network.hosted), clock)
 
     def _given(self, timeline: Timeline) -> np.ndarray:
         return given_columns(timeline.context)
 
-    def advance(self, hour: int, timeline: Timeline) -> np.ndarray:
-        given = self._given(timeline)
-        sample, columns, base = _swap_waiting(self.waiting, hour, timeline.context, given)
-        self.joint.learn(sample)
-        return self.local.advance(hour, timeline, base + self.joint.condition(columns)[1][:, 0])
+    def advance(self, tick: Tick, timeline: Timeline) -> np.ndarray:
+        self.joint.catch_up()
+        for k, due in enumerate(tick.dues):
+            self.joint.learn(_due_sample(self.waiting, due, timeline.outcomes[:, k].copy()))
+        base = persistence(timeline.context, recency(tick))
+        columns = _keep_waiting(self.waiting, tick.step, base, self._given(timeline))
+        return self.local.advance(tick, timeline, base + self.joint.condition(columns)[1][:, 0])

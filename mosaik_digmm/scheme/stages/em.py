@@ -1,4 +1,4 @@
-"""The starting mixture: EM on the history, over the same sum and collect as the hourly step."""
+"""The starting mixture: EM on the history, over the same sum and collect as each step."""
 
 import numpy as np
 
@@ -9,14 +9,15 @@ MESSAGE_VALUES = 2**17
 _HOURS_PER_COMPONENT = 24
 
 
-def start_by_wind_level(mixture: JointMixture, history: np.ndarray) -> None:
-    """Give each component an equal share of the hours (H, N, width), from calm to windy."""
+def start_by_wind_level(mixture: JointMixture, history: np.ndarray, per_hour: int = 1) -> None:
+    """Give each component an equal share of the steps (H, N, width), from calm to windy."""
     seen = ~np.isnan(history)
     overall = np.nansum(history, axis=1) / np.maximum(seen.sum(axis=1), 1)
     filled = np.where(seen, history, overall[:, None])
     # Rounded, so that the last digits of a consensus do not reorder equally windy hours.
     levels = mixture.network.sum((filled - overall[:, None]).sum(axis=2)).round(7)
-    count = np.clip(history.shape[1] // _HOURS_PER_COMPONENT, 1, mixture.settings.components)
+    days = history.shape[1] // (_HOURS_PER_COMPONENT * per_hour)
+    count = np.clip(days, 1, mixture.settings.components)
     for row, hours in enumerate(filled):
         order = np.argsort(levels[row % len(levels)], kind="stable")
         for slot, share in enumerate(np.array_split(order, count)):
@@ -51,9 +52,9 @@ def _expect(
     counts, firsts = np.zeros((copies, slots)), np.zeros((copies, slots, columns))
     seconds, likelihood = np.zeros_like(mixture.scatter), np.zeros(copies)
     weights = mixture.mass / np.maximum(mixture.mass.sum(axis=1, keepdims=True), 1e-300)
-    block_hours = max(1, MESSAGE_VALUES // (slots * columns))
-    for start in range(0, history.shape[1], block_hours):
-        own = history[:, start : start + block_hours, None] - mixture.own_means[:, None]
+    block = max(1, MESSAGE_VALUES // (slots * columns))
+    for start in range(0, history.shape[1], block):
+        own = history[:, start : start + block, None] - mixture.own_means[:, None]
         own *= (mixture.mass > 0)[:, None, :, None]
         gathered = mixture.network.collect(own.reshape(len(own), -1))
         for c, by_mp in enumerate(gathered):

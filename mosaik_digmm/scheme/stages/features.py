@@ -12,6 +12,9 @@ from mosaik_digmm.scheme.part import Record
 
 Features = tuple[float, ...]
 
+HOURLY_FEATURES = 37, 22
+"""How many of each tuple an hourly scheme with a fixed lead has use for."""
+
 
 @kernel
 def locate(value: float, nodes: int) -> tuple[int, float]:
@@ -32,7 +35,7 @@ def _curve(value: float, scale: float) -> Features:
 
 
 @kernel
-def _daily_cycle(hour: int, scale: float) -> Features:
+def _daily_cycle(hour: float, scale: float) -> Features:
     """Two harmonics fit any phase, so the count of hours serves as well as a clock."""
     sine, cosine = math.sin(hour % 24 * (math.pi / 12)), math.cos(hour % 24 * (math.pi / 12))
     return scale * sine, scale * cosine, scale * 2 * sine * cosine, scale * (1 - 2 * sine**2)
@@ -54,7 +57,7 @@ def _roughness(context: Record) -> float:
 
 @kernel
 def centre_features(
-    context: Record, running: Record, guess: float, hour: int, recency: float
+    context: Record, running: Record, guess: float, hour: float, recency: float
 ) -> Features:
     """Features for how far the power lies from `guess`."""
     forecast, roughness, freshness = context.forecast, _roughness(context), 0.3 + 2 * recency
@@ -78,12 +81,17 @@ def centre_features(
         *_curve(guess, 0.5),
         *_curve(forecast, 0.5),
         *_curve(context.powers[0], recency),
+        context.step_before - forecast,
+        context.step_after - forecast,
+        context.mean_errors[0] * freshness,
+        context.mean_errors[1] * freshness,
+        context.mean_errors[2] * 0.5,
     )
 
 
 @kernel
 def spread_features(
-    context: Record, running: Record, centre: float, hour: int, recency: float
+    context: Record, running: Record, centre: float, hour: float, recency: float
 ) -> Features:
     """Features for the log of the spread, relative to the usual miss."""
     return (
@@ -96,4 +104,7 @@ def spread_features(
         *_daily_cycle(hour, 0.6),
         *_curve(centre, 2.0),
         *_curve(context.forecast, 1.0),
+        recency * 5,
+        math.log(abs(context.errors[0] - context.errors[1]) + 0.01) * recency,
+        math.log(abs(context.errors[0]) + 0.03) * (0.3 + recency),
     )

@@ -127,8 +127,6 @@ class JointMixture(Part):
 
         Only a part of the graph that holds most MPs learns, so no two lines of descent exist.
         """
-        if self.network.rewired:
-            self._catch_up()
         floor = self.settings.variance_floor
         deviations = self._collect_deviations(values)
         if self._judges or self.mass.shape[1] > 1:
@@ -167,8 +165,10 @@ class JointMixture(Part):
         weights = self.mass / np.maximum(self.mass.sum(axis=1, keepdims=True), 1e-300)
         return (weights[:, :, None] * self.own_means).sum(axis=1)
 
-    def _catch_up(self) -> None:
-        """Take over the shared parameters of the reachable MP that has learnt the most."""
+    def catch_up(self) -> None:
+        """When links have changed, take the shared parameters of the MP that has learnt most."""
+        if not self.network.rewired:
+            return
         ages = np.rint(np.nan_to_num(self.network.collect(self.samples[:, None] * 1.0), nan=-1))
         gives = ages[:, :, 0].argmax(axis=1) == self.network.hosted
         behind = self.samples < ages.max(axis=(1, 2))

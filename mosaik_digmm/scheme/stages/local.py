@@ -6,20 +6,28 @@ only from predictions made before the outcome was known, so they see true out-of
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
 
 from mosaik_digmm._kernel import kernel
+from mosaik_digmm.clock import Clock, Tick
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.regression import fitted, regress, start_regression
 from mosaik_digmm.scheme.part import Part, Record
-from mosaik_digmm.scheme.stages.features import Features, centre_features, locate, spread_features
-from mosaik_digmm.scheme.timeline import CONTEXT, ERROR_PERSISTENCE, Timeline, from_angle
+from mosaik_digmm.scheme.stages.features import (
+    HOURLY_FEATURES,
+    Features,
+    centre_features,
+    locate,
+    spread_features,
+)
+from mosaik_digmm.scheme.timeline import CONTEXT, ERROR_PERSISTENCE, Timeline, from_angle, recency
 
 _CENTRE_RIDGE = 0.5
+_REGRESSION_HOURS = 3000.0
 _HUBER_MISSES = 3.0  # a miss beyond so many usual ones pulls the centre no harder
 _MAX_SPREAD_RATIO = 6.0  # the same for the spread
 _USUAL_MISS_HOURS = 300  # longer is a little cheaper, but slower to follow a change
@@ -61,9 +69,17 @@ _MISSES = ["miss", "miss_2h", "miss_6h", "change", "forecast_miss", "persistence
 _MADE = ["guess", "centre", "spread", "forecast", "persistence", "low_end", "high_end"]
 
 
+class _Pace(NamedTuple):
+    """Finer steps tell little more in an hour, so memories and priors are counted in hours."""
+
+    per_hour: int
+    centre_ridge: float
+    spread_ridge: float
+
+
 @kernel
 def _z_shares(counts: np.ndarray, centre: float) -> np.ndarray:
-    """Counts at this level of wind, shrunk toward all levels' (the last row) and the prior."""
+    """Hours at this level of wind, shrunk toward all levels' (the last row) and the prior."""
     node, share = locate(centre, _WIND_LEVELS)
     shrink = _ALL_LEVELS_HOURS / (counts[-1].sum() + _Z_PRIOR_HOURS)
     shares = np.empty(len(_Z_PRIOR))
@@ -74,15 +90,17 @@ def _z_shares(counts: np.ndarray, centre: float) -> np.ndarray:
 
 
 @kernel
-def _count_z(counts: np.ndarray, outcome: float, centre: float, spread: float) -> None:
+def _count_z(
+    counts: np.ndarray, outcome: float, centre: float, spread: float, per_hour: int
+) -> None:
     at = int(np.searchsorted(_Z_EDGES[1:-1], (outcome - centre) / spread))
     # No power, or full power, says only that z lay beyond some point: share the count out there.
     first, end = (0 if outcome <= 0 else at), (len(_Z_PRIOR) if outcome >= 1 else at + 1)
     shares = _z_shares(counts, centre)[first:end] if end - first > 1 else np.ones(1)
-    total = shares.sum()
+    total, fade = shares.sum() * per_hour, 1 - 1 / (_Z_MEMORY_HOURS * per_hour)
     for row in counts:
         for b in range(len(row)):
-            row[b] *= 1 - 1 / _Z_MEMORY_HOURS
+            row[b] *= fade
     node, share = locate(centre, _WIND_LEVELS)
     for b in range(first, end):
         count = shares[b - first] / total
@@ -92,24 +110,23 @@ def _count_z(counts: np.ndarray, outcome: float, centre: float, spread: float) -
 
 
 @kernel
-def _track(running: Record, context: Record, made: Record) -> float:
+def _track(running: Record, made: Record, outcome: float, change: float, per_hour: int) -> float:
     """Update the running figures with the outcome of the prediction `made`; return its miss."""
-    outcome = context.outcome
     miss = abs(outcome - min(max(made.centre, 0.0), 1.0)) + _MISS_FLOOR
     running.count += 1
-    slowly = 1 / min(running.count + 2, _USUAL_MISS_HOURS)
+    slowly = 1 / min(running.count + 2 * per_hour, _USUAL_MISS_HOURS * per_hour)
     running.miss += (miss - running.miss) * slowly
     running.forecast_miss += (abs(outcome - made.forecast) - running.forecast_miss) * slowly
-    running.persistence_miss += (
-        abs(outcome - made.persistence) + _MISS_FLOOR - running.persistence_miss
-    ) * slowly
-    running.miss_2h += (miss - running.miss_2h) / 1.5
-    running.miss_6h += (miss - running.miss_6h) / 6
-    running.change += (abs(outcome - context.powers[1]) - running.change) / 6
+    persistence_miss = abs(outcome - made.persistence) + _MISS_FLOOR
+    running.persistence_miss += (persistence_miss - running.persistence_miss) * slowly
+    running.miss_2h += (miss - running.miss_2h) / (1.5 * per_hour)
+    running.miss_6h += (miss - running.miss_6h) / (6 * per_hour)
+    running.change += (abs(change) - running.change) / (6 * per_hour)
     running.last_miss = outcome - made.guess
+    gain, leak = _TAIL_GAIN / per_hour, _TAIL_LEAK / per_hour
     below, above = outcome < min(made.low_end, 1.0), outcome > max(made.high_end, 0.0)
-    running.widen_low += _TAIL_GAIN * (below - _TAIL_SHARE) - _TAIL_LEAK * running.widen_low
-    running.widen_high += _TAIL_GAIN * (above - _TAIL_SHARE) - _TAIL_LEAK * running.widen_high
+    running.widen_low += gain * (below - _TAIL_SHARE) - leak * running.widen_low
+    running.widen_high += gain * (above - _TAIL_SHARE) - leak * running.widen_high
     return miss
 
 
@@ -120,35 +137,41 @@ def _learn(
     counts: np.ndarray,
     running: Record,
     made: Record,
-    context: Record,
-    spread_ridge: float,
+    outcome: float,
+    change: float,
+    pace: _Pace,
 ) -> None:
-    outcome = context.outcome
     if math.isnan(outcome) or math.isnan(made.guess):
         running.last_miss = 0.0
         return
-    miss, count = _track(running, context, made), int(running.count)
-    features = made.centre_features
+    miss, count = _track(running, made, outcome, change, pace.per_hour), int(running.count)
+    features, memory = made.centre_features, _REGRESSION_HOURS * pace.per_hour
     off = outcome - made.guess - fitted(centres, features)
     weight = min(1.0, _HUBER_MISSES * running.miss / max(abs(off), 1e-9))
-    regress(centres, features, off, weight, _CENTRE_RIDGE, count)
+    regress(centres, features, off, weight, pace.centre_ridge, count, memory)
     # Fisher scoring for a gamma regression with a log link. Both it and the histogram take the
     # usual miss as of now, so that they do not also learn a change that it has since followed.
     features = made.spread_features
     ratio = min(miss / running.miss / math.exp(fitted(spreads, features)), _MAX_SPREAD_RATIO)
-    regress(spreads, features, ratio - 1, 1.0, spread_ridge, count)
-    _count_z(counts, outcome, made.centre, made.spread * running.miss)
+    regress(spreads, features, ratio - 1, 1.0, pace.spread_ridge, count, memory)
+    _count_z(counts, outcome, made.centre, made.spread * running.miss, pace.per_hour)
 
 
 @kernel
-def _unseen(window_pu: np.ndarray) -> float:
-    """The share of what the coming forecasts tell that is missing from this window."""
+def _usual_miss(running: Record, context: Record, window_pu: np.ndarray, per_hour: int) -> float:
+    """It grows where measurements or coming forecasts are lacking."""
+    lost = 1 - ERROR_PERSISTENCE ** (2 * context.stale_hours)
+    square = running.miss**2 + lost * max(running.forecast_miss**2 - running.miss**2, 0.0)
+
     known = 0
-    while known + 1 < min(len(window_pu), len(_UNSEEN_SHARES)) and not math.isnan(
-        window_pu[known + 1]
-    ):
+    while known + 1 < len(window_pu) and not math.isnan(window_pu[known + 1]):
         known += 1
-    return _UNSEEN_SHARES[known]
+    hours, share = locate(known / per_hour / (len(_UNSEEN_SHARES) - 1), len(_UNSEEN_SHARES))
+    unseen = (1 - share) * _UNSEEN_SHARES[hours] + share * _UNSEEN_SHARES[hours + 1]
+    running.windows += 1
+    running.unseen += (unseen - running.unseen) / min(running.windows, _USUAL_MISS_HOURS * per_hour)
+    lost = max(unseen - running.unseen, 0.0)  # a model that never had more has learnt its misses
+    return math.sqrt(square + lost * max(running.persistence_miss**2 - running.miss**2, 0.0))
 
 
 @kernel
@@ -165,26 +188,15 @@ def _predict(
     running: Record,
     made: Record,
     context: Record,
-    hour: int,
+    hour: float,
     recency: float,
-    unseen: float,
+    usual_miss: float,
     knots: np.ndarray,
 ) -> None:
-    guess, usual = made.guess, running.miss
-    _keep(made.centre_features, centre_features(context, running, guess, hour, recency))
-    centre = guess + fitted(centres, made.centre_features)
+    _keep(made.centre_features, centre_features(context, running, made.guess, hour, recency))
+    centre = made.guess + fitted(centres, made.centre_features)
     _keep(made.spread_features, spread_features(context, running, centre, hour, recency))
-    factor = math.exp(min(max(fitted(spreads, made.spread_features), -4.0), 4.0))
-    # Without fresh measurements, the miss grows toward that of the bare forecast.
-    lost = 1 - ERROR_PERSISTENCE ** (2 * context.stale_hours)
-    usual = math.sqrt(usual**2 + lost * max(running.forecast_miss**2 - usual**2, 0.0))
-    # With fewer coming forecasts than it is used to, it grows toward that of persistence.
-    running.windows += 1
-    running.unseen += (unseen - running.unseen) / min(running.windows, _USUAL_MISS_HOURS)
-    lost = max(unseen - running.unseen, 0.0)
-    blind = max(running.persistence_miss**2 - running.miss**2, 0.0)
-    spread = math.sqrt(usual**2 + lost * blind) * factor
-    made.persistence = min(max(context.forecast + context.errors[0] * recency, 0.0), 1.0)
+    spread = usual_miss * math.exp(min(max(fitted(spreads, made.spread_features), -4.0), 4.0))
 
     histogram_quantiles(_z_shares(counts, centre), _Z_EDGES, LEVELS, knots)
     below, above = spread * math.exp(running.widen_low), spread * math.exp(running.widen_high)
@@ -192,6 +204,7 @@ def _predict(
         knots[k] = centre + knots[k] * (below if knots[k] < 0 else above)
     made.centre, made.spread = centre, spread / running.miss
     made.forecast, made.low_end, made.high_end = context.forecast, knots[_LOW], knots[_HIGH]
+    made.persistence = min(max(context.forecast + context.errors[0] * recency, 0.0), 1.0)
     for k in range(len(knots)):
         knots[k] = from_angle(knots[k])
 
@@ -205,44 +218,51 @@ def _advance(
     waiting: np.ndarray,
     context: np.ndarray,
     window_pu: np.ndarray,
+    outcomes: np.ndarray,
+    changes: np.ndarray,
     guesses: np.ndarray,
-    hour: int,
-    spread_ridge: float,
+    tick: Tick,
+    recency: float,
+    pace: _Pace,
 ) -> np.ndarray:
-    lead = waiting.shape[1]
+    span, hour = waiting.shape[1], tick.step / tick.per_hour
     knots = np.full((len(context), len(LEVELS)), np.nan)
     for n in range(len(context)):
-        made = waiting[n, hour % lead]
-        _learn(centres[n], spreads[n], counts[n], running[n], made, context[n], spread_ridge)
+        learnt = centres[n], spreads[n], counts[n], running[n]
+        for k in range(outcomes.shape[1]):
+            made = waiting[n, (tick.first_due + k) % span]
+            _learn(*learnt, made, outcomes[n, k], changes[n, k], pace)
+        made = waiting[n, tick.step % span]
         made.guess = guesses[n]
         if not math.isnan(guesses[n]):
-            _predict(
-                centres[n], spreads[n], counts[n], running[n], made, context[n],
-                hour, ERROR_PERSISTENCE**lead, _unseen(window_pu[n]), knots[n],
-            )  # fmt: skip
+            usual_miss = _usual_miss(running[n], context[n], window_pu[n], tick.per_hour)
+            _predict(*learnt, made, context[n], hour, recency, usual_miss, knots[n])
     return knots
 
 
 class LocalStage(Part):
     """One independent local stage for each of `count` series."""
 
-    def __init__(self, count: int, lead: int) -> None:
+    def __init__(self, count: int, clock: Clock) -> None:
         # Misses at a long lead come in runs, so an hour tells less about the spread.
-        self._spread_ridge = 20 * (1 + min(lead, 24) / 8)
+        spread_ridge = 20 * (1 + min(clock.longest_lead / clock.per_hour, 24) / 8)
+        repeats = min(clock.per_hour, clock.longest_lead)  # steps that miss for the same reason
+        self._pace = pace = _Pace(clock.per_hour, _CENTRE_RIDGE * repeats, spread_ridge * repeats)
         self.running = np.zeros(count, _RUNNING)
         self.running[_MISSES] = 0.1
-        example = np.zeros(1, CONTEXT)[0], self.running[0], 0.0, 0, 0.0
+        example = np.zeros(1, CONTEXT)[0], self.running[0], 0.0, 0.0, 0.0
         centre_size, spread_size = len(centre_features(*example)), len(spread_features(*example))
-        self.centres = np.tile(start_regression(centre_size, _CENTRE_RIDGE), (count, 1, 1))
-        self.spreads = np.tile(start_regression(spread_size, self._spread_ridge), (count, 1, 1))
+        if clock.per_hour == 1 and clock.gate is None:
+            centre_size, spread_size = HOURLY_FEATURES
+        self.centres = np.tile(start_regression(centre_size, pace.centre_ridge), (count, 1, 1))
+        self.spreads = np.tile(start_regression(spread_size, pace.spread_ridge), (count, 1, 1))
         self.z_counts = np.zeros((count, _WIND_LEVELS + 1, len(_Z_PRIOR)))
         made: list[tuple[Any, ...]] = [(name, float) for name in _MADE]
         made += [("centre_features", float, centre_size), ("spread_features", float, spread_size)]
-        self.waiting = np.full((count, lead), np.nan, np.dtype(made))
+        self.waiting = np.full((count, clock.longest_lead), np.nan, np.dtype(made))
 
-    def advance(self, hour: int, timeline: Timeline, guesses: np.ndarray) -> np.ndarray:
-        """Learn the outcome that is due; return quantiles of power in p.u. (count, K)."""
+    def advance(self, tick: Tick, timeline: Timeline, guesses: np.ndarray) -> np.ndarray:
+        """Learn the outcomes that are due; return quantiles of power in p.u. (count, K)."""
         state = self.centres, self.spreads, self.z_counts, self.running, self.waiting
-        return _advance(
-            *state, timeline.context, timeline.window_pu, guesses, hour, self._spread_ridge
-        )
+        seen = timeline.context, timeline.window_pu, timeline.outcomes, timeline.changes
+        return _advance(*state, *seen, guesses, tick, recency(tick), self._pace)

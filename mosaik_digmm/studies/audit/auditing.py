@@ -45,7 +45,7 @@ class Audit:
 
 
 class _Heard(NamedTuple):
-    """What the spies get, by the hour that it is about. Each begins with (quantity, hour)."""
+    """What the spies get, by the step that it is about. Each begins with (quantity, step)."""
 
     sums: np.ndarray
     by_site: np.ndarray  # a joint model's rebuilt series, or the sum of the site's group
@@ -72,7 +72,7 @@ def audit(
         )
     if len(curious) == len(sites):
         raise InputError("All sites are curious. Leave one out, to be rebuilt.")
-    if len(study.hours) < _MIN_HOURS:
+    if study.hours_of(len(study.times)) < _MIN_HOURS:
         raise InputError(f"An audit needs {_MIN_HOURS} hours of results. Give a longer run.")
     spies, origin = [sites.index(site) for site in curious], list(study.wind.origin)
     if model != "private":
@@ -98,16 +98,17 @@ def _drill(study: Study) -> Study:
         frame.mask(rng.random(shape) < rng.uniform(lowest, 1, (shape[0], 1)))
         for frame, lowest in ((study.wind.actual_mw, -0.5), (study.wind.forecast_mw, -2))
     )
-    wind = replace(study.wind, actual_mw=actual, forecast_mw=forecast)
+    wind = replace(study.wind, actual_mw=actual, forecast_mw=forecast, issues_mw=None)
     run = study.run.model_copy(update={"hours": _MIN_HOURS})
     return _with_faults(replace(study, wind=wind, run=run), _DRILL_FAULTS)
 
 
 def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
     wind, in_angles = study.wind, study.settings.model == "refined"
-    truth = (np.stack([wind.actual_mw, wind.forecast_mw]) / wind.rating_mw.to_numpy()).clip(0, 1)
-    # Power is shared a lead after its hour, and the paper's model shares nothing before the fit.
-    hours = slice(study.rows.start, study.rows.stop - study.settings.lead_hours)
+    windows, power = study.series()
+    truth = (np.stack([power, windows[..., 0]]) / wind.rating_mw.to_numpy()).clip(0, 1)
+    # Power is shared once it is due, and the paper's model shares nothing before the fit.
+    hours = slice(study.rows.start, study.clock.due(study.rows.stop - 1) + 1)
     own = np.hstack([*truth[:, hours][..., spies]])
     with_sums = np.hstack([own, *heard.sums[:, hours]])
     with_sums = with_sums[:, ~np.isnan(with_sums).all(axis=0)]
@@ -124,32 +125,48 @@ def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
                 messages = np.column_stack([with_sums, about_it, heard.partial_sums[q, hours]])
                 found, exposed = _regression_error(messages, common), heard.exposed[q, :, other]
             from_own, from_sums = (_regression_error(known, common) for known in (own, with_sums))
-            rows.append((wind.sites[other], quantity, from_own, from_sums, found, exposed.sum()))
+            rows.append(
+                (
+                    wind.sites[other],
+                    quantity,
+                    from_own,
+                    from_sums,
+                    found,
+                    study.hours_of(exposed.sum()),
+                )
+            )
     columns = ["site", "quantity", "own_data", "sums", "messages", "exposed_hours"]
     return pd.DataFrame(rows, columns=columns)
 
 
 def _follow_means(study: Study, spy: int) -> _Heard:
-    fleet, lead, sums = study.fleet(), study.settings.lead_hours, []
+    fleet, clock, (windows, power) = study.fleet(), study.clock, study.series()
     assert isinstance(fleet.model, Paper | Refined)
     follower, line = MeanFollower(fleet.model.joint, spy), fleet.sums.fleet.timeline
-    for window, power in zip(*study.series(), strict=True):
-        fleet.run(window[None], power[None])
-        sums.append([line.power_pu[0, line.slot(fleet.hour - 1 - lead)], line.window_pu[0, 0]])
-    power_sums, forecast_sums = np.array(sums).T[..., None]
-    rebuilt = np.full((len(sums), len(follower.rebuilt[0])), np.nan)
-    rebuilt[-len(follower.rebuilt) :] = follower.rebuilt
-    columns = _shift(rebuilt, -lead).reshape(len(sums), len(study.wind.sites), -1)
-    power, forecast = columns[..., 0], columns[..., 1]
+    sums = np.full((len(QUANTITIES), len(power), 1), np.nan)
+    for step in range(len(power)):
+        fleet.run(windows[None, step], power[None, step])
+        sums[1, step] = line.window_pu[0, 0]
+        for due in clock.tick(step).dues:
+            if due >= 0:
+                sums[0, due] = line.power_pu[0, line.slot(due)]
+    end = clock.due(len(power) - 1) + 1
+    learnt = np.array(follower.rebuilt[-end:]).reshape(
+        -1, len(fleet.sites), fleet.model.joint.own_means.shape[2]
+    )
+    columns = np.full((len(power), *learnt.shape[1:]), np.nan)
+    columns[end - len(learnt) : end] = learnt
+    rebuilt, forecast = columns[..., 0], columns[..., 1]
     if study.settings.model == "refined":  # its first column is the power less persistence
-        power = power + forecast + ERROR_PERSISTENCE**lead * columns[..., 1 + GIVEN.index("error")]
-    return _Heard(np.stack([_shift(power_sums, -lead), forecast_sums]), np.stack([power, forecast]))
+        recency = ERROR_PERSISTENCE ** clock.leads_hours(range(len(power)))[:, None]
+        rebuilt = rebuilt + forecast + recency * columns[..., 1 + GIVEN.index("error")]
+    return _Heard(sums, np.stack([rebuilt, forecast]))
 
 
 def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     """A value is exposed if it is the only real one of its region in a group that they enclose."""
     tap, (windows, power) = Wiretap(spies), study.series()
-    fleet, lead = study.fleet(tap), study.settings.lead_hours
+    fleet = study.fleet(tap)
     assert isinstance(fleet.sums, PrivateSums)
     region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
     graph, regions = fleet.network.graph, region_of.max() + 1
@@ -158,27 +175,24 @@ def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     sums = np.full((*shape, regions), np.nan)
     by_site, exposed = np.zeros((*shape, len(graph))), np.zeros((*shape, len(graph)), bool)
     partial = np.zeros((*shape, len(heard_from), regions))
-    for hour in range(len(power)):
-        fleet.run(windows[None, hour], power[None, hour])
-        if not fleet.sums.formed.any():
+    for step in range(len(power)):
+        fleet.run(windows[None, step], power[None, step])
+        if not len(formed := np.argwhere(~np.isnan(fleet.sums.formed_mw))):
             continue
-        live = fleet.network.live_graph
+        live, dues = fleet.network.live_graph, study.clock.tick(step).dues
         views = unmask(tap, live).reshape(2, len(graph), regions, -1)
-        real = ~np.isnan([power[hour - lead] + windows[hour - lead, :, 0], *windows[hour].T])
-        for region, value in np.argwhere(fleet.sums.formed):
-            at = (1, hour + value - 1) if value else (0, hour - lead)
+        about = [(0, due) for due in dues] + [(1, step + k) for k in range(windows.shape[2])]
+        for region, value in formed:
+            quantity, when = at = about[value]
             inside = region_of == region
-            sums[at][region] = fleet.sums.revealed_mw[0, region, value]
+            sums[at][region] = fleet.sums.formed_mw[region, value]
             by_site[at][inside] = views[0, inside, region, value]
             partial[at][:, region] = views[1, heard_from, region, value]
+            given = windows[step, :, when - step] if quantity else power[when] + windows[when, :, 0]
             for group in enclosed_groups(live, spies):
-                if len(among := [n for n in group if inside[n] and real[value, n]]) == 1:
+                if len(among := [n for n in group if inside[n] and not np.isnan(given[n])]) == 1:
                     exposed[at][among] = True
     return _Heard(sums, by_site, partial.reshape(*shape, -1), exposed)
-
-
-def _shift(values: np.ndarray, hours: int) -> np.ndarray:
-    return pd.DataFrame(values).shift(hours).to_numpy(float)
 
 
 def _rms(errors: np.ndarray) -> float:

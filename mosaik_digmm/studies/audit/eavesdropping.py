@@ -9,14 +9,14 @@ from mosaik_digmm.scheme.stages.joint import JointMixture
 
 
 class Wiretap(Transport):
-    """Keeps, for each round of the current hour, the messages that `spies` send or receive."""
+    """Keeps, for each round of the current step, the messages that `spies` send or receive."""
 
     def __init__(self, spies: list[int]) -> None:
         self.spies = spies
         self.rounds: list[tuple[np.ndarray, np.ndarray]] = []
         self._senders: list[int] = []
 
-    def begin_hour(self, hour: int) -> None:
+    def begin_step(self, step: int) -> None:
         self.rounds, self._senders = [], []
 
     @property
@@ -38,7 +38,7 @@ def enclosed_groups(graph: nx.Graph, spies: list[int]) -> list[list[int]]:
 
 
 def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
-    """The best that the spies can make of this hour's masked sum of values: (2, MP, k) in MW.
+    """The best that the spies can make of this step's masked sum of values: (2, MP, k) in MW.
 
     First, for each other MP, the sum of the group that it is enclosed in: what flows out of that
     up the tree, less the masks across its border, and plus the total if the root is inside. Then

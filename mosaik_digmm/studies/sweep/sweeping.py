@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
@@ -122,7 +123,10 @@ def _common_start(file: ScenarioFile, cases: list[Row]) -> int:
     for case in cases:
         with contextlib.suppress(DigmmError):  # it is reported as a failed case
             scenario = file.checked(case)
-            start = max(start, scenario.scheme.first_hour, scenario.run.start_hour)
+            clock = scenario.scheme.clock()
+            start = max(
+                start, math.ceil(clock.first_step / clock.per_hour), scenario.run.start_hour
+            )
     return start
 
 
@@ -130,7 +134,8 @@ def _share_data(study: Study, earlier: dict[int, Study]) -> Study:
     """Let a case point at the one before's wind data where they are equal, to save memory."""
     if other := next(reversed(earlier.values()), None):
         names = ("actual_mw", "forecast_mw", "rating_mw")
-        if all(getattr(study.wind, name).equals(getattr(other.wind, name)) for name in names):
+        issued = study.wind.issues_mw is not None or other.wind.issues_mw is not None
+        if not issued and all(getattr(study.wind, n).equals(getattr(other.wind, n)) for n in names):
             return replace(study, wind=other.wind)
     return study
 

@@ -1,0 +1,217 @@
+"""What may be known when. Steps are counted from 0, and a step is named by its start."""
+
+import datetime as dt
+import functools
+import math
+import re
+import zoneinfo
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, did_you_mean, warn
+
+STEP_MINUTES = (5, 10, 15, 20, 30, 60)
+COLD_START_HOURS = 168
+HOUR = pd.Timedelta(hours=1)
+_DAY = dt.timedelta(days=1)
+_TWO_LONG_DAYS_HOURS = 50
+
+
+def checked_step(minutes: Any) -> int:
+    if minutes not in STEP_MINUTES:
+        raise InputError(
+            f"A step of {minutes!r} minutes is not offered. Give 5, 10, 15, 20, 30 or 60."
+        )
+    return int(minutes)
+
+
+def checked_gate(gate: Any) -> str:
+    """Return it as HH:MM."""
+    found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(gate).strip())
+    if not found:
+        raise InputError(f"'{gate}' is no time of day. Write the gate as HH:MM, such as 11:00.")
+    return f"{int(found[1]):02d}:{found[2]}"
+
+
+def checked_zone(name: str) -> str:
+    try:
+        return zoneinfo.ZoneInfo(name).key
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        near = did_you_mean(name, sorted(zoneinfo.available_timezones()))
+        raise InputError(
+            f"'{name}' is no time zone. {near or 'Give one such as Europe/Brussels.'}"
+        ) from None
+
+
+def whole_steps(hours: float, step_minutes: int, what: str) -> int:
+    """Five minutes may be written as 0.083 hours."""
+    steps = hours * 60 / step_minutes
+    if round(steps) < 1 or abs(steps - round(steps)) > 0.05:
+        raise InputError(
+            f"{what} is {hours:g}, which is no whole number of {step_minutes}-minute steps. Give "
+            f"a multiple of {step_minutes / 60:.3g}, or another step_minutes."
+        )
+    return round(steps)
+
+
+def in_hours(steps: float, step_minutes: int) -> float:
+    """A whole number of hours stays an int, as it is in files and messages."""
+    hours = steps * step_minutes / 60
+    return int(hours) if hours == int(hours) else hours
+
+
+def market_times(times: pd.DatetimeIndex, market_zone: str | None) -> pd.DatetimeIndex:
+    """What the market's clocks show. Stamps with no zone are UTC's; with no market, so is this."""
+    in_utc = times.tz_convert("UTC") if times.tz else times.tz_localize("UTC")
+    return in_utc.tz_convert(market_zone or "UTC").tz_localize(None)
+
+
+def warn_of_unzoned_data(market_zone: str | None, start: pd.Timestamp) -> None:
+    if market_zone not in (None, "UTC") and start.tz is None:
+        warn(
+            f"The data have no time zone, so they are taken as UTC to place them in {market_zone}. "
+            "If they are in local time, give their timezone, or leave market_zone out."
+        )
+
+
+class Tick(NamedTuple):
+    """One step as the models see it. The power of `first_due` to `due` has just become known."""
+
+    step: int
+    first_due: int
+    due: int
+    per_hour: int
+    since_ready: int  # steps since the first one with results
+
+    @property
+    def dues(self) -> range:
+        return range(self.first_due, self.due + 1)
+
+    @property
+    def lead_hours(self) -> float:
+        return (self.step - self.due) / self.per_hour
+
+
+class Day(NamedTuple):
+    """A delivery day's steps, the newest step that has ended by its gate, and that gate."""
+
+    steps: range
+    due: int
+    gate: dt.datetime
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A fixed lead, or a gate in its place. A gate needs the `start` of step 0."""
+
+    step_minutes: int = 60
+    lead_hours: float | None = 24
+    gate: str | None = None
+    market_zone: str | None = None
+    history_hours: int = 960
+    window_hours: int = 3
+    start: pd.Timestamp | None = None
+
+    def __post_init__(self) -> None:
+        if self.gate and not self.market_zone and self.start is not None and self.start.tz:
+            raise InputError(
+                f"The data have a time zone, so the gate at {self.gate} needs one too. Give "
+                "market_zone (--market-zone), such as Europe/Brussels."
+            )
+
+    @property
+    def per_hour(self) -> int:
+        return 60 // self.step_minutes
+
+    @property
+    def step_length(self) -> pd.Timedelta:
+        return pd.Timedelta(minutes=self.step_minutes)
+
+    @property
+    def window_steps(self) -> int:
+        return self.window_hours * self.per_hour
+
+    @functools.cached_property
+    def longest_lead(self) -> int:
+        """The most steps for which a prediction waits for its outcome."""
+        if self.gate is None:
+            return round((self.lead_hours or 0) * self.per_hour)
+        return (_TWO_LONG_DAYS_HOURS - int(self.gate[:2])) * self.per_hour
+
+    @functools.cached_property
+    def first_step(self) -> int:
+        """The first that the whole history, or a cold week, may inform.
+
+        Behind a gate it begins a day. Until the start is known, this is the latest that it can be.
+        """
+        last_of_history = (self.history_hours or COLD_START_HOURS) * self.per_hour - 1
+        if self.gate is None:
+            return last_of_history + self.longest_lead
+        if self.start is None:
+            return last_of_history + self.longest_lead + 1
+        day = self.day(last_of_history)
+        while day.due < last_of_history:
+            day = self.day(day.steps.stop)
+        return day.steps.start
+
+    def due(self, step: int) -> int:
+        """The newest step whose power the decision for `step` may use."""
+        return step - self.longest_lead if self.gate is None else self.day(step).due
+
+    def steps_ahead(self, step: int) -> int:
+        """How many of the coming steps' forecasts it may use: none from after a delivery day."""
+        if self.gate is None:
+            return self.window_steps
+        return min(self.window_steps, self.day(step).steps.stop - 1 - step)
+
+    def tick(self, step: int) -> Tick:
+        first_due, since_ready = self.due(step - 1) + 1, step - self.first_step
+        return Tick(step, first_due, self.due(step), self.per_hour, since_ready)
+
+    def leads_hours(self, steps: range) -> np.ndarray:
+        return np.array([step - self.due(step) for step in steps]) / self.per_hour
+
+    def times(self, steps: range) -> pd.DatetimeIndex:
+        first = self._start + steps.start * self.step_length
+        return pd.date_range(first, periods=len(steps), freq=self.step_length, name="time")
+
+    def decision_times(self, steps: range) -> pd.DatetimeIndex:
+        """When each step is decided on. A forecast issued later than that is not used for it."""
+        if self.gate is None:
+            return self.times(steps) - self.longest_lead * self.step_length
+        gates = pd.DatetimeIndex([self.day(step).gate for step in steps], tz="UTC")
+        return gates.tz_convert(self._start.tz)
+
+    def day(self, step: int) -> Day:
+        """The delivery day in which `step` starts."""
+        zone = zoneinfo.ZoneInfo(self.market_zone or "UTC")
+        begins = self._start_utc + dt.timedelta(minutes=step * self.step_minutes)
+        return _day(
+            self._start_utc, self.step_minutes, self.gate, zone, begins.astimezone(zone).date()
+        )
+
+    @property
+    def _start(self) -> pd.Timestamp:
+        if self.start is None:
+            raise InputError(
+                "A gate needs to know the time. Give the first forecasts to run, as a DataFrame "
+                "with time stamps as its index."
+            )
+        return self.start
+
+    @functools.cached_property
+    def _start_utc(self) -> dt.datetime:
+        return dt.datetime.fromtimestamp(self._start.timestamp(), dt.UTC)
+
+
+@functools.lru_cache(maxsize=16)
+def _day(start: dt.datetime, step_minutes: int, gate: str, zone: dt.tzinfo, date: dt.date) -> Day:
+    def moment(day: dt.date, time: str) -> dt.datetime:
+        return dt.datetime.combine(day, dt.time.fromisoformat(time), zone).astimezone(dt.UTC)
+
+    step, closes = dt.timedelta(minutes=step_minutes), moment(date - _DAY, gate)
+    first, end = (math.ceil((moment(day, "00:00") - start) / step) for day in (date, date + _DAY))
+    return Day(range(first, end), (closes - start) // step - 1, closes)
