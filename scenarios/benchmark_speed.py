@@ -154,6 +154,23 @@ def commands(nine: digmm.WindData) -> None:
     )
 
 
+def quarter_hours(_: digmm.WindData) -> None:
+    """A year's whole backtest, without files, at the default lead and behind a gate."""
+    winds = [digmm.synthetic_wind(9, 8760, step_minutes=minutes) for minutes in (60, 15)]
+    for timing in ({"lead_hours": 24}, {"gate": "11:00"}):
+        work = [partial(digmm.backtest, wind, **timing) for wind in winds]
+        times, peaks = np.min([[seconds(one, 1) for one in work] for _ in range(3)], axis=0), []
+        for one in work:
+            tracemalloc.start()
+            one()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        detail = f"memory {peaks[1] / peaks[0]:.2f}, {times[1]:.1f} s"
+        say(
+            f"A year of quarter-hours / of hours, {next(iter(timing))}", times[1] / times[0], detail
+        )
+
+
 def long_history(_: digmm.WindData) -> None:
     wind = digmm.synthetic_wind(27, 25_500)
     refit = refit_seconds(wind, 25_000, seeds=3)
@@ -236,7 +253,17 @@ def growth(_: digmm.WindData) -> None:
                 )
 
 
-PARTS = (paper, commands, long_history, ageing, private_fleets, start_up, power_flow, growth)
+PARTS = (
+    paper,
+    commands,
+    quarter_hours,
+    long_history,
+    ageing,
+    private_fleets,
+    start_up,
+    power_flow,
+    growth,
+)
 
 
 def main() -> None:

@@ -216,3 +216,12 @@ def test_one_meter_that_is_always_a_day_late_is_named(sent, message, tmp_path):
     with pytest.warns(digmm.DigmmWarning, match=message) as said:
         use_daily(scheme)
     assert all("from 'synthetic02'" in str(one.message) for one in said)
+
+
+def test_the_mps_own_files_of_version_1_open_and_go_on():
+    wind = digmm.synthetic_wind(3, 190, seed=11)
+    scheme = digmm.Scheme.load(*VERSION_1.with_name("version1_per_mp").glob("*.digmm"))
+    found = scheme.run(wind.forecast_mw, wind.actual_mw)
+    unbroken = predict(wind, lead_hours=6, history_hours=150).at(slice(10, None))
+    assert found.hours.equals(unbroken.hours)
+    np.testing.assert_allclose(*(one.errors.quantile(0.9) for one in (found, unbroken)), atol=0.01)

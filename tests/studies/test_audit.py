@@ -71,3 +71,11 @@ def test_the_audit_finds_what_one_silent_meter_gives_away(scenario, tmp_path):
     ]
     guarded = digmm.audit(scenario, wind.sites[:2], settings | {"colluders": 2})
     assert (guarded.errors_pu.exposed_hours.sum(), guarded.exposed_in_drill) == (0, [])
+
+
+@pytest.mark.parametrize(("model", "exposed"), [("refined", 5), ("private", 0)])
+def test_the_audit_follows_quarter_hours_behind_a_gate(scenario, model, exposed):
+    settings = {"model": model, "step": 15, "gate": "11:00", "run.hours": 240, "history": 24}
+    errors = digmm.audit(scenario, settings=settings).errors_pu
+    assert errors.site[errors.messages < 1e-8].nunique() == exposed
+    assert errors.site[errors.exposed_hours > 0].nunique() == exposed
