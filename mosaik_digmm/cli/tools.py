@@ -12,6 +12,10 @@ from mosaik_digmm.cli import options as opt
 from mosaik_digmm.cli.options import app
 from mosaik_digmm.errors import InputError, suggest
 
+Issues = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The column of issue times, or ignore.")
+]
+
 
 @app.command("import")
 def import_(
@@ -28,9 +32,11 @@ def import_(
     time_column: opt.TimeColumns = None,
     stamps: opt.Stamps = None,
     sign: opt.Sign = None,
+    issues: Issues = None,
+    step: opt.Step = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Turn exports into hourly actual.csv and forecast.csv."""
+    """Turn exports into actual.csv and forecast.csv."""
     from mosaik_digmm.reader.importing import import_files
 
     understood = import_files(
@@ -48,6 +54,8 @@ def import_(
         time_columns=time_column or (),
         stamps=stamps,
         sign=sign,
+        issues=issues,
+        step_minutes=60 if step is None else step,
     )
     print(understood)
 

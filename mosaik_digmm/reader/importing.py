@@ -9,7 +9,7 @@ from mosaik_digmm.reader.names import Role
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.sources import Sources
 from mosaik_digmm.reader.stage4_series.reading import Reading, name_list, read_alone
-from mosaik_digmm.reader.stage5_fleet.pairing import on_common_hours, read_pair
+from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair
 from mosaik_digmm.reader.stage5_fleet.signs import with_sign
 from mosaik_digmm.series import describe_hours
@@ -31,6 +31,8 @@ def import_files(
     time_columns: Sequence[str] = (),
     stamps: str | None = None,
     sign: str | None = None,
+    issues: str | None = None,
+    step_minutes: int = 60,
 ) -> str:
     """Write actual.csv, forecast.csv or both into `out`, and return what was understood.
 
@@ -38,7 +40,16 @@ def import_files(
     are those of `read_wind`.
     """
     options = Options(
-        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+        timezone,
+        unit,
+        date_order,
+        decimal,
+        encoding,
+        name_list(time_columns),
+        stamps,
+        sign,
+        issues,
+        step_minutes,
     )
     columns = {"actual": name_list(actual_columns), "forecast": name_list(forecast_columns)}
     if actual is None and columns["actual"]:
@@ -57,7 +68,7 @@ def import_files(
         pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
         power, predicted = with_sign(list(pair), sign)
         readings = {"actual": power, "forecast": predicted}
-        power, predicted = on_common_hours(power, predicted)
+        power, predicted = on_common_steps(power, predicted, step_minutes)
         if (power.per_unit == predicted.per_unit).all():
             check_pair(power.frame, predicted.frame)
     else:
@@ -71,10 +82,11 @@ def import_files(
             f"{site} [pu]" if per_unit else site
             for site, per_unit in zip(reading.sites, reading.per_unit, strict=True)
         ]
-        write_table(
-            paths[role], reading.frame.set_axis(names, axis=1).reset_index(allow_duplicates=True)
-        )
-        lines.append(f"{role.capitalize()} from {reading.describe()}")
+        table = reading.whole.set_axis(names, axis=1)
+        if reading.issues is not None:
+            table = table.swaplevel()  # the time stays the first column
+        write_table(paths[role], table.reset_index(allow_duplicates=True))
+        lines += [f"{role.capitalize()} from {reading.describe()}", *reading.notes]
     return "\n".join(lines)
 
 

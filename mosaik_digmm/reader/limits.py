@@ -7,7 +7,7 @@ MAX_PACKINGS = 5  # archives within archives
 MAX_XML_STEPS = 20_000_000
 MAX_SITES = 2_000
 MAX_HOURS = 50 * 8_766
-MAX_SITE_HOURS = 100_000_000
+MAX_SITE_STEPS = 100_000_000
 MAX_GAP_DAYS = 5 * 366
 
 
@@ -37,7 +37,7 @@ def check_count(name: str, count: int, what: str) -> None:
         )
 
 
-def check_size(name: str, sites: int, hours: int = 0) -> None:
+def check_size(name: str, sites: int, hours: int = 0, steps: int = 0) -> None:
     if sites > MAX_SITES:
         raise InputError(f"{name}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use fewer.")
     if hours > MAX_HOURS:
@@ -45,8 +45,8 @@ def check_size(name: str, sites: int, hours: int = 0) -> None:
             f"{name}: a span of {hours:,} hours is over the limit of {MAX_HOURS:,}. "
             "Look for a mistyped year, or use a shorter period."
         )
-    if sites * hours > MAX_SITE_HOURS:
+    if sites * steps > MAX_SITE_STEPS:
         raise InputError(
-            f"{name}: {sites:,} sites of {hours:,} hours are over the limit of "
-            f"{MAX_SITE_HOURS:,} values. Use fewer sites or a shorter period."
+            f"{name}: {sites:,} sites of {steps:,} steps are over the limit of "
+            f"{MAX_SITE_STEPS:,} values. Use fewer sites, a longer step or a shorter period."
         )

@@ -3,7 +3,7 @@
 
 def option(key: str) -> str:
     """Name a setting for both the command line and a scenario file."""
-    flag = key.replace("_", "-").replace("columns", "column")
+    flag = key.replace("_", "-").replace("columns", "column").removesuffix("-minutes")
     return f"--{flag} (or the setting {key})"
 
 

@@ -56,6 +56,15 @@ SITE_WORDS = vocabulary(
     "standort dwg"
 )
 _GROUP_WORDS = vocabulary("zone area region unit node bus location series dataset resource bmu id")
+ZONE_WORDS = vocabulary(
+    "utc gmt wet west bst cet cest mez mesz eet eest aest aedt est edt cst cdt mst mdt pst pdt "
+    "ept cpt mpt ppt"
+)
+_PIECES = ZONE_WORDS | vocabulary(
+    "date time stamp hour interval period start beginning begin ending end settlement delivery "
+    "trading local valid target reference ref init base run forecast"
+)
+_PIECE = re.compile("|".join(sorted(_PIECES, key=lambda piece: (-len(piece), piece))))
 
 
 @lru_cache(maxsize=16_384)
@@ -64,6 +73,15 @@ def words(name: str) -> tuple[str, ...]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced))
     return tuple(re.findall(r"[^\W_]+", plain.casefold()))
+
+
+def time_words(header: str) -> list[str]:
+    """Split a header into words, also where they run together as in INTERVALENDGMT."""
+    found: list[str] = []
+    for word in words(header):
+        pieces = _PIECE.findall(word)
+        found += pieces if "".join(pieces) == word else [word]
+    return found
 
 
 def squashed(name: str) -> str:

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mosaik_digmm.clock import checked_step
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.names import UNITS, unit_named
-from mosaik_digmm.reader.stage3_times.zones import zone_named
+from mosaik_digmm.reader.zones import zone_named
+
+IGNORE = "ignore"  # in place of the name of a column of issue times
 
 
 @dataclass(frozen=True)
@@ -18,8 +21,15 @@ class Options:
     time_columns: Sequence[str] = ()
     stamps: str | None = None
     sign: str | None = None
+    issues: str | None = None
+    step_minutes: int = 60
+
+    @property
+    def step_seconds(self) -> int:
+        return 60 * int(self.step_minutes)
 
     def __post_init__(self) -> None:
+        checked_step(self.step_minutes)
         if self.timezone is not None:
             zone_named(self.timezone)
         if self.unit is not None and unit_named(self.unit) is None:

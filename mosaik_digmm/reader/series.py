@@ -1,4 +1,4 @@
-"""Read one series as an hourly table."""
+"""Read one series as a table of steps."""
 
 from collections.abc import Sequence
 
@@ -24,19 +24,34 @@ def read_series(
     time_columns: Sequence[str] | None = (),
     stamps: str | None = None,
     sign: str | None = None,
+    issues: str | None = None,
+    step_minutes: int = 60,
 ) -> pd.DataFrame:
-    """Return hourly means, one column per series, on a gapless index named "time".
+    """Return each step's mean, one column per series, on a gapless index named "time".
 
-    The index is in UTC if a zone is known, and missing hours are NaN. Power comes in MW, or in
+    The index is in UTC if a zone is known, and missing steps are NaN. Power comes in MW, or in
     p.u. if given so. With `power=False`, as for prices, values and names stay as they are.
+    Coarser values are held over their span, and `attrs["notes"]` then says so. Issues of a forecast
+    that overlap and differ come indexed by "issue_time" and "time".
     The other arguments are those of `read_wind`.
     """
     options = Options(
-        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+        timezone,
+        unit,
+        date_order,
+        decimal,
+        encoding,
+        name_list(time_columns),
+        stamps,
+        sign,
+        issues,
+        step_minutes,
     )
     reading = read_alone(source, options, None, name_list(columns), power)
     if power:
-        return with_sign([reading], sign)[0].frame
-    if unit or sign:
+        reading = with_sign([reading], sign)[0]
+    elif unit or sign:
         warn("With power=False, values stay as they are. Leave out unit and sign.")
-    return reading.frame
+    if reading.notes:
+        reading.whole.attrs["notes"] = reading.notes
+    return reading.whole

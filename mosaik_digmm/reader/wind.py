@@ -9,7 +9,7 @@ from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.sources import Source, Sources
 from mosaik_digmm.reader.stage4_series.reading import Reading, name_list
-from mosaik_digmm.reader.stage5_fleet.pairing import on_common_hours, read_pair
+from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair, check_ratings
 from mosaik_digmm.reader.stage5_fleet.signs import with_sign
 from mosaik_digmm.reader.tables import read_sites
@@ -31,8 +31,10 @@ def read_wind(
     time_columns: Sequence[str] = (),
     stamps: str | None = None,
     sign: str | None = None,
+    issues: str | None = None,
+    step_minutes: int = 60,
 ) -> WindData:
-    """Read power and forecast from files or DataFrames, and pair them by site and hour.
+    """Read power and forecast from files or DataFrames, and pair them by site and step.
 
     Parameters
     ----------
@@ -56,9 +58,23 @@ def read_wind(
         "start" or "end": the edge of its step that a stamp marks. By default what the file shows.
     sign
         "negative" turns round generation that is written below 0, and "positive" leaves it.
+    issues
+        The column that tells when each forecast was issued, or "ignore". By default one that is
+        named so, such as issue_time. The issues come in `WindData.issues_mw`.
+    step_minutes
+        5, 10, 15, 20, 30 or 60. Finer data are averaged, and a coarser forecast is held.
     """
     options = Options(
-        timezone, unit, date_order, decimal, encoding, name_list(time_columns), stamps, sign
+        timezone,
+        unit,
+        date_order,
+        decimal,
+        encoding,
+        name_list(time_columns),
+        stamps,
+        sign,
+        issues,
+        step_minutes,
     )
     rating = None
     if sites is not None:
@@ -66,8 +82,10 @@ def read_wind(
     chosen = name_list(actual_columns), name_list(forecast_columns)
     listed = [] if rating is None else list(rating.index)
     pair = read_pair(actual, forecast, *chosen, options, listed)
-    power, predicted = on_common_hours(*with_sign(list(pair), sign, rating, strict=True))
+    power, predicted = with_sign(list(pair), sign, rating, strict=True)
+    power, predicted = on_common_steps(power, predicted, step_minutes)
     origin = [f"Power from {power.describe()}", f"Forecast from {predicted.describe()}"]
+    origin += [*power.notes, *predicted.notes]
     if rating is None:
         power, predicted, rating = _with_inferred_ratings(power, predicted)
         origin.append("Ratings inferred from the largest values")
@@ -77,14 +95,17 @@ def read_wind(
                 f"Site '{empty[0]}' is listed, but has no values in {reading.source}. "
                 "Take it off the list, or export its series."
             )
-    actual_mw, forecast_mw = (
-        r.frame * np.where(r.per_unit, rating, 1.0) if r.per_unit.any() else r.frame
-        for r in (power, predicted)
-    )
-    check_pair(actual_mw, forecast_mw)
+    power, predicted = _in_mw(power, rating), _in_mw(predicted, rating)
+    check_pair(power.frame, predicted.frame)
     if listed:
-        check_ratings(actual_mw, forecast_mw, rating)
-    return WindData(actual_mw, forecast_mw, rating, tuple(origin))
+        check_ratings(power.frame, predicted.frame, rating)
+    return WindData(power.frame, predicted.frame, rating, tuple(origin), predicted.issues)
+
+
+def _in_mw(reading: Reading, rating_mw: pd.Series) -> Reading:
+    if not reading.per_unit.any():
+        return reading
+    return reading.changed(lambda frame: frame * np.where(reading.per_unit, rating_mw, 1.0))
 
 
 def _with_inferred_ratings(
@@ -95,7 +116,7 @@ def _with_inferred_ratings(
             f"Site '{power.sites[mixed.argmax()]}' has one series in p.u. and one in MW. Give its "
             "rating in a site table with --sites (or the setting sites)."
         )
-    largest = np.maximum(power.frame.max(), predicted.frame.max())
+    largest = np.maximum(power.frame.max(), predicted.whole.max())
     usable = (largest > 0).to_numpy()
     if not usable.any():
         raise InputError(

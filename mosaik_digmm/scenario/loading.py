@@ -87,9 +87,10 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
     read = list(wind.origin)
 
     def varying(key: str, value: keys.Varying) -> Price:
-        found = _load_varying(key, value, data, folder)
+        found = _load_varying(key, value, data, folder, clock.step_minutes)
         if not isinstance(found, float):
             read.append(f"{key} from the column '{found.name}', with a mean of {found.mean():.4g}")
+            read.extend(found.attrs.get("notes", ()))
         return found
 
     feeder, load_scale = None, 1.0
@@ -138,13 +139,19 @@ def load_wind(
         files = {k: path for k, path in usual.items() if k != "sites" or path.exists()} | files
     if "actual" in files:
         options = data.model_dump(
-            include=_READING | {"unit", "sign", "actual_columns", "forecast_columns"}
+            include=_READING | {"unit", "sign", "issues", "actual_columns", "forecast_columns"}
         )
-        wind = read_wind(files["actual"], files.get("forecast"), files.get("sites"), **options)
+        wind = read_wind(
+            files["actual"],
+            files.get("forecast"),
+            files.get("sites"),
+            **options,
+            step_minutes=step_minutes,
+        )
     elif files:
         raise InputError(f"[data] has {' and '.join(files)}, but no actual. Name that file too.")
     elif data.source == "rts":
-        wind = rts_wind()
+        wind = rts_wind(step_minutes)
     elif data.source == "synthetic":
         from mosaik_digmm.reader.synthetic import synthetic_wind
 
@@ -197,13 +204,26 @@ def _per_site(values: Any, sites: list[str], key: str) -> dict[str, Any]:
     return dict(zip(sites, values, strict=True))
 
 
-def _load_varying(key: str, value: keys.Varying, data: keys.DataTable, folder: Path) -> Price:
+def _load_varying(
+    key: str, value: keys.Varying, data: keys.DataTable, folder: Path, step_minutes: int
+) -> Price:
     if isinstance(value, float):
         return value
     source = keys.SeriesFile(file=value) if isinstance(value, str) else value
     options = source.model_dump(include=_READING) | {"timezone": source.timezone or data.timezone}
     columns = [source.column] if source.column else []
-    frame = read_series(_locate_all(folder, source.file), columns=columns, power=False, **options)
+    frame = read_series(
+        _locate_all(folder, source.file),
+        columns=columns,
+        power=False,
+        step_minutes=step_minutes,
+        **options,
+    )
+    if frame.index.nlevels > 1:
+        raise InputError(
+            f"{source.file} has several issues for the same time, and {key} takes one value for "
+            "each. Keep one issue."
+        )
     if frame.shape[1] != 1:
         raise InputError(
             f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "

@@ -79,6 +79,6 @@ def test_layouts_from_the_field(tmp_path, monkeypatch, case):
     monkeypatch.chdir(FIELD)
     assert command("import", *case["args"], "--out", tmp_path) is None
     for role, mw in case["first_mw"].items():
-        table = pd.read_csv(tmp_path / f"{role}.csv")
+        table = pd.read_csv(tmp_path / f"{role}.csv").drop(columns="issue_time", errors="ignore")
         assert table.iloc[0].tolist() == [case["first_time"], *map(pytest.approx, mw)]
         assert len(table) == case["hours"]

@@ -248,7 +248,7 @@ def test_paths(save, tmp_path):
         read_series(tmp_path / "table.csv#Sheet")
 
 
-@pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_SITES", "MAX_HOURS", "MAX_SITE_HOURS"])
+@pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_SITES", "MAX_HOURS", "MAX_SITE_STEPS"])
 def test_limits(save, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 1)
     with pytest.raises(InputError, match="limit of 1"):

@@ -25,7 +25,7 @@ def test_a_sites_own_name_is_no_unit_and_no_role(names, listed):
 def test_wind_data_built_by_hand_are_matched_by_name_and_hour():
     wind = digmm.WindData(WIND.actual_mw, WIND.forecast_mw.iloc[:, ::-1], WIND.rating_mw.to_dict())
     assert wind.forecast_mw.equals(WIND.forecast_mw)
-    with pytest.raises(digmm.InputError, match="same gapless hourly"):
+    with pytest.raises(digmm.InputError, match="same gapless time stamps"):
         digmm.WindData(WIND.actual_mw[1:], WIND.forecast_mw[:-1], WIND.rating_mw)
 
 

@@ -92,7 +92,8 @@ def test_overlapping_issues_are_called_so(save, header):
     issued = ["2024-01-19 06:00"] * 3 + ["2024-01-19 12:00"] * 3
     path = save(table(**{header: issued}, valid_time=[*HOURS[:3], *HOURS[:3]]))
     with pytest.raises(InputError, match=rf"lines 2 and 5.*overlapping issues.*06:00.*'{header}'"):
-        read_series(path)
+        read_series(path, issues="ignore")
+    assert read_series(path).index.names == ["issue_time", "time"]
 
 
 def test_an_issue_time_alone_is_doubted(save):

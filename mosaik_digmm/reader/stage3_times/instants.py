@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.stamps import split_stamp
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
+from mosaik_digmm.reader.stage3_times.leads import lead_seconds
 from mosaik_digmm.reader.stage3_times.periods import seconds_of_day
 from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns
-from mosaik_digmm.reader.stage3_times.time_evidence import Edge, check_choice, stamp_edge
+from mosaik_digmm.reader.stage3_times.time_evidence import Edge, check_choice, settled, stamp_edge
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step
-from mosaik_digmm.reader.stage3_times.zones import find_zone, zone_in, zone_named
+from mosaik_digmm.reader.zones import find_zone, zone_in, zone_named
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
 
@@ -31,12 +32,14 @@ class Timeline:
     edge: Edge
     columns: TimeColumns
     is_repeat: np.ndarray | None = None
+    end_offset: int = 0  # by which stamps that mark ends were moved to give `start`
 
     def describe(self) -> str:
         zone = f"times in {self.zone}" if self.zone else "no time zone"
         source = listing([column.header or "(no name)" for column in self.columns.used])
-        issued = f", issue times in '{self.columns.issue.header}'" if self.columns.issue else ""
-        return f"{zone}, stamps from {source} {self.edge}{issued}"
+        if self.columns.lead:
+            source += f" plus '{self.columns.lead.header}'"
+        return f"{zone}, stamps from {source} {self.edge}"
 
 
 def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
@@ -86,13 +89,26 @@ def _is_remark(stamp: str, cells: list[str], header: str) -> bool:
 
 
 def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timeline:
+    if found.lead is None:
+        return _from_stamps(table, found, options)
+    issued = _from_stamps(table, found, replace(options, stamps="start"))
+    leads, is_known = lead_seconds(table, found.lead), issued.start != NO_TIME
+    edge = settled(table, None, options) or Edge(False, "assumed", False)
+    step = min(usual_step((issued.start + leads)[is_known]), 3600) if edge.is_end else 0
+    start, later = (
+        np.where(is_known, times + leads - step, NO_TIME) for times in (issued.start, issued.later)
+    )
+    return Timeline(start, later, issued.zone, edge, found, None, step)
+
+
+def _from_stamps(table: Table, found: TimeColumns, options: Options) -> Timeline:
     stamps = read_stamps(table, found, options)
     check_choice(table, found, stamps, options)
     zone = _default_zone(table, " ".join(column.header for column in found.used), options)
     if found.parts:
-        return _from_parts(table, found, stamps, _zone_throughout(found.zone) or zone, options)
+        return _from_parts(table, found, stamps, zone_throughout(found.zone) or zone, options)
 
-    if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1:
+    if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1 and not found.lead:
         raise table.error(
             0,
             found.date[0],
@@ -120,7 +136,7 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
     starts = start[stamps.codes]
     laters = starts if np.array_equal(start, later) else later[stamps.codes]
     is_repeat = _repeats(found.repeat_flag, starts, laters)
-    return Timeline(starts, laters, name, edge, found, is_repeat)
+    return Timeline(starts, laters, name, edge, found, is_repeat, step)
 
 
 def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | None:
@@ -139,13 +155,13 @@ def title_zone(table: Table) -> dt.tzinfo | None:
     return None
 
 
-def _zone_throughout(column: Column | None) -> dt.tzinfo | None:
+def zone_throughout(column: Column | None) -> dt.tzinfo | None:
     """Return the zone of a column that names only one, or its winter and summer time."""
     labels = list(filter(None, column.texts)) if column else []
     return find_zone("/".join(labels)) or find_zone("/".join(reversed(labels)))
 
 
-def _localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+def localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
     """Return the earlier and the later instant at which the zone's clocks show `wall`."""
     index = pd.DatetimeIndex(wall.astype("datetime64[s]"))
     one, other = (
@@ -158,15 +174,15 @@ def _localized(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarra
 def _starts(
     wall: np.ndarray, rows: np.ndarray, step: int, zone: dt.tzinfo
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return `_localized` for `step` seconds before each stamp, which `rows` rows have.
+    """Return `localized` for `step` seconds before each stamp, which `rows` rows have.
 
     The step that ends as the clocks change is stamped by the old clock in some files, and by
     the new one in others. The stamps that exist tell which.
     """
-    old = _localized(wall - step, zone)
+    old = localized(wall - step, zone)
     if not step:
         return old
-    new = _localized(wall, zone)
+    new = localized(wall, zone)
     skipped = [(start == NO_TIME).sum() for start, _ in (old, new)]
     doubled = [rows[start != later].sum() for start, later in (old, new)]
     if skipped[1] < skipped[0] or doubled[1] > doubled[0]:
@@ -192,7 +208,7 @@ def _from_parts(
     seconds, edge = seconds_of_day(table, found.parts, options)
     wall = midnight + seconds
     counter = found.parts.get("hour") or found.parts["period"]
-    start, later = (wall, wall) if zone is None else _localized(wall, zone)
+    start, later = (wall, wall) if zone is None else localized(wall, zone)
     allowed = seconds < DAY
     if zone is not None:
         # Where the clocks change, some markets keep the clock's numbers and others count on.
@@ -201,7 +217,7 @@ def _from_parts(
             last_hour = seconds[rows].max() // 3600
             skipped = (start[rows] == NO_TIME).any()
             if last_hour < 23 if skipped else last_hour > 23:
-                begins = _localized(np.array([day - 3 * 3600]), zone)[0] + 3 * 3600
+                begins = localized(np.array([day - 3 * 3600]), zone)[0] + 3 * 3600
                 start[rows] = later[rows] = begins + seconds[rows]
                 allowed[rows] = True
     if not allowed.all():

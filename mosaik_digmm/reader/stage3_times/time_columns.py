@@ -8,11 +8,14 @@ from mosaik_digmm.errors import InputError, listing
 from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import squashed
 from mosaik_digmm.reader.stage2_cells.header import has_time_word
-from mosaik_digmm.reader.stage2_cells.numbers import is_fraction, looks_measured
+from mosaik_digmm.reader.stage2_cells.numbers import is_fraction, is_numeric, looks_measured
 from mosaik_digmm.reader.stage2_cells.stamps import is_clock, is_date, split_number, split_stamp
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
 from mosaik_digmm.reader.stage3_times.time_names import (
+    issue_rank,
+    lead_unit_seconds,
     names_clock,
+    names_lead,
     names_time,
     part_named,
     says_delivery,
@@ -20,7 +23,7 @@ from mosaik_digmm.reader.stage3_times.time_names import (
     says_issue,
     says_lead,
 )
-from mosaik_digmm.reader.stage3_times.zones import find_zone, zone_in
+from mosaik_digmm.reader.zones import find_zone, zone_in
 
 _COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])\.?[0-5][05](\.00)?")  # 00.15 or 0015
 
@@ -34,6 +37,8 @@ class TimeColumns:
     parts: dict[str, Column] = field(default_factory=dict)  # hour, minute, second, period
     every: list[Column] = field(default_factory=list)  # with those passed over: none holds values
     issue: Column | None = None  # when each value was made
+    issue_clock: Column | None = None  # its time of day, if that stands apart
+    lead: Column | None = None  # if the date is that of the issue: how far ahead each row lies
     other_dates: list[Column] = field(default_factory=list)  # neither used nor issue times
     other_hour: Column | None = None  # numbered hours beside whole stamps
     is_chosen: bool = False  # the date, by the user
@@ -116,19 +121,29 @@ def columns_named(table: Table, name: str) -> list[Column]:
     return exact or [c for c in table.columns if squashed(c.header) == squashed(name) != ""]
 
 
-def find_time_columns(table: Table, names: Sequence[str] = ()) -> TimeColumns:
-    """Find them all. Those of `names` that the table has take the place of others of their kind."""
+def find_time_columns(
+    table: Table, names: Sequence[str] = (), issues: str | None = None
+) -> TimeColumns:
+    """Find them all. Those of `names` that the table has take the place of others of their kind.
+
+    `issues` may name the column of issue times.
+    """
     chosen = [column for name in names for column in columns_named(table, name)[:1]]
     columns = [column for column in table.columns if not column.is_series or column in chosen]
     dates = [c for c in columns if holds_dates(c) or (c in chosen and _mostly(c, split_number))]
-    others = [column for column in columns if column not in dates]
+    named_issues = columns_named(table, issues)[:1] if issues else []
+    dates = [column for column in dates if column not in named_issues] or dates
+    leads = [column for column in columns if column not in chosen and _holds_leads(column)]
+    if not any(c in named_issues or says_issue(c.header) for c in (*dates, *named_issues)):
+        leads = []
+    others = [column for column in columns if column not in (*dates, *named_issues, *leads)]
     clocks = [
         column
         for column in others
         if (not column.is_float and holds_clocks(column))
         or (column in chosen and _mostly(column, is_clock))
     ]
-    found = TimeColumns([], every=[*dates, *clocks, *chosen])
+    found = TimeColumns([], every=[*dates, *clocks, *chosen, *named_issues, *leads])
     parts = _sort_out([column for column in others if column not in clocks], chosen, found)
     dates.sort(key=lambda column: (column not in chosen, _rank(column)))
     clocks.sort(key=lambda column: (column not in chosen, _rank(column)))
@@ -148,10 +163,16 @@ def find_time_columns(table: Table, names: Sequence[str] = ()) -> TimeColumns:
                 found.every.append(column)
 
     spare = [column for column in dates if column not in found.date]
-    found.issue = next((column for column in spare if says_issue(column.header)), None)
     found.other_dates = [column for column in spare if not says_issue(column.header)]
-    if found.issue:  # how far ahead a forecast looks is no site
-        found.every += [c for c in others if says_lead(c.header) and not looks_measured(c)]
+    made = sorted((c for c in spare if says_issue(c.header)), key=lambda c: issue_rank(c.header))
+    used = found.date[0]
+    if leads and used not in chosen and (used in named_issues or says_issue(used.header)):
+        found.issue, found.lead, found.issue_clock = used, leads[0], found.clock
+        if found.parts:
+            found.issue_clock = _as_clock(found.parts.get("hour"))
+    elif issue := next((column for column in (*named_issues, *made) if column is not used), None):
+        found.issue = issue
+        _note_issue_details(found, issue, others)
     found.is_chosen = found.date[0] in chosen
     if unused := [c.header for c in chosen if c not in (*found.used, found.zone)]:
         raise InputError(
@@ -160,6 +181,28 @@ def find_time_columns(table: Table, names: Sequence[str] = ()) -> TimeColumns:
             "column of stamps, or a date and a time of day."
         )
     return found
+
+
+def _holds_leads(column: Column) -> bool:
+    """Bare numbers do only under a header that gives their unit."""
+    if not names_lead(column.header) or not _mostly(column, re.compile(r".*\d").match):
+        return False
+    return lead_unit_seconds(column.header) is not None or not is_numeric(column)
+
+
+def _note_issue_details(found: TimeColumns, issue: Column, others: list[Column]) -> None:
+    # How far ahead a forecast looks is no site.
+    found.every += [c for c in others if says_lead(c.header) and not looks_measured(c)]
+    for column in others if not has_clock(issue) else ():
+        if says_issue(column.header) and names_clock(column.header) and column not in found.used:
+            found.issue_clock = found.issue_clock or _as_clock(column)
+            found.every.append(column)
+
+
+def _as_clock(column: Column | None) -> Column | None:
+    """Return a column that holds times of day, or whole hours."""
+    is_hour = re.compile(r"[01]?\d|2[0-4]").fullmatch
+    return column if column and (holds_clocks(column) or _mostly(column, is_hour)) else None
 
 
 def _sort_out(columns: list[Column], chosen: list[Column], found: TimeColumns) -> dict[str, Column]:

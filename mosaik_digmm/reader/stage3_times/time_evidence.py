@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.messages import option
-from mosaik_digmm.reader.names import squashed
+from mosaik_digmm.reader.names import squashed, time_words
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.numbers import is_numeric
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
@@ -25,10 +26,9 @@ from mosaik_digmm.reader.stage3_times.time_names import (
     says_issue,
     says_lead,
     says_start,
-    time_words,
 )
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step
-from mosaik_digmm.reader.stage3_times.zones import find_zone, zone_in, zone_named
+from mosaik_digmm.reader.zones import find_zone, zone_in, zone_named
 
 _ENDING = re.compile(r"(?i)\b(hour|interval|period)[ -]end(ing|ed)\b|end of (the |each )?interval")
 
@@ -159,11 +159,12 @@ def _by_whole_days(
     if east == 0 and options.timezone and not are_days:  # local days, stamped in UTC
         local = pd.to_datetime(bounds, unit="s", utc=True).tz_convert(zone_named(options.timezone))
         are_days = bool((local == local.normalize()).all())
+    if _is_own_form(table, column, wall, step):  # which may be any stretch of time
+        return None
     if are_days and step < 3600:
         return ends
-    # Hours from 01:00 may also be whole days of UTC, or any stretch of the package's own form.
-    is_own = column.header == "time" and re.fullmatch(r"\S{10}T\d\d:00:00Z?", column.sample[0])
-    if are_days and not (is_own or column.is_datetime or east == 3600):
+    # Hours from 01:00 may also be whole days of UTC.
+    if are_days and not (column.is_datetime or east == 3600):
         span = "the hours run from 01:00 to 00:00"
     elif east == 0 and step <= 600 and not (bounds % 3600).any() and np.ptp(bounds) % DAY == 0:
         span = "whole days run from one step after a full hour"
@@ -176,12 +177,23 @@ def _by_whole_days(
     return ends
 
 
+def _is_own_form(table: Table, column: Column, wall: np.ndarray, step: int) -> bool:
+    """Say whether the stamps are as `digmm import` writes them."""
+    return (
+        column.header == "time"
+        and (step == 3600 or column is table.columns[0])
+        and step / 60 in STEP_MINUTES
+        and not (wall % step).any()
+        and re.fullmatch(r"\S{10}T\d\d:\d\d:00Z?", column.sample[0]) is not None
+    )
+
+
 def check_choice(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> None:
     """Refuse to guess between time columns that disagree, unless their names settle it."""
     if found.is_chosen:
         return
     used = found.date[0]
-    if says_issue(used.header):
+    if says_issue(used.header) and not found.lead:
         _doubt_issue_time(table, used)
     for column in found.other_dates:
         if is_uneven(column) and not is_uneven(used):
@@ -203,8 +215,8 @@ def _doubt_issue_time(table: Table, used: Column) -> None:
     for column in table.columns:
         if says_lead(column.header) and is_numeric(column) and len(column.distinct) > 1:
             raise InputError(
-                f"{problem}, and '{column.header}' how far ahead. Add a column valid_time with "
-                "the time that each value is for."
+                f"{problem}, and '{column.header}' how far ahead, but not in which unit. Name it "
+                "lead_hours or lead_minutes, or add a column valid_time."
             )
     warn(
         f"{problem}, but is the only time. If it is the time that the values are for, say so "

@@ -2,7 +2,7 @@
 
 import re
 
-from mosaik_digmm.reader.names import squashed, vocabulary, words
+from mosaik_digmm.reader.names import ZONE_WORDS, squashed, time_words, vocabulary, words
 from mosaik_digmm.reader.stage2_cells.header import TIME_WORDS
 
 _END = vocabulary("end ending ended ends to until till til bis ende fin fine tot he hasta slutt")
@@ -15,12 +15,16 @@ _ISSUE = vocabulary(
     "ref reference init initial initialised initialized initialisation initialization base basis "
     "run made cycle analysis posted released release computed calculated execution cutoff"
 )
+_RECORD_STEMS = re.compile("creat|updat|chang|modif|retriev|download|ingest|export|fetch")
+_LEAD = vocabulary("lead leadtime horizon hors step ahead")
+_LEAD_UNITS = {
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hrs", "hors", "hour", "hours"), 3600),
+    **dict.fromkeys(("s", "sec", "seconds"), 1),
+    "days": 86_400,
+}
 _DELIVERY = _START | vocabulary(
     "valid target delivery interval period settlement trading operating opr mtu effective for"
-)
-ZONE_WORDS = vocabulary(
-    "utc gmt wet west bst cet cest mez mesz eet eest aest aedt est edt cst cdt mst mdt pst pdt "
-    "ept cpt mpt ppt"
 )
 _PARTS = {
     "year": vocabulary("year yr yyyy jahr annee ano anno jaar"),
@@ -39,20 +43,6 @@ _QUALIFIERS = (
     | vocabulary("of the settlement trading delivery opr local no id number")
 )
 _FORMATS = vocabulary("stamp s ms sec seconds excel serial valid target and in interval")
-_PIECES = ZONE_WORDS | vocabulary(
-    "date time stamp hour interval period start beginning begin ending end settlement delivery "
-    "trading local valid target reference ref init base run forecast"
-)
-_PIECE = re.compile("|".join(sorted(_PIECES, key=lambda piece: (-len(piece), piece))))
-
-
-def time_words(header: str) -> list[str]:
-    """Split a header into words, also where they run together as in INTERVALENDGMT."""
-    found: list[str] = []
-    for word in words(header):
-        pieces = _PIECE.findall(word)
-        found += pieces if "".join(pieces) == word else [word]
-    return found
 
 
 def says_end(header: str) -> bool:
@@ -81,6 +71,22 @@ def says_lead(header: str) -> bool:
     return bool(named & {"lead", "leadtime", "horizon", "hors", "step", "valid"}) or (
         {"hours", "ahead"} <= named
     )
+
+
+def issue_rank(header: str) -> tuple[bool, bool]:
+    """Of several such columns, prefer the issue to the time at which a record was handled."""
+    name = squashed(header)
+    return not re.search("issue|publi", name), bool(_RECORD_STEMS.search(name))
+
+
+def names_lead(header: str) -> bool:
+    """Say whether a header is nothing but a lead, as "Lead time [h]" is and "Horizon Park" not."""
+    named = set(time_words(header))
+    return bool(named & _LEAD) and named <= {*_LEAD, *_LEAD_UNITS, "time", "forecast", "in"}
+
+
+def lead_unit_seconds(header: str) -> int | None:
+    return next((_LEAD_UNITS[word] for word in time_words(header) if word in _LEAD_UNITS), None)
 
 
 def part_named(header: str) -> str | None:

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
-from mosaik_digmm.reader.messages import several
+from mosaik_digmm.reader.messages import option, several
 from mosaik_digmm.reader.names import spelt_as
-from mosaik_digmm.reader.stage4_series.averaging import OVERLAP_REMEDY, spelt_time
+from mosaik_digmm.reader.options import IGNORE
+from mosaik_digmm.reader.stage4_series.placing import OVERLAP_REMEDY, ClashError, spelt_time
 from mosaik_digmm.reader.stage4_series.series_table import Steps
+from mosaik_digmm.reader.stage4_series.stepping import every_level, times_of
 
 _Piece = tuple[Steps, int, pd.Series]  # a part, one of its sites, and that site's values
 
@@ -15,6 +17,12 @@ _Piece = tuple[Steps, int, pd.Series]  # a part, one of its sites, and that site
 def joined_steps(parts: list[Steps], is_zoned: bool) -> Steps:
     if len(parts) == 1:
         return parts[0]
+    by_kind = {bool(part.issue_headers): part.source for part in parts}
+    if len(by_kind) > 1:
+        raise InputError(
+            f"{by_kind[True]} has issue times, and {by_kind[False]} has none. Give it a column "
+            f"issue_time, or say {IGNORE} with {option('issues')}."
+        )
     pieces: dict[str, list[_Piece]] = {}
     for part in parts:
         known = [site for site in pieces if site not in part.sites]
@@ -34,6 +42,9 @@ def joined_steps(parts: list[Steps], is_zoned: bool) -> Steps:
         [part.labels[position] for part, position, _ in firsts],
         [part.units[position] for part, position, _ in firsts],
         "; ".join(dict.fromkeys(part.how for part in parts)),
+        max(part.own_step for part in parts),
+        any(part.is_held for part in parts),
+        list(dict.fromkeys(header for part in parts for header in part.issue_headers)),
     )
 
 
@@ -45,24 +56,27 @@ def _joined(site: str, pieces: list[_Piece], is_zoned: bool) -> pd.Series:
             "Give all its files in MW, or all in p.u."
         )
     values = pd.concat([own for *_, own in pieces])
-    by_time = values.groupby(level=0)
+    by_time = values.groupby(level=every_level(values))
     low, high = by_time.min(), by_time.max()
     if (differs := ~np.isclose(low, high, rtol=1e-9, atol=0)).any():  # units leave a last digit
-        time = low.index[differs.argmax()]
+        at = int(differs.argmax())
         sources = {
-            value: part.source for part, _, own in pieces for value in own[own.index == time]
+            value: part.source
+            for part, _, own in pieces
+            for value in own[own.index.isin(low.index[at : at + 1])]
         }
-        raise InputError(
-            f"{sources[low[time]]} and {sources[high[time]]} both have {spelt_time(time)}"
-            f"{' UTC' if is_zoned else ''} but give '{site}' as {low[time]:.10g} and "
-            f"{high[time]:.10g}. {OVERLAP_REMEDY}"
+        one, other = low.iloc[at], high.iloc[at]
+        raise ClashError(
+            f"{sources[one]} and {sources[other]} both have {spelt_time(times_of(low)[at])}"
+            f"{' UTC' if is_zoned else ''} but give '{site}' as {one:.10g} and {other:.10g}. "
+            f"{OVERLAP_REMEDY}"
         )
     return high
 
 
 def _warn_of_renaming(source: str, series: dict[str, pd.Series]) -> None:
     """One site that ends before another begins may be the same under a new name."""
-    filled = {site: values.index for site, values in series.items() if len(values)}
+    filled = {site: np.sort(times_of(values)) for site, values in series.items() if len(values)}
     if not filled:
         return
     ends_first = min(filled, key=lambda site: filled[site][-1])

@@ -1,28 +1,31 @@
-"""Read one series of any number of files as an hourly table."""
+"""Read one series of any number of files as a table of steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import Role, spelt_as
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import IGNORE, Options
 from mosaik_digmm.reader.stage2_cells.sources import Sources
 from mosaik_digmm.reader.stage3_times.time_columns import columns_named
-from mosaik_digmm.reader.stage4_series.averaging import hourly
 from mosaik_digmm.reader.stage4_series.choosing import Chooser
 from mosaik_digmm.reader.stage4_series.joining import joined_steps
+from mosaik_digmm.reader.stage4_series.placing import ClashError, fitting_step_minutes, spelt_step
 from mosaik_digmm.reader.stage4_series.series_table import SeriesTable, Steps, open_series
+from mosaik_digmm.reader.stage4_series.stepping import index_of, step_means, times_of
 from mosaik_digmm.reader.stage4_series.totals import find_totals
+from mosaik_digmm.steps import ISSUE_TIME, newest
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Hourly series in MW or p.u., and how they were read."""
+    """Series in MW or p.u., and how they were read. Of `issues`, `frame` shows the newest."""
 
     frame: pd.DataFrame
     source: str
@@ -30,19 +33,30 @@ class Reading:
     units: list[str]  # per column, as the file gives it
     how: str
     passed_over: list[str]  # the file's other sites
+    issues: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()  # for the summary, a line each
 
     @property
     def sites(self) -> list[str]:
         return list(self.frame.columns)
 
     @property
+    def whole(self) -> pd.DataFrame:
+        """All that was read: the issues, if there are any."""
+        return self.frame if self.issues is None else self.issues
+
+    @property
     def per_unit(self) -> np.ndarray:
         return np.isin(self.units, ["pu", "%"])
 
+    def changed(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "Reading":
+        """Do the same to the frame and to the issues."""
+        issues = None if self.issues is None else change(self.issues)
+        return replace(self, frame=change(self.frame), issues=issues)
+
     def pick(self, positions: list[int], names: list[str]) -> "Reading":
         return replace(
-            self,
-            frame=self.frame.iloc[:, positions].set_axis(names, axis=1),
+            self.changed(lambda frame: frame.iloc[:, positions].set_axis(names, axis=1)),
             labels=[self.labels[i] for i in positions],
             units=[self.units[i] for i in positions],
         )
@@ -59,6 +73,7 @@ class SeriesFiles:
         self, sources: Sources, options: Options, content: str, wanted: Sequence[str]
     ) -> None:
         """Open `sources`. `wanted` are the names of the sites or columns that the user gave."""
+        self.step = options.step_seconds
         self.tables = open_series(sources, options, content, wanted)
         self.is_long = any(len(table.layout.rows) > 1 for table in self.tables)
         self.has_other_sheets = any(table.table.is_one_of_several for table in self.tables)
@@ -81,10 +96,19 @@ class SeriesFiles:
             table: Chooser(table.table.name, table.layout, role, sites, is_power, holds_both)
             for table in self.tables
         }
-        steps = joined_steps(self._parts(choosers, columns), self.is_zoned)
-        frame = self._hours(steps)
+        try:
+            steps = joined_steps(self._parts(choosers, columns, role == "forecast"), self.is_zoned)
+        except ClashError:
+            # A series that may be anything shows only by its overlaps that it comes in issues.
+            if role or not all(table.issues for table in self.tables):
+                raise
+            steps = joined_steps(self._parts(choosers, columns, True), self.is_zoned)
+        frame, issues = self._on_steps(steps)
+        notes = tuple(self._notes(steps, role, issues))
         passed_over = [name for chooser in choosers.values() for name in chooser.passed_over]
-        reading = Reading(frame, steps.source, steps.labels, steps.units, steps.how, passed_over)
+        reading = Reading(
+            frame, steps.source, steps.labels, steps.units, steps.how, passed_over, issues, notes
+        )
         if not is_power:
             return reading
         listed = [steps.sites[i] for site in sites for i in spelt_as(site, steps.sites)]
@@ -95,39 +119,71 @@ class SeriesFiles:
             choosers[self.tables[0]].refuse_mixed(reading.sites, len(reading.sites))
         return reading
 
-    def _parts(self, choosers: dict[SeriesTable, Chooser], columns: Sequence[str]) -> list[Steps]:
+    def _parts(
+        self, choosers: dict[SeriesTable, Chooser], columns: Sequence[str], by_issue: bool
+    ) -> list[Steps]:
         """Read each table. Where the files differ in their columns, a name need not be in all."""
         if not columns or len(choosers) == 1 or self.is_long:
-            return [table.read(chooser, columns) for table, chooser in choosers.items()]
+            return [table.read(chooser, columns, by_issue) for table, chooser in choosers.items()]
         parts, used = [], set()
         for name in columns:  # one by one, since their order pairs power with forecast
             looseness = {table: chooser.looseness(name) for table, chooser in choosers.items()}
             knowing = [table for table in choosers if looseness[table] == min(looseness.values())]
-            named = [table.read(choosers[table], [name]) for table in knowing]
+            named = [table.read(choosers[table], [name], by_issue) for table in knowing]
             parts += [_renamed(steps, named[0].sites) for steps in named]
             used.update(knowing)
         if unused := [table.table.name for table in self.tables if table not in used]:
             warn(f"Left out, for want of {listing(list(columns), 6)}: {listing(unused, 6)}.")
         return parts
 
-    def _hours(self, steps: Steps) -> pd.DataFrame:
-        means = pd.concat([hourly(frame) for frame in steps.frames], axis=1)
+    def _on_steps(self, steps: Steps) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """Return the series on a gapless index, and their issues if they have any."""
+        means = pd.concat([step_means(frame, self.step) for frame in steps.frames], axis=1)
         if not means.notna().any(axis=None):
             raise InputError(
                 f"{steps.source} has no values in {listing(steps.labels)}. "
                 "Choose other columns, or export another period."
             )
-        hours = np.arange(means.index.min(), means.index.max() + 1)
-        limits.check_size(steps.source, len(steps.sites), len(hours))
+        first, last = times_of(means).min(), times_of(means).max()
+        count = (last - first) // self.step + 1
+        hours = count * self.step // 3600
+        limits.check_size(steps.source, len(steps.sites), hours, max(count, len(means)))
+        starts = np.arange(first, last + 1, self.step)
         index = pd.date_range(
-            pd.Timestamp(int(hours[0]) * 3600, unit="s"),
-            periods=len(hours),
-            freq="h",
-            tz="UTC" if self.is_zoned else None,
+            self._stamped(starts[:1])[0],
+            periods=count,
+            freq=pd.Timedelta(seconds=self.step),
             name="time",
             unit="ns",
         )
-        return means.reindex(index=hours, columns=steps.sites).set_axis(index)
+        if not steps.issue_headers:
+            return means.reindex(index=starts, columns=steps.sites).set_axis(index), None
+        issued, times = (self._stamped(means.index.get_level_values(n)) for n in (0, 1))
+        issues = means[steps.sites].set_axis(index_of(times, issued)).sort_index()
+        return newest(issues).reindex(index), issues
+
+    def _stamped(self, seconds: np.ndarray | pd.Index) -> pd.DatetimeIndex:
+        return pd.to_datetime(seconds, unit="s", utc=self.is_zoned).as_unit("ns")
+
+    def _notes(self, steps: Steps, role: Role | None, issues: pd.DataFrame | None) -> Iterator[str]:
+        fitting = fitting_step_minutes(steps.own_step)
+        if role == "actual" and self.step == 3600 and fitting < 60:
+            yield (
+                f"Power has a step of {spelt_step(steps.own_step)}, and is averaged over the hour. "
+                f"For shorter steps, give --step {fitting} (or the setting step_minutes)"
+            )
+        if steps.is_held:
+            yield (
+                f"{steps.source} has {'forecasts' if role else 'values'} coarser than the step of "
+                f"{spelt_step(self.step)}: each is held over its span"
+            )
+        if issues is not None:
+            issued = issues.index.get_level_values(ISSUE_TIME)
+            leads, count = (issues.index.get_level_values("time") - issued) / HOUR, issued.nunique()
+            yield (
+                f"{count:,} issue{'s' * (count != 1)} by {listing(steps.issue_headers)}, with "
+                f"leads of {leads.min():.4g} to {leads.max():.4g} hours"
+            )
 
 
 def _renamed(steps: Steps, sites: list[str]) -> Steps:
@@ -161,15 +217,18 @@ def mixed_clocks(aware: str, naive: str) -> InputError:
     )
 
 
-def check_time_columns(names: Sequence[str], *opened: SeriesFiles) -> None:
+def check_time_columns(options: Options, *opened: SeriesFiles) -> None:
     """One option serves all files, so each name need only be in one of them."""
     tables = [one.table for files in opened for one in files.tables]
-    for name in names:
+    names = dict.fromkeys(options.time_columns, "time_columns")
+    if options.issues is not None and options.issues != IGNORE:
+        names[options.issues] = "issues"
+    for name, key in names.items():
         if not any(columns_named(table, name) for table in tables):
             headers = dict.fromkeys(c.header for table in tables for c in table.columns if c.header)
             files = " or ".join(dict.fromkeys(table.name for table in tables))
             raise InputError(
-                f"There is no column '{name}' in {files} for {option('time_columns')}. "
+                f"There is no column '{name}' in {files} for {option(key)}. "
                 f"{suggest(name, list(headers))}"
             )
 
@@ -179,7 +238,7 @@ def read_alone(
 ) -> Reading:
     """Read a series that is paired with no other."""
     files = SeriesFiles(sources, options, role or "series", columns)
-    check_time_columns(options.time_columns, files)
+    check_time_columns(options, files)
     return files.read(role, columns, is_power=is_power)
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,11 @@ from mosaik_digmm.reader.stage2_cells.sources import Sources, open_tables
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined
 from mosaik_digmm.reader.stage3_times.days import unfolded
 from mosaik_digmm.reader.stage3_times.instants import read_timeline, stamped_rows, title_zone
+from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes, read_issue_times
 from mosaik_digmm.reader.stage3_times.time_columns import find_time_columns
-from mosaik_digmm.reader.stage4_series.averaging import Placer, checked_span, spelt_step
 from mosaik_digmm.reader.stage4_series.choosing import Chooser
 from mosaik_digmm.reader.stage4_series.layout import Track, find_layout
+from mosaik_digmm.reader.stage4_series.placing import Placer, checked_span, spelt_step
 
 _NO_VALUE_CODES = (-999, -9999, -99999, -999.9, -9999.9, -999.99)
 _EXPECTED = "a row of column names, then rows with a time like 2024-01-31 13:00 and values"
@@ -37,6 +39,9 @@ class Steps:
     labels: list[str]
     units: list[str]
     how: str
+    own_step: int  # in seconds, the longest among the series
+    is_held: bool
+    issue_headers: list[str]  # if there are any, the frames are indexed by issue time and time
 
 
 def open_series(
@@ -67,7 +72,7 @@ def _data_rows(table: Table, options: Options, wanted: Sequence[str]) -> Table:
     if len(table.lines):
         table = unfolded(table)
         _mark_series(table, wanted)
-        keep = stamped_rows(table, find_time_columns(table, options.time_columns))
+        keep = stamped_rows(table, find_time_columns(table, options.time_columns, options.issues))
     if keep is None or not keep.any():
         raise InputError(f"{table.name} has no data rows. It needs {_EXPECTED}.")
     table = table.take(keep)
@@ -84,7 +89,7 @@ class SeriesTable:
 
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options = table, options
-        found = find_time_columns(table, options.time_columns)
+        found = find_time_columns(table, options.time_columns, options.issues)
         self.timeline = read_timeline(table, found, options)
         self.span_hours = checked_span(table, self.timeline)
         self.layout = find_layout(table, self.timeline.start, found.every)
@@ -95,7 +100,11 @@ class SeriesTable:
                 "numbers, with any unit in the header."
             )
 
-    def read(self, chooser: Chooser, columns: Sequence[str]) -> Steps:
+    @cached_property
+    def issues(self) -> IssueTimes | None:
+        return read_issue_times(self.table, self.timeline, self.options)
+
+    def read(self, chooser: Chooser, columns: Sequence[str], by_issue: bool) -> Steps:
         role, every = chooser.role, self.layout.tracks
         tracks = chooser.named(columns) if columns else chooser.unnamed(every, chooser.listed)
         names = chooser.site_names(tracks)
@@ -104,16 +113,28 @@ class SeriesTable:
                 f"{self.table.name} is given as the {role}, but has only columns such as "
                 f"'{tracks[0].label}'. Check that the two files are not swapped."
             )
-        limits.check_size(self.table.name, len(tracks), self.span_hours)
+        step = self.options.step_seconds
+        limits.check_size(self.table.name, len(tracks), steps=self.span_hours * 3600 // step)
         units = [self._unit(track) if chooser.is_power else "" for track in tracks]
-        placer = Placer(self.table, self.timeline)
+        roles = {role or track.role for track in tracks} if chooser.is_power else set()
+        issues = self.issues if by_issue and "actual" not in roles else None
+        placer = Placer(self.table, self.timeline, step, "actual" in roles, issues)
         frames = self._placed(placer, tracks, names, units)
         for remark in placer.remarks.values():
             warn(remark)
+        if placer.is_held and None in roles:
+            warn(
+                f"{self.table.name} is coarser than steps of {spelt_step(step)}, and its values "
+                "are held. That suits a forecast, but hides how measured power varies."
+            )
         steps = " and ".join(map(spelt_step, sorted(placer.steps)))
         labels = [track.label for track in tracks]
         how = f"step {steps}, {self.timeline.describe()}"
-        return Steps(frames, self.table.name, names, labels, units, how)
+        issued = [issues.column.header] if issues else []
+        own_step = max(placer.steps)
+        return Steps(
+            frames, self.table.name, names, labels, units, how, own_step, placer.is_held, issued
+        )
 
     def _placed(
         self, placer: Placer, tracks: list[Track], names: list[str], units: list[str]

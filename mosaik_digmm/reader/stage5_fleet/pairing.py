@@ -1,10 +1,11 @@
-"""Read power and forecast, and pair them site by site and hour by hour."""
+"""Read power and forecast, and pair them site by site and step by step."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
 
+from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.messages import option
@@ -32,7 +33,7 @@ def read_pair(
     first, second = _opened(
         actual, forecast, actual_columns or sites, forecast_columns or sites, options
     )
-    check_time_columns(options.time_columns, first, second)
+    check_time_columns(options, first, second)
     both = first is second
 
     # The side whose columns are named says which sites to look for in the other.
@@ -160,19 +161,22 @@ def _check_clocks(power: Reading, predicted: Reading) -> None:
         raise mixed_clocks(aware.source, naive.source)
 
 
-def on_common_hours(power: Reading, predicted: Reading) -> tuple[Reading, Reading]:
-    """Extend both to every hour from the first to the last of either."""
+def on_common_steps(
+    power: Reading, predicted: Reading, step_minutes: int
+) -> tuple[Reading, Reading]:
+    """Extend both to every step from the first to the last of either."""
     one, other = power.frame.index, predicted.frame.index
     first, last = min(one[0], other[0]), max(one[-1], other[-1])
-    hours = int(last.timestamp() - first.timestamp()) // 3600 + 1
-    limits.check_size(f"{power.source} with {predicted.source}", len(power.sites), hours)
+    step = pd.Timedelta(minutes=step_minutes)
+    hours, steps = (last - first) // HOUR + 1, (last - first) // step + 1
+    limits.check_size(f"{power.source} with {predicted.source}", len(power.sites), hours, steps)
     if one[-1] < other[0] or other[-1] < one[0]:
         warn(
             f"{power.source} ({one[0]:%Y-%m-%d} to {one[-1]:%Y-%m-%d}) and {predicted.source} "
             f"({other[0]:%Y-%m-%d} to {other[-1]:%Y-%m-%d}) have no hour in common, so no error "
             "can be learnt from them. Export the same period for both."
         )
-    index = pd.date_range(first, last, freq="h", name="time")
+    index = pd.date_range(first, last, freq=step, name="time")
     return (
         replace(power, frame=power.frame.reindex(index)),
         replace(predicted, frame=predicted.frame.reindex(index)),

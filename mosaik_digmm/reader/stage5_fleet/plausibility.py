@@ -3,20 +3,25 @@
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import listing, warn
 from mosaik_digmm.reader.messages import option
+from mosaik_digmm.steps import averaged, spacing
 
 _WEEK = 168
 _SHIFTS = (*range(-14, 15), -24, 24)
 
 
 def check_pair(actual: pd.DataFrame, forecast: pd.DataFrame) -> None:
+    if spacing(actual.index) < HOUR:  # the bounds below are for hours
+        origin = actual.index[0].normalize()
+        actual, forecast = averaged(actual, HOUR, origin), averaged(forecast, HOUR, origin)
     _check_scale(actual, forecast)
     if shift := _likely_shift(actual, forecast):
         warn(
             f"Power and forecast look shifted in time: they fit best with the forecast moved "
             f"{abs(shift)} h {'later' if shift > 0 else 'earlier'}. Check that both use the same "
-            f"zone, as set with {option('timezone')}, and that both stamp the start of the hour "
+            f"zone, as set with {option('timezone')}, and that both stamp the start of the step "
             "or say 'ending' in the time column's name."
         )
 
@@ -78,9 +83,10 @@ def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def check_ratings(actual: pd.DataFrame, forecast: pd.DataFrame, rating_mw: pd.Series) -> None:
+    week = _WEEK * HOUR / spacing(actual.index)
     for what, frame in (("Power", actual), ("The forecast", forecast)):
         above = (frame > 1.1 * rating_mw).sum() > 0.01 * frame.count()
-        below = (frame.max() < 0.02 * rating_mw) & (frame.max() > 0) & (frame.count() >= _WEEK)
+        below = (frame.max() < 0.02 * rating_mw) & (frame.max() > 0) & (frame.count() >= week)
         for odd, how in ((above, "often lies well above"), (below, "stays far below")):
             if sites := list(rating_mw.index[odd]):
                 warn(

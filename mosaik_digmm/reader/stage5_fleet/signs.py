@@ -39,8 +39,7 @@ def with_sign(
             if not negative_sites(-frame, size).any():
                 negative = np.ones(len(negative), bool)
             turned = f"{reading.how}, sign turned at {listing(list(frame.columns[negative]), 6)}"
-            frame = frame * np.where(negative, -1.0, 1.0) + 0.0  # adding 0 turns -0 into 0
-            reading = replace(reading, frame=frame, how=turned)
+            reading = replace(_turned(reading, negative), how=turned)
         signed.append(reading)
     if sign and all(new is old for new, old in zip(signed, readings, strict=True)):
         warn(
@@ -48,6 +47,11 @@ def with_sign(
             f"Leave out {option('sign')}."
         )
     return signed
+
+
+def _turned(reading: Reading, negative: np.ndarray) -> Reading:
+    # Adding 0 turns -0 into 0.
+    return reading.changed(lambda frame: frame * np.where(negative, -1.0, 1.0) + 0.0)
 
 
 def _sizes(reading: Reading, every: list[Reading], rating_mw: pd.Series | None) -> np.ndarray:

@@ -6,7 +6,7 @@ import zoneinfo
 from functools import cache
 
 from mosaik_digmm.errors import InputError, did_you_mean
-from mosaik_digmm.reader.stage3_times.time_names import ZONE_WORDS, time_words
+from mosaik_digmm.reader.names import ZONE_WORDS, time_words
 
 # Standard time, summer time, hours east of UTC in winter, and a zone that changes between them.
 _SEASONS = (

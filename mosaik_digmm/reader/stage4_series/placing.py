@@ -1,0 +1,279 @@
+"""Place a series' rows in time: one for each instant, or for each issue and instant."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.clock import STEP_MINUTES
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.stage2_cells.table import Table, text
+from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
+from mosaik_digmm.reader.stage3_times.issue_times import IGNORE_REMEDY, IssueTimes
+from mosaik_digmm.reader.stage3_times.wall_clock import DAY, usual_step
+from mosaik_digmm.reader.stage4_series import stepping
+from mosaik_digmm.reader.stage4_series.stepping import every_level, index_of, times_of, with_times
+
+OVERLAP_REMEDY = (
+    "Files of one series must agree where they overlap. If they are issues of a forecast, give "
+    "each a column issue_time; if they are different sites, name each in its header."
+)
+
+
+class ClashError(InputError):
+    """Two values for one time disagree."""
+
+
+def spelt_time(seconds: int) -> str:
+    return str(np.datetime64(int(seconds), "s")).replace("T", " ")[:16]
+
+
+def spelt_step(seconds: int) -> str:
+    for length, unit in ((3600, "h"), (60, "min")):
+        if seconds % length == 0:
+            return f"{seconds // length} {unit}"
+    return f"{seconds} s"
+
+
+def checked_span(table: Table, timeline: Timeline) -> int:
+    """Return the hours spanned, and refuse the years of gap that a mistyped year leaves."""
+    times = np.sort(pd.unique(timeline.start))
+    times = times[times != NO_TIME]
+    if len(times) < 2:
+        return len(times)
+    at = int(np.diff(times).argmax())
+    days = (times[at + 1] - times[at]) // DAY
+    before, after = at + 1, len(times) - at - 1
+    stray = min(before, after) <= 3 and before != after and days > 300
+    if stray or days > limits.MAX_GAP_DAYS:
+        time = times[at] if before < after else times[at + 1]
+        raise InputError(
+            f"{table.place(int(np.argmax(timeline.start == time)))}: {spelt_time(time)} lies "
+            f"{days:,} days from the other rows. Correct the year if it is mistyped, or delete "
+            "the rows on one side of the gap."
+        )
+    hours = int(times[-1] - times[0]) // 3600 + 1
+    limits.check_size(table.name, 1, hours)
+    return hours
+
+
+def fitting_step_minutes(own_step: int) -> int:
+    """Return the shortest step on offer that steps of `own_step` seconds add up to."""
+    return next((m for m in STEP_MINUTES if stepping.adds_up(own_step, 60 * m)), 60)
+
+
+@dataclass
+class Placer:
+    """Places the series of one table in time, and keeps what is to be said about them only once."""
+
+    table: Table
+    timeline: Timeline
+    step: int  # that is asked for, in seconds
+    is_measured: bool  # power, which is never held
+    issues: IssueTimes | None = None
+    is_held: bool = False
+    steps: set[int] = field(default_factory=set)
+    remarks: dict[str, str] = field(default_factory=dict)
+
+    def placed(self, rows: np.ndarray, values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
+        """Return `values`, which has a row for each of `rows`, as power by seconds since 1970."""
+        if self.issues is not None:
+            is_issued = self._issued(self.issues, rows, values)
+            rows, values = rows[is_issued], values[is_issued]
+        times = self._instants(rows, values)
+        if not (known := times != NO_TIME).all():
+            rows, times, values = rows[known], times[known], values[known]
+        issued = None if self.issues is None else _issue_instants(self.issues, rows, times)
+        values = values.set_axis(index_of(times, issued))
+        if not values.index.is_unique:
+            values = self._merged(rows, values)
+        if not values.index.is_monotonic_increasing:
+            values = values.sort_index()
+        times = times_of(values)
+        if usual_step(times) > 240:  # loggers stamp a few seconds early or late
+            times = (times + 30) // 60 * 60
+        self._note_step(usual_step(times), times)
+        values = with_times(values, times)
+        if self.step < 3600 and len(values):
+            return self._for_short_steps(values, is_energy)
+        return stepping.energy_as_power(values, is_energy) if is_energy.any() else values
+
+    def _issued(self, issues: IssueTimes, rows: np.ndarray, values: pd.DataFrame) -> np.ndarray:
+        is_issued = issues.later[rows] != NO_TIME
+        if (lacking := ~is_issued & values.notna().any(axis=1).to_numpy()).any():
+            problem = f"is no issue time, and the row has a forecast. Fill it in. {IGNORE_REMEDY}"
+            raise self.table.error(rows[lacking.argmax()], issues.column, problem)
+        return is_issued
+
+    def _for_short_steps(self, values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
+        if self.is_measured:
+            self._refuse_misfits(values)
+        if not values.index.is_unique:
+            values = values.groupby(level=every_level(values)).mean()
+        if offset := self.timeline.end_offset:
+            values = stepping.mirrored(values, offset)
+        if is_energy.any():
+            values = stepping.energy_as_power(values, is_energy)
+        if not self.is_measured:
+            values, is_held = stepping.held_over_spans(values, self.step)
+            self.is_held |= is_held
+        if offset:
+            values = stepping.mirrored(values, stepping.common_grid(values, self.step))
+        return values
+
+    def _refuse_misfits(self, values: pd.DataFrame) -> None:
+        for site in values:
+            if found := stepping.misfit(values[site], self.step):
+                time, own = found
+                raise InputError(
+                    f"{self.table.name}: the power of '{site}' has a step of {spelt_step(own)} "
+                    f"from {self._spelt(time)}, which does not add up to steps of "
+                    f"{spelt_step(self.step)}. Give {fitting_step_minutes(own)} with "
+                    f"{option('step_minutes')}, or export finer power."
+                )
+
+    def _spelt(self, time: int) -> str:
+        return f"{spelt_time(time)}{' UTC' if self.timeline.zone else ''}"
+
+    def _note_step(self, step: int, times: np.ndarray) -> None:
+        self.steps.add(step)
+        if step > 3600 and len(times) > 5:
+            self.remarks["step"] = (
+                f"{self.table.name} has a step of {spelt_step(step)}, so the hours in between are "
+                "missing. Export it hourly or finer."
+            )
+        elif step == self.step and len(times) > (step < 3600) and (times % step).all():
+            if step == 3600:
+                problem, span = "hourly values start off the full hour", "hour"
+            elif self.is_measured:
+                problem, span = f"values start off the steps of {spelt_step(step)}", "step"
+            else:
+                return
+            self.remarks["step"] = (
+                f"{self.table.name}: {problem}, as at {self._spelt(times[0])}. Each counts for "
+                f"the {span} in which it starts."
+            )
+
+    def _instants(self, rows: np.ndarray, values: pd.DataFrame) -> np.ndarray:
+        """Settle the two clock changes for one site's rows."""
+        times, later = self.timeline.start[rows], self.timeline.later[rows]
+        skipped = times == NO_TIME
+        if skipped.any() and (filled := values[skipped].notna().any(axis=1).to_numpy()).any():
+            self.remarks["skipped"] = (
+                f"{self.table.place(rows[skipped][filled][0])}: the clocks of {self.timeline.zone} "
+                "skip this time, so its values are left out. If the file ignores summer time, "
+                f"give a fixed zone such as UTC+01:00 with {option('timezone')}."
+            )
+        twice = np.flatnonzero(times != later)
+        if not len(twice):
+            return times
+        if (flags := self.timeline.is_repeat) is not None:
+            return np.where(flags[rows], later, times)
+        # Only the order of the rows tells the two passes apart.
+        runs = self.table.file_of(rows)
+        plain = times[~skipped & (times == later)]
+        if by_issue := self.issues is not None and len(np.unique(plain)) < len(plain):
+            runs = self.issues.later[rows] * (runs.max() + 1) + runs
+        order = np.flatnonzero(~skipped)[np.argsort(runs[~skipped], kind="stable")]
+        moves = np.diff(times[order])[np.diff(runs[order]) == 0]
+        spans = pd.Series(times[order]).groupby(runs[order]).agg(["min", "max"])
+        rises, falls = (moves > 0).sum(), (moves < 0).sum()
+        is_sorted = min(rises, falls) <= 1 + len(moves) // 20
+        passes: dict[tuple[int, int], list[int]] = {}
+        for position in twice if rises >= falls else twice[::-1]:
+            passes.setdefault((runs[position], times[position]), []).append(position)
+        for (run, time), positions in passes.items():
+            # An issue may end in the first pass, or begin in the second.
+            before, after = (
+                spans["min"][run] < time // 3600 * 3600,
+                spans["max"][run] >= time // 3600 * 3600 + 3600,
+            )
+            if by_issue and len(positions) == 1 and before != after:
+                times[positions] = later[positions] if after else time
+                continue
+            if len(positions) == 2 and is_sorted:
+                times[positions[1]] = later[positions[1]]
+                continue
+            times[positions] = NO_TIME
+            self.remarks.setdefault(
+                "repeated",
+                f"{self.table.place(rows[positions[0]])}: the clocks of {self.timeline.zone} show "
+                "this time twice, and the rows do not tell which is meant, so it is left missing. "
+                "Give both in order, or stamps with their UTC offset.",
+            )
+        return times
+
+    def _merged(self, rows: np.ndarray, values: pd.DataFrame) -> pd.DataFrame:
+        """Merge rows of the same instant, which must agree wherever both have a value."""
+        repeated = values.index.duplicated(keep=False)
+        grouped = values[repeated].groupby(level=every_level(values))
+        merged = grouped.max()
+        differs = merged > grouped.min()
+        clashes = differs[differs.any(axis=1)]
+        hours = np.unique(times_of(clashes) // 3600)
+        excused = _autumn_hours(hours) & (self.timeline.zone is None)
+        excused &= ~np.isin(hours, times_of(merged[grouped.size() > 2]) // 3600)
+        excused &= ~np.isin(hours, self._across_files(rows, values.index, clashes) // 3600)
+        if not excused.all():
+            clash = clashes[times_of(clashes) // 3600 == hours[~excused][0]].iloc[:1]
+            name = clash.iloc[0].idxmax()
+            cells = values[name].to_numpy()
+            one, *rest = np.flatnonzero(values.index.isin(clash.index) & ~np.isnan(cells))
+            other = next(position for position in rest if cells[position] != cells[one])
+            raise ClashError(
+                f"{self.table.places(rows[one], rows[other])} are both for "
+                f"{self._spelt(times_of(clash)[0])} but give '{name}' as {cells[one]:.10g} "
+                f"and {cells[other]:.10g}. {self._remedy(rows[one], rows[other])}"
+            )
+        result = pd.concat([values[~repeated], merged])
+        if len(hours):
+            row = rows[np.argmax(times_of(values) == times_of(clashes).min())]
+            self.remarks["autumn"] = (
+                f"{self.table.place(row)}: the hour from {spelt_time(hours[0] * 3600)} comes "
+                "twice, as when the clocks go back, and is left missing. To keep both, name the "
+                f"zone with {option('timezone')}."
+            )
+            result.loc[np.isin(times_of(result) // 3600, hours)] = np.nan
+        return result
+
+    def _across_files(self, rows: np.ndarray, index: pd.Index, clashes: pd.DataFrame) -> np.ndarray:
+        """Return the times of clashes between files, which no clock change explains."""
+        files = pd.Series(self.table.file_of(rows), index)[index.isin(clashes.index)]
+        counts = files.groupby(level=every_level(files)).nunique()
+        return times_of(counts[counts > 1])
+
+    def _remedy(self, one: int, other: int) -> str:
+        """Say what to do about two rows that disagree."""
+        for issue in self.timeline.columns.possible_issues:
+            if issue.codes[one] == issue.codes[other]:
+                continue
+            first, second = (text(issue.cells.iloc[row]) for row in (one, other))
+            remedy = f"Name that column with {option('issues')} to read a forecast's issues."
+            return (
+                f"They are overlapping issues, of {first} and of {second} in the column "
+                f"'{issue.header}'. {'Keep one for each time.' if self.is_measured else remedy}"
+            )
+        if self.issues is None and self.table.file_of(one) != self.table.file_of(other):
+            return OVERLAP_REMEDY
+        return (
+            "Keep one of them, add a column that names the site, or, if the clocks changed then, "
+            f"name the zone with {option('timezone')}."
+        )
+
+
+def _autumn_hours(hours: np.ndarray) -> np.ndarray:
+    """Mark small hours of an autumn Sunday, north or south, that are alone in their year."""
+    times = pd.to_datetime(hours * 3600, unit="s")
+    likely = times.month.isin([4, 9, 10, 11]) & (times.day_of_week == 6) & (times.hour <= 3)
+    return likely & ~times.year.duplicated(keep=False)
+
+
+def _issue_instants(issues: IssueTimes, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Two issues may show the same time as the clocks go back. Their order tells them apart."""
+    earlier, later = issues.earlier[rows], issues.later[rows]
+    if np.array_equal(earlier, later):
+        return later
+    is_first = index_of(times, later).duplicated("last" if later[0] <= later[-1] else "first")
+    return np.where(is_first, earlier, later)

@@ -1,0 +1,31 @@
+"""A stage imports only from earlier stages and the shared modules."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+from mosaik_digmm import reader
+
+ROOT = Path(reader.__file__).parent
+SHARED = ("limits", "messages", "names", "options", "zones")
+STAGES = sorted(path.name for path in ROOT.glob("stage*"))
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                name = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
+                if name.startswith("mosaik_digmm.reader."):
+                    yield name.split(".")[2]
+
+
+@pytest.mark.parametrize("part", [*SHARED, *STAGES])
+def test_imports_point_to_earlier_stages(part):
+    if part in SHARED:
+        paths, allowed = [ROOT / f"{part}.py"], SHARED
+    else:
+        paths, allowed = (ROOT / part).glob("*.py"), (*SHARED, *STAGES[: STAGES.index(part) + 1])
+    for path in paths:
+        assert set(imported_parts(path)) <= set(allowed), path.name
