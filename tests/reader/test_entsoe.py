@@ -122,3 +122,12 @@ def test_prices(save):
 def test_bad_documents(save, content, message):
     with pytest.raises(InputError, match=rf"table\.csv.*{message}"):
         read_series(save(content))
+
+
+def test_periods_of_two_resolutions_at_a_quarter_hour(save):
+    quarters = period({1: 10, 2: 20, 3: 30, 4: 40}, 1, 2, "PT15M")
+    path = save(document(series(period({1: 5}, 0, 1) + quarters)), "mixed.xml")
+    found = read_series(path, power=False, step_minutes=15)
+    assert found.iloc[:, 0].tolist() == [5, 5, 5, 5, 10, 20, 30, 40]
+    with pytest.raises(InputError, match="step of 1 h"):
+        read_wind(path, found, step_minutes=15)

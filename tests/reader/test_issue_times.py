@@ -154,8 +154,8 @@ def test_the_column_may_be_named():
 
 
 def test_what_is_unclear_is_said(save):
+    blank = ROWS["issue_time"].mask(ROWS.index == 2)
     with pytest.raises(InputError, match=r"line 4, column 'issue_time'.*Fill it in"):
-        blank = ROWS["issue_time"].mask(ROWS.index == 2)
         issues_in(save(ROWS.assign(issue_time=blank).to_csv(index=False)))
     with pytest.raises(InputError, match=r"rows 1 and 13 are both for"):
         issues_in(pd.concat([ROWS, ROWS[:1].assign(a=3)]))

@@ -158,7 +158,7 @@ def _steps(period: Element, curve: str, where: str, steps_so_far: int) -> pd.Dat
     if curve == "A03" and points:
         rows, positions = _held(rows, positions, count, where)
     starts = start + pd.to_timedelta((positions - 1) * step.total_seconds(), unit="s")
-    return rows.assign(Start=starts, Resolution=resolution)
+    return rows.assign(Start=starts, Resolution=resolution, span=int(step.total_seconds()))
 
 
 def _fields(point: Element) -> dict[str, str]:
@@ -208,6 +208,8 @@ def _table(rows: pd.DataFrame, name: str) -> Table:
     for key in keys:
         header = "Series name" if key == keys[0] == "Production type" else key
         columns.append(Column(header, rows[key].str.strip().replace("", "other"), is_key=True))
-    values = [header for header in rows if header not in ("Start", "point", *_NAMES, *_DETAILS)]
+    values = [
+        header for header in rows if header not in ("Start", "point", "span", *_NAMES, *_DETAILS)
+    ]
     columns += [Column(header, rows[header], ".", is_series=True) for header in values]
-    return Table(name, columns, rows["point"].to_numpy(), "point")
+    return Table(name, columns, rows["point"].to_numpy(), "point", spans=rows["span"].to_numpy())

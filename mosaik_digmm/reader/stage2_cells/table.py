@@ -111,6 +111,7 @@ class Table:
     is_one_of_several: bool = False  # a sheet that was picked by its title, not by the user
     files: list[str] = field(default_factory=list)  # if it is joined from several
     first_rows: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # of each file
+    spans: np.ndarray | None = None  # the seconds that each row covers, if the format states them
 
     def file_of(self, rows: int | np.ndarray) -> np.ndarray:
         """Return the position among `files` of the one that each row is from."""
@@ -134,7 +135,8 @@ class Table:
         if keep.all():
             return self
         columns = [replace(column, cells=column.cells[keep]) for column in self.columns]
-        return replace(self, columns=columns, lines=self.lines[keep])
+        spans = None if self.spans is None else self.spans[keep]
+        return replace(self, columns=columns, lines=self.lines[keep], spans=spans)
 
 
 def joined_cells(pieces: list[pd.Series]) -> pd.Series:
@@ -161,6 +163,7 @@ def joined(tables: list[Table]) -> Table:
         for pieces in zip(*(table.columns for table in tables), strict=True)
     ]
     files = [table.name for table in tables]
+    spans = [table.spans for table in tables if table.spans is not None]
     return replace(
         tables[0],
         name=several(files),
@@ -168,6 +171,7 @@ def joined(tables: list[Table]) -> Table:
         lines=np.concatenate([table.lines for table in tables]),
         decimal=next(filter(None, (table.decimal for table in tables)), None),
         files=files,
+        spans=np.concatenate(spans) if len(spans) == len(tables) else None,
         first_rows=np.cumsum([0, *(len(table.lines) for table in tables[:-1])]),
     )
 

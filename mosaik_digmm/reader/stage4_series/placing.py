@@ -14,6 +14,7 @@ from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
 from mosaik_digmm.reader.stage3_times.issue_times import IGNORE_REMEDY, IssueTimes
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, usual_step
 from mosaik_digmm.reader.stage4_series import stepping
+from mosaik_digmm.reader.stage4_series.clock_changes import issue_instants, row_instants
 from mosaik_digmm.reader.stage4_series.stepping import every_level, index_of, times_of, with_times
 
 OVERLAP_REMEDY = (
@@ -82,11 +83,12 @@ class Placer:
         if self.issues is not None:
             is_issued = self._issued(self.issues, rows, values)
             rows, values = rows[is_issued], values[is_issued]
-        times = self._instants(rows, values)
+        times = row_instants(self.table, self.timeline, self.issues, rows, values, self.remarks)
         if not (known := times != NO_TIME).all():
             rows, times, values = rows[known], times[known], values[known]
-        issued = None if self.issues is None else _issue_instants(self.issues, rows, times)
+        issued = None if self.issues is None else issue_instants(self.issues, rows, times)
         values = values.set_axis(index_of(times, issued))
+        spans = None if self.table.spans is None else pd.Series(self.table.spans[rows], times)
         if not values.index.is_unique:
             values = self._merged(rows, values)
         if not values.index.is_monotonic_increasing:
@@ -97,6 +99,8 @@ class Placer:
         self._note_step(usual_step(times), times)
         values = with_times(values, times)
         if self.step < 3600 and len(values):
+            if spans is not None and spans.max() <= 3600:
+                return self._by_stated_spans(values, is_energy, spans)
             return self._for_short_steps(values, is_energy)
         return stepping.energy_as_power(values, is_energy) if is_energy.any() else values
 
@@ -108,8 +112,9 @@ class Placer:
         return is_issued
 
     def _for_short_steps(self, values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
-        if self.is_measured:
-            self._refuse_misfits(values)
+        for site in values if self.is_measured else ():
+            if misfit := stepping.misfit(values[site], self.step):
+                raise self._misfit(site, *misfit)
         if not values.index.is_unique:
             values = values.groupby(level=every_level(values)).mean()
         if offset := self.timeline.end_offset:
@@ -123,16 +128,24 @@ class Placer:
             values = stepping.mirrored(values, stepping.common_grid(values, self.step))
         return values
 
-    def _refuse_misfits(self, values: pd.DataFrame) -> None:
-        for site in values:
-            if found := stepping.misfit(values[site], self.step):
-                time, own = found
-                raise InputError(
-                    f"{self.table.name}: the power of '{site}' has a step of {spelt_step(own)} "
-                    f"from {self._spelt(time)}, which does not add up to steps of "
-                    f"{spelt_step(self.step)}. Give {fitting_step_minutes(own)} with "
-                    f"{option('step_minutes')}, or export finer power."
-                )
+    def _by_stated_spans(
+        self, values: pd.DataFrame, is_energy: np.ndarray, by_time: pd.Series
+    ) -> pd.DataFrame:
+        spans = by_time.groupby(level=0).max().to_numpy()
+        if (is_misfit := self.step % spans > 0).any():
+            if self.is_measured:
+                at = is_misfit.argmax()
+                raise self._misfit(values.columns[0], times_of(values)[at], spans[at])
+            self.is_held = True
+        power = values * np.where(is_energy, 3600 / spans[:, None], 1.0)
+        return stepping.over_stated_spans(power, spans, self.step)
+
+    def _misfit(self, site: str, time: int, own_step: int) -> InputError:
+        return InputError(
+            f"{self.table.name}: the power of '{site}' has a step of {spelt_step(own_step)} from "
+            f"{self._spelt(time)}, which does not add up to steps of {spelt_step(self.step)}. Give "
+            f"{fitting_step_minutes(own_step)} with {option('step_minutes')}, or export finer data."
+        )
 
     def _spelt(self, time: int) -> str:
         return f"{spelt_time(time)}{' UTC' if self.timeline.zone else ''}"
@@ -155,55 +168,6 @@ class Placer:
                 f"{self.table.name}: {problem}, as at {self._spelt(times[0])}. Each counts for "
                 f"the {span} in which it starts."
             )
-
-    def _instants(self, rows: np.ndarray, values: pd.DataFrame) -> np.ndarray:
-        """Settle the two clock changes for one site's rows."""
-        times, later = self.timeline.start[rows], self.timeline.later[rows]
-        skipped = times == NO_TIME
-        if skipped.any() and (filled := values[skipped].notna().any(axis=1).to_numpy()).any():
-            self.remarks["skipped"] = (
-                f"{self.table.place(rows[skipped][filled][0])}: the clocks of {self.timeline.zone} "
-                "skip this time, so its values are left out. If the file ignores summer time, "
-                f"give a fixed zone such as UTC+01:00 with {option('timezone')}."
-            )
-        twice = np.flatnonzero(times != later)
-        if not len(twice):
-            return times
-        if (flags := self.timeline.is_repeat) is not None:
-            return np.where(flags[rows], later, times)
-        # Only the order of the rows tells the two passes apart.
-        runs = self.table.file_of(rows)
-        plain = times[~skipped & (times == later)]
-        if by_issue := self.issues is not None and len(np.unique(plain)) < len(plain):
-            runs = self.issues.later[rows] * (runs.max() + 1) + runs
-        order = np.flatnonzero(~skipped)[np.argsort(runs[~skipped], kind="stable")]
-        moves = np.diff(times[order])[np.diff(runs[order]) == 0]
-        spans = pd.Series(times[order]).groupby(runs[order]).agg(["min", "max"])
-        rises, falls = (moves > 0).sum(), (moves < 0).sum()
-        is_sorted = min(rises, falls) <= 1 + len(moves) // 20
-        passes: dict[tuple[int, int], list[int]] = {}
-        for position in twice if rises >= falls else twice[::-1]:
-            passes.setdefault((runs[position], times[position]), []).append(position)
-        for (run, time), positions in passes.items():
-            # An issue may end in the first pass, or begin in the second.
-            before, after = (
-                spans["min"][run] < time // 3600 * 3600,
-                spans["max"][run] >= time // 3600 * 3600 + 3600,
-            )
-            if by_issue and len(positions) == 1 and before != after:
-                times[positions] = later[positions] if after else time
-                continue
-            if len(positions) == 2 and is_sorted:
-                times[positions[1]] = later[positions[1]]
-                continue
-            times[positions] = NO_TIME
-            self.remarks.setdefault(
-                "repeated",
-                f"{self.table.place(rows[positions[0]])}: the clocks of {self.timeline.zone} show "
-                "this time twice, and the rows do not tell which is meant, so it is left missing. "
-                "Give both in order, or stamps with their UTC offset.",
-            )
-        return times
 
     def _merged(self, rows: np.ndarray, values: pd.DataFrame) -> pd.DataFrame:
         """Merge rows of the same instant, which must agree wherever both have a value."""
@@ -268,12 +232,3 @@ def _autumn_hours(hours: np.ndarray) -> np.ndarray:
     times = pd.to_datetime(hours * 3600, unit="s")
     likely = times.month.isin([4, 9, 10, 11]) & (times.day_of_week == 6) & (times.hour <= 3)
     return likely & ~times.year.duplicated(keep=False)
-
-
-def _issue_instants(issues: IssueTimes, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Two issues may show the same time as the clocks go back. Their order tells them apart."""
-    earlier, later = issues.earlier[rows], issues.later[rows]
-    if np.array_equal(earlier, later):
-        return later
-    is_first = index_of(times, later).duplicated("last" if later[0] <= later[-1] else "first")
-    return np.where(is_first, earlier, later)

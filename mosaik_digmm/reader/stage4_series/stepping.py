@@ -91,12 +91,28 @@ def _held_by_issue(values: pd.DataFrame, grid: int) -> pd.DataFrame:
     """Issues may differ in their steps, so each is judged apart from the others' times."""
     if values.index.nlevels == 1:
         return values
+    issued = values.index.get_level_values(0).to_numpy()
+    gaps = pd.Series(times_of(values)).groupby(issued).diff()
+    shortest = gaps.groupby(issued).transform("min").fillna(0).to_numpy()
+    return pd.concat([_held_apart(alike, grid) for _, alike in values.groupby(shortest)])
+
+
+def _held_apart(values: pd.DataFrame, grid: int) -> pd.DataFrame:
+    """Lay the issues one after another, which holds them all in one go."""
     issued, times = values.index.get_level_values(0), times_of(values)
     moments = issued.unique().sort_values()
     apart = int(np.ptp(times)) + DAY
     spread = _held(with_times(values, times + apart * moments.get_indexer(issued)), grid)
     shifts = apart * moments.get_indexer(spread.index.get_level_values(0))
     return with_times(spread, times_of(spread) - shifts)
+
+
+def over_stated_spans(values: pd.DataFrame, spans: np.ndarray, step: int) -> pd.DataFrame:
+    """Repeat each row over the seconds that the file says it covers."""
+    grid = np.gcd.reduce(spans, initial=step)
+    rows = np.repeat(np.arange(len(values)), spans // grid)
+    within = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    return with_times(values.iloc[rows], times_of(values)[rows] + grid * within)
 
 
 def energy_as_power(values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
