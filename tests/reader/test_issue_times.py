@@ -47,6 +47,8 @@ FORMS = {
     "date and hour": ROWS.drop(columns="issue_time").assign(
         run_date_utc="2024-01-19", run_hour=ROWS["issue_time"].dt.hour
     ),
+    "Unix time": ROWS.assign(issue_time=ROWS["issue_time"].map(pd.Timestamp.timestamp)),
+    "ends": ROWS.assign(time=ROWS["time"] + HOUR).rename(columns={"time": "interval ending"}),
     "lead beside": ROWS.assign(lead_hours=LEADS / HOUR),
     "lead in hours": ROWS.drop(columns="time").assign(lead_hours=LEADS / HOUR),
     "lead in minutes": ROWS.drop(columns="time").assign(**{"Horizon [min]": 60 * LEADS / HOUR}),
@@ -59,6 +61,9 @@ def test_forms(save, form):
     table = FORMS[form]
     for source in (table, save(table.to_csv(index=table.index.nlevels > 1))):
         pd.testing.assert_frame_equal(issues_in(source), ISSUES)
+    found = read_series(table, power=False, step_minutes=30)
+    assert found.index[0] == ISSUES.index[0]
+    assert found["a"].tolist() == np.repeat(range(12), 2).tolist()
 
 
 def test_the_newest_is_shown_and_the_summary_tells_of_the_issues():

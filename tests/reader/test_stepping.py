@@ -82,6 +82,11 @@ def test_a_series_that_changes_its_step(stamps, steps, unit):
     assert found.iloc[:, 0].tolist() == np.repeat(power, minutes // 15).tolist()
 
 
+def test_ends_of_quarter_hours_after_mostly_hourly_ones():
+    table = pd.concat([counting(60, 13), counting(15, 8, start="2024-01-20 12:15")])
+    assert read_series(table, stamps="end")["a"].tolist() == [*range(13), 1.5, 5.5]
+
+
 def test_a_held_series_that_may_be_power_is_warned_of():
     with pytest.warns(DigmmWarning, match="suits a forecast"):
         assert len(read_series(counting(60, 3), step_minutes=15)) == 12

@@ -16,6 +16,9 @@ _ISSUE = vocabulary(
     "run made cycle analysis posted released release computed calculated execution cutoff"
 )
 _RECORD_STEMS = re.compile("creat|updat|chang|modif|retriev|download|ingest|export|fetch")
+_ISSUE_STAMP = re.compile(
+    "(issued|published|(issue|publish|ref|reference|init)(date|time))(at|time|stamp|utc)*"
+)
 _LEAD = vocabulary("lead leadtime horizon hors step ahead")
 _LEAD_UNITS = {
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
@@ -102,6 +105,8 @@ def part_named(header: str) -> str | None:
 def names_time(header: str) -> bool:
     """Numbers are times only under a name like "Unix time", not one like "day ahead"."""
     named = set(time_words(header))
+    if _ISSUE_STAMP.fullmatch(squashed(header)):
+        return True
     return bool(named & TIME_WORDS) and named <= TIME_WORDS | _QUALIFIERS | _FORMATS
 
 

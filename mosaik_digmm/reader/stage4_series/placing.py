@@ -101,7 +101,12 @@ class Placer:
         if self.step < 3600 and len(values):
             if spans is not None and spans.max() <= 3600:
                 return self._by_stated_spans(values, is_energy, spans)
-            return self._for_short_steps(values, is_energy)
+            for site in values if self.is_measured else ():
+                if misfit := stepping.misfit(values[site], self.step):
+                    raise self._misfit(site, *misfit)
+            return self._by_own_steps(values, is_energy, hold=not self.is_measured)
+        if (offset := self.timeline.end_offset) and stepping.has_finer_stretch(values, offset):
+            return self._by_own_steps(values, is_energy, hold=False)
         return stepping.energy_as_power(values, is_energy) if is_energy.any() else values
 
     def _issued(self, issues: IssueTimes, rows: np.ndarray, values: pd.DataFrame) -> np.ndarray:
@@ -111,17 +116,17 @@ class Placer:
             raise self.table.error(rows[lacking.argmax()], issues.column, problem)
         return is_issued
 
-    def _for_short_steps(self, values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
-        for site in values if self.is_measured else ():
-            if misfit := stepping.misfit(values[site], self.step):
-                raise self._misfit(site, *misfit)
+    def _by_own_steps(
+        self, values: pd.DataFrame, is_energy: np.ndarray, hold: bool
+    ) -> pd.DataFrame:
+        """Let each value cover its own step, which lies before a stamp that marks an end."""
         if not values.index.is_unique:
             values = values.groupby(level=every_level(values)).mean()
         if offset := self.timeline.end_offset:
             values = stepping.mirrored(values, offset)
         if is_energy.any():
             values = stepping.energy_as_power(values, is_energy)
-        if not self.is_measured:
+        if hold:
             values, is_held = stepping.held_over_spans(values, self.step)
             self.is_held |= is_held
         if offset:

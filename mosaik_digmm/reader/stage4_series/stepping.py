@@ -145,7 +145,7 @@ def _even_runs(times: np.ndarray) -> list[tuple[int, int, int]]:
     gaps = np.diff(times)
     edges = np.flatnonzero(np.diff(gaps, prepend=-1, append=-1))
     return [
-        (first, last, int(gaps[first]))
+        (int(first), int(last), int(gaps[first]))
         for first, last in itertools.pairwise(edges)
         if last - first >= _EVEN_GAPS and 0 < gaps[first] <= 3600
     ]
@@ -157,6 +157,10 @@ def _lengths(times: np.ndarray) -> np.ndarray:
     for first, last, gap in _even_runs(times):
         lengths[first : last + (last == len(times) - 1)] = gap
     return lengths
+
+
+def has_finer_stretch(values: pd.DataFrame, step: int) -> bool:
+    return any(gap < step for *_, gap in _even_runs(np.unique(times_of(values))))
 
 
 def adds_up(own_step: int, step: int) -> bool:
