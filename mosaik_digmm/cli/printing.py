@@ -51,6 +51,7 @@ def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
+    from mosaik_digmm.report import wording
     from mosaik_digmm.report.wording import caveats, number, percent, timing
 
     model, promised = summary["scheme"]["model"], summary["promised"]
@@ -65,7 +66,7 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
         ("Method", "Up MW", "Down MW", "Covered up", "Covered down", "Cost"),
         [
             (
-                name,
+                wording.method_name(name),
                 number(t["up_mw"]),
                 number(t["down_mw"]),
                 percent(t["coverage_up"]),
@@ -75,6 +76,9 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
             for name, t in methods.items()
         ],
     )
+    say(wording.rule_of_thumb(summary))
+    say_table(wording.PROMISE_HEADER, wording.promise_rows(summary))
+    say(wording.PROMISE_RULE)
     if scores is not None:
         rows = [*scores.to_dict("records"), summary["scores"] | {"site": "All sites"}]
         say_table(

@@ -9,9 +9,9 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from mosaik_digmm.report import plots
+from mosaik_digmm.report import plots, wording
 from mosaik_digmm.report.feeder_plot import plot_feeder
-from mosaik_digmm.report.wording import caveats, number, percent, timing
+from mosaik_digmm.report.promise_plot import plot_promise
 from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted
 
@@ -47,11 +47,11 @@ def render_report(results: Tables) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {"number": number, "percent": percent}
+    environment.filters |= {"number": wording.number, "percent": wording.percent}
     drawn = (plots.plot_week, plots.plot_density, plots.plot_calibration, plots.plot_cost)
     figures = {
         plot.__name__: _embed(plot(results))
-        for plot in (*drawn, plots.plot_sites, plots.plot_timing, plot_feeder)
+        for plot in (*drawn, plots.plot_sites, plots.plot_timing, plot_promise, plot_feeder)
     }
     riskiest = results._mean_risk("element", "index", "hazard").nlargest(_RISKIEST).to_dict()
     costs = results.costs
@@ -62,8 +62,7 @@ def render_report(results: Tables) -> str:
     return environment.get_template("report.html").render(
         s=results.summary,
         figures=figures,
-        timing=timing(results.summary),
-        caveats=caveats(results.summary),
+        wording=wording,
         sites=results.scores.join(by_site, on="site").to_dict("records"),
         costs=by_kind.to_dict("index"),
         riskiest=riskiest,

@@ -7,23 +7,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mosaik_digmm.errors import InputError, suggest
-from mosaik_digmm.report.wording import zone
+from mosaik_digmm.report.wording import method_name, zone
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
 from mosaik_digmm.results.record import measured_mw
 from mosaik_digmm.results.tables import Tables
 
 BLUE, ORANGE, GREEN, GREY, RED = "#1f6fb4", "#e08a1e", "#2a9d6f", "#7a7f87", "#c8322f"
+DIRECTION_STYLES = (("up", "^", BLUE), ("down", "v", ORANGE))
 _WEEK_HOURS = 168
 _MAX_NAMED_SITES = 30
 
 
 def new_figure(width: float = 9.0, height: float = 3.6) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(width, height), layout="constrained")
-    return figure, _style(figure.add_subplot())
+    return figure, style(figure.add_subplot())
 
 
-def _style(axes: Axes) -> Axes:
+def style(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e8eb")
     axes.set_axisbelow(True)
@@ -123,9 +124,9 @@ def plot_cost(results: Tables) -> Figure:
     curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
     curves[summary["scheme"]["model"]] = summary["cost_curve"]
     figure, axes = new_figure(5.2, 4.0)
-    for (name, points), colour in zip(curves.items(), (GREY, ORANGE, BLUE), strict=False):
-        curve = pd.DataFrame(points)
-        axes.plot(curve.promised, curve.cost, "o-", color=colour, label=name)
+    for (name, points), colour in zip(curves.items(), (GREY, ORANGE, GREEN, BLUE), strict=False):
+        curve, line = pd.DataFrame(points), "--" if name == "rule_of_thumb" else "o-"
+        axes.plot(curve.promised, curve.cost, line, color=colour, label=method_name(name))
     axes.set_xscale("logit")
     axes.set_xticks(curve.promised, [f"{100 * level:g}%" for level in curve.promised])
     axes.minorticks_off()
@@ -177,8 +178,8 @@ def plot_timing(results: Tables) -> Figure:
         bottom.plot(means.index, means["pinball_pu"], ".-", color=GREY)
         bottom.set(xlabel=title)
         bottom.xaxis.set_major_locator(ticker.MultipleLocator(3))
-        _style(top)
-        _style(bottom)
+        style(top)
+        style(bottom)
     grid[0, 0].set_ylabel("Time covered")
     grid[1, 0].set(ylabel="Pinball loss (p.u.)", ylim=(0, 1.1 * grid[1, 0].get_ylim()[1]))
     figure.legend(
@@ -190,7 +191,7 @@ def plot_timing(results: Tables) -> Figure:
 def _draw_coverage(
     axes: Axes, places: pd.Index, scores: pd.DataFrame, promised: dict[str, float]
 ) -> None:
-    for direction, marker, colour in (("up", "^", BLUE), ("down", "v", ORANGE)):
+    for direction, marker, colour in DIRECTION_STYLES:
         achieved = scores[f"coverage_{direction}"]
         axes.plot(places, achieved, marker, color=colour, ms=5, label=direction.title())
         axes.axhline(promised[direction], color=GREY, ls="--", lw=1)

@@ -3,6 +3,15 @@
 import math
 from typing import Any
 
+from mosaik_digmm.reserve.promise import TOLERATED_RATIO
+
+ARRANGEMENTS = {"stand_alone": "each MP alone", "pool": "as a pool"}
+PROMISE_HEADER = ("Promise", "Missed", "Allowed", "Ratio", "95 % interval", "Verdict")
+PROMISE_RULE = (
+    "Counted are the steps in which the reserve could be missed. The promise is broken if the "
+    f"ratio's interval lies above 1, and otherwise kept if it ends by {TOLERATED_RATIO:g}."
+)
+
 
 def number(value: float | None, digits: int = 3) -> str:
     """At least `digits` significant digits, with no exponent."""
@@ -32,6 +41,30 @@ def zone(summary: dict[str, Any]) -> str:
     """What follows a time of day: the market's zone, or UTC, or nothing if the data have none."""
     in_utc = "UTC" if summary["last_hour"].endswith("Z") else ""
     return f" {summary['scheme']['market_zone'] or in_utc}".rstrip()
+
+
+def method_name(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def rule_of_thumb(summary: dict[str, Any]) -> str:
+    share, base = summary["reserve"]["thumb_share"], summary["reserve"]["thumb_of"]
+    return f"The rule of thumb holds {percent(share)} of the {base} each way."
+
+
+def promise_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
+    """The cells under PROMISE_HEADER."""
+    rows: list[tuple[str, ...]] = []
+    for arrangement, by_direction in summary["promise"].items():
+        for direction, found in by_direction.items():
+            ratio = interval = "-"
+            if found["ratio"] is not None:
+                ratio = f"{found['ratio']:.2f}"
+                interval = f"{found['ratio_low']:.2f} to {found['ratio_high']:.2f}"
+            name = f"{direction.title()}, {'pool' if arrangement == 'pool' else 'sites'}"
+            counts = f"{found['misses']:,}", number(found["promised_misses"], 2)
+            rows.append((name, *counts, ratio, interval, found["verdict"]))
+    return rows
 
 
 def caveats(summary: dict[str, Any]) -> list[str]:

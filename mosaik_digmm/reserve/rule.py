@@ -32,6 +32,8 @@ class ReserveRule(Settings):
     A block of `block_hours` holds the largest of its steps' needs; left out, each step is one. A
     block begins each day at `block_start_hour`, in the market's zone, or else in UTC if the data
     have a zone. Bids are rounded up to a multiple of `bid_step_mw`.
+
+    The baseline "rule_of_thumb" holds `thumb_share` of the "rating" or the "forecast" each way.
     """
 
     reliability: Reliability = 0.975
@@ -40,6 +42,9 @@ class ReserveRule(Settings):
     block_hours: Hours = Field(default=1, gt=0, le=24)
     block_start_hour: int = Field(default=0, ge=0, le=23)
     bid_step_mw: float = Field(default=0.0, ge=0)
+    # A setting with repr=False leaves a run's fingerprint as it is, unless it is changed.
+    thumb_share: float = Field(default=0.2, ge=0, le=1, repr=False)
+    thumb_of: Literal["rating", "forecast"] = Field(default="rating", repr=False)
 
     @field_validator("block_hours")
     @classmethod
@@ -63,6 +68,11 @@ def required_reserve(
     down = reliability_up if reliability_down is None else reliability_down
     lack = -errors.quantile(1 - np.asarray(reliability_up))
     return np.maximum(lack, 0.0), np.maximum(errors.quantile(down), 0.0)
+
+
+def room_mw(errors: ErrorDistribution) -> np.ndarray:
+    """The largest lack and surplus (direction, ...) that the bounds of the power allow."""
+    return np.array([-errors._cut(np.array(-np.inf)), errors._cut(np.array(np.inf))])
 
 
 def promised_reliability(rule: ReserveRule, prices: np.ndarray) -> np.ndarray:

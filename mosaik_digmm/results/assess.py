@@ -18,6 +18,7 @@ from mosaik_digmm.results.draws import risk_tables, scenario_table
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule
 from mosaik_digmm.results.tables import Tables, as_plain
+from mosaik_digmm.results.verdicts import promise_summary, promise_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 from mosaik_digmm.scheme.settings import BASELINES
 
@@ -53,9 +54,10 @@ def assess(
     summary = _describe(study, schedule) | {
         "stand_alone": alone.totals(),
         "pool": schedule.pool.totals(),
+        "promise": promise_summary(schedule),
         "scores": overall.to_dict(),
         "cost_curve": schedule.cost_curve(),
-        "baselines": {name: _compare(schedule, name, progress) for name in BASELINES},
+        "baselines": _baselines(schedule, progress),
         "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
         "traffic": traffic,
@@ -77,6 +79,7 @@ def assess(
         scenario_table(study, prediction) if study.run.export_draws else None,
         scores.tabulate_by(figures, study.clock.leads_hours(study.steps), "lead_hours"),
         scores.tabulate_by(figures, _times_of_day(study), "time_of_day"),
+        promise_table(schedule),
         _study=study,
     )
 
@@ -100,25 +103,30 @@ def _long_table(study: Study, held: Holding, columns: dict[str, np.ndarray]) -> 
     return pd.DataFrame(keys | {name: values[known] for name, values in columns.items()})
 
 
-def _compare(ours: Schedule, model: str, progress: Progress) -> dict[str, Any]:
-    """Run a baseline under the same rule and prices. It needs no network, so it has no faults."""
-    progress("Baselines", BASELINES.index(model), len(BASELINES))
-    changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
-    study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
-    prediction = study.fleet().run(*study.series())
-    theirs = Schedule(study, prediction.at(slice(-len(study.times), None)))
-    found: dict[str, Any] = {"cost_curve": theirs.cost_curve()}
-    for name, own, other in (
-        ("stand_alone", ours.alone, theirs.alone),
-        ("pool", ours.pool, theirs.pool),
-    ):
+def _baselines(ours: Schedule, progress: Progress) -> dict[str, Any]:
+    """Run each under the same rule and prices. They need no network, so they have no faults."""
+    found = {}
+    for done, model in enumerate(BASELINES):
+        progress("Baselines", done, len(BASELINES))
+        changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
+        study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
+        prediction = study.fleet().run(*study.series())
+        theirs = Schedule(study, prediction.at(slice(-len(study.times), None)))
+        found[model] = {"cost_curve": theirs.cost_curve()} | _savings(ours, theirs)
+    thumb = ours.by_rule_of_thumb()
+    found["rule_of_thumb"] = {"cost_curve": thumb.cost_curve(fixed=True)} | _savings(ours, thumb)
+    progress("Baselines", len(BASELINES), len(BASELINES))
+    return found
+
+
+def _savings(ours: Schedule, theirs: Schedule) -> dict[str, Any]:
+    found, per_hour = {}, ours.study.clock.per_hour
+    for name, other in theirs.arrangements.items():
+        own_cost = ours.arrangements[name].step_cost
         found[name] = other.totals() | {
-            "saving": other.step_cost.sum() - own.step_cost.sum(),
-            "saving_interval": saving_interval(
-                own.step_cost, other.step_cost, study.clock.per_hour
-            ),
+            "saving": other.step_cost.sum() - own_cost.sum(),
+            "saving_interval": saving_interval(own_cost, other.step_cost, per_hour),
         }
-    progress("Baselines", BASELINES.index(model) + 1, len(BASELINES))
     return found
 
 

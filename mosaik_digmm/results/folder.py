@@ -15,6 +15,7 @@ RESULT_FILES = (
     "scores.csv",
     "scores_by_lead.csv",
     "scores_by_time.csv",
+    "promise.csv",
     "costs.csv",
     "grid.csv",
     "risk.csv",

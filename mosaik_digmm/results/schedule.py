@@ -9,7 +9,13 @@ import pandas as pd
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import pool_error, pool_need, pool_total, split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
-from mosaik_digmm.reserve.rule import promised_reliability, required_reserve, to_products
+from mosaik_digmm.reserve.rule import (
+    ReserveRule,
+    promised_reliability,
+    required_reserve,
+    room_mw,
+    to_products,
+)
 from mosaik_digmm.reserve.settlement import volumes
 from mosaik_digmm.results.record import measured_mw
 from mosaik_digmm.scenario.study import Study
@@ -27,6 +33,7 @@ class Holding:
     actual_mw: np.ndarray
     error_mw: np.ndarray
     rating_mw: np.ndarray
+    room_mw: np.ndarray
     prices: np.ndarray
     step_hours: float
 
@@ -42,6 +49,11 @@ class Holding:
     def figures(self) -> dict[str, np.ndarray]:
         return scores.reserve_scores(self.reserve_mw, self.error_mw, self.rating_mw)
 
+    def thumb_need_mw(self, rule: ReserveRule) -> np.ndarray:
+        """What the rule of thumb would ask for here, but no more than can be called on."""
+        base_mw = self.rating_mw if rule.thumb_of == "rating" else np.abs(self.forecast_mw)
+        return np.minimum(rule.thumb_share * base_mw, self.room_mw)
+
     def totals(self) -> dict[str, float]:
         """The fleet's mean reserve, the share of holder-steps covered, and the cost."""
         hours = self.step_hours * max(int((~np.isnan(self.forecast_mw)).any(axis=1).sum()), 1)
@@ -55,7 +67,8 @@ class Holding:
 class Schedule:
     """Each MP's reserve held alone, and the fleet's held as a pool.
 
-    `need_mw` (direction, step, site + pool) is what the scheduler gave in a mosaik run.
+    `need_mw` (direction, step, site + pool) takes the place of the quantiles: it is what the
+    scheduler gave in a mosaik run, or a rule of thumb.
     """
 
     def __init__(
@@ -73,22 +86,32 @@ class Schedule:
             self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1]
         self.alone = self._hold_alone(self._need_mw)
 
-        forecast, actual, rating = (
-            pool_total(mw, errors)[:, None]
-            for mw in (errors.forecast_mw, self._actual_mw, errors.rating_mw)
+        forecast, actual, rating, room = (
+            pool_total(mw, errors)[..., None]
+            for mw in (errors.forecast_mw, self._actual_mw, errors.rating_mw, self.alone.room_mw)
         )
         error = pool_error(self.alone.error_mw)[:, None]
-        self.pool = self._hold(pool_mw[..., None], forecast, actual, error, rating)
+        self.pool = self._hold(pool_mw[..., None], forecast, actual, error, rating, room)
+        self.arrangements = {"stand_alone": self.alone, "pool": self.pool}
 
     def _hold(self, need_mw: np.ndarray, *outcome_mw: np.ndarray) -> Holding:
-        study, (forecast, actual, error, rating) = self.study, outcome_mw
+        study, (forecast, actual, error, rating, room) = self.study, outcome_mw
         bought = to_products(need_mw, study.times, study.rule, study.settings.market_zone)
-        return Holding(bought, forecast, actual, error, rating, self.prices, study.hours_of(1))
+        return Holding(
+            bought, forecast, actual, error, rating, room, self.prices, study.hours_of(1)
+        )
 
     def _hold_alone(self, need_mw: np.ndarray) -> Holding:
         errors = self.prediction.errors
         forecast, actual = errors.forecast_mw, self._actual_mw
-        return self._hold(need_mw, forecast, actual, actual - forecast, errors.rating_mw)
+        return self._hold(
+            need_mw, forecast, actual, actual - forecast, errors.rating_mw, room_mw(errors)
+        )
+
+    def by_rule_of_thumb(self) -> "Schedule":
+        """The same cells, products and prices, with a fixed share in place of the quantiles."""
+        needs_mw = [held.thumb_need_mw(self.study.rule) for held in (self.alone, self.pool)]
+        return Schedule(self.study, self.prediction, np.concatenate(needs_mw, axis=-1))
 
     def pool_shares_mw(self) -> np.ndarray:
         return split_pool(self.pool.reserve_mw[..., 0], self._need_mw)
@@ -112,11 +135,16 @@ class Schedule:
         }
         return pd.DataFrame(columns, index).reset_index()
 
-    def cost_curve(self) -> list[dict[str, float]]:
-        """The stand-alone cost at other reliabilities, and the mean coverage per direction."""
+    def cost_curve(self, fixed: bool = False) -> list[dict[str, float]]:
+        """The stand-alone cost at other reliabilities, and the mean coverage per direction.
+
+        A `fixed` reserve is the same whatever is promised.
+        """
         points = []
         for level in _CURVE_LEVELS:
-            held = self._hold_alone(np.array(required_reserve(self.prediction.errors, level)))
+            held = self.alone
+            if not fixed:
+                held = self._hold_alone(np.array(required_reserve(self.prediction.errors, level)))
             covered = scores.is_covered(held.reserve_mw, held.error_mw, held.rating_mw)
             achieved = np.nansum(covered) / (np.isfinite(covered).sum() or np.nan)
             points.append({"promised": level, "achieved": achieved, "cost": held.step_cost.sum()})

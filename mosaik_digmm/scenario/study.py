@@ -15,7 +15,8 @@ from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_steps
-from mosaik_digmm.reserve.rule import ReserveRule, rule_on_clock
+from mosaik_digmm.reserve.promise import history_hours_needed
+from mosaik_digmm.reserve.rule import ReserveRule, promised_reliability, rule_on_clock
 from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
@@ -88,10 +89,21 @@ class Study:
         warn_of_unzoned_data(self.settings.market_zone, self.times[0])
         if (self.load_scales < 0).any():
             raise InputError("The load profile is negative. Give factors of 0 or more.")
-        self.prices.table(self.times)
+        self._warn_of_short_history(promised_reliability(self.rule, self.prices.table(self.times)))
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
         return self
+
+    def _warn_of_short_history(self, promised: np.ndarray) -> None:
+        level = np.median(promised, axis=1).max()  # the cheapest level varies with the prices
+        learnt_hours = self.hours_of(self.clock.due(self.rows.start) + 1)
+        if learnt_hours < (needed_hours := history_hours_needed(level)):
+            misses = learnt_hours * (1 - level)
+            warn(
+                f"A reliability of {100 * level:.6g} % is more than {learnt_hours:,.0f} hours of "
+                f"history can support: a site is expected to miss it {misses:.2g} times in them. "
+                f"Give history_hours of {needed_hours:,} or more, or ask for less."
+            )
 
     def _require_data(self) -> None:
         if self.wind.actual_mw.empty:
@@ -187,7 +199,7 @@ class Study:
         digest = hashlib.sha256()
         described = [wind.sites, self.times[[0, -1]], self.settings, self.edges, self.regions]
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
-        if changes := self.settings.changes_beyond_repr():
+        if changes := self.settings.changes_beyond_repr() | self.rule.changes_beyond_repr():
             described.append(changes)
         if feeder:
             net = feeder.net

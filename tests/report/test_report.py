@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import mosaik_digmm as digmm
 
 NAMES = ["<script>alert(1)</script>", "=SUM(A1)", r"$\frac$ & 風"]
+WITHOUT_SITES = ("pool", "promise", "scores_by_lead", "scores_by_time")
 
 
 def renamed(wind, names):
@@ -47,7 +48,7 @@ def test_the_page_is_self_contained_and_names_stay_text(results, tmp_path):
         for tag, attrs in page.tags
         if tag == "img"
     ]
-    assert len(images) == 7
+    assert len(images) == 9
     assert not any(b"<script" in base64.b64decode(image, validate=True) for image in images)
     for path in tmp_path.glob("*.csv"):
         cells = {
@@ -55,7 +56,7 @@ def test_the_page_is_self_contained_and_names_stay_text(results, tmp_path):
             for row in csv.reader(path.read_text(encoding="utf-8").splitlines())
             for cell in row
         }
-        assert ("'=SUM(A1)" in cells) == (path.name != "pool.csv")
+        assert ("'=SUM(A1)" in cells) == (path.stem not in WITHOUT_SITES)
         assert not any(cell.startswith("=") for cell in cells)
     answer = page.text[: page.text.index("Method")]
     assert f"{results.summary['stand_alone']['cost']:,.0f}" in answer

@@ -170,6 +170,8 @@ def run_case(study: Study) -> Row:
         low, high = baseline["stand_alone"]["saving_interval"]
         row[f"saving_over_{name}"] = baseline["stand_alone"]["saving"]
         row |= {f"saving_over_{name}_low": low, f"saving_over_{name}_high": high}
+    for direction, found in summary["promise"]["stand_alone"].items():
+        row |= {f"miss_ratio_{direction}": found["ratio"], f"promise_{direction}": found["verdict"]}
     grid = summary["grid"] or {}
     row |= {
         key: grid[key] for key in ("expected_hours_beyond_limits", "diverged_draws") if key in grid

@@ -1,0 +1,80 @@
+"""Whether reserve was missed as rarely as promised. docs/results.md gives the reasoning."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri, stdtrit
+
+KEPT, BROKEN, UNDECIDED = "kept", "broken", "too short to tell"
+TOLERATED_RATIO = 1.5
+"""No finite run shows that the ratio is at most 1. "Kept" shows that it is at most this."""
+
+CLEAR_PU = 0.02  # reserve that ends nearer than this to a bound of the power can hardly be missed
+_TAIL = 0.025
+_BLOCK_HOURS, _MIN_BLOCK_HOURS, _BLOCKS = 168, 48, 8
+_RUN_HOURS = 6  # a run of misses that the data may just not have shown lasts this long everywhere
+_USUAL_RELIABILITY = 0.975
+_HISTORY_MISSES = 3  # where fewer are expected, one history in twenty or more has none
+
+
+def could_miss(reserve_mw: np.ndarray, room_mw: np.ndarray, rating_mw: np.ndarray) -> np.ndarray:
+    """Mark (direction, ...) where the reserve ends clear of both bounds of the power."""
+    clear_mw = CLEAR_PU * rating_mw
+    return (room_mw - reserve_mw > clear_mw) & (room_mw[::-1] + reserve_mw > clear_mw)
+
+
+def judge_promise(
+    missed: np.ndarray, possible: np.ndarray, reliability: np.ndarray, per_hour: int = 1
+) -> dict[str, Any]:
+    """Misses (step, holder) over those that `reliability` (step,) allows, where `possible`."""
+    possible = possible & (reliability > 0)[:, None]  # a level of 0 promises nothing
+    cells = possible.sum(axis=1)
+    misses, promised = (missed & possible).sum(axis=1), cells * (1 - reliability)
+    ratio = low = high = math.nan
+    if promised.any():
+        ratio = misses.sum() / promised.sum()
+        low, high = _miss_interval(misses, promised, cells, per_hour) / promised.sum()
+    return {
+        "possible_steps": int(cells.sum()),
+        "misses": int(misses.sum()),
+        "promised_misses": promised.sum(),
+        "ratio": ratio,
+        "ratio_low": low,
+        "ratio_high": high,
+        "verdict": BROKEN if low > 1 else KEPT if high <= TOLERATED_RATIO else UNDECIDED,
+    }
+
+
+def _miss_interval(
+    misses: np.ndarray, promised: np.ndarray, cells: np.ndarray, per_hour: int
+) -> np.ndarray:
+    """The 95 % interval of the expected number of misses, from each step's counts.
+
+    It is the exact Poisson interval, in units of as many misses as come together. Its upper end
+    allows for one more run than was seen, so that it holds with no miss at all.
+    """
+    steps, total = len(misses), misses.sum()
+    hours = min(max(steps / per_hour / _BLOCKS, _MIN_BLOCK_HOURS), _BLOCK_HOURS)
+    block = np.arange(steps) * max(int(steps / per_hour / hours), 1) // steps
+    seen, allowed = np.bincount(block, misses), np.bincount(block, promised)
+    if (blocks := np.count_nonzero(allowed)) < 2:
+        return np.array([0.0, cells.sum()])
+    scatter = ((seen - total * allowed / allowed.sum()) ** 2).sum() * blocks / (blocks - 1)
+    doubt = (stdtrit(blocks - 1, _TAIL) / ndtri(_TAIL)) ** 2  # few blocks tell the scatter badly
+    together = max(scatter / max(total, 1), 1.0) * doubt
+    low = together * gammaincinv(total / together, _TAIL) if total else 0.0
+    run = max(together, _RUN_HOURS * per_hour * cells.max())
+    mean, variance = total + run, total * together + run**2
+    high = variance / mean * gammaincinv(mean**2 / variance, 1 - _TAIL)
+    return np.array([low, min(high, cells.sum())])
+
+
+def history_hours_needed(reliability: float) -> int:
+    """The history that can support a level. More sites do not shorten it: they share weather.
+
+    Up to the usual level, the feedback meets misses within days and none is asked for.
+    """
+    if not _USUAL_RELIABILITY < round(reliability, 9) < 1:
+        return 0
+    return math.ceil(round(_HISTORY_MISSES / (1 - reliability), 3))

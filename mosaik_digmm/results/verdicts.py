@@ -1,0 +1,50 @@
+"""The promise of a schedule, judged in all and by the level of the forecast."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.reserve.prices import DIRECTIONS
+from mosaik_digmm.reserve.promise import could_miss, judge_promise
+from mosaik_digmm.results.schedule import Holding, Schedule
+
+_FORECAST_BINS = 5
+
+
+def promise_summary(schedule: Schedule) -> dict[str, dict[str, Any]]:
+    return {
+        arrangement: dict(_judge(schedule, held))
+        for arrangement, held in schedule.arrangements.items()
+    }
+
+
+def promise_table(schedule: Schedule) -> pd.DataFrame:
+    """One row for each arrangement, fifth of the rating in which the forecast lay and direction."""
+    rows = []
+    for arrangement, held in schedule.arrangements.items():
+        level_pu = np.abs(held.forecast_mw) / np.where(held.rating_mw > 0, held.rating_mw, np.nan)
+        bins = np.minimum(np.floor(level_pu * _FORECAST_BINS), _FORECAST_BINS - 1)
+        for n in range(_FORECAST_BINS):
+            span = {
+                "forecast_from_pu": n / _FORECAST_BINS,
+                "forecast_to_pu": (n + 1) / _FORECAST_BINS,
+            }
+            rows += [
+                {"arrangement": arrangement, "direction": direction, **span, **found}
+                for direction, found in _judge(schedule, held, bins == n)
+            ]
+    return pd.DataFrame(rows)
+
+
+def _judge(
+    schedule: Schedule, held: Holding, chosen: np.ndarray | bool = True
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    # A pool with an unmeasured site is left out: its reserve was for a larger error.
+    counted = chosen & ~np.isnan(held.actual_mw)
+    possible = could_miss(held.reserve_mw, held.room_mw, held.rating_mw) & counted
+    per_hour = schedule.study.clock.per_hour
+    for direction, cells, levels in zip(DIRECTIONS, possible, schedule.promised, strict=True):
+        missed = held.figures[f"coverage_{direction}"] == 0
+        yield direction, judge_promise(missed, cells, levels, per_hour)
