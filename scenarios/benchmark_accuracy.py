@@ -1,193 +1,304 @@
-"""The models beside LightGBM, ridge regression and weekly EM, out of sample, on any data.
+"""The models beside a tuned rival of gradient-boosted trees, out of sample, on any data.
 
-    digmm script benchmark_accuracy [FOLDER ...] [--lead 24 --lead 1] [--csv FILE]
+    digmm script benchmark_accuracy [FOLDER ...] [--lead 24 --lead 0.25] [--gate 11:00] [--csv FILE]
 
-A folder holds actual.csv, forecast.csv and sites.csv; the default is the demo's data. The three
-rivals see every site's raw data, as far as the lead and the window allow. Needs the 'benchmark'
-extra.
+A folder holds actual.csv, forecast.csv and sites.csv, and is run at its own step. FOLDER@24,11:00
+gives one folder its own leads and gates. The default is the demo's data. With operator_p10.csv and
+operator_p90.csv, the operator's own band is compared too. The rival sees every site's raw data, as
+far as the clock allows. Needs the 'benchmark' extra.
 """
 
 import argparse
-import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, softmax
-from scipy.stats import multivariate_normal
 
 import mosaik_digmm as digmm
+from mosaik_digmm.clock import STEP_MINUTES
 from mosaik_digmm.errors import import_extra
-from mosaik_digmm.estimators.quantiles import mixture_quantiles
 from mosaik_digmm.scenario.loading import read_folder
-from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
+from mosaik_digmm.scheme.settings import MODELS, SchemeSettings
 
-LEVELS = np.array(DEFAULT_QUANTILES)
-DAY, WEEK, MONTH = 24, 168, 720
+DECILES = np.arange(1, 10) / 10
+TAILS = {"975": 0.025, "99": 0.01, "999": 0.001}
+LEVELS = np.array([0.001, 0.01, 0.025, *DECILES, 0.975, 0.99, 0.999])
+FIRST_SCORED_HOUR, WEEK_HOURS = 984, 168
+CLEAR_PU, SLACK_PU = 0.02, 1e-6  # a quantile within CLEAR_PU of an end can hardly be missed
+RIVAL, LOSSES = "trees", ["pinball", "cost", "cost99", "cost999"]
+MAX_TRAINING_ROWS = 60_000
 
 
 class Case:
-    """One data set at one lead, in p.u. Methods return quantiles of power (hour, site, level)."""
+    """One data set on one clock. Methods return quantiles of power in p.u. (step, site, level)."""
 
-    def __init__(self, wind: digmm.WindData, lead: int, history: int) -> None:
-        self.wind = wind.scaled(dict.fromkeys(wind.sites, 1.0))
-        self.lead, self.history, self.first = lead, history, history + lead - 1
-        power, forecast = self.wind.actual_mw.clip(0, 1), self.wind.forecast_mw.clip(0, 1)
-        self.power, self.forecast = power.to_numpy(), forecast.to_numpy()
-        held = forecast.ffill().fillna(0)
-        columns = [held.shift(-ahead).fillna(held) for ahead in (0, -3, -2, -1, 1, 2, 3)]
-        columns += [(power - forecast).shift(lead + lag).fillna(0) for lag in range(3)]
-        turn = np.arange(len(power)) * (np.pi / 12)
-        clock = [0.3 * wave(k * turn) for k in (1, 2) for wave in (np.sin, np.cos)]
-        self.inputs = np.column_stack([*columns, *clock])
-        self.persistence = (held + 0.9**lead * columns[7]).to_numpy()
+    def __init__(self, wind: digmm.WindData, **timing: Any) -> None:
+        self.wind, self.timing = wind, timing | {"step_minutes": wind.step_minutes}
+        self.clock = SchemeSettings(**self.timing).clock(wind.actual_mw.index[0])
+        self.power, self.forecast = self.per_unit(wind.actual_mw), self.per_unit(wind.forecast_mw)
+        self.known = np.isfinite(self.power + self.forecast)
+        self.scored = self.known.copy()
+        self.scored[: max(FIRST_SCORED_HOUR * self.clock.per_hour, self.clock.first_step)] = False
+        if not self.scored.any():
+            raise digmm.InputError(f"Scores begin at hour {FIRST_SCORED_HOUR}. Give more data.")
+
+    def per_unit(self, frame_mw: pd.DataFrame) -> np.ndarray:
+        return (frame_mw[self.wind.sites] / self.wind.rating_mw).clip(0, 1).to_numpy()
 
     def empty(self) -> np.ndarray:
         return np.full((*self.power.shape, len(LEVELS)), np.nan)
 
-    def refits(self, every: int, site: int | slice) -> Iterator[tuple[np.ndarray, slice]]:
-        """Yield the hours that may be learnt, and the hours to predict from them."""
-        known = np.isfinite(self.power + self.forecast)[:, site].reshape(len(self.power), -1)
-        for start in range(self.first, len(self.power), every):
-            learnt = np.flatnonzero(known[: start - self.lead + 1].all(axis=1))
-            yield learnt, slice(start, start + every)
+
+def ours(case: Case, **settings: Any) -> np.ndarray:
+    wind, found = case.wind, case.empty()
+    scheme = digmm.Scheme(wind.rating_mw, **case.timing, **settings)
+    errors = scheme.run(wind.forecast_mw, wind.actual_mw).errors[..., None]
+    power_mw = errors.forecast_mw + errors.quantile(LEVELS)
+    found[case.clock.first_step :] = power_mw / wind.rating_mw.to_numpy()[:, None]
+    return found
+
+
+def to_angle(power_pu: np.ndarray) -> np.ndarray:
+    """From 0 to 1. In angles, the error's spread depends far less on the forecast."""
+    return np.arcsin(np.sqrt(power_pu)) * 2 / np.pi
+
+
+def tree_inputs(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """Return what may be known at each decision (step, site, input), and a first guess."""
+    clock, per_hour = case.clock, case.clock.per_hour
+    steps, sites = np.arange(len(case.power)), np.arange(case.power.shape[1])
+    due = np.array([clock.due(step) for step in steps.tolist()])
+    ahead = np.array([clock.steps_ahead(step) for step in steps.tolist()])
+    forecast = pd.DataFrame(to_angle(case.forecast)).ffill().fillna(0).to_numpy()
+    power = to_angle(case.power)
+    error = pd.DataFrame(power - to_angle(case.forecast))
+
+    def forecast_in(hours: int) -> np.ndarray:
+        return forecast[(steps + np.minimum(hours * per_hour, ahead)).clip(0, steps[-1])]
+
+    def newest(values: Any, lag: int = 0) -> np.ndarray:
+        held = pd.DataFrame(values).ffill(limit=6 * per_hour).fillna(0).to_numpy()
+        return np.where((due >= lag)[:, None], held[(due - lag).clip(min=0)], 0.0)
+
+    history = error[: due[clock.first_step] + 1]
+    alike = history.corr().fillna(0).to_numpy().clip(min=0) ** 2 + 1e-6
+    np.fill_diagonal(alike, 1e-12)
+    neighbours = alike / alike.sum(axis=0)
+
+    window = np.array([forecast_in(hours) for hours in range(-3, 4)])
+    last, lead_hours = newest(error), (steps - due)[:, None] / per_hour
+    inputs = [forecast, *(forecast_in(hours) - forecast for hours in (-6, -3, -2, -1, 1, 2, 3))]
+    inputs += [window.mean(axis=0) - forecast, np.abs(np.diff(window, axis=0)).mean(axis=0)]
+    inputs += [one @ neighbours - forecast for one in (forecast, window.mean(axis=0))]
+    change = last - newest(error, 1)
+    inputs += [last, change, last - newest(error, 2), last @ neighbours, change @ neighbours]
+    inputs += [newest(power), newest(power) - forecast, newest(power) - newest(power, 1)]
+    for values, spans in ((error, (4, 24, 500)), (error.abs(), (4, 24, 120, 500))):
+        inputs += [newest(values.ewm(span=hours * per_hour).mean()) for hours in spans]
+    inputs += [newest(error.diff().abs().ewm(span=4 * per_hour).mean())]
+    times = case.wind.actual_mw.index
+    inputs += [(times.hour + times.minute / 60).to_numpy()[:, None], lead_hours, sites]
+    guess = forecast + 0.85**lead_hours * last
+    return np.stack(np.broadcast_arrays(*inputs), axis=-1, dtype=np.float32), guess
+
+
+def fit_trees(inputs: np.ndarray, target: np.ndarray, rounds: int, **options: Any) -> Any:
+    lightgbm = import_extra("lightgbm", "benchmark", "The rival")
+    options |= {"learning_rate": 0.05, "feature_fraction": 0.5, "max_bin": 63, "seed": 0}
+    options |= {"verbose": -1, "num_threads": 1, "force_col_wise": True}
+    rows = np.sort(np.random.default_rng(0).permutation(len(target))[:MAX_TRAINING_ROWS])
+    return lightgbm.train(options, lightgbm.Dataset(inputs[rows], target[rows]), rounds)
+
+
+def refits(case: Case) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the cells that may be learnt and those to predict: for one week, later for eight."""
+    steps, start = np.arange(len(case.known))[:, None], case.clock.first_step
+    week = WEEK_HOURS * case.clock.per_hour
+    while start < len(steps):
+        end = start + week * min(max(start // (4 * week), 1), 8)
+        coming = np.isfinite(case.forecast) & (start <= steps) & (steps < end)
+        if coming.any():
+            yield case.known & (steps <= case.clock.due(start)), coming
+        start = end
+
+
+def trees(case: Case) -> np.ndarray:
+    """One model for all sites' centre in angles, and one for the size of its out-of-sample miss.
+
+    The quantiles are those of miss over size, in six bins of the centre.
+    """
+    (inputs, guess), angle, found = tree_inputs(case), to_angle(case.power), case.empty()
+    centre, size = np.full_like(angle, np.nan), np.full_like(angle, np.nan)
+    fold = np.arange(len(angle))[:, None] // (72 * case.clock.per_hour) % 3
+    least_rows = 30 * case.clock.per_hour
+
+    def predict_centre(learnt: np.ndarray, cells: np.ndarray) -> None:
+        target = (angle - guess)[learnt]
+        options = {"objective": "huber", "alpha": 0.7 * target.std() + 1e-6, "num_leaves": 24}
+        model = fit_trees(inputs[learnt], target, 200, min_data_in_leaf=2 * least_rows, **options)
+        centre[cells] = (guess[cells] + model.predict(inputs[cells])).clip(0, 1)
+
+    def with_centre(cells: np.ndarray) -> np.ndarray:
+        return np.column_stack([inputs[cells], centre[cells]])
+
+    def predict_size(learnt: np.ndarray, cells: np.ndarray) -> None:
+        learnt = learnt & np.isfinite(centre)
+        target = np.abs(angle - centre)[learnt] + 0.003
+        options = {"objective": "gamma", "num_leaves": 12, "min_data_in_leaf": 4 * least_rows}
+        model = fit_trees(with_centre(learnt), target, 100, **options)
+        size[cells] = model.predict(with_centre(cells))
+
+    for number, (learnt, coming) in enumerate(refits(case)):
+        for predict in (predict_centre, predict_size):
+            # The history was never predicted, so each third of it is from the other two.
+            for third in range(3) if number == 0 else ():
+                predict(learnt & (fold != third), learnt & (fold == third))
+            predict(learnt, coming)
+        past = learnt & np.isfinite(size)
+        spread = binned(centre[past], ((angle - centre) / size)[past], centre[coming])
+        angles = centre[coming, None] + size[coming, None] * spread
+        found[coming] = np.sin(angles.clip(0, 1) * np.pi / 2) ** 2
+    return found
 
 
 def binned(centres: np.ndarray, misses: np.ndarray, new_centres: np.ndarray) -> np.ndarray:
-    edges = np.quantile(centres, np.arange(1, 10) / 10)
-    groups = (misses[np.searchsorted(edges, centres) == b] for b in range(10))
+    """The quantiles of the misses whose centres lie in the same sixth as each new one."""
+    edges = np.quantile(centres, np.arange(1, 6) / 6)
+    groups = (misses[np.searchsorted(edges, centres) == b] for b in range(6))
     table = np.array([np.quantile(g if len(g) > 20 else misses, LEVELS) for g in groups])
-    return new_centres[:, None] + table[np.searchsorted(edges, new_centres)]
-
-
-def ours(case: Case, **settings: object) -> np.ndarray:
-    wind, found = case.wind, case.empty()
-    scheme = digmm.Scheme(
-        wind.rating_mw, lead_hours=case.lead, history_hours=case.history, **settings
-    )
-    errors = scheme.run(wind.forecast_mw, wind.actual_mw).errors[..., None]
-    found[case.first :] = errors.forecast_mw + errors.quantile(LEVELS)
-    return found
-
-
-def shared_stage_only(case: Case) -> np.ndarray:
-    """`refined` with weekly binned residuals in place of its local stage."""
-    wind, found, guesses = case.wind, case.empty(), []
-    scheme = digmm.Scheme(wind.rating_mw, lead_hours=case.lead)
-    local = scheme._fleet.model.local
-    advance = local.advance
-    local.advance = lambda *hour: guesses.append(hour[-1]) or advance(*hour)
-    scheme.run(wind.forecast_mw, wind.actual_mw)
-    centres = np.sin(np.clip(guesses, 0, 1) * np.pi / 2) ** 2
-    for site, centre in enumerate(centres.T):
-        for past, hours in case.refits(WEEK, site):
-            misses = case.power[past, site] - centre[past]
-            found[hours, site] = binned(centre[past], misses, centre[hours])
-    return found
-
-
-def ridge(case: Case) -> np.ndarray:
-    """A weekly ridge regression, then quantiles of its residuals in ten bins."""
-    regression, found = import_extra("sklearn.linear_model", "benchmark", "Ridge"), case.empty()
-    for site, base in enumerate(case.persistence.T):
-        for past, hours in case.refits(WEEK, site):
-            fit = regression.Ridge(1.0).fit(case.inputs[past], (case.power[:, site] - base)[past])
-            centre = base + fit.predict(case.inputs)
-            misses = (case.power[:, site] - centre)[past]
-            found[hours, site] = binned(centre[past], misses, centre[hours])
-    return found
-
-
-def boosted(case: Case) -> np.ndarray:
-    """Quantile trees each month, then a daily shift by the last 2,000 out-of-sample misses."""
-    lightgbm, raw, found = import_extra("lightgbm", "benchmark", "This"), case.empty(), case.empty()
-    options = {"objective": "quantile", "num_leaves": 7, "max_bin": 31, "feature_fraction": 0.5}
-    options |= {"verbose": -1, "num_threads": 1, "seed": 0}
-    for site, base in enumerate(case.persistence.T):
-        for past, hours in case.refits(MONTH, site):
-            data = lightgbm.Dataset(case.inputs[past], (case.power[:, site] - base)[past])
-            for k, level in enumerate(LEVELS):
-                trees = lightgbm.train(options | {"alpha": level}, data, 60)
-                raw[hours, site, k] = base[hours] + trees.predict(case.inputs[hours])
-        for past, hours in case.refits(DAY, site):
-            past = past[past >= case.first][-2000:]
-            misses = case.power[past, site, None] - raw[past, site]
-            shift = np.diag(np.quantile(misses, LEVELS, axis=0)) if len(past) > WEEK else 0
-            found[hours, site] = raw[hours, site] + shift
-    return np.sort(found)
-
-
-def weekly_em(case: Case) -> np.ndarray:
-    """Three Gaussians over all sites' power and inputs, conditioned on the inputs."""
-    mixture = import_extra("sklearn.mixture", "benchmark", "EM").GaussianMixture
-    fit, found = mixture(3, reg_covar=1e-3, random_state=0, warm_start=True), case.empty()
-    x, y = slice(sites := case.power.shape[1]), slice(sites, None)
-    for past, hours in case.refits(WEEK, slice(None)):
-        fit.fit(np.hstack([case.power, case.inputs])[past])
-        given, parts = case.inputs[hours], []
-        for weight, mean, cov in zip(fit.weights_, fit.means_, fit.covariances_, strict=True):
-            gain = np.linalg.solve(cov[y, y], cov[y, x])
-            log = np.log(weight) + multivariate_normal.logpdf(given, mean[y], cov[y, y])
-            centre, variance = (
-                mean[x] + (given - mean[y]) @ gain,
-                np.diag(cov[x, x] - cov[x, y] @ gain),
-            )
-            parts.append(np.broadcast_arrays(np.reshape(log, (-1, 1)), centre, variance))
-        logs, centres, variances = np.reshape(parts, (3, 3, -1)).transpose(1, 2, 0).copy()
-        quantiles = mixture_quantiles(softmax(logs, axis=1), centres, variances, ndtri(LEVELS))
-        found[hours] = quantiles.reshape(-1, sites, len(LEVELS))
-    return found
+    return table[np.searchsorted(edges, new_centres)]
 
 
 METHODS: dict[str, Callable[[Case], np.ndarray]] = {
-    **{name: partial(ours, model=name) for name in ("refined", "private", "alone", "paper")},
-    "refined, shared stage only": shared_stage_only,
+    **{name: partial(ours, model=name) for name in MODELS},
     "refined, window 0": partial(ours, window_hours=0),
-    **{name: partial(ours, model=name) for name in ("marginal", "bins")},
-    "ridge": ridge,
-    "LightGBM": boosted,
-    "weekly EM": weekly_em,
+    RIVAL: trees,
 }
 
 
+def at_levels(quantiles: np.ndarray, levels: Any) -> np.ndarray:
+    return quantiles[..., [np.abs(LEVELS - level).argmin() for level in levels]]
+
+
+def pinball(power: np.ndarray, quantiles: np.ndarray, levels: np.ndarray) -> float:
+    miss = power[:, None] - quantiles
+    return np.maximum(levels * miss, (levels - 1) * miss).mean()
+
+
 def score(case: Case, quantiles: np.ndarray) -> dict[str, float]:
-    known = np.isfinite(case.power + case.forecast)
-    known[: case.first] = False
-    power, forecast, found = case.power[known], case.forecast[known], quantiles[known].clip(0, 1)
-    miss, error = power[:, None] - found, power - forecast
-    up, down = np.maximum(forecast - found[:, 1], 0), np.maximum(found[:, -2] - forecast, 0)
-    short = np.maximum(-error - up, 0) + np.maximum(error - down, 0)
-    return {
-        "pinball": np.maximum(LEVELS * miss, (LEVELS - 1) * miss)[:, 2:-2].mean(),
-        "cost": (up + down + 40 * short).mean(),
-        "cover95": ((miss[:, 1] >= -1e-9) & (miss[:, -2] <= 1e-9)).mean(),
-        "cover99": ((miss[:, 0] >= -1e-9) & (miss[:, -1] <= 1e-9)).mean(),
-    }
+    """Losses in p.u., and misses over those promised, where a miss was possible."""
+    power, forecast, found = (one[case.scored] for one in (case.power, case.forecast, quantiles))
+    losses, ratios = {"pinball": pinball(power, at_levels(found, DECILES), DECILES)}, {}
+    for name, share in TAILS.items():
+        low, high = at_levels(found, (share, 1 - share)).T
+        up, down = np.maximum(forecast - low, 0), np.maximum(high - forecast, 0)
+        short = np.maximum(forecast - power - up, 0) + np.maximum(power - forecast - down, 0)
+        # At a shortfall price of 1 / share reserve prices, this level is the cheapest.
+        losses["cost" + name.removeprefix("975")] = (up + down + short / share).mean()
+        for side, end, beyond in (("up", low, low - power), ("down", high, power - high)):
+            possible = (end > CLEAR_PU) & (end < 1 - CLEAR_PU)
+            misses = (beyond[possible] > SLACK_PU).sum()
+            ratios[side + name] = misses / (possible.sum() or np.nan) / share
+    return losses | ratios
+
+
+def operator_band(case: Case, folder: Path) -> np.ndarray | None:
+    """The operator's P10 and P90 in p.u. (step, site, 2), NaN where it gives none."""
+    paths = [folder / f"operator_p{percent}.csv" for percent in (10, 90)]
+    if not all(path.is_file() for path in paths):
+        return None
+    times, ends = pd.to_datetime(case.wind.actual_mw.index, utc=True), []
+    for path in paths:
+        table = pd.read_csv(path, index_col=0)
+        table.index = pd.to_datetime(table.index, utc=True)
+        ends.append(case.per_unit(table.reindex(index=times, columns=case.wind.sites)))
+    return np.stack(ends, axis=-1)
+
+
+def compare_bands(case: Case, operator: np.ndarray, found: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Pinball loss at 10 and 90 %, and the share of steps between, in the operator's cells."""
+    levels, cells = np.array([0.1, 0.9]), case.scored & np.isfinite(operator).all(axis=-1)
+    bands = {method: at_levels(quantiles, levels) for method, quantiles in found.items()}
+    power, rows = case.power[cells], {}
+    for method, band in (bands | {"operator": operator}).items():
+        low, high = band[cells].T
+        rows[method] = {
+            "pinball_p10_p90": pinball(power, band[cells], levels),
+            "cover80": ((power >= low - SLACK_PU) & (power <= high + SLACK_PU)).mean(),
+        }
+    return pd.DataFrame(rows).T
+
+
+def summarise(table: pd.DataFrame) -> str:
+    """Each loss over the rival's, and the miss ratios, across the cases."""
+    parts, table = {}, table.set_index(["data", "timing"], append=True).dropna(subset="pinball")
+    if RIVAL in table.index:
+        rival = table.loc[RIVAL, LOSSES].groupby(["data", "timing"]).mean()
+        ratios = table[LOSSES] / rival.loc[table.index.droplevel("method")].to_numpy()
+        by_method = ratios.groupby("method", sort=False)
+        parts[f"Over {RIVAL}, mean of the cases"] = by_method.mean()
+        parts[f"Over {RIVAL}, worst case"] = by_method.max()
+    misses = table.filter(regex="^(up|down)")
+    logs = np.log(misses.clip(lower=0.01)).groupby("method", sort=False)  # a case may have none
+    parts["Misses over promised, geometric mean"] = np.exp(logs.mean())
+    parts["Misses over promised, worst case"] = misses.groupby("method", sort=False).max()
+    return "".join(f"\n{title}\n{part.round(3).to_string()}\n" for title, part in parts.items())
+
+
+def own_step_minutes(folder: Path) -> int:
+    """From the first time stamps; an hour where only the package's reader can make them out."""
+    try:
+        stamps = pd.read_csv(folder / "actual.csv", usecols=[0], nrows=50).iloc[:, 0]
+        step = pd.to_datetime(stamps, utc=True, format="ISO8601").diff().min()
+    except (OSError, ValueError):
+        return 60
+    return next((m for m in STEP_MINUTES if step == pd.Timedelta(minutes=m)), 60)
+
+
+def cases(arguments: argparse.Namespace) -> Iterator[tuple[Path | None, str, Case]]:
+    common = [*map("{:g}".format, arguments.lead), *arguments.gate] or ["24", "1"]
+    for given in arguments.folders or [""]:
+        name, own = (
+            given.rsplit("@", 1) if "@" in given and not Path(given).is_dir() else (given, "")
+        )
+        folder = Path(name) if name else None
+        wind = read_folder(folder, own_step_minutes(folder)) if folder else digmm.rts_wind()
+        for when in own.split(",") if own else common:
+            if ":" in when:  # a shorter history, so that results have begun when the scores do
+                timing = {"gate": when, "market_zone": arguments.market_zone, "history_hours": 900}
+            else:
+                timing = {"lead_hours": when, "history_hours": 960}
+            if arguments.history:
+                timing["history_hours"] = arguments.history
+            yield folder, f"{'gate' if ':' in when else 'lead'} {when}", Case(wind, **timing)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folders", nargs="*", type=Path)
-    parser.add_argument("--lead", type=int, action="append", help="default: 24 and 1")
-    parser.add_argument("--history", type=int, default=960)
+    parser.add_argument("folders", nargs="*", metavar="FOLDER[@TIMING,...]")
+    parser.add_argument("--lead", type=float, action="append", default=[], help="default: 24, 1")
+    parser.add_argument("--gate", action="append", default=[], help="such as 11:00")
+    parser.add_argument("--market-zone", help="of the gate, such as Europe/Brussels")
+    parser.add_argument("--history", type=int, help="hours; default: 960, or 900 behind a gate")
     parser.add_argument("--method", action="append", choices=METHODS, help="default: all")
     parser.add_argument("--csv", type=Path, help="also write the table here")
     arguments, tables = parser.parse_args(), []
-    sets = {folder.name: read_folder(folder) for folder in arguments.folders} or {
-        "demo": digmm.rts_wind()
-    }
-    for name, lead in itertools.product(sets, arguments.lead or (24, 1)):
-        case = Case(sets[name], lead, arguments.history)
-        rows = {
-            method: score(case, METHODS[method](case)) for method in arguments.method or METHODS
-        }
-        table = pd.DataFrame(rows).T.rename_axis("method")
-        print(f"\n{name}, lead {lead}\n{table.round(4).to_string()}", flush=True)
-        tables.append(table.assign(data=name, lead=lead))
-    if arguments.csv:
-        pd.concat(tables).to_csv(arguments.csv)
+    for folder, timing, case in cases(arguments):
+        name = folder.resolve().name if folder else "demo"
+        found = {method: METHODS[method](case) for method in arguments.method or METHODS}
+        table = pd.DataFrame({method: score(case, one) for method, one in found.items()}).T
+        print(f"\n{name}, {timing}\n{table.round(5).to_string()}", flush=True)
+        if folder and (operator := operator_band(case, folder)) is not None:
+            bands = compare_bands(case, operator, found)
+            print(f"\nWhere the operator gives a band\n{bands.round(5).to_string()}", flush=True)
+            table = pd.concat([table, bands], axis=1)
+        tables.append(table.rename_axis("method").assign(data=name, timing=timing))
+        if arguments.csv:
+            pd.concat(tables).to_csv(arguments.csv)
+    print(summarise(pd.concat(tables)), end="")
 
 
 if __name__ == "__main__":

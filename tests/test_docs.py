@@ -5,6 +5,7 @@ import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from support import ROOT, command, first_hours, real_wind, write_wind
 
@@ -72,12 +73,30 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 
 def test_the_accuracy_benchmark_runs(tmp_path, capsys):
-    folder = write_wind(tmp_path, first_hours(real_wind().select(real_wind().sites[:3]), 1300))
-    assert command("script", "benchmark_accuracy", folder, "--lead", 1) is None
-    rows = dict(re.findall(r"^(\S.*?) {2,}(0\.\d+)", capsys.readouterr().out, re.M))
-    assert len(rows) == 11
-    assert max(float(rows[name]) for name in ("ridge", "LightGBM", "weekly EM")) < float(
-        rows["bins"]
+    wind = first_hours(real_wind().select(real_wind().sites[:3]), 1200)
+    folder, table = write_wind(tmp_path, wind), tmp_path / "table.csv"
+    for name in ("operator_p10.csv", "operator_p90.csv"):  # an operator who knows the outcome
+        wind.actual_mw.iloc[:, :2].to_csv(folder / name)
+    methods = [f"--method={name}" for name in ("refined", "bins", "trees")]
+    timings = ["--lead", 1, "--gate", "11:00", "--market-zone", "UTC"]
+    assert (
+        command("script", "benchmark_accuracy", folder, *timings, *methods, "--csv", table) is None
+    )
+    assert "Over trees, mean of the cases" in capsys.readouterr().out
+    found = pd.read_csv(table, index_col=["timing", "method"])
+    loss = found["pinball"]
+    assert loss["lead 1", "trees"] < 0.6 * loss["lead 1", "bins"]
+    assert loss["gate 11:00", "trees"] > 0.7 * loss["gate 11:00", "bins"]  # it cannot see ahead
+    assert found.loc[("lead 1", "operator"), ["pinball_p10_p90", "cover80"]].tolist() == (
+        pytest.approx([0, 1], abs=1e-6)
+    )
+    deciles = [level / 10 for level in range(1, 10)]
+    ours = digmm.backtest(wind, model="bins", lead_hours=1, quantiles=deciles).quantiles
+    ours = ours[ours.time >= wind.actual_mw.index[984]].set_index(["time", "site"])
+    miss = ours.rsub(wind.actual_mw.stack().rename_axis(["time", "site"]).loc[ours.index], axis=0)
+    miss = miss.div(wind.rating_mw, axis=0, level="site")
+    assert loss["lead 1", "bins"] == pytest.approx(
+        (miss * deciles - miss.clip(upper=0)).mean(axis=None), rel=1e-3
     )
 
 
