@@ -107,8 +107,9 @@ def tree_inputs(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def fit_trees(inputs: np.ndarray, target: np.ndarray, rounds: int, **options: Any) -> Any:
     lightgbm = import_extra("lightgbm", "benchmark", "The rival")
-    options |= {"learning_rate": 0.05, "feature_fraction": 0.5, "max_bin": 63, "seed": 0}
+    options |= {"learning_rate": 0.08, "feature_fraction": 0.5, "max_bin": 63, "seed": 0}
     options |= {"verbose": -1, "num_threads": 1, "force_col_wise": True}
+    options |= {"bin_construct_sample_cnt": 4000}
     rows = np.sort(np.random.default_rng(0).permutation(len(target))[:MAX_TRAINING_ROWS])
     return lightgbm.train(options, lightgbm.Dataset(inputs[rows], target[rows]), rounds)
 
@@ -138,7 +139,7 @@ def trees(case: Case) -> np.ndarray:
     def predict_centre(learnt: np.ndarray, cells: np.ndarray) -> None:
         target = (angle - guess)[learnt]
         options = {"objective": "huber", "alpha": 0.7 * target.std() + 1e-6, "num_leaves": 24}
-        model = fit_trees(inputs[learnt], target, 200, min_data_in_leaf=2 * least_rows, **options)
+        model = fit_trees(inputs[learnt], target, 120, min_data_in_leaf=2 * least_rows, **options)
         centre[cells] = (guess[cells] + model.predict(inputs[cells])).clip(0, 1)
 
     def with_centre(cells: np.ndarray) -> np.ndarray:
@@ -148,7 +149,7 @@ def trees(case: Case) -> np.ndarray:
         learnt = learnt & np.isfinite(centre)
         target = np.abs(angle - centre)[learnt] + 0.003
         options = {"objective": "gamma", "num_leaves": 12, "min_data_in_leaf": 4 * least_rows}
-        model = fit_trees(with_centre(learnt), target, 100, **options)
+        model = fit_trees(with_centre(learnt), target, 60, **options)
         size[cells] = model.predict(with_centre(cells))
 
     for number, (learnt, coming) in enumerate(refits(case)):

@@ -82,7 +82,7 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
     if scores is not None:
         rows = [*scores.to_dict("records"), summary["scores"] | {"site": "All sites"}]
         say_table(
-            ("Site", "Pinball p.u.", "CRPS p.u.", "Covered up", "Covered down", "Cost p.u."),
+            ("Site", "Pinball p.u.", "CRPS p.u.", "Covered\nup", "Covered\ndown", "Cost p.u."),
             [
                 (
                     row["site"],

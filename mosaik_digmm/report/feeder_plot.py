@@ -34,7 +34,9 @@ def plot_feeder(results: Tables) -> Figure:
     axes.add_collection(LineCollection(links, colors=BLUE, ls=":", lw=1.2, label="Communication"))
     few = len(places) <= _MAX_NAMED_DWGS
     style: dict[str, Any] = {"mfc": "none", "mec": BLUE, "mew": 1.5, "ms": 15 if few else 9}
-    axes.plot(*np.transpose(list(places.values())), "^", zorder=4, label="DWG", **style)
+    axes.plot(
+        *np.transpose(list(places.values())), "^", zorder=4, clip_on=False, label="DWG", **style
+    )
     left_to_right = sorted(places.items(), key=lambda item: item[1][0]) if few else []
     for rank, (site, place) in enumerate(left_to_right):
         box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}

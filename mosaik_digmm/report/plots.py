@@ -6,8 +6,9 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mosaik_digmm.clock import market_times
 from mosaik_digmm.errors import InputError, suggest
-from mosaik_digmm.report.wording import method_name, zone
+from mosaik_digmm.report.wording import method_name, number, zone
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
 from mosaik_digmm.results.record import measured_mw
@@ -90,7 +91,7 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
     for share, colour in ((0.15, GREEN), (0.5, BLUE), (0.85, ORANGE)) if len(rows) else ():
         hour = errors[rows[np.abs(errors.forecast_mw[rows] - share * rating).argmin()]]
         density = np.diff(hour.cdf(edges)) / np.diff(edges)  # the masses at the ends fall in a bin
-        text = f"A step with forecast {hour.forecast_mw:.3g} MW"
+        text = f"A step with forecast {number(float(hour.forecast_mw))} MW"
         axes.stairs(density, edges, color=colour, lw=1.5, label=text)
     axes.set(xlabel="Power minus forecast (MW)", ylabel="Density (1/MW)")
     axes.set_title(label(site), loc="left")
@@ -133,7 +134,7 @@ def plot_cost(results: Tables) -> Figure:
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
     axes.set(xlabel="Promised reliability per direction", ylabel="Total cost")
     axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
-    axes.legend(frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=8)
     return figure
 
 
@@ -153,38 +154,28 @@ def plot_sites(results: Tables) -> Figure:
 
 
 def plot_timing(results: Tables) -> Figure:
-    """Coverage and pinball loss by time of day and, behind a gate, by lead. Means over hours."""
-    by_time, by_lead = results.scores_by_time, results.scores_by_lead
+    """Coverage and pinball loss by hour of day. Behind a gate, a second scale gives the lead."""
+    by_time, study = results.scores_by_time, results._study
     assert by_time is not None
-    assert by_lead is not None
     hour_of_day = by_time["time_of_day"].str[:2].astype(int)
-    panels = {
-        f"Hour of day{zone(results.summary)}": by_time.drop(columns="time_of_day").groupby(
-            hour_of_day
-        )
-    }
-    if len(by_lead) > 1:
-        # The first and last leads occur only on days on which the clocks change.
-        usual = np.unique(
-            results._study.clock.leads_hours(results._study.steps), return_counts=True
-        )[1]
-        by_lead = by_lead[usual >= usual.max() / 4]
-        panels["Lead (hours)"] = by_lead.groupby(np.ceil(by_lead["lead_hours"]))
+    means = by_time.drop(columns="time_of_day").groupby(hour_of_day).mean()
     figure = Figure(figsize=(9.0, 4.6), layout="constrained")
-    grid = figure.subplots(2, len(panels), sharex="col", sharey="row", squeeze=False)
-    for (title, groups), (top, bottom) in zip(panels.items(), grid.T, strict=True):
-        means = groups.mean()
-        _draw_coverage(top, means.index, means, results.summary["promised"])
-        bottom.plot(means.index, means["pinball_pu"], ".-", color=GREY)
-        bottom.set(xlabel=title)
-        bottom.xaxis.set_major_locator(ticker.MultipleLocator(3))
-        style(top)
-        style(bottom)
-    grid[0, 0].set_ylabel("Time covered")
-    grid[1, 0].set(ylabel="Pinball loss (p.u.)", ylim=(0, 1.1 * grid[1, 0].get_ylim()[1]))
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    top, bottom = figure.subplots(2, sharex=True)
+    _draw_coverage(style(top), means.index, means, results.summary["promised"])
+    top.set_ylabel("Time covered")
+    style(bottom).plot(means.index, means["pinball_pu"], ".-", color=GREY)
+    bottom.set(xticks=range(0, 24, 3), xlim=(-0.7, 23.7), ylim=(0, 1.1 * bottom.get_ylim()[1]))
+    in_zone = zone(results.summary).strip()
+    bottom.set_xlabel(f"Hour of day ({in_zone})" if in_zone else "Hour of day")
+    bottom.set_ylabel("Pinball loss (p.u.)")
+    if study.clock.gate:
+        shown = market_times(study.times, study.clock.market_zone)
+        # The median passes over the days on which the clocks change.
+        offset = np.median(study.clock.leads_hours(study.steps) - shown.hour - shown.minute / 60)
+        leads = top.secondary_xaxis("top", (lambda hour: hour + offset, lambda lead: lead - offset))
+        leads.xaxis.set_major_locator(ticker.MultipleLocator(3))
+        leads.set_xlabel("Lead (hours)")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

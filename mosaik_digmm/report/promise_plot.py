@@ -16,7 +16,7 @@ def plot_promise(results: Tables) -> Figure:
     table = results.promise
     assert table is not None
     figure = Figure(figsize=(9.0, 3.6), layout="constrained")
-    panels = figure.subplots(1, len(ARRANGEMENTS), sharey=True)
+    panels = figure.subplots(1, len(ARRANGEMENTS), sharey=True, gridspec_kw={"wspace": 0.06})
     for axes, (arrangement, title) in zip(panels, ARRANGEMENTS.items(), strict=True):
         for shift, (direction, marker, colour) in zip((-0.02, 0.02), DIRECTION_STYLES, strict=True):
             rows = table[(table.arrangement == arrangement) & (table.direction == direction)]

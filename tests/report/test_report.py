@@ -48,7 +48,7 @@ def test_the_page_is_self_contained_and_names_stay_text(results, tmp_path):
         for tag, attrs in page.tags
         if tag == "img"
     ]
-    assert len(images) == 9
+    assert len(images) == 8
     assert not any(b"<script" in base64.b64decode(image, validate=True) for image in images)
     for path in tmp_path.glob("*.csv"):
         cells = {
@@ -83,3 +83,19 @@ def test_the_smallest_and_a_large_study_get_a_page(sites, hours, tmp_path):
     found = digmm.backtest(wind, model="alone", history_hours=48, lead_hours=1, out=tmp_path)
     assert not re.search(r"\b(nan|None)\b", Page((tmp_path / "report.html").read_text()).text)
     assert isinstance(digmm.plot_feeder(found), Figure)
+
+
+def test_behind_a_gate_the_hours_of_the_day_show_their_lead():
+    found = digmm.backtest(
+        digmm.synthetic_wind(1, 200), model="bins", history_hours=48, gate="11:00"
+    )
+    figure = digmm.plot_timing(found)
+    figure.draw_without_rendering()
+    hours, leads = figure.axes[0].get_xlim(), figure.axes[0].child_axes[0].get_xlim()
+    assert leads[0] - hours[0] == pytest.approx(found.scores_by_lead.lead_hours.min())
+
+
+def test_the_promise_is_drawn_from_its_table(results):
+    drawn = digmm.plot_promise(results).axes[1].lines[1].get_ydata()
+    rows = results.promise.query("arrangement == 'pool' and direction == 'down'")
+    np.testing.assert_array_equal(drawn, rows.ratio)
