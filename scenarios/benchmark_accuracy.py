@@ -29,7 +29,7 @@ LEVELS = np.array([0.001, 0.01, 0.025, *DECILES, 0.975, 0.99, 0.999])
 FIRST_SCORED_HOUR, WEEK_HOURS = 984, 168
 CLEAR_PU, SLACK_PU = 0.02, 1e-6  # a quantile within CLEAR_PU of an end can hardly be missed
 RIVAL, LOSSES = "trees", ["pinball", "cost", "cost99", "cost999"]
-MAX_TRAINING_ROWS = 60_000
+MAX_TRAINING_ROWS = 40_000
 
 
 class Case:
