@@ -1,9 +1,5 @@
-"""The scheduler of `digmm run`, which also keeps the record and commits the checkpoints.
+"""The sink of `digmm run`, which keeps the record and commits the checkpoints."""
 
-A recorder of its own would double mosaik's work per hour, which grows with the simulators.
-"""
-
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,52 +9,55 @@ from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.simulators.base import ModelTable
-from mosaik_digmm.simulators.reserve import ReserveSimulator
+from mosaik_digmm.simulators.base import HourlySimulator, ModelTable
 
 GRID_ATTRS = ("Vm_min[pu]", "Vm_max[pu]", "loading_max[%]")
+NEED_ATTRS = ("reserve_up[MW]", "reserve_down[MW]")
 
 
-class RecordingScheduler(ReserveSimulator):
-    """Always in the process of the run, with a Reserve per site and a PoolReserve."""
+class RecordSink(HourlySimulator):
+    """Always in the process of the run, with a Log for each site and then one for the pool."""
 
-    MODELS: ClassVar = ReserveSimulator.MODELS | {
-        "Reserve": replace(
-            ReserveSimulator.MODELS["Reserve"], optional_inputs={"degraded": "From the DWG"}
+    MODELS: ClassVar = {
+        "Log": ModelTable(
+            inputs={"distribution": "From a DWG or the Pool"}
+            | dict.fromkeys(NEED_ATTRS, "From its reserve"),
+            optional_inputs={"degraded": "From a DWG"},
         ),
         "GridLog": ModelTable(inputs=dict.fromkeys(GRID_ATTRS, "From the Grid")),
     }
-    START_PARAMS = (*ReserveSimulator.START_PARAMS, "study", "checkpoints", "progress")
+    START_PARAMS = ("study", "checkpoints", "progress")
 
-    def setup(self, *args: Any, **params: Any) -> None:
-        self._study: Study = params.pop("study")
-        self._checkpoints: Checkpoints = params.pop("checkpoints")
-        self._progress: Progress = params.pop("progress")
-        super().setup(**params)
+    def setup(self, **params: Any) -> None:
+        self._study: Study = params["study"]
+        self._checkpoints: Checkpoints = params["checkpoints"]
+        self._progress: Progress = params["progress"]
         self._before, self._total = self._checkpoints.steps_done, len(self._study.times)
-        self._hours: list[tuple[Any, ...]] = []
+        self._part_steps = self._study.run.checkpoint_hours * self._study.clock.per_hour
+        self._rows: list[tuple[Any, ...]] = []
 
-    def advance(self, hour: int) -> None:
-        super().advance(hour)
-        errors, logs = self._errors, self.entities["GridLog"]
-        degraded = tuple(self.values(self._sites, "degraded"))
-        grid = tuple(self.numbers(logs, attr)[0] for attr in GRID_ATTRS) if logs else ()
-        self._hours.append(
-            (errors.forecast_mw, errors.rating_mw, errors.knots_mw, self._need, degraded, grid)
+    def advance(self, step: int) -> None:
+        logs, grid_logs = self.entities["Log"], self.entities["GridLog"]
+        errors = ErrorDistribution.from_dict(self.values(logs, "distribution"))
+        need = [self.numbers(logs, attr) for attr in NEED_ATTRS]
+        degraded = self.values(logs[:-1], "degraded")
+        grid = [self.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS] if grid_logs else []
+        self._rows.append(
+            (errors.forecast_mw, errors.rating_mw, errors.knots_mw, need, degraded, grid)
         )
-        done = self._before + hour + 1
-        if hour == 0:
+        done = self._before + step + 1
+        if step == 0:
             self._progress(LEARNING, 1, 1)
         self._progress("Simulating", done, self._total)
         if done == self._total:  # the MPs saved no state for this part, so a resumed run repeats it
             self._checkpoints.parts.append(self._drain())
-        elif len(self._hours) == self._study.run.checkpoint_hours:
+        elif len(self._rows) == self._part_steps:
             self._checkpoints.commit(self._drain(), self._study.rows.start + done)
 
     def _drain(self) -> Record:
-        hours, self._hours = self._hours, []
-        forecast, rating, knots, need, degraded, grid = map(np.array, zip(*hours, strict=True))
-        rating[:, :-1] = self._study.wind.rating_mw  # an hour with no forecast brought none
+        rows, self._rows = self._rows, []
+        forecast, rating, knots, need, degraded, grid = map(np.array, zip(*rows, strict=True))
+        rating[:, :-1] = self._study.wind.rating_mw  # a step with no forecast brought none
         both = ErrorDistribution(forecast, rating, knots)
         part = to_record(Prediction([], both[:, :-1], both[:, -1], degraded.astype(bool)))
         return part | {"need_mw": need} | ({"grid": grid} if grid.size else {})

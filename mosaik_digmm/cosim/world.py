@@ -11,7 +11,7 @@ import mosaik
 import numpy as np
 
 from mosaik_digmm.cosim.participants import launch_commands, own_data
-from mosaik_digmm.cosim.recording import GRID_ATTRS, RecordingScheduler
+from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS, RecordSink
 from mosaik_digmm.cosim.supervision import SupervisedWorld, before_termination
 from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.reserve.prices import PRICE_CELLS
@@ -20,7 +20,6 @@ from mosaik_digmm.results.record import Record, join
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.simulators import sim_config
 from mosaik_digmm.simulators.base import ticks_per_hour
-from mosaik_digmm.simulators.self_fed import SelfFedSimulator
 
 
 def simulate(
@@ -43,8 +42,7 @@ def _simulate(
     run = study.run
     ticks, hours = ticks_per_hour(run.time_resolution), len(study.times) - checkpoints.steps_done
     config = sim_config("cmd" if run.processes == "simulators" else "python")
-    for name, simulator in (("SelfFed", SelfFedSimulator), ("Reserve", RecordingScheduler)):
-        config[name] = {"python": f"{simulator.__module__}:{simulator.__name__}"}
+    config["Record"] = {"python": f"{RecordSink.__module__}:{RecordSink.__name__}"}
     progress(LEARNING, 0, 1)
     temporary = tempfile.TemporaryDirectory(prefix="digmm-")
     with temporary as scratch:
@@ -84,14 +82,21 @@ class _Wiring:
         self._world, self._study, self._checkpoints = world, study, checkpoints
         self._done, self._scratch = checkpoints.steps_done, scratch
         self._start = study.rows.start + self._done
-        dwgs = {
-            "one": self._start_here,
-            "simulators": self._start_apart,
-            "participants": self._start_participants,
-        }[study.run.processes]()
-        scheduler = self._schedule(dwgs, progress)
+        apart = study.run.processes == "participants"
+        dwgs = self._start_participants() if apart else self._start_fleet()
+        holders = [*dwgs, self.mp_simulators[0].Pool()]
+        reserves = self._schedule(holders)
+        sink = world.start(
+            "Record", sim_id="Record", study=study, checkpoints=checkpoints, progress=progress
+        )
+        for holder, reserve in zip(holders, reserves, strict=True):
+            log = sink.Log()
+            world.connect(holder, log, "distribution")
+            world.connect(reserve, log, *NEED_ATTRS)
+            if holder.type == "DWG" and study.settings.faults.has_outages:
+                world.connect(holder, log, "degraded")
         if study.feeder:
-            world.connect(self._attach_grid(dwgs), scheduler.GridLog(), *GRID_ATTRS)
+            world.connect(self._attach_grid(dwgs), sink.GridLog(), *GRID_ATTRS)
 
     @cached_property
     def _source(self) -> Any:
@@ -105,21 +110,13 @@ class _Wiring:
             "checkpoint_hours": self._study.run.checkpoint_hours,
         }
 
-    def _start_mps(self, starter: str, **params: Any) -> Any:
-        study = self._study
-        params |= study.settings.model_dump(mode="json") | self._saving(0)
-        self.mp_simulators = [
-            self._world.start(starter, "DWG", graph=study.edges, regions=study.regions, **params)
-        ]
-        return self.mp_simulators[0]
-
-    def _start_here(self) -> list[Any]:
-        wind = self._study.wind
-        simulator = self._start_mps("SelfFed", wind=wind, start_hour=self._start)
-        return [simulator.DWG(site=site) for site in wind.sites]
-
-    def _start_apart(self) -> list[Any]:
-        study, wind, simulator, dwgs = self._study, self._study.wind, self._start_mps("DWG"), []
+    def _start_fleet(self) -> list[Any]:
+        study, wind, dwgs = self._study, self._study.wind, []
+        params = study.settings.model_dump(mode="json") | self._saving(0)
+        simulator = self._world.start(
+            "DWG", "DWG", graph=study.edges, regions=study.regions, **params
+        )
+        self.mp_simulators = [simulator]
         for site, rating_mw in wind.rating_mw.items():
             actual, forecast = wind.actual_mw[site].tolist(), wind.forecast_mw[site].tolist()
             history = {
@@ -151,16 +148,13 @@ class _Wiring:
         profile = self._source.Profile(values=values[self._done :].tolist())
         self._world.connect(profile, entity, ("value", attr))
 
-    def _schedule(self, dwgs: list[Any], progress: Progress) -> Any:
+    def _schedule(self, holders: list[Any]) -> list[Any]:
         study, hours = self._study, self._study.times
         table = study.prices.table(hours)
         prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
         simulator = self._world.start(
             "Reserve",
             sim_id="Reserve",
-            study=study,
-            checkpoints=self._checkpoints,
-            progress=progress,
             prices={name: float(values[0]) for name, values in prices.items()},
             clock_hour=int(hours[self._done].hour),
             **study.rule.model_dump(mode="json"),
@@ -169,11 +163,10 @@ class _Wiring:
             market = simulator.Market()
             for name, values in hourly.items():
                 self._feed(values, market, f"{name}[1/MWh]")
-        attrs = ["distribution", *["degraded"] * study.settings.faults.has_outages]
-        for dwg in dwgs:
-            self._world.connect(dwg, simulator.Reserve(), *attrs)
-        self._world.connect(self.mp_simulators[0].Pool(), simulator.PoolReserve(), "distribution")
-        return simulator
+        reserves = [*simulator.Reserve.create(len(holders) - 1), simulator.PoolReserve()]
+        for holder, reserve in zip(holders, reserves, strict=True):
+            self._world.connect(holder, reserve, "distribution")
+        return reserves
 
     def _attach_grid(self, dwgs: list[Any]) -> Any:
         import pandapower

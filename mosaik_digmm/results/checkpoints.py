@@ -9,10 +9,8 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting
 from mosaik_digmm.results.record import Record
 
-_FORMAT, _VERSION = (
-    "mosaik-digmm checkpoint",
-    2,
-)  # version 1 is the same, but knew only hourly steps
+# Version 1 has the same layout, but knew only hourly steps.
+_FORMAT, _VERSION = "mosaik-digmm checkpoint", 2
 
 
 class Checkpoints:

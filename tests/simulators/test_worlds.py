@@ -319,3 +319,18 @@ def test_a_failing_remote_simulator_fails_the_run(capfd):
 def test_the_script_that_wires_a_world_by_hand():
     records = runpy.run_path(ROOT / "scenarios" / "by_hand.py")["records"]
     assert records["reserve_up[MW]"].count() == records["Vm[pu]"].between(0.9, 1.1).sum() == 72
+
+
+def test_the_released_import_strings_start_the_simulators():
+    released = {
+        "Wind": "mosaik_digmm.simulators.source:SourceSimulator",
+        "DWG": "mosaik_digmm.simulators.dwg:DWGSimulator",
+        "Reserve": "mosaik_digmm.simulators.reserve:ReserveSimulator",
+        "Grid": "mosaik_digmm.simulators.grid:GridSimulator",
+        "GridRisk": "mosaik_digmm.simulators.risk:GridRiskSimulator",
+        "Recorder": "mosaik_digmm.simulators.recorder:RecorderSimulator",
+    }
+    net = pandapower.networks.create_cigre_network_mv()
+    with new_world({name: {"python": path} for name, path in released.items()}) as world:
+        for name in released:
+            assert world.start(name, **{"net": net} if name == "GridRisk" else {}).models
