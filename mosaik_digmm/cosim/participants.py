@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pydantic import Field, field_validator
 
 from mosaik_digmm._atomic import write_atomic
@@ -23,6 +24,7 @@ from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators import process_config
 from mosaik_digmm.simulators.participant import Membership, ParticipantSimulator
 from mosaik_digmm.simulators.serving import serve
+from mosaik_digmm.steps import ISSUE_TIME
 
 
 class ParticipantFile(Settings):
@@ -49,7 +51,7 @@ def load_participant(path: Path) -> ParticipantSimulator:
             )
         return ParticipantSimulator(
             Membership(
-                load_wind(file.data, folder)[0],
+                load_wind(file.data, folder, file.scheme.step_minutes)[0],
                 file.peers,
                 file.scheme.settings(),
                 load_graph(file.scheme.graph or "ring", folder),
@@ -127,9 +129,13 @@ def own_data(wind: WindData, number: int, scratch: Path) -> Iterator[None]:
     """Put one MP's data in its folder only while it starts, as a killed run cannot tidy up."""
     folder, site = _folder(scratch, number), wind.sites[number]
     try:
-        for name, frame in (("actual", wind.actual_mw), ("forecast", wind.forecast_mw)):
-            own = frame[[site]].rename(columns=as_text).set_axis(format_times(frame.index))
-            write_atomic(folder / f"{name}.csv", own.to_csv(index_label="time"))
+        forecast = wind.forecast_mw if wind.issues_mw is None else wind.issues_mw.swaplevel()
+        for name, frame in (("actual", wind.actual_mw), ("forecast", forecast)):
+            levels = range(frame.index.nlevels)
+            stamps = [format_times(frame.index.get_level_values(level)) for level in levels]
+            own = frame[[site]].rename(columns=as_text).set_axis(pd.MultiIndex.from_arrays(stamps))
+            labels = ["time", ISSUE_TIME][: len(levels)]
+            write_atomic(folder / f"{name}.csv", own.to_csv(index_label=labels))
         write_atomic(
             folder / "sites.csv",
             wind.rating_mw[[site]].rename(as_text).rename("rating_mw").to_csv(index_label="site"),

@@ -9,13 +9,13 @@ from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.simulators.base import HourlySimulator, ModelTable
+from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator
 
 GRID_ATTRS = ("Vm_min[pu]", "Vm_max[pu]", "loading_max[%]")
 NEED_ATTRS = ("reserve_up[MW]", "reserve_down[MW]")
 
 
-class RecordSink(HourlySimulator):
+class RecordSink(SteppedSimulator):
     """Always in the process of the run, with a Log for each site and then one for the pool."""
 
     MODELS: ClassVar = {
@@ -38,10 +38,10 @@ class RecordSink(HourlySimulator):
 
     def advance(self, step: int) -> None:
         logs, grid_logs = self.entities["Log"], self.entities["GridLog"]
-        errors = ErrorDistribution.from_dict(self.values(logs, "distribution"))
-        need = [self.numbers(logs, attr) for attr in NEED_ATTRS]
-        degraded = self.values(logs[:-1], "degraded")
-        grid = [self.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS] if grid_logs else []
+        errors = ErrorDistribution.from_dict(self.inputs.values(logs, "distribution"))
+        need = [self.inputs.numbers(logs, attr) for attr in NEED_ATTRS]
+        degraded = self.inputs.values(logs[:-1], "degraded")
+        grid = [self.inputs.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS] if grid_logs else []
         self._rows.append(
             (errors.forecast_mw, errors.rating_mw, errors.knots_mw, need, degraded, grid)
         )

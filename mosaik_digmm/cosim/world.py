@@ -19,13 +19,14 @@ from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, join
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.simulators import sim_config
-from mosaik_digmm.simulators.base import ticks_per_hour
+from mosaik_digmm.simulators.pace import stamp, step_ticks
+from mosaik_digmm.simulators.source import site_forecasts
 
 
 def simulate(
     study: Study, checkpoints: Checkpoints, progress: Progress
 ) -> tuple[Record, dict[str, int]]:
-    """Run the hours that the checkpoints lack; return the record of all, and the traffic."""
+    """Run the steps that the checkpoints lack; return the record of all, and the traffic."""
     if checkpoints.parts and "need_mw" not in checkpoints.parts[0]:
         raise InputError("This checkpoint is a backtest's. Resume it with digmm backtest.")
     try:
@@ -40,7 +41,10 @@ def _simulate(
     study: Study, checkpoints: Checkpoints, progress: Progress
 ) -> tuple[Record, dict[str, int]]:
     run = study.run
-    ticks, hours = ticks_per_hour(run.time_resolution), len(study.times) - checkpoints.steps_done
+    minutes, steps = study.settings.step_minutes, len(study.times) - checkpoints.steps_done
+    given = "time_resolution" in run.model_fields_set
+    tick_seconds = run.time_resolution if given else 60.0 * minutes
+    until = steps * step_ticks(minutes, tick_seconds)
     config = sim_config("cmd" if run.processes == "simulators" else "python")
     config["Record"] = {"python": f"{RecordSink.__module__}:{RecordSink.__name__}"}
     progress(LEARNING, 0, 1)
@@ -50,26 +54,26 @@ def _simulate(
             config |= launch_commands(study, Path(scratch))
         try:
             with (
-                SupervisedWorld(config, run.time_resolution) as world,
+                SupervisedWorld(config, tick_seconds) as world,
                 before_termination(world.kill_processes, temporary.cleanup),
             ):
                 wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
                 temporary.cleanup()  # all is read, and kill -9 would leave it behind
-                world.run(until=hours * ticks, print_progress=False)
+                world.run(until=until, print_progress=False)
                 if checkpoints.steps_done < len(study.times):  # mosaik only logs these two
                     raise RunError("A simulator failed, or the run was interrupted.")
                 counts = [simulator.traffic() for simulator in wiring.mp_simulators]
         except RunError as error:
-            saved = f" {checkpoints.steps_done} hours are saved: go on with --resume."
-            raise RunError(
-                f"{error}{saved * bool(checkpoints.folder and checkpoints.parts)}"
-            ) from None
+            if not (checkpoints.folder and checkpoints.parts):
+                raise
+            hours = study.hours_of(checkpoints.steps_done)
+            raise RunError(f"{error} {hours:g} hours are saved: go on with --resume.") from None
     traffic = {name: sum(count[name] for count in counts) for name in counts[0]}
     return join(checkpoints.parts), traffic | {"rounds": max(count["rounds"] for count in counts)}
 
 
 class _Wiring:
-    """Starts and connects the simulators, from the first hour that is not yet done."""
+    """Starts and connects the simulators, from the first step that is not yet done."""
 
     def __init__(
         self,
@@ -82,13 +86,17 @@ class _Wiring:
         self._world, self._study, self._checkpoints = world, study, checkpoints
         self._done, self._scratch = checkpoints.steps_done, scratch
         self._start = study.rows.start + self._done
+        settings = study.settings
+        self._calendar = {
+            "gate": settings.gate,
+            "market_zone": settings.market_zone,
+            "start_time": stamp(study.clock, self._start),
+        }
         apart = study.run.processes == "participants"
         dwgs = self._start_participants() if apart else self._start_fleet()
         holders = [*dwgs, self.mp_simulators[0].Pool()]
         reserves = self._schedule(holders)
-        sink = world.start(
-            "Record", sim_id="Record", study=study, checkpoints=checkpoints, progress=progress
-        )
+        sink = self._launch("Record", study=study, checkpoints=checkpoints, progress=progress)
         for holder, reserve in zip(holders, reserves, strict=True):
             log = sink.Log()
             world.connect(holder, log, "distribution")
@@ -98,10 +106,14 @@ class _Wiring:
         if study.feeder:
             world.connect(self._attach_grid(dwgs), sink.GridLog(), *GRID_ATTRS)
 
+    def _launch(self, name: str, **params: Any) -> Any:
+        params["step_minutes"] = self._study.settings.step_minutes
+        return self._world.start(name, sim_id=name, **params)
+
     @cached_property
     def _source(self) -> Any:
-        """Started only if needed, as every simulator costs mosaik time in every hour."""
-        return self._world.start("Wind", sim_id="Wind")
+        """Started only if needed, as every simulator costs mosaik time in every step."""
+        return self._launch("Wind", **self._calendar)
 
     def _saving(self, process: int) -> dict[str, Any]:
         return {
@@ -112,22 +124,20 @@ class _Wiring:
 
     def _start_fleet(self) -> list[Any]:
         study, wind, dwgs = self._study, self._study.wind, []
-        params = study.settings.model_dump(mode="json") | self._saving(0)
-        simulator = self._world.start(
-            "DWG", "DWG", graph=study.edges, regions=study.regions, **params
-        )
-        self.mp_simulators = [simulator]
-        for site, rating_mw in wind.rating_mw.items():
-            actual, forecast = wind.actual_mw[site].tolist(), wind.forecast_mw[site].tolist()
-            history = {
-                "history_actual_mw": actual[: self._start],
-                "history_forecast_mw": forecast[: self._start + study.settings.window_hours],
-            }
-            dwgs.append(
-                simulator.DWG(site=site, rating_mw=rating_mw, **{} if self._done else history)
-            )
+        params = study.settings.model_dump(mode="json") | self._calendar | self._saving(0)
+        simulator = self._launch("DWG", graph=study.edges, regions=study.regions, **params)
+        self.mp_simulators, start = [simulator], self._start
+        for site, forecast in site_forecasts(wind, study.clock).items():
+            actual = wind.actual_mw[site].to_numpy(float)
+            history = {}
+            if not self._done:
+                history["history_actual_mw"] = actual[:start].tolist()
+                history["history_forecast_mw"] = forecast[
+                    : start + study.clock.window_steps
+                ].tolist()
+            dwgs.append(simulator.DWG(site=site, rating_mw=float(wind.rating_mw[site]), **history))
             series = self._source.Site(
-                site=site, actual_mw=actual[self._start :], forecast_mw=forecast[self._start :]
+                site=site, actual_mw=actual[start:].tolist(), forecast_mw=forecast[start:].tolist()
             )
             self._world.connect(
                 series, dwgs[-1], "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
@@ -140,38 +150,42 @@ class _Wiring:
         for number, site in enumerate(sites):
             name, params = f"Participant {site}", self._saving(number)
             with own_data(self._study.wind, number, self._scratch):
-                simulator = self._world.start(name, name, start_hour=self._start, **params)
+                simulator = self._launch(name, start_hour=self._study.run.start_hour, **params)
             self.mp_simulators.append(simulator)
         return [one.DWG(site=site) for one, site in zip(self.mp_simulators, sites, strict=True)]
 
-    def _feed(self, values: np.ndarray, entity: Any, attr: str) -> None:
+    def _feed(self, values: np.ndarray, entity: Any, attr: str) -> Any:
         profile = self._source.Profile(values=values[self._done :].tolist())
         self._world.connect(profile, entity, ("value", attr))
+        return profile
 
     def _schedule(self, holders: list[Any]) -> list[Any]:
-        study, hours = self._study, self._study.times
-        table = study.prices.table(hours)
+        study, gate = self._study, self._study.settings.gate
+        table = study.prices.table(study.times)
         prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
-        simulator = self._world.start(
+        simulator = self._launch(
             "Reserve",
-            sim_id="Reserve",
             prices={name: float(values[0]) for name, values in prices.items()},
-            clock_hour=int(hours[self._done].hour),
+            **self._calendar,
             **study.rule.model_dump(mode="json"),
         )
-        if hourly := {name: values for name, values in prices.items() if np.ptp(values)}:
+        if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
             market = simulator.Market()
-            for name, values in hourly.items():
-                self._feed(values, market, f"{name}[1/MWh]")
+            for name, values in varying.items():
+                profile = self._feed(values, market, f"{name}[1/MWh]")
+                if gate:
+                    self._world.connect(profile, market, ("value_ahead", f"{name}_ahead[1/MWh]"))
         reserves = [*simulator.Reserve.create(len(holders) - 1), simulator.PoolReserve()]
         for holder, reserve in zip(holders, reserves, strict=True):
             self._world.connect(holder, reserve, "distribution")
+            if gate:
+                self._world.connect(holder, reserve, "day_ahead")
         return reserves
 
     def _attach_grid(self, dwgs: list[Any]) -> Any:
         import pandapower
 
-        feeder, simulator = self._study.feeder, self._world.start("Grid", sim_id="Grid")
+        feeder, simulator = self._study.feeder, self._launch("Grid")
         assert feeder is not None
         if self._study.run.processes == "simulators":
             path = str(self._scratch / "net.json")

@@ -1,18 +1,30 @@
-"""What all hourly simulators share: their tables of attributes, time, and checked inputs."""
+"""What all simulators share: their tables of attributes, time, and checked inputs."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, ClassVar
 
 import mosaik_api_v3
+import numpy as np
 from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, OutputRequest
 
+from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.simulators.inputs import StepInputs, is_missing
+from mosaik_digmm.simulators.pace import Pace
 
-_UNCONNECTED = {"": None}
-_NO_NUMBERS = ("distribution", "by_element", "P_scenarios[MW]")
+CALENDAR_PARAMS = ("gate", "market_zone", "start_time")
+_NO_NUMBERS = (
+    "distribution",
+    "day_ahead",
+    "by_element",
+    "P_scenarios[MW]",
+    "bids_up[MW]",
+    "bids_down[MW]",
+    "bids_start",
+)
 
 
 @dataclass(frozen=True)
@@ -26,33 +38,8 @@ class ModelTable:
     any_inputs: bool = False
 
 
-def ticks_per_hour(time_resolution: float, step_size: int | None = None) -> int:
-    ticks = 3600 / time_resolution
-    if ticks < 1 or not math.isclose(ticks, round(ticks)):
-        raise InputError(
-            f"An hour is no whole number of ticks at time_resolution={time_resolution}. "
-            "Use World(time_resolution=1) or World(time_resolution=3600)."
-        )
-    if step_size not in (None, round(ticks)):
-        raise InputError(
-            f"The step size is {step_size} ticks of {time_resolution:g} s, but the scheme is "
-            f"hourly. Set step_size={round(ticks)}, or leave it out."
-        )
-    return round(ticks)
-
-
 def plain(value: float) -> float | None:
     return None if math.isnan(value) else value
-
-
-def as_number(value: Any, sid: str, eid: str, attr: str) -> float:
-    """An input as a float, with NaN for None."""
-    try:
-        return math.nan if value is None else float(value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{sid}.{eid}: the input '{attr}' is {value!r}. Give a number, or None."
-        ) from None
 
 
 def filled(attr: str, value: Any, fill_value: float | None) -> Any:
@@ -60,12 +47,8 @@ def filled(attr: str, value: Any, fill_value: float | None) -> Any:
     if fill_value is None:
         return value
     if isinstance(value, list):
-        return [fill_value if _is_missing(item) else item for item in value]
-    return fill_value if _is_missing(value) and attr not in _NO_NUMBERS else value
-
-
-def _is_missing(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
+        return [fill_value if is_missing(item) else item for item in value]
+    return fill_value if is_missing(value) and attr not in _NO_NUMBERS else value
 
 
 def checked_fill_value(sid: str, fill_value: Any) -> float | None:
@@ -84,14 +67,17 @@ def no_entity(sid: str, model: str, params: str) -> InputError:
 
 def refuse_unknown(sid: str, params: Collection[str], own: Sequence[str] = ()) -> None:
     """Check the parameters of `world.start`."""
-    known = (*own, "step_size", "fill_value")
+    known = (*own, "step_size", "step_minutes", "fill_value")
     for name in params:
         if name not in known:
             raise InputError(f"{sid} has no parameter '{name}'. {suggest(name, known)}")
 
 
-class HourlySimulator(mosaik_api_v3.Simulator):
-    """Time-based, with one step per hour. Subclasses give `setup`, `add`, `advance`, `output`."""
+class SteppedSimulator(mosaik_api_v3.Simulator):
+    """Subclasses give `setup`, `add`, `advance` and `output`.
+
+    It is hybrid: every input wakes it, so that it misses nothing of a faster source.
+    """
 
     MODELS: ClassVar[dict[str, ModelTable]]
     START_PARAMS: ClassVar[tuple[str, ...]]
@@ -103,11 +89,14 @@ class HourlySimulator(mosaik_api_v3.Simulator):
                 "public": True,
                 "params": list(table.params),
                 "attrs": list(table.inputs | table.optional_inputs | table.outputs),
+                "non-trigger": [],
                 "any_inputs": table.any_inputs,
             }
             for name, table in self.MODELS.items()
         }
-        super().__init__({"models": models, "extra_methods": list(self.EXTRA_METHODS)})
+        super().__init__(
+            {"type": "hybrid", "models": models, "extra_methods": list(self.EXTRA_METHODS)}
+        )
         self.entities: dict[str, list[str]] = {name: [] for name in self.MODELS}
 
     def init(
@@ -116,9 +105,11 @@ class HourlySimulator(mosaik_api_v3.Simulator):
         time_resolution: float = 1.0,
         step_size: int | None = None,
         fill_value: float | None = None,
+        step_minutes: int | None = None,
         **params: Any,
     ) -> Meta:
-        self.sid, self._ticks = sid, ticks_per_hour(time_resolution, step_size)
+        self.sid, self.pace = sid, Pace(sid, time_resolution, step_size, step_minutes)
+        self.inputs = StepInputs(sid, self.pace)
         refuse_unknown(sid, params, self.START_PARAMS)
         self.fill_value = checked_fill_value(sid, fill_value)
         self.setup(**params)
@@ -136,18 +127,27 @@ class HourlySimulator(mosaik_api_v3.Simulator):
         return created
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
-        self._inputs = inputs
-        if time == 0:
-            self._check_connections()
-            self.begin(math.ceil(max_advance / self._ticks))
-        self.advance(time // self._ticks)
-        return time + self._ticks
+        if (taken := self.pace.arrive(time, inputs, max_advance)) is not None:
+            self.inputs.take(taken)
+            if time == 0:
+                self._check_connections()
+                self.until = self._until(max_advance)
+                self.begin(float(np.ceil(self.until / self.pace.ticks)))
+            self.advance(self.pace.step)
+        return self.pace.next_time
+
+    def _until(self, max_advance: int) -> float:
+        """With inputs, max_advance ends at the next one, and only mosaik's process knows more."""
+        if not self.inputs.latest:
+            return max_advance
+        return getattr(getattr(self.mosaik, "world", None), "until", math.inf)
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
-        return {
+        data = {
             eid: {a: filled(a, self.output(eid, a), self.fill_value) for a in attrs}
             for eid, attrs in outputs.items()
         }
+        return self.pace.dated(data)
 
     def setup(self) -> None:
         """Take the parameters of `world.start`."""
@@ -156,10 +156,11 @@ class HourlySimulator(mosaik_api_v3.Simulator):
         """Take one entity's parameters; return its name if it has one."""
         return None
 
-    def begin(self, hours: int) -> None:
-        """Prepare for a run of `hours`, once the connections have been checked."""
+    def begin(self, steps: float) -> None:
+        """Prepare for a run of `steps`, inf if unknown, once the connections have been checked."""
 
-    def advance(self, hour: int) -> None:
+    def advance(self, step: int) -> None:
+        """Act on the step's inputs so far. A further call for the same step revises this one."""
         raise NotImplementedError
 
     def output(self, eid: str, attr: str) -> Any:
@@ -168,7 +169,7 @@ class HourlySimulator(mosaik_api_v3.Simulator):
     def _check_connections(self) -> None:
         for model, table in self.MODELS.items():
             for eid in self.entities[model]:
-                given: Mapping[str, Any] = self._inputs.get(eid, {})
+                given = self.inputs.latest.get(eid, {})
                 for attr in table.inputs.keys() - given.keys():
                     raise InputError(
                         f"{self.sid}.{eid}: the input '{attr}' is not connected. "
@@ -177,25 +178,15 @@ class HourlySimulator(mosaik_api_v3.Simulator):
                 for attr in () if table.any_inputs else given:
                     if attr not in table.inputs | table.optional_inputs:
                         raise InputError(f"{self.sid}.{eid}: '{attr}' is an output. Disconnect it.")
-                    if len(given[attr]) > 1:
-                        raise InputError(
-                            f"{self.sid}.{eid}: the input '{attr}' has several sources "
-                            f"({', '.join(given[attr])}). Connect one."
-                        )
+                    self.inputs.source(eid, attr)  # refuses a second one
 
-    def values(self, eids: Collection[str], attr: str) -> list[Any]:
-        """This hour's input of each entity, or None where it is missing or not connected."""
-        inputs = self._inputs
-        values = [
-            None if _is_missing(value) else value
-            for eid in eids
-            for value in (inputs.get(eid, _UNCONNECTED).get(attr) or _UNCONNECTED).values()
-        ]
-        if len(values) > len(eids):  # a second source that was silent in the first step
-            self._check_connections()
-        return values
-
-    def numbers(self, eids: Sequence[str], attr: str) -> list[float]:
-        """The same as floats, with NaN for None."""
-        values = zip(eids, self.values(eids, attr), strict=True)
-        return [as_number(value, self.sid, eid, attr) for eid, value in values]
+    def distributions(self, eids: Collection[str], given: list[Any]) -> ErrorDistribution:
+        """One for each entity, which must be for steps of this simulator's length."""
+        errors, own = ErrorDistribution.from_dict(given), self.pace.step_minutes
+        for eid, one in zip(eids, given, strict=True):
+            if one is not None and (minutes := one.get("step_minutes", 60)) != own:
+                raise InputError(
+                    f"{self.sid}.{eid}: 'distribution' is for steps of {minutes} minutes, and "
+                    f"{self.sid} has steps of {own}. Start it with step_minutes={minutes}."
+                )
+        return errors

@@ -1,51 +1,59 @@
-"""The MPs as mosaik entities. Their consensus runs inside each hourly step."""
+"""The MPs as mosaik entities. Their consensus runs inside each step."""
 
 import math
-import warnings
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
-from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.clock import in_hours, whole_steps
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.scheme.state import SavedState, restore_state, save_state
-from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, no_entity, plain
-from mosaik_digmm.steps import forecast_windows
+from mosaik_digmm.scheme.state import SavedState, restore_state
+from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, no_entity, plain
+from mosaik_digmm.simulators.decisions import Decision, decide, save_with, saved_decisions
+from mosaik_digmm.simulators.feeds import Feed, InputFeed
+from mosaik_digmm.simulators.pace import decided_until, first_time, stamp
 
-_REPEATED_HOURS = 48
+_DAY_AHEAD = {"day_ahead": "At the gate, the distributions of the next day; else None"}
+_UNDECIDED = Decision(False, {}, None, {}, {})
 
 
-class DWGSimulator(HourlySimulator):
+class DWGSimulator(SteppedSimulator):
     MODELS: ClassVar = {
         "DWG": ModelTable(
             params={
                 "site": "The MP's name in the graph",
                 "rating_mw": "Its rating",
-                "history_actual_mw": "Optional: its power in the hours before the first step",
+                "history_actual_mw": "Optional: its power in the steps before the first",
                 "history_forecast_mw": "Its forecasts for those; any further ones are look-ahead",
             },
             inputs={
-                "P_forecast[MW]": "This hour's forecast; None or NaN if missing",
-                "P_actual[MW]": "This hour's power, which the MP holds back by the lead",
+                "P_forecast[MW]": "This step's forecast; None or NaN if missing",
+                "P_actual[MW]": "This step's power, which the MP holds back by the lead",
             },
             optional_inputs={
-                "P_forecast_ahead[MW]": "List of the forecasts for the coming hours",
-                "rating[MW]": "A new rating, from this hour on",
+                "P_forecast_ahead[MW]": "List of the forecasts for the coming steps",
+                "rating[MW]": "A new rating, for the steps predicted from now on",
             },
             outputs={
                 "distribution": "The error's distribution; None until ready or with no forecast",
                 "ready": "Whether the history, or a cold week, has been learnt",
                 "degraded": "Whether a fault has left it without the others' data",
                 "P_gen[MW]": "For a bus: the power in [0, rating]; if missing, the forecast or 0",
-            },
+            }
+            | _DAY_AHEAD,
         ),
-        "Pool": ModelTable(outputs={"distribution": "That of the fleet's total error, or None"}),
+        "Pool": ModelTable(
+            outputs={"distribution": "That of the fleet's total error, or None"} | _DAY_AHEAD
+        ),
     }
     START_PARAMS: ClassVar[tuple[str, ...]] = (
         *SchemeSettings.model_fields,
@@ -54,6 +62,8 @@ class DWGSimulator(HourlySimulator):
         "state",
         "checkpoint",
         "checkpoint_hours",
+        "start_time",
+        "forecast_shift_hours",
     )
     EXTRA_METHODS = ("save", "traffic")
 
@@ -64,18 +74,33 @@ class DWGSimulator(HourlySimulator):
         state: str | None = None,
         checkpoint: str | None = None,
         checkpoint_hours: int = 720,
+        start_time: Any = None,
+        forecast_shift_hours: float = 0,
         **settings: Any,
     ) -> None:
-        self._settings, self._graph, self._regions = SchemeSettings(**settings), graph, regions
+        self._settings = SchemeSettings(**settings, step_minutes=self.pace.step_minutes)
+        self._graph, self._regions, self._start_time = graph, regions, start_time
         if checkpoint_hours < 1:
             raise InputError(
                 f"checkpoint_hours of {self.sid} is {checkpoint_hours}. Give 1 or more."
             )
         self._state = state and SavedState.read(state)
-        self._checkpoint, self._checkpoint_hours = checkpoint, checkpoint_hours
+        self._checkpoint = checkpoint
+        self._checkpoint_steps = checkpoint_hours * self.pace.per_hour
+        self._shift_steps = self._checked_shift(forecast_shift_hours) if forecast_shift_hours else 0
         self._ratings: dict[str, float] = {}
-        self._histories: list[tuple[np.ndarray, np.ndarray]] = []
-        self._repeats, self._last_inputs = 0, b""
+        self._histories: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._history_steps = 0
+
+    def _checked_shift(self, hours: float) -> int:
+        clock = self._settings.clock()
+        steps = whole_steps(hours, clock.step_minutes, "forecast_shift_hours")
+        if steps < (least := clock.longest_lead if clock.gate else clock.window_steps + 1):
+            raise InputError(
+                f"forecast_shift_hours of {self.sid} is {hours:g}, less than its decisions look "
+                f"ahead. Shift the source by {in_hours(least, clock.step_minutes):g} hours or more."
+            )
+        return steps
 
     def add(
         self,
@@ -90,15 +115,15 @@ class DWGSimulator(HourlySimulator):
         if site is None or rating_mw is None:
             raise InputError(f"A DWG of {self.sid} needs site and rating_mw.")
         actual, forecast = (np.array(h, float) for h in (history_actual_mw, history_forecast_mw))
-        hours = len(self._histories[0][0]) if self._histories else len(actual)
-        if len(actual) != hours or len(forecast) < hours or (hours and self._state):
+        steps = self._history_steps if self._histories else len(actual)
+        if len(actual) != steps or len(forecast) < steps or (steps and self._state):
             raise InputError(
-                f"The history of '{site}' has {len(actual)} hours of power and {len(forecast)} of "
+                f"The history of '{site}' has {len(actual)} steps of power and {len(forecast)} of "
                 f"forecasts. Give every DWG the same hours, with None where a value is missing; "
                 "or give none if you start from a state."
             )
-        self._ratings[str(site)] = rating_mw
-        self._histories.append((actual, forecast))
+        self._ratings[str(site)], self._history_steps = rating_mw, steps
+        self._histories[f"DWG-{site}"] = actual, forecast
         return site
 
     def connect_peers(self) -> Network:
@@ -128,86 +153,88 @@ class DWGSimulator(HourlySimulator):
                 ) from None
 
     def build_fleet(self) -> None:
-        ratings = np.array(list(self._ratings.values()), dtype=float)
-        self._fleet = Fleet(self.connect_peers(), ratings, self._settings, self._regions)
+        state, ratings = self._state, np.array(list(self._ratings.values()), dtype=float)
+        # From the step that runs up to the fleet's own, which is ahead behind a gate.
+        self._decisions = deque(saved_decisions(state) if state else ())
+        self._first = state.step - len(self._decisions) if state else self._history_steps
+        self._now, start = self._first - 1, self.clock_start()
+        self._fleet = Fleet(self.connect_peers(), ratings, self._settings, self._regions, start)
         self._rows = {eid: row for row, eid in enumerate(self.entities["DWG"])}
-        if self._state:
-            restore_state(self._fleet, [self._state])
+        if state:
+            restore_state(self._fleet, [state])
             self._fleet.set_ratings(ratings)
+            if start and state.start and start.timestamp() != state.start.timestamp():
+                raise InputError(
+                    f"{state.path} goes on at {stamp(self._fleet.clock, self._first)}, but "
+                    f"{self.sid} is to start at another time. Give that one as start_time."
+                )
+        self._current = _UNDECIDED
+        self._feed = self.open_feed()
 
-    def begin(self, hours: int) -> None:
-        window, known = self._settings.window_hours, len(self._histories[0][0])
-        forecasts = np.full((known + window, len(self._rows)), np.nan)
-        for column, (_, forecast) in zip(forecasts.T, self._histories, strict=True):
-            column[: len(forecast)] = forecast[: len(column)]
-        power = np.column_stack([actual for actual, _ in self._histories])
-        self._fleet.run(forecast_windows(forecasts, window)[:known], power)
-        self._histories.clear()
-        if known and self._fleet.steps_until_ready >= hours:
-            warnings.warn(
-                f"{self.sid} has {known} hours of history and needs "
-                f"{self._fleet.clock.first_step}, so it will not be ready in this run. Set "
-                "history_hours to what you give.",
-                DigmmWarning,
-                stacklevel=2,
+    def clock_start(self) -> pd.Timestamp | None:
+        """The time of the fleet's step 0, unless a state has it or nothing needs it."""
+        settings, saved = self._settings, self._state and self._state.start
+        if self._start_time is None and (saved or not (settings.gate or settings.market_zone)):
+            return None
+        first = first_time(self.sid, self._start_time, settings.market_zone)
+        return first - self._first * settings.clock().step_length
+
+    def open_feed(self) -> Feed:
+        origin, clock = self._first - self._history_steps, self._fleet.clock
+        return InputFeed(self.inputs, self._histories, origin, clock, self._shift_steps)
+
+    def begin(self, steps: float) -> None:
+        self._fleet.run(*self._feed.history())
+        if self._history_steps and self._fleet.steps_until_ready >= steps:
+            clock = self._fleet.clock
+            warn(
+                f"{self.sid} has {self._history_steps / clock.per_hour:g} hours of history and "
+                f"needs {clock.first_step / clock.per_hour:g}, so it will not be ready in this "
+                "run. Set history_hours to what you give."
             )
-        self._rerated = any("rating[MW]" in attrs for attrs in self._inputs.values())
+        self._rerated = any(self.inputs.connected(eid, "rating[MW]") for eid in self._rows)
 
-    def read_hour(self, hour: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return this hour's forecast windows (H, window + 1) and power (H,)."""
-        dwgs, width = self.entities["DWG"], self._settings.window_hours + 1
-        forecasts = self.numbers(dwgs, "P_forecast[MW]")
-        coming, blank = self.values(dwgs, "P_forecast_ahead[MW]"), [None] * width
-        try:
-            rows = [
-                [now, *(blank if ahead is None else ahead[:width]), *blank][:width]
-                for now, ahead in zip(forecasts, coming, strict=True)
-            ]
-            windows = np.array(rows, dtype=float)
-        except (IndexError, KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{self.sid}: the inputs 'P_forecast_ahead[MW]' are "
-                f"{dict(zip(dwgs, coming, strict=True))}. Give each DWG a list of numbers."
-            ) from None
-        power = np.array(self.numbers(dwgs, "P_actual[MW]"))
-        self._watch_for_repeats(windows, power)
-        return windows, power
-
-    def _watch_for_repeats(self, windows: np.ndarray, power: np.ndarray) -> None:
-        inputs = windows.tobytes() + power.tobytes()
-        self._repeats = self._repeats + 1 if inputs == self._last_inputs else 0
-        self._last_inputs = inputs
-        if self._repeats == _REPEATED_HOURS and np.nansum(windows) + np.nansum(power) > 0:
-            warnings.warn(
-                f"All inputs of {self.sid} have stood still for {_REPEATED_HOURS} hours. Have "
-                "the data ended early? mosaik-csv repeats its last row.",
-                DigmmWarning,
-                stacklevel=2,
-            )
-
-    def advance(self, hour: int) -> None:
-        fleet = self._fleet
+    def advance(self, step: int) -> None:
+        fleet, feed, self._now = self._fleet, self._feed, self._first + step
+        if self.pace.opens:
+            self._current = _UNDECIDED
+            self._day_ahead: list[Decision] = []
         if self._rerated:
-            ratings = np.array(self.numbers(self.entities["DWG"], "rating[MW]"))
+            ratings = np.array(self.inputs.numbers(self.entities["DWG"], "rating[MW]"))
             fleet.set_ratings(np.where(np.isnan(ratings), fleet.rating_mw, ratings))
-        self._window, self._power = self.read_hour(hour)
-        self._found = fleet.run(self._window[None], self._power[None])
-        self._ready = len(self._found.degraded) > 0
-        self._plain = self._found.errors.to_dicts()
-        if self._checkpoint and (hour + 1) % self._checkpoint_hours == 0:
-            self.save(f"{self._checkpoint}-{fleet.step}.digmm")
+        feed.read(self._now)
+        if feed.waits and self._current is _UNDECIDED:
+            return
+        if self._current is _UNDECIDED:
+            self._decide(range(fleet.step, decided_until(fleet.clock, self._now)))
+        fleet.measure(self._now, feed.mean_power_mw)
+        if self._checkpoint and self.pace.closes and (step + 1) % self._checkpoint_steps == 0:
+            self.save(f"{self._checkpoint}-{self._now + 1}.digmm")
+
+    def _decide(self, steps: range) -> None:
+        fleet, feed, new = self._fleet, self._feed, []
+        unmeasured = np.full(len(self._rows), np.nan)
+        for step, window in zip(steps, feed.windows(steps) if steps else (), strict=True):
+            power_mw = feed.mean_power_mw if step == self._now else unmeasured
+            new.append(decide(fleet, window, power_mw))
+        self._decisions += new
+        if fleet.clock.gate:  # the first step also tells of the gates before it
+            self._day_ahead = list(self._decisions) if self._now == self._first else new
+        self._current = self._decisions.popleft()
 
     def output(self, eid: str, attr: str) -> Any:
+        row = self._rows.get(eid)
+        site = None if row is None else self._fleet.sites[row]
         if attr == "ready":
-            return self._ready
-        if eid not in self._rows:
-            return self._found.pool.to_dicts()[0] if self._ready else None
-        row = self._rows[eid]
+            return self._now >= self._fleet.clock.first_step
         if attr == "distribution":
-            return self._plain[row] if self._ready else None
+            return self._current.of(site)
+        if attr == "day_ahead":
+            return self._announcement(eid, site)
+        assert site is not None
         if attr == "degraded":
-            return self._ready and bool(self._found.degraded[0, row])
-        actual, forecast = float(self._power[row]), float(self._window[row, 0])
+            return self._current.degraded.get(site, False)
+        actual, forecast = float(self._feed.power_mw[row]), float(self._feed.forecast_mw[row])
         if attr == "P_gen[MW]":
             power = next(filter(math.isfinite, (actual, forecast, 0.0)))
             return min(max(power, 0.0), float(self._fleet.rating_mw[row]))
@@ -215,12 +242,25 @@ class DWGSimulator(HourlySimulator):
             return plain(actual if attr == "P_actual[MW]" else forecast)
         raise InputError(f"{self.sid}.{eid}: '{attr}' is an input only. Take it from its source.")
 
+    def _announcement(self, eid: str, site: str | None) -> dict[str, Any] | None:
+        clock = self._fleet.clock
+        if not clock.gate:
+            raise InputError(f"{self.sid}.{eid}: 'day_ahead' needs a gate. Start it with one.")
+        if not self._day_ahead:
+            return None
+        return {
+            "start": stamp(clock, self._fleet.step - len(self._day_ahead)),
+            "step_minutes": clock.step_minutes,
+            "gate": clock.gate,
+            "distributions": [decision.of(site) for decision in self._day_ahead],
+        }
+
     def save(self, path: str | Path, site: str | None = None) -> None:
         """Save the state of all hosted MPs, or of one. Call it inside `with World(...)`."""
         if not hasattr(self, "_fleet"):
             raise InputError(f"{self.sid} has no state yet. Call save after world.run.")
-        save_state(self._fleet, path, site)
+        save_with(self._fleet, list(self._decisions), path, site)
 
     def traffic(self) -> dict[str, int]:
-        """The rounds, messages and bytes so far."""
-        return asdict(self._fleet.network.traffic)
+        """The rounds, messages and bytes for the steps delivered so far."""
+        return self._current.traffic or asdict(self._fleet.network.traffic)

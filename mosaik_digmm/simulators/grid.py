@@ -13,18 +13,21 @@ from mosaik_digmm.grid.checks import check_network, converges
 from mosaik_digmm.grid.reference import VM_DECIMALS, OwnLoads, branch_loadings
 from mosaik_digmm.simulators.base import (
     ModelTable,
-    as_number,
     checked_fill_value,
     filled,
     no_entity,
     plain,
     refuse_unknown,
-    ticks_per_hour,
 )
+from mosaik_digmm.simulators.inputs import as_number
+from mosaik_digmm.simulators.pace import Pace
 
 
 class GridSimulator(Simulator):
-    """All stock models and parameters, and a summary on the Grid entity."""
+    """All stock models and parameters, and a summary on the Grid entity.
+
+    Every input wakes it for a power flow, as a mean of the power would hide the voltage's peaks.
+    """
 
     MODELS: ClassVar = {
         "Grid": ModelTable(
@@ -33,7 +36,7 @@ class GridSimulator(Simulator):
                 "Vm_min[pu]": "The lowest bus voltage; None if the power flow diverged",
                 "Vm_max[pu]": "The highest bus voltage",
                 "loading_max[%]": "The highest loading of a line or transformer",
-                "converged": "Whether this hour's power flow converged",
+                "converged": "Whether this step's power flow converged",
             },
         )
     }
@@ -44,14 +47,19 @@ class GridSimulator(Simulator):
         time_resolution: float = 1.0,
         step_size: int | None = None,
         fill_value: float | None = None,
+        step_minutes: int | None = None,
         **unknown: Any,
     ) -> Meta:
         refuse_unknown(sid, unknown)
         self._fill_value = checked_fill_value(sid, fill_value)
-        self._ticks = ticks_per_hour(time_resolution, step_size)
-        self.meta = copy.deepcopy(super().init(sid, time_resolution, self._ticks))
+        self._pace = Pace(sid, time_resolution, step_size, step_minutes)
+        self.meta = copy.deepcopy(super().init(sid, time_resolution, self._pace.step_size))
         table = self.MODELS["Grid"]
         self.meta["models"]["Grid"]["attrs"] = [*table.optional_inputs, *table.outputs]
+        self.meta["type"] = "hybrid"
+        for model in self.meta["models"].values():
+            model.pop("trigger", None)
+            model["non-trigger"] = []
         return self.meta
 
     def create_grid(self, **params: Any) -> Any:
@@ -69,6 +77,11 @@ class GridSimulator(Simulator):
         self.get_net().load.loc[self.bus_auto_elements["load"], "in_service"] = False
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
+        if (taken := self._pace.arrive(time, inputs, max_advance)) is not None:
+            self._solve(time, taken, max_advance)
+        return self._pace.next_time
+
+    def _solve(self, time: int, inputs: InputData, max_advance: int) -> None:
         inputs = {
             eid: {attr: self._numbers(eid, attr, values) for attr, values in attrs.items()}
             for eid, attrs in inputs.items()
@@ -85,10 +98,9 @@ class GridSimulator(Simulator):
             if "P_load[MW]" in attrs or "Q_load[MVar]" in attrs:
                 bus = self.get_model_and_idx(eid)[1]
                 net.load.at[self.bus_auto_elements.at[bus, "load"], "in_service"] = True
-        seconds = time * 3600 // self._ticks  # the adapter reads SimBench profiles by seconds
+        seconds = round(time * self._pace.tick_seconds)  # by which the adapter reads SimBench
         step = super().step
         self._converged = converges(net, lambda _: step(seconds, inputs, max_advance))
-        return time + self._ticks
 
     def _numbers(self, eid: str, attr: str, by_source: dict[str, Any]) -> dict[str, float]:
         """A missing power is 0, and a missing factor 1."""
@@ -97,10 +109,11 @@ class GridSimulator(Simulator):
         return {source: neutral if math.isnan(n) else n for source, n in numbers.items()}
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
-        return {
+        found = {
             eid: {attr: filled(attr, value, self._fill_value) for attr, value in data.items()}
             for eid, data in super().get_data(outputs).items()
         }
+        return self._pace.dated(found)
 
     def get_entity_data(self, eid: str, attrs: list[str]) -> dict[str, Any]:
         if not self._converged:

@@ -5,7 +5,8 @@ import json
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
+import pandas as pd
+from mosaik_api_v3.types import Meta
 
 from mosaik_digmm.errors import InputError, import_extra, suggest
 from mosaik_digmm.network.graph import GraphLike, build_graph
@@ -17,7 +18,7 @@ from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.dwg import DWGSimulator
-from mosaik_digmm.steps import forecast_windows
+from mosaik_digmm.simulators.feeds import Feed, OwnFeed
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,13 @@ class Membership:
 
 
 class ParticipantSimulator(DWGSimulator):
-    """Its first step is the first hour of results, or the hour at which its state was saved."""
+    """Its first step is the first of results, or the one at which its state was saved."""
 
     MODELS: ClassVar = {
         "DWG": ModelTable(
             params={"site": "One of the sites in its own data. Create them all"},
             outputs=DWGSimulator.MODELS["DWG"].outputs
-            | {"P_forecast[MW]": "This hour's forecast", "P_actual[MW]": "This hour's power"},
+            | {"P_forecast[MW]": "This step's forecast", "P_actual[MW]": "This step's power"},
         ),
         "Pool": DWGSimulator.MODELS["Pool"],
     }
@@ -68,13 +69,13 @@ class ParticipantSimulator(DWGSimulator):
                 f"{', '.join(self._wind.sites)}. Give each process one address of its own."
             )
         graph = build_graph(member.graph, self._sites)
-        first_hour = self._wind.actual_mw.index[0].isoformat()
+        # The settings hold the step, the gate and the zone; the first time completes the clock.
         shared = [
             self._sites,
             list(graph.edges),
             member.regions,
             member.settings.model_dump(),
-            first_hour,
+            self.clock_start().isoformat(),
         ]
         return SocketTransport(
             member.peers,
@@ -87,11 +88,28 @@ class ParticipantSimulator(DWGSimulator):
             bind=member.bind,
         )
 
+    def init(self, sid: str, time_resolution: float = 1.0, *args: Any, **params: Any) -> Meta:
+        minutes = self._member.settings.step_minutes
+        if params.setdefault("step_minutes", minutes) != minutes:
+            raise InputError(
+                f"{sid} has step_minutes = {minutes} in its file, which all MPs share. Leave "
+                "step_minutes out of world.start."
+            )
+        return super().init(sid, time_resolution, *args, **params)
+
     def setup(self, *args: Any, start_hour: int = 0, **params: Any) -> None:
         member = self._member
-        super().setup(member.graph, member.regions, **params | member.settings.model_dump())
-        first = max(self._settings.clock().first_step, start_hour)
-        self._start = self._state.step if self._state else first
+        params |= member.settings.model_dump(exclude={"step_minutes"})
+        super().setup(member.graph, member.regions, **params)
+        clock = member.settings.clock(self.clock_start())
+        if not self._state:
+            self._history_steps = max(clock.first_step, start_hour * clock.per_hour)
+
+    def clock_start(self) -> pd.Timestamp:
+        return self._wind.actual_mw.index[0]
+
+    def open_feed(self) -> Feed:
+        return OwnFeed(self._wind, self._fleet.clock, self._history_steps)
 
     def add(self, model: str, site: str | None = None, *args: Any, **kwargs: Any) -> str | None:
         if model == "DWG":
@@ -99,30 +117,24 @@ class ParticipantSimulator(DWGSimulator):
         return site
 
     def setup_done(self) -> None:
-        wind, known = self._wind, 0 if self._state else self._start
+        wind = self._wind
         in_order = [f"DWG-{site}" for site in wind.sites]
         if sorted(self.entities["DWG"]) != sorted(in_order):
             raise InputError(f"Create one DWG of {self.sid} for each of {', '.join(wind.sites)}.")
-        self._power_mw = np.array(wind.actual_mw, dtype=float, order="C")
-        forecast_mw = wind.forecast_mw.to_numpy(float)
-        self._windows = forecast_windows(forecast_mw, self._settings.window_hours)
         self.entities["DWG"] = in_order
         self._ratings = wind.rating_mw.to_dict()
-        self._histories = list(zip(self._power_mw[:known].T, forecast_mw.T, strict=True))
         # Not in init, which mosaik times, nor in a step, which the neighbours time.
         warm_up(self._settings)
         self.build_fleet()
 
-    def begin(self, hours: int) -> None:
-        if self._start + hours > len(self._power_mw):
+    def begin(self, steps: float) -> None:
+        had, needed, per_hour = len(self._wind.actual_mw), self._first + steps, self.pace.per_hour
+        if needed > had:
             raise InputError(
-                f"The data of {self.sid} end early: they have {len(self._power_mw)} hours, and "
-                f"the run needs {self._start + hours}. Shorten the run, or give more data."
+                f"The data of {self.sid} end early: they have {had / per_hour:g} hours, and "
+                f"the run needs {needed / per_hour:g}. Shorten the run, or give more data."
             )
-        super().begin(hours)
-
-    def read_hour(self, hour: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._windows[self._start + hour], self._power_mw[self._start + hour]
+        super().begin(steps)
 
     def connect_peers(self) -> Network:
         return Network(

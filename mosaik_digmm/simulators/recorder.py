@@ -2,20 +2,25 @@
 
 import csv
 import json
-import warnings
+import math
 from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
+from mosaik_api_v3.types import InputData
 
 from mosaik_digmm._writing import as_text, write_table
-from mosaik_digmm.errors import DigmmWarning, InputError, RunError
-from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, filled
+from mosaik_digmm.clock import in_hours
+from mosaik_digmm.errors import InputError, RunError, warn
+from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, filled
 
 Row = dict[str, Any]
 
+# A mean over the step would hide a peak, and falsify a running total.
+_HIGHEST, _LOWEST, _LAST = ("Vm_max[pu]", "loading_max[%]"), ("Vm_min[pu]",), ("total_cost",)
 
-class RecorderSimulator(HourlySimulator):
+
+class RecorderSimulator(SteppedSimulator):
     MODELS: ClassVar = {"Recorder": ModelTable(any_inputs=True)}
     START_PARAMS = ("file",)
     EXTRA_METHODS = ("records",)
@@ -25,39 +30,55 @@ class RecorderSimulator(HourlySimulator):
             raise InputError(f"The file of {self.sid}, {file}, is a folder. Name a file.")
         self._file = _GrowingFile(Path(file)) if file else None
         self._records: list[Row] = []
-        self._hours = self._hours_done = 0
+        self._steps, self._steps_done = math.inf, 0
 
-    def begin(self, hours: int) -> None:
-        self._hours = hours
+    def begin(self, steps: float) -> None:
+        self._steps = steps
 
-    def advance(self, hour: int) -> None:
+    def advance(self, step: int) -> None:
+        if self.pace.opens:
+            self._first_row = len(self._records)
+        hour = in_hours(step, self.pace.step_minutes)
         by_source: dict[str, Row] = {}
-        for attrs in self._inputs.values():
+        for eid, attrs in self.inputs.latest.items():
             for attr, values in attrs.items():
-                for source, value in values.items():
+                for source in values:
                     row = by_source.setdefault(source, {"hour": hour, "source": source})
-                    row[attr] = filled(attr, value, self.fill_value)
-        self._records += [by_source[source] for source in sorted(by_source)]
-        # Not in finalize: a failed run may never get there, and mosaik ends a process during it.
-        if self._file and hour + 1 == self._hours:
-            self._file.finish(self._records)
-        elif self._file:
-            self._file.extend(self._records)
-        self._hours_done = hour + 1
+                    row[attr] = filled(attr, self._over_step(eid, attr, source), self.fill_value)
+        self._records[self._first_row :] = [by_source[source] for source in sorted(by_source)]
+
+    def _over_step(self, eid: str, attr: str, source: str) -> Any:
+        tally = self.inputs.tally(eid, attr, source)
+        if tally is None or attr in _LAST:
+            return self.inputs.latest[eid][attr][source]
+        if attr in _HIGHEST:
+            return tally.highest
+        return tally.lowest if attr in _LOWEST else tally.mean
+
+    def step(self, time: int, inputs: InputData, max_advance: int) -> int:
+        next_time = super().step(time, inputs, max_advance)
+        if self._file and time == self.pace.time and (self.pace.closes or next_time >= self.until):
+            self._steps_done = self.pace.step + 1
+            # Where the end is unknown, it shows in that max_advance stops there, and at no input.
+            ends = self.until == math.inf and time < max_advance <= next_time != max_advance + 1
+            # Not in finalize: a failed run may never get there, and mosaik ends a process in it.
+            if ends or self._steps_done == self._steps:
+                self._file.finish(self._records)
+            else:
+                self._file.extend(self._records, self._first_row)
+        return next_time
 
     def finalize(self) -> None:
-        if self._file and 0 < self._hours_done < self._hours:
-            earlier = self._file.earlier
+        if self._file and 0 < self._steps_done < self._steps < math.inf:
+            earlier, per_hour = self._file.earlier, self.pace.per_hour
             kept = f" The earlier file is kept as {earlier}." if earlier.exists() else ""
-            warnings.warn(
-                f"The run ended early: {self.sid} has written {self._hours_done} of {self._hours} "
-                f"hours to {self._file.path}.{kept}",
-                DigmmWarning,
-                stacklevel=2,
+            warn(
+                f"The run ended early: {self.sid} has written {self._steps_done / per_hour:g} of "
+                f"{self._steps / per_hour:g} hours to {self._file.path}.{kept}"
             )
 
     def records(self) -> list[Row]:
-        """One dictionary per hour and source entity, with its attributes."""
+        """One dictionary per step and source entity, with its attributes."""
         return list(self._records)
 
 
@@ -69,13 +90,13 @@ class _GrowingFile:
         self._columns: list[str] = []
         self._rows_written = 0
 
-    def extend(self, rows: list[Row]) -> None:
+    def extend(self, rows: list[Row], revised_from: int) -> None:
         new = rows[self._rows_written :]
         try:
             # One that is kept already is worth more than what a failed run left after it.
             if new and not self._rows_written and self.path.exists() and not self.earlier.exists():
                 self.path.replace(self.earlier)
-            if set().union(*new).difference(self._columns):
+            if revised_from < self._rows_written or set().union(*new).difference(self._columns):
                 self._rewrite(rows)
             elif new:
                 self._append(new)
@@ -88,6 +109,7 @@ class _GrowingFile:
 
     def finish(self, rows: list[Row]) -> None:
         self._rewrite(rows)
+        self._rows_written = len(rows)
         self.earlier.unlink(missing_ok=True)
 
     def _rewrite(self, rows: list[Row]) -> None:

@@ -1,109 +1,169 @@
 """The reserve scheduler: distributions in, MW and costs out."""
 
 import math
-import warnings
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from mosaik_digmm.clock import HOUR
 from mosaik_digmm.distribution import ErrorDistribution
-from mosaik_digmm.errors import DigmmWarning, InputError, suggest
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.pool import pool_error, pool_need, split_pool
-from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
-    promised_reliability,
     required_reserve,
     round_to_bids,
+    rule_on_clock,
 )
 from mosaik_digmm.reserve.settlement import volumes
-from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
+from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
+from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
+from mosaik_digmm.simulators.market import MARKET, Market
+from mosaik_digmm.simulators.pace import first_time
 
-_PRICE_INPUTS = {f"{name}[1/MWh]": cell for name, cell in PRICE_CELLS.items()}
+_LONGEST_LEAD_HOURS = 48  # the DWGs' own is not known here
+_DAY_AHEAD = {"day_ahead": "From the same; needed with a gate"}
 _INPUTS = {"distribution": "From a DWG or the Pool"}
-_OPTIONAL_INPUTS = {"P_actual[MW]": "This hour's power, for the settlement"}
+_OPTIONAL_INPUTS = {"P_actual[MW]": "This step's power, for the settlement"}
 _OUTPUTS = {
-    "reserve_up[MW]": "This hour's need for a lack of wind; None with no distribution",
-    "reserve_down[MW]": "This hour's need for a surplus",
-    "bid_up[MW]": "The block's largest need so far, in bid steps; final in its last hour",
+    "reserve_up[MW]": "This step's need for a lack of wind; None with no distribution",
+    "reserve_down[MW]": "This step's need for a surplus",
+    "bid_up[MW]": "The block's largest need so far, in bid steps; with a gate, as it was bid",
     "bid_down[MW]": "The same for down reserve",
     "total_cost": "Capacity, activation and shortfall of all finished blocks",
+    "bids_up[MW]": "From a gate to the next: list of the bids for each step of its day",
+    "bids_down[MW]": "The same for down reserve",
+    "bids_start": "The start of that day in the market's zone, in ISO 8601",
 }
 
 
-class ReserveSimulator(HourlySimulator):
+class _Delivery(NamedTuple):
+    """One step of a block. With no gate, `bid_mw` is only its own need."""
+
+    bid_mw: np.ndarray
+    prices: np.ndarray
+    error_mw: np.ndarray | None
+
+
+class ReserveSimulator(SteppedSimulator):
     MODELS: ClassVar = {
         "Reserve": ModelTable(
             inputs=_INPUTS,
-            optional_inputs=_OPTIONAL_INPUTS,
+            optional_inputs=_OPTIONAL_INPUTS | _DAY_AHEAD,
             outputs=_OUTPUTS
             | {
                 "pool_share_up[MW]": "Its share of the PoolReserve's need",
                 "pool_share_down[MW]": "The same for down reserve",
             },
         ),
-        "PoolReserve": ModelTable(inputs=_INPUTS, outputs=_OUTPUTS),
-        "Market": ModelTable(
-            optional_inputs=dict.fromkeys(_PRICE_INPUTS, "This hour's price, over the constant")
-        ),
+        "PoolReserve": ModelTable(inputs=_INPUTS, optional_inputs=_DAY_AHEAD, outputs=_OUTPUTS),
+        "Market": MARKET,
     }
 
-    START_PARAMS = (*ReserveRule.model_fields, "prices", "clock_hour")
+    START_PARAMS = (*ReserveRule.model_fields, "prices", "clock_hour", *CALENDAR_PARAMS)
 
     def setup(
-        self, prices: dict[str, float] | None = None, clock_hour: int = 0, **rule: Any
+        self,
+        prices: dict[str, float] | None = None,
+        clock_hour: int = 0,
+        gate: str | None = None,
+        market_zone: str | None = None,
+        start_time: Any = None,
+        **rule: Any,
     ) -> None:
-        if not isinstance(prices, dict | None):
-            raise InputError(f"Give {self.sid} its prices as a dictionary of constants.")
-        for name in (prices or {}).keys() - set(PRICE_NAMES):
-            raise InputError(f"Unknown price '{name}'. {suggest(name, PRICE_NAMES)}")
-        self._rule, self._clock_hour = ReserveRule(**rule), clock_hour
-        self._prices = self._constants = Prices(**prices or {}).table(pd.RangeIndex(1))
-        self._levels = promised_reliability(self._rule, self._prices)[:, 0]
+        if clock_hour and start_time is not None:
+            raise InputError(f"{self.sid} has both clock_hour and start_time. Give one of the two.")
+        settings = SchemeSettings(
+            step_minutes=self.pace.step_minutes,
+            lead_hours=None if gate else _LONGEST_LEAD_HOURS,
+            gate=gate,
+            market_zone=market_zone,
+        )
+        first = first_time(self.sid, start_time, settings.market_zone) + clock_hour * HOUR
+        self._clock = clock = settings.clock(first)
+        self._rule = rule_on_clock(ReserveRule(**rule), clock)
+        self._market = Market(self.inputs, prices, self._rule)
+        self._blocks = Blocks(self._rule, clock)
+        self._day_ahead = DayAheadBids(self.sid, self._rule, clock)
 
     def add(self, model: str) -> None:
         if model != "Reserve" and self.entities[model]:
             raise InputError(f"{self.sid} has a {model} already. Create one only.")
 
-    def begin(self, hours: int) -> None:
+    def begin(self, steps: float) -> None:
         self._sites = self.entities["Reserve"]
         self._rows = {eid: n for n, eid in enumerate(self._sites + self.entities["PoolReserve"])}
         self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
         self._pool_checked = False
-        self._missed_prices: set[str] = set()
-        measured = ["P_actual[MW]" in self._inputs[eid] for eid in self._sites]
+        for eid in self.entities["Market"]:
+            self._market.open(eid)
+        for eid in self._rows:
+            if self.inputs.connected(eid, "day_ahead") != bool(self._clock.gate):
+                raise InputError(
+                    f"{self.sid}.{eid}: a gate and the input 'day_ahead' go together. Start the "
+                    "scheduler with the DWGs' gate and connect 'day_ahead', or do neither."
+                )
+        measured = [self.inputs.connected(eid, "P_actual[MW]") for eid in self._sites]
         self._settles = any(measured)
         if self._settles and not all(measured):
             raise InputError(
                 f"{self.sid}.{self._sites[measured.index(False)]}: 'P_actual[MW]' is not "
                 "connected. Connect it for every Reserve, or for none."
             )
-        self._cost = np.zeros(len(self._rows))
-        self._block: list[tuple[np.ndarray, np.ndarray, np.ndarray | None]] = []
+        self._cost = self._cost_before_block = np.zeros(len(self._rows))
+        self._block: dict[int, _Delivery] = {}
 
-    def advance(self, hour: int) -> None:
+    def advance(self, step: int) -> None:
         if not self._rows:
             return
-        self._read_prices()
-        distributions = self.values(self._rows, "distribution")
-        self._errors = errors = ErrorDistribution.from_dict(distributions)
-        self._need = need = np.array(required_reserve(errors, *self._levels))
-        if self._pools_sites and None in distributions:
+        prices, given = self._market.read(), self.inputs.values(self._rows, "distribution")
+        errors = self.distributions(self._rows, given)
+        if self._clock.gate:
+            self._bid_at_the_gate(step)
+            unbid = np.full((2, len(self._rows)), np.nan)
+            self._need, bid_mw = self._day_ahead.by_step.get(step, (unbid, unbid))
+        else:
+            self._need = bid_mw = self._needs(errors, self._market.levels)
+
+        if self.pace.opens and self._blocks.opens(step):
+            self._block, self._cost_before_block = {}, self._cost
+        error_mw = self._errors_mw(errors) if self._settles else None
+        self._block[step] = _Delivery(bid_mw, prices, error_mw)
+        if self._settles and self._blocks.opens(step + 1):
+            self._settle_block()
+
+    def _needs(self, errors: ErrorDistribution, levels: np.ndarray) -> np.ndarray:
+        need = np.array(required_reserve(errors, *levels))
+        if self._pools_sites and np.isnan(errors.forecast_mw).any():
             need[:, -1] = pool_need(need[:, -1], need[:, :-1], errors[:-1])
         elif self._pools_sites and not self._pool_checked:
             self._check_pool(errors.rating_mw)
+        return need
 
-        place = (self._clock_hour + hour - self._rule.block_start_hour) % self._rule.block_hours
-        if place == 0:
-            self._block.clear()
-        self._block.append((need, self._prices, self._errors_mw(errors) if self._settles else None))
-        if self._settles and place == self._rule.block_hours - 1:
-            bids = self._bids()
-            for needed, prices, error_mw in self._block:
-                assert error_mw is not None
-                held = np.where(np.isnan(needed), np.nan, bids)
-                self._cost += (prices * volumes(held, error_mw)).sum(axis=(0, 1))
+    def _bid_at_the_gate(self, step: int) -> None:
+        bids, news = self._day_ahead, self.inputs.values(self._rows, "day_ahead")
+        bids.by_step.pop(step - 1, None)
+        if not any(news):
+            return
+        for eid, day_ahead in zip(self._rows, news, strict=True):
+            steps = bids.steps_of(eid, day_ahead, step)
+        if steps[-1] in bids.by_step:
+            return
+        by_step = zip(*(day_ahead["distributions"] for day_ahead in news), strict=True)
+        needs = [
+            self._needs(self.distributions(self._rows, list(given)), levels)
+            for given, levels in zip(by_step, self._market.levels_ahead(steps), strict=True)
+        ]
+        bids.place(steps, np.stack(needs, axis=1))
+
+    def _settle_block(self) -> None:
+        bids, step_hours = self._bids(), 1 / self.pace.per_hour
+        self._cost = self._cost_before_block.copy()
+        for bid_mw, prices, error_mw in self._block.values():
+            assert error_mw is not None
+            held = np.where(np.isnan(bid_mw), np.nan, bids)
+            self._cost += (prices * volumes(held, error_mw, step_hours)).sum(axis=(0, 1))
 
     def _check_pool(self, ratings_mw: np.ndarray) -> None:
         self._pool_checked = True
@@ -114,33 +174,18 @@ class ReserveSimulator(HourlySimulator):
                 "or start a scheduler for the pool alone."
             )
 
-    def _read_prices(self) -> None:
-        for eid in self.entities["Market"]:
-            self._prices = self._constants.copy()
-            for attr in self._inputs.get(eid, ()):
-                price = self.numbers([eid], attr)[0]
-                if math.isinf(price):
-                    raise InputError(f"{self.sid}.{eid}: '{attr}' is {price}. Give a finite price.")
-                if not math.isnan(price):
-                    self._prices[_PRICE_INPUTS[attr]] = price
-                elif attr not in self._missed_prices:
-                    self._missed_prices.add(attr)
-                    warnings.warn(
-                        f"{self.sid}.{eid}: '{attr}' is missing, so the constant price of "
-                        f"{self._constants[_PRICE_INPUTS[attr]][0]:g} stands in, now and in later "
-                        "gaps. Set that in prices, or fill the series.",
-                        DigmmWarning,
-                        stacklevel=2,
-                    )
-            self._levels = promised_reliability(self._rule, self._prices)[:, 0]
-
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
-        sites, actual_mw = errors[: len(self._sites)], self.numbers(self._sites, "P_actual[MW]")
+        sites, actual_mw = (
+            errors[: len(self._sites)],
+            self.inputs.means(self._sites, "P_actual[MW]"),
+        )
         error_mw = np.clip(actual_mw, 0, sites.rating_mw) - sites.forecast_mw
         return np.append(error_mw, pool_error(error_mw)) if self._pools_sites else error_mw
 
     def _bids(self) -> np.ndarray:
-        return round_to_bids(np.fmax.reduce([need for need, _, _ in self._block]), self._rule)
+        return round_to_bids(
+            np.fmax.reduce([entry.bid_mw for entry in self._block.values()]), self._rule
+        )
 
     def output(self, eid: str, attr: str) -> Any:
         row, side = self._rows[eid], int("_down" in attr)
@@ -148,6 +193,11 @@ class ReserveSimulator(HourlySimulator):
             return plain(float(self._need[side, row]))
         if attr.startswith("bid_"):
             return plain(float(self._bids()[side, row]))
+        if attr.startswith("bids_") and self._clock.gate:
+            bids = self._day_ahead
+            if attr == "bids_start" or bids.day_mw is None:
+                return bids.day_start
+            return list(map(plain, bids.day_mw[side, :, row].tolist()))
         if attr == "total_cost" and self._settles:
             return float(self._cost[row])
         if attr.startswith("pool_share_") and self.entities["PoolReserve"]:
@@ -155,5 +205,5 @@ class ReserveSimulator(HourlySimulator):
             return plain(float(split_pool(need[-1], need[:-1])[row]))
         raise InputError(
             f"{self.sid}.{eid} cannot give '{attr}'. total_cost needs 'P_actual[MW]' connected, "
-            "and a pool share needs a PoolReserve."
+            "a pool share needs a PoolReserve, and a day's bids need a gate."
         )

@@ -1,89 +1,142 @@
-"""Hourly series as a mosaik source."""
+"""Series as a mosaik source."""
 
 import inspect
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mosaik_digmm.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.wind import read_wind
-from mosaik_digmm.simulators.base import HourlySimulator, ModelTable, plain
+from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.series import WindData
+from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
+from mosaik_digmm.simulators.feeds import AHEAD, FORECAST, POWER, decided_windows
+from mosaik_digmm.simulators.pace import decided_until, first_time
 
 _AHEAD_HOURS = 12
+_AHEAD_OF = {AHEAD: FORECAST, "value_ahead": "value"}
 
 
-class SourceSimulator(HourlySimulator):
+class SourceSimulator(SteppedSimulator):
     MODELS: ClassVar = {
         "Site": ModelTable(
             params={
                 "site": "Name of a site in the files, or of the two lists",
-                "actual_mw": "Hourly power, in place of files",
-                "forecast_mw": "Hourly forecasts, in place of files",
+                "actual_mw": "Power by step, in place of files",
+                "forecast_mw": "Forecasts by step, or for each step a list with its look-ahead",
             },
             outputs={
-                "P_actual[MW]": "This hour's power, or None",
-                "P_forecast[MW]": "This hour's forecast, or None",
-                "P_forecast_ahead[MW]": "List of the forecasts for the next 12 hours",
+                POWER: "This step's power, or None",
+                FORECAST: "This step's forecast, or None",
+                AHEAD: "List of the forecasts for the next 12 hours, or up to the last gate's day",
             },
         ),
         "Profile": ModelTable(
-            params={"values": "One number per hour, such as a price or a load factor"},
-            outputs={"value": "This hour's number"},
+            params={"values": "One number per step, such as a price or a load factor"},
+            outputs={
+                "value": "This step's number",
+                "value_ahead": "List of the coming numbers, as far as a forecast's",
+            },
         ),
     }
 
-    START_PARAMS = ("start_hour", *inspect.signature(read_wind).parameters)
+    START_PARAMS = (
+        "start_hour",
+        *inspect.signature(read_wind).parameters,
+        "lead_hours",
+        *CALENDAR_PARAMS,
+    )
 
-    def setup(self, start_hour: int = 0, **files: Any) -> None:
+    def setup(self, start_hour: int = 0, start_time: Any = None, **files: Any) -> None:
+        timing = {key: files.pop(key, None) for key in ("lead_hours", "gate", "market_zone")}
         if start_hour < 0 or (files and "actual" not in files):
             raise InputError(f"{self.sid} needs a start_hour of 0 or more, and actual with files.")
-        self._start_hour, self._wind = start_hour, None
-        self._series: dict[str, dict[str, list[float | None]]] = {}
-        if files:
-            self._wind = read_wind(**files)
+        minutes = self.pace.step_minutes
+        settings = SchemeSettings(**timing, step_minutes=minutes, window_hours=_AHEAD_HOURS)
+        self._first_row = start_hour * self.pace.per_hour
+        self._series: dict[str, dict[str, np.ndarray]] = {}
+        self._wind = wind = read_wind(**files, step_minutes=minutes) if files else None
+        if wind is None:
+            first = first_time(self.sid, start_time, settings.market_zone)
+            self._clock = settings.clock(first - self._first_row * settings.clock().step_length)
+            return
+        self._clock = settings.clock(wind.actual_mw.index[0])
+        warn_of_unzoned_data(settings.market_zone, wind.actual_mw.index[0])
+        if start_time is not None:
+            self._first_row = self._row_at(start_time, self._clock)
+        if wind.issues_mw is not None and not (timing["lead_hours"] or timing["gate"]):
+            raise InputError(
+                f"The forecasts of {self.sid} come in issues, and each decision may use only those "
+                "before it. Give it the DWGs' lead_hours, or their gate and market_zone."
+            )
+
+    def _row_at(self, start_time: Any, clock: Clock) -> int:
+        assert clock.start is not None
+        first = first_time(self.sid, start_time, clock.market_zone)
+        row, rest = divmod(first.timestamp() - clock.start.timestamp(), 60 * clock.step_minutes)
+        if row < 0 or rest or self._first_row not in (0, row):
+            raise InputError(
+                f"start_time of {self.sid} is {start_time}, and its files start at {clock.start}. "
+                "Give the time of one of their steps, and leave start_hour out."
+            )
+        return int(row)
 
     def add(
         self,
         model: str,
         site: str | None = None,
-        actual_mw: Sequence[float] | None = None,
-        forecast_mw: Sequence[float] | None = None,
-        values: Sequence[float] = (),
+        actual_mw: ArrayLike | None = None,
+        forecast_mw: ArrayLike | None = None,
+        values: ArrayLike = (),
     ) -> str | None:
         if model == "Profile":
-            self._series[f"Profile-{len(self.entities[model])}"] = {"value": self._listed(values)}
+            self._series[f"Profile-{len(self.entities[model])}"] = {"value": self._rows(values)}
             return None
         if site is not None and self._wind and actual_mw is None and forecast_mw is None:
             wind = self._wind.select([site])
-            actual_mw, forecast_mw = wind.actual_mw[site], wind.forecast_mw[site]
+            actual_mw, forecast_mw = wind.actual_mw[site], site_forecasts(wind, self._clock)[site]
         if site is None or actual_mw is None or forecast_mw is None:
             raise InputError(
                 f"A Site of {self.sid} needs site, and either actual_mw and forecast_mw, or files "
                 "given to world.start as actual and forecast."
             )
-        series = {"P_actual[MW]": actual_mw, "P_forecast[MW]": forecast_mw}
-        self._series[f"Site-{site}"] = {attr: self._listed(one) for attr, one in series.items()}
+        series = {POWER: self._rows(actual_mw), FORECAST: self._rows(forecast_mw)}
+        self._series[f"Site-{site}"] = series
         return site
 
-    def _listed(self, values: Sequence[float]) -> list[float | None]:
-        return list(map(plain, np.array(values, dtype=float)[self._start_hour :].tolist()))
+    def _rows(self, values: ArrayLike) -> np.ndarray:
+        return np.array(values, dtype=float)[self._first_row :]
 
-    def begin(self, hours: int) -> None:
+    def begin(self, steps: float) -> None:
         for eid, series in self._series.items():
             for attr, values in series.items():
-                if len(values) < hours:
+                if len(values) < steps:
+                    had, run = (in_hours(n, self.pace.step_minutes) for n in (len(values), steps))
                     raise InputError(
-                        f"The data end early: {self.sid}.{eid} has {len(values)} hours of "
-                        f"'{attr}', and the run has {hours}. Shorten the run, or give more data."
+                        f"The data end early: {self.sid}.{eid} has {had:g} hours of '{attr}' at "
+                        f"{self.pace.step_minutes} minutes a value, and the run has {run:g}. "
+                        "Shorten the run, or give more data."
                     )
 
-    def advance(self, hour: int) -> None:
-        self._hour = hour
+    def advance(self, step: int) -> None:
+        clock, first = self._clock, self._first_row
+        self._end = step + 1 + clock.window_steps
+        if clock.gate:
+            self._end = decided_until(clock, first + step) - first
 
     def output(self, eid: str, attr: str) -> Any:
-        if attr == "P_forecast_ahead[MW]":
-            return self._series[eid]["P_forecast[MW]"][
-                self._hour + 1 : self._hour + 1 + _AHEAD_HOURS
-            ]
-        return self._series[eid][attr][self._hour]
+        values, step = self._series[eid][_AHEAD_OF.get(attr, attr)], self.pace.step
+        known = values[step : self._end] if values.ndim == 1 else values[step]
+        if attr in _AHEAD_OF:
+            return list(map(plain, known[1:].tolist()))
+        return plain(float(known[0]))
+
+
+def site_forecasts(wind: WindData, clock: Clock) -> dict[str, np.ndarray]:
+    """Each site's `forecast_mw`. With issues and a lead, each step has a look-ahead of its own."""
+    windows = decided_windows(wind, clock)
+    if clock.gate or wind.issues_mw is None:
+        windows = windows[..., 0]
+    return {site: windows[:, n] for n, site in enumerate(wind.sites)}

@@ -243,8 +243,7 @@ def test_a_second_source_is_refused_even_if_it_speaks_late():
     with new_world() as world:
         dwgs = add_fleet(world)[2]
         late = world.start(mosaik.starters.PythonStarter(LateSource), "Late").Late()
-        with pytest.warns(UserWarning, match="non-persistent"):
-            world.connect(late, dwgs[0], ("value", "P_actual[MW]"))
+        world.connect(late, dwgs[0], ("value", "P_actual[MW]"))
         world.set_initial_event("Late", 2)
         with pytest.raises(digmm.InputError, match="several sources"):
             world.run(until=4, print_progress=False)

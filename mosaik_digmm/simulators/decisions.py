@@ -1,0 +1,59 @@
+"""What the MPs have predicted for the steps to come, held until each is delivered."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_digmm._archive import read_archive, write_archive
+from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.state import FORMAT, VERSION, FilePath, SavedState, save_state
+
+Distribution = dict[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Decision:
+    """One step's outputs as plain JSON, and the traffic up to that step."""
+
+    ready: bool
+    distributions: dict[str, Distribution]
+    pool: Distribution
+    degraded: dict[str, bool]
+    traffic: dict[str, int]
+
+    def of(self, site: str | None) -> Distribution:
+        """A site's distribution, or for None the pool's."""
+        return self.pool if site is None else self.distributions.get(site)
+
+    def known_to(self, site: str) -> "Decision":
+        own = {site: self.distributions.get(site)}
+        return replace(self, distributions=own, degraded={site: self.degraded.get(site, False)})
+
+
+def decide(fleet: Fleet, window_mw: np.ndarray, power_mw: np.ndarray) -> Decision:
+    """Take the fleet through its next step."""
+    found, minutes = fleet.run(window_mw[None], power_mw[None]), fleet.clock.step_minutes
+    traffic = asdict(fleet.network.traffic)
+    if not len(found.degraded):
+        return Decision(False, {}, None, {}, traffic)
+    *sites, pool = distributions = found.errors.to_dicts() + found.pool.to_dicts()
+    if minutes != 60:
+        for distribution in filter(None, distributions):
+            distribution["step_minutes"] = minutes
+    by_site = dict(zip(fleet.sites, sites, strict=True))
+    degraded = dict(zip(fleet.sites, found.degraded[0].tolist(), strict=True))
+    return Decision(True, by_site, pool, degraded, traffic)
+
+
+def save_with(fleet: Fleet, coming: list[Decision], path: FilePath, site: str | None) -> None:
+    """Behind a gate the fleet is ahead of the world, and cannot predict the steps between again."""
+    save_state(fleet, path, site, dict.fromkeys(fleet.sites, fleet.step - len(coming)))
+    if coming:
+        header, arrays = read_archive(path, FORMAT, VERSION)
+        header["decisions"] = [asdict(one.known_to(site) if site else one) for one in coming]
+        write_archive(path, header, arrays, deflate=True)
+
+
+def saved_decisions(state: SavedState) -> list[Decision]:
+    return [Decision(**fields) for fields in state.header.get("decisions", ())]

@@ -1,0 +1,154 @@
+"""When a simulator steps, in mosaik's ticks, and where those steps lie on the clock."""
+
+import math
+from typing import Any
+
+import pandas as pd
+from mosaik_api_v3.types import InputData, OutputData
+
+from mosaik_digmm.clock import STEP_MINUTES, Clock, checked_step, market_times
+from mosaik_digmm.errors import InputError
+
+SOME_MIDNIGHT = pd.Timestamp("1970-01-01")
+
+
+def step_ticks(step_minutes: int, time_resolution: float) -> int:
+    ticks = 60 * step_minutes / time_resolution
+    if ticks < 1 or not math.isclose(ticks, round(ticks)):
+        raise InputError(
+            f"A step of {step_minutes} minutes is no whole number of ticks at time_resolution="
+            f"{time_resolution:g}. Use a time_resolution of 1 or {60 * step_minutes}."
+        )
+    return round(ticks)
+
+
+def _step_minutes(sid: str, time_resolution: float, step_size: int | None) -> int:
+    minutes = 60 if step_size is None else round(step_size * time_resolution / 60, 6)
+    if minutes not in STEP_MINUTES:
+        raise InputError(
+            f"{sid}: the step size is {step_size} ticks of {time_resolution:g} s, or {minutes:g} "
+            "minutes. Make it 5, 10, 15, 20, 30 or 60 minutes, or give one of these as "
+            "step_minutes, over which shorter steps are averaged."
+        )
+    return int(minutes)
+
+
+def merged(earlier: InputData, later: InputData) -> InputData:
+    """An event is delivered once, so it is kept beside what comes after it."""
+    if not earlier:
+        return later
+    found = {eid: {attr: dict(by) for attr, by in attrs.items()} for eid, attrs in earlier.items()}
+    for eid, attrs in later.items():
+        for attr, by_source in attrs.items():
+            found.setdefault(eid, {}).setdefault(attr, {}).update(by_source)
+    return found
+
+
+class Pace:
+    """mosaik calls a simulator every `step_size` ticks, and in between whenever an input comes.
+
+    A step of the clock lasts `ticks`, and so may take several calls.
+    """
+
+    def __init__(
+        self, sid: str, time_resolution: float, step_size: int | None, step_minutes: int | None
+    ) -> None:
+        if step_size is not None and (not isinstance(step_size, int) or step_size < 1):
+            raise InputError(f"step_size of {sid} is {step_size!r}. Give a whole number of ticks.")
+        if step_minutes is None:
+            step_minutes = _step_minutes(sid, time_resolution, step_size)
+        self.step_minutes, self.tick_seconds = checked_step(step_minutes), time_resolution
+        self.ticks = step_ticks(self.step_minutes, time_resolution)
+        self.step_size = step_size or self.ticks
+        if self.ticks % self.step_size:
+            raise InputError(
+                f"{sid}: the step size is {step_size} ticks of {time_resolution:g} s, which do not "
+                f"add up to step_minutes={step_minutes}. Set step_size to {self.ticks} or a "
+                "divisor of it."
+            )
+        self.time, self.next_time, self.opens = -1, 0, True
+        self._idles, self._by_seconds = False, False
+        self._passed_over: InputData = {}
+
+    @property
+    def per_hour(self) -> int:
+        return 60 // self.step_minutes
+
+    @property
+    def step(self) -> int:
+        return self.time // self.ticks
+
+    @property
+    def end(self) -> int:
+        """The tick at which this step ends."""
+        return (self.step + 1) * self.ticks
+
+    @property
+    def closes(self) -> bool:
+        """Whether no more inputs are expected in this step."""
+        return self.next_time >= self.end
+
+    def arrive(self, time: int, inputs: InputData, max_advance: int) -> InputData | None:
+        """Return the inputs to act on, or None if they count from the next call on.
+
+        Those are the answers in a feedback loop, which a weak or time-shifted connection brings
+        at once or one tick later. Acting on them would set the loop spinning.
+        """
+        shifted = time == self.time + 1 and time < self.next_time and not self._may_step_at(time)
+        self._idles = time == self.time or shifted
+        inputs = merged(self._passed_over, inputs)
+        self._passed_over = inputs if self._idles else {}
+        if not self._idles:
+            self._by_seconds |= time < self.next_time and not self._may_step_at(time)
+            self.opens, self.time = time // self.ticks != self.step, time
+        regular, next_input = (time // self.step_size + 1) * self.step_size, max_advance + 1
+        sooner = time < next_input < regular and self._may_step_at(next_input)
+        self.next_time = next_input if sooner else regular
+        return None if self._idles else inputs
+
+    def _may_step_at(self, time: int) -> bool:
+        """Off the minute, a tick is rather a shift or the run's end, until a source shows more."""
+        return self._by_seconds or round(time * self.tick_seconds, 6) % 60 == 0
+
+    def dated(self, outputs: Any) -> OutputData:
+        """A call that was passed over has no news, and so must wake no other simulator."""
+        return outputs | {"time": self.next_time} if self._idles else outputs
+
+
+def first_time(sid: str, start_time: Any, market_zone: str | None) -> pd.Timestamp:
+    """The time of the first step. With no zone of its own, it is in the market's."""
+    if start_time is None:
+        if market_zone:
+            raise InputError(
+                f"{sid} has a market_zone, so it needs the date. Give start_time, the time of "
+                "the first step, such as '2025-03-29 00:00'."
+            )
+        return SOME_MIDNIGHT
+    try:
+        time = pd.Timestamp(str(start_time))
+    except ValueError:
+        time = pd.NaT
+    if time is not pd.NaT and market_zone and not time.tz:
+        time = time.tz_localize(market_zone, ambiguous="NaT", nonexistent="NaT")
+    if time is pd.NaT:
+        raise InputError(
+            f"start_time of {sid} is {start_time!r}, which names no single moment. Write it as "
+            "'2025-03-29 00:00', with an offset such as +01:00 where the clocks change."
+        )
+    return time.tz_convert("UTC") if time.tz else time
+
+
+def decided_until(clock: Clock, step: int) -> int:
+    """The first step not yet decided in `step`: the next, or one whose gate is to come."""
+    if clock.gate is None:
+        return step + 1
+    tomorrow = clock.day(clock.day(step).steps.stop)
+    return tomorrow.steps.stop if step > tomorrow.due else tomorrow.steps.start
+
+
+def stamp(clock: Clock, step: int) -> str:
+    """A step's start in ISO 8601, as the market's clocks show it."""
+    times = clock.times(range(step, step + 1))
+    if clock.market_zone:
+        times = market_times(times, None).tz_localize("UTC").tz_convert(clock.market_zone)
+    return times[0].isoformat()
