@@ -188,7 +188,7 @@ class Clock:
     def day(self, step: int) -> Day:
         """The delivery day in which `step` starts."""
         zone = zoneinfo.ZoneInfo(self.market_zone or "UTC")
-        begins = self._start_utc + dt.timedelta(minutes=step * self.step_minutes)
+        begins = self._start_utc + dt.timedelta(minutes=int(step) * self.step_minutes)
         return _day(
             self._start_utc, self.step_minutes, self.gate, zone, begins.astimezone(zone).date()
         )

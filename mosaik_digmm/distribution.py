@@ -22,6 +22,8 @@ class ErrorDistribution:
 
     The quantile function is linear between `knots_mw` (..., K) at `levels` (K,), and is then cut
     off where power would leave [0, rating]. What is cut off is the mass at 0 and at the rating.
+    `lowest_mw` and `highest_mw` take the place of those ends: a load is negative infeed, so its
+    forecast is below 0, and more load than forecast is a negative error, like a lack of wind.
 
     `forecast_mw` and `rating_mw` have the array's shape, and arguments broadcast against it as
     in scipy.stats. An entry with no forecast is NaN, and so is all that follows from it.
@@ -33,13 +35,14 @@ class ErrorDistribution:
         rating_mw: ArrayLike,
         knots_mw: ArrayLike,
         levels: ArrayLike = LEVELS,
+        lowest_mw: ArrayLike = 0.0,
+        highest_mw: ArrayLike | None = None,
     ) -> None:
         self.forecast_mw = np.asarray(forecast_mw, dtype=float)
-        self.rating_mw = np.asarray(rating_mw, dtype=float)
+        self.rating_mw, self.lowest_mw = self._for_each(rating_mw), self._for_each(lowest_mw)
+        self.highest_mw = self.rating_mw if highest_mw is None else self._for_each(highest_mw)
         self.knots_mw = np.asarray(knots_mw, dtype=float)
         self.levels = np.asarray(levels, dtype=float)
-        if self.rating_mw.shape != self.shape:
-            self.rating_mw = np.broadcast_to(self.rating_mw, self.shape)
         if self.levels.ndim != 1 or len(self.levels) < 2:
             raise InputError("Give a distribution's levels as one list that rises from 0 to 1.")
         if self.knots_mw.shape != (*self.shape, len(self.levels)):
@@ -48,6 +51,10 @@ class ErrorDistribution:
                 f"per level, for each forecast in shape {self.shape}."
             )
 
+    def _for_each(self, values: ArrayLike) -> np.ndarray:
+        values = np.asarray(values, dtype=float)
+        return values if values.shape == self.shape else np.full(self.shape, values)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.forecast_mw.shape
@@ -55,10 +62,26 @@ class ErrorDistribution:
     def __getitem__(self, index: Any) -> "ErrorDistribution":
         parts = index if isinstance(index, tuple) else (index,)
         knots = self.knots_mw[(*parts, slice(None))]
-        return ErrorDistribution(self.forecast_mw[index], self.rating_mw[index], knots, self.levels)
+        ends = self.lowest_mw[index], self.highest_mw[index]
+        return ErrorDistribution(
+            self.forecast_mw[index], self.rating_mw[index], knots, self.levels, *ends
+        )
 
     def __repr__(self) -> str:
         return f"ErrorDistribution(shape={self.shape})"
+
+    @property
+    def is_load(self) -> np.ndarray:
+        """Where the infeed can only be negative."""
+        return (self.lowest_mw < 0) & (self.highest_mw <= 0)
+
+    def infeed_mw(self, actual_mw: ArrayLike) -> np.ndarray:
+        """Measured power as it counts against `forecast_mw`: within the ends, a load's negative."""
+        actual_mw = np.asarray(actual_mw, dtype=float)
+        signed_mw = np.where(self.is_load, -actual_mw, actual_mw)
+        return np.where(
+            np.isfinite(signed_mw), signed_mw.clip(self.lowest_mw, self.highest_mw), np.nan
+        )
 
     def quantile(self, level: ArrayLike) -> np.ndarray:
         """The error in MW that is not exceeded with probability `level`.
@@ -70,7 +93,7 @@ class ErrorDistribution:
         found = np.asarray(np.asarray(level, dtype=float) + np.zeros(self.shape), order="C")
         if found.shape != self.shape:
             entries = np.broadcast_to(entries, found.shape)
-        ends = self.forecast_mw.ravel(), self.rating_mw.ravel()
+        ends = self._least_mw.ravel(), self._most_mw.ravel()
         if not read_quantiles(self._flat_knots, self.levels, *ends, entries.ravel(), found.ravel()):
             raise InputError("A quantile level lies between 0 and 1: write 97.5 % as 0.975.")
         return found[()]
@@ -79,8 +102,8 @@ class ErrorDistribution:
         """The probability of an error of at most `error_mw`."""
         error_mw = np.asarray(error_mw, dtype=float)
         level = self._uncut(error_mw)[0]
-        level = np.where(error_mw >= self.rating_mw - self.forecast_mw, 1.0, level)
-        return np.where(error_mw < -self.forecast_mw, 0.0, level)[()]
+        level = np.where(error_mw >= self._most_mw, 1.0, level)
+        return np.where(error_mw < self._least_mw, 0.0, level)[()]
 
     def pdf(self, error_mw: ArrayLike) -> np.ndarray:
         """The density in 1/MW, without `mass_at_zero` and `mass_at_rating`."""
@@ -89,13 +112,13 @@ class ErrorDistribution:
 
     @property
     def mass_at_zero(self) -> np.ndarray:
-        """The probability of no power at all."""
-        return self._uncut(-self.forecast_mw)[0]
+        """The probability of the lowest infeed: for a generator, of no power at all."""
+        return self._uncut(self._least_mw)[0]
 
     @property
     def mass_at_rating(self) -> np.ndarray:
-        """The probability of full power."""
-        return 1 - self._uncut(np.nextafter(self.rating_mw - self.forecast_mw, -np.inf))[0]
+        """The probability of the highest infeed: for a generator, of full power."""
+        return 1 - self._uncut(np.nextafter(self._most_mw, -np.inf))[0]
 
     def mean(self) -> np.ndarray:
         """The expected error in MW."""
@@ -126,13 +149,14 @@ class ErrorDistribution:
 
     def to_dict(self) -> dict[str, Any]:
         """Fresh plain lists and floats, fit for JSON and for mosaik."""
-        return {name: getattr(self, name).tolist() for name in _FIELDS}
+        names = (*_FIELDS, *_ENDS) if self._has_own_ends.any() else _FIELDS
+        return {name: getattr(self, name).tolist() for name in names}
 
     def to_dicts(self) -> list[dict[str, Any] | None]:
         """One `to_dict` for each entry, in flat order; None for an entry that is NaN."""
         levels = self.levels.tolist()
         columns = self.forecast_mw.ravel(), self.rating_mw.ravel(), self._flat_knots
-        return [
+        entries: list[dict[str, Any] | None] = [
             None
             if math.isnan(knots[0] + forecast)
             else {
@@ -143,13 +167,18 @@ class ErrorDistribution:
             }
             for forecast, rating, knots in zip(*[one.tolist() for one in columns], strict=True)
         ]
+        for at in np.flatnonzero(self._has_own_ends):
+            if entry := entries[at]:
+                entry |= {name: float(getattr(self, name).flat[at]) for name in _ENDS}
+        return entries
 
     @classmethod
     def from_dict(cls, plain: Mapping[str, Any] | Sequence[Any]) -> "ErrorDistribution":
         """The inverse of `to_dict`, and of `to_dicts`: a list becomes one flat array."""
         try:
             if isinstance(plain, Mapping):
-                found = cls(*(plain[name] for name in _FIELDS))
+                ends = {name: plain[name] for name in _ENDS if name in plain}
+                found = cls(*(plain[name] for name in _FIELDS), **ends)
             else:
                 found = cls(*_stack(plain))
         except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -162,13 +191,23 @@ class ErrorDistribution:
         return found
 
     @property
+    def _has_own_ends(self) -> np.ndarray:
+        return (self.lowest_mw < 0) | (self.highest_mw < self.rating_mw)
+
+    @property
+    def _least_mw(self) -> np.ndarray:
+        return np.asarray(self.lowest_mw - self.forecast_mw)
+
+    @property
+    def _most_mw(self) -> np.ndarray:
+        return np.asarray(self.highest_mw - self.forecast_mw)
+
+    @property
     def _flat_knots(self) -> np.ndarray:
         return self.knots_mw.ravel().reshape(self.forecast_mw.size, len(self.levels))
 
     def _cut(self, error_mw: np.ndarray) -> np.ndarray:
-        return np.minimum(
-            np.maximum(error_mw, -self.forecast_mw), self.rating_mw - self.forecast_mw
-        )
+        return np.minimum(np.maximum(error_mw, self._least_mw), self._most_mw)
 
     def _segment(self, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The knots at index `left` and the next, with `left` broadcast against the array."""
@@ -192,21 +231,18 @@ class ErrorDistribution:
         """Levels and errors (..., K + 2) between which the cut quantile function is linear."""
         corners = np.stack([self.mass_at_zero, 1 - self.mass_at_rating], axis=-1)
         levels = np.concatenate([np.broadcast_to(self.levels, self.knots_mw.shape), corners], -1)
-        lowest, highest = (
-            -self.forecast_mw[..., None],
-            (self.rating_mw - self.forecast_mw)[..., None],
-        )
-        cut = np.clip(self.knots_mw, lowest, highest)
+        cut = np.clip(self.knots_mw, self._least_mw[..., None], self._most_mw[..., None])
         return np.sort(levels), np.sort(np.concatenate([cut[..., :1], cut, cut[..., -1:]], -1))
 
 
 _FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "levels")
+_ENDS = ("lowest_mw", "highest_mw")
 
 
-def _stack(entries: Sequence[Any]) -> tuple[list[Any], list[Any], np.ndarray, list[float]]:
+def _stack(entries: Sequence[Any]) -> tuple[Any, ...]:
     """Turn one dictionary, or None, per entry into the fields of an array."""
     levels = next((one["levels"] for one in entries if one is not None), None) or LEVELS.tolist()
-    forecasts, ratings, knots = [], [], []
+    forecasts, ratings, knots, lowest, highest = [], [], [], [], []
     for one in entries:
         if one is None:
             one = dict(zip(_FIELDS, (np.nan, np.nan, [np.nan] * len(levels), levels), strict=True))
@@ -214,12 +250,16 @@ def _stack(entries: Sequence[Any]) -> tuple[list[Any], list[Any], np.ndarray, li
             raise ValueError("the levels differ, or the knots do not match them")
         forecasts.append(one["forecast_mw"])
         ratings.append(one["rating_mw"])
+        lowest.append(one.get("lowest_mw", 0.0))
+        highest.append(one.get("highest_mw", one["rating_mw"]))
         knots.extend(one["knots_mw"])
     return (
         forecasts,
         ratings,
         np.fromiter(knots, float, len(knots)).reshape(-1, len(levels)),
         levels,
+        lowest,
+        highest,
     )
 
 

@@ -25,7 +25,7 @@ PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [
     {"errors"},
     {"_atomic", "_archive", "_kernel", "_memory", "_settings", "_writing"},
-    {"estimators", "network", "distribution", "series", "steps", "clock"},
+    {"estimators", "network", "distribution", "series", "steps", "clock", "kinds"},
     {"scheme"},
     {"reserve", "grid", "reader"},
     {"simulators"},

@@ -52,6 +52,20 @@ def _whiten(lower: np.ndarray, vector: np.ndarray, seen: np.ndarray) -> np.ndarr
 
 
 @kernel
+def solve_ridge(gram: np.ndarray, ridge: float, moments: np.ndarray) -> np.ndarray:
+    """Solve (gram + ridge I) x = m for each row m of `moments`. Only the upper triangle is read."""
+    columns = np.arange(len(gram))
+    lower, solutions = _factor(gram, ridge, columns), np.empty(moments.shape)
+    for k in range(len(moments)):
+        x = _whiten(lower, moments[k], columns)
+        for i in columns[::-1]:
+            solutions[k, i] = found = x[i] / lower[i, i]
+            for j in range(i):
+                x[j] -= lower[i, j] * found
+    return solutions
+
+
+@kernel
 def _log_density(lower: np.ndarray, white: np.ndarray) -> float:
     total = -0.5 * (_dot(white, white, len(white)) + len(white) * _LOG_2PI)
     for i in range(len(white)):

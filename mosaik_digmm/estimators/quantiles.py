@@ -83,14 +83,14 @@ def histogram_quantiles(
 def read_quantiles(
     knots: np.ndarray,
     levels: np.ndarray,
-    forecasts: np.ndarray,
-    ratings: np.ndarray,
+    least: np.ndarray,
+    most: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
 ) -> bool:
     """Replace each level in `values` by the error there, for its row of `knots` (N, K).
 
-    Returns whether all were levels. Errors are cut off where power would leave [0, rating].
+    Returns whether all were levels. Errors are cut off at `least` and `most`.
     """
     left = 0
     for i, n in enumerate(rows):
@@ -103,7 +103,7 @@ def read_quantiles(
             left += 1
         share = (level - levels[left]) / (levels[left + 1] - levels[left])
         error = knots[n, left] + share * (knots[n, left + 1] - knots[n, left])
-        values[i] = np.minimum(np.maximum(error, -forecasts[n]), ratings[n] - forecasts[n])
+        values[i] = np.minimum(np.maximum(error, least[n]), most[n])
     return True
 
 

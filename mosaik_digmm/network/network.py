@@ -132,7 +132,7 @@ class Solitude:
     """In place of a network: each of `count` MPs is a fleet of one, and nothing is sent."""
 
     size = 1
-    rewired = False
+    rewired, whole = False, True
 
     def __init__(self, count: int) -> None:
         self.copies = count

@@ -57,7 +57,7 @@ class JointScenarios:
         draws: int,
         lead_hours: float | None = None,
     ) -> np.ndarray:
-        """Return power in MW (draws, sites) for the next step; NaN for a site with no forecast.
+        """Return infeed in MW (draws, sites) for the next step; NaN for a site with no forecast.
 
         `actual_mw` is that same step's power, which is held back by the lead. Behind a gate, give
         each step's own `lead_hours`.
@@ -73,7 +73,7 @@ class JointScenarios:
         streams = (self._learning_rng, _BAND_DRAWS), (self._rng, draws)
         normals = np.vstack([rng.standard_normal((n, len(actual_mw))) for rng, n in streams])
         drawn_mw = errors.quantile(ndtr(normals @ np.linalg.cholesky(self.correlation).T))
-        error_mw = np.clip(actual_mw, 0, errors.rating_mw) - errors.forecast_mw
+        error_mw = errors.infeed_mw(actual_mw) - errors.forecast_mw
         self._waiting.append(_judge(errors, error_mw, drawn_mw[:_BAND_DRAWS]))
         return errors.forecast_mw + drawn_mw[_BAND_DRAWS:]
 
@@ -100,7 +100,7 @@ def _judge(
     """Return the outcome's normal scores, and whether its total lies beyond the draws' band."""
     # An outcome at 0 or at the rating takes the middle of the mass there.
     level = errors.cdf([error_mw, error_mw - 1e-9 * errors.rating_mw]).mean(axis=0)
-    known = ~np.isnan(error_mw)
+    known = ~np.isnan(error_mw) & (errors.knots_mw[:, 0] < errors.knots_mw[:, -1])  # not idle
     excess = (drawn_mw - error_mw)[:, known].sum(axis=1)
     nearer_side = min((excess >= -1e-9).sum(), (excess <= 1e-9).sum())
     beyond = nearer_side < (_BAND_DRAWS + 1) * _BEYOND_SHARE / 2

@@ -23,9 +23,10 @@ def pool_need(
 
     Where the pool has no distribution, it needs the sum of the sites' (direction, ..., site).
     """
-    forecast, rating = (pool_total(mw, errors) for mw in (errors.forecast_mw, errors.rating_mw))
+    ends = errors.lowest_mw, errors.forecast_mw, errors.highest_mw
+    lowest, forecast, highest = (pool_total(mw, errors) for mw in ends)
     need = np.where(np.isnan(pool_mw), pool_total(stand_alone_mw, errors), pool_mw)
-    return np.minimum(need, [forecast, rating - forecast])
+    return np.minimum(need, [forecast - lowest, highest - forecast])
 
 
 def split_pool(pool_mw: np.ndarray, stand_alone_mw: np.ndarray) -> np.ndarray:

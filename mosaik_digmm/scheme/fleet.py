@@ -9,6 +9,7 @@ from mosaik_digmm._kernel import kernel
 from mosaik_digmm.clock import COLD_START_HOURS, Tick
 from mosaik_digmm.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.kinds import LOAD, SPAN_PER_RATING, number_kinds
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.models import Model, solitary_model
@@ -36,6 +37,7 @@ class Fleet(Part):
         settings: SchemeSettings,
         regions: Mapping[str, str] | None = None,
         start: pd.Timestamp | None = None,
+        kinds: Mapping[str, str] | None = None,
     ) -> None:
         warn_if_slow(settings, network.size, len(network.hosted))
         self.network, self.settings = network, settings
@@ -45,8 +47,7 @@ class Fleet(Part):
         self.rating_mw = np.ones(len(self.sites))
         self.set_ratings(rating_mw)
         clock, model = self.clock, settings.model
-        self.timeline = Timeline(len(self.sites), clock)
-        self.past_rating_mw = np.ones(self.timeline.power_pu.shape)  # for power that comes late
+        self.timeline = Timeline(number_kinds(kinds, self.sites), clock)
         self.pool_model = solitary_model(network.copies, model, clock)
         self._history_hours = settings.history_hours or COLD_START_HOURS
         self._pool_min_steps = min(self._history_hours, COLD_START_HOURS) * clock.per_hour / 2
@@ -56,19 +57,24 @@ class Fleet(Part):
         if model == "private":
             region_of = number_regions(network.sites, self.regions, settings.colluders)
             self.sums = PrivateSums(network, clock, region_of, settings.colluders)
-            self.model = Private(network, clock, self.sums.regions.timeline)
+            self.model = Private(
+                network, clock, self.sums.fleet.timeline, self.sums.regions.timeline
+            )
         elif model == "refined":
-            self.model = Refined(network, clock)
+            self.model = Refined(network, clock, self.sums.fleet.timeline)
         elif model == "paper":
             self.model = Paper(network, clock, settings.mixture)
         else:
             self.model = solitary_model(len(self.sites), model, clock)
 
     def set_ratings(self, rating_mw: np.ndarray) -> None:
-        for site, rating in zip(self.sites, rating_mw, strict=True):
-            if not 0 < rating < 1e6:
-                raise InputError(f"The rating of '{site}' is {rating}. Give it in MW, above 0.")
+        self._check_ratings(rating_mw)
         self.rating_mw[:] = rating_mw
+
+    def _check_ratings(self, rating_mw: np.ndarray) -> None:
+        for site, rating in zip(self.sites, rating_mw, strict=True):
+            if not 0 <= rating < 1e6:
+                raise InputError(f"The rating of '{site}' is {rating}. Give it in MW, 0 or more.")
 
     @property
     def steps_until_ready(self) -> int:
@@ -76,50 +82,62 @@ class Fleet(Part):
 
     def measure(self, step: int, power_mw: np.ndarray) -> None:
         """Enter the power of a step that has begun and is not yet due."""
-        rating_mw = self.past_rating_mw[:, self.timeline.slot(step)].copy()
-        self.timeline.measure(step, power_mw, rating_mw)
+        self.timeline.measure(step, power_mw)
 
-    def run(self, window_mw: np.ndarray, power_mw: np.ndarray) -> Prediction:
+    def run(
+        self, window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray | None = None
+    ) -> Prediction:
         """Go through T steps of forecasts (T, H, window + 1) and power (T, H).
 
         Both are used only as far as the clock allows. The result leaves out the steps before the
-        scheme is ready.
+        scheme is ready. A rating (T, H) holds from its step on, and NaN leaves it as it was.
         """
         skipped = min(self.steps_until_ready, len(power_mw))
         steps, total = len(power_mw) - skipped, self.sums.fleet
-        sites, pool = _blank((steps, len(self.sites))), _blank((steps, 1))
+        sites, pool = _Rows((steps, len(self.sites))), _Rows((steps, 1))
         degraded = np.zeros((steps, len(self.sites)), dtype=bool)
         window_mw, power_mw = (np.array(mw, dtype=float, order="C") for mw in (window_mw, power_mw))
-        if (site := _first_overrated(window_mw, power_mw, self.rating_mw)) >= 0:
+        ratings_mw = self._ratings_by_step(rating_mw, len(power_mw))
+        if (site := _first_overrated(window_mw, power_mw, ratings_mw)) >= 0:
             warn(
                 f"Power or forecasts of '{self.sites[site]}' are over twice its rating, and are "
-                "cut to it. Check that all are in MW."
+                "cut off. Check that all are in MW."
             )
-        for row in range(-skipped, steps):
-            window, power = window_mw[row + skipped], power_mw[row + skipped]
+        own_mw = np.zeros((len(self.sites), len(SPAN_PER_RATING)))
+        own_kinds = np.arange(len(self.sites)), self.timeline.kind
+        for row, (window, power, rating) in enumerate(
+            zip(window_mw, power_mw, ratings_mw, strict=True), -skipped
+        ):
             if self.clock.gate:
                 window[:, 1 + self.clock.steps_ahead(self.step) :] = np.nan
+            self.rating_mw[:] = own_mw[own_kinds] = rating
             site_knots, pool_knots = self._advance(self.clock.tick(self.step), window, power)
             if row < 0:
                 continue
-            _enter(*sites, row, self.timeline.window_pu, self.rating_mw, site_knots, True)
+            sites.enter(row, self.timeline, own_mw, site_knots)
             informed = total.steps_measured[0] >= self._pool_min_steps
-            _enter(*pool, row, total.timeline.window_pu, total.rating_mw, pool_knots, informed)
+            pool.enter(row, total.timeline, total.rating_mw, pool_knots, informed)
             if not self.sums.available:
                 degraded[row] = self._degraded()
-        pool_errors = ErrorDistribution(pool[0][:, 0], pool[1][:, 0], pool[2][:, 0])
-        return Prediction(self.sites, ErrorDistribution(*sites), pool_errors, degraded)
+        return Prediction(self.sites, sites.errors(), pool.errors()[:, 0], degraded)
+
+    def _ratings_by_step(self, given_mw: np.ndarray | None, steps: int) -> np.ndarray:
+        if given_mw is None:
+            return np.tile(self.rating_mw, (steps, 1))
+        ratings_mw = pd.DataFrame(np.vstack([self.rating_mw, given_mw])).ffill().to_numpy()
+        for extreme in (ratings_mw.min(axis=0), ratings_mw.max(axis=0)):
+            self._check_ratings(extreme)
+        return ratings_mw[1:].copy()
 
     def _advance(
         self, tick: Tick, window_mw: np.ndarray, power_mw: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         self.network.begin_step(tick)
-        self.timeline.advance(tick, window_mw, self.rating_mw)
-        self.sums.advance(tick, self.timeline, self.rating_mw)
+        self.timeline.advance(tick, window_mw, self.rating_mw * SPAN_PER_RATING[self.timeline.kind])
+        self.sums.advance(tick, self.timeline)
         knots = self.model.advance(tick, self.timeline)
         pool_knots = self.pool_model.advance(tick, self.sums.fleet.timeline)
-        self.timeline.measure(tick.step, power_mw, self.rating_mw)
-        self.past_rating_mw[:, self.timeline.slot(tick.step)] = self.rating_mw
+        self.timeline.measure(tick.step, power_mw)
         if (
             tick.since_ready == 0
             and self.timeline.context["stale_hours"].min() > self._history_hours
@@ -137,36 +155,69 @@ class Fleet(Part):
         return self.settings.model == "private"
 
 
-def _blank(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return np.empty(shape), np.empty(shape), np.empty((*shape, len(LEVELS)))
+class _Rows:
+    """The distributions of a run, filled in step by step."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._numbers, self._knots_mw = np.empty((4, *shape)), np.empty((*shape, len(LEVELS)))
+
+    def enter(
+        self,
+        row: int,
+        line: Timeline,
+        rating_mw: np.ndarray,
+        knots_pu: np.ndarray,
+        informed: bool = True,
+    ) -> None:
+        _enter(
+            self._numbers,
+            self._knots_mw[row],
+            row,
+            line.context,
+            line.window_pu,
+            rating_mw,
+            knots_pu,
+            informed,
+        )
+
+    def errors(self) -> ErrorDistribution:
+        forecast_mw, rating_mw, lowest_mw, highest_mw = self._numbers
+        return ErrorDistribution(
+            forecast_mw, rating_mw, self._knots_mw, LEVELS, lowest_mw, highest_mw
+        )
 
 
 @kernel
 def _enter(
-    forecasts_mw: np.ndarray,
-    ratings_mw: np.ndarray,
+    numbers: np.ndarray,
     knots_mw: np.ndarray,
     row: int,
+    context: np.ndarray,
     window_pu: np.ndarray,
     rating_mw: np.ndarray,
     knots_pu: np.ndarray,
     informed: bool,
 ) -> None:
-    """Write a step's quantiles of power in p.u. into `row`, as errors in MW."""
-    for n in range(knots_mw.shape[1]):
-        forecast = window_pu[n, 0] if informed else np.nan
-        forecasts_mw[row, n], ratings_mw[row, n] = forecast * rating_mw[n], rating_mw[n]
-        for k in range(knots_mw.shape[2]):
-            knots_mw[row, n, k] = (knots_pu[n, k] - forecast) * rating_mw[n]
+    """Write a step's quantiles of power in p.u. as errors in MW. Ratings are (series, kind)."""
+    forecasts_mw, ratings_mw, lowest_mw, highest_mw = numbers[0], numbers[1], numbers[2], numbers[3]
+    for n in range(len(knots_mw)):
+        ratings_mw[row, n] = rating_mw[n].sum()
+        lowest_mw[row, n] = 0.0 - rating_mw[n, LOAD] * SPAN_PER_RATING[LOAD]
+        highest_mw[row, n] = ratings_mw[row, n] - rating_mw[n, LOAD]
+        span_mw = highest_mw[row, n] - lowest_mw[row, n]
+        forecast = np.nan if not informed else window_pu[n, 0] if span_mw else 0.0
+        forecasts_mw[row, n] = lowest_mw[row, n] + forecast * span_mw
+        for k in range(knots_mw.shape[1]):
+            knots_mw[n, k] = ((0.0 if context[n].idle else knots_pu[n, k]) - forecast) * span_mw
 
 
 @kernel
 def _first_overrated(window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray) -> int:
     """A site whose values look like kW, or -1."""
     for step in range(len(power_mw)):
-        for n, rating in enumerate(rating_mw):
+        for n, rating in enumerate(rating_mw[step]):
             for value in (window_mw[step, n, 0], power_mw[step, n]):
-                if 2 * rating < value < np.inf:
+                if 0 < 2 * rating < value < np.inf:
                     return n
     return -1
 
@@ -174,7 +225,7 @@ def _first_overrated(window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.
 def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
     """A bound on any payload: a block of EM, a value per step of history, or all covariances."""
     clock = settings.clock()
-    sums = site_count * (clock.longest_lead + clock.window_steps + 1)  # a third as many regions
+    sums = site_count * (clock.longest_lead + clock.window_steps + 3)  # a third as many regions
     covariances = settings.mixture.max_components * ((1 + GIVEN_COLUMNS) * site_count) ** 2
     return 8 * max(MESSAGE_VALUES, settings.history_hours * clock.per_hour, covariances, sums)
 
@@ -182,7 +233,7 @@ def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
 def warm_up(settings: SchemeSettings) -> None:
     """Compile, or load from the cache, all that the model of `settings` runs."""
     timing = settings.model_dump(include={"model", "step_minutes", "gate", "lead_hours"})
-    small = SchemeSettings(**timing, history_hours=2)
+    small = SchemeSettings(**timing, history_hours=24)
     fleet = Fleet(Network(["a", "b", "c"]), np.ones(3), small, start=pd.Timestamp(0))
     power = np.linspace(0, 1, 3 * (fleet.steps_until_ready + 2)).reshape(-1, 3)
     fleet.run(forecast_windows(power, fleet.clock.window_steps), power)

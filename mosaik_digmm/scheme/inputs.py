@@ -57,9 +57,9 @@ def by_site(values: Any, sites: list[str], what: str) -> np.ndarray:
     return table
 
 
-def require_same_rows(forecast: Any, actual: Any) -> None:
+def require_same_rows(*tables: Any) -> None:
     """Tables without time stamps pair by position, which must not pass over their labels."""
-    indexes = [table.index for table in (forecast, actual) if isinstance(table, pd.DataFrame)]
+    indexes = [table.index for table in tables if isinstance(table, pd.DataFrame)]
     if any(not pd.api.types.is_integer_dtype(i) or not i.equals(indexes[0]) for i in indexes):
         raise InputError(
             "Give forecast_mw and actual_mw a DatetimeIndex each (see pandas.to_datetime), or "
@@ -82,7 +82,7 @@ def forecast_frame(values: pd.DataFrame, sites: list[str], clock: Clock) -> pd.D
             "forecast_mw holds each time's newest issue, which may be from after its decision. "
             "Give the wind's issues_mw in its place."
         )
-    given = _stamped_frame(_indexed_by_issue(values), sites, "forecast_mw", clock)
+    given = stamped_frame(_indexed_by_issue(values), sites, "forecast_mw", clock)
     frame = held(given, clock.step_length)
     if frame is not given:
         warn(
@@ -94,9 +94,7 @@ def forecast_frame(values: pd.DataFrame, sites: list[str], clock: Clock) -> pd.D
 
 def power_frame(values: Any, sites: list[str], clock: Clock) -> pd.DataFrame:
     """Return a sorted frame on the clock's steps."""
-    if not isinstance(getattr(values, "index", None), pd.DatetimeIndex):
-        raise InputError("actual_mw must be a DataFrame with time stamps as its index, too.")
-    frame = _stamped_frame(values, sites, "actual_mw", clock)
+    frame = stamped_frame(values, sites, "actual_mw", clock)
     if len(frame) > _FEW_ROWS and clock.step_length < (gap := spacing(frame.index)) <= HOUR:
         raise InputError(
             f"actual_mw has a row every {gap.seconds // 60} minutes, so it cannot tell the errors "
@@ -104,6 +102,14 @@ def power_frame(values: Any, sites: list[str], clock: Clock) -> pd.DataFrame:
             f"to {gap.seconds // 60}."
         )
     return frame
+
+
+def flags_at(times: pd.DatetimeIndex, curtailed: Any, sites: list[str], clock: Clock) -> np.ndarray:
+    """Return (times, sites): whether `curtailed`, if given, flags that power."""
+    if curtailed is None:
+        return np.zeros((len(times), len(sites)), dtype=bool)
+    flags = held(stamped_frame(curtailed, sites, "curtailed", clock), clock.step_length)
+    return flags.reindex(times).to_numpy(float) > 0
 
 
 def _indexed_by_issue(frame: pd.DataFrame) -> pd.DataFrame:
@@ -122,7 +128,10 @@ def _indexed_by_issue(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(pd.MultiIndex.from_arrays(levels, names=[ISSUE_TIME, "time"]))
 
 
-def _stamped_frame(values: pd.DataFrame, sites: list[str], what: str, clock: Clock) -> pd.DataFrame:
+def stamped_frame(values: pd.DataFrame, sites: list[str], what: str, clock: Clock) -> pd.DataFrame:
+    index = values.index.get_level_values(-1) if isinstance(values, pd.DataFrame) else None
+    if not isinstance(index, pd.DatetimeIndex):
+        raise InputError(f"{what} must be a DataFrame with time stamps as its index, too.")
     frame = pd.DataFrame(by_site(values, sites, what), values.index, sites).sort_index()
     if frame.empty:
         if clock.start is None:

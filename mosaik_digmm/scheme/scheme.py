@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.clock import in_hours, warn_of_unzoned_data
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.kinds import KINDS
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Traffic
-from mosaik_digmm.scheme import arrivals, inputs
+from mosaik_digmm.scheme import arrivals, inputs, membership
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.inputs import by_site, one_step
 from mosaik_digmm.scheme.prediction import Prediction
@@ -61,6 +62,9 @@ class Scheme:
     gate, market_zone
         In place of a lead: all steps of a day in the market's zone are predicted at the gate, such
         as "11:00", on the day before, from the power measured by then.
+    kinds
+        "wind" (the default), "solar" or "load", by site. A load's power is given as a positive
+        number, and its distribution is that of a negative infeed.
     """
 
     def __init__(
@@ -80,6 +84,7 @@ class Scheme:
         step_minutes: int = 60,
         gate: str | None = None,
         market_zone: str | None = None,
+        kinds: Mapping[str, str] | pd.Series | None = None,
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
@@ -98,7 +103,9 @@ class Scheme:
         )
         sites = [str(site) for site, _ in rating_mw.items()]
         network = Network(sites, graph, consensus, faults=settings.faults)
-        self._fleet = Fleet(network, one_step(rating_mw, sites, "rating_mw"), settings, regions)
+        self._fleet = Fleet(
+            network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
+        )
         self._meters = arrivals.Meters(sites)
 
     @property
@@ -108,6 +115,10 @@ class Scheme:
     @property
     def rating_mw(self) -> pd.Series:
         return pd.Series(self._fleet.rating_mw.copy(), self.sites, name="rating_mw")
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        return dict(zip(self.sites, (KINDS[n] for n in self._fleet.timeline.kind), strict=True))
 
     @property
     def hours_until_ready(self) -> float:
@@ -131,21 +142,83 @@ class Scheme:
         return replace(self._fleet.network.traffic)
 
     def set_rating(self, site: str, rating_mw: float) -> None:
-        """Change a site's rating from the next step on. What it has learnt in p.u. carries over."""
+        """Change a site's rating from the next step on. What it has learnt in p.u. carries over.
+
+        At 0 it gives no power, holds no reserve and learns nothing.
+        """
         self._fleet.set_ratings(
             one_step(self.rating_mw.to_dict() | {str(site): rating_mw}, self.sites, "set_rating")
         )
+
+    def add_site(
+        self,
+        site: str,
+        rating_mw: float,
+        *,
+        kind: str = "wind",
+        region: str | None = None,
+        graph: GraphLike | None = None,
+    ) -> None:
+        """Let a site join from the next step on, as the last of `sites`. It is ready at once.
+
+        Without a `graph` for the whole new fleet, it is linked to the MPs with the fewest links.
+        """
+        site, regions = str(site), self._fleet.regions
+        if site in self.sites:
+            raise InputError(
+                f"The scheme has a site '{site}' already. Give the new one another name."
+            )
+        if (regions or region) and region not in regions.values():
+            choice = suggest(region, set(regions.values())) if regions else "Leave region out."
+            raise InputError(
+                f"A new site joins one of the scheme's regions, not {region!r}. {choice}"
+            )
+        self._change_sites(
+            self.rating_mw.to_dict() | {site: rating_mw},
+            self.kinds | {site: kind},
+            regions | {site: region} if region else regions,
+            membership.edges_with(self._fleet, site) if graph is None else graph,
+        )
+
+    def remove_site(self, site: str, *, graph: GraphLike | None = None) -> None:
+        """Let a site leave. Without a `graph` for the rest, its neighbours are linked."""
+        if (site := str(site)) not in self.sites:
+            raise InputError(f"There is no site '{site}' to remove. {suggest(site, self.sites)}")
+        ratings, kinds, regions = (
+            {name: value for name, value in table.items() if name != site}
+            for table in (self.rating_mw, self.kinds, self._fleet.regions)
+        )
+        edges = membership.edges_without(self._fleet, site) if graph is None else graph
+        self._change_sites(ratings, kinds, regions, edges)
+
+    def _change_sites(
+        self,
+        ratings: dict[str, Any],
+        kinds: dict[str, Any],
+        regions: dict[str, Any],
+        graph: GraphLike,
+    ) -> None:
+        old, sites = self._fleet, list(ratings)
+        network = Network(sites, graph, old.settings.consensus, faults=old.settings.faults)
+        rating_mw = one_step(ratings, sites, "rating_mw")
+        new = Fleet(network, rating_mw, old.settings, regions, old.clock.start, kinds)
+        membership.carry_over(old, new)
+        ends = dict(zip(old.sites, self._meters.ends, strict=True))
+        self._fleet, self._meters = new, arrivals.Meters(sites)
+        self._meters.ends[:] = [ends.get(site, old.step) for site in sites]
 
     def step(
         self,
         forecast_mw: ArrayLike | Mapping[str, float],
         actual_mw: ArrayLike | Mapping[str, float] | None = None,
         ahead_mw: ArrayLike | pd.DataFrame | None = None,
+        curtailed: ArrayLike | Mapping[str, bool] | None = None,
     ) -> Prediction | None:
         """Predict the next step, or return None while not `ready`. NaN is a missing value.
 
         `actual_mw` is this same step's power: the scheme holds it back until it is due.
         `ahead_mw` (steps, sites) holds the forecasts for the steps after it.
+        The power of a site that is `curtailed` is not learnt.
         """
         sites, window = self._fleet.sites, self._fleet.clock.window_steps
         forecasts = np.full((1, len(sites), window + 1), np.nan)
@@ -155,7 +228,8 @@ class Scheme:
             forecasts[0, :, 1 : 1 + len(ahead)] = ahead.T
         power = one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
         ready = self.ready
-        found = self._fleet.run(forecasts, power[None])
+        flags = one_step({} if curtailed is None else curtailed, sites, "curtailed")
+        found = self._fleet.run(forecasts, np.where(flags > 0, np.nan, power)[None])
         self._meters.note(np.array([self._fleet.step - 1]), power[None])
         return found.at(0) if ready else None
 
@@ -166,6 +240,8 @@ class Scheme:
         *,
         until: pd.Timestamp | str | int | None = None,
         max_gap_hours: float | None = None,
+        rating_mw: ArrayLike | pd.DataFrame | None = None,
+        curtailed: ArrayLike | pd.DataFrame | None = None,
     ) -> Prediction:
         """Predict every new step of `forecast_mw` (steps, sites), or those before `until`.
 
@@ -178,41 +254,55 @@ class Scheme:
 
         Forecasts that skip more than `max_gap_hours` are refused, and the scheme stays as it
         was. By default that is three days, or 300 in the first call.
+
+        A row of `rating_mw` holds from its time until the site's next, for growth and announced
+        outages. Power is not learnt where `curtailed`, a table like `actual_mw`, is above 0.
         """
         fleet = self._fleet
         if inputs.is_stamped(forecast_mw):
-            found = fleet.run(*self._place(forecast_mw, actual_mw, until, max_gap_hours))
+            given = self._place(forecast_mw, actual_mw, rating_mw, curtailed, until, max_gap_hours)
         else:
-            found = fleet.run(*self._line_up(forecast_mw, actual_mw, until))
+            given = self._line_up(forecast_mw, actual_mw, rating_mw, curtailed, until)
+        found = fleet.run(*given)
         steps = range(fleet.step - len(found.degraded), fleet.step)
         if fleet.clock.start is None:
             return replace(found, hours=pd.RangeIndex(steps, name="hour"))
         return replace(found, hours=fleet.clock.times(steps))
 
     def _line_up(
-        self, forecast_mw: Any, actual_mw: Any, until: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the windows and the power of tables without time stamps."""
+        self, forecast_mw: Any, actual_mw: Any, rating_mw: Any, curtailed: Any, until: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the windows, the power and the ratings of tables without time stamps."""
         fleet = self._fleet
-        inputs.require_same_rows(forecast_mw, actual_mw)
+        inputs.require_same_rows(forecast_mw, actual_mw, rating_mw, curtailed)
         forecasts = by_site(forecast_mw, fleet.sites, "forecast_mw")
-        power = np.full_like(forecasts, np.nan)
-        if actual_mw is not None:
-            power = by_site(actual_mw, fleet.sites, "actual_mw")
-        if len(power) != len(forecasts) or not isinstance(until, int | np.integer | None):
+        tables = {"actual_mw": actual_mw, "rating_mw": rating_mw, "curtailed": curtailed}
+        power, ratings, flags = found = [
+            np.full_like(forecasts, np.nan) if table is None else by_site(table, fleet.sites, what)
+            for what, table in tables.items()
+        ]
+        if {len(table) for table in found} != {len(forecasts)} or not isinstance(
+            until, int | np.integer | None
+        ):
             raise InputError(
-                "Without time stamps, give as many rows of actual_mw as of forecast_mw, "
-                "and until as a number of rows."
+                "Without time stamps, give as many rows of actual_mw and the other tables as of "
+                "forecast_mw, and until as a number of rows."
             )
         fleet.clock.due(fleet.step)  # a gate refuses to go on without a time
-        power = power[:until]
-        self._meters.note(fleet.step + np.arange(len(power)), power)
-        return forecast_windows(forecasts, fleet.clock.window_steps)[:until], power
+        self._meters.note(fleet.step + np.arange(len(power[:until])), power[:until])
+        windows = forecast_windows(forecasts, fleet.clock.window_steps)
+        return windows[:until], np.where(flags > 0, np.nan, power)[:until], ratings[:until]
 
     def _place(
-        self, forecast_mw: Any, actual_mw: Any, until: Any, max_gap_hours: float | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the windows and the power of the steps to predict, and enter earlier power."""
+        self,
+        forecast_mw: Any,
+        actual_mw: Any,
+        rating_mw: Any,
+        curtailed: Any,
+        until: Any,
+        max_gap_hours: float | None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The same for the new steps of tables with time stamps. Earlier power is entered."""
         fleet, clock = self._fleet, self._fleet.clock
         forecast = inputs.forecast_frame(forecast_mw, fleet.sites, clock)
         times = forecast.index.get_level_values(-1)
@@ -222,21 +312,29 @@ class Scheme:
         clock = replace(clock, start=start.tz_convert(times.tz) if start.tz else start)
         coming = arrivals.coming_steps(forecast, clock, fleet.step, max_gap_hours)
         taken = coming if until is None else arrivals.before(until, coming, clock)
+        ratings = None
+        if rating_mw is not None:
+            changes = inputs.stamped_frame(rating_mw, fleet.sites, "rating_mw", clock).ffill()
+            ratings = changes.reindex(clock.times(taken), method="ffill").to_numpy(float)
         power = pd.DataFrame(columns=fleet.sites, dtype=float)
         if actual_mw is not None:
             power = inputs.power_frame(actual_mw, fleet.sites, clock).dropna(how="all")
+            flags = inputs.flags_at(power.index, curtailed, fleet.sites, clock)
             power.index = arrivals.steps_of(power.index, clock)
             self._meters.check(power, forecast.notna().any().to_numpy(), clock, coming, taken)
+            power = power.mask(flags)
             awaited = power.loc[max(clock.due(fleet.step - 1) + 1, 0) : fleet.step - 1]
             for step, values in zip(awaited.index, awaited.to_numpy(float), strict=True):
                 fleet.measure(int(step), values.copy())
+        elif curtailed is not None:
+            raise InputError("Give curtailed together with the actual_mw that it is about.")
         fleet.clock = clock
         if forecast.index.nlevels > 1:
             windows = issued_windows(forecast, clock, taken)
         else:
             forecasts = forecast.set_axis(arrivals.steps_of(times, clock)).reindex(coming)
             windows = forecast_windows(forecasts.to_numpy(float), clock.window_steps)[: len(taken)]
-        return windows, power.reindex(taken).to_numpy(float)
+        return windows, power.reindex(taken).to_numpy(float), ratings
 
     def save(self, path: FilePath, site: str | None = None) -> None:
         """Save the whole state, or only what the MP `site` knows. An old file is replaced whole."""

@@ -14,7 +14,7 @@ from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme.fleet import Fleet
-from mosaik_digmm.scheme.migration import from_version_1
+from mosaik_digmm.scheme.migration import fill_from_version_1, from_version_1
 
 FORMAT, VERSION = "mosaik-digmm state", 2
 
@@ -32,7 +32,7 @@ def identity(fleet: Fleet) -> dict[str, Any]:
     }
 
 
-def _rows(fleet: Fleet) -> Iterator[tuple[str, np.ndarray]]:
+def state_rows(fleet: Fleet) -> Iterator[tuple[str, np.ndarray]]:
     """Yield views of the state with one leading row per hosted MP, or one for all of them."""
     for name, array, shared in fleet.arrays():
         rows = fleet.network.copies if shared else len(fleet.sites)
@@ -46,7 +46,7 @@ def save_state(
     measured_steps: dict[str, int] | None = None,
 ) -> None:
     """Save all hosted MPs, or only what `site` knows."""
-    arrays = dict(_rows(fleet))
+    arrays = dict(state_rows(fleet))
     if site is not None:
         if site not in fleet.sites:
             raise InputError(f"There is no site '{site}' to save. {suggest(site, fleet.sites)}")
@@ -100,12 +100,14 @@ def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
         raise InputError(
             f"{files[0].path} holds no state for '{absent[0]}'. Give that MP's own file as well."
         )
-    for name, rows in _rows(fleet):
+    for name, rows in state_rows(fleet):
         for target, site in zip(rows, fleet.sites, strict=False):
             file, row = source[site]
             saved = file.arrays.get(name)
-            if saved is None and file.header["version"] < VERSION:
-                continue  # what an older version lacks starts afresh
+            if file.header["version"] < VERSION:
+                if saved is not None:  # what an older version lacks starts afresh
+                    fill_from_version_1(name, target, saved[row % len(saved)])
+                continue
             if saved is None or saved.shape[1:] != target.shape:
                 raise InputError(f"{file.path} was altered: '{name}' does not fit its settings.")
             target[...] = saved[row % len(saved)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from mosaik_digmm._kernel import kernel
 from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm.kinds import LOAD, SOLAR
 from mosaik_digmm.scheme.part import Part, Record
 
 CONTEXT = np.dtype(
@@ -20,9 +21,22 @@ CONTEXT = np.dtype(
         ("mean_errors", float, 3),  # running means over _ERROR_MEAN_HOURS
         ("powers", float, 2),
         ("stale_hours", float),  # for how long those have been estimates, for want of a measurement
+        ("daily_error", float),  # the mean of the last days at this time of day
+        ("daily_power", float),
+        ("still_hours", float),  # for how long it has read no power
+        ("has_run", float),
+        ("stopped", bool),  # it has read no power for long, or ever, and may start at any time
+        ("idle", bool),  # it is sure to give none: it is dark, or its rating is 0
     ]
 )
 """What a model may know of a series now. Powers are angles: see `to_angle`."""
+
+_TIME_OF_DAY = np.dtype([("error", float), ("power", float), ("lit_days", float)])
+
+_DAILY_MEAN_DAYS = 6
+_LIT_DAYS = 3  # for so many days after any power, a time of day does not count as dark
+_STILL_ANGLE, _STOP_HOURS = 0.02, 36  # 0.001 p.u.; calms are seldom that long
+DARK_PU = 1e-6
 
 _ERROR_MEAN_HOURS = (1.5, 6.0, 48.0)
 _PAST_HOURS = 3
@@ -47,15 +61,21 @@ def from_angle(angle: float) -> float:
 
 
 @kernel
-def _per_unit(power_mw: float, rating_mw: float) -> float:
-    return min(max(power_mw / rating_mw, 0.0), 1.0) if math.isfinite(power_mw) else np.nan
+def _per_unit(power_mw: float, span_mw: float, kind: int) -> float:
+    """The place of an infeed between its lowest and its highest."""
+    if not (math.isfinite(power_mw) and span_mw > 0):
+        return np.nan
+    share = min(max(power_mw / span_mw, 0.0), 1.0)
+    return 1 - share if kind == LOAD else share
 
 
 @kernel
-def _measure(power_pu: np.ndarray, slot: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
+def _measure(
+    power_pu: np.ndarray, span_mw: np.ndarray, kind: np.ndarray, slot: int, power_mw: np.ndarray
+) -> None:
     for n in range(len(power_pu)):
         if math.isfinite(power_mw[n]):  # a gap does not erase what was given before
-            power_pu[n, slot] = _per_unit(power_mw[n], rating_mw[n])
+            power_pu[n, slot] = _per_unit(power_mw[n], span_mw[n, slot], kind[n])
 
 
 @kernel
@@ -100,32 +120,61 @@ def _see_power(row: Record, outcome: float, expected: float, per_hour: int) -> N
 
 
 @kernel
+def _watch_for_a_stop(row: Record, outcome: float, per_hour: int) -> None:
+    if outcome > _STILL_ANGLE:
+        row.still_hours, row.has_run = 0, 1
+    elif not math.isnan(outcome):
+        row.still_hours += 1 / per_hour
+    row.stopped = row.still_hours > (_STOP_HOURS if row.has_run else 0)
+
+
+@kernel
+def _see_time_of_day(usual: Record, outcome: float, expected: float) -> None:
+    if not math.isnan(outcome):
+        usual.error += (outcome - expected - usual.error) / _DAILY_MEAN_DAYS
+        usual.power += (outcome - usual.power) / _DAILY_MEAN_DAYS
+        usual.lit_days = _LIT_DAYS if from_angle(outcome) > DARK_PU else max(usual.lit_days - 1, 0)
+
+
+@kernel
 def _advance(
     context: np.ndarray,
+    daily: np.ndarray,
+    kind: np.ndarray,
     forecast_pu: np.ndarray,
     held_pu: np.ndarray,
     power_pu: np.ndarray,
     window_pu: np.ndarray,
     tick: Tick,
     window_mw: np.ndarray,
-    rating_mw: np.ndarray,
+    span_mw: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take the forecasts, refresh the context, and return the outcomes and their changes."""
-    span, due_count = forecast_pu.shape[1], tick.due + 1 - tick.first_due
-    now = tick.step % span
+    slots, due_count = forecast_pu.shape[1], tick.due + 1 - tick.first_due
+    now = tick.step % slots
     outcomes, changes = np.empty((len(context), due_count)), np.empty((len(context), due_count))
-    for n in range(len(context)):
+    for n, row in enumerate(context):
         for ahead in range(window_pu.shape[1]):
-            window_pu[n, ahead] = _per_unit(window_mw[n, ahead], rating_mw[n])
+            window_pu[n, ahead] = _per_unit(window_mw[n, ahead], span_mw[n], kind[n])
         forecast_pu[n, now] = forecast = window_pu[n, 0]
         held_pu[n, now] = held_pu[n, now - 1] if math.isnan(forecast) else forecast
-        _see_forecasts(context[n], forecast_pu[n], window_pu[n], tick)
+        _see_forecasts(row, forecast_pu[n], window_pu[n], tick)
         for k in range(due_count):
-            due = (tick.first_due + k) % span
-            outcomes[n, k] = to_angle(power_pu[n, due])
-            changes[n, k] = outcomes[n, k] - context[n].powers[0]
-            _see_power(context[n], outcomes[n, k], to_angle(held_pu[n, due]), tick.per_hour)
+            due = tick.first_due + k
+            outcome, expected = (
+                to_angle(power_pu[n, due % slots]),
+                to_angle(held_pu[n, due % slots]),
+            )
+            _watch_for_a_stop(row, outcome, tick.per_hour)
+            outcomes[n, k] = outcome = np.nan if row.stopped else outcome  # no forecast error
+            changes[n, k] = outcome - row.powers[0]
+            _see_power(row, outcome, expected, tick.per_hour)
+            _see_time_of_day(daily[n, due % daily.shape[1]], outcome, expected)
         power_pu[n, now] = np.nan
+        usual = daily[n, tick.step % daily.shape[1]]
+        row.daily_error, row.daily_power = usual.error, usual.power
+        dark = kind[n] == SOLAR and forecast <= DARK_PU and usual.lit_days == 0
+        row.idle = dark or span_mw[n] == 0
     return outcomes, changes
 
 
@@ -135,18 +184,22 @@ def recency(tick: Tick) -> float:
 
 
 class Timeline(Part):
-    """Ring buffers in p.u. over the longest lead and a few hours more, for `count` series.
+    """Ring buffers in p.u. over the longest lead and a few hours more, for series of each `kind`.
 
     A measurement may be entered as soon as its step has begun. Models see it once it is due.
     """
 
-    def __init__(self, count: int, clock: Clock) -> None:
-        self._span = clock.longest_lead + _PAST_HOURS * clock.per_hour
-        self.forecast_pu = np.full((count, self._span), np.nan)
-        self.held_pu = np.zeros((count, self._span))  # the last forecast that was not missing
-        self.power_pu = np.full((count, self._span), np.nan)
+    def __init__(self, kind: np.ndarray, clock: Clock) -> None:
+        self._slots = slots = clock.longest_lead + _PAST_HOURS * clock.per_hour
+        self.kind, count = kind.copy(), len(kind)
+        self.span_mw = np.zeros((count, slots))  # from the lowest infeed to the highest
+        self.forecast_pu = np.full((count, slots), np.nan)
+        self.held_pu = np.zeros((count, slots))  # the last forecast that was not missing
+        self.held_pu[kind == LOAD] = 1.0
+        self.power_pu = np.full((count, slots), np.nan)
         self.window_pu = np.full((count, clock.window_steps + 1), np.nan)
         self.context = np.zeros(count, CONTEXT)
+        self.daily = np.zeros((count, 24 * clock.per_hour), _TIME_OF_DAY)
 
     @property
     def outcomes(self) -> np.ndarray:
@@ -159,12 +212,14 @@ class Timeline(Part):
         return self._news[1]
 
     def slot(self, step: int) -> int:
-        return step % self._span
+        return step % self._slots
 
-    def measure(self, step: int, power_mw: np.ndarray, rating_mw: np.ndarray) -> None:
-        _measure(self.power_pu, step % self._span, power_mw, rating_mw)
+    def measure(self, step: int, power_mw: np.ndarray) -> None:
+        _measure(self.power_pu, self.span_mw, self.kind, self.slot(step), power_mw)
 
-    def advance(self, tick: Tick, window_mw: np.ndarray, rating_mw: np.ndarray) -> None:
+    def advance(self, tick: Tick, window_mw: np.ndarray, span_mw: np.ndarray) -> None:
         """Begin a step with the forecasts (count, window + 1) for it and the coming steps."""
+        self.span_mw[:, self.slot(tick.step)] = span_mw
+        known = self.context, self.daily, self.kind
         buffers = self.forecast_pu, self.held_pu, self.power_pu, self.window_pu
-        self._news = _advance(self.context, *buffers, tick, window_mw, rating_mw)
+        self._news = _advance(*known, *buffers, tick, window_mw, span_mw)

@@ -11,10 +11,10 @@ from mosaik_digmm.scheme.timeline import Timeline
 class Private(Refined):
     """The same, but each MP keeps a Gaussian of its own over its columns and the regions' sums."""
 
-    def __init__(self, network: Network, clock: Clock, regions: Timeline) -> None:
+    def __init__(self, network: Network, clock: Clock, fleet: Timeline, regions: Timeline) -> None:
         self._regions, self._copies = regions, network.copies
         given = GIVEN_COLUMNS * (1 + len(regions.context) // network.copies)
-        super().__init__(Solitude(len(network.hosted)), clock, given)
+        super().__init__(Solitude(len(network.hosted)), clock, fleet, given)
 
     def _given(self, timeline: Timeline) -> np.ndarray:
         given = np.empty((len(self.waiting), self.waiting.shape[2] - 1))

@@ -7,8 +7,8 @@ from mosaik_digmm.clock import Clock, Tick
 from mosaik_digmm.network.network import Network, Solitude
 from mosaik_digmm.scheme.models.alone import persistence
 from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.stages.chain import Chain
 from mosaik_digmm.scheme.stages.joint import JointMixture, MixtureSettings
-from mosaik_digmm.scheme.stages.local import LocalStage
 from mosaik_digmm.scheme.timeline import Timeline, recency
 
 _INITIAL_VARIANCE = 0.5  # a ridge that fades with the hours
@@ -54,10 +54,10 @@ def _keep_waiting(
 
 
 class Refined(Part):
-    """A joint Gaussian over every MP's columns corrects persistence; the local stage follows."""
+    """A joint Gaussian over every MP's columns corrects persistence; the chain follows."""
 
     def __init__(
-        self, network: Network | Solitude, clock: Clock, given: int = GIVEN_COLUMNS
+        self, network: Network | Solitude, clock: Clock, fleet: Timeline, given: int = GIVEN_COLUMNS
     ) -> None:
         ridge = _INITIAL_VARIANCE * min(clock.per_hour, clock.longest_lead)
         one_gaussian = MixtureSettings(
@@ -66,7 +66,7 @@ class Refined(Part):
         memory = _JOINT_MEMORY_HOURS * clock.per_hour
         self.joint = JointMixture(network, 1 + given, one_gaussian, memory)
         self.waiting = np.full((len(network.hosted), clock.longest_lead, 1 + given), np.nan)
-        self.local = LocalStage(len(network.hosted), clock)
+        self._fleet, self.chain = fleet, Chain(network, clock)
 
     def _given(self, timeline: Timeline) -> np.ndarray:
         return given_columns(timeline.context)
@@ -77,4 +77,5 @@ class Refined(Part):
             self.joint.learn(_due_sample(self.waiting, due, timeline.outcomes[:, k].copy()))
         base = persistence(timeline.context, recency(tick))
         columns = _keep_waiting(self.waiting, tick.step, base, self._given(timeline))
-        return self.local.advance(tick, timeline, base + self.joint.condition(columns)[1][:, 0])
+        guesses = base + self.joint.condition(columns)[1][:, 0]
+        return self.chain.advance(tick, timeline, self._fleet, guesses)

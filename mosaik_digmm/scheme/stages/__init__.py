@@ -1,1 +1,1 @@
-"""What the models are built from: the joint mixture with its start, and the local stage."""
+"""What the models are built from: the joint mixture with its start, and the chain of stages."""

@@ -1,4 +1,4 @@
-"""What the local stage's two regressions see. All powers are angles in [0, 1].
+"""What the regressions see. All powers are angles in [0, 1].
 
 The constant factors set each feature's scale, and with it how strongly the ridge holds it back.
 `recency` is how much of an error outlasts the lead; it mutes the last measurements at long leads.
@@ -7,13 +7,13 @@ Add a feature at the end of its tuple: saved states know the others by their pla
 
 import math
 
+import numpy as np
+
 from mosaik_digmm._kernel import kernel
+from mosaik_digmm.kinds import LOAD, SOLAR
 from mosaik_digmm.scheme.part import Record
 
 Features = tuple[float, ...]
-
-HOURLY_FEATURES = 37, 22
-"""How many of each tuple an hourly scheme with a fixed lead has use for."""
 
 
 @kernel
@@ -86,6 +86,8 @@ def centre_features(
         context.mean_errors[0] * freshness,
         context.mean_errors[1] * freshness,
         context.mean_errors[2] * 0.5,
+        context.daily_error * 0.5,
+        (context.daily_power - forecast) * 0.1,
     )
 
 
@@ -107,4 +109,71 @@ def spread_features(
         recency * 5,
         math.log(abs(context.errors[0] - context.errors[1]) + 0.01) * recency,
         math.log(abs(context.errors[0]) + 0.03) * (0.3 + recency),
+        math.log(running.miss_36h / running.miss),
+        math.log(running.miss_300h / running.miss) * 1.5,
+        math.log(math.sin(math.pi * min(max(centre, 0.0), 1.0)) + 0.03) * 0.5,
     )
+
+
+@kernel
+def correction_inputs(
+    context: Record, fleet: Record, local: Record, kind: int, hour: float, recency: float
+) -> Features:
+    """What the shared correction sees of one site, each of about unit size and free of its scale.
+
+    The level of wind comes first and the constant last. `fleet` is the context of the total.
+    """
+    forecast, centre, errors = context.forecast, local.centre, context.errors
+    usual, fresh, power = local.usual_miss + 0.02, 0.3 + 0.7 * recency, context.powers[0]
+    return (
+        (centre - 0.5) * 4,
+        (forecast - 0.5) * 3,
+        math.log(abs(context.after[0] - context.before[0]) + 0.02) + 2.5,
+        math.log(_roughness(context) + 0.03) + 2,
+        math.log(abs(errors[0]) + 0.02) * fresh,
+        math.log(local.spread / local.usual_miss) * 2,
+        math.log(local.usual_miss / 0.07),
+        math.log((local.miss_2h + 0.2) / 1.2) * fresh,
+        math.log((local.miss_6h + 0.2) / 1.2),
+        math.log(local.miss_36h) * 2,
+        math.log(local.miss_300h) * 3,
+        (math.log(local.change + 0.01) + 3) * 0.7,
+        _squash((centre - forecast) / usual),
+        _squash((local.guess - centre) / usual * 2),
+        _squash((context.before[0] - forecast) * 8),
+        _squash((context.before[1] - forecast) * 8),
+        _squash((context.before[2] - forecast) * 8),
+        _squash((context.after[0] - forecast) * 8),
+        _squash((context.after[1] - forecast) * 8),
+        _squash((context.after[2] - forecast) * 8),
+        _squash((context.trend - forecast) * 5),
+        _squash(errors[0] * 5) * fresh,
+        _squash(errors[1] * 5) * fresh,
+        _squash((errors[0] - errors[1]) / usual) * recency,
+        _squash(context.mean_errors[1] * 8) * 0.7,
+        _squash(context.mean_errors[2] * 8) * 0.7,
+        (power - 0.5) * 3 * fresh,
+        _squash((power - centre) / usual) * recency,
+        (power <= 0.01) * recency * 2,
+        (power >= 0.97) * recency * 2,
+        math.sin(hour % 24 * (math.pi / 12)) * 0.7,
+        math.cos(hour % 24 * (math.pi / 12)) * 0.7,
+        _squash((fleet.forecast - forecast) * 4),
+        _squash((fleet.after[1] - fleet.before[1]) * 5),
+        _squash(fleet.errors[0] * 8) * fresh,
+        (kind == SOLAR) * 2.0,
+        (kind == LOAD) * 2.0,
+        1.0,
+    )
+
+
+@kernel
+def _squash(value: float) -> float:
+    """Leave small values as they are and tame large ones. What is missing counts as 0."""
+    return 0.0 if math.isnan(value) else value / math.sqrt(1 + abs(value) / 2)
+
+
+@kernel
+def keep(out: np.ndarray, features: Features) -> None:
+    for i in range(len(out)):
+        out[i] = features[i]
