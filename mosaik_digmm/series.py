@@ -1,14 +1,16 @@
-"""Power, forecast and rating of a set of wind sites."""
+"""Power, forecast and rating of a set of sites: wind, solar or load."""
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mosaik_digmm.clock import STEP_MINUTES, checked_step, in_hours
 from mosaik_digmm.errors import InputError, listing, suggest, warn
+from mosaik_digmm.kinds import KINDS, number_kinds
 from mosaik_digmm.steps import ISSUE_TIME, averaged, newest, spacing
 
 _OWN_USE = 0.05  # of its size, a site at standstill draws less than this
@@ -20,6 +22,10 @@ class WindData:
 
     Forecasts that come in issues are in `issues_mw`, indexed by issue_time and time. Studies then
     use those, and `forecast_mw` only shows each time's newest.
+
+    `kinds` gives "wind" (the default), "solar" or "load" by site. A load's power is positive.
+    `rating_series_mw` and `curtailed` are on the same index, for some or all sites. A rating holds
+    until the site's next, with `rating_mw` before the first. Above 0 is curtailed.
     """
 
     actual_mw: pd.DataFrame
@@ -27,11 +33,17 @@ class WindData:
     rating_mw: pd.Series
     origin: tuple[str, ...] = ()  # how the files were read, line by line
     issues_mw: pd.DataFrame | None = None
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    rating_series_mw: pd.DataFrame | None = None
+    curtailed: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         """Match the three by name, and insist on the same steps: they are used by position."""
         rating = pd.Series(self.rating_mw, dtype=float).rename(index=str)
         object.__setattr__(self, "rating_mw", rating.rename("rating_mw").rename_axis("site"))
+        named = {site: kind for site, kind in dict(self.kinds).items() if kind != "wind"}
+        kinds = [KINDS[n] for n in number_kinds(named, self.sites)]
+        object.__setattr__(self, "kinds", dict(zip(self.sites, kinds, strict=True)))
         for name in ("actual_mw", "forecast_mw"):
             frame, hours = getattr(self, name), getattr(self.actual_mw, "index", None)
             names = list(map(str, getattr(frame, "columns", ())))
@@ -52,6 +64,32 @@ class WindData:
             self._check_sign(name)
         if self.issues_mw is not None:
             self._check_issues(self.issues_mw.rename(columns=str))
+        if self.rating_series_mw is not None:
+            ratings = self._for_all_sites("rating_series_mw").ffill().fillna(self.rating_mw)
+            if (wrong := ~((ratings >= 0) & np.isfinite(ratings))).any(axis=None):
+                time, site = wrong.stack().idxmax()
+                raise InputError(
+                    f"The rating of '{site}' at {time} is {ratings.at[time, site]}. Give it in MW, "
+                    "0 or more."
+                )
+            object.__setattr__(self, "rating_series_mw", ratings)
+        if self.curtailed is not None:
+            object.__setattr__(self, "curtailed", self._for_all_sites("curtailed") > 0)
+
+    def _for_all_sites(self, name: str) -> pd.DataFrame:
+        frame = getattr(self, name)
+        if (
+            not isinstance(frame, pd.DataFrame)
+            or not frame.index.equals(self.actual_mw.index)
+            or frame.columns.has_duplicates
+            or not all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
+        ):
+            raise InputError(
+                f"{name} must be a DataFrame of numbers by site, on the time stamps of actual_mw. "
+                "read_wind takes DataFrames, and aligns them."
+            )
+        frame = frame.set_axis(self._known(map(str, frame.columns)), axis=1)
+        return frame.astype(float).reindex(columns=self.sites)
 
     def _check_issues(self, issues: pd.DataFrame) -> None:
         steps = self.actual_mw.index
@@ -74,13 +112,17 @@ class WindData:
         frame = getattr(self, name)
         if (negative := negative_sites(frame, self.rating_mw)).any():
             warn(
-                f"{negative_message(name, frame, negative)} Turn the sign round, or read the "
-                'series with read_wind(..., sign="negative").'
+                f"{negative_message(name, frame, negative, self.is_load)} Turn the sign round, "
+                'or read the series with read_wind(..., sign="negative").'
             )
 
     @property
     def sites(self) -> list[str]:
         return list(self.rating_mw.index)
+
+    @property
+    def is_load(self) -> np.ndarray:
+        return np.array([kind == "load" for kind in self.kinds.values()], dtype=bool)
 
     @property
     def step_minutes(self) -> int:
@@ -91,9 +133,15 @@ class WindData:
         names = self._known([sites] if isinstance(sites, str) else sites)
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Site '{twice[0]}' is chosen twice. Name each site once.")
-        frames = self.actual_mw[names], self.forecast_mw[names]
-        issues = None if self.issues_mw is None else self.issues_mw[names]
-        return WindData(*frames, self.rating_mw[names], self.origin, issues)
+        frames = {name: frame[names] for name, frame in self._frames().items()}
+        kinds = {name: self.kinds[name] for name in names}
+        return replace(self, rating_mw=self.rating_mw[names], kinds=kinds, **frames)
+
+    def _frames(self) -> dict[str, Any]:
+        """The tables with a column for each site that there are, by name."""
+        return {
+            name: value for name, value in vars(self).items() if isinstance(value, pd.DataFrame)
+        }
 
     def scaled(self, rating_mw: Mapping[str, float]) -> "WindData":
         """Give sites new ratings at the same p.u. series. Sites not named stay as they are."""
@@ -101,20 +149,29 @@ class WindData:
         for site in self._known(rating_mw.keys()):
             if not 0 < rating_mw[site] < math.inf:
                 raise InputError(f"Site '{site}' needs a rating above 0 MW, not {rating_mw[site]}.")
+            if not rating[site]:
+                raise InputError(f"Site '{site}' is rated 0 MW, so it has no p.u. series to scale.")
             rating[site] = rating_mw[site]
-        factor = rating / self.rating_mw
-        return replace(
-            self,
-            actual_mw=self.actual_mw * factor,
-            forecast_mw=self.forecast_mw * factor,
-            rating_mw=rating,
-            issues_mw=None if self.issues_mw is None else self.issues_mw * factor,
-        )
+        factor = (rating / self.rating_mw).fillna(1.0)
+        frames = {
+            name: frame * factor for name, frame in self._frames().items() if name.endswith("_mw")
+        }
+        return replace(self, rating_mw=rating, **frames)
 
     def describe(self) -> str:
         """Say what the data hold and how they were read."""
         lines = describe_hours({"Power": self.actual_mw, "Forecast": self.forecast_mw})
         lines[0] += f", rated {self.rating_mw.sum():,.6g} MW in all"
+        for kind in KINDS if set(self.kinds.values()) != {"wind"} else ():
+            if sites := [site for site in self.sites if self.kinds[site] == kind]:
+                rated = self.rating_mw[sites].sum()
+                lines.append(f"{kind.title()}, rated {rated:,.6g} MW: {listing(sites, 12)}")
+        if self.rating_series_mw is not None:
+            total = self.rating_series_mw.sum(axis=1)
+            lines.append(f"Ratings by step: {total.min():,.6g} to {total.max():,.6g} MW in all")
+        if self.curtailed is not None:
+            hours = in_hours(int(self.curtailed.to_numpy().sum()), self.step_minutes)
+            lines.append(f"Curtailed: {hours:,.6g} site-hours")
         return "\n".join([*lines, *self.origin])
 
     def _known(self, sites: Iterable[str]) -> list[str]:
@@ -138,12 +195,14 @@ def at_step(wind: WindData, step_minutes: int) -> WindData:
             f"finer files with read_wind(..., step_minutes={step_minutes})."
         )
     grid = pd.Timedelta(minutes=step_minutes), wind.actual_mw.index[0].normalize()
-    issues = None if wind.issues_mw is None else averaged(wind.issues_mw, *grid)
-    actual, forecast = averaged(wind.actual_mw, *grid), averaged(wind.forecast_mw, *grid)
-    if issues is not None:
-        forecast = newest(issues).reindex(actual.index)
+    # The mean of the flags is above 0 if any part of the step is curtailed.
+    frames: dict[str, Any] = {
+        name: averaged(frame, *grid) for name, frame in wind._frames().items()
+    }
+    if wind.issues_mw is not None:
+        frames["forecast_mw"] = newest(frames["issues_mw"]).reindex(frames["actual_mw"].index)
     note = f"Steps of {wind.step_minutes} minutes averaged over {step_minutes}"
-    return WindData(actual, forecast, wind.rating_mw, (*wind.origin, note), issues)
+    return replace(wind, origin=(*wind.origin, note), **frames)
 
 
 def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:
@@ -171,9 +230,12 @@ def negative_sites(frame: pd.DataFrame, size: pd.Series | np.ndarray) -> np.ndar
     return ((frame.mean() < 0) & (depth > frame.max()) & (depth > _OWN_USE * size)).to_numpy()
 
 
-def negative_message(source: str, frame: pd.DataFrame, negative: np.ndarray) -> str:
-    sites = list(frame.columns[negative])
+def negative_message(
+    source: str, frame: pd.DataFrame, negative: np.ndarray, is_load: np.ndarray
+) -> str:
+    sites, loads = list(frame.columns[negative]), is_load[negative]
+    what = "load" if loads.all() else "power" if loads.any() else "generation"
     return (
-        f"{source}: generation seems to be written as negative numbers at {listing(sites, 6)} "
+        f"{source}: {what} seems to be written as negative numbers at {listing(sites, 6)} "
         f"(down to {frame[sites].min().min():.6g}), which would call for no reserve."
     )

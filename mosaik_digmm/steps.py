@@ -1,5 +1,7 @@
 """Tables with time stamps, laid on the steps of a clock."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
@@ -50,10 +52,33 @@ def held(frame: pd.DataFrame, step: pd.Timedelta) -> pd.DataFrame:
 
 def averaged(frame: pd.DataFrame, step: pd.Timedelta, origin: pd.Timestamp) -> pd.DataFrame:
     """The mean of the rows in each step, counted from `origin`, and of each issue by itself."""
-    times = frame.index.get_level_values(-1)
-    starts = (times - (times - origin) % step).rename(times.name)
-    issues = [frame.index.get_level_values(0)] if frame.index.nlevels > 1 else []
-    return frame.groupby([*issues, starts] if issues else starts).mean()
+
+    def starts(table: pd.DataFrame) -> pd.DatetimeIndex:
+        times = table.index.get_level_values(-1)
+        return (times - (times - origin) % step).rename(times.name)
+
+    if frame.index.nlevels == 1:
+        return frame.groupby(starts(frame)).mean()
+    frame = in_force(frame, starts(frame))
+    return frame.groupby([frame.index.get_level_values(0), starts(frame)]).mean()
+
+
+def in_force(
+    issues: pd.DataFrame, steps: np.ndarray | pd.Index, check: Callable[[int], None] | None = None
+) -> pd.DataFrame:
+    """Where an issue covers only part of a step, earlier issues give the rest.
+
+    `steps` has each row's step. `check` may refuse the number of rows before they are made.
+    """
+    rows = issues.index.to_frame(index=False).assign(step=steps)
+    touched, within = (rows[[key, "step"]].drop_duplicates() for key in (ISSUE_TIME, "time"))
+    count = int((touched["step"].value_counts() * within["step"].value_counts()).sum())
+    if count == len(rows):
+        return issues
+    if check:
+        check(count)
+    whole = pd.MultiIndex.from_frame(touched.merge(within)[[ISSUE_TIME, "time"]])
+    return issues.reindex(whole).sort_index().groupby(level="time").ffill()
 
 
 def newest(issues: pd.DataFrame) -> pd.DataFrame:

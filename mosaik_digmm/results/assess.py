@@ -110,7 +110,7 @@ def _baselines(ours: Schedule, progress: Progress) -> dict[str, Any]:
         progress("Baselines", done, len(BASELINES))
         changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
         study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
-        prediction = study.fleet().run(*study.series())
+        prediction = study.stepper(study.fleet())(study.rows.stop)
         theirs = Schedule(study, prediction.at(slice(-len(study.times), None)))
         found[model] = {"cost_curve": theirs.cost_curve()} | _savings(ours, theirs)
     thumb = ours.by_rule_of_thumb()

@@ -20,6 +20,7 @@ from mosaik_digmm.reserve.rule import ReserveRule, promised_reliability, rule_on
 from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.series import WindData, at_step
 from mosaik_digmm.steps import forecast_windows, issued_windows
@@ -170,6 +171,23 @@ class Study:
     def load_scales(self) -> np.ndarray:
         return on_steps(self.load_scale, self.times, "The load profile")
 
+    @cached_property
+    def ratings_mw(self) -> np.ndarray | None:
+        """The ratings (step, site) in all rows of the data, if they are a series."""
+        ratings = self.wind.rating_series_mw
+        return None if ratings is None else ratings.to_numpy(float)
+
+    @cached_property
+    def curtailed(self) -> np.ndarray | None:
+        """The flags (step, site) in all rows of the data, if any are given."""
+        return None if self.wind.curtailed is None else self.wind.curtailed.to_numpy(bool)
+
+    @property
+    def power_to_learn_mw(self) -> np.ndarray:
+        """The power (step, site) in all rows of the data, and NaN where it was curtailed."""
+        power_mw = self.wind.actual_mw.to_numpy(float)
+        return power_mw if self.curtailed is None else np.where(self.curtailed, np.nan, power_mw)
+
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """The forecast windows and the power that `Fleet.run` takes, history included."""
         wind, end = self.wind, self.rows.stop
@@ -177,7 +195,18 @@ class Study:
             windows = forecast_windows(wind.forecast_mw.to_numpy(float), self.clock.window_steps)
         else:
             windows = issued_windows(wind.issues_mw, self.clock, range(end))
-        return windows[:end], wind.actual_mw.to_numpy(float)[:end]
+        return windows[:end], self.power_to_learn_mw[:end]
+
+    def stepper(self, fleet: Fleet) -> Callable[[int], Prediction]:
+        """Return what takes `fleet` so many steps on, at most to the end of the results."""
+        windows, power = self.series()
+
+        def advance(steps: int) -> Prediction:
+            rows = slice(fleet.step, min(fleet.step + steps, self.rows.stop))
+            ratings = None if self.ratings_mw is None else self.ratings_mw[rows]
+            return fleet.run(windows[rows], power[rows], ratings)
+
+        return advance
 
     def fleet(self, transport: Transport | None = None) -> Fleet:
         settings = self.settings
@@ -188,9 +217,8 @@ class Study:
             faults=settings.faults,
             transport=transport,
         )
-        return Fleet(
-            network, self.wind.rating_mw.to_numpy(float), settings, self.regions, self.clock.start
-        )
+        rating_mw = self.wind.rating_mw.to_numpy(float)
+        return Fleet(network, rating_mw, settings, self.regions, self.clock.start, self.wind.kinds)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -201,6 +229,9 @@ class Study:
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
         if changes := self.settings.changes_beyond_repr() | self.rule.changes_beyond_repr():
             described.append(changes)
+        # What is absent adds nothing, so that released checkpoints still resume.
+        if set(wind.kinds.values()) != {"wind"}:
+            described.append(wind.kinds)
         if feeder:
             net = feeder.net
             tables = (net[name] for name in sorted(net) if not name.startswith(("res_", "_")))
@@ -213,4 +244,7 @@ class Study:
         for values in (wind.actual_mw, forecasts, wind.rating_mw, prices):
             digest.update(np.nan_to_num(np.asarray(values, dtype=float), nan=-1e9).tobytes())
         digest.update(self.load_scales.tobytes())
+        for name, by_step in ((b"ratings", self.ratings_mw), (b"curtailed", self.curtailed)):
+            if by_step is not None:
+                digest.update(name + by_step.tobytes())
         return digest.hexdigest()[:24]

@@ -13,17 +13,17 @@ def walk(
 ) -> tuple[Record, dict[str, int]]:
     """Return the record of all steps of results, and the traffic that they took."""
     checkpoints = checkpoints or Checkpoints(None, "")
-    fleet, (windows, power), rows = study.fleet(), study.series(), study.rows
+    fleet, rows = study.fleet(), study.rows
+    advance = study.stepper(fleet)
     if checkpoints.parts:
         path = checkpoints.state_path(rows.start + checkpoints.steps_done)
         restore_state(fleet, [SavedState.read(path)])
     else:
         progress(LEARNING, 0, 1)
-        fleet.run(windows[: rows.start], power[: rows.start])
+        advance(rows.start)
         progress(LEARNING, 1, 1)
     while fleet.step < rows.stop:
-        chunk = slice(fleet.step, fleet.step + study.run.checkpoint_hours * study.clock.per_hour)
-        part = to_record(fleet.run(windows[chunk], power[chunk]))
+        part = to_record(advance(study.run.checkpoint_hours * study.clock.per_hour))
         if checkpoints.folder:
             save_state(fleet, checkpoints.state_path(fleet.step))
         checkpoints.commit(part, fleet.step)

@@ -4,13 +4,14 @@ Tables here are indexed by seconds since 1970: the time, or the issue time and t
 """
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, usual_step
-from mosaik_digmm.steps import ISSUE_TIME, held
+from mosaik_digmm.steps import ISSUE_TIME, held, in_force
 
 _FINEST_GRID = 300  # every step that is offered is a multiple of it
 _EVEN_GAPS = 4  # a gap is a step only if it recurs so often in a row: otherwise rows are missing
@@ -48,21 +49,10 @@ def common_grid(values: pd.DataFrame, step: int) -> int:
 def step_means(values: pd.DataFrame, step: int) -> pd.DataFrame:
     """Return the mean of the rows in each step, by the step's start."""
     if values.index.nlevels > 1 and (times_of(values) % step).any():
-        values = _in_force(values, step)
+        check = partial(limits.check_size, "The issues of the forecast", values.shape[1], 0)
+        values = in_force(values, times_of(values) // step, check)
     values = with_times(values, times_of(values) // step * step)
     return values if values.index.is_unique else values.groupby(level=every_level(values)).mean()
-
-
-def _in_force(issues: pd.DataFrame, step: int) -> pd.DataFrame:
-    """Where an issue covers only part of a step, earlier issues give the rest."""
-    rows = issues.index.to_frame(index=False).assign(step=times_of(issues) // step)
-    touched, within = (rows[[key, "step"]].drop_duplicates() for key in (ISSUE_TIME, "time"))
-    count = int((touched["step"].value_counts() * within["step"].value_counts()).sum())
-    if count == len(rows):
-        return issues
-    limits.check_size("The issues of the forecast", issues.shape[1], steps=count)
-    whole = pd.MultiIndex.from_frame(touched.merge(within)[[ISSUE_TIME, "time"]])
-    return issues.reindex(whole).sort_index().groupby(level="time").ffill()
 
 
 def held_over_spans(values: pd.DataFrame, step: int) -> tuple[pd.DataFrame, bool]:

@@ -1,4 +1,4 @@
-"""Generation that is written as negative numbers, as by meters that count consumption."""
+"""Power that is written as negative numbers: generation as consumption, or load as infeed."""
 
 from dataclasses import replace
 
@@ -17,27 +17,33 @@ def with_sign(
     rating_mw: pd.Series | None = None,
     *,
     strict: bool = False,
+    is_load: np.ndarray | None = None,
 ) -> list[Reading]:
-    """Turn negative generation round if `sign` says so. If it says nothing, warn or refuse.
+    """Turn negative power round if `sign` says so. If it says nothing, warn or refuse.
 
     The readings have the same sites. One option serves all, so positive series stay as they are.
     """
     if sign == "positive":
         return readings
     signed = []
+    if is_load is None:
+        is_load = np.zeros(len(readings[0].sites), bool)
     for reading in readings:
         frame, size = reading.frame, _sizes(reading, readings, rating_mw)
         negative = negative_sites(frame, size)
         if negative.any() and sign is None:
-            message = negative_message(reading.source, frame, negative)
+            message = negative_message(reading.source, frame, negative, is_load)
             message += f" Say negative or positive with {option('sign')}."
             if strict:
                 raise InputError(message)
             warn(message)
         elif negative.any():
             # A site at standstill does not show its sign, and goes with the rest of its file.
-            if not negative_sites(-frame, size).any():
-                negative = np.ones(len(negative), bool)
+            # Loads and generators may well be written the other way round from each other.
+            positive = negative_sites(-frame, size)
+            for alike in (is_load, ~is_load):
+                if negative[alike].any() and not positive[alike].any():
+                    negative = negative | alike
             turned = f"{reading.how}, sign turned at {listing(list(frame.columns[negative]), 6)}"
             reading = replace(_turned(reading, negative), how=turned)
         signed.append(reading)

@@ -133,9 +133,13 @@ def _common_start(file: ScenarioFile, cases: list[Row]) -> int:
 def _share_data(study: Study, earlier: dict[int, Study]) -> Study:
     """Let a case point at the one before's wind data where they are equal, to save memory."""
     if other := next(reversed(earlier.values()), None):
-        names = ("actual_mw", "forecast_mw", "rating_mw")
-        issued = study.wind.issues_mw is not None or other.wind.issues_mw is not None
-        if not issued and all(getattr(study.wind, n).equals(getattr(other.wind, n)) for n in names):
+        ours, theirs = study.wind._frames(), other.wind._frames()
+        if (
+            study.wind.kinds == other.wind.kinds
+            and study.wind.rating_mw.equals(other.wind.rating_mw)
+            and ours.keys() == theirs.keys()
+            and all(frame.equals(theirs[name]) for name, frame in ours.items())
+        ):
             return replace(study, wind=other.wind)
     return study
 
