@@ -90,7 +90,12 @@ Actual = Annotated[
     _text("Measured power: a file, folder, archive or quoted pattern. Repeatable.", "F"),
 ]
 Forecast = Annotated[list[str] | None, _text("Forecast, likewise; may be the same files.", "F")]
-Sites = Annotated[str | None, _text("Table with the columns site and capacity_mw.", "F")]
+Sites = Annotated[
+    str | None, _text("Table with site, capacity_mw and, if not all wind, kind.", "F")
+]
+Ratings = Annotated[list[str] | None, _text("Ratings in MW, each from its row's time on.", "F")]
+Curtailed = Annotated[list[str] | None, _text("Flags of the steps that were curtailed.", "F")]
+Issues = Annotated[str | None, _text("The column of issue times, or ignore.", "NAME")]
 Columns = Annotated[
     list[str] | None, _text("A column or site, or part of its name. Repeatable.", "NAME")
 ]
@@ -98,7 +103,7 @@ TimeColumns = Annotated[
     list[str] | None, _text("A column with the time that a value is for. Repeatable.", "NAME")
 ]
 Stamps = Annotated[str | None, _text("The edge of its step that a stamp marks.", "start|end")]
-Sign = Annotated[str | None, _text("How generation is written.", "positive|negative")]
+Sign = Annotated[str | None, _text("How power is written.", "positive|negative")]
 Timezone = Annotated[str | None, _text("Zone of stamps that name none: Europe/Berlin.", "ZONE")]
 Unit = Annotated[str | None, _text("kW, MW or pu, if the file does not say.", "UNIT", "--unit")]
 DateOrder = Annotated[str | None, _text("If the dates leave it open.", "dmy|mdy")]
@@ -148,7 +153,8 @@ def scenario_settings(
             raise InputError(f"The options set {full_key(key)} twice. Give it once.")
         settings[full_key(key)] = value
     if data:  # the folder takes the place of any files that the scenario names
-        return dict.fromkeys(("data.actual", "data.forecast", "data.sites")) | settings
+        files = ("actual", "forecast", "sites", "ratings", "curtailed")
+        return dict.fromkeys(f"data.{name}" for name in files) | settings
     return settings
 
 

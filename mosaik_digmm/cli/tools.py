@@ -12,10 +12,6 @@ from mosaik_digmm.cli import options as opt
 from mosaik_digmm.cli.options import app
 from mosaik_digmm.errors import InputError, suggest
 
-Issues = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The column of issue times, or ignore.")
-]
-
 
 @app.command("import")
 def import_(
@@ -32,7 +28,7 @@ def import_(
     time_column: opt.TimeColumns = None,
     stamps: opt.Stamps = None,
     sign: opt.Sign = None,
-    issues: Issues = None,
+    issues: opt.Issues = None,
     step: opt.Step = None,
     overwrite: opt.Overwrite = False,
 ) -> None:

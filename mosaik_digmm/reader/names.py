@@ -56,6 +56,16 @@ SITE_WORDS = vocabulary(
     "standort dwg"
 )
 _GROUP_WORDS = vocabulary("zone area region unit node bus location series dataset resource bmu id")
+KIND_SPELLINGS = {
+    "wind": vocabulary(
+        "wind windpower windfarm windturbine windonshore windoffshore onshorewind offshorewind "
+        "onshore offshore eolien eolica"
+    ),
+    "solar": vocabulary(
+        "solar solarpower solarpv pv sun photovoltaic photovoltaics photovoltaik solaire"
+    ),
+    "load": vocabulary("load loads demand consumption consumer last verbrauch consommation"),
+}
 ZONE_WORDS = vocabulary(
     "utc gmt wet west bst cet cest mez mesz eet eest aest aedt est edt cst cdt mst mdt pst pdt "
     "ept cpt mpt ppt"
@@ -99,6 +109,11 @@ def announces_names(header: str) -> bool:
 def announces_sites(header: str) -> bool:
     """Say whether those are names of sites, rather than of zones or other groups."""
     return announces_names(header) and any(word in squashed(header) for word in SITE_WORDS)
+
+
+def kind_named(text: str) -> str | None:
+    """Return the kind of site if the text is nothing but a spelling of one."""
+    return next((kind for kind, known in KIND_SPELLINGS.items() if squashed(text) in known), None)
 
 
 def unit_named(text: str) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from mosaik_digmm.clock import checked_step
 from mosaik_digmm.errors import InputError
@@ -9,6 +10,7 @@ from mosaik_digmm.reader.names import UNITS, unit_named
 from mosaik_digmm.reader.zones import zone_named
 
 IGNORE = "ignore"  # in place of the name of a column of issue times
+Content = Literal["series", "ratings", "curtailed"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Options:
     sign: str | None = None
     issues: str | None = None
     step_minutes: int = 60
+    loads: Sequence[str] = ()  # the sites that are loads
+    content: Content = "series"
 
     @property
     def step_seconds(self) -> int:

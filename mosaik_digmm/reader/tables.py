@@ -13,6 +13,7 @@ from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.names import (
     UNITS,
     announces_sites,
+    kind_named,
     squashed,
     unit_in,
     unit_named,
@@ -44,6 +45,7 @@ _EDGE_ENDS = (
     ("", "neighbour"),
     ("", "neighbor"),
 )
+KIND_REMEDY = "Write wind, solar or load."
 _NODE_WORDS = "site|node|mp|dwg|participant|name|id"
 _TOTALS = vocabulary("total totals sum summe gesamt")
 
@@ -57,7 +59,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 def read_sites(
     source: Source | Mapping[str, float], *, decimal: str | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
-    """Return `rating_mw` by site, with `bus` and `region` if the table has them."""
+    """Return `rating_mw` by site, with `bus`, `region` and `kind` if the table has them."""
     if isinstance(source, Mapping | pd.Series):
         source = pd.DataFrame(list(source.items()), columns=["site", "rating_mw"])
     expected = "the columns site and capacity_mw, and a row for each site"
@@ -88,7 +90,16 @@ def read_sites(
                 sites[name] = _buses(table, optional[name], cells)
             else:
                 sites[name] = usual_spellings(cells, [cells.count(cell) for cell in cells])
+    if "kind" in optional:
+        sites["kind"] = _kinds(table, optional["kind"])
     return sites
+
+
+def _kinds(table: Table, column: Column) -> list[str | None]:
+    kinds = [kind_named(text(cell) or "wind") for cell in column.cells]
+    if None in kinds:
+        raise table.error(kinds.index(None), column, f"is no kind of site. {KIND_REMEDY}")
+    return kinds
 
 
 def _is_rating(header: str) -> bool:

@@ -1,18 +1,23 @@
 """Read power, forecast and ratings as one fleet."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.kinds import LOAD, number_kinds
+from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.names import kind_named
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.sources import Source, Sources
 from mosaik_digmm.reader.stage4_series.reading import Reading, name_list
+from mosaik_digmm.reader.stage5_fleet.conditions import read_curtailed, read_ratings
 from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair, check_ratings
 from mosaik_digmm.reader.stage5_fleet.signs import with_sign
-from mosaik_digmm.reader.tables import read_sites
+from mosaik_digmm.reader.tables import KIND_REMEDY, read_sites
 from mosaik_digmm.series import WindData
 
 
@@ -33,6 +38,9 @@ def read_wind(
     sign: str | None = None,
     issues: str | None = None,
     step_minutes: int = 60,
+    kinds: Mapping[str, str] | pd.Series | None = None,
+    ratings: Sources | None = None,
+    curtailed: Sources | None = None,
 ) -> WindData:
     """Read power and forecast from files or DataFrames, and pair them by site and step.
 
@@ -57,12 +65,20 @@ def read_wind(
     stamps
         "start" or "end": the edge of its step that a stamp marks. By default what the file shows.
     sign
-        "negative" turns round generation that is written below 0, and "positive" leaves it.
+        "negative" turns round power that is written below 0, and "positive" leaves it.
     issues
         The column that tells when each forecast was issued, or "ignore". By default one that is
         named so, such as issue_time. The issues come in `WindData.issues_mw`.
     step_minutes
         5, 10, 15, 20, 30 or 60. Finer data are averaged, and a coarser forecast is held.
+    kinds
+        "wind", "solar" or "load" by site, over the site table's column kind. By default wind.
+    ratings
+        Series of ratings, for some or all sites. A row holds until the site's next, and `sites`
+        gives the rating before the first.
+    curtailed
+        Series of flags, for some or all sites: 1, true, yes, or MW above 0. A step is curtailed if
+        any part of it is flagged.
     """
     options = Options(
         timezone,
@@ -76,13 +92,22 @@ def read_wind(
         issues,
         step_minutes,
     )
-    rating = None
+    rating, named = None, spelt_kinds(kinds)
     if sites is not None:
-        rating = read_sites(sites, decimal=decimal, encoding=encoding)["rating_mw"]
+        table = read_sites(sites, decimal=decimal, encoding=encoding)
+        rating, named = table["rating_mw"], dict(table.get("kind", {})) | named
+    elif ratings is not None:
+        raise InputError(
+            "Series of ratings need a site table, which gives the ratings before their first row. "
+            f"Give one with {option('sites')}."
+        )
+    options = replace(options, loads=[site for site, kind in named.items() if kind == "load"])
     chosen = name_list(actual_columns), name_list(forecast_columns)
     listed = [] if rating is None else list(rating.index)
     pair = read_pair(actual, forecast, *chosen, options, listed)
-    power, predicted = with_sign(list(pair), sign, rating, strict=True)
+    is_load = number_kinds(named, pair[0].sites) == LOAD
+    _warn_of_telling_names([site for site in pair[0].sites if site not in named])
+    power, predicted = with_sign(list(pair), sign, rating, strict=True, is_load=is_load)
     power, predicted = on_common_steps(power, predicted, step_minutes)
     origin = [f"Power from {power.describe()}", f"Forecast from {predicted.describe()}"]
     origin += [*power.notes, *predicted.notes]
@@ -95,17 +120,51 @@ def read_wind(
                 f"Site '{empty[0]}' is listed, but has no values in {reading.source}. "
                 "Take it off the list, or export its series."
             )
-    power, predicted = _in_mw(power, rating), _in_mw(predicted, rating)
+    series = flags = None
+    if ratings is not None:
+        series, how = read_ratings(ratings, options, power, rating)
+        origin.append(how)
+    if curtailed is not None:
+        flags, how = read_curtailed(curtailed, options, power)
+        origin.append(how)
+    power, predicted = _in_mw(power, rating, series), _in_mw(predicted, rating, series)
     check_pair(power.frame, predicted.frame)
+    named = {site: kind for site, kind in named.items() if site in rating.index}
+    wind = WindData(
+        power.frame, predicted.frame, rating, tuple(origin), predicted.issues, named, series, flags
+    )
     if listed:
-        check_ratings(power.frame, predicted.frame, rating)
-    return WindData(power.frame, predicted.frame, rating, tuple(origin), predicted.issues)
+        check_ratings(wind)
+    return wind
 
 
-def _in_mw(reading: Reading, rating_mw: pd.Series) -> Reading:
-    if not reading.per_unit.any():
-        return reading
-    return reading.changed(lambda frame: frame * np.where(reading.per_unit, rating_mw, 1.0))
+def spelt_kinds(kinds: Mapping[str, str] | pd.Series | None) -> dict[str, str]:
+    """Return kinds by site under the package's own names, as "solar" for "PV"."""
+    if not isinstance(kinds, Mapping | pd.Series | None):
+        raise InputError("Give kinds by site, as in {'roofs': 'solar', 'town': 'load'}.")
+    spelt = {}
+    for site, given in () if kinds is None else kinds.items():
+        if not (kind := kind_named(str(given))):
+            raise InputError(f"The kind of '{site}' is '{given}'. {KIND_REMEDY}")
+        spelt[str(site)] = kind
+    return spelt
+
+
+def _warn_of_telling_names(sites_without_kind: list[str]) -> None:
+    if telling := [site for site in sites_without_kind if kind_named(site) in ("solar", "load")]:
+        warn(
+            f"Taken for wind, for want of a kind: {listing(telling, 6)}. Give the site table a "
+            "column kind, with wind, solar or load."
+        )
+
+
+def _in_mw(reading: Reading, rating_mw: pd.Series, series_mw: pd.DataFrame | None) -> Reading:
+    def scaled(frame: pd.DataFrame) -> pd.DataFrame:
+        times = frame.index.get_level_values(-1)
+        ratings = rating_mw if series_mw is None else series_mw.reindex(times)
+        return frame * np.where(reading.per_unit, ratings, 1.0)
+
+    return reading.changed(scaled) if reading.per_unit.any() else reading
 
 
 def _with_inferred_ratings(

@@ -20,7 +20,7 @@ Ratings = Rating | list[Rating] | dict[str, Rating]
 Graph = str | list[tuple[str, str]]
 Files = str | Annotated[list[str], Field(min_length=1)]
 _TIMING = {"scheme.lead_hours", "scheme.gate"}
-_FREE_TABLES = ("data.ratings_mw", "grid.arguments", "grid.buses", "scheme.regions")
+_FREE_TABLES = ("data.ratings_mw", "data.kinds", "grid.arguments", "grid.buses", "scheme.regions")
 Table = TypeVar("Table", bound=Settings)
 
 
@@ -55,6 +55,10 @@ class DataTable(ReadingOptions):
     ratings_mw: Ratings | None = None
     rating_scale: float = Field(default=1.0, gt=0)
     sign: str | None = None
+    issues: str | None = None
+    kinds: dict[str, str] | None = None
+    ratings: Files | None = None
+    curtailed: Files | None = None
 
 
 class SchemeTable(SchemeSettings):

@@ -15,7 +15,7 @@ from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edg
 from mosaik_digmm.reader.rts import rts_wind
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.tables import read_edges, read_sites
-from mosaik_digmm.reader.wind import read_wind
+from mosaik_digmm.reader.wind import read_wind, spelt_kinds
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Price, Prices
 from mosaik_digmm.scenario import keys
 from mosaik_digmm.scenario.study import Study, require_room, result_rows
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
 
 _READING = set(keys.ReadingOptions.model_fields)
+_CONDITIONS = {"ratings": "capacity.csv", "curtailed": "curtailed.csv"}  # and their usual files
 _SYNTHETIC_SITES, _SYNTHETIC_HOURS = 9, 960
 
 
@@ -130,7 +131,7 @@ def load_wind(
     """Return the chosen sites' data, and their bus and region if the site table has them."""
     files = {
         kind: _locate_all(folder, name)
-        for kind in ("actual", "forecast", "sites")
+        for kind in ("actual", "forecast", "sites", *_CONDITIONS)
         if (name := getattr(data, kind))
     }
     if data.folder:
@@ -147,7 +148,12 @@ def load_wind(
             files.get("sites"),
             **options,
             step_minutes=step_minutes,
+            kinds=data.kinds,
+            ratings=files.get("ratings"),
+            curtailed=files.get("curtailed"),
         )
+        if data.folder:
+            wind = replace(wind, origin=(*wind.origin, *_unused_files(inside, files)))
     elif files:
         raise InputError(f"[data] has {' and '.join(files)}, but no actual. Name that file too.")
     elif data.source == "rts":
@@ -163,6 +169,8 @@ def load_wind(
         )
     else:
         raise InputError("[data] names no data. Give folder, actual and forecast, or source.")
+    if data.kinds and not files:
+        wind = replace(wind, kinds=spelt_kinds(data.kinds))
 
     if data.select:
         wind = wind.select(data.select)
@@ -177,6 +185,22 @@ def load_wind(
         return wind, {}
     table = read_sites(files["sites"], decimal=data.decimal, encoding=data.encoding)
     return wind, table.loc[wind.sites].to_dict()
+
+
+def _unused_files(folder: Path, files: Mapping[str, Any]) -> list[str]:
+    """A line on the ratings and flags that a folder has, as they are read only when named."""
+    unused = {
+        key: name
+        for key, name in _CONDITIONS.items()
+        if key not in files and (folder / name).is_file()
+    }
+    if not unused:
+        return []
+    flags = " ".join(f"--{key} {folder / name}" for key, name in unused.items())
+    return [
+        f"Not used: {' and '.join(unused.values())}. To use {'both' if len(unused) > 1 else 'it'}, "
+        f"give backtest {flags}, or set {' and '.join(f'data.{key}' for key in unused)}"
+    ]
 
 
 def read_folder(folder: Path, step_minutes: int = 60) -> WindData:

@@ -3,8 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import vocabulary
@@ -16,6 +18,8 @@ MISSING = {"", "no data"} | vocabulary(
 )
 # A spreadsheet's errors, in any language: #DIV/0!, #NAME?, #WERT!, #N/D, Err:502.
 _ERROR_CELL = re.compile(r"#[^\s#]{2,16}[!?]|#N/[A-Z]|#GETTING_DATA|Err:\d{3}")
+_FLAGS = dict.fromkeys(vocabulary("true yes y wahr ja vrai oui"), 1.0)
+_FLAGS |= dict.fromkeys(vocabulary("false no n falsch nein faux non"), 0.0)
 _DISTINCT_CELLS = 200
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -54,6 +58,18 @@ def is_numeric(column: Column) -> bool:
     # A site that mostly says "offline" has few distinct cells, and most of those are numbers.
     distinct = column.distinct[:_DISTINCT_CELLS]
     return 2 * sum(not isinstance(c, str) or is_fraction(c) for c in distinct) > len(distinct) > 3
+
+
+def flags_as_numbers(column: Column) -> Column:
+    """Put 1 for true or yes, and 0 for false or no. One such word among names is a name."""
+    if column.is_float or column.is_datetime:
+        return column
+    filled = [cell.casefold() for cell in column.texts if not is_missing(cell)]
+    flags = sum(cell in _FLAGS for cell in filled)
+    if not flags or 2 * (flags + sum(map(is_number, filled))) <= len(filled):
+        return column
+    cells = np.array([_FLAGS.get(str(cell).casefold(), cell) for cell in column.distinct], object)
+    return replace(column, cells=pd.Series(cells[column.codes]))
 
 
 def is_fraction(cell: str) -> bool:

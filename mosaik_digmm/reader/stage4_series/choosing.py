@@ -133,7 +133,8 @@ class Chooser:
 
     def refuse_mixed(self, names: list[str], among: int) -> None:
         if self.is_power and among > 1 and _looks_mixed(names):
-            raise self._unclear("it is unclear which series are wind sites")
+            error = self._unclear("it is unclear which series are wind sites")
+            raise InputError(f"{error} For solar and load, give a site table with a column kind.")
 
     def looseness(self, name: str) -> float:
         """Return 0 if `name` is a header or whole words of one, 1 if a part, and else infinity."""
@@ -172,7 +173,7 @@ class Chooser:
         return names
 
     def _site_names(self, tracks: list[Track]) -> list[str]:
-        one_column = len(_columns(tracks)) == 1
+        one_column, are_sites = len(_columns(tracks)) == 1, self.is_power or bool(self.listed)
         names, whole = [], told_apart_by_letter(_columns(self.layout.tracks))
         for track in tracks:
             header = track.column.header
@@ -180,7 +181,7 @@ class Chooser:
             if track.keys:
                 site = " ".join(filter(None, map(self._trimmed, track.keys)))
                 name = site if one_column else f"{site} {own}".strip()
-            elif one_column and self.is_power and (self.layout.only_site_is_named or not own):
+            elif one_column and are_sites and (self.layout.only_site_is_named or not own):
                 name = self.layout.only_site
             else:
                 name = own

@@ -74,6 +74,7 @@ class Placer:
     step: int  # that is asked for, in seconds
     is_measured: bool  # power, which is never held
     issues: IssueTimes | None = None
+    are_changes: bool = False  # each row holds until the next, so they have no step
     is_held: bool = False
     steps: set[int] = field(default_factory=set)
     remarks: dict[str, str] = field(default_factory=dict)
@@ -93,6 +94,8 @@ class Placer:
             values = self._merged(rows, values)
         if not values.index.is_monotonic_increasing:
             values = values.sort_index()
+        if self.are_changes:
+            return values
         times = times_of(values)
         if usual_step(times) > 240:  # loggers stamp a few seconds early or late
             times = (times + 30) // 60 * 60

@@ -73,7 +73,7 @@ class SeriesFiles:
         self, sources: Sources, options: Options, content: str, wanted: Sequence[str]
     ) -> None:
         """Open `sources`. `wanted` are the names of the sites or columns that the user gave."""
-        self.step = options.step_seconds
+        self.step, self.loads = options.step_seconds, options.loads
         self.tables = open_series(sources, options, content, wanted)
         self.is_long = any(len(table.layout.rows) > 1 for table in self.tables)
         self.has_other_sheets = any(table.table.is_one_of_several for table in self.tables)
@@ -113,7 +113,7 @@ class SeriesFiles:
             return reading
         listed = [steps.sites[i] for site in sites for i in spelt_as(site, steps.sites)]
         reading = _without_totals(
-            reading, steps.sites if len(columns) >= len(steps.sites) else listed
+            reading, steps.sites if len(columns) >= len(steps.sites) else listed, self.loads
         )
         if not columns and not listed:
             choosers[self.tables[0]].refuse_mixed(reading.sites, len(reading.sites))
@@ -137,13 +137,19 @@ class SeriesFiles:
         return parts
 
     def _on_steps(self, steps: Steps) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        """Return the series on a gapless index, and their issues if they have any."""
-        means = pd.concat([step_means(frame, self.step) for frame in steps.frames], axis=1)
+        """Return the series on a gapless index, or changes at their own times, and any issues."""
+        are_changes = self.tables[0].are_changes
+        means = pd.concat(
+            [frame if are_changes else step_means(frame, self.step) for frame in steps.frames],
+            axis=1,
+        )
         if not means.notna().any(axis=None):
             raise InputError(
                 f"{steps.source} has no values in {listing(steps.labels)}. "
                 "Choose other columns, or export another period."
             )
+        if are_changes:
+            return means[steps.sites].set_axis(self._stamped(means.index)).sort_index(), None
         first, last = times_of(means).min(), times_of(means).max()
         count = (last - first) // self.step + 1
         hours = count * self.step // 3600
@@ -193,11 +199,15 @@ def _renamed(steps: Steps, sites: list[str]) -> Steps:
     return replace(steps, frames=[steps.frames[0].set_axis(sites, axis=1)], sites=sites)
 
 
-def _without_totals(reading: Reading, asked_for: list[str]) -> Reading:
+def _without_totals(reading: Reading, asked_for: list[str], loads: Sequence[str]) -> Reading:
     """Leave out sums of other series, unless the user has named them."""
     left_out = []
     in_mw = reading.frame.loc[:, ~reading.per_unit] if reading.per_unit.any() else reading.frame
-    for total in find_totals(in_mw):
+    # A load is no total of generators, even where they supply just that load.
+    is_load = np.zeros(in_mw.shape[1], bool)
+    is_load[[i for site in loads for i in spelt_as(site, list(in_mw.columns))]] = True
+    groups = (in_mw.loc[:, is_load], in_mw.loc[:, ~is_load]) if is_load.any() else (in_mw,)
+    for total in (total for group in groups for total in find_totals(group)):
         found = f"{reading.source}: '{total.name}' is the sum of {listing(total.parts, 6)}"
         if total.is_certain and total.name not in asked_for:
             left_out.append(total.name)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +14,13 @@ from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import UNITS, told_apart_by_letter, unit_in, unit_named
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.header import series_header
-from mosaik_digmm.reader.stage2_cells.numbers import is_numeric, parse_numbers
+from mosaik_digmm.reader.stage2_cells.numbers import flags_as_numbers, is_numeric, parse_numbers
 from mosaik_digmm.reader.stage2_cells.sources import Sources, open_tables
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined
 from mosaik_digmm.reader.stage3_times.days import unfolded
 from mosaik_digmm.reader.stage3_times.instants import read_timeline, stamped_rows, title_zone
 from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes, read_issue_times
-from mosaik_digmm.reader.stage3_times.time_columns import find_time_columns
+from mosaik_digmm.reader.stage3_times.time_columns import find_time_columns, holds_dates
 from mosaik_digmm.reader.stage4_series.choosing import Chooser
 from mosaik_digmm.reader.stage4_series.layout import Track, find_layout
 from mosaik_digmm.reader.stage4_series.placing import Placer, checked_span, spelt_step
@@ -72,10 +72,17 @@ def _data_rows(table: Table, options: Options, wanted: Sequence[str]) -> Table:
     if len(table.lines):
         table = unfolded(table)
         _mark_series(table, wanted)
-        keep = stamped_rows(table, find_time_columns(table, options.time_columns, options.issues))
+        found = find_time_columns(table, options.time_columns, options.issues)
+        keep = stamped_rows(table, found)
+        if options.content != "series":
+            # A site's column is then refused in its place, rather than passed over as text.
+            for column in table.columns:
+                column.is_series |= column.header in wanted and column not in found.every
     if keep is None or not keep.any():
         raise InputError(f"{table.name} has no data rows. It needs {_EXPECTED}.")
     table = table.take(keep)
+    if options.content == "curtailed":
+        table = replace(table, columns=list(map(flags_as_numbers, table.columns)))
     if len(short := table.lines[np.isin(table.lines, table.short_lines)]):
         warn(
             f"{table.name}, line {short[0]} has fewer cells than the header ({len(short)} such "
@@ -91,7 +98,15 @@ class SeriesTable:
         self.table, self.options = table, options
         found = find_time_columns(table, options.time_columns, options.issues)
         self.timeline = read_timeline(table, found, options)
-        self.span_hours = checked_span(table, self.timeline)
+        self.are_changes = options.content == "ratings"  # which may lie years apart
+        self.span_hours = 0 if self.are_changes else checked_span(table, self.timeline)
+        if self.are_changes and (
+            unused := [c for c in found.every if c not in found.used and holds_dates(c)]
+        ):
+            warn(
+                f"{table.name}: the column '{unused[0].header}' is not used, as a rating holds "
+                "until the site's next row. To end an outage, add a row with the rating after it."
+            )
         self.layout = find_layout(table, self.timeline.start, found.every)
         if not self.layout.tracks:
             headers = [column.header for column in table.columns if column.header]
@@ -115,10 +130,14 @@ class SeriesTable:
             )
         step = self.options.step_seconds
         limits.check_size(self.table.name, len(tracks), steps=self.span_hours * 3600 // step)
-        units = [self._unit(track) if chooser.is_power else "" for track in tracks]
+        units = [
+            self._unit(track) if chooser.is_power or self.are_changes else "" for track in tracks
+        ]
         roles = {role or track.role for track in tracks} if chooser.is_power else set()
         issues = self.issues if by_issue and "actual" not in roles else None
-        placer = Placer(self.table, self.timeline, step, "actual" in roles, issues)
+        placer = Placer(
+            self.table, self.timeline, step, "actual" in roles, issues, self.are_changes
+        )
         frames = self._placed(placer, tracks, names, units)
         for remark in placer.remarks.values():
             warn(remark)
@@ -129,9 +148,10 @@ class SeriesTable:
             )
         steps = " and ".join(map(spelt_step, sorted(placer.steps)))
         labels = [track.label for track in tracks]
-        how = f"step {steps}, {self.timeline.describe()}"
+        steps = f"step {steps}" if steps else "each row until the next"
+        how = f"{steps}, {self.timeline.describe()}"
         issued = [issues.column.header] if issues else []
-        own_step = max(placer.steps)
+        own_step = max(placer.steps, default=step)
         return Steps(
             frames, self.table.name, names, labels, units, how, own_step, placer.is_held, issued
         )
@@ -156,6 +176,10 @@ class SeriesTable:
 
     def _numbers(self, column: Column, is_power: bool, placer: Placer) -> np.ndarray:
         values = parse_numbers(self.table, column, self.layout.numeric, self.options.decimal)
+        if self.options.content != "series" and (values < 0).any():
+            raise self.table.error(
+                int((values < 0).argmax()), column, "is below 0. Give 0 or more."
+            )
         if is_power and (coded := np.isin(values, _NO_VALUE_CODES)).any():
             problem = "is taken for a logger's code for no value, and such cells count as missing."
             placer.remarks.setdefault(

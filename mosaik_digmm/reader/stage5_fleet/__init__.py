@@ -1,1 +1,1 @@
-"""From series to a fleet: `pairing` power with forecast, `signs`, and `plausibility`."""
+"""From series to a fleet: `pairing` power with forecast, `signs`, `conditions`, `plausibility`."""

@@ -5,7 +5,9 @@ import pandas as pd
 
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import listing, warn
+from mosaik_digmm.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.reader.messages import option
+from mosaik_digmm.series import WindData
 from mosaik_digmm.steps import averaged, spacing
 
 _WEEK = 168
@@ -82,16 +84,29 @@ def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(scores), np.isfinite(scores).astype(float)
 
 
-def check_ratings(actual: pd.DataFrame, forecast: pd.DataFrame, rating_mw: pd.Series) -> None:
-    week = _WEEK * HOUR / spacing(actual.index)
-    for what, frame in (("Power", actual), ("The forecast", forecast)):
-        above = (frame > 1.1 * rating_mw).sum() > 0.01 * frame.count()
+def check_ratings(wind: WindData) -> None:
+    week, rating_mw = _WEEK * HOUR / spacing(wind.actual_mw.index), wind.rating_mw
+    # A load's rating is its usual peak, which it may pass.
+    margin = np.maximum(SPAN_PER_RATING[number_kinds(wind.kinds, wind.sites)], 1.1)
+    highest_mw = margin * rating_mw
+    if (series := wind.rating_series_mw) is not None:
+        highest_mw, rating_mw = margin * series + 0.01 * rating_mw, series.max()
+    # A forecast need not know of an outage, and counts for nothing at a rating of 0.
+    checks = (
+        ("Power", wind.actual_mw, highest_mw),
+        ("The forecast", wind.forecast_mw, margin * rating_mw),
+    )
+    for what, frame, bound_mw in checks:
+        above = (frame > bound_mw).sum() > 0.01 * frame.count()
         below = (frame.max() < 0.02 * rating_mw) & (frame.max() > 0) & (frame.count() >= week)
         for odd, how in ((above, "often lies well above"), (below, "stays far below")):
             if sites := list(rating_mw.index[odd]):
+                rated = f"{rating_mw[sites[0]]:.6g}"
+                if series is not None and series[sites[0]].nunique() > 1:
+                    rated = f"{series[sites[0]].min():.6g} to {rated}"
                 warn(
                     f"{what} {how} the rating at {listing(sites, 6)}: '{sites[0]}' reaches "
-                    f"{frame[sites[0]].max():.6g} MW and is rated {rating_mw[sites[0]]:.6g} MW. "
+                    f"{frame[sites[0]].max():.6g} MW and is rated {rated} MW. "
                     f"Correct the rating, or give the series' unit with {option('unit')}."
                 )
         if above.any() or below.any():

@@ -1,0 +1,79 @@
+"""What holds for a site step by step, beside its power: its rating, and its curtailment."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, listing, suggest, warn
+from mosaik_digmm.reader.names import spelt_as
+from mosaik_digmm.reader.options import Content, Options
+from mosaik_digmm.reader.stage2_cells.sources import Sources
+from mosaik_digmm.reader.stage4_series.reading import Reading, SeriesFiles, mixed_clocks
+
+
+def read_ratings(
+    source: Sources, options: Options, power: Reading, rating_mw: pd.Series
+) -> tuple[pd.DataFrame, str]:
+    """Return each step's mean rating, and how it was read. A row holds until the site's next."""
+    # The unit and the stamps' edge that are set for the power say nothing about a list of changes.
+    changes = _read(source, replace(options, unit=None, stamps=None), "ratings", power)
+    for label, unit in zip(changes.labels, changes.units, strict=True):
+        if not unit.endswith("W"):
+            raise InputError(f"{changes.source}: '{label}' is in {unit}. Give ratings in MW or kW.")
+    steps, step = power.frame.index, pd.Timedelta(minutes=options.step_minutes)
+    edges = steps.append(steps[-1:] + step)
+    times = edges.union(changes.frame.index)
+    in_force = changes.frame.reindex(times, columns=power.sites).ffill().fillna(rating_mw)
+    in_force = in_force.loc[edges[0] : edges[-1]]
+    shares = (in_force.index.diff()[1:] / step).to_numpy()
+    rows = steps.searchsorted(in_force.index[:-1], side="right") - 1
+    means = in_force[:-1].mul(shares, axis=0).groupby(rows).sum().set_axis(steps)
+    if changes.frame.index[0] >= edges[-1]:
+        warn(f"{changes.source} begins after the power ends, and changes nothing. Check its dates.")
+    return means, f"Ratings from {changes.describe()}"
+
+
+def read_curtailed(source: Sources, options: Options, power: Reading) -> tuple[pd.DataFrame, str]:
+    """Mark the steps of which any part is flagged, and say how they were read."""
+    flags = _read(source, options, "curtailed", power)
+    shares = flags.frame.reindex(power.frame.index)
+    if shares.isna().all(axis=None):
+        warn(f"{flags.source} has no step in common with the power. Check its dates.")
+    return shares > 0, f"Curtailment from {flags.source}: {listing(flags.labels, 6)}, {flags.how}"
+
+
+def _read(source: Sources, options: Options, content: Content, power: Reading) -> Reading:
+    """Return the series of the fleet's sites that there are, under the fleet's names."""
+    files = SeriesFiles(source, replace(options, content=content), content, power.sites)
+    reading = files.read(None, (), sites=power.sites, is_power=False)
+    if files.is_zoned != (power.frame.index.tz is not None):
+        sources = reading.source, power.source
+        raise mixed_clocks(*(sources if files.is_zoned else sources[::-1]))
+    positions, strays = _positions(reading, power.sites), reading.passed_over[:]
+    strays += [name for i, name in enumerate(reading.sites) if i not in positions.values()]
+    if not positions:
+        raise InputError(
+            f"{reading.source} has no series for any site, only {listing(strays, 6)}. Name them as "
+            f"the sites are named: {listing(power.sites, 12)}."
+        )
+    # A site that the site table leaves out of the power is left out here too.
+    if strays := [name for name in strays if not spelt_as(name, power.passed_over)]:
+        warn(
+            f"{reading.source}: left out, for want of a site of that name: {listing(strays, 6)}. "
+            f"{suggest(strays[0], power.sites)}"
+        )
+    return reading.pick(list(positions.values()), list(positions))
+
+
+def _positions(reading: Reading, sites: list[str]) -> dict[str, int]:
+    positions: dict[str, int] = {}
+    for position, name in enumerate(reading.sites):
+        for site in np.array(sites, dtype=object)[spelt_as(name, sites)]:
+            if site in positions or position in positions.values():
+                raise InputError(
+                    f"{reading.source}: '{name}' does not fit one site alone. Give each site one "
+                    "series, spelt exactly as in the site table."
+                )
+            positions[site] = position
+    return positions
