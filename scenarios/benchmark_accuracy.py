@@ -54,10 +54,12 @@ class Case:
 
 def ours(case: Case, **settings: Any) -> np.ndarray:
     wind, found = case.wind, case.empty()
-    scheme = digmm.Scheme(wind.rating_mw, **case.timing, **settings)
+    scheme = digmm.Scheme(wind.rating_mw, kinds=wind.kinds, **case.timing, **settings)
     errors = scheme.run(wind.forecast_mw, wind.actual_mw).errors[..., None]
-    power_mw = errors.forecast_mw + errors.quantile(LEVELS)
-    found[case.clock.first_step :] = power_mw / wind.rating_mw.to_numpy()[:, None]
+    is_load = wind.is_load[:, None]  # a load's distribution is that of a negative infeed
+    infeed_mw = errors.forecast_mw + errors.quantile(np.where(is_load, 1 - LEVELS, LEVELS))
+    power_mw = np.where(is_load, -infeed_mw, infeed_mw)
+    found[case.clock.first_step :] = (power_mw / wind.rating_mw.to_numpy()[:, None]).clip(0, 1)
     return found
 
 

@@ -33,7 +33,7 @@ class GridRisk:
         """How far each draw (draw, site) goes beyond each limit, as a share of it: (draw, limit).
 
         Within a limit is negative. An unsupplied element is NaN, and so is all of a diverged draw.
-        Wind that is NaN counts as 0.
+        The draws are infeed, so a load is negative. NaN counts as 0.
         """
         wind_mw, feeder = np.nan_to_num(np.asarray(wind_mw, dtype=float)), self._feeder
         if wind_mw.ndim != 2 or wind_mw.shape[1] != len(feeder.buses) or not len(wind_mw):

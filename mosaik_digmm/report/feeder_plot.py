@@ -32,10 +32,11 @@ def plot_feeder(results: Tables) -> Figure:
         places = nx.circular_layout(study.wind.sites)
     links = [(places[a], places[b]) for a, b in study.edges]
     axes.add_collection(LineCollection(links, colors=BLUE, ls=":", lw=1.2, label="Communication"))
+    marked = "DWG" if set(study.wind.kinds.values()) == {"wind"} else "Site"
     few = len(places) <= _MAX_NAMED_DWGS
     style: dict[str, Any] = {"mfc": "none", "mec": BLUE, "mew": 1.5, "ms": 15 if few else 9}
     axes.plot(
-        *np.transpose(list(places.values())), "^", zorder=4, clip_on=False, label="DWG", **style
+        *np.transpose(list(places.values())), "^", zorder=4, clip_on=False, label=marked, **style
     )
     left_to_right = sorted(places.items(), key=lambda item: item[1][0]) if few else []
     for rank, (site, place) in enumerate(left_to_right):

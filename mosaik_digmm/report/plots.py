@@ -11,7 +11,7 @@ from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.report.wording import method_name, number, zone
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
-from mosaik_digmm.results.record import measured_mw
+from mosaik_digmm.results.outcomes import forecast_error_mw
 from mosaik_digmm.results.tables import Tables
 
 BLUE, ORANGE, GREEN, GREY, RED = "#1f6fb4", "#e08a1e", "#2a9d6f", "#7a7f87", "#c8322f"
@@ -47,6 +47,10 @@ def _column(results: Tables, site: str | None) -> tuple[int, str]:
     return sites.index(site), site
 
 
+def _quantity(results: Tables, site: str) -> str:
+    return "Load" if results.summary["kinds"][site] == "load" else "Power"
+
+
 def plot_week(
     results: Tables, site: str | None = None, start: str | pd.Timestamp | None = None
 ) -> Figure:
@@ -58,8 +62,12 @@ def plot_week(
     week = rows.reindex(hours[:count])
     if week.empty:
         raise InputError(f"The results have no hours of '{site}' from {start} on. Start earlier.")
-    low, high = week.forecast_mw - week.up_mw, week.forecast_mw + week.down_mw
-    missed = week.actual_mw[(week.actual_mw < low - 1e-9) | (week.actual_mw > high + 1e-9)]
+    quantity = _quantity(results, site)
+    below, above = (week.down_mw, week.up_mw) if quantity == "Load" else (week.up_mw, week.down_mw)
+    low, high = week.forecast_mw - below, week.forecast_mw + above
+    curtailed = week.reindex(columns=["curtailed"]).curtailed.eq(True)
+    beyond = (week.actual_mw < low - 1e-9) | (week.actual_mw > high + 1e-9)
+    missed = week.actual_mw[beyond & ~curtailed]
     figure, axes = new_figure()
     axes.fill_between(
         week.index, low, high, color=BLUE, alpha=0.2, lw=0, label="Covered by reserve"
@@ -67,43 +75,57 @@ def plot_week(
     axes.plot(week.index, week.forecast_mw, color=BLUE, label="Forecast")
     axes.plot(week.index, week.actual_mw, color="black", lw=1.1, label="Measured")
     axes.plot(missed.index, missed, "o", color=RED, ms=4, label="Beyond the reserve")
+    if curtailed.any():
+        axes.plot(week.actual_mw[curtailed], "x", color=ORANGE, ms=4, label="Curtailed")
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    axes.set(ylabel="Power (MW)", xmargin=0)
+    axes.set(ylabel=f"{quantity} (MW)", xmargin=0)
     axes.set_title(label(site), loc="left")
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
 def plot_density(results: Tables, site: str | None = None) -> Figure:
-    """The error's conditional density in a calm, a middling and a windy step, and its marginal."""
+    """The error's density at a low, a middling and a high forecast, and its marginal."""
     column, site = _column(results, site)
-    errors = results.prediction.errors[:, column]
-    error_mw = measured_mw(results._study)[:, column] - errors.forecast_mw
-    rating, rows = errors.rating_mw[0], np.flatnonzero(~np.isnan(errors.forecast_mw))
+    errors, quantity = results.prediction.errors[:, column], _quantity(results, site)
+    sign = -1 if quantity == "Load" else 1  # the distributions are of infeed
+    error_mw = sign * forecast_error_mw(results._study, results.prediction.errors)[:, column]
+    forecast_mw, shown = np.abs(errors.forecast_mw), errors.rating_mw > 0
+    steps = "all steps"
+    if results.summary["kinds"][site] == "solar":  # the nights' spike would flatten all else
+        shown, steps = shown & (forecast_mw > 0), "by day"
+    error_mw, rows = error_mw[shown], np.flatnonzero(shown & ~np.isnan(forecast_mw))
+    rating = errors.rating_mw.max() or 1.0
     edges = np.linspace(-rating, rating, 102)
     figure, axes = new_figure(5.2, 4.0)
     if len(known := error_mw[~np.isnan(error_mw)]):
         reach = max(1.2 * np.quantile(np.abs(known), 0.99), rating / 50)
         edges = np.linspace(-reach, reach, 42)
         axes.hist(
-            known, edges.tolist(), density=True, color=GREY, alpha=0.35, label="Marginal: all steps"
+            known, edges.tolist(), density=True, color=GREY, alpha=0.35, label=f"Marginal: {steps}"
         )
     for share, colour in ((0.15, GREEN), (0.5, BLUE), (0.85, ORANGE)) if len(rows) else ():
-        hour = errors[rows[np.abs(errors.forecast_mw[rows] - share * rating).argmin()]]
-        density = np.diff(hour.cdf(edges)) / np.diff(edges)  # the masses at the ends fall in a bin
-        text = f"A step with forecast {number(float(hour.forecast_mw))} MW"
+        # A load uses only the upper part of its rating.
+        aim_mw = np.quantile(forecast_mw[rows], share) if quantity == "Load" else share * rating
+        row = rows[np.abs(forecast_mw[rows] - aim_mw).argmin()]
+        # The masses at the ends fall in a bin.
+        density = sign * np.diff(errors[row].cdf(sign * edges)) / np.diff(edges)
+        text = f"A step with forecast {number(float(forecast_mw[row]))} MW"
         axes.stairs(density, edges, color=colour, lw=1.5, label=text)
-    axes.set(xlabel="Power minus forecast (MW)", ylabel="Density (1/MW)")
+    axes.set(xlabel=f"{quantity} minus forecast (MW)", ylabel="Density (1/MW)")
     axes.set_title(label(site), loc="left")
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
+    if len(rows):
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
     return figure
 
 
 def plot_calibration(results: Tables) -> Figure:
     """How often the outcome lay below each predicted quantile, for all sites and for the pool."""
     prediction, levels = results.prediction, np.array([0.025, *np.arange(1, 10) / 10, 0.975])
-    error_mw = measured_mw(results._study) - prediction.errors.forecast_mw
+    error_mw = forecast_error_mw(results._study, prediction.errors)
     total_mw = pool_error(error_mw)
+    if results._study.curtailed is not None:  # the pool's distribution was for a larger error
+        total_mw[results._study.curtailed[results._study.rows].any(axis=1)] = np.nan
     figure, axes = new_figure(5.2, 4.0)
     axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="As promised")
     axes.plot(

@@ -49,7 +49,23 @@ def method_name(name: str) -> str:
 
 def rule_of_thumb(summary: dict[str, Any]) -> str:
     share, base = summary["reserve"]["thumb_share"], summary["reserve"]["thumb_of"]
-    return f"The rule of thumb holds {percent(share)} of the {base} each way."
+    dark = ", and none for solar in the dark" if "solar" in summary["kinds"].values() else ""
+    return f"The rule of thumb holds {percent(share)} of the {base} each way{dark}."
+
+
+def fleet(summary: dict[str, Any]) -> str:
+    """The sites and their ratings, as in "3 sites rated 588 MW of wind and 1,595 MW of load"."""
+    ratings, kinds = summary["rating_mw"], summary["kinds"]
+    totals = dict.fromkeys(kinds.values(), 0.0)
+    for site, kind in kinds.items():
+        totals[kind] += ratings[site]
+    *first, last = (
+        f"{number(total)} MW" + f" of {kind}" * (set(totals) != {"wind"})
+        for kind, total in totals.items()
+    )
+    rated = f"{', '.join(first)} and {last}" if first else last
+    vary = " (the ratings in force vary)" if summary["ratings_vary"] else ""
+    return f"{len(ratings)} site{'s' * (len(ratings) > 1)} rated {rated}{vary}"
 
 
 def promise_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
@@ -85,6 +101,13 @@ def caveats(summary: dict[str, Any]) -> list[str]:
             f"Power is missing in {unmeasured:,.6g} site-hours. They pay for capacity only, alone "
             "and in the pool."
         )
+    if curtailed := summary["curtailed_site_hours"]:
+        notes.append(
+            f"Power was curtailed in {curtailed:,.6g} site-hours. They are neither learnt nor "
+            "scored, and pay for capacity only."
+        )
+    if "load" in summary["kinds"].values():
+        notes.append("A load needs up reserve when above its forecast. The pool is the net infeed.")
     if degraded := summary["degraded_site_hours"]:
         notes.append(f"In {degraded:,.6g} site-hours a fault left an MP without the others' data.")
     return notes

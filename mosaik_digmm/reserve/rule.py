@@ -61,7 +61,8 @@ def required_reserve(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return up and down reserve in MW: max(0, -Q(1 - p)) and max(0, Q(p)).
 
-    Up reserve covers a lack of wind and down reserve a surplus. One reliability serves both.
+    Up reserve covers less generation or more load than forecast, and down reserve the opposite.
+    One reliability serves both.
     """
     if not isinstance(errors, ErrorDistribution) or isinstance(reliability_up, str):
         raise InputError("Give a prediction's errors or pool, and a reliability such as 0.975.")

@@ -14,10 +14,15 @@ _SLACK_PU = 1e-9
 _BLOCK_CELLS = 2000  # small enough for the processor's cache
 
 
+def per_unit(values_mw: np.ndarray, rating_mw: np.ndarray) -> np.ndarray:
+    """NaN at a rating of 0, which leaves such cells out of a mean."""
+    return values_mw / np.where(rating_mw > 0, rating_mw, np.nan)
+
+
 def is_covered(reserve_mw: np.ndarray, error_mw: np.ndarray, rating_mw: np.ndarray) -> np.ndarray:
-    """Return 1 or 0 (direction, ...), and NaN where the reserve or the error is unknown."""
+    """Return 1 or 0 (direction, ...); NaN at a rating of 0, or if reserve or error is unknown."""
     excess = needs(error_mw) - reserve_mw
-    return np.where(np.isnan(excess), np.nan, excess <= _SLACK_PU * rating_mw)
+    return np.where(np.isnan(excess) | (rating_mw == 0), np.nan, excess <= _SLACK_PU * rating_mw)
 
 
 def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict[str, np.ndarray]:
@@ -29,7 +34,10 @@ def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict
         miss = error_mw[block] - some.quantile(_DECILES)
         pinball[block] = np.maximum(_DECILES * miss, (_DECILES - 1) * miss).mean(axis=0)
         crps[block] = some.crps(error_mw[block])
-    return {"pinball_pu": pinball / errors.rating_mw, "crps_pu": crps / errors.rating_mw}
+    return {
+        "pinball_pu": per_unit(pinball, errors.rating_mw),
+        "crps_pu": per_unit(crps, errors.rating_mw),
+    }
 
 
 def reserve_scores(
@@ -48,7 +56,7 @@ def reserve_scores(
         "mean_exceedance_down_mw": exceedance[1],
         "max_exceedance_up_mw": exceedance[0],
         "max_exceedance_down_mw": exceedance[1],
-        "cost_pu": (reserve_mw + SHORTFALL_WEIGHT * exceedance).sum(axis=0) / rating_mw,
+        "cost_pu": per_unit((reserve_mw + SHORTFALL_WEIGHT * exceedance).sum(axis=0), rating_mw),
     }
 
 
@@ -83,7 +91,7 @@ def calibration(errors: ErrorDistribution, error_mw: np.ndarray, levels: np.ndar
     """
     upper = errors.cdf(error_mw)
     lower = errors.cdf(error_mw - _SLACK_PU * errors.rating_mw)
-    known = ~np.isnan(error_mw + errors.forecast_mw)
+    known = ~np.isnan(error_mw + errors.forecast_mw) & (errors.rating_mw > 0)
     lower, width = lower[known], np.maximum(upper - lower, 1e-12)[known]
     if not known.any():
         return np.full(len(levels), np.nan)

@@ -15,6 +15,7 @@ from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.draws import risk_tables, scenario_table
+from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule
 from mosaik_digmm.results.tables import Tables, as_plain
@@ -43,14 +44,21 @@ def assess(
     if study.feeder and study.draws:
         risk, elements = risk_tables(study, prediction, progress)
     if levels := sorted(set(study.run.quantiles)):
-        power_mw = errors.forecast_mw + errors.quantile(np.array(levels)[:, None, None])
+        own = np.array(levels)[:, None, None]
+        of_infeed = np.where(study.wind.is_load, 1 - own, own)  # much load is little infeed
+        power_mw = as_power_mw(study, errors.forecast_mw + errors.quantile(of_infeed))
         names = (f"q{np.format_float_positional(level)}" for level in levels)
         quantiles = _long_table(study, alone, dict(zip(names, power_mw, strict=True)))
-    reserves = _reserve_columns(alone)
+    reserves, pool = _reserve_columns(alone), _reserve_columns(schedule.pool)
+    reserves |= {name: as_power_mw(study, reserves[name]) for name in ("forecast_mw", "actual_mw")}
     if study.settings.faults.has_outages:
         reserves["degraded"] = prediction.degraded
+    curtailed = np.zeros(errors.shape, bool)
+    if study.curtailed is not None:
+        curtailed = study.curtailed[study.rows] & ~np.isnan(alone.forecast_mw)
+        reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.any(axis=1, keepdims=True)
 
-    unmeasured = np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw)
+    unmeasured = np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw) & ~curtailed
     summary = _describe(study, schedule) | {
         "stand_alone": alone.totals(),
         "pool": schedule.pool.totals(),
@@ -59,6 +67,7 @@ def assess(
         "cost_curve": schedule.cost_curve(),
         "baselines": _baselines(schedule, progress),
         "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
+        "curtailed_site_hours": study.hours_of(curtailed.sum()),
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
         "traffic": traffic,
         "grid": _grid_summary(study, grid, risk),
@@ -68,7 +77,7 @@ def assess(
         as_plain(summary),
         prediction,
         _long_table(study, alone, reserves),
-        _long_table(study, schedule.pool, _reserve_columns(schedule.pool)).drop(columns="site"),
+        _long_table(study, schedule.pool, pool).drop(columns="site"),
         _long_table(study, alone, shares),
         by_site.reset_index(),
         schedule.costs(),
@@ -138,6 +147,8 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "fingerprint": study.fingerprint,
         "data": list(study.wind.origin),
         "rating_mw": study.wind.rating_mw.to_dict(),
+        "kinds": dict(study.wind.kinds),
+        "ratings_vary": study.ratings_mw is not None,
         "first_hour": first,
         "last_hour": last,
         "hours": study.hours_of(len(study.times)),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve.copula import JointScenarios
-from mosaik_digmm.results.record import measured_mw
+from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.scenario.study import Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
 
@@ -14,10 +14,10 @@ from mosaik_digmm.scheme.prediction import Prediction
 def step_draws(
     study: Study, prediction: Prediction, draws: int
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the row and the power (draw, site) of each step that has any forecast."""
+    """Yield the row and the infeed (draw, site) of each step that has any forecast."""
     leads_hours, minutes = study.clock.leads_hours(study.steps), study.settings.step_minutes
     scenarios = JointScenarios(len(prediction.sites), seed=study.run.seed, step_minutes=minutes)
-    for row, actual_mw in enumerate(measured_mw(study)):
+    for row, actual_mw in enumerate(study.power_to_learn_mw[study.rows]):
         wind_mw = scenarios.step(prediction.errors[row], actual_mw, draws, leads_hours[row])
         if not np.isnan(wind_mw[0]).all():
             yield row, wind_mw
@@ -26,7 +26,7 @@ def step_draws(
 def scenario_table(study: Study, prediction: Prediction) -> pd.DataFrame:
     draws = study.run.export_draws
     rows, wind_mw = zip(*step_draws(study, prediction, draws), strict=True)
-    table = pd.DataFrame(np.concatenate(wind_mw), columns=prediction.sites)
+    table = pd.DataFrame(as_power_mw(study, np.concatenate(wind_mw)), columns=prediction.sites)
     table.insert(0, "scenario", np.tile(np.arange(draws), len(rows)), allow_duplicates=True)
     table.insert(0, "time", study.times[list(rows)].repeat(draws), allow_duplicates=True)
     return table

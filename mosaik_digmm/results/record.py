@@ -9,7 +9,8 @@ from mosaik_digmm.scheme.prediction import Prediction
 Record = dict[str, np.ndarray]
 """What a run yields step by step: arrays with a leading axis over the steps."""
 
-_FIELDS = ("forecast_mw", "rating_mw", "knots_mw")
+_FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "lowest_mw", "highest_mw")
+_PREFIXES = ("", "pool_")
 
 
 def to_record(prediction: Prediction) -> Record:
@@ -20,16 +21,21 @@ def to_record(prediction: Prediction) -> Record:
 
 def to_prediction(record: Record, study: Study) -> Prediction:
     errors, pool = (
-        ErrorDistribution(*(record[prefix + name] for name in _FIELDS)) for prefix in ("", "pool_")
+        ErrorDistribution(**{name: record[prefix + name] for name in _FIELDS})
+        for prefix in _PREFIXES
     )
     return Prediction(study.wind.sites, errors, pool, record["degraded"], study.times)
 
 
 def join(parts: list[Record]) -> Record:
+    parts = [_with_ends(part) for part in parts]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def measured_mw(study: Study) -> np.ndarray:
-    """The power (step, site) in the steps of results, within [0, rating]."""
-    power = study.wind.actual_mw.to_numpy(float)[study.rows]
-    return np.where(np.isfinite(power), power.clip(0, study.wind.rating_mw.to_numpy(float)), np.nan)
+def _with_ends(part: Record) -> Record:
+    """Parts that were saved without ends knew only generators, which range from 0 to the rating."""
+    ends = {}
+    for prefix in _PREFIXES:
+        rating_mw = part[f"{prefix}rating_mw"]
+        ends |= {f"{prefix}lowest_mw": np.zeros_like(rating_mw), f"{prefix}highest_mw": rating_mw}
+    return ends | part

@@ -1,7 +1,8 @@
 """The reserve that a study's rule buys for a model's predictions, and its settlement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,13 @@ from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import pool_error, pool_need, pool_total, split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
 from mosaik_digmm.reserve.rule import (
-    ReserveRule,
     promised_reliability,
     required_reserve,
     room_mw,
     to_products,
 )
 from mosaik_digmm.reserve.settlement import volumes
-from mosaik_digmm.results.record import measured_mw
+from mosaik_digmm.results.outcomes import forecast_error_mw, measured_infeed_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
@@ -26,7 +26,11 @@ _CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 
 @dataclass(frozen=True)
 class Holding:
-    """Reserve (direction, step, holder) against what happened (step, holder)."""
+    """Reserve (direction, step, holder) against what happened (step, holder).
+
+    Forecast and actual are infeed, so a load's are negative. `gross_mw` is the forecast with every
+    site counted positive. `is_whole` marks where `error_mw` lacks no site.
+    """
 
     reserve_mw: np.ndarray
     forecast_mw: np.ndarray
@@ -34,6 +38,8 @@ class Holding:
     error_mw: np.ndarray
     rating_mw: np.ndarray
     room_mw: np.ndarray
+    gross_mw: np.ndarray
+    is_whole: np.ndarray
     prices: np.ndarray
     step_hours: float
 
@@ -48,11 +54,6 @@ class Holding:
     @cached_property
     def figures(self) -> dict[str, np.ndarray]:
         return scores.reserve_scores(self.reserve_mw, self.error_mw, self.rating_mw)
-
-    def thumb_need_mw(self, rule: ReserveRule) -> np.ndarray:
-        """What the rule of thumb would ask for here, but no more than can be called on."""
-        base_mw = self.rating_mw if rule.thumb_of == "rating" else np.abs(self.forecast_mw)
-        return np.minimum(rule.thumb_share * base_mw, self.room_mw)
 
     def totals(self) -> dict[str, float]:
         """The fleet's mean reserve, the share of holder-steps covered, and the cost."""
@@ -77,40 +78,60 @@ class Schedule:
         self.study, self.prediction = study, prediction
         self.prices = study.prices.table(study.times)
         self.promised = promised_reliability(study.rule, self.prices)
-        errors, self._actual_mw = prediction.errors, measured_mw(study)
+        errors = prediction.errors
         if need_mw is None:
             self._need_mw = np.array(required_reserve(errors, *self.promised[..., None]))
             pool_mw = np.array(required_reserve(prediction.pool, *self.promised))
             pool_mw = pool_need(pool_mw, self._need_mw, errors)
         else:
             self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1]
-        self.alone = self._hold_alone(self._need_mw)
-
-        forecast, actual, rating, room = (
-            pool_total(mw, errors)[..., None]
-            for mw in (errors.forecast_mw, self._actual_mw, errors.rating_mw, self.alone.room_mw)
+        actual_mw, error_mw = measured_infeed_mw(study, errors), forecast_error_mw(study, errors)
+        self.alone = alone = Holding(
+            self._bought_mw(self._need_mw),
+            errors.forecast_mw,
+            actual_mw,
+            error_mw,
+            errors.rating_mw,
+            room_mw(errors),
+            np.abs(errors.forecast_mw),
+            ~np.isnan(error_mw),
+            self.prices,
+            study.hours_of(1),
         )
-        error = pool_error(self.alone.error_mw)[:, None]
-        self.pool = self._hold(pool_mw[..., None], forecast, actual, error, rating, room)
+        summed = ("forecast_mw", "actual_mw", "rating_mw", "room_mw", "gross_mw")
+        totals: dict[str, Any] = {name: self._total(getattr(alone, name)) for name in summed}
+        self.pool = replace(
+            alone,
+            reserve_mw=self._bought_mw(pool_mw[..., None]),
+            error_mw=pool_error(error_mw)[:, None],
+            is_whole=~np.isnan(self._total(error_mw)),
+            **totals,
+        )
         self.arrangements = {"stand_alone": self.alone, "pool": self.pool}
 
-    def _hold(self, need_mw: np.ndarray, *outcome_mw: np.ndarray) -> Holding:
-        study, (forecast, actual, error, rating, room) = self.study, outcome_mw
-        bought = to_products(need_mw, study.times, study.rule, study.settings.market_zone)
-        return Holding(
-            bought, forecast, actual, error, rating, room, self.prices, study.hours_of(1)
-        )
+    def _total(self, values_mw: np.ndarray) -> np.ndarray:
+        return pool_total(values_mw, self.prediction.errors)[..., None]
 
-    def _hold_alone(self, need_mw: np.ndarray) -> Holding:
-        errors = self.prediction.errors
-        forecast, actual = errors.forecast_mw, self._actual_mw
-        return self._hold(
-            need_mw, forecast, actual, actual - forecast, errors.rating_mw, room_mw(errors)
-        )
+    def _bought_mw(self, need_mw: np.ndarray) -> np.ndarray:
+        study = self.study
+        return to_products(need_mw, study.times, study.rule, study.settings.market_zone)
 
     def by_rule_of_thumb(self) -> "Schedule":
-        """The same cells, products and prices, with a fixed share in place of the quantiles."""
-        needs_mw = [held.thumb_need_mw(self.study.rule) for held in (self.alone, self.pool)]
+        """The same cells, products and prices, with a fixed share in place of the quantiles.
+
+        It asks for no more than can be called on, and for nothing for solar in the dark.
+        """
+        rule, alone = self.study.rule, self.alone
+        kinds = np.array(list(self.study.wind.kinds.values()))
+        base_mw = alone.rating_mw if rule.thumb_of == "rating" else alone.gross_mw
+        is_dark = (kinds == "solar") & (alone.gross_mw == 0)
+        share_mw = np.where(is_dark, 0.0, rule.thumb_share * base_mw)
+        # Kind by kind, or a load's room would let the pool hold more wind than there is to lose.
+        pool_mw = sum(
+            np.minimum(self._total(share_mw * alike), self._total(alone.room_mw * alike))
+            for alike in (kinds == kind for kind in np.unique(kinds))
+        )
+        needs_mw = [np.minimum(share_mw, alone.room_mw), np.asarray(pool_mw)]
         return Schedule(self.study, self.prediction, np.concatenate(needs_mw, axis=-1))
 
     def pool_shares_mw(self) -> np.ndarray:
@@ -119,9 +140,9 @@ class Schedule:
     def costs(self) -> pd.DataFrame:
         """MWh and cost by arrangement, site, direction and kind. Pool costs follow the shares.
 
-        An MP whose power is unknown pays for capacity only, in the pool as it does alone.
+        An MP whose power is unknown or curtailed pays for capacity only, in the pool as alone.
         """
-        measured = np.where(np.isnan(self.alone.error_mw), np.nan, self._need_mw)
+        measured = np.where(self.alone.is_whole, self._need_mw, np.nan)
         weights = np.stack([self._need_mw, measured, measured])
         shares = np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
         mwh = [self.alone.volumes_mwh, self.pool.volumes_mwh * shares]
@@ -144,7 +165,8 @@ class Schedule:
         for level in _CURVE_LEVELS:
             held = self.alone
             if not fixed:
-                held = self._hold_alone(np.array(required_reserve(self.prediction.errors, level)))
+                need_mw = np.array(required_reserve(self.prediction.errors, level))
+                held = replace(held, reserve_mw=self._bought_mw(need_mw))
             covered = scores.is_covered(held.reserve_mw, held.error_mw, held.rating_mw)
             achieved = np.nansum(covered) / (np.isfinite(covered).sum() or np.nan)
             points.append({"promised": level, "achieved": achieved, "cost": held.step_cost.sum()})

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.promise import could_miss, judge_promise
+from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.results.schedule import Holding, Schedule
 
 _FORECAST_BINS = 5
@@ -24,7 +25,7 @@ def promise_table(schedule: Schedule) -> pd.DataFrame:
     """One row for each arrangement, fifth of the rating in which the forecast lay and direction."""
     rows = []
     for arrangement, held in schedule.arrangements.items():
-        level_pu = np.abs(held.forecast_mw) / np.where(held.rating_mw > 0, held.rating_mw, np.nan)
+        level_pu = per_unit(held.gross_mw, held.rating_mw)
         bins = np.minimum(np.floor(level_pu * _FORECAST_BINS), _FORECAST_BINS - 1)
         for n in range(_FORECAST_BINS):
             span = {
@@ -41,8 +42,8 @@ def promise_table(schedule: Schedule) -> pd.DataFrame:
 def _judge(
     schedule: Schedule, held: Holding, chosen: np.ndarray | bool = True
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    # A pool with an unmeasured site is left out: its reserve was for a larger error.
-    counted = chosen & ~np.isnan(held.actual_mw)
+    # A pool with an unmeasured or curtailed site is left out: its reserve was for a larger error.
+    counted = chosen & held.is_whole
     possible = could_miss(held.reserve_mw, held.room_mw, held.rating_mw) & counted
     per_hour = schedule.study.clock.per_hour
     for direction, cells, levels in zip(DIRECTIONS, possible, schedule.promised, strict=True):

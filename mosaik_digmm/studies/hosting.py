@@ -39,12 +39,19 @@ def hosting(
     *,
     risk: float = 0.01,
 ) -> Hosting:
-    """Scale all ratings together until `risk`, a share of hours, is beyond the feeder's limits."""
+    """Scale all generators together until `risk`, a share of hours, is beyond the feeder's limits.
+
+    Sites that are loads stay as they are.
+    """
     if not _FAILURES / _MAX_DRAWS <= risk < 1:
         raise InputError(f"The risk is {risk}. Give a share of hours from 0.0001 up, such as 0.01.")
     study = ScenarioFile.read(scenario).study(settings)
     if study.feeder is None:
         raise InputError(f"{scenario} has no [grid]. Add one to ask what it hosts.")
+    if study.wind.is_load.all():
+        raise InputError(f"Every site of {scenario} is a load. Add a generator to be scaled.")
+    loads_mw = study.wind.actual_mw.loc[:, study.wind.is_load].clip(lower=0).replace(np.inf, np.nan)
+    ranges = {site: (mw.min(), mw.max()) for site, mw in loads_mw.items()}
     grid, ratings = GridRisk(study.feeder), study.wind.rating_mw.to_dict()
     per_step = int(np.ceil(max(_MIN_DRAWS, _FAILURES / risk) / len(study.times)))
     prediction = to_prediction(walk(study)[0], study)
@@ -54,7 +61,7 @@ def hosting(
     return Hosting(
         risk,
         len(wind_mw),
-        largest_ratings(grid, ratings, wind_mw, load[list(rows)].repeat(per_step), risk),
-        worst_case_ratings(grid, ratings, load),
-        list(study.wind.origin),
+        largest_ratings(grid, ratings, wind_mw, load[list(rows)].repeat(per_step), risk, ranges),
+        worst_case_ratings(grid, ratings, load, ranges),
+        [*study.wind.origin, *(f"The load '{site}' stays as it is" for site in ranges)],
     )

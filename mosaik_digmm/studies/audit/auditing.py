@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.models.paper import Paper
@@ -103,10 +105,20 @@ def _drill(study: Study) -> Study:
     return _with_faults(replace(study, wind=wind, run=run), _DRILL_FAULTS)
 
 
+def _as_learnt_pu(study: Study, power_mw: np.ndarray) -> np.ndarray:
+    """Power (..., step, site) as the models see it: from the lowest infeed at 0 to the highest."""
+    wind, ratings_mw = study.wind, study.wind.rating_mw.to_numpy()
+    if study.ratings_mw is not None:
+        ratings_mw = study.ratings_mw[: study.rows.stop]
+    spans_mw = ratings_mw * SPAN_PER_RATING[number_kinds(wind.kinds, wind.sites)]
+    shares = per_unit(power_mw, spans_mw).clip(0, 1)
+    return np.where(wind.is_load, 1 - shares, shares)
+
+
 def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
     wind, in_angles = study.wind, study.settings.model == "refined"
     windows, power = study.series()
-    truth = (np.stack([power, windows[..., 0]]) / wind.rating_mw.to_numpy()).clip(0, 1)
+    truth = _as_learnt_pu(study, np.stack([power, windows[..., 0]]))
     # Power is shared once it is due, and the paper's model shares nothing before the fit.
     hours = slice(study.rows.start, study.clock.due(study.rows.stop - 1) + 1)
     own = np.hstack([*truth[:, hours][..., spies]])
@@ -140,25 +152,26 @@ def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
 
 
 def _follow_means(study: Study, spy: int) -> _Heard:
-    fleet, clock, (windows, power) = study.fleet(), study.clock, study.series()
+    fleet, clock, steps = study.fleet(), study.clock, study.rows.stop
+    advance = study.stepper(fleet)
     assert isinstance(fleet.model, Paper | Refined)
     follower, line = MeanFollower(fleet.model.joint, spy), fleet.sums.fleet.timeline
-    sums = np.full((len(QUANTITIES), len(power), 1), np.nan)
-    for step in range(len(power)):
-        fleet.run(windows[None, step], power[None, step])
+    sums = np.full((len(QUANTITIES), steps, 1), np.nan)
+    for step in range(steps):
+        advance(1)
         sums[1, step] = line.window_pu[0, 0]
         for due in clock.tick(step).dues:
             if due >= 0:
                 sums[0, due] = line.power_pu[0, line.slot(due)]
-    end = clock.due(len(power) - 1) + 1
+    end = clock.due(steps - 1) + 1
     learnt = np.array(follower.rebuilt[-end:]).reshape(
         -1, len(fleet.sites), fleet.model.joint.own_means.shape[2]
     )
-    columns = np.full((len(power), *learnt.shape[1:]), np.nan)
+    columns = np.full((steps, *learnt.shape[1:]), np.nan)
     columns[end - len(learnt) : end] = learnt
     rebuilt, forecast = columns[..., 0], columns[..., 1]
     if study.settings.model == "refined":  # its first column is the power less persistence
-        recency = ERROR_PERSISTENCE ** clock.leads_hours(range(len(power)))[:, None]
+        recency = ERROR_PERSISTENCE ** clock.leads_hours(range(steps))[:, None]
         rebuilt = rebuilt + forecast + recency * columns[..., 1 + GIVEN.index("error")]
     return _Heard(sums, np.stack([rebuilt, forecast]))
 
@@ -167,6 +180,10 @@ def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     """A value is exposed if it is the only real one of its region in a group that they enclose."""
     tap, (windows, power) = Wiretap(spies), study.series()
     fleet = study.fleet(tap)
+    advance = study.stepper(fleet)
+    if study.ratings_mw is not None:  # a site that is rated 0 has nothing to give away
+        is_off = study.ratings_mw[: len(power)] == 0
+        windows = np.where(is_off[..., None], np.nan, windows)
     assert isinstance(fleet.sums, PrivateSums)
     region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
     graph, regions = fleet.network.graph, region_of.max() + 1
@@ -176,7 +193,7 @@ def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     by_site, exposed = np.zeros((*shape, len(graph))), np.zeros((*shape, len(graph)), bool)
     partial = np.zeros((*shape, len(heard_from), regions))
     for step in range(len(power)):
-        fleet.run(windows[None, step], power[None, step])
+        advance(1)
         if not len(formed := np.argwhere(~np.isnan(fleet.sums.formed_mw))):
             continue
         live, dues = fleet.network.live_graph, study.clock.tick(step).dues
