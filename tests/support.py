@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mosaik_digmm as digmm
@@ -61,14 +62,24 @@ def inside_band(wind, prediction):
 
 
 @functools.cache
-def judged(name, model="refined", lead=24):
+def judged(name, timing, model="refined"):
     """The figures of the public sets' own judge, which has none of this package's code."""
-    judge = runpy.run_path(SHARED / "judge" / "score.py")
-    actual, forecast, rating = judge["load"](SHARED / "data" / name)
-    errors = predict(public_wind(name), model=model, lead_hours=lead).errors[..., None]
+    judge, folder = runpy.run_path(SHARED / "judge" / "score.py"), SHARED / "data" / name
+    actual, forecast, rating = judge["load"](folder)
+    how, when = timing.split()
+    gate = {"gate": when, "market_zone": "Europe/Brussels", "history_hours": 900}
+    scheme = digmm.Scheme(
+        rating,
+        model=model,
+        step_minutes=(actual.index[1] - actual.index[0]).seconds // 60,
+        kinds=pd.read_csv(folder / "sites.csv", index_col="site").get("kind"),
+        **gate if how == "gate" else {"lead_hours": float(when)},
+    )
+    errors = scheme.run(forecast * rating, actual * rating).errors[..., None]
+    infeed = (errors.forecast_mw + errors.quantile(judge["LEVELS"])) / errors.rating_mw
     quantiles = np.full((*actual.shape, len(judge["LEVELS"])), np.nan)
-    quantiles[-errors.shape[0] :] = errors.forecast_mw + errors.quantile(judge["LEVELS"])
-    return judge["score"](actual, forecast, quantiles / rating.to_numpy()[:, None])
+    quantiles[-len(infeed) :] = np.where(errors.is_load, -infeed[..., ::-1], infeed)
+    return judge["score"](actual, forecast, quantiles)
 
 
 def write_wind(folder, wind):

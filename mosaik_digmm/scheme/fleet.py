@@ -39,7 +39,6 @@ class Fleet(Part):
         start: pd.Timestamp | None = None,
         kinds: Mapping[str, str] | None = None,
     ) -> None:
-        warn_if_slow(settings, network.size, len(network.hosted))
         self.network, self.settings = network, settings
         self.regions = {str(site): region for site, region in (regions or {}).items()}
         self.sites = [network.sites[position] for position in network.hosted]
@@ -66,6 +65,7 @@ class Fleet(Part):
             self.model = Paper(network, clock, settings.mixture)
         else:
             self.model = solitary_model(len(self.sites), model, clock)
+        warn_if_slow(settings, network.size, len(network.hosted))
 
     def set_ratings(self, rating_mw: np.ndarray) -> None:
         self._check_ratings(rating_mw)

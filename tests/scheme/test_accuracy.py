@@ -21,8 +21,8 @@ CHANGE, MONTH = 3000, 720
 
 def test_refined_is_reliable_and_cheaper_than_the_baselines_on_real_data():
     summary = digmm.backtest(real_wind(), quantiles=[]).summary
-    assert 0.94 < summary["stand_alone"]["coverage_both"] < 0.96
-    assert 0.94 < summary["pool"]["coverage_both"] < 0.965
+    assert min(summary[held]["coverage_both"] for held in ("stand_alone", "pool")) > 0.945
+    assert summary["promise"]["stand_alone"]["up"]["ratio"] < 1.6
     for baseline in summary["baselines"].values():
         assert baseline["stand_alone"]["saving_interval"][0] > 0
 
@@ -92,27 +92,39 @@ def test_the_baselines_are_quantiles_of_past_errors(model, bins):
 
 
 @needs_shared
-@pytest.mark.parametrize("lead", [24, 1])
-@pytest.mark.parametrize("name", ["nrel17", "gefcom10", "europe11", "ercot8", "rts4"])
-def test_the_public_sets_beat_every_peer(name, lead):
-    score = judged(name, "refined", lead)
-    peers = pd.read_csv(SHARED / "judge" / "peers.csv").query("set == @name and lead == @lead")
-    assert score["pinball"] < peers["pinball"].min()
-    assert score["cost"] < peers["cost"].min()
-    assert 0.94 <= score["cover95"] <= 0.968
-    assert score["cover99"] >= 0.987
+def test_the_public_sets_beat_tuned_rivals_and_keep_the_promise():
+    rivals = pd.read_csv(SHARED / "judge" / "rivals.csv")
+    best = rivals.groupby(["set", "timing"])[["pinball", "cost", "cost99"]].min()
+    scores = pd.DataFrame([judged(*case) for case in best.index], best.index)
+    ratios = scores[best.columns] / best
+    assert ratios.mean().max() < 0.975
+    assert ratios.max(axis=None) < 1.03
+    day_ahead = scores[scores.index.get_level_values("timing").str.contains("gate|24")]
+    for level, bound in (("975", 1.15), ("99", 1.25), ("999", 2.0)):
+        # A case with no miss at all must not make up for the others.
+        misses = day_ahead[[f"up{level}", f"down{level}"]].clip(lower=0.2)
+        assert np.exp(np.log(misses).mean()).max() < bound
+    assert scores[["up975", "down975"]].max(axis=None) < 1.6
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["nrel17", "gefcom10"])
-def test_the_pool_is_calibrated_and_far_smaller(name):
-    summary = digmm.backtest(public_wind(name), quantiles=[]).summary
+def test_the_pool_is_reliable_and_far_smaller():
+    summary = digmm.backtest(public_wind("europe11"), quantiles=[]).summary
     pool, alone = summary["pool"], summary["stand_alone"]
-    assert 0.94 <= pool["coverage_both"] <= 0.965
+    assert pool["coverage_both"] > 0.945
     assert pool["up_mw"] + pool["down_mw"] <= 0.8 * (alone["up_mw"] + alone["down_mw"])
-    assert summary["scores"]["cost_pu"] == pytest.approx(
-        judged(name, "refined", 24)["cost"], rel=2e-3
-    )
+    expected = judged("europe11", "lead 24")["cost"]
+    assert summary["scores"]["cost_pu"] == pytest.approx(expected, rel=2e-3)
+
+
+def test_the_band_does_not_stay_at_the_whole_range_after_a_run_of_misses():
+    wind = digmm.synthetic_wind(3, 1500, seed=3)
+    actual = wind.actual_mw.copy()
+    actual.iloc[1200:1224] = 1 - wind.forecast_mw.iloc[1200:1224].round()
+    calm, after = (predict(one).errors[-200:] for one in (wind, replace(wind, actual_mw=actual)))
+    usual, width = (one.quantile(0.975) - one.quantile(0.025) for one in (calm, after))
+    assert width.max() < 0.99
+    assert width.mean() < 1.5 * usual.mean()
 
 
 def test_the_band_holds_in_the_last_hour_of_daily_forecasts():

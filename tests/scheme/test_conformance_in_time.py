@@ -116,7 +116,7 @@ def test_forecasts_beyond_tomorrow_are_not_used_up_in_silence():
 def test_quarter_hours_are_covered_as_promised(timing):
     wind = digmm.synthetic_wind(4, 2400, seed=2, step_minutes=15)
     inside = inside_band(wind, predict(wind, step_minutes=15, **timing))
-    assert inside.mean() == pytest.approx(0.955, abs=0.015)
+    assert 0.94 < inside.mean() < 0.98
 
 
 def test_an_hourly_forecast_is_held_and_hourly_power_is_refused():

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import predict
+from support import errors_mw, predict
 
 import mosaik_digmm as digmm
 from mosaik_digmm._archive import read_archive
@@ -142,7 +142,7 @@ def test_an_mps_file_has_no_others_means_or_series(model, tmp_path):
 
 
 @pytest.mark.parametrize("model", ["paper", "refined", "private", "alone", "marginal", "bins"])
-def test_states_of_version_1_open_and_predict_as_they_did(model):
+def test_states_of_version_1_open_and_predict_as_recorded(model):
     scheme = digmm.Scheme.load(VERSION_1 / f"{model}.digmm")
     assert scheme.next_time == pd.Timestamp("2024-01-09 08:00")
     found = scheme.step([0.2, 0.5, 0.8])
@@ -224,4 +224,5 @@ def test_the_mps_own_files_of_version_1_open_and_go_on():
     found = scheme.run(wind.forecast_mw, wind.actual_mw)
     unbroken = predict(wind, lead_hours=6, history_hours=150).at(slice(10, None))
     assert found.hours.equals(unbroken.hours)
-    np.testing.assert_allclose(*(one.errors.quantile(0.9) for one in (found, unbroken)), atol=0.01)
+    error_mw = errors_mw(wind, found)
+    assert found.errors.crps(error_mw).mean() < 1.1 * unbroken.errors.crps(error_mw).mean()

@@ -20,6 +20,7 @@ _FLEET_FEATURES, _SOLITARY_FEATURES = 128, 64
 _INPUTS_PER_FEATURE = 8
 _LINEAR_SCALE = 0.3
 _RIDGE, _MEMORY_HOURS = 15.0, 20_000
+_YOUTH_HOURS = 500  # a few days are one kind of weather, so the ridge starts higher
 _MAX_SHIFT_SPREADS = 3.0
 _KEPT_HOURS = 26  # of outcomes, between two sums: the longest day
 _SHIFT, _WIDENING = _TARGETS = 0, 1
@@ -118,7 +119,7 @@ class Correction(Part):
     """For `count` series, with one fit in each of `copies`, which learns from `sharers` series."""
 
     def __init__(self, count: int, copies: int, sharers: int, shared: bool, clock: Clock) -> None:
-        self.SHARED = ("moments", "coefficients") if shared else ()
+        self.SHARED = ("moments", "coefficients", "hours_learnt") if shared else ()
         context, local = np.zeros(1, CONTEXT)[0], np.ones(1, LOCATED)[0]
         inputs = len(correction_inputs(context, context, local, 0, 0.0, 0.0))
         self._weights = _random_weights(inputs, _FLEET_FEATURES if shared else _SOLITARY_FEATURES)
@@ -132,6 +133,7 @@ class Correction(Part):
         self._upper = np.triu(np.ones((size, size + len(_TARGETS)), dtype=bool))
         self.news_size = int(self._upper.sum())
         self.moments = np.zeros((copies, self.news_size))  # the Gram matrix, then the targets
+        self.hours_learnt = np.zeros(copies)
         self.coefficients = np.zeros((copies, len(_TARGETS), size))
 
     def advance(self, tick: Tick, timeline: Timeline, fleet: Timeline, located: np.ndarray) -> None:
@@ -152,9 +154,9 @@ class Correction(Part):
         """Take the sums of the reports over `hours`."""
         self.moments *= math.exp(-hours / min(_MEMORY_HOURS, age_hours))
         self.moments += sums
+        self.hours_learnt += min(hours, _KEPT_HOURS)
+        ridge = self._ridge * (1 + (_YOUTH_HOURS / self.hours_learnt[0]) ** 2)
         products, size = np.zeros(self._upper.shape), len(self._upper)
         for copy, moments in enumerate(self.moments):
             products[self._upper] = moments
-            self.coefficients[copy] = solve_ridge(
-                products, self._ridge, products[:, size:].T.copy()
-            )
+            self.coefficients[copy] = solve_ridge(products, ridge, products[:, size:].T.copy())

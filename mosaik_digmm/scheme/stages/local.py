@@ -32,7 +32,7 @@ MISS_FLOOR = 0.003  # keeps the spread of a calm or stuck site above zero
 
 # What is lost with forecasts for only 0 to 3 coming hours, as a share of the gain over persistence.
 # With none it is more than all, as the forecast then also looks smoother than it is.
-_UNSEEN_SHARES = np.array([1.5, 0.2, 0.03, 0.0])
+_UNSEEN_SHARES = np.array([2.2, 0.25, 0.03, 0.0])
 
 _RUNNING = np.dtype(
     [

@@ -23,7 +23,7 @@ _WIND_LEVELS = 10
 _Z_EDGES = np.sinh(np.linspace(-3.7, 3.7, 81))
 _Z_PRIOR = np.diff(stdtr(4, _Z_EDGES))
 # Each histogram is shrunk toward a broader one, which counts as so many hours.
-_PRIOR_HOURS, _ALL_LEVELS_HOURS, _BACKGROUND_HOURS = 2500.0, 500.0, 600.0
+_PRIOR_HOURS, _ALL_LEVELS_HOURS, _BACKGROUND_HOURS = 2500.0, 500.0, 1500.0
 _OWN_MEMORY_HOURS, _FLEET_MEMORY_HOURS, _TAIL_MEMORY_HOURS = 2000, 20_000, 3000
 
 _MEDIAN = len(LEVELS) // 2

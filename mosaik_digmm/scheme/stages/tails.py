@@ -19,8 +19,8 @@ _CLEAR_ANGLE = math.asin(math.sqrt(0.02)) * 2 / math.pi
 COUNTS_SHAPE = (len(SIDES), len(SHARES), len(_STRETCHES))
 
 _PRIOR_MISSES = 25 * np.sqrt(SHARES / SHARES[0])  # what the prior is worth, for one site
-# It stretches the lower tail, for the trips and storms that a short history has not seen.
-_DAY_AHEAD_LOG_STRETCHES = np.array([[0.08, 0.14, 0.18], [0.0, 0.0, 0.0]])
+# It stretches the lower tail most, for the trips and storms that a short history has not seen.
+_DAY_AHEAD_LOG_STRETCHES = np.array([[0.08, 0.14, 0.18], [0.01, 0.04, 0.05]])
 _PRIOR_SLOPE = 4.0  # misses fall with this power of the stretch, as in a t with 4 degrees
 
 

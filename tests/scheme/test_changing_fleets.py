@@ -1,0 +1,116 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import first_hours, inside_band, predict, real_wind
+
+import mosaik_digmm as digmm
+from mosaik_digmm.scheme.settings import MODELS
+
+WIND = digmm.synthetic_wind(5, 1500, seed=8)
+LAST = WIND.sites[-1]
+
+
+@pytest.mark.parametrize("forecast_too", [False, True])
+@pytest.mark.parametrize(("still_hours", "lead"), [(10_000, 24), (720, 24), (720, 1)])
+def test_a_site_is_covered_from_the_day_it_starts_or_starts_again(still_hours, lead, forecast_too):
+    inside = []
+    for site, start in enumerate((1800, 2100, 2400, 2700)):
+        wind = first_hours(real_wind(), start + 168)
+        frames = [wind.actual_mw.copy(), wind.forecast_mw.copy()]
+        for frame in frames[: 1 + forecast_too]:
+            frame.iloc[max(start - still_hours, 0) : start, site] = 0
+        wind = digmm.WindData(*frames, wind.rating_mw)
+        inside.append(inside_band(wind, predict(wind, lead_hours=lead))[-168 - 100 :, site])
+    still, first_day, first_week = (
+        np.mean(inside, axis=0)[rows].mean() for rows in np.s_[:100, 100:124, 100:]
+    )
+    assert (still, first_day > 0.85, first_week > 0.92) == (1, True, True)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_an_announced_outage_holds_no_reserve_and_is_not_learnt(model):
+    times, settings = WIND.actual_mw.index, {"model": model, "history_hours": 300}
+    changes = pd.DataFrame({LAST: [0.0, 1.0]}, times[[500, 700]])
+    found = []
+    for reading in (0.0, 0.7):
+        actual = WIND.actual_mw[:800].copy()
+        actual.iloc[500:700, -1] = reading
+        scheme = digmm.Scheme(WIND.rating_mw, **settings)
+        found.append(scheme.run(WIND.forecast_mw[:800], actual, rating_mw=changes))
+    assert (found[0].errors.knots_mw == found[1].errors.knots_mw).all()
+    out = (found[0].hours >= times[500]) & (found[0].hours < times[700])
+    assert (np.array(digmm.required_reserve(found[0].errors))[:, out, -1] == 0).all()
+    assert found[0].pool.rating_mw.tolist() == (5.0 - out).tolist()
+    assert np.isfinite(found[0].pool.knots_mw).all()
+
+
+def test_growth_changes_nothing_per_unit():
+    """Nearly: a window's coming forecasts are set against the present rating."""
+    growth = pd.DataFrame({LAST: np.linspace(1, 3, 1500)}, WIND.actual_mw.index)
+    frames = (
+        f.assign(**{LAST: f[LAST] * growth[LAST]}) for f in (WIND.forecast_mw, WIND.actual_mw)
+    )
+    grown = digmm.Scheme(WIND.rating_mw, model="alone").run(*frames, rating_mw=growth).errors
+    steady = predict(WIND, model="alone").errors
+    np.testing.assert_allclose(
+        grown.quantile(0.9) / grown.rating_mw, steady.quantile(0.9), atol=1e-3
+    )
+
+
+def test_curtailed_power_counts_as_not_measured():
+    flags = pd.DataFrame({LAST: np.arange(1500) % 100 < 20}, WIND.actual_mw.index)
+    cut = WIND.actual_mw.assign(**{LAST: WIND.actual_mw[LAST].mask(flags[LAST], 0.01)})
+    blank = cut.assign(**{LAST: cut[LAST].mask(flags[LAST])})
+    found = digmm.Scheme(WIND.rating_mw).run(WIND.forecast_mw, cut, curtailed=flags)
+    assert (found.errors.knots_mw == predict(replace(WIND, actual_mw=blank)).errors.knots_mw).all()
+
+
+def started(sites, tmp_path, **settings):
+    scheme = digmm.Scheme(WIND.rating_mw[sites], **settings)
+    scheme.run(WIND.forecast_mw[sites], WIND.actual_mw[sites], until=WIND.actual_mw.index[1100])
+    scheme.save(tmp_path / "state")
+    return digmm.Scheme.load(tmp_path / "state")
+
+
+@pytest.mark.parametrize("model", ["refined", "private", "alone", "paper"])
+def test_a_newcomer_is_usable_at_once_and_the_others_go_on(model, tmp_path):
+    scheme = started(WIND.sites[:-1], tmp_path, model=model)
+    scheme.add_site(LAST, 1.0)
+    scheme.save(tmp_path / "state")
+    found = digmm.Scheme.load(tmp_path / "state").run(WIND.forecast_mw, WIND.actual_mw[1100:])
+    inside, all_along = inside_band(WIND, found), predict(WIND, model=model).at(slice(-400, None))
+    assert min(inside[:168, -1].mean(), inside[:, :-1].mean()) > 0.92
+    width = [
+        np.mean(digmm.required_reserve(p.errors[:168]), axis=(0, 1)) for p in (found, all_along)
+    ]
+    assert width[0][:-1] == pytest.approx(width[1][:-1], rel=0.1)
+    assert width[0][-1] < width[1][-1] * (1.25 if model in ("refined", "paper") else 1.6)
+    np.testing.assert_allclose(
+        found.pool.forecast_mw[3:], all_along.pool.forecast_mw[3:], atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_rest_go_on_when_a_site_leaves(model, tmp_path):
+    scheme, rest = started(WIND.sites, tmp_path, model=model), WIND.select(WIND.sites[1:])
+    scheme.remove_site(WIND.sites[0])
+    found = scheme.run(rest.forecast_mw, rest.actual_mw)
+    all_along = predict(rest, model=model).at(slice(-400, None))
+    for name in ("errors", "pool"):
+        one, other = (
+            np.mean(digmm.required_reserve(getattr(p, name)[:72])) for p in (found, all_along)
+        )
+        assert one == pytest.approx(other, rel=0.12)
+
+
+def test_a_change_that_cannot_be_made_leaves_the_scheme_as_it_was():
+    scheme = digmm.Scheme(dict.fromkeys("abc", 1.0), model="private")
+    with pytest.raises(digmm.InputError, match="at least 3 MPs"):
+        scheme.remove_site("a")
+    with pytest.raises(digmm.InputError, match="has a site 'a' already"):
+        scheme.add_site("a", 1.0)
+    with pytest.raises(digmm.InputError, match="Leave region out"):
+        scheme.add_site("d", 1.0, region="coast")
+    assert scheme.sites == ["a", "b", "c"]
