@@ -73,7 +73,7 @@ def _miss_interval(
 def history_hours_needed(reliability: float) -> int:
     """The history that can support a level. More sites do not shorten it: they share weather.
 
-    Up to the usual level, the feedback meets misses within days and none is asked for.
+    Up to the usual level, the priors serve and none is asked for.
     """
     if not _USUAL_RELIABILITY < round(reliability, 9) < 1:
         return 0
