@@ -1,6 +1,9 @@
 """Small mosaik worlds that the simulators' tests share."""
 
+from dataclasses import replace
+
 import mosaik
+import numpy as np
 import pandas as pd
 from support import with_gaps, write_wind
 
@@ -54,10 +57,46 @@ def schedule(world, dwgs, **rule):
     return simulator, reserves
 
 
-def spring_wind():
-    """Six days of Brussels in quarter-hours. The fifth has 23 hours."""
-    wind = digmm.synthetic_wind(2, 143, seed=5, rating_mw=3.0, step_minutes=15)
-    times = pd.date_range("2024-03-26 23:00", periods=572, freq="15min", tz="UTC", name="time")
+def mixed(wind, quiet_from):
+    """Wind, sun and load with flags. The first is rated 0 for 3 hours from step `quiet_from`."""
+    (park, roofs, town), times = wind.sites, wind.actual_mw.index
+    factors = pd.DataFrame(1.0, times, wind.sites)
+    factors[roofs] = np.sin((times.hour - 6) / 12 * np.pi).to_numpy().clip(0).round(3)
+    actual, forecast = (frame * factors for frame in (wind.actual_mw, wind.forecast_mw))
+    actual[town], forecast[town] = 2.8 + actual[town] / 2, 2.8 + forecast[town] / 2
+    ratings = pd.DataFrame(3.0, times, [park, roofs])
+    ratings.iloc[10:, 1] = 3.5
+    ratings.iloc[quiet_from:, 0] = 4.0
+    ratings.iloc[quiet_from : quiet_from + 180 // wind.step_minutes, 0] = 0.0
+    flags = pd.DataFrame({park: np.arange(len(times)) % 7 == 3}, times)
+    actual[park] *= np.where(flags[park], 0.3, 1.0) * (ratings[park] > 0)
+    kinds = {roofs: "solar", town: "load"}
+    return replace(
+        wind,
+        actual_mw=actual,
+        forecast_mw=forecast,
+        kinds=kinds,
+        rating_series_mw=ratings,
+        curtailed=flags,
+    )
+
+
+def write_fleet(folder, wind):
+    """Add kinds, ratings and flags to the files in `folder`. Return read_wind's files."""
+    table = pd.DataFrame({"capacity_mw": wind.rating_mw, "kind": wind.kinds})
+    table.to_csv(folder / "sites.csv", index_label="site")
+    wind.rating_series_mw.to_csv(folder / "ratings.csv")
+    wind.curtailed.astype(int).to_csv(folder / "curtailed.csv")
+    names = "actual", "forecast", "sites", "ratings", "curtailed"
+    return {name: str(folder / f"{name}.csv") for name in names}
+
+
+def brussels_wind(last_day="2024-03-31", sites=2):
+    """Four days in quarter-hours. By default the last has 23 hours."""
+    days = pd.date_range(end=pd.Timestamp(last_day) + pd.Timedelta(days=1), periods=5)
+    ends = days[[0, -1]].tz_localize("Europe/Brussels").tz_convert("UTC")
+    times = pd.date_range(*ends, freq="15min", inclusive="left", name="time")
+    wind = digmm.synthetic_wind(sites, len(times) // 4, seed=5, rating_mw=3.0, step_minutes=15)
     frames = (frame.set_axis(times) for frame in (wind.actual_mw, wind.forecast_mw))
     return digmm.WindData(*frames, wind.rating_mw)
 

@@ -111,8 +111,9 @@ def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
         "regions": regions,
     }
     ports = free_ports(len(sites))
+    files = {name: f"{name}.csv" for name in _series(study.wind)}
     shared = {
-        "data": {"folder": ".", "unit": "MW", "decimal": "."},
+        "data": files | {"sites": "sites.csv", "unit": "MW", "decimal": "."},
         "scheme": scheme,
         "peers": [{"site": s, "address": str(p)} for s, p in zip(sites, ports, strict=True)],
         "timeout_seconds": study.run.timeout_seconds,
@@ -129,20 +130,28 @@ def own_data(wind: WindData, number: int, scratch: Path) -> Iterator[None]:
     """Put one MP's data in its folder only while it starts, as a killed run cannot tidy up."""
     folder, site = _folder(scratch, number), wind.sites[number]
     try:
-        forecast = wind.forecast_mw if wind.issues_mw is None else wind.issues_mw.swaplevel()
-        for name, frame in (("actual", wind.actual_mw), ("forecast", forecast)):
+        for name, frame in _series(wind.select([site])).items():
             levels = range(frame.index.nlevels)
             stamps = [format_times(frame.index.get_level_values(level)) for level in levels]
-            own = frame[[site]].rename(columns=as_text).set_axis(pd.MultiIndex.from_arrays(stamps))
+            own = frame.rename(columns=as_text).set_axis(pd.MultiIndex.from_arrays(stamps))
             labels = ["time", ISSUE_TIME][: len(levels)]
             write_atomic(folder / f"{name}.csv", own.to_csv(index_label=labels))
-        write_atomic(
-            folder / "sites.csv",
-            wind.rating_mw[[site]].rename(as_text).rename("rating_mw").to_csv(index_label="site"),
-        )
+        table = {"site": as_text(site), "rating_mw": wind.rating_mw[site], "kind": wind.kinds[site]}
+        write_atomic(folder / "sites.csv", pd.DataFrame([table]).to_csv(index=False))
         yield
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _series(wind: WindData) -> dict[str, pd.DataFrame]:
+    """The tables that a participant reads, by their keys in [data]."""
+    frames = {
+        "actual": wind.actual_mw,
+        "forecast": wind.forecast_mw if wind.issues_mw is None else wind.issues_mw.swaplevel(),
+        "ratings": wind.rating_series_mw,
+        "curtailed": None if wind.curtailed is None else wind.curtailed.astype(int),
+    }
+    return {name: frame for name, frame in frames.items() if frame is not None}
 
 
 def _folder(scratch: Path, number: int) -> Path:

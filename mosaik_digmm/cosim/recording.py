@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.kinds import LOAD, SPAN_PER_RATING
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
@@ -42,9 +43,9 @@ class RecordSink(SteppedSimulator):
         need = [self.inputs.numbers(logs, attr) for attr in NEED_ATTRS]
         degraded = self.inputs.values(logs[:-1], "degraded")
         grid = [self.inputs.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS] if grid_logs else []
-        self._rows.append(
-            (errors.forecast_mw, errors.rating_mw, errors.knots_mw, need, degraded, grid)
-        )
+        bounds = np.array([errors.rating_mw, errors.lowest_mw, errors.highest_mw])
+        bounds[:, :-1] = self._site_bounds_mw(self._before + step)
+        self._rows.append((errors.forecast_mw, errors.knots_mw, *bounds, need, degraded, grid))
         done = self._before + step + 1
         if step == 0:
             self._progress(LEARNING, 1, 1)
@@ -54,10 +55,17 @@ class RecordSink(SteppedSimulator):
         elif len(self._rows) == self._part_steps:
             self._checkpoints.commit(self._drain(), self._study.rows.start + done)
 
+    def _site_bounds_mw(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Ratings, lowest and highest infeed, which a step with no forecast does not bring."""
+        study, is_load = self._study, self._study.wind.is_load
+        rating_mw = study.wind.rating_mw.to_numpy(float)
+        if study.ratings_mw is not None:
+            rating_mw = study.ratings_mw[study.rows.start + step]
+        return rating_mw, 0.0 - is_load * rating_mw * SPAN_PER_RATING[LOAD], ~is_load * rating_mw
+
     def _drain(self) -> Record:
-        rows, self._rows = self._rows, []
-        forecast, rating, knots, need, degraded, grid = map(np.array, zip(*rows, strict=True))
-        rating[:, :-1] = self._study.wind.rating_mw  # a step with no forecast brought none
-        both = ErrorDistribution(forecast, rating, knots)
+        columns, self._rows = map(np.array, zip(*self._rows, strict=True)), []
+        forecast, knots, rating, lowest, highest, need, degraded, grid = columns
+        both = ErrorDistribution(forecast, rating, knots, lowest_mw=lowest, highest_mw=highest)
         part = to_record(Prediction([], both[:, :-1], both[:, -1], degraded.astype(bool)))
         return part | {"need_mw": need} | ({"grid": grid} if grid.size else {})

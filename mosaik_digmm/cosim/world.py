@@ -19,7 +19,9 @@ from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, join
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.simulators import sim_config
+from mosaik_digmm.simulators.feeds import AHEAD, CURTAILED, FORECAST, POWER, RATING, RATING_AHEAD
 from mosaik_digmm.simulators.pace import stamp, step_ticks
+from mosaik_digmm.simulators.reserve import THUMB_KEYS
 from mosaik_digmm.simulators.source import site_forecasts
 
 
@@ -123,26 +125,32 @@ class _Wiring:
         }
 
     def _start_fleet(self) -> list[Any]:
-        study, wind, dwgs = self._study, self._study.wind, []
+        study = self._study
         params = study.settings.model_dump(mode="json") | self._calendar | self._saving(0)
         simulator = self._launch("DWG", graph=study.edges, regions=study.regions, **params)
-        self.mp_simulators, start = [simulator], self._start
-        for site, forecast in site_forecasts(wind, study.clock).items():
-            actual = wind.actual_mw[site].to_numpy(float)
-            history = {}
-            if not self._done:
-                history["history_actual_mw"] = actual[:start].tolist()
-                history["history_forecast_mw"] = forecast[
-                    : start + study.clock.window_steps
-                ].tolist()
-            dwgs.append(simulator.DWG(site=site, rating_mw=float(wind.rating_mw[site]), **history))
-            series = self._source.Site(
-                site=site, actual_mw=actual[start:].tolist(), forecast_mw=forecast[start:].tolist()
-            )
-            self._world.connect(
-                series, dwgs[-1], "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
-            )
-        return dwgs
+        self.mp_simulators = [simulator]
+        forecasts = site_forecasts(study.wind, study.clock)
+        return [self._add_dwg(simulator, site, forecasts[site]) for site in study.wind.sites]
+
+    def _add_dwg(self, simulator: Any, site: str, forecast_mw: np.ndarray) -> Any:
+        wind, clock, start = self._study.wind, self._study.clock, self._start
+        series = {"actual_mw": wind.actual_mw[site].to_numpy(float), "forecast_mw": forecast_mw}
+        attrs = [POWER, FORECAST, AHEAD]
+        if wind.rating_series_mw is not None:
+            series["rating_mw"] = wind.rating_series_mw[site].to_numpy(float)
+            attrs += [RATING, RATING_AHEAD] if clock.gate else [RATING]
+        if wind.curtailed is not None:
+            series["curtailed"] = wind.curtailed[site].to_numpy(bool)
+            attrs.append(CURTAILED)
+        history = {}
+        if not self._done:
+            history = {f"history_{name}": one[:start].tolist() for name, one in series.items()}
+            history["history_forecast_mw"] = forecast_mw[: start + clock.window_steps].tolist()
+        rating_mw = float(wind.rating_mw[site])
+        dwg = simulator.DWG(site=site, rating_mw=rating_mw, kind=wind.kinds[site], **history)
+        coming = {name: values[start:].tolist() for name, values in series.items()}
+        self._world.connect(self._source.Site(site=site, **coming), dwg, *attrs)
+        return dwg
 
     def _start_participants(self) -> list[Any]:
         sites = self._study.wind.sites
@@ -167,7 +175,7 @@ class _Wiring:
             "Reserve",
             prices={name: float(values[0]) for name, values in prices.items()},
             **self._calendar,
-            **study.rule.model_dump(mode="json"),
+            **study.rule.model_dump(mode="json", exclude=THUMB_KEYS),
         )
         if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
             market = simulator.Market()

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mosaik_digmm.clock import in_hours, whole_steps
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.kinds import KINDS
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.fleet import Fleet
@@ -19,7 +20,7 @@ from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import SavedState, restore_state
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, no_entity, plain
 from mosaik_digmm.simulators.decisions import Decision, decide, save_with, saved_decisions
-from mosaik_digmm.simulators.feeds import Feed, InputFeed
+from mosaik_digmm.simulators.feeds import CURTAILED, Feed, History, InputFeed
 from mosaik_digmm.simulators.pace import decided_until, first_time, stamp
 
 _DAY_AHEAD = {"day_ahead": "At the gate, the distributions of the next day; else None"}
@@ -31,9 +32,12 @@ class DWGSimulator(SteppedSimulator):
         "DWG": ModelTable(
             params={
                 "site": "The MP's name in the graph",
-                "rating_mw": "Its rating",
+                "rating_mw": "Its rating, 0 or more; for a load, its usual peak",
+                "kind": "Optional: wind (the default), solar or load",
                 "history_actual_mw": "Optional: its power in the steps before the first",
                 "history_forecast_mw": "Its forecasts for those; any further ones are look-ahead",
+                "history_rating_mw": "Optional: its ratings in those; further ones are announced",
+                "history_curtailed": "Optional: whether it was curtailed in each of those",
             },
             inputs={
                 "P_forecast[MW]": "This step's forecast; None or NaN if missing",
@@ -42,12 +46,14 @@ class DWGSimulator(SteppedSimulator):
             optional_inputs={
                 "P_forecast_ahead[MW]": "List of the forecasts for the coming steps",
                 "rating[MW]": "A new rating, for the steps predicted from now on",
+                "rating_ahead[MW]": "List of the announced ratings, for the decision at a gate",
+                CURTAILED: "True or above 0 if this step's power is not to be learnt",
             },
             outputs={
                 "distribution": "The error's distribution; None until ready or with no forecast",
                 "ready": "Whether the history, or a cold week, has been learnt",
                 "degraded": "Whether a fault has left it without the others' data",
-                "P_gen[MW]": "For a bus: the power in [0, rating]; if missing, the forecast or 0",
+                "P_gen[MW]": "For a bus: the power in [0, rating]; a load's is negative and uncut",
             }
             | _DAY_AHEAD,
         ),
@@ -89,7 +95,8 @@ class DWGSimulator(SteppedSimulator):
         self._checkpoint_steps = checkpoint_hours * self.pace.per_hour
         self._shift_steps = self._checked_shift(forecast_shift_hours) if forecast_shift_hours else 0
         self._ratings: dict[str, float] = {}
-        self._histories: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._kinds: dict[str, str] = {}
+        self._histories: dict[str, History] = {}
         self._history_steps = 0
 
     def _checked_shift(self, hours: float) -> int:
@@ -109,21 +116,26 @@ class DWGSimulator(SteppedSimulator):
         rating_mw: float | None = None,
         history_actual_mw: Sequence[float] = (),
         history_forecast_mw: Sequence[float] = (),
+        kind: str = "wind",
+        history_rating_mw: Sequence[float] = (),
+        history_curtailed: Sequence[float] = (),
     ) -> str | None:
         if model == "Pool":
             return None
         if site is None or rating_mw is None:
             raise InputError(f"A DWG of {self.sid} needs site and rating_mw.")
-        actual, forecast = (np.array(h, float) for h in (history_actual_mw, history_forecast_mw))
-        steps = self._history_steps if self._histories else len(actual)
-        if len(actual) != steps or len(forecast) < steps or (steps and self._state):
+        given = history_actual_mw, history_forecast_mw, history_rating_mw, history_curtailed
+        history = History(*(np.array(values, float) for values in given))
+        steps = self._history_steps if self._histories else len(history.power_mw)
+        if not history.lasts(steps) or (steps and self._state):
+            power, forecasts, ratings, flags = map(len, history)
             raise InputError(
-                f"The history of '{site}' has {len(actual)} steps of power and {len(forecast)} of "
-                f"forecasts. Give every DWG the same hours, with None where a value is missing; "
-                "or give none if you start from a state."
+                f"The history of '{site}' has {power} steps of power, {forecasts} of forecasts, "
+                f"{ratings} of ratings and {flags} of flags. Give every DWG the same hours, with "
+                "None where a value is missing; or give none if you start from a state."
             )
         self._ratings[str(site)], self._history_steps = rating_mw, steps
-        self._histories[f"DWG-{site}"] = actual, forecast
+        self._kinds[str(site)], self._histories[f"DWG-{site}"] = kind, history
         return site
 
     def connect_peers(self) -> Network:
@@ -158,10 +170,12 @@ class DWGSimulator(SteppedSimulator):
         self._decisions = deque(saved_decisions(state) if state else ())
         self._first = state.step - len(self._decisions) if state else self._history_steps
         self._now, start = self._first - 1, self.clock_start()
-        self._fleet = Fleet(self.connect_peers(), ratings, self._settings, self._regions, start)
+        network = self.connect_peers()
+        self._fleet = Fleet(network, ratings, self._settings, self._regions, start, self._kinds)
         self._rows = {eid: row for row, eid in enumerate(self.entities["DWG"])}
         if state:
             restore_state(self._fleet, [state])
+            self._require_same_kinds(state)
             self._fleet.set_ratings(ratings)
             if start and state.start and start.timestamp() != state.start.timestamp():
                 raise InputError(
@@ -170,6 +184,15 @@ class DWGSimulator(SteppedSimulator):
                 )
         self._current = _UNDECIDED
         self._feed = self.open_feed()
+
+    def _require_same_kinds(self, state: SavedState) -> None:
+        for site, saved in zip(self._fleet.sites, self._fleet.timeline.kind, strict=True):
+            if KINDS[saved] != self._kinds[site]:
+                raise InputError(
+                    f"{self.sid}.DWG-{site} is of the kind '{self._kinds[site]}', but {state.path} "
+                    f"has learnt it as '{KINDS[saved]}'. Give it that kind, or start again from "
+                    "the history."
+                )
 
     def clock_start(self) -> pd.Timestamp | None:
         """The time of the fleet's step 0, unless a state has it or nothing needs it."""
@@ -185,6 +208,7 @@ class DWGSimulator(SteppedSimulator):
 
     def begin(self, steps: float) -> None:
         self._fleet.run(*self._feed.history())
+        self._feed.rating_mw = self._fleet.rating_mw.copy()
         if self._history_steps and self._fleet.steps_until_ready >= steps:
             clock = self._fleet.clock
             warn(
@@ -192,29 +216,29 @@ class DWGSimulator(SteppedSimulator):
                 f"needs {clock.first_step / clock.per_hour:g}, so it will not be ready in this "
                 "run. Set history_hours to what you give."
             )
-        self._rerated = any(self.inputs.connected(eid, "rating[MW]") for eid in self._rows)
 
     def advance(self, step: int) -> None:
         fleet, feed, self._now = self._fleet, self._feed, self._first + step
         if self.pace.opens:
             self._current = _UNDECIDED
             self._day_ahead: list[Decision] = []
-        if self._rerated:
-            ratings = np.array(self.inputs.numbers(self.entities["DWG"], "rating[MW]"))
-            fleet.set_ratings(np.where(np.isnan(ratings), fleet.rating_mw, ratings))
         feed.read(self._now)
         if feed.waits and self._current is _UNDECIDED:
             return
         if self._current is _UNDECIDED:
             self._decide(range(fleet.step, decided_until(fleet.clock, self._now)))
         fleet.measure(self._now, feed.mean_power_mw)
+        # A flag may come late in a step, and a NaN given to `measure` would erase nothing.
+        fleet.timeline.power_pu[feed.curtailed, fleet.timeline.slot(self._now)] = np.nan
         if self._checkpoint and self.pace.closes and (step + 1) % self._checkpoint_steps == 0:
             self.save(f"{self._checkpoint}-{self._now + 1}.digmm")
 
     def _decide(self, steps: range) -> None:
         fleet, feed, new = self._fleet, self._feed, []
         unmeasured = np.full(len(self._rows), np.nan)
-        for step, window in zip(steps, feed.windows(steps) if steps else (), strict=True):
+        known = zip(steps, feed.windows(steps), feed.ratings(steps), strict=True) if steps else ()
+        for step, window, rating_mw in known:
+            fleet.set_ratings(rating_mw)
             power_mw = feed.mean_power_mw if step == self._now else unmeasured
             new.append(decide(fleet, window, power_mw))
         self._decisions += new
@@ -236,8 +260,12 @@ class DWGSimulator(SteppedSimulator):
             return self._current.degraded.get(site, False)
         actual, forecast = float(self._feed.power_mw[row]), float(self._feed.forecast_mw[row])
         if attr == "P_gen[MW]":
-            power = next(filter(math.isfinite, (actual, forecast, 0.0)))
-            return min(max(power, 0.0), float(self._fleet.rating_mw[row]))
+            power = max(next(filter(math.isfinite, (actual, forecast, 0.0))), 0.0)
+            if self._kinds[site] == "load":
+                return 0.0 - power
+            return min(power, float(self._feed.rating_mw[row]))
+        if attr == CURTAILED:
+            return bool(self._feed.curtailed[row])
         if attr in ("P_actual[MW]", "P_forecast[MW]"):
             return plain(actual if attr == "P_actual[MW]" else forecast)
         raise InputError(f"{self.sid}.{eid}: '{attr}' is an input only. Take it from its source.")

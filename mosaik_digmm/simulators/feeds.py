@@ -1,6 +1,7 @@
-"""Where the MPs get their power and forecasts: from mosaik's inputs, or from data of their own."""
+"""Where the MPs get their series: from mosaik's inputs, or from data of their own."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,28 @@ from mosaik_digmm.simulators.inputs import LookAhead, StepInputs
 from mosaik_digmm.steps import forecast_windows, issued_windows
 
 POWER, FORECAST, AHEAD = "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
+RATING, RATING_AHEAD, CURTAILED = "rating[MW]", "rating_ahead[MW]", "curtailed"
 _REPEATED_HOURS = 48
+
+
+class History(NamedTuple):
+    """One DWG's steps before the first. Its forecasts and ratings may go on beyond them."""
+
+    power_mw: np.ndarray
+    forecast_mw: np.ndarray
+    rating_mw: np.ndarray
+    curtailed: np.ndarray
+
+    def lasts(self, steps: int) -> bool:
+        """Ratings and flags may be left out."""
+        return (
+            len(self.power_mw) == steps <= len(self.forecast_mw)
+            and not 0 < len(self.rating_mw) < steps
+            and len(self.curtailed) in (0, steps)
+        )
+
+    def power_to_learn_mw(self) -> np.ndarray:
+        return np.where(_padded(self.curtailed, len(self.power_mw)) > 0, np.nan, self.power_mw)
 
 
 def decided_windows(wind: WindData, clock: Clock) -> np.ndarray:
@@ -27,23 +49,44 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     return padded
 
 
+def _updated(held: np.ndarray, given: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(given), held, given)
+
+
 class Feed:
-    """Steps are the fleet's. `read` sets the three arrays (site,) for the step that runs."""
+    """Steps are the fleet's. `read` sets the arrays (site,) for the step that runs.
+
+    `rating_mw` holds until a new one comes. Behind a gate, the fleet's own is that of a later step.
+    """
 
     power_mw: np.ndarray
     mean_power_mw: np.ndarray
     forecast_mw: np.ndarray
+    rating_mw: np.ndarray
+    curtailed: np.ndarray
+    _step = -1
     waits = False
     """Whether the step cannot be predicted until more of its inputs have come."""
 
-    def history(self) -> tuple[np.ndarray, np.ndarray]:
-        """The windows and the power before the first step."""
+    def history(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The windows, the power to learn and the ratings before the first step."""
         raise NotImplementedError
 
     def read(self, step: int) -> None:
         raise NotImplementedError
 
     def windows(self, steps: range) -> np.ndarray:
+        raise NotImplementedError
+
+    def ratings(self, steps: range) -> list[np.ndarray]:
+        """Each step's ratings, as far as they are known in the step that runs."""
+        ratings = [self.rating_mw]
+        for announced in self._announced_mw(steps.stop - self._step):
+            ratings.append(_updated(ratings[-1], announced))
+        return ratings[-len(steps) :]
+
+    def _announced_mw(self, length: int) -> np.ndarray:
+        """The ratings (step, site) from this step on, with NaN where none is given."""
         raise NotImplementedError
 
 
@@ -51,25 +94,34 @@ class OwnFeed(Feed):
     def __init__(self, wind: WindData, clock: Clock, history_steps: int) -> None:
         self._power_mw = np.array(wind.actual_mw, dtype=float, order="C")
         self._windows, self._history_steps = decided_windows(wind, clock), history_steps
+        ratings, flags, shape = wind.rating_series_mw, wind.curtailed, self._power_mw.shape
+        self._ratings_mw = np.full(shape, wind.rating_mw if ratings is None else ratings, float)
+        self._flags = np.full(shape, False if flags is None else flags, bool)
 
-    def history(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._windows[: self._history_steps], self._power_mw[: self._history_steps]
+    def history(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = slice(self._history_steps)
+        power_mw = np.where(self._flags[rows], np.nan, self._power_mw[rows])
+        return self._windows[rows], power_mw, self._ratings_mw[rows]
 
     def read(self, step: int) -> None:
+        self._step, self.rating_mw, self.curtailed = step, self._ratings_mw[step], self._flags[step]
         self.power_mw = self.mean_power_mw = self._power_mw[step]
         self.forecast_mw = self._windows[step, :, 0]
 
     def windows(self, steps: range) -> np.ndarray:
         return _padded(self._windows[steps.start : steps.stop], len(steps))
 
+    def _announced_mw(self, length: int) -> np.ndarray:
+        return _padded(self._ratings_mw[self._step :], length)
+
 
 class InputFeed(Feed):
-    """`histories` are each DWG's power and forecasts, from the step `origin` on."""
+    """`histories` begin at the step `origin`."""
 
     def __init__(
         self,
         inputs: StepInputs,
-        histories: dict[str, tuple[np.ndarray, np.ndarray]],
+        histories: dict[str, History],
         origin: int,
         clock: Clock,
         shift_steps: int,
@@ -77,25 +129,31 @@ class InputFeed(Feed):
         self._inputs, self._clock, self._shift_steps = inputs, clock, shift_steps
         self._eids, self._histories, self._origin = list(histories), histories, origin
         self._ahead = [LookAhead(inputs, eid, FORECAST, AHEAD) for eid in self._eids]
+        self._ratings_ahead = [LookAhead(inputs, eid, RATING, RATING_AHEAD) for eid in self._eids]
         self._early_mw: dict[int, list[float]] = {}  # by step, from a shifted source
         self._known_until = np.full(len(histories), math.inf)  # as of each step's gate
-        self._step = self._predicted_in = -1
+        self._predicted_in = -1
         self._moves_unforeseen = False
         self._repeats, self._last_inputs = 0, b""
 
-    def history(self) -> tuple[np.ndarray, np.ndarray]:
-        width, windows = self._clock.window_steps + 1, []
-        for power, forecast in self._histories.values():
+    def history(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        width, windows, powers, ratings = self._clock.window_steps + 1, [], [], []
+        for history in self._histories.values():
+            power, forecast = history.power_to_learn_mw(), history.forecast_mw
             if forecast.ndim == 1:
                 forecast = forecast_windows(forecast[: len(power) + width, None], width - 1)[:, 0]
             windows.append(_padded(forecast[: len(power)].T, width).T)
-        return np.stack(windows, 1), np.column_stack([p for p, _ in self._histories.values()])
+            powers.append(power)
+            ratings.append(_padded(history.rating_mw, len(power)))
+        return np.stack(windows, 1), np.column_stack(powers), np.column_stack(ratings)
 
     def read(self, step: int) -> None:
         inputs, pace, self._step = self._inputs, self._inputs.pace, step
         self.power_mw = np.array(inputs.numbers(self._eids, POWER))
         self.mean_power_mw = np.array(inputs.means(self._eids, POWER))
         self.forecast_mw = np.array(inputs.numbers(self._eids, FORECAST))
+        self.curtailed = inputs.flags(self._eids, CURTAILED)
+        self._read_ratings()
         for ahead in self._ahead:
             ahead.watch()
         if pace.opens:
@@ -125,9 +183,29 @@ class InputFeed(Feed):
         self._predicted_in = self._step
         return forecast_windows(np.column_stack(columns), window)[skipped : skipped + len(steps)]
 
+    def _read_ratings(self) -> None:
+        given = np.array(self._inputs.numbers(self._eids, RATING))
+        self.rating_mw = _updated(_updated(self.rating_mw, self._listed_ratings(1)[0]), given)
+        for ahead in self._ratings_ahead:
+            if self._inputs.pace.step == 0:
+                ahead.check_connections()
+            if self._clock.gate:  # at a lead, each step brings its own rating in time
+                ahead.watch()
+
+    def _listed_ratings(self, length: int) -> np.ndarray:
+        listed = np.full((length, len(self._eids)), np.nan)
+        for n, history in enumerate(self._histories.values()):
+            coming = history.rating_mw[self._step - self._origin :][:length]
+            listed[: len(coming), n] = coming
+        return listed
+
+    def _announced_mw(self, length: int) -> np.ndarray:
+        given = [_padded(ahead.series(), length) for ahead in self._ratings_ahead]
+        return _updated(self._listed_ratings(length), np.column_stack(given))
+
     def _stored(self, n: int, length: int) -> np.ndarray:
         """Forecasts from this step on: the history's further ones, and a shifted source's."""
-        listed = self._histories[self._eids[n]][1][self._step - self._origin :][:length]
+        listed = self._histories[self._eids[n]].forecast_mw[self._step - self._origin :][:length]
         series = listed if listed.ndim == 1 else listed[:, 0]
         if self._shift_steps:
             series = _padded(series, length)

@@ -60,11 +60,12 @@ class StepInputs:
         self.sid, self.pace = sid, pace
         self.latest: InputData = {}
         self._earlier: dict[Port, Tally] = {}
+        self._flagged: set[tuple[str, str]] = set()
         self._since = 0
 
     def take(self, inputs: InputData) -> None:
         if self.pace.opens:
-            self.latest, self._earlier = {}, {}
+            self.latest, self._earlier, self._flagged = {}, {}, set()
         for eid, attrs in self.latest.items():
             for attr, by_source in attrs.items():
                 for source, value in by_source.items():
@@ -112,6 +113,12 @@ class StepInputs:
         tallies = (self._only_tally(eid, attr) for eid in eids)
         return [t.mean if t else number for t, number in zip(tallies, numbers, strict=True)]
 
+    def flags(self, eids: Sequence[str], attr: str) -> np.ndarray:
+        """Whether any input of the step so far was true or above 0. Ask with every input."""
+        given = zip(eids, self.numbers(eids, attr), strict=True)
+        self._flagged |= {(eid, attr) for eid, number in given if number > 0}
+        return np.array([(eid, attr) in self._flagged for eid in eids], dtype=bool)
+
     def varies(self, eid: str, attr: str) -> bool:
         tally = self._only_tally(eid, attr)
         return tally is not None and tally.lowest < tally.highest
@@ -135,6 +142,14 @@ class LookAhead:
     @property
     def given(self) -> bool:
         return self._coming is not None
+
+    def check_connections(self) -> None:
+        inputs, eid = self._inputs, self._eid
+        if inputs.connected(eid, self._ahead_attr) and not inputs.connected(eid, self._attr):
+            raise InputError(
+                f"{inputs.sid}.{eid}: '{self._ahead_attr}' goes on from '{self._attr}'. "
+                "Connect both."
+            )
 
     def watch(self) -> None:
         """Call this with every input."""

@@ -40,11 +40,8 @@ class Market:
         self._eid, inputs = eid, self._inputs
         for attr, ahead_attr in _AHEAD.items():
             if inputs.connected(eid, ahead_attr):
-                if not inputs.connected(eid, attr):
-                    raise InputError(
-                        f"{inputs.sid}.{eid}: '{ahead_attr}' goes on from '{attr}'. Connect both."
-                    )
                 self._ahead[attr] = LookAhead(inputs, eid, attr, ahead_attr)
+                self._ahead[attr].check_connections()
 
     @property
     def _varying(self) -> list[str]:

@@ -42,7 +42,11 @@ class ParticipantSimulator(DWGSimulator):
         "DWG": ModelTable(
             params={"site": "One of the sites in its own data. Create them all"},
             outputs=DWGSimulator.MODELS["DWG"].outputs
-            | {"P_forecast[MW]": "This step's forecast", "P_actual[MW]": "This step's power"},
+            | {
+                "P_forecast[MW]": "This step's forecast",
+                "P_actual[MW]": "This step's power",
+                "curtailed": "Whether this step is flagged",
+            },
         ),
         "Pool": DWGSimulator.MODELS["Pool"],
     }
@@ -122,7 +126,7 @@ class ParticipantSimulator(DWGSimulator):
         if sorted(self.entities["DWG"]) != sorted(in_order):
             raise InputError(f"Create one DWG of {self.sid} for each of {', '.join(wind.sites)}.")
         self.entities["DWG"] = in_order
-        self._ratings = wind.rating_mw.to_dict()
+        self._ratings, self._kinds = wind.rating_mw.to_dict(), dict(wind.kinds)
         # Not in init, which mosaik times, nor in a step, which the neighbours time.
         warm_up(self._settings)
         self.build_fleet()

@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from mosaik_api_v3.types import Meta
 
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.distribution import ErrorDistribution
@@ -25,9 +26,13 @@ from mosaik_digmm.simulators.pace import first_time
 _LONGEST_LEAD_HOURS = 48  # the DWGs' own is not known here
 _DAY_AHEAD = {"day_ahead": "From the same; needed with a gate"}
 _INPUTS = {"distribution": "From a DWG or the Pool"}
-_OPTIONAL_INPUTS = {"P_actual[MW]": "This step's power, for the settlement"}
+_OPTIONAL_INPUTS = {
+    "P_actual[MW]": "This step's power, for the settlement",
+    "curtailed": "True or above 0 if this step pays for capacity only",
+}
+THUMB_KEYS = {"thumb_share", "thumb_of"}
 _OUTPUTS = {
-    "reserve_up[MW]": "This step's need for a lack of wind; None with no distribution",
+    "reserve_up[MW]": "This step's need for a lack of infeed; None with no distribution",
     "reserve_down[MW]": "This step's need for a surplus",
     "bid_up[MW]": "The block's largest need so far, in bid steps; with a gate, as it was bid",
     "bid_down[MW]": "The same for down reserve",
@@ -61,7 +66,20 @@ class ReserveSimulator(SteppedSimulator):
         "Market": MARKET,
     }
 
-    START_PARAMS = (*ReserveRule.model_fields, "prices", "clock_hour", *CALENDAR_PARAMS)
+    START_PARAMS = (
+        *(key for key in ReserveRule.model_fields if key not in THUMB_KEYS),
+        "prices",
+        "clock_hour",
+        *CALENDAR_PARAMS,
+    )
+
+    def init(self, sid: str, time_resolution: float = 1.0, *args: Any, **params: Any) -> Meta:
+        for key in sorted(THUMB_KEYS & params.keys()):
+            raise InputError(
+                f"{sid} holds no rule of thumb, so '{key}' means nothing to it. Leave it out: it "
+                "sets a baseline in the results of digmm run and digmm backtest."
+            )
+        return super().init(sid, time_resolution, *args, **params)
 
     def setup(
         self,
@@ -95,7 +113,7 @@ class ReserveSimulator(SteppedSimulator):
         self._sites = self.entities["Reserve"]
         self._rows = {eid: n for n, eid in enumerate(self._sites + self.entities["PoolReserve"])}
         self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
-        self._pool_checked = False
+        self._checked_pool_mw = math.nan
         for eid in self.entities["Market"]:
             self._market.open(eid)
         for eid in self._rows:
@@ -111,6 +129,12 @@ class ReserveSimulator(SteppedSimulator):
                 f"{self.sid}.{self._sites[measured.index(False)]}: 'P_actual[MW]' is not "
                 "connected. Connect it for every Reserve, or for none."
             )
+        for eid in () if self._settles else self._sites:
+            if self.inputs.connected(eid, "curtailed"):
+                raise InputError(
+                    f"{self.sid}.{eid}: 'curtailed' is for the settlement. Connect 'P_actual[MW]' "
+                    "too, or neither."
+                )
         self._cost = self._cost_before_block = np.zeros(len(self._rows))
         self._block: dict[int, _Delivery] = {}
 
@@ -135,9 +159,8 @@ class ReserveSimulator(SteppedSimulator):
 
     def _needs(self, errors: ErrorDistribution, levels: np.ndarray) -> np.ndarray:
         need = np.array(required_reserve(errors, *levels))
-        if self._pools_sites and np.isnan(errors.forecast_mw).any():
+        if self._pools_sites:
             need[:, -1] = pool_need(need[:, -1], need[:, :-1], errors[:-1])
-        elif self._pools_sites and not self._pool_checked:
             self._check_pool(errors.rating_mw)
         return need
 
@@ -166,8 +189,13 @@ class ReserveSimulator(SteppedSimulator):
             self._cost += (prices * volumes(held, error_mw, step_hours)).sum(axis=(0, 1))
 
     def _check_pool(self, ratings_mw: np.ndarray) -> None:
-        self._pool_checked = True
-        if not math.isclose(sum(ratings_mw[:-1]), ratings_mw[-1], rel_tol=1e-4):
+        """A site that is left out shows only once it has a rating, so each new total is checked."""
+        if np.isnan(ratings_mw).any() or math.isclose(
+            ratings_mw[-1], self._checked_pool_mw, rel_tol=1e-4
+        ):
+            return
+        self._checked_pool_mw = ratings_mw[-1]
+        if not math.isclose(sum(ratings_mw[:-1]), ratings_mw[-1], rel_tol=1e-4, abs_tol=1e-4):
             raise InputError(
                 f"The PoolReserve of {self.sid} is for {ratings_mw[-1]:g} MW, and its Reserves "
                 f"for {sum(ratings_mw[:-1]):g} MW. Give it a Reserve for each DWG of the pool, "
@@ -175,11 +203,10 @@ class ReserveSimulator(SteppedSimulator):
             )
 
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
-        sites, actual_mw = (
-            errors[: len(self._sites)],
-            self.inputs.means(self._sites, "P_actual[MW]"),
-        )
-        error_mw = np.clip(actual_mw, 0, sites.rating_mw) - sites.forecast_mw
+        sites = errors[: len(self._sites)]
+        infeed_mw = sites.infeed_mw(self.inputs.means(self._sites, "P_actual[MW]"))
+        curtailed = self.inputs.flags(self._sites, "curtailed")
+        error_mw = np.where(curtailed, np.nan, infeed_mw - sites.forecast_mw)
         return np.append(error_mw, pool_error(error_mw)) if self._pools_sites else error_mw
 
     def _bids(self) -> np.ndarray:

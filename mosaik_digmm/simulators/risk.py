@@ -30,7 +30,8 @@ class GridRiskSimulator(SteppedSimulator):
                 "distribution": "From the DWG",
                 "P_actual[MW]": "This step's power, from which the dependence is learnt",
             },
-            outputs={"P_scenarios[MW]": "List of its power in each joint draw, or None"},
+            optional_inputs={"curtailed": "True or above 0 if that power is not to be learnt"},
+            outputs={"P_scenarios[MW]": "List of its infeed in each joint draw, or None"},
         ),
         "Risk": ModelTable(
             optional_inputs={"load_scale": "A factor on the network's loads"},
@@ -106,10 +107,11 @@ class GridRiskSimulator(SteppedSimulator):
         self._ready |= self._known
         if self.pace.opens:
             self._before = self._scenarios
+        curtailed = self.inputs.flags(infeeds, "curtailed")
         if self._ready:
             # From a copy, so that a later input revises this step's power and keeps its draws.
             self._scenarios = copy.deepcopy(self._before)
-            actual = self.inputs.means(infeeds, "P_actual[MW]")
+            actual = np.where(curtailed, np.nan, self.inputs.means(infeeds, "P_actual[MW]"))
             lead_hours = self._clock.leads_hours(range(step, step + 1))[0]
             self._wind_mw = self._scenarios.step(errors, actual, self._draws, lead_hours)
         if self._known:

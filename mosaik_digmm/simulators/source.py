@@ -12,11 +12,19 @@ from mosaik_digmm.reader.wind import read_wind
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
-from mosaik_digmm.simulators.feeds import AHEAD, FORECAST, POWER, decided_windows
+from mosaik_digmm.simulators.feeds import (
+    AHEAD,
+    CURTAILED,
+    FORECAST,
+    POWER,
+    RATING,
+    RATING_AHEAD,
+    decided_windows,
+)
 from mosaik_digmm.simulators.pace import decided_until, first_time
 
 _AHEAD_HOURS = 12
-_AHEAD_OF = {AHEAD: FORECAST, "value_ahead": "value"}
+_AHEAD_OF = {AHEAD: FORECAST, RATING_AHEAD: RATING, "value_ahead": "value"}
 
 
 class SourceSimulator(SteppedSimulator):
@@ -26,11 +34,16 @@ class SourceSimulator(SteppedSimulator):
                 "site": "Name of a site in the files, or of the two lists",
                 "actual_mw": "Power by step, in place of files",
                 "forecast_mw": "Forecasts by step, or for each step a list with its look-ahead",
+                "rating_mw": "Optional: ratings by step, in place of those in the files",
+                "curtailed": "Optional: flags by step, in place of those in the files",
             },
             outputs={
                 POWER: "This step's power, or None",
                 FORECAST: "This step's forecast, or None",
                 AHEAD: "List of the forecasts for the next 12 hours, or up to the last gate's day",
+                RATING: "This step's rating, or None",
+                RATING_AHEAD: "List of the coming ratings, as far as the forecasts",
+                CURTAILED: "Whether this step is flagged",
             },
         ),
         "Profile": ModelTable(
@@ -90,6 +103,8 @@ class SourceSimulator(SteppedSimulator):
         actual_mw: ArrayLike | None = None,
         forecast_mw: ArrayLike | None = None,
         values: ArrayLike = (),
+        rating_mw: ArrayLike | None = None,
+        curtailed: ArrayLike | None = None,
     ) -> str | None:
         if model == "Profile":
             self._series[f"Profile-{len(self.entities[model])}"] = {"value": self._rows(values)}
@@ -97,12 +112,27 @@ class SourceSimulator(SteppedSimulator):
         if site is not None and self._wind and actual_mw is None and forecast_mw is None:
             wind = self._wind.select([site])
             actual_mw, forecast_mw = wind.actual_mw[site], site_forecasts(wind, self._clock)[site]
+            if rating_mw is None:
+                rating_mw = np.full(len(wind.actual_mw), wind.rating_mw[site])
+                if wind.rating_series_mw is not None:
+                    rating_mw = wind.rating_series_mw[site]
+            if curtailed is None and wind.curtailed is not None:
+                curtailed = wind.curtailed[site]
         if site is None or actual_mw is None or forecast_mw is None:
             raise InputError(
                 f"A Site of {self.sid} needs site, and either actual_mw and forecast_mw, or files "
                 "given to world.start as actual and forecast."
             )
         series = {POWER: self._rows(actual_mw), FORECAST: self._rows(forecast_mw)}
+        for attr, given in ((RATING, rating_mw), (CURTAILED, curtailed)):
+            if given is not None and np.ndim(given) != 1:
+                raise InputError(
+                    f"{self.sid}.Site-{site}: give rating_mw and curtailed as lists, with one "
+                    "value for each step."
+                )
+            series[attr] = (
+                np.full(len(series[POWER]), np.nan) if given is None else self._rows(given)
+            )
         self._series[f"Site-{site}"] = series
         return site
 
@@ -131,7 +161,7 @@ class SourceSimulator(SteppedSimulator):
         known = values[step : self._end] if values.ndim == 1 else values[step]
         if attr in _AHEAD_OF:
             return list(map(plain, known[1:].tolist()))
-        return plain(float(known[0]))
+        return bool(known[0] > 0) if attr == CURTAILED else plain(float(known[0]))
 
 
 def site_forecasts(wind: WindData, clock: Clock) -> dict[str, np.ndarray]:

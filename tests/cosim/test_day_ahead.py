@@ -1,8 +1,9 @@
-"""`digmm run` in quarter-hours, with forecasts in issues."""
+"""`digmm run` in quarter-hours, for a mixed fleet that changes, with forecasts in issues."""
 
+import numpy as np
 import pandas as pd
 import pytest
-from worlds import spring_wind, write_issues
+from worlds import brussels_wind, mixed, write_fleet, write_issues
 
 import mosaik_digmm as digmm
 from mosaik_digmm.results.checkpoints import Checkpoints
@@ -13,11 +14,15 @@ RULE = {"reliability_up": "cheapest", "block_hours": 2}
 
 def prepare(folder, timing):
     """Return the scenario's file and settings, and the backtest that it must equal."""
-    wind = digmm.read_wind(**write_issues(folder, spring_wind()), step_minutes=15)
+    write_issues(folder, wind := mixed(brussels_wind(sites=3), quiet_from=3 * 96 + 60))
+    wind = digmm.read_wind(**write_fleet(folder, wind), step_minutes=15)
     price = pd.Series(5.0 + wind.actual_mw.index.hour, wind.actual_mw.index, name="price")
     price.to_csv(folder / "price.csv")
-    (path := folder / "s.toml").write_text('[data]\nfolder = "."\n[prices]\ncapacity = "price.csv"')
-    scheme = {"history_hours": 30 if "gate" in timing else 130, "step_minutes": 15} | timing
+    (path := folder / "s.toml").write_text(
+        '[data]\nfolder = "."\nratings = "ratings.csv"\ncurtailed = "curtailed.csv"\n'
+        '[prices]\ncapacity = "price.csv"'
+    )
+    scheme = {"history_hours": 30 if "gate" in timing else 80, "step_minutes": 15} | timing
     expected = digmm.backtest(
         wind, rule=digmm.ReserveRule(**RULE), prices=digmm.Prices(capacity=price), **scheme
     )
@@ -29,6 +34,12 @@ def assert_equal(found, expected):
         pd.testing.assert_frame_equal(
             getattr(found, table), getattr(expected, table), rtol=0, atol=1e-9
         )
+    for name in ("rating_mw", "lowest_mw", "highest_mw"):
+        np.testing.assert_array_equal(
+            getattr(found.prediction.errors, name), getattr(expected.prediction.errors, name)
+        )
+    assert (found.prediction.errors.rating_mw == 0).sum() == 12
+    assert found.summary["curtailed_site_hours"] > 0
     assert found.summary["traffic"]["bytes"] == expected.summary["traffic"]["bytes"]
 
 

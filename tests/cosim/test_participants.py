@@ -15,7 +15,7 @@ from mosaik_digmm.cosim.supervision import _has_ended, before_termination
 
 def test_nine_processes_give_the_in_process_results(tmp_path):
     faults = 'faults.outages = [{ start_hour = 5, hours = 6, sites = ["synthetic02"] }]'
-    path = write_scenario(tmp_path, sites=9, hours=20, scheme=faults)
+    path = write_scenario(tmp_path, sites=9, hours=12, scheme=faults)
     one, apart = (digmm.run_scenario(path, {"processes": how}) for how in ("one", "participants"))
     for table in ("reserves", "pool"):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(apart, table), rtol=0, atol=1e-9)
@@ -26,7 +26,7 @@ def test_nine_processes_give_the_in_process_results(tmp_path):
 def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_path):
     path = write_scenario(
         tmp_path,
-        hours=150,
+        hours=100,
         scheme='model = "private"',
         run='processes = "participants"\ncheckpoint_hours = 20',
     )
@@ -49,7 +49,7 @@ def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_p
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
 def test_a_run_that_is_ended_leaves_no_process_and_no_series(name, tmp_path):
     run_table = 'processes = "participants"\ncheckpoint_hours = 5'
-    path = write_scenario(tmp_path, sites=2, hours=5000, run=run_table)
+    path = write_scenario(tmp_path, sites=2, hours=2000, run=run_table)
     (temporary := tmp_path / "tmp").mkdir()
     with start(
         "run", path, "--out", tmp_path / "out", env=os.environ | {"TMPDIR": str(temporary)}

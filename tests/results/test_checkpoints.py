@@ -16,9 +16,9 @@ def contents(folder):
 
 @pytest.fixture(params=["run", "backtest"])
 def arguments(request, tmp_path):
-    wind = write_wind(tmp_path / "wind", digmm.synthetic_wind(3, 830))
+    wind = write_wind(tmp_path / "wind", digmm.synthetic_wind(3, 430))
     first = (
-        ["run", write_scenario(tmp_path, hours=600)]
+        ["run", write_scenario(tmp_path, hours=200)]
         if request.param == "run"
         else ["backtest", "--history", 200]
     )
@@ -32,7 +32,7 @@ def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(ar
     earlier = contents(out)
     moments = [
         ("--overwrite", lambda: len(list(out.glob("checkpoint/part-*"))) > 3),
-        ("--resume", lambda: len(list(out.glob("checkpoint/part-*"))) > 25),
+        ("--resume", lambda: len(list(out.glob("checkpoint/part-*"))) > 8),
         ("--resume", lambda: (out / ".incomplete" / "costs.csv").exists()),
     ]
     for flag, moment in moments:

@@ -12,7 +12,7 @@ import pandapower.networks
 import pandas as pd
 import pytest
 from support import ROOT, predict, write_wind
-from worlds import SERIES, add_fleet, new_world, record, schedule, spring_wind, write_issues
+from worlds import SERIES, add_fleet, brussels_wind, new_world, record, schedule, write_issues
 
 import mosaik_digmm as digmm
 from mosaik_digmm.series import at_step
@@ -130,10 +130,10 @@ def test_a_recorder_in_its_own_process_finishes_its_file(tmp_path):
 
 
 def test_the_bids_at_a_gate_are_held_and_settled_as_in_a_backtest_across_a_clock_change(tmp_path):
-    files = write_issues(tmp_path, spring_wind())
+    files = write_issues(tmp_path, brussels_wind("2024-10-27"))
     wind, rule = digmm.read_wind(**files, step_minutes=15), {"block_hours": 4, "bid_step_mw": 0.01}
     expected = digmm.backtest(wind, history_hours=30, rule=digmm.ReserveRule(**rule), **GATE)
-    clock = GATE | {"step_size": 1, "start_time": "2024-03-27 00:00"}
+    clock = GATE | {"step_size": 1, "start_time": "2024-10-24 00:00"}
     net = pandapower.networks.create_cigre_network_mv()
     with new_world(time_resolution=900) as world:
         source, mps = (
@@ -157,15 +157,15 @@ def test_the_bids_at_a_gate_are_held_and_settled_as_in_a_backtest_across_a_clock
     held = np.array(found["bid_up[MW]"][2 * 96 :])
     np.testing.assert_array_equal(held.ravel(), expected.reserves.up_mw)
     assert sum(found["total_cost"][-1]) == pytest.approx(expected.summary["stand_alone"]["cost"])
-    gate = 3 * 96 + 44
-    assert found["bids_start"][gate - 1][0] == "2024-03-30T00:00:00+01:00"
-    assert found["bids_start"][gate][0] == "2024-03-31T00:00:00+01:00"
-    assert found["bids_up[MW]"][gate] == held[2 * 96 : 2 * 96 + 92].T.tolist()
+    gate = 2 * 96 + 44
+    assert found["bids_start"][gate - 1][0] == "2024-10-26T00:00:00+02:00"
+    assert found["bids_start"][gate][0] == "2024-10-27T00:00:00+02:00"
+    assert found["bids_up[MW]"][gate] == held[96 : 96 + 100].T.tolist()
     assert None not in found["P_scenarios[MW]"][-1]
 
 
 def test_the_wind_gives_no_issue_from_after_a_lead(tmp_path):
-    files = write_issues(tmp_path, spring_wind())
+    files = write_issues(tmp_path, brussels_wind())
     wind = digmm.read_wind(**files)
     with new_world() as world:
         with pytest.raises(digmm.InputError, match=r"come in issues.*lead_hours"):

@@ -161,8 +161,10 @@ def test_a_failed_run_leaves_its_records_and_the_earlier_file(start, tmp_path, r
 
 BUSY = """
 import sys, time
+from mosaik_digmm.simulators import lifeline
 from mosaik_digmm.simulators.serving import serve
 from mosaik_digmm.simulators.source import SourceSimulator
+lifeline._GRACE_SECONDS = 0.5
 SourceSimulator.advance = lambda self, hour: time.sleep(600)
 serve(SourceSimulator(), sys.argv[1:])
 """
