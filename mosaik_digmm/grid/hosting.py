@@ -104,7 +104,8 @@ def worst_case_ratings(
 
     def infeed_mw(on: np.ndarray, ratings_mw: dict[str, float]) -> np.ndarray:
         ends = [np.negative(ranges[s]) if s in ranges else (ratings_mw[s], 0.0) for s in rating_mw]
-        return np.where(on, *np.transpose(ends))
+        on_mw, off_mw = np.array(ends, dtype=float).T
+        return np.where(on, on_mw, off_mw)
 
     corners = np.ones((1, count), dtype=bool)
     each_off = np.vstack([corners, ~np.eye(count, dtype=bool)])

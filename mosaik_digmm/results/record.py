@@ -34,7 +34,7 @@ def join(parts: list[Record]) -> Record:
 
 def _with_ends(part: Record) -> Record:
     """Parts that were saved without ends knew only generators, which range from 0 to the rating."""
-    ends = {}
+    ends: Record = {}
     for prefix in _PREFIXES:
         rating_mw = part[f"{prefix}rating_mw"]
         ends |= {f"{prefix}lowest_mw": np.zeros_like(rating_mw), f"{prefix}highest_mw": rating_mw}
