@@ -105,7 +105,7 @@ def worst_case_ratings(
     def infeed_mw(on: np.ndarray, ratings_mw: dict[str, float]) -> np.ndarray:
         ends = [np.negative(ranges[s]) if s in ranges else (ratings_mw[s], 0.0) for s in rating_mw]
         on_mw, off_mw = np.array(ends, dtype=float).T
-        return np.where(on, on_mw, off_mw)
+        return on * on_mw + ~on * off_mw
 
     corners = np.ones((1, count), dtype=bool)
     each_off = np.vstack([corners, ~np.eye(count, dtype=bool)])
