@@ -89,7 +89,7 @@ def after_a_change(wind: digmm.WindData, lead: int) -> dict[str, float]:
 
 def inside(found: digmm.Prediction, wind: digmm.WindData) -> np.ndarray:
     errors = found.errors
-    error = errors.infeed_mw(wind.actual_mw.loc[found.hours]) - errors.forecast_mw
+    error = errors.infeed_mw(wind.actual_mw.loc[found.hours, found.sites]) - errors.forecast_mw
     held = (errors.quantile(0.025) - 1e-9 <= error) & (error <= errors.quantile(0.975) + 1e-9)
     return np.where(np.isnan(error), np.nan, held)
 
