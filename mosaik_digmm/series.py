@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import STEP_MINUTES, checked_step, in_hours
+from mosaik_digmm.clock import STEP_MINUTES, Clock, checked_step, in_hours
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.kinds import KINDS, number_kinds
-from mosaik_digmm.steps import ISSUE_TIME, averaged, newest, spacing
+from mosaik_digmm.steps import (
+    ISSUE_TIME,
+    averaged,
+    forecast_windows,
+    issued_windows,
+    newest,
+    spacing,
+)
 
 _OWN_USE = 0.05  # of its size, a site at standstill draws less than this
 
@@ -182,6 +189,13 @@ class WindData:
                     f"The wind data have no site '{name}'. {suggest(name, self.sites)}"
                 )
         return names
+
+
+def decided_windows(wind: WindData, clock: Clock) -> np.ndarray:
+    """The forecasts (step, site, window + 1) that each step's decision may use."""
+    if wind.issues_mw is None:
+        return forecast_windows(wind.forecast_mw.to_numpy(float), clock.window_steps)
+    return issued_windows(wind.issues_mw, clock, range(len(wind.actual_mw)))
 
 
 def at_step(wind: WindData, step_minutes: int) -> WindData:

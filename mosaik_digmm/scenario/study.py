@@ -22,8 +22,7 @@ from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.series import WindData, at_step
-from mosaik_digmm.steps import forecast_windows, issued_windows
+from mosaik_digmm.series import WindData, at_step, decided_windows
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
@@ -190,12 +189,8 @@ class Study:
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """The forecast windows and the power that `Fleet.run` takes, history included."""
-        wind, end = self.wind, self.rows.stop
-        if wind.issues_mw is None:
-            windows = forecast_windows(wind.forecast_mw.to_numpy(float), self.clock.window_steps)
-        else:
-            windows = issued_windows(wind.issues_mw, self.clock, range(end))
-        return windows[:end], self.power_to_learn_mw[:end]
+        end = self.rows.stop
+        return decided_windows(self.wind, self.clock)[:end], self.power_to_learn_mw[:end]
 
     def stepper(self, fleet: Fleet) -> Callable[[int], Prediction]:
         """Return what takes `fleet` so many steps on, at most to the end of the results."""

@@ -84,6 +84,10 @@ class Fleet(Part):
         """Enter the power of a step that has begun and is not yet due."""
         self.timeline.measure(step, power_mw)
 
+    def discard(self, step: int, sites: np.ndarray) -> None:
+        """Take back the power that was entered for such a step, where `sites` is true."""
+        self.timeline.power_pu[sites, self.timeline.slot(step)] = np.nan
+
     def run(
         self, window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray | None = None
     ) -> Prediction:

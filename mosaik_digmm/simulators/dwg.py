@@ -228,8 +228,7 @@ class DWGSimulator(SteppedSimulator):
         if self._current is _UNDECIDED:
             self._decide(range(fleet.step, decided_until(fleet.clock, self._now)))
         fleet.measure(self._now, feed.mean_power_mw)
-        # A flag may come late in a step, and a NaN given to `measure` would erase nothing.
-        fleet.timeline.power_pu[feed.curtailed, fleet.timeline.slot(self._now)] = np.nan
+        fleet.discard(self._now, feed.curtailed)  # a flag may come late in a step
         if self._checkpoint and self.pace.closes and (step + 1) % self._checkpoint_steps == 0:
             self.save(f"{self._checkpoint}-{self._now + 1}.digmm")
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.series import WindData
+from mosaik_digmm.series import WindData, decided_windows
 from mosaik_digmm.simulators.inputs import LookAhead, StepInputs
-from mosaik_digmm.steps import forecast_windows, issued_windows
+from mosaik_digmm.steps import forecast_windows
 
 POWER, FORECAST, AHEAD = "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
 RATING, RATING_AHEAD, CURTAILED = "rating[MW]", "rating_ahead[MW]", "curtailed"
@@ -34,13 +34,6 @@ class History(NamedTuple):
 
     def power_to_learn_mw(self) -> np.ndarray:
         return np.where(_padded(self.curtailed, len(self.power_mw)) > 0, np.nan, self.power_mw)
-
-
-def decided_windows(wind: WindData, clock: Clock) -> np.ndarray:
-    """The forecasts (step, site, window + 1) that each step's decision may use."""
-    if wind.issues_mw is None:
-        return forecast_windows(wind.forecast_mw.to_numpy(float), clock.window_steps)
-    return issued_windows(wind.issues_mw, clock, range(len(wind.actual_mw)))
 
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:

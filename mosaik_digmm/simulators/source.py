@@ -10,7 +10,7 @@ from mosaik_digmm.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.wind import read_wind
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.series import WindData
+from mosaik_digmm.series import WindData, decided_windows
 from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
 from mosaik_digmm.simulators.feeds import (
     AHEAD,
@@ -19,7 +19,6 @@ from mosaik_digmm.simulators.feeds import (
     POWER,
     RATING,
     RATING_AHEAD,
-    decided_windows,
 )
 from mosaik_digmm.simulators.pace import decided_until, first_time
 

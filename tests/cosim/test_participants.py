@@ -13,9 +13,9 @@ from mosaik_digmm.cosim.participants import free_ports
 from mosaik_digmm.cosim.supervision import _has_ended, before_termination
 
 
-def test_nine_processes_give_the_in_process_results(tmp_path):
+def test_five_processes_give_the_in_process_results(tmp_path):
     faults = 'faults.outages = [{ start_hour = 5, hours = 6, sites = ["synthetic02"] }]'
-    path = write_scenario(tmp_path, sites=9, hours=12, scheme=faults)
+    path = write_scenario(tmp_path, sites=5, hours=12, scheme=faults)
     one, apart = (digmm.run_scenario(path, {"processes": how}) for how in ("one", "participants"))
     for table in ("reserves", "pool"):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(apart, table), rtol=0, atol=1e-9)

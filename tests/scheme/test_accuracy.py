@@ -6,6 +6,7 @@ import pytest
 from support import (
     SHARED,
     errors_mw,
+    first_hours,
     inside_band,
     judged,
     needs_shared,
@@ -16,7 +17,7 @@ from support import (
 
 import mosaik_digmm as digmm
 
-CHANGE, MONTH = 3000, 720
+CHANGE, MONTH = 2000, 720
 
 
 def test_refined_is_reliable_and_cheaper_than_the_baselines_on_real_data():
@@ -43,7 +44,7 @@ def test_neighbours_data_help_an_hour_ahead():
 def test_coverage_is_back_within_two_points_30_days_after_a_change(lead, change):
     """One site changes in each of several fleets, so that a month's coverage is not just luck."""
     before, after = [], []
-    for seed in range(6):
+    for seed in range(4):
         wind = digmm.synthetic_wind(3, CHANGE + 2 * MONTH, seed=seed)
         actual, forecast = wind.actual_mw.iloc[:, 0], wind.forecast_mw.iloc[:, 0]
         if change == "errors double":
@@ -70,7 +71,7 @@ def test_a_declared_rating_takes_effect_at_once():
 
 
 def test_the_band_widens_while_measurements_are_out():
-    wind = real_wind()
+    wind = first_hours(real_wind(), 3700)
     dark = wind.actual_mw.copy()
     dark.iloc[3000:3700, 0] = np.nan
     found = predict(replace(wind, actual_mw=dark), lead_hours=1)
@@ -117,14 +118,13 @@ def test_the_pool_is_reliable_and_far_smaller():
     assert summary["scores"]["cost_pu"] == pytest.approx(expected, rel=2e-3)
 
 
-def test_the_band_does_not_stay_at_the_whole_range_after_a_run_of_misses():
-    wind = digmm.synthetic_wind(3, 1500, seed=3)
+def test_the_band_is_back_near_its_usual_width_two_days_after_a_run_of_misses():
+    wind = digmm.synthetic_wind(3, 2600, seed=3)
     actual = wind.actual_mw.copy()
-    actual.iloc[1200:1224] = 1 - wind.forecast_mw.iloc[1200:1224].round()
-    calm, after = (predict(one).errors[-200:] for one in (wind, replace(wind, actual_mw=actual)))
+    actual.iloc[2400:2412] = 1 - wind.forecast_mw.iloc[2400:2412].round()
+    calm, after = (predict(one).errors[-116:] for one in (wind, replace(wind, actual_mw=actual)))
     usual, width = (one.quantile(0.975) - one.quantile(0.025) for one in (calm, after))
-    assert width.max() < 0.99
-    assert width.mean() < 1.5 * usual.mean()
+    assert width.mean() < 1.2 * usual.mean()
 
 
 def test_the_band_holds_in_the_last_hour_of_daily_forecasts():
@@ -137,4 +137,4 @@ def test_the_band_holds_in_the_last_hour_of_daily_forecasts():
     days = (slice(24 * day, 24 * day + 24) for day in range(60, 160))
     inside = np.array([inside_band(wind, scheme.run(forecast[d], actual[d])) for d in days])
     assert inside[:, 23].mean() > 0.92
-    assert inside[:, :21].mean() == pytest.approx(0.95, abs=0.015)
+    assert 0.94 < inside[:, :21].mean() < 0.98

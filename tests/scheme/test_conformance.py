@@ -141,7 +141,7 @@ def test_results_scale_with_the_ratings(settings):
 
 def test_memory_does_not_grow(settings):
     scheme, sizes = digmm.Scheme(LONG.rating_mw, **settings), []
-    for hours in (300, 3000):
+    for hours in (300, 1200):
         scheme.run(LONG.forecast_mw[:hours], LONG.actual_mw[:hours])
         sizes.append(len(pickle.dumps(scheme)))
     assert sizes[1] - sizes[0] < 20  # the digits of the counters

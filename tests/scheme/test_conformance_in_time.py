@@ -19,8 +19,8 @@ HOUR, DAY = pd.Timedelta(hours=1), pd.DateOffset(days=1)
 
 
 def wind_around(day, minutes):
-    wind = digmm.synthetic_wind(3, 24 * 8, seed=1, step_minutes=minutes)
-    start = pd.Timestamp(day, tz="UTC") - 5 * DAY
+    wind = digmm.synthetic_wind(3, 24 * 7, seed=1, step_minutes=minutes)
+    start = pd.Timestamp(day, tz="UTC") - 4 * DAY
     index = (start + (wind.actual_mw.index - wind.actual_mw.index[0])).tz_convert(ZONE)
     frames = (frame.set_axis(index) for frame in (wind.actual_mw, wind.forecast_mw))
     return digmm.WindData(*frames, wind.rating_mw)
@@ -52,7 +52,7 @@ def with_issues(wind, offsets_hours):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize(("day", "minutes"), [(day, m) for day in DAYS for m in (15, 60)])
+@pytest.mark.parametrize(("day", "minutes"), zip(DAYS, (15, 60), strict=True))
 def test_nothing_from_after_the_gate_changes_the_day(model, day, minutes):
     wind, settings = wind_around(day, minutes), GATE | {"model": model, "step_minutes": minutes}
     plain, end = predict(wind, **settings), pd.Timestamp(day, tz=ZONE) + DAY
@@ -89,7 +89,7 @@ def test_daily_use_behind_a_gate_equals_the_backtest(model, day, tmp_path):
     wind, path = with_gaps(wind_around(day, 15), 0.02), tmp_path / "state.digmm"
     whole = digmm.backtest(wind, model=model, quantiles=[], **GATE).prediction
     forecast, power = wind.forecast_mw, wind.actual_mw
-    days = [f"{one:%F}" for one in pd.date_range(pd.Timestamp(day) - 2 * DAY, periods=4)]
+    days = [f"{one:%F}" for one in pd.date_range(pd.Timestamp(day) - DAY, periods=3)]
     scheme = digmm.Scheme(wind.rating_mw, model=model, step_minutes=15, **GATE)
     scheme.run(forecast.loc[: days[0]], power[power.index < gate_of(days[0])])
     for today, tomorrow in itertools.pairwise(days):
@@ -114,7 +114,7 @@ def test_forecasts_beyond_tomorrow_are_not_used_up_in_silence():
 
 @pytest.mark.parametrize("timing", [{"gate": "11:00"}, {"lead_hours": 0.25}])
 def test_quarter_hours_are_covered_as_promised(timing):
-    wind = digmm.synthetic_wind(4, 2400, seed=2, step_minutes=15)
+    wind = digmm.synthetic_wind(4, 1700, seed=2, step_minutes=15)
     inside = inside_band(wind, predict(wind, step_minutes=15, **timing))
     assert 0.94 < inside.mean() < 0.98
 

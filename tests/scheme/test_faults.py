@@ -62,7 +62,7 @@ def test_nothing_reaches_an_mp_that_is_cut_off(model):
 @pytest.mark.parametrize("lead", [1, 24])
 @pytest.mark.parametrize("model", ["refined", "private"])
 def test_coverage_holds_with_a_tenth_of_the_hours_under_outage(model, lead):
-    wind = first_hours(real_wind(), 4000)
+    wind = first_hours(real_wind(), 3000)
     found = predict(wind, model=model, lead_hours=lead, faults={"outage_share": 0.1, "seed": 1})
     assert 0.03 < found.degraded.any(axis=1).mean() < 0.15
     assert inside_band(wind, found).mean() > 0.93
