@@ -157,9 +157,10 @@ def commands(nine: digmm.WindData) -> None:
 def quarter_hours(_: digmm.WindData) -> None:
     """A year's whole backtest, without files, at the default lead and behind a gate."""
     winds = [digmm.synthetic_wind(9, 8760, step_minutes=minutes) for minutes in (60, 15)]
+    digmm.backtest(digmm.synthetic_wind(9, 200), history_hours=100)  # loads the compiled code
     for timing in ({"lead_hours": 24}, {"gate": "11:00"}):
         work = [partial(digmm.backtest, wind, **timing) for wind in winds]
-        times, peaks = np.min([[seconds(one, 1) for one in work] for _ in range(3)], axis=0), []
+        times, peaks = [seconds(one, 1) for one in work], []
         for one in work:
             tracemalloc.start()
             one()

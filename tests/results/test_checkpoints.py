@@ -14,7 +14,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
-@pytest.fixture(params=["run", "backtest"])
+@pytest.fixture
 def arguments(request, tmp_path):
     wind = write_wind(tmp_path / "wind", digmm.synthetic_wind(3, 430))
     first = (
@@ -25,6 +25,9 @@ def arguments(request, tmp_path):
     return [*first, "--data", wind, "--set", "checkpoint_hours=10"]
 
 
+@pytest.mark.parametrize(
+    "arguments", ["run", pytest.param("backtest", marks=pytest.mark.slow)], indirect=True
+)
 def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(arguments, tmp_path):
     out, through = tmp_path / "out", tmp_path / "through"
     assert command(*arguments, "--out", through) is None
@@ -55,7 +58,9 @@ def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(ar
     assert sorted(path.name for path in out.iterdir()) == sorted(contents(out))
 
 
-@pytest.mark.parametrize("writes", [7, 8])
+@pytest.mark.parametrize(
+    ("arguments", "writes"), [("run", 7), ("backtest", 8)], indirect=["arguments"]
+)
 def test_a_full_disk_leaves_the_last_checkpoint(arguments, tmp_path, monkeypatch, writes):
     arguments += ["--set", "run.hours=60"]
     out, fsync, room = tmp_path / "out", os.fsync, iter(range(writes))

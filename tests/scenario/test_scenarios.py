@@ -51,6 +51,7 @@ def test_a_mosaik_run_equals_the_backtest(model, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_separate_simulators_with_a_users_grid_equal_one_process(tmp_path):
     pp.to_json(pandapower.networks.create_cigre_network_mv(), str(tmp_path / "net.json"))
     load = pd.Series(

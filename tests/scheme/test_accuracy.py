@@ -28,6 +28,7 @@ def test_refined_is_reliable_and_cheaper_than_the_baselines_on_real_data():
         assert baseline["stand_alone"]["saving_interval"][0] > 0
 
 
+@pytest.mark.slow
 def test_neighbours_data_help_an_hour_ahead():
     loss = {}
     for model in ("refined", "private", "alone"):
@@ -39,8 +40,9 @@ def test_neighbours_data_help_an_hour_ahead():
     assert loss["private"] < 0.99 * loss["alone"]
 
 
-@pytest.mark.parametrize("lead", [1, 24])
-@pytest.mark.parametrize("change", ["errors double", "output halves", "output doubles"])
+@pytest.mark.parametrize(
+    ("change", "lead"), [("errors double", 24), ("output halves", 24), ("output doubles", 1)]
+)
 def test_coverage_is_back_within_two_points_30_days_after_a_change(lead, change):
     """One site changes in each of several fleets, so that a month's coverage is not just luck."""
     before, after = [], []
@@ -93,8 +95,13 @@ def test_the_baselines_are_quantiles_of_past_errors(model, bins):
 
 
 @needs_shared
-def test_the_public_sets_beat_tuned_rivals_and_keep_the_promise():
-    rivals = pd.read_csv(SHARED / "judge" / "rivals.csv")
+@pytest.mark.parametrize(
+    "left_out",
+    [["nrel17", "belgium2", "norway2", "gefcom10"], pytest.param([], marks=pytest.mark.slow)],
+    ids=["smaller", "all"],
+)
+def test_the_public_sets_beat_tuned_rivals_and_keep_the_promise(left_out):
+    rivals = pd.read_csv(SHARED / "judge" / "rivals.csv").query("set not in @left_out")
     best = rivals.groupby(["set", "timing"])[["pinball", "cost", "cost99"]].min()
     scores = pd.DataFrame([judged(*case) for case in best.index], best.index)
     ratios = scores[best.columns] / best

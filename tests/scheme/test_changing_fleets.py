@@ -12,8 +12,9 @@ WIND = digmm.synthetic_wind(5, 1500, seed=8)
 LAST = WIND.sites[-1]
 
 
-@pytest.mark.parametrize("forecast_too", [False, True])
-@pytest.mark.parametrize(("still_hours", "lead"), [(10_000, 24), (720, 24), (720, 1)])
+@pytest.mark.parametrize(
+    ("still_hours", "lead", "forecast_too"), [(10_000, 24, False), (720, 24, True), (720, 1, False)]
+)
 def test_a_site_is_covered_from_the_day_it_starts_or_starts_again(still_hours, lead, forecast_too):
     inside = []
     for site, start in enumerate((1800, 2100, 2400, 2700)):

@@ -147,7 +147,9 @@ def test_no_raw_value_is_sent():
     assert not np.isin(SAMPLES[(SAMPLES > 0) & (SAMPLES < 1)], np.concatenate(sent)).any()
 
 
-@pytest.mark.parametrize("source", ["synthetic", pytest.param("nrel17", marks=needs_shared)])
+@pytest.mark.parametrize(
+    "source", ["synthetic", pytest.param("nrel17", marks=[needs_shared, pytest.mark.slow])]
+)
 def test_a_year_of_17_sites_has_no_nan_and_bounded_components(source):
     wind = digmm.synthetic_wind(17, 8760) if source == "synthetic" else public_wind(source)
     scheme = digmm.Scheme(wind.rating_mw, model="paper", mixture={"beta": 0.1})

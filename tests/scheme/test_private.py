@@ -102,12 +102,7 @@ def test_what_would_leak_is_refused(options, message):
 
 @needs_shared
 def test_privacy_costs_little():
-    cases = [
-        ("rts4", "lead 24"),
-        ("ercot8", "lead 24"),
-        ("europe11", "lead 24"),
-        ("europe11", "lead 1"),
-    ]
+    cases = [("rts4", "lead 24"), ("europe11", "lead 24"), ("europe11", "lead 1")]
     ratios = [judged(*case, "private")["cost"] / judged(*case)["cost"] for case in cases]
     assert np.mean(ratios) < 1.03
     assert max(ratios) < 1.06

@@ -189,7 +189,7 @@ def test_the_grid_equals_pandapower_and_outlasts_a_divergence():
     ]
 
 
-@pytest.mark.parametrize("start", ["python", "cmd"])
+@pytest.mark.parametrize("start", ["python", pytest.param("cmd", marks=pytest.mark.slow)])
 def test_the_risk_follows_from_the_scenarios_that_it_gives(start, tmp_path):
     net, buses = (
         pandapower.networks.create_cigre_network_mv(),

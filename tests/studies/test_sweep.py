@@ -42,6 +42,7 @@ def test_one_row_per_case_and_a_failed_case_loses_nothing(tmp_path):
     assert "--overwrite" in command("sweep", path, "--vary", "lead=1", "--out", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_leaves_no_workers_and_resumes(tmp_path):
     leads = "lead=" + ",".join(map(str, range(1, 9)))
     arguments = (
@@ -76,6 +77,7 @@ def test_a_killed_sweep_leaves_no_workers_and_resumes(tmp_path):
     assert pd.read_csv(tmp_path / "sweep.csv").cost.count() == 8
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_needs_none_of_the_clients_files(tmp_path):
     port, client = free_ports(1)[0], write_wind(tmp_path / "client", WIND)
     (elsewhere := tmp_path / "cluster").mkdir()
