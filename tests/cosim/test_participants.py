@@ -23,6 +23,7 @@ def test_five_processes_give_the_in_process_results(tmp_path):
     assert one.summary["traffic"]["bytes"] == apart.summary["traffic"]["bytes"]
 
 
+@pytest.mark.slow
 def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_path):
     path = write_scenario(
         tmp_path,
@@ -75,6 +76,7 @@ def test_signals_are_given_back_and_an_ignored_one_stays_ignored():
         signal.signal(signal.SIGHUP, before[1])
 
 
+@pytest.mark.slow
 def test_owners_with_their_own_files_and_keys_join_a_users_world(tmp_path, capsys):
     wind, groups = digmm.synthetic_wind(3, 110), [["synthetic01", "synthetic03"], ["synthetic02"]]
     ports, peers = free_ports(4), {}

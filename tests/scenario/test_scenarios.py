@@ -205,6 +205,7 @@ def test_backtest_and_import_from_the_command_line(tmp_path, monkeypatch):
     assert "run.quantiles is 95" in command("backtest", *flags.split(), "--quantiles", "95")
 
 
+@pytest.mark.slow
 def test_hosting_names_the_binding_element_beside_the_worst_case(tmp_path):
     path = write_scenario(tmp_path, GRID + "load_scale = 0.3", hours=200)
     assert command("hosting", path, "--risk", "0.05", "--out", tmp_path) is None
