@@ -6,9 +6,9 @@ from pathlib import Path
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.names import Role
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.stage2_cells.sources import Sources
-from mosaik_digmm.reader.stage4_series.reading import Reading, name_list, read_alone
+from mosaik_digmm.reader.stage4_series.reading import Reading, read_alone
 from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair
 from mosaik_digmm.reader.stage5_fleet.signs import with_sign
@@ -40,16 +40,16 @@ def import_files(
     are those of `read_wind`.
     """
     options = Options(
-        timezone,
-        unit,
-        date_order,
-        decimal,
-        encoding,
-        name_list(time_columns),
-        stamps,
-        sign,
-        issues,
-        step_minutes,
+        timezone=timezone,
+        unit=unit,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        time_columns=time_columns,
+        stamps=stamps,
+        sign=sign,
+        issues=issues,
+        step_minutes=step_minutes,
     )
     columns = {"actual": name_list(actual_columns), "forecast": name_list(forecast_columns)}
     if actual is None and columns["actual"]:

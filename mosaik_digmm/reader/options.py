@@ -13,6 +13,11 @@ IGNORE = "ignore"  # in place of the name of a column of issue times
 Content = Literal["series", "ratings", "curtailed"]
 
 
+def name_list(names: Sequence[str] | str | None) -> list[str]:
+    """Take one name for a list of one, not for its letters."""
+    return [names] if isinstance(names, str) else [str(name) for name in names or ()]
+
+
 @dataclass(frozen=True)
 class Options:
     timezone: str | None = None
@@ -33,6 +38,7 @@ class Options:
         return 60 * int(self.step_minutes)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "time_columns", name_list(self.time_columns))
         checked_step(self.step_minutes)
         if self.timezone is not None:
             zone_named(self.timezone)

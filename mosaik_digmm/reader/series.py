@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mosaik_digmm.errors import warn
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.stage2_cells.sources import Sources
-from mosaik_digmm.reader.stage4_series.reading import name_list, read_alone
+from mosaik_digmm.reader.stage4_series.reading import read_alone
 from mosaik_digmm.reader.stage5_fleet.signs import with_sign
 
 
@@ -36,16 +36,16 @@ def read_series(
     The other arguments are those of `read_wind`.
     """
     options = Options(
-        timezone,
-        unit,
-        date_order,
-        decimal,
-        encoding,
-        name_list(time_columns),
-        stamps,
-        sign,
-        issues,
-        step_minutes,
+        timezone=timezone,
+        unit=unit,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        time_columns=time_columns or (),
+        stamps=stamps,
+        sign=sign,
+        issues=issues,
+        step_minutes=step_minutes,
     )
     reading = read_alone(source, options, None, name_list(columns), power)
     if power:

@@ -10,9 +10,9 @@ from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.kinds import LOAD, number_kinds
 from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import kind_named
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.stage2_cells.sources import Source, Sources
-from mosaik_digmm.reader.stage4_series.reading import Reading, name_list
+from mosaik_digmm.reader.stage4_series.reading import Reading
 from mosaik_digmm.reader.stage5_fleet.conditions import read_curtailed, read_ratings
 from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair, check_ratings
@@ -81,16 +81,16 @@ def read_wind(
         any part of it is flagged.
     """
     options = Options(
-        timezone,
-        unit,
-        date_order,
-        decimal,
-        encoding,
-        name_list(time_columns),
-        stamps,
-        sign,
-        issues,
-        step_minutes,
+        timezone=timezone,
+        unit=unit,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        time_columns=time_columns,
+        stamps=stamps,
+        sign=sign,
+        issues=issues,
+        step_minutes=step_minutes,
     )
     rating, named = None, spelt_kinds(kinds)
     if sites is not None:

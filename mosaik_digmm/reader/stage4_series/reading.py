@@ -250,8 +250,3 @@ def read_alone(
     files = SeriesFiles(sources, options, role or "series", columns)
     check_time_columns(options, files)
     return files.read(role, columns, is_power=is_power)
-
-
-def name_list(names: Sequence[str] | str | None) -> list[str]:
-    """Take one name for a list of one, not for its letters."""
-    return [names] if isinstance(names, str) else [str(name) for name in names or ()]
