@@ -15,13 +15,13 @@ from functools import partial
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 
 _LOG_2PI = math.log(2 * math.pi)
 _reordering_kernel = partial(kernel, fastmath={"reassoc", "contract"})  # lets sums be vectorised
 
 
-@partial(_reordering_kernel, inline="always")
+@_reordering_kernel
 def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -65,7 +65,7 @@ def solve_ridge(gram: np.ndarray, ridge: float, moments: np.ndarray) -> np.ndarr
     return solutions
 
 
-@kernel
+@inner
 def _log_density(lower: np.ndarray, white: np.ndarray) -> float:
     total = -0.5 * (_dot(white, white, len(white)) + len(white) * _LOG_2PI)
     for i in range(len(white)):
@@ -73,7 +73,7 @@ def _log_density(lower: np.ndarray, white: np.ndarray) -> float:
     return total
 
 
-@kernel
+@inner
 def _normalise(logs: np.ndarray) -> float:
     """Turn log weights into weights that add up to 1, in place; return the log of their sum."""
     top, total = -np.inf, 0.0
@@ -87,7 +87,7 @@ def _normalise(logs: np.ndarray) -> float:
     return top + math.log(max(total, 1.0))
 
 
-@kernel
+@inner
 def _columns(deviation: np.ndarray, missing: bool) -> np.ndarray:
     found, count = np.empty(len(deviation), np.int64), 0
     for i in range(len(deviation)):
@@ -97,7 +97,7 @@ def _columns(deviation: np.ndarray, missing: bool) -> np.ndarray:
     return found[:count]
 
 
-@kernel
+@inner
 def _complete(
     scatter: np.ndarray, floor: float, deviation: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,7 +116,7 @@ def _complete(
     return filled, gaps, unsure
 
 
-@kernel
+@inner
 def _blend(
     scatter: np.ndarray,
     keep: float,
@@ -190,7 +190,7 @@ def condition(
     Returns weights, shifts of the means and variances, each (H, J).
     """
     shape = (len(targets), mass.shape[1])
-    weights, shifts, variances = np.full(shape, -np.inf), np.zeros(shape), np.ones(shape)
+    weights, shifts, variances = np.full(shape, -np.inf), np.zeros(shape), np.full(shape, 1.0)
     per_copy = len(targets) // len(mass)
     for c in range(len(mass)):
         seen = _columns(deviations[c, 0], False)
@@ -229,7 +229,8 @@ def expect(
     everything = np.arange(deviations.shape[2])
     factors = [_factor(scatter[j], floor, everything) for j in range(len(mass))]
     likelihood, shares = 0.0, np.empty(len(mass))
-    for sample in deviations:
+    for n in range(len(deviations)):
+        sample = deviations[n]  # iterating would hide that it is contiguous, and compile more
         seen = _columns(sample[0], False)
         if len(seen) == 0:
             continue

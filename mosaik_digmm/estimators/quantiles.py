@@ -4,13 +4,22 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 
 _ROOT_2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)
 _REACH = 7.0  # standard deviations beyond which a component adds nothing
 
 
-@kernel
+@inner
+def add_up(values: np.ndarray) -> float:
+    """The sum of a vector, which compiles several times faster than `sum`."""
+    total = 0.0
+    for value in values:
+        total += value
+    return total
+
+
+@inner
 def _evaluate(
     weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, value: float
 ) -> tuple[float, float, float]:
@@ -36,13 +45,17 @@ def mixture_quantiles(
     Halley's method, kept in a bracket. Each search starts where a Gaussian with the last
     quantile's density would have the next, so one step is mostly enough.
     """
-    quantiles = np.full((len(weights), len(scores)), np.nan)
+    quantiles, spreads = np.full((len(weights), len(scores)), np.nan), np.empty(weights.shape[1])
     for h in range(len(weights)):
-        if not weights[h].sum() > 0:
+        if not add_up(weights[h]) > 0:
             continue
-        spreads = np.sqrt(variances[h])
-        low, top = means[h].min() - _REACH * spreads.max(), means[h].max() + _REACH * spreads.max()
-        main, close = weights[h].argmax(), 0.01 * spreads.min()
+        main, low, top, narrowest, widest = 0, np.inf, -np.inf, np.inf, 0.0
+        for j in range(len(spreads)):
+            spreads[j] = math.sqrt(variances[h, j])
+            main = j if weights[h, j] > weights[h, main] else main
+            low, top = min(low, means[h, j]), max(top, means[h, j])
+            narrowest, widest = min(narrowest, spreads[j]), max(widest, spreads[j])
+        low, top, close = low - _REACH * widest, top + _REACH * widest, 0.01 * narrowest
         value = means[h, main] + scores[0] * spreads[main]
         for k, score in enumerate(scores):
             high, wanted, density = top, 0.5 * math.erfc(-score / _ROOT_2), 1.0
@@ -66,10 +79,7 @@ def histogram_quantiles(
     counts: np.ndarray, edges: np.ndarray, levels: np.ndarray, out: np.ndarray
 ) -> None:
     """Write the quantiles at rising `levels` to `out`, spreading each bin's count evenly."""
-    total = 0.0
-    for count in counts:
-        total += count
-    at, below = 0, 0.0
+    total, at, below = add_up(counts), 0, 0.0
     for k in range(len(levels)):
         wanted = min(levels[k], 1 - 1e-12) * total
         while at < len(counts) - 1 and below + counts[at] <= wanted:

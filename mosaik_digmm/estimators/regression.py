@@ -4,18 +4,14 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 
 _RESTORE_EVERY = 4
 
 
-@kernel
 def start_regression(features: int, ridge: float) -> np.ndarray:
     """Return the state (features + 1, features): the inverse Gram matrix, then coefficients."""
-    state = np.zeros((features + 1, features))
-    for i in range(features):
-        state[i, i] = 1 / ridge
-    return state
+    return np.eye(features + 1, features) / ridge
 
 
 @kernel
@@ -26,7 +22,7 @@ def fitted(state: np.ndarray, features: np.ndarray) -> float:
     return total
 
 
-@kernel
+@inner
 def _downdate(state: np.ndarray, gain: np.ndarray, share: float, miss: float, fade: float) -> None:
     # Both triangles get the very same products: any asymmetry would grow as the past fades.
     root = math.sqrt(share)

@@ -9,6 +9,7 @@ from mosaik_digmm._kernel import kernel
 from mosaik_digmm.clock import COLD_START_HOURS, Tick
 from mosaik_digmm.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.estimators.quantiles import add_up
 from mosaik_digmm.kinds import LOAD, SPAN_PER_RATING, number_kinds
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.effort import warn_if_slow
@@ -205,7 +206,7 @@ def _enter(
     """Write a step's quantiles of power in p.u. as errors in MW. Ratings are (series, kind)."""
     forecasts_mw, ratings_mw, lowest_mw, highest_mw = numbers[0], numbers[1], numbers[2], numbers[3]
     for n in range(len(knots_mw)):
-        ratings_mw[row, n] = rating_mw[n].sum()
+        ratings_mw[row, n] = add_up(rating_mw[n])
         lowest_mw[row, n] = 0.0 - rating_mw[n, LOAD] * SPAN_PER_RATING[LOAD]
         highest_mw[row, n] = ratings_mw[row, n] - rating_mw[n, LOAD]
         span_mw = highest_mw[row, n] - lowest_mw[row, n]

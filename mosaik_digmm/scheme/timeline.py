@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 from mosaik_digmm.clock import Clock, Tick
 from mosaik_digmm.kinds import LOAD, SOLAR
 from mosaik_digmm.scheme.part import Part, Record
@@ -51,7 +51,7 @@ def to_angle(power_pu: float) -> float:
     return math.asin(math.sqrt(power_pu)) * (2 / math.pi)
 
 
-@kernel
+@inner
 def from_angle(angle: float) -> float:
     """The inverse of `to_angle`, rising on past 0 and 1 so that quantiles there stay ordered."""
     if 0 < angle < 1:
@@ -60,7 +60,7 @@ def from_angle(angle: float) -> float:
     return (angle >= 1) + beyond * abs(beyond) * (math.pi / 2) ** 2
 
 
-@kernel
+@inner
 def _per_unit(power_mw: float, span_mw: float, kind: int) -> float:
     """The place of an infeed between its lowest and its highest."""
     if not (math.isfinite(power_mw) and span_mw > 0):
@@ -78,7 +78,7 @@ def _measure(
             power_pu[n, slot] = _per_unit(power_mw[n], span_mw[n, slot], kind[n])
 
 
-@kernel
+@inner
 def _mean_angle(values_pu: np.ndarray, first: int, end: int, fallback: float) -> float:
     """Over the known values from `first` to before `end`, which may wrap around."""
     total, count = 0.0, 0
@@ -89,7 +89,7 @@ def _mean_angle(values_pu: np.ndarray, first: int, end: int, fallback: float) ->
     return total / count if count else fallback
 
 
-@kernel
+@inner
 def _see_forecasts(row: Record, past_pu: np.ndarray, window_pu: np.ndarray, tick: Tick) -> None:
     step, per_hour = tick.step, tick.per_hour
     earlier = later = row.forecast = to_angle(window_pu[0])
@@ -105,7 +105,7 @@ def _see_forecasts(row: Record, past_pu: np.ndarray, window_pu: np.ndarray, tick
         row.trend += (row.forecast - row.trend) / (12 * per_hour)
 
 
-@kernel
+@inner
 def _see_power(row: Record, outcome: float, expected: float, per_hour: int) -> None:
     errors, powers = row.errors, row.powers
     errors[2], errors[1], powers[1] = errors[1], errors[0], powers[0]
@@ -119,7 +119,7 @@ def _see_power(row: Record, outcome: float, expected: float, per_hour: int) -> N
         row.mean_errors[i] += (errors[0] - row.mean_errors[i]) / (hours * per_hour)
 
 
-@kernel
+@inner
 def _watch_for_a_stop(row: Record, outcome: float, per_hour: int) -> None:
     if outcome > _STILL_ANGLE:
         row.still_hours, row.has_run = 0, 1
@@ -128,7 +128,7 @@ def _watch_for_a_stop(row: Record, outcome: float, per_hour: int) -> None:
     row.stopped = row.still_hours > (_STOP_HOURS if row.has_run else 0)
 
 
-@kernel
+@inner
 def _see_time_of_day(usual: Record, outcome: float, expected: float) -> None:
     if not math.isnan(outcome):
         usual.error += (outcome - expected - usual.error) / _DAILY_MEAN_DAYS

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 from mosaik_digmm.clock import Tick
 from mosaik_digmm.distribution import LEVELS
-from mosaik_digmm.estimators.quantiles import histogram_quantiles
+from mosaik_digmm.estimators.quantiles import add_up, histogram_quantiles
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.timeline import Timeline, to_angle
 
@@ -18,26 +18,29 @@ _REFIT_HOURS = 168
 _MIN_BIN_HOURS = 20
 
 
-@kernel
+@inner
 def _cell(forecast_pu: float, cells: int) -> int:
     return min(int(to_angle(forecast_pu) * cells), cells - 1)
 
 
-@kernel
+@inner
 def _refit(counts: np.ndarray, table: np.ndarray, bins: int, min_count: int) -> None:
     """Group the forecast cells into `bins` with about equally many hours, and take quantiles."""
     grouped, bin_of = np.zeros((bins + 1, counts.shape[1])), np.empty(len(counts), np.int64)
-    total, below = counts.sum(), 0
-    for cell, row in enumerate(counts):
-        hours = row.sum()
-        bin_of[cell] = min(int(bins * (below + hours / 2) / max(total, 1)), bins - 1)
+    total, below = 0.0, 0.0
+    for cell in range(len(counts)):
+        total += add_up(counts[cell])
+    for cell in range(len(counts)):
+        row = counts[cell]
+        hours = add_up(row)
+        bin_of[cell] = min(int(bins * (below + hours / 2) / max(total, 1.0)), bins - 1)
         below += hours
         for error in range(len(row)):
             grouped[bin_of[cell], error] += row[error]
             grouped[bins, error] += row[error] if total else 1  # with no data, anything may come
     quantiles = np.empty((bins, len(LEVELS)))
     for b in range(bins):
-        enough = grouped[b].sum() >= min_count
+        enough = add_up(grouped[b]) >= min_count
         histogram_quantiles(grouped[b if enough else bins], _EDGES_PU, LEVELS, quantiles[b])
     for cell in range(len(counts)):
         for k in range(len(LEVELS)):

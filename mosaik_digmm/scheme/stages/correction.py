@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 from mosaik_digmm.clock import Clock, Tick
 from mosaik_digmm.estimators.gaussian import solve_ridge
 from mosaik_digmm.scheme.part import Part
@@ -35,7 +35,7 @@ def _random_weights(inputs: int, features: int) -> np.ndarray:
     return weights * math.sqrt(30 / features)
 
 
-@kernel
+@inner
 def _expand(inputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Absolute values of random combinations of the inputs, and then the inputs themselves."""
     count = weights.shape[1]

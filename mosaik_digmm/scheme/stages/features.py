@@ -9,21 +9,21 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 from mosaik_digmm.kinds import LOAD, SOLAR
 from mosaik_digmm.scheme.part import Record
 
 Features = tuple[float, ...]
 
 
-@kernel
+@inner
 def locate(value: float, nodes: int) -> tuple[int, float]:
     """Return the node below `value` on an even grid over [0, 1], and the share of the next."""
     position = min(max(value, 0.0), 1 - 1e-9) * (nodes - 1)
     return int(position), position - int(position)
 
 
-@kernel
+@inner
 def _curve(value: float, scale: float) -> Features:
     """The basis of a piecewise linear function of `value`."""
     node, share = locate(value, 6)
@@ -34,14 +34,14 @@ def _curve(value: float, scale: float) -> Features:
     return hat(0), hat(1), hat(2), hat(3), hat(4), hat(5)
 
 
-@kernel
+@inner
 def _daily_cycle(hour: float, scale: float) -> Features:
     """Two harmonics fit any phase, so the count of hours serves as well as a clock."""
     sine, cosine = math.sin(hour % 24 * (math.pi / 12)), math.cos(hour % 24 * (math.pi / 12))
     return scale * sine, scale * cosine, scale * 2 * sine * cosine, scale * (1 - 2 * sine**2)
 
 
-@kernel
+@inner
 def _roughness(context: Record) -> float:
     """How much the forecast moves around this hour: a mistimed ramp makes a large error."""
     before, after = context.before, context.after
@@ -167,13 +167,13 @@ def correction_inputs(
     )
 
 
-@kernel
+@inner
 def _squash(value: float) -> float:
     """Leave small values as they are and tame large ones. What is missing counts as 0."""
     return 0.0 if math.isnan(value) else value / math.sqrt(1 + abs(value) / 2)
 
 
-@kernel
+@inner
 def keep(out: np.ndarray, features: Features) -> None:
     for i in range(len(out)):
         out[i] = features[i]

@@ -1,5 +1,6 @@
 """The joint mixture over all MPs' columns: the paper's Algorithms 1 and 2, corrected."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -55,10 +56,16 @@ def _deviate(values: np.ndarray, own_means: np.ndarray, mass: np.ndarray) -> np.
 def _choose(
     mass: np.ndarray, deviations: np.ndarray, accepted: np.ndarray, may_learn: np.ndarray
 ) -> np.ndarray:
-    choices = np.full(len(mass), _SKIP)
+    choices = np.empty(len(mass), np.int64)
     for c in range(len(mass)):
-        if may_learn[c] and not np.isnan(deviations[c, 0]).all():
-            choices[c] = _UPDATE if accepted[c] else mass[c].argmin()
+        any_seen, lightest = False, 0
+        for i in range(deviations.shape[2]):
+            any_seen |= not math.isnan(deviations[c, 0, i])
+        for j in range(mass.shape[1]):
+            if mass[c, j] < mass[c, lightest]:
+                lightest = j
+        choice = _UPDATE if accepted[c] else lightest
+        choices[c] = choice if may_learn[c] and any_seen else _SKIP
     return choices
 
 

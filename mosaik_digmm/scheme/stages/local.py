@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 from mosaik_digmm.clock import Clock, Tick
 from mosaik_digmm.estimators.regression import fitted, regress, start_regression
 from mosaik_digmm.scheme.part import Part, Record
@@ -69,7 +69,7 @@ class _Pace(NamedTuple):
     spread_ridge: float
 
 
-@kernel
+@inner
 def _track(running: Record, made: Record, outcome: float, change: float, per_hour: int) -> float:
     """Update the running figures with the outcome of the prediction `made`; return its miss."""
     miss = abs(outcome - min(max(made.centre, 0.0), 1.0)) + MISS_FLOOR
@@ -89,7 +89,7 @@ def _track(running: Record, made: Record, outcome: float, change: float, per_hou
     return miss
 
 
-@kernel
+@inner
 def _learn(
     centres: np.ndarray,
     spreads: np.ndarray,
@@ -103,18 +103,19 @@ def _learn(
         running.last_miss = 0.0
         return
     miss, count = _track(running, made, outcome, change, pace.per_hour), int(running.count)
-    features, memory = made.centre_features, _REGRESSION_HOURS * pace.per_hour
+    # A slice has no length in its type, so one compiled regression serves both.
+    features, memory = made.centre_features[:], _REGRESSION_HOURS * pace.per_hour
     off = outcome - made.guess - fitted(centres, features)
     weight = min(1.0, _HUBER_MISSES * running.miss / max(abs(off), 1e-9))
     regress(centres, features, off, weight, pace.centre_ridge, count, memory)
     # Fisher scoring for a gamma regression with a log link. It takes the usual miss as of now,
     # so that it does not also learn a change that this has since followed.
-    features = made.spread_features
+    features = made.spread_features[:]
     ratio = min(miss / running.miss / math.exp(fitted(spreads, features)), MAX_SPREAD_RATIO)
     regress(spreads, features, ratio - 1, 1.0, pace.spread_ridge, count, memory)
 
 
-@kernel
+@inner
 def _usual_miss(running: Record, context: Record, window_pu: np.ndarray, per_hour: int) -> float:
     """It grows where measurements or coming forecasts are lacking."""
     lost = 1 - ERROR_PERSISTENCE ** (2 * context.stale_hours)
@@ -131,7 +132,7 @@ def _usual_miss(running: Record, context: Record, window_pu: np.ndarray, per_hou
     return math.sqrt(square + lost * max(running.persistence_miss**2 - running.miss**2, 0.0))
 
 
-@kernel
+@inner
 def _predict(
     centres: np.ndarray,
     spreads: np.ndarray,
@@ -143,13 +144,13 @@ def _predict(
     out: Record,
 ) -> None:
     keep(made.centre_features, centre_features(context, running, made.guess, hour, recency))
-    made.centre = made.guess + fitted(centres, made.centre_features)
+    made.centre = made.guess + fitted(centres, made.centre_features[:])
     keep(made.spread_features, spread_features(context, running, made.centre, hour, recency))
     made.forecast = context.forecast
     made.persistence = min(max(context.forecast + context.errors[0] * recency, 0.0), 1.0)
     out.guess, out.centre, out.change = made.guess, made.centre, running.change
     out.spread = out.usual_miss * math.exp(
-        min(max(fitted(spreads, made.spread_features), -4.0), 4.0)
+        min(max(fitted(spreads, made.spread_features[:]), -4.0), 4.0)
     )
     out.miss_2h, out.miss_6h = running.miss_2h / running.miss, running.miss_6h / running.miss
     out.miss_36h, out.miss_300h = running.miss_36h / running.miss, running.miss_300h / running.miss

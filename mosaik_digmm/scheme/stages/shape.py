@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy.special import stdtr
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner, kernel
 from mosaik_digmm.clock import Clock, Tick
 from mosaik_digmm.distribution import LEVELS
-from mosaik_digmm.estimators.quantiles import histogram_quantiles
+from mosaik_digmm.estimators.quantiles import add_up, histogram_quantiles
 from mosaik_digmm.kinds import KINDS
 from mosaik_digmm.scheme.part import Part, Record
 from mosaik_digmm.scheme.stages import tails
@@ -22,6 +22,7 @@ from mosaik_digmm.scheme.timeline import Timeline, from_angle, recency
 _WIND_LEVELS = 10
 _Z_EDGES = np.sinh(np.linspace(-3.7, 3.7, 81))
 _Z_PRIOR = np.diff(stdtr(4, _Z_EDGES))
+_EVEN_SHARES = np.ones(len(_Z_PRIOR))
 # Each histogram is shrunk toward a broader one, which counts as so many hours.
 _PRIOR_HOURS, _ALL_LEVELS_HOURS, _BACKGROUND_HOURS = 2500.0, 500.0, 1500.0
 _OWN_MEMORY_HOURS, _FLEET_MEMORY_HOURS, _TAIL_MEMORY_HOURS = 2000, 20_000, 3000
@@ -49,7 +50,7 @@ _MADE = np.dtype(
 )
 
 
-@kernel
+@inner
 def _z_shares(own: np.ndarray, background: np.ndarray, centre: float) -> np.ndarray:
     node, share = locate(centre, _WIND_LEVELS)
     shares = np.empty(len(_Z_PRIOR))
@@ -62,7 +63,7 @@ def _z_shares(own: np.ndarray, background: np.ndarray, centre: float) -> np.ndar
     return shares
 
 
-@kernel
+@inner
 def _count_z(
     own: np.ndarray,
     background: np.ndarray,
@@ -71,19 +72,21 @@ def _count_z(
     outcome: float,
     hours: float,
 ) -> None:
-    at = int(np.searchsorted(_Z_EDGES[1:-1], (outcome - made.centre) / made.spread))
+    z, at = (outcome - made.centre) / made.spread, 0
+    while at + 1 < len(_Z_PRIOR) and not z <= _Z_EDGES[at + 1]:
+        at += 1
     # No power, or full power, says only that z lay beyond some point: share the count out there.
     first, end = (0 if outcome <= 0 else at), (len(_Z_PRIOR) if outcome >= 1 else at + 1)
-    shares = _z_shares(own, background, made.centre)[first:end] if end - first > 1 else np.ones(1)
-    scale = hours / shares.sum()
+    shares = _z_shares(own, background, made.centre) if end - first > 1 else _EVEN_SHARES
+    scale = hours / add_up(shares[first:end])
     node, share = locate(made.centre, _WIND_LEVELS)
     for b in range(first, end):
         for counts in (own, new):
-            counts[node, b] += (1 - share) * shares[b - first] * scale
-            counts[node + 1, b] += share * shares[b - first] * scale
+            counts[node, b] += (1 - share) * shares[b] * scale
+            counts[node + 1, b] += share * shares[b] * scale
 
 
-@kernel
+@inner
 def _stretch(knots: np.ndarray, made: Record, log_stretches: np.ndarray, log_doubt: float) -> None:
     """Turn quantiles of z into angles, and note how wide the tails were before their stretch."""
     middle = knots[_MEDIAN]
