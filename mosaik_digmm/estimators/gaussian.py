@@ -74,6 +74,16 @@ def _log_density(lower: np.ndarray, white: np.ndarray) -> float:
 
 
 @inner
+def _weigh(
+    mass: float, scatter: np.ndarray, floor: float, deviation: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return a component's factor, the whitened deviation, and the log of mass times density."""
+    lower = _factor(scatter, floor, seen)
+    white = _whiten(lower, deviation, seen)
+    return lower, white, math.log(mass) + _log_density(lower, white)
+
+
+@inner
 def _normalise(logs: np.ndarray) -> float:
     """Turn log weights into weights that add up to 1, in place; return the log of their sum."""
     top, total = -np.inf, 0.0
@@ -147,10 +157,11 @@ def judge(
         seen = _columns(deviations[c, 0], False)
         for j in range(mass.shape[1]):
             if mass[c, j] > 0:
-                lower = _factor(scatter[c, j], floor, seen)
-                white = _whiten(lower, deviations[c, j], seen)
+                _, white, log_weight = _weigh(
+                    mass[c, j], scatter[c, j], floor, deviations[c, j], seen
+                )
                 accepted[c] |= _dot(white, white, len(seen)) <= limits[len(seen)]
-                posterior[c, j] = math.log(mass[c, j]) + _log_density(lower, white)
+                posterior[c, j] = log_weight
         _normalise(posterior[c])
     return accepted, posterior
 
@@ -196,9 +207,9 @@ def condition(
         seen = _columns(deviations[c, 0], False)
         for j in range(mass.shape[1]):
             if mass[c, j] > 0:
-                lower = _factor(scatter[c, j], floor, seen)
-                white = _whiten(lower, deviations[c, j], seen)
-                log_weight = math.log(mass[c, j]) + _log_density(lower, white)
+                lower, white, log_weight = _weigh(
+                    mass[c, j], scatter[c, j], floor, deviations[c, j], seen
+                )
                 for h in range(c * per_copy, (c + 1) * per_copy):
                     link = _whiten(lower, scatter[c, j, targets[h]], seen)
                     unexplained = scatter[c, j, targets[h], targets[h]] - _dot(
