@@ -1,8 +1,9 @@
 """Synthetic wind for trying things out. It is no evidence of how a model does on real sites."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 from scipy.special import expit
 
 from mosaik_digmm._memory import require_memory
@@ -38,7 +39,7 @@ def synthetic_wind(
         persistence **= 1 / per_hour
         mixing = np.linalg.cholesky(np.exp(-distance / reach) + 1e-9 * np.eye(site_count))
         shocks = rng.standard_normal((steps, site_count)) @ mixing.T
-        return lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], shocks, axis=0)
+        return _persist(shocks, persistence)
 
     def power_pu(speed_m_s: np.ndarray) -> np.ndarray:
         return np.clip(1.06 * expit((speed_m_s - 8.5) / 1.5) - 0.04, 0, 1)
@@ -56,3 +57,11 @@ def synthetic_wind(
     )
     ratings = pd.Series(float(rating_mw), sites)
     return WindData(actual, forecast, ratings, (f"Synthetic wind, seed {seed}",))
+
+
+def _persist(shocks: np.ndarray, persistence: float) -> np.ndarray:
+    """An AR(1) series of unit variance. scipy.signal has one, but takes a second to import."""
+    series = np.sqrt(1 - persistence**2) * shocks
+    for before, row in itertools.pairwise(series):
+        row += persistence * before
+    return series

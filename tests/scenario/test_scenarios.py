@@ -237,7 +237,7 @@ def test_filled_prices_are_counted(tmp_path, capsys):
 def test_what_is_too_large_is_refused_before_any_data_are_made(
     hours, message, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("mosaik_digmm.reader.synthetic.lfilter", None)
+    monkeypatch.setattr("mosaik_digmm.reader.synthetic._persist", None)
     with pytest.raises(digmm.InputError, match=message):
         digmm.run_scenario(write_scenario(tmp_path, sites=2000, hours=hours))
     with pytest.raises(digmm.InputError, match="GiB"):
