@@ -52,6 +52,7 @@ def test_a_run_with_issues_equals_the_backtest(processes, timing, tmp_path):
     assert_equal(digmm.run_scenario(path, settings | {"processes": processes}), expected)
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_run_resumes_between_a_gate_and_its_day(tmp_path, monkeypatch):
     path, settings, expected = prepare(tmp_path, GATE)
     settings["checkpoint_hours"], commit = 13, Checkpoints.commit

@@ -180,6 +180,7 @@ def test_import_keeps_the_issues(tmp_path, step):
     assert found.equals(read_series(ISSUES, power=False, step_minutes=step))
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_backtest_uses_the_issue_from_before_the_gate(tmp_path):
     times = pd.date_range("2024-01-10", periods=8 * 96, freq="15min", tz="Europe/Brussels")
     power = pd.DataFrame(

@@ -61,6 +61,7 @@ def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(ar
 @pytest.mark.parametrize(
     ("arguments", "writes"), [("run", 7), ("backtest", 8)], indirect=["arguments"]
 )
+@pytest.mark.usefixtures("blank_plots")
 def test_a_full_disk_leaves_the_last_checkpoint(arguments, tmp_path, monkeypatch, writes):
     arguments += ["--set", "run.hours=60"]
     out, fsync, room = tmp_path / "out", os.fsync, iter(range(writes))
@@ -79,6 +80,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(arguments, tmp_path, monkeypatch
     assert contents(out) == contents(tmp_path / "through")
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_write_that_the_system_cuts_short_leaves_the_earlier_results(tmp_path):
     wind = write_wind(tmp_path / "wind", digmm.synthetic_wind(3, 2500))
     arguments = (
@@ -101,6 +103,7 @@ def test_a_write_that_the_system_cuts_short_leaves_the_earlier_results(tmp_path)
     assert contents(tmp_path / "out") == earlier
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_results_are_replaced_only_when_told_and_then_wholly(tmp_path):
     wind, out = digmm.synthetic_wind(2, 150), tmp_path
     (out / "notes.txt").write_text("mine")

@@ -85,6 +85,7 @@ def test_a_level_that_the_history_cannot_support_is_warned_of():
     backtest(history_hours=24)
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_the_terminal_and_the_page_give_the_verdict(tmp_path, capsys):
     wind = digmm.synthetic_wind(3, 1500)
     wind.actual_mw.iloc[1000:] = wind.actual_mw.iloc[1000:] * np.linspace(1, 0, 500)[:, None] ** 2

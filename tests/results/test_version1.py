@@ -23,6 +23,7 @@ def backtest(**options):
 
 
 @pytest.mark.parametrize(("study", "saved_hours"), [(run, 10), (backtest, 35)])
+@pytest.mark.usefixtures("blank_plots")
 def test_a_checkpoint_of_version_1_resumes(study, saved_hours, tmp_path):
     out = shutil.copytree(FOLDER / study.__name__, tmp_path / "out")
     resumed = study(out=out, resume=True).reserves[RESERVES]

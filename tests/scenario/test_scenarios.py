@@ -177,6 +177,7 @@ def test_a_series_in_another_unit_is_refused(key, header, tmp_path):
     assert "another unit" in command("run", write_scenario(tmp_path, GRID), "--set", f"{key}=x.csv")
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_backtest_and_import_from_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_wind(tmp_path, wind := digmm.synthetic_wind(2, 150))
@@ -219,6 +220,7 @@ def test_hosting_names_the_binding_element_beside_the_worst_case(tmp_path):
     assert scaled.risk.p_any.mean() == pytest.approx(0.05, abs=0.01)
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_filled_prices_are_counted(tmp_path, capsys):
     prices = 10 + digmm.synthetic_wind(1, 300).actual_mw.set_axis(["up"], axis=1)
     prices.iloc[230:235] = np.nan
@@ -246,6 +248,7 @@ def test_what_is_too_large_is_refused_before_any_data_are_made(
         digmm.Scheme({f"site{n}": 1.0 for n in range(300)})
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_backtest_and_a_scenario_take_several_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_wind(tmp_path, wind := digmm.synthetic_wind(2, 150))

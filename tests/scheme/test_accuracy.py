@@ -116,6 +116,15 @@ def test_the_public_sets_beat_tuned_rivals_and_keep_the_promise(left_out):
 
 
 @needs_shared
+def test_privacy_costs_little():
+    """It follows the test above so that the same worker has the refined model's scores."""
+    cases = [("rts4", "lead 24"), ("europe11", "lead 24"), ("europe11", "lead 1")]
+    ratios = [judged(*case, "private")["cost"] / judged(*case)["cost"] for case in cases]
+    assert np.mean(ratios) < 1.03
+    assert max(ratios) < 1.06
+
+
+@needs_shared
 def test_the_pool_is_reliable_and_far_smaller():
     summary = digmm.backtest(public_wind("europe11"), quantiles=[]).summary
     pool, alone = summary["pool"], summary["stand_alone"]

@@ -43,23 +43,26 @@ def rows_that_differ(one, other):
 @pytest.mark.parametrize("lead", [1, 5, 48])
 @pytest.mark.parametrize("hour", [199, 330])
 def test_power_changes_nothing_before_the_lead_has_passed(settings, lead, hour):
-    actual = WIND.actual_mw.copy()
+    weekly = settings["model"] in ("marginal", "bins") and hour > 199
+    first = 367 + lead if weekly else hour + lead
+    wind = first_hours(WIND, first + 10)
+    actual = wind.actual_mw.copy()
     actual.iloc[hour:] = 3 - actual.iloc[hour:]
     settings["lead_hours"] = lead
     changed = rows_that_differ(
-        predict(WIND, **settings), predict(replace(WIND, actual_mw=actual), **settings)
+        predict(wind, **settings), predict(replace(wind, actual_mw=actual), **settings)
     )
-    weekly = settings["model"] in ("marginal", "bins") and hour > 199
-    assert changed[0] == actual.index[367 + lead if weekly else hour + lead]
+    assert changed[0] == actual.index[first]
 
 
 @pytest.mark.parametrize("window", [0, 3, 6])
 def test_forecasts_change_nothing_before_the_window(settings, window):
-    forecast = WIND.forecast_mw.copy()
+    wind = first_hours(WIND, 310)
+    forecast = wind.forecast_mw.copy()
     forecast.iloc[300:] = 3 - forecast.iloc[300:]
     settings["window_hours"] = window
     changed = rows_that_differ(
-        predict(WIND, **settings), predict(replace(WIND, forecast_mw=forecast), **settings)
+        predict(wind, **settings), predict(replace(wind, forecast_mw=forecast), **settings)
     )
     assert (
         changed[0] == forecast.index[300 - window * (settings["model"] not in ("marginal", "bins"))]
@@ -67,7 +70,7 @@ def test_forecasts_change_nothing_before_the_window(settings, window):
 
 
 def test_results_start_when_the_whole_history_may_inform(settings):
-    assert predict(WIND, **settings).hours[0] == WIND.actual_mw.index[200 + 6 - 1]
+    assert predict(first_hours(WIND, 210), **settings).hours[0] == WIND.actual_mw.index[200 + 6 - 1]
 
 
 def test_steps_equal_a_run(settings):
@@ -83,7 +86,7 @@ def test_steps_equal_a_run(settings):
 def test_a_cold_start_says_when_it_is_ready(settings):
     scheme = digmm.Scheme(LONG.rating_mw, **settings | {"history_hours": 0})
     assert (scheme.ready, scheme.hours_until_ready) == (False, 168 + 5)
-    found = scheme.run(LONG.forecast_mw, LONG.actual_mw)
+    found = scheme.run(LONG.forecast_mw[:1200], LONG.actual_mw[:1200])
     assert scheme.ready
     assert_sound(LONG, found)
     assert 0.92 < inside_band(LONG, found).mean() < 0.99
@@ -147,18 +150,18 @@ def test_memory_does_not_grow(settings):
     assert sizes[1] - sizes[0] < 20  # the digits of the counters
 
 
-@pytest.mark.parametrize("per_mp", [False, True])
-@pytest.mark.parametrize("stop", [100, 303])
-def test_stopping_and_resuming_equals_running_through(settings, tmp_path, stop, per_mp):
+def test_stopping_and_resuming_equals_running_through(settings, tmp_path):
+    """Within the history and within an outage, from one file and from one for each MP."""
     wind = with_gaps(first_hours(WIND, 340), 0.03)
     settings["faults"] = {"outages": [{"start_hour": 90, "hours": 20, "sites": wind.sites[:1]}]}
-    through, scheme = predict(wind, **settings), digmm.Scheme(wind.rating_mw, **settings)
-    done = len(scheme.run(wind.forecast_mw, wind.actual_mw, until=wind.actual_mw.index[stop]).hours)
-    sites = wind.sites[::-1] if per_mp else [None]
-    for site in sites:
-        scheme.save(tmp_path / f"{site}", site)
-    rest = digmm.Scheme.load(*(tmp_path / f"{site}" for site in sites)).run(
-        wind.forecast_mw, wind.actual_mw
-    )
-    assert rest.hours.equals(through.hours[done:])
-    assert_same(rest, through.at(slice(done, None)))
+    through = predict(wind, **settings)
+    for stop in wind.actual_mw.index[[100, 303]]:
+        scheme = digmm.Scheme(wind.rating_mw, **settings)
+        done = len(scheme.run(wind.forecast_mw, wind.actual_mw, until=stop).hours)
+        for sites in ([None], wind.sites[::-1]):
+            for site in sites:
+                scheme.save(tmp_path / f"{site}", site)
+            resumed = digmm.Scheme.load(*(tmp_path / f"{site}" for site in sites))
+            rest = resumed.run(wind.forecast_mw, wind.actual_mw)
+            assert rest.hours.equals(through.hours[done:])
+            assert_same(rest, through.at(slice(done, None)))

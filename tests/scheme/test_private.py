@@ -6,7 +6,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.linalg import null_space
-from support import judged, needs_shared, predict, with_gaps
+from support import predict, with_gaps
 
 import mosaik_digmm as digmm
 from mosaik_digmm.network.masking import MaskedSum
@@ -98,14 +98,6 @@ def test_message_size_does_not_grow_with_the_fleet():
 def test_what_would_leak_is_refused(options, message):
     with pytest.raises(digmm.InputError, match=message):
         digmm.Scheme(WIND.rating_mw, model="private", **options)
-
-
-@needs_shared
-def test_privacy_costs_little():
-    cases = [("rts4", "lead 24"), ("europe11", "lead 24"), ("europe11", "lead 1")]
-    ratios = [judged(*case, "private")["cost"] / judged(*case)["cost"] for case in cases]
-    assert np.mean(ratios) < 1.03
-    assert max(ratios) < 1.06
 
 
 def sums_formed(scheme, windows, power):

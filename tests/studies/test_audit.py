@@ -11,6 +11,12 @@ def scenario(tmp_path):
     return write_scenario(tmp_path, sites=6, hours=600)
 
 
+@pytest.fixture
+def shortest(tmp_path):
+    """What is exposed exactly shows without the hours that a regression needs."""
+    return write_scenario(tmp_path, sites=6, hours=240)
+
+
 @pytest.mark.parametrize("consensus", ["tree", "average"])
 @pytest.mark.parametrize("model", ["paper", "refined"])
 def test_the_joint_models_give_everything_away(scenario, tmp_path, model, consensus):
@@ -39,37 +45,37 @@ def test_private_messages_tell_no_more_than_the_sums(scenario, graph, curious):
     assert errors.sums.min() > 0.03
 
 
-def test_the_audit_would_notice_missing_masks(scenario, monkeypatch):
+def test_the_audit_would_notice_missing_masks(shortest, monkeypatch):
     monkeypatch.setattr(os, "urandom", bytes)
     # On a ring of five, the second MP passes on exactly one other's value toward the first.
-    errors = digmm.audit(scenario, ["synthetic02"], {"model": "private", "site_count": 5}).errors_pu
+    errors = digmm.audit(shortest, ["synthetic02"], {"model": "private", "site_count": 5}).errors_pu
     assert errors.messages.min() < 1e-6
 
 
 def test_more_colluders_than_the_graph_withstands_expose_the_mp_between_them(
-    scenario, tmp_path, capsys
+    shortest, tmp_path, capsys
 ):
     curious = "--curious", "synthetic01", "--curious", "synthetic03"
-    assert command("audit", scenario, "--model", "private", *curious, "--out", tmp_path) is None
+    assert command("audit", shortest, "--model", "private", *curious, "--out", tmp_path) is None
     said = capsys.readouterr().out
     assert "1 of 4 other sites are recovered exactly" in said
     assert "Synthetic" in said
 
 
-def test_the_audit_finds_what_one_silent_meter_gives_away(scenario, tmp_path):
+def test_the_audit_finds_what_one_silent_meter_gives_away(shortest, tmp_path):
     wind = digmm.synthetic_wind(4, 830)
     settings = {"model": "private", "graph": "complete", "site_count": 4}
-    whole = digmm.audit(scenario, wind.sites[:2], settings)
+    whole = digmm.audit(shortest, wind.sites[:2], settings)
     assert (whole.colluders_withstood, whole.errors_pu.exposed_hours.sum()) == (1, 0)
     assert whole.exposed_in_drill == wind.sites[2:]
 
     wind.actual_mw.iloc[300:305, 3] = None
     settings["folder"] = str(write_wind(tmp_path / "wind", wind))
-    exposed = digmm.audit(scenario, wind.sites[:2], settings).errors_pu.query("exposed_hours > 0")
+    exposed = digmm.audit(shortest, wind.sites[:2], settings).errors_pu.query("exposed_hours > 0")
     assert exposed[["site", "quantity", "exposed_hours"]].to_numpy().tolist() == [
         ["synthetic03", "power", 5]
     ]
-    guarded = digmm.audit(scenario, wind.sites[:2], settings | {"colluders": 2})
+    guarded = digmm.audit(shortest, wind.sites[:2], settings | {"colluders": 2})
     assert (guarded.errors_pu.exposed_hours.sum(), guarded.exposed_in_drill) == (0, [])
 
 

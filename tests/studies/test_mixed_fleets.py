@@ -134,6 +134,7 @@ def test_the_rule_of_thumb_holds_nothing_for_solar_in_the_dark():
     assert found == pytest.approx(down.sum(axis=1).mean())
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_files_are_read_only_when_named_and_change_the_fingerprint(tmp_path):
     folder, out = write_mixed(tmp_path / "data"), tmp_path / "out"
     named = ["--ratings", folder / "capacity.csv", "--curtailed", folder / "curtailed.csv"]
