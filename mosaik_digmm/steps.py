@@ -31,6 +31,8 @@ def held(frame: pd.DataFrame, step: pd.Timedelta) -> pd.DataFrame:
     times = frame.index.get_level_values(-1)
     stamps = times.unique().sort_values()
     gaps = pd.Series(np.append(stamps.diff()[1:] / step, np.nan))
+    if not gaps.max() > 1:
+        return frame
     coming = gaps[::-1].rolling(_EVEN_GAPS, min_periods=1).min()[::-1]
     past = gaps.shift().rolling(_EVEN_GAPS, min_periods=1).min()
     # Near either end there are too few gaps to tell by, and the other side decides.

@@ -98,6 +98,8 @@ def held_prices(prices: Prices, hours: pd.DatetimeIndex) -> list[str]:
 
 
 def _as_series(values: Price, hours: pd.Index, what: str) -> pd.Series:
+    if isinstance(values, int | float) and np.isfinite(values) and hours.is_unique:
+        return pd.Series(float(values), hours)  # nothing to hold or average
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise InputError(f"{what} has {values.shape[1]} columns. Choose one.")
