@@ -31,7 +31,7 @@ def arguments(request, tmp_path):
 def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(arguments, tmp_path):
     out, through = tmp_path / "out", tmp_path / "through"
     assert command(*arguments, "--out", through) is None
-    assert command(*arguments, "--lead", 2, "--out", out) is None
+    assert command(*arguments, "--set", "run.hours=20", "--lead", 2, "--out", out) is None
     earlier = contents(out)
     moments = [
         ("--overwrite", lambda: len(list(out.glob("checkpoint/part-*"))) > 3),
@@ -92,7 +92,7 @@ def test_a_write_that_the_system_cuts_short_leaves_the_earlier_results(tmp_path)
         "--set",
         "checkpoint_hours=100",
     )
-    assert command(*arguments) is None
+    assert command(*arguments, "--set", "run.hours=24") is None
     earlier = contents(tmp_path / "out")
     with start(*arguments, "--lead", 1, "--overwrite") as process:
         resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (500_000, 500_000))

@@ -1,3 +1,5 @@
+import copy
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -40,6 +42,17 @@ def test_neighbours_data_help_an_hour_ahead():
     assert loss["private"] < 0.99 * loss["alone"]
 
 
+@functools.cache
+def before_the_change(seed, lead, scale):
+    """The scheme a day before it, when no forecast shows it yet, and the first site's hits."""
+    wind = digmm.synthetic_wind(3, CHANGE, seed=seed)
+    for frame in (wind.actual_mw, wind.forecast_mw):
+        frame.iloc[:, 0] *= scale
+    scheme = digmm.Scheme(wind.rating_mw, lead_hours=lead)
+    found = scheme.run(wind.forecast_mw, wind.actual_mw, until=wind.actual_mw.index[-24])
+    return scheme, inside_band(wind, found)[:, 0]
+
+
 @pytest.mark.parametrize(
     ("change", "lead"), [("errors double", 24), ("output halves", 24), ("output doubles", 1)]
 )
@@ -55,7 +68,9 @@ def test_coverage_is_back_within_two_points_30_days_after_a_change(lead, change)
             for series in (actual, forecast):
                 series[slice(CHANGE, None) if change == "output halves" else slice(CHANGE)] *= 0.5
         wind.actual_mw.iloc[:, 0], wind.forecast_mw.iloc[:, 0] = actual, forecast
-        inside = inside_band(wind, predict(wind, lead_hours=lead))[:, 0]
+        scheme, earlier = before_the_change(seed, lead, 0.5 if change == "output doubles" else 1)
+        found = copy.deepcopy(scheme).run(wind.forecast_mw, wind.actual_mw)
+        inside = np.append(earlier, inside_band(wind, found)[:, 0])
         before.append(inside[: -2 * MONTH].mean())
         after.append(inside[-MONTH:].mean())
     assert np.mean(after) == pytest.approx(np.mean(before), abs=0.02)
@@ -138,7 +153,12 @@ def test_the_band_is_back_near_its_usual_width_two_days_after_a_run_of_misses():
     wind = digmm.synthetic_wind(3, 2600, seed=3)
     actual = wind.actual_mw.copy()
     actual.iloc[2400:2412] = 1 - wind.forecast_mw.iloc[2400:2412].round()
-    calm, after = (predict(one).errors[-116:] for one in (wind, replace(wind, actual_mw=actual)))
+    scheme = digmm.Scheme(wind.rating_mw)
+    scheme.run(wind.forecast_mw, wind.actual_mw, until=actual.index[2400])
+    calm, after = (
+        copy.deepcopy(scheme).run(wind.forecast_mw, power).errors[-116:]
+        for power in (wind.actual_mw, actual)
+    )
     usual, width = (one.quantile(0.975) - one.quantile(0.025) for one in (calm, after))
     assert width.mean() < 1.2 * usual.mean()
 

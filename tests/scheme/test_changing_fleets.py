@@ -1,3 +1,4 @@
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -61,27 +62,39 @@ def test_growth_changes_nothing_per_unit():
 
 
 def test_curtailed_power_counts_as_not_measured():
-    flags = pd.DataFrame({LAST: np.arange(1500) % 100 < 20}, WIND.actual_mw.index)
-    cut = WIND.actual_mw.assign(**{LAST: WIND.actual_mw[LAST].mask(flags[LAST], 0.01)})
+    wind = first_hours(WIND, 450)
+    flags = pd.DataFrame({LAST: np.arange(450) % 100 < 20}, wind.actual_mw.index)
+    cut = wind.actual_mw.assign(**{LAST: wind.actual_mw[LAST].mask(flags[LAST], 0.01)})
     blank = cut.assign(**{LAST: cut[LAST].mask(flags[LAST])})
-    found = digmm.Scheme(WIND.rating_mw).run(WIND.forecast_mw, cut, curtailed=flags)
-    assert (found.errors.knots_mw == predict(replace(WIND, actual_mw=blank)).errors.knots_mw).all()
+    found = digmm.Scheme(WIND.rating_mw, history_hours=200).run(
+        wind.forecast_mw, cut, curtailed=flags
+    )
+    expected = predict(replace(wind, actual_mw=blank), history_hours=200)
+    assert (found.errors.knots_mw == expected.errors.knots_mw).all()
 
 
-def started(sites, tmp_path, **settings):
-    scheme = digmm.Scheme(WIND.rating_mw[sites], **settings)
-    scheme.run(WIND.forecast_mw[sites], WIND.actual_mw[sites], until=WIND.actual_mw.index[1100])
-    scheme.save(tmp_path / "state")
-    return digmm.Scheme.load(tmp_path / "state")
+@pytest.fixture(scope="module")
+def fleets(tmp_path_factory):
+    """For some sites: the state after 1100 hours, and what follows unchanged."""
+
+    @functools.cache
+    def run(model, *sites):
+        wind, path = WIND.select(list(sites)), tmp_path_factory.mktemp(model) / "state"
+        scheme = digmm.Scheme(wind.rating_mw, model=model)
+        scheme.run(wind.forecast_mw, wind.actual_mw, until=wind.actual_mw.index[1100])
+        scheme.save(path)
+        return path, scheme.run(wind.forecast_mw, wind.actual_mw)
+
+    return run
 
 
 @pytest.mark.parametrize("model", ["refined", "private", "alone", "paper"])
-def test_a_newcomer_is_usable_at_once_and_the_others_go_on(model, tmp_path):
-    scheme = started(WIND.sites[:-1], tmp_path, model=model)
+def test_a_newcomer_is_usable_at_once_and_the_others_go_on(model, fleets, tmp_path):
+    scheme = digmm.Scheme.load(fleets(model, *WIND.sites[:-1])[0])
     scheme.add_site(LAST, 1.0)
     scheme.save(tmp_path / "state")
     found = digmm.Scheme.load(tmp_path / "state").run(WIND.forecast_mw, WIND.actual_mw[1100:])
-    inside, all_along = inside_band(WIND, found), predict(WIND, model=model).at(slice(-400, None))
+    inside, all_along = inside_band(WIND, found), fleets(model, *WIND.sites)[1]
     assert min(inside[:168, -1].mean(), inside[:, :-1].mean()) > 0.92
     width = [
         np.mean(digmm.required_reserve(p.errors[:168]), axis=(0, 1)) for p in (found, all_along)
@@ -94,11 +107,12 @@ def test_a_newcomer_is_usable_at_once_and_the_others_go_on(model, tmp_path):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_the_rest_go_on_when_a_site_leaves(model, tmp_path):
-    scheme, rest = started(WIND.sites, tmp_path, model=model), WIND.select(WIND.sites[1:])
+def test_the_rest_go_on_when_a_site_leaves(model, fleets):
+    scheme = digmm.Scheme.load(fleets(model, *WIND.sites)[0])
+    rest = first_hours(WIND.select(WIND.sites[1:]), 1100 + 80)
     scheme.remove_site(WIND.sites[0])
     found = scheme.run(rest.forecast_mw, rest.actual_mw)
-    all_along = predict(rest, model=model).at(slice(-400, None))
+    all_along = predict(rest, model=model).at(slice(-80, None))
     for name in ("errors", "pool"):
         one, other = (
             np.mean(digmm.required_reserve(getattr(p, name)[:72])) for p in (found, all_along)
