@@ -1,24 +1,16 @@
 """A pandapower network with the DWGs' buses and the limits that it must keep."""
 
 import itertools
-import logging
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from pathlib import Path
-from typing import Any
 
 import networkx as nx
 import pandapower as pp
-import pandapower.networks
 import pandapower.topology
 
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.checks import check_network, require_network
-from mosaik_digmm.reader.tables import read_text
-
-_OTHER_FORMATS = {".xlsx": "from_excel", ".p": "from_pickle", ".pkl": "from_pickle"}
 
 
 @dataclass(frozen=True)
@@ -65,44 +57,3 @@ class Feeder:
         edges = {tuple(sorted((owner[a], owner[b]))) for a, b in lines.edges() if a in owner}
         edges |= {pair for sites in sites_at.values() for pair in itertools.pairwise(sites)}
         return sorted((a, b) for a, b in edges if a != b)
-
-
-def build_network(function: str, arguments: Mapping[str, Any], part: int = 0) -> pp.pandapowerNet:
-    """Call a function of pandapower.networks; `part` picks one net if it returns several."""
-    makers = {
-        name: maker
-        for name, maker in vars(pandapower.networks).items()
-        if callable(maker) and getattr(maker, "__module__", "").startswith("pandapower.networks")
-    }
-    if function not in makers:
-        raise InputError(f"pandapower.networks has no '{function}'. {suggest(function, makers)}")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            net = makers[function](**arguments)
-        net = net[part] if isinstance(net, tuple | list) else net
-    except (TypeError, ValueError, IndexError, KeyError) as error:
-        raise InputError(
-            f"pandapower.networks.{function} failed: {error}. Check its arguments and the part."
-        ) from None
-    return require_network(net, f"pandapower.networks.{function}")
-
-
-def read_network(path: Path) -> pp.pandapowerNet:
-    """Read a file written by pandapower.to_json."""
-    if reader := _OTHER_FORMATS.get(path.suffix.lower()):
-        raise InputError(
-            f"{path} is not JSON. Read it with pandapower.{reader}, and save it with "
-            "pandapower.to_json."
-        )
-    text, disabled = read_text(path), logging.root.manager.disable
-    logging.disable(logging.ERROR)  # pandapower logs what it then raises
-    try:
-        net = pp.from_json_string(text, convert=True)
-    except Exception as error:  # pandapower raises all sorts, UserWarning among them
-        raise InputError(
-            f"{path} is no pandapower network ({error}). Save one with pandapower.to_json."
-        ) from None
-    finally:
-        logging.disable(disabled)
-    return require_network(net, str(path))

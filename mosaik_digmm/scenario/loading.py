@@ -265,7 +265,7 @@ def _load_varying(
 
 @functools.lru_cache(maxsize=4)
 def _built_network(function: str, arguments: str, part: int) -> Any:
-    from mosaik_digmm.grid.feeder import build_network
+    from mosaik_digmm.grid.networks import build_network
 
     return build_network(function, json.loads(arguments), part)
 
@@ -274,7 +274,8 @@ def _load_feeder(
     grid: keys.GridTable, source: keys.NetworkTable, folder: Path, buses: dict[str, int]
 ) -> "Feeder":
     # pandapower takes seconds to import, which a study without a grid should not pay.
-    from mosaik_digmm.grid.feeder import Feeder, read_network
+    from mosaik_digmm.grid.feeder import Feeder
+    from mosaik_digmm.grid.networks import read_network
 
     if source.network and not source.file:
         net = _built_network(source.network, json.dumps(source.arguments, default=str), source.part)

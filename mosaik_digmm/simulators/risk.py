@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.feeder import Feeder, read_network
+from mosaik_digmm.grid.feeder import Feeder
+from mosaik_digmm.grid.networks import read_network
 from mosaik_digmm.grid.risk import HAZARDS, GridRisk
 from mosaik_digmm.reserve.copula import JointScenarios
 from mosaik_digmm.scheme.settings import SchemeSettings

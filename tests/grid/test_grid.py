@@ -6,9 +6,9 @@ import pandapower as pp
 import pytest
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.feeder import build_network, read_network
 from mosaik_digmm.grid.flow import BatchFlow
 from mosaik_digmm.grid.hosting import largest_ratings, worst_case_ratings
+from mosaik_digmm.grid.networks import build_network, read_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

@@ -10,9 +10,9 @@ import pandapower.control
 import pytest
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.feeder import read_network
 from mosaik_digmm.grid.flow import BatchFlow
 from mosaik_digmm.grid.hosting import largest_ratings
+from mosaik_digmm.grid.networks import read_network
 from mosaik_digmm.simulators.grid import GridSimulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")

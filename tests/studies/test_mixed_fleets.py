@@ -11,8 +11,8 @@ import pytest
 from support import command, write_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.feeder import build_network
 from mosaik_digmm.grid.hosting import largest_ratings, worst_case_ratings
+from mosaik_digmm.grid.networks import build_network
 from mosaik_digmm.report import plots
 from mosaik_digmm.scenario.loading import ScenarioFile
 
