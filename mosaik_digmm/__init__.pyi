@@ -11,6 +11,7 @@ from .reader.series import read_series as read_series
 from .reader.synthetic import synthetic_wind as synthetic_wind
 from .reader.wind import read_wind as read_wind
 from .report.feeder_plot import plot_feeder as plot_feeder
+from .report.feeder_plot import plot_hosting_map as plot_hosting_map
 from .report.plots import plot_calibration as plot_calibration
 from .report.plots import plot_cost as plot_cost
 from .report.plots import plot_density as plot_density

@@ -95,3 +95,7 @@ def _explain(table: type[Settings], error: ValidationError) -> str:
     if problem["type"] == "value_error":
         return f"{key}: " * bool(key) + str(problem["ctx"]["error"])
     return f"{key} is {problem['input']!r}. {problem['msg'].replace('Input', 'It')}."
+
+
+class DefaultNumber(float):
+    """A default that can be told from the same number given."""

@@ -219,14 +219,14 @@ def start_up(_: digmm.WindData) -> None:
 
 
 def power_flow(_: digmm.WindData) -> None:
-    from mosaik_digmm.grid.flow import BatchFlow
-    from mosaik_digmm.grid.reference import PandapowerFlow
+    from mosaik_digmm.grid.model import GridModel
 
-    feeder = ScenarioFile.read("nine").study().feeder
-    wind_mw, load = 2.5 * np.random.default_rng(0).random((200, 9)), np.full(200, 0.5)
-    engines = BatchFlow(feeder), PandapowerFlow(feeder)
-    ours, theirs = (engine.solve(wind_mw, load) for engine in engines)
-    fast, slow = (seconds(lambda e=e: e.solve(wind_mw, load), 2) for e in engines)
+    grid = GridModel(ScenarioFile.read("nine").study().feeder)
+    cases = grid.cases(2.5 * np.random.default_rng(0).random((200, 9)), 2.5, 0.5, np.zeros(0))
+    by_runpp = partial(grid.flow.reference.solve, grid.flow.injections(cases), np.zeros(0))
+    engines = partial(grid.flow.solve, cases), by_runpp
+    ours, theirs = (engine() for engine in engines)
+    fast, slow = (seconds(engine, 2) for engine in engines)
     vm, loading = (np.abs(ours[part] - theirs[part]).max() for part in (0, 1))
     say("runpp loop / batch flow, 200 draws", slow / fast, f"{vm:.0e} p.u., {loading:.0e} points")
 

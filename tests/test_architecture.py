@@ -97,7 +97,8 @@ def returned_types():
     """What public functions return, without being public names themselves."""
     for kind in (Audit, Hosting, HostingLimit, Traffic):
         names = [field.name for field in dataclasses.fields(kind)]
-        names += [name for name, value in vars(kind).items() if isinstance(value, property)]
+        properties = inspect.getmembers(kind, lambda value: isinstance(value, property))
+        names += [name for name, _ in properties if not name.startswith("_")]
         yield " ".join([f"returned {kind.__name__}", *names])
 
 

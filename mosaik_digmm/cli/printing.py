@@ -26,7 +26,7 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 @contextlib.contextmanager
-def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
+def showing_progress(resumes: bool = True) -> Iterator[Callable[[str, int, int], None]]:
     """Bars on a terminal; in a log, a line when a stage begins and at each quarter of it."""
     console, tasks, quarters = Console(stderr=True), {}, {"": 0}
     columns = ("{task.description}", progress.BarColumn(), progress.MofNCompleteColumn())
@@ -47,7 +47,8 @@ def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
         try:
             yield as_bar if console.is_terminal else as_line
         except KeyboardInterrupt:
-            raise RunError("Interrupted. Repeat the command with --resume to go on.") from None
+            remedy = " Repeat the command with --resume to go on." if resumes else ""
+            raise RunError(f"Interrupted.{remedy}") from None
 
 
 def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
@@ -105,6 +106,39 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
                 f"Risk: {grid['expected_hours_beyond_limits']:.1f} such hours were expected; "
                 f"{grid['diverged_draws']} draws diverged."
             )
+        if grid["curtailment"]:
+            say_table(wording.CURTAILMENT_HEADER, wording.curtailment_rows(grid["curtailment"]))
+        if grid["skill"] and grid["skill"]["beyond_limits"]["observed_share"]:
+            say(wording.skill(grid))
+        for note in wording.grid_notes(grid):
+            say(note)
     for note in caveats(summary):
         say(note)
+    say(f"Results are in {out}. Open {out / 'report.html'}.")
+
+
+def say_hosting(found: Any, out: Path) -> None:
+    from mosaik_digmm.report import wording
+    from mosaik_digmm.report.wording import number
+
+    say("\n".join(found.data))
+    both = found.at_risk, found.worst_case
+    if sites := found.at_risk.rating_mw:
+        say_table(
+            ("Rating MW", wording.hosting_target(found), "Worst case"),
+            [
+                *([site, *(number(one.rating_mw[site]) for one in both)] for site in sites),
+                ["Total", *(number(one.total_mw) for one in both)],
+                ["Bound by", *(one.binding for one in both)],
+            ],
+        )
+        say("The worst case has each DWG off or at its rating, in any step.")
+    if found.fixed_mw:
+        say(f"Held fixed: {', '.join(found.fixed_mw)}.")
+    if found.bottlenecks is not None:
+        say_table(wording.BOTTLENECK_HEADER, wording.bottleneck_rows(found.bottlenecks))
+        say(wording.BOTTLENECK_RULE)
+    if found.map is not None:
+        least, median, most = map(number, found.map.rating_mw.quantile([0, 0.5, 1]))
+        say(f"One new DWG fits with {least} to {most} MW, and {median} MW at the median bus.")
     say(f"Results are in {out}. Open {out / 'report.html'}.")

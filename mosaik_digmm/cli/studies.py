@@ -1,6 +1,5 @@
 """The commands that run studies."""
 
-from dataclasses import asdict
 from typing import Annotated
 
 import typer
@@ -134,36 +133,50 @@ def backtest(
 @app.command()
 def hosting(
     scenario: opt.Scenario,
-    risk: Annotated[float, typer.Option(help="Share of hours that may break a limit.")] = 0.01,
+    risk: Annotated[
+        float | None, typer.Option(help="Share of hours that may break a limit. Default: 0.01.")
+    ] = None,
     data: opt.Data = None,
     set_: opt.Set = None,
     out: opt.Out = None,
     overwrite: opt.Overwrite = False,
+    budget: Annotated[
+        float | None, typer.Option(help="In place of a risk: share of energy to be curtailed.")
+    ] = None,
+    fixed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SITE", help="A DWG that stays as it is. Repeatable."),
+    ] = None,
+    map_site: Annotated[
+        str | None,
+        typer.Option(metavar="SITE", help="Whose wind the map uses. Default: the first sized."),
+    ] = None,
+    no_map: Annotated[bool, typer.Option("--no-map", help="Leave out the map.")] = False,
 ) -> None:
-    """Find the largest DWG ratings that a feeder takes at a risk."""
-    from mosaik_digmm.cli.printing import say, say_table
-    from mosaik_digmm.report.wording import number, percent
+    """Find the largest DWG ratings that a feeder takes, and map them by bus."""
+    from mosaik_digmm.cli.printing import say_hosting, showing_progress
     from mosaik_digmm.results.folder import refuse_overwriting
-    from mosaik_digmm.results.tables import write_json
+    from mosaik_digmm.results.hosting import HOSTING_FILES
     from mosaik_digmm.studies.hosting import hosting as find_hosting
 
+    if no_map and map_site:
+        raise InputError("--map-site is for the map. Leave it out, or --no-map.")
     if out:
-        refuse_overwriting(out, ("hosting.json",), overwrite)
-    found = find_hosting(scenario, opt.scenario_settings(set_, data), risk=risk)
+        refuse_overwriting(out, HOSTING_FILES[::-1], overwrite)
+    with showing_progress(resumes=False) as progress:
+        found = find_hosting(
+            scenario,
+            opt.scenario_settings(set_, data),
+            **{} if risk is None else {"risk": risk},
+            budget=budget,
+            fixed=fixed or (),
+            with_map=not no_map,
+            map_site=map_site,
+            progress=progress,
+        )
     out = opt.results_folder(out, "hosting")
-    say("\n".join(found.data))
-    both = found.at_risk, found.worst_case
-    say_table(
-        ("Rating MW", f"At {percent(risk)} of hours", "Worst case"),
-        [
-            *([site, *(number(one.rating_mw[site]) for one in both)] for site in both[0].rating_mw),
-            ["Total", *(number(one.total_mw) for one in both)],
-            ["Bound by", *(one.binding for one in both)],
-        ],
-    )
-    write_json(out / "hosting.json", asdict(found))
-    say(f"From {found.draws:,} joint scenarios. The worst case has each DWG off or at its rating.")
-    say(f"Results are in {out / 'hosting.json'}.")
+    found.write(out, overwrite=overwrite)
+    say_hosting(found, out)
 
 
 @app.command()

@@ -17,8 +17,9 @@ from mosaik_digmm._writing import as_text, format_times
 from mosaik_digmm.errors import InputError, import_extra
 from mosaik_digmm.network.peers import Peer, complete_address, is_loopback
 from mosaik_digmm.reader.tables import read_text
+from mosaik_digmm.scenario.files import locate
 from mosaik_digmm.scenario.keys import DataTable, SchemeTable, checked, read_toml
-from mosaik_digmm.scenario.loading import load_graph, load_wind, locate, regions_by_site
+from mosaik_digmm.scenario.loading import load_graph, load_wind, regions_by_site
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators import process_config

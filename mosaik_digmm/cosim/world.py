@@ -193,16 +193,27 @@ class _Wiring:
     def _attach_grid(self, dwgs: list[Any]) -> Any:
         import pandapower
 
-        feeder, simulator = self._study.feeder, self._launch("Grid")
+        from mosaik_digmm.grid.feeder import SETTINGS
+
+        study, feeder, start = self._study, self._study.feeder, self._study.times[self._done]
         assert feeder is not None
-        if self._study.run.processes == "simulators":
-            path = str(self._scratch / "net.json")
-            pandapower.to_json(feeder.net, path)
-            grid = simulator.Grid(json=path)
-        else:
-            grid = simulator.Grid(net=feeder.net)
-        buses = {entity.eid: entity for entity in grid.children}
-        for dwg, bus in zip(dwgs, feeder.buses.values(), strict=True):
-            self._world.connect(dwg, buses[f"Bus-{bus}"], "P_gen[MW]")
-        self._feed(self._study.load_scales, grid, "load_scale")
+        params = {key: getattr(feeder, key) for key in SETTINGS}
+        params["control"] = feeder.control.model_dump(mode="json")
+        network = {"net": feeder.net}
+        if study.run.processes == "simulators":
+            pandapower.to_json(feeder.net, path := str(self._scratch / "net.json"))
+            network, params["profiles"] = {"json": path}, {}
+            for key, table in (feeder.profiles or {}).items():
+                params["profiles"][key] = path = str(self._scratch / f"{key}.csv")
+                table.to_csv(path)
+        zone = study.settings.market_zone if start.tz else None
+        simulator = self._launch("Grid", **params, start_time=start.isoformat(), market_zone=zone)
+        grid = simulator.Grid(**network)
+        for column, (dwg, (site, bus)) in enumerate(zip(dwgs, feeder.buses.items(), strict=True)):
+            rating_mw, kind = float(study.wind.rating_mw[site]), study.wind.kinds[site]
+            infeed = simulator.Infeed(site=site, bus=int(bus), rating_mw=rating_mw, kind=kind)
+            self._world.connect(dwg, infeed, ("P_gen[MW]", "P_available[MW]"))
+            if study.ratings_mw is not None:
+                self._feed(study.ratings_mw[study.rows, column], infeed, RATING)
+        self._feed(study.grid_series.load_scale, grid, "load_scale")
         return grid

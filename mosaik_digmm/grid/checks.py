@@ -51,11 +51,8 @@ def check_network(net: pp.pandapowerNet) -> None:
                 "loadings are needed. Remove that option."
             )
     if unrated := name_rows(net, "line", rated_ka.isna() & net.line.in_service):
-        _warn(f"{unrated} has no rating, so it is never overloaded. Give its max_i_ka and df.")
-    if controller := name_rows(net, "controller", net.controller.in_service):
-        _warn(
-            f"{controller} is not run: taps and set points stay where they are. Set them as you "
-            "want them, and take the controllers out of service."
+        warn_of_network(
+            f"{unrated} has no rating, so it is never overloaded. Give its max_i_ka and df."
         )
 
 
@@ -95,6 +92,6 @@ def _refuse(net: pp.pandapowerNet, table: str, chosen: Any, problem: str) -> Non
         raise InputError(f"{rows} {problem}")
 
 
-def _warn(message: str) -> None:
+def warn_of_network(message: str) -> None:
     # One place of origin, so that a network that is checked twice is reported once.
     warnings.warn(message, DigmmWarning, stacklevel=1)

@@ -1,30 +1,82 @@
 """A pandapower network with the DWGs' buses and the limits that it must keep."""
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from numbers import Integral
+from typing import Any, get_args
 
 import networkx as nx
 import pandapower as pp
 import pandapower.topology
+import pandas as pd
 
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.checks import check_network, require_network
+from mosaik_digmm.errors import InputError, listing, suggest
+from mosaik_digmm.grid.checks import check_network, name_rows, require_network, warn_of_network
+from mosaik_digmm.grid.control import Control, Curtailment
+from mosaik_digmm.grid.limits import Limits
+from mosaik_digmm.grid.profiles import Profiles, has_own_profiles
+from mosaik_digmm.grid.taps import untyped_taps
+from mosaik_digmm.kinds import KINDS
+
+SETTINGS = (
+    "vm_min_pu",
+    "vm_max_pu",
+    "loading_max_percent",
+    "limits",
+    "control",
+    "curtailment",
+    "profiles",
+    "own_profiles",
+    "follow_fleet",
+)
+"""What a scenario's [grid] and the simulators pass on to a Feeder."""
+
+_CHOICES = {
+    "limits": ("given", "network"),
+    "curtailment": get_args(Curtailment),
+    "own_profiles": ("all", "generation", "none"),
+}
 
 
 @dataclass(frozen=True)
 class Feeder:
-    """`buses` maps each site to the index of its bus in `net`."""
+    """`buses` maps each site to the index of its bus in `net`.
+
+    The other fields are the keys of a scenario's [grid]. `profiles` maps names such as
+    "load_p_mw" to tables with time stamps. cos phi(P), Q(U) and `follow_fleet` need `rating_mw`.
+    """
 
     net: pp.pandapowerNet
     buses: Mapping[str, int]
     vm_min_pu: float = 0.95
     vm_max_pu: float = 1.05
     loading_max_percent: float = 100.0
+    _: KW_ONLY
+    limits: str = "given"
+    control: Any = None
+    curtailment: str = "none"
+    profiles: Mapping[str, pd.DataFrame] | None = None
+    own_profiles: str = "all"
+    follow_fleet: Sequence[str] = ()
+    rating_mw: Mapping[str, float] | None = None
+    kinds: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         check_network(require_network(self.net, "net"))
+        for key, choices in _CHOICES.items():
+            if (value := getattr(self, key)) not in choices:
+                raise InputError(f"{key} is {value!r}. {suggest(value, choices)}")
+        if not isinstance(self.control, Control):
+            object.__setattr__(self, "control", Control(**self.control or {}))
+        if isinstance(self.follow_fleet, str):
+            object.__setattr__(self, "follow_fleet", [self.follow_fleet])
+        self._check_buses()
+        self._check_sites()
+        _ = self._bounds, self._series  # both refuse what they cannot use
+
+    def _check_buses(self) -> None:
         if not 0 < self.vm_min_pu < self.vm_max_pu < 2:
             raise InputError("Give vm_min_pu below vm_max_pu, both in p.u., such as 0.95 and 1.05.")
         # pandapower's graph also joins buses by DC links, but its power flow needs an AC path.
@@ -45,6 +97,68 @@ class Feeder:
                     f"Site '{site}' is at bus {bus}, which {problem} in this network. Give the "
                     f"index of a supplied bus; the nearest are {', '.join(map(str, nearest))}."
                 )
+
+    def _check_sites(self) -> None:
+        by_site: dict[str, Any] = {
+            "control.reactive": self.control.reactive,
+            "rating_mw": self.rating_mw,
+            "kinds": self.kinds,
+        }
+        for key, table in by_site.items():
+            for site in dict(table).keys() - self.buses.keys() if hasattr(table, "keys") else ():
+                raise InputError(
+                    f"{key} names the unknown site '{site}'. {suggest(site, self.buses)}"
+                )
+        for site, kind in zip(self.buses, self._site_kinds, strict=True):
+            if kind not in KINDS:
+                raise InputError(f"Site '{site}' is of the kind '{kind}'. {suggest(kind, KINDS)}")
+            named = not isinstance(self.control.reactive, str) and self.control.mode(site) != "none"
+            if kind == "load" and named:
+                raise InputError(f"control.reactive names '{site}', a load. Name generators only.")
+        for kind in set(self.follow_fleet) & set(KINDS) - set(self._site_kinds):
+            raise InputError(f"follow_fleet names '{kind}', but no site is of that kind. Add one.")
+        if unused := self.control.unused_keys():
+            warn_of_network(
+                f"No control uses {listing(unused)}. Choose one with control.reactive, or with "
+                "control.taps = 'regulated'."
+            )
+
+    @property
+    def _site_kinds(self) -> list[str]:
+        kinds = {} if self.kinds is None else self.kinds
+        return [kinds.get(site, "wind") for site in self.buses]
+
+    @cached_property
+    def _bounds(self) -> Limits:
+        given = self.vm_max_pu, self.vm_min_pu, self.loading_max_percent
+        return Limits(self.net, given, self.limits == "network")
+
+    @cached_property
+    def _series(self) -> Profiles:
+        return Profiles(self.net, self.profiles or {}, self.own_profiles, self.follow_fleet)
+
+    def _notes(self) -> list[str]:
+        """What the network holds and the settings leave unused, or change."""
+        net, notes = self.net, []
+        if self.limits == "given" and (count := self._bounds.differing):
+            notes.append(
+                f"The network has {count} limits of its own that differ from those in use. To use "
+                'them, set limits = "network".'
+            )
+        if has_own_profiles(net) and self.own_profiles != "all":
+            unused = "profiles" if self.own_profiles == "none" else "profiles of loads"
+            notes.append(f"The network's own {unused} are not used (own_profiles).")
+        regulated = self.control.taps == "regulated"
+        if not regulated and net.trafo.reindex(columns=["autoTap"]).autoTap.isin([1]).any():
+            notes.append(
+                'The network has on-load tap changers. To run them, set control.taps = "regulated".'
+            )
+        if untyped := name_rows(net, "trafo", untyped_taps(net) & regulated):
+            notes.append(
+                f"{untyped} has no tap_changer_type, so pandapower would ignore its taps. It is "
+                'taken as "Ratio".'
+            )
+        return notes
 
     def electrical_neighbours(self) -> list[tuple[str, str]]:
         """Give each bus to the DWG nearest by line; DWGs whose stretches meet are neighbours."""

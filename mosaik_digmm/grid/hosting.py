@@ -1,118 +1,152 @@
-"""The largest DWG ratings that a feeder takes at a stated risk."""
+"""What a feeder hosts: the worst case, the limits that bind, and a new DWG at each bus."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import networkx as nx
 import numpy as np
-from scipy import sparse
+import pandapower.topology
+import pandas as pd
 
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.risk import GridRisk
+from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.grid.model import GridModel
+from mosaik_digmm.grid.sizing import Size, Sizing, Target, allowances, scaled
 
-_RESOLUTION = 1e-3
-_MAX_DOUBLINGS = 30
-_BLOCK_DRAWS = 4000
 _CORNER_ROUNDS = 3
-_FLOW_ERROR = 1e-5  # two solutions of one case differ by less than this share of a limit
+BOTTLENECKS = 6
 
 
 @dataclass(frozen=True)
 class HostingLimit:
-    """Ratings that keep their proportions, the risk that they run, and the limit that binds."""
+    """Ratings that keep their proportions, the risk that they run, and the limit that binds.
+
+    At a budget, `risk` is the share of steps with curtailment, and `curtailed_share` of energy.
+    """
 
     rating_mw: dict[str, float]
     total_mw: float
     risk: float
     binding: str
+    curtailed_share: float | None = None
 
 
-def largest_ratings(
-    grid: GridRisk,
-    rating_mw: dict[str, float],
-    wind_mw: np.ndarray,
-    load_scale: np.ndarray,
-    risk: float,
-    loads: Collection[str] = (),
-) -> HostingLimit:
-    """Scale the draws (draw, site) until more than `risk` of them break a limit, or diverge.
-
-    The draws are infeed, and those of the sites in `loads` stay as they are. A limit that the same
-    load breaks without any generation counts only if the generation makes it worse.
-    """
-    is_load = np.array([site in loads for site in rating_mw])
-
-    def allowed(block: slice) -> np.ndarray:
-        cases = np.column_stack([load_scale[block], np.nan_to_num(wind_mw[block]) * is_load])
-        distinct, case_of = np.unique(cases, axis=0, return_inverse=True)
-        calm = grid.margins(distinct[:, 1:], distinct[:, 0])
-        if np.isnan(calm).all(axis=1).any():
-            raise InputError("The power flow diverges without any wind. Lower the load.")
-        return np.where(calm >= 0, calm + _FLOW_ERROR, 0)[case_of]
-
-    # Sparse, since few limits are broken without generation.
-    blocks = [slice(at, at + _BLOCK_DRAWS) for at in range(0, len(wind_mw), _BLOCK_DRAWS)]
-    allowances = [sparse.csr_array(allowed(block)) for block in blocks]
-
-    def culprits(factor: float) -> np.ndarray:
-        """The limit that each failing draw breaks most; -1 for one that diverges."""
-        found = []
-        for block, allowance in zip(blocks, allowances, strict=True):
-            infeed_mw = np.where(is_load, 1.0, factor) * wind_mw[block]
-            excess = grid.margins(infeed_mw, load_scale[block]) - allowance.toarray()
-            diverged = np.isnan(excess).all(axis=1)
-            worst = np.nan_to_num(excess, nan=-1).argmax(axis=1)
-            found.append(np.where(diverged, -1, worst)[diverged | (excess > 0).any(axis=1)])
-        return np.concatenate(found)
-
-    fits, fails, risk_run, failing = 0.0, np.inf, 0.0, np.array([-1])
-    for _ in range(2 * _MAX_DOUBLINGS):
-        factor = (fits + fails) / 2 if fails < np.inf else max(2 * fits, 1.0)
-        broken = culprits(factor)
-        if len(broken) <= risk * len(wind_mw):
-            fits, risk_run = factor, len(broken) / len(wind_mw)
-        else:
-            fails, failing = factor, broken
-        if fits >= fails * (1 - _RESOLUTION):
-            break
-        if fits > 2**_MAX_DOUBLINGS:
-            raise InputError(
-                "No rating breaks a limit: the DWGs are at the slack bus, or too seldom running "
-                "for this risk. Check the buses, or lower the risk."
-            )
-    binding = "the power flow diverges"
-    if (limit := np.bincount(failing + 1).argmax() - 1) >= 0:
-        element, index, hazard = grid.limits.iloc[limit]
-        binding = f"{hazard} at {element} {index}"
-    scaled = {site: fits * rating for site, rating in rating_mw.items() if site not in loads}
-    return HostingLimit(scaled, sum(scaled.values()), risk_run, binding)
-
-
-def worst_case_ratings(
-    grid: GridRisk,
-    rating_mw: dict[str, float],
-    load_scale: np.ndarray,
-    load_range_mw: Mapping[str, tuple[float, float]] | None = None,
-) -> HostingLimit:
-    """The limit with no risk: each DWG off or at its rating, under the lightest or heaviest load.
+def worst_case(grid: GridModel, measured: Cases, sites: np.ndarray) -> Size:
+    """The size with no risk: each DWG off or at its rating, in any of the `measured` steps.
 
     All at their ratings need not be the worst, as wind on one branch can lower the voltage on
-    another. So for each limit, the DWGs that relieve it are also tried switched off.
-    A site in `load_range_mw` is a load, which is at its lightest for "on" and heaviest for "off".
+    another. So for each limit, the DWGs that relieve it are also tried switched off, in the steps
+    that are worst for some limit. A load is at its lightest for "on" and heaviest for "off".
     """
-    ranges, count = load_range_mw or {}, len(rating_mw)
-    loads = np.unique([load_scale.min(), load_scale.max()])
+    rating_mw, generates = measured.rating_mw[0], grid.is_generator
+    on_mw = np.where(generates, rating_mw, measured.infeed_mw.max(axis=0))
+    off_mw = np.where(generates, 0.0, measured.infeed_mw.min(axis=0))
+    levels = measured.levels[:, : grid.feeder._series.timed_width]
+    steps = np.arange(measured.size)
+    ends = np.unique([measured.load_scale.argmin(), measured.load_scale.argmax()])
 
-    def infeed_mw(on: np.ndarray, ratings_mw: dict[str, float]) -> np.ndarray:
-        ends = [np.negative(ranges[s]) if s in ranges else (ratings_mw[s], 0.0) for s in rating_mw]
-        on_mw, off_mw = np.array(ends, dtype=float).T
-        return on * on_mw + ~on * off_mw
+    def cases_of(corners: np.ndarray, rows: np.ndarray) -> Cases:
+        infeed_mw = np.tile(np.where(corners, on_mw, off_mw), (len(rows), 1))
+        rows = rows.repeat(len(corners))
+        return grid.cases(infeed_mw, rating_mw, measured.load_scale[rows], levels[rows])
 
-    corners = np.ones((1, count), dtype=bool)
-    each_off = np.vstack([corners, ~np.eye(count, dtype=bool)])
+    corners = np.ones((1, len(sites)), dtype=bool)
+    each_off = np.vstack([corners, ~np.eye(len(sites), dtype=bool)])
+    cases = cases_of(corners, steps if levels.size else ends)
+    found = Sizing(grid, cases, sites).largest(Target(0))
+    rows = ends
+    if levels.size:
+        rows = np.union1d(ends, _worst_steps(grid, scaled(cases, sites, found.factor)))
     for _ in range(_CORNER_ROUNDS):
-        wind_mw = np.tile(infeed_mw(corners, rating_mw), (len(loads), 1))
-        found = largest_ratings(grid, rating_mw, wind_mw, loads.repeat(len(corners)), 0.0, ranges)
-        for load in loads:
-            margins = grid.margins(infeed_mw(each_off, found.rating_mw), load)
+        for row in rows[:, None]:
+            margins = grid.margins(scaled(cases_of(each_off, row), sites, found.factor))
             corners = np.unique(np.vstack([corners, ~(margins[1:] > margins[0]).T]), axis=0)
+        tried = Sizing(grid, cases_of(corners, rows), sites).largest(Target(0))
+        if tried.factor >= found.factor:
+            break
+        found = tried
     return found
+
+
+def _worst_steps(grid: GridModel, cases: Cases) -> np.ndarray:
+    """For each limit, the case that comes nearest to it."""
+    rows, most = np.zeros(len(grid.limits.bounds), int), np.full(len(grid.limits.bounds), -np.inf)
+    for block in grid.blocks(cases.size):
+        margins = np.nan_to_num(grid.margins(cases.take(block)), nan=-np.inf)
+        rows = np.where(margins.max(axis=0) > most, block.start + margins.argmax(axis=0), rows)
+        most = np.maximum(most, margins.max(axis=0))
+    return np.unique(rows)
+
+
+def bottlenecks(
+    grid: GridModel, cases: Cases, sites: np.ndarray, target: Target, found: Size
+) -> Iterator[dict[str, Any]]:
+    """Lift the limit that binds, size again, and so on. Yield what each gains, alone and in turn.
+
+    No measure mends the voltage of one bus alone, so its limit is lifted along its whole feeder.
+    """
+    table, total_mw = grid.limits.table, cases.rating_mw[0, sites].sum()
+    broken = grid.outcomes(scaled(cases, sites, found.factor)).beyond
+    allowance, feeders = allowances(grid, cases, sites), _feeders(grid.feeder.net)
+    lifted, latest = np.zeros(len(table), bool), found
+
+    def sized_without(limits: np.ndarray, start: Size) -> Size:
+        sizing = Sizing(grid.without(limits), cases, sites, allowance)
+        size = sizing.largest(target, start.factor or 1.0)
+        return size._replace(factor=max(size.factor, start.factor))
+
+    for rank in range(1, BOTTLENECKS + 1):
+        if latest.limit < 0:
+            return
+        element, index, hazard = table.iloc[latest.limit]
+        along = feeders[index] if element == "bus" else [index]
+        own = (table.element == element) & (table.hazard == hazard) & table["index"].isin(along)
+        lifted |= (own := own.to_numpy())
+        before, latest = latest, sized_without(lifted, latest)
+        alone = latest if rank == 1 else sized_without(own, found)
+        yield {
+            "rank": rank,
+            "element": element,
+            "index": index,
+            "hazard": hazard,
+            "elements_lifted": " ".join(map(str, sorted(along))),
+            "broken_share": broken[:, own].any(axis=1).mean(),
+            "gain_alone_mw": (alone.factor - found.factor) * total_mw,
+            "gain_in_turn_mw": (latest.factor - before.factor) * total_mw,
+            "total_mw": latest.factor * total_mw,
+        }
+
+
+def _feeders(net: Any) -> dict[int, set[int]]:
+    """Each bus's feeder: the buses that lines join it to, short of a substation's busbar."""
+    graph = pandapower.topology.create_nxgraph(net, include_trafos=False, include_trafo3ws=False)
+    fused = pandapower.topology.create_nxgraph(
+        net, include_lines=False, include_trafos=False, include_trafo3ws=False
+    )
+    fed = {*net.ext_grid.bus, *net.trafo.lv_bus, *net.trafo3w.mv_bus, *net.trafo3w.lv_bus}
+    busbars = [buses for buses in nx.connected_components(fused) if buses & fed]
+    graph.remove_nodes_from(set().union(*busbars))
+    return {bus: buses for buses in (*busbars, *nx.connected_components(graph)) for bus in buses}
+
+
+def hosting_map(
+    grid: GridModel, cases: Cases, site: int, target: Target, progress: Callable[[int, int], None]
+) -> pd.DataFrame:
+    """The largest rating of `site`, which has 1 MW in `cases`, at each supplied bus but a slack."""
+    net, sites = grid.feeder.net, np.arange(len(grid.is_generator)) == site
+    matrices = grid.flow.matrices(grid.flow.taps.start)
+    assert matrices is not None
+    buses = [bus for bus in net.bus.index if matrices.is_free(bus)]
+    allowance, rows, start = allowances(grid, cases, sites), list[Any](), 1.0
+    for bus in buses:
+        progress(len(rows), len(buses))
+        size = Sizing(grid.with_site_at(site, bus), cases, sites, allowance).largest(target, start)
+        start = size.factor or start
+        binding = (
+            (None, None, "divergence") if size.limit < 0 else grid.limits.table.iloc[size.limit]
+        )
+        rows.append((bus, *net.bus.loc[bus, ["name", "vn_kv"]], *size[:3], *binding))
+    progress(len(buses), len(buses))
+    columns = "bus name vn_kv rating_mw risk curtailed_share element index hazard"
+    table = pd.DataFrame(rows, columns=columns.split())
+    return table.astype({"index": "Int64", "curtailed_share": float})

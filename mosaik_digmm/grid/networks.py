@@ -1,5 +1,6 @@
 """Where a pandapower network comes from."""
 
+import functools
 import logging
 import warnings
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ from typing import Any
 import pandapower as pp
 import pandapower.networks
 
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.errors import InputError, import_extra, suggest
 from mosaik_digmm.grid.checks import require_network
 from mosaik_digmm.reader.tables import read_text
 
@@ -35,6 +36,17 @@ def build_network(function: str, arguments: Mapping[str, Any], part: int = 0) ->
             f"pandapower.networks.{function} failed: {error}. Check its arguments and the part."
         ) from None
     return require_network(net, f"pandapower.networks.{function}")
+
+
+@functools.lru_cache(maxsize=2)
+def simbench_network(code: str) -> pp.pandapowerNet:
+    """It takes seconds to load, so all callers share one: copy it before a change."""
+    simbench = import_extra("simbench", "simbench", "A SimBench code")
+    if code not in (codes := simbench.collect_all_simbench_codes()):
+        raise InputError(f"SimBench has no grid '{code}'. {suggest(code, codes)}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return simbench.get_simbench_net(code)
 
 
 def read_network(path: Path) -> pp.pandapowerNet:

@@ -1,64 +1,85 @@
 """The chance that a feeder leaves its limits, from joint scenarios of the wind."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mosaik_digmm.clock import checked_step
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.grid.checks import warn_of_network
+from mosaik_digmm.grid.curtailment import curtailed_mw
 from mosaik_digmm.grid.feeder import Feeder
-from mosaik_digmm.grid.flow import BatchFlow
-from mosaik_digmm.grid.reference import BRANCH_TABLES
-
-HAZARDS = ("overvoltage", "undervoltage", "overload")
+from mosaik_digmm.grid.model import GridModel
 
 
 class GridRisk:
     """Power flows over draws of the wind, checked against a feeder's limits.
 
     `limits` lists what is checked: one row with `element`, `index` and `hazard` for each bus's
-    over- and undervoltage, and for each line's and transformer's overload.
+    over- and undervoltage, and for each line's and transformer's overload. The feeder's profiles
+    are read as their mean over the `step_minutes` from `time` on: one time, or one for each draw.
     """
 
-    def __init__(self, feeder: Feeder) -> None:
-        self._feeder, self._flow = feeder, BatchFlow(feeder)
-        net = feeder.net
-        rows = [("bus", index, hazard) for hazard in HAZARDS[:2] for index in net.bus.index]
-        rows += [
-            (table, index, HAZARDS[2]) for table in BRANCH_TABLES for index in net[table].index
-        ]
-        self.limits = pd.DataFrame(rows, columns=["element", "index", "hazard"])
-        self._hazard_starts = [len(net.bus), 2 * len(net.bus)]
+    def __init__(self, feeder: Feeder, step_minutes: int = 60) -> None:
+        self._grid, self._step = GridModel(feeder), pd.Timedelta(minutes=checked_step(step_minutes))
+        self.limits = self._grid.limits.table
+        ratings = {} if feeder.rating_mw is None else feeder.rating_mw
+        self._rating_mw = [ratings.get(site, 0.0) for site in feeder.buses]
+        for site, kind in zip(feeder.buses, feeder._site_kinds, strict=True):
+            scales = feeder.control.mode(site) in ("cos_phi_p", "q_u") and kind != "load"
+            if site not in ratings and (scales or kind in feeder.follow_fleet):
+                raise InputError(
+                    f"cos phi(P), Q(U) and follow_fleet need the rating of '{site}'. Give "
+                    "rating_mw to the Feeder."
+                )
 
-    def margins(self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0) -> np.ndarray:
+    def _cases(self, wind_mw: ArrayLike, load_scale: ArrayLike, time: Any) -> Cases:
+        wind_mw, feeder = np.asarray(wind_mw, dtype=float), self._grid.feeder
+        if wind_mw.ndim != 2 or wind_mw.shape[1] != len(feeder.buses) or not len(wind_mw):
+            raise InputError(
+                f"wind_mw has shape {wind_mw.shape}. Give (draws, {len(feeder.buses)})."
+            )
+        if time is not None:
+            times = pd.DatetimeIndex(time if np.ndim(time) else [time])
+            if len(times) not in (1, len(wind_mw)):
+                raise InputError(f"Give one time, or one for each of the {len(wind_mw)} draws.")
+            levels = feeder._series.levels(times, self._step)[0]
+        else:
+            levels = self._grid.flow.nominal_levels[:, : feeder._series.timed_width]
+            if levels.size:
+                warn_of_network(
+                    "The feeder has profiles, but no time is given, so its elements stay at the "
+                    "network's own values. Give time, or own_profiles='none' to the Feeder."
+                )
+        return self._grid.cases(wind_mw, self._rating_mw, load_scale, levels)
+
+    def margins(
+        self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0, time: Any = None
+    ) -> np.ndarray:
         """How far each draw (draw, site) goes beyond each limit, as a share of it: (draw, limit).
 
         Within a limit is negative. An unsupplied element is NaN, and so is all of a diverged draw.
         The draws are infeed, so a load is negative. NaN counts as 0.
         """
-        wind_mw, feeder = np.nan_to_num(np.asarray(wind_mw, dtype=float)), self._feeder
-        if wind_mw.ndim != 2 or wind_mw.shape[1] != len(feeder.buses) or not len(wind_mw):
-            raise InputError(
-                f"wind_mw has shape {wind_mw.shape}. Give (draws, {len(feeder.buses)})."
-            )
-        flows = self._flow.solve(wind_mw, np.broadcast_to(load_scale, len(wind_mw)))
-        return np.hstack(
-            [
-                flows.vm_pu / feeder.vm_max_pu - 1,
-                1 - flows.vm_pu / feeder.vm_min_pu,
-                flows.loading_percent / feeder.loading_max_percent - 1,
-            ]
-        )
+        return self._grid.margins(self._cases(wind_mw, load_scale, time))
 
     def probabilities(
-        self, wind_mw: ArrayLike, load_scale: float = 1.0
+        self, wind_mw: ArrayLike, load_scale: float = 1.0, time: Any = None
     ) -> tuple[np.ndarray, dict[str, float]]:
         """Return the share of draws beyond each limit, and beyond any of each hazard.
 
         The second also has "diverged", and "any", in which a diverged draw counts as beyond.
         """
-        margins = self.margins(wind_mw, load_scale)
-        beyond, diverged = margins > 0, np.isnan(margins).all(axis=1)
-        kinds = np.split(beyond, self._hazard_starts, axis=1)
-        shares = {name: kind.any(axis=1).mean() for name, kind in zip(HAZARDS, kinds, strict=True)}
-        shares |= {"diverged": diverged.mean(), "any": (beyond.any(axis=1) | diverged).mean()}
-        return beyond.mean(axis=0), {name: float(share) for name, share in shares.items()}
+        outcomes = self._grid.outcomes(self._cases(wind_mw, load_scale, time))
+        shares = {name: float(mask.mean()) for name, mask in self._grid.hazards(outcomes).items()}
+        return outcomes.beyond.mean(axis=0), shares
+
+    def curtailment(
+        self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0, time: Any = None
+    ) -> np.ndarray:
+        """The MW (draw, site) to be cut, by the feeder's rule or else by "effective"."""
+        cases = self._cases(wind_mw, load_scale, time)
+        return curtailed_mw(self._grid, cases, self._grid.feeder.curtailment)

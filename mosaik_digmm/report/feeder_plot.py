@@ -1,7 +1,7 @@
-"""The feeder with its DWGs, their communication graph and the risk."""
+"""The feeder with its DWGs, and with its risk or what it hosts."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -10,23 +10,24 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from mosaik_digmm.report.plots import BLUE, GREY, label, new_figure
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.report.labels import place_labels
+from mosaik_digmm.report.plots import BLUE, GREY, RED, label, new_figure
+from mosaik_digmm.report.wording import number
+from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 
-if TYPE_CHECKING:
-    from mosaik_digmm.grid.feeder import Feeder
-
-_MAX_NAMED_DWGS = 12
+_MAX_NAMED_DWGS, _MAX_LABELS = 12, 400
+_HAZARD_MARKERS = {"overvoltage": "o", "undervoltage": "v", "overload": "s", "divergence": "X"}
 
 
 def plot_feeder(results: Tables) -> Figure:
     """Buses and branches, coloured by their mean risk. With no grid, the graph alone."""
     study = results._study
-    figure, axes = new_figure(9.0, 6.0 if study.feeder else 4.0)
-    axes.set_axis_off()
-    axes.set_aspect("equal", adjustable="datalim")
+    figure, axes = _new_map(9.0, 6.0 if study.feeder else 4.0)
     if study.feeder:
-        buses = _draw_network(axes, study.feeder, results)
+        buses, segments = _draw_network(axes, study.feeder.net)
+        _draw_risk(axes, results, buses, segments)
         places = {site: buses[bus] for site, bus in study.feeder.buses.items()}
     else:
         places = nx.circular_layout(study.wind.sites)
@@ -38,25 +39,15 @@ def plot_feeder(results: Tables) -> Figure:
     axes.plot(
         *np.transpose(list(places.values())), "^", zorder=4, clip_on=False, label=marked, **style
     )
-    left_to_right = sorted(places.items(), key=lambda item: item[1][0]) if few else []
-    for rank, (site, place) in enumerate(left_to_right):
-        box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}
-        axes.annotate(
-            label(site),
-            place,
-            (8, -16 if rank % 2 else 9),
-            textcoords="offset points",
-            size=8,
-            bbox=box,
-            zorder=5,
-        )
     axes.margins(0.08)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    if few:
+        place_labels(axes, [(label(site), place) for site, place in places.items()], gap_pt=9)
     return figure
 
 
-def _draw_network(axes: Axes, feeder: "Feeder", results: Tables) -> dict[int, Any]:
-    net = feeder.net
+def _draw_network(axes: Axes, net: Any) -> tuple[dict[int, Any], dict[tuple[str, int], Any]]:
+    """Return the places of the buses, and the ends of the branches."""
     ends = {("line", i): (row.from_bus, row.to_bus) for i, row in net.line.iterrows()}
     for table in ("trafo", "trafo3w"):
         ends |= {(table, i): (row.hv_bus, row.lv_bus) for i, row in net[table].iterrows()}
@@ -64,12 +55,23 @@ def _draw_network(axes: Axes, feeder: "Feeder", results: Tables) -> dict[int, An
     ends |= {("switch", i): (row.bus, row.element) for i, row in switches.iterrows()}
     places = _bus_places(net, list(ends.values()))
     segments = {key: (places[a], places[b]) for key, (a, b) in ends.items()}
-    axes.add_collection(LineCollection(list(segments.values()), colors=GREY, lw=1, label="Feeder"))
+    opened = net.switch.element[(net.switch.et == "l") & ~net.switch.closed]
+    is_open = {("line", i) for i in (*opened, *net.line.index[~net.line.in_service])}
+    closed = [segment for key, segment in segments.items() if key not in is_open]
+    axes.add_collection(LineCollection(closed, colors=GREY, lw=1, label="Feeder"))
+    if is_open:
+        ties = [segments[key] for key in sorted(is_open)]
+        axes.add_collection(LineCollection(ties, colors=GREY, lw=0.6, ls="--", label="Open line"))
     axes.plot(*np.transpose(list(places.values())), ".", color=GREY, ms=4)
     if len(net.ext_grid):
         supply = np.transpose([places[bus] for bus in net.ext_grid.bus])
-        axes.plot(*supply, "s", color="black", ms=7, label="Upstream grid")
+        axes.plot(*supply, "*", color="black", ms=11, zorder=5, label="Upstream grid")
+    return places, segments
 
+
+def _draw_risk(
+    axes: Axes, results: Tables, places: dict[int, Any], segments: dict[tuple[str, int], Any]
+) -> None:
     if len(risk := results._mean_risk("element", "index")):
         scale = cm.ScalarMappable(colors.Normalize(0, risk.max()), _risk_colours())
         for key, value in risk.sort_values().items():
@@ -80,7 +82,44 @@ def _draw_network(axes: Axes, feeder: "Feeder", results: Tables) -> dict[int, An
                 axes.plot(*np.transpose(segments[key]), color=colour, lw=4, zorder=2)
         bar = axes.figure.colorbar(scale, ax=axes, shrink=0.6, format=ticker.PercentFormatter(1))
         bar.set_label("Mean probability of being beyond a limit")
-    return places
+
+
+def plot_hosting_map(found: HostingTables) -> Figure:
+    """The largest new DWG at each bus as its colour, and what binds there as its shape."""
+    if found.map is None or (feeder := found._study.feeder) is None:
+        raise InputError("This study has no map. Call hosting with with_map=True.")
+    figure, axes = _new_map(9.5, 8.0)
+    places, table = _draw_network(axes, feeder.net)[0], found.map
+    # The substation's busbar takes many times what a feeder does, and would use up the scale.
+    least, most = table.rating_mw.min(), table.rating_mw.quantile(0.95)
+    scale = cm.ScalarMappable(colors.Normalize(least, max(most, least + 0.01)), "viridis")
+    for hazard, rows in table.groupby("hazard"):
+        x, y = np.transpose([places[bus] for bus in rows.bus])
+        shape: dict[str, Any] = {
+            "marker": _HAZARD_MARKERS[hazard],
+            "edgecolors": "white",
+            "linewidths": 0.5,
+        }
+        axes.scatter(x, y, 55, scale.to_rgba(rows.rating_mw.to_numpy()), zorder=3, **shape)
+        axes.scatter([], [], 55, GREY, label=f"Bound by {hazard}", **shape)
+    for number_, site in enumerate(found.fixed_mw):
+        place, name = places[feeder.buses[site]], None if number_ else "Fixed DWG"
+        axes.plot(*place, "^", mfc="none", mec=RED, mew=1.5, ms=15, zorder=4, label=name)
+    beyond = "max" if table.rating_mw.max() > scale.norm.vmax else "neither"
+    figure.colorbar(scale, ax=axes, shrink=0.6, extend=beyond, label="Largest new DWG (MW)")
+    axes.margins(0.06)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    rows = table.sort_values("rating_mw")[:_MAX_LABELS].itertuples()
+    labels = [(f"{row.bus}: {number(row.rating_mw, 2)}", places[row.bus]) for row in rows]
+    place_labels(axes, labels, gap_pt=5, size_pt=7, marks=list(places.values()))
+    return figure
+
+
+def _new_map(width: float, height: float) -> tuple[Figure, Axes]:
+    figure, axes = new_figure(width, height)
+    axes.set_axis_off()
+    axes.set_aspect("equal", adjustable="datalim")
+    return figure, axes
 
 
 def _risk_colours() -> colors.Colormap:

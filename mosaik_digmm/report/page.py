@@ -10,8 +10,10 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from mosaik_digmm.report import plots, wording
-from mosaik_digmm.report.feeder_plot import plot_feeder
+from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
 from mosaik_digmm.report.promise_plot import plot_promise
+from mosaik_digmm.results.grid_tables import GRID_COLUMNS
+from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted
 
@@ -40,14 +42,34 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):
         del scheme["faults"]
     tables = {"scheme": scheme} | {key: summary[key] for key in ("reserve", "mean_prices")}
+    tables["control"] = summary["grid"] and summary["grid"]["control"]
     return {key: value for key, value in dotted(tables).items() if value is not None}
 
 
-def render_report(results: Tables) -> str:
+def _render(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"number": wording.number, "percent": wording.percent}
+    return environment.get_template(template).render(wording=wording, **values)
+
+
+def render_hosting(found: HostingTables) -> str:
+    feeder = found._study.feeder
+    assert feeder is not None
+    settings = {key: getattr(feeder, key) for key in ("limits", *GRID_COLUMNS)}
+    return _render(
+        "hosting.html",
+        h=found,
+        name=found._study.name,
+        buses=feeder.buses,
+        figure=found.map is not None and _embed(plot_hosting_map(found)),
+        places=[] if found.map is None else found.map.to_dict("records"),
+        settings=settings | dotted(feeder.control.model_dump(exclude_defaults=True), "control."),
+    )
+
+
+def render_report(results: Tables) -> str:
     drawn = (plots.plot_week, plots.plot_density, plots.plot_calibration, plots.plot_cost)
     figures = {
         plot.__name__: _embed(plot(results))
@@ -59,10 +81,10 @@ def render_report(results: Tables) -> str:
     by_kind = costs.pivot_table(
         "cost", ["arrangement", "direction"], "kind", aggfunc="sum", sort=False
     )
-    return environment.get_template("report.html").render(
+    return _render(
+        "report.html",
         s=results.summary,
         figures=figures,
-        wording=wording,
         sites=results.scores.join(by_site, on="site").to_dict("records"),
         costs=by_kind.to_dict("index"),
         riskiest=riskiest,

@@ -11,6 +11,12 @@ PROMISE_RULE = (
     "Counted are the steps in which the reserve could be missed. The promise is broken if the "
     f"ratio's interval lies above 1, and otherwise kept if it ends by {TOLERATED_RATIO:g}."
 )
+CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
+BOTTLENECK_HEADER = ("Limit", "Broken", "MW gained\nalone", "MW gained\nin turn", "Total MW\nthen")
+BOTTLENECK_RULE = (
+    "Each row is what binds once those above it are lifted. Its gain is from lifting it alone, and "
+    "in turn after them. A bus's voltage limit is lifted along its whole feeder."
+)
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -111,3 +117,65 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     if degraded := summary["degraded_site_hours"]:
         notes.append(f"In {degraded:,.6g} site-hours a fault left an MP without the others' data.")
     return notes
+
+
+def grid_notes(grid: dict[str, Any]) -> list[str]:
+    notes = list(grid["notes"])
+    hours, draws = grid.get("unsettled_hours", 0), grid.get("unsettled_draws", 0)
+    if hours or draws:
+        notes.append(
+            f"The controls did not settle in {hours:g} hours and {draws:,} draws, which count as "
+            "diverged. Widen control.tap_band_pu, or flatten control.u_points_pu."
+        )
+    return notes
+
+
+def curtailment_rows(curtailment: dict[str, Any]) -> list[tuple[str, ...]]:
+    """The cells under CURTAILMENT_HEADER."""
+    return [
+        (
+            name,
+            number(one["available_mwh"]),
+            number(one["curtailed_mwh"]),
+            percent(one["curtailed_mwh"] / (one["available_mwh"] or math.nan)),
+            f"{one['hours']:,g}",
+            number(one["cost"]),
+        )
+        for name, one in (*curtailment["sites"].items(), ("All sites", curtailment))
+    ]
+
+
+def skill(grid: dict[str, Any]) -> str:
+    """How well curtailment was foreseen, or else the steps beyond a limit."""
+    found = grid["skill"].get("curtailment", grid["skill"]["beyond_limits"])
+    energy = ""
+    if "expected_mwh" in found:
+        energy = (
+            f" {number(found['expected_mwh'])} MWh were expected, {number(found['forecast_mwh'])} "
+            f"from the bare forecast, and {number(found['observed_mwh'])} were cut."
+        )
+    return (
+        f"{'Curtailment' if energy else 'A broken limit'} was expected "
+        f"{percent(found['expected_share'])} of the time, and came in "
+        f"{percent(found['observed_share'])}.{energy} The Brier score is {number(found['brier'])}, "
+        f"against {number(found['brier_of_forecast'])} for a power flow on the bare forecast. "
+        "Lower is better."
+    )
+
+
+def hosting_target(found: Any) -> str:
+    if found.budget:
+        return f"With {percent(found.budget)} of the energy curtailed"
+    return f"At {percent(found.risk)} of hours"
+
+
+def bottleneck_rows(table: Any) -> list[tuple[str, ...]]:
+    """The cells under BOTTLENECK_HEADER."""
+    return [
+        (
+            f"{row['hazard'].title()} at {row['element']} {row['index']}",
+            percent(row["broken_share"]),
+            *(f"{row[key]:,.2f}" for key in ("gain_alone_mw", "gain_in_turn_mw", "total_mw")),
+        )
+        for row in table.to_dict("records")
+    ]

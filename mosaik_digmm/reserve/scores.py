@@ -96,3 +96,16 @@ def calibration(errors: ErrorDistribution, error_mw: np.ndarray, levels: np.ndar
     if not known.any():
         return np.full(len(levels), np.nan)
     return np.array([np.clip((level - lower) / width, 0, 1).mean() for level in levels])
+
+
+def brier_score(chance: np.ndarray, happened: np.ndarray) -> float:
+    return float(np.mean((np.asarray(chance, dtype=float) - happened) ** 2))
+
+
+def reliability_bins(chance: np.ndarray, happened: np.ndarray) -> list[dict[str, float]]:
+    """Steps of a like chance, with their mean chance and the share in which it happened."""
+    bins = np.digitize(chance, (0.02, 0.1, 0.3, 0.5, 0.7, 0.9))
+    return [
+        {"steps": int(at.sum()), "expected": chance[at].mean(), "observed": happened[at].mean()}
+        for at in (bins == one for one in np.unique(bins))
+    ]

@@ -14,7 +14,8 @@ from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.reserve.settlement import saving_interval
-from mosaik_digmm.results.draws import risk_tables, scenario_table
+from mosaik_digmm.results.draws import scenario_table
+from mosaik_digmm.results.grid_tables import grid_tables
 from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule
@@ -23,7 +24,6 @@ from mosaik_digmm.results.verdicts import promise_summary, promise_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 from mosaik_digmm.scheme.settings import BASELINES
 
-GRID_COLUMNS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
 _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
 
 
@@ -37,12 +37,7 @@ def assess(
     figures = scores.distribution_scores(errors, alone.error_mw) | alone.figures
     by_site, overall = scores.tabulate(figures, sites)
 
-    grid = risk = elements = quantiles = None
-    if "grid" in record:
-        grid = pd.DataFrame(record["grid"], columns=GRID_COLUMNS)
-        grid.insert(0, "time", study.times)
-    if study.feeder and study.draws:
-        risk, elements = risk_tables(study, prediction, progress)
+    on_grid, quantiles = grid_tables(study, prediction, record.get("grid"), progress), None
     if levels := sorted(set(study.run.quantiles)):
         own = np.array(levels)[:, None, None]
         of_infeed = np.where(study.wind.is_load, 1 - own, own)  # much load is little infeed
@@ -70,7 +65,7 @@ def assess(
         "curtailed_site_hours": study.hours_of(curtailed.sum()),
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
         "traffic": traffic,
-        "grid": _grid_summary(study, grid, risk),
+        "grid": on_grid.summary,
     }
     shares = dict(zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True))
     return Tables(
@@ -82,13 +77,14 @@ def assess(
         by_site.reset_index(),
         schedule.costs(),
         quantiles,
-        grid,
-        risk,
-        elements,
+        on_grid.grid,
+        on_grid.risk,
+        on_grid.risk_elements,
         scenario_table(study, prediction) if study.run.export_draws else None,
         scores.tabulate_by(figures, study.clock.leads_hours(study.steps), "lead_hours"),
         scores.tabulate_by(figures, _times_of_day(study), "time_of_day"),
         promise_table(schedule),
+        on_grid.curtailment,
         _study=study,
     )
 
@@ -163,23 +159,3 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
     }
-
-
-def _grid_summary(
-    study: Study, grid: pd.DataFrame | None, risk: pd.DataFrame | None
-) -> dict[str, Any] | None:
-    if not (feeder := study.feeder):
-        return None
-    limits = {name: getattr(feeder, name) for name in GRID_COLUMNS}
-    found: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
-    if grid is not None:
-        low, high, loading = (grid[name] for name in GRID_COLUMNS)
-        beyond = (low < feeder.vm_min_pu) | (high > feeder.vm_max_pu)
-        found |= dict(zip(GRID_COLUMNS, (low.min(), high.max(), loading.max()), strict=True))
-        beyond |= loading > feeder.loading_max_percent
-        found["hours_beyond_limits"] = study.hours_of(beyond.sum())
-        found["diverged_hours"] = study.hours_of(low.isna().sum())
-    if risk is not None:
-        found["expected_hours_beyond_limits"] = risk["p_any"].sum() / study.clock.per_hour
-        found["diverged_draws"] = round(risk["p_diverged"].sum() * study.draws)
-    return found

@@ -20,6 +20,7 @@ RESULT_FILES = (
     "grid.csv",
     "risk.csv",
     "risk_elements.csv",
+    "curtailment.csv",
     "scenarios.csv",
     "report.html",
     "summary.json",

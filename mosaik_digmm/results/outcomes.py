@@ -19,3 +19,19 @@ def forecast_error_mw(study: Study, errors: ErrorDistribution) -> np.ndarray:
 def as_power_mw(study: Study, infeed_mw: np.ndarray) -> np.ndarray:
     """Infeed (..., site) as the user's files have it, where a load is positive."""
     return np.where(study.wind.is_load, 0.0 - infeed_mw, infeed_mw)
+
+
+def fed_mw(study: Study, rows: slice, uncurtailed: bool = False) -> np.ndarray:
+    """What the sites put on the feeder in `rows` of the data: the power, or else the forecast.
+
+    It is NaN if both are missing. To be `uncurtailed`, a flagged power counts as missing.
+    """
+    power_mw = study.power_to_learn_mw if uncurtailed else study.wind.actual_mw.to_numpy(float)
+    power_mw, forecast_mw = power_mw[rows], study.wind.forecast_mw.to_numpy(float)[rows]
+    if study.wind.issues_mw is not None and not uncurtailed:
+        forecast_mw = study.series()[0][rows, :, 0]
+    power_mw = np.where(np.isfinite(power_mw), power_mw, forecast_mw)
+    power_mw = np.where(np.isfinite(power_mw), power_mw, np.nan).clip(0)
+    return np.where(
+        study.wind.is_load, -power_mw, np.minimum(power_mw, study.step_ratings_mw[rows])
+    )

@@ -33,6 +33,7 @@ class Tables:
     scores_by_lead: pd.DataFrame | None = None
     scores_by_time: pd.DataFrame | None = None
     promise: pd.DataFrame | None = None
+    curtailment: pd.DataFrame | None = None
     _study: Study = field(kw_only=True)
 
     def _mean_risk(self, *by: str) -> pd.Series:

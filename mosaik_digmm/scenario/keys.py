@@ -11,6 +11,7 @@ from pydantic import Field, field_validator
 
 from mosaik_digmm._settings import Settings, explain_unknown_key, known_keys
 from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.grid.control import Control, Curtailment
 from mosaik_digmm.reader.tables import read_text
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.scheme.settings import SchemeSettings
@@ -20,7 +21,15 @@ Ratings = Rating | list[Rating] | dict[str, Rating]
 Graph = str | list[tuple[str, str]]
 Files = str | Annotated[list[str], Field(min_length=1)]
 _TIMING = {"scheme.lead_hours", "scheme.gate"}
-_FREE_TABLES = ("data.ratings_mw", "data.kinds", "grid.arguments", "grid.buses", "scheme.regions")
+_FREE_TABLES = (
+    "data.ratings_mw",
+    "data.kinds",
+    "grid.arguments",
+    "grid.buses",
+    "grid.control.reactive",
+    "scheme.regions",
+)
+CURTAILMENT_PRICE = 60.0
 Table = TypeVar("Table", bound=Settings)
 
 
@@ -33,8 +42,11 @@ class ReadingOptions(Settings):
     stamps: str | None = None
 
 
-class SeriesFile(ReadingOptions):
+class TableFile(ReadingOptions):
     file: Files
+
+
+class SeriesFile(TableFile):
     column: str | None = None
 
 
@@ -88,11 +100,22 @@ class NetworkTable(Settings):
     part: int = 0
     file: str | None = None
     buses: list[int] | dict[str, int] | None = None
+    simbench: str | None = None
 
 
 class FeederFile(NetworkTable):
     ratings_mw: Ratings | None = None
     graph: Graph | None = None
+
+
+class ProfilesTable(Settings):
+    load_p_mw: str | TableFile | None = None
+    load_q_mvar: str | TableFile | None = None
+    sgen_p_mw: str | TableFile | None = None
+    sgen_q_mvar: str | TableFile | None = None
+    storage_p_mw: str | TableFile | None = None
+    storage_q_mvar: str | TableFile | None = None
+    gen_p_mw: str | TableFile | None = None
 
 
 class GridTable(NetworkTable):
@@ -103,6 +126,13 @@ class GridTable(NetworkTable):
     vm_max_pu: float = 1.05
     loading_max_percent: float = Field(default=100.0, gt=0)
     draws: int = Field(default=200, ge=0, le=100_000)
+    limits: Literal["given", "network"] = "given"
+    own_profiles: Literal["all", "generation", "none"] | None = None
+    follow_fleet: str | list[str] = Field(default_factory=list)
+    profiles: ProfilesTable = ProfilesTable()
+    control: Control = Control()
+    curtailment: Curtailment = "none"
+    curtailment_price: Varying = CURTAILMENT_PRICE
 
 
 class RunTable(Settings):

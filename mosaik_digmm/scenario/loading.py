@@ -1,30 +1,26 @@
 """From a scenario file to a checked study."""
 
-import functools
-import json
 import math
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.errors import InputError, suggest, warn
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
 from mosaik_digmm.reader.rts import rts_wind
-from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.tables import read_edges, read_sites
 from mosaik_digmm.reader.wind import read_wind, spelt_kinds
-from mosaik_digmm.reserve.prices import PRICE_NAMES, Price, Prices
+from mosaik_digmm.reserve.prices import PRICE_NAMES, Prices
 from mosaik_digmm.scenario import keys
+from mosaik_digmm.scenario.files import READING, SeriesFiles, locate, locate_all
 from mosaik_digmm.scenario.study import Study, require_room, result_rows
 from mosaik_digmm.series import WindData
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
 
-_READING = set(keys.ReadingOptions.model_fields)
 _CONDITIONS = {"ratings": "capacity.csv", "curtailed": "curtailed.csv"}  # and their usual files
 _SYNTHETIC_SITES, _SYNTHETIC_HOURS = 9, 960
 
@@ -48,22 +44,14 @@ class ScenarioFile:
         values = keys.with_settings(self.values, settings or {})
         return keys.checked(keys.Scenario, values, self.name)
 
-    def study(self, settings: Mapping[str, Any] | None = None) -> Study:
+    def study(self, settings: Mapping[str, Any] | None = None, learns: bool = True) -> Study:
+        """One that `learns` no model is not checked for what a model needs."""
         scenario = self.checked(settings)
         try:
-            return _build(Path(self.name).stem, scenario, self.folder).check()
+            study = _build(Path(self.name).stem, scenario, self.folder)
+            return study.check() if learns else study
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
-
-
-def locate(folder: Path, name: str) -> Path:
-    """A path as a scenario file gives it, with Windows' separators too."""
-    path = folder / Path(name).expanduser()
-    return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()
-
-
-def _locate_all(folder: Path, names: keys.Files) -> Any:
-    return locate(folder, names) if isinstance(names, str) else [locate(folder, n) for n in names]
 
 
 def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
@@ -85,39 +73,38 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
     if data.rating_scale != 1:
         wind = wind.scaled((wind.rating_mw * data.rating_scale).to_dict())
 
-    read = list(wind.origin)
-
-    def varying(key: str, value: keys.Varying) -> Price:
-        found = _load_varying(key, value, data, folder, clock.step_minutes)
-        if not isinstance(found, float):
-            read.append(f"{key} from the column '{found.name}', with a mean of {found.mean():.4g}")
-            read.extend(found.attrs.get("notes", ()))
-        return found
-
-    feeder, load_scale = None, 1.0
+    files = SeriesFiles(folder, data.timezone, clock.step_minutes)
+    on_grid: dict[str, Any] = {}
     if grid:
-        buses = grid.buses or listed.get("bus") or _first(layout.buses, len(wind.sites))
-        if grid.feeder and (grid.network or grid.file):
-            raise InputError("[grid] needs one of feeder, network and file. Remove the others.")
-        source, base = (grid, folder) if grid.network or grid.file else (layout, layout_folder)
-        feeder = _load_feeder(grid, source, base, _per_site(buses, wind.sites, "grid.buses"))
-        load_scale = grid.load_scale * varying("load_profile", grid.load_profile or 1.0)
+        from mosaik_digmm.scenario.feeders import load_feeder
+
+        listed_buses = grid.buses or listed.get("bus") or _first(layout.buses, len(wind.sites))
+        buses = _per_site(listed_buses, wind.sites, "grid.buses")
+        on_grid = {
+            "feeder": load_feeder(grid, layout, layout_folder, buses, wind, files),
+            "load_scale": grid.load_scale * files.varying("load_profile", grid.load_profile or 1.0),
+            "draws": grid.draws,
+            "curtailment_price": files.varying("curtailment_price", grid.curtailment_price),
+        }
+        if grid.curtailment == "none" and "curtailment_price" in grid.model_fields_set:
+            warn("curtailment_price is not used, as nothing is curtailed. Set grid.curtailment.")
 
     graph = scenario.scheme.graph if scenario.scheme.graph is not None else layout.graph or "ring"
+    links = load_graph(graph, folder, on_grid.get("feeder"))
     given = {name: getattr(scenario.prices, name) for name in PRICE_NAMES}
-    prices = {name: varying(name, price) for name, price in given.items() if price is not None}
+    prices = {
+        name: files.varying(name, price) for name, price in given.items() if price is not None
+    }
     return Study(
         name,
-        replace(wind, origin=tuple(read)),
+        replace(wind, origin=(*wind.origin, *files.notes)),
         settings,
-        named_edges(build_graph(load_graph(graph, folder, feeder), wind.sites), wind.sites),
+        named_edges(build_graph(links, wind.sites), wind.sites),
         regions_by_site(scenario.scheme.regions) or listed.get("region"),
         scenario.reserve,
         Prices(**prices, fill=scenario.prices.fill),
         scenario.run,
-        feeder,
-        load_scale,
-        grid.draws if grid else 0,
+        **on_grid,
     )
 
 
@@ -130,7 +117,7 @@ def load_wind(
 ) -> tuple[WindData, dict[str, dict[str, Any]]]:
     """Return the chosen sites' data, and their bus and region if the site table has them."""
     files = {
-        kind: _locate_all(folder, name)
+        kind: locate_all(folder, name)
         for kind in ("actual", "forecast", "sites", *_CONDITIONS)
         if (name := getattr(data, kind))
     }
@@ -140,7 +127,7 @@ def load_wind(
         files = {k: path for k, path in usual.items() if k != "sites" or path.exists()} | files
     if "actual" in files:
         options = data.model_dump(
-            include=_READING | {"unit", "sign", "issues", "actual_columns", "forecast_columns"}
+            include=READING | {"unit", "sign", "issues", "actual_columns", "forecast_columns"}
         )
         wind = read_wind(
             files["actual"],
@@ -226,64 +213,6 @@ def _per_site(values: Any, sites: list[str], key: str) -> dict[str, Any]:
             "choose sites with data.select or data.site_count."
         )
     return dict(zip(sites, values, strict=True))
-
-
-def _load_varying(
-    key: str, value: keys.Varying, data: keys.DataTable, folder: Path, step_minutes: int
-) -> Price:
-    if isinstance(value, float):
-        return value
-    source = keys.SeriesFile(file=value) if isinstance(value, str) else value
-    options = source.model_dump(include=_READING) | {"timezone": source.timezone or data.timezone}
-    columns = [source.column] if source.column else []
-    frame = read_series(
-        _locate_all(folder, source.file),
-        columns=columns,
-        power=False,
-        step_minutes=step_minutes,
-        **options,
-    )
-    if frame.index.nlevels > 1:
-        raise InputError(
-            f"{source.file} has several issues for the same time, and {key} takes one value for "
-            "each. Keep one issue."
-        )
-    if frame.shape[1] != 1:
-        raise InputError(
-            f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "
-            f'{{ file = "{source.file}", column = "{frame.columns[0]}" }}.'
-        )
-    header = frame.columns[0]
-    if key == "load_profile":
-        unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
-    else:
-        unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
-    if re.search(unit, header.replace("_", " "), re.IGNORECASE):
-        raise InputError(f"{source.file}: the column '{header}' is in another unit. {remedy}")
-    return frame[header]
-
-
-@functools.lru_cache(maxsize=4)
-def _built_network(function: str, arguments: str, part: int) -> Any:
-    from mosaik_digmm.grid.networks import build_network
-
-    return build_network(function, json.loads(arguments), part)
-
-
-def _load_feeder(
-    grid: keys.GridTable, source: keys.NetworkTable, folder: Path, buses: dict[str, int]
-) -> "Feeder":
-    # pandapower takes seconds to import, which a study without a grid should not pay.
-    from mosaik_digmm.grid.feeder import Feeder
-    from mosaik_digmm.grid.networks import read_network
-
-    if source.network and not source.file:
-        net = _built_network(source.network, json.dumps(source.arguments, default=str), source.part)
-    elif source.file and not source.network:
-        net = read_network(locate(folder, source.file))
-    else:
-        raise InputError("[grid] needs one of feeder, network and file.")
-    return Feeder(net, buses, grid.vm_min_pu, grid.vm_max_pu, grid.loading_max_percent)
 
 
 def load_graph(graph: keys.Graph, folder: Path, feeder: "Feeder | None" = None) -> GraphLike:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,19 @@ import pandas as pd
 from mosaik_digmm._memory import require_memory
 from mosaik_digmm.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_steps
 from mosaik_digmm.reserve.promise import history_hours_needed
 from mosaik_digmm.reserve.rule import ReserveRule, promised_reliability, rule_on_clock
-from mosaik_digmm.scenario.keys import RunTable
+from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.series import WindData, at_step, decided_windows
+from mosaik_digmm.steps import held
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
@@ -65,6 +67,14 @@ def require_room(
         )
 
 
+class GridSeries(NamedTuple):
+    """By step, the factor on the loads and the profiles' levels; and what to know of the grid."""
+
+    load_scale: np.ndarray
+    levels: np.ndarray
+    notes: list[str]
+
+
 @dataclass(frozen=True)
 class Study:
     name: str
@@ -78,6 +88,7 @@ class Study:
     feeder: "Feeder | None" = None
     load_scale: Price = 1.0
     draws: int = 0
+    curtailment_price: Price = CURTAILMENT_PRICE
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
@@ -85,10 +96,9 @@ class Study:
 
     def check(self) -> "Study":
         """Raise now whatever would stop the run later."""
-        self._require_data()
+        self.require_data()
         warn_of_unzoned_data(self.settings.market_zone, self.times[0])
-        if (self.load_scales < 0).any():
-            raise InputError("The load profile is negative. Give factors of 0 or more.")
+        _ = self.grid_series, self.curtailment_prices
         self._warn_of_short_history(promised_reliability(self.rule, self.prices.table(self.times)))
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
@@ -105,7 +115,7 @@ class Study:
                 f"Give history_hours of {needed_hours:,} or more, or ask for less."
             )
 
-    def _require_data(self) -> None:
+    def require_data(self) -> None:
         if self.wind.actual_mw.empty:
             raise InputError("The data have no rows. Give more data.")
         first, minutes = self.rows.start, self.settings.step_minutes
@@ -167,8 +177,35 @@ class Study:
         return self.wind.actual_mw.index[self.rows]
 
     @cached_property
-    def load_scales(self) -> np.ndarray:
-        return on_steps(self.load_scale, self.times, "The load profile")
+    def grid_series(self) -> GridSeries:
+        return self.grid_series_at(self.times)
+
+    def grid_series_at(self, times: pd.DatetimeIndex) -> GridSeries:
+        step, levels, notes = self.clock.step_length, np.zeros((len(times), 0)), list[str]()
+        if self.feeder:
+            levels, notes = self.feeder._series.levels(times, step, self.settings.market_zone)
+            notes += self.feeder._notes()
+        if isinstance(self.load_scale, pd.Series):
+            profile = Profile(held(self.load_scale.to_frame(), step), "The load profile")
+            values, years = profile.lay_on(times, step)
+            load_scale = values[:, 0]
+            notes += [calendar_note(profile.what, years)] if years else []
+        else:
+            load_scale = on_steps(self.load_scale, times, "The load profile")
+        if (load_scale < 0).any():
+            raise InputError("The load profile is negative. Give factors of 0 or more.")
+        return GridSeries(load_scale, levels, notes)
+
+    @cached_property
+    def curtailment_prices(self) -> np.ndarray:
+        what, remedy = "curtailment_price", " Or set prices.fill."
+        return on_steps(self.curtailment_price, self.times, what, self.prices.fill, remedy)
+
+    @property
+    def step_ratings_mw(self) -> np.ndarray:
+        """The ratings (step, site) in all rows of the data, whether they vary or not."""
+        given = self.wind.rating_mw.to_numpy(float) if self.ratings_mw is None else self.ratings_mw
+        return np.broadcast_to(given, self.wind.actual_mw.shape)
 
     @cached_property
     def ratings_mw(self) -> np.ndarray | None:
@@ -233,12 +270,18 @@ class Study:
             described += [table.to_csv() for table in tables if isinstance(table, pd.DataFrame)]
             described += [net.sn_mva, net.f_hz, sorted(net.user_pf_options.items()), feeder.buses]
             described += [feeder.vm_min_pu, feeder.vm_max_pu, feeder.loading_max_percent]
+            control = feeder.control.model_dump(exclude_defaults=True)
+            if feeder._series.drives or control or feeder.limits != "given":
+                described += [feeder._series.drives, control, feeder.limits]
+            if feeder.curtailment != "none":
+                described += [feeder.curtailment, self.curtailment_prices.tolist()]
         digest.update(repr(described).encode())
         prices = self.prices.table(self.times)
         forecasts = wind.forecast_mw if wind.issues_mw is None else self.series()[0]
         for values in (wind.actual_mw, forecasts, wind.rating_mw, prices):
             digest.update(np.nan_to_num(np.asarray(values, dtype=float), nan=-1e9).tobytes())
-        digest.update(self.load_scales.tobytes())
+        digest.update(self.grid_series.load_scale.tobytes())
+        digest.update(self.grid_series.levels.tobytes())
         for name, by_step in ((b"ratings", self.ratings_mw), (b"curtailed", self.curtailed)):
             if by_step is not None:
                 digest.update(name + by_step.tobytes())

@@ -8,7 +8,14 @@ from typing import Any, ClassVar
 
 import mosaik_api_v3
 import numpy as np
-from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, OutputRequest
+from mosaik_api_v3.types import (
+    CreateResult,
+    InputData,
+    Meta,
+    ModelDescription,
+    OutputData,
+    OutputRequest,
+)
 
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError, suggest
@@ -20,6 +27,9 @@ _NO_NUMBERS = (
     "distribution",
     "day_ahead",
     "by_element",
+    "bus_inputs",
+    "tap_positions",
+    "P_limit[MW]",
     "P_scenarios[MW]",
     "bids_up[MW]",
     "bids_down[MW]",
@@ -36,6 +46,16 @@ class ModelTable:
     optional_inputs: dict[str, str] = field(default_factory=dict)
     outputs: dict[str, str] = field(default_factory=dict)
     any_inputs: bool = False
+    adds_up: bool = False  # whether an input may have several sources
+
+    def description(self) -> ModelDescription:
+        return {
+            "public": True,
+            "params": list(self.params),
+            "attrs": list(self.inputs | self.optional_inputs | self.outputs),
+            "non-trigger": [],
+            "any_inputs": self.any_inputs,
+        }
 
 
 def plain(value: float) -> float | None:
@@ -51,26 +71,28 @@ def filled(attr: str, value: Any, fill_value: float | None) -> Any:
     return fill_value if is_missing(value) and attr not in _NO_NUMBERS else value
 
 
-def checked_fill_value(sid: str, fill_value: Any) -> float | None:
-    if not isinstance(fill_value, Real | None):
-        raise InputError(
-            f"fill_value of {sid} is {fill_value!r}. Give a number, such as 0 or float('nan')."
-        )
-    return None if fill_value is None else float(fill_value)
-
-
 def no_entity(sid: str, model: str, params: str) -> InputError:
     return InputError(
         f"{sid} has no {model} entity. Create one with {model}({params}), or do not start it."
     )
 
 
-def refuse_unknown(sid: str, params: Collection[str], own: Sequence[str] = ()) -> None:
-    """Check the parameters of `world.start`."""
-    known = (*own, "step_size", "step_minutes", "fill_value")
+def started(
+    sid: str, time_resolution: float, params: dict[str, Any], own: Sequence[str]
+) -> tuple[Pace, float | None, dict[str, Any]]:
+    """Check the parameters of `world.start`. Return the pace, the fill value and the `own`."""
+    shared = ("step_size", "step_minutes", "fill_value")
+    step_size, step_minutes, fill_value = (params.get(name) for name in shared)
+    pace, known = Pace(sid, time_resolution, step_size, step_minutes), (*own, *shared)
     for name in params:
         if name not in known:
             raise InputError(f"{sid} has no parameter '{name}'. {suggest(name, known)}")
+    if not isinstance(fill_value, Real | None):
+        raise InputError(
+            f"fill_value of {sid} is {fill_value!r}. Give a number, such as 0 or float('nan')."
+        )
+    rest = {name: value for name, value in params.items() if name not in shared}
+    return pace, None if fill_value is None else float(fill_value), rest
 
 
 class SteppedSimulator(mosaik_api_v3.Simulator):
@@ -84,35 +106,16 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
     EXTRA_METHODS: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self) -> None:
-        models = {
-            name: {
-                "public": True,
-                "params": list(table.params),
-                "attrs": list(table.inputs | table.optional_inputs | table.outputs),
-                "non-trigger": [],
-                "any_inputs": table.any_inputs,
-            }
-            for name, table in self.MODELS.items()
-        }
+        models = {name: table.description() for name, table in self.MODELS.items()}
         super().__init__(
             {"type": "hybrid", "models": models, "extra_methods": list(self.EXTRA_METHODS)}
         )
         self.entities: dict[str, list[str]] = {name: [] for name in self.MODELS}
 
-    def init(
-        self,
-        sid: str,
-        time_resolution: float = 1.0,
-        step_size: int | None = None,
-        fill_value: float | None = None,
-        step_minutes: int | None = None,
-        **params: Any,
-    ) -> Meta:
-        self.sid, self.pace = sid, Pace(sid, time_resolution, step_size, step_minutes)
-        self.inputs = StepInputs(sid, self.pace)
-        refuse_unknown(sid, params, self.START_PARAMS)
-        self.fill_value = checked_fill_value(sid, fill_value)
-        self.setup(**params)
+    def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Meta:
+        self.pace, self.fill_value, own = started(sid, time_resolution, params, self.START_PARAMS)
+        self.sid, self.inputs = sid, StepInputs(sid, self.pace)
+        self.setup(**own)
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[CreateResult]:
@@ -178,7 +181,8 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
                 for attr in () if table.any_inputs else given:
                     if attr not in table.inputs | table.optional_inputs:
                         raise InputError(f"{self.sid}.{eid}: '{attr}' is an output. Disconnect it.")
-                    self.inputs.source(eid, attr)  # refuses a second one
+                    if not table.adds_up:
+                        self.inputs.source(eid, attr)  # refuses a second one
 
     def distributions(self, eids: Collection[str], given: list[Any]) -> ErrorDistribution:
         """One for each entity, which must be for steps of this simulator's length."""

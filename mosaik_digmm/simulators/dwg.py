@@ -24,6 +24,7 @@ from mosaik_digmm.simulators.feeds import CURTAILED, Feed, History, InputFeed
 from mosaik_digmm.simulators.pace import decided_until, first_time, stamp
 
 _DAY_AHEAD = {"day_ahead": "At the gate, the distributions of the next day; else None"}
+LIMIT = "P_limit[MW]"
 _UNDECIDED = Decision(False, {}, None, {}, {})
 
 
@@ -48,6 +49,7 @@ class DWGSimulator(SteppedSimulator):
                 "rating[MW]": "A new rating, for the steps predicted from now on",
                 "rating_ahead[MW]": "List of the announced ratings, for the decision at a gate",
                 CURTAILED: "True or above 0 if this step's power is not to be learnt",
+                LIMIT: "A set point that caps what it feeds in, not what it learns; or None",
             },
             outputs={
                 "distribution": "The error's distribution; None until ready or with no forecast",
@@ -55,7 +57,11 @@ class DWGSimulator(SteppedSimulator):
                 "degraded": "Whether a fault has left it without the others' data",
                 "P_gen[MW]": "For a bus: the power in [0, rating]; a load's is negative and uncut",
             }
-            | _DAY_AHEAD,
+            | _DAY_AHEAD
+            | {
+                "P_available[MW]": "What it would feed in with no set point",
+                "P_curtailed[MW]": "What the set point cuts from that",
+            },
         ),
         "Pool": ModelTable(
             outputs={"distribution": "That of the fleet's total error, or None"} | _DAY_AHEAD
@@ -258,16 +264,26 @@ class DWGSimulator(SteppedSimulator):
         if attr == "degraded":
             return self._current.degraded.get(site, False)
         actual, forecast = float(self._feed.power_mw[row]), float(self._feed.forecast_mw[row])
-        if attr == "P_gen[MW]":
+        if attr in ("P_gen[MW]", "P_available[MW]", "P_curtailed[MW]"):
             power = max(next(filter(math.isfinite, (actual, forecast, 0.0))), 0.0)
-            if self._kinds[site] == "load":
-                return 0.0 - power
-            return min(power, float(self._feed.rating_mw[row]))
+            is_load = self._kinds[site] == "load"
+            available = 0.0 - power if is_load else min(power, float(self._feed.rating_mw[row]))
+            fed = min(available, self._limit_mw(eid, is_load))
+            return {"P_gen[MW]": fed, "P_available[MW]": available}.get(attr, available - fed)
         if attr == CURTAILED:
             return bool(self._feed.curtailed[row])
         if attr in ("P_actual[MW]", "P_forecast[MW]"):
             return plain(actual if attr == "P_actual[MW]" else forecast)
         raise InputError(f"{self.sid}.{eid}: '{attr}' is an input only. Take it from its source.")
+
+    def _limit_mw(self, eid: str, is_load: bool) -> float:
+        (limit_mw,) = self.inputs.numbers([eid], LIMIT)
+        if limit_mw < 0 or (is_load and self.inputs.connected(eid, LIMIT)):
+            raise InputError(
+                f"{self.sid}.{eid}: '{LIMIT}' is {limit_mw}. Give a generator 0 or more, or "
+                "None. A load takes no set point."
+            )
+        return math.inf if math.isnan(limit_mw) else limit_mw
 
     def _announcement(self, eid: str, site: str | None) -> dict[str, Any] | None:
         clock = self._fleet.clock

@@ -1,30 +1,38 @@
-"""The stock pandapower adapter, made to outlast a diverged power flow."""
+"""The stock pandapower adapter's entities, on the fast flow and with controls."""
 
 import copy
 import math
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from mosaik_api_v3.types import InputData, Meta, OutputData, OutputRequest
+import pandas as pd
+from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, OutputRequest
 from mosaik_components.pandapower import Simulator
 
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.checks import check_network, converges
-from mosaik_digmm.grid.reference import VM_DECIMALS, OwnLoads, branch_loadings
-from mosaik_digmm.simulators.base import (
-    ModelTable,
-    checked_fill_value,
-    filled,
-    no_entity,
-    plain,
-    refuse_unknown,
+from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.grid.cases import VM_DECIMALS, Flows
+from mosaik_digmm.grid.checks import check_network
+from mosaik_digmm.grid.curtailment import curtailed_mw
+from mosaik_digmm.grid.feeder import SETTINGS, Feeder
+from mosaik_digmm.grid.model import GridModel
+from mosaik_digmm.grid.networks import simbench_network
+from mosaik_digmm.grid.profiles import Element
+from mosaik_digmm.simulators.base import ModelTable, filled, no_entity, plain, started
+from mosaik_digmm.simulators.feeder import (
+    BUS_INPUTS,
+    KIND_PARAM,
+    SITE_PARAMS,
+    StepLevels,
+    with_tables,
 )
 from mosaik_digmm.simulators.inputs import as_number
-from mosaik_digmm.simulators.pace import Pace
+
+AVAILABLE, RATING = "P_available[MW]", "rating[MW]"
 
 
 class GridSimulator(Simulator):
-    """All stock models and parameters, and a summary on the Grid entity.
+    """All stock models and parameters, a summary on the Grid entity, and DWGs under control.
 
     Every input wakes it for a power flow, as a mean of the power would hide the voltage's peaks.
     """
@@ -37,76 +45,199 @@ class GridSimulator(Simulator):
                 "Vm_max[pu]": "The highest bus voltage",
                 "loading_max[%]": "The highest loading of a line or transformer",
                 "converged": "Whether this step's power flow converged",
+                "beyond_limits": "Whether any limit is broken",
+                "tap_positions": 'Those of the regulating transformers, as in {"trafo 0": 2}',
+                "bus_inputs": "What other simulators feed in, for a Risk",
             },
-        )
+        ),
+        "Infeed": ModelTable(
+            params=SITE_PARAMS | {"rating_mw": "Its rating"} | KIND_PARAM,
+            inputs={AVAILABLE: "What it would feed in: a DWG's P_gen[MW]"},
+            optional_inputs={RATING: "A new rating"},
+            outputs={
+                "P_gen[MW]": "What it feeds in after curtailment",
+                "Q_gen[MVar]": "The reactive power that its control feeds in",
+                "P_curtailed[MW]": "What the limits needed cut",
+                "P_limit[MW]": "Its set point if it is curtailed, else None",
+            },
+        ),
     }
+    START_PARAMS = (*SETTINGS, "start_time", "market_zone")
 
-    def init(
-        self,
-        sid: str,
-        time_resolution: float = 1.0,
-        step_size: int | None = None,
-        fill_value: float | None = None,
-        step_minutes: int | None = None,
-        **unknown: Any,
-    ) -> Meta:
-        refuse_unknown(sid, unknown)
-        self._fill_value = checked_fill_value(sid, fill_value)
-        self._pace = Pace(sid, time_resolution, step_size, step_minutes)
+    def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Meta:
+        self._pace, self._fill_value, self._settings = started(
+            sid, time_resolution, params, self.START_PARAMS
+        )
         self.meta = copy.deepcopy(super().init(sid, time_resolution, self._pace.step_size))
-        table = self.MODELS["Grid"]
-        self.meta["models"]["Grid"]["attrs"] = [*table.optional_inputs, *table.outputs]
         self.meta["type"] = "hybrid"
+        for name, table in self.MODELS.items():
+            model = self.meta["models"].setdefault(name, table.description())
+            model["attrs"] = table.description()["attrs"]
         for model in self.meta["models"].values():
             model.pop("trigger", None)
             model["non-trigger"] = []
+        self._settings = with_tables(self._settings, self._pace.step_minutes)
+        self._sites: dict[str, dict[str, Any]] = {}
+        self._is_handed_out = self._has_results = False
+        self._flows: Flows | None = None
         return self.meta
 
+    def create(self, num: int, model: str, **params: Any) -> list[CreateResult]:
+        if model != "Infeed":
+            return super().create(num, model, **params)
+        if not params.keys() >= {"site", "bus", "rating_mw"}:
+            raise InputError(f"An Infeed of {self._sid} needs site, bus and rating_mw.")
+        if (eid := f"Infeed-{params['site']}") in self._sites or num > 1:
+            raise InputError(f"{self._sid} has '{params['site']}' twice. Create each site once.")
+        self._sites[eid] = {"kind": "wind"} | params
+        return [{"eid": eid, "type": model}]
+
     def create_grid(self, **params: Any) -> Any:
+        if params.keys() == {"simbench"}:
+            params = {"net": simbench_network(params["simbench"])}
         grid = super().create_grid(**copy.deepcopy(params))  # the adapter changes its net
-        check_network(self.get_net())
-        self._own_loads = OwnLoads(self.get_net())
+        check_network(self._net)
         return grid
 
     def setup_done(self) -> None:
-        if self.get_net() is None:
+        if self._net is None:
             raise no_entity(self._sid, "Grid", "net=...")
+        settings, sites = dict(self._settings), self._sites.values()
+        start_time, zone = settings.pop("start_time", None), settings.pop("market_zone", None)
+        buses, kinds = ({one["site"]: one[key] for one in sites} for key in ("bus", "kind"))
+        self._feeder = feeder = Feeder(self._net, buses, kinds=kinds, **settings)
+        if not sites and (feeder.control.reactive != "none" or feeder.curtailment != "none"):
+            raise InputError(
+                f"{self._sid} controls and curtails only its Infeed entities, and has none. "
+                "Connect each DWG to an Infeed(site=..., bus=..., rating_mw=...), not to a Bus."
+            )
+        self._grid = GridModel(feeder, in_place=True)
+        self._level_step = pd.Timedelta(minutes=self._pace.step_minutes)
+        if start_time is None and feeder._series.sources:  # row by row, as the adapter does
+            self._level_step = feeder._series.sources[0].spacing
+        self._levels = StepLevels(self._sid, feeder, self._level_step, start_time, zone)
+        self._rating_mw = np.array([one["rating_mw"] for one in sites], dtype=float)
+        self._available_mw, self._load_scale = np.zeros(len(sites)), 1.0
+        self._fed: dict[Element, float] = {}
+        self._elements: dict[tuple[str, str], Element] = {}
+        self._inputs: InputData = {}
         super().setup_done()
         # The adapter adds a load to every bus. pandapower averages the voltage dependence over a
         # bus's loads, whatever their power, so these stay out of service until they get an input.
-        self.get_net().load.loc[self.bus_auto_elements["load"], "in_service"] = False
+        self._net.load.loc[self.bus_auto_elements["load"], "in_service"] = False
+
+    def get_net(self) -> Any:
+        self._is_handed_out = True
+        self._leave_results()
+        return self._net
+
+    def disable_elements(self, elements: list[str]) -> None:
+        super().disable_elements(elements)
+        self._take_up_changes()
+
+    def enable_elements(self, elements: list[str]) -> None:
+        super().enable_elements(elements)
+        self._take_up_changes()
+
+    def _take_up_changes(self) -> None:
+        if self._flows is not None:
+            self._grid.flow.refresh()
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
         if (taken := self._pace.arrive(time, inputs, max_advance)) is not None:
-            self._solve(time, taken, max_advance)
+            self._take(taken)
+            self._solve(time)
         return self._pace.next_time
 
-    def _solve(self, time: int, inputs: InputData, max_advance: int) -> None:
-        inputs = {
-            eid: {attr: self._numbers(eid, attr, values) for attr, values in attrs.items()}
-            for eid, attrs in inputs.items()
-        }
-        net, scales = self.get_net(), inputs.pop("Grid", {}).get("load_scale", {})
-        if len(scales) > 1:
-            raise InputError(
-                f"{self._sid}.Grid: the input 'load_scale' has several sources "
-                f"({', '.join(scales)}). Connect one."
-            )
-        for scale in scales.values():
-            self._own_loads.scale(scale)
+    def _take(self, inputs: InputData) -> None:
+        """An input holds until the next, as in the adapter."""
+        known = len(self._fed)
         for eid, attrs in inputs.items():
-            if "P_load[MW]" in attrs or "Q_load[MVar]" in attrs:
-                bus = self.get_model_and_idx(eid)[1]
-                net.load.at[self.bus_auto_elements.at[bus, "load"], "in_service"] = True
-        seconds = round(time * self._pace.tick_seconds)  # by which the adapter reads SimBench
-        step = super().step
-        self._converged = converges(net, lambda _: step(seconds, inputs, max_advance))
+            for attr, by_source in attrs.items():
+                numbers = self._numbers(eid, attr, by_source)
+                self._inputs.setdefault(eid, {})[attr] = numbers
+                value = sum(numbers.values())
+                if eid != "Grid" and eid not in self._sites:
+                    self._fed[self._element(eid, attr)] = value
+                else:
+                    self._take_own(eid, attr, numbers)
+        if len(self._fed) > known:
+            self._grid.flow.add_inputs(list(self._fed)[known:])
+        for eid in self._sites if self._flows is None else ():
+            if AVAILABLE not in inputs.get(eid, ()):
+                raise InputError(
+                    f"{self._sid}.{eid}: the input '{AVAILABLE}' is not connected. Add "
+                    f"world.connect(dwg, infeed, ('P_gen[MW]', '{AVAILABLE}'))."
+                )
+
+    def _take_own(self, eid: str, attr: str, numbers: dict[str, float]) -> None:
+        if len(numbers) > 1:
+            raise InputError(
+                f"{self._sid}.{eid}: the input '{attr}' has several sources "
+                f"({', '.join(numbers)}). Connect one."
+            )
+        for value in numbers.values():
+            if attr == "load_scale":
+                self._load_scale = value
+            elif attr == AVAILABLE:
+                self._available_mw[self._columns[eid]] = value
+            elif attr != RATING:
+                raise InputError(f"{self._sid}.{eid}: '{attr}' is an output. Disconnect it.")
+            elif not math.isnan(value):
+                self._rating_mw[self._columns[eid]] = value
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        return {eid: column for column, eid in enumerate(self._sites)}
 
     def _numbers(self, eid: str, attr: str, by_source: dict[str, Any]) -> dict[str, float]:
-        """A missing power is 0, and a missing factor 1."""
-        neutral = 1.0 if attr == "load_scale" else 0.0
+        """A missing power is 0, a missing factor 1, and a missing rating the last."""
+        neutral = {"load_scale": 1.0, RATING: math.nan}.get(attr, 0.0)
         numbers = {source: as_number(v, self._sid, eid, attr) for source, v in by_source.items()}
         return {source: neutral if math.isnan(n) else n for source, n in numbers.items()}
+
+    def _element(self, eid: str, attr: str) -> Element:
+        if (eid, attr) not in self._elements:
+            model, index = self.get_model_and_idx(eid)
+            if (model, attr) == ("ControlledGen", "P[MW]"):
+                self._elements[eid, attr] = "gen", "p_mw", index
+            elif model == "Bus" and attr in BUS_INPUTS:
+                table, column = BUS_INPUTS[attr]
+                index = self.bus_auto_elements.at[index, table]
+                self._net[table].at[index, "in_service"] = True
+                self._elements[eid, attr] = table, column, index
+            else:
+                raise InputError(f"{self._sid}.{eid}: '{attr}' is an output. Disconnect it.")
+        return self._elements[eid, attr]
+
+    def _solve(self, time: int) -> None:
+        grid, seconds = self._grid, round(time * self._pace.tick_seconds)
+        if self._is_handed_out and not grid.flow.by_runpp:
+            grid.flow.by_runpp = True
+            warn(
+                f"get_net() has handed out the network of {self._sid}, which may now be changed or "
+                "read at any time. So each step is solved by runpp, many times slower. Call it "
+                "after the run, or use get_extra_info()."
+            )
+        levels = self._levels.at(seconds // self._level_step.seconds)
+        fed = np.array(list(self._fed.values()))
+        cases = grid.cases(self._available_mw[None], self._rating_mw, self._load_scale, levels, fed)
+        flows, self._cut_mw = grid.flow.solve(cases), np.zeros(len(self._sites))
+        if self._feeder.curtailment != "none" and (flows.diverged[0] or self._is_beyond(flows)):
+            self._cut_mw = curtailed_mw(grid, cases, self._feeder.curtailment)[0]
+            cases = cases._replace(infeed_mw=cases.infeed_mw - self._cut_mw)
+            flows = grid.flow.solve(cases)
+        self._cases, self._flows = cases, flows
+        self._has_results = not grid.flow.is_fast
+
+    def _is_beyond(self, flows: Flows) -> bool:
+        return bool((self._grid.limits.margins(flows) > 0).any())
+
+    def _leave_results(self) -> None:
+        """Put pandapower's own results of this step into the network."""
+        if self._flows is not None and not self._has_results:
+            self._grid.flow.repeat_by_runpp(self._cases, self._flows)
+            self._has_results = True
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
         found = {
@@ -116,15 +247,48 @@ class GridSimulator(Simulator):
         return self._pace.dated(found)
 
     def get_entity_data(self, eid: str, attrs: list[str]) -> dict[str, Any]:
-        if not self._converged:
-            return {attr: False if attr == "converged" else None for attr in attrs}
-        if eid != "Grid":
-            return {a: plain(float(v)) for a, v in super().get_entity_data(eid, attrs).items()}
-        net = self.get_net()
-        summary = {
-            "Vm_min[pu]": round(float(net.res_bus.vm_pu.min()), VM_DECIMALS),
-            "Vm_max[pu]": round(float(net.res_bus.vm_pu.max()), VM_DECIMALS),
-            "loading_max[%]": float(np.fmax.reduce(branch_loadings(net), initial=0.0)),
-            "converged": True,
-        }
-        return {attr: summary[attr] for attr in attrs}
+        return {attr: self._output(eid, attr) for attr in attrs}
+
+    def _output(self, eid: str, attr: str) -> Any:
+        flows = self._flows
+        assert flows is not None
+        if attr == "converged":
+            return not flows.diverged[0]
+        if attr == "bus_inputs":
+            return self._bus_inputs()
+        if flows.diverged[0]:
+            return None
+        if eid == "Grid":
+            return self._summary(flows, attr)
+        if eid in self._sites:
+            return self._of_site(flows, self._columns[eid], attr)
+        self._leave_results()
+        return plain(float(super().get_entity_data(eid, [attr])[attr]))
+
+    def _summary(self, flows: Flows, attr: str) -> Any:
+        if attr == "beyond_limits":
+            return self._is_beyond(flows)
+        if attr == "tap_positions":
+            names = (f"trafo {index}" for index in self._grid.flow.taps.trafos)
+            return dict(zip(names, flows.taps[0].tolist(), strict=True))
+        if attr == "loading_max[%]":
+            return float(np.fmax.reduce(flows.loading_percent[0], initial=0.0))
+        extreme = {"Vm_min[pu]": np.fmin, "Vm_max[pu]": np.fmax}[attr]
+        return round(float(extreme.reduce(flows.vm_pu[0])), VM_DECIMALS)
+
+    def _of_site(self, flows: Flows, column: int, attr: str) -> float | None:
+        fed_mw, cut_mw = float(self._cases.infeed_mw[0, column]), float(self._cut_mw[column])
+        return {
+            "P_gen[MW]": fed_mw,
+            "Q_gen[MVar]": float(flows.q_mvar[0, column]),
+            "P_curtailed[MW]": cut_mw,
+            "P_limit[MW]": fed_mw if cut_mw else None,
+        }[attr]
+
+    def _bus_inputs(self) -> InputData:
+        """All inputs by entity, attribute and source. An Infeed's counts as its bus's."""
+        found = {eid: copy.deepcopy(attrs) for eid, attrs in self._inputs.items()}
+        for eid, site in self._sites.items():
+            bus = found.setdefault(f"Bus-{site['bus']}", {})
+            bus.setdefault("P_gen[MW]", {}).update(found.pop(eid)[AVAILABLE])
+        return found

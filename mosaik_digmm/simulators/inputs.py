@@ -113,6 +113,14 @@ class StepInputs:
         tallies = (self._only_tally(eid, attr) for eid in eids)
         return [t.mean if t else number for t, number in zip(tallies, numbers, strict=True)]
 
+    def mean_by_source(self, eid: str, attr: str) -> dict[str, float]:
+        """For an input that may have several sources. A missing value is NaN."""
+        found = {}
+        for source, value in self.latest.get(eid, {}).get(attr, {}).items():
+            tally = self.tally(eid, attr, source)
+            found[source] = tally.mean if tally else as_number(value, self.sid, eid, attr)
+        return found
+
     def flags(self, eids: Sequence[str], attr: str) -> np.ndarray:
         """Whether any input of the step so far was true or above 0. Ask with every input."""
         given = zip(eids, self.numbers(eids, attr), strict=True)

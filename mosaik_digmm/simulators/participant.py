@@ -17,7 +17,7 @@ from mosaik_digmm.scheme.fleet import largest_message_bytes, warm_up
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators.base import ModelTable
-from mosaik_digmm.simulators.dwg import DWGSimulator
+from mosaik_digmm.simulators.dwg import LIMIT, DWGSimulator
 from mosaik_digmm.simulators.feeds import Feed, OwnFeed
 
 
@@ -41,6 +41,7 @@ class ParticipantSimulator(DWGSimulator):
     MODELS: ClassVar = {
         "DWG": ModelTable(
             params={"site": "One of the sites in its own data. Create them all"},
+            optional_inputs={LIMIT: DWGSimulator.MODELS["DWG"].optional_inputs[LIMIT]},
             outputs=DWGSimulator.MODELS["DWG"].outputs
             | {
                 "P_forecast[MW]": "This step's forecast",

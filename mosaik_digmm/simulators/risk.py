@@ -6,11 +6,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import pandapower as pp
 
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.feeder import Feeder
-from mosaik_digmm.grid.networks import read_network
-from mosaik_digmm.grid.risk import HAZARDS, GridRisk
+from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.grid.curtailment import curtailed_mw
+from mosaik_digmm.grid.feeder import SETTINGS, Feeder
+from mosaik_digmm.grid.limits import HAZARDS
+from mosaik_digmm.grid.model import GridModel
+from mosaik_digmm.grid.networks import read_network, simbench_network
+from mosaik_digmm.grid.profiles import INDEPENDENT_WIND, Element
 from mosaik_digmm.reserve.copula import JointScenarios
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import (
@@ -20,22 +24,38 @@ from mosaik_digmm.simulators.base import (
     no_entity,
     plain,
 )
+from mosaik_digmm.simulators.feeder import (
+    BUS_INPUTS,
+    KIND_PARAM,
+    SITE_PARAMS,
+    StepLevels,
+    with_tables,
+)
 from mosaik_digmm.simulators.pace import first_time
+
+_CURTAILMENT = {
+    "p_curtailment": "Probability that the limits need it curtailed",
+    "P_curtailed_expected[MW]": "The mean of what they need cut",
+}
 
 
 class GridRiskSimulator(SteppedSimulator):
     MODELS: ClassVar = {
         "Infeed": ModelTable(
-            params={"site": "The DWG's name", "bus": "The index of its bus"},
+            params=SITE_PARAMS | KIND_PARAM,
             inputs={
                 "distribution": "From the DWG",
                 "P_actual[MW]": "This step's power, from which the dependence is learnt",
             },
             optional_inputs={"curtailed": "True or above 0 if that power is not to be learnt"},
-            outputs={"P_scenarios[MW]": "List of its infeed in each joint draw, or None"},
+            outputs={"P_scenarios[MW]": "List of its infeed in each joint draw, or None"}
+            | _CURTAILMENT,
         ),
         "Risk": ModelTable(
-            optional_inputs={"load_scale": "A factor on the network's loads"},
+            optional_inputs={
+                "load_scale": "A factor on the network's loads",
+                "bus_inputs": "From the Grid, so that the risk counts all that it is fed",
+            },
             outputs={
                 **{
                     f"p_{name}": f"Probability of {name} anywhere; None until ready"
@@ -44,7 +64,13 @@ class GridRiskSimulator(SteppedSimulator):
                 "p_diverged": "Share of the draws whose power flow diverged",
                 "p_any": "Probability of any of these",
                 "by_element": 'Those above 0 by element, as in {"overload": {"line 29": 0.02}}',
-            },
+            }
+            | _CURTAILMENT,
+        ),
+        "Bus": ModelTable(
+            params={"bus": "Its index"},
+            optional_inputs=dict.fromkeys(BUS_INPUTS, "As for the adapter's Bus, and added up"),
+            adds_up=True,
         ),
     }
 
@@ -58,6 +84,8 @@ class GridRiskSimulator(SteppedSimulator):
         "vm_max_pu",
         "loading_max_percent",
         *CALENDAR_PARAMS,
+        "simbench",
+        *SETTINGS[3:],
     )
 
     def setup(
@@ -70,12 +98,18 @@ class GridRiskSimulator(SteppedSimulator):
         gate: str | None = None,
         market_zone: str | None = None,
         start_time: Any = None,
-        **limits: float,
+        simbench: str | None = None,
+        **feeder: Any,
     ) -> None:
-        if (net is None) == (json is None) or draws < 1:
-            raise InputError(f"{self.sid} needs either net or json, and at least one draw.")
-        self._net = net if json is None else read_network(Path(json))
-        self._draws, self._seed, self._limits = draws, seed, limits
+        if sum(given is not None for given in (net, json, simbench)) != 1 or draws < 1:
+            raise InputError(
+                f"{self.sid} needs either net or json or simbench, and at least one draw."
+            )
+        if net is None:
+            net = simbench_network(simbench) if json is None else read_network(Path(json))
+        self._net, self._draws, self._seed = net, draws, seed
+        self._settings = with_tables(feeder, self.pace.step_minutes)
+        self._start_time = start_time
         settings = SchemeSettings(
             step_minutes=self.pace.step_minutes,
             lead_hours=lead_hours,
@@ -84,22 +118,96 @@ class GridRiskSimulator(SteppedSimulator):
         )
         self._clock = settings.clock(first_time(self.sid, start_time, settings.market_zone))
         self._buses: dict[str, int] = {}
+        self._kinds: dict[str, str] = {}
 
-    def add(self, model: str, site: str | None = None, bus: int | None = None) -> str | None:
+    def add(
+        self, model: str, site: str | None = None, bus: int | None = None, kind: str = "wind"
+    ) -> str | None:
+        if model == "Bus":
+            if bus not in self._net.bus.index:
+                raise InputError(f"A Bus of {self.sid} is at {bus!r}. Give the index of a bus.")
+            return str(bus)
         if model == "Infeed":
             if site is None or bus is None:
                 raise InputError(f"An Infeed of {self.sid} needs site and bus.")
-            self._buses[site] = bus
+            self._buses[site], self._kinds[site] = bus, kind
         return site
 
-    def setup_done(self) -> None:
+    def setup_done(self) -> Any:
         if not self._buses:
             raise no_entity(self.sid, "Infeed", "site=..., bus=...")
-        self._grid = GridRisk(Feeder(self._net, self._buses, **self._limits))
+        feeder, clock = (
+            Feeder(self._net, self._buses, kinds=self._kinds, **self._settings),
+            self._clock,
+        )
+        self._grid = GridModel(feeder)
+        self._levels = StepLevels(
+            self.sid, feeder, clock.step_length, self._start_time, clock.market_zone
+        )
         self._scenarios = JointScenarios(
             len(self._buses), seed=self._seed, step_minutes=self.pace.step_minutes
         )
         self._ready = False
+        self._cut_mw: np.ndarray | None = None
+        self._elements: dict[tuple[str, str], Element] = {}
+        self._world = yield self.mosaik.get_related_entities(None)
+
+    def begin(self, steps: float) -> None:
+        self._levels.at(0)
+        if INDEPENDENT_WIND in self._levels.notes:
+            warn(INDEPENDENT_WIND)
+        if not any(self.inputs.connected(risk, "bus_inputs") for risk in self.entities["Risk"]):
+            self._warn_of_unseen_infeed()
+
+    def _warn_of_unseen_infeed(self) -> None:
+        """mosaik tells who is connected to a grid's bus, though not in which direction."""
+        nodes = self._world["nodes"]
+        seen = {one for attrs in self.inputs.latest.values() for by in attrs.values() for one in by}
+        for edge in self._world["edges"]:
+            for bus, other in (edge[:2], edge[1::-1]):
+                sids = {self.sid, *(full_id.partition(".")[0] for full_id in (bus, other))}
+                unseen = other not in seen and nodes[other]["type"] != "Recorder"
+                if nodes[bus]["type"] == "Bus" and len(sids) == 3 and unseen:
+                    warn(
+                        f"{other} is connected to {bus}. If it feeds or draws power there, "
+                        f"{self.sid} does not count that. Connect the Grid's 'bus_inputs' to the "
+                        f"Risk, or connect it to a Bus of {self.sid} too."
+                    )
+                    return
+
+    def _other_inputs(self) -> dict[tuple[str, str], float]:
+        """What is fed at buses and generators, by entity and attribute, but for the DWGs' own."""
+        inputs, found = self.inputs, dict[tuple[str, str], dict[str, float]]()
+        own = {
+            inputs.source(eid, attr)
+            for eid in self.entities["Infeed"]
+            for attr in ("distribution", "P_actual[MW]")
+        }
+        for given in filter(None, inputs.values(self.entities["Risk"], "bus_inputs")):
+            found |= {(e, a): by for e, attrs in given.items() for a, by in attrs.items()}
+        for eid in self.entities["Bus"]:
+            for attr in inputs.latest.get(eid, ()):
+                found[eid, attr] = found.get((eid, attr), {}) | inputs.mean_by_source(eid, attr)
+        return {
+            port: np.nansum(numbers)
+            for port, by_source in found.items()
+            if (numbers := [value for source, value in by_source.items() if source not in own])
+        }
+
+    def _input_levels(self, others: dict[tuple[str, str], float]) -> np.ndarray:
+        flow, known = self._grid.flow, len(self._elements)
+        for eid, attr in (port for port in others if port not in self._elements):
+            net, (model, _, index) = flow.reference.net, eid.partition("-")
+            if int(index) not in net["bus" if model == "Bus" else "gen"].index:
+                raise InputError(f"The network of {self.sid} lacks {eid}. Give it the Grid's.")
+            self._elements[eid, attr] = "gen", "p_mw", int(index)
+            if model == "Bus":
+                table, column = BUS_INPUTS[attr]
+                create = pp.create_sgen if table == "sgen" else pp.create_load
+                self._elements[eid, attr] = table, column, create(net, int(index), 0.0)
+        if len(self._elements) > known:
+            flow.add_inputs(list(self._elements.values())[known:])
+        return np.array([others.get(port, 0.0) for port in self._elements])
 
     def advance(self, step: int) -> None:
         infeeds = self.entities["Infeed"]
@@ -116,19 +224,34 @@ class GridRiskSimulator(SteppedSimulator):
             lead_hours = self._clock.leads_hours(range(step, step + 1))[0]
             self._wind_mw = self._scenarios.step(errors, actual, self._draws, lead_hours)
         if self._known:
+            others = self._other_inputs()
             scales = self.inputs.means(self.entities["Risk"], "load_scale")
-            scale = next(filter(math.isfinite, scales), 1.0)
-            self._by_limit, self._shares = self._grid.probabilities(self._wind_mw, scale)
+            scale = next(filter(math.isfinite, scales), others.get(("Grid", "load_scale"), 1.0))
+            others.pop(("Grid", "load_scale"), None)
+            levels = self._levels.at(step), self._input_levels(others)
+            rating_mw = errors.rating_mw * ~errors.is_load
+            self._cases = self._grid.cases(self._wind_mw, rating_mw, scale, *levels)
+            self._outcomes, self._cut_mw = self._grid.outcomes(self._cases), None
+
+    def _curtailment(self, eid: str, attr: str) -> float:
+        if self._cut_mw is None:
+            self._cut_mw = curtailed_mw(self._grid, self._cases, self._grid.feeder.curtailment)
+        infeeds = self.entities["Infeed"]
+        cut_mw = self._cut_mw[:, infeeds.index(eid)] if eid in infeeds else self._cut_mw.sum(axis=1)
+        return float(np.mean(cut_mw > 0 if attr == "p_curtailment" else cut_mw))
 
     def output(self, eid: str, attr: str) -> Any:
         if not self._known:
             return None
         if attr == "P_scenarios[MW]":
             return list(map(plain, self._wind_mw[:, self.entities["Infeed"].index(eid)].tolist()))
+        if attr in _CURTAILMENT:
+            return self._curtailment(eid, attr)
         if attr == "by_element":
             found: dict[str, dict[str, float]] = {hazard: {} for hazard in HAZARDS}
-            for limit in np.flatnonzero(self._by_limit):
-                element, index, hazard = self._grid.limits.iloc[limit]
-                found[hazard][f"{element} {index}"] = float(self._by_limit[limit])
+            shares = self._outcomes.beyond.mean(axis=0)
+            for limit in np.flatnonzero(shares):
+                element, index, hazard = self._grid.limits.table.iloc[limit]
+                found[hazard][f"{element} {index}"] = float(shares[limit])
             return found
-        return self._shares[attr.removeprefix("p_")]
+        return float(self._grid.hazards(self._outcomes)[attr.removeprefix("p_")].mean())

@@ -1,67 +1,244 @@
-"""A hosting study: the largest ratings for a scenario's feeder."""
+"""A hosting study: the largest ratings for a scenario's feeder, in the measured steps."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.hosting import HostingLimit, largest_ratings, worst_case_ratings
-from mosaik_digmm.grid.risk import GridRisk
-from mosaik_digmm.results.draws import step_draws
-from mosaik_digmm.results.record import to_prediction
+from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._settings import DefaultNumber
+from mosaik_digmm._writing import write_table
+from mosaik_digmm.errors import InputError, suggest, warn
+from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.grid.hosting import (
+    BOTTLENECKS,
+    HostingLimit,
+    bottlenecks,
+    hosting_map,
+    worst_case,
+)
+from mosaik_digmm.grid.model import GridModel
+from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
+from mosaik_digmm.report.wording import percent
+from mosaik_digmm.results.folder import refuse_overwriting, staged
+from mosaik_digmm.results.hosting import HOSTING_FILES, HostingTables
+from mosaik_digmm.results.outcomes import fed_mw
+from mosaik_digmm.results.tables import write_json
 from mosaik_digmm.scenario.loading import ScenarioFile
-from mosaik_digmm.studies.walk import walk
+from mosaik_digmm.scenario.study import GridSeries, Progress, Study, no_progress
 
-_MIN_DRAWS, _MAX_DRAWS = 20_000, 1_000_000
-_FAILURES = 100  # draws that fail at the stated risk, which is then known to a tenth
+_DEFAULT_RISK = DefaultNumber(0.01)
+_FEW_HOURS = 10  # beyond the limits, from which on the risk is more than one or two storms
 
 
-@dataclass(frozen=True)
-class Hosting:
-    """The limit at the stated `risk`, and that for the worst mix of wind and load.
+class Hosting(HostingTables):
+    """The limit at the stated `risk` or `budget`, and that for the worst mix of wind and load.
 
-    `data` says where the wind came from.
+    docs/planning-study.md explains the fields.
     """
 
-    risk: float
-    draws: int
-    at_risk: HostingLimit
-    worst_case: HostingLimit
-    data: list[str]
+    def write(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write hosting.json, the tables and report.html into the folder `out`."""
+        from mosaik_digmm.report.page import render_hosting  # matplotlib is slow to import
+
+        refuse_overwriting(Path(out), HOSTING_FILES[::-1], overwrite)
+        with staged(Path(out), HOSTING_FILES) as stage:
+            for name, table in zip(HOSTING_FILES, (self.bottlenecks, self.map), strict=False):
+                if table is not None:
+                    write_table(stage / name, table)
+            write_atomic(stage / "report.html", render_hosting(self))
+            write_json(stage / "hosting.json", asdict(self))
 
 
 def hosting(
     scenario: str | os.PathLike[str],
     settings: Mapping[str, Any] | None = None,
     *,
-    risk: float = 0.01,
+    risk: float = _DEFAULT_RISK,
+    budget: float | None = None,
+    fixed: Sequence[str] = (),
+    with_map: bool = False,
+    map_site: str | None = None,
+    progress: Progress = no_progress,
 ) -> Hosting:
-    """Scale all generators together until `risk`, a share of hours, is beyond the feeder's limits.
+    """Scale the generators together until `risk`, a share of the time, is beyond the limits.
 
-    Sites that are loads stay as they are.
+    With a `budget` instead, until that share of their energy must be curtailed. Loads and the
+    `fixed` sites stay as they are. The map has the largest single new DWG at each bus, beside the
+    fixed ones, with the wind and control of `map_site`.
     """
-    if not _FAILURES / _MAX_DRAWS <= risk < 1:
+    if budget is not None and risk is not _DEFAULT_RISK:
+        raise InputError("Give a risk or a budget, not both.")
+    if not 1e-4 <= risk < 1:
         raise InputError(f"The risk is {risk}. Give a share of hours from 0.0001 up, such as 0.01.")
-    study = ScenarioFile.read(scenario).study(settings)
+    if budget is not None and not 0 < budget < 1:
+        raise InputError(f"The budget is {budget}. Give a share of the energy, such as 0.03.")
+    progress("Reading", 0, 1)
+    study = ScenarioFile.read(scenario).study(settings, learns=False)
     if study.feeder is None:
         raise InputError(f"{scenario} has no [grid]. Add one to ask what it hosts.")
     if study.wind.is_load.all():
         raise InputError(f"Every site of {scenario} is a load. Add a generator to be scaled.")
-    loads_mw = study.wind.actual_mw.loc[:, study.wind.is_load].clip(lower=0).replace(np.inf, np.nan)
-    ranges = {site: (mw.min(), mw.max()) for site, mw in loads_mw.items()}
-    grid, ratings = GridRisk(study.feeder), study.wind.rating_mw.to_dict()
-    per_step = int(np.ceil(max(_MIN_DRAWS, _FAILURES / risk) / len(study.times)))
-    prediction = to_prediction(walk(study)[0], study)
-    rows, draws = zip(*step_draws(study, prediction, per_step), strict=True)
-    load = study.load_scales
-    wind_mw = np.concatenate(draws)
-    return Hosting(
-        risk,
-        len(wind_mw),
-        largest_ratings(grid, ratings, wind_mw, load[list(rows)].repeat(per_step), risk, ranges),
-        worst_case_ratings(grid, ratings, load, ranges),
-        [*study.wind.origin, *(f"The load '{site}' stays as it is" for site in ranges)],
-    )
+    target = Target(float(risk))
+    if budget is not None:
+        target = Target(budget, study.feeder.curtailment.replace("none", "effective"))
+    planning = _Planning(study, [fixed] if isinstance(fixed, str) else fixed, map_site)
+    progress("Reading", 1, 1)
+    found = planning.answer(target, with_map or map_site is not None, progress)
+    for message in found.warnings:
+        warn(message)
+    return found
+
+
+class _Planning:
+    """The feeder has one more site than the study, at 0 MW but in the map."""
+
+    def __init__(self, study: Study, fixed: Sequence[str], map_site: str | None) -> None:
+        assert study.feeder is not None
+        wind, feeder, self._study = study.wind, study.feeder, study
+        generators = [site for site in wind.sites if wind.kinds[site] != "load"]
+        for site in (*fixed, *([map_site] if map_site else ())):
+            if site not in generators:
+                raise InputError(f"'{site}' is no generating site. {suggest(site, generators)}")
+        self._fixed_mw = {site: float(wind.rating_mw[site]) for site in fixed}
+        self._sized = [site for site in generators if site not in fixed]
+        self._like = like = map_site or (self._sized or generators)[0]
+        self._sites = np.append(np.isin(wind.sites, self._sized), False)
+        new = max(wind.sites, key=len) + "+"
+        modes = {site: feeder.control.mode(site) for site in generators}
+        self._grid = GridModel(
+            replace(
+                feeder,
+                buses={**feeder.buses, new: feeder.buses[like]},
+                kinds={**wind.kinds, new: wind.kinds[like]},
+                control=feeder.control.model_copy(update={"reactive": modes | {new: modes[like]}}),
+            )
+        )
+        self._notes = [*wind.origin]
+        self._notes += [f"The load '{s}' stays as it is" for s in wind.sites if s not in generators]
+        self._cases = self._measured()
+
+    def _steps(self) -> tuple[slice, GridSeries]:
+        """No model is learnt, so the history counts too, unless the run or a profile says not."""
+        study, times = self._study, self._study.wind.actual_mw.index
+        if not (study.run.hours or study.run.start_hour):
+            try:
+                return slice(None), study.grid_series_at(times)
+            except InputError:
+                if study.rows.start >= len(times):
+                    raise
+        study.require_data()
+        return study.rows, study.grid_series
+
+    def _measured(self) -> Cases:
+        study, (rows, series) = self._study, self._steps()
+        wind, rating_mw = study.wind, study.wind.rating_mw.to_numpy(float)
+        infeed_mw, in_force_mw = fed_mw(study, rows, uncurtailed=True), study.step_ratings_mw[rows]
+        # A generator that has grown is planned at its full rating throughout.
+        growth = rating_mw / np.where(in_force_mw > 0, in_force_mw, np.inf)
+        infeed_mw = infeed_mw * np.where(wind.is_load, 1.0, growth)
+        if not (known := ~np.isnan(infeed_mw).any(axis=1)).any():
+            raise InputError("No step has a power or a forecast for every site. Fill the gaps.")
+        times = wind.actual_mw.index[rows][known]
+        self._notes.append(f"Sized on {len(times):,} measured steps from {times[0]} to {times[-1]}")
+        if standing_in := np.isnan(study.power_to_learn_mw[rows][known]).any(axis=1).sum():
+            self._notes.append(
+                f"In {standing_in:,} of them a forecast stands in for a missing or curtailed power"
+            )
+        if not known.all():
+            self._notes.append(f"{(~known).sum():,} steps lack some site's data, and are left out")
+        self._notes += series.notes
+        return self._grid.cases(
+            np.pad(infeed_mw[known], ((0, 0), (0, 1))),
+            np.append(rating_mw, 0.0),
+            series.load_scale[known],
+            series.levels[known],
+        )
+
+    def _limit(self, size: Size) -> HostingLimit:
+        ratings = {site: size.factor * self._study.wind.rating_mw[site] for site in self._sized}
+        binding = self._grid.limits.name(size.limit) if ratings else "no site is sized"
+        return HostingLimit(
+            ratings, sum(ratings.values()), size.risk, binding, size.curtailed_share
+        )
+
+    def answer(self, target: Target, with_map: bool, progress: Progress) -> Hosting:
+        grid, cases, sites = self._grid, self._cases, self._sites
+        if not (self._sized or with_map):
+            raise InputError("Every generator is fixed. Leave one to be sized, or ask for the map.")
+        progress("Sizing", 0, 1)
+        size = worst = Size(0.0, 0.0, None, -1)
+        if self._sized:
+            sizing = Sizing(grid, cases, sites)
+            size, worst = sizing.largest(target), worst_case(grid, cases, sites)
+            if worst.factor > size.factor:  # a measured step is worse than any corner
+                strict = sizing.largest(Target(0))
+                worst = strict._replace(factor=min(strict.factor, size.factor))
+        beyond = self._beyond_without()
+        progress("Sizing", 1, 1)
+        ranked, table, messages = [], None, self._warnings(target, beyond)
+        if not grid.flow.is_fast:
+            messages.append(
+                "Without the fast power flow, the bottlenecks and the map are left out."
+            )
+        elif self._sized:
+            for row in bottlenecks(grid, cases, sites, target, size):
+                ranked.append(row)
+                progress("Bottlenecks", len(ranked), BOTTLENECKS)
+        if with_map and grid.flow.is_fast:
+            table = self._map(target, progress)
+        return Hosting(
+            size.risk if target.rule else target.share,
+            cases.size,
+            self._limit(size),
+            self._limit(worst),
+            self._notes,
+            target.share if target.rule else None,
+            self._fixed_mw,
+            beyond,
+            messages,
+            None if table is None else self._like,
+            (pd.DataFrame(ranked) if ranked else None, table, self._study),
+        )
+
+    def _beyond_without(self) -> dict[str, Any]:
+        """The share of steps beyond a limit with no new wind, and the limit broken most often."""
+        beyond = self._grid.outcomes(scaled(self._cases, self._sites, 0)).beyond
+        limit = self._grid.limits.name(beyond.sum(axis=0).argmax()) if beyond.any() else None
+        return {"share": float(beyond.any(axis=1).mean()), "limit": limit}
+
+    def _warnings(self, target: Target, beyond: dict[str, Any]) -> list[str]:
+        study, found = self._study, []
+        assert study.feeder is not None
+        if beyond["share"]:
+            found.append(
+                "With no new wind, the feeder is already beyond its limits "
+                f"{percent(beyond['share'])} of the time, most often with {beyond['limit']}. Such "
+                "a step counts against new wind only where that makes it worse. Check the limits, "
+                "the profiles and the taps."
+            )
+        hours = study.hours_of(self._cases.size)
+        if not target.rule and target.share * hours < _FEW_HOURS:
+            found.append(
+                f"A risk of {percent(target.share)} is {target.share * hours:.2g} of the "
+                f"{hours:,.0f} hours measured, so the answer rests on a storm or two. Give "
+                f"{_FEW_HOURS / target.share:,.0f} hours or more, or plan on the worst case."
+            )
+        if not target.rule and study.feeder.curtailment != "none":
+            self._notes.append("The risk is that before curtailment. Give a budget to plan with it")
+        return found
+
+    def _map(self, target: Target, progress: Progress) -> pd.DataFrame:
+        like = self._study.wind.sites.index(self._like)
+        if not (rating_mw := self._cases.rating_mw[0, like]):
+            raise InputError(f"'{self._like}' is rated 0. Choose another site for the map.")
+        cases = scaled(self._cases, self._sites, 0)
+        cases.infeed_mw[:, -1] = self._cases.infeed_mw[:, like] / rating_mw
+        cases.rating_mw[:, -1] = 1.0
+        return hosting_map(
+            self._grid, cases, len(self._sites) - 1, target, lambda *done: progress("Map", *done)
+        )

@@ -4,11 +4,13 @@ import networkx as nx
 import numpy as np
 import pandapower as pp
 import pytest
+from feeders import cases_of, flows_of, readings, solved
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.flow import BatchFlow
-from mosaik_digmm.grid.hosting import largest_ratings, worst_case_ratings
+from mosaik_digmm.grid.hosting import worst_case
+from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import build_network, read_network
+from mosaik_digmm.grid.sizing import Sizing, Target
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -19,12 +21,7 @@ def cigre(**limits):
 
 
 def runpp(feeder, wind_mw, load_scale):
-    net = pp.from_json_string(pp.to_json(feeder.net))
-    pp.create_sgens(net, list(feeder.buses.values()), wind_mw)
-    net.load.scaling *= load_scale
-    pp.runpp(net)
-    loading = [net[f"res_{table}"].loading_percent for table in ("line", "trafo", "trafo3w")]
-    return net.res_bus.vm_pu.to_numpy(), np.concatenate(loading).astype(float)
+    return readings(solved(feeder.net, wind_mw, feeder.buses, load_scale))
 
 
 @pytest.mark.parametrize(
@@ -40,7 +37,7 @@ def test_the_batch_flow_equals_pandapower(name, arguments, buses, most_mw):
     feeder = digmm.Feeder(build_network(name, arguments), dict(enumerate(buses)))
     rng = np.random.default_rng(0)
     wind, load = rng.uniform(0, most_mw, (4, len(buses))), rng.uniform(0.3, 1.0, 4)
-    flows = BatchFlow(feeder).solve(wind, load)
+    flows = flows_of(feeder, wind, load)
     for case in range(4):
         vm, loading = runpp(feeder, wind[case], load[case])
         np.testing.assert_allclose(flows.vm_pu[case], vm, atol=1e-5)
@@ -51,7 +48,7 @@ def test_an_unsupplied_stretch_is_no_risk_and_no_place_for_a_dwg():
     net = cigre().net
     net.line.loc[net.line.to_bus == 14, "in_service"] = False
     feeder = digmm.Feeder(net, {"a": 5})
-    flows = BatchFlow(feeder).solve(np.ones((1, 1)), np.ones(1))
+    flows = flows_of(feeder, np.ones((1, 1)), np.ones(1))
     np.testing.assert_allclose(flows.vm_pu[0], runpp(feeder, [1.0], 1)[0], atol=1e-5)
     assert not flows.diverged.any()
     with pytest.raises(digmm.InputError, match="bus 14, which is not supplied"):
@@ -60,12 +57,10 @@ def test_an_unsupplied_stretch_is_no_risk_and_no_place_for_a_dwg():
 
 def test_what_the_batch_flow_cannot_match_goes_to_pandapower():
     feeder = cigre()
-    feeder.net.load["const_z_p_percent"] = 100.0
+    pp.set_user_pf_options(feeder.net, distributed_slack=True)
     with pytest.warns(digmm.DigmmWarning, match="solved by runpp"):
-        flow = BatchFlow(feeder)
-    assert flow.solve(np.ones((1, 3)), np.ones(1)).vm_pu[0] == pytest.approx(
-        runpp(feeder, [1.0] * 3, 1)[0]
-    )
+        flows = flows_of(feeder, np.ones((1, 3)))
+    assert flows.vm_pu[0] == pytest.approx(runpp(feeder, [1.0] * 3, 1)[0])
 
 
 def test_probabilities_count_the_draws_and_divergence():
@@ -83,30 +78,28 @@ def test_probabilities_count_the_draws_and_divergence():
     assert risk.limits.iloc[-1].tolist() == ["trafo", 1, "overload"]
 
 
+def largest(grid, wind_mw, load_scale, risk=0):
+    cases = cases_of(grid, wind_mw, load_scale)
+    return Sizing(grid, cases, grid.is_generator).largest(Target(risk))
+
+
 def test_hosting_sits_at_the_limit_and_grows_with_the_risk():
-    feeder = cigre()
-    grid, ratings = digmm.GridRisk(feeder), dict.fromkeys("abc", 1.0)
-    worst = largest_ratings(grid, ratings, np.ones((1, 3)), np.array([0.3]), 0)
-    vm = runpp(feeder, list(worst.rating_mw.values()), 0.3)[0]
+    worst = largest(grid := GridModel(feeder := cigre()), np.ones((1, 3)), 0.3)
+    vm = runpp(feeder, [worst.factor] * 3, 0.3)[0]
     assert 1.0499 < vm.max() <= 1.05
-    assert worst.binding == f"overvoltage at bus {vm.argmax()}"
-    wind = np.linspace(0, 1, 1001)[:, None].repeat(3, axis=1)
-    at_risk = largest_ratings(grid, ratings, wind, np.full(1001, 0.3), 0.2)
-    assert at_risk.total_mw == pytest.approx(worst.total_mw / 0.8, rel=0.005)
+    assert grid.limits.name(worst.limit) == f"overvoltage at bus {vm.argmax()}"
+    wind = np.linspace(0, 1, 5001)[:, None].repeat(3, axis=1)
+    at_risk = largest(grid, wind, 0.3, 0.2)
+    assert at_risk.factor == pytest.approx(worst.factor / 0.8, rel=0.005)
     assert at_risk.risk == pytest.approx(0.2, abs=0.003)
 
 
 def test_the_worst_case_equals_a_search_of_all_corners():
     net, buses = build_network("mv_oberrhein", {"separation_by_sub": True}), [34, 71, 146, 235]
-    grid = digmm.GridRisk(digmm.Feeder(net, dict(zip("abcd", buses, strict=True))))
-    ratings, corners = (
-        dict.fromkeys("abcd", 1.0),
-        np.array(list(itertools.product([0, 1], repeat=4))),
-    )
-    searched = largest_ratings(grid, ratings, corners, np.full(16, 0.45), 0)
-    assert worst_case_ratings(grid, ratings, np.array([0.45])) == searched
-    all_on = largest_ratings(grid, ratings, np.ones((1, 4)), np.array([0.45]), 0)
-    assert searched.total_mw < 0.98 * all_on.total_mw
+    grid = GridModel(digmm.Feeder(net, dict(zip("abcd", buses, strict=True))))
+    searched = largest(grid, list(itertools.product([0, 1], repeat=4)), 0.45)
+    assert worst_case(grid, cases_of(grid, np.zeros((1, 4)), 0.45), grid.is_generator) == searched
+    assert searched.factor < 0.98 * largest(grid, np.ones((1, 4)), 0.45).factor
 
 
 def test_electrical_neighbours_follow_the_closed_lines():

@@ -8,11 +8,12 @@ import numpy as np
 import pandapower as pp
 import pandapower.control
 import pytest
+from feeders import cases_of, flows_of, readings
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.flow import BatchFlow
-from mosaik_digmm.grid.hosting import largest_ratings
+from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network
+from mosaik_digmm.grid.sizing import Sizing, Target
 from mosaik_digmm.simulators.grid import GridSimulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -43,13 +44,12 @@ def runpp(net):
     pp.create_sgens(net, list(BUSES.values()), WIND_MW)
     net.load.scaling *= LOAD_SCALE
     net.asymmetric_load.scaling *= LOAD_SCALE
-    pp.runpp(net)
-    loading = [net[f"res_{table}"].loading_percent for table in ("line", "trafo", "trafo3w")]
-    return net.res_bus.vm_pu.to_numpy(), np.concatenate(loading).astype(float)
+    pp.runpp(net, numba=False)
+    return readings(net)
 
 
 def assert_batch_equals_runpp(net):
-    flows = BatchFlow(digmm.Feeder(net, BUSES)).solve(np.array([WIND_MW]), np.array([LOAD_SCALE]))
+    flows = flows_of(digmm.Feeder(net, BUSES), [WIND_MW], LOAD_SCALE)
     vm, loading = runpp(net)
     np.testing.assert_allclose(flows.vm_pu[0], vm, atol=1e-5)
     np.testing.assert_allclose(flows.loading_percent[0], loading, atol=0.02)
@@ -156,8 +156,8 @@ def test_a_voltage_held_at_the_limit_is_within_it(net):
 
 def test_a_broken_limit_that_the_wind_cannot_reach_leaves_the_hosting_alone(net):
     def hosted_mw():
-        grid, ratings = digmm.GridRisk(digmm.Feeder(net, BUSES)), dict.fromkeys(BUSES, 1.0)
-        return largest_ratings(grid, ratings, np.ones((1, 2)), np.ones(1), 0).total_mw
+        grid = GridModel(digmm.Feeder(net, BUSES))
+        return Sizing(grid, cases_of(grid, [[1, 1]]), grid.is_generator).largest(Target(0)).factor
 
     alone = hosted_mw()
     pp.create_bus(net, 110, index=30)
@@ -209,7 +209,7 @@ def test_a_dc_link_alone_supplies_no_bus(net):
 
 def test_what_the_results_leave_out_is_warned_of(net):
     net.line.loc[[2, 6], "max_i_ka"] = np.nan
-    pandapower.control.DiscreteTapControl(net, 4, 0.97, 0.99)
+    pandapower.control.ContinuousTapControl(net, 4, 0.98)
     with pytest.warns(digmm.DigmmWarning) as caught:
         assert_batch_equals_runpp(net)
     unrated, controller = (str(w.message) for w in caught if w.category is digmm.DigmmWarning)

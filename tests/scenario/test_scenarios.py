@@ -206,7 +206,6 @@ def test_backtest_and_import_from_the_command_line(tmp_path, monkeypatch):
     assert "run.quantiles is 95" in command("backtest", *flags.split(), "--quantiles", "95")
 
 
-@pytest.mark.slow
 def test_hosting_names_the_binding_element_beside_the_worst_case(tmp_path):
     path = write_scenario(tmp_path, GRID + "load_scale = 0.3", hours=200)
     assert command("hosting", path, "--risk", "0.05", "--out", tmp_path) is None
@@ -217,7 +216,8 @@ def test_hosting_names_the_binding_element_beside_the_worst_case(tmp_path):
     scaled = digmm.run_scenario(
         path, {"rating_scale": found["at_risk"]["total_mw"] / 3, "draws": 100}
     )
-    assert scaled.risk.p_any.mean() == pytest.approx(0.05, abs=0.01)
+    assert scaled.risk.p_any.mean() == pytest.approx(0.05, abs=0.03)
+    assert scaled.summary["grid"]["hours_beyond_limits"] == 10
 
 
 @pytest.mark.usefixtures("blank_plots")

@@ -8,11 +8,14 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from feeders import cases_of
 from support import command, write_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.hosting import largest_ratings, worst_case_ratings
+from mosaik_digmm.grid.hosting import worst_case
+from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import build_network
+from mosaik_digmm.grid.sizing import Sizing, Target
 from mosaik_digmm.report import plots
 from mosaik_digmm.scenario.loading import ScenarioFile
 
@@ -172,21 +175,20 @@ def test_a_fleet_that_is_rated_0_throughout_still_gives_a_report(tmp_path):
 def test_hosting_scales_the_generator_beside_a_load_that_pandapower_has_at_its_bus():
     net = build_network("create_cigre_network_mv", {})
     net.load.scaling = 0.3
-    grid = digmm.GridRisk(digmm.Feeder(net, {"hill": 5, "town": 9}))
-    ratings, one = {"hill": 1.0, "town": 1.0}, np.ones(1)
-    found = largest_ratings(grid, ratings, np.array([[1, -0.8]]), one, 0, ["town"])
-    assert worst_case_ratings(grid, ratings, one, {"town": (0.8, 1.0)}) == found
-    assert list(found.rating_mw) == ["hill"]
+    grid = GridModel(digmm.Feeder(net, {"hill": 5, "town": 9}, kinds={"town": "load"}))
+    found = Sizing(grid, cases_of(grid, [[1, -0.8]]), grid.is_generator).largest(Target(0))
+    assert worst_case(grid, cases_of(grid, [[0, -0.8], [0, -1]]), grid.is_generator) == found
 
     pp.create_load(net, 9, 0.8)
     generator = pp.create_sgen(net, 5, 0.0)
     for factor, fits in ((1.0, True), (1.01, False)):
-        net.sgen.loc[generator, "p_mw"] = factor * found.total_mw
+        net.sgen.loc[generator, "p_mw"] = factor * found.factor
         pp.runpp(net)
         within = net.res_bus.vm_pu.max() <= 1.05 and net.res_line.loading_percent.max() <= 100
         assert within == fits
 
 
+@pytest.mark.filterwarnings("ignore:A risk of")
 def test_a_hosting_study_leaves_its_loads_as_they_are(tmp_path):
     write_mixed(tmp_path)
     (tmp_path / "mixed.toml").write_text(
@@ -199,5 +201,5 @@ def test_a_hosting_study_leaves_its_loads_as_they_are(tmp_path):
     )
     assert list(found.at_risk.rating_mw) == ["hill", "roofs"]
     gained_mw = found.worst_case.total_mw - bare.worst_case.total_mw
-    assert gained_mw == pytest.approx(mixed().actual_mw["town"].min(), abs=0.03)
+    assert gained_mw == pytest.approx(mixed().actual_mw["town"][240:264].min(), abs=0.03)
     assert found.at_risk.total_mw > bare.at_risk.total_mw

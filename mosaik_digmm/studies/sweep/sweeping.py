@@ -182,4 +182,9 @@ def run_case(study: Study) -> Row:
     row |= {
         key: grid[key] for key in ("expected_hours_beyond_limits", "diverged_draws") if key in grid
     }
+    if curtailment := grid.get("curtailment"):
+        row |= {
+            "curtailed_mwh": curtailment["curtailed_mwh"],
+            "curtailment_cost": curtailment["cost"],
+        }
     return row | {"hours": summary["hours"]} | summary["traffic"]

@@ -1,0 +1,64 @@
+"""What a power flow is given, and what it finds, for many cases at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+VM_DECIMALS = 12  # a voltage that is held at a limit must not pass it by a rounding error
+
+
+class Cases(NamedTuple):
+    """States of a feeder. Every array has a leading axis over the cases.
+
+    `infeed_mw` and `rating_mw` are by site, and a load's infeed is negative. `levels` has a
+    column for each series that drives the network's own elements.
+    """
+
+    infeed_mw: np.ndarray
+    rating_mw: np.ndarray
+    load_scale: np.ndarray
+    levels: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.load_scale)
+
+    def take(self, rows: Any) -> "Cases":
+        return Cases(*(values[rows] for values in self))
+
+
+class Injections(NamedTuple):
+    """Cases with the sites' buses, their fixed reactive power and the range of their Q(U)."""
+
+    cases: Cases
+    buses: tuple[int, ...]
+    q_mvar: np.ndarray
+    q_range_mvar: np.ndarray
+
+    @property
+    def has_droop(self) -> np.ndarray:
+        return np.asarray(self.q_range_mvar.any(axis=0))
+
+    def take(self, rows: Any) -> "Injections":
+        return Injections(
+            self.cases.take(rows), self.buses, self.q_mvar[rows], self.q_range_mvar[rows]
+        )
+
+
+class Flows(NamedTuple):
+    """Results by case, and then by bus, branch, site and tap changer.
+
+    A diverged case is NaN, as is an unsupplied bus. A case whose controls do not settle has no
+    result either, so it is both `unsettled` and `diverged`.
+    """
+
+    vm_pu: np.ndarray
+    loading_percent: np.ndarray
+    diverged: np.ndarray
+    unsettled: np.ndarray
+    q_mvar: np.ndarray
+    taps: np.ndarray
+
+    def put(self, rows: Any, part: "Flows") -> None:
+        for ours, theirs in zip(self, part, strict=True):
+            ours[rows] = theirs

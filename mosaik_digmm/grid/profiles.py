@@ -1,0 +1,235 @@
+"""The series that drive a network's own loads, generators and storage."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, listing, suggest
+from mosaik_digmm.grid.calendar import Profile, calendar_note, on_wall_clock
+
+TABLES = {
+    f"{table}_{column}": (table, column)
+    for table in ("load", "sgen", "storage", "gen")
+    for column in ("p_mw", "q_mvar")
+    if (table, column) != ("gen", "q_mvar")
+}
+FLEET_KINDS = {"wind": r"wind|^(wp|wt|wka|wea)(\b|\d|_)", "solar": r"solar|photov|^pv"}
+SIMBENCH_ZONE = "Europe/Berlin"
+INDEPENDENT_WIND = (
+    "The wind of the existing generators is from another year, and so independent of the DWGs' "
+    'wind. That understates the risk: set follow_fleet = ["wind"] to drive them from the measured '
+    "fleet."
+)
+_OWN = "The network's own profiles"
+_GROUPS = {
+    "load": ("load",),
+    "storage": ("storage",),
+    "sgen": ("renewables", "powerplants"),
+    "gen": ("renewables", "powerplants"),
+}
+
+Element = tuple[str, str, int]  # table, column and index
+
+
+class Drive(NamedTuple):
+    """An element's value, before its own `scaling`, is `peak` times the level at `source`."""
+
+    source: int
+    peak: float
+
+
+class Profiles:
+    """`drives` says which level drives which element. `levels` gives the levels by step.
+
+    The user's tables take the place of the network's own profiles, element by element, and the
+    fleet takes the place of both. The levels of the fleet's kinds come last.
+    """
+
+    def __init__(
+        self,
+        net: pp.pandapowerNet,
+        tables: Mapping[str, pd.DataFrame],
+        own_profiles: str,
+        follow_fleet: Iterable[str],
+    ) -> None:
+        self._net, self.width = net, 0
+        self.drives: dict[Element, Drive] = {}
+        self.sources: list[Profile] = []
+        if own_profiles != "none" and has_own_profiles(net):
+            self._add_own(with_loads=own_profiles == "all")
+        self._from_own = self.width
+        for key, frame in tables.items():
+            self._add_table(key, frame, tables)
+        self.timed_width = self.width
+        self.followed = list(dict.fromkeys(follow_fleet))
+        for kind in self.followed:
+            self._follow(kind, tables)
+
+    def _add_own(self, with_loads: bool) -> None:
+        net = self._net
+        for table, groups in _GROUPS.items():
+            names = net[table].get("profile", pd.Series(dtype=object)).dropna()
+            names = names[~names.isin(["", "nan", "None"])]
+            if names.empty or (table == "load" and not with_loads):
+                continue
+            suffixes = {"p_mw": "_pload", "q_mvar": "_qload"} if table == "load" else {"p_mw": ""}
+            frame = _own_series(net, groups)
+            used: dict[str, int] = {}
+            for column, suffix in suffixes.items():
+                for index, name in names.items():
+                    if f"{name}{suffix}" not in frame:
+                        raise InputError(
+                            f"net.{table} {index} has the profile '{name}', which net.profiles "
+                            "lacks. Add it, or clear the element's profile."
+                        )
+                    source = self.width + used.setdefault(f"{name}{suffix}", len(used))
+                    self.drives[table, column, index] = Drive(source, net[table].at[index, column])
+            self._add_source(frame[list(used)], _OWN)
+
+    def _add_table(self, key: str, frame: pd.DataFrame, tables: Mapping[str, Any]) -> None:
+        if key not in TABLES:
+            raise InputError(f"There is no profile table '{key}'. {suggest(key, TABLES)}")
+        what, (table, column) = f"The profile {key}", TABLES[key]
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"{what} is no table. Give a DataFrame with a column per element.")
+        elements, indices = self._net[table], self._indices(key, frame)
+        reactive = f"{table}_q_mvar"
+        with_q = self._indices(reactive, tables[reactive]) if reactive in tables else []
+        for source, index in enumerate(indices, self.width):
+            self.drives[table, column, index] = Drive(source, 1.0)
+            if column == "p_mw" and table != "gen" and index not in with_q:
+                p_mw, q_mvar = elements.loc[index, ["p_mw", "q_mvar"]]
+                if p_mw:  # it keeps its power factor
+                    self.drives[table, "q_mvar", index] = Drive(source, q_mvar / p_mw)
+        self._add_source(frame, what)
+
+    def _indices(self, key: str, frame: pd.DataFrame) -> list[int]:
+        """The element that each column names: by its index, as "load 3" too, or by its name."""
+        table, found = TABLES[key][0], list[int]()
+        elements = self._net[table]
+        names = elements["name"].dropna().astype(str).str.strip()
+        for header in map(str, frame.columns):
+            number = re.fullmatch(rf"(?:{table}[ _.-]?)?(\d+)", header.strip())
+            matches = set(names.index[names == header.strip()])
+            matches |= {int(number[1])} & set(elements.index) if number else set()
+            if not matches:
+                raise InputError(
+                    f"The profile {key} has the column '{header}', which is no index or name in "
+                    f"net.{table}. Remove it, or rename it. {suggest(header, names)}".removesuffix(
+                        " Choose from: ."
+                    )
+                )
+            if len(matches) > 1 or matches & set(found):
+                raise InputError(
+                    f"The profile {key} has the column '{header}', which fits several elements of "
+                    f"net.{table}, or one that has a column already. Name each once, as "
+                    f"'{table} {min(matches)}'."
+                )
+            found += matches
+        return found
+
+    def _add_source(self, frame: pd.DataFrame, what: str) -> None:
+        self.sources.append(Profile(frame, what))
+        self.width += frame.shape[1]
+
+    def _follow(self, kind: str, tables: Mapping[str, pd.DataFrame]) -> None:
+        if kind not in FLEET_KINDS:
+            raise InputError(f"follow_fleet names '{kind}'. {suggest(kind, FLEET_KINDS)}")
+        sgen = self._net.sgen
+        if not len(indices := self._of_kind(kind)):
+            raise InputError(
+                f"follow_fleet names '{kind}', but no sgen of the network is of that kind. Put "
+                f"'{kind}' in net.sgen.type for those that are."
+            )
+        tabled = self._indices("sgen_p_mw", tables["sgen_p_mw"]) if "sgen_p_mw" in tables else []
+        if both := [str(index) for index in indices if index in tabled]:
+            raise InputError(
+                f"sgen {listing(both, 5)} would follow both the fleet and the profile sgen_p_mw. "
+                "Remove its column, or change its type."
+            )
+        for index in indices:
+            self.drives["sgen", "p_mw", index] = Drive(self.width, sgen.p_mw[index])
+        self.width += 1
+
+    def _of_kind(self, kind: str) -> pd.Index:
+        types = self._net.sgen["type"].astype(str)
+        return types.index[[bool(re.search(FLEET_KINDS[kind], one, re.I)) for one in types]]
+
+    def levels(
+        self, times: pd.DatetimeIndex, step: pd.Timedelta, market_zone: str | None = None
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the levels (step, source) but the fleet's, and what a reader must know of them."""
+        # SimBench's profiles keep to the local clock, wherever the feeder is taken to be.
+        local = times.tz_convert(market_zone or SIMBENCH_ZONE) if times.tz else times
+        if str(local.tz) != SIMBENCH_ZONE and self._from_own:
+            local = on_wall_clock(local.tz_localize(None), SIMBENCH_ZONE)
+        laid = [one.lay_on(local if one.what == _OWN else times, step) for one in self.sources]
+        years: dict[str, list[int]] = {}
+        for source, one in zip(self.sources, laid, strict=True):
+            years[source.what] = one.other_years
+        values = np.hstack([np.zeros((len(times), 0)), *(one.values for one in laid)])
+        return values, self._notes(years)
+
+    def _notes(self, years: Mapping[str, list[int]]) -> list[str]:
+        own = [key for key, drive in self.drives.items() if drive.source < self._from_own]
+        counts = pd.Series([table for table, column, _ in own if column == "p_mw"]).value_counts()
+        notes = []
+        if own:
+            driven = ", ".join(f"{count} of net.{table}" for table, count in counts.items())
+            notes.append(f"{_OWN} drive {driven}.")
+        notes += [calendar_note(what, other) for what, other in years.items() if other]
+        for kind in FLEET_KINDS:
+            elements = [("sgen", "p_mw", index) for index in self._of_kind(kind)]
+            sources = [self.drives[one].source for one in elements if one in self.drives]
+            if kind in self.followed:
+                notes.append(
+                    f"{len(sources)} existing {kind} generators follow the fleet's {kind}."
+                )
+            elif kind == "wind" and any(years[self._what(source)] for source in sources):
+                notes.append(INDEPENDENT_WIND)
+        return notes
+
+    def _what(self, source: int) -> str:
+        ends = np.cumsum([one.width for one in self.sources])
+        return self.sources[np.searchsorted(ends, source, "right")].what
+
+
+def has_own_profiles(net: pp.pandapowerNet) -> bool:
+    return isinstance(net.get("profiles"), Mapping) and any(map(len, net["profiles"].values()))
+
+
+def _own_series(net: pp.pandapowerNet, groups: Iterable[str]) -> pd.DataFrame:
+    """SimBench's tables, whose stamps are German wall-clock time."""
+    frames = []
+    for group in groups:
+        frame = net["profiles"].get(group, pd.DataFrame())
+        if len(frame) and len(frame.columns.drop("time", errors="ignore")):
+            frames.append(
+                frame.drop(columns="time", errors="ignore").set_axis(_times(frame, group))
+            )
+    return pd.concat(frames, axis=1) if frames else pd.DataFrame()
+
+
+def _times(frame: pd.DataFrame, group: str) -> pd.DatetimeIndex:
+    try:
+        stamps = frame["time"] if "time" in frame else frame.index.astype(str).to_series()
+        form = "%d.%m.%Y %H:%M" if re.match(r"\d\d\.\d\d\.", str(stamps.iloc[0])) else "ISO8601"
+        shown = pd.DatetimeIndex(pd.to_datetime(stamps.astype(str), format=form))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"net.profiles['{group}'] has no column 'time' like SimBench's, with '31.12.2016 "
+            "23:45'. Add one, or set own_profiles to 'none'."
+        ) from None
+    if shown.tz:
+        return shown.tz_convert(SIMBENCH_ZONE)
+    steps = shown[1:] - shown[:-1]
+    if len(shown) > 1 and steps.nunique() == 1:  # stamps that pass over the clock changes
+        start = on_wall_clock(shown[:1], SIMBENCH_ZONE)[0]
+        return pd.date_range(start, periods=len(shown), freq=steps[0])
+    return shown.tz_localize(
+        SIMBENCH_ZONE, ambiguous=~shown.duplicated(), nonexistent=pd.Timedelta(hours=1)
+    )

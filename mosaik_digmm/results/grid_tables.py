@@ -1,0 +1,222 @@
+"""A study's grid: the risk of each step, what was curtailed, and how well both were foreseen."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.reserve.scores import brier_score, reliability_bins
+from mosaik_digmm.results.draws import step_draws
+from mosaik_digmm.results.outcomes import fed_mw, measured_infeed_mw
+from mosaik_digmm.scenario.study import Progress, Study
+from mosaik_digmm.scheme.prediction import Prediction
+
+if TYPE_CHECKING:
+    from mosaik_digmm.grid.cases import Cases
+
+GRID_COLUMNS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
+_DRAWS_AT_ONCE = 10_000
+
+
+class GridTables(NamedTuple):
+    summary: dict[str, Any] | None = None
+    grid: pd.DataFrame | None = None
+    risk: pd.DataFrame | None = None
+    risk_elements: pd.DataFrame | None = None
+    curtailment: pd.DataFrame | None = None
+
+
+class _Expected(NamedTuple):
+    """From the draws, for the steps at `rows`. The last two are (step, site)."""
+
+    rows: np.ndarray
+    risk: pd.DataFrame
+    elements: pd.DataFrame
+    unsettled_draws: int
+    chance: np.ndarray
+    cut_mw: np.ndarray
+
+
+def grid_tables(
+    study: Study, prediction: Prediction, recorded: np.ndarray | None, progress: Progress
+) -> GridTables:
+    """`recorded` has the GRID_COLUMNS of each step, if a mosaik world was run."""
+    if not (feeder := study.feeder):
+        return GridTables()
+    limits = {name: getattr(feeder, name) for name in GRID_COLUMNS}
+    summary: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
+    summary |= {"limits_from": feeder.limits, "notes": study.grid_series.notes}
+    summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
+    summary |= {"curtailment": None, "skill": {}}
+    grid = None
+    if recorded is not None:
+        grid = pd.DataFrame(recorded, columns=GRID_COLUMNS)
+        grid.insert(0, "time", study.times)
+        summary |= _extremes(study, grid)
+    plain = feeder.limits == "given" and feeder.curtailment == "none" and not summary["control"]
+    if plain and not study.draws:
+        return GridTables(summary, grid)
+    return _Assessment(study, prediction).tables(summary, grid, progress)
+
+
+def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
+    assert study.feeder is not None
+    feeder, (low, high, loading) = study.feeder, (grid[name] for name in GRID_COLUMNS)
+    beyond = (low < feeder.vm_min_pu) | (high > feeder.vm_max_pu)
+    beyond |= loading > feeder.loading_max_percent
+    return dict(zip(GRID_COLUMNS, (low.min(), high.max(), loading.max()), strict=True)) | {
+        "hours_beyond_limits": study.hours_of(beyond.sum()),
+        "diverged_hours": study.hours_of(low.isna().sum()),
+    }
+
+
+class _Assessment:
+    def __init__(self, study: Study, prediction: Prediction) -> None:
+        from mosaik_digmm.grid.model import GridModel  # pandapower is slow to import
+
+        assert study.feeder is not None
+        self._study, self._prediction = study, prediction
+        self._grid, self._rule = GridModel(study.feeder), study.feeder.curtailment
+        self._rating_mw = study.step_ratings_mw[study.rows]
+
+    def _cases(self, infeed_mw: np.ndarray, rows: Any = slice(None)) -> "Cases":
+        series = self._study.grid_series
+        rating_mw, levels = self._rating_mw[rows], series.levels[rows]
+        return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], levels)
+
+    def _cut_mw(self, cases: "Cases", fails: np.ndarray) -> np.ndarray:
+        cut_mw = np.zeros(cases.infeed_mw.shape)
+        if self._rule != "none":
+            from mosaik_digmm.grid.curtailment import curtailed_mw
+
+            cut_mw[fails] = curtailed_mw(self._grid, cases.take(fails), self._rule)
+        return cut_mw
+
+    def tables(
+        self, summary: dict[str, Any], grid: pd.DataFrame | None, progress: Progress
+    ) -> GridTables:
+        study, model = self._study, self._grid
+        available = self._cases(np.nan_to_num(fed_mw(study, study.rows)))
+        before = after = model.outcomes(available)
+        cut_mw = self._cut_mw(available, before.fails)
+        if cut_mw.any():
+            after = model.outcomes(available._replace(infeed_mw=available.infeed_mw - cut_mw))
+        summary["hours_beyond_limits"] = study.hours_of(after.beyond.any(axis=1).sum())
+        summary["diverged_hours"] = study.hours_of(after.diverged.sum())
+        summary["unsettled_hours"] = study.hours_of(after.unsettled.sum())
+        expected = self._expected(progress) if study.draws else None
+        curtailment = None
+        if self._rule != "none":
+            curtailment = self._curtailment_table(available.infeed_mw, cut_mw, expected)
+            summary["curtailment"] = self._curtailment_summary(available.infeed_mw, cut_mw)
+            summary["curtailment"]["hours_beyond_without"] = study.hours_of(before.fails.sum())
+        if expected is None:
+            return GridTables(summary, grid, curtailment=curtailment)
+        risk = expected.risk
+        summary["expected_hours_beyond_limits"] = risk["p_any"].sum() / study.clock.per_hour
+        summary["diverged_draws"] = round(risk["p_diverged"].sum() * study.draws)
+        summary["unsettled_draws"] = expected.unsettled_draws
+        summary["skill"] = self._skill(expected, before.fails, cut_mw)
+        return GridTables(summary, grid, risk, expected.elements, curtailment)
+
+    def _expected(self, progress: Progress) -> _Expected:
+        study, grid, draws = self._study, self._grid, self._study.draws
+        shares, elements, by_site, unsettled = [], [], [], 0
+        for rows, infeed_mw in step_draws(study, self._prediction, draws, _DRAWS_AT_ONCE):
+            cases = self._cases(infeed_mw.reshape(-1, infeed_mw.shape[-1]), rows.repeat(draws))
+            outcomes = grid.outcomes(cases)
+            found: dict[str, Any] = {
+                f"p_{name}": mask for name, mask in grid.hazards(outcomes).items()
+            }
+            cut_mw = self._cut_mw(cases, outcomes.fails)
+            if self._rule != "none":
+                found["p_curtailment"] = cut_mw.any(axis=1)
+                found["expected_curtailment_mw"] = cut_mw.sum(axis=1)
+            means = {name: values.reshape(-1, draws).mean(axis=1) for name, values in found.items()}
+            shares.append(pd.DataFrame(means, rows))
+            cut_mw = cut_mw.reshape(infeed_mw.shape)
+            by_site.append([(cut_mw > 0).mean(axis=1), cut_mw.mean(axis=1)])
+            ever = np.flatnonzero(outcomes.beyond.any(axis=0))
+            by_limit = outcomes.beyond[:, ever].reshape(len(rows), draws, len(ever)).mean(axis=1)
+            steps, limits = by_limit.nonzero()
+            elements.append((rows[steps], ever[limits], by_limit[steps, limits]))
+            unsettled += int(outcomes.unsettled.sum())
+            progress("Grid risk", rows[-1] + 1, len(study.times))
+        risk = pd.concat(shares)
+        risk.insert(0, "time", study.times[risk.index])
+        at, limits, probability = map(np.concatenate, zip(*elements, strict=True))
+        table = grid.limits.table.iloc[limits].reset_index(drop=True)
+        table.insert(0, "time", study.times[at])
+        return _Expected(
+            risk.index.to_numpy(),
+            risk.reset_index(drop=True),
+            table.assign(probability=probability),
+            unsettled,
+            *np.concatenate(by_site, axis=1),
+        )
+
+    def _skill(self, expected: _Expected, fails: np.ndarray, cut_mw: np.ndarray) -> dict[str, Any]:
+        """Against a power flow on the bare forecast, in the steps in which all was measured."""
+        errors = self._prediction.errors
+        whole = ~np.isnan(measured_infeed_mw(self._study, errors) + errors.forecast_mw).any(axis=1)
+        if self._study.curtailed is not None:
+            whole &= ~self._study.curtailed[self._study.rows].any(axis=1)
+        rows, risk = expected.rows[whole[expected.rows]], expected.risk[whole[expected.rows]]
+        if not len(rows):
+            return {}
+        bare = self._cases(errors.forecast_mw[rows], rows)
+        bare_fails = self._grid.outcomes(bare).fails
+        found = {"beyond_limits": _scores(risk["p_any"], bare_fails, fails[rows])}
+        if self._rule != "none":
+            bare_mw, hours = self._cut_mw(bare, bare_fails), self._study.hours_of(1)
+            found["curtailment"] = _scores(
+                risk["p_curtailment"], bare_mw.any(axis=1), cut_mw[rows].any(axis=1)
+            ) | {
+                "expected_mwh": risk["expected_curtailment_mw"].sum() * hours,
+                "forecast_mwh": bare_mw.sum() * hours,
+                "observed_mwh": cut_mw[rows].sum() * hours,
+            }
+        return found
+
+    def _curtailment_table(
+        self, available_mw: np.ndarray, cut_mw: np.ndarray, expected: _Expected | None
+    ) -> pd.DataFrame:
+        study = self._study
+        columns = {"available_mw": available_mw, "curtailed_mw": cut_mw}
+        columns["cost"] = cut_mw * study.curtailment_prices[:, None] * study.hours_of(1)
+        if expected:
+            for name, values in (
+                ("probability", expected.chance),
+                ("expected_mw", expected.cut_mw),
+            ):
+                columns[name] = np.full(cut_mw.shape, np.nan)
+                columns[name][expected.rows] = values
+        rows, sites = np.nonzero(np.broadcast_to(self._grid.is_generator, cut_mw.shape))
+        keys = {"time": study.times[rows], "site": np.array(study.wind.sites, dtype=object)[sites]}
+        return pd.DataFrame(keys | {name: values[rows, sites] for name, values in columns.items()})
+
+    def _curtailment_summary(self, available_mw: np.ndarray, cut_mw: np.ndarray) -> dict[str, Any]:
+        study, hours = self._study, self._study.hours_of(1)
+        by_site = pd.DataFrame(
+            {
+                "available_mwh": available_mw.sum(axis=0) * hours,
+                "curtailed_mwh": cut_mw.sum(axis=0) * hours,
+                "cost": study.curtailment_prices @ cut_mw * hours,
+                "hours": (cut_mw > 0).sum(axis=0) * hours,
+            },
+            study.wind.sites,
+        )[self._grid.is_generator]
+        total = by_site.sum().to_dict() | {"hours": study.hours_of(cut_mw.any(axis=1).sum())}
+        found = {"rule": self._rule, "mean_price": study.curtailment_prices.mean()}
+        return found | total | {"sites": by_site.to_dict("index")}
+
+
+def _scores(chance: pd.Series, bare: Any, happened: Any) -> dict[str, Any]:
+    return {
+        "steps": len(happened),
+        "expected_share": chance.mean(),
+        "observed_share": happened.mean(),
+        "brier": brier_score(chance.to_numpy(), happened),
+        "brier_of_forecast": brier_score(bare, happened),
+        "reliability": reliability_bins(chance.to_numpy(), happened),
+    }

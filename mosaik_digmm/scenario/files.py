@@ -1,0 +1,78 @@
+"""The files of series that a scenario names beside its power and forecasts."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.series import read_series
+from mosaik_digmm.reserve.prices import Price
+from mosaik_digmm.scenario import keys
+
+READING = set(keys.ReadingOptions.model_fields)
+
+
+def locate(folder: Path, name: str) -> Path:
+    """A path as a scenario file gives it, with Windows' separators too."""
+    path = folder / Path(name).expanduser()
+    return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()
+
+
+def locate_all(folder: Path, names: keys.Files) -> Any:
+    return locate(folder, names) if isinstance(names, str) else [locate(folder, n) for n in names]
+
+
+class SeriesFiles:
+    """Reads them from `folder` at the run's step. `notes` says what was read."""
+
+    def __init__(self, folder: Path, timezone: str | None, step_minutes: int) -> None:
+        self.folder, self._timezone, self._step_minutes = folder, timezone, step_minutes
+        self.notes: list[str] = []
+
+    def _read(self, key: str, source: keys.TableFile, columns: list[str]) -> pd.DataFrame:
+        options = source.model_dump(include=READING)
+        frame = read_series(
+            locate_all(self.folder, source.file),
+            columns=columns,
+            power=False,
+            step_minutes=self._step_minutes,
+            **options | {"timezone": source.timezone or self._timezone},
+        )
+        if frame.index.nlevels > 1:
+            raise InputError(
+                f"{source.file} has several issues for the same time, and {key} takes one value "
+                "for each. Keep one issue."
+            )
+        return frame
+
+    def table(self, key: str, value: str | keys.TableFile) -> pd.DataFrame:
+        source = keys.TableFile(file=value) if isinstance(value, str) else value
+        frame = self._read(key, source, [])
+        self.notes.append(f"{key} of {frame.shape[1]} elements from {source.file}")
+        self.notes.extend(frame.attrs.get("notes", ()))
+        return frame
+
+    def varying(self, key: str, value: keys.Varying) -> Price:
+        """A number, or a file's one series."""
+        if isinstance(value, float):
+            return value
+        source = keys.SeriesFile(file=value) if isinstance(value, str) else value
+        frame = self._read(key, source, [source.column] if source.column else [])
+        if frame.shape[1] != 1:
+            raise InputError(
+                f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "
+                f'{{ file = "{source.file}", column = "{frame.columns[0]}" }}.'
+            )
+        header = frame.columns[0]
+        if key == "load_profile":
+            unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
+        else:
+            unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
+        if re.search(unit, header.replace("_", " "), re.IGNORECASE):
+            raise InputError(f"{source.file}: the column '{header}' is in another unit. {remedy}")
+        found = frame[header]
+        self.notes.append(f"{key} from the column '{header}', with a mean of {found.mean():.4g}")
+        self.notes.extend(found.attrs.get("notes", ()))
+        return found

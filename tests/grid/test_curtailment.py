@@ -1,0 +1,64 @@
+import functools
+
+import numpy as np
+import pytest
+from feeders import BUSES, forked, is_beyond, solved
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+
+import mosaik_digmm as digmm
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+@functools.cache
+def grid(rule, **control):
+    ratings = dict.fromkeys(BUSES, 12.0)
+    return digmm.GridRisk(
+        digmm.Feeder(forked(), BUSES, curtailment=rule, control=control, rating_mw=ratings)
+    )
+
+
+@pytest.mark.parametrize(("rule", "cut"), [("effective", [1, 0]), ("pro_rata", [1, 1])])
+def test_the_cut_is_the_least_that_pandapower_needs_from_those_that_the_rule_names(rule, cut):
+    wind_mw = np.array([5.0, 2.0])
+
+    def excess(share):
+        return solved(forked(), wind_mw * (1 - share * np.array(cut))).res_bus.vm_pu.max() - 1.05
+
+    found = grid(rule).curtailment([wind_mw, [0.5, 0.5]])
+    np.testing.assert_allclose(found[0], brentq(excess, 0, 1, xtol=1e-6) * wind_mw * cut, atol=3e-3)
+    assert not found[1].any()
+
+
+def test_two_feeders_are_each_cut_for_their_own_limit():
+    wind_mw = np.array([9.0, 14.0])
+    kept_mw = wind_mw - grid("effective").curtailment([wind_mw])[0]
+    assert not is_beyond(solved(forked(), kept_mw))
+    for more_mw in 0.1 * np.eye(2):
+        assert is_beyond(solved(forked(), kept_mw + more_mw))
+
+
+def test_an_undervoltage_that_wind_eases_is_no_reason_to_cut():
+    assert grid("effective").probabilities([[0.1, 0.1]], 3.5)[1]["undervoltage"] == 1
+    assert not grid("effective").curtailment([[0.1, 0.1]], 3.5).any()
+
+
+@pytest.mark.parametrize("rule", ["effective", "pro_rata"])
+@pytest.mark.parametrize("control", [{}, {"reactive": "q_u", "taps": "regulated"}])
+@given(st.tuples(st.floats(0, 12), st.floats(0, 12)), st.floats(0, 1.2))
+def test_what_is_kept_holds_the_limits_and_nothing_is_cut_without_need(rule, control, mw, load):
+    risk, wind_mw = grid(rule, **control), np.array([mw])
+    cut_mw = risk.curtailment(wind_mw, load)
+    assert ((cut_mw >= 0) & (cut_mw <= wind_mw)).all()
+    assert risk.margins(wind_mw - cut_mw, load).max() <= 1e-9
+    assert cut_mw.any() == (risk.margins(wind_mw, load).max() > 0)
+
+
+def test_a_dwg_is_not_shut_down_for_another_feeders_overvoltage():
+    net = forked()
+    net.sgen.loc[0, ["bus", "p_mw"]] = 3, 6.0
+    risk = digmm.GridRisk(digmm.Feeder(net, BUSES))
+    assert risk.probabilities([[0, 0]])[1]["overvoltage"] == 1
+    np.testing.assert_allclose(risk.curtailment([[1.0, 1.0]]), [[1, 0]], atol=0.12)

@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+from feeders import BUSES, at_hour, forked, readings, solved
+
+import mosaik_digmm as digmm
+from mosaik_digmm.grid.calendar import Profile
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+HOUR, WIND_MW = pd.Timedelta(hours=1), [2.0, 1.0]
+DAY = pd.date_range("2021-06-01", periods=24, freq="h")
+
+
+def assert_same_voltages(feeder, time, net):
+    margins = digmm.GridRisk(feeder).margins([WIND_MW], 0.8, time)[0]
+    vm, _ = readings(solved(net, WIND_MW, load_scale=0.8))
+    np.testing.assert_allclose((margins[:6] + 1) * 1.05, vm, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("time", "hour"),
+    [
+        ("2016-07-05 12:00", "05.07.2016 12"),
+        ("2023-07-05 12:00", "05.07.2016 12"),
+        ("2023-07-05 10:00Z", "05.07.2016 12"),
+        ("2023-03-26 10:00Z", "26.03.2016 12"),  # summer time began a day later in 2016
+    ],
+)
+def test_the_networks_own_profiles_drive_loads_generators_and_storage(time, hour):
+    net = forked(profiles=True)
+    assert_same_voltages(digmm.Feeder(net, BUSES), time, at_hour(net, hour))
+
+
+def test_tables_take_the_place_of_own_profiles_and_the_fleet_drives_existing_wind():
+    net = forked(profiles=True)
+    tables = {
+        "load_p_mw": pd.DataFrame({"village": 0.7, "load 2": np.arange(24) / 4}, DAY),
+        "load_q_mvar": pd.DataFrame({1: -0.2}, DAY),
+        "storage_p_mw": pd.DataFrame({0: -0.5}, DAY),
+    }
+    ratings = {"a": 4.0, "b": 6.0}
+    feeder = digmm.Feeder(net, BUSES, profiles=tables, follow_fleet=["wind"], rating_mw=ratings)
+    net = at_hour(net, "01.06.2016 12")
+    net.load.loc[[1, 2], ["p_mw", "q_mvar"]] = [[0.7, -0.2], [3.0, 1.0]]
+    net.storage.loc[0, "p_mw"], net.sgen.loc[0, "p_mw"] = -0.5, 1.5 * 0.3
+    assert_same_voltages(feeder, DAY[12], net)
+
+
+def test_profiles_are_not_passed_over_in_silence():
+    with pytest.warns(digmm.DigmmWarning, match="no time is given"):
+        assert_same_voltages(digmm.Feeder(forked(profiles=True), BUSES), None, forked())
+    assert_same_voltages(digmm.Feeder(forked(True), BUSES, own_profiles="none"), None, forked())
+
+
+def test_the_calendar_keeps_date_and_hour_and_prefers_the_runs_own_year():
+    stamps = pd.date_range("2019-01-01", "2020-01-10", freq="h")
+    profile = Profile(pd.DataFrame({"code": stamps.strftime("%y%m%d%H").astype(int)}, stamps), "It")
+    times = pd.DatetimeIndex(["2020-01-05 07:00", "2020-02-29 13:00", "2020-12-31 23:00"])
+    values, years = profile.lay_on(times, HOUR)
+    assert (values[:, 0].tolist(), years) == ([20010507, 19022813, 19123123], [2019])
+    assert profile.lay_on(times[:1] + HOUR / 4, HOUR / 4).values == 20010507
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"profiles": {"load_p_mw": {"vilage": 1}}}, "no index or name.*Did you mean 'village'"),
+        (
+            {"profiles": {"sgen_p_mw": {7: 1}}},
+            "the column '7', which is no index or name in net.sgen",
+        ),
+        ({"profiles": {"load_p_mw": {0: 1, "farm": 1}}}, "has a column already"),
+        ({"profiles": {"load_mw": {0: 1}}}, "Did you mean 'load_p_mw'"),
+        ({"profiles": {"load_p_mw": {0: 1, 1: [*[1] * 23, np.nan]}}}, "23:00:00 in the column '1'"),
+        ({"profiles": {"load_p_mw": {0: "off"}}}, "holds text"),
+        ({"follow_fleet": ["solar"]}, "no site is of that kind"),
+        ({"follow_fleet": ["wind"], "profiles": {"sgen_p_mw": {0: 1}}}, "both the fleet and"),
+    ],
+)
+def test_a_faulty_profile_is_explained(settings, message):
+    tables = {key: pd.DataFrame(one, DAY) for key, one in settings.get("profiles", {}).items()}
+    with pytest.raises(digmm.InputError, match=message):
+        digmm.GridRisk(digmm.Feeder(forked(), BUSES, **settings | {"profiles": tables})).margins(
+            [WIND_MW], time=DAY[-1]
+        )
+
+
+def test_a_profile_that_ends_early_or_is_absent_is_refused():
+    feeder = digmm.Feeder(forked(), BUSES, profiles={"load_p_mw": pd.DataFrame({0: 1.0}, DAY)})
+    with pytest.raises(digmm.InputError, match=r"load_p_mw has no value for 2021-06-02 00:00"):
+        digmm.GridRisk(feeder).margins([WIND_MW], time="2021-06-02")
+    (net := forked(profiles=True)).sgen.loc[1, "profile"] = "PV9"
+    with pytest.raises(digmm.InputError, match=r"net\.sgen 1 has the profile 'PV9'"):
+        digmm.Feeder(net, BUSES)

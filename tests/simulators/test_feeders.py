@@ -1,0 +1,93 @@
+"""Set points, controls, profiles and other simulators' power, in real worlds."""
+
+import numpy as np
+import pytest
+from feeders import at_hour, forked, readings, solved
+from worlds import FIRST, WIND, add_fleet, new_world, record
+
+import mosaik_digmm as digmm
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+def test_a_dwg_follows_a_set_point_and_learns_from_what_was_available():
+    runs = []
+    for limits_mw in ([None] * 110, [0.4, None] * 55):
+        with new_world() as world:
+            _, _, dwgs = add_fleet(world)
+            world.connect(
+                world.start("Wind").Profile(values=limits_mw), dwgs[0], ("value", "P_limit[MW]")
+            )
+            attrs = "P_gen[MW]", "P_available[MW]", "P_curtailed[MW]", "distribution"
+            runs.append(record(world, [(dwgs[:1], *attrs)], 110))
+    free, capped = runs
+    assert capped["distribution"] == free["distribution"]
+    assert capped["P_available[MW]"] == free["P_gen[MW]"]
+    available = np.ravel(free["P_gen[MW]"])
+    np.testing.assert_allclose(np.ravel(capped["P_gen[MW]"]), np.minimum(available, [0.4, 9] * 55))
+    np.testing.assert_allclose(
+        np.ravel(capped["P_curtailed[MW]"])[::2], (available[::2] - 0.4).clip(0)
+    )
+
+
+def world_with_six_mw(world, wiring):
+    _, sites, dwgs = add_fleet(world)
+    grid = world.start("Grid").Grid(net=forked())
+    buses = {entity.eid: entity for entity in grid.children}
+    simulator = world.start("GridRisk", net=forked(), lead_hours=4, draws=20)
+    risk, plant = simulator.Risk(), world.start("Wind").Profile(values=[6.0] * 140)
+    world.connect(plant, buses["Bus-3"], ("value", "P_gen[MW]"))
+    for name, site, dwg in zip(WIND.sites, sites, dwgs, strict=True):
+        infeed = simulator.Infeed(site=name, bus=1)
+        world.connect(dwg, infeed, "distribution")
+        world.connect(site, infeed, "P_actual[MW]")
+        world.connect(dwg, buses["Bus-1"], "P_gen[MW]")
+    if "grid" in wiring:
+        world.connect(grid, risk, "bus_inputs")
+    if "bus" in wiring:
+        world.connect(plant, simulator.Bus(bus=3), ("value", "P_gen[MW]"))
+    attrs = "p_overvoltage", "p_overload", "p_curtailment"
+    return record(world, [([risk], *attrs), ([grid], "beyond_limits")], FIRST + 3)
+
+
+@pytest.mark.parametrize("wiring", [["grid"], ["bus"], ["grid", "bus"]])
+def test_the_risk_counts_what_others_feed_in_once(wiring):
+    with new_world() as world:
+        found = world_with_six_mw(world, wiring)
+    assert found["beyond_limits"][-1] == [True]
+    assert (found["p_overvoltage"][-1], found["p_overload"][-1]) == ([1], [0])
+
+
+def test_a_risk_that_cannot_see_another_infeed_warns():
+    with new_world() as world, pytest.warns(digmm.DigmmWarning, match="Profile-0 is connected to"):
+        world_with_six_mw(world, [])
+
+
+def test_the_grid_controls_and_curtails_its_infeeds_on_the_networks_profiles():
+    settings = {"control": {"reactive": "cos_phi"}, "curtailment": "effective"}
+    with new_world() as world:
+        simulator = world.start("Grid", **settings, start_time="2024-05-02 11:00")
+        grid = simulator.Grid(net=forked(profiles=True))
+        infeed = simulator.Infeed(site="a", bus=3, rating_mw=8.0)
+        source = world.start("Wind").Profile(values=[1.0, 8.0])
+        world.connect(source, infeed, ("value", "P_available[MW]"))
+        buses = [entity for entity in grid.children if entity.type == "Bus"]
+        attrs = "P_gen[MW]", "Q_gen[MVar]", "P_curtailed[MW]", "P_limit[MW]"
+        found = record(world, [([infeed], *attrs), (buses, "Vm[pu]")], 2)
+    fed_mw, q_mvar, cut_mw = (np.ravel(found[attr]) for attr in attrs[:3])
+    np.testing.assert_allclose(fed_mw + cut_mw, [1, 8])
+    np.testing.assert_allclose(q_mvar, -fed_mw * np.tan(np.arccos(0.95)))
+    assert found["P_limit[MW]"] == [[None], [fed_mw[1]]]
+    for step, hour in enumerate(("02.05.2016 11", "02.05.2016 12")):
+        net = at_hour(forked(profiles=True), hour)
+        net.load.loc[0, "q_mvar"] -= q_mvar[step]
+        vm, loading = readings(solved(net, [fed_mw[step]], {"a": 3}))
+        np.testing.assert_allclose(found["Vm[pu]"][step], vm, atol=1e-6)
+    assert max(vm.max() / 1.05, loading.max() / 100) == pytest.approx(1, abs=1e-4)
+
+
+def test_control_without_an_infeed_is_refused():
+    with new_world() as world:
+        world.start("Grid", curtailment="effective").Grid(net=forked())
+        with pytest.raises(digmm.InputError, match="only its Infeed entities"):
+            world.run(until=1, print_progress=False)

@@ -1,0 +1,170 @@
+"""Runs and hosting studies on a feeder with profiles, controls and curtailment."""
+
+import copy
+import json
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from feeders import at_hour, forked, is_beyond, readings, solved
+from matplotlib.transforms import Bbox
+from support import command
+
+import mosaik_digmm as digmm
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+    pytest.mark.filterwarnings("ignore:A risk of"),
+]
+
+WIND = digmm.synthetic_wind(2, 360, rating_mw=5.0)
+SITES, HOURS = WIND.sites, WIND.actual_mw.index
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("planning")
+    net = forked(profiles=True)
+    net["profiles"] = {group: table[: 48 * 20] for group, table in net.profiles.items()}
+    pp.to_json(net, folder / "net.json")
+    WIND.actual_mw.to_csv(folder / "actual.csv")
+    WIND.forecast_mw.to_csv(folder / "forecast.csv")
+    WIND.rating_mw.rename("capacity_mw").to_csv(folder / "sites.csv", index_label="site")
+    (folder / "plan.toml").write_text(
+        '[data]\nfolder = "."\n[scheme]\nhistory_hours = 200\nlead_hours = 2\n'
+        '[grid]\nfile = "net.json"\nbuses = [3, 5]\ndraws = 50\n'
+    )
+    return folder / "plan.toml"
+
+
+def plain(net, time, wind_mw, buses):
+    return solved(at_hour(net, time.strftime("%d.%m.2016 %H")), wind_mw, dict(enumerate(buses)))
+
+
+def test_plain_pandapower_finds_the_risk_of_the_ratings_and_of_the_map(path):
+    settings = {"run.hours": 60}
+    found = digmm.hosting(path, settings, risk=0.1, fixed=[SITES[1]], with_map=True)
+    assert (list(found.at_risk.rating_mw), found.fixed_mw) == (SITES[:1], {SITES[1]: 5.0})
+    net, by_bus = pp.from_json(path.parent / "net.json"), found.map.set_index("bus")
+    assert by_bus.index.tolist() == [1, 2, 3, 4, 5]
+    assert by_bus.rating_mw[3] == pytest.approx(found.at_risk.total_mw, rel=2e-3)
+    assert by_bus.hazard[[1, 3]].tolist() == ["overload", "overvoltage"]
+    beyond = [
+        is_beyond(plain(net, time, [a * by_bus.rating_mw[2] / 5, b], (2, 5)))
+        for time, (a, b) in WIND.actual_mw[201:261].iterrows()
+    ]
+    assert sum(beyond) == 6 == round(by_bus.risk[2] * 60)
+    assert found.worst_case.total_mw < found.at_risk.total_mw
+    assert "independent of the DWGs' wind" in " ".join(found.data)
+
+
+def test_a_budget_is_what_a_run_at_those_ratings_curtails(path):
+    settings = {"run.hours": 100, "follow_fleet": "wind", "control.reactive": "cos_phi_p"}
+    settings = {key.replace("control", "grid.control"): value for key, value in settings.items()}
+    found = digmm.hosting(path, settings, budget=0.03)
+    assert 0.0295 < found.at_risk.curtailed_share <= 0.03
+    assert "independent" not in " ".join(found.data)
+    settings |= {"ratings_mw": found.at_risk.rating_mw, "grid.curtailment": "effective"}
+    results = digmm.run_scenario(path, settings | {"curtailment_price": 80})
+    grid, table = results.summary["grid"], results.curtailment
+    cut = grid["curtailment"]
+    assert cut["curtailed_mwh"] / cut["available_mwh"] == pytest.approx(0.03, rel=0.02)
+    assert cut["cost"] == pytest.approx(80 * table.curtailed_mw.sum()) == table.cost.sum()
+    by_site = {site: one["curtailed_mwh"] for site, one in cut["sites"].items()}
+    assert by_site == pytest.approx(table.groupby("site").curtailed_mw.sum().to_dict())
+    assert (grid["hours_beyond_limits"], cut["hours"]) == (0, cut["hours_beyond_without"])
+    was_cut = table.groupby("time").curtailed_mw.sum().to_numpy() > 0
+    assert ((results.grid.vm_max_pu > 1.04998) == was_cut).all(), "the world cut in the same steps"
+    assert results.grid.vm_max_pu.max() <= 1.05
+    expected_mw = table.groupby("time").expected_mw.sum()
+    np.testing.assert_allclose(results.risk.expected_curtailment_mw, expected_mw)
+    skill = grid["skill"]["curtailment"]
+    assert skill["brier"] == pytest.approx(((results.risk.p_curtailment - was_cut) ** 2).mean())
+    assert skill["brier"] < skill["brier_of_forecast"]
+    np.testing.assert_allclose(results.reserves.actual_mw, table.available_mw)
+
+
+def test_relieving_a_bottleneck_gains_what_a_network_without_that_limit_hosts(path, tmp_path):
+    found = digmm.hosting(path, risk=0.05)
+    first, net = found.bottlenecks.iloc[0], pp.from_json(path.parent / "net.json")
+    assert (first.hazard, first["index"], first.elements_lifted) == ("overvoltage", 3, "2 3")
+    assert found.draws == 360
+    net.bus["max_vm_pu"] = [1.05, 1.05, 1.9, 1.9, 1.05, 1.05]
+    pp.to_json(net, tmp_path / "relieved.json")
+    relieved = digmm.hosting(
+        path, {"file": tmp_path / "relieved.json", "limits": "network"}, risk=0.05
+    )
+    gain_mw = relieved.at_risk.total_mw - found.at_risk.total_mw
+    assert first.gain_alone_mw == pytest.approx(gain_mw, abs=0.03)
+    assert found.bottlenecks.total_mw.is_monotonic_increasing
+
+
+def test_a_feeder_that_is_beyond_its_limits_without_new_wind_says_so(path):
+    with pytest.warns(digmm.DigmmWarning, match="already beyond its limits .* overvoltage at bus"):
+        found = digmm.hosting(path, {"vm_max_pu": 1.02}, risk=0.05)
+    assert found.beyond_without["share"] > 0.05
+    assert found.worst_case.total_mw <= found.at_risk.total_mw < 0.01
+
+
+def test_the_command_shows_progress_and_draws_a_map(path, tmp_path, capsys):
+    control = 'grid.control={reactive = "q_u", taps = "regulated"}'
+    assert command("hosting", path, "--risk", 0.05, "--set", control, "--out", tmp_path) is None
+    assert "Map: 5 of 5" in capsys.readouterr().err
+    found = json.loads((tmp_path / "hosting.json").read_text())
+    assert found["at_risk"]["risk"] == pytest.approx(0.05)
+    assert len(pd.read_csv(tmp_path / "hosting_map.csv")) == 5
+    assert "One new DWG at each bus" in (tmp_path / "report.html").read_text()
+    assert "--overwrite" in command("hosting", path, "--out", tmp_path)
+    assert "not both" in command("hosting", path, "--risk", 0.01, "--budget", 0.03)
+    assert "no generating site" in command("hosting", path, "--fixed", "nowhere")
+
+
+def test_no_two_labels_of_a_crowded_map_overlap(path):
+    grid = {"network": "mv_oberrhein", "buses": [34, 71], "load_scale": 0.3}
+    grid["arguments"] = {"separation_by_sub": True}
+    found = digmm.hosting(path, {"grid": grid, "run.hours": 12}, risk=0.1, with_map=True)
+    boxes = [text.get_window_extent() for text in digmm.plot_hosting_map(found).axes[0].texts]
+    assert len(boxes) > len(found.map) / 2
+    assert all(Bbox.count_overlaps(box, boxes) == 1 for box in boxes)
+
+
+@pytest.mark.parametrize("processes", ["one", "simulators"])
+def test_a_run_reads_tables_by_element_and_lays_own_profiles_by_calendar(path, processes):
+    table = pd.DataFrame({"0": np.linspace(0, 2, 360), "2": 4.0}, HOURS)
+    table.to_csv(path.parent / "loads.csv", sep=";", decimal=",")
+    settings = {"load_p_mw": "loads.csv", "run.hours": 3, "processes": processes, "draws": 0}
+    results = digmm.run_scenario(path, settings)
+    assert "2016 is laid on the run's dates by calendar" in " ".join(
+        results.summary["grid"]["notes"]
+    )
+    for time, row in results.grid.set_index("time").iterrows():
+        net = at_hour(forked(profiles=True), time.strftime("%d.%m.2016 %H"))
+        net.load.loc[[0, 2], "p_mw"] = table.loc[time].to_numpy()
+        net.load.loc[[0, 2], "q_mvar"] = table.loc[time].to_numpy() * [0.3, 2 / 6]
+        vm, loading = readings(solved(net, WIND.actual_mw.loc[time].tolist()))
+        assert row.tolist() == pytest.approx([vm.min(), vm.max(), loading.max()], rel=1e-5)
+
+
+def test_a_load_profile_takes_the_place_of_the_loads_own_but_not_of_the_generators(path):
+    pd.Series(0.5, HOURS - pd.DateOffset(years=3), name="factor").to_csv(path.parent / "load.csv")
+    results = digmm.run_scenario(path, {"load_profile": "load.csv", "run.hours": 1, "draws": 0})
+    time = results.grid.time[0]
+    net = at_hour(forked(profiles=True), time.strftime("%d.%m.2016 %H"))
+    net["load"] = copy.deepcopy(forked().load)
+    vm, _ = readings(solved(net, WIND.actual_mw.loc[time].tolist(), load_scale=0.5))
+    assert results.grid.vm_max_pu[0] == pytest.approx(vm.max(), abs=1e-6)
+    notes = " ".join(results.summary["grid"]["notes"])
+    assert "profiles of loads are not used" in notes
+    assert "The load profile: " in notes
+
+
+def test_controls_that_do_not_settle_are_counted_and_reported(path, tmp_path, capsys):
+    control = 'grid.control={taps = "regulated", tap_band_pu = 0.002}'
+    assert (
+        command("run", path, "--set", control, "--set", "run.hours=24", "--out", tmp_path) is None
+    )
+    grid = json.loads((tmp_path / "summary.json").read_text())["grid"]
+    blank = pd.read_csv(tmp_path / "grid.csv").vm_max_pu.isna().sum()
+    assert 0 < grid["unsettled_hours"] == grid["diverged_hours"] == blank
+    assert f"did not settle in {blank} hours" in capsys.readouterr().out
