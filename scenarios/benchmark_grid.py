@@ -1,0 +1,175 @@
+"""The grid's answers against plain pandapower, the skill of its risk, and the map's speed.
+
+    digmm script benchmark_grid [FOLDER ...] [--only NAME]
+
+The wind is the demo's. `skill` also runs on the first four sites of each FOLDER. Needs the
+'simbench' extra.
+"""
+
+import argparse
+import copy
+import resource
+import tempfile
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.control import DERController, DiscreteTapControl, run_control
+from pandapower.control.controller.DERController import QModelQVCurve
+
+import mosaik_digmm as digmm
+from mosaik_digmm.errors import import_extra
+from mosaik_digmm.results.assess import assess
+from mosaik_digmm.scenario.loading import ScenarioFile
+from mosaik_digmm.studies.walk import walk
+
+RISK, NEAREST, OTHERS = 0.01, 150, 30
+GRIDS: dict[str, dict[str, Any]] = {
+    "rural": {"simbench": "1-MV-rural--0-sw", "buses": [15, 40, 66, 90], "vm_max_pu": 1.07},
+    "semi-urban": {
+        "simbench": "1-MV-semiurb--0-sw",
+        "buses": [25, 50, 75, 100],
+        "vm_max_pu": 1.055,
+    },
+    "CIGRE": {"network": "create_cigre_network_mv", "buses": [5, 7, 9, 14], "load_scale": 0.4},
+}
+CONTROL = {"reactive": "q_u", "taps": "regulated"}
+
+
+def scenario(folder: str) -> Path:
+    (path := Path(folder) / "grid.toml").write_text('[data]\nsource = "rts"\nratings_mw = 2.0\n')
+    return path
+
+
+def absolute_profiles(net: Any, times: pd.DatetimeIndex) -> dict[tuple[str, str], pd.DataFrame]:
+    """By SimBench's own function, as hourly means by the date and hour of their stamps."""
+    if "profiles" not in net:
+        return {}
+    simbench = import_extra("simbench", "simbench", "This benchmark")
+    stamps = pd.to_datetime(net.profiles["load"]["time"], format="%d.%m.%Y %H:%M")
+    hours = stamps.dt.strftime("%m-%d %H").to_numpy()
+    return {
+        key: table.groupby(hours).mean().reindex(times.strftime("%m-%d %H")).bfill()
+        for key, table in simbench.get_absolute_values(net, True).items()
+        if table.size
+    }
+
+
+def with_dwgs(feeder: digmm.Feeder, rating_mw: float, controlled: bool) -> tuple[Any, Any]:
+    net = copy.deepcopy(feeder.net)
+    dwgs = pp.create_sgens(net, list(feeder.buses.values()), 0.0, sn_mva=rating_mw)
+    if controlled:
+        if net.trafo.tap_step_percent.isna().all():
+            taps = {"side": "hv", "min": -8, "max": 8, "neutral": 0, "pos": 0, "step_percent": 1.25}
+            net.trafo = net.trafo.assign(**{f"tap_{key}": value for key, value in taps.items()})
+        net.trafo["tap_changer_type"] = "Ratio"
+        for index, trafo in net.trafo.iterrows():
+            DiscreteTapControl.from_tap_step_percent(net, index, trafo.get("autoTapSetp", 1.0))
+        most = np.tan(np.arccos(0.95))
+        curve = {"vm_points_pu": (0.95, 0.98, 1.02, 1.05), "q_points_pu": (most, 0, 0, -most)}
+        DERController(net, dwgs, q_model=QModelQVCurve(curve), max_q_error=1e-3)
+    return net, dwgs
+
+
+def plain_risk(feeder: digmm.Feeder, load_scale: float, rating_mw: float, controlled: bool) -> str:
+    """pandapower solves the hours nearest to a limit, and a sample of the others."""
+    wind = digmm.rts_wind()
+    wind_mw = (wind.actual_mw / wind.rating_mw).clip(0, 1).to_numpy() * rating_mw
+    sized = replace(feeder, rating_mw=dict.fromkeys(feeder.buses, rating_mw))
+    margins = digmm.GridRisk(sized).margins(wind_mw, load_scale, wind.actual_mw.index)
+    order = np.argsort(-np.nanmax(margins, axis=1))
+    others = np.random.default_rng(0).choice(order[NEAREST:], OTHERS, replace=False)
+    profiles = absolute_profiles(feeder.net, wind.actual_mw.index)
+    net, dwgs = with_dwgs(feeder, rating_mw, controlled)
+    net.load["scaling"] *= load_scale
+    start, beyond, apart_pu, apart_points = net.trafo.tap_pos.copy(), [], [], []
+    for row in (*order[:NEAREST], *others):
+        for (table, column), values in profiles.items():
+            net[table].loc[values.columns, column] = values.iloc[row].to_numpy()
+        net.sgen.loc[dwgs, "p_mw"], net.trafo["tap_pos"] = wind_mw[row], start
+        net.sgen.loc[dwgs, "q_mvar"] = 0.0
+        for controller in net.controller.object:
+            controller.p_mw, controller.q_mvar = (net.sgen[c][dwgs] for c in ("p_mw", "q_mvar"))
+        pp.runpp(net)
+        if controlled:
+            run_control(net, max_iter=100, recycle={"bus_pq": True, "trafo": True, "gen": False})
+        vm = net.res_bus.vm_pu.to_numpy()
+        loading = np.append(net.res_line.loading_percent, net.res_trafo.loading_percent)
+        beyond.append(vm.max() > feeder.vm_max_pu or vm.min() < 0.95 or loading.max() > 100)
+        apart_pu.append(np.abs((margins[row, : len(vm)] + 1) * feeder.vm_max_pu - vm).max())
+        apart_points.append(np.abs((margins[row, 2 * len(vm) :] + 1) * 100 - loading).max())
+    hours = sum(beyond[:NEAREST]) + np.mean(beyond[NEAREST:]) * (len(order) - NEAREST)
+    same_tap = np.array(apart_pu) < 5e-3
+    return (
+        f"{100 * hours / len(order):.2f} % of hours ({sum(beyond[NEAREST:])} of the sample); "
+        f"within {np.array(apart_pu)[same_tap].max():.0e} p.u. and "
+        f"{np.array(apart_points)[same_tap].max():.0e} points; {(~same_tap).sum()} at another tap"
+    )
+
+
+def risk(path: Path, _: list[Path]) -> None:
+    for name, grid in GRIDS.items():
+        for control in ({}, CONTROL | ({"tap_step_percent": 1.25} if name == "CIGRE" else {})):
+            settings = {"grid": grid | {"control": control}}
+            found = digmm.hosting(path, settings, risk=RISK).at_risk
+            feeder = ScenarioFile.read(path).study(settings).feeder
+            plain = plain_risk(feeder, grid.get("load_scale", 1), found.total_mw / 4, bool(control))
+            what = f"{name}, {'Q(U) and taps' if control else 'no control'}"
+            print(f"{what:27}{found.total_mw:6.2f} MW for {100 * RISK:g} %: {plain}", flush=True)
+
+
+def skill(path: Path, folders: list[Path]) -> None:
+    grid = GRIDS["rural"] | {"curtailment": "effective", "draws": 100}
+    for folder in (None, *folders):
+        data = {"data.folder": str(folder.resolve()), "site_count": 4} if folder else {}
+        study = ScenarioFile.read(path).study({"grid": grid, "ratings_mw": 3.5} | data)
+        found = assess(study, *walk(study)).summary["grid"]["skill"]["curtailment"]
+        bins = found.pop("reliability")
+        print(folder.name if folder else "demo", {k: round(v, 4) for k, v in found.items()})
+        print(pd.DataFrame(bins).round(3).T.to_string(header=False), flush=True)
+
+
+def hosting_map(path: Path, _: list[Path]) -> None:
+    for control in ({}, CONTROL):
+        settings, marks = {"grid": GRIDS["rural"] | {"control": control}, "step": 15}, {}
+        net = copy.deepcopy(ScenarioFile.read(path).study(settings).feeder.net)
+        runpp_seconds = []
+        for _ in range(40):
+            start = time.perf_counter()
+            pp.runpp(net)
+            runpp_seconds.append(time.perf_counter() - start)
+        start = time.perf_counter()
+
+        def progress(stage: str, done: int, total: int, marks: dict[str, float] = marks) -> None:
+            marks.setdefault(stage, time.perf_counter())
+
+        found = digmm.hosting(path, settings, with_map=True, progress=progress)
+        end, call = time.perf_counter(), np.median(runpp_seconds)
+        print(
+            f"{len(found.map)} buses, {found.draws:,} steps, {control or 'no control'}: the map "
+            f"takes {(end - marks['Map']) / call:,.0f} runpp calls of {1e3 * call:.0f} ms, and the "
+            f"whole study {(end - start) / call:,.0f}. Peak memory so far: "
+            f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (hosting_map, risk, skill)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folders", nargs="*", type=Path)
+    parser.add_argument("--only", action="append", choices=parts)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", DeprecationWarning)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.only or parts:
+            parts[name](scenario(folder), arguments.folders)
+
+
+if __name__ == "__main__":
+    main()
