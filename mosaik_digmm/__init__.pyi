@@ -19,7 +19,7 @@ from .report.plots import plot_sites as plot_sites
 from .report.plots import plot_timing as plot_timing
 from .report.plots import plot_week as plot_week
 from .report.promise_plot import plot_promise as plot_promise
-from .reserve.copula import JointScenarios as JointScenarios
+from .reserve.joint import JointScenarios as JointScenarios
 from .reserve.prices import Prices as Prices
 from .reserve.rule import ReserveRule as ReserveRule
 from .reserve.rule import required_reserve as required_reserve

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.reserve.copula import JointScenarios
+from mosaik_digmm.reserve.joint import JointScenarios
 from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction

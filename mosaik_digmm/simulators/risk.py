@@ -15,7 +15,7 @@ from mosaik_digmm.grid.limits import HAZARDS
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network, simbench_network
 from mosaik_digmm.grid.profiles import INDEPENDENT_WIND, Element
-from mosaik_digmm.reserve.copula import JointScenarios
+from mosaik_digmm.reserve.joint import JointScenarios
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import (
     CALENDAR_PARAMS,
