@@ -72,7 +72,7 @@ def with_dwgs(feeder: digmm.Feeder, rating_mw: float, controlled: bool) -> tuple
             DiscreteTapControl.from_tap_step_percent(net, index, trafo.get("autoTapSetp", 1.0))
         most = np.tan(np.arccos(0.95))
         curve = {"vm_points_pu": (0.95, 0.98, 1.02, 1.05), "q_points_pu": (most, 0, 0, -most)}
-        DERController(net, dwgs, q_model=QModelQVCurve(curve), max_q_error=1e-3)
+        DERController(net, dwgs, q_model=QModelQVCurve(curve), max_q_error=2e-4)
     return net, dwgs
 
 
@@ -113,7 +113,7 @@ def plain_risk(feeder: digmm.Feeder, load_scale: float, rating_mw: float, contro
 
 
 def risk(path: Path, _: list[Path]) -> None:
-    for name, grid in GRIDS.items():
+    for name, grid in reversed(GRIDS.items()):
         for control in ({}, CONTROL | ({"tap_step_percent": 1.25} if name == "CIGRE" else {})):
             settings = {"grid": grid | {"control": control}}
             found = digmm.hosting(path, settings, risk=RISK).at_risk

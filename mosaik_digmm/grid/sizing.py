@@ -12,6 +12,7 @@ from mosaik_digmm.grid.curtailment import TOLERATED_WORSENING, curtailed_mw
 from mosaik_digmm.grid.model import GridModel, worst_of
 
 _RESOLUTION = 1e-3
+_NEAR_ENOUGH = 0.97  # of the risk
 _INTERPOLATIONS = 6
 _SMALLEST_MW, _LARGEST_MW = 1e-3, 1e9
 # A pilot on every so many steps, which meets all times of day, finds a factor just too large.
@@ -105,7 +106,9 @@ class Sizing:
                 fitting = tried
             else:
                 fails, limits, rows, too_much = factor, broken, failed, tried.curtailed_share or 0.0
-            if fitting.factor >= fails * (1 - resolution):
+            # Where DWGs are often at full power, the risk leaps within the usual resolution.
+            is_steep = not target.rule and fitting.risk < _NEAR_ENOUGH * target.share
+            if fitting.factor >= fails * (1 - (resolution**2 if is_steep else resolution)):
                 if not has_taps:
                     break
                 # More wind can move a tap and so mend a case that fails with less.
