@@ -12,6 +12,7 @@ from .reader.synthetic import synthetic_wind as synthetic_wind
 from .reader.wind import read_wind as read_wind
 from .report.feeder_plot import plot_feeder as plot_feeder
 from .report.feeder_plot import plot_hosting_map as plot_hosting_map
+from .report.paths_plot import plot_paths as plot_paths
 from .report.plots import plot_calibration as plot_calibration
 from .report.plots import plot_cost as plot_cost
 from .report.plots import plot_density as plot_density
@@ -19,10 +20,13 @@ from .report.plots import plot_sites as plot_sites
 from .report.plots import plot_timing as plot_timing
 from .report.plots import plot_week as plot_week
 from .report.promise_plot import plot_promise as plot_promise
+from .reserve.handover import to_pypsa as to_pypsa
 from .reserve.joint import JointScenarios as JointScenarios
 from .reserve.prices import Prices as Prices
+from .reserve.reduction import reduce_scenarios as reduce_scenarios
 from .reserve.rule import ReserveRule as ReserveRule
 from .reserve.rule import required_reserve as required_reserve
+from .reserve.storage import required_storage as required_storage
 from .scheme.prediction import Prediction as Prediction
 from .scheme.scheme import Scheme as Scheme
 from .series import WindData as WindData

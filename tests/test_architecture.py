@@ -17,6 +17,7 @@ from mosaik_digmm._settings import known_keys
 from mosaik_digmm.cli import app
 from mosaik_digmm.grid.hosting import HostingLimit
 from mosaik_digmm.network.transport import Traffic
+from mosaik_digmm.reserve.handover import PypsaTables
 from mosaik_digmm.scenario.keys import Scenario
 from mosaik_digmm.studies.audit.auditing import Audit
 from mosaik_digmm.studies.hosting import Hosting
@@ -95,7 +96,7 @@ def public_api():
 
 def returned_types():
     """What public functions return, without being public names themselves."""
-    for kind in (Audit, Hosting, HostingLimit, Traffic):
+    for kind in (Audit, Hosting, HostingLimit, Traffic, PypsaTables):
         names = [field.name for field in dataclasses.fields(kind)]
         properties = inspect.getmembers(kind, lambda value: isinstance(value, property))
         names += [name for name, _ in properties if not name.startswith("_")]

@@ -22,7 +22,14 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/reserve-study.md", "docs/planning-study.md", "docs/state.md"]
+    "page",
+    [
+        "README.md",
+        "docs/reserve-study.md",
+        "docs/planning-study.md",
+        "docs/scenario-study.md",
+        "docs/state.md",
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """A TOML block is saved under the name in its first line. The README's shell is run by CI."""

@@ -80,6 +80,9 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
     say(wording.rule_of_thumb(summary))
     say_table(wording.PROMISE_HEADER, wording.promise_rows(summary))
     say(wording.PROMISE_RULE)
+    if summary["storage"]["sites"]:
+        say_table(wording.STORAGE_HEADER, wording.storage_rows(summary["storage"]))
+        say(wording.storage_rule(summary))
     if scores is not None:
         rows = [*scores.to_dict("records"), summary["scores"] | {"site": "All sites"}]
         say_table(

@@ -21,7 +21,7 @@ from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.simulators import sim_config
 from mosaik_digmm.simulators.feeds import AHEAD, CURTAILED, FORECAST, POWER, RATING, RATING_AHEAD
 from mosaik_digmm.simulators.pace import stamp, step_ticks
-from mosaik_digmm.simulators.reserve import THUMB_KEYS
+from mosaik_digmm.simulators.reserve import STUDY_KEYS
 from mosaik_digmm.simulators.source import site_forecasts
 
 
@@ -175,7 +175,7 @@ class _Wiring:
             "Reserve",
             prices={name: float(values[0]) for name, values in prices.items()},
             **self._calendar,
-            **study.rule.model_dump(mode="json", exclude=THUMB_KEYS),
+            **study.rule.model_dump(mode="json", exclude=STUDY_KEYS),
         )
         if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
             market = simulator.Market()

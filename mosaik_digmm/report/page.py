@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from mosaik_digmm.report import plots, wording
 from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
+from mosaik_digmm.report.paths_plot import plot_paths
 from mosaik_digmm.report.promise_plot import plot_promise
 from mosaik_digmm.results.grid_tables import GRID_COLUMNS
 from mosaik_digmm.results.hosting import HostingTables
@@ -70,7 +71,13 @@ def render_hosting(found: HostingTables) -> str:
 
 
 def render_report(results: Tables) -> str:
-    drawn = (plots.plot_week, plots.plot_density, plots.plot_calibration, plots.plot_cost)
+    drawn = (
+        plots.plot_week,
+        plots.plot_density,
+        plots.plot_calibration,
+        plots.plot_cost,
+        plot_paths,
+    )
     figures = {
         plot.__name__: _embed(plot(results))
         for plot in (*drawn, plots.plot_sites, plots.plot_timing, plot_promise, plot_feeder)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.promise import TOLERATED_RATIO
 
 ARRANGEMENTS = {"stand_alone": "each MP alone", "pool": "as a pool"}
@@ -11,6 +12,7 @@ PROMISE_RULE = (
     "Counted are the steps in which the reserve could be missed. The promise is broken if the "
     f"ratio's interval lies above 1, and otherwise kept if it ends by {TOLERATED_RATIO:g}."
 )
+STORAGE_HEADER = ("Store", "Up MWh", "Down MWh", "Most up", "Most down", "Held up", "Held down")
 CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
 BOTTLENECK_HEADER = ("Limit", "Broken", "MW gained\nalone", "MW gained\nin turn", "Total MW\nthen")
 BOTTLENECK_RULE = (
@@ -117,6 +119,32 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     if degraded := summary["degraded_site_hours"]:
         notes.append(f"In {degraded:,.6g} site-hours a fault left an MP without the others' data.")
     return notes
+
+
+def storage_rows(storage: dict[str, Any], by_site: bool = False) -> list[tuple[str, ...]]:
+    """The cells under STORAGE_HEADER."""
+    rows = [("As a pool", storage["pool"]), ("Each MP alone", storage["stand_alone"])]
+    return [
+        (
+            name,
+            *(number(one[f"{kind}{way}_mwh"]) for kind in ("", "largest_") for way in DIRECTIONS),
+            *(percent(one[f"held_{way}"]) for way in DIRECTIONS),
+        )
+        for name, one in rows + (list(storage["sites"].items()) if by_site else [])
+    ]
+
+
+def storage_rule(summary: dict[str, Any]) -> str:
+    storage, lead_hours = summary["storage"], summary["scheme"]["lead_hours"]
+    late = ""
+    if not summary["scheme"]["gate"] and lead_hours < storage["hours"]:
+        late = f" At a lead of {lead_hours:g} h, the size is not known when the period begins."
+    return (
+        f"A lossless store that starts {storage['hours']} hours with the up energy as charge and "
+        f"the down energy as room should hold in {percent(storage['reliability'])} of such "
+        f"periods, each way. These are the means and maxima, and {storage['pool']['periods']:,} "
+        f"periods were measured.{late}"
+    )
 
 
 def grid_notes(grid: dict[str, Any]) -> list[str]:

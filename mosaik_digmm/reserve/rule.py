@@ -34,6 +34,7 @@ class ReserveRule(Settings):
     have a zone. Bids are rounded up to a multiple of `bid_step_mw`.
 
     The baseline "rule_of_thumb" holds `thumb_share` of the "rating" or the "forecast" each way.
+    A store is sized for periods of `storage_hours`, at `storage_reliability` per direction.
     """
 
     reliability: Reliability = 0.975
@@ -45,6 +46,8 @@ class ReserveRule(Settings):
     # A setting with repr=False leaves a run's fingerprint as it is, unless it is changed.
     thumb_share: float = Field(default=0.2, ge=0, le=1, repr=False)
     thumb_of: Literal["rating", "forecast"] = Field(default="rating", repr=False)
+    storage_hours: Literal[1, 2, 3, 4, 6, 8, 12, 24] = Field(default=24, repr=False)
+    storage_reliability: float = Field(default=0.95, gt=0, le=0.999, repr=False)
 
     @field_validator("block_hours")
     @classmethod

@@ -1,6 +1,7 @@
 """From the record of a run to its tables and its summary."""
 
 import platform
+from collections import deque
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
@@ -14,7 +15,7 @@ from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.reserve.settlement import saving_interval
-from mosaik_digmm.results.draws import scenario_table
+from mosaik_digmm.results.draws import StudyPaths, storage_summary
 from mosaik_digmm.results.grid_tables import grid_tables
 from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.record import Record, to_prediction
@@ -37,7 +38,11 @@ def assess(
     figures = scores.distribution_scores(errors, alone.error_mw) | alone.figures
     by_site, overall = scores.tabulate(figures, sites)
 
-    on_grid, quantiles = grid_tables(study, prediction, record.get("grid"), progress), None
+    paths = StudyPaths(study, prediction)
+    parts = paths.parts(progress, "Grid risk" if study.draws else "Scenarios")
+    on_grid, quantiles = grid_tables(study, prediction, record.get("grid"), parts), None
+    deque(parts, maxlen=0)  # all of them, if the grid has asked for none
+    storage = paths.storage()
     if levels := sorted(set(study.run.quantiles)):
         own = np.array(levels)[:, None, None]
         of_infeed = np.where(study.wind.is_load, 1 - own, own)  # much load is little infeed
@@ -64,13 +69,14 @@ def assess(
         "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
         "curtailed_site_hours": study.hours_of(curtailed.sum()),
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
+        "storage": storage_summary(study, storage),
         "traffic": traffic,
         "grid": on_grid.summary,
     }
     shares = dict(zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True))
     return Tables(
         as_plain(summary),
-        prediction,
+        replace(prediction, scenarios_mw=paths.exported_mw),
         _long_table(study, alone, reserves),
         _long_table(study, schedule.pool, pool).drop(columns="site"),
         _long_table(study, alone, shares),
@@ -80,12 +86,14 @@ def assess(
         on_grid.grid,
         on_grid.risk,
         on_grid.risk_elements,
-        scenario_table(study, prediction) if study.run.export_draws else None,
+        paths.scenarios(),
         scores.tabulate_by(figures, study.clock.leads_hours(study.steps), "lead_hours"),
         scores.tabulate_by(figures, _times_of_day(study), "time_of_day"),
         promise_table(schedule),
         on_grid.curtailment,
+        storage,
         _study=study,
+        _fan=paths.fan,
     )
 
 

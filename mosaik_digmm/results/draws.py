@@ -1,39 +1,123 @@
-"""Joint scenarios for every step of a study."""
+"""A study's paths: drawn once, for the storage, the export and the grid's risk alike."""
 
 from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.reserve.joint import JointScenarios
-from mosaik_digmm.results.outcomes import as_power_mw
-from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.reserve.prices import DIRECTIONS
+from mosaik_digmm.reserve.rule import block_opens
+from mosaik_digmm.reserve.storage import held_mwh, holders, path_quantile
+from mosaik_digmm.results.outcomes import as_power_mw, forecast_error_mw
+from mosaik_digmm.scenario.study import Progress, Study
+from mosaik_digmm.scheme.paths.dependence import Dependence
 from mosaik_digmm.scheme.prediction import Prediction
 
-
-def step_draws(
-    study: Study, prediction: Prediction, draws: int, at_once: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield rows of steps that have any forecast, and their infeed (step, draw, site).
-
-    Each part has about `at_once` draws.
-    """
-    leads_hours, minutes = study.clock.leads_hours(study.steps), study.settings.step_minutes
-    scenarios = JointScenarios(len(prediction.sites), seed=study.run.seed, step_minutes=minutes)
-    part = {}
-    for row, actual_mw in enumerate(study.power_to_learn_mw[study.rows]):
-        wind_mw = scenarios.step(prediction.errors[row], actual_mw, draws, leads_hours[row])
-        if not np.isnan(wind_mw[0]).all():
-            part[row] = wind_mw
-        if part and (len(part) * draws >= at_once or row == len(leads_hours) - 1):
-            yield np.array(list(part)), np.array(list(part.values()))
-            part = {}
+_MEASURED_SHARE = 0.9  # of a period's steps, for it to be judged
+_FAN_PATHS = 100
 
 
-def scenario_table(study: Study, prediction: Prediction) -> pd.DataFrame:
-    draws = study.run.export_draws
-    ((rows, wind_mw),) = step_draws(study, prediction, draws, draws * len(study.times))
-    table = pd.DataFrame(as_power_mw(study, np.concatenate(wind_mw)), columns=prediction.sites)
-    table.insert(0, "scenario", np.tile(np.arange(draws), len(rows)), allow_duplicates=True)
-    table.insert(0, "time", study.times[rows].repeat(draws), allow_duplicates=True)
-    return table
+class Fan(NamedTuple):
+    """The fleet's total infeed (step, path) through the steps at `rows`."""
+
+    rows: np.ndarray
+    total_mw: np.ndarray
+
+
+class StudyPaths:
+    """Go through `parts` once. Then `exported_mw`, `fan` and `storage` are complete."""
+
+    def __init__(self, study: Study, prediction: Prediction) -> None:
+        self._study, self._prediction = study, prediction
+        self._error_mw = forecast_error_mw(study, prediction.errors)
+        steps, sites = self._error_mw.shape
+        count = study.run.export_draws
+        self.exported_mw = np.empty((steps, count, sites)) if count else None
+        self.fan: Fan | None = None
+        self._stored: dict[int, np.ndarray] = {}
+
+    def _periods(self, hours: float, start_hour: int) -> np.ndarray:
+        """The rows at which periods begin, from before the first step to the end of the last."""
+        study = self._study
+        rule = study.rule.model_copy(update={"block_hours": hours, "block_start_hour": start_hour})
+        times = study.clock.times(range(study.rows.start - 1, study.rows.stop + 1))
+        return np.flatnonzero(block_opens(times, rule, study.settings.market_zone)[1:])
+
+    def parts(self, progress: Progress, stage: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the rows of about a day, and their infeed (step, path, site)."""
+        study, errors, total = self._study, self._prediction.errors, len(self._error_mw)
+        dependence = Dependence(errors.shape[1], study.settings.step_minutes, study.run.seed)
+        periods = self._periods(study.rule.storage_hours, study.rule.block_start_hour)
+        days = np.intersect1d(periods, self._periods(24, study.rule.block_start_hour))
+        cuts = np.union1d(days if len(days) else periods, [0, total])
+        power_mw = study.power_to_learn_mw[study.rows]
+        for start, stop in pairwise(cuts):
+            rows, steps = slice(start, stop), study.steps[start:stop]
+            dues = np.array([study.clock.due(step) for step in steps])
+            paths_mw = dependence.advance(steps[0], errors[rows], power_mw[rows], dues, study.paths)
+            if self.exported_mw is not None:
+                self.exported_mw[rows] = paths_mw[:, : study.run.export_draws]
+            bounds = periods[(start <= periods) & (periods <= stop)]
+            for first, end in pairwise(bounds):
+                self._size_store(slice(first, end), paths_mw[first - start : end - start])
+            is_whole = not np.isnan(self._error_mw[rows]).any() and stop in days
+            if is_whole or self.fan is None:
+                self.fan = Fan(np.arange(start, stop), np.nansum(paths_mw[:, :_FAN_PATHS], axis=2))
+            yield np.arange(start, stop), paths_mw
+            progress(stage, stop, total)
+
+    def _size_store(self, rows: slice, paths_mw: np.ndarray) -> None:
+        forecast_mw, per_hour = (
+            self._prediction.errors.forecast_mw[rows],
+            self._study.clock.per_hour,
+        )
+        needs_mwh = held_mwh(paths_mw - forecast_mw[:, None], per_hour)
+        sized_mwh = path_quantile(needs_mwh, self._study.rule.storage_reliability, None)
+        error_mw, foreseen = self._error_mw[rows], ~np.isnan(forecast_mw)
+        judged = (~np.isnan(error_mw)).sum(axis=0) >= _MEASURED_SHARE * foreseen.sum(axis=0)
+        needed_mwh = np.where(np.append(judged, judged.all()), held_mwh(error_mw, per_hour), np.nan)
+        has_forecast = np.append(foreseen.any(axis=0), foreseen.any())
+        self._stored[rows.start] = np.where(has_forecast, [*sized_mwh, *needed_mwh], np.nan)
+
+    def storage(self) -> pd.DataFrame:
+        """One row for each whole period and holder that has a forecast."""
+        who = holders(self._prediction.sites)
+        values = np.reshape(list(self._stored.values()), (-1, 4, len(who)))
+        table = who.iloc[np.tile(who.index, len(values))].reset_index(drop=True)
+        table.insert(0, "time", self._study.times[list(self._stored)].repeat(len(who)))
+        names = [f"{kind}{direction}_mwh" for kind in ("", "needed_") for direction in DIRECTIONS]
+        table[names] = values.swapaxes(1, 2).reshape(-1, 4)
+        return table.dropna(subset="up_mwh", ignore_index=True)
+
+    def scenarios(self) -> pd.DataFrame | None:
+        if (paths_mw := self.exported_mw) is None:
+            return None
+        study, (_, draws, sites) = self._study, paths_mw.shape
+        rows = np.flatnonzero(~np.isnan(paths_mw[:, 0]).all(axis=1))
+        power_mw = as_power_mw(study, paths_mw[rows].reshape(-1, sites))
+        table = pd.DataFrame(power_mw, columns=self._prediction.sites, copy=False)
+        table.insert(0, "scenario", np.tile(np.arange(draws), len(rows)), allow_duplicates=True)
+        table.insert(0, "time", study.times[rows].repeat(draws), allow_duplicates=True)
+        return table
+
+
+def storage_summary(study: Study, table: pd.DataFrame) -> dict[str, Any]:
+    """The mean and largest stores, and the share of periods in which they were enough."""
+
+    def figures(rows: pd.DataFrame) -> dict[str, Any]:
+        judged, total = rows.dropna(subset="needed_up_mwh"), rows.groupby("time")
+        found: dict[str, Any] = {"periods": judged.time.nunique()}
+        for direction in DIRECTIONS:
+            name = f"{direction}_mwh"
+            found |= {name: total[name].sum().mean(), f"largest_{name}": total[name].sum().max()}
+            found[f"held_{direction}"] = (judged[f"needed_{name}"] <= judged[name] + 1e-9).mean()
+        return found
+
+    found = {"hours": study.rule.storage_hours, "reliability": study.rule.storage_reliability}
+    by_arrangement = {
+        name: figures(rows) for name, rows in table.groupby("arrangement", sort=False)
+    }
+    by_site = {site: figures(rows) for site, rows in table.groupby("site", sort=False)}
+    return found | {"paths": study.paths, "sites": by_site} | by_arrangement

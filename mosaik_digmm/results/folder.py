@@ -21,6 +21,7 @@ RESULT_FILES = (
     "risk.csv",
     "risk_elements.csv",
     "curtailment.csv",
+    "storage.csv",
     "scenarios.csv",
     "report.html",
     "summary.json",

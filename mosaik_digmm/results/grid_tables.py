@@ -1,21 +1,22 @@
 """A study's grid: the risk of each step, what was curtailed, and how well both were foreseen."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve.scores import brier_score, reliability_bins
-from mosaik_digmm.results.draws import step_draws
 from mosaik_digmm.results.outcomes import fed_mw, measured_infeed_mw
-from mosaik_digmm.scenario.study import Progress, Study
+from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.cases import Cases
 
 GRID_COLUMNS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
-_DRAWS_AT_ONCE = 10_000
+_DRAWS_AT_ONCE = 20_000
+Parts = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 class GridTables(NamedTuple):
@@ -38,7 +39,7 @@ class _Expected(NamedTuple):
 
 
 def grid_tables(
-    study: Study, prediction: Prediction, recorded: np.ndarray | None, progress: Progress
+    study: Study, prediction: Prediction, recorded: np.ndarray | None, parts: Parts
 ) -> GridTables:
     """`recorded` has the GRID_COLUMNS of each step, if a mosaik world was run."""
     if not (feeder := study.feeder):
@@ -56,7 +57,7 @@ def grid_tables(
     plain = feeder.limits == "given" and feeder.curtailment == "none" and not summary["control"]
     if plain and not study.draws:
         return GridTables(summary, grid)
-    return _Assessment(study, prediction).tables(summary, grid, progress)
+    return _Assessment(study, prediction).tables(summary, grid, parts)
 
 
 def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
@@ -93,7 +94,7 @@ class _Assessment:
         return cut_mw
 
     def tables(
-        self, summary: dict[str, Any], grid: pd.DataFrame | None, progress: Progress
+        self, summary: dict[str, Any], grid: pd.DataFrame | None, parts: Parts
     ) -> GridTables:
         study, model = self._study, self._grid
         available = self._cases(np.nan_to_num(fed_mw(study, study.rows)))
@@ -104,7 +105,7 @@ class _Assessment:
         summary["hours_beyond_limits"] = study.hours_of(after.beyond.any(axis=1).sum())
         summary["diverged_hours"] = study.hours_of(after.diverged.sum())
         summary["unsettled_hours"] = study.hours_of(after.unsettled.sum())
-        expected = self._expected(progress) if study.draws else None
+        expected = self._expected(parts) if study.draws else None
         curtailment = None
         if self._rule != "none":
             curtailment = self._curtailment_table(available.infeed_mw, cut_mw, expected)
@@ -119,10 +120,10 @@ class _Assessment:
         summary["skill"] = self._skill(expected, before.fails, cut_mw)
         return GridTables(summary, grid, risk, expected.elements, curtailment)
 
-    def _expected(self, progress: Progress) -> _Expected:
+    def _expected(self, parts: Parts) -> _Expected:
         study, grid, draws = self._study, self._grid, self._study.draws
         shares, elements, by_site, unsettled = [], [], [], 0
-        for rows, infeed_mw in step_draws(study, self._prediction, draws, _DRAWS_AT_ONCE):
+        for rows, infeed_mw in _batches(parts, draws):
             cases = self._cases(infeed_mw.reshape(-1, infeed_mw.shape[-1]), rows.repeat(draws))
             outcomes = grid.outcomes(cases)
             found: dict[str, Any] = {
@@ -141,7 +142,6 @@ class _Assessment:
             steps, limits = by_limit.nonzero()
             elements.append((rows[steps], ever[limits], by_limit[steps, limits]))
             unsettled += int(outcomes.unsettled.sum())
-            progress("Grid risk", rows[-1] + 1, len(study.times))
         risk = pd.concat(shares)
         risk.insert(0, "time", study.times[risk.index])
         at, limits, probability = map(np.concatenate, zip(*elements, strict=True))
@@ -209,6 +209,15 @@ class _Assessment:
         total = by_site.sum().to_dict() | {"hours": study.hours_of(cut_mw.any(axis=1).sum())}
         found = {"rule": self._rule, "mean_price": study.curtailment_prices.mean()}
         return found | total | {"sites": by_site.to_dict("index")}
+
+
+def _batches(parts: Parts, draws: int) -> Parts:
+    """The steps that have any forecast, with their first `draws` paths."""
+    size = max(_DRAWS_AT_ONCE // draws, 1)
+    for rows, paths_mw in parts:
+        known = np.flatnonzero(~np.isnan(paths_mw[:, 0]).all(axis=1))
+        for some in (known[at : at + size] for at in range(0, len(known), size)):
+            yield rows[some], paths_mw[some, :draws]
 
 
 def _scores(chance: pd.Series, bare: Any, happened: Any) -> dict[str, Any]:

@@ -24,7 +24,8 @@ def to_prediction(record: Record, study: Study) -> Prediction:
         ErrorDistribution(**{name: record[prefix + name] for name in _FIELDS})
         for prefix in _PREFIXES
     )
-    return Prediction(study.wind.sites, errors, pool, record["degraded"], study.times)
+    found = study.wind.sites, errors, pool, record["degraded"], study.times
+    return Prediction(*found, step_minutes=study.settings.step_minutes)
 
 
 def join(parts: list[Record]) -> Record:

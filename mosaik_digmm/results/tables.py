@@ -34,7 +34,9 @@ class Tables:
     scores_by_time: pd.DataFrame | None = None
     promise: pd.DataFrame | None = None
     curtailment: pd.DataFrame | None = None
+    storage: pd.DataFrame | None = None
     _study: Study = field(kw_only=True)
+    _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)
 
     def _mean_risk(self, *by: str) -> pd.Series:
         """The probabilities in `risk_elements`, summed by those columns, as a mean over steps."""

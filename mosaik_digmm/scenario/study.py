@@ -18,9 +18,11 @@ from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_steps
 from mosaik_digmm.reserve.promise import history_hours_needed
 from mosaik_digmm.reserve.rule import ReserveRule, promised_reliability, rule_on_clock
+from mosaik_digmm.reserve.storage import paths_needed
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.paths.dependence import LEAST_PATHS
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.series import WindData, at_step, decided_windows
@@ -54,7 +56,7 @@ def require_room(
     """Refuse a run whose results, at `rows` of the data, cannot fit or would not be waited for."""
     steps, minutes = rows.stop - rows.start, settings.step_minutes
     hours, all_hours = (round(in_hours(count, minutes)) for count in (steps, rows.stop))
-    draws = max(run.export_draws * steps, grid_draws)
+    draws = max(run.export_draws * steps, grid_draws * 24 * 60 // minutes)
     require_memory(
         site_count * (_CELL_BYTES * steps + _DRAW_BYTES * draws),
         f"A run of {site_count} sites, {hours:,} hours, {draws:,} draws",
@@ -168,6 +170,12 @@ class Study:
     @property
     def steps(self) -> range:
         return range(self.rows.start, self.rows.stop)
+
+    @property
+    def paths(self) -> int:
+        """How many are drawn. The export and the grid's risk take the first of them."""
+        for_storage = paths_needed(self.rule.storage_reliability)
+        return max(LEAST_PATHS, for_storage, self.draws, self.run.export_draws)
 
     def hours_of(self, steps: float) -> float:
         return in_hours(steps, self.settings.step_minutes)

@@ -124,7 +124,8 @@ class Fleet(Part):
             pool.enter(row, total.timeline, total.rating_mw, pool_knots, informed)
             if not self.sums.available:
                 degraded[row] = self._degraded()
-        return Prediction(self.sites, sites.errors(), pool.errors()[:, 0], degraded)
+        found = self.sites, sites.errors(), pool.errors()[:, 0], degraded
+        return Prediction(*found, step_minutes=self.clock.step_minutes)
 
     def _ratings_by_step(self, given_mw: np.ndarray | None, steps: int) -> np.ndarray:
         if given_mw is None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mosaik_digmm._memory import require_memory
 from mosaik_digmm.clock import in_hours, warn_of_unzoned_data
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.kinds import KINDS
@@ -17,6 +18,7 @@ from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme import arrivals, inputs, membership
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.inputs import by_site, one_step
+from mosaik_digmm.scheme.paths.dependence import Dependence
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import FilePath, SavedState, restore_state, save_state
@@ -28,6 +30,7 @@ class _Default(int):
 
 
 _DEFAULT_LEAD_HOURS = _Default(24)
+_PATHS = "paths."
 
 
 class Scheme:
@@ -107,6 +110,7 @@ class Scheme:
             network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
         )
         self._meters = arrivals.Meters(sites)
+        self._dependence = Dependence(len(sites), settings.step_minutes)
 
     @property
     def sites(self) -> list[str]:
@@ -203,6 +207,10 @@ class Scheme:
         rating_mw = one_step(ratings, sites, "rating_mw")
         new = Fleet(network, rating_mw, old.settings, regions, old.clock.start, kinds)
         membership.carry_over(old, new)
+        kept, like = [old.sites.index(site) for site in sites if site in old.sites], []
+        if len(sites) > len(kept):
+            like = [row for row in kept if kinds[old.sites[row]] == kinds[sites[-1]]] or kept
+        self._dependence = self._dependence.for_sites(kept, like)
         ends = dict(zip(old.sites, self._meters.ends, strict=True))
         self._fleet, self._meters = new, arrivals.Meters(sites)
         self._meters.ends[:] = [ends.get(site, old.step) for site in sites]
@@ -213,12 +221,13 @@ class Scheme:
         actual_mw: ArrayLike | Mapping[str, float] | None = None,
         ahead_mw: ArrayLike | pd.DataFrame | None = None,
         curtailed: ArrayLike | Mapping[str, bool] | None = None,
+        draws: int = 0,
     ) -> Prediction | None:
         """Predict the next step, or return None while not `ready`. NaN is a missing value.
 
         `actual_mw` is this same step's power: the scheme holds it back until it is due.
         `ahead_mw` (steps, sites) holds the forecasts for the steps after it.
-        The power of a site that is `curtailed` is not learnt.
+        The power of a site that is `curtailed` is not learnt. For `draws`, see `run`.
         """
         sites, window = self._fleet.sites, self._fleet.clock.window_steps
         forecasts = np.full((1, len(sites), window + 1), np.nan)
@@ -229,7 +238,8 @@ class Scheme:
         power = one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
         ready = self.ready
         flags = one_step({} if curtailed is None else curtailed, sites, "curtailed")
-        found = self._fleet.run(forecasts, np.where(flags > 0, np.nan, power)[None])
+        _check_draws(draws, 1, sites)
+        found = self._advance(forecasts, np.where(flags > 0, np.nan, power)[None], None, draws)
         self._meters.note(np.array([self._fleet.step - 1]), power[None])
         return found.at(0) if ready else None
 
@@ -242,6 +252,7 @@ class Scheme:
         max_gap_hours: float | None = None,
         rating_mw: ArrayLike | pd.DataFrame | None = None,
         curtailed: ArrayLike | pd.DataFrame | None = None,
+        draws: int = 0,
     ) -> Prediction:
         """Predict every new step of `forecast_mw` (steps, sites), or those before `until`.
 
@@ -257,17 +268,32 @@ class Scheme:
 
         A row of `rating_mw` holds from its time until the site's next, for growth and announced
         outages. Power is not learnt where `curtailed`, a table like `actual_mw`, is above 0.
+
+        With `draws`, the prediction has that many paths over all sites and steps. They go on in the
+        next call that asks for as many. Their dependence is learnt with or without them.
         """
         fleet = self._fleet
+        _check_draws(draws, len(forecast_mw) if draws else 0, fleet.sites)  # type: ignore[arg-type]
         if inputs.is_stamped(forecast_mw):
             given = self._place(forecast_mw, actual_mw, rating_mw, curtailed, until, max_gap_hours)
         else:
             given = self._line_up(forecast_mw, actual_mw, rating_mw, curtailed, until)
-        found = fleet.run(*given)
+        found = self._advance(*given, draws)
         steps = range(fleet.step - len(found.degraded), fleet.step)
         if fleet.clock.start is None:
             return replace(found, hours=pd.RangeIndex(steps, name="hour"))
         return replace(found, hours=fleet.clock.times(steps))
+
+    def _advance(
+        self, window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray | None, draws: int
+    ) -> Prediction:
+        fleet = self._fleet
+        found = fleet.run(window_mw, power_mw, rating_mw)
+        steps = range(fleet.step - len(found.degraded), fleet.step)
+        dues = np.array([fleet.clock.due(step) for step in steps], dtype=int)
+        power_mw = power_mw[len(power_mw) - len(steps) :]
+        drawn_mw = self._dependence.advance(steps.start, found.errors, power_mw, dues, draws)
+        return replace(found, scenarios_mw=drawn_mw) if draws else found
 
     def _line_up(
         self, forecast_mw: Any, actual_mw: Any, rating_mw: Any, curtailed: Any, until: Any
@@ -326,6 +352,7 @@ class Scheme:
             awaited = power.loc[max(clock.due(fleet.step - 1) + 1, 0) : fleet.step - 1]
             for step, values in zip(awaited.index, awaited.to_numpy(float), strict=True):
                 fleet.measure(int(step), values.copy())
+                self._dependence.measure(int(step), values)
         elif curtailed is not None:
             raise InputError("Give curtailed together with the actual_mw that it is about.")
         fleet.clock = clock
@@ -339,7 +366,10 @@ class Scheme:
     def save(self, path: FilePath, site: str | None = None) -> None:
         """Save the whole state, or only what the MP `site` knows. An old file is replaced whole."""
         measured = dict(zip(self.sites, self._meters.ends.tolist(), strict=True))
-        save_state(self._fleet, path, None if site is None else str(site), measured)
+        if site is not None:  # the dependence rests on the data of all
+            return save_state(self._fleet, path, str(site), measured)
+        paths = {_PATHS + name: array for name, array in self._dependence.saved().items()}
+        return save_state(self._fleet, path, None, measured, paths)
 
     @classmethod
     def load(cls, path: FilePath, *more_paths: FilePath) -> "Scheme":
@@ -357,4 +387,20 @@ class Scheme:
         for file in files:
             measured |= file.header["measured_steps"]
         scheme._meters.ends[:] = list(measured.values())
+        arrays = files[0].arrays.items()
+        if paths := {name.removeprefix(_PATHS): a for name, a in arrays if name.startswith(_PATHS)}:
+            try:
+                scheme._dependence.restore(paths)
+            except (KeyError, IndexError, ValueError):
+                raise InputError(
+                    f"{path} was altered: its paths do not fit its settings."
+                ) from None
         return scheme
+
+
+def _check_draws(draws: int, steps: int, sites: list[str]) -> None:
+    if not isinstance(draws, int | np.integer) or draws < 0:
+        raise InputError(f"draws is {draws!r}. Give a whole number of scenarios, such as 100.")
+    if draws:
+        what = f"{draws:,} scenarios of {steps:,} steps"
+        require_memory(8 * draws * steps * len(sites), what, "Ask for them a day at a time.")

@@ -44,9 +44,10 @@ def save_state(
     path: FilePath,
     site: str | None = None,
     measured_steps: dict[str, int] | None = None,
+    more_arrays: dict[str, np.ndarray] | None = None,
 ) -> None:
     """Save all hosted MPs, or only what `site` knows."""
-    arrays = dict(state_rows(fleet))
+    arrays = dict(state_rows(fleet)) | (more_arrays or {})
     if site is not None:
         if site not in fleet.sites:
             raise InputError(f"There is no site '{site}' to save. {suggest(site, fleet.sites)}")

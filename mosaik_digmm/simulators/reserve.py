@@ -30,7 +30,7 @@ _OPTIONAL_INPUTS = {
     "P_actual[MW]": "This step's power, for the settlement",
     "curtailed": "True or above 0 if this step pays for capacity only",
 }
-THUMB_KEYS = {"thumb_share", "thumb_of"}
+STUDY_KEYS = {"thumb_share", "thumb_of", "storage_hours", "storage_reliability"}
 _OUTPUTS = {
     "reserve_up[MW]": "This step's need for a lack of infeed; None with no distribution",
     "reserve_down[MW]": "This step's need for a surplus",
@@ -67,17 +67,17 @@ class ReserveSimulator(SteppedSimulator):
     }
 
     START_PARAMS = (
-        *(key for key in ReserveRule.model_fields if key not in THUMB_KEYS),
+        *(key for key in ReserveRule.model_fields if key not in STUDY_KEYS),
         "prices",
         "clock_hour",
         *CALENDAR_PARAMS,
     )
 
     def init(self, sid: str, time_resolution: float = 1.0, *args: Any, **params: Any) -> Meta:
-        for key in sorted(THUMB_KEYS & params.keys()):
+        for key in sorted(STUDY_KEYS & params.keys()):
             raise InputError(
-                f"{sid} holds no rule of thumb, so '{key}' means nothing to it. Leave it out: it "
-                "sets a baseline in the results of digmm run and digmm backtest."
+                f"{sid} holds no rule of thumb and no store, so '{key}' means nothing to it. Leave "
+                "it out: it is for the results of digmm run and digmm backtest."
             )
         return super().init(sid, time_resolution, *args, **params)
 

@@ -1,6 +1,5 @@
 """Joint scenarios and the feeder's risk, step by step."""
 
-import copy
 import math
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,7 +14,7 @@ from mosaik_digmm.grid.limits import HAZARDS
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network, simbench_network
 from mosaik_digmm.grid.profiles import INDEPENDENT_WIND, Element
-from mosaik_digmm.reserve.joint import JointScenarios
+from mosaik_digmm.scheme.paths.dependence import Dependence
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import (
     CALENDAR_PARAMS,
@@ -48,8 +47,7 @@ class GridRiskSimulator(SteppedSimulator):
                 "P_actual[MW]": "This step's power, from which the dependence is learnt",
             },
             optional_inputs={"curtailed": "True or above 0 if that power is not to be learnt"},
-            outputs={"P_scenarios[MW]": "List of its infeed in each joint draw, or None"}
-            | _CURTAILMENT,
+            outputs={"P_scenarios[MW]": "List of its infeed on each path, or None"} | _CURTAILMENT,
         ),
         "Risk": ModelTable(
             optional_inputs={
@@ -144,10 +142,8 @@ class GridRiskSimulator(SteppedSimulator):
         self._levels = StepLevels(
             self.sid, feeder, clock.step_length, self._start_time, clock.market_zone
         )
-        self._scenarios = JointScenarios(
-            len(self._buses), seed=self._seed, step_minutes=self.pace.step_minutes
-        )
-        self._ready = False
+        self._dependence = Dependence(len(self._buses), self.pace.step_minutes, self._seed)
+        self._first_step: int | None = None
         self._cut_mw: np.ndarray | None = None
         self._elements: dict[tuple[str, str], Element] = {}
         self._world = yield self.mosaik.get_related_entities(None)
@@ -213,16 +209,14 @@ class GridRiskSimulator(SteppedSimulator):
         infeeds = self.entities["Infeed"]
         errors = self.distributions(infeeds, self.inputs.values(infeeds, "distribution"))
         self._known = not np.isnan(errors.forecast_mw).all()
-        self._ready |= self._known
-        if self.pace.opens:
-            self._before = self._scenarios
+        if self._first_step is None and self._known:
+            self._first_step = step
         curtailed = self.inputs.flags(infeeds, "curtailed")
-        if self._ready:
-            # From a copy, so that a later input revises this step's power and keeps its draws.
-            self._scenarios = copy.deepcopy(self._before)
-            actual = np.where(curtailed, np.nan, self.inputs.means(infeeds, "P_actual[MW]"))
-            lead_hours = self._clock.leads_hours(range(step, step + 1))[0]
-            self._wind_mw = self._scenarios.step(errors, actual, self._draws, lead_hours)
+        if self._first_step is not None:
+            actual_mw = np.where(curtailed, np.nan, self.inputs.means(infeeds, "P_actual[MW]"))
+            own, due = step - self._first_step, self._clock.due(step) - self._first_step
+            given = errors[None], actual_mw[None], np.array([due])
+            self._wind_mw = self._dependence.advance(own, *given, self._draws)[0]
         if self._known:
             others = self._other_inputs()
             scales = self.inputs.means(self.entities["Risk"], "load_scale")

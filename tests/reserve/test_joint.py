@@ -39,13 +39,15 @@ def test_it_learns_a_known_correlation_through_gaps_and_keeps_the_margins():
         assert stats.kstest(draws, stats.uniform(1, 8).cdf).pvalue > 0.001
 
 
-def test_power_is_held_back_by_the_lead():
-    both = [digmm.JointScenarios(3, lead_hours=4) for _ in range(2)]
+@pytest.mark.parametrize("lead_hours", [4, 30])
+def test_power_is_held_back_by_the_lead(lead_hours):
+    """A day is learnt once its last step is due."""
+    both = [digmm.JointScenarios(3, lead_hours) for _ in range(2)]
     draws = [
-        [s.step(UNIFORM, actual, 5) for _ in range(5)]
-        for s, actual in zip(both, ([2, 2, 2], [2, 8, 5]), strict=True)
+        [s.step(UNIFORM, actual if step == 23 else [5, 5, 5], 5) for step in range(24 + lead_hours)]
+        for s, actual in zip(both, ([2, 2, 2], [9, 9, 9]), strict=True)
     ]
-    assert np.equal(*draws).all(axis=(1, 2)).tolist() == [True] * 4 + [False]
+    assert np.equal(*draws).all(axis=(1, 2)).tolist() == [True] * (23 + lead_hours) + [False]
 
 
 def test_a_lead_of_zero_is_refused():

@@ -178,6 +178,8 @@ def run_case(study: Study) -> Row:
         row |= {f"saving_over_{name}_low": low, f"saving_over_{name}_high": high}
     for direction, found in summary["promise"]["stand_alone"].items():
         row |= {f"miss_ratio_{direction}": found["ratio"], f"promise_{direction}": found["verdict"]}
+    if pool := summary["storage"].get("pool"):
+        row |= {f"pool_storage_{name}": pool[name] for name in ("up_mwh", "down_mwh")}
     grid = summary["grid"] or {}
     row |= {
         key: grid[key] for key in ("expected_hours_beyond_limits", "diverged_draws") if key in grid

@@ -1,0 +1,67 @@
+"""The energy that a store needs to cover a period's forecast errors, from paths through it."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.scheme.paths.traits import stored_mwh
+from mosaik_digmm.scheme.prediction import Prediction
+
+_PATHS_BEYOND = 5
+
+
+def paths_needed(reliability: float) -> int:
+    """As many that a few of them lie beyond it."""
+    return math.ceil(round(_PATHS_BEYOND / (1 - reliability), 6))
+
+
+def held_mwh(error_mw: np.ndarray, per_hour: int) -> np.ndarray:
+    """Errors (step, ..., site) as needs (direction, ..., holder): the sites, and then the pool."""
+    pool_mw = np.nansum(error_mw, axis=-1, keepdims=True)
+    return np.concatenate([stored_mwh(mw, per_hour) for mw in (error_mw, pool_mw)], axis=-1)
+
+
+def path_quantile(values: np.ndarray, level: float, weights: np.ndarray | None) -> np.ndarray:
+    """Over axis 1. Of equally likely paths, one more stays below it with probability `level`."""
+    if weights is None:
+        return np.quantile(values, level, axis=1, method="weibull")
+    return np.quantile(values, level, axis=1, method="inverted_cdf", weights=weights)
+
+
+def checked_paths(prediction: Prediction) -> tuple[np.ndarray, int]:
+    """Its scenarios (step, path, site), and the steps per hour."""
+    if getattr(prediction, "scenarios_mw", None) is None:
+        raise InputError(
+            "This is no prediction with scenarios. Give draws to Scheme.run, or export_draws to "
+            "backtest and take its results' prediction."
+        )
+    assert prediction.scenarios_mw is not None
+    if prediction.scenarios_mw.ndim != 3 or not len(prediction.scenarios_mw):
+        raise InputError("Give the prediction for a block or a day, as in .at(slice(0, 24)).")
+    return prediction.scenarios_mw, 60 // prediction.step_minutes
+
+
+def required_storage(prediction: Prediction, reliability: float = 0.95) -> pd.DataFrame:
+    """The MWh with which a lossless store covers all of the prediction's steps, per direction.
+
+    It starts with a charge of `up_mwh` and room for `down_mwh` more, and a surplus makes up for a
+    lack. The rows are the sites, `stand_alone`, and the `pool`.
+    """
+    paths_mw, per_hour = checked_paths(prediction)
+    if not 0 < reliability < 1:
+        raise InputError(f"The reliability is {reliability}. Give a share, such as 0.95.")
+    if prediction.weights is None and (paths_mw.shape[1] + 1) * (1 - reliability) < 1 - 1e-9:
+        raise InputError(
+            f"{paths_mw.shape[1]} scenarios cannot show a reliability of {reliability}. Draw "
+            f"{paths_needed(reliability):,} or more."
+        )
+    needs_mwh = held_mwh(paths_mw - prediction.errors.forecast_mw[:, None], per_hour)
+    up_mwh, down_mwh = path_quantile(needs_mwh, reliability, prediction.weights)
+    return holders(prediction.sites).assign(up_mwh=up_mwh, down_mwh=down_mwh)
+
+
+def holders(sites: list[str]) -> pd.DataFrame:
+    arrangements = ["stand_alone"] * len(sites) + ["pool"]
+    return pd.DataFrame({"arrangement": arrangements, "site": [*sites, None]})
