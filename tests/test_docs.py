@@ -28,7 +28,7 @@ def blocks(page):
         "docs/reserve-study.md",
         "docs/planning-study.md",
         "docs/scenario-study.md",
-        "docs/state.md",
+        "docs/bids.md",
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
@@ -42,7 +42,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         elif language == "python":
             exec(text, namespace)
             ran += 1
-        elif page != "README.md":
+        elif language == "sh" and page != "README.md":
             for line in text.replace("\\\n", " ").splitlines():
                 program, *arguments = shlex.split(line, comments=True)
                 assert (program, command(*arguments)) == ("digmm", None)
