@@ -100,6 +100,22 @@ def test_prices(save):
     assert prices.to_dict("list") == {"Price [EUR/MWh]": [-5.5, -5.5, 80]}
 
 
+@pytest.mark.parametrize("area", ["", "<in_Domain.mRID>10YAA</in_Domain.mRID>"])
+def test_two_auctions_are_told_apart_or_joined_with_a_warning(save, area):
+    def auctions(*starts):
+        tag = "classificationSequence_AttributeInstanceComponent.position"
+        inner = (
+            f"<TimeSeries>{area}<{tag}>{number}</{tag}>"
+            f"{period({1: number}, start, start + 1, tag='price.amount')}</TimeSeries>"
+            for number, start in enumerate(starts, 1)
+        )
+        return read_series(save(document(*inner)), power=False).to_numpy().tolist()
+
+    assert auctions(0, 0) == [[1, 2]]
+    with pytest.warns(DigmmWarning, match="codes '1'.* '2' share no step"):
+        assert auctions(0, 1) == [[1], [2]]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
 
@@ -204,6 +204,7 @@ def _table(rows: pd.DataFrame, name: str) -> Table:
             < rows.duplicated(["Start", *keys]).sum()
         ):
             keys.append(detail)
+    _warn_of_joined_kinds(rows, keys, name)
     columns = [Column("Start", rows["Start"])]
     for key in keys:
         header = "Series name" if key == keys[0] == "Production type" else key
@@ -213,3 +214,14 @@ def _table(rows: pd.DataFrame, name: str) -> Table:
     ]
     columns += [Column(header, rows[header], ".", is_series=True) for header in values]
     return Table(name, columns, rows["point"].to_numpy(), "point", spans=rows["span"].to_numpy())
+
+
+def _warn_of_joined_kinds(rows: pd.DataFrame, keys: list[str], name: str) -> None:
+    """Two auctions or directions that never share a step look like one series."""
+    kinds = rows[list(dict.fromkeys([*keys, "Kind"]))].drop_duplicates()
+    joined = kinds[kinds.duplicated(keys, keep=False)] if keys else kinds
+    if len(codes := joined["Kind"].str.strip().unique().tolist()) > 1:
+        warn(
+            f"{name}: series with the codes {listing(codes)} share no step, and are read as one. "
+            "If they are different auctions or directions, download each by itself."
+        )
