@@ -32,7 +32,8 @@ class MatrixFlow:
         place = np.append(np.argsort(order), len(order))
         nodes = place[np.minimum(net._pd2ppc_lookups["bus"][net.bus.index], len(order))]
         self._node_of = dict(zip(net.bus.index, nodes.tolist(), strict=True))
-        self._start = start[order]
+        self._start, self._admittance = start[order], admittance[order][:, order].tocsr()
+        self.bus_nodes = nodes
 
         self._lu = splu(admittance[free][:, free], permc_spec="MMD_AT_PLUS_A")
         self._elimination = zbus.elimination(self._lu)
@@ -168,9 +169,9 @@ class MatrixFlow:
         power += self._fixed
         return power
 
-    def solve(self, given: Injections) -> Flows:
-        count, has_droop = given.cases.size, given.has_droop
-        _, droops, sites = self._sites_at(given.buses, has_droop)
+    def _voltage(self, given: Injections) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return it (part, node, case), the droops' Q in p.u., and which cases converged."""
+        count, (_, droops, sites) = given.cases.size, self._sites_at(given.buses, given.has_droop)
         q_range = np.ascontiguousarray(given.q_range_mvar.T[sites] / self._base_mva)
         voltage = np.empty((2, len(self._start), count))
         slack = self._start[self._free_count :, None]
@@ -189,6 +190,19 @@ class MatrixFlow:
             q_droop,
             converged,
         )
+        return voltage, q_droop, converged
+
+    def angles_and_infeed(self, given: Injections) -> tuple[np.ndarray, np.ndarray]:
+        """For one case: each bus's angle in degrees, and the MVA that each node feeds in."""
+        real, imaginary = self._voltage(given)[0][..., 0]
+        voltage = real + 1j * imaginary
+        degrees = np.append(np.angle(voltage, deg=True), np.nan)[self.bus_nodes]
+        return degrees, voltage * np.conj(self._admittance @ voltage) * self._base_mva
+
+    def solve(self, given: Injections) -> Flows:
+        count, has_droop = given.cases.size, given.has_droop
+        sites = self._sites_at(given.buses, has_droop)[2]
+        voltage, q_droop, converged = self._voltage(given)
         readings = np.zeros((self._reading_count, count))
         zbus.largest(*self._terms, voltage, readings)
         readings[self._set_rows], readings[self._unread] = self._set_pu, np.nan

@@ -1,9 +1,10 @@
 """Where a pandapower network comes from."""
 
+import contextlib
 import functools
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,28 @@ from mosaik_digmm.reader.tables import read_text
 _OTHER_FORMATS = {".xlsx": "from_excel", ".p": "from_pickle", ".pkl": "from_pickle"}
 
 
+@contextlib.contextmanager
+def _without_logging(level: int) -> Iterator[None]:
+    disabled = logging.root.manager.disable
+    logging.disable(level)
+    try:
+        yield
+    finally:
+        logging.disable(disabled)
+
+
+@contextlib.contextmanager
+def _uncompiled() -> Iterator[None]:
+    """Some networks come with one power flow, for which pandapower would compile for seconds."""
+    installed = pp.auxiliary.NUMBA_INSTALLED
+    pp.auxiliary.NUMBA_INSTALLED = False
+    try:
+        with _without_logging(logging.WARNING):  # that numba is missing
+            yield
+    finally:
+        pp.auxiliary.NUMBA_INSTALLED = installed
+
+
 def build_network(function: str, arguments: Mapping[str, Any], part: int = 0) -> pp.pandapowerNet:
     """Call a function of pandapower.networks; `part` picks one net if it returns several."""
     makers = {
@@ -27,7 +50,7 @@ def build_network(function: str, arguments: Mapping[str, Any], part: int = 0) ->
     if function not in makers:
         raise InputError(f"pandapower.networks has no '{function}'. {suggest(function, makers)}")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _uncompiled():
             warnings.simplefilter("ignore", DeprecationWarning)
             net = makers[function](**arguments)
         net = net[part] if isinstance(net, tuple | list) else net
@@ -56,14 +79,12 @@ def read_network(path: Path) -> pp.pandapowerNet:
             f"{path} is not JSON. Read it with pandapower.{reader}, and save it with "
             "pandapower.to_json."
         )
-    text, disabled = read_text(path), logging.root.manager.disable
-    logging.disable(logging.ERROR)  # pandapower logs what it then raises
+    text = read_text(path)
     try:
-        net = pp.from_json_string(text, convert=True)
+        with _without_logging(logging.ERROR):  # pandapower logs what it then raises
+            net = pp.from_json_string(text, convert=True)
     except Exception as error:  # pandapower raises all sorts, UserWarning among them
         raise InputError(
             f"{path} is no pandapower network ({error}). Save one with pandapower.to_json."
         ) from None
-    finally:
-        logging.disable(disabled)
     return require_network(net, str(path))

@@ -31,7 +31,7 @@ class PandapowerFlow:
         u_points_pu: Sequence[float],
     ) -> None:
         self.net, self.u_points_pu = net, u_points_pu
-        self._generators = pp.create_sgens(net, list(buses), 0.0) if len(buses) else []
+        self.generators = pp.create_sgens(net, list(buses), 0.0) if len(buses) else []
         self.own_scaling = {t: net[t].scaling.astype(float) for t in LOAD_PHASES if len(net[t])}
         for table, scaling in self.own_scaling.items():
             net[table]["scaling"] = scaling.copy()
@@ -67,8 +67,8 @@ class PandapowerFlow:
 
     def _set(self, given: Injections, case: int) -> None:
         net, cases = self.net, given.cases
-        net.sgen.loc[self._generators, "bus"] = np.array(given.buses, net.sgen.bus.dtype)
-        net.sgen.loc[self._generators, "p_mw"] = cases.infeed_mw[case]
+        net.sgen.loc[self.generators, "bus"] = np.array(given.buses, net.sgen.bus.dtype)
+        net.sgen.loc[self.generators, "p_mw"] = cases.infeed_mw[case]
         for (table, column), driven in self._columns.items():
             indices, sources, peaks = map(list, zip(*driven, strict=True))
             net[table].loc[indices, column] = cases.levels[case, sources] * peaks
@@ -83,7 +83,7 @@ class PandapowerFlow:
         """Move `q_mvar` to where Q(U) wants it, and tell if it stays. None if the flow diverges."""
         net, fixed_mvar, pace, before = self.net, q_mvar.copy(), 1.0, np.inf
         for _ in range(_MAX_CONTROL_STEPS):
-            net.sgen.loc[self._generators, "q_mvar"] = q_mvar
+            net.sgen.loc[self.generators, "q_mvar"] = q_mvar
             self._runs += 1
             compiled = self._runs > _UNCOMPILED_RUNS and pp.NUMBA_INSTALLED
             if not converges(net, partial(pp.runpp, numba=compiled)):

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import SuperLU
 
 from mosaik_digmm._kernel import kernel
 
-_TOLERANCE_PU = 1e-7
+_TOLERANCE_PU = 3e-8
 _MAX_ITERATIONS = 80
 _LANES = 64  # cases that are iterated together, and stay in the cache
 

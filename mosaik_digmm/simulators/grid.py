@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, OutputRequest
 from mosaik_components.pandapower import Simulator
+from mosaik_components.pandapower.simulator import MODEL_TO_ELEMENT_SPECS
 
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.grid.cases import VM_DECIMALS, Flows
@@ -18,6 +19,7 @@ from mosaik_digmm.grid.feeder import SETTINGS, Feeder
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import simbench_network
 from mosaik_digmm.grid.profiles import Element
+from mosaik_digmm.grid.readings import CaseReadings, Readings
 from mosaik_digmm.simulators.base import ModelTable, filled, no_entity, plain, started
 from mosaik_digmm.simulators.feeder import (
     BUS_INPUTS,
@@ -78,7 +80,10 @@ class GridSimulator(Simulator):
             model["non-trigger"] = []
         self._settings = with_tables(self._settings, self._pace.step_minutes)
         self._sites: dict[str, dict[str, Any]] = {}
-        self._is_handed_out = self._has_results = False
+        self._is_handed_out = self._has_results = self._has_warned = False
+        self._entries: dict[tuple[str, str], tuple[str, int, str]] = {}
+        self._readings: Readings | None = None
+        self._of_case: CaseReadings | None = None
         self._flows: Flows | None = None
         return self.meta
 
@@ -142,6 +147,7 @@ class GridSimulator(Simulator):
     def _take_up_changes(self) -> None:
         if self._flows is not None:
             self._grid.flow.refresh()
+            self._readings = None
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
         if (taken := self._pace.arrive(time, inputs, max_advance)) is not None:
@@ -163,6 +169,7 @@ class GridSimulator(Simulator):
                     self._take_own(eid, attr, numbers)
         if len(self._fed) > known:
             self._grid.flow.add_inputs(list(self._fed)[known:])
+            self._readings = None
         for eid in self._sites if self._flows is None else ():
             if AVAILABLE not in inputs.get(eid, ()):
                 raise InputError(
@@ -228,7 +235,7 @@ class GridSimulator(Simulator):
             cases = cases._replace(infeed_mw=cases.infeed_mw - self._cut_mw)
             flows = grid.flow.solve(cases)
         self._cases, self._flows = cases, flows
-        self._has_results = not grid.flow.is_fast
+        self._has_results, self._of_case = not grid.flow.is_fast, None
 
     def _is_beyond(self, flows: Flows) -> bool:
         return bool((self._grid.limits.margins(flows) > 0).any())
@@ -262,8 +269,33 @@ class GridSimulator(Simulator):
             return self._summary(flows, attr)
         if eid in self._sites:
             return self._of_site(flows, self._columns[eid], attr)
-        self._leave_results()
+        if not self._has_results:
+            if (value := self._case_readings(flows).value(*self._entry(eid, attr))) is not None:
+                return plain(float(value))
+            if not self._has_warned:
+                self._has_warned = True
+                warn(
+                    f"{self._sid}.{eid}: the fast power flow cannot tell '{attr}' on this network, "
+                    "so each step is also solved by runpp, many times slower. Do without it."
+                )
+            self._leave_results()
         return plain(float(super().get_entity_data(eid, [attr])[attr]))
+
+    def _entry(self, eid: str, attr: str) -> tuple[str, int, str]:
+        """The table, index and column of pandapower's results that an output stands for."""
+        if (eid, attr) not in self._entries:
+            model, index = self.get_model_and_idx(eid)
+            spec = MODEL_TO_ELEMENT_SPECS[model]
+            if attr not in spec.out_attr_to_column:
+                raise InputError(f"{self._sid}.{eid}: '{attr}' is an input only. Disconnect it.")
+            self._entries[eid, attr] = spec.elem, index, spec.out_attr_to_column[attr]
+        return self._entries[eid, attr]
+
+    def _case_readings(self, flows: Flows) -> CaseReadings:
+        if self._of_case is None:
+            self._readings = self._readings or Readings(self._grid.flow, ~np.isnan(flows.vm_pu[0]))
+            self._of_case = CaseReadings(self._readings, self._cases, flows)
+        return self._of_case
 
     def _summary(self, flows: Flows, attr: str) -> Any:
         if attr == "beyond_limits":

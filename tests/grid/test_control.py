@@ -1,5 +1,7 @@
 """Each control against pandapower's own controllers."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -63,7 +65,7 @@ def test_steep_droops_side_by_side_settle_on_their_curve(by_runpp):
     net, points, buses = forked(), (0.99, 0.995, 1.035, 1.04), {"a": 3, "b": 2}
     pp.set_user_pf_options(net, distributed_slack=by_runpp)
     feeder = digmm.Feeder(net, buses, control={"reactive": "q_u", "u_points_pu": points})
-    with pytest.warns(digmm.DigmmWarning) if by_runpp else np.errstate():
+    with pytest.warns(digmm.DigmmWarning) if by_runpp else nullcontext():
         flows = flows_of(feeder, [[2.0, 2.0]], 0.5, RATING_MW)
     wanted = np.interp(flows.vm_pu[0, [3, 2]], points, (1, 0, 0, -1)) * MOST_PU * RATING_MW
     np.testing.assert_allclose(flows.q_mvar[0], wanted, atol=1e-3)

@@ -1,8 +1,12 @@
 """Set points, controls, profiles and other simulators' power, in real worlds."""
 
+from contextlib import nullcontext
+
 import numpy as np
+import pandapower as pp
 import pytest
 from feeders import at_hour, forked, readings, solved
+from mosaik_components.pandapower.simulator import MODEL_TO_ELEMENT_SPECS
 from worlds import FIRST, WIND, add_fleet, new_world, record
 
 import mosaik_digmm as digmm
@@ -91,3 +95,62 @@ def test_control_without_an_infeed_is_refused():
         world.start("Grid", curtailment="effective").Grid(net=forked())
         with pytest.raises(digmm.InputError, match="only its Infeed entities"):
             world.run(until=1, print_progress=False)
+
+
+STOCK = {"Stock": {"python": "mosaik_components.pandapower:Simulator"}}
+
+
+def all_outputs(name, net):
+    """Of every entity, in three steps. A load is switched off before the first."""
+    with new_world(STOCK) as world:
+        simulator, source = world.start(name, step_size=1), world.start("Wind")
+        entities = simulator.Grid(net=net).children
+        by_eid = {entity.eid: entity for entity in entities}
+        for eid, attr, values in (
+            ("Bus-3", "P_gen[MW]", [1, 4, 2]),
+            ("Bus-3", "Q_gen[MVar]", [0, -1, 0.5]),
+            ("Bus-0", "P_load[MW]", [2, 0, 1]),
+            ("ControlledGen-0", "P[MW]", [0.5, 1, 0]),
+        ):
+            world.connect(source.Profile(values=values), by_eid[eid], ("value", attr))
+        simulator.disable_elements(["Load-1"])
+        specs = MODEL_TO_ELEMENT_SPECS
+        return record(
+            world,
+            [
+                ([one], *specs[one.type].out_attr_to_column)
+                for one in entities
+                if specs[one.type].out_attr_to_column
+            ],
+            3,
+        )
+
+
+@pytest.mark.parametrize("has_shunt", [False, True])
+def test_every_output_is_that_of_the_stock_adapter(has_shunt):
+    net = forked()
+    pp.create_gen(net, 5, 0.8, 1.01)
+    pp.create_switch(net, 1, fused := pp.create_bus(net, 20), "b")
+    pp.create_loads(net, [fused, pp.create_bus(net, 20)], 0.7, 0.1, scaling=0.5)
+    pp.create_shunt(net, 2, 0.3, in_service=has_shunt)
+    with pytest.warns(digmm.DigmmWarning, match="cannot tell") if has_shunt else nullcontext():
+        ours = all_outputs("Grid", net)
+    theirs = all_outputs("Stock", net)
+    assert ours.keys() == theirs.keys() >= {"Va[deg]", "I[kA]", "Q[MVar]", "loading[%]"}
+    for attr, values in theirs.items():
+        tolerance = 1e-6 if attr == "Vm[pu]" else 1e-4
+        found, wanted = (np.array(one, dtype=float) for one in (ours[attr], values))
+        np.testing.assert_allclose(found, wanted, atol=tolerance, err_msg=attr)
+
+
+def test_a_network_that_is_handed_out_may_be_changed_and_read():
+    with new_world() as world:
+        simulator = world.start("Grid")
+        grid = simulator.Grid(net=forked())
+        net = simulator.get_net()
+        net.load.loc[0, "p_mw"] = 3.0
+        with pytest.warns(digmm.DigmmWarning, match="handed out"):
+            found = record(world, [([grid], "Vm_min[pu]")], 1)
+    (changed := forked()).load.loc[0, "p_mw"] = 3.0
+    lowest_pu = solved(changed, [0, 0]).res_bus.vm_pu.min()
+    assert [found["Vm_min[pu]"][0][0], net.res_bus.vm_pu.min()] == pytest.approx([lowest_pu] * 2)
