@@ -37,7 +37,7 @@ def format_times(index: pd.DatetimeIndex | pd.Series) -> np.ndarray:
 
 def write_table(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
     """Write CSV without the index: ISO times, floats rounded to 6 decimals, NaN blank."""
-    write_atomic(path, b"".join(_csv_blocks(frame)))
+    write_atomic(path, _csv_blocks(frame))
 
 
 def _csv_blocks(frame: pd.DataFrame) -> Iterator[bytes]:

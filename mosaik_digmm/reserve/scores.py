@@ -25,11 +25,15 @@ def is_covered(reserve_mw: np.ndarray, error_mw: np.ndarray, rating_mw: np.ndarr
     return np.where(np.isnan(excess) | (rating_mw == 0), np.nan, excess <= _SLACK_PU * rating_mw)
 
 
+def _blocks(values: np.ndarray) -> list[slice]:
+    rows = max(1, _BLOCK_CELLS * len(values) // max(values.size, 1))
+    return [slice(start, start + rows) for start in range(0, len(values), rows)]
+
+
 def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict[str, np.ndarray]:
     """Return pinball loss over the nine deciles, and CRPS, in p.u. for each (step, site)."""
     pinball, crps = np.empty_like(error_mw), np.empty_like(error_mw)
-    rows = max(1, _BLOCK_CELLS // error_mw.shape[1])
-    for block in (slice(start, start + rows) for start in range(0, len(error_mw), rows)):
+    for block in _blocks(error_mw):
         some = errors[block]
         miss = error_mw[block] - some.quantile(_DECILES)
         pinball[block] = np.maximum(_DECILES * miss, (_DECILES - 1) * miss).mean(axis=0)
@@ -62,25 +66,24 @@ def reserve_scores(
 
 def tabulate(figures: dict[str, np.ndarray], sites: list[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Average over the site-steps where each is known (max_* take the largest): by site, in all."""
-    by_site, overall = {}, {}
-    for name, values in figures.items():
-        known = (~np.isnan(values)).sum(axis=0)
-        if name.startswith("max_"):
-            by_site[name] = np.fmax.reduce(values, axis=0)
-            overall[name] = np.fmax.reduce(by_site[name])
-        else:
-            totals = np.nansum(values, axis=0)
-            by_site[name] = totals / np.where(known, known, np.nan)
-            overall[name] = totals.sum() / (known.sum() or np.nan)
+    by_site = {name: [_overall(name, own) for own in values.T] for name, values in figures.items()}
+    overall = {name: _overall(name, values) for name, values in figures.items()}
     return pd.DataFrame(by_site, pd.Index(sites, name="site")), pd.Series(overall)
+
+
+def _overall(name: str, values: np.ndarray) -> float:
+    if name.startswith("max_"):
+        return np.fmax.reduce(values, axis=None)
+    known = ~np.isnan(values)
+    return values.sum(where=known) / (known.sum() or np.nan)
 
 
 def tabulate_by(figures: dict[str, np.ndarray], keys: np.ndarray, name: str) -> pd.DataFrame:
     """The same over all sites, for each group of steps that share one of `keys`."""
     rows = []
     for key in np.unique(keys):
-        chosen = {score: values[keys == key].reshape(-1, 1) for score, values in figures.items()}
-        rows.append({name: key, **tabulate(chosen, ["all"])[1]})
+        chosen = keys == key
+        rows.append({name: key} | {s: _overall(s, values[chosen]) for s, values in figures.items()})
     return pd.DataFrame(rows)
 
 
@@ -89,13 +92,15 @@ def calibration(errors: ErrorDistribution, error_mw: np.ndarray, levels: np.ndar
 
     An outcome at 0 or at the rating counts in proportion to the mass there.
     """
-    upper = errors.cdf(error_mw)
-    lower = errors.cdf(error_mw - _SLACK_PU * errors.rating_mw)
-    known = ~np.isnan(error_mw + errors.forecast_mw) & (errors.rating_mw > 0)
-    lower, width = lower[known], np.maximum(upper - lower, 1e-12)[known]
-    if not known.any():
-        return np.full(len(levels), np.nan)
-    return np.array([np.clip((level - lower) / width, 0, 1).mean() for level in levels])
+    below, count = np.zeros(len(levels)), 0
+    for block in _blocks(error_mw):
+        some, miss_mw = errors[block], error_mw[block]
+        lower, upper = some.cdf([miss_mw - _SLACK_PU * some.rating_mw, miss_mw])
+        known = ~np.isnan(miss_mw + some.forecast_mw) & (some.rating_mw > 0)
+        lower, width = lower[known], np.maximum(upper - lower, 1e-12)[known]
+        below += np.clip((np.asarray(levels)[:, None] - lower) / width, 0, 1).sum(axis=1)
+        count += len(lower)
+    return below / (count or np.nan)
 
 
 def brier_score(chance: np.ndarray, happened: np.ndarray) -> float:

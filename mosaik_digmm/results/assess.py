@@ -2,6 +2,7 @@
 
 import platform
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
@@ -11,19 +12,19 @@ import pandas as pd
 
 from mosaik_digmm._writing import format_times
 from mosaik_digmm.clock import market_times
-from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
-from mosaik_digmm.reserve.settlement import saving_interval
+from mosaik_digmm.results.comparison import Totals, baselines
 from mosaik_digmm.results.draws import StudyPaths, storage_summary
 from mosaik_digmm.results.grid_tables import grid_tables
 from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.record import Record, to_prediction
-from mosaik_digmm.results.schedule import Holding, Schedule
+from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
 from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.results.verdicts import promise_summary, promise_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
-from mosaik_digmm.scheme.settings import BASELINES
+from mosaik_digmm.scheme.prediction import Prediction
 
 _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
 
@@ -31,70 +32,89 @@ _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
 def assess(
     study: Study, record: Record, traffic: dict[str, int], progress: Progress = no_progress
 ) -> Tables:
-    prediction, sites = to_prediction(record, study), study.wind.sites
-    need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
-    schedule = Schedule(study, prediction, need_mw)
-    alone, errors = schedule.alone, prediction.errors
-    figures = scores.distribution_scores(errors, alone.error_mw) | alone.figures
-    by_site, overall = scores.tabulate(figures, sites)
-
+    prediction = to_prediction(record, study)
     paths = StudyPaths(study, prediction)
     parts = paths.parts(progress, "Grid risk" if study.draws else "Scenarios")
-    on_grid, quantiles = grid_tables(study, prediction, record.get("grid"), parts), None
+    on_grid = grid_tables(study, prediction, record.get("grid"), parts)._asdict()
     deque(parts, maxlen=0)  # all of them, if the grid has asked for none
     storage = paths.storage()
-    if levels := sorted(set(study.run.quantiles)):
-        own = np.array(levels)[:, None, None]
-        of_infeed = np.where(study.wind.is_load, 1 - own, own)  # much load is little infeed
-        power_mw = as_power_mw(study, errors.forecast_mw + errors.quantile(of_infeed))
-        names = (f"q{np.format_float_positional(level)}" for level in levels)
-        quantiles = _long_table(study, alone, dict(zip(names, power_mw, strict=True)))
+    need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
+    summary, tables = _reserve_results(study, prediction, need_mw, progress)
+    summary |= {"storage": storage_summary(study, storage), "traffic": traffic}
+    return Tables(
+        as_plain(summary | {"grid": on_grid.pop("summary")}),
+        replace(prediction, scenarios_mw=paths.exported_mw),
+        **tables,
+        **on_grid,
+        quantiles=_quantile_table(study, prediction.errors),
+        scenarios=paths.scenarios(),
+        storage=storage,
+        _study=study,
+        _fan=paths.fan,
+    )
+
+
+def _reserve_results(
+    study: Study, prediction: Prediction, need_mw: np.ndarray | None, progress: Progress
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """The summary and the tables of the reserve that was bought."""
+    schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
+    alone, totals = schedule.alone, Totals(schedule.parts())
+    tables, overall = _score_tables(study, prediction.errors, alone)
+    tables |= {"costs": schedule.costs(), "promise": promise_table(schedule)}
+    curtailed = np.zeros(prediction.errors.shape, bool)
+    if study.curtailed is not None:
+        curtailed = study.curtailed[study.rows] & ~np.isnan(alone.forecast_mw)
+    unmeasured = np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw) & ~curtailed
+    summary = _describe(study, schedule) | {
+        **{name: sums.totals() for name, sums in totals.arrangements.items()},
+        "promise": promise_summary(schedule),
+        "scores": overall.to_dict(),
+        "cost_curve": totals.cost_curve,
+        "baselines": baselines(schedule, totals, progress),
+        "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
+        "curtailed_site_hours": study.hours_of(curtailed.sum()),
+        "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
+    }
+
+    shares = zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True)
+    tables["pool_shares"] = _long_table(study, alone.forecast_mw, shares)
     reserves, pool = _reserve_columns(alone), _reserve_columns(schedule.pool)
     reserves |= {name: as_power_mw(study, reserves[name]) for name in ("forecast_mw", "actual_mw")}
     if study.settings.faults.has_outages:
         reserves["degraded"] = prediction.degraded
-    curtailed = np.zeros(errors.shape, bool)
     if study.curtailed is not None:
-        curtailed = study.curtailed[study.rows] & ~np.isnan(alone.forecast_mw)
         reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.any(axis=1, keepdims=True)
+    tables["reserves"] = _long_table(study, alone.forecast_mw, reserves.items())
+    tables["pool"] = _long_table(study, pool["forecast_mw"], pool.items()).drop(columns="site")
+    return summary, tables
 
-    unmeasured = np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw) & ~curtailed
-    summary = _describe(study, schedule) | {
-        "stand_alone": alone.totals(),
-        "pool": schedule.pool.totals(),
-        "promise": promise_summary(schedule),
-        "scores": overall.to_dict(),
-        "cost_curve": schedule.cost_curve(),
-        "baselines": _baselines(schedule, progress),
-        "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
-        "curtailed_site_hours": study.hours_of(curtailed.sum()),
-        "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
-        "storage": storage_summary(study, storage),
-        "traffic": traffic,
-        "grid": on_grid.summary,
-    }
-    shares = dict(zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True))
-    return Tables(
-        as_plain(summary),
-        replace(prediction, scenarios_mw=paths.exported_mw),
-        _long_table(study, alone, reserves),
-        _long_table(study, schedule.pool, pool).drop(columns="site"),
-        _long_table(study, alone, shares),
-        by_site.reset_index(),
-        schedule.costs(),
-        quantiles,
-        on_grid.grid,
-        on_grid.risk,
-        on_grid.risk_elements,
-        paths.scenarios(),
-        scores.tabulate_by(figures, study.clock.leads_hours(study.steps), "lead_hours"),
-        scores.tabulate_by(figures, _times_of_day(study), "time_of_day"),
-        promise_table(schedule),
-        on_grid.curtailment,
-        storage,
-        _study=study,
-        _fan=paths.fan,
-    )
+
+def _score_tables(
+    study: Study, errors: ErrorDistribution, alone: Holding
+) -> tuple[dict[str, pd.DataFrame], pd.Series]:
+    figures = scores.distribution_scores(errors, alone.error_mw)
+    figures |= scores.reserve_scores(alone.reserve_mw, alone.error_mw, alone.rating_mw)
+    by_site, overall = scores.tabulate(figures, study.wind.sites)
+    leads_hours = study.clock.leads_hours(study.steps)
+    return {
+        "scores": by_site.reset_index(),
+        "scores_by_lead": scores.tabulate_by(figures, leads_hours, "lead_hours"),
+        "scores_by_time": scores.tabulate_by(figures, _times_of_day(study), "time_of_day"),
+    }, overall
+
+
+def _quantile_table(study: Study, errors: ErrorDistribution) -> pd.DataFrame | None:
+    def column(level: float) -> tuple[str, np.ndarray]:
+        of_infeed = np.where(study.wind.is_load, 1 - level, level)  # much load is little infeed
+        power_mw = np.empty(errors.shape)
+        for rows in parts:
+            part = errors[rows]
+            power_mw[rows] = as_power_mw(study, part.forecast_mw + part.quantile(of_infeed))
+        return f"q{np.format_float_positional(level)}", power_mw
+
+    levels, parts = sorted(set(study.run.quantiles)), part_rows(study)
+    return _long_table(study, errors.forecast_mw, map(column, levels)) if levels else None
 
 
 def _times_of_day(study: Study) -> np.ndarray:
@@ -108,39 +128,15 @@ def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
     return series | {"up_mw": held.reserve_mw[0], "down_mw": held.reserve_mw[1]}
 
 
-def _long_table(study: Study, held: Holding, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def _long_table(
+    study: Study, forecast_mw: np.ndarray, columns: Iterable[tuple[str, np.ndarray]]
+) -> pd.DataFrame:
     """One row for each step and site that has a forecast."""
-    known = ~np.isnan(held.forecast_mw)
-    rows, sites = np.nonzero(known)
-    keys = {"time": study.times[rows], "site": np.array(study.wind.sites, dtype=object)[sites]}
-    return pd.DataFrame(keys | {name: values[known] for name, values in columns.items()})
-
-
-def _baselines(ours: Schedule, progress: Progress) -> dict[str, Any]:
-    """Run each under the same rule and prices. They need no network, so they have no faults."""
-    found = {}
-    for done, model in enumerate(BASELINES):
-        progress("Baselines", done, len(BASELINES))
-        changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
-        study = replace(ours.study, settings=ours.study.settings.model_copy(update=changes))
-        prediction = study.stepper(study.fleet())(study.rows.stop)
-        theirs = Schedule(study, prediction.at(slice(-len(study.times), None)))
-        found[model] = {"cost_curve": theirs.cost_curve()} | _savings(ours, theirs)
-    thumb = ours.by_rule_of_thumb()
-    found["rule_of_thumb"] = {"cost_curve": thumb.cost_curve(fixed=True)} | _savings(ours, thumb)
-    progress("Baselines", len(BASELINES), len(BASELINES))
-    return found
-
-
-def _savings(ours: Schedule, theirs: Schedule) -> dict[str, Any]:
-    found, per_hour = {}, ours.study.clock.per_hour
-    for name, other in theirs.arrangements.items():
-        own_cost = ours.arrangements[name].step_cost
-        found[name] = other.totals() | {
-            "saving": other.step_cost.sum() - own_cost.sum(),
-            "saving_interval": saving_interval(own_cost, other.step_cost, per_hour),
-        }
-    return found
+    known = ~np.isnan(forecast_mw)
+    names = np.array(study.wind.sites, dtype=object)[: known.shape[1]]
+    keys = {"time": study.times.repeat(known.sum(axis=1))}
+    keys["site"] = np.broadcast_to(names, known.shape)[known]
+    return pd.DataFrame(keys | {name: values[known] for name, values in columns}, copy=False)
 
 
 def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:

@@ -31,12 +31,14 @@ class StudyPaths:
 
     def __init__(self, study: Study, prediction: Prediction) -> None:
         self._study, self._prediction = study, prediction
-        self._error_mw = forecast_error_mw(study, prediction.errors)
-        steps, sites = self._error_mw.shape
+        steps, sites = prediction.errors.shape
         count = study.run.export_draws
         self.exported_mw = np.empty((steps, count, sites)) if count else None
         self.fan: Fan | None = None
         self._stored: dict[int, np.ndarray] = {}
+
+    def _error_mw(self, rows: slice) -> np.ndarray:
+        return forecast_error_mw(self._study, self._prediction.errors[rows], rows)
 
     def _periods(self, hours: float, start_hour: int) -> np.ndarray:
         """The rows at which periods begin, from before the first step to the end of the last."""
@@ -47,7 +49,7 @@ class StudyPaths:
 
     def parts(self, progress: Progress, stage: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rows of about a day, and their infeed (step, path, site)."""
-        study, errors, total = self._study, self._prediction.errors, len(self._error_mw)
+        study, errors, total = self._study, self._prediction.errors, len(self._study.times)
         dependence = Dependence(errors.shape[1], study.settings.step_minutes, study.run.seed)
         periods = self._periods(study.rule.storage_hours, study.rule.block_start_hour)
         days = np.intersect1d(periods, self._periods(24, study.rule.block_start_hour))
@@ -62,7 +64,7 @@ class StudyPaths:
             bounds = periods[(start <= periods) & (periods <= stop)]
             for first, end in pairwise(bounds):
                 self._size_store(slice(first, end), paths_mw[first - start : end - start])
-            is_whole = not np.isnan(self._error_mw[rows]).any() and stop in days
+            is_whole = not np.isnan(self._error_mw(rows)).any() and stop in days
             if is_whole or self.fan is None:
                 self.fan = Fan(np.arange(start, stop), np.nansum(paths_mw[:, :_FAN_PATHS], axis=2))
             yield np.arange(start, stop), paths_mw
@@ -75,7 +77,7 @@ class StudyPaths:
         )
         needs_mwh = held_mwh(paths_mw - forecast_mw[:, None], per_hour)
         sized_mwh = path_quantile(needs_mwh, self._study.rule.storage_reliability, None)
-        error_mw, foreseen = self._error_mw[rows], ~np.isnan(forecast_mw)
+        error_mw, foreseen = self._error_mw(rows), ~np.isnan(forecast_mw)
         judged = (~np.isnan(error_mw)).sum(axis=0) >= _MEASURED_SHARE * foreseen.sum(axis=0)
         needed_mwh = np.where(np.append(judged, judged.all()), held_mwh(error_mw, per_hour), np.nan)
         has_forecast = np.append(foreseen.any(axis=0), foreseen.any())

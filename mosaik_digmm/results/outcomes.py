@@ -5,15 +5,17 @@ import numpy as np
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.scenario.study import Study
 
+_ALL = slice(None)
 
-def measured_infeed_mw(study: Study, errors: ErrorDistribution) -> np.ndarray:
+
+def measured_infeed_mw(study: Study, errors: ErrorDistribution, rows: slice = _ALL) -> np.ndarray:
     """The power (step, site) within its bounds, curtailed or not. A load's is negative."""
-    return errors.infeed_mw(study.wind.actual_mw.to_numpy(float)[study.rows])
+    return errors.infeed_mw(study.wind.actual_mw.to_numpy(float)[study.rows][rows])
 
 
-def forecast_error_mw(study: Study, errors: ErrorDistribution) -> np.ndarray:
+def forecast_error_mw(study: Study, errors: ErrorDistribution, rows: slice = _ALL) -> np.ndarray:
     """Infeed minus forecast (step, site), and NaN where it was curtailed or is unknown."""
-    return errors.infeed_mw(study.power_to_learn_mw[study.rows]) - errors.forecast_mw
+    return errors.infeed_mw(study.power_to_learn_mw[study.rows][rows]) - errors.forecast_mw
 
 
 def as_power_mw(study: Study, infeed_mw: np.ndarray) -> np.ndarray:

@@ -29,8 +29,14 @@ def to_prediction(record: Record, study: Study) -> Prediction:
 
 
 def join(parts: list[Record]) -> Record:
-    parts = [_with_ends(part) for part in parts]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    """Empties `parts` as it goes, so that the record is never held twice."""
+    record = {name: values.copy() for name, values in _with_ends(parts.pop(0)).items()}
+    while parts:
+        for name, values in _with_ends(parts.pop(0)).items():
+            whole = record[name]
+            whole.resize((len(whole) + len(values), *whole.shape[1:]), refcheck=False)
+            whole[-len(values) :] = values
+    return record
 
 
 def _with_ends(part: Record) -> Record:

@@ -1,7 +1,9 @@
 """The reserve that a study's rule buys for a model's predictions, and its settlement."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import pool_error, pool_need, pool_total, split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
 from mosaik_digmm.reserve.rule import (
+    block_opens,
     promised_reliability,
     required_reserve,
     room_mw,
@@ -21,7 +24,7 @@ from mosaik_digmm.results.outcomes import forecast_error_mw, measured_infeed_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
-_CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
+_PART_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -55,28 +58,40 @@ class Holding:
     def figures(self) -> dict[str, np.ndarray]:
         return scores.reserve_scores(self.reserve_mw, self.error_mw, self.rating_mw)
 
-    def totals(self) -> dict[str, float]:
-        """The fleet's mean reserve, the share of holder-steps covered, and the cost."""
-        hours = self.step_hours * max(int((~np.isnan(self.forecast_mw)).any(axis=1).sum()), 1)
-        up, down = self.volumes_mwh[0].sum(axis=(1, 2)) / hours
-        names = ("coverage_up", "coverage_down", "coverage_both", "cost_pu")
-        figures = {name: self.figures[name].reshape(-1, 1) for name in names}
-        covered = scores.tabulate(figures, ["all"])[1].to_dict()
-        return {"up_mw": up, "down_mw": down, **covered, "cost": self.step_cost.sum()}
+    @cached_property
+    def is_missed(self) -> np.ndarray:
+        return self.is_covered == 0
+
+    @property
+    def is_covered(self) -> np.ndarray:
+        return scores.is_covered(self.reserve_mw, self.error_mw, self.rating_mw)
+
+
+def part_rows(study: Study) -> list[slice]:
+    """The steps of results in parts of whole blocks, each small enough to stay in the cache."""
+    opens = np.flatnonzero(block_opens(study.times, study.rule, study.settings.market_zone))
+    parts = opens * len(study.wind.sites) // _PART_CELLS
+    starts = opens[np.unique(parts, return_index=True)[1]].tolist()
+    return [slice(*ends) for ends in pairwise([*starts, len(study.times)])]
 
 
 class Schedule:
     """Each MP's reserve held alone, and the fleet's held as a pool.
 
     `need_mw` (direction, step, site + pool) takes the place of the quantiles: it is what the
-    scheduler gave in a mosaik run, or a rule of thumb.
+    scheduler gave in a mosaik run, or a rule of thumb. All is for the steps of results at `rows`.
     """
 
     def __init__(
-        self, study: Study, prediction: Prediction, need_mw: np.ndarray | None = None
+        self,
+        study: Study,
+        prediction: Prediction,
+        prices: np.ndarray,
+        need_mw: np.ndarray | None = None,
+        rows: slice = slice(0, None),
     ) -> None:
-        self.study, self.prediction = study, prediction
-        self.prices = study.prices.table(study.times)
+        self.study, self.prediction, self.prices, self._rows = study, prediction, prices, rows
+        self._given_mw, self._times = need_mw, study.times[rows]
         self.promised = promised_reliability(study.rule, self.prices)
         errors = prediction.errors
         if need_mw is None:
@@ -85,7 +100,10 @@ class Schedule:
             pool_mw = pool_need(pool_mw, self._need_mw, errors)
         else:
             self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1]
-        actual_mw, error_mw = measured_infeed_mw(study, errors), forecast_error_mw(study, errors)
+        actual_mw, error_mw = (
+            measured_infeed_mw(study, errors, rows),
+            forecast_error_mw(study, errors, rows),
+        )
         self.alone = alone = Holding(
             self._bought_mw(self._need_mw),
             errors.forecast_mw,
@@ -114,7 +132,7 @@ class Schedule:
 
     def _bought_mw(self, need_mw: np.ndarray) -> np.ndarray:
         study = self.study
-        return to_products(need_mw, study.times, study.rule, study.settings.market_zone)
+        return to_products(need_mw, self._times, study.rule, study.settings.market_zone)
 
     def by_rule_of_thumb(self) -> "Schedule":
         """The same cells, products and prices, with a fixed share in place of the quantiles.
@@ -132,42 +150,40 @@ class Schedule:
             for alike in (kinds == kind for kind in np.unique(kinds))
         )
         needs_mw = [np.minimum(share_mw, alone.room_mw), np.asarray(pool_mw)]
-        return Schedule(self.study, self.prediction, np.concatenate(needs_mw, axis=-1))
+        need_mw = np.concatenate(needs_mw, axis=-1)
+        return Schedule(self.study, self.prediction, self.prices, need_mw, self._rows)
 
     def pool_shares_mw(self) -> np.ndarray:
         return split_pool(self.pool.reserve_mw[..., 0], self._need_mw)
 
-    def costs(self) -> pd.DataFrame:
-        """MWh and cost by arrangement, site, direction and kind. Pool costs follow the shares.
+    def parts(self) -> Iterator["Schedule"]:
+        for rows in part_rows(self.study):
+            need_mw = None if self._given_mw is None else self._given_mw[:, rows]
+            yield Schedule(
+                self.study, self.prediction.at(rows), self.prices[..., rows], need_mw, rows
+            )
 
-        An MP whose power is unknown or curtailed pays for capacity only, in the pool as alone.
-        """
-        measured = np.where(self.alone.is_whole, self._need_mw, np.nan)
-        weights = np.stack([self._need_mw, measured, measured])
-        shares = np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
-        mwh = [self.alone.volumes_mwh, self.pool.volumes_mwh * shares]
+    def alone_at(self, level: float) -> Holding:
+        """What each MP would hold alone at another reliability."""
+        need_mw = np.array(required_reserve(self.prediction.errors, level))
+        return replace(self.alone, reserve_mw=self._bought_mw(need_mw))
+
+    def costs(self) -> pd.DataFrame:
+        """MWh and cost by arrangement, site, direction and kind. Pool costs follow the shares."""
         index = pd.MultiIndex.from_product(
             [["stand_alone", "pool"], self.prediction.sites, DIRECTIONS, KINDS],
             names=["arrangement", "site", "direction", "kind"],
         )
-        columns = {
-            "volume_mwh": np.ravel([one.sum(axis=2).T for one in mwh]),
-            "cost": np.ravel([np.einsum("kdt,kdtm->mdk", self.prices, one) for one in mwh]),
-        }
-        return pd.DataFrame(columns, index).reset_index()
+        sums = np.sum([part._volumes_and_costs() for part in self.parts()], axis=0)
+        return pd.DataFrame(sums.T, index, ["volume_mwh", "cost"]).reset_index()
 
-    def cost_curve(self, fixed: bool = False) -> list[dict[str, float]]:
-        """The stand-alone cost at other reliabilities, and the mean coverage per direction.
-
-        A `fixed` reserve is the same whatever is promised.
-        """
-        points = []
-        for level in _CURVE_LEVELS:
-            held = self.alone
-            if not fixed:
-                need_mw = np.array(required_reserve(self.prediction.errors, level))
-                held = replace(held, reserve_mw=self._bought_mw(need_mw))
-            covered = scores.is_covered(held.reserve_mw, held.error_mw, held.rating_mw)
-            achieved = np.nansum(covered) / (np.isfinite(covered).sum() or np.nan)
-            points.append({"promised": level, "achieved": achieved, "cost": held.step_cost.sum()})
-        return points
+    def _volumes_and_costs(self) -> list[np.ndarray]:
+        """An MP whose power is unknown or curtailed pays for capacity only, also in the pool."""
+        measured = np.where(self.alone.is_whole, self._need_mw, np.nan)
+        weights = np.stack([self._need_mw, measured, measured])
+        shares = np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
+        mwh = [self.alone.volumes_mwh, self.pool.volumes_mwh * shares]
+        return [
+            np.ravel([one.sum(axis=2).T for one in mwh]),
+            np.ravel([np.einsum("kdt,kdtm->mdk", self.prices, one) for one in mwh]),
+        ]

@@ -46,6 +46,6 @@ def _judge(
     counted = chosen & held.is_whole
     possible = could_miss(held.reserve_mw, held.room_mw, held.rating_mw) & counted
     per_hour = schedule.study.clock.per_hour
-    for direction, cells, levels in zip(DIRECTIONS, possible, schedule.promised, strict=True):
-        missed = held.figures[f"coverage_{direction}"] == 0
+    sides = zip(DIRECTIONS, held.is_missed, possible, schedule.promised, strict=True)
+    for direction, missed, cells, levels in sides:
         yield direction, judge_promise(missed, cells, levels, per_hour)

@@ -35,7 +35,7 @@ Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and their total."""
 
 
-_CELL_BYTES, _DRAW_BYTES = 1500, 40  # at the peak, per site and step, and per site and draw
+_CELL_BYTES, _DRAW_BYTES = 750, 40  # at the peak, per site and step, and per site and draw
 _MAX_SECONDS = 24 * 3600
 LEARNING = "Learning the history (a first run also compiles)"
 
@@ -180,7 +180,7 @@ class Study:
     def hours_of(self, steps: float) -> float:
         return in_hours(steps, self.settings.step_minutes)
 
-    @property
+    @cached_property
     def times(self) -> pd.DatetimeIndex:
         return self.wind.actual_mw.index[self.rows]
 
@@ -226,7 +226,7 @@ class Study:
         """The flags (step, site) in all rows of the data, if any are given."""
         return None if self.wind.curtailed is None else self.wind.curtailed.to_numpy(bool)
 
-    @property
+    @cached_property
     def power_to_learn_mw(self) -> np.ndarray:
         """The power (step, site) in all rows of the data, and NaN where it was curtailed."""
         power_mw = self.wind.actual_mw.to_numpy(float)

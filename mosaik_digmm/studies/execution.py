@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.checkpoints import Checkpoints
@@ -32,6 +33,7 @@ class Results(Tables):
             write_json(stage / "summary.json", self.summary)
 
 
+@one_blas_thread()
 def execute(
     study: Study,
     engine: Engine,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm._settings import DefaultNumber
+from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import InputError, suggest, warn
 from mosaik_digmm.grid.cases import Cases
@@ -54,6 +55,7 @@ class Hosting(HostingTables):
             write_json(stage / "hosting.json", asdict(self))
 
 
+@one_blas_thread()
 def hosting(
     scenario: str | os.PathLike[str],
     settings: Mapping[str, Any] | None = None,

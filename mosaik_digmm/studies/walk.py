@@ -28,5 +28,4 @@ def walk(
             save_state(fleet, checkpoints.state_path(fleet.step))
         checkpoints.commit(part, fleet.step)
         progress("Walking forward", fleet.step - rows.start, rows.stop - rows.start)
-    record, checkpoints.parts = join(checkpoints.parts), []
-    return record, asdict(fleet.network.traffic)
+    return join(checkpoints.parts), asdict(fleet.network.traffic)

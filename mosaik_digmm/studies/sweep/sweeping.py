@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import DigmmError, InputError, RunError
 from mosaik_digmm.results.assess import assess
@@ -165,6 +166,7 @@ def _claim(folder: Path, fingerprints: list[str], overwrite: bool) -> None:
     write_json(plan, fingerprints)
 
 
+@one_blas_thread()
 def run_case(study: Study) -> Row:
     """Walk forward without mosaik, which gives the same reserves, and flatten the summary."""
     summary = assess(study, *walk(study)).summary

@@ -1,0 +1,90 @@
+"""A schedule's totals beside those of the baselines, added up part by part to spare memory."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.reserve.settlement import saving_interval
+from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
+from mosaik_digmm.scenario.study import Progress, Study
+from mosaik_digmm.scheme.settings import BASELINES
+
+_CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
+_MEANS = ("coverage_up", "coverage_down", "coverage_both", "cost_pu")
+
+
+class _Sums:
+    def __init__(self) -> None:
+        self._mwh, self._hours, self._means = np.zeros(2), 0.0, np.zeros((2, len(_MEANS)))
+        self._step_costs: list[np.ndarray] = []
+
+    def add(self, held: Holding) -> None:
+        self._mwh += held.volumes_mwh[0].sum(axis=(1, 2))
+        self._hours += held.step_hours * (~np.isnan(held.forecast_mw)).any(axis=1).sum()
+        values = np.array([held.figures[name].ravel() for name in _MEANS])
+        self._means += np.nansum(values, axis=1), (~np.isnan(values)).sum(axis=1)
+        self._step_costs.append(held.step_cost)
+
+    @property
+    def step_cost(self) -> np.ndarray:
+        return np.concatenate(self._step_costs)
+
+    def totals(self) -> dict[str, float]:
+        """The fleet's mean reserve, the share of holder-steps covered, and the cost."""
+        (up, down), (sums, counts) = self._mwh / (self._hours or 1), self._means
+        means = dict(zip(_MEANS, sums / np.where(counts, counts, np.nan), strict=True))
+        return {"up_mw": up, "down_mw": down, **means, "cost": self.step_cost.sum()}
+
+
+class Totals:
+    """By arrangement; and stand-alone at other reliabilities, which a `fixed` reserve ignores."""
+
+    def __init__(self, parts: Iterable[Schedule], fixed: bool = False) -> None:
+        self.arrangements = {"stand_alone": _Sums(), "pool": _Sums()}
+        curve = np.zeros((len(_CURVE_LEVELS), 3))
+        for part in parts:
+            for name, held in part.arrangements.items():
+                self.arrangements[name].add(held)
+            for point, level in zip(curve, _CURVE_LEVELS, strict=True):
+                held = part.alone if fixed else part.alone_at(level)
+                covered = held.is_covered
+                point += np.nansum(covered), (~np.isnan(covered)).sum(), held.step_cost.sum()
+        self.cost_curve = [
+            {"promised": level, "achieved": covered / (count or np.nan), "cost": cost}
+            for level, (covered, count, cost) in zip(_CURVE_LEVELS, curve, strict=True)
+        ]
+
+
+def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str, Any]:
+    """Run each under the same rule and prices."""
+    study, found = schedule.study, {}
+    for done, model in enumerate(BASELINES):
+        progress("Baselines", done, len(BASELINES))
+        found[model] = Totals(_walk(study, model, schedule.prices))
+    found["rule_of_thumb"] = Totals((part.by_rule_of_thumb() for part in schedule.parts()), True)
+    progress("Baselines", len(BASELINES), len(BASELINES))
+    return {name: _savings(ours, theirs, study.clock.per_hour) for name, theirs in found.items()}
+
+
+def _walk(study: Study, model: str, prices: np.ndarray) -> Iterator[Schedule]:
+    """A baseline needs no network, so it has no faults."""
+    changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
+    study = replace(study, settings=study.settings.model_copy(update=changes))
+    advance = study.stepper(study.fleet())
+    advance(study.rows.start)
+    for rows in part_rows(study):
+        yield Schedule(study, advance(rows.stop - rows.start), prices[..., rows], rows=rows)
+
+
+def _savings(ours: Totals, theirs: Totals, per_hour: int) -> dict[str, Any]:
+    found: dict[str, Any] = {"cost_curve": theirs.cost_curve}
+    for name, other in theirs.arrangements.items():
+        own_cost, other_cost = ours.arrangements[name].step_cost, other.step_cost
+        found[name] = other.totals() | {
+            "saving": other_cost.sum() - own_cost.sum(),
+            "saving_interval": saving_interval(own_cost, other_cost, per_hour),
+        }
+    return found
