@@ -8,26 +8,21 @@ is scikit-learn's GaussianMixture with 5 components on 1,920 hours of those nine
 """
 
 import argparse
-import contextlib
-import io
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import mosaik
 import numpy as np
 
 import mosaik_digmm as digmm
-from mosaik_digmm.cli import app
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.scenario.loading import ScenarioFile, read_folder
 
-HISTORY, WORLD_HOURS, HOP_SECONDS = 960, 1000, 0.05
+HISTORY, HOP_SECONDS = 960, 0.05
 PAPER = {"model": "paper", "mixture": {"components": 5, "max_components": 5}}
 
 
@@ -97,61 +92,6 @@ def paper(nine: digmm.WindData) -> None:
             hour = timer(scheme, nine)
             detail = f"{hour * 1e6:.0f} us against {refit * 1e3:.0f} ms, {copies}"
             say(f"One refit / paper, 9 MPs, {consensus}, {what}", refit / hour, detail)
-
-
-def wired_by_hand(wind: digmm.WindData) -> None:
-    """A user's world: source, DWGs, scheduler and recorder, with links for every site."""
-    with mosaik.World(
-        digmm.sim_config(), time_resolution=3600, skip_greetings=True, configure_logging=False
-    ) as world:
-        source, mps = world.start("Wind"), world.start("DWG", history_hours=24)
-        scheduler, recorder = world.start("Reserve"), world.start("Recorder").Recorder()
-        for site, rating_mw in wind.rating_mw.items():
-            actual, forecast = (f[site][:WORLD_HOURS] for f in (wind.actual_mw, wind.forecast_mw))
-            series = source.Site(site=site, actual_mw=actual, forecast_mw=forecast)
-            dwg, reserve = mps.DWG(site=site, rating_mw=rating_mw), scheduler.Reserve()
-            world.connect(series, dwg, "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]")
-            world.connect(dwg, reserve, "distribution")
-            world.connect(reserve, recorder, "reserve_up[MW]", "reserve_down[MW]")
-        world.run(WORLD_HOURS, print_progress=False)
-
-
-def quietly(*words: object) -> None:
-    with contextlib.redirect_stdout(log := io.StringIO()), contextlib.redirect_stderr(log):
-        app(list(map(str, words)), standalone_mode=False)
-
-
-def commands(nine: digmm.WindData) -> None:
-    """A long run less a short one. All sides take turns, so a slow minute hits them alike."""
-    long = len(nine.actual_mw) - HISTORY - 24
-    short, work = long // 8, {"by hand": partial(wired_by_hand, nine)}
-    with tempfile.TemporaryDirectory() as name:
-        for hours in (short, long):
-            (folder := Path(name, str(hours))).mkdir()
-            nine.rating_mw.to_csv(folder / "sites.csv", index_label="site")
-            for kind in ("actual", "forecast"):
-                frame = getattr(nine, f"{kind}_mw")[: HISTORY + 24 + hours]
-                frame.round(4).to_csv(folder / f"{kind}.csv")
-            (folder / "run.toml").write_text('[data]\nfolder = "."\n')
-            out = "--out", folder / "out", "--overwrite"
-            work["backtest", hours] = partial(quietly, "backtest", "--data", folder, *out)
-            work["run", hours] = partial(quietly, "run", folder / "run.toml", *out)
-        turns = [
-            {key: seconds(one, 1) for key, one in work.items()}
-            | {"refit": refit_seconds(nine, 2 * HISTORY)}
-            for _ in range(6)
-        ]
-    best = {key: min(turn[key] for turn in turns) for key in turns[0]}
-    walk, world = ((best[c, long] - best[c, short]) / (long - short) for c in ("backtest", "run"))
-    refit, by_hand = best["refit"], best["by hand"] / WORLD_HOURS
-    detail = f"{walk * 1e6:.0f} us against {refit * 1e3:.0f} ms"
-    say("One refit / a further hour of digmm backtest", refit / walk, detail)
-    say("A further hour of digmm run / of the backtest", world / walk, f"{world * 1e6:.0f} us")
-    say(
-        "An hour of a world wired by hand / of the backtest",
-        by_hand / walk,
-        f"{by_hand * 1e6:.0f} us",
-    )
 
 
 def quarter_hours(_: digmm.WindData) -> None:
@@ -256,7 +196,6 @@ def growth(_: digmm.WindData) -> None:
 
 PARTS = (
     paper,
-    commands,
     quarter_hours,
     long_history,
     ageing,
