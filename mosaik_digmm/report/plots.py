@@ -80,6 +80,10 @@ def plot_week(
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
     axes.set(ylabel=f"{quantity} (MW)", xmargin=0)
     axes.set_title(label(site), loc="left")
+    if judged := (week.actual_mw.notna() & ~curtailed).sum():
+        held = f"{number(week.up_mw.mean(), 2)} MW up and {number(week.down_mw.mean(), 2)} MW down"
+        covered = f"{judged - len(missed)} of {judged} steps"
+        axes.set_title(f"A mean of {held} covered {covered}", loc="right", size=10, color=BLUE)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
