@@ -66,7 +66,8 @@ def in_hours(steps: float, step_minutes: int) -> float:
 def market_times(times: pd.DatetimeIndex, market_zone: str | None) -> pd.DatetimeIndex:
     """What the market's clocks show. Stamps with no zone are UTC's; with no market, so is this."""
     in_utc = times.tz_convert("UTC") if times.tz else times.tz_localize("UTC")
-    return in_utc.tz_convert(market_zone or "UTC").tz_localize(None)
+    # A zone given by name would have no summer time after 2037.
+    return in_utc.tz_convert(market_zone and zoneinfo.ZoneInfo(market_zone)).tz_localize(None)
 
 
 def warn_of_unzoned_data(market_zone: str | None, start: pd.Timestamp) -> None:

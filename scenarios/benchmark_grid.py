@@ -113,7 +113,7 @@ def plain_risk(feeder: digmm.Feeder, load_scale: float, rating_mw: float, contro
 
 
 def risk(path: Path, _: list[Path]) -> None:
-    for name, grid in reversed(GRIDS.items()):
+    for name, grid in GRIDS.items():
         for control in ({}, CONTROL | ({"tap_step_percent": 1.25} if name == "CIGRE" else {})):
             settings = {"grid": grid | {"control": control}}
             found = digmm.hosting(path, settings, risk=RISK).at_risk

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mosaik_digmm as digmm
-from mosaik_digmm.clock import STEP_MINUTES, Clock
+from mosaik_digmm.clock import STEP_MINUTES, Clock, market_times
 
 ZONES = ["Europe/Brussels", "America/New_York", "Australia/Lord_Howe", "Asia/Kolkata"]
 
@@ -56,3 +56,8 @@ def test_a_gate_needs_the_time_and_for_zoned_data_a_zone():
         digmm.Scheme(rating, gate="11:00").run(forecast.tz_localize("UTC"))
     with pytest.warns(digmm.DigmmWarning, match="taken as UTC"):
         digmm.Scheme(rating, gate="11:00", market_zone="Europe/Oslo").run(forecast)
+
+
+def test_summer_time_goes_on_after_2037():
+    shown = market_times(pd.DatetimeIndex(["2040-07-01 10:00Z"]), "Europe/Brussels")
+    assert shown[0].hour == 12

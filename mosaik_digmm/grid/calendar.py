@@ -1,5 +1,6 @@
 """Laying a profile on a run's steps, by calendar if it is from another year."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class Profile:
                 f"{self.what} and the wind data do not both have a time zone. Give timezone for "
                 "the one without."
             )
-        parts = max(step // self.spacing, 1)
+        parts = step.value // math.gcd(step.value, self.spacing.value)
         offsets = np.arange(parts) * (step.value // parts)
         rows, other_years = self._rows((times.as_unit("ns").asi8[:, None] + offsets).ravel()), []
         if (rows < 0).any():

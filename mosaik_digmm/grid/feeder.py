@@ -11,6 +11,7 @@ import networkx as nx
 import pandapower as pp
 import pandapower.topology
 import pandas as pd
+from pandapower.control import DiscreteTapControl
 
 from mosaik_digmm.errors import InputError, listing, suggest
 from mosaik_digmm.grid.checks import check_network, name_rows, require_network, warn_of_network
@@ -20,10 +21,9 @@ from mosaik_digmm.grid.profiles import Profiles, has_own_profiles
 from mosaik_digmm.grid.taps import untyped_taps
 from mosaik_digmm.kinds import KINDS
 
+GIVEN_LIMITS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
 SETTINGS = (
-    "vm_min_pu",
-    "vm_max_pu",
-    "loading_max_percent",
+    *GIVEN_LIMITS,
     "limits",
     "control",
     "curtailment",
@@ -136,6 +136,12 @@ class Feeder:
     @cached_property
     def _series(self) -> Profiles:
         return Profiles(self.net, self.profiles or {}, self.own_profiles, self.follow_fleet)
+
+    def _controller_bands(self) -> list[tuple[Any, ...]]:
+        """What the text of the network's tap controllers leaves out."""
+        controllers = self.net.controller.object[self.net.controller.in_service.astype(bool)]
+        stepping = (one for one in controllers if type(one) is DiscreteTapControl)
+        return [(one.side, one.vm_lower_pu, one.vm_upper_pu) for one in stepping]
 
     def _notes(self) -> list[str]:
         """What the network holds and the settings leave unused, or change."""

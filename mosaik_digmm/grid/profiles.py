@@ -56,6 +56,8 @@ class Profiles:
         own_profiles: str,
         follow_fleet: Iterable[str],
     ) -> None:
+        for key in tables.keys() - TABLES.keys():
+            raise InputError(f"There is no profile table '{key}'. {suggest(key, TABLES)}")
         self._net, self.width = net, 0
         self.drives: dict[Element, Drive] = {}
         self.sources: list[Profile] = []
@@ -91,8 +93,6 @@ class Profiles:
             self._add_source(frame[list(used)], _OWN)
 
     def _add_table(self, key: str, frame: pd.DataFrame, tables: Mapping[str, Any]) -> None:
-        if key not in TABLES:
-            raise InputError(f"There is no profile table '{key}'. {suggest(key, TABLES)}")
         what, (table, column) = f"The profile {key}", TABLES[key]
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"{what} is no table. Give a DataFrame with a column per element.")
@@ -113,8 +113,9 @@ class Profiles:
         elements = self._net[table]
         names = elements["name"].dropna().astype(str).str.strip()
         for header in map(str, frame.columns):
-            number = re.fullmatch(rf"(?:{table}[ _.-]?)?(\d+)", header.strip())
+            number = re.fullmatch(rf"(?:{table}[ _.-]?)?(\d+)(\.0)?", header.strip(), re.I)
             matches = set(names.index[names == header.strip()])
+            matches = matches or set(names.index[names.str.lower() == header.strip().lower()])
             matches |= {int(number[1])} & set(elements.index) if number else set()
             if not matches:
                 raise InputError(

@@ -1,5 +1,6 @@
 """The chance that a feeder leaves its limits, from joint scenarios of the wind."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class GridRisk:
     """
 
     def __init__(self, feeder: Feeder, step_minutes: int = 60) -> None:
+        feeder = replace(feeder)  # checks it again, as its network may have been changed since
         self._grid, self._step = GridModel(feeder), pd.Timedelta(minutes=checked_step(step_minutes))
         self.limits = self._grid.limits.table
         ratings = {} if feeder.rating_mw is None else feeder.rating_mw

@@ -50,7 +50,9 @@ class TapChangers:
             rows += _controlled(net, taken=control.taps == "regulated")
         table = pd.DataFrame(rows, columns=["trafo", "side", "low_pu", "high_pu"])
         self.trafos = table.trafo.to_numpy(int)
-        trafo = net.trafo.loc[self.trafos].reindex(columns=[*_TAP_DATA, "tap_pos"])
+        trafo = net.trafo.loc[self.trafos].reindex(
+            columns=[*_TAP_DATA, "tap_pos", "tap_step_degree"]
+        )
         watched = [net.trafo.at[index, f"{side}_bus"] for index, side, *_ in rows]
         self._bus_rows = net.bus.index.get_indexer(watched)
         self._band_pu = table.low_pu.to_numpy(float), table.high_pu.to_numpy(float)
@@ -58,6 +60,9 @@ class TapChangers:
         on_watched_side = trafo.tap_side.to_numpy() == table.side.to_numpy()
         self._raising = np.where(on_watched_side, 1, -1) * np.sign(
             trafo.tap_step_percent.to_numpy(float)
+        )
+        self._raising *= np.where(
+            np.cos(np.deg2rad(trafo.tap_step_degree.to_numpy(float))) < 0, -1, 1
         )
         position = trafo.tap_pos.to_numpy(float)
         self.start = np.where(np.isnan(position), trafo.tap_neutral.to_numpy(float), position)

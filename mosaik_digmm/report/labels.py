@@ -1,6 +1,8 @@
 """Labels beside points of a plot, none on top of another."""
 
-from collections.abc import Sequence
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,15 @@ _MARK_PT = 4.0
 _SLACK = 1.08  # a browser may set the text in a wider font
 
 
+@contextlib.contextmanager
+def any_script() -> Iterator[None]:
+    """The browser sets the text, so it does not matter that matplotlib's font lacks a name's."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+@any_script()
 def place_labels(
     axes: Axes,
     labels: Sequence[tuple[str, Any]],

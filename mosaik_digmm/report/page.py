@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from typing import Any
 
 import jinja2
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 
 from mosaik_digmm.report import plots, wording
 from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
+from mosaik_digmm.report.labels import any_script
 from mosaik_digmm.report.paths_plot import plot_paths
 from mosaik_digmm.report.promise_plot import plot_promise
 from mosaik_digmm.results.grid_tables import GRID_COLUMNS
@@ -22,13 +22,9 @@ _RISKIEST = 8
 
 
 def _embed(figure: Figure) -> str:
-    # The browser sets the text, so names in any script show; as an image, it can run nothing.
+    # As an image, it can run nothing.
     svg = io.BytesIO()
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), any_script():
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 

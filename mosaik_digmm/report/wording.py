@@ -135,15 +135,12 @@ def storage_rows(storage: dict[str, Any], by_site: bool = False) -> list[tuple[s
 
 
 def storage_rule(summary: dict[str, Any]) -> str:
-    storage, lead_hours = summary["storage"], summary["scheme"]["lead_hours"]
-    late = ""
-    if not summary["scheme"]["gate"] and lead_hours < storage["hours"]:
-        late = f" At a lead of {lead_hours:g} h, the size is not known when the period begins."
+    storage = summary["storage"]
     return (
-        f"A lossless store that starts {storage['hours']} hours with the up energy as charge and "
+        f"A lossless store that starts {storage['hours']} h with the up energy as charge and "
         f"the down energy as room should hold in {percent(storage['reliability'])} of such "
         f"periods, each way. These are the means and maxima, and {storage['pool']['periods']:,} "
-        f"periods were measured.{late}"
+        f"periods were measured."
     )
 
 

@@ -1,6 +1,6 @@
 """How much reserve a distribution calls for, and how that is bought."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ def _check_reliability(value: Any) -> Any:
 
 
 Reliability = Annotated[float | Literal["cheapest"], BeforeValidator(_check_reliability)]
+StorageHours = Literal[1, 2, 3, 4, 6, 8, 12, 24]
 
 
 class ReserveRule(Settings):
@@ -34,7 +35,8 @@ class ReserveRule(Settings):
     have a zone. Bids are rounded up to a multiple of `bid_step_mw`.
 
     The baseline "rule_of_thumb" holds `thumb_share` of the "rating" or the "forecast" each way.
-    A store is sized for periods of `storage_hours`, at `storage_reliability` per direction.
+    A store is sized at `storage_reliability` per direction for periods of `storage_hours`: by
+    default a day, or the longest within the lead.
     """
 
     reliability: Reliability = 0.975
@@ -46,7 +48,7 @@ class ReserveRule(Settings):
     # A setting with repr=False leaves a run's fingerprint as it is, unless it is changed.
     thumb_share: float = Field(default=0.2, ge=0, le=1, repr=False)
     thumb_of: Literal["rating", "forecast"] = Field(default="rating", repr=False)
-    storage_hours: Literal[1, 2, 3, 4, 6, 8, 12, 24] = Field(default=24, repr=False)
+    storage_hours: StorageHours | None = Field(default=None, repr=False)
     storage_reliability: float = Field(default=0.95, gt=0, le=0.999, repr=False)
 
     @field_validator("block_hours")
@@ -106,6 +108,20 @@ def rule_on_clock(rule: ReserveRule, clock: Clock) -> ReserveRule:
             f"the day of a gate ends. Make block_start_hour a multiple of {hours:g}, or use a lead."
         )
     return rule.model_copy(update={"block_hours": hours})
+
+
+def storage_period(rule: ReserveRule, clock: Clock) -> tuple[int | None, int]:
+    """Its hours, and an hour at which one begins. Like a block, it is sized before it starts."""
+    known = [h for h in get_args(StorageHours) if h * clock.per_hour <= clock.longest_lead]
+    if rule.storage_hours not in (None, *known):
+        raise InputError(
+            f"A store for {rule.storage_hours} hours is sized before they start, but at a lead of "
+            f"{clock.lead_hours:g} their last step rests on power measured within them. Lower "
+            "storage_hours, or give a longer lead or a gate."
+        )
+    return rule.storage_hours or max(
+        known, default=None
+    ), 0 if clock.gate else rule.block_start_hour
 
 
 def block_opens(times: pd.DatetimeIndex, rule: ReserveRule, market_zone: str | None) -> np.ndarray:

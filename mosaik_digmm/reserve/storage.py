@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.scheme.paths.traits import stored_mwh
 from mosaik_digmm.scheme.prediction import Prediction
 
@@ -47,7 +47,8 @@ def required_storage(prediction: Prediction, reliability: float = 0.95) -> pd.Da
     """The MWh with which a lossless store covers all of the prediction's steps, per direction.
 
     It starts with a charge of `up_mwh` and room for `down_mwh` more, and a surplus makes up for a
-    lack. The rows are the sites, `stand_alone`, and the `pool`.
+    lack. The rows are the sites, `stand_alone`, and the `pool`. With a fixed lead, give no more
+    steps than that: later ones rest on power that is measured after the first has begun.
     """
     paths_mw, per_hour = checked_paths(prediction)
     if not 0 < reliability < 1:
@@ -56,6 +57,11 @@ def required_storage(prediction: Prediction, reliability: float = 0.95) -> pd.Da
         raise InputError(
             f"{paths_mw.shape[1]} scenarios cannot show a reliability of {reliability}. Draw "
             f"{paths_needed(reliability):,} or more."
+        )
+    if (gaps := np.isnan(prediction.errors.forecast_mw)).any():
+        warn(
+            f"'{prediction.sites[gaps.any(axis=0).argmax()]}' lacks forecasts, and the stores hold "
+            "nothing for its errors in those steps. Fill the gap."
         )
     needs_mwh = held_mwh(paths_mw - prediction.errors.forecast_mw[:, None], per_hour)
     up_mwh, down_mwh = path_quantile(needs_mwh, reliability, prediction.weights)

@@ -84,7 +84,7 @@ def _reserve_results(
     if study.settings.faults.has_outages:
         reserves["degraded"] = prediction.degraded
     if study.curtailed is not None:
-        reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.any(axis=1, keepdims=True)
+        reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.max(axis=1, keepdims=True)
     tables["reserves"] = _long_table(study, alone.forecast_mw, reserves.items())
     tables["pool"] = _long_table(study, pool["forecast_mw"], pool.items()).drop(columns="site")
     return summary, tables

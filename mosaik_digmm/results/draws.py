@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
-from mosaik_digmm.reserve.rule import block_opens
+from mosaik_digmm.reserve.rule import block_opens, storage_period
 from mosaik_digmm.reserve.storage import held_mwh, holders, path_quantile
 from mosaik_digmm.results.outcomes import as_power_mw, forecast_error_mw
 from mosaik_digmm.scenario.study import Progress, Study
@@ -51,9 +51,10 @@ class StudyPaths:
         """Yield the rows of about a day, and their infeed (step, path, site)."""
         study, errors, total = self._study, self._prediction.errors, len(self._study.times)
         dependence = Dependence(errors.shape[1], study.settings.step_minutes, study.run.seed)
-        periods = self._periods(study.rule.storage_hours, study.rule.block_start_hour)
-        days = np.intersect1d(periods, self._periods(24, study.rule.block_start_hour))
-        cuts = np.union1d(days if len(days) else periods, [0, total])
+        hours, start_hour = storage_period(study.rule, study.clock)
+        days = self._periods(24, start_hour)
+        periods = self._periods(hours, start_hour) if hours else days[:0]
+        cuts = np.union1d(days, [0, total])
         power_mw = study.power_to_learn_mw[study.rows]
         for start, stop in pairwise(cuts):
             rows, steps = slice(start, stop), study.steps[start:stop]
@@ -117,7 +118,10 @@ def storage_summary(study: Study, table: pd.DataFrame) -> dict[str, Any]:
             found[f"held_{direction}"] = (judged[f"needed_{name}"] <= judged[name] + 1e-9).mean()
         return found
 
-    found = {"hours": study.rule.storage_hours, "reliability": study.rule.storage_reliability}
+    found: dict[str, Any] = {
+        "hours": storage_period(study.rule, study.clock)[0],
+        "reliability": study.rule.storage_reliability,
+    }
     by_arrangement = {
         name: figures(rows) for name, rows in table.groupby("arrangement", sort=False)
     }

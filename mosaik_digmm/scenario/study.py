@@ -17,7 +17,12 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_steps
 from mosaik_digmm.reserve.promise import history_hours_needed
-from mosaik_digmm.reserve.rule import ReserveRule, promised_reliability, rule_on_clock
+from mosaik_digmm.reserve.rule import (
+    ReserveRule,
+    promised_reliability,
+    rule_on_clock,
+    storage_period,
+)
 from mosaik_digmm.reserve.storage import paths_needed
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
@@ -100,7 +105,7 @@ class Study:
         """Raise now whatever would stop the run later."""
         self.require_data()
         warn_of_unzoned_data(self.settings.market_zone, self.times[0])
-        _ = self.grid_series, self.curtailment_prices
+        _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
         self._warn_of_short_history(promised_reliability(self.rule, self.prices.table(self.times)))
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
@@ -279,6 +284,10 @@ class Study:
             described += [net.sn_mva, net.f_hz, sorted(net.user_pf_options.items()), feeder.buses]
             described += [feeder.vm_min_pu, feeder.vm_max_pu, feeder.loading_max_percent]
             control = feeder.control.model_dump(exclude_defaults=True)
+            if control.get("taps") == "fixed":
+                del control["taps"]
+            elif bands := feeder._controller_bands():
+                described.append(bands)
             if feeder._series.drives or control or feeder.limits != "given":
                 described += [feeder._series.drives, control, feeder.limits]
             if feeder.curtailment != "none":

@@ -1,5 +1,7 @@
 """Tables that arrive day by day: where their rows belong, and what is late, absent or astray."""
 
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
 
@@ -54,7 +56,7 @@ def before(until: pd.Timestamp | str | int, steps: range, clock: Clock) -> range
     assert clock.start is not None
     until, zone = pd.Timestamp(until), clock.start.tz
     if until.tz is None and clock.gate and clock.market_zone:  # a day is the market's
-        until = until.tz_localize(clock.market_zone).tz_convert(zone)
+        until = until.tz_localize(ZoneInfo(clock.market_zone)).tz_convert(zone)
     elif until.tz is None or zone is None:
         until = until.tz_localize(zone)
     return steps[: max((until - clock.start) // clock.step_length - steps.start, 0)]

@@ -238,7 +238,6 @@ class Scheme:
         power = one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
         ready = self.ready
         flags = one_step({} if curtailed is None else curtailed, sites, "curtailed")
-        _check_draws(draws, 1, sites)
         found = self._advance(forecasts, np.where(flags > 0, np.nan, power)[None], None, draws)
         self._meters.note(np.array([self._fleet.step - 1]), power[None])
         return found.at(0) if ready else None
@@ -273,7 +272,6 @@ class Scheme:
         next call that asks for as many. Their dependence is learnt with or without them.
         """
         fleet = self._fleet
-        _check_draws(draws, len(forecast_mw) if draws else 0, fleet.sites)  # type: ignore[arg-type]
         if inputs.is_stamped(forecast_mw):
             given = self._place(forecast_mw, actual_mw, rating_mw, curtailed, until, max_gap_hours)
         else:
@@ -288,6 +286,7 @@ class Scheme:
         self, window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray | None, draws: int
     ) -> Prediction:
         fleet = self._fleet
+        _check_draws(draws, len(power_mw), fleet.sites)
         found = fleet.run(window_mw, power_mw, rating_mw)
         steps = range(fleet.step - len(found.degraded), fleet.step)
         dues = np.array([fleet.clock.due(step) for step in steps], dtype=int)

@@ -28,9 +28,10 @@ from mosaik_digmm.simulators.feeder import (
     StepLevels,
     with_tables,
 )
+from mosaik_digmm.simulators.feeds import RATING
 from mosaik_digmm.simulators.inputs import as_number
 
-AVAILABLE, RATING = "P_available[MW]", "rating[MW]"
+AVAILABLE = "P_available[MW]"
 
 
 class GridSimulator(Simulator):

@@ -2,6 +2,7 @@
 
 import math
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import pandas as pd
 from mosaik_api_v3.types import InputData, OutputData
@@ -129,7 +130,7 @@ def first_time(sid: str, start_time: Any, market_zone: str | None) -> pd.Timesta
     except ValueError:
         time = pd.NaT
     if time is not pd.NaT and market_zone and not time.tz:
-        time = time.tz_localize(market_zone, ambiguous="NaT", nonexistent="NaT")
+        time = time.tz_localize(ZoneInfo(market_zone), ambiguous="NaT", nonexistent="NaT")
     if time is pd.NaT:
         raise InputError(
             f"start_time of {sid} is {start_time!r}, which names no single moment. Write it as "
@@ -150,5 +151,5 @@ def stamp(clock: Clock, step: int) -> str:
     """A step's start in ISO 8601, as the market's clocks show it."""
     times = clock.times(range(step, step + 1))
     if clock.market_zone:
-        times = market_times(times, None).tz_localize("UTC").tz_convert(clock.market_zone)
+        times = market_times(times, None).tz_localize("UTC").tz_convert(ZoneInfo(clock.market_zone))
     return times[0].isoformat()

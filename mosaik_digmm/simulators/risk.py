@@ -9,7 +9,7 @@ import pandapower as pp
 
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.grid.curtailment import curtailed_mw
-from mosaik_digmm.grid.feeder import SETTINGS, Feeder
+from mosaik_digmm.grid.feeder import GIVEN_LIMITS, SETTINGS, Feeder
 from mosaik_digmm.grid.limits import HAZARDS
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network, simbench_network
@@ -78,12 +78,10 @@ class GridRiskSimulator(SteppedSimulator):
         "lead_hours",
         "draws",
         "seed",
-        "vm_min_pu",
-        "vm_max_pu",
-        "loading_max_percent",
+        *GIVEN_LIMITS,
         *CALENDAR_PARAMS,
         "simbench",
-        *SETTINGS[3:],
+        *(key for key in SETTINGS if key not in GIVEN_LIMITS),
     )
 
     def setup(
@@ -143,7 +141,7 @@ class GridRiskSimulator(SteppedSimulator):
             self.sid, feeder, clock.step_length, self._start_time, clock.market_zone
         )
         self._dependence = Dependence(len(self._buses), self.pace.step_minutes, self._seed)
-        self._first_step: int | None = None
+        self._ready = False
         self._cut_mw: np.ndarray | None = None
         self._elements: dict[tuple[str, str], Element] = {}
         self._world = yield self.mosaik.get_related_entities(None)
@@ -209,14 +207,12 @@ class GridRiskSimulator(SteppedSimulator):
         infeeds = self.entities["Infeed"]
         errors = self.distributions(infeeds, self.inputs.values(infeeds, "distribution"))
         self._known = not np.isnan(errors.forecast_mw).all()
-        if self._first_step is None and self._known:
-            self._first_step = step
+        self._ready |= self._known
         curtailed = self.inputs.flags(infeeds, "curtailed")
-        if self._first_step is not None:
+        if self._ready:
             actual_mw = np.where(curtailed, np.nan, self.inputs.means(infeeds, "P_actual[MW]"))
-            own, due = step - self._first_step, self._clock.due(step) - self._first_step
-            given = errors[None], actual_mw[None], np.array([due])
-            self._wind_mw = self._dependence.advance(own, *given, self._draws)[0]
+            given = errors[None], actual_mw[None], np.array([self._clock.due(step)])
+            self._wind_mw = self._dependence.advance(step, *given, self._draws)[0]
         if self._known:
             others = self._other_inputs()
             scales = self.inputs.means(self.entities["Risk"], "load_scale")

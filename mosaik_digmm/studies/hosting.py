@@ -140,8 +140,11 @@ class _Planning:
         study, (rows, series) = self._study, self._steps()
         wind, rating_mw = study.wind, study.wind.rating_mw.to_numpy(float)
         infeed_mw, in_force_mw = fed_mw(study, rows, uncurtailed=True), study.step_ratings_mw[rows]
-        # A generator that has grown is planned at its full rating throughout.
-        growth = rating_mw / np.where(in_force_mw > 0, in_force_mw, np.inf)
+        # A generator that has grown is planned at its full rating. While it is rated 0, its wind
+        # is unknown, and must not pass for a calm.
+        growth = rating_mw / np.where(
+            in_force_mw > 0, in_force_mw, np.where(rating_mw > 0, np.nan, 1)
+        )
         infeed_mw = infeed_mw * np.where(wind.is_load, 1.0, growth)
         if not (known := ~np.isnan(infeed_mw).any(axis=1)).any():
             raise InputError("No step has a power or a forecast for every site. Fill the gaps.")
@@ -152,7 +155,9 @@ class _Planning:
                 f"In {standing_in:,} of them a forecast stands in for a missing or curtailed power"
             )
         if not known.all():
-            self._notes.append(f"{(~known).sum():,} steps lack some site's data, and are left out")
+            self._notes.append(
+                f"{(~known).sum():,} steps lack some site's data or rating, and are left out"
+            )
         self._notes += series.notes
         return self._grid.cases(
             np.pad(infeed_mw[known], ((0, 0), (0, 1))),

@@ -1,7 +1,8 @@
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import BUSES, at_hour, forked, readings, solved
+from feeders import BUSES, CABLE, at_hour, forked, readings, solved
 
 import mosaik_digmm as digmm
 from mosaik_digmm.grid.calendar import Profile
@@ -93,3 +94,16 @@ def test_a_profile_that_ends_early_or_is_absent_is_refused():
     (net := forked(profiles=True)).sgen.loc[1, "profile"] = "PV9"
     with pytest.raises(digmm.InputError, match=r"net\.sgen 1 has the profile 'PV9'"):
         digmm.Feeder(net, BUSES)
+
+
+def test_a_step_that_is_no_multiple_of_the_spacing_takes_its_share_of_each_value():
+    quarters = pd.date_range("2021", periods=4, freq="15min")
+    thirds = pd.date_range("2021", periods=3, freq="20min")
+    laid = Profile(pd.DataFrame([0, 0, 0, 4], quarters), "It").lay_on(thirds, HOUR / 3)
+    assert laid.values[:, 0].tolist() == [0, 0, 3]
+
+
+def test_a_network_may_grow_after_its_feeder_is_made():
+    feeder = digmm.Feeder(net := forked(), BUSES)
+    pp.create_line(net, 5, pp.create_bus(net, 20), 1, CABLE)
+    assert digmm.GridRisk(feeder).margins([WIND_MW]).shape == (1, 20)

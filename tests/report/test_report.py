@@ -48,7 +48,7 @@ def test_the_page_is_self_contained_and_names_stay_text(results, tmp_path):
         for tag, attrs in page.tags
         if tag == "img"
     ]
-    assert len(images) == 8
+    assert len(images) == 9
     assert not any(b"<script" in base64.b64decode(image, validate=True) for image in images)
     for path in tmp_path.glob("*.csv"):
         cells = {

@@ -184,3 +184,10 @@ def test_days_are_scheduled_in_pypsa_and_settled():
     assert earnings.shape == (2, 4)
     assert (earnings.idxmax(axis=1) == "perfect foresight").all()
     assert (earnings > 0).any(axis=None)
+
+
+def test_a_store_is_sized_only_for_periods_that_are_known_when_they_begin():
+    wind, timing = digmm.synthetic_wind(2, 160), {"model": "bins", "history_hours": 100}
+    assert digmm.backtest(wind, lead_hours=5, **timing).summary["storage"]["hours"] == 4
+    with pytest.raises(digmm.InputError, match="Lower storage_hours"):
+        digmm.backtest(wind, lead_hours=5, rule=digmm.ReserveRule(storage_hours=6), **timing)

@@ -168,3 +168,12 @@ def test_controls_that_do_not_settle_are_counted_and_reported(path, tmp_path, ca
     blank = pd.read_csv(tmp_path / "grid.csv").vm_max_pu.isna().sum()
     assert 0 < grid["unsettled_hours"] == grid["diverged_hours"] == blank
     assert f"did not settle in {blank} hours" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:Power often lies")
+def test_the_time_before_a_site_is_commissioned_is_no_calm(path):
+    ratings = pd.DataFrame({SITES[0]: [0.0] * 200 + [5.0] * 160}, HOURS)
+    ratings.to_csv(path.parent / "ratings.csv")
+    found = digmm.hosting(path, {"data.ratings": "ratings.csv"}, risk=0.1)
+    assert found.draws == 160
+    assert "200 steps lack" in " ".join(found.data)
