@@ -48,6 +48,7 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(how, whole_demo
         assert summary["baselines"]["marginal"]["stand_alone"]["saving"] > 0
 
 
+@pytest.mark.slow
 def test_it_runs_where_nothing_can_keep_compiled_code(tmp_path):
     """A file in the place of each cache folder stops even root from writing there."""
     package = tmp_path / "site" / "mosaik_digmm"

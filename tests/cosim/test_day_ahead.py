@@ -45,7 +45,11 @@ def assert_equal(found, expected):
 
 @pytest.mark.parametrize(
     ("processes", "timing"),
-    [("one", {"lead_hours": 2}), ("simulators", GATE), ("participants", GATE)],
+    [
+        ("one", {"lead_hours": 2}),
+        pytest.param("simulators", GATE, marks=pytest.mark.slow),
+        pytest.param("participants", GATE, marks=pytest.mark.slow),
+    ],
 )
 def test_a_run_with_issues_equals_the_backtest(processes, timing, tmp_path):
     path, settings, expected = prepare(tmp_path, timing)

@@ -47,7 +47,7 @@ def test_a_killed_participant_is_named_nothing_is_left_and_the_run_resumes(tmp_p
     np.testing.assert_allclose(pd.read_csv(out / "reserves.csv").up_mw, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("name", ["SIGTERM", pytest.param("SIGKILL", marks=pytest.mark.slow)])
 def test_a_run_that_is_ended_leaves_no_process_and_no_series(name, tmp_path):
     run_table = 'processes = "participants"\ncheckpoint_hours = 5'
     path = write_scenario(tmp_path, sites=2, hours=2000, run=run_table)

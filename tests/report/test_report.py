@@ -76,7 +76,9 @@ def test_the_cost_curve_passes_through_the_runs_own_cost(results):
     assert dict(line.get_xydata())[0.975] == pytest.approx(results.summary["stand_alone"]["cost"])
 
 
-@pytest.mark.parametrize(("sites", "hours"), [(1, 1), (100, 30)])
+@pytest.mark.parametrize(
+    ("sites", "hours"), [(1, 1), pytest.param(100, 30, marks=pytest.mark.slow)]
+)
 def test_the_smallest_and_a_large_study_get_a_page(sites, hours, tmp_path):
     wind = digmm.synthetic_wind(sites, 48 + hours)
     wind.actual_mw.iloc[48:, -1] = np.nan if sites > 1 else 0.5

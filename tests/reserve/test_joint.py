@@ -8,9 +8,8 @@ import mosaik_digmm as digmm
 UNIFORM = digmm.ErrorDistribution([5.0] * 3, 10.0, [[-4, 4]] * 3, [0, 1])
 
 
-@pytest.mark.parametrize(
-    "name", ["demo", pytest.param("gefcom10", marks=[needs_shared, pytest.mark.slow])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["demo", pytest.param("gefcom10", marks=needs_shared)])
 def test_the_band_of_the_sum_holds_where_independent_draws_fail(name):
     wind = first_hours(real_wind() if name == "demo" else public_wind(name), 5000)
     found, scenarios = predict(wind), digmm.JointScenarios(len(wind.sites))

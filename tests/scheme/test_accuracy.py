@@ -54,7 +54,12 @@ def before_the_change(seed, lead, scale):
 
 
 @pytest.mark.parametrize(
-    ("change", "lead"), [("errors double", 24), ("output halves", 24), ("output doubles", 1)]
+    ("change", "lead"),
+    [
+        ("errors double", 24),
+        pytest.param("output halves", 24, marks=pytest.mark.slow),
+        pytest.param("output doubles", 1, marks=pytest.mark.slow),
+    ],
 )
 def test_coverage_is_back_within_two_points_30_days_after_a_change(lead, change):
     """One site changes in each of several fleets, so that a month's coverage is not just luck."""

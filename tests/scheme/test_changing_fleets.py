@@ -14,7 +14,8 @@ LAST = WIND.sites[-1]
 
 
 @pytest.mark.parametrize(
-    ("still_hours", "lead", "forecast_too"), [(10_000, 24, False), (720, 24, True), (720, 1, False)]
+    ("still_hours", "lead", "forecast_too"),
+    [(10_000, 24, False), (720, 24, True), pytest.param(720, 1, False, marks=pytest.mark.slow)],
 )
 def test_a_site_is_covered_from_the_day_it_starts_or_starts_again(still_hours, lead, forecast_too):
     inside = []

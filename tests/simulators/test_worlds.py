@@ -40,6 +40,7 @@ def test_a_world_equals_the_library_with_both_ways_to_write_an_hour(time_resolut
         assert_reserves_equal_the_librarys(world, dwgs, 3600 // time_resolution, model=model)
 
 
+@pytest.mark.slow
 def test_all_run_as_cmd_processes():
     with new_world(digmm.sim_config("cmd"), time_resolution=1) as world:
         assert_reserves_equal_the_librarys(world, add_fleet(world)[2], 3600)

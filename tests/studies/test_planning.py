@@ -129,7 +129,7 @@ def test_no_two_labels_of_a_crowded_map_overlap(path):
     assert all(Bbox.count_overlaps(box, boxes) == 1 for box in boxes)
 
 
-@pytest.mark.parametrize("processes", ["one", "simulators"])
+@pytest.mark.parametrize("processes", ["one", pytest.param("simulators", marks=pytest.mark.slow)])
 def test_a_run_reads_tables_by_element_and_lays_own_profiles_by_calendar(path, processes):
     table = pd.DataFrame({"0": np.linspace(0, 2, 360), "2": 4.0}, HOURS)
     table.to_csv(path.parent / "loads.csv", sep=";", decimal=",")
