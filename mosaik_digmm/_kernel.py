@@ -11,15 +11,27 @@ from mosaik_digmm.errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Only a kernel that is passed as a value needs the C wrapper.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def kernel(function: Function, **options: Any) -> Function:
-    """Compile `function` on first use. `options` are those of numba.njit."""
-    options["no_cfunc_wrapper"] = True  # only a kernel that is passed as a value needs one
+    """Compile `function` on first use. `options` are those of numba.njit.
+
+    It cannot allocate, so it is given its results and its scratch space. Without the counting of
+    references that allocation needs, it compiles faster and its short loops run faster.
+    """
+    options = _OPTIONS | options
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # numba found no folder that it can write to
         _warn_of_no_cache()
         return cast(Function, numba.njit(**options)(function))
+
+
+def allocating_kernel(function: Function, **options: Any) -> Function:
+    """A kernel that may make arrays, and return them."""
+    return kernel(function, _nrt=True, **options)
 
 
 def inner(function: Function) -> Function:
@@ -28,6 +40,11 @@ def inner(function: Function) -> Function:
     That is quicker: it needs no entry from Python, and no copy for each constant that it is given.
     """
     return register_jitable(no_cfunc_wrapper=True)(function)
+
+
+def vectorised(function: Function) -> Function:
+    """An inner function whose sums may be taken in any order, and so several terms at a time."""
+    return register_jitable(no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})(function)
 
 
 @functools.cache

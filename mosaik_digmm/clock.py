@@ -78,22 +78,22 @@ def warn_of_unzoned_data(market_zone: str | None, start: pd.Timestamp) -> None:
         )
 
 
-class Tick(NamedTuple):
-    """One step as the models see it. The power of `first_due` to `due` has just become known."""
+TICK = np.dtype(
+    [
+        ("step", np.int64),
+        ("first_due", np.int64),  # the power of `first_due` to `due` has just become known
+        ("due", np.int64),
+        ("ahead", np.int64),  # how many of the coming steps' forecasts it may use
+        ("since_ready", np.int64),  # steps since the first one with results
+        ("per_hour", np.int64),
+    ]
+)
+"""One step as the models see it."""
 
-    step: int
-    first_due: int
-    due: int
-    per_hour: int
-    since_ready: int  # steps since the first one with results
 
-    @property
-    def dues(self) -> range:
-        return range(self.first_due, self.due + 1)
-
-    @property
-    def lead_hours(self) -> float:
-        return (self.step - self.due) / self.per_hour
+def newly_due(ticks: np.ndarray) -> range:
+    """The steps whose power becomes known in consecutive `ticks`."""
+    return range(ticks["first_due"][0], ticks["due"][-1] + 1)
 
 
 class Day(NamedTuple):
@@ -162,18 +162,24 @@ class Clock:
         """The newest step whose power the decision for `step` may use."""
         return step - self.longest_lead if self.gate is None else self.day(step).due
 
-    def steps_ahead(self, step: int) -> int:
-        """How many of the coming steps' forecasts it may use: none from after a delivery day."""
-        if self.gate is None:
-            return self.window_steps
-        return min(self.window_steps, self.day(step).steps.stop - 1 - step)
-
-    def tick(self, step: int) -> Tick:
-        first_due, since_ready = self.due(step - 1) + 1, step - self.first_step
-        return Tick(step, first_due, self.due(step), self.per_hour, since_ready)
+    def ticks(self, steps: range) -> np.ndarray:
+        """TICK records. Behind a gate, a step may use no forecast from after its delivery day."""
+        ticks, numbers = np.empty(len(steps), TICK), np.arange(steps.start, steps.stop)
+        ticks["step"], ticks["since_ready"] = numbers, numbers - self.first_step
+        ticks["per_hour"], ticks["ahead"] = self.per_hour, self.window_steps
+        ticks["first_due"] = ticks["due"] = numbers - self.longest_lead
+        row = 0
+        while self.gate and row < len(steps):
+            day, before = self.day(steps[row]), self.due(steps[row] - 1)
+            same = ticks[row : day.steps.stop - steps.start]
+            same["due"], same["first_due"] = day.due, day.due + 1
+            same["ahead"] = np.minimum(self.window_steps, day.steps.stop - 1 - same["step"])
+            same["first_due"][0], row = before + 1, row + len(same)
+        return ticks
 
     def leads_hours(self, steps: range) -> np.ndarray:
-        return np.array([step - self.due(step) for step in steps]) / self.per_hour
+        ticks = self.ticks(steps)
+        return (ticks["step"] - ticks["due"]) / self.per_hour
 
     def times(self, steps: range) -> pd.DatetimeIndex:
         first = self._start + steps.start * self.step_length

@@ -57,9 +57,10 @@ def ours(case: Case, **settings: Any) -> np.ndarray:
     scheme = digmm.Scheme(wind.rating_mw, kinds=wind.kinds, **case.timing, **settings)
     errors = scheme.run(wind.forecast_mw, wind.actual_mw).errors[..., None]
     is_load = wind.is_load[:, None]  # a load's distribution is that of a negative infeed
-    infeed_mw = errors.forecast_mw + errors.quantile(np.where(is_load, 1 - LEVELS, LEVELS))
-    power_mw = np.where(is_load, -infeed_mw, infeed_mw)
-    found[case.clock.first_step :] = (power_mw / wind.rating_mw.to_numpy()[:, None]).clip(0, 1)
+    power = errors.quantile(np.where(is_load, 1 - LEVELS, LEVELS))
+    power += errors.forecast_mw
+    power /= np.where(is_load, -1, 1) * wind.rating_mw.to_numpy()[:, None]
+    power.clip(0, 1, out=found[case.clock.first_step :])
     return found
 
 
@@ -72,8 +73,8 @@ def tree_inputs(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """Return what may be known at each decision (step, site, input), and a first guess."""
     clock, per_hour = case.clock, case.clock.per_hour
     steps, sites = np.arange(len(case.power)), np.arange(case.power.shape[1])
-    due = np.array([clock.due(step) for step in steps.tolist()])
-    ahead = np.array([clock.steps_ahead(step) for step in steps.tolist()])
+    ticks = clock.ticks(range(len(steps)))
+    due, ahead = ticks["due"], ticks["ahead"]
     forecast = pd.DataFrame(to_angle(case.forecast)).ffill().fillna(0).to_numpy()
     power = to_angle(case.power)
     error = pd.DataFrame(power - to_angle(case.forecast))

@@ -27,10 +27,14 @@ def test_a_gate_allows_what_pandas_says_has_ended_by_then(minutes, zone, gate, f
     assert (due == (gates - times[0]) // step - 1).all()
     assert (clock.decision_times(steps) == gates).all()
     assert clock.first_step == np.flatnonzero(due >= 30 * 60 // minutes - 1)[0]
-    assert max(one - clock.tick(one).first_due for one in steps) <= clock.longest_lead
+    ticks = clock.ticks(steps)
+    assert (ticks["due"] == due).all()
+    assert (ticks["first_due"][1:] == due[:-1] + 1).all()
+    assert (ticks["step"] - ticks["first_due"]).max() <= clock.longest_lead
     for one in steps[: -24 * 60 // minutes : 7]:
         same_day = (days[one + 1 :] == days[one]).sum()
-        assert clock.steps_ahead(one) == min(same_day, 3 * 60 // minutes)
+        assert clock.ticks(range(one, one + 1)) == ticks[one]
+        assert ticks["ahead"][one] == min(same_day, 3 * 60 // minutes)
 
 
 @pytest.mark.parametrize(

@@ -11,63 +11,40 @@ Reference: Pinto and Engel, "A Fast Incremental Gaussian Mixture Model", 2015.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._kernel import allocating_kernel, inner, vectorised
+from mosaik_digmm.estimators.vectors import dot
 
 _LOG_2PI = math.log(2 * math.pi)
-_reordering_kernel = partial(kernel, fastmath={"reassoc", "contract"})  # lets sums be vectorised
 
 
-@_reordering_kernel
-def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
-    total = 0.0
-    for i in range(count):
-        total += a[i] * b[i]
-    return total
-
-
-@_reordering_kernel
+@vectorised
 def _factor(scatter: np.ndarray, floor: float, seen: np.ndarray) -> np.ndarray:
     """Return the Cholesky factor of the covariance of the columns `seen`."""
     lower = np.empty((len(seen), len(seen)))
     for i in range(len(seen)):
         row = lower[i]
         # No pivot can be below the floor; the bound only guards against rounding.
-        row[i] = math.sqrt(max(scatter[seen[i], seen[i]] + floor - _dot(row, row, i), floor))
+        row[i] = math.sqrt(max(scatter[seen[i], seen[i]] + floor - dot(row, row, i), floor))
         source, scale = scatter[seen[i]], 1 / row[i]
         for k in range(i + 1, len(seen)):
-            lower[k, i] = (source[seen[k]] - _dot(lower[k], row, i)) * scale
+            lower[k, i] = (source[seen[k]] - dot(lower[k], row, i)) * scale
     return lower
 
 
-@_reordering_kernel
+@vectorised
 def _whiten(lower: np.ndarray, vector: np.ndarray, seen: np.ndarray) -> np.ndarray:
     white = np.empty(len(seen))
     for i in range(len(seen)):
-        white[i] = (vector[seen[i]] - _dot(lower[i], white, i)) / lower[i, i]
+        white[i] = (vector[seen[i]] - dot(lower[i], white, i)) / lower[i, i]
     return white
-
-
-@kernel
-def solve_ridge(gram: np.ndarray, ridge: float, moments: np.ndarray) -> np.ndarray:
-    """Solve (gram + ridge I) x = m for each row m of `moments`. Only the upper triangle is read."""
-    columns = np.arange(len(gram))
-    lower, solutions = _factor(gram, ridge, columns), np.empty(moments.shape)
-    for k in range(len(moments)):
-        x = _whiten(lower, moments[k], columns)
-        for i in columns[::-1]:
-            solutions[k, i] = found = x[i] / lower[i, i]
-            for j in range(i):
-                x[j] -= lower[i, j] * found
-    return solutions
 
 
 @inner
 def _log_density(lower: np.ndarray, white: np.ndarray) -> float:
-    total = -0.5 * (_dot(white, white, len(white)) + len(white) * _LOG_2PI)
+    total = -0.5 * (dot(white, white, len(white)) + len(white) * _LOG_2PI)
     for i in range(len(white)):
         total -= math.log(lower[i, i])
     return total
@@ -120,9 +97,9 @@ def _complete(
         white = _whiten(lower, deviation, seen)
         links = [_whiten(lower, scatter[gap], seen) for gap in gaps]
         for a in range(len(gaps)):
-            filled[gaps[a]] = _dot(links[a], white, len(seen))
+            filled[gaps[a]] = dot(links[a], white, len(seen))
             for b in range(len(gaps)):
-                unsure[a, b] = scatter[gaps[a], gaps[b]] - _dot(links[a], links[b], len(seen))
+                unsure[a, b] = scatter[gaps[a], gaps[b]] - dot(links[a], links[b], len(seen))
     return filled, gaps, unsure
 
 
@@ -144,7 +121,7 @@ def _blend(
             scatter[gaps[a], gaps[b]] += unsure_weight * unsure[a, b]
 
 
-@kernel
+@allocating_kernel
 def judge(
     mass: np.ndarray, scatter: np.ndarray, floor: float, deviations: np.ndarray, limits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -160,30 +137,26 @@ def judge(
                 _, white, log_weight = _weigh(
                     mass[c, j], scatter[c, j], floor, deviations[c, j], seen
                 )
-                accepted[c] |= _dot(white, white, len(seen)) <= limits[len(seen)]
+                accepted[c] |= dot(white, white, len(seen)) <= limits[len(seen)]
                 posterior[c, j] = log_weight
         _normalise(posterior[c])
     return accepted, posterior
 
 
-@kernel
+@allocating_kernel
 def absorb(
     mass: np.ndarray,
     scatter: np.ndarray,
     floor: float,
     deviations: np.ndarray,
     posterior: np.ndarray,
-    max_mass: float,
 ) -> np.ndarray:
-    """Take the exact step S <- (1-r) S + r (1-r) xi xi' in place; return the means' step r xi.
-
-    Mass stops growing at `max_mass`, from where on old hours fade.
-    """
+    """Take the exact step S <- (1-r) S + r (1-r) xi xi' in place; return the means' step r xi."""
     steps = np.zeros(deviations.shape)
     for c in range(len(mass)):
         for j in range(mass.shape[1]):
             if posterior[c, j] > 0:
-                mass[c, j] = min(mass[c, j] + posterior[c, j], max_mass)
+                mass[c, j] += posterior[c, j]
                 rate = posterior[c, j] / mass[c, j]
                 completed = _complete(scatter[c, j], floor, deviations[c, j])
                 _blend(scatter[c, j], 1 - rate, completed, rate * (1 - rate), rate)
@@ -192,7 +165,7 @@ def absorb(
     return steps
 
 
-@kernel
+@allocating_kernel
 def condition(
     mass: np.ndarray, scatter: np.ndarray, floor: float, deviations: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -212,18 +185,16 @@ def condition(
                 )
                 for h in range(c * per_copy, (c + 1) * per_copy):
                     link = _whiten(lower, scatter[c, j, targets[h]], seen)
-                    unexplained = scatter[c, j, targets[h], targets[h]] - _dot(
-                        link, link, len(seen)
-                    )
+                    unexplained = scatter[c, j, targets[h], targets[h]] - dot(link, link, len(seen))
                     weights[h, j] = log_weight
-                    shifts[h, j] = _dot(link, white, len(seen))
+                    shifts[h, j] = dot(link, white, len(seen))
                     variances[h, j] = max(unexplained, 0.0) + floor
     for h in range(len(targets)):
         _normalise(weights[h])
     return weights, shifts, variances
 
 
-@kernel
+@allocating_kernel
 def expect(
     mass: np.ndarray,
     scatter: np.ndarray,

@@ -4,19 +4,11 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._kernel import allocating_kernel, inner, kernel
+from mosaik_digmm.estimators.vectors import add_up
 
 _ROOT_2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)
 _REACH = 7.0  # standard deviations beyond which a component adds nothing
-
-
-@inner
-def add_up(values: np.ndarray) -> float:
-    """The sum of a vector, which compiles several times faster than `sum`."""
-    total = 0.0
-    for value in values:
-        total += value
-    return total
 
 
 @inner
@@ -36,7 +28,7 @@ def _evaluate(
     return level, density, slope
 
 
-@kernel
+@allocating_kernel
 def mixture_quantiles(
     weights: np.ndarray, means: np.ndarray, variances: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
@@ -102,19 +94,32 @@ def read_quantiles(
 
     Returns whether all were levels. Errors are cut off at `least` and `most`.
     """
-    left = 0
-    for i, n in enumerate(rows):
-        level = values[i]
+    for i in range(len(rows)):
+        n, level, left = rows[i], values[i], 0
         if not 0 <= level <= 1:
             return False
-        while left and level < levels[left]:  # mostly the level is the last one again
-            left -= 1
-        while left < len(levels) - 2 and level >= levels[left + 1]:
-            left += 1
+        for k in range(1, len(levels) - 1):  # faster than a search, as it has no branch
+            left += levels[k] <= level
         share = (level - levels[left]) / (levels[left + 1] - levels[left])
         error = knots[n, left] + share * (knots[n, left + 1] - knots[n, left])
         values[i] = np.minimum(np.maximum(error, least[n]), most[n])
     return True
+
+
+@kernel
+def read_levels(
+    knots: np.ndarray, levels: np.ndarray, rows: np.ndarray, values: np.ndarray, slopes: np.ndarray
+) -> None:
+    """The reverse: replace each error by its level, with no cut, and write the density there."""
+    for i in range(len(rows)):
+        own, error, left = knots[rows[i]], values[i], 0
+        for k in range(1, len(levels) - 1):
+            left += own[k] <= error
+        low, high, mass = own[left], own[left + 1], levels[left + 1] - levels[left]
+        slope = mass / (1e-100 if high - low < 1e-100 else high - low)
+        rise = 0.0 if error < low else (error - low) * slope
+        values[i] = 1.0 if error >= high else levels[left] + (mass if rise > mass else rise)
+        slopes[i] = slope * (low <= error < high)
 
 
 @kernel

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._kernel import inner
+from mosaik_digmm.estimators.vectors import add_rows, dot
 
-_RESTORE_EVERY = 4
+_RESTORE_EVERY = 12
 
 
 def start_regression(features: int, ridge: float) -> np.ndarray:
@@ -14,28 +15,25 @@ def start_regression(features: int, ridge: float) -> np.ndarray:
     return np.eye(features + 1, features) / ridge
 
 
-@kernel
+@inner
 def fitted(state: np.ndarray, features: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(features)):
-        total += state[-1, i] * features[i]
-    return total
+    return dot(state[len(features)], features, len(features))
 
 
 @inner
 def _downdate(state: np.ndarray, gain: np.ndarray, share: float, miss: float, fade: float) -> None:
-    # Both triangles get the very same products: any asymmetry would grow as the past fades.
-    root = math.sqrt(share)
+    root, coefficients = math.sqrt(share * fade), state[len(gain)]
     for i in range(len(gain)):
-        state[-1, i] += gain[i] * share * miss
+        coefficients[i] += gain[i] * share * miss
         gain[i] *= root
+    # Both triangles get the very same products, as an asymmetry could grow from step to step.
     for i in range(len(gain)):
         row, scale = state[i], gain[i]
         for k in range(len(gain)):
-            row[k] = (row[k] - scale * gain[k]) * fade
+            row[k] = fade * row[k] - scale * gain[k]
 
 
-@kernel
+@inner
 def regress(
     state: np.ndarray,
     features: np.ndarray,
@@ -44,21 +42,16 @@ def regress(
     ridge: float,
     count: int,
     memory: float,
+    room: np.ndarray,
 ) -> None:
     """Learn the `count`-th sample, whose target lies `miss` above the fitted value.
 
-    Samples fade over `memory` further ones.
+    Samples fade over `memory` further ones. `room` is scratch space, as long as the features.
     """
     size = len(features)
-    gain = np.zeros(size)
-    for i in range(size):
-        row, scale = state[i], features[i]
-        if scale != 0:
-            for k in range(size):
-                gain[k] += scale * row[k]
-    leverage = 0.0
-    for i in range(size):
-        leverage += gain[i] * features[i]
+    gain = room[:size]
+    add_rows(state, features, gain)
+    leverage = dot(gain, features, size)
     _downdate(state, gain, weight / (1 + weight * leverage), miss, 1 + 1 / memory)
 
     # Fading erodes the ridge too, and a calm month would then blow up the unused directions.
@@ -66,5 +59,6 @@ def regress(
     if count % _RESTORE_EVERY == 0:
         turn = count // _RESTORE_EVERY % size
         lost = ridge * size * _RESTORE_EVERY / memory
-        share = lost / (1 + lost * state[turn, turn])
-        _downdate(state, state[turn].copy(), share, -state[-1, turn], 1.0)
+        for i in range(size):
+            gain[i] = state[turn, i]
+        _downdate(state, gain, lost / (1 + lost * gain[turn]), -state[size, turn], 1.0)

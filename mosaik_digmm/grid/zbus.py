@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import allocating_kernel
 
 _TOLERANCE_PU = 3e-8
 _MAX_ITERATIONS = 80
@@ -188,5 +188,5 @@ def _largest(
             found[k] = found[k] if found[k] > size else size
 
 
-iterate = kernel(_iterate, error_model="numpy")
-largest = kernel(_largest, error_model="numpy")
+iterate = allocating_kernel(_iterate)
+largest = allocating_kernel(_largest)

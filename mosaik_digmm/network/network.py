@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 
-from mosaik_digmm.clock import Tick
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS, Consensus
 from mosaik_digmm.network.faults import Faults, Link, LossyTransport, OutagePlan
@@ -19,7 +18,9 @@ class Network:
     Arguments of `sum` and `collect` have one row per hosted MP. Results have `copies` rows: one
     per hosted MP, or a single one where all of them are sure to get the very same bits.
 
-    Without a `transport` and without faults, the rounds are applied as one linear map.
+    Without a `transport` and without faults, the rounds are applied as one linear map. If that is
+    exact too, the network `is_direct`. One call may then carry the messages of several `steps`,
+    which are counted as sent one by one, and the rows of a sum may come already added up.
     """
 
     def __init__(
@@ -59,13 +60,14 @@ class Network:
             self._map_traffic = Traffic()
             consensus = self._parts[0][1]
             self._linear_map = consensus.sum(np.eye(self.size), self.transport, self._map_traffic)
+        self.is_direct = self.exact and self._linear_map is not None
 
-    def begin_step(self, tick: Tick) -> None:
+    def begin_step(self, step: int, since_ready: int, per_hour: int) -> None:
         """Apply this step's outages; `rewired` tells whether they began or ended now."""
-        self.transport.begin_step(tick.step)
+        self.transport.begin_step(step)
         if self._outages:
-            down = self._outages.links_down(tick.since_ready // tick.per_hour)
-            self.rewired = down != self._outages.links_down((tick.since_ready - 1) // tick.per_hour)
+            down = self._outages.links_down(since_ready // per_hour)
+            self.rewired = down != self._outages.links_down((since_ready - 1) // per_hour)
             if down != self._down:
                 self._rewire(down)
 
@@ -86,17 +88,17 @@ class Network:
         self.in_majority = 2 * self.reachable.sum(axis=1) > self.size
         self.whole = bool(self.reachable.all())
 
-    def sum(self, values: np.ndarray) -> np.ndarray:
+    def sum(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
         """Add up (H, k) finite values over the reachable MPs; return (copies, k)."""
         if self._linear_map is None:
             return self._pass_messages(values)
-        self._count(values.nbytes // len(values))
+        self._count(values.nbytes // len(values), steps)
         return np.add.reduce(values)[None] if self.exact else self._linear_map @ values
 
-    def collect(self, values: np.ndarray) -> np.ndarray:
+    def collect(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
         """Gather (H, k) values into (copies, M, k). What is missing or unreachable is NaN."""
         if self._linear_map is not None:
-            self._count(values.nbytes)
+            self._count(values.nbytes, steps)
             return values[None] if self.exact else self._linear_map[:, :, None] * values
         padded = np.zeros((len(self.hosted), self.size, values.shape[1]))
         padded[np.arange(len(self.hosted)), self.hosted] = values
@@ -122,9 +124,9 @@ class Network:
         self.traffic.rounds = end
         return sums[: self.copies]
 
-    def _count(self, message_bytes: int) -> None:
-        self.traffic.rounds += self._map_traffic.rounds
-        self.traffic.messages += self._map_traffic.messages
+    def _count(self, message_bytes: int, steps: int) -> None:
+        self.traffic.rounds += self._map_traffic.rounds * steps
+        self.traffic.messages += self._map_traffic.messages * steps
         self.traffic.bytes += self._map_traffic.messages * message_bytes
 
 
@@ -132,7 +134,7 @@ class Solitude:
     """In place of a network: each of `count` MPs is a fleet of one, and nothing is sent."""
 
     size = 1
-    rewired, whole = False, True
+    rewired, whole, is_direct = False, True, False
 
     def __init__(self, count: int) -> None:
         self.copies = count
@@ -142,8 +144,5 @@ class Solitude:
     def sum(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def collect(self, values: np.ndarray) -> np.ndarray:
+    def collect(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
         return values[:, None]
-
-    def agree(self, choices: np.ndarray) -> np.ndarray:
-        return choices

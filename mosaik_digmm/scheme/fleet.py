@@ -1,16 +1,15 @@
-"""One step of the MPs that this process hosts, for any model and any transport."""
+"""The steps of the MPs that this process hosts, for any model and any transport."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._kernel import kernel
-from mosaik_digmm.clock import COLD_START_HOURS, Tick
-from mosaik_digmm.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm._threads import one_blas_thread
+from mosaik_digmm.clock import COLD_START_HOURS
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.estimators.quantiles import add_up
-from mosaik_digmm.kinds import LOAD, SPAN_PER_RATING, number_kinds
+from mosaik_digmm.kinds import KINDS, SPAN_PER_RATING, number_kinds
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.models import Model, solitary_model
@@ -19,11 +18,15 @@ from mosaik_digmm.scheme.models.private import Private
 from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS, Refined
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.scheme.rows import Rows
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
 from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
-from mosaik_digmm.scheme.timeline import Timeline
+from mosaik_digmm.scheme.timeline import Seen, Timeline
 from mosaik_digmm.steps import forecast_windows
+
+_STRETCH_CELLS = 4096  # steps times sites: enough to spread Python's cost, and few for the cache
+_OF_KIND = np.eye(len(KINDS))
 
 
 class Fleet(Part):
@@ -57,11 +60,9 @@ class Fleet(Part):
         if model == "private":
             region_of = number_regions(network.sites, self.regions, settings.colluders)
             self.sums = PrivateSums(network, clock, region_of, settings.colluders)
-            self.model = Private(
-                network, clock, self.sums.fleet.timeline, self.sums.regions.timeline
-            )
+            self.model = Private(network, clock, region_of.max() + 1)
         elif model == "refined":
-            self.model = Refined(network, clock, self.sums.fleet.timeline)
+            self.model = Refined(network, clock)
         elif model == "paper":
             self.model = Paper(network, clock, settings.mixture)
         else:
@@ -89,6 +90,7 @@ class Fleet(Part):
         """Take back the power that was entered for such a step, where `sites` is true."""
         self.timeline.power_pu[sites, self.timeline.slot(step)] = np.nan
 
+    @one_blas_thread()
     def run(
         self, window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray | None = None
     ) -> Prediction:
@@ -98,34 +100,47 @@ class Fleet(Part):
         scheme is ready. A rating (T, H) holds from its step on, and NaN leaves it as it was.
         """
         skipped = min(self.steps_until_ready, len(power_mw))
-        steps, total = len(power_mw) - skipped, self.sums.fleet
-        sites, pool = _Rows((steps, len(self.sites))), _Rows((steps, 1))
-        degraded = np.zeros((steps, len(self.sites)), dtype=bool)
-        window_mw, power_mw = (np.array(mw, dtype=float, order="C") for mw in (window_mw, power_mw))
+        shape = len(power_mw) - skipped, len(self.sites)
+        sites, pool, degraded = Rows(shape), Rows((shape[0], 1)), np.zeros(shape, dtype=bool)
+        ticks = self.clock.ticks(range(self.step, self.step + len(power_mw)))
         ratings_mw = self._ratings_by_step(rating_mw, len(power_mw))
-        if (site := _first_overrated(window_mw, power_mw, ratings_mw)) >= 0:
-            warn(
-                f"Power or forecasts of '{self.sites[site]}' are over twice its rating, and are "
-                "cut off. Check that all are in MW."
-            )
-        own_mw = np.zeros((len(self.sites), len(SPAN_PER_RATING)))
-        own_kinds = np.arange(len(self.sites)), self.timeline.kind
-        for row, (window, power, rating) in enumerate(
-            zip(window_mw, power_mw, ratings_mw, strict=True), -skipped
-        ):
-            if self.clock.gate:
-                window[:, 1 + self.clock.steps_ahead(self.step) :] = np.nan
-            self.rating_mw[:] = own_mw[own_kinds] = rating
-            site_knots, pool_knots = self._advance(self.clock.tick(self.step), window, power)
-            if row < 0:
+        self._warn_of_kw(window_mw[..., 0], power_mw, ratings_mw)
+        for steps in self._stretches(ratings_mw, skipped):
+            self.rating_mw[:] = ratings_mw[steps.start]
+            own = self._begin(ticks[steps], window_mw[steps], power_mw[steps])
+            summed = self.sums.advance(own)
+            site_knots = self.model.advance(own, summed)
+            pool_knots = self.pool_model.advance(summed.fleet, summed)
+            self.step += len(own.ticks)
+            if steps.start < skipped:
                 continue
-            sites.enter(row, self.timeline, own_mw, site_knots)
-            informed = total.steps_measured[0] >= self._pool_min_steps
-            pool.enter(row, total.timeline, total.rating_mw, pool_knots, informed)
+            rows = slice(steps.start - skipped, steps.stop - skipped)
+            sites.enter(rows, own, self.rating_mw[:, None] * _OF_KIND[own.kind], site_knots)
+            pool.enter(rows, summed.fleet, self.sums.fleet.rating_mw, pool_knots)
+            pool.withhold(rows, summed.steps_measured[:, 0] < self._pool_min_steps)
             if not self.sums.available:
-                degraded[row] = self._degraded()
+                degraded[rows] = self._degraded()
         found = self.sites, sites.errors(), pool.errors()[:, 0], degraded
         return Prediction(*found, step_minutes=self.clock.step_minutes)
+
+    def _stretches(self, ratings_mw: np.ndarray, skipped: int) -> Iterator[slice]:
+        """The steps that each stage takes in one go. How they are cut changes no result."""
+        longest = max(_STRETCH_CELLS // len(self.sites), 1) if self.network.is_direct else 1
+        rerated = np.flatnonzero((ratings_mw[1:] != ratings_mw[:-1]).any(axis=1)) + 1
+        for start, stop in pairwise(sorted({0, skipped, *rerated.tolist(), len(ratings_mw)})):
+            for first in range(start, stop, longest):
+                yield slice(first, min(first + longest, stop))
+
+    def _warn_of_kw(
+        self, forecast_mw: np.ndarray, power_mw: np.ndarray, ratings_mw: np.ndarray
+    ) -> None:
+        largest_mw = np.fmax(forecast_mw, power_mw)
+        overrated = (ratings_mw > 0) & (2 * ratings_mw < largest_mw) & (largest_mw < np.inf)
+        if overrated.any():
+            warn(
+                f"Power or forecasts of '{self.sites[overrated.argmax() % len(self.sites)]}' are "
+                "over twice its rating, and are cut off. Check that all are in MW."
+            )
 
     def _ratings_by_step(self, given_mw: np.ndarray | None, steps: int) -> np.ndarray:
         if given_mw is None:
@@ -135,25 +150,21 @@ class Fleet(Part):
             self._check_ratings(extreme)
         return ratings_mw[1:].copy()
 
-    def _advance(
-        self, tick: Tick, window_mw: np.ndarray, power_mw: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        self.network.begin_step(tick)
-        self.timeline.advance(tick, window_mw, self.rating_mw * SPAN_PER_RATING[self.timeline.kind])
-        self.sums.advance(tick, self.timeline)
-        knots = self.model.advance(tick, self.timeline)
-        pool_knots = self.pool_model.advance(tick, self.sums.fleet.timeline)
-        self.timeline.measure(tick.step, power_mw)
-        if (
-            tick.since_ready == 0
-            and self.timeline.context["stale_hours"].min() > self._history_hours
-        ):
+    def _begin(self, ticks: np.ndarray, window_mw: np.ndarray, power_mw: np.ndarray) -> Seen:
+        line, since_ready = self.timeline, self.step - self.clock.first_step
+        self.network.begin_step(self.step, since_ready, self.clock.per_hour)
+        span_mw = self.rating_mw * SPAN_PER_RATING[line.kind]
+        window_pu = line.in_pu(window_mw, span_mw)
+        if self.clock.gate:
+            too_far = np.arange(window_pu.shape[2]) > ticks["ahead"][:, None, None]
+            np.copyto(window_pu, np.nan, where=too_far)
+        own = line.advance(ticks, window_pu, line.in_pu(power_mw, span_mw), span_mw)
+        if since_ready == 0 and own.context[0]["stale_hours"].min() > self._history_hours:
             warn(
                 "No power was measured in the history, so the distributions rest on nothing. "
                 "Check actual_mw and its time stamps."
             )
-        self.step += 1
-        return knots, pool_knots
+        return own
 
     def _degraded(self) -> np.ndarray | bool:
         if self.settings.model in ("paper", "refined"):
@@ -161,79 +172,14 @@ class Fleet(Part):
         return self.settings.model == "private"
 
 
-class _Rows:
-    """The distributions of a run, filled in step by step."""
-
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self._numbers, self._knots_mw = np.empty((4, *shape)), np.empty((*shape, len(LEVELS)))
-
-    def enter(
-        self,
-        row: int,
-        line: Timeline,
-        rating_mw: np.ndarray,
-        knots_pu: np.ndarray,
-        informed: bool = True,
-    ) -> None:
-        _enter(
-            self._numbers,
-            self._knots_mw[row],
-            row,
-            line.context,
-            line.window_pu,
-            rating_mw,
-            knots_pu,
-            informed,
-        )
-
-    def errors(self) -> ErrorDistribution:
-        forecast_mw, rating_mw, lowest_mw, highest_mw = self._numbers
-        return ErrorDistribution(
-            forecast_mw, rating_mw, self._knots_mw, LEVELS, lowest_mw, highest_mw
-        )
-
-
-@kernel
-def _enter(
-    numbers: np.ndarray,
-    knots_mw: np.ndarray,
-    row: int,
-    context: np.ndarray,
-    window_pu: np.ndarray,
-    rating_mw: np.ndarray,
-    knots_pu: np.ndarray,
-    informed: bool,
-) -> None:
-    """Write a step's quantiles of power in p.u. as errors in MW. Ratings are (series, kind)."""
-    forecasts_mw, ratings_mw, lowest_mw, highest_mw = numbers[0], numbers[1], numbers[2], numbers[3]
-    for n in range(len(knots_mw)):
-        ratings_mw[row, n] = add_up(rating_mw[n])
-        lowest_mw[row, n] = 0.0 - rating_mw[n, LOAD] * SPAN_PER_RATING[LOAD]
-        highest_mw[row, n] = ratings_mw[row, n] - rating_mw[n, LOAD]
-        span_mw = highest_mw[row, n] - lowest_mw[row, n]
-        forecast = np.nan if not informed else window_pu[n, 0] if span_mw else 0.0
-        forecasts_mw[row, n] = lowest_mw[row, n] + forecast * span_mw
-        for k in range(knots_mw.shape[1]):
-            knots_mw[n, k] = ((0.0 if context[n].idle else knots_pu[n, k]) - forecast) * span_mw
-
-
-@kernel
-def _first_overrated(window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray) -> int:
-    """A site whose values look like kW, or -1."""
-    for step in range(len(power_mw)):
-        for n, rating in enumerate(rating_mw[step]):
-            for value in (window_mw[step, n, 0], power_mw[step, n]):
-                if 0 < 2 * rating < value < np.inf:
-                    return n
-    return -1
-
-
 def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
     """A bound on any payload: a block of EM, a value per step of history, or all covariances."""
     clock = settings.clock()
     sums = site_count * (clock.longest_lead + clock.window_steps + 3)  # a third as many regions
     covariances = settings.mixture.max_components * ((1 + GIVEN_COLUMNS) * site_count) ** 2
-    return 8 * max(MESSAGE_VALUES, settings.history_hours * clock.per_hour, covariances, sums)
+    samples = site_count * (1 + GIVEN_COLUMNS) * (clock.longest_lead + 1)
+    history = settings.history_hours * clock.per_hour
+    return 8 * max(MESSAGE_VALUES, history, covariances, sums, samples)
 
 
 def warm_up(settings: SchemeSettings) -> None:

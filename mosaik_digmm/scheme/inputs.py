@@ -24,7 +24,7 @@ def _require_known(names: Iterable[str], sites: list[str], what: str) -> None:
 
 def _floats(values: Any, what: str) -> np.ndarray:
     try:
-        if isinstance(values, pd.DataFrame):
+        if isinstance(values, pd.DataFrame) and (values.dtypes != np.float64).any():
             values = values.astype("Float64").to_numpy(float, na_value=np.nan)
         return np.array(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:

@@ -8,6 +8,7 @@ from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.refined import Refined
+from mosaik_digmm.scheme.stages.first_guess import JointGaussian
 from mosaik_digmm.scheme.stages.joint import JointMixture
 from mosaik_digmm.scheme.state import state_rows
 
@@ -41,7 +42,7 @@ def carry_over(old: Fleet, new: Fleet) -> None:
     for (name, rows), (*_, shared) in zip(state_rows(new), new.arrays(), strict=True):
         if not shared:
             rows[targets] = saved[name][sources]
-        elif rows.shape[1:] == saved[name].shape[1:]:  # all but the joint covariances
+        elif rows.shape[1:] == saved[name].shape[1:]:  # all but the joint model's columns
             rows[:] = saved[name][_best_copy(old) % len(saved[name])]
     new.step, new.network.traffic = old.step, old.network.traffic
     for part in (new.model, new.pool_model):
@@ -74,19 +75,21 @@ def _best_copy(fleet: Fleet) -> int:
 
 
 def _resize(
-    old: JointMixture,
+    old: JointMixture | JointGaussian,
     copy: int,
-    new: JointMixture,
+    new: JointMixture | JointGaussian,
     sources: list[int],
     newcomer: int | None,
     alike: np.ndarray,
 ) -> None:
     """A newcomer's columns relate to each other as the others' do, and not yet to theirs."""
-    width = old.own_means.shape[2]
-    columns = np.arange(old.scatter.shape[2]).reshape(-1, width)
+    width, means = old.own_means.shape[-1], old.own_means
+    columns = np.arange(old.scatter.shape[-1]).reshape(-1, width)
     kept = columns[sources].ravel()
-    new.scatter[:, :, : len(kept), : len(kept)] = old.scatter[copy][:, kept[:, None], kept]
+    new.scatter[..., : len(kept), : len(kept)] = old.scatter[copy][..., kept[:, None], kept]
+    if isinstance(old, JointGaussian) and isinstance(new, JointGaussian):
+        new.drift[:, : len(kept)], means = old.drift[copy, kept], means + old.drift[copy, columns]
     if newcomer is not None:
-        blocks = [old.scatter[copy][:, own[:, None], own] for own in columns[alike]]
-        new.scatter[:, :, -width:, -width:] = np.mean(blocks, axis=0)
-        new.own_means[newcomer] = old.own_means[alike].mean(axis=0)
+        blocks = [old.scatter[copy][..., own[:, None], own] for own in columns[alike]]
+        new.scatter[..., -width:, -width:] = np.mean(blocks, axis=0)
+        new.own_means[newcomer] = means[alike].mean(axis=0)

@@ -49,6 +49,8 @@ def from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         elif name.startswith("sums.") and name.endswith("rating_mw"):  # all sites were wind
             migrated[name] = array[..., None] * np.eye(len(KINDS))[WIND]
             migrated[name.replace("rating_mw", "timeline.span_mw")] = array[..., None]
+        elif name.startswith("model.joint.") and header["settings"]["model"] != "paper":
+            migrated[name] = array[:, :, 0] if array.ndim > 2 else array  # its only component
         elif name == "sums.revealed_mw":  # it began with a sum of power
             migrated[name] = array[..., 1:]
         else:
@@ -67,5 +69,5 @@ def fill_from_version_1(name: str, target: np.ndarray, saved: np.ndarray) -> Non
         old, new = (np.linspace(0, 1, counts.shape[1]) for counts in (saved, target))
         shares = np.array([np.interp(new, old, hat) for hat in np.eye(len(old))])
         target[...] = np.einsum("on,sob->snb", shares / shares.sum(axis=1, keepdims=True), saved)
-    else:
+    elif saved.any() or not name.endswith("joint.scatter"):  # it began with the first sample
         target[...] = saved

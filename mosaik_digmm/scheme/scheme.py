@@ -289,7 +289,7 @@ class Scheme:
         _check_draws(draws, len(power_mw), fleet.sites)
         found = fleet.run(window_mw, power_mw, rating_mw)
         steps = range(fleet.step - len(found.degraded), fleet.step)
-        dues = np.array([fleet.clock.due(step) for step in steps], dtype=int)
+        dues = fleet.clock.ticks(steps)["due"]
         power_mw = power_mw[len(power_mw) - len(steps) :]
         drawn_mw = self._dependence.advance(steps.start, found.errors, power_mw, dues, draws)
         return replace(found, scenarios_mw=drawn_mw) if draws else found

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
-from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm.clock import Clock
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.kinds import KINDS, LOAD, SOLAR, SPAN_PER_RATING, WIND
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.scheme.part import Part
-from mosaik_digmm.scheme.timeline import DARK_PU, Timeline
+from mosaik_digmm.scheme.part import Part, Record
+from mosaik_digmm.scheme.timeline import DARK_PU, Seen, Timeline, per_unit
 
 _RATINGS = len(KINDS)
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top
@@ -24,7 +24,7 @@ _MAX_UNMEASURED_SHARE = 0.15  # of the rating; beyond it the total would underst
 
 
 class _Layout(NamedTuple):
-    """Where things lie in what an MP adds, after its rating in the place of its kind.
+    """Where things lie in what an MP adds in a step, after its rating in the place of its kind.
 
     The values, in MW, are the errors that are due and then the window's forecasts above its lowest
     infeed. `unmeasured` has its span for each missing measurement. Flags say that a value is
@@ -39,97 +39,127 @@ class _Layout(NamedTuple):
     end: int
 
 
-def _layout(tick: Tick, window_pu: np.ndarray) -> _Layout:
-    due_count = len(tick.dues)
-    known, count = _RATINGS + due_count, due_count + window_pu.shape[1]
+class Summed(NamedTuple):
+    """The fleet's total in each copy, its regions' in turn, and its count of measured steps."""
+
+    fleet: Seen
+    regions: Seen
+    steps_measured: np.ndarray
+
+
+@inner
+def _layout(due_count: int, width: int) -> _Layout:
+    known, count = _RATINGS + due_count, due_count + width
     return _Layout(due_count, _RATINGS, known, known + count, known + 2 * count, known + 3 * count)
 
 
+@inner
+def _add_error(row: np.ndarray, at: _Layout, k: int, due: Record, dark_pu: float) -> None:
+    error = due.power_pu - due.forecast_pu
+    row[at.known + k] = not math.isnan(error) or due.span_mw == 0
+    row[at.secret + k] = not math.isnan(error) and due.power_pu > dark_pu
+    if not math.isnan(error):
+        row[at.values + k] = error * due.span_mw
+    elif not math.isnan(due.forecast_pu):
+        row[at.unmeasured + k] = due.span_mw
+
+
 @kernel
-def _contribute(
-    forecast_pu: np.ndarray,
-    held_pu: np.ndarray,
-    power_pu: np.ndarray,
-    window_pu: np.ndarray,
-    span_mw: np.ndarray,
-    kind: np.ndarray,
-    tick: Tick,
-    at: _Layout,
-) -> np.ndarray:
-    """A missing value gets a stand-in with no error, so every sum is over the same members."""
-    out, slots = np.zeros((len(kind), at.end)), forecast_pu.shape[1]
-    for h, row in enumerate(out):
-        known, secret, values = row[at.known :], row[at.secret :], row[at.values :]
-        span, dark_pu = span_mw[h, tick.step % slots], DARK_PU if kind[h] == SOLAR else -1.0
-        row[kind[h]] = span / SPAN_PER_RATING[kind[h]]
-        for k in range(at.due_count):
-            due = (tick.first_due + k) % slots
-            error = power_pu[h, due] - forecast_pu[h, due]
-            known[k] = not math.isnan(error) or span_mw[h, due] == 0
-            secret[k] = not math.isnan(error) and power_pu[h, due] > dark_pu
-            if not math.isnan(error):
-                values[k] = error * span_mw[h, due]
-            elif not math.isnan(forecast_pu[h, due]):
-                row[at.unmeasured + k] = span_mw[h, due]
-        last = held_pu[h, tick.step % slots]
-        for k, forecast in enumerate(window_pu[h], at.due_count):
-            known[k], secret[k] = not math.isnan(forecast) or span == 0, forecast > dark_pu
-            last = last if math.isnan(forecast) else forecast
-            values[k] = last * span
-    return out
+def _contribute(own: Seen, parts: np.ndarray) -> None:
+    """Lay the steps end to end in each MP's row of zeros.
+
+    A missing value gets a stand-in with no error, so every sum is over the same members.
+    """
+    start, width = 0, own.window_pu.shape[2]
+    for t in range(len(own.ticks)):
+        tick = own.ticks[t]
+        at = _layout(tick.due + 1 - tick.first_due, width)
+        earlier = tick.first_due - own.ticks[0].first_due
+        for h in range(len(parts)):
+            row, kind, span = parts[h, start:], own.kind[h], own.span_mw[h]
+            row[kind], last = span / SPAN_PER_RATING[kind], own.held_pu[t, h]
+            dark_pu = DARK_PU if kind == SOLAR else -1.0
+            for k in range(at.due_count):
+                _add_error(row, at, k, own.due[earlier + k, h], dark_pu)
+            for ahead in range(width):
+                forecast, k = own.window_pu[t, h, ahead], at.due_count + ahead
+                last = last if math.isnan(forecast) else forecast
+                row[at.known + k] = not math.isnan(forecast) or span == 0
+                row[at.secret + k], row[at.values + k] = forecast > dark_pu, last * span
+        start += at.end
+
+
+@inner
+def _total_power_pu(row: np.ndarray, at: _Layout, k: int, forecast_pu: float, span: float) -> float:
+    if not (row[at.known + k] > 0.5 and row[at.unmeasured + k] < _MAX_UNMEASURED_SHARE * span):
+        return np.nan
+    power = forecast_pu + row[at.values + k] / span
+    return 0.0 if power <= _ROUNDING_PU else 1.0 if power >= 1 - _ROUNDING_PU else power
 
 
 @kernel
 def _read_totals(
     totals: np.ndarray,
-    at: _Layout,
-    first_due: int,
-    forecast_pu: np.ndarray,
-    power_pu: np.ndarray,
+    ticks: np.ndarray,
+    past: tuple[np.ndarray, np.ndarray, np.ndarray],
     span_mw: np.ndarray,
-    kind: np.ndarray,
-    rating_mw: np.ndarray,
+    window_pu: np.ndarray,
+    power_pu: np.ndarray,
     measured: np.ndarray,
-) -> np.ndarray:
-    """Enter the ratings and the power; return the windows, NaN where nothing is known in them."""
-    windows_mw = totals[:, at.values + at.due_count :].copy()
-    for n, row in enumerate(totals):
-        if not math.isnan(row[WIND]):
-            for k in range(_RATINGS):
-                rating_mw[n, k] = row[k]
-            kind[n] = SOLAR if row[SOLAR] > 0 and row[WIND] + row[LOAD] == 0 else WIND
-        for k in range(at.due_count):
-            due = (first_due + k) % span_mw.shape[1]
-            span = span_mw[n, due]
-            if row[at.known + k] > 0.5 and row[at.unmeasured + k] < _MAX_UNMEASURED_SHARE * span:
-                power = forecast_pu[n, due] + row[at.values + k] / span
-                if not math.isnan(power):
-                    inside = _ROUNDING_PU < power < 1 - _ROUNDING_PU
-                    power_pu[n, due] = power if inside else 1.0 * (power > 0.5)
-                    measured[n] += 1
-        for k in range(windows_mw.shape[1]):
-            if not row[at.known + at.due_count + k] > 0.5:
-                windows_mw[n, k] = np.nan
-    return windows_mw
+) -> None:
+    """Write the forecasts, the power, and how many steps each tick has found measured.
+
+    The power of a step before these goes to its slot in the `past`.
+    """
+    past_forecast_pu, past_power_pu, past_span_mw = past
+    start, width = 0, window_pu.shape[2]
+    for t in range(len(ticks)):
+        at = _layout(ticks[t].due + 1 - ticks[t].first_due, width)
+        for n in range(len(totals)):
+            row = totals[n, start:]
+            for ahead in range(width):
+                k = at.due_count + ahead
+                forecast_mw = row[at.values + k] if row[at.known + k] > 0.5 else np.nan
+                window_pu[t, n, ahead] = per_unit(forecast_mw, span_mw[n], WIND)
+            for k in range(at.due_count):
+                due = ticks[t].first_due + k
+                own = due - ticks[0].step
+                if own >= 0:
+                    power = _total_power_pu(row, at, k, window_pu[own, n, 0], span_mw[n])
+                    power_pu[own, n] = power
+                else:
+                    slot = n, due % past_span_mw.shape[1]
+                    power = _total_power_pu(row, at, k, past_forecast_pu[slot], past_span_mw[slot])
+                    past_power_pu[slot] = power
+                measured[t, n] += not math.isnan(power)
+        start += at.end
 
 
 class Totals(Part):
     """The timelines of `count` summed series, and their ratings by kind."""
 
     def __init__(self, count: int, clock: Clock) -> None:
-        self.timeline = Timeline(np.full(count, WIND), clock)
+        self.timeline, self._width = Timeline(np.full(count, WIND), clock), clock.window_steps + 1
         self.rating_mw = np.zeros((count, len(KINDS)))
         self.steps_measured = np.zeros(count, dtype=np.int64)
 
-    def advance(self, tick: Tick, totals: np.ndarray, at: _Layout) -> None:
-        line = self.timeline
-        state = line.forecast_pu, line.power_pu, line.span_mw, line.kind, self.rating_mw
-        windows_mw = _read_totals(totals, at, tick.first_due, *state, self.steps_measured)
-        line.advance(tick, windows_mw, self.rating_mw @ SPAN_PER_RATING)
+    def advance(self, ticks: np.ndarray, totals: np.ndarray) -> Summed:
+        line, shape = self.timeline, (len(ticks), len(totals))
+        np.copyto(self.rating_mw, totals[:, :_RATINGS], where=~np.isnan(totals[:, :1]))
+        span_mw = (self.rating_mw * SPAN_PER_RATING).sum(axis=1)
+        is_solar = (span_mw > 0) & (self.rating_mw[:, WIND] + self.rating_mw[:, LOAD] == 0)
+        line.kind[:] = np.where(is_solar, SOLAR, WIND)
+        window_pu, power_pu = np.empty((*shape, self._width)), np.full(shape, np.nan)
+        past, measured = (line.forecast_pu, line.power_pu, line.span_mw), np.zeros(shape, np.int64)
+        _read_totals(totals, ticks, past, span_mw, window_pu, power_pu, measured)
+        measured = self.steps_measured + measured.cumsum(axis=0)
+        self.steps_measured[:] = measured[-1]
+        seen = line.advance(ticks, window_pu, power_pu, span_mw)
+        return Summed(seen, seen, measured)
 
 
 class FleetSums(Part):
-    """Open sums, for the models whose MPs hide nothing."""
+    """Open sums, for the models whose MPs hide nothing. The fleet is their only region."""
 
     SHARED: tuple[str, ...] = ("fleet",)
 
@@ -141,16 +171,18 @@ class FleetSums(Part):
     def available(self) -> bool:
         return self._network.whole
 
-    def advance(self, tick: Tick, own: Timeline) -> None:
-        buffers = own.forecast_pu, own.held_pu, own.power_pu, own.window_pu, own.span_mw
-        at = _layout(tick, own.window_pu)
-        parts = _contribute(*buffers, own.kind, tick, at)
-        self.fleet.advance(tick, self._add_up(tick, parts, at), at)
-
-    def _add_up(self, tick: Tick, parts: np.ndarray, at: _Layout) -> np.ndarray:
+    def advance(self, own: Seen) -> Summed:
+        parts = _parts(own)
         if self.available:
-            return self._network.sum(parts)
-        return np.full((self._network.copies, at.end), np.nan)
+            return self.fleet.advance(own.ticks, self._network.sum(parts, len(own.ticks)))
+        return self.fleet.advance(own.ticks, np.full(parts[: self._network.copies].shape, np.nan))
+
+
+def _parts(own: Seen) -> np.ndarray:
+    steps, sites, width = own.window_pu.shape
+    size = _layout(len(own.due), width).end + (steps - 1) * _layout(0, width).end
+    _contribute(own, parts := np.zeros((sites, size)))
+    return parts
 
 
 class PrivateSums(FleetSums):
@@ -188,7 +220,17 @@ class PrivateSums(FleetSums):
         sums = self._masked_sum(values.reshape(len(values), -1))
         return sums.reshape(*self.revealed_mw.shape[:2], -1)
 
-    def _add_up(self, tick: Tick, parts: np.ndarray, at: _Layout) -> np.ndarray:
+    def advance(self, own: Seen) -> Summed:
+        parts, start = _parts(own), 0
+        totals = np.empty((*self.revealed_mw.shape[:2], parts.shape[1]))
+        for due_count in (own.ticks["due"] + 1 - own.ticks["first_due"]).tolist():
+            at = _layout(due_count, own.window_pu.shape[2])
+            totals[..., start : start + at.end] = self._add_up(parts[:, start : start + at.end], at)
+            start += at.end
+        regions = self.regions.advance(own.ticks, totals.reshape(-1, parts.shape[1])).fleet
+        return self.fleet.advance(own.ticks, totals.sum(axis=1))._replace(regions=regions)
+
+    def _add_up(self, parts: np.ndarray, at: _Layout) -> np.ndarray:
         for window in (self.revealed_mw, self.summed_mw):
             window[..., :-1], window[..., -1] = window[..., 1:], np.nan
         totals = np.full((*self.revealed_mw.shape[:2], at.end), np.nan)
@@ -199,8 +241,7 @@ class PrivateSums(FleetSums):
             )
         known_mw = np.concatenate([self._formed_mw[..., : at.due_count], self.revealed_mw], axis=2)
         totals[..., at.known : at.secret], totals[..., at.values :] = ~np.isnan(known_mw), known_mw
-        self.regions.advance(tick, totals.reshape(-1, at.end), at)
-        return totals.sum(axis=1)
+        return totals
 
     def _reveal(self, facts: np.ndarray, values_mw: np.ndarray, at: _Layout) -> np.ndarray:
         """Count, then form the sums that the counts allow. Return the summed `facts`."""

@@ -1,11 +1,12 @@
 """The recent forecasts and measurements of some series, and what a model may know of them now."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
-from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm.clock import Clock, newly_due
 from mosaik_digmm.kinds import LOAD, SOLAR
 from mosaik_digmm.scheme.part import Part, Record
 
@@ -27,9 +28,24 @@ CONTEXT = np.dtype(
         ("has_run", float),
         ("stopped", bool),  # it has read no power for long, or ever, and may start at any time
         ("idle", bool),  # it is sure to give none: it is dark, or its rating is 0
+        ("recency", float),  # the share of the last known error that may outlast the lead
+        ("persistence", float),  # the forecast plus that much of the error; NaN while idle
+        ("day_sine", float),  # two harmonics fit any phase, so the count of hours serves as a clock
+        ("day_cosine", float),
     ]
 )
 """What a model may know of a series now. Powers are angles: see `to_angle`."""
+
+DUE = np.dtype(
+    [
+        ("forecast_pu", float),
+        ("power_pu", float),
+        ("span_mw", float),
+        ("outcome", float),  # the power as an angle; NaN if it is missing, or the site has stopped
+        ("change", float),  # from the power before it
+    ]
+)
+"""A step whose power has just become known."""
 
 _TIME_OF_DAY = np.dtype([("error", float), ("power", float), ("lit_days", float)])
 
@@ -40,12 +56,34 @@ DARK_PU = 1e-6
 
 _ERROR_MEAN_HOURS = (1.5, 6.0, 48.0)
 _PAST_HOURS = 3
+_SINE_TERMS = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
 
 ERROR_PERSISTENCE = 0.9
 """The share of an error that is expected to last another hour, before anything is learnt."""
 
 
-@kernel
+class Seen(NamedTuple):
+    """What became known of some series in a stretch of steps, through which their ratings held."""
+
+    ticks: np.ndarray
+    context: np.ndarray  # (step, series)
+    window_pu: np.ndarray  # (step, series, window + 1)
+    held_pu: np.ndarray  # (step, series)
+    due: np.ndarray  # (due step, series)
+    kind: np.ndarray
+    span_mw: np.ndarray
+
+    def part(self, start: int, stop: int) -> "Seen":
+        if stop - start == len(self.ticks):
+            return self
+        rows, first = slice(start, stop), self.ticks["first_due"][0]
+        dues = newly_due(self.ticks[rows])
+        by_step = self.ticks[rows], self.context[rows], self.window_pu[rows], self.held_pu[rows]
+        due = self.due[dues.start - first : dues.stop - first]
+        return Seen(*by_step, due, self.kind, self.span_mw)
+
+
+@inner
 def to_angle(power_pu: float) -> float:
     """Map [0, 1] onto itself by asin(sqrt(p)), which evens out the spread near both ends."""
     return math.asin(math.sqrt(power_pu)) * (2 / math.pi)
@@ -54,14 +92,19 @@ def to_angle(power_pu: float) -> float:
 @inner
 def from_angle(angle: float) -> float:
     """The inverse of `to_angle`, rising on past 0 and 1 so that quantiles there stay ordered."""
-    if 0 < angle < 1:
-        return math.sin(angle * (math.pi / 2)) ** 2
-    beyond = angle if angle <= 0 else angle - 1
-    return (angle >= 1) + beyond * abs(beyond) * (math.pi / 2) ** 2
+    # The sine is its Taylor series, exact to rounding, as a call would keep loops from being
+    # vectorised. It is taken from the nearer end, and so is exact at both.
+    is_high = angle > 0.5
+    near = (1 - angle if is_high else angle) * (math.pi / 2)
+    series = 0.0
+    for term in _SINE_TERMS:
+        series = series * (near * near) + term
+    square = (near * series) ** 2 if near > 0 else -(near * near)
+    return 1 - square if is_high else square
 
 
 @inner
-def _per_unit(power_mw: float, span_mw: float, kind: int) -> float:
+def per_unit(power_mw: float, span_mw: float, kind: int) -> float:
     """The place of an infeed between its lowest and its highest."""
     if not (math.isfinite(power_mw) and span_mw > 0):
         return np.nan
@@ -70,37 +113,36 @@ def _per_unit(power_mw: float, span_mw: float, kind: int) -> float:
 
 
 @kernel
-def _measure(
-    power_pu: np.ndarray, span_mw: np.ndarray, kind: np.ndarray, slot: int, power_mw: np.ndarray
-) -> None:
-    for n in range(len(power_pu)):
-        if math.isfinite(power_mw[n]):  # a gap does not erase what was given before
-            power_pu[n, slot] = _per_unit(power_mw[n], span_mw[n, slot], kind[n])
+def _convert_to_pu(values: np.ndarray, span_mw: np.ndarray, kind: np.ndarray) -> None:
+    for t in range(values.shape[0]):
+        for n in range(values.shape[1]):
+            for k in range(values.shape[2]):
+                values[t, n, k] = per_unit(values[t, n, k], span_mw[n], kind[n])
 
 
 @inner
-def _mean_angle(values_pu: np.ndarray, first: int, end: int, fallback: float) -> float:
-    """Over the known values from `first` to before `end`, which may wrap around."""
+def _mean(angles: np.ndarray, first: int, end: int, fallback: float) -> float:
+    """Of the known values from `first` to before `end`."""
     total, count = 0.0, 0
-    for at in range(first, end):
-        if not math.isnan(values_pu[at % len(values_pu)]):
-            total += to_angle(values_pu[at % len(values_pu)])
+    for at in range(first, min(end, len(angles))):
+        if not math.isnan(angles[at]):
+            total += angles[at]
             count += 1
     return total / count if count else fallback
 
 
 @inner
-def _see_forecasts(row: Record, past_pu: np.ndarray, window_pu: np.ndarray, tick: Tick) -> None:
-    step, per_hour = tick.step, tick.per_hour
-    earlier = later = row.forecast = to_angle(window_pu[0])
-    row.step_before = _mean_angle(past_pu, step - 1, step, earlier)
-    row.step_after = _mean_angle(window_pu, 1, min(2, len(window_pu)), later)
+def _see_forecasts(row: Record, angles: np.ndarray, per_hour: int) -> None:
+    """`angles` are the forecasts of the past hours, and then the window's."""
+    now = _PAST_HOURS * per_hour
+    earlier = later = row.forecast = angles[now]
+    row.step_before = _mean(angles, now - 1, now, earlier)
+    row.step_after = _mean(angles, now + 1, now + 2, later)
     for hour in range(_PAST_HOURS):
-        end = step - hour * per_hour
-        earlier = row.before[hour] = _mean_angle(past_pu, end - per_hour, end, earlier)
-        first = 1 + hour * per_hour
-        end = len(window_pu) if hour == _PAST_HOURS - 1 else min(first + per_hour, len(window_pu))
-        later = row.after[hour] = _mean_angle(window_pu, first, end, later)
+        end, first = now - hour * per_hour, now + 1 + hour * per_hour
+        earlier = row.before[hour] = _mean(angles, end - per_hour, end, earlier)
+        end = len(angles) if hour == _PAST_HOURS - 1 else first + per_hour
+        later = row.after[hour] = _mean(angles, first, end, later)
     if not math.isnan(row.forecast):
         row.trend += (row.forecast - row.trend) / (12 * per_hour)
 
@@ -136,51 +178,62 @@ def _see_time_of_day(usual: Record, outcome: float, expected: float) -> None:
         usual.lit_days = _LIT_DAYS if from_angle(outcome) > DARK_PU else max(usual.lit_days - 1, 0)
 
 
+@inner
+def _see_outcome(row: Record, usual: Record, due: Record, held_pu: float, per_hour: int) -> None:
+    outcome, expected = to_angle(due.power_pu), to_angle(held_pu)
+    _watch_for_a_stop(row, outcome, per_hour)
+    due.outcome = outcome = np.nan if row.stopped else outcome  # a stop is no forecast error
+    due.change = outcome - row.powers[0]
+    _see_power(row, outcome, expected, per_hour)
+    _see_time_of_day(usual, outcome, expected)
+
+
 @kernel
 def _advance(
     context: np.ndarray,
     daily: np.ndarray,
-    kind: np.ndarray,
+    span_mw: np.ndarray,
     forecast_pu: np.ndarray,
     held_pu: np.ndarray,
     power_pu: np.ndarray,
-    window_pu: np.ndarray,
-    tick: Tick,
-    window_mw: np.ndarray,
-    span_mw: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Take the forecasts, refresh the context, and return the outcomes and their changes."""
-    slots, due_count = forecast_pu.shape[1], tick.due + 1 - tick.first_due
-    now = tick.step % slots
-    outcomes, changes = np.empty((len(context), due_count)), np.empty((len(context), due_count))
-    for n, row in enumerate(context):
-        for ahead in range(window_pu.shape[1]):
-            window_pu[n, ahead] = _per_unit(window_mw[n, ahead], span_mw[n], kind[n])
-        forecast_pu[n, now] = forecast = window_pu[n, 0]
-        held_pu[n, now] = held_pu[n, now - 1] if math.isnan(forecast) else forecast
-        _see_forecasts(row, forecast_pu[n], window_pu[n], tick)
-        for k in range(due_count):
-            due = tick.first_due + k
-            outcome, expected = (
-                to_angle(power_pu[n, due % slots]),
-                to_angle(held_pu[n, due % slots]),
-            )
-            _watch_for_a_stop(row, outcome, tick.per_hour)
-            outcomes[n, k] = outcome = np.nan if row.stopped else outcome  # no forecast error
-            changes[n, k] = outcome - row.powers[0]
-            _see_power(row, outcome, expected, tick.per_hour)
-            _see_time_of_day(daily[n, due % daily.shape[1]], outcome, expected)
-        power_pu[n, now] = np.nan
-        usual = daily[n, tick.step % daily.shape[1]]
-        row.daily_error, row.daily_power = usual.error, usual.power
-        dark = kind[n] == SOLAR and forecast <= DARK_PU and usual.lit_days == 0
-        row.idle = dark or span_mw[n] == 0
-    return outcomes, changes
-
-
-def recency(tick: Tick) -> float:
-    """The share of the last known error that is expected to outlast the lead."""
-    return ERROR_PERSISTENCE**tick.lead_hours
+    seen: Seen,
+    new_power_pu: np.ndarray,
+    angles: np.ndarray,
+) -> None:
+    """`angles` is room for each series' forecasts, from the past hours to the last window's end."""
+    slots, first, width = forecast_pu.shape[1], seen.ticks[0], seen.window_pu.shape[2]
+    per_hour, past = first.per_hour, _PAST_HOURS * first.per_hour
+    for n in range(len(context)):
+        for k in range(past):
+            angles[n, k] = to_angle(forecast_pu[n, (first.step - past + k) % slots])
+    for t in range(len(seen.ticks)):
+        tick = seen.ticks[t]
+        now, phase = tick.step % slots, tick.step / per_hour % 24 * (math.pi / 12)
+        recency = ERROR_PERSISTENCE ** ((tick.step - tick.due) / per_hour)
+        sine, cosine = math.sin(phase), math.cos(phase)
+        for step in range(tick.first_due, tick.due + 1):
+            slot, time = step % slots, step % daily.shape[1]
+            for n in range(len(context)):
+                due = seen.due[step - first.first_due, n]
+                due.forecast_pu, due.power_pu = forecast_pu[n, slot], power_pu[n, slot]
+                due.span_mw = span_mw[n, slot]
+                _see_outcome(context[n], daily[n, time], due, held_pu[n, slot], per_hour)
+        time = tick.step % daily.shape[1]
+        for n in range(len(context)):
+            row, usual, window = context[n], daily[n, time], seen.window_pu[t, n]
+            for k in range(width):  # mostly the last step's window held the same forecast
+                if t == 0 or k == width - 1 or window[k] != seen.window_pu[t - 1, n, k + 1]:
+                    angles[n, past + t + k] = to_angle(window[k])
+            _see_forecasts(row, angles[n, t : t + past + width], per_hour)
+            forecast_pu[n, now] = forecast = window[0]
+            held_pu[n, now] = held_pu[n, now - 1] if math.isnan(forecast) else forecast
+            span_mw[n, now], power_pu[n, now] = seen.span_mw[n], new_power_pu[t, n]
+            row.daily_error, row.daily_power = usual.error, usual.power
+            dark = seen.kind[n] == SOLAR and forecast <= DARK_PU and usual.lit_days == 0
+            row.idle = dark or seen.span_mw[n] == 0
+            row.recency, row.day_sine, row.day_cosine = recency, sine, cosine
+            row.persistence = np.nan if row.idle else row.forecast + row.errors[0] * recency
+            seen.context[t, n], seen.held_pu[t, n] = row, held_pu[n, now]
 
 
 class Timeline(Part):
@@ -197,29 +250,31 @@ class Timeline(Part):
         self.held_pu = np.zeros((count, slots))  # the last forecast that was not missing
         self.held_pu[kind == LOAD] = 1.0
         self.power_pu = np.full((count, slots), np.nan)
-        self.window_pu = np.full((count, clock.window_steps + 1), np.nan)
         self.context = np.zeros(count, CONTEXT)
         self.daily = np.zeros((count, 24 * clock.per_hour), _TIME_OF_DAY)
-
-    @property
-    def outcomes(self) -> np.ndarray:
-        """The powers (count, due steps) that have just become known; NaN where one is missing."""
-        return self._news[0]
-
-    @property
-    def changes(self) -> np.ndarray:
-        """How far each of those lies from the power before it."""
-        return self._news[1]
 
     def slot(self, step: int) -> int:
         return step % self._slots
 
-    def measure(self, step: int, power_mw: np.ndarray) -> None:
-        _measure(self.power_pu, self.span_mw, self.kind, self.slot(step), power_mw)
+    def in_pu(self, values_mw: np.ndarray, span_mw: np.ndarray) -> np.ndarray:
+        """Convert values (step, series) or (step, series, k)."""
+        values = np.array(np.atleast_3d(values_mw), float, order="C")
+        _convert_to_pu(values, span_mw, self.kind)
+        return values.reshape(values_mw.shape)
 
-    def advance(self, tick: Tick, window_mw: np.ndarray, span_mw: np.ndarray) -> None:
-        """Begin a step with the forecasts (count, window + 1) for it and the coming steps."""
-        self.span_mw[:, self.slot(tick.step)] = span_mw
-        known = self.context, self.daily, self.kind
-        buffers = self.forecast_pu, self.held_pu, self.power_pu, self.window_pu
-        self._news = _advance(*known, *buffers, tick, window_mw, span_mw)
+    def measure(self, step: int, power_mw: np.ndarray) -> None:
+        """A gap does not erase what was given before."""
+        power_pu = self.in_pu(power_mw[None], self.span_mw[:, self.slot(step)].copy())[0]
+        np.copyto(self.power_pu[:, self.slot(step)], power_pu, where=~np.isnan(power_pu))
+
+    def advance(
+        self, ticks: np.ndarray, window_pu: np.ndarray, power_pu: np.ndarray, span_mw: np.ndarray
+    ) -> Seen:
+        """Go through steps with the forecasts for each and the coming ones, and its power."""
+        context, held_pu = np.empty(power_pu.shape, CONTEXT), np.empty(power_pu.shape)
+        due = np.empty((len(newly_due(ticks)), len(self.kind)), DUE)
+        seen = Seen(ticks, context, window_pu, held_pu, due, self.kind, span_mw)
+        buffers = self.span_mw, self.forecast_pu, self.held_pu, self.power_pu
+        room = np.empty((len(self.kind), self._slots + len(ticks) + window_pu.shape[2]))
+        _advance(self.context, self.daily, *buffers, seen, power_pu, room)
+        return seen

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from mosaik_digmm.estimators import gaussian, regression
+from mosaik_digmm.estimators import gaussian, precision, random_features, regression
 from mosaik_digmm.estimators.quantiles import histogram_quantiles, mixture_quantiles
 
 seeds = st.integers(0, 10**6)
@@ -17,7 +18,7 @@ def test_one_component_tracks_the_sample_covariance(seed):
     mass, scatter, mean = np.ones((1, 1)), np.zeros((1, 1, 4, 4)), samples[0].copy()
     for sample in samples[1:]:
         deviation = (sample - mean)[None, None]
-        mean += gaussian.absorb(mass, scatter, 1e-3, deviation, np.ones((1, 1)), np.inf)[0, 0]
+        mean += gaussian.absorb(mass, scatter, 1e-3, deviation, np.ones((1, 1)))[0, 0]
     assert mean == pytest.approx(samples.mean(axis=0))
     assert scatter[0, 0] == pytest.approx(np.cov(samples.T, bias=True))
 
@@ -28,7 +29,7 @@ def test_covariances_stay_positive_for_any_step_and_any_gaps(seed, start_mass):
     mass, scatter = np.full((1, 1), start_mass), np.zeros((1, 1, 5, 5))
     for _ in range(60):
         deviation = np.where(rng.random(5) < 0.3, np.nan, rng.normal() * np.array([1, 1, 0, 2, -1]))
-        gaussian.absorb(mass, scatter, 1e-6, deviation[None, None], rng.random((1, 1)), 20.0)
+        gaussian.absorb(mass, scatter, 1e-6, deviation[None, None], rng.random((1, 1)))
         assert np.linalg.eigvalsh(scatter[0, 0]).min() > -1e-9
 
 
@@ -49,11 +50,12 @@ def test_mixture_quantiles_invert_the_cdf(seed):
     )
 
 
+@numba.njit
 def learn(state, features, targets, ridge):
-    for count, (row, target) in enumerate(zip(features, targets, strict=True), 1):
-        regression.regress(
-            state, row, target - regression.fitted(state, row), 1.0, ridge, count, 3000.0
-        )
+    room = np.empty(features.shape[1])
+    for k, row in enumerate(features):
+        miss = targets[k] - regression.fitted(state, row)
+        regression.regress(state, row, miss, 1.0, ridge, k + 1, 3000.0, room)
 
 
 def test_recursive_regression_equals_ridge_with_fading_weights():
@@ -78,3 +80,28 @@ def test_histogram_quantiles_equal_scipy():
     levels, found = np.array([0.1, 0.35, 0.9]), np.empty(3)
     histogram_quantiles(counts, edges, levels, found)
     assert found == pytest.approx(stats.rv_histogram((counts, edges), density=False).ppf(levels))
+
+
+@given(seeds)
+def test_gaps_get_their_conditional_mean_and_covariance_whatever_came_before(seed):
+    rng, gaps = np.random.default_rng(seed), precision.room_for_gaps(4)
+    scatter = np.cov(rng.normal(size=(4, 6)))
+    covariance, inverse = scatter + 0.01 * np.eye(4), precision.inverse(np.tril(scatter), 0.01)
+    for missing in rng.random((12, 4)) < [0.8, 0.3, 0.3, 0]:
+        sample = np.where(missing, np.nan, rng.normal(size=4))
+        links = covariance[missing][:, ~missing]
+        slopes = np.linalg.solve(covariance[~missing][:, ~missing], links.T).T
+        assert (count := precision.complete(inverse, sample, gaps)) == missing.sum()
+        assert sample[missing] == pytest.approx(slopes @ sample[~missing])
+        unsure = covariance[missing][:, missing] - slopes @ links.T
+        assert gaps.covariance[:count, :count] == pytest.approx(unsure)
+
+
+@given(seeds, st.integers(1, 40))
+def test_sparse_features_equal_the_dense_product(seed, samples):
+    rng = np.random.default_rng(seed)
+    weights = rng.normal(size=(9, 7)) * (rng.random((9, 7)) < np.linspace(0, 1, 7))
+    table = np.full((2, 7 + 9, samples), np.nan)
+    table[:, 7:] = rng.normal(size=(2, 9, samples))
+    random_features.expand(random_features.sparse_terms(weights), table)
+    assert table[:, :7] == pytest.approx(np.abs(weights.T @ table[:, 7:]))

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mosaik_digmm import InputError, RunError
-from mosaik_digmm.clock import Tick
 from mosaik_digmm.network.consensus import METHODS, Average
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.graph import SHAPES, build_graph
@@ -92,11 +91,11 @@ def test_a_hopeless_link_is_an_error_and_no_wrong_sum():
 def test_a_split_graph_knows_whom_it_reaches_and_heals(method):
     outage = {"start_hour": 1, "hours": 1, "links": [("s1", "s2")]}
     network, values = Network(names(5), "path", method, faults=Faults(outages=[outage])), np.eye(5)
-    network.begin_step(Tick(1, 0, 0, 1, since_ready=1))
+    network.begin_step(1, since_ready=1, per_hour=1)
     assert network.in_majority.tolist() == [False, False, True, True, True]
     np.testing.assert_allclose(network.sum(values), network.reachable, atol=1e-9)
     assert (np.isnan(network.collect(values)[..., 0]) == ~network.reachable).all()
-    network.begin_step(Tick(2, 1, 1, 1, since_ready=2))
+    network.begin_step(2, since_ready=2, per_hour=1)
     assert network.whole
     assert network.rewired
 

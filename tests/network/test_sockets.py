@@ -9,7 +9,6 @@ import zmq
 from support import wait_for
 
 from mosaik_digmm import InputError, RunError
-from mosaik_digmm.clock import Tick
 from mosaik_digmm.cosim.participants import free_ports
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
@@ -35,7 +34,7 @@ def open_network():
             network = Network(
                 sites, shape, method, hosted=[sites[h] for h in hosted], transport=transport
             )
-            network.begin_step(Tick(5, 4, 4, 1, since_ready=5))
+            network.begin_step(5, since_ready=5, per_hour=1)
             return network
 
         yield build

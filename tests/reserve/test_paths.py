@@ -118,7 +118,7 @@ def test_the_storage_is_that_of_a_store_stepped_by_hand():
 
 def test_a_site_that_joins_or_leaves_keeps_the_others_paths():
     wind = digmm.synthetic_wind(3, 300)
-    both = [digmm.Scheme(wind.rating_mw, history_hours=100) for _ in range(2)]
+    both = [digmm.Scheme(wind.rating_mw, model="alone", history_hours=100) for _ in range(2)]
     for scheme in both:
         scheme.run(wind.forecast_mw, wind.actual_mw)
     both[1].add_site("new", 1.0)

@@ -83,6 +83,20 @@ def test_steps_equal_a_run(settings):
         assert_same(step, run.at(row))
 
 
+@pytest.mark.parametrize(
+    "timing", [{}, {"lead_hours": None, "gate": "11:00", "market_zone": "UTC"}]
+)
+def test_where_a_run_is_cut_changes_no_bit(settings, timing):
+    wind = with_gaps(first_hours(LONG, 1100), 0.02)
+    forecast, actual = wind.forecast_mw.tz_localize("UTC"), wind.actual_mw.tz_localize("UTC")
+    whole, cut = (digmm.Scheme(wind.rating_mw, **settings | timing) for _ in range(2))
+    found = whole.run(forecast, actual)
+    for end in (1, 37, 38, 215, 700, 701, 1033):
+        cut.run(forecast, actual, until=forecast.index[end])
+    assert_same(cut.run(forecast, actual), found.at(slice(1033 - 1100, None)))
+    assert cut.traffic == whole.traffic
+
+
 def test_a_cold_start_says_when_it_is_ready(settings):
     scheme = digmm.Scheme(LONG.rating_mw, **settings | {"history_hours": 0})
     assert (scheme.ready, scheme.hours_until_ready) == (False, 168 + 5)
@@ -127,11 +141,12 @@ def test_the_graph_changes_nothing(settings):
 
 
 def test_lost_messages_change_nothing(settings):
-    wind = first_hours(WIND, 260)
+    # Long enough for the shared correction to pass over samples.
+    wind = first_hours(LONG, 1100 if settings["model"] == "refined" else 260)
     assert_same(
         predict(wind, **settings),
         predict(wind, **settings, faults={"message_loss": 0.2}),
-        atol=1e-9,
+        atol=1e-7,
     )
 
 

@@ -42,8 +42,9 @@ def test_the_cut_off_are_marked_go_on_and_rejoin_in_step(model, consensus, what,
 
     after = scheme.run(WIND.forecast_mw, WIND.actual_mw)
     assert not after.degraded.any()
-    assert (joint.born == joint.born[0]).all()
-    assert np.abs(joint.scatter - joint.scatter[0]).max() < 1e-9
+    for name in joint.SHARED:
+        copies = getattr(joint, name)
+        assert np.abs(copies - copies[0]).max() < 1e-9 * np.abs(copies).max()
     np.testing.assert_allclose(
         after.pool.forecast_mw, after.errors.forecast_mw.sum(axis=1), atol=1e-9
     )

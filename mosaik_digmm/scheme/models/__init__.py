@@ -1,20 +1,22 @@
-"""The models: what an MP learns and predicts in one step."""
+"""The models: what an MP learns and predicts in each step."""
 
 from typing import Protocol
 
 import numpy as np
 
-from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm.clock import Clock
 from mosaik_digmm.scheme.models.alone import Alone
 from mosaik_digmm.scheme.models.baselines import PastErrors
-from mosaik_digmm.scheme.timeline import Timeline
+from mosaik_digmm.scheme.sums import Summed
+from mosaik_digmm.scheme.timeline import Seen
 
 
 class Model(Protocol):
-    def advance(self, tick: Tick, timeline: Timeline) -> np.ndarray:
-        """Learn the steps that are due; return this step's quantiles of power in p.u. (H, K).
+    def advance(self, own: Seen, summed: Summed) -> np.ndarray:
+        """In each step, learn what is due and then predict. Return quantiles of power in p.u.
 
-        They rise with LEVELS, may lie outside [0, 1], and are NaN where there is no forecast.
+        They are (step, series, level), rise with LEVELS, may lie outside [0, 1], and are NaN where
+        there is no forecast.
         """
 
 

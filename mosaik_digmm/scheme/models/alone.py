@@ -2,21 +2,12 @@
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
-from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm.clock import Clock
 from mosaik_digmm.network.network import Solitude
 from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.stages.chain import Chain
-from mosaik_digmm.scheme.timeline import Timeline, recency
-
-
-@kernel
-def persistence(context: np.ndarray, recency: float) -> np.ndarray:
-    """The forecast, plus what is expected to be left of the last known error. NaN while idle."""
-    found = np.empty(len(context))
-    for n, row in enumerate(context):
-        found[n] = np.nan if row.idle else row.forecast + row.errors[0] * recency
-    return found
+from mosaik_digmm.scheme.sums import Summed
+from mosaik_digmm.scheme.timeline import Seen
 
 
 class Alone(Part):
@@ -25,6 +16,5 @@ class Alone(Part):
     def __init__(self, count: int, clock: Clock) -> None:
         self.chain = Chain(Solitude(count), clock)
 
-    def advance(self, tick: Tick, timeline: Timeline) -> np.ndarray:
-        guesses = persistence(timeline.context, recency(tick))
-        return self.chain.advance(tick, timeline, timeline, guesses)
+    def advance(self, own: Seen, summed: Summed) -> np.ndarray:
+        return self.chain.advance(own, own, own.context["persistence"].copy())

@@ -1,15 +1,16 @@
 """What is done without this package: quantiles of past errors, refitted weekly."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
-from mosaik_digmm.clock import Tick
 from mosaik_digmm.distribution import LEVELS
-from mosaik_digmm.estimators.quantiles import add_up, histogram_quantiles
+from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.scheme.part import Part
-from mosaik_digmm.scheme.timeline import Timeline, to_angle
+from mosaik_digmm.scheme.sums import Summed
+from mosaik_digmm.scheme.timeline import Seen, to_angle
 
 _CELLS_PER_PU = 400
 _EDGES_PU = (np.arange(-_CELLS_PER_PU, _CELLS_PER_PU + 2) - 0.5) / _CELLS_PER_PU
@@ -23,55 +24,40 @@ def _cell(forecast_pu: float, cells: int) -> int:
     return min(int(to_angle(forecast_pu) * cells), cells - 1)
 
 
-@inner
-def _refit(counts: np.ndarray, table: np.ndarray, bins: int, min_count: int) -> None:
-    """Group the forecast cells into `bins` with about equally many hours, and take quantiles."""
-    grouped, bin_of = np.zeros((bins + 1, counts.shape[1])), np.empty(len(counts), np.int64)
-    total, below = 0.0, 0.0
-    for cell in range(len(counts)):
-        total += add_up(counts[cell])
-    for cell in range(len(counts)):
-        row = counts[cell]
-        hours = add_up(row)
-        bin_of[cell] = min(int(bins * (below + hours / 2) / max(total, 1.0)), bins - 1)
-        below += hours
-        for error in range(len(row)):
-            grouped[bin_of[cell], error] += row[error]
-            grouped[bins, error] += row[error] if total else 1  # with no data, anything may come
-    quantiles = np.empty((bins, len(LEVELS)))
-    for b in range(bins):
-        enough = add_up(grouped[b]) >= min_count
-        histogram_quantiles(grouped[b if enough else bins], _EDGES_PU, LEVELS, quantiles[b])
-    for cell in range(len(counts)):
-        for k in range(len(LEVELS)):
-            table[cell, k] = quantiles[bin_of[cell], k]
-
-
 @kernel
-def _advance(
+def _count_and_predict(
     counts: np.ndarray,
     table: np.ndarray,
-    forecast_pu: np.ndarray,
-    power_pu: np.ndarray,
-    tick: Tick,
-    refit_bins: int,
-) -> np.ndarray:
-    knots, cells = np.full((len(counts), len(LEVELS)), np.nan), counts.shape[1]
-    span = forecast_pu.shape[1]
+    due: np.ndarray,
+    window_pu: np.ndarray,
+    knots: np.ndarray,
+) -> None:
+    cells = counts.shape[1]
     for n in range(len(counts)):
-        for due in range(tick.first_due, tick.due + 1):
-            forecast = forecast_pu[n, due % span]
-            error = power_pu[n, due % span] - forecast
+        for k in range(len(due)):
+            forecast = due[k, n].forecast_pu
+            error = due[k, n].power_pu - forecast
             if not math.isnan(error):
                 counts[n, _cell(forecast, cells), round((error + 1) * _CELLS_PER_PU)] += 1
-        if refit_bins:
-            _refit(counts[n], table[n], refit_bins, _MIN_BIN_HOURS * tick.per_hour)
-        forecast = forecast_pu[n, tick.step % span]
-        if not math.isnan(forecast):
-            errors = table[n, _cell(forecast, cells)]
+        for t in range(len(window_pu)):
+            forecast = window_pu[t, n, 0]
+            errors = table[n, 0 if math.isnan(forecast) else _cell(forecast, cells)]
             for k in range(len(LEVELS)):
-                knots[n, k] = forecast + errors[k]
-    return knots
+                knots[t, n, k] = forecast + errors[k]
+
+
+def _refit(counts: np.ndarray, bins: int, min_count: int) -> np.ndarray:
+    """Group the forecast cells into `bins` with about equally many hours, and take quantiles."""
+    steps = counts.sum(axis=1, dtype=counts.dtype)
+    bin_of = (bins * (steps.cumsum() - steps / 2) / max(steps.sum(), 1)).astype(int)
+    _, firsts, rows = np.unique(bin_of.clip(max=bins - 1), return_index=True, return_inverse=True)
+    grouped = np.add.reduceat(counts, firsts, dtype=counts.dtype).astype(float)
+    # With no data, anything may come.
+    grouped[grouped.sum(axis=1) < min_count] = grouped.sum(axis=0) if steps.any() else 1
+    quantiles = np.empty((len(grouped), len(LEVELS)))
+    for errors, found in zip(grouped, quantiles, strict=True):
+        histogram_quantiles(errors, _EDGES_PU, LEVELS, found)
+    return quantiles[rows]
 
 
 class PastErrors(Part):
@@ -86,7 +72,17 @@ class PastErrors(Part):
         self.counts = np.zeros((count, cells, len(_EDGES_PU) - 1), dtype=np.int32)
         self.table = np.zeros((count, cells, len(LEVELS)))
 
-    def advance(self, tick: Tick, timeline: Timeline) -> np.ndarray:
-        refit = tick.since_ready >= 0 and tick.since_ready % (_REFIT_HOURS * tick.per_hour) == 0
-        buffers = timeline.forecast_pu, timeline.power_pu
-        return _advance(self.counts, self.table, *buffers, tick, self._bins if refit else 0)
+    def advance(self, own: Seen, summed: Summed) -> np.ndarray:
+        knots = np.empty((*own.context.shape, len(LEVELS)))
+        since_ready, per_hour = own.ticks["since_ready"], own.ticks["per_hour"][0]
+        refits = np.flatnonzero((since_ready >= 0) & (since_ready % (_REFIT_HOURS * per_hour) == 0))
+        known = own.ticks["due"][refits] + 1 - own.ticks["first_due"][0]
+        # A refit comes after its step's counts, and before that step's prediction.
+        cuts = [(0, 0), *zip(refits, known, strict=True), (len(knots), len(own.due))]
+        for number, ((start, counted), (stop, end)) in enumerate(pairwise(cuts)):
+            if number:
+                for counts, table in zip(self.counts, self.table, strict=True):
+                    table[:] = _refit(counts, self._bins, _MIN_BIN_HOURS * per_hour)
+            steps = own.due[counted:end], own.window_pu[start:stop], knots[start:stop]
+            _count_and_predict(self.counts, self.table, *steps)
+        return knots

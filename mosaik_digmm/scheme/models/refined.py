@@ -1,81 +1,82 @@
 """The default model."""
 
+import math
+
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
-from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm.clock import Clock
 from mosaik_digmm.network.network import Network, Solitude
-from mosaik_digmm.scheme.models.alone import persistence
-from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.part import Part, Record
 from mosaik_digmm.scheme.stages.chain import Chain
-from mosaik_digmm.scheme.stages.joint import JointMixture, MixtureSettings
-from mosaik_digmm.scheme.timeline import Timeline, recency
+from mosaik_digmm.scheme.stages.first_guess import JointGaussian
+from mosaik_digmm.scheme.sums import Summed
+from mosaik_digmm.scheme.timeline import Seen
 
-_INITIAL_VARIANCE = 0.5  # a ridge that fades with the hours
-_JOINT_MEMORY_HOURS = 8000.0
 GIVEN = ("forecast", "before", "after", "long_before", "long_after", "error", "earlier_error")
 GIVEN_COLUMNS = len(GIVEN)
 
 
-@kernel
-def given_columns(context: np.ndarray) -> np.ndarray:
-    """What each series adds to a joint model, in the order of GIVEN."""
-    columns = np.full((len(context), GIVEN_COLUMNS), np.nan)
-    for n, row in enumerate(context):
-        if not np.isnan(row.forecast):
-            before, after, errors = row.before, row.after, row.errors
-            long_before, long_after = (before[1] + before[2]) / 2, (after[1] + after[2]) / 2
-            given = row.forecast, before[0], after[0], long_before, long_after, errors[0], errors[1]
-            for i, value in enumerate(given):
-                columns[n, i] = value
-    return columns
+@inner
+def _give(row: Record, columns: np.ndarray) -> None:
+    """What a series adds to a joint model, in the order of GIVEN."""
+    before, after, errors = row.before, row.after, row.errors
+    long_before, long_after = (before[1] + before[2]) / 2, (after[1] + after[2]) / 2
+    given = row.forecast, before[0], after[0], long_before, long_after, errors[0], errors[1]
+    for i in range(GIVEN_COLUMNS):
+        columns[i] = np.nan if math.isnan(row.forecast) else given[i]
 
 
 @kernel
-def _due_sample(waiting: np.ndarray, due: int, outcomes: np.ndarray) -> np.ndarray:
-    """What was given for the step `due`, after how far its outcome lay from persistence."""
-    sample = waiting[:, due % waiting.shape[1]].copy()
-    for n in range(len(sample)):
-        sample[n, 0] = outcomes[n] - sample[n, 0]
-    return sample
+def _lay_out(
+    waiting: np.ndarray,
+    ticks: np.ndarray,
+    context: np.ndarray,
+    due: np.ndarray,
+    regions: np.ndarray,
+    samples: np.ndarray,
+) -> None:
+    """Write each MP's samples in their order: in each step those that are due, and then its own.
 
-
-@kernel
-def _keep_waiting(
-    waiting: np.ndarray, step: int, base: np.ndarray, given: np.ndarray
-) -> np.ndarray:
-    """Store this step's persistence and columns; return the columns, with the first unknown."""
-    slot, columns = step % waiting.shape[1], np.full(waiting[:, 0].shape, np.nan)
+    The first column is how far the outcome lay from persistence, which waits in its place.
+    """
+    slots, width = waiting.shape[1:]
+    region_count = (width - 1) // GIVEN_COLUMNS - 1
     for n in range(len(waiting)):
-        waiting[n, slot, 0] = base[n]
-        for i in range(given.shape[1]):
-            columns[n, i + 1] = waiting[n, slot, i + 1] = given[n, i]
-    return columns
+        row = 0
+        for t in range(len(ticks)):
+            for step in range(ticks[t].first_due, ticks[t].due + 1):
+                kept = waiting[n, step % slots]
+                samples[n, row, 0] = due[step - ticks[0].first_due, n].outcome - kept[0]
+                for i in range(1, width):
+                    samples[n, row, i] = kept[i]
+                row += 1
+            kept = waiting[n, ticks[t].step % slots]
+            _give(context[t, n], kept[1:])
+            for region in range(region_count):
+                in_own_copy = (n * region_count + region) % regions.shape[1]
+                _give(regions[t, in_own_copy], kept[1 + GIVEN_COLUMNS * (1 + region) :])
+            kept[0], samples[n, row, 0] = context[t, n].persistence, np.nan
+            for i in range(1, width):
+                samples[n, row, i] = kept[i]
+            row += 1
 
 
 class Refined(Part):
-    """A joint Gaussian over every MP's columns corrects persistence; the chain follows."""
+    """A joint Gaussian over every MP's columns corrects persistence; the chain follows.
 
-    def __init__(
-        self, network: Network | Solitude, clock: Clock, fleet: Timeline, given: int = GIVEN_COLUMNS
-    ) -> None:
-        ridge = _INITIAL_VARIANCE * min(clock.per_hour, clock.longest_lead)
-        one_gaussian = MixtureSettings(
-            components=1, max_components=1, beta=0, initial_variance=ridge, variance_floor=1e-4
-        )
-        memory = _JOINT_MEMORY_HOURS * clock.per_hour
-        self.joint = JointMixture(network, 1 + given, one_gaussian, memory)
-        self.waiting = np.full((len(network.hosted), clock.longest_lead, 1 + given), np.nan)
-        self._fleet, self.chain = fleet, Chain(network, clock)
+    Each MP's columns may go on with those of the totals of so many `regions`.
+    """
 
-    def _given(self, timeline: Timeline) -> np.ndarray:
-        return given_columns(timeline.context)
+    def __init__(self, network: Network | Solitude, clock: Clock, regions: int = 0) -> None:
+        width = 1 + GIVEN_COLUMNS * (1 + regions)
+        self.joint = JointGaussian(network, width, clock)
+        self.waiting = np.full((len(network.hosted), clock.longest_lead, width), np.nan)
+        self.chain = Chain(network, clock)
 
-    def advance(self, tick: Tick, timeline: Timeline) -> np.ndarray:
-        self.joint.catch_up()
-        for k, due in enumerate(tick.dues):
-            self.joint.learn(_due_sample(self.waiting, due, timeline.outcomes[:, k].copy()))
-        base = persistence(timeline.context, recency(tick))
-        columns = _keep_waiting(self.waiting, tick.step, base, self._given(timeline))
-        guesses = base + self.joint.condition(columns)[1][:, 0]
-        return self.chain.advance(tick, timeline, self._fleet, guesses)
+    def advance(self, own: Seen, summed: Summed) -> np.ndarray:
+        count, _, width = self.waiting.shape
+        samples = np.empty((count, len(own.due) + len(own.ticks), width))
+        _lay_out(self.waiting, own.ticks, own.context, own.due, summed.regions.context, samples)
+        guesses = own.context["persistence"] + self.joint.advance(own.ticks, samples)
+        return self.chain.advance(own, summed.fleet, guesses)

@@ -4,115 +4,118 @@ One ridge regression on random features serves all sites. It learns from the sum
 matrices, which has the same size however many they are.
 """
 
+import functools
 import math
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from mosaik_digmm._kernel import inner, kernel
-from mosaik_digmm.clock import Clock, Tick
-from mosaik_digmm.estimators.gaussian import solve_ridge
+from mosaik_digmm.clock import Clock
+from mosaik_digmm.estimators.random_features import Terms, expand, sparse_terms
 from mosaik_digmm.scheme.part import Part
-from mosaik_digmm.scheme.stages.features import correction_inputs, keep
+from mosaik_digmm.scheme.stages.features import correction_inputs, example, keep
 from mosaik_digmm.scheme.stages.local import LOCATED, MAX_SPREAD_RATIO, MISS_FLOOR
-from mosaik_digmm.scheme.timeline import CONTEXT, Timeline, recency
+from mosaik_digmm.scheme.timeline import CONTEXT, Seen
 
 _FLEET_FEATURES, _SOLITARY_FEATURES = 128, 64
 _INPUTS_PER_FEATURE = 8
 _LINEAR_SCALE = 0.3
 _RIDGE, _MEMORY_HOURS = 15.0, 20_000
 _YOUTH_HOURS = 500  # a few days are one kind of weather, so the ridge starts higher
+# As it ages, a day adds less. After each so many hours, the fit waits a day longer, up to a limit.
+_WAIT_HOURS, _LONGEST_WAIT_DAYS = 2160, 3
+_STRIDE_HOURS, _LONGEST_STRIDE = 480, 6  # the same for the samples that the Gram matrix passes over
 _MAX_SHIFT_SPREADS = 3.0
 _KEPT_HOURS = 26  # of outcomes, between two sums: the longest day
 _SHIFT, _WIDENING = _TARGETS = 0, 1
 
 
-def _random_weights(inputs: int, features: int) -> np.ndarray:
+@functools.cache
+def _random_terms(inputs: int, features: int) -> Terms:
     rng = np.random.RandomState(0)  # unlike default_rng, it gives saved states the same for ever
     chosen = rng.random_sample((inputs, features)) < _INPUTS_PER_FEATURE / inputs
     weights = rng.standard_normal((inputs, features)) * chosen / math.sqrt(_INPUTS_PER_FEATURE + 1)
     # The level of wind bears on everything, and the constant places each kink.
     weights[[0, -1]] = rng.standard_normal((2, features)) * [[0.6], [0.5]]
-    return weights * math.sqrt(30 / features)
+    return sparse_terms(weights * math.sqrt(30 / features) / _LINEAR_SCALE)
+
+
+@kernel
+def _note(
+    samples: np.ndarray,
+    ticks: np.ndarray,
+    context: np.ndarray,
+    due: np.ndarray,
+    kind: np.ndarray,
+    fleet: np.ndarray,
+    located: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Keep the outcomes and the new samples, whose inputs also go to the last rows of `table`."""
+    slots, sharers = samples.shape[1], len(samples) // len(table)
+    for n in range(len(samples)):
+        for t in range(len(ticks)):
+            for step in range(ticks[t].first_due, ticks[t].due + 1):
+                samples[n, step % slots].outcome = due[step - ticks[0].first_due, n].outcome
+            sample, local = samples[n, ticks[t].step % slots], located[t, n]
+            sample.centre, sample.spread, sample.outcome = local.centre, local.spread, np.nan
+            if not math.isnan(local.centre):
+                sample.weight = local.spread / local.usual_miss  # a wide band has more to gain
+                total = fleet[t, n % fleet.shape[1]]
+                keep(sample.inputs, correction_inputs(context[t, n], total, local, kind[n]))
+            first, column = table.shape[1] - len(sample.inputs), n % sharers * len(ticks) + t
+            for i in range(len(sample.inputs)):
+                table[n // sharers, first + i, column] = sample.inputs[i] * _LINEAR_SCALE
+
+
+@kernel
+def _correct(
+    coefficients: np.ndarray, table: np.ndarray, fitted: np.ndarray, located: np.ndarray
+) -> None:
+    """`fitted` (copy, target, sample) starts as zeros."""
+    steps, sharers = len(located), located.shape[1] // len(table)
+    for copy in range(len(table)):
+        shifts, widenings = fitted[copy, _SHIFT], fitted[copy, _WIDENING]
+        for k in range(table.shape[1]):
+            feature, fit = table[copy, k], coefficients[copy]
+            of_shift, of_widening = fit[_SHIFT, k], fit[_WIDENING, k]
+            for i in range(len(feature)):
+                shifts[i] += of_shift * feature[i]
+                widenings[i] += of_widening * feature[i]
+        for n in range(sharers):
+            for t in range(steps):
+                local, i = located[t, copy * sharers + n], n * steps + t
+                local.centre += local.spread * _within(shifts[i], _MAX_SHIFT_SPREADS)
+                local.spread *= math.exp(_within(widenings[i], 1.0))
 
 
 @inner
-def _expand(inputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Absolute values of random combinations of the inputs, and then the inputs themselves."""
-    count = weights.shape[1]
-    features = np.zeros(count + len(inputs))
-    for i, value in enumerate(inputs):
-        features[count + i], row = value * _LINEAR_SCALE, weights[i]
-        for k in range(count):
-            features[k] += value * row[k]
-    for k in range(count):
-        features[k] = abs(features[k])
-    return features
+def _within(value: float, most: float) -> float:
+    return min(max(value, -most), most)
 
 
 @kernel
-def _advance(
-    samples: np.ndarray,
-    coefficients: np.ndarray,
-    weights: np.ndarray,
-    context: np.ndarray,
-    kind: np.ndarray,
-    outcomes: np.ndarray,
-    fleet: np.ndarray,
-    located: np.ndarray,
-    tick: Tick,
-    recency: float,
-) -> None:
-    slots, hour = samples.shape[1], tick.step / tick.per_hour
-    for n, local in enumerate(located):
-        for k in range(outcomes.shape[1]):
-            samples[n, (tick.first_due + k) % slots].outcome = outcomes[n, k]
-        sample = samples[n, tick.step % slots]
-        sample.centre, sample.spread, sample.outcome = local.centre, local.spread, np.nan
-        if math.isnan(local.centre):
-            continue
-        sample.weight = local.spread / local.usual_miss  # a wide band has more to gain
-        total = fleet[n % len(fleet)]
-        keep(sample.inputs, correction_inputs(context[n], total, local, kind[n], hour, recency))
-        shift, widening, fit = 0.0, 0.0, coefficients[n % len(coefficients)]
-        for i, feature in enumerate(_expand(sample.inputs, weights)):
-            shift += fit[_SHIFT, i] * feature
-            widening += fit[_WIDENING, i] * feature
-        local.centre += local.spread * min(max(shift, -_MAX_SHIFT_SPREADS), _MAX_SHIFT_SPREADS)
-        local.spread *= math.exp(min(max(widening, -1.0), 1.0))
-
-
-@kernel
-def _weighted_rows(samples: np.ndarray, weights: np.ndarray, first: int, end: int) -> np.ndarray:
-    """Each step's features and then its targets, padded with zeros to a multiple of four steps."""
-    size = len(weights) + weights.shape[1]
-    rows = np.zeros(((end - first + 3) // 4 * 4, size + len(_TARGETS)))
-    for step in range(first, end):
-        sample, row = samples[step % len(samples)], rows[step - first]
-        outcome, centre = sample.outcome, sample.centre
-        if math.isnan(outcome + centre):
-            continue
-        within, root = min(max(centre, 0.0), 1.0), math.sqrt(sample.weight)
-        shift = 0.0 if outcome == within else (outcome - centre) / sample.spread
-        ratio = min((abs(outcome - within) + MISS_FLOOR) / sample.spread, MAX_SPREAD_RATIO)
-        for i, feature in enumerate(_expand(sample.inputs, weights)):
-            row[i] = root * feature
-        row[size + _SHIFT] = root * min(max(shift, -_MAX_SHIFT_SPREADS), _MAX_SHIFT_SPREADS)
-        row[size + _WIDENING] = root * (ratio - 1)
-    return rows
-
-
-@kernel
-def _add_products(rows: np.ndarray, out: np.ndarray) -> None:
-    """Add the upper triangle of rows' rows to `out`, line after line. Four at a time is quicker."""
-    start = 0
-    for i in range(rows.shape[1] - len(_TARGETS)):
-        line = out[start : start + rows.shape[1] - i]
-        for at in range(0, len(rows), 4):
-            a, b, c, d = rows[at, i:], rows[at + 1, i:], rows[at + 2, i:], rows[at + 3, i:]
-            a0, b0, c0, d0 = a[0], b[0], c[0], d[0]
-            for k in range(len(line)):
-                line[k] += a0 * a[k] + b0 * b[k] + c0 * c[k] + d0 * d[k]
-        start += len(line)
+def _recall(samples: np.ndarray, first_step: int, table: np.ndarray) -> None:
+    """Write the weighted inputs and targets from `first_step` on to the last rows, or zeros."""
+    sharers, size = len(samples) // len(table), table.shape[1] - len(_TARGETS)
+    steps = table.shape[2] // sharers
+    for n in range(len(samples)):
+        for t in range(steps):
+            sample = samples[n, (first_step + t) % samples.shape[1]]
+            out = table[n // sharers, size - len(sample.inputs) :, n % sharers * steps + t]
+            outcome, centre = sample.outcome, sample.centre
+            if math.isnan(outcome + centre):
+                for i in range(len(out)):
+                    out[i] = 0.0
+                continue
+            within, root = min(max(centre, 0.0), 1.0), math.sqrt(sample.weight)
+            shift = 0.0 if outcome == within else (outcome - centre) / sample.spread
+            ratio = min((abs(outcome - within) + MISS_FLOOR) / sample.spread, MAX_SPREAD_RATIO)
+            for i in range(len(sample.inputs)):
+                out[i] = sample.inputs[i] * (_LINEAR_SCALE * root)
+            out[len(sample.inputs) + _SHIFT] = root * _within(shift, _MAX_SHIFT_SPREADS)
+            out[len(sample.inputs) + _WIDENING] = root * (ratio - 1)
 
 
 class Correction(Part):
@@ -120,43 +123,77 @@ class Correction(Part):
 
     def __init__(self, count: int, copies: int, sharers: int, shared: bool, clock: Clock) -> None:
         self.SHARED = ("moments", "coefficients", "hours_learnt") if shared else ()
-        context, local = np.zeros(1, CONTEXT)[0], np.ones(1, LOCATED)[0]
-        inputs = len(correction_inputs(context, context, local, 0, 0.0, 0.0))
-        self._weights = _random_weights(inputs, _FLEET_FEATURES if shared else _SOLITARY_FEATURES)
+        context, local = example(CONTEXT), example(LOCATED)
+        inputs = len(correction_inputs(context, context, local, 0))
+        self._terms = _random_terms(inputs, _FLEET_FEATURES if shared else _SOLITARY_FEATURES)
         # Misses come in runs at a long lead, and the sites of a fleet share their weather.
         repeats = (1 + min(clock.longest_lead / clock.per_hour, 24) / 3) * math.sqrt(sharers)
         self._ridge, self._kept = _RIDGE * repeats * clock.per_hour, _KEPT_HOURS * clock.per_hour
         numbers = [(name, float) for name in ("centre", "spread", "weight", "outcome")]
         sample = np.dtype([*numbers, ("inputs", float, inputs)])
         self.samples = np.full((count, clock.longest_lead + self._kept), np.nan, sample)
-        size = sum(self._weights.shape)
-        self._upper = np.triu(np.ones((size, size + len(_TARGETS)), dtype=bool))
-        self.news_size = int(self._upper.sum())
-        self.moments = np.zeros((copies, self.news_size))  # the Gram matrix, then the targets
+        size = len(self._terms.ends) + inputs
+        # The upper triangle of the products of features and targets, packed column by column.
+        self.moments = np.zeros((copies, math.comb(size + len(_TARGETS) + 1, 2)))
         self.hours_learnt = np.zeros(copies)
         self.coefficients = np.zeros((copies, len(_TARGETS), size))
 
-    def advance(self, tick: Tick, timeline: Timeline, fleet: Timeline, located: np.ndarray) -> None:
-        """Note the outcomes that are due, and correct the centres and spreads in `located`."""
-        seen = timeline.context, timeline.kind, timeline.outcomes, fleet.context
-        _advance(
-            self.samples, self.coefficients, self._weights, *seen, located, tick, recency(tick)
-        )
+    def advance(self, own: Seen, fleet: np.ndarray, located: np.ndarray) -> None:
+        """Note the outcomes that are due, and correct the centres and spreads in `located`.
 
-    def report(self, steps: range, news: np.ndarray) -> None:
-        """Add to each series' row what it has from `steps`, of which it keeps the last day's."""
-        for samples, row in zip(self.samples, news, strict=True):
-            _add_products(
-                _weighted_rows(samples, self._weights, steps[-self._kept :].start, steps.stop), row
-            )
+        `fleet` is the context (step, copy) of the total.
+        """
+        copies, targets, size = self.coefficients.shape
+        table = np.empty((copies, size, located.size // copies))
+        _note(self.samples, own.ticks, own.context, own.due, own.kind, fleet, located, table)
+        expand(self._terms, table)
+        _correct(self.coefficients, table, np.zeros((copies, targets, table.shape[2])), located)
+
+    def report(self, steps: range, rows: int) -> np.ndarray:
+        """The products from the last day of `steps`: a row for each series, or their sum."""
+        steps, width = steps[-self._kept :], self.coefficients.shape[2] + len(_TARGETS)
+        table = np.empty((rows, width, len(self.samples) // rows * len(steps)))
+        _recall(self.samples, steps.start, table)
+        expand(self._terms, table)
+        news = np.empty((rows, self.moments.shape[1]))
+        for row, group in enumerate(table):
+            copy = row % len(self.moments)
+            stride = 1 + min(int(self.hours_learnt[copy]) // _STRIDE_HOURS, _LONGEST_STRIDE - 1)
+            taken = slice(steps.start // len(steps) % stride, None, stride)
+            by_series = group.reshape(width, -1, len(steps))
+            news[row] = _products(by_series, self.coefficients[copy], taken)
+        return news
 
     def learn(self, sums: np.ndarray, hours: float, age_hours: float) -> None:
         """Take the sums of the reports over `hours`."""
         self.moments *= math.exp(-hours / min(_MEMORY_HOURS, age_hours))
         self.moments += sums
-        self.hours_learnt += min(hours, _KEPT_HOURS)
-        ridge = self._ridge * (1 + (_YOUTH_HOURS / self.hours_learnt[0]) ** 2)
-        products, size = np.zeros(self._upper.shape), len(self._upper)
-        for copy, moments in enumerate(self.moments):
-            products[self._upper] = moments
-            self.coefficients[copy] = solve_ridge(products, ridge, products[:, size:].T.copy())
+        for copy, before in enumerate(self.hours_learnt.tolist()):
+            self.hours_learnt[copy] = learnt = before + min(hours, _KEPT_HOURS)
+            wait_hours = 24 * min(1 + before // _WAIT_HOURS, _LONGEST_WAIT_DAYS)
+            if wait_hours == 24 or learnt // wait_hours > before // wait_hours:
+                ridge = self._ridge * (1 + (_YOUTH_HOURS / learnt) ** 2)
+                _solve(self.moments[copy], ridge, self.coefficients[copy])
+
+
+def _products(table: np.ndarray, fit: np.ndarray, taken: slice) -> np.ndarray:
+    """The packed products of the features and targets in `table` (row, series, step).
+
+    The Gram matrix G is that of the steps `taken`. The targets' products are G times the `fit`,
+    plus those of all steps' misses. So a rough G can slow the fit, but hardly moves where it ends.
+    """
+    size, flat = fit.shape[1], table.reshape(len(table), -1)
+    products = blas.dsyrk(taken.step, table[..., taken].reshape(len(table), -1).T, trans=True)
+    if taken.step > 1:
+        fitted = (fit @ flat[:size]).reshape(-1, *table.shape[1:])
+        misses = table[size:] - fitted
+        misses[..., taken] += taken.step * fitted[..., taken]
+        products[:size, size:] = flat[:size] @ misses.reshape(len(fit), -1).T
+    return lapack.dtrttp(products)[0]
+
+
+def _solve(moments: np.ndarray, ridge: float, fit: np.ndarray) -> None:
+    size = fit.shape[1]
+    products = lapack.dtpttr(size + len(fit), moments)[0]
+    products.T.ravel()[:: len(products) + 1] += ridge
+    fit[:] = lapack.dposv(products[:size, :size].T, products[:size, size:], lower=True)[1].T

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._kernel import inner
 from mosaik_digmm.kinds import LOAD, SOLAR
 from mosaik_digmm.scheme.part import Record
 
@@ -35,9 +35,8 @@ def _curve(value: float, scale: float) -> Features:
 
 
 @inner
-def _daily_cycle(hour: float, scale: float) -> Features:
-    """Two harmonics fit any phase, so the count of hours serves as well as a clock."""
-    sine, cosine = math.sin(hour % 24 * (math.pi / 12)), math.cos(hour % 24 * (math.pi / 12))
+def _daily_cycle(context: Record, scale: float) -> Features:
+    sine, cosine = context.day_sine, context.day_cosine
     return scale * sine, scale * cosine, scale * 2 * sine * cosine, scale * (1 - 2 * sine**2)
 
 
@@ -55,12 +54,11 @@ def _roughness(context: Record) -> float:
     )
 
 
-@kernel
-def centre_features(
-    context: Record, running: Record, guess: float, hour: float, recency: float
-) -> Features:
+@inner
+def centre_features(context: Record, running: Record, guess: float) -> Features:
     """Features for how far the power lies from `guess`."""
-    forecast, roughness, freshness = context.forecast, _roughness(context), 0.3 + 2 * recency
+    forecast, roughness, recency = context.forecast, _roughness(context), context.recency
+    freshness = 0.3 + 2 * recency
     return (
         context.before[2] - forecast,
         context.before[1] - forecast,
@@ -77,7 +75,7 @@ def centre_features(
         roughness * 0.5,
         roughness * (guess - 0.5),
         abs(guess - forecast) * (guess - 0.5) * 2,
-        *_daily_cycle(hour, 0.3 * math.sin(math.pi * min(max(guess, 0.0), 1.0))),
+        *_daily_cycle(context, 0.3 * math.sin(math.pi * min(max(guess, 0.0), 1.0))),
         *_curve(guess, 0.5),
         *_curve(forecast, 0.5),
         *_curve(context.powers[0], recency),
@@ -91,11 +89,10 @@ def centre_features(
     )
 
 
-@kernel
-def spread_features(
-    context: Record, running: Record, centre: float, hour: float, recency: float
-) -> Features:
+@inner
+def spread_features(context: Record, running: Record, centre: float) -> Features:
     """Features for the log of the spread, relative to the usual miss."""
+    recency = context.recency
     return (
         3.0,
         math.log((running.miss_2h / running.miss + 0.2) / 1.2) * (0.3 + recency),
@@ -103,7 +100,7 @@ def spread_features(
         math.log(running.change + 0.01) + 3,
         math.log(_roughness(context) + 0.03) + 2,
         abs(centre - context.forecast) * 5,
-        *_daily_cycle(hour, 0.6),
+        *_daily_cycle(context, 0.6),
         *_curve(centre, 2.0),
         *_curve(context.forecast, 1.0),
         recency * 5,
@@ -115,15 +112,18 @@ def spread_features(
     )
 
 
-@kernel
-def correction_inputs(
-    context: Record, fleet: Record, local: Record, kind: int, hour: float, recency: float
-) -> Features:
+@inner
+def correction_inputs(context: Record, fleet: Record, local: Record, kind: int) -> Features:
     """What the shared correction sees of one site, each of about unit size and free of its scale.
 
     The level of wind comes first and the constant last. `fleet` is the context of the total.
     """
-    forecast, centre, errors = context.forecast, local.centre, context.errors
+    forecast, centre, errors, recency = (
+        context.forecast,
+        local.centre,
+        context.errors,
+        context.recency,
+    )
     usual, fresh, power = local.usual_miss + 0.02, 0.3 + 0.7 * recency, context.powers[0]
     return (
         (centre - 0.5) * 4,
@@ -156,8 +156,8 @@ def correction_inputs(
         _squash((power - centre) / usual) * recency,
         (power <= 0.01) * recency * 2,
         (power >= 0.97) * recency * 2,
-        math.sin(hour % 24 * (math.pi / 12)) * 0.7,
-        math.cos(hour % 24 * (math.pi / 12)) * 0.7,
+        context.day_sine * 0.7,
+        context.day_cosine * 0.7,
         _squash((fleet.forecast - forecast) * 4),
         _squash((fleet.after[1] - fleet.before[1]) * 5),
         _squash(fleet.errors[0] * 8) * fresh,
@@ -171,6 +171,11 @@ def correction_inputs(
 def _squash(value: float) -> float:
     """Leave small values as they are and tame large ones. What is missing counts as 0."""
     return 0.0 if math.isnan(value) else value / math.sqrt(1 + abs(value) / 2)
+
+
+def example(fields: np.dtype) -> Record:
+    """A record of ones, on which Python can count a tuple's features without compiling it."""
+    return np.ones(1, fields).view(np.recarray)[0]
 
 
 @inner

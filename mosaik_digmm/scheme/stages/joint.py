@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import chdtri
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import allocating_kernel
 from mosaik_digmm._memory import require_memory
 from mosaik_digmm._settings import Settings
 from mosaik_digmm.estimators import gaussian
@@ -39,7 +39,7 @@ class MixtureSettings(Settings):
         return self
 
 
-@kernel
+@allocating_kernel
 def _deviate(values: np.ndarray, own_means: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """An empty slot has no mean to subtract, so it tells only which values are missing."""
     hosted, slots, width = own_means.shape
@@ -52,7 +52,7 @@ def _deviate(values: np.ndarray, own_means: np.ndarray, mass: np.ndarray) -> np.
     return deviations
 
 
-@kernel
+@allocating_kernel
 def _choose(
     mass: np.ndarray, deviations: np.ndarray, accepted: np.ndarray, may_learn: np.ndarray
 ) -> np.ndarray:
@@ -69,7 +69,7 @@ def _choose(
     return choices
 
 
-@kernel
+@allocating_kernel
 def _follow(choices: np.ndarray, samples: np.ndarray, posterior: np.ndarray) -> bool:
     """Count the sample, keep its posterior only for an update, and say if any copy creates."""
     creates = False
@@ -81,7 +81,7 @@ def _follow(choices: np.ndarray, samples: np.ndarray, posterior: np.ndarray) -> 
     return creates
 
 
-@kernel
+@allocating_kernel
 def move_own_means(own_means: np.ndarray, steps: np.ndarray, positions: np.ndarray) -> None:
     """Add each hosted MP's own columns of `steps` (C, J, D) to its means."""
     hosted, slots, width = own_means.shape
@@ -91,27 +91,38 @@ def move_own_means(own_means: np.ndarray, steps: np.ndarray, positions: np.ndarr
                 own_means[h, j, i] += steps[h % len(steps), j, positions[h] * width + i]
 
 
+def require_joint_memory(copies: int, matrices: int, columns: int) -> None:
+    require_memory(
+        _WORKING_COPIES * 8 * copies * matrices * columns**2,
+        f"A joint model of {columns} columns in {copies} copies",
+        "Use the private model, or the tree consensus without outages, which keeps one copy.",
+    )
+
+
+def take_newest(joint: Part, samples: np.ndarray, network: Network | Solitude) -> None:
+    """Give each copy the shared parameters of the MP within reach that has learnt most."""
+    ages = np.rint(np.nan_to_num(network.collect(samples[:, None] * 1.0), nan=-1))
+    gives = ages[:, :, 0].argmax(axis=1) == network.hosted
+    behind = samples < ages.max(axis=(1, 2))
+    for name in joint.SHARED:
+        own = getattr(joint, name)
+        newest = network.sum(own.reshape(len(own), -1) * (gives[:, None] * 1.0))
+        newest = np.rint(newest) if own.dtype == np.int64 else newest
+        own[behind] = newest.reshape(own.shape)[behind]
+
+
 class JointMixture(Part):
     """A mixture over `width` columns per MP, the first of which is the one to predict.
 
     An MP holds a copy of the masses and covariances, and only its own columns of the means.
     """
 
-    def __init__(
-        self,
-        network: Network | Solitude,
-        width: int,
-        settings: MixtureSettings,
-        max_mass: float = np.inf,
-    ) -> None:
-        self.network, self.settings, self._max_mass = network, settings, max_mass
-        self.SHARED = ("mass", "scatter", "born", "samples") if isinstance(network, Network) else ()
+    SHARED = ("mass", "scatter", "born", "samples")
+
+    def __init__(self, network: Network, width: int, settings: MixtureSettings) -> None:
+        self.network, self.settings = network, settings
         copies, slots, columns = network.copies, settings.max_components, network.size * width
-        require_memory(
-            _WORKING_COPIES * 8 * copies * slots * columns**2,
-            f"A joint model of {columns} columns in {copies} copies",
-            "Use the private model, or the tree consensus without outages, which keeps one copy.",
-        )
+        require_joint_memory(copies, slots, columns)
         self.own_means = np.zeros((len(network.hosted), slots, width))
         self.mass = np.zeros((copies, slots))
         self.scatter = np.zeros((copies, slots, columns, columns))
@@ -136,19 +147,14 @@ class JointMixture(Part):
         """
         floor = self.settings.variance_floor
         deviations = self._collect_deviations(values)
-        if self._judges or self.mass.shape[1] > 1:
-            accepted, posterior = gaussian.judge(
-                self.mass, self.scatter, floor, deviations, self._limits
-            )
-        else:
-            accepted, posterior = self.mass[:, 0] > 0, np.ones(self.mass.shape)
+        accepted, posterior = gaussian.judge(
+            self.mass, self.scatter, floor, deviations, self._limits
+        )
         choices = _choose(self.mass, deviations, accepted, self.network.in_majority)
         if self._judges:
             choices = self.network.agree(choices)
         creates = _follow(choices, self.samples, posterior)
-        steps = gaussian.absorb(
-            self.mass, self.scatter, floor, deviations, posterior, self._max_mass
-        )
+        steps = gaussian.absorb(self.mass, self.scatter, floor, deviations, posterior)
         move_own_means(self.own_means, steps, self.network.hosted)
         if self.on_update:
             self.on_update(deviations, steps, choices)
@@ -176,15 +182,8 @@ class JointMixture(Part):
         """When links have changed, take the shared parameters of the MP that has learnt most."""
         if not self.network.rewired:
             return
-        ages = np.rint(np.nan_to_num(self.network.collect(self.samples[:, None] * 1.0), nan=-1))
-        gives = ages[:, :, 0].argmax(axis=1) == self.network.hosted
-        behind = self.samples < ages.max(axis=(1, 2))
         fallback, born = self._overall_means(), self.born.copy()
-        for name in self.SHARED:
-            own = getattr(self, name)
-            newest = self.network.sum(own.reshape(len(own), -1) * (gives[:, None] * 1.0))
-            newest = np.rint(newest) if own.dtype == np.int64 else newest
-            own[behind] = newest.reshape(own.shape)[behind]
+        take_newest(self, self.samples, self.network)
         self.own_means = np.where((self.born != born)[..., None], fallback[:, None], self.own_means)
 
     def condition(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

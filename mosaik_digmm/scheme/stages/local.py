@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
-from mosaik_digmm.clock import Clock, Tick
+from mosaik_digmm.clock import Clock
 from mosaik_digmm.estimators.regression import fitted, regress, start_regression
 from mosaik_digmm.scheme.part import Part, Record
 from mosaik_digmm.scheme.stages.features import (
     centre_features,
+    example,
     keep,
     locate,
     spread_features,
 )
-from mosaik_digmm.scheme.timeline import CONTEXT, ERROR_PERSISTENCE, Timeline, recency
+from mosaik_digmm.scheme.timeline import CONTEXT, ERROR_PERSISTENCE, Seen
 
 _CENTRE_RIDGE = 0.35
 _REGRESSION_HOURS = 8000.0
@@ -95,10 +96,11 @@ def _learn(
     spreads: np.ndarray,
     running: Record,
     made: Record,
-    outcome: float,
-    change: float,
+    due: Record,
     pace: _Pace,
+    room: np.ndarray,
 ) -> None:
+    outcome, change = due.outcome, due.change
     if math.isnan(outcome) or math.isnan(made.guess):
         running.last_miss = 0.0
         return
@@ -107,12 +109,12 @@ def _learn(
     features, memory = made.centre_features[:], _REGRESSION_HOURS * pace.per_hour
     off = outcome - made.guess - fitted(centres, features)
     weight = min(1.0, _HUBER_MISSES * running.miss / max(abs(off), 1e-9))
-    regress(centres, features, off, weight, pace.centre_ridge, count, memory)
+    regress(centres, features, off, weight, pace.centre_ridge, count, memory, room)
     # Fisher scoring for a gamma regression with a log link. It takes the usual miss as of now,
     # so that it does not also learn a change that this has since followed.
     features = made.spread_features[:]
     ratio = min(miss / running.miss / math.exp(fitted(spreads, features)), MAX_SPREAD_RATIO)
-    regress(spreads, features, ratio - 1, 1.0, pace.spread_ridge, count, memory)
+    regress(spreads, features, ratio - 1, 1.0, pace.spread_ridge, count, memory, room)
 
 
 @inner
@@ -139,15 +141,13 @@ def _predict(
     running: Record,
     made: Record,
     context: Record,
-    hour: float,
-    recency: float,
     out: Record,
 ) -> None:
-    keep(made.centre_features, centre_features(context, running, made.guess, hour, recency))
+    keep(made.centre_features, centre_features(context, running, made.guess))
     made.centre = made.guess + fitted(centres, made.centre_features[:])
-    keep(made.spread_features, spread_features(context, running, made.centre, hour, recency))
+    keep(made.spread_features, spread_features(context, running, made.centre))
     made.forecast = context.forecast
-    made.persistence = min(max(context.forecast + context.errors[0] * recency, 0.0), 1.0)
+    made.persistence = min(max(context.persistence, 0.0), 1.0)
     out.guess, out.centre, out.change = made.guess, made.centre, running.change
     out.spread = out.usual_miss * math.exp(
         min(max(fitted(spreads, made.spread_features[:]), -4.0), 4.0)
@@ -162,27 +162,27 @@ def _advance(
     spreads: np.ndarray,
     running: np.ndarray,
     waiting: np.ndarray,
+    ticks: np.ndarray,
     context: np.ndarray,
     window_pu: np.ndarray,
-    outcomes: np.ndarray,
-    changes: np.ndarray,
+    due: np.ndarray,
     guesses: np.ndarray,
-    tick: Tick,
-    recency: float,
     pace: _Pace,
+    room: np.ndarray,
     located: np.ndarray,
 ) -> None:
-    slots, hour = waiting.shape[1], tick.step / tick.per_hour
-    for n, out in enumerate(located):
-        learnt = centres[n], spreads[n], running[n]
-        for k in range(outcomes.shape[1]):
-            made = waiting[n, (tick.first_due + k) % slots]
-            _learn(*learnt, made, outcomes[n, k], changes[n, k], pace)
-        made = waiting[n, tick.step % slots]
-        made.guess = out.centre = guesses[n]
-        if not math.isnan(guesses[n]):
-            out.usual_miss = _usual_miss(running[n], context[n], window_pu[n], tick.per_hour)
-            _predict(*learnt, made, context[n], hour, recency, out)
+    slots = waiting.shape[1]
+    for n in range(len(running)):  # one series at a time, whose regressions then stay in the cache
+        centre, spread, own = centres[n], spreads[n], running[n]
+        for t in range(len(ticks)):
+            for step in range(ticks[t].first_due, ticks[t].due + 1):
+                known = due[step - ticks[0].first_due, n]
+                _learn(centre, spread, own, waiting[n, step % slots], known, pace, room)
+            made, out = waiting[n, ticks[t].step % slots], located[t, n]
+            made.guess = out.centre = out.spread = guesses[t, n]
+            if not math.isnan(made.guess):
+                out.usual_miss = _usual_miss(own, context[t, n], window_pu[t, n], pace.per_hour)
+                _predict(centre, spread, own, made, context[t, n], out)
 
 
 class LocalStage(Part):
@@ -195,21 +195,23 @@ class LocalStage(Part):
         self._pace = pace = _Pace(clock.per_hour, _CENTRE_RIDGE * repeats, spread_ridge * repeats)
         self.running = np.zeros(count, _RUNNING)
         self.running[[*_MISSES, "change"]] = _FIRST_MISS
-        example = np.zeros(1, CONTEXT)[0], self.running[0], 0.0, 0.0, 0.0
-        centre_size, spread_size = len(centre_features(*example)), len(spread_features(*example))
+        inputs = example(CONTEXT), example(_RUNNING), 0.0
+        centre_size, spread_size = len(centre_features(*inputs)), len(spread_features(*inputs))
         self.centres = np.tile(start_regression(centre_size, pace.centre_ridge), (count, 1, 1))
         self.spreads = np.tile(start_regression(spread_size, pace.spread_ridge), (count, 1, 1))
         made: list[tuple[Any, ...]] = [(name, float) for name in _MADE]
         made += [("centre_features", float, centre_size), ("spread_features", float, spread_size)]
-        self._located = np.zeros(count, LOCATED)
         self.waiting = np.full((count, clock.longest_lead), np.nan, np.dtype(made))
 
-    def advance(self, tick: Tick, timeline: Timeline, guesses: np.ndarray) -> np.ndarray:
+    def advance(self, own: Seen, guesses: np.ndarray) -> np.ndarray:
         """Learn the outcomes that are due; return LOCATED records, with no centre if no guess."""
         state = self.centres, self.spreads, self.running, self.waiting
-        seen = timeline.context, timeline.window_pu, timeline.outcomes, timeline.changes
-        _advance(*state, *seen, guesses, tick, recency(tick), self._pace, self._located)
-        return self._located
+        seen = own.ticks, own.context, own.window_pu, own.due
+        room = np.empty(max(self.centres.shape[2], self.spreads.shape[2]))
+        _advance(
+            *state, *seen, guesses, self._pace, room, located := np.empty(guesses.shape, LOCATED)
+        )
+        return located
 
     def start_like(self, row: int, others: np.ndarray) -> None:
         """Start a newcomer from the mean of the series `others`, and leave it free to differ."""

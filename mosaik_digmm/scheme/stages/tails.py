@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._kernel import inner
 
 SHARES = np.array([0.025, 0.01, 0.001])
 SIDES = np.array([-1.0, 1.0])  # below the median, and above it
@@ -24,17 +24,20 @@ _DAY_AHEAD_LOG_STRETCHES = np.array([[0.08, 0.14, 0.18], [0.01, 0.04, 0.05]])
 _PRIOR_SLOPE = 4.0  # misses fall with this power of the stretch, as in a t with 4 degrees
 
 
-@kernel
+@inner
 def count_excess(
     excess: np.ndarray, median: float, widths: np.ndarray, outcome: float, hours: float
 ) -> None:
     """Add a step's misses less its promised ones, for the quantiles `widths` from the median."""
-    for side, sign in enumerate(SIDES):
-        for level, share in enumerate(SHARES):
-            for k, stretch in enumerate(_STRETCHES):
-                end = median + sign * widths[side, level] * stretch
-                if _CLEAR_ANGLE < end < 1 - _CLEAR_ANGLE:
-                    excess[side, level, k] += ((sign * (outcome - end) > 0) - share) * hours
+    for side in range(len(SIDES)):
+        for level in range(len(SHARES)):
+            sign, share, counts = SIDES[side], SHARES[level], excess[side, level]
+            reach, beyond = sign * widths[side, level], sign * (outcome - median)
+            for k in range(len(_STRETCHES)):
+                end = median + reach * _STRETCHES[k]
+                is_clear = (end > _CLEAR_ANGLE) & (end < 1 - _CLEAR_ANGLE)
+                is_missed = beyond > sign * reach * _STRETCHES[k]
+                counts[k] += (is_missed - share) * hours * is_clear
 
 
 def prior_excess(site_count: int, lead_hours: float) -> np.ndarray:
@@ -44,12 +47,11 @@ def prior_excess(site_count: int, lead_hours: float) -> np.ndarray:
     return math.sqrt(site_count) * _PRIOR_MISSES[:, None] * shape
 
 
-def log_stretches(excess: np.ndarray) -> np.ndarray:
-    """The least stretch (..., side, level) at which the misses no longer exceed the promise."""
-    too_small = np.logical_and.accumulate(excess > 0, axis=-1)
-    # Each interval of the range counts whole, or up to where the excess crosses 0 within it.
-    before, after = excess[..., :-1], np.minimum(excess[..., 1:], 0)
-    passed = np.divide(
-        before, before - after, out=np.zeros(before.shape), where=too_small[..., :-1]
-    )
-    return _LOG_STRETCHES[0] + (passed * np.diff(_LOG_STRETCHES)).sum(axis=-1)
+@inner
+def log_stretch(excess: np.ndarray) -> float:
+    """Of the least stretch at which the misses no longer exceed the promise."""
+    for k in range(len(excess)):
+        if excess[k] <= 0:
+            back = excess[k] / (excess[k] - excess[k - 1]) if k else 0.0
+            return _LOG_STRETCHES[k] - back * (_LOG_STRETCHES[1] - _LOG_STRETCHES[0])
+    return _LOG_STRETCHES[-1]

@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.clock import newly_due
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.network.faults import Faults
@@ -19,7 +20,12 @@ from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.refined import GIVEN, Refined
 from mosaik_digmm.scheme.sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.timeline import ERROR_PERSISTENCE
-from mosaik_digmm.studies.audit.eavesdropping import MeanFollower, Wiretap, enclosed_groups, unmask
+from mosaik_digmm.studies.audit.eavesdropping import (
+    Wiretap,
+    enclosed_groups,
+    follow_samples,
+    unmask,
+)
 
 QUANTITIES = ("power", "forecast")
 EXACT_PU = 1e-6
@@ -155,17 +161,17 @@ def _follow_means(study: Study, spy: int) -> _Heard:
     fleet, clock, steps = study.fleet(), study.clock, study.rows.stop
     advance = study.stepper(fleet)
     assert isinstance(fleet.model, Paper | Refined)
-    follower, line = MeanFollower(fleet.model.joint, spy), fleet.sums.fleet.timeline
+    samples, line = follow_samples(fleet.model.joint, spy), fleet.sums.fleet.timeline
     sums = np.full((len(QUANTITIES), steps, 1), np.nan)
     for step in range(steps):
         advance(1)
-        sums[1, step] = line.window_pu[0, 0]
-        for due in clock.tick(step).dues:
+        sums[1, step] = line.forecast_pu[0, line.slot(step)]
+        for due in newly_due(clock.ticks(range(step, step + 1))):
             if due >= 0:
                 sums[0, due] = line.power_pu[0, line.slot(due)]
     end = clock.due(steps - 1) + 1
-    learnt = np.array(follower.rebuilt[-end:]).reshape(
-        -1, len(fleet.sites), fleet.model.joint.own_means.shape[2]
+    learnt = np.array(samples[-end:]).reshape(
+        -1, len(fleet.sites), fleet.model.joint.own_means.shape[-1]
     )
     columns = np.full((steps, *learnt.shape[1:]), np.nan)
     columns[end - len(learnt) : end] = learnt
@@ -196,7 +202,7 @@ def _tap_sums(study: Study, spies: list[int]) -> _Heard:
         advance(1)
         if not len(formed := np.argwhere(~np.isnan(fleet.sums.formed_mw))):
             continue
-        live, dues = fleet.network.live_graph, study.clock.tick(step).dues
+        live, dues = fleet.network.live_graph, newly_due(study.clock.ticks(range(step, step + 1)))
         views = unmask(tap, live).reshape(2, len(graph), regions, -1)
         about = [(0, due) for due in dues] + [(1, step + k) for k in range(windows.shape[2])]
         for region, value in formed:

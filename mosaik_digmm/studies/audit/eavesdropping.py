@@ -5,6 +5,7 @@ import numpy as np
 
 from mosaik_digmm.network.masking import FIXED_POINT
 from mosaik_digmm.network.transport import Round, Traffic, Transport
+from mosaik_digmm.scheme.stages.first_guess import JointGaussian
 from mosaik_digmm.scheme.stages.joint import JointMixture
 
 
@@ -60,11 +61,20 @@ def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
     return views.view(np.int64) / FIXED_POINT
 
 
-class MeanFollower:
-    """One MP of a joint model that, besides its part, follows the drift of everyone's means.
+def follow_samples(joint: JointMixture | JointGaussian, spy: int) -> list[np.ndarray]:
+    """A list that gets every MP's columns as the `spy` rebuilds them, up to a constant for each."""
+    if isinstance(joint, JointMixture):
+        return _MeanFollower(joint, spy).rebuilt
+    rebuilt: list[np.ndarray] = []
+    joint.on_update = lambda samples: rebuilt.extend(samples[spy % len(samples)])
+    return rebuilt
+
+
+class _MeanFollower:
+    """One MP of a mixture that, besides its part, follows the drift of everyone's means.
 
     It uses only what that MP holds: its copy of the shared parameters, and the deviations that
-    each collect hands it. `rebuilt` gets every MP's columns, up to one constant for each.
+    each collect hands it.
     """
 
     def __init__(self, joint: JointMixture, spy: int) -> None:
