@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.estimators.quantiles import is_quantile_function, read_quantiles
+from mosaik_digmm.estimators.quantiles import is_quantile_function, read_levels, read_quantiles
 
 _TAIL = [0, 1e-4, 5e-4, 1e-3, 0.0025, 0.005, 0.01, 0.015, 0.025, 0.035, 0.05, 0.075]
 _LOWER = np.concatenate([_TAIL, np.arange(2, 10) / 20])
@@ -89,12 +89,9 @@ class ErrorDistribution:
         Levels broadcast against the array. For several at every entry, add an axis first:
         `errors[..., None].quantile([0.1, 0.9])`.
         """
-        entries = np.arange(self.forecast_mw.size).reshape(self.shape)
-        found = np.asarray(np.asarray(level, dtype=float) + np.zeros(self.shape), order="C")
-        if found.shape != self.shape:
-            entries = np.broadcast_to(entries, found.shape)
+        entries, found = self._beside_entries(level)
         ends = self._least_mw.ravel(), self._most_mw.ravel()
-        if not read_quantiles(self._flat_knots, self.levels, *ends, entries.ravel(), found.ravel()):
+        if not read_quantiles(self._flat_knots, self.levels, *ends, entries, found.ravel()):
             raise InputError("A quantile level lies between 0 and 1: write 97.5 % as 0.975.")
         return found[()]
 
@@ -209,22 +206,19 @@ class ErrorDistribution:
     def _cut(self, error_mw: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(error_mw, self._least_mw), self._most_mw)
 
-    def _segment(self, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The knots at index `left` and the next, with `left` broadcast against the array."""
-        flat = np.arange(0, self.knots_mw.size, len(self.levels)).reshape(self.shape) + left
-        knots = self.knots_mw.reshape(-1)
-        return knots[flat], knots[flat + 1]
+    def _beside_entries(self, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The flat entry that each of `values` broadcasts against, and a broadcast copy of them."""
+        found = np.asarray(np.asarray(values, dtype=float) + np.zeros(self.shape), order="C")
+        entries = np.empty(found.shape, np.int64)
+        entries[...] = np.arange(self.forecast_mw.size).reshape(self.shape)
+        return entries.ravel(), found
 
     def _uncut(self, error_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The CDF and the density before the cut at 0 and at the rating."""
-        left = np.asarray((self.knots_mw[..., 1:-1] <= error_mw[..., None]).sum(-1))
-        low, high = self._segment(left)
-        mass = self.levels[left + 1] - self.levels[left]
-        slope = mass / np.maximum(high - low, 1e-100)
-        level = self.levels[left] + np.clip((error_mw - low) * slope, 0, mass)
-        return np.where(error_mw >= high, 1.0, level), slope * (
-            (low <= error_mw) & (error_mw < high)
-        )
+        entries, found = self._beside_entries(error_mw)
+        slopes = np.empty(found.shape)
+        read_levels(self._flat_knots, self.levels, entries, found.ravel(), slopes.ravel())
+        return found[()], slopes[()]
 
     @cached_property
     def _curve(self) -> tuple[np.ndarray, np.ndarray]:

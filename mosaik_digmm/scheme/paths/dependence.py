@@ -1,47 +1,35 @@
 """The dependence between sites and steps, and the paths that it gives. See docs/method.md."""
 
-import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from mosaik_digmm.distribution import LEVELS, ErrorDistribution
-from mosaik_digmm.scheme.paths.scores import completed, normal_scores, prior_scores, recurrence
+from mosaik_digmm.scheme.paths.replay import (
+    PER_UNIT,
+    SHIFT_HOURS,
+    dealt_mw,
+    part_into_bands,
+    ranked_keys,
+    replays,
+)
+from mosaik_digmm.scheme.paths.scores import bridge_gaps, normal_scores, prior_scores, recurrence
 from mosaik_digmm.scheme.paths.traits import largest_ramp_mw
 
 LEAST_PATHS = 100
 """Fewer are taken from among this many, as ranks within a small set would be coarse."""
 
 _SPANS_DAYS = (16, 32, 64, 128, 180)  # of the past that is replayed, as more of it is known
-_SHIFT_HOURS, _JITTER = 2, 0.05  # make paths that replay the same day differ
 _LONGEST_LEAD_HOURS = 50
-_BAND_HOURS = (1.5, 12.0)  # part the scores into fast, middle and slow
-_PER_UNIT = 4096  # scores are kept as 16-bit integers
 _TRIAL_PATHS = 64
-_GAINS = np.array([[4.0, 0.05], [6.0, 0.1]])  # of each weight: over the days learnt, and at least
-_WEIGHT_RANGE = (0.0, -0.3), (1.8, 2.0)
+# Of each weight: its gain over the days learnt, its least gain, and its range.
+_WEIGHT_RULES = (4.0, 0.05, 0.0, 1.8), (6.0, 0.1, -0.3, 2.0)
+_WIDTH_LEVELS = np.reshape([0.2, 0.8], (2, 1, 1))
 _PRIOR_DAYS, _MEMORY_DAYS = 12, 60
 _SWEEP_HOURS = 175  # in which a rank's level passes through its share of the distribution and back
 _FORECAST, _RATING, _LOWEST, _HIGHEST, _POWER = range(-5, 0)  # follow the knots of a waiting step
-
-
-class _Replays(NamedTuple):
-    """For each path: how far back it looks in the span, its shift, its sign and its nudges."""
-
-    share: np.ndarray
-    shift_steps: np.ndarray
-    sign: np.ndarray
-    nudge: np.ndarray
-
-
-@functools.lru_cache(maxsize=4)
-def _replays(count: int, sites: int, per_hour: int, seed: int) -> _Replays:
-    rng, most = np.random.default_rng([seed, count]), _SHIFT_HOURS * per_hour
-    order, shifts = rng.permutation(count), rng.integers(-most, most + 1, count)
-    nudge = _JITTER * _PER_UNIT * rng.standard_normal((sites, 1, count), np.float32)
-    return _Replays((order + 0.5) / count, shifts, (order % 2 * 2 - 1).astype(np.float32), nudge)
 
 
 class Dependence:
@@ -54,15 +42,13 @@ class Dependence:
     def __init__(self, sites: int, step_minutes: int, seed: int = 0, lead_hours: float = 0) -> None:
         self._sites, self._per_hour, self._seed = sites, 60 // step_minutes, seed
         self._day = 24 * self._per_hour
-        reach_hours = max(lead_hours, _LONGEST_LEAD_HOURS) + 24 + _SHIFT_HOURS
+        reach_hours = max(lead_hours, _LONGEST_LEAD_HOURS) + 24 + SHIFT_HOURS
         self._least_days = math.ceil(reach_hours / 24)
         length = (_SPANS_DAYS[-1] + self._least_days + 1) * self._day
-        self._bands = np.zeros((sites, 3, length), np.int16)
-        self._known = np.zeros((sites, length), bool)
-        self._slower = np.zeros((sites, 2))  # the running means that part the bands
-        self._widths = np.zeros(
-            (sites, 2)
-        )  # fading sums of the distributions' width and its square
+        self._bands = np.zeros((length, 3, sites), np.int16)
+        self._known = np.zeros((length, sites), bool)
+        self._slower = np.zeros((2, sites))  # the running means that part the bands
+        self._widths = np.zeros((2, sites))  # fading sums of the bands' width and of its square
         self._weights, self._ramp_mw = np.array([1.0, 0.0]), 0.0
         self._days_learnt, self._next_day = 0, -1
         self._waiting: dict[int, np.ndarray] = {}
@@ -79,28 +65,28 @@ class Dependence:
 
         `dues` has for each step the newest one whose power it may use. A step may be entered again.
         """
-        drawn = np.empty((len(dues), paths, self._sites))
+        drawn = np.empty((len(dues), self._sites, paths))
         steps = first + np.arange(len(dues))
         learnable = (np.asarray(dues) + 1) // self._day
         cuts = np.flatnonzero((np.diff(learnable) != 0) | (steps[1:] % self._day == 0)) + 1
-        for start, stop in zip([0, *cuts], [*cuts, len(steps)], strict=True) if len(steps) else ():
+        for start, stop in pairwise([0, *cuts.tolist(), len(steps)]) if len(steps) else ():
             rows = slice(start, stop)
-            self._enter(steps[rows], errors[rows], power_mw[rows])
+            self._enter(first + start, errors[rows], power_mw[rows])
             while self._next_day < learnable[start]:
                 self._learn(self._next_day)
                 self._next_day += 1
             if paths:
                 found = self._draw(steps[rows], errors[rows], max(paths, LEAST_PATHS))
-                drawn[rows] = found[:, :paths]
-        return drawn
+                drawn[rows] = found[..., :paths]
+        return drawn.swapaxes(1, 2)
 
     def measure(self, step: int, power_mw: np.ndarray) -> None:
         """Enter the power of a step that waits. NaN leaves what was given before."""
         if (day := self._waiting.get(step // self._day)) is not None:
             np.copyto(day[step % self._day, :, _POWER], power_mw, where=~np.isnan(power_mw))
 
-    def _enter(self, steps: np.ndarray, errors: ErrorDistribution, power_mw: np.ndarray) -> None:
-        day = int(steps[0]) // self._day
+    def _enter(self, first: int, errors: ErrorDistribution, power_mw: np.ndarray) -> None:
+        day, row = divmod(int(first), self._day)
         if self._next_day < 0:
             self._next_day, count = day, (_SPANS_DAYS[0] + self._least_days + 1) * self._day
             prior = prior_scores(count, self._sites, self._per_hour, self._rng(day))
@@ -108,11 +94,11 @@ class Dependence:
         if day not in self._waiting:
             self._waiting[day] = np.full((self._day, self._sites, len(LEVELS) + 5), np.nan, "f4")
         knots_mw = errors.knots_mw
-        if not np.array_equal(errors.levels, LEVELS):
+        if errors.levels is not LEVELS and not np.array_equal(errors.levels, LEVELS):
             knots_mw = np.apply_along_axis(
                 lambda mw: np.interp(LEVELS, errors.levels, mw), -1, knots_mw
             )
-        rows = self._waiting[day][steps[0] % self._day :][: len(steps)]
+        rows = self._waiting[day][row : row + len(power_mw)]
         rows[..., :_FORECAST] = knots_mw
         given = errors.forecast_mw, errors.rating_mw, errors.lowest_mw, errors.highest_mw, power_mw
         for column, values in enumerate(given, _FORECAST):
@@ -122,81 +108,82 @@ class Dependence:
         return np.random.default_rng([self._seed, day, 1])
 
     def _places(self, steps: np.ndarray) -> np.ndarray:
-        return steps % self._known.shape[1]
+        return steps % len(self._known)
 
     def _scores(self, steps: np.ndarray) -> np.ndarray:
-        return self._bands.take(self._places(steps), axis=2).sum(axis=1).T / _PER_UNIT
+        return self._bands[self._places(steps)].sum(axis=1) / PER_UNIT
 
     def _store(self, steps: np.ndarray, scores: np.ndarray) -> None:
-        kept = np.exp(-1 / (np.array(_BAND_HOURS) * self._per_hour))
-        slower = recurrence(kept, (1 - kept) * scores[..., None], self._slower)
-        self._slower = slower[-1]
-        bands = np.array([scores - slower[..., 0], slower[..., 0] - slower[..., 1], slower[..., 1]])
-        whole = np.rint(bands * _PER_UNIT).clip(-(2**15), 2**15 - 1)
-        self._bands[..., self._places(steps)] = whole.transpose(2, 0, 1)
+        part_into_bands(scores, self._places(steps), self._per_hour, self._slower, self._bands)
 
     def _learn(self, day: int) -> None:
         steps, waited = day * self._day + np.arange(self._day), self._waiting.pop(day, None)
-        self._known[:, self._places(steps)] = False
+        known = self._known[self._places(steps[0]) :][: self._day]
+        known[:] = False
         if waited is None or np.isnan(waited[..., _POWER] + waited[..., _FORECAST]).all():
             self._store(steps, self._scores(steps - _SPANS_DAYS[0] * self._day))
             return
         knots_mw, numbers = waited[..., :_FORECAST], waited[..., _FORECAST:].transpose(2, 0, 1)
-        forecast_mw, rating_mw, lowest_mw, highest_mw, power_mw = numbers.astype(float)
+        forecast_mw, rating_mw, lowest_mw, highest_mw, power_mw = numbers.astype(float, "C")
         errors = ErrorDistribution(forecast_mw, rating_mw, knots_mw, LEVELS, lowest_mw, highest_mw)
         error_mw = errors.infeed_mw(power_mw) - forecast_mw
         self._adjust(steps, errors, error_mw)
         scores = normal_scores(errors, error_mw)
-        self._known[:, self._places(steps)] = ~np.isnan(scores).T
-        recent = self._scores(steps[0] + np.arange(-_SPANS_DAYS[0] * self._day, 0))
-        trust = self._trust(errors, ~np.isnan(scores))
-        self._store(steps, completed(scores, trust, recent, self._rng(day)))
+        known[:] = ~np.isnan(scores)
+        trust = self._trust(errors, known)
+        kept, added = 1 - trust, trust * scores
+        if not known.all():
+            recent = self._scores(steps[0] + np.arange(-_SPANS_DAYS[0] * self._day, 0))
+            bridge_gaps(scores, recent, self._rng(day), kept, added)
+        self._store(steps, recurrence(kept, added, self._scores(steps[:1] - 1)[0]))
         self._days_learnt += 1
 
     def _trust(self, errors: ErrorDistribution, known: np.ndarray) -> np.ndarray:
-        """In a calm, a few kW make a large score. On a windy day, that would be a wild ramp."""
-        width_mw = np.where(known, errors.quantile(0.8) - errors.quantile(0.2), 0.0)
-        sums = np.column_stack([width_mw.sum(axis=0), (width_mw**2).sum(axis=0)])
-        self._widths += sums - self._widths / _MEMORY_DAYS
-        relative = width_mw * self._widths[:, 0] / np.maximum(self._widths[:, 1], 1e-300)
-        return 1 - (1 - np.sqrt(relative.clip(0.01, 1))) ** (1 / self._per_hour)
+        """The share by which a score moves toward each new one.
+
+        In a calm, a few kW make a large score. On a windy day, that would be a wild ramp.
+        """
+        low_mw, high_mw = errors.quantile(_WIDTH_LEVELS)
+        width_mw = np.where(known, high_mw - low_mw, 0.0)
+        self._widths *= 1 - 1 / _MEMORY_DAYS
+        self._widths += width_mw.sum(axis=0), (width_mw**2).sum(axis=0)
+        relative = width_mw * (self._widths[0] / np.maximum(self._widths[1], 1e-300))
+        return 1 - (1 - np.sqrt(np.minimum(np.maximum(relative, 0.01), 1))) ** (1 / self._per_hour)
 
     def _adjust(self, steps: np.ndarray, errors: ErrorDistribution, error_mw: np.ndarray) -> None:
         """Weigh the fast band until ramps are as large as real ones, and the fleet's slow swings
         until the real day's energy is as often at the edge of the paths as each of them is."""
-        drawn_mw = self._draw(steps, errors, _TRIAL_PATHS) - errors.forecast_mw[:, None]
-        both_mw = np.concatenate([error_mw[:, None], drawn_mw + 0 * error_mw[:, None]], axis=1)
-        ramps_mw = largest_ramp_mw(both_mw + errors.forecast_mw[:, None], self._per_hour)
-        drawn_ramp_mw, days = ramps_mw[1:].mean(), self._days_learnt
+        real_mw = (error_mw + errors.forecast_mw)[..., None]
+        drawn_mw, gaps = self._draw(steps, errors, _TRIAL_PATHS), np.isnan(error_mw)
+        if gaps.any():
+            drawn_mw[gaps] = np.nan
+        else:  # the total tells all
+            real_mw, drawn_mw = (mw.sum(axis=1, keepdims=True) for mw in (real_mw, drawn_mw))
+        both_mw = np.concatenate([real_mw, drawn_mw], axis=2).swapaxes(1, 2)
+        ramps_mw, energies = largest_ramp_mw(both_mw, self._per_hour), np.nansum(both_mw, (0, 2))
+        drawn_ramp_mw, days = ramps_mw[1:].sum() / _TRIAL_PATHS, self._days_learnt
         self._ramp_mw += (drawn_ramp_mw - self._ramp_mw) / min(days + 1, _MEMORY_DAYS)
-        energy = np.nansum(both_mw, axis=(0, 2))
-        rank = np.sign(energy[0] - energy[1:]).sum() / (_TRIAL_PATHS + 1)  # even on (-1, 1)
+        rank = np.sign(energies[0] - energies[1:]).sum() / (_TRIAL_PATHS + 1)  # even on (-1, 1)
         lack = min((ramps_mw[0] - drawn_ramp_mw) / max(self._ramp_mw, 1e-12), 3), rank**6 - 1 / 7
-        gains = np.maximum(_GAINS[:, 0] / (days + _PRIOR_DAYS), _GAINS[:, 1])
-        self._weights = (self._weights + gains * lack).clip(*_WEIGHT_RANGE)
+        for k, (gain, least_gain, least, most) in enumerate(_WEIGHT_RULES):
+            moved = self._weights[k] + max(gain / (days + _PRIOR_DAYS), least_gain) * lack[k]
+            self._weights[k] = min(max(moved, least), most)
 
     def _draw(self, steps: np.ndarray, errors: ErrorDistribution, count: int) -> np.ndarray:
-        replays = _replays(count, self._sites, self._per_hour, self._seed)
+        """The infeed (step, site, path)."""
+        paths = replays(count, self._sites, self._per_hour, self._seed)
         span = max(days for days in _SPANS_DAYS if days <= max(self._days_learnt, _SPANS_DAYS[0]))
-        days_back = self._least_days + (replays.share * span).astype(int)
-        places = self._places(steps[:, None] - days_back * self._day + replays.shift_steps)
-        fast, middle, slow = self._bands.take(places, axis=2).swapaxes(0, 1)
-        weights = self._weights.astype(np.float32)
-        scores = (
-            weights[0] * fast + middle + slow + weights[1] * slow.mean(axis=0, dtype=np.float32)
-        )
-        scores = scores * replays.sign + replays.nudge
+        days_back = self._least_days + (paths.share * span).astype(int)
+        places = self._places(steps[:, None] + (paths.shift_steps - days_back * self._day))
         within = np.abs((steps / (_SWEEP_HOURS * self._per_hour) + 0.25) % 1 * 2 - 1)
-        levels = (np.arange(count) + within.clip(1e-3, 1 - 1e-3)[:, None, None]) / count
-        rising_mw = errors[..., None].quantile(levels) + errors.forecast_mw[..., None]
-        infeed_mw = np.empty_like(rising_mw)
-        np.put_along_axis(infeed_mw, scores.argsort().swapaxes(0, 1), rising_mw, -1)
-        return infeed_mw.swapaxes(1, 2)
+        within = np.minimum(np.maximum(within, 1e-3), 1 - 1e-3)
+        levels = (np.arange(count) + within[:, None]) / count
+        return dealt_mw(errors, levels, ranked_keys(self._bands, places, self._weights, paths))
 
     def correlation(self) -> np.ndarray:
         """Of the sites' scores in the steps that are kept, where both were measured."""
-        known = self._known.astype(float)
-        scores = self._bands.sum(axis=1) / _PER_UNIT * known
+        known = self._known.T.astype(float)
+        scores = self._bands.sum(axis=1).T / PER_UNIT * known
         # A day's worth of the prior, so that it is defined from the start.
         squares = scores**2 @ known.T + self._day
         products = scores @ scores.T + self._day * (1 + np.eye(self._sites)) / 2
@@ -204,7 +191,7 @@ class Dependence:
 
     def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         for name in ("bands", "known", "slower", "widths"):
-            yield name, getattr(self, f"_{name}")
+            yield name, getattr(self, f"_{name}").T
         for day, steps in self._waiting.items():
             yield f"waiting.{day}", steps.swapaxes(0, 1)
 
@@ -234,7 +221,7 @@ class Dependence:
         new = Dependence(len(rows), 60 // self._per_hour, self._seed)
         saved = {name: array[rows] for name, array in self.saved().items()}
         if newcomer_like:
-            other = np.roll(self._bands[newcomer_like[-1]], 7 * self._day, axis=1)
+            other = np.roll(self._bands.T[newcomer_like[-1]], 7 * self._day, axis=1)
             saved["bands"][-1] = ((other * 1.0 + saved["bands"][-1]) / np.sqrt(2)).clip(-32e3, 32e3)
             for name in saved.keys() - {"bands", "fleet"}:
                 saved[name][-1] = np.nan if name.startswith("waiting.") else 0

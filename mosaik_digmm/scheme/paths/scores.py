@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
+from mosaik_digmm._kernel import kernel
 from mosaik_digmm.distribution import ErrorDistribution
 
 _PRIOR_CORRELATION, _PRIOR_HOURS = 0.5, 8.0  # sites on one feeder share their weather
@@ -12,17 +13,22 @@ _FARTHEST_LEVEL = 2e-4
 def normal_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> np.ndarray:
     """NaN where the outcome is unknown or was certain, as for solar at night."""
     # An outcome at 0 or at the rating takes the middle of the mass there.
-    level = errors.cdf([error_mw, error_mw - 1e-9 * errors.rating_mw]).mean(axis=0)
+    at, below = errors.cdf([error_mw, error_mw - 1e-9 * errors.rating_mw])
+    level = np.minimum(np.maximum((at + below) / 2, _FARTHEST_LEVEL), 1 - _FARTHEST_LEVEL)
     known = ~np.isnan(error_mw) & (errors.knots_mw[..., 0] < errors.knots_mw[..., -1])
-    return np.where(known, ndtri(level.clip(_FARTHEST_LEVEL, 1 - _FARTHEST_LEVEL)), np.nan)
+    return np.where(known, ndtri(level), np.nan)
 
 
-def recurrence(kept: np.ndarray | float, added: np.ndarray, last: np.ndarray) -> np.ndarray:
+@kernel
+def _recur(kept: np.ndarray, found: np.ndarray, last: np.ndarray) -> None:
+    for t in range(found.shape[0]):
+        for n in range(found.shape[1]):
+            found[t, n] += kept[t, n] * (found[t - 1, n] if t else last[n])
+
+
+def recurrence(kept: np.ndarray, added: np.ndarray, last: np.ndarray) -> np.ndarray:
     """x[t] = kept[t] * x[t - 1] + added[t], from `last` on."""
-    found = added.copy()
-    for row, share in zip(found, np.broadcast_to(kept, added.shape), strict=True):
-        row += share * last
-        last = row
+    _recur(kept, found := added.copy(), last)
     return found
 
 
@@ -33,28 +39,30 @@ def prior_scores(steps: int, sites: int, per_hour: int, rng: np.random.Generator
         np.sqrt(_PRIOR_CORRELATION) * shocks[:, :1]
         + np.sqrt(1 - _PRIOR_CORRELATION) * shocks[:, 1:]
     )
-    return recurrence(kept, np.sqrt(1 - kept**2) * shocks, shocks[-1])
+    return recurrence(np.full(shocks.shape, kept), np.sqrt(1 - kept**2) * shocks, shocks[-1])
 
 
-def completed(
-    scores: np.ndarray, trust: np.ndarray, recent: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Go on from the `recent` scores (step, site), moving by the share `trust` toward each new one.
+def bridge_gaps(
+    scores: np.ndarray,
+    recent: np.ndarray,
+    rng: np.random.Generator,
+    kept: np.ndarray,
+    added: np.ndarray,
+) -> None:
+    """Write the terms of the recurrence where `scores` (step, site), after `recent`, are NaN.
 
-    In a gap, a site moves with the known site that it has followed best, and else at random.
+    There a site moves with the known site that it has followed best, and else at random.
     """
     gaps = np.isnan(scores)
-    kept, added = 1 - trust, trust * scores
-    if len(sites := np.flatnonzero(gaps.any(axis=0))):
-        unit = recent / np.maximum(np.sqrt((recent**2).sum(axis=0)), 1e-9)
-        memory = (unit[1:, sites] * unit[:-1, sites]).sum(axis=0).clip(0, 0.999)
-        before = np.vstack([recent[-1], scores[:-1]])
-        usable = ~np.isnan(scores + before)
-        for site, own, ties in zip(sites, memory, unit[:, sites].T @ unit, strict=True):
-            steps = np.flatnonzero(gaps[:, site])
-            partners = (usable[steps] * np.abs(ties)).argmax(axis=1)
-            tie = (ties[partners] * usable[steps, partners]).clip(-1, 1)
-            moved = np.nan_to_num(scores[steps, partners] - own * before[steps, partners])
-            free = np.sqrt((1 - tie**2) * (1 - own**2)) * rng.standard_normal(len(steps))
-            kept[steps, site], added[steps, site] = own, tie * moved + free
-    return recurrence(kept, added, recent[-1])
+    sites = np.flatnonzero(gaps.any(axis=0))
+    unit = recent / np.maximum(np.sqrt((recent**2).sum(axis=0)), 1e-9)
+    memory = (unit[1:, sites] * unit[:-1, sites]).sum(axis=0).clip(0, 0.999)
+    before = np.vstack([recent[-1], scores[:-1]])
+    usable = ~np.isnan(scores + before)
+    for site, own, ties in zip(sites, memory, unit[:, sites].T @ unit, strict=True):
+        steps = np.flatnonzero(gaps[:, site])
+        partners = (usable[steps] * np.abs(ties)).argmax(axis=1)
+        tie = (ties[partners] * usable[steps, partners]).clip(-1, 1)
+        moved = np.nan_to_num(scores[steps, partners] - own * before[steps, partners])
+        free = np.sqrt((1 - tie**2) * (1 - own**2)) * rng.standard_normal(len(steps))
+        kept[steps, site], added[steps, site] = own, tie * moved + free

@@ -1,0 +1,116 @@
+"""From past scores to paths: each path takes the quantile of its rank among them."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_digmm._kernel import kernel
+from mosaik_digmm.distribution import ErrorDistribution
+
+PER_UNIT = 4096
+"""Scores are kept as 16-bit integers, in so many parts of one."""
+
+SHIFT_HOURS, _JITTER = 2, 0.05  # make paths that replay the same day differ
+_FAST, _MIDDLE, _SLOW = range(3)
+_MIDDLE_HOURS, _SLOW_HOURS = 1.5, 12.0
+_PATH_BITS, _FINENESS = 32, 4096  # scores are weighed in whole numbers, which is faster
+
+
+class Replays(NamedTuple):
+    """For each path: how far back it looks in the span, its shift, its sign and its nudges."""
+
+    share: np.ndarray
+    shift_steps: np.ndarray
+    sign: np.ndarray
+    nudge: np.ndarray
+
+
+@functools.lru_cache(maxsize=4)
+def replays(count: int, sites: int, per_hour: int, seed: int) -> Replays:
+    rng, most = np.random.default_rng([seed, count]), SHIFT_HOURS * per_hour
+    order, shifts = rng.permutation(count), rng.integers(-most, most + 1, count)
+    nudge = _JITTER * PER_UNIT * _FINENESS * rng.standard_normal((sites, count), np.float32).T
+    return Replays((order + 0.5) / count, shifts, order % 2 * 2 - 1, nudge.astype(np.int64, "C"))
+
+
+@kernel
+def part_into_bands(
+    scores: np.ndarray, places: np.ndarray, per_hour: int, slower: np.ndarray, bands: np.ndarray
+) -> None:
+    """Keep scores (step, site) at `places`, parted by their two running means, `slower`."""
+    of_middle = math.exp(-1 / (_MIDDLE_HOURS * per_hour))
+    of_slow = math.exp(-1 / (_SLOW_HOURS * per_hour))
+    for t in range(scores.shape[0]):
+        for n in range(scores.shape[1]):
+            score = scores[t, n]
+            slower[0, n] = middle = of_middle * slower[0, n] + (1 - of_middle) * score
+            slower[1, n] = slow = of_slow * slower[1, n] + (1 - of_slow) * score
+            parts = score - middle, middle - slow, slow
+            for band in range(len(parts)):
+                bands[places[t], band, n] = round(min(max(parts[band], -7.99), 7.99) * PER_UNIT)
+
+
+@kernel
+def _score(
+    bands: np.ndarray, places: np.ndarray, weights: np.ndarray, paths: Replays, keys: np.ndarray
+) -> None:
+    """A key is a score above its path's number. Keys sort much faster than indices by score."""
+    sites, of_fast = bands.shape[2], round(weights[0] * _FINENESS)
+    for path in range(places.shape[1]):
+        for t in range(places.shape[0]):
+            band, slow_sum = bands[places[t, path]], 0
+            for n in range(sites):
+                slow_sum += band[_SLOW, n]
+            shared, sign = int(weights[1] * _FINENESS * slow_sum / sites), paths.sign[path]
+            for n in range(sites):
+                score = of_fast * band[_FAST, n] + _FINENESS * (band[_MIDDLE, n] + band[_SLOW, n])
+                nudged = (score + shared) * sign + paths.nudge[path, n]
+                keys[t, n, path] = (nudged << _PATH_BITS) + path
+
+
+@kernel
+def _deal(
+    knots_mw: np.ndarray,
+    forecast_mw: np.ndarray,
+    lowest_mw: np.ndarray,
+    highest_mw: np.ndarray,
+    positions: np.ndarray,
+    keys: np.ndarray,
+    infeed_mw: np.ndarray,
+) -> None:
+    """`positions` (step, rank) are among the knots: 2.5 lies half way from knot 2 to knot 3."""
+    for t in range(keys.shape[0]):
+        for n in range(keys.shape[1]):
+            knots, ranked, out = knots_mw[t, n], keys[t, n], infeed_mw[t, n]
+            forecast, lowest, highest = forecast_mw[t, n], lowest_mw[t, n], highest_mw[t, n]
+            for rank in range(len(ranked)):
+                left = np.uint32(positions[t, rank])
+                below, share = knots[left], positions[t, rank] - left
+                value = forecast + below + share * (knots[left + np.uint32(1)] - below)
+                value = lowest if value < lowest else value
+                out[np.uint32(ranked[rank])] = highest if value > highest else value
+
+
+def ranked_keys(
+    bands: np.ndarray, places: np.ndarray, weights: np.ndarray, paths: Replays
+) -> np.ndarray:
+    """Order the paths (step, site, rank) that replay `bands` (place, band, site) at `places`.
+
+    The `weights` are those of the fast band, and of the fleet's mean of the slow one.
+    """
+    keys = np.empty((len(places), bands.shape[2], places.shape[1]), np.int64)
+    _score(bands, places, weights, paths, keys)
+    keys.sort()
+    return keys
+
+
+def dealt_mw(errors: ErrorDistribution, levels: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """The infeed (step, site, path), where each rank has its one of `levels` (step, rank)."""
+    positions = np.interp(levels, errors.levels, np.arange(len(errors.levels)))
+    given = errors.knots_mw, errors.forecast_mw, errors.lowest_mw, errors.highest_mw
+    knots_mw, forecast_mw, lowest_mw, highest_mw = map(np.ascontiguousarray, given)
+    infeed_mw = np.empty(keys.shape)
+    _deal(knots_mw, forecast_mw, lowest_mw, highest_mw, positions, keys, infeed_mw)
+    return infeed_mw
