@@ -30,6 +30,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm.scenario.loading import ScenarioFile, read_folder
 
 STOCK = {"Stock": {"python": "mosaik_components.pandapower:Simulator"}}
+TURNS = 3  # of each side, for the ratios that take only seconds
 RURAL = "1-MV-rural--0-sw"
 YEAR = f"""
 [data]
@@ -132,7 +133,7 @@ def release(arguments: argparse.Namespace) -> None:
     caches = {package: tempfile.mkdtemp(dir=".") for package in (None, arguments.release)}
     for what, words, runs in (
         ("A first backtest", first, 1),
-        ("A backtest", ("backtest", "--data", arguments.folder), 2),
+        ("A backtest", ("backtest", "--data", arguments.folder), TURNS),
         ("The demo", ("demo",), 2),  # its first run compiles the power flow
     ):
         turns = [
@@ -150,10 +151,12 @@ def rival(arguments: argparse.Namespace) -> None:
     accuracy = runpy.run_path(str(Path(__file__).with_name("benchmark_accuracy.py")))
     case, seconds = accuracy["Case"](read_folder(arguments.folder), lead_hours=24), []
     with threadpool_limits(1):
-        for method in ("ours", "ours", "trees"):  # the first loads the compiled code
+        accuracy["ours"](case)  # loads the compiled code
+        for method in ("ours", "trees") * TURNS:
             timed(accuracy[method], seconds)(case)
-    detail = f"{seconds[1]:.1f} s against {seconds[2]:.0f} s"
-    say("The tuned trees' year / the default model's", seconds[2] / seconds[1], detail)
+    ours, trees = np.median(np.reshape(seconds, (TURNS, 2)), axis=0)
+    detail = f"{trees:.1f} s against {ours:.2f} s"
+    say("The tuned trees' year / the default model's", trees / ours, detail)
 
 
 @contextlib.contextmanager
