@@ -1,5 +1,7 @@
 """The digmm command. Each subcommand imports what it needs, so that --help stays quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Any
@@ -10,6 +12,8 @@ from mosaik_digmm.errors import DigmmError, DigmmWarning
 
 __all__ = ["app", "main", "studies", "tools"]
 
+_OBJECTS_PER_COLLECTION = 100_000
+
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
@@ -17,6 +21,9 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 def main() -> None:
     """Run the command, and end on a user's mistake with one line and no traceback."""
+    # Searching the libraries' many lasting objects for cycles would take a seventh of a backtest.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", DigmmWarning)
         warnings.showwarning = _show_warning

@@ -45,6 +45,7 @@ def save_state(
     site: str | None = None,
     measured_steps: dict[str, int] | None = None,
     more_arrays: dict[str, np.ndarray] | None = None,
+    deflate: bool = True,
 ) -> None:
     """Save all hosted MPs, or only what `site` knows."""
     arrays = dict(state_rows(fleet)) | (more_arrays or {})
@@ -66,7 +67,7 @@ def save_state(
         },
         "traffic": asdict(fleet.network.traffic),
     }
-    write_archive(path, header, arrays, deflate=True)
+    write_archive(path, header, arrays, deflate=deflate)
 
 
 @dataclass(frozen=True)

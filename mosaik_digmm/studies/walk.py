@@ -25,7 +25,7 @@ def walk(
     while fleet.step < rows.stop:
         part = to_record(advance(study.run.checkpoint_hours * study.clock.per_hour))
         if checkpoints.folder:
-            save_state(fleet, checkpoints.state_path(fleet.step))
+            save_state(fleet, checkpoints.state_path(fleet.step), deflate=False)
         checkpoints.commit(part, fleet.step)
         progress("Walking forward", fleet.step - rows.start, rows.stop - rows.start)
     return join(checkpoints.parts), asdict(fleet.network.traffic)

@@ -51,7 +51,9 @@ def _refit(counts: np.ndarray, bins: int, min_count: int) -> np.ndarray:
     steps = counts.sum(axis=1, dtype=counts.dtype)
     bin_of = (bins * (steps.cumsum() - steps / 2) / max(steps.sum(), 1)).astype(int)
     _, firsts, rows = np.unique(bin_of.clip(max=bins - 1), return_index=True, return_inverse=True)
-    grouped = np.add.reduceat(counts, firsts, dtype=counts.dtype).astype(float)
+    grouped = np.array(
+        [one.sum(axis=0, dtype=one.dtype) for one in np.split(counts, firsts[1:])], float
+    )
     # With no data, anything may come.
     grouped[grouped.sum(axis=1) < min_count] = grouped.sum(axis=0) if steps.any() else 1
     quantiles = np.empty((len(grouped), len(LEVELS)))
