@@ -18,7 +18,7 @@ from mosaik_digmm.scheme.stages.features import correction_inputs, example, keep
 from mosaik_digmm.scheme.stages.local import LOCATED, MAX_SPREAD_RATIO, MISS_FLOOR
 from mosaik_digmm.scheme.timeline import CONTEXT, Seen
 
-_FLEET_FEATURES, _SOLITARY_FEATURES = 128, 64
+_FLEET_FEATURES, _SOLITARY_FEATURES = 96, 64
 _INPUTS_PER_FEATURE = 8
 _LINEAR_SCALE = 0.3
 _RIDGE, _MEMORY_HOURS = 15.0, 20_000
