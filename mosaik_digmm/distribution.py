@@ -9,7 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.estimators.quantiles import is_quantile_function, read_levels, read_quantiles
+from mosaik_digmm.estimators.quantiles import (
+    is_quantile_function,
+    knot_positions,
+    read_levels,
+    read_quantiles,
+)
 
 _TAIL = [0, 1e-4, 5e-4, 1e-3, 0.0025, 0.005, 0.01, 0.015, 0.025, 0.035, 0.05, 0.075]
 _LOWER = np.concatenate([_TAIL, np.arange(2, 10) / 20])
@@ -89,9 +94,9 @@ class ErrorDistribution:
         Levels broadcast against the array. For several at every entry, add an axis first:
         `errors[..., None].quantile([0.1, 0.9])`.
         """
-        entries, found = self._beside_entries(level)
+        entries, found = self._beside_entries(knot_positions(level, self.levels))
         ends = self._least_mw.ravel(), self._most_mw.ravel()
-        if not read_quantiles(self._flat_knots, self.levels, *ends, entries, found.ravel()):
+        if not read_quantiles(self._flat_knots, *ends, entries, found.ravel()):
             raise InputError("A quantile level lies between 0 and 1: write 97.5 % as 0.975.")
         return found[()]
 
@@ -206,11 +211,11 @@ class ErrorDistribution:
     def _cut(self, error_mw: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(error_mw, self._least_mw), self._most_mw)
 
-    def _beside_entries(self, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    def _beside_entries(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flat entry that each of `values` broadcasts against, and a broadcast copy of them."""
-        found = np.asarray(np.asarray(values, dtype=float) + np.zeros(self.shape), order="C")
-        entries = np.empty(found.shape, np.int64)
-        entries[...] = np.arange(self.forecast_mw.size).reshape(self.shape)
+        shape = np.broadcast(values, self.forecast_mw).shape
+        entries, found = np.empty(shape, np.uint32), np.empty(shape)
+        found[...], entries[...] = values, np.arange(self.forecast_mw.size).reshape(self.shape)
         return entries.ravel(), found
 
     def _uncut(self, error_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mosaik_digmm._kernel import allocating_kernel, inner, kernel
 from mosaik_digmm.estimators.vectors import add_up
 
 _ROOT_2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)
 _REACH = 7.0  # standard deviations beyond which a component adds nothing
+_ONE = np.uint64(1)  # an index without a sign needs no test for counting from the end
 
 
 @inner
@@ -71,38 +73,40 @@ def histogram_quantiles(
     counts: np.ndarray, edges: np.ndarray, levels: np.ndarray, out: np.ndarray
 ) -> None:
     """Write the quantiles at rising `levels` to `out`, spreading each bin's count evenly."""
-    total, at, below = add_up(counts), 0, 0.0
+    total, at, below, upto = add_up(counts), np.uint64(0), 0.0, counts[0]
     for k in range(len(levels)):
         wanted = min(levels[k], 1 - 1e-12) * total
-        while at < len(counts) - 1 and below + counts[at] <= wanted:
-            below += counts[at]
-            at += 1
+        while upto <= wanted and at + _ONE < np.uint64(len(counts)):
+            at += _ONE
+            below, upto = upto, upto + counts[at]
         share = (wanted - below) / counts[at] if counts[at] > 0 else 0.0
-        out[k] = edges[at] + share * (edges[at + 1] - edges[at])
+        out[k] = edges[at] + share * (edges[at + _ONE] - edges[at])
+
+
+def knot_positions(level: ArrayLike, levels: np.ndarray) -> np.ndarray:
+    """2.5 lies half way from knot 2 to knot 3. It is NaN for what is no level."""
+    return np.interp(np.asarray(level, float), levels, np.arange(len(levels)), np.nan, np.nan)
+
+
+@inner
+def between_knots(knots: np.ndarray, position: float, least: float, most: float) -> float:
+    """The value at a position among the knots, cut off at `least` and `most`. NaN stays NaN."""
+    left = np.uint64(min(position, len(knots) - 2))
+    value = knots[left] + (position - left) * (knots[left + _ONE] - knots[left])
+    value = value if value >= least or math.isnan(value) else least
+    return most if value > most else value
 
 
 @kernel
 def read_quantiles(
-    knots: np.ndarray,
-    levels: np.ndarray,
-    least: np.ndarray,
-    most: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
+    knots: np.ndarray, least: np.ndarray, most: np.ndarray, rows: np.ndarray, values: np.ndarray
 ) -> bool:
-    """Replace each level in `values` by the error there, for its row of `knots` (N, K).
-
-    Returns whether all were levels. Errors are cut off at `least` and `most`.
-    """
+    """Replace each position by the error there, for its row of `knots`. Say if all were some."""
     for i in range(len(rows)):
-        n, level, left = rows[i], values[i], 0
-        if not 0 <= level <= 1:
+        if math.isnan(values[i]):
             return False
-        for k in range(1, len(levels) - 1):  # faster than a search, as it has no branch
-            left += levels[k] <= level
-        share = (level - levels[left]) / (levels[left + 1] - levels[left])
-        error = knots[n, left] + share * (knots[n, left + 1] - knots[n, left])
-        values[i] = np.minimum(np.maximum(error, least[n]), most[n])
+        n = np.uint64(rows[i])
+        values[i] = between_knots(knots[n], values[i], least[n], most[n])
     return True
 
 

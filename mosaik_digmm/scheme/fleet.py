@@ -25,7 +25,7 @@ from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
 from mosaik_digmm.scheme.timeline import Seen, Timeline
 from mosaik_digmm.steps import forecast_windows
 
-_STRETCH_CELLS = 4096  # steps times sites: enough to spread Python's cost, and few for the cache
+_STRETCH_CELLS = 8192  # steps times sites: enough to spread Python's cost, and few for the cache
 _OF_KIND = np.eye(len(KINDS))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mosaik_digmm._kernel import kernel
 from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.estimators.quantiles import between_knots, knot_positions
 
 PER_UNIT = 4096
 """Scores are kept as 16-bit integers, in so many parts of one."""
@@ -74,23 +75,19 @@ def _score(
 def _deal(
     knots_mw: np.ndarray,
     forecast_mw: np.ndarray,
-    lowest_mw: np.ndarray,
-    highest_mw: np.ndarray,
+    least_mw: np.ndarray,
+    most_mw: np.ndarray,
     positions: np.ndarray,
     keys: np.ndarray,
     infeed_mw: np.ndarray,
 ) -> None:
-    """`positions` (step, rank) are among the knots: 2.5 lies half way from knot 2 to knot 3."""
     for t in range(keys.shape[0]):
         for n in range(keys.shape[1]):
             knots, ranked, out = knots_mw[t, n], keys[t, n], infeed_mw[t, n]
-            forecast, lowest, highest = forecast_mw[t, n], lowest_mw[t, n], highest_mw[t, n]
+            forecast, least, most = forecast_mw[t, n], least_mw[t, n], most_mw[t, n]
             for rank in range(len(ranked)):
-                left = np.uint32(positions[t, rank])
-                below, share = knots[left], positions[t, rank] - left
-                value = forecast + below + share * (knots[left + np.uint32(1)] - below)
-                value = lowest if value < lowest else value
-                out[np.uint32(ranked[rank])] = highest if value > highest else value
+                error = between_knots(knots, positions[t, rank], least, most)
+                out[np.uint32(ranked[rank])] = forecast + error
 
 
 def ranked_keys(
@@ -108,9 +105,8 @@ def ranked_keys(
 
 def dealt_mw(errors: ErrorDistribution, levels: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The infeed (step, site, path), where each rank has its one of `levels` (step, rank)."""
-    positions = np.interp(levels, errors.levels, np.arange(len(errors.levels)))
-    given = errors.knots_mw, errors.forecast_mw, errors.lowest_mw, errors.highest_mw
-    knots_mw, forecast_mw, lowest_mw, highest_mw = map(np.ascontiguousarray, given)
-    infeed_mw = np.empty(keys.shape)
-    _deal(knots_mw, forecast_mw, lowest_mw, highest_mw, positions, keys, infeed_mw)
+    given = errors.knots_mw, errors.forecast_mw, errors._least_mw, errors._most_mw
+    knots_mw, forecast_mw, least_mw, most_mw = map(np.ascontiguousarray, given)
+    positions, infeed_mw = knot_positions(levels, errors.levels), np.empty(keys.shape)
+    _deal(knots_mw, forecast_mw, least_mw, most_mw, positions, keys, infeed_mw)
     return infeed_mw

@@ -89,12 +89,11 @@ def _count_z(
 @inner
 def _stretch(knots: np.ndarray, made: Record, stretches: np.ndarray, log_doubt: float) -> None:
     """Turn quantiles of z into angles, and note how wide the tails were before their stretch."""
-    middle, lower, upper, tail = knots[_MEDIAN], 0.0, 0.0, 0
+    middle, spread, lower, upper, tail = knots[_MEDIAN], made.spread, 0.0, 0.0, 0
     knots[_MEDIAN] = made.median = median = made.centre + made.spread * middle
     for out in range(1, _MEDIAN + 1):
-        spread = made.spread
-        if _SPREAD_DOUBT[out] > 0:
-            spread *= math.exp(-_SPREAD_DOUBT[out] * log_doubt)
+        if _SPREAD_DOUBT[out] != _SPREAD_DOUBT[out - 1]:
+            spread = made.spread * math.exp(-_SPREAD_DOUBT[out] * log_doubt)
         below = (middle - knots[_MEDIAN - out]) * spread
         above = (knots[_MEDIAN + out] - middle) * spread
         if tail < len(_TAIL_PLACES) and out == _TAIL_PLACES[tail]:
