@@ -1,7 +1,7 @@
 """The base of every table of settings: frozen, checked, and helpful about wrong keys."""
 
 from difflib import get_close_matches
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -20,6 +20,8 @@ Hours = Annotated[
     PlainSerializer(lambda hours: hours),
 ]
 """Whole hours stay an int, as they are in files and messages."""
+
+Number = TypeVar("Number", int, float)
 
 
 class Settings(BaseModel):
@@ -97,5 +99,6 @@ def _explain(table: type[Settings], error: ValidationError) -> str:
     return f"{key} is {problem['input']!r}. {problem['msg'].replace('Input', 'It')}."
 
 
-class DefaultNumber(float):
-    """A default that can be told from the same number given."""
+def marked_default(number: Number) -> Number:
+    """The same number, which `is` can tell from one that was given."""
+    return type("Default", (type(number),), {})(number)

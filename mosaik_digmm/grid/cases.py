@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 VM_DECIMALS = 12  # a voltage that is held at a limit must not pass it by a rounding error
+EXTREMES = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
+"""The names of a step's extremes, and of the limits that are given for them."""
 
 
 class Cases(NamedTuple):

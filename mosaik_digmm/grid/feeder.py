@@ -14,16 +14,16 @@ import pandas as pd
 from pandapower.control import DiscreteTapControl
 
 from mosaik_digmm.errors import InputError, listing, suggest
+from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.grid.checks import check_network, name_rows, require_network, warn_of_network
 from mosaik_digmm.grid.control import Control, Curtailment
 from mosaik_digmm.grid.limits import Limits
 from mosaik_digmm.grid.profiles import Profiles, has_own_profiles
 from mosaik_digmm.grid.taps import untyped_taps
-from mosaik_digmm.kinds import KINDS
+from mosaik_digmm.kinds import KINDS, number_kinds
 
-GIVEN_LIMITS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
 SETTINGS = (
-    *GIVEN_LIMITS,
+    *EXTREMES,
     "limits",
     "control",
     "curtailment",
@@ -102,7 +102,6 @@ class Feeder:
         by_site: dict[str, Any] = {
             "control.reactive": self.control.reactive,
             "rating_mw": self.rating_mw,
-            "kinds": self.kinds,
         }
         for key, table in by_site.items():
             for site in dict(table).keys() - self.buses.keys() if hasattr(table, "keys") else ():
@@ -110,8 +109,6 @@ class Feeder:
                     f"{key} names the unknown site '{site}'. {suggest(site, self.buses)}"
                 )
         for site, kind in zip(self.buses, self._site_kinds, strict=True):
-            if kind not in KINDS:
-                raise InputError(f"Site '{site}' is of the kind '{kind}'. {suggest(kind, KINDS)}")
             named = not isinstance(self.control.reactive, str) and self.control.mode(site) != "none"
             if kind == "load" and named:
                 raise InputError(f"control.reactive names '{site}', a load. Name generators only.")
@@ -125,8 +122,7 @@ class Feeder:
 
     @property
     def _site_kinds(self) -> list[str]:
-        kinds = {} if self.kinds is None else self.kinds
-        return [kinds.get(site, "wind") for site in self.buses]
+        return [KINDS[number] for number in number_kinds(self.kinds, map(str, self.buses))]
 
     @cached_property
     def _bounds(self) -> Limits:

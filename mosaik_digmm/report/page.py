@@ -8,12 +8,12 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
+from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.report import plots, wording
 from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
 from mosaik_digmm.report.labels import any_script
 from mosaik_digmm.report.paths_plot import plot_paths
 from mosaik_digmm.report.promise_plot import plot_promise
-from mosaik_digmm.results.grid_tables import GRID_COLUMNS
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted
@@ -54,7 +54,7 @@ def _render(template: str, **values: Any) -> str:
 def render_hosting(found: HostingTables) -> str:
     feeder = found._study.feeder
     assert feeder is not None
-    settings = {key: getattr(feeder, key) for key in ("limits", *GRID_COLUMNS)}
+    settings = {key: getattr(feeder, key) for key in ("limits", *EXTREMES)}
     return _render(
         "hosting.html",
         h=found,

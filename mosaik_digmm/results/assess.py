@@ -2,7 +2,6 @@
 
 import platform
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
@@ -18,7 +17,7 @@ from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, h
 from mosaik_digmm.results.comparison import Totals, baselines
 from mosaik_digmm.results.draws import StudyPaths, storage_summary
 from mosaik_digmm.results.grid_tables import grid_tables
-from mosaik_digmm.results.outcomes import as_power_mw
+from mosaik_digmm.results.outcomes import as_power_mw, long_table
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
 from mosaik_digmm.results.tables import Tables, as_plain
@@ -62,10 +61,10 @@ def _reserve_results(
     alone, totals = schedule.alone, Totals(schedule.parts())
     tables, overall = _score_tables(study, prediction.errors, alone)
     tables |= {"costs": schedule.costs(), "promise": promise_table(schedule)}
-    curtailed = np.zeros(prediction.errors.shape, bool)
+    foreseen, curtailed = ~np.isnan(alone.forecast_mw), np.zeros(prediction.errors.shape, bool)
     if study.curtailed is not None:
-        curtailed = study.curtailed[study.rows] & ~np.isnan(alone.forecast_mw)
-    unmeasured = np.isnan(alone.actual_mw) & ~np.isnan(alone.forecast_mw) & ~curtailed
+        curtailed = study.curtailed[study.rows] & foreseen
+    unmeasured = np.isnan(alone.actual_mw) & foreseen & ~curtailed
     summary = _describe(study, schedule) | {
         **{name: sums.totals() for name, sums in totals.arrangements.items()},
         "promise": promise_summary(schedule),
@@ -78,15 +77,17 @@ def _reserve_results(
     }
 
     shares = zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True)
-    tables["pool_shares"] = _long_table(study, alone.forecast_mw, shares)
+    tables["pool_shares"] = long_table(study, foreseen, shares)
     reserves, pool = _reserve_columns(alone), _reserve_columns(schedule.pool)
     reserves |= {name: as_power_mw(study, reserves[name]) for name in ("forecast_mw", "actual_mw")}
     if study.settings.faults.has_outages:
         reserves["degraded"] = prediction.degraded
     if study.curtailed is not None:
         reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.max(axis=1, keepdims=True)
-    tables["reserves"] = _long_table(study, alone.forecast_mw, reserves.items())
-    tables["pool"] = _long_table(study, pool["forecast_mw"], pool.items()).drop(columns="site")
+    tables["reserves"] = long_table(study, foreseen, reserves.items())
+    tables["pool"] = long_table(study, ~np.isnan(pool["forecast_mw"]), pool.items()).drop(
+        columns="site"
+    )
     return summary, tables
 
 
@@ -114,7 +115,8 @@ def _quantile_table(study: Study, errors: ErrorDistribution) -> pd.DataFrame | N
         return f"q{np.format_float_positional(level)}", power_mw
 
     levels, parts = sorted(set(study.run.quantiles)), part_rows(study)
-    return _long_table(study, errors.forecast_mw, map(column, levels)) if levels else None
+    foreseen = ~np.isnan(errors.forecast_mw)
+    return long_table(study, foreseen, map(column, levels)) if levels else None
 
 
 def _times_of_day(study: Study) -> np.ndarray:
@@ -126,17 +128,6 @@ def _times_of_day(study: Study) -> np.ndarray:
 def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
     series = {"forecast_mw": held.forecast_mw, "actual_mw": held.actual_mw}
     return series | {"up_mw": held.reserve_mw[0], "down_mw": held.reserve_mw[1]}
-
-
-def _long_table(
-    study: Study, forecast_mw: np.ndarray, columns: Iterable[tuple[str, np.ndarray]]
-) -> pd.DataFrame:
-    """One row for each step and site that has a forecast."""
-    known = ~np.isnan(forecast_mw)
-    names = np.array(study.wind.sites, dtype=object)[: known.shape[1]]
-    keys = {"time": study.times.repeat(known.sum(axis=1))}
-    keys["site"] = np.broadcast_to(names, known.shape)[known]
-    return pd.DataFrame(keys | {name: values[known] for name, values in columns}, copy=False)
 
 
 def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:

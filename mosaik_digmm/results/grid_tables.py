@@ -1,20 +1,17 @@
 """A study's grid: the risk of each step, what was curtailed, and how well both were foreseen."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.grid.cases import EXTREMES, Cases
 from mosaik_digmm.reserve.scores import brier_score, reliability_bins
-from mosaik_digmm.results.outcomes import fed_mw, measured_infeed_mw
+from mosaik_digmm.results.outcomes import fed_mw, long_table, measured_infeed_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
-if TYPE_CHECKING:
-    from mosaik_digmm.grid.cases import Cases
-
-GRID_COLUMNS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
 _DRAWS_AT_ONCE = 20_000
 Parts = Iterator[tuple[np.ndarray, np.ndarray]]
 
@@ -41,17 +38,17 @@ class _Expected(NamedTuple):
 def grid_tables(
     study: Study, prediction: Prediction, recorded: np.ndarray | None, parts: Parts
 ) -> GridTables:
-    """`recorded` has the GRID_COLUMNS of each step, if a mosaik world was run."""
+    """`recorded` has the EXTREMES of each step, if a mosaik world was run."""
     if not (feeder := study.feeder):
         return GridTables()
-    limits = {name: getattr(feeder, name) for name in GRID_COLUMNS}
+    limits = {name: getattr(feeder, name) for name in EXTREMES}
     summary: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
     summary |= {"limits_from": feeder.limits, "notes": study.grid_series.notes}
     summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
     summary |= {"curtailment": None, "skill": {}}
     grid = None
     if recorded is not None:
-        grid = pd.DataFrame(recorded, columns=GRID_COLUMNS)
+        grid = pd.DataFrame(recorded, columns=EXTREMES)
         grid.insert(0, "time", study.times)
         summary |= _extremes(study, grid)
     plain = feeder.limits == "given" and feeder.curtailment == "none" and not summary["control"]
@@ -62,10 +59,10 @@ def grid_tables(
 
 def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
     assert study.feeder is not None
-    feeder, (low, high, loading) = study.feeder, (grid[name] for name in GRID_COLUMNS)
+    feeder, (low, high, loading) = study.feeder, (grid[name] for name in EXTREMES)
     beyond = (low < feeder.vm_min_pu) | (high > feeder.vm_max_pu)
     beyond |= loading > feeder.loading_max_percent
-    return dict(zip(GRID_COLUMNS, (low.min(), high.max(), loading.max()), strict=True)) | {
+    return dict(zip(EXTREMES, (low.min(), high.max(), loading.max()), strict=True)) | {
         "hours_beyond_limits": study.hours_of(beyond.sum()),
         "diverged_hours": study.hours_of(low.isna().sum()),
     }
@@ -80,12 +77,12 @@ class _Assessment:
         self._grid, self._rule = GridModel(study.feeder), study.feeder.curtailment
         self._rating_mw = study.step_ratings_mw[study.rows]
 
-    def _cases(self, infeed_mw: np.ndarray, rows: Any = slice(None)) -> "Cases":
+    def _cases(self, infeed_mw: np.ndarray, rows: Any = slice(None)) -> Cases:
         series = self._study.grid_series
         rating_mw, levels = self._rating_mw[rows], series.levels[rows]
         return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], levels)
 
-    def _cut_mw(self, cases: "Cases", fails: np.ndarray) -> np.ndarray:
+    def _cut_mw(self, cases: Cases, fails: np.ndarray) -> np.ndarray:
         cut_mw = np.zeros(cases.infeed_mw.shape)
         if self._rule != "none":
             from mosaik_digmm.grid.curtailment import curtailed_mw
@@ -191,9 +188,8 @@ class _Assessment:
             ):
                 columns[name] = np.full(cut_mw.shape, np.nan)
                 columns[name][expected.rows] = values
-        rows, sites = np.nonzero(np.broadcast_to(self._grid.is_generator, cut_mw.shape))
-        keys = {"time": study.times[rows], "site": np.array(study.wind.sites, dtype=object)[sites]}
-        return pd.DataFrame(keys | {name: values[rows, sites] for name, values in columns.items()})
+        generators = np.broadcast_to(self._grid.is_generator, cut_mw.shape)
+        return long_table(study, generators, columns.items())
 
     def _curtailment_summary(self, available_mw: np.ndarray, cut_mw: np.ndarray) -> dict[str, Any]:
         study, hours = self._study, self._study.hours_of(1)

@@ -1,6 +1,9 @@
 """What happened in the steps of results, as it counts against the predictions."""
 
+from collections.abc import Iterable
+
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.scenario.study import Study
@@ -21,6 +24,16 @@ def forecast_error_mw(study: Study, errors: ErrorDistribution, rows: slice = _AL
 def as_power_mw(study: Study, infeed_mw: np.ndarray) -> np.ndarray:
     """Infeed (..., site) as the user's files have it, where a load is positive."""
     return np.where(study.wind.is_load, 0.0 - infeed_mw, infeed_mw)
+
+
+def long_table(
+    study: Study, cells: np.ndarray, columns: Iterable[tuple[str, np.ndarray]]
+) -> pd.DataFrame:
+    """One row for each step and site that is marked in `cells`."""
+    names = np.array(study.wind.sites, dtype=object)[: cells.shape[1]]
+    keys = {"time": study.times.repeat(cells.sum(axis=1))}
+    keys["site"] = np.broadcast_to(names, cells.shape)[cells]
+    return pd.DataFrame(keys | {name: values[cells] for name, values in columns}, copy=False)
 
 
 def fed_mw(study: Study, rows: slice, uncurtailed: bool = False) -> np.ndarray:

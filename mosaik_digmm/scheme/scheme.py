@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mosaik_digmm._memory import require_memory
+from mosaik_digmm._settings import marked_default
 from mosaik_digmm.clock import in_hours, warn_of_unzoned_data
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.kinds import KINDS
@@ -24,12 +25,7 @@ from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import FilePath, SavedState, restore_state, save_state
 from mosaik_digmm.steps import forecast_windows, issued_windows
 
-
-class _Default(int):
-    """A default that can be told from the same number given."""
-
-
-_DEFAULT_LEAD_HOURS = _Default(24)
+_DEFAULT_LEAD_HOURS = marked_default(24)
 _PATHS = "paths."
 
 

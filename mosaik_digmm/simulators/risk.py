@@ -8,8 +8,9 @@ import numpy as np
 import pandapower as pp
 
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.grid.curtailment import curtailed_mw
-from mosaik_digmm.grid.feeder import GIVEN_LIMITS, SETTINGS, Feeder
+from mosaik_digmm.grid.feeder import SETTINGS, Feeder
 from mosaik_digmm.grid.limits import HAZARDS
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network, simbench_network
@@ -78,10 +79,10 @@ class GridRiskSimulator(SteppedSimulator):
         "lead_hours",
         "draws",
         "seed",
-        *GIVEN_LIMITS,
+        *EXTREMES,
         *CALENDAR_PARAMS,
         "simbench",
-        *(key for key in SETTINGS if key not in GIVEN_LIMITS),
+        *(key for key in SETTINGS if key not in EXTREMES),
     )
 
     def setup(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._atomic import write_atomic
-from mosaik_digmm._settings import DefaultNumber
+from mosaik_digmm._settings import marked_default
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import InputError, suggest, warn
@@ -32,7 +32,7 @@ from mosaik_digmm.results.tables import write_json
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import GridSeries, Progress, Study, no_progress
 
-_DEFAULT_RISK = DefaultNumber(0.01)
+_DEFAULT_RISK = marked_default(0.01)
 _FEW_HOURS = 10  # beyond the limits, from which on the risk is more than one or two storms
 
 
