@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandapower as pp
@@ -18,7 +19,7 @@ TABLES = {
     if (table, column) != ("gen", "q_mvar")
 }
 FLEET_KINDS = {"wind": r"wind|^(wp|wt|wka|wea)(\b|\d|_)", "solar": r"solar|photov|^pv"}
-SIMBENCH_ZONE = "Europe/Berlin"
+SIMBENCH_ZONE = ZoneInfo("Europe/Berlin")  # by name, it would have no summer time after 2037
 INDEPENDENT_WIND = (
     "The wind of the existing generators is from another year, and so independent of the DWGs' "
     'wind. That understates the risk: set follow_fleet = ["wind"] to drive them from the measured '
@@ -165,8 +166,9 @@ class Profiles:
     ) -> tuple[np.ndarray, list[str]]:
         """Return the levels (step, source) but the fleet's, and what a reader must know of them."""
         # SimBench's profiles keep to the local clock, wherever the feeder is taken to be.
-        local = times.tz_convert(market_zone or SIMBENCH_ZONE) if times.tz else times
-        if str(local.tz) != SIMBENCH_ZONE and self._from_own:
+        zone = ZoneInfo(market_zone) if market_zone else SIMBENCH_ZONE
+        local = times.tz_convert(zone) if times.tz else times
+        if local.tz != SIMBENCH_ZONE and self._from_own:
             local = on_wall_clock(local.tz_localize(None), SIMBENCH_ZONE)
         laid = [one.lay_on(local if one.what == _OWN else times, step) for one in self.sources]
         years: dict[str, list[int]] = {}
