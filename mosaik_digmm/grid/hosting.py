@@ -11,7 +11,7 @@ import pandas as pd
 
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.model import GridModel
-from mosaik_digmm.grid.sizing import Size, Sizing, Target, allowances, scaled
+from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
 
 _CORNER_ROUNDS = 3
 BOTTLENECKS = 6
@@ -78,21 +78,18 @@ def _worst_steps(grid: GridModel, cases: Cases) -> np.ndarray:
     return np.unique(rows)
 
 
-def bottlenecks(
-    grid: GridModel, cases: Cases, sites: np.ndarray, target: Target, found: Size
-) -> Iterator[dict[str, Any]]:
+def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[str, Any]]:
     """Lift the limit that binds, size again, and so on. Yield what each gains, alone and in turn.
 
     No measure mends the voltage of one bus alone, so its limit is lifted along its whole feeder.
     """
-    table, total_mw = grid.limits.table, cases.rating_mw[0, sites].sum()
-    broken = grid.outcomes(scaled(cases, sites, found.factor)).beyond
-    allowance, feeders = allowances(grid, cases, sites), _feeders(grid.feeder.net)
+    grid, total_mw = sizing.grid, sizing.total_mw
+    table, feeders = grid.limits.table, _feeders(grid.feeder.net)
+    broken = grid.outcomes(scaled(sizing.cases, sizing.sites, found.factor)).beyond
     lifted, latest = np.zeros(len(table), bool), found
 
     def sized_without(limits: np.ndarray, start: Size) -> Size:
-        sizing = Sizing(grid.without(limits), cases, sites, allowance)
-        size = sizing.largest(target, start.factor or 1.0)
+        size = sizing.on(grid.without(limits)).largest(target, start.factor or 1.0)
         return size._replace(factor=max(size.factor, start.factor))
 
     for rank in range(1, BOTTLENECKS + 1):
@@ -130,17 +127,17 @@ def _feeders(net: Any) -> dict[int, set[int]]:
 
 
 def hosting_map(
-    grid: GridModel, cases: Cases, site: int, target: Target, progress: Callable[[int, int], None]
+    sizing: Sizing, target: Target, progress: Callable[[int, int], None]
 ) -> pd.DataFrame:
-    """The largest rating of `site`, which has 1 MW in `cases`, at each supplied bus but a slack."""
-    net, sites = grid.feeder.net, np.arange(len(grid.is_generator)) == site
+    """The largest rating of the one site that is sized, from 1 MW, at each bus but a slack."""
+    grid, net, site = sizing.grid, sizing.grid.feeder.net, int(sizing.sites.argmax())
     matrices = grid.flow.matrices(grid.flow.taps.start)
     assert matrices is not None
     buses = [bus for bus in net.bus.index if matrices.is_free(bus)]
-    allowance, rows, start = allowances(grid, cases, sites), list[Any](), 1.0
+    rows, start = list[Any](), 1.0
     for bus in buses:
         progress(len(rows), len(buses))
-        size = Sizing(grid.with_site_at(site, bus), cases, sites, allowance).largest(target, start)
+        size = sizing.on(grid.with_site_at(site, bus)).largest(target, start)
         start = size.factor or start
         binding = (
             (None, None, "divergence") if size.limit < 0 else grid.limits.table.iloc[size.limit]

@@ -13,7 +13,7 @@ from mosaik_digmm.grid.flow import BatchFlow
 from mosaik_digmm.grid.limits import HAZARDS
 
 _BLOCK_VALUES = 300_000  # margins at a time, which then stay in the cache
-_FLOW_ERROR = 1e-5  # two solutions of one case differ by less than this share of a limit
+FLOW_ERROR = 1e-5  # two solutions of one case differ by less than this share of a limit
 
 
 class Outcomes(NamedTuple):
@@ -100,7 +100,7 @@ class GridModel:
         """
         flows = self.flow.solve(cases._replace(infeed_mw=cases.infeed_mw * ~sites))
         margins = self.limits.margins(flows)
-        allowance = np.where(margins >= 0, margins + _FLOW_ERROR, 0.0)
+        allowance = np.where(margins >= 0, margins + FLOW_ERROR, 0.0)
         allowance[flows.diverged] = np.nan
         return allowance
 

@@ -36,12 +36,20 @@ class Size(NamedTuple):
     limit: int
 
 
+class _Trial(NamedTuple):
+    """A size, whether it meets the target, and the cases that fail."""
+
+    size: Size
+    fits: bool
+    failed: np.ndarray
+
+
 def scaled(cases: Cases, sites: np.ndarray, factor: float) -> Cases:
     factors = np.where(sites, factor, 1.0)
     return cases._replace(infeed_mw=cases.infeed_mw * factors, rating_mw=cases.rating_mw * factors)
 
 
-def allowances(grid: GridModel, cases: Cases, sites: np.ndarray) -> sparse.csr_array:
+def _allowances(grid: GridModel, cases: Cases, sites: np.ndarray) -> sparse.csr_array:
     """What (case, limit) is broken without `sites`. Sparse, since that is little."""
     parts = []
     for block in grid.blocks(cases.size):
@@ -65,20 +73,24 @@ class Sizing:
         sites: np.ndarray,
         allowance: sparse.csr_array | None = None,
     ) -> None:
-        self._grid, self._cases, self._sites = grid, cases, sites
-        self._allowance = allowances(grid, cases, sites) if allowance is None else allowance
-        self._total_mw = cases.rating_mw[:, sites].sum(axis=1).max()
+        self.grid, self.cases, self.sites = grid, cases, sites
+        self.allowance = _allowances(grid, cases, sites) if allowance is None else allowance
+        self.total_mw = cases.rating_mw[:, sites].sum(axis=1).max()
+
+    def on(self, grid: GridModel) -> "Sizing":
+        """The same on a feeder that differs only in its limits, or in where the sites are."""
+        return Sizing(grid, self.cases, self.sites, self.allowance)
 
     def _failures(
         self, factor: float, rows: np.ndarray, slack: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Those of `rows` that fail, and the limit that each breaks most; -1 if it diverges."""
-        grid, failed, limits = self._grid, [rows[:0]], [rows[:0]]
+        grid, failed, limits = self.grid, [rows[:0]], [rows[:0]]
         for block in grid.blocks(len(rows)):
-            cases = scaled(self._cases.take(rows[block]), self._sites, factor)
+            cases = scaled(self.cases.take(rows[block]), self.sites, factor)
             excess = grid.limits.margins(grid.flow.solve(cases))
-            if self._allowance.nnz:
-                allowed = self._allowance[rows[block]].tocoo()
+            if self.allowance.nnz:
+                allowed = self.allowance[rows[block]].tocoo()
                 excess[allowed.row, allowed.col] -= allowed.data + slack
             most, limit = worst_of(excess)
             failed.append(rows[block][most > 0])
@@ -86,68 +98,69 @@ class Sizing:
         return np.concatenate(failed), np.concatenate(limits)
 
     def largest(self, target: Target, start: float = 1.0) -> Size:
-        if self._cases.size < _PILOT_CASES:
+        if self.cases.size < _PILOT_CASES:
             return self._search(target, start, 2.0, _RESOLUTION)
         some = slice(None, None, _PILOT_STRIDE)
-        pilot = Sizing(self._grid, self._cases.take(some), self._sites, self._allowance[some])
+        pilot = Sizing(self.grid, self.cases.take(some), self.sites, self.allowance[some])
         looser = Target(min(target.share * _PILOT_EXCESS, (1 + target.share) / 2), target.rule)
         guess = pilot._search(looser, start, 1.5, _PILOT_RESOLUTION).factor
         return self._search(target, guess * (1 + _PILOT_RESOLUTION) or start, 1.2, _RESOLUTION)
 
     def _search(self, target: Target, factor: float, stride: float, resolution: float) -> Size:
         """Bisect. A case that holds at some factor is not tried at smaller ones."""
-        every = rows = np.arange(self._cases.size)
-        fitting, fails, limits = self._try(0.0, every[:0], target)[0], np.inf, np.array([-1])
-        nothing, has_taps = fitting, len(self._grid.flow.taps.trafos) > 0
-        too_much, interpolations = 1.0, _INTERPOLATIONS
-        while fails * self._total_mw > _SMALLEST_MW:
-            tried, fits, failed, broken = self._try(factor, rows, target)
-            if fits:
-                fitting = tried
-            else:
-                fails, limits, rows, too_much = factor, broken, failed, tried.curtailed_share or 0.0
-            # Where DWGs are often at full power, the risk leaps within the usual resolution.
-            is_steep = not target.rule and fitting.risk < _NEAR_ENOUGH * target.share
-            if fitting.factor >= fails * (1 - (resolution**2 if is_steep else resolution)):
-                if not has_taps:
+        every = np.arange(self.cases.size)
+        nothing = self._try(0.0, every[:0], target)
+        low, high = nothing, _Trial(Size(np.inf, 1.0, 1.0, -1), False, every)
+        interpolations = _INTERPOLATIONS if target.rule else 0
+        while high.size.factor * self.total_mw > _SMALLEST_MW:
+            tried = self._try(factor, high.failed, target)
+            low, high = (tried, high) if tried.fits else (low, tried)
+            if _is_closed(low.size, high.size, target, resolution):
+                if not len(self.grid.flow.taps.trafos):
                     break
                 # More wind can move a tap and so mend a case that fails with less.
-                fitting, fits, failed, broken = self._try(fitting.factor, every, target)
-                if fits:
+                if (low := self._try(low.size.factor, every, target)).fits:
                     break
-                fails, limits, rows = fitting.factor, broken, np.union1d(rows, failed)
-                too_much = fitting.curtailed_share or 0.0
-                fitting, stride = nothing, 1 + 8 * resolution
-            if fitting.factor * self._total_mw > _LARGEST_MW:
+                high = low._replace(failed=np.union1d(high.failed, low.failed))
+                low, tried, stride = nothing, high, 1 + 8 * resolution
+            if low.size.factor * self.total_mw > _LARGEST_MW:
                 raise InputError(
                     "No rating breaks a limit: the DWGs are at the slack bus, or too seldom "
                     "running for this risk. Check the buses, or lower the risk."
                 )
-            if fitting.factor and fails < np.inf:
-                factor = (fitting.factor + fails) / 2
-                if target.rule and (interpolations := interpolations - 1) >= 0:
-                    # Energy is smooth in the factor. Aim just beyond, to close the bracket.
-                    shares = np.sqrt([target.share, fitting.curtailed_share or 0.0, too_much])
-                    root = np.interp(shares[0], shares[1:], (fitting.factor, fails))
-                    factor = float(root) * (1 + (0.45 if fits else -0.45) * resolution)
-                    factor = (
-                        factor if fitting.factor < factor < fails else (fitting.factor + fails) / 2
-                    )
+            least, most = low.size.factor, high.size.factor
+            if not least or most == np.inf:
+                factor, stride = least * stride or most / stride, min(stride**2, 3.0)
+            elif (interpolations := interpolations - 1) >= 0:
+                # Aim just beyond, to close the bracket.
+                nudge = (0.45 if tried.fits else -0.45) * resolution
+                factor = _interpolated(low.size, high.size, target.share, nudge)
             else:
-                factor = fitting.factor * stride if fitting.factor else fails / stride
-                stride = min(stride**2, 3.0)
-        return fitting._replace(limit=int(np.bincount(limits + 1).argmax() - 1))
+                factor = (least + most) / 2
+        return low.size._replace(limit=high.size.limit)
 
-    def _try(
-        self, factor: float, rows: np.ndarray, target: Target
-    ) -> tuple[Size, bool, np.ndarray, np.ndarray]:
-        """What `factor` loses in `rows`, whether that meets the target, and `_failures`."""
+    def _try(self, factor: float, rows: np.ndarray, target: Target) -> _Trial:
+        """What `factor` loses in `rows`, with the limit that it most often breaks worst."""
         failed, limits = self._failures(factor, rows, TOLERATED_WORSENING if target.rule else 0.0)
-        risk, cut_share = len(failed) / self._cases.size, None
+        risk, cut_share = len(failed) / self.cases.size, None
         if target.rule:
-            cases = scaled(self._cases.take(failed), self._sites, factor)
-            available_mw = factor * self._cases.infeed_mw[:, self._sites].sum()
-            cut_mw = curtailed_mw(self._grid, cases, target.rule, self._sites).sum()
+            cases = scaled(self.cases.take(failed), self.sites, factor)
+            available_mw = factor * self.cases.infeed_mw[:, self.sites].sum()
+            cut_mw = curtailed_mw(self.grid, cases, target.rule, self.sites).sum()
             cut_share = float(cut_mw / (available_mw or np.inf))
         fits = (risk if cut_share is None else cut_share) <= target.share
-        return Size(factor, risk, cut_share, -1), fits, failed, limits
+        limit = int(np.bincount(limits + 1, minlength=1).argmax() - 1)
+        return _Trial(Size(factor, risk, cut_share, limit), fits, failed)
+
+
+def _is_closed(low: Size, high: Size, target: Target, resolution: float) -> bool:
+    # Where DWGs are often at full power, the risk leaps within the usual resolution.
+    is_steep = not target.rule and low.risk < _NEAR_ENOUGH * target.share
+    return low.factor >= high.factor * (1 - (resolution**2 if is_steep else resolution))
+
+
+def _interpolated(low: Size, high: Size, share: float, nudge: float) -> float:
+    """The root of the curtailed share is nearly linear in the factor."""
+    roots = np.sqrt([low.curtailed_share or 0.0, high.curtailed_share or 0.0])
+    factor = float(np.interp(np.sqrt(share), roots, (low.factor, high.factor))) * (1 + nudge)
+    return factor if low.factor < factor < high.factor else (low.factor + high.factor) / 2

@@ -1,7 +1,7 @@
 """What a hosting study finds."""
 
 from dataclasses import InitVar, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -11,6 +11,14 @@ if TYPE_CHECKING:
     from mosaik_digmm.grid.hosting import HostingLimit
 
 HOSTING_FILES = ("bottlenecks.csv", "hosting_map.csv", "report.html", "hosting.json")
+
+
+class HostingParts(NamedTuple):
+    """These are no fields, so that asdict gives plain JSON."""
+
+    bottlenecks: pd.DataFrame | None
+    map: pd.DataFrame | None
+    study: Study
 
 
 @dataclass(frozen=True)
@@ -27,20 +35,19 @@ class HostingTables:
     beyond_without: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     map_site: str | None = None
-    # The tables and the study are no fields, so that asdict gives plain JSON.
-    _tables: InitVar[tuple[Any, Any, Study] | None] = None
+    _parts: InitVar[HostingParts | None] = None
 
-    def __post_init__(self, _tables: tuple[Any, Any, Study] | None) -> None:
-        vars(self)["_kept"] = _tables
+    def __post_init__(self, _parts: HostingParts | None) -> None:
+        vars(self)["_parts"] = _parts
 
     @property
     def bottlenecks(self) -> pd.DataFrame | None:
-        return vars(self)["_kept"][0]
+        return vars(self)["_parts"].bottlenecks
 
     @property
     def map(self) -> pd.DataFrame | None:
-        return vars(self)["_kept"][1]
+        return vars(self)["_parts"].map
 
     @property
     def _study(self) -> Study:
-        return vars(self)["_kept"][2]
+        return vars(self)["_parts"].study

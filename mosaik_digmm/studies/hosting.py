@@ -22,11 +22,11 @@ from mosaik_digmm.grid.hosting import (
     hosting_map,
     worst_case,
 )
-from mosaik_digmm.grid.model import GridModel
+from mosaik_digmm.grid.model import FLOW_ERROR, GridModel
 from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
 from mosaik_digmm.report.wording import percent
 from mosaik_digmm.results.folder import refuse_overwriting, staged
-from mosaik_digmm.results.hosting import HOSTING_FILES, HostingTables
+from mosaik_digmm.results.hosting import HOSTING_FILES, HostingParts, HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.results.tables import write_json
 from mosaik_digmm.scenario.loading import ScenarioFile
@@ -178,14 +178,14 @@ class _Planning:
         if not (self._sized or with_map):
             raise InputError("Every generator is fixed. Leave one to be sized, or ask for the map.")
         progress("Sizing", 0, 1)
-        size = worst = Size(0.0, 0.0, None, -1)
+        sizing, size = Sizing(grid, cases, sites), Size(0.0, 0.0, None, -1)
+        worst = size
         if self._sized:
-            sizing = Sizing(grid, cases, sites)
             size, worst = sizing.largest(target), worst_case(grid, cases, sites)
             if worst.factor > size.factor:  # a measured step is worse than any corner
                 strict = sizing.largest(Target(0))
                 worst = strict._replace(factor=min(strict.factor, size.factor))
-        beyond = self._beyond_without()
+        beyond = _beyond_without(sizing)
         progress("Sizing", 1, 1)
         ranked, table, messages = [], None, self._warnings(target, beyond)
         if not grid.flow.is_fast:
@@ -193,30 +193,24 @@ class _Planning:
                 "Without the fast power flow, the bottlenecks and the map are left out."
             )
         elif self._sized:
-            for row in bottlenecks(grid, cases, sites, target, size):
+            for row in bottlenecks(sizing, target, size):
                 ranked.append(row)
                 progress("Bottlenecks", len(ranked), BOTTLENECKS)
         if with_map and grid.flow.is_fast:
-            table = self._map(target, progress)
+            table = self._map(sizing, target, progress)
         return Hosting(
-            size.risk if target.rule else target.share,
-            cases.size,
-            self._limit(size),
-            self._limit(worst),
-            self._notes,
-            target.share if target.rule else None,
-            self._fixed_mw,
-            beyond,
-            messages,
-            None if table is None else self._like,
-            (pd.DataFrame(ranked) if ranked else None, table, self._study),
+            risk=size.risk if target.rule else target.share,
+            draws=cases.size,
+            at_risk=self._limit(size),
+            worst_case=self._limit(worst),
+            data=self._notes,
+            budget=target.share if target.rule else None,
+            fixed_mw=self._fixed_mw,
+            beyond_without=beyond,
+            warnings=messages,
+            map_site=None if table is None else self._like,
+            _parts=HostingParts(pd.DataFrame(ranked) if ranked else None, table, self._study),
         )
-
-    def _beyond_without(self) -> dict[str, Any]:
-        """The share of steps beyond a limit with no new wind, and the limit broken most often."""
-        beyond = self._grid.outcomes(scaled(self._cases, self._sites, 0)).beyond
-        limit = self._grid.limits.name(beyond.sum(axis=0).argmax()) if beyond.any() else None
-        return {"share": float(beyond.any(axis=1).mean()), "limit": limit}
 
     def _warnings(self, target: Target, beyond: dict[str, Any]) -> list[str]:
         study, found = self._study, []
@@ -239,13 +233,20 @@ class _Planning:
             self._notes.append("The risk is that before curtailment. Give a budget to plan with it")
         return found
 
-    def _map(self, target: Target, progress: Progress) -> pd.DataFrame:
+    def _map(self, sizing: Sizing, target: Target, progress: Progress) -> pd.DataFrame:
         like = self._study.wind.sites.index(self._like)
         if not (rating_mw := self._cases.rating_mw[0, like]):
             raise InputError(f"'{self._like}' is rated 0. Choose another site for the map.")
         cases = scaled(self._cases, self._sites, 0)
         cases.infeed_mw[:, -1] = self._cases.infeed_mw[:, like] / rating_mw
         cases.rating_mw[:, -1] = 1.0
-        return hosting_map(
-            self._grid, cases, len(self._sites) - 1, target, lambda *done: progress("Map", *done)
-        )
+        is_new = np.arange(len(self._sites)) == len(self._sites) - 1
+        of_new = Sizing(self._grid, cases, is_new, sizing.allowance)
+        return hosting_map(of_new, target, lambda *done: progress("Map", *done))
+
+
+def _beyond_without(sizing: Sizing) -> dict[str, Any]:
+    """The share of steps beyond a limit with no new wind, and the limit broken most often."""
+    beyond = sizing.allowance > FLOW_ERROR
+    limit = sizing.grid.limits.name(beyond.sum(axis=0).argmax()) if beyond.nnz else None
+    return {"share": float((beyond.sum(axis=1) > 0).mean()), "limit": limit}
