@@ -5,23 +5,27 @@ from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS
 from mosaik_digmm.scheme.settings import SchemeSettings
 
 SIZE_REMEDY = (
-    "Its time grows with the cube of the sites. Choose the model 'private', whose time grows in "
-    "proportion to them, and which is nearly as accurate."
+    "Its time grows with the square of the sites, or faster. Choose the model 'private', whose "
+    "time grows in proportion to them, and which is nearly as accurate."
 )
-_SECONDS_PER_CUBED_COLUMN = 3e-11  # from 100 MPs in docs/performance.md
+# From 100 MPs in docs/performance.md.
+_SECONDS_PER_SQUARED_COLUMN, _SECONDS_PER_CUBED_COLUMN = 2e-9, 3e-11
+_INVERSIONS_PER_HOUR = 0.02  # of the first guess, as a mean over its first year
 _SLOW_SECONDS = 0.25
 
 
 def joint_seconds(settings: SchemeSettings, site_count: int, hosted: int | None = None) -> float:
-    """Roughly, what one hour of the joint mixture takes on one core; 0 for the other models."""
-    components, columns = {
-        "refined": (1, 1 + GIVEN_COLUMNS),
-        "paper": (settings.mixture.max_components, 2),
-    }.get(settings.model, (0, 0))
+    """Roughly, what one hour of the joint model takes on one core; 0 for the other models."""
+    steps, seconds = 60 // settings.step_minutes, 0.0
+    if settings.model == "paper":
+        factors = steps * settings.mixture.max_components
+        seconds = factors * _SECONDS_PER_CUBED_COLUMN * (2 * site_count) ** 3
+    elif settings.model == "refined":
+        columns = (1 + GIVEN_COLUMNS) * site_count
+        seconds = steps * _SECONDS_PER_SQUARED_COLUMN * columns**2
+        seconds += _INVERSIONS_PER_HOUR * _SECONDS_PER_CUBED_COLUMN * columns**3
     one_copy = settings.consensus == "tree" and not settings.faults.has_outages
-    copies = 1 if one_copy else hosted or site_count
-    steps = 60 // settings.step_minutes
-    return _SECONDS_PER_CUBED_COLUMN * steps * copies * components * (columns * site_count) ** 3
+    return seconds * (1 if one_copy else hosted or site_count)
 
 
 def warn_if_slow(settings: SchemeSettings, site_count: int, hosted: int) -> None:

@@ -241,11 +241,13 @@ def test_what_is_too_large_is_refused_before_any_data_are_made(
 ):
     monkeypatch.setattr("mosaik_digmm.reader.synthetic._persist", None)
     with pytest.raises(digmm.InputError, match=message):
-        digmm.run_scenario(write_scenario(tmp_path, sites=2000, hours=hours))
+        digmm.run_scenario(
+            write_scenario(tmp_path, sites=2000, hours=hours), {"consensus": "average"}
+        )
     with pytest.raises(digmm.InputError, match="GiB"):
         digmm.synthetic_wind(2000, 50_000_000)
     with pytest.warns(digmm.DigmmWarning, match="hours per year.* 'private'"):
-        digmm.Scheme({f"site{n}": 1.0 for n in range(300)})
+        digmm.Scheme({f"site{n}": 1.0 for n in range(420)}, step_minutes=5)
 
 
 @pytest.mark.usefixtures("blank_plots")

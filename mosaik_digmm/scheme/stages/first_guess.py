@@ -105,7 +105,7 @@ class JointGaussian(Part):
         shared = "mass", "drift", "scatter", "precision", "samples"
         self.SHARED = shared if isinstance(network, Network) else ()
         copies, columns = network.copies, network.size * width
-        require_joint_memory(copies, 1, columns)
+        require_joint_memory(copies, 2, columns)
         self.own_means = np.full((len(network.hosted), width), np.nan)
         self.own_means[:, 0] = 0.0
         self.mass, self.drift = np.zeros(copies), np.zeros((copies, columns))
