@@ -31,41 +31,39 @@ def edges_without(fleet: Fleet, site: str) -> Edges:
     )
 
 
+def kept_and_alike(old: Fleet, new: Fleet) -> tuple[list[int], list[int]]:
+    """The rows of `old` that stay, and those that a newcomer is like: of its kind, or else all."""
+    kept = [old.sites.index(site) for site in new.sites if site in old.sites]
+    if len(kept) == len(new.sites):
+        return kept, []
+    return kept, [row for row in kept if old.timeline.kind[row] == new.timeline.kind[-1]] or kept
+
+
 def carry_over(old: Fleet, new: Fleet) -> None:
     """Give the fresh fleet `new` the state of `old`, which has one site more or less.
 
     A newcomer is the last of its sites.
     """
-    stay = [site for site in new.sites if site in old.sites]
-    sources, targets = ([fleet.sites.index(site) for site in stay] for fleet in (old, new))
+    kept, alike = kept_and_alike(old, new)
     saved = dict(state_rows(old))
     for (name, rows), (*_, shared) in zip(state_rows(new), new.arrays(), strict=True):
         if not shared:
-            rows[targets] = saved[name][sources]
+            rows[: len(kept)] = saved[name][kept]
         elif rows.shape[1:] == saved[name].shape[1:]:  # all but the joint model's columns
             rows[:] = saved[name][_best_copy(old) % len(saved[name])]
     new.step, new.network.traffic = old.step, old.network.traffic
     for part in (new.model, new.pool_model):
         if chain := getattr(part, "chain", None):
             chain.summed_steps[:] = chain.summed_steps.max()
-    newcomer = next((row for row in range(len(new.sites)) if row not in targets), None)
+    # Only the models whose MPs hide nothing start a newcomer from the others.
     if new.settings.model in ("paper", "refined"):
-        _share_with(old, new, sources, newcomer)
-
-
-def _share_with(old: Fleet, new: Fleet, sources: list[int], newcomer: int | None) -> None:
-    """Only the models whose MPs hide nothing start a newcomer from the others."""
-    assert isinstance(old.model, Paper | Refined)
-    assert isinstance(new.model, Paper | Refined)
-    others = np.arange(len(sources))
-    if newcomer is not None:
-        alike = others[new.timeline.kind[others] == new.timeline.kind[newcomer]]
-        if isinstance(new.model, Refined) and len(alike):
-            new.model.chain.local.start_like(newcomer, alike)
+        assert isinstance(old.model, Paper | Refined)
+        assert isinstance(new.model, Paper | Refined)
+        _resize(old.model.joint, _best_copy(old), new.model.joint, kept, alike)
         if isinstance(new.model, Paper):
-            new.model.history[newcomer] = np.nan
-        others = alike if len(alike) else others
-    _resize(old.model.joint, _best_copy(old), new.model.joint, sources, newcomer, others)
+            new.model.history[len(kept) :] = np.nan
+        elif alike and new.timeline.kind[-1] in old.timeline.kind:
+            new.model.chain.local.start_like(len(kept), np.array(alike))
 
 
 def _best_copy(fleet: Fleet) -> int:
@@ -79,8 +77,7 @@ def _resize(
     copy: int,
     new: JointMixture | JointGaussian,
     sources: list[int],
-    newcomer: int | None,
-    alike: np.ndarray,
+    alike: list[int],
 ) -> None:
     """A newcomer's columns relate to each other as the others' do, and not yet to theirs."""
     width, means = old.own_means.shape[-1], old.own_means
@@ -89,7 +86,7 @@ def _resize(
     new.scatter[..., : len(kept), : len(kept)] = old.scatter[copy][..., kept[:, None], kept]
     if isinstance(old, JointGaussian) and isinstance(new, JointGaussian):
         new.drift[:, : len(kept)], means = old.drift[copy, kept], means + old.drift[copy, columns]
-    if newcomer is not None:
+    if alike:
         blocks = [old.scatter[copy][..., own[:, None], own] for own in columns[alike]]
         new.scatter[..., -width:, -width:] = np.mean(blocks, axis=0)
-        new.own_means[newcomer] = means[alike].mean(axis=0)
+        new.own_means[-1] = means[alike].mean(axis=0)

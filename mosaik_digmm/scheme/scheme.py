@@ -203,10 +203,7 @@ class Scheme:
         rating_mw = one_step(ratings, sites, "rating_mw")
         new = Fleet(network, rating_mw, old.settings, regions, old.clock.start, kinds)
         membership.carry_over(old, new)
-        kept, like = [old.sites.index(site) for site in sites if site in old.sites], []
-        if len(sites) > len(kept):
-            like = [row for row in kept if kinds[old.sites[row]] == kinds[sites[-1]]] or kept
-        self._dependence = self._dependence.for_sites(kept, like)
+        self._dependence = self._dependence.for_sites(*membership.kept_and_alike(old, new))
         ends = dict(zip(old.sites, self._meters.ends, strict=True))
         self._fleet, self._meters = new, arrivals.Meters(sites)
         self._meters.ends[:] = [ends.get(site, old.step) for site in sites]
