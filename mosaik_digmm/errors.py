@@ -5,7 +5,6 @@ import importlib
 import sys
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from types import ModuleType
 
 
@@ -52,10 +51,13 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         ) from None
 
 
+_PASSED_OVER = (__package__, "contextlib")  # its frames lie between ours and a decorated function
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DigmmWarning, stacklevel=level)
 

@@ -190,8 +190,9 @@ def test_stamps_as_text_are_not_paired_by_position():
     ("actual", "message"), [(WIND.actual_mw * 1000, "in MW"), (None, "No power")]
 )
 def test_power_in_kw_or_none_at_all_gets_a_warning(actual, message):
-    with pytest.warns(digmm.DigmmWarning, match=message):
+    with pytest.warns(digmm.DigmmWarning, match=message) as said:
         digmm.Scheme(WIND.rating_mw, history_hours=100).run(WIND.forecast_mw, actual)
+    assert {one.filename for one in said} == {__file__}
 
 
 def test_a_jump_is_taken_when_it_is_asked_for(saved):
