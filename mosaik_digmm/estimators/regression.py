@@ -7,7 +7,9 @@ import numpy as np
 from mosaik_digmm._kernel import inner
 from mosaik_digmm.estimators.vectors import add_rows, dot
 
-_RESTORE_EVERY = 12
+_RESTORE_EVERY = 16
+_YOUTH = 0.12  # of the memory
+_STRIDE = 7  # divides no day, so it meets every time of one
 
 
 def start_regression(features: int, ridge: float) -> np.ndarray:
@@ -21,10 +23,16 @@ def fitted(state: np.ndarray, features: np.ndarray) -> float:
 
 
 @inner
-def _downdate(state: np.ndarray, gain: np.ndarray, share: float, miss: float, fade: float) -> None:
-    root, coefficients = math.sqrt(share * fade), state[len(gain)]
+def _follow(state: np.ndarray, gain: np.ndarray, step: float) -> None:
+    coefficients = state[len(gain)]
     for i in range(len(gain)):
-        coefficients[i] += gain[i] * share * miss
+        coefficients[i] += gain[i] * step
+
+
+@inner
+def _downdate(state: np.ndarray, gain: np.ndarray, share: float, fade: float) -> None:
+    root = math.sqrt(share * fade)
+    for i in range(len(gain)):
         gain[i] *= root
     # Both triangles get the very same products, as an asymmetry could grow from step to step.
     for i in range(len(gain)):
@@ -47,12 +55,16 @@ def regress(
     """Learn the `count`-th sample, whose target lies `miss` above the fitted value.
 
     Samples fade over `memory` further ones. `room` is scratch space, as long as the features.
+    Every sample moves the fit. Past its youth, one stands for several in the Gram matrix.
     """
-    size = len(features)
+    size, stride = len(features), _STRIDE if count > _YOUTH * memory else 1
     gain = room[:size]
     add_rows(state, features, gain)
     leverage = dot(gain, features, size)
-    _downdate(state, gain, weight / (1 + weight * leverage), miss, 1 + 1 / memory)
+    _follow(state, gain, miss * weight / (1 + weight * leverage))
+    if count % stride == 0:
+        weight *= stride
+        _downdate(state, gain, weight / (1 + weight * leverage), 1 + stride / memory)
 
     # Fading erodes the ridge too, and a calm month would then blow up the unused directions.
     # So the coefficients take turns at getting back what they lost.
@@ -61,4 +73,6 @@ def regress(
         lost = ridge * size * _RESTORE_EVERY / memory
         for i in range(size):
             gain[i] = state[turn, i]
-        _downdate(state, gain, lost / (1 + lost * gain[turn]), -state[size, turn], 1.0)
+        share = lost / (1 + lost * gain[turn])
+        _follow(state, gain, -state[size, turn] * share)
+        _downdate(state, gain, share, 1.0)

@@ -58,14 +58,17 @@ def learn(state, features, targets, ridge):
         regression.regress(state, row, miss, 1.0, ridge, k + 1, 3000.0, room)
 
 
-def test_recursive_regression_equals_ridge_with_fading_weights():
+@pytest.mark.parametrize("count", [350, 4000])
+def test_recursive_regression_equals_ridge_with_fading_weights(count):
+    """Young, and once its Gram matrix passes over samples. The ridge is restored in turns."""
     rng = np.random.default_rng(0)
-    features = rng.normal(size=(4000, 5)) * [1, 1, 0.1, 0.03, 0.01]
-    targets = features @ [1, -2, 3, 4, 5] + rng.normal(size=4000) * 0.1
+    features = rng.normal(size=(count, 5)) * [1, 1, 0.1, 0.03, 0.01]
+    targets = features @ [1, -2, 3, 4, 5] + rng.normal(size=count) * 0.1
     learn(state := regression.start_regression(5, 2.0), features, targets, 2.0)
-    weights = (1 + 1 / 3000) ** -np.arange(4000.0, 0, -1)
+    weights = (1 + 1 / 3000) ** -np.arange(count, 0.0, -1)
     expected = Ridge(2.0, fit_intercept=False).fit(features, targets, weights).coef_
-    assert state[-1] == pytest.approx(expected, rel=0.01)
+    assert state[-1, :2] == pytest.approx(expected[:2], rel=1e-3)
+    assert state[-1] == pytest.approx(expected, rel=0.03)
 
 
 def test_unused_directions_do_not_wind_up():

@@ -26,7 +26,7 @@ _LONGEST_LEAD_HOURS = 50
 _TRIAL_PATHS = 64
 # Of each weight: its gain over the days learnt, its least gain, and its range.
 _WEIGHT_RULES = (4.0, 0.05, 0.0, 1.8), (6.0, 0.1, -0.3, 2.0)
-_WIDTH_LEVELS = np.reshape([0.2, 0.8], (2, 1, 1))
+_WIDTH_KNOTS = np.searchsorted(LEVELS, [0.2, 0.8])
 _PRIOR_DAYS, _MEMORY_DAYS = 12, 60
 _SWEEP_HOURS = 175  # in which a rank's level passes through its share of the distribution and back
 _FORECAST, _RATING, _LOWEST, _HIGHEST, _POWER = range(-5, 0)  # follow the knots of a waiting step
@@ -143,7 +143,7 @@ class Dependence:
 
         In a calm, a few kW make a large score. On a windy day, that would be a wild ramp.
         """
-        low_mw, high_mw = errors.quantile(_WIDTH_LEVELS)
+        low_mw, high_mw = errors._cut(errors.knots_mw.transpose(2, 0, 1)[_WIDTH_KNOTS])
         width_mw = np.where(known, high_mw - low_mw, 0.0)
         self._widths *= 1 - 1 / _MEMORY_DAYS
         self._widths += width_mw.sum(axis=0), (width_mw**2).sum(axis=0)
