@@ -24,9 +24,10 @@ LEAST_PATHS = 100
 _SPANS_DAYS = (16, 32, 64, 128, 180)  # of the past that is replayed, as more of it is known
 _LONGEST_LEAD_HOURS = 50
 _TRIAL_PATHS = 64
+_CELLS_AT_ONCE = 8192  # steps times sites
 # Of each weight: its gain over the days learnt, its least gain, and its range.
 _WEIGHT_RULES = (4.0, 0.05, 0.0, 1.8), (6.0, 0.1, -0.3, 2.0)
-_WIDTH_KNOTS = np.searchsorted(LEVELS, [0.2, 0.8])
+_WIDTH_LEVELS = np.reshape([0.2, 0.8], (2, 1, 1, 1))
 _PRIOR_DAYS, _MEMORY_DAYS = 12, 60
 _SWEEP_HOURS = 175  # in which a rank's level passes through its share of the distribution and back
 _FORECAST, _RATING, _LOWEST, _HIGHEST, _POWER = range(-5, 0)  # follow the knots of a waiting step
@@ -52,6 +53,7 @@ class Dependence:
         self._weights, self._ramp_mw = np.array([1.0, 0.0]), 0.0
         self._days_learnt, self._next_day = 0, -1
         self._waiting: dict[int, np.ndarray] = {}
+        self._days_at_once = max(_CELLS_AT_ONCE // (self._day * sites), 1)
 
     def advance(
         self,
@@ -72,9 +74,8 @@ class Dependence:
         for start, stop in pairwise([0, *cuts.tolist(), len(steps)]) if len(steps) else ():
             rows = slice(start, stop)
             self._enter(first + start, errors[rows], power_mw[rows])
-            while self._next_day < learnable[start]:
-                self._learn(self._next_day)
-                self._next_day += 1
+            if paths or stop == len(steps) or len(self._waiting) > self._days_at_once:
+                self._learn_until(learnable[start])
             if paths:
                 found = self._draw(steps[rows], errors[rows], max(paths, LEAST_PATHS))
                 drawn[rows] = found[..., :paths]
@@ -91,18 +92,21 @@ class Dependence:
             self._next_day, count = day, (_SPANS_DAYS[0] + self._least_days + 1) * self._day
             prior = prior_scores(count, self._sites, self._per_hour, self._rng(day))
             self._store(np.arange(-count, 0) + day * self._day, prior)
-        if day not in self._waiting:
-            self._waiting[day] = np.full((self._day, self._sites, len(LEVELS) + 5), np.nan, "f4")
         knots_mw = errors.knots_mw
         if errors.levels is not LEVELS and not np.array_equal(errors.levels, LEVELS):
             knots_mw = np.apply_along_axis(
                 lambda mw: np.interp(LEVELS, errors.levels, mw), -1, knots_mw
             )
-        rows = self._waiting[day][row : row + len(power_mw)]
+        rows = self._waiting_day(day)[row : row + len(power_mw)]
         rows[..., :_FORECAST] = knots_mw
         given = errors.forecast_mw, errors.rating_mw, errors.lowest_mw, errors.highest_mw, power_mw
         for column, values in enumerate(given, _FORECAST):
             rows[..., column] = values
+
+    def _waiting_day(self, day: int) -> np.ndarray:
+        if day not in self._waiting:
+            self._waiting[day] = np.full((self._day, self._sites, len(LEVELS) + 5), np.nan, "f4")
+        return self._waiting[day]
 
     def _rng(self, day: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, day, 1])
@@ -116,35 +120,51 @@ class Dependence:
     def _store(self, steps: np.ndarray, scores: np.ndarray) -> None:
         part_into_bands(scores, self._places(steps), self._per_hour, self._slower, self._bands)
 
-    def _learn(self, day: int) -> None:
-        steps, waited = day * self._day + np.arange(self._day), self._waiting.pop(day, None)
-        known = self._known[self._places(steps[0]) :][: self._day]
-        known[:] = False
-        if waited is None or np.isnan(waited[..., _POWER] + waited[..., _FORECAST]).all():
+    def _learn_until(self, end: int) -> None:
+        """Score the days before `end`, several at once, and learn each in turn."""
+        for first in range(self._next_day, end, self._days_at_once):
+            days = range(first, min(first + self._days_at_once, end))
+            waited = np.stack([self._waiting_day(day) for day in days])
+            numbers = np.moveaxis(waited[..., _FORECAST:], -1, 0).astype(float, "C")
+            forecast_mw, rating_mw, lowest_mw, highest_mw, power_mw = numbers
+            knots_mw, ends = waited[..., :_FORECAST], (lowest_mw, highest_mw)
+            errors = ErrorDistribution(forecast_mw, rating_mw, knots_mw, LEVELS, *ends)
+            error_mw = errors.infeed_mw(power_mw) - forecast_mw
+            scores = normal_scores(errors, error_mw)
+            low_mw, high_mw = errors.quantile(_WIDTH_LEVELS)
+            width_mw = np.where(np.isnan(scores), 0.0, high_mw - low_mw)
+            for k, day in enumerate(days):
+                self._learn(day, errors[k], error_mw[k], scores[k], width_mw[k])
+                del self._waiting[day]
+            self._next_day = days.stop
+
+    def _learn(
+        self,
+        day: int,
+        errors: ErrorDistribution,
+        error_mw: np.ndarray,
+        scores: np.ndarray,
+        width_mw: np.ndarray,
+    ) -> None:
+        steps, known = np.arange(day * self._day, (day + 1) * self._day), ~np.isnan(scores)
+        self._known[self._places(steps)], is_whole = known, known.all()
+        if not is_whole and np.isnan(error_mw).all():
             self._store(steps, self._scores(steps - _SPANS_DAYS[0] * self._day))
             return
-        knots_mw, numbers = waited[..., :_FORECAST], waited[..., _FORECAST:].transpose(2, 0, 1)
-        forecast_mw, rating_mw, lowest_mw, highest_mw, power_mw = numbers.astype(float, "C")
-        errors = ErrorDistribution(forecast_mw, rating_mw, knots_mw, LEVELS, lowest_mw, highest_mw)
-        error_mw = errors.infeed_mw(power_mw) - forecast_mw
         self._adjust(steps, errors, error_mw)
-        scores = normal_scores(errors, error_mw)
-        known[:] = ~np.isnan(scores)
-        trust = self._trust(errors, known)
+        trust = self._trust(width_mw)
         kept, added = 1 - trust, trust * scores
-        if not known.all():
+        if not is_whole:
             recent = self._scores(steps[0] + np.arange(-_SPANS_DAYS[0] * self._day, 0))
             bridge_gaps(scores, recent, self._rng(day), kept, added)
         self._store(steps, recurrence(kept, added, self._scores(steps[:1] - 1)[0]))
         self._days_learnt += 1
 
-    def _trust(self, errors: ErrorDistribution, known: np.ndarray) -> np.ndarray:
+    def _trust(self, width_mw: np.ndarray) -> np.ndarray:
         """The share by which a score moves toward each new one.
 
         In a calm, a few kW make a large score. On a windy day, that would be a wild ramp.
         """
-        low_mw, high_mw = errors._cut(errors.knots_mw.transpose(2, 0, 1)[_WIDTH_KNOTS])
-        width_mw = np.where(known, high_mw - low_mw, 0.0)
         self._widths *= 1 - 1 / _MEMORY_DAYS
         self._widths += width_mw.sum(axis=0), (width_mw**2).sum(axis=0)
         relative = width_mw * (self._widths[0] / np.maximum(self._widths[1], 1e-300))
