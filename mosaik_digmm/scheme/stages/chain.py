@@ -1,4 +1,4 @@
-"""The stages from a first guess to a calibrated distribution, and their daily sum."""
+"""The stages from a first guess to a calibrated distribution, and the sums that they learn from."""
 
 from bisect import bisect_left
 
@@ -14,6 +14,7 @@ from mosaik_digmm.scheme.stages.shape import Shape
 from mosaik_digmm.scheme.timeline import Seen
 
 _SUM_HOURS = 23  # so that every gate has one, also after a short day
+_AGEING_HOURS, _MOST_DAYS_MORE = 2160, 2  # after each, the sums lie a day further apart
 _FIRST_AGE_HOURS = 48
 
 
@@ -34,7 +35,10 @@ class Chain(Part):
         knots, start = np.empty((*guesses.shape, len(LEVELS))), 0
         while start < len(dues):
             summed = int(self.summed_steps[0])
-            sum_at = bisect_left(dues, summed + _SUM_HOURS * self._per_hour - 1, start)
+            hours = _SUM_HOURS + 24 * min(
+                summed // self._per_hour // _AGEING_HOURS, _MOST_DAYS_MORE
+            )
+            sum_at = bisect_left(dues, summed + hours * self._per_hour - 1, start)
             stop = min(sum_at + 1, len(dues))
             part, rows = own.part(start, stop), slice(start, stop)
             self.correction.advance(part, fleet.context[rows], located[rows])

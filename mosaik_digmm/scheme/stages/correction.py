@@ -23,11 +23,9 @@ _INPUTS_PER_FEATURE = 8
 _LINEAR_SCALE = 0.3
 _RIDGE, _MEMORY_HOURS = 15.0, 20_000
 _YOUTH_HOURS = 500  # a few days are one kind of weather, so the ridge starts higher
-# As it ages, a day adds less. After each so many hours, the fit waits a day longer, up to a limit.
-_WAIT_HOURS, _LONGEST_WAIT_DAYS = 2160, 3
-_STRIDE_HOURS, _LONGEST_STRIDE = 480, 6  # the same for the samples that the Gram matrix passes over
+_STRIDE_HOURS, _LONGEST_STRIDE = 480, 6  # after each, the Gram matrix passes over one more step
 _MAX_SHIFT_SPREADS = 3.0
-_KEPT_HOURS = 26  # of outcomes, between two sums: the longest day
+_KEPT_HOURS = 74  # of outcomes, between two sums: the longest three days
 _SHIFT, _WIDENING = _TARGETS = 0, 1
 
 
@@ -150,7 +148,7 @@ class Correction(Part):
         _correct(self.coefficients, table, np.zeros((copies, targets, table.shape[2])), located)
 
     def report(self, steps: range, rows: int) -> np.ndarray:
-        """The products from the last day of `steps`: a row for each series, or their sum."""
+        """The products from the `steps` that it has kept: a row for each series, or their sum."""
         steps, width = steps[-self._kept :], self.coefficients.shape[2] + len(_TARGETS)
         table = np.empty((rows, width, len(self.samples) // rows * len(steps)))
         _recall(self.samples, steps.start, table)
@@ -168,12 +166,10 @@ class Correction(Part):
         """Take the sums of the reports over `hours`."""
         self.moments *= math.exp(-hours / min(_MEMORY_HOURS, age_hours))
         self.moments += sums
-        for copy, before in enumerate(self.hours_learnt.tolist()):
-            self.hours_learnt[copy] = learnt = before + min(hours, _KEPT_HOURS)
-            wait_hours = 24 * min(1 + before // _WAIT_HOURS, _LONGEST_WAIT_DAYS)
-            if wait_hours == 24 or learnt // wait_hours > before // wait_hours:
-                ridge = self._ridge * (1 + (_YOUTH_HOURS / learnt) ** 2)
-                _solve(self.moments[copy], ridge, self.coefficients[copy])
+        self.hours_learnt += min(hours, _KEPT_HOURS)
+        for copy, learnt in enumerate(self.hours_learnt.tolist()):
+            ridge = self._ridge * (1 + (_YOUTH_HOURS / learnt) ** 2)
+            _solve(self.moments[copy], ridge, self.coefficients[copy])
 
 
 def _products(table: np.ndarray, fit: np.ndarray, taken: slice) -> np.ndarray:
