@@ -25,8 +25,9 @@ _SPANS_DAYS = (16, 32, 64, 128, 180)  # of the past that is replayed, as more of
 _LONGEST_LEAD_HOURS = 50
 _TRIAL_PATHS = 64
 _CELLS_AT_ONCE = 8192  # steps times sites
-# Of each weight: its gain over the days learnt, its least gain, and its range.
-_WEIGHT_RULES = (4.0, 0.05, 0.0, 1.8), (6.0, 0.1, -0.3, 2.0)
+# Of each weight: its gain over the days learnt, its least gain, and its range. A season of
+# calm must not wind the fleet's swings down, or stores run empty in the next.
+_WEIGHT_RULES = (4.0, 0.05, 0.0, 1.8), (6.0, 0.2, 0.0, 2.0)
 _WIDTH_LEVELS = np.reshape([0.2, 0.8], (2, 1, 1, 1))
 _PRIOR_DAYS, _MEMORY_DAYS = 12, 60
 _SWEEP_HOURS = 175  # in which a rank's level passes through its share of the distribution and back
