@@ -114,3 +114,8 @@ def test_quantiles_equal_numpys_interpolation_in_any_order_and_layout():
     np.testing.assert_array_equal(
         errors[..., None].quantile([0.3, 0.1])[..., 1], errors.quantile(0.1)
     )
+
+
+def test_levels_that_stop_short_of_the_ends_are_carried_on():
+    errors = ErrorDistribution(5.0, 10.0, [-1, 0, 2], [0.1, 0.5, 0.9])
+    assert errors.quantile([0, 0.3, 0.95]) == pytest.approx([-1.25, -0.5, 2.25])

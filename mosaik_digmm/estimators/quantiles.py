@@ -85,13 +85,17 @@ def histogram_quantiles(
 
 def knot_positions(level: ArrayLike, levels: np.ndarray) -> np.ndarray:
     """2.5 lies half way from knot 2 to knot 3. It is NaN for what is no level."""
-    return np.interp(np.asarray(level, float), levels, np.arange(len(levels)), np.nan, np.nan)
+    at, positions = levels.copy(), np.arange(float(len(levels)))
+    # Where the levels stop short of 0 or 1, the outer segments go on.
+    at[0], positions[0] = 0, -levels[0] / (levels[1] - levels[0])
+    at[-1], positions[-1] = 1, len(levels) - 2 + (1 - levels[-2]) / (levels[-1] - levels[-2])
+    return np.interp(np.asarray(level, float), at, positions, np.nan, np.nan)
 
 
 @inner
 def between_knots(knots: np.ndarray, position: float, least: float, most: float) -> float:
     """The value at a position among the knots, cut off at `least` and `most`. NaN stays NaN."""
-    left = np.uint64(min(position, len(knots) - 2))
+    left = np.uint64(min(position, len(knots) - 2) if position > 0 else 0)
     value = knots[left] + (position - left) * (knots[left + _ONE] - knots[left])
     value = value if value >= least or math.isnan(value) else least
     return most if value > most else value
