@@ -35,10 +35,9 @@ class Chain(Part):
         knots, start = np.empty((*guesses.shape, len(LEVELS))), 0
         while start < len(dues):
             summed = int(self.summed_steps[0])
-            hours = _SUM_HOURS + 24 * min(
-                summed // self._per_hour // _AGEING_HOURS, _MOST_DAYS_MORE
-            )
-            sum_at = bisect_left(dues, summed + hours * self._per_hour - 1, start)
+            days_more = min(summed // self._per_hour // _AGEING_HOURS, _MOST_DAYS_MORE)
+            wait = (_SUM_HOURS + 24 * days_more) * self._per_hour
+            sum_at = bisect_left(dues, summed + wait - 1, start)
             stop = min(sum_at + 1, len(dues))
             part, rows = own.part(start, stop), slice(start, stop)
             self.correction.advance(part, fleet.context[rows], located[rows])
