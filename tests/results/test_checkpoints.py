@@ -94,7 +94,8 @@ def test_a_write_that_the_system_cuts_short_leaves_the_earlier_results(tmp_path)
     )
     assert command(*arguments, "--set", "run.hours=24") is None
     earlier = contents(tmp_path / "out")
-    with start(*arguments, "--lead", 1, "--overwrite") as process:
+    # This model has a small state, so that the checkpoints stay within the limit.
+    with start(*arguments, "--model", "marginal", "--overwrite") as process:
         resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (500_000, 500_000))
         said = process.communicate()[0]
     assert process.returncode == 1
