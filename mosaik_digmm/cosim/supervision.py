@@ -83,6 +83,7 @@ class SupervisedWorld(mosaik.World):
         self.kill_processes()
         self._async_world._shutdown_performed = True  # else it warns of what was done by force
         self.loop.close()
+        psutil.wait_procs(self._processes, timeout=0)  # else they linger until garbage is collected
         if isinstance(error, _FAILURES):
             cause = f"The process of '{self._dead}' has ended" if self._dead else str(error)
             cause = " ".join(cause.split()).rstrip(".")
