@@ -11,17 +11,15 @@ from mosaik_digmm.errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Only a kernel that is passed as a value needs the C wrapper.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+def kernel(function: Function, allocates: bool = False) -> Function:
+    """Compile `function` on first use.
 
-def kernel(function: Function, **options: Any) -> Function:
-    """Compile `function` on first use. `options` are those of numba.njit.
-
-    It cannot allocate, so it is given its results and its scratch space. Without the counting of
+    Unless it `allocates`, it is given its results and its scratch space. Without the counting of
     references that allocation needs, it compiles faster and its short loops run faster.
     """
-    options = _OPTIONS | options
+    # Only a kernel that is passed as a value needs the C wrapper.
+    options: dict[str, Any] = {"_nrt": allocates, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # numba found no folder that it can write to
@@ -29,9 +27,9 @@ def kernel(function: Function, **options: Any) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
-def allocating_kernel(function: Function, **options: Any) -> Function:
+def allocating_kernel(function: Function) -> Function:
     """A kernel that may make arrays, and return them."""
-    return kernel(function, _nrt=True, **options)
+    return kernel(function, allocates=True)
 
 
 def inner(function: Function) -> Function:

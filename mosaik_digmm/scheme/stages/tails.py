@@ -32,11 +32,11 @@ def count_excess(
     for side in range(len(SIDES)):
         for level in range(len(SHARES)):
             sign, share, counts = SIDES[side], SHARES[level], excess[side, level]
-            reach, beyond = sign * widths[side, level], sign * (outcome - median)
+            width, beyond = widths[side, level], sign * (outcome - median)
             for k in range(len(_STRETCHES)):
-                end = median + reach * _STRETCHES[k]
+                end = median + sign * width * _STRETCHES[k]
                 is_clear = (end > _CLEAR_ANGLE) & (end < 1 - _CLEAR_ANGLE)
-                is_missed = beyond > sign * reach * _STRETCHES[k]
+                is_missed = beyond > width * _STRETCHES[k]
                 counts[k] += (is_missed - share) * hours * is_clear
 
 
