@@ -1,11 +1,19 @@
 """What the package raises and warns with."""
 
+import contextlib
 import difflib
+import functools
 import importlib
+import json
+import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from types import ModuleType
+
+WARNINGS_FILE = "DIGMM_WARNINGS_FILE"  # in the environment of the processes that a run starts
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
 
 
 class DigmmError(Exception):
@@ -22,6 +30,39 @@ class RunError(DigmmError, RuntimeError):
 
 class DigmmWarning(UserWarning):
     """The input can be used, but may not be what was meant."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        note_warning(str(self))  # Python makes a warning before any filter can hide it
+
+
+@contextlib.contextmanager
+def recorded_warnings(messages: list[str] | None = None) -> Iterator[list[str]]:
+    """Yield `messages`, or a new list, which gains each DigmmWarning of the block once.
+
+    They are shown as ever. Blocks may nest, and each thread has its own.
+    """
+    messages = [] if messages is None else messages
+    token = _records.set((*_records.get(), messages))
+    try:
+        yield messages
+    finally:
+        _records.reset(token)
+
+
+def note_warning(message: str) -> None:
+    """Put a warning in the results without showing it."""
+    for messages in _records.get():
+        if message not in messages:
+            messages.append(message)
+    if path := os.environ.get(WARNINGS_FILE):
+        _tell_parent(path, message)
+
+
+@functools.cache
+def _tell_parent(path: str, message: str) -> None:
+    with open(path, "a", opener=functools.partial(os.open, mode=0o600)) as file:
+        file.write(json.dumps(message) + "\n")
 
 
 def did_you_mean(unknown: object, known: Iterable[object]) -> str:

@@ -6,7 +6,7 @@ import typer
 
 from mosaik_digmm.cli import options as opt
 from mosaik_digmm.cli.options import app
-from mosaik_digmm.errors import InputError, RunError
+from mosaik_digmm.errors import InputError, RunError, recorded_warnings
 
 
 @app.command()
@@ -252,11 +252,14 @@ def audit(
     from mosaik_digmm._writing import write_table
     from mosaik_digmm.cli.printing import say, say_table
     from mosaik_digmm.results.folder import refuse_overwriting
+    from mosaik_digmm.results.tables import write_json
     from mosaik_digmm.studies.audit import auditing
 
     if out:
-        refuse_overwriting(out, ("audit.csv",), overwrite)
-    found = auditing.audit(scenario, curious or (), opt.scenario_settings(set_, data, model=model))
+        refuse_overwriting(out, ("audit.csv", "audit.json"), overwrite)
+    settings = opt.scenario_settings(set_, data, model=model)
+    with recorded_warnings() as given:
+        found = auditing.audit(scenario, curious or (), settings)
     out, errors = opt.results_folder(out, "audit"), found.errors_pu
     say("\n".join(found.data))
     say(f"RMS error in p.u. with which {', '.join(found.curious)} can rebuild the others:")
@@ -286,5 +289,7 @@ def audit(
             f"With gaps and outages added, they get: {', '.join(found.exposed_in_drill) or 'none'}."
         )
         say(f"Colluders withstood in every hour (scheme.colluders): {found.colluders_withstood}.")
+    summary = {name: value for name, value in vars(found).items() if name != "errors_pu"}
     write_table(out / "audit.csv", errors)
+    write_json(out / "audit.json", summary | {"warnings": given})
     say(f"Results are in {out / 'audit.csv'}.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import shutil
 import socket
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from pydantic import Field, field_validator
 from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm._settings import Settings
 from mosaik_digmm._writing import as_text, format_times
-from mosaik_digmm.errors import InputError, import_extra
+from mosaik_digmm.errors import InputError, import_extra, note_warning
 from mosaik_digmm.network.peers import Peer, complete_address, is_loopback
 from mosaik_digmm.reader.tables import read_text
 from mosaik_digmm.scenario.files import locate
@@ -66,6 +67,13 @@ def load_participant(path: Path) -> ParticipantSimulator:
         raise InputError(f"{path}: {error}") from None
 
 
+class _NotingHandler(logging.Handler):
+    """The sockets log the messages that they drop. A run's results must tell of those too."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note_warning(record.getMessage())
+
+
 def serve_participant(path: Path, address: str, remote: bool, timeout_seconds: int) -> int:
     try:
         address = complete_address(address)
@@ -77,6 +85,7 @@ def serve_participant(path: Path, address: str, remote: bool, timeout_seconds: i
             "Reach it through an SSH tunnel."
         )
     simulator = load_participant(path)
+    logging.getLogger("mosaik_digmm").addHandler(_NotingHandler(logging.WARNING))
     try:
         return serve(simulator, [address, *["--remote", f"--timeout={timeout_seconds}"] * remote])
     finally:

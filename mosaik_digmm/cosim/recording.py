@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mosaik_digmm.cosim.relay import WarningRelay
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.kinds import LOAD, SPAN_PER_RATING
 from mosaik_digmm.results.checkpoints import Checkpoints
@@ -27,12 +28,13 @@ class RecordSink(SteppedSimulator):
         ),
         "GridLog": ModelTable(inputs=dict.fromkeys(GRID_ATTRS, "From the Grid")),
     }
-    START_PARAMS = ("study", "checkpoints", "progress")
+    START_PARAMS = ("study", "checkpoints", "progress", "relay")
 
     def setup(self, **params: Any) -> None:
         self._study: Study = params["study"]
         self._checkpoints: Checkpoints = params["checkpoints"]
         self._progress: Progress = params["progress"]
+        self._relay: WarningRelay = params["relay"]
         self._before, self._total = self._checkpoints.steps_done, len(self._study.times)
         self._part_steps = self._study.run.checkpoint_hours * self._study.clock.per_hour
         self._rows: list[tuple[Any, ...]] = []
@@ -53,6 +55,7 @@ class RecordSink(SteppedSimulator):
         if done == self._total:  # the MPs saved no state for this part, so a resumed run repeats it
             self._checkpoints.parts.append(self._drain())
         elif len(self._rows) == self._part_steps:
+            self._relay.collect()
             self._checkpoints.commit(self._drain(), self._study.rows.start + done)
 
     def _site_bounds_mw(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

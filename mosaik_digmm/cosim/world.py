@@ -1,6 +1,8 @@
 """A study as a mosaik world."""
 
 import asyncio
+import contextlib
+import contextvars
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -12,6 +14,7 @@ import numpy as np
 
 from mosaik_digmm.cosim.participants import launch_commands, own_data
 from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS, RecordSink
+from mosaik_digmm.cosim.relay import WarningRelay
 from mosaik_digmm.cosim.supervision import SupervisedWorld, before_termination
 from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.reserve.prices import PRICE_CELLS
@@ -36,7 +39,8 @@ def simulate(
     except RuntimeError:
         return _simulate(study, checkpoints, progress)
     with ThreadPoolExecutor(1) as thread:  # World cannot run inside Jupyter's event loop
-        return thread.submit(_simulate, study, checkpoints, progress).result()
+        context = contextvars.copy_context()  # in which the warnings are recorded
+        return thread.submit(context.run, _simulate, study, checkpoints, progress).result()
 
 
 def _simulate(
@@ -51,15 +55,16 @@ def _simulate(
     config["Record"] = {"python": f"{RecordSink.__module__}:{RecordSink.__name__}"}
     progress(LEARNING, 0, 1)
     temporary = tempfile.TemporaryDirectory(prefix="digmm-")
-    with temporary as scratch:
+    with temporary as scratch, contextlib.closing(WarningRelay()) as relay:
         if run.processes == "participants":
             config |= launch_commands(study, Path(scratch))
+        relay.attach(config)
         try:
             with (
                 SupervisedWorld(config, tick_seconds) as world,
-                before_termination(world.kill_processes, temporary.cleanup),
+                before_termination(world.kill_processes, temporary.cleanup, relay.close),
             ):
-                wiring = _Wiring(world, study, checkpoints, progress, Path(scratch))
+                wiring = _Wiring(world, study, checkpoints, progress, Path(scratch), relay)
                 temporary.cleanup()  # all is read, and kill -9 would leave it behind
                 world.run(until=until, print_progress=False)
                 if checkpoints.steps_done < len(study.times):  # mosaik only logs these two
@@ -70,6 +75,7 @@ def _simulate(
                 raise
             hours = study.hours_of(checkpoints.steps_done)
             raise RunError(f"{error} {hours:g} hours are saved: go on with --resume.") from None
+        relay.collect()
     traffic = {name: sum(count[name] for count in counts) for name in counts[0]}
     return join(checkpoints.parts), traffic | {"rounds": max(count["rounds"] for count in counts)}
 
@@ -84,6 +90,7 @@ class _Wiring:
         checkpoints: Checkpoints,
         progress: Progress,
         scratch: Path,
+        relay: WarningRelay,
     ) -> None:
         self._world, self._study, self._checkpoints = world, study, checkpoints
         self._done, self._scratch = checkpoints.steps_done, scratch
@@ -98,7 +105,9 @@ class _Wiring:
         dwgs = self._start_participants() if apart else self._start_fleet()
         holders = [*dwgs, self.mp_simulators[0].Pool()]
         reserves = self._schedule(holders)
-        sink = self._launch("Record", study=study, checkpoints=checkpoints, progress=progress)
+        sink = self._launch(
+            "Record", study=study, checkpoints=checkpoints, progress=progress, relay=relay
+        )
         for holder, reserve in zip(holders, reserves, strict=True):
             log = sink.Log()
             world.connect(holder, log, "distribution")

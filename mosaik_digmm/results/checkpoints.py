@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from mosaik_digmm._archive import read_archive, write_archive
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting
 from mosaik_digmm.results.record import Record
 
@@ -17,13 +17,14 @@ class Checkpoints:
     """Parts of the record, each written after the MPs' states for its end.
 
     A part is one sealed file, so the newest whole part always has its states beside it.
-    With no folder, the parts are only kept in memory.
+    With no folder, the parts are only kept in memory. Each part holds the `warnings` so far.
     """
 
     def __init__(
         self, out: Path | None, fingerprint: str, *, resume: bool = False, overwrite: bool = False
     ) -> None:
         self.parts: list[Record] = []
+        self.warnings: list[str] = []
         self.folder = None if out is None else out.resolve() / "checkpoint"
         self._fingerprint = fingerprint
         if out is None or self.folder is None:
@@ -39,6 +40,8 @@ class Checkpoints:
         if resume and saved:
             for path in saved:
                 self._load(path)
+            for message in self.warnings:
+                warn(message)
         else:
             finished = resume and _fingerprint_of_results(out) == fingerprint
             refuse_overwriting(out, RESULT_FILES, overwrite or finished)
@@ -54,6 +57,7 @@ class Checkpoints:
         if header["first_row"] != self.steps_done:
             raise InputError(f"A part before {path} is missing. Start again with --overwrite.")
         self.parts.append(part)
+        self.warnings = header.get("warnings", [])
 
     @property
     def steps_done(self) -> int:
@@ -69,7 +73,7 @@ class Checkpoints:
         """Add a part whose states have been saved at the scheme's `step`."""
         if self.folder:
             header = {"format": _FORMAT, "version": _VERSION, "fingerprint": self._fingerprint}
-            header["first_row"] = self.steps_done
+            header |= {"first_row": self.steps_done, "warnings": self.warnings}
             write_archive(self.folder / f"part-{self.steps_done:08d}.digmm", header, part)
             for path in self.folder.glob("state*-*.digmm"):
                 if int(path.stem.rpartition("-")[2]) < step:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mosaik_digmm.errors import InputError, suggest, warn
+from mosaik_digmm.errors import InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
 from mosaik_digmm.reader.rts import rts_wind
 from mosaik_digmm.reader.tables import read_edges, read_sites
@@ -48,10 +48,14 @@ class ScenarioFile:
         """One that `learns` no model is not checked for what a model needs."""
         scenario = self.checked(settings)
         try:
-            study = _build(Path(self.name).stem, scenario, self.folder)
-            return study.check() if learns else study
+            with recorded_warnings() as given:
+                study = _build(Path(self.name).stem, scenario, self.folder)
+                if learns:
+                    study.check()
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+        study.warnings.extend(given)
+        return study
 
 
 def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:

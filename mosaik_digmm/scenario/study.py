@@ -96,6 +96,7 @@ class Study:
     load_scale: Price = 1.0
     draws: int = 0
     curtailment_price: Price = CURTAILMENT_PRICE
+    warnings: list[str] = field(default_factory=list)  # given while it was read and checked
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
@@ -57,4 +57,6 @@ def backtest(
         prices or Prices(),
         RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
     )
-    return execute(study.check(), walk, out, resume, overwrite)
+    with recorded_warnings(study.warnings):
+        study.check()
+    return execute(study, walk, out, resume, overwrite)

@@ -7,6 +7,7 @@ from pathlib import Path
 from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
+from mosaik_digmm.errors import recorded_warnings
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting, staged
@@ -44,7 +45,9 @@ def execute(
 ) -> Results:
     folder = None if out is None else Path(out)
     checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
-    results = Results(**vars(assess(study, *engine(study, checkpoints, progress), progress)))
+    with recorded_warnings(checkpoints.warnings):
+        results = Results(**vars(assess(study, *engine(study, checkpoints, progress), progress)))
+    results.summary["warnings"] = list(dict.fromkeys(study.warnings + checkpoints.warnings))
     if folder:
         progress("Writing", 0, 1)
         results.write(folder, overwrite=overwrite or resume)  # checked at the start, too

@@ -14,14 +14,14 @@ import pandas as pd
 
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
-from mosaik_digmm.errors import DigmmError, InputError, RunError
+from mosaik_digmm.errors import DigmmError, InputError, RunError, recorded_warnings, warn
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.folder import refuse_overwriting
 from mosaik_digmm.results.tables import write_json
 from mosaik_digmm.scenario.keys import full_key
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
-from mosaik_digmm.studies.sweep.workers import Row, WorkersLost, on_cluster, on_cores
+from mosaik_digmm.studies.sweep.workers import Row, WorkersLost, failure, on_cluster, on_cores
 from mosaik_digmm.studies.walk import walk
 
 MAX_CASES = 10_000
@@ -40,7 +40,8 @@ def sweep(
 ) -> pd.DataFrame:
     """Return one row per combination of `vary` and the scenario's [sweep] table.
 
-    A failed case has its message in `error`, and `attrs["data"]` says where the wind came from.
+    A failed case has its message in `error`, and each case its `warnings`, one a line.
+    `attrs["data"]` says where the wind came from.
     With `out`, each finished case is kept there, and the same call goes on where it stopped.
     `scheduler` is the address of a Dask scheduler.
     If the workers or the scheduler are lost, it raises RunError; but where there are finished
@@ -54,11 +55,12 @@ def sweep(
     common = {"run.start_hour": _common_start(file, cases_settings)}
     rows: dict[int, Row] = {}
     studies: dict[int, Study] = {}
+    warned: list[list[str]] = [[] for _ in cases]
     for number, case in enumerate(cases_settings):
         try:
-            studies[number] = _share_data(
-                file.study(case | ({} if "run.start_hour" in cases[0] else common)), studies
-            )
+            with recorded_warnings(warned[number]):
+                study = file.study(case | ({} if "run.start_hour" in cases[0] else common))
+            studies[number] = _share_data(study, studies)
         except DigmmError as error:
             rows[number] = {"error": str(error)}
         progress("Preparing cases", number + 1, len(cases))
@@ -91,10 +93,17 @@ def sweep(
             raise
         stopped = str(error)
 
+    shown = {message for messages in warned for message in messages}
+    for number, row in rows.items():
+        warned[number] += row.pop("warnings", [])
+    for message in dict.fromkeys(itertools.chain(*warned)):
+        if message not in shown:
+            warn(message)
     table = pd.DataFrame(
         [_cells(case) | rows.get(n, {"error": stopped}) for n, case in enumerate(cases)]
     )
     table["error"] = table.pop("error").fillna("") if "error" in table else ""
+    table["warnings"] = ["\n".join(dict.fromkeys(messages)) for messages in warned]
     table.attrs["data"] = list({line: None for one in studies.values() for line in one.wind.origin})
     if folder:
         write_table(folder / "sweep.csv", table)
@@ -168,6 +177,15 @@ def _claim(folder: Path, fingerprints: list[str], overwrite: bool) -> None:
 
 @one_blas_thread()
 def run_case(study: Study) -> Row:
+    with recorded_warnings() as given:
+        try:
+            row = _figures(study)
+        except Exception as error:  # its warnings may tell why
+            row = failure(error)
+    return row | {"warnings": given}
+
+
+def _figures(study: Study) -> Row:
     """Walk forward without mosaik, which gives the same reserves, and flatten the summary."""
     summary = assess(study, *walk(study)).summary
     row = summary["stand_alone"] | {

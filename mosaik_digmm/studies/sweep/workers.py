@@ -10,13 +10,14 @@ import os
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from typing import Any, TypeVar
 
 import psutil
 
-from mosaik_digmm.errors import RunError, import_extra
+from mosaik_digmm.errors import DigmmWarning, RunError, import_extra
 
 Row = dict[str, Any]
 Case = TypeVar("Case")
@@ -34,8 +35,13 @@ class WorkersLost(RunError):
     """No more cases can run."""
 
 
-def _failure(error: BaseException) -> Row:
+def failure(error: BaseException) -> Row:
     return {"error": f"{type(error).__name__}: {error}"}
+
+
+def _prepare_worker() -> None:
+    warnings.simplefilter("ignore", DigmmWarning)  # they come back in the rows, to be shown once
+    _die_with_parent()
 
 
 def _die_with_parent() -> None:
@@ -58,7 +64,7 @@ def on_cores(
     run: Callable[[Case], Row], cases: Mapping[int, Case], workers: int | None
 ) -> Iterator[tuple[int, Row]]:
     pool = futures.ProcessPoolExecutor(
-        _process_count(workers, len(cases)), multiprocessing.get_context("spawn"), _die_with_parent
+        _process_count(workers, len(cases)), multiprocessing.get_context("spawn"), _prepare_worker
     )
     numbers, orphans = {}, dict(cases)
     try:
@@ -75,7 +81,7 @@ def on_cores(
             error = future.exception()
             if len(cases) == 1 or not isinstance(error, futures.BrokenExecutor):
                 del orphans[numbers[future]]
-                yield numbers[future], _failure(error) if error else future.result()
+                yield numbers[future], failure(error) if error else future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     # A worker that dies takes all open cases with it. Halving them finds the one to blame.
@@ -141,7 +147,7 @@ def _fetch(future: Any) -> Row | None:
         return future.result(timeout=_FETCH_SECONDS)
     except Exception as error:
         if future.status == "error":
-            return _failure(error)
+            return failure(error)
         if isinstance(error, TimeoutError):
             return None
         raise

@@ -1,0 +1,115 @@
+"""Every warning reaches the results."""
+
+import asyncio
+import html
+import json
+import tempfile
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+from support import command, write_scenario, write_wind
+
+import mosaik_digmm as digmm
+from mosaik_digmm.errors import note_warning, recorded_warnings, warn
+from mosaik_digmm.results.checkpoints import Checkpoints
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning"),
+    pytest.mark.usefixtures("blank_plots"),
+]
+WHILE_LOADING, WHILE_RUNNING = "hours of history can support", "over twice its rating"
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    """Its reliability gets a warning as it is read, and a site's power one as it runs."""
+    wind = digmm.synthetic_wind(3, 480)
+    actual_mw = wind.actual_mw.copy()
+    actual_mw.iloc[250, 1] = 3 * wind.rating_mw.iloc[1]
+    write_wind(tmp_path / "wind", replace(wind, actual_mw=actual_mw))
+    path = write_scenario(
+        tmp_path, "[reserve]\nreliability = 0.999", hours=250, run="checkpoint_hours = 40"
+    )
+    path.write_text(path.read_text().replace('source = "synthetic"', 'folder = "wind"'))
+    return path
+
+
+def has_both(messages):
+    return all(any(part in one for one in messages) for part in (WHILE_LOADING, WHILE_RUNNING))
+
+
+def test_records_nest_pass_any_filter_and_keep_to_their_thread():
+    with recorded_warnings() as outer, warnings.catch_warnings(action="ignore"):
+        warn("one")
+        with recorded_warnings() as inner, ThreadPoolExecutor(1) as thread:
+            warnings.warn("two", digmm.DigmmWarning, stacklevel=1)
+            warn("one")
+            thread.submit(note_warning, "another run's").result()
+    warn("too late")
+    assert (outer, inner) == (["one", "two"], ["two", "one"])
+
+
+def test_what_the_console_shows_is_in_the_summary_and_the_report(scenario, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert command("run", scenario, "--out", out) is None
+    lines = capsys.readouterr().err.splitlines()
+    shown = [line.removeprefix("Warning: ") for line in lines if line.startswith("Warning: ")]
+    assert has_both(shown)
+    assert json.loads((out / "summary.json").read_text())["warnings"] == list(dict.fromkeys(shown))
+    page = html.unescape((out / "report.html").read_text())
+    assert all(message in page for message in shown)
+
+
+def test_a_run_inside_an_event_loop_keeps_them(scenario):
+    async def notebook():
+        return digmm.run_scenario(scenario)
+
+    assert has_both(asyncio.run(notebook()).summary["warnings"])
+
+
+def test_a_backtest_in_python_keeps_them(scenario, tmp_path):
+    wind = digmm.read_wind(*(tmp_path / f"wind/{n}.csv" for n in ("actual", "forecast", "sites")))
+    results = digmm.backtest(wind, history_hours=200, rule=digmm.ReserveRule(reliability=0.999))
+    assert has_both(results.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    "processes",
+    ["one", *(pytest.param(n, marks=pytest.mark.slow) for n in ("simulators", "participants"))],
+)
+def test_those_from_before_a_resume_are_kept(scenario, tmp_path, monkeypatch, processes):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    commit, settings = Checkpoints.commit, {"processes": processes}
+
+    def failing(self, part, step):
+        commit(self, part, step)
+        if self.steps_done >= 200:
+            raise digmm.RunError("The disk is full.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "commit", failing)
+        with pytest.raises(digmm.RunError):
+            digmm.run_scenario(scenario, settings, out=tmp_path / "out")
+    with pytest.warns(digmm.DigmmWarning, match=WHILE_RUNNING):
+        resumed = digmm.run_scenario(scenario, settings, out=tmp_path / "out", resume=True)
+    assert has_both(resumed.summary["warnings"])
+    assert not list(temporary.iterdir())
+
+
+def test_a_sweep_keeps_each_cases_own_also_when_it_goes_on(scenario, tmp_path):
+    for _ in range(2):
+        with pytest.warns(digmm.DigmmWarning, match=WHILE_RUNNING):
+            digmm.sweep(scenario, {"reliability": [0.999, 0.9]}, out=tmp_path, workers=1)
+        strict, lax = pd.read_csv(tmp_path / "sweep.csv").warnings
+        assert has_both(strict.splitlines())
+        assert WHILE_RUNNING in lax
+        assert WHILE_LOADING not in lax
+
+
+def test_an_audit_keeps_them(scenario, tmp_path):
+    assert command("audit", scenario, "--out", tmp_path) is None
+    assert WHILE_LOADING in json.loads((tmp_path / "audit.json").read_text())["warnings"][0]
