@@ -277,18 +277,17 @@ def audit(
             for site, what, *rms, hours in errors.to_numpy()
         ],
     )
-    exposed = errors["site"][
-        (errors["messages"] < auditing.EXACT_PU) | (errors["exposed_hours"] > 0)
-    ]
+    exposed = errors["site"][errors["exposed_hours"] > 0]
+    if told := ", ".join(errors["site"][errors["own_data"] < auditing.EXACT_PU].unique()):
+        say(f"Known with no message at all, as when a site stands still: {told}.")
     say(
         f"Model {found.model}: {exposed.nunique()} of {len(errors) // 2} other sites are recovered "
         "exactly, in one hour or more."
     )
     if found.model == "private":
-        say(
-            f"With gaps and outages added, they get: {', '.join(found.exposed_in_drill) or 'none'}."
-        )
-        say(f"Colluders withstood in every hour (scheme.colluders): {found.colluders_withstood}.")
+        in_drill = ", ".join(found.exposed_in_drill) or "none"
+        say(f"With gaps, stops, held values and outages added, they get: {in_drill}.")
+        say(f"Colluders withstood, by this audit: {found.colluders_withstood}.")
     summary = {name: value for name, value in vars(found).items() if name != "errors_pu"}
     write_table(out / "audit.csv", errors)
     write_json(out / "audit.json", summary | {"warnings": given})

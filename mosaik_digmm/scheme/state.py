@@ -110,6 +110,8 @@ def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
                 if saved is not None:  # what an older version lacks starts afresh
                     fill_from_version_1(name, target, saved[row % len(saved)])
                 continue
+            if saved is None and name in ("sums.earlier_mw", "sums.last_pu"):  # added since
+                continue
             if saved is None or saved.shape[1:] != target.shape:
                 raise InputError(f"{file.path} was altered: '{name}' does not fit its settings.")
             target[...] = saved[row % len(saved)]

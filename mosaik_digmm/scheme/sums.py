@@ -14,12 +14,13 @@ from mosaik_digmm.kinds import KINDS, LOAD, SOLAR, SPAN_PER_RATING, WIND
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.part import Part, Record
-from mosaik_digmm.scheme.timeline import DARK_PU, Seen, Timeline, per_unit
+from mosaik_digmm.scheme.timeline import Seen, Timeline, per_unit
 
 _RATINGS = len(KINDS)
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top
 _HIDDEN_AMONG = 2  # secret values that a sum holds beside those of the colluders
-_REVISION_PU = 1e-4  # a smaller change would not hide another MP's in a difference of two sums
+_CHANGE_PU = 1e-4  # a smaller change would not hide another MP's in a difference of two sums
+_END_PU = 1e-3  # what the meter of a site at a standstill, or at its rating, may be off by
 _MAX_UNMEASURED_SHARE = 0.15  # of the rating; beyond it the total would understate the error
 
 
@@ -28,7 +29,7 @@ class _Layout(NamedTuple):
 
     The values, in MW, are the errors that are due and then the window's forecasts above its lowest
     infeed. `unmeasured` has its span for each missing measurement. Flags say that a value is
-    `known`, and that it is `secret` too: anyone can tell the power of a site that is idle.
+    `known`, and for the private sums that it is `secret` too.
     """
 
     due_count: int
@@ -54,10 +55,9 @@ def _layout(due_count: int, width: int) -> _Layout:
 
 
 @inner
-def _add_error(row: np.ndarray, at: _Layout, k: int, due: Record, dark_pu: float) -> None:
+def _add_error(row: np.ndarray, at: _Layout, k: int, due: Record) -> None:
     error = due.power_pu - due.forecast_pu
     row[at.known + k] = not math.isnan(error) or due.span_mw == 0
-    row[at.secret + k] = not math.isnan(error) and due.power_pu > dark_pu
     if not math.isnan(error):
         row[at.values + k] = error * due.span_mw
     elif not math.isnan(due.forecast_pu):
@@ -78,14 +78,13 @@ def _contribute(own: Seen, parts: np.ndarray) -> None:
         for h in range(len(parts)):
             row, kind, span = parts[h, start:], own.kind[h], own.span_mw[h]
             row[kind], last = span / SPAN_PER_RATING[kind], own.held_pu[t, h]
-            dark_pu = DARK_PU if kind == SOLAR else -1.0
             for k in range(at.due_count):
-                _add_error(row, at, k, own.due[earlier + k, h], dark_pu)
+                _add_error(row, at, k, own.due[earlier + k, h])
             for ahead in range(width):
                 forecast, k = own.window_pu[t, h, ahead], at.due_count + ahead
                 last = last if math.isnan(forecast) else forecast
                 row[at.known + k] = not math.isnan(forecast) or span == 0
-                row[at.secret + k], row[at.values + k] = forecast > dark_pu, last * span
+                row[at.values + k] = last * span
         start += at.end
 
 
@@ -185,15 +184,30 @@ def _parts(own: Seen) -> np.ndarray:
     return parts
 
 
+def _off_the_ends(values_pu: np.ndarray) -> np.ndarray:
+    """NaN in place of a value at 0 or at the rating, which anyone can tell."""
+    return np.where((values_pu > _END_PU) & (values_pu < 1 - _END_PU), values_pu, np.nan)
+
+
+def _has_moved(values_pu: np.ndarray, last_pu: np.ndarray) -> np.ndarray:
+    """Whether each value (MP, step) differs from the known one before it, at first `last_pu`."""
+    moved = np.zeros(values_pu.shape, bool)
+    for step, value_pu in enumerate(values_pu.T):
+        moved[:, step] = np.abs(value_pu - last_pu) > _CHANGE_PU
+        last_pu = np.where(np.isnan(value_pu), last_pu, value_pu)
+    return moved
+
+
 class PrivateSums(FleetSums):
     """Masked sums by region, from which `colluders` MPs can work out no value of another, because
 
     - the regions do not overlap, and every sum is over all members of one, in MW;
     - a sum is formed only after a masked count has shown `colluders` + 2 secret values in it;
+    - a value is no secret if it is missing, at 0 or the rating, or the same as the one before;
     - a step's error is summed once, and so is its forecast, unless as many MPs have revised it.
     """
 
-    SHARED = ("fleet", "regions", "revealed_mw")
+    SHARED = ("fleet", "regions", "revealed_mw", "earlier_mw")
 
     def __init__(
         self, network: Network, clock: Clock, region_of: np.ndarray, colluders: int
@@ -206,6 +220,8 @@ class PrivateSums(FleetSums):
         width = clock.window_steps + 1
         self.revealed_mw = np.full((network.copies, len(self._members), width), np.nan)
         self.summed_mw = np.full((len(network.hosted), width), np.nan)  # each MP's part of those
+        self.earlier_mw = np.full((*self.revealed_mw.shape[:2], clock.per_hour), np.nan)
+        self.last_pu = np.zeros((len(network.hosted), 3))  # power, error and forecast
 
     @property
     def available(self) -> bool:
@@ -223,14 +239,45 @@ class PrivateSums(FleetSums):
     def advance(self, own: Seen) -> Summed:
         parts, start = _parts(own), 0
         totals = np.empty((*self.revealed_mw.shape[:2], parts.shape[1]))
-        for due_count in (own.ticks["due"] + 1 - own.ticks["first_due"]).tolist():
-            at = _layout(due_count, own.window_pu.shape[2])
+        for step in range(len(own.ticks)):
+            one = own.part(step, step + 1)
+            at = _layout(len(one.due), own.window_pu.shape[2])
+            parts[:, start + at.secret : start + at.values] = self._secrets(one)
             totals[..., start : start + at.end] = self._add_up(parts[:, start : start + at.end], at)
             start += at.end
         regions = self.regions.advance(own.ticks, totals.reshape(-1, parts.shape[1])).fleet
         return self.fleet.advance(own.ticks, totals.sum(axis=1))._replace(regions=regions)
 
+    def _secrets(self, own: Seen) -> np.ndarray:
+        """Which of one step's due errors, and then of its forecasts, the others cannot tell."""
+        power_pu, window_pu = _off_the_ends(own.due["power_pu"].T), _off_the_ends(own.window_pu[0])
+        error_pu = power_pu - own.due["forecast_pu"].T
+        last_power, last_error, last_forecast = self.last_pu.T
+        # The sums of errors and of forecasts add up to that of the power, so it must be secret too.
+        errors = _has_moved(error_pu, last_error) & (np.abs(error_pu) > _CHANGE_PU)
+        errors &= _has_moved(power_pu, last_power)
+        forecasts = _has_moved(window_pu, last_forecast)
+        for last_pu, values_pu in zip(
+            self.last_pu.T, (power_pu, error_pu, window_pu[:, :1]), strict=True
+        ):
+            for value_pu in values_pu.T:
+                np.copyto(last_pu, value_pu, where=~np.isnan(value_pu))
+        return np.hstack([errors, forecasts])
+
+    def _held_mw(self, all_known: np.ndarray) -> np.ndarray:
+        """The forecasts' sums. Where too few have moved, the last one of the hour stands in."""
+        sums_mw = np.concatenate([self.earlier_mw, self.revealed_mw], axis=2)
+        held_mw, steps = self.revealed_mw.copy(), self.earlier_mw.shape[2]
+        for back in range(1, steps):
+            np.copyto(
+                held_mw, sums_mw[..., steps - back : -back], where=np.isnan(held_mw) & all_known
+            )
+        return held_mw
+
     def _add_up(self, parts: np.ndarray, at: _Layout) -> np.ndarray:
+        self.earlier_mw[:] = np.concatenate(
+            [self.earlier_mw[..., 1:], self.revealed_mw[..., :1]], 2
+        )
         for window in (self.revealed_mw, self.summed_mw):
             window[..., :-1], window[..., -1] = window[..., 1:], np.nan
         totals = np.full((*self.revealed_mw.shape[:2], at.end), np.nan)
@@ -239,14 +286,17 @@ class PrivateSums(FleetSums):
             totals[..., : at.values] = self._reveal(
                 parts[:, : at.values], parts[:, at.values :], at
             )
-        known_mw = np.concatenate([self._formed_mw[..., : at.due_count], self.revealed_mw], axis=2)
+        all_known = totals[..., at.known + at.due_count : at.secret] == self._members[:, None]
+        known_mw = np.concatenate(
+            [self._formed_mw[..., : at.due_count], self._held_mw(all_known)], 2
+        )
         totals[..., at.known : at.secret], totals[..., at.values :] = ~np.isnan(known_mw), known_mw
         return totals
 
     def _reveal(self, facts: np.ndarray, values_mw: np.ndarray, at: _Layout) -> np.ndarray:
         """Count, then form the sums that the counts allow. Return the summed `facts`."""
         now, rating_mw = at.due_count, facts[:, :_RATINGS].sum(axis=1)
-        moved = np.abs(values_mw[:, now] - self.summed_mw[:, 0]) > _REVISION_PU * rating_mw
+        moved = np.abs(values_mw[:, now] - self.summed_mw[:, 0]) > _CHANGE_PU * rating_mw
         revised = moved * facts[:, at.secret + now]
         counts = self._by_region(np.column_stack([facts, revised])[:, None] * self._in_region)
         forms = counts[..., at.secret : -1] >= self._least

@@ -177,8 +177,52 @@ def test_the_pool_keeps_its_promise_when_forecasts_are_revised(revisers):
     scheme = digmm.Scheme(wind.rating_mw, model="private", lead_hours=1)
     found = [scheme.step(forecast[t], power[t], early[t + 1 : t + 4]) for t in range(3000)][960:]
     up, down = np.array([digmm.required_reserve(one.pool) for one in found]).T
-    error = (power - forecast).sum(axis=1)[960:]
-    assert min((-error <= up + 1e-9).mean(), (error <= down + 1e-9).mean()) > 0.965
+    error, has_pool = (power - forecast).sum(axis=1)[960:], ~np.isnan(up)
+    assert has_pool.mean() > 0.9  # in a calm, too few forecasts are secret
+    assert (
+        max((-error > up + 1e-9)[has_pool].mean(), (error > down + 1e-9)[has_pool].mean()) < 0.035
+    )
     if revisers == 4:
-        centres = [one.pool.forecast_mw for one in found]
-        assert np.isclose(centres, forecast[960:].sum(axis=1)).mean() > 0.97
+        centres = np.array([one.pool.forecast_mw for one in found])
+        is_secret = ((forecast[960:] > 0.001) & (forecast[960:] < 0.999)).all(axis=1)
+        assert np.isclose(centres, forecast[960:].sum(axis=1))[is_secret].mean() > 0.99
+
+
+def three_sites(minutes=60):
+    """Synthetic series that stay clear of 0 and the rating: windows, power, and the scheme."""
+    forecast, power = np.random.default_rng(1).uniform(0.2, 0.8, (2, 40, 3))
+    scheme = digmm.Scheme(
+        dict.fromkeys("abc", 1.0), **SETTINGS | {"history_hours": 1, "step_minutes": minutes}
+    )
+    return forecast, power, scheme
+
+
+@pytest.mark.parametrize(
+    ("third_forecast", "third_power", "sums"),
+    [
+        (None, None, 30 + 30),
+        (0.0, 0.0, 0),
+        (1.0, 1.0, 0),
+        (None, 0.0, 30),  # with the forecasts' sum, the errors' would give the second's power
+        (None, 0.4, 30),
+        (0.4, None, 30),
+        (None, "forecast", 30),
+    ],
+)
+def test_a_value_that_the_others_can_tell_hides_nobody(third_forecast, third_power, sums):
+    forecast, power, scheme = three_sites()
+    if third_forecast is not None:
+        forecast[:, 2] = third_forecast
+    if third_power is not None:
+        power[:, 2] = forecast[:, 2] if third_power == "forecast" else third_power
+    scheme.run(forecast[:10], power[:10])
+    assert len(sums_formed(scheme, forecast[10:, None], power[10:])) == sums
+
+
+@pytest.mark.parametrize("holders", [1, 3])
+def test_an_hourly_forecast_over_quarter_hours_is_summed_once_an_hour(holders):
+    forecast, power, scheme = three_sites(15)
+    forecast[:, :holders] = forecast[::4, :holders].repeat(4, axis=0)
+    found = scheme.run(forecast, power)
+    on_the_hour = forecast.sum(axis=1)[::4].repeat(4)
+    np.testing.assert_allclose(found.pool.forecast_mw, on_the_hour[found.hours], atol=1e-8)

@@ -1,9 +1,12 @@
 import os
 
+import numpy as np
+import pandas as pd
 import pytest
 from support import command, first_hours, real_wind, with_gaps, write_scenario, write_wind
 
 import mosaik_digmm as digmm
+from mosaik_digmm.scheme import sums
 
 
 @pytest.fixture
@@ -58,19 +61,24 @@ def test_more_colluders_than_the_graph_withstands_expose_the_mp_between_them(
     curious = "--curious", "synthetic01", "--curious", "synthetic03"
     assert command("audit", shortest, "--model", "private", *curious, "--out", tmp_path) is None
     said = capsys.readouterr().out
-    assert "1 of 4 other sites are recovered exactly" in said
+    errors = pd.read_csv(tmp_path / "audit.csv")
+    assert set(errors.site[errors.messages < 1e-6]) == {"synthetic02"}
+    assert f"{errors.site[errors.exposed_hours > 0].nunique()} of 4 other sites" in said
     assert "Synthetic" in said
 
 
 def test_the_audit_finds_what_one_silent_meter_gives_away(shortest, tmp_path):
-    wind = digmm.synthetic_wind(4, 830)
+    wind, rng = digmm.synthetic_wind(4, 830), np.random.default_rng(0)
+    for frame in (wind.actual_mw, wind.forecast_mw):
+        frame[:] = rng.uniform(0.1, 0.9, frame.shape)  # so that all values are secret
     settings = {"model": "private", "graph": "complete", "site_count": 4}
+    settings["folder"] = str(write_wind(tmp_path / "wind", wind))
     whole = digmm.audit(shortest, wind.sites[:2], settings)
     assert (whole.colluders_withstood, whole.errors_pu.exposed_hours.sum()) == (1, 0)
     assert whole.exposed_in_drill == wind.sites[2:]
 
     wind.actual_mw.iloc[300:305, 3] = None
-    settings["folder"] = str(write_wind(tmp_path / "wind", wind))
+    write_wind(tmp_path / "wind", wind)
     exposed = digmm.audit(shortest, wind.sites[:2], settings).errors_pu.query("exposed_hours > 0")
     assert exposed[["site", "quantity", "exposed_hours"]].to_numpy().tolist() == [
         ["synthetic03", "power", 5]
@@ -85,3 +93,45 @@ def test_the_audit_follows_quarter_hours_behind_a_gate(scenario, model, exposed)
     errors = digmm.audit(scenario, settings=settings).errors_pu
     assert errors.site[errors.messages < 1e-8].nunique() == exposed
     assert errors.site[errors.exposed_hours > 0].nunique() == exposed
+
+
+def three_sites_with(fault, folder):
+    """The settings for synthetic data in which the third site can be told from some time on."""
+    minutes = 15 if fault == "held" else 60
+    wind = digmm.synthetic_wind(3, 300, step_minutes=minutes)
+    if fault == "held":
+        wind.forecast_mw.iloc[:, 2] = wind.forecast_mw.iloc[::4, 2].to_numpy().repeat(4)
+    else:
+        wind.actual_mw.iloc[30:, 2] = 0.0
+    if fault == "stopped":
+        wind.forecast_mw.iloc[30:, 2] = 0.0
+    data = {"folder": str(write_wind(folder / "wind", wind)), "site_count": 3}
+    return data | {"model": "private", "step": minutes, "history": 24}
+
+
+@pytest.mark.filterwarnings("ignore:Power and forecast seem to differ")
+@pytest.mark.parametrize("fault", ["stopped", "tripped", "held"])
+def test_a_site_that_can_be_told_gives_no_other_away(shortest, tmp_path, fault):
+    found = digmm.audit(shortest, settings=three_sites_with(fault, tmp_path))
+    second = found.errors_pu.query("site == 'synthetic02'")
+    assert not (second.messages < 1e-3).any()
+    assert (found.errors_pu.exposed_hours.sum(), found.exposed_in_drill) == (0, [])
+    assert found.colluders_withstood == 1
+
+
+@pytest.mark.filterwarnings("ignore:Power and forecast seem to differ")
+@pytest.mark.parametrize(
+    ("fault", "quantities"),
+    [("stopped", ["power", "forecast"]), ("tripped", ["power"]), ("held", ["forecast"])],
+)
+def test_the_verdict_follows_from_what_is_rebuilt(
+    shortest, tmp_path, monkeypatch, fault, quantities
+):
+    """With a scheme that takes every known value for a secret."""
+    for threshold in ("_CHANGE_PU", "_END_PU"):
+        monkeypatch.setattr(sums, threshold, -1e-9)
+    found = digmm.audit(shortest, settings=three_sites_with(fault, tmp_path))
+    exposed = found.errors_pu.query("site == 'synthetic02' and exposed_hours > 100")
+    assert exposed.quantity.tolist() == quantities
+    assert found.colluders_withstood == 0
+    assert "synthetic02" in found.exposed_in_drill

@@ -21,14 +21,15 @@ from mosaik_digmm.scheme.models.refined import GIVEN, Refined
 from mosaik_digmm.scheme.sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.timeline import ERROR_PERSISTENCE
 from mosaik_digmm.studies.audit.eavesdropping import (
+    EXACT_PU,
     Wiretap,
     enclosed_groups,
     follow_samples,
+    solved,
     unmask,
 )
 
 QUANTITIES = ("power", "forecast")
-EXACT_PU = 1e-6
 _MIN_HOURS = 240
 _DRILL_FAULTS = Faults(outage_share=0.5, outage_hours=2)
 
@@ -37,11 +38,13 @@ _DRILL_FAULTS = Faults(outage_share=0.5, outage_hours=2)
 class Audit:
     """`errors_pu` has the RMS error in each other site's power and forecast, as rebuilt from the
     curious MPs' `own_data`, from that and the `sums` that the model reveals, and from all their
-    `messages`; and the `exposed_hours`, in which that value or its error is known exactly.
+    `messages`; and the `exposed_hours`, in which they rebuild that value, its error or its change
+    exactly.
 
-    `colluders_withstood` holds in every hour, and is 0 for every model but the private one.
-    `exposed_in_drill` names the sites that the private model gives away once gaps and outages of
-    every size are added. `data` says where the wind came from.
+    `colluders_withstood` is 0 for every model but the private one. For that it is the setting,
+    or fewer than the curious if they rebuilt anything.
+    `exposed_in_drill` names the sites that the private model gives away once gaps, stops, held
+    values and outages are added. `data` says where the wind came from.
     """
 
     model: str
@@ -92,7 +95,10 @@ def audit(
     exposed = _tap_sums(_drill(study), spies).exposed
     assert exposed is not None
     in_drill = [sites[n] for n in np.flatnonzero(exposed.any(axis=(0, 1)))]
-    return Audit(model, curious, study.settings.colluders, errors, origin, in_drill)
+    withstood = study.settings.colluders
+    if in_drill or errors["exposed_hours"].any():
+        withstood = min(withstood, len(curious) - 1)
+    return Audit(model, curious, withstood, errors, origin, in_drill)
 
 
 def _with_faults(study: Study, faults: Faults) -> Study:
@@ -100,25 +106,32 @@ def _with_faults(study: Study, faults: Faults) -> Study:
 
 
 def _drill(study: Study) -> Study:
-    """A short run in which any number of meters and forecasts fail, and half the hours' links."""
-    rng, shape = np.random.default_rng(0), study.wind.actual_mw.shape
-    actual, forecast = (
-        frame.mask(rng.random(shape) < rng.uniform(lowest, 1, (shape[0], 1)))
-        for frame, lowest in ((study.wind.actual_mw, -0.5), (study.wind.forecast_mw, -2))
-    )
+    """A short run in which any number of meters and forecasts fail, stop or repeat themselves,
+    and in which half the hours have an outage."""
+    rng, (steps, sites) = np.random.default_rng(0), study.wind.actual_mw.shape
+
+    def spoilt(frame: pd.DataFrame, lowest_share: float) -> pd.DataFrame:
+        fails, stops, repeats = rng.random((3, steps, sites)) < rng.uniform(
+            [[[lowest_share]], [[-4]], [[-4]]], 1, (3, steps, 1)
+        )
+        return frame.mask(repeats).ffill().mask(stops, 0.0).mask(fails)
+
+    actual, forecast = spoilt(study.wind.actual_mw, -0.5), spoilt(study.wind.forecast_mw, -2)
     wind = replace(study.wind, actual_mw=actual, forecast_mw=forecast, issues_mw=None)
     run = study.run.model_copy(update={"hours": _MIN_HOURS})
     return _with_faults(replace(study, wind=wind, run=run), _DRILL_FAULTS)
 
 
+def _spans_mw(study: Study) -> np.ndarray:
+    """From the lowest infeed to the highest (step, site)."""
+    kind = number_kinds(study.wind.kinds, study.wind.sites)
+    return study.step_ratings_mw[: study.rows.stop] * SPAN_PER_RATING[kind]
+
+
 def _as_learnt_pu(study: Study, power_mw: np.ndarray) -> np.ndarray:
     """Power (..., step, site) as the models see it: from the lowest infeed at 0 to the highest."""
-    wind, ratings_mw = study.wind, study.wind.rating_mw.to_numpy()
-    if study.ratings_mw is not None:
-        ratings_mw = study.ratings_mw[: study.rows.stop]
-    spans_mw = ratings_mw * SPAN_PER_RATING[number_kinds(wind.kinds, wind.sites)]
-    shares = per_unit(power_mw, spans_mw).clip(0, 1)
-    return np.where(wind.is_load, 1 - shares, shares)
+    shares = per_unit(power_mw, _spans_mw(study)).clip(0, 1)
+    return np.where(study.wind.is_load, 1 - shares, shares)
 
 
 def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
@@ -141,8 +154,13 @@ def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
                 found, exposed = _rms(misses[len(misses) // 2 :]), np.abs(misses) < EXACT_PU
             else:
                 messages = np.column_stack([with_sums, about_it, heard.partial_sums[q, hours]])
-                found, exposed = _regression_error(messages, common), heard.exposed[q, :, other]
-            from_own, from_sums = (_regression_error(known, common) for known in (own, with_sums))
+                misses = _regression_misses(messages, common)
+                found, exposed = _rms(misses), heard.exposed[q, :, other].copy()
+                if found < EXACT_PU and np.nanstd(common[-len(misses) :]) > EXACT_PU:
+                    exposed[hours][-len(misses) :] |= np.isfinite(misses)
+            from_own, from_sums = (
+                _rms(_regression_misses(known, common)) for known in (own, with_sums)
+            )
             rows.append(
                 (
                     wind.sites[other],
@@ -183,22 +201,21 @@ def _follow_means(study: Study, spy: int) -> _Heard:
 
 
 def _tap_sums(study: Study, spies: list[int]) -> _Heard:
-    """A value is exposed if it is the only real one of its region in a group that they enclose."""
+    """Unmask the sum of each group of MPs that the spies enclose, and solve it where they can."""
     tap, (windows, power) = Wiretap(spies), study.series()
     fleet = study.fleet(tap)
     advance = study.stepper(fleet)
-    if study.ratings_mw is not None:  # a site that is rated 0 has nothing to give away
-        is_off = study.ratings_mw[: len(power)] == 0
-        windows = np.where(is_off[..., None], np.nan, windows)
     assert isinstance(fleet.sums, PrivateSums)
     region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
     graph, regions = fleet.network.graph, region_of.max() + 1
     heard_from = sorted(nx.node_boundary(graph, spies) | set(spies))
-    shape = len(QUANTITIES), len(power) + windows.shape[2]
+    steps = len(power)
+    shape = len(QUANTITIES), steps + windows.shape[2]
     sums = np.full((*shape, regions), np.nan)
-    by_site, exposed = np.zeros((*shape, len(graph))), np.zeros((*shape, len(graph)), bool)
+    by_site, groups = np.zeros((*shape, len(graph))), np.full((*shape, len(graph)), -1)
     partial = np.zeros((*shape, len(heard_from), regions))
-    for step in range(len(power)):
+    summed_forecast = np.full((shape[1], len(graph)), np.nan)  # which may have been revised since
+    for step in range(steps):
         advance(1)
         if not len(formed := np.argwhere(~np.isnan(fleet.sums.formed_mw))):
             continue
@@ -211,11 +228,29 @@ def _tap_sums(study: Study, spies: list[int]) -> _Heard:
             sums[at][region] = fleet.sums.formed_mw[region, value]
             by_site[at][inside] = views[0, inside, region, value]
             partial[at][:, region] = views[1, heard_from, region, value]
-            given = windows[step, :, when - step] if quantity else power[when] + windows[when, :, 0]
+            if quantity:
+                summed_forecast[when, inside] = windows[step, inside, when - step]
             for group in enclosed_groups(live, spies):
-                if len(among := [n for n in group if inside[n] and not np.isnan(given[n])]) == 1:
-                    exposed[at][among] = True
+                if among := [n for n in group if inside[n]]:
+                    groups[at][among] = among[0]
+    series_pu = _as_learnt_pu(study, np.stack([power, windows[..., 0], summed_forecast[:steps]]))
+    exposed = _exposed(series_pu, _spans_mw(study), by_site[:, :steps], groups[:, :steps])
     return _Heard(sums, by_site, partial.reshape(*shape, -1), exposed)
+
+
+def _exposed(
+    series_pu: np.ndarray, span_mw: np.ndarray, sums_mw: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """By (quantity, step, site). The sums are of errors and of forecasts, and add up to power."""
+    power, forecast, summed_forecast = series_pu
+    error = power - forecast
+    both_formed = np.where((groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1)
+    by_power = solved(
+        np.where(np.isnan(error), forecast, power), span_mw, sums_mw.sum(axis=0), both_formed
+    )
+    by_error = solved(error, span_mw, sums_mw[0], groups[0])
+    by_forecast = solved(summed_forecast, span_mw, sums_mw[1], groups[1])
+    return np.stack([by_error | (by_power & ~np.isnan(error)), by_forecast])
 
 
 def _rms(errors: np.ndarray) -> float:
@@ -223,15 +258,18 @@ def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2))) if len(errors) else np.nan
 
 
-def _regression_error(known: np.ndarray, target: np.ndarray) -> float:
+def _regression_misses(known: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """In the second half, by a fit to the first."""
     half, known = len(target) // 2, known[:, ~np.isnan(known).all(axis=0)]
     features = np.column_stack(
         [np.ones(len(target)), known / np.maximum(np.nanstd(known, axis=0), 1e-12)]
     )
     usable = np.isfinite(features).all(axis=1) & np.isfinite(target)
     usable[half:] = False
+    if usable.sum() <= features.shape[1]:
+        return np.full(len(target) - half, np.nan)
     weights = np.linalg.lstsq(features[usable], target[usable], rcond=1e-7)[0]
-    return _rms((np.clip(features @ weights, 0, 1) - target)[half:]) if usable.any() else np.nan
+    return (np.clip(features @ weights, 0, 1) - target)[half:]
 
 
 def _anchored_misses(series: np.ndarray, target: np.ndarray, in_angles: bool) -> np.ndarray:

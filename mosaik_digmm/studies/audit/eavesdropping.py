@@ -2,11 +2,14 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm.network.masking import FIXED_POINT
 from mosaik_digmm.network.transport import Round, Traffic, Transport
 from mosaik_digmm.scheme.stages.first_guess import JointGaussian
 from mosaik_digmm.scheme.stages.joint import JointMixture
+
+EXACT_PU = 1e-6
 
 
 class Wiretap(Transport):
@@ -59,6 +62,39 @@ def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
             views[0, group] += total
     views[1, links[:, 0]] = partial
     return views.view(np.int64) / FIXED_POINT
+
+
+def solved(
+    values_pu: np.ndarray, span_mw: np.ndarray, sums_mw: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """Where the sum of a site's group gives its value, or its change since the last sum, exactly.
+
+    All are (step, site), and `groups` numbers those that share a sum, or is -1 where none is heard.
+    The spies are granted what can be told of the rest of the group: that a value is missing, at 0
+    or at the rating, or has stayed the same. What they make of that is held against the truth.
+    """
+    values_mw = np.nan_to_num(values_pu) * span_mw
+    is_told = np.isnan(values_pu) | (values_pu == 0) | (values_pu == 1)
+    held_mw = pd.DataFrame(values_pu * span_mw).ffill().fillna(0).to_numpy()
+    changes_so_far = np.cumsum(np.diff(held_mw, axis=0, prepend=0) != 0, axis=0)
+    found = np.zeros(values_pu.shape, bool)
+    for site in range(found.shape[1]):
+        heard = np.flatnonzero(groups[:, site] >= 0)
+        rest = groups[heard] == groups[heard, site, None]
+        rest[:, site] = False
+        sum_mw, own_mw = sums_mw[heard, site], values_mw[heard, site]
+        exact_mw = EXACT_PU * span_mw[heard, site]
+
+        rest_is_told = (is_told[heard] | ~rest).all(axis=1)
+        rebuilt_mw = sum_mw - (values_mw[heard] * rest).sum(axis=1)
+        found[heard, site] = rest_is_told & (np.abs(rebuilt_mw - own_mw) < exact_mw)
+
+        has_stayed = np.diff(changes_so_far[heard], axis=0) == 0
+        rest_has_stayed = (has_stayed | ~rest[1:]).all(axis=1) & ~has_stayed[:, site]
+        found[heard[1:], site] |= rest_has_stayed & (
+            np.abs(np.diff(sum_mw - own_mw)) < exact_mw[1:]
+        )
+    return found & ~is_told
 
 
 def follow_samples(joint: JointMixture | JointGaussian, spy: int) -> list[np.ndarray]:
