@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
@@ -30,3 +31,8 @@ def write_atomic(path: str | os.PathLike[str], content: bytes | str | Iterable[b
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def meant_name(path: Path) -> str:
+    """The file's name, or the one that it was to get if a kill cut `write_atomic` short."""
+    return re.sub(r"^\.(.+)\.[0-9a-f]{8}\.tmp$", r"\1", path.name)

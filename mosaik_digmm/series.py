@@ -43,6 +43,7 @@ class WindData:
     kinds: Mapping[str, str] = field(default_factory=dict)
     rating_series_mw: pd.DataFrame | None = None
     curtailed: pd.DataFrame | None = None
+    _files: frozenset[str] = field(default=frozenset(), repr=False, kw_only=True)  # read from
 
     def __post_init__(self) -> None:
         """Match the three by name, and insist on the same steps: they are used by position."""

@@ -154,8 +154,8 @@ def hosting(
     no_map: Annotated[bool, typer.Option("--no-map", help="Leave out the map.")] = False,
 ) -> None:
     """Find the largest DWG ratings that a feeder takes, and map them by bus."""
+    from mosaik_digmm._folder import refuse_overwriting
     from mosaik_digmm.cli.printing import say_hosting, showing_progress
-    from mosaik_digmm.results.folder import refuse_overwriting
     from mosaik_digmm.results.hosting import HOSTING_FILES
     from mosaik_digmm.studies.hosting import hosting as find_hosting
 
@@ -249,16 +249,18 @@ def audit(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Show how well an MP can rebuild the others' data."""
+    from mosaik_digmm._folder import refuse_overwriting, staged
+    from mosaik_digmm._ownership import recorded_inputs
     from mosaik_digmm._writing import write_table
     from mosaik_digmm.cli.printing import say, say_table
-    from mosaik_digmm.results.folder import refuse_overwriting
     from mosaik_digmm.results.tables import write_json
     from mosaik_digmm.studies.audit import auditing
 
+    names = ("audit.csv", "audit.json")
     if out:
-        refuse_overwriting(out, ("audit.csv", "audit.json"), overwrite)
+        refuse_overwriting(out, names, overwrite)
     settings = opt.scenario_settings(set_, data, model=model)
-    with recorded_warnings() as given:
+    with recorded_warnings() as given, recorded_inputs() as inputs:
         found = auditing.audit(scenario, curious or (), settings)
     out, errors = opt.results_folder(out, "audit"), found.errors_pu
     say("\n".join(found.data))
@@ -289,6 +291,7 @@ def audit(
         say(f"With gaps, stops, held values and outages added, they get: {in_drill}.")
         say(f"Colluders withstood, by this audit: {found.colluders_withstood}.")
     summary = {name: value for name, value in vars(found).items() if name != "errors_pu"}
-    write_table(out / "audit.csv", errors)
-    write_json(out / "audit.json", summary | {"warnings": given})
+    with staged(out, names, inputs) as stage:
+        write_table(stage / "audit.csv", errors)
+        write_json(stage / "audit.json", summary | {"warnings": given})
     say(f"Results are in {out / 'audit.csv'}.")

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from mosaik_digmm._folder import refuse_overwriting, staged
+from mosaik_digmm._ownership import recorded_inputs
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.names import Role
@@ -61,11 +63,11 @@ def import_files(
     if not sources:
         raise InputError("There is nothing to import. Give --actual, --forecast or both.")
     paths = {role: Path(out) / f"{role}.csv" for role in sources}
-    _check_free(Path(out), list(paths.values()), overwrite)
 
     readings: dict[Role, Reading]
     if actual is not None and forecast is not None:
-        pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
+        with recorded_inputs() as inputs:
+            pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
         power, predicted = with_sign(list(pair), sign)
         readings = {"actual": power, "forecast": predicted}
         power, predicted = on_common_steps(power, predicted, step_minutes)
@@ -73,9 +75,12 @@ def import_files(
             check_pair(power.frame, predicted.frame)
     else:
         ((role, source),) = sources.items()
-        readings = {role: with_sign([read_alone(source, options, role, columns[role])], sign)[0]}
+        with recorded_inputs() as inputs:
+            alone = read_alone(source, options, role, columns[role])
+        readings = {role: with_sign([alone], sign)[0]}
 
     lines = describe_hours({str(paths[role]): read.frame for role, read in readings.items()})
+    tables = {}
     for role, reading in readings.items():
         # Without ratings p.u. cannot become MW, so the header carries the unit on.
         names = [
@@ -85,14 +90,10 @@ def import_files(
         table = reading.whole.set_axis(names, axis=1)
         if reading.issues is not None:
             table = table.swaplevel()  # the time stays the first column
-        write_table(paths[role], table.reset_index(allow_duplicates=True))
+        tables[paths[role].name] = table.reset_index(allow_duplicates=True)
         lines += [f"{role.capitalize()} from {reading.describe()}", *reading.notes]
+    refuse_overwriting(Path(out), tables, overwrite, inputs)
+    with staged(Path(out), tables, inputs) as stage:
+        for name, table in tables.items():
+            write_table(stage / name, table)
     return "\n".join(lines)
-
-
-def _check_free(out: Path, paths: list[Path], overwrite: bool) -> None:
-    if out.is_file():
-        raise InputError(f"{out} is a file. Give a folder with --out.")
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists already. Choose another --out, or add --overwrite.")

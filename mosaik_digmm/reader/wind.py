@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm._ownership import recorded_inputs
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.kinds import LOAD, number_kinds
 from mosaik_digmm.reader.messages import option
@@ -93,8 +94,10 @@ def read_wind(
         step_minutes=step_minutes,
     )
     rating, named = None, spelt_kinds(kinds)
+    files: set[str] = set()
     if sites is not None:
-        table = read_sites(sites, decimal=decimal, encoding=encoding)
+        with recorded_inputs(files):
+            table = read_sites(sites, decimal=decimal, encoding=encoding)
         rating, named = table["rating_mw"], dict(table.get("kind", {})) | named
     elif ratings is not None:
         raise InputError(
@@ -104,7 +107,8 @@ def read_wind(
     options = replace(options, loads=[site for site, kind in named.items() if kind == "load"])
     chosen = name_list(actual_columns), name_list(forecast_columns)
     listed = [] if rating is None else list(rating.index)
-    pair = read_pair(actual, forecast, *chosen, options, listed)
+    with recorded_inputs(files):
+        pair = read_pair(actual, forecast, *chosen, options, listed)
     is_load = number_kinds(named, pair[0].sites) == LOAD
     _warn_of_telling_names([site for site in pair[0].sites if site not in named])
     power, predicted = with_sign(list(pair), sign, rating, strict=True, is_load=is_load)
@@ -121,17 +125,26 @@ def read_wind(
                 "Take it off the list, or export its series."
             )
     series = flags = None
-    if ratings is not None:
-        series, how = read_ratings(ratings, options, power, rating)
-        origin.append(how)
-    if curtailed is not None:
-        flags, how = read_curtailed(curtailed, options, power)
-        origin.append(how)
+    with recorded_inputs(files):
+        if ratings is not None:
+            series, how = read_ratings(ratings, options, power, rating)
+            origin.append(how)
+        if curtailed is not None:
+            flags, how = read_curtailed(curtailed, options, power)
+            origin.append(how)
     power, predicted = _in_mw(power, rating, series), _in_mw(predicted, rating, series)
     check_pair(power.frame, predicted.frame)
     named = {site: kind for site, kind in named.items() if site in rating.index}
     wind = WindData(
-        power.frame, predicted.frame, rating, tuple(origin), predicted.issues, named, series, flags
+        power.frame,
+        predicted.frame,
+        rating,
+        tuple(origin),
+        predicted.issues,
+        named,
+        series,
+        flags,
+        _files=frozenset(files),
     )
     if listed:
         check_ratings(wind)

@@ -1,13 +1,17 @@
 """The parts of a run's record, kept as it goes so that it can be resumed."""
 
+import contextlib
 import json
-import shutil
+import os
+import re
 from pathlib import Path
 
 from mosaik_digmm._archive import read_archive, write_archive
+from mosaik_digmm._atomic import meant_name
+from mosaik_digmm._folder import refuse_earlier_results
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting
 from mosaik_digmm.results.record import Record
+from mosaik_digmm.results.tables import RESULT_FILES
 
 # Version 1 has the same layout, but knew only hourly steps.
 _FORMAT, _VERSION = "mosaik-digmm checkpoint", 2
@@ -31,7 +35,7 @@ class Checkpoints:
             if resume:
                 raise InputError("Resuming needs the folder of the run. Give out.")
             return
-        saved = sorted(self.folder.glob("part-*.digmm"))
+        saved = sorted(filter(_is_checkpoint, self.folder.glob("part-*")))
         if saved and not (resume or overwrite):
             raise InputError(
                 f"{out} holds an unfinished run. Go on with --resume, start again with "
@@ -44,7 +48,8 @@ class Checkpoints:
                 warn(message)
         else:
             finished = resume and _fingerprint_of_results(out) == fingerprint
-            refuse_overwriting(out, RESULT_FILES, overwrite or finished)
+            if not (overwrite or finished):
+                refuse_earlier_results(out, RESULT_FILES)
             self.discard()
 
     def _load(self, path: Path) -> None:
@@ -75,7 +80,7 @@ class Checkpoints:
             header = {"format": _FORMAT, "version": _VERSION, "fingerprint": self._fingerprint}
             header |= {"first_row": self.steps_done, "warnings": self.warnings}
             write_archive(self.folder / f"part-{self.steps_done:08d}.digmm", header, part)
-            for path in self.folder.glob("state*-*.digmm"):
+            for path in filter(_is_checkpoint, self.folder.glob("state*")):
                 if int(path.stem.rpartition("-")[2]) < step:
                     path.unlink()
         self.parts.append(part)
@@ -84,12 +89,23 @@ class Checkpoints:
         """Remove the checkpoints in one rename, unless a user has put other files among them."""
         if self.folder and self.folder.is_dir():
             doomed = self.folder.with_name(".discarded")
-            shutil.rmtree(doomed, ignore_errors=True)
-            if all(".digmm" in path.name for path in self.folder.iterdir()):
-                shutil.rmtree(self.folder.rename(doomed), ignore_errors=True)
+            _remove_checkpoints(doomed)
+            all_ours = all(map(_is_checkpoint, self.folder.iterdir()))
+            if all_ours and not self.folder.is_symlink() and not os.path.lexists(doomed):
+                _remove_checkpoints(self.folder.rename(doomed))
             else:
-                for path in self.folder.glob("*.digmm"):
-                    path.unlink()
+                _remove_checkpoints(self.folder)
+
+
+def _is_checkpoint(path: Path) -> bool:
+    return bool(re.fullmatch(r"(part-\d{8}|state\d+-\d+)\.digmm", meant_name(path)))
+
+
+def _remove_checkpoints(folder: Path) -> None:
+    for path in sorted(filter(_is_checkpoint, folder.glob("*"))):
+        path.unlink()
+    with contextlib.suppress(OSError):  # it holds other files
+        folder.rmdir()
 
 
 def _fingerprint_of_results(out: Path) -> str | None:

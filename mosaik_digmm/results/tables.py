@@ -13,6 +13,26 @@ from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
+RESULT_FILES = (
+    "reserves.csv",
+    "pool.csv",
+    "pool_shares.csv",
+    "quantiles.csv",
+    "scores.csv",
+    "scores_by_lead.csv",
+    "scores_by_time.csv",
+    "promise.csv",
+    "costs.csv",
+    "grid.csv",
+    "risk.csv",
+    "risk_elements.csv",
+    "curtailment.csv",
+    "storage.csv",
+    "scenarios.csv",
+    "report.html",
+    "summary.json",
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Tables:

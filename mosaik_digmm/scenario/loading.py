@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mosaik_digmm._ownership import note_input, recorded_inputs
 from mosaik_digmm.errors import InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
 from mosaik_digmm.reader.rts import rts_wind
@@ -48,13 +49,15 @@ class ScenarioFile:
         """One that `learns` no model is not checked for what a model needs."""
         scenario = self.checked(settings)
         try:
-            with recorded_warnings() as given:
+            with recorded_warnings() as given, recorded_inputs() as inputs:
+                note_input(Path(self.name))
                 study = _build(Path(self.name).stem, scenario, self.folder)
                 if learns:
                     study.check()
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         study.warnings.extend(given)
+        study.inputs.update(inputs)
         return study
 
 

@@ -97,6 +97,7 @@ class Study:
     draws: int = 0
     curtailment_price: Price = CURTAILMENT_PRICE
     warnings: list[str] = field(default_factory=list)  # given while it was read and checked
+    inputs: set[str] = field(default_factory=set)  # the files that it was read from
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))

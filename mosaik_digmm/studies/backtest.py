@@ -56,6 +56,7 @@ def backtest(
         rule or ReserveRule(),
         prices or Prices(),
         RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
+        inputs=set(wind._files),
     )
     with recorded_warnings(study.warnings):
         study.check()

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._folder import refuse_earlier_results, refuse_users_files, staged
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import recorded_warnings
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.checkpoints import Checkpoints
-from mosaik_digmm.results.folder import RESULT_FILES, refuse_overwriting, staged
 from mosaik_digmm.results.record import Record
-from mosaik_digmm.results.tables import Tables, write_json
+from mosaik_digmm.results.tables import RESULT_FILES, Tables, write_json
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 
 Engine = Callable[[Study, Checkpoints, Progress], tuple[Record, dict[str, int]]]
@@ -25,13 +25,29 @@ class Results(Tables):
         """Write all tables, summary.json and report.html into the folder `out`."""
         from mosaik_digmm.report.page import render_report  # matplotlib is slow to import
 
-        refuse_overwriting(Path(out), RESULT_FILES, overwrite)
-        with staged(Path(out), RESULT_FILES) as stage:
+        folder, inputs = Path(out), self._study.inputs
+        refuse_users_files(folder, _files_of(self._study), inputs)
+        if not overwrite:
+            refuse_earlier_results(folder, RESULT_FILES)
+        with staged(folder, RESULT_FILES, inputs) as stage:
             for name in (Path(file) for file in RESULT_FILES if file.endswith(".csv")):
                 if (table := getattr(self, name.stem)) is not None:
                     write_table(stage / name, table)
             write_atomic(stage / "report.html", render_report(self))
             write_json(stage / "summary.json", self.summary)
+
+
+def _files_of(study: Study) -> list[str]:
+    """The files that its results will have."""
+    is_written = {
+        "quantiles.csv": study.run.quantiles,
+        "scenarios.csv": study.run.export_draws,
+        "grid.csv": study.feeder,
+        "risk.csv": study.draws,
+        "risk_elements.csv": study.draws,
+        "curtailment.csv": study.feeder and study.feeder.curtailment != "none",
+    }
+    return [name for name in RESULT_FILES if is_written.get(name, True)]
 
 
 @one_blas_thread()
@@ -44,6 +60,8 @@ def execute(
     progress: Progress = no_progress,
 ) -> Results:
     folder = None if out is None else Path(out)
+    if folder:
+        refuse_users_files(folder, _files_of(study), study.inputs)
     checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
     with recorded_warnings(checkpoints.warnings):
         results = Results(**vars(assess(study, *engine(study, checkpoints, progress), progress)))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._folder import refuse_overwriting, staged
 from mosaik_digmm._settings import marked_default
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
@@ -25,7 +26,6 @@ from mosaik_digmm.grid.hosting import (
 from mosaik_digmm.grid.model import FLOW_ERROR, GridModel
 from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
 from mosaik_digmm.report.wording import percent
-from mosaik_digmm.results.folder import refuse_overwriting, staged
 from mosaik_digmm.results.hosting import HOSTING_FILES, HostingParts, HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.results.tables import write_json
@@ -46,8 +46,8 @@ class Hosting(HostingTables):
         """Write hosting.json, the tables and report.html into the folder `out`."""
         from mosaik_digmm.report.page import render_hosting  # matplotlib is slow to import
 
-        refuse_overwriting(Path(out), HOSTING_FILES[::-1], overwrite)
-        with staged(Path(out), HOSTING_FILES) as stage:
+        refuse_overwriting(Path(out), HOSTING_FILES[::-1], overwrite, self._study.inputs)
+        with staged(Path(out), HOSTING_FILES, self._study.inputs) as stage:
             for name, table in zip(HOSTING_FILES, (self.bottlenecks, self.map), strict=False):
                 if table is not None:
                     write_table(stage / name, table)

@@ -25,7 +25,7 @@ def test_writes_tables_that_read_back(save, tmp_path):
 def test_one_file_and_overwriting(save, tmp_path):
     path, out = save(BOTH), tmp_path / "out"
     import_files(out, forecast=path)
-    assert [file.name for file in out.iterdir()] == ["forecast.csv"]
+    assert [file.name for file in out.glob("*.csv")] == ["forecast.csv"]
     with pytest.raises(InputError, match="--overwrite"):
         import_files(out, actual=path, forecast=path)
     assert not (out / "actual.csv").exists()

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
+from mosaik_digmm._ownership import note_input
 from mosaik_digmm.errors import InputError, did_you_mean, listing, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.names import vocabulary
@@ -111,6 +112,7 @@ def _tables_among(names: list[str], holder: str) -> list[str]:
 
 
 def _stored_bytes(path: Path) -> bytes:
+    note_input(path)
     try:
         limits.check_bytes(str(path), path.stat().st_size)
         with path.open("rb") as file:

@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +13,11 @@ from typing import Any
 
 import pandas as pd
 
+from mosaik_digmm._folder import refuse_overwriting, staged
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import DigmmError, InputError, RunError, recorded_warnings, warn
 from mosaik_digmm.results.assess import assess
-from mosaik_digmm.results.folder import refuse_overwriting
 from mosaik_digmm.results.tables import write_json
 from mosaik_digmm.scenario.keys import full_key
 from mosaik_digmm.scenario.loading import ScenarioFile
@@ -25,6 +26,7 @@ from mosaik_digmm.studies.sweep.workers import Row, WorkersLost, failure, on_clu
 from mosaik_digmm.studies.walk import walk
 
 MAX_CASES = 10_000
+_PLAN = r'\[\s*"[0-9a-f]{24}"(,\s*"[0-9a-f]{24}")*\s*\]\s*'  # the cases' fingerprints, as JSON
 
 
 def sweep(
@@ -67,8 +69,9 @@ def sweep(
     if not studies:
         raise InputError(rows[0]["error"])
 
+    inputs = {path for study in studies.values() for path in study.inputs}
     if folder:
-        _claim(folder, [study.fingerprint for study in studies.values()], overwrite)
+        _claim(folder, [study.fingerprint for study in studies.values()], overwrite, inputs)
         for number, study in studies.items():
             with contextlib.suppress(OSError, ValueError):
                 row = json.loads(_case_path(folder, study).read_text(encoding="utf-8"))
@@ -106,7 +109,8 @@ def sweep(
     table["warnings"] = ["\n".join(dict.fromkeys(messages)) for messages in warned]
     table.attrs["data"] = list({line: None for one in studies.values() for line in one.wind.origin})
     if folder:
-        write_table(folder / "sweep.csv", table)
+        with staged(folder, ("sweep.csv",), inputs) as stage:
+            write_table(stage / "sweep.csv", table)
         if stopped:
             raise RunError(
                 f"{stopped} {(table.error == '').sum()} of {len(cases)} cases are finished and "
@@ -164,12 +168,18 @@ def _case_path(folder: Path, study: Study) -> Path:
     return folder / "cases" / f"{study.fingerprint}.json"
 
 
-def _claim(folder: Path, fingerprints: list[str], overwrite: bool) -> None:
+def _claim(folder: Path, fingerprints: list[str], overwrite: bool, inputs: set[str]) -> None:
     """The same sweep, or one with more cases, may go on in a folder. Another must be told to."""
     plan, same = folder / "cases" / "plan.json", False
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        same = set(json.loads(plan.read_text(encoding="utf-8"))) <= set(fingerprints)
-    refuse_overwriting(folder, ("sweep.csv",), overwrite or same)
+    if os.path.lexists(plan):
+        text = plan.read_text("utf-8", "replace") if plan.is_file() else ""
+        if not re.fullmatch(_PLAN, text):
+            raise InputError(
+                f"{plan} is no sweep's list of cases. Move it away, or choose another folder "
+                "with --out."
+            )
+        same = set(json.loads(text)) <= set(fingerprints)
+    refuse_overwriting(folder, ("sweep.csv",), overwrite or same, inputs)
     for fingerprint in fingerprints if overwrite else ():
         (plan.parent / f"{fingerprint}.json").unlink(missing_ok=True)
     write_json(plan, fingerprints)
