@@ -12,3 +12,10 @@ def several(files: list[str]) -> str:
     if len(files) <= 2:
         return " and ".join(files)
     return f"{files[0]} to {files[-1]} ({len(files):,} files)"
+
+
+def zone_remedy(zone: object) -> str:
+    """Ask for a zone only where none is known."""
+    if zone:
+        return f"The times are read in {zone}."
+    return f"If the clocks changed then, name the zone with {option('timezone')}."

@@ -38,6 +38,12 @@ _UNIT = re.compile(
 _OTHER_UNIT = re.compile(
     r"(?i)m/s|km/h|°|€|\$|£|[\[(]\s*(deg\w*|rpm|hz|k?v|a|[km]?var?h?|h?pa|m|c|k|eur.*|usd.*)\s*[\])]"
 )
+_WEATHER = _whole(
+    r"[a-z]*(?:speed|direction|temperatur[ae]?|geschwindigkeit|richtung|snelheid|richting)"
+    r"|w?spd|w?dir|temp|w[sd](?:[1-9]\d?0m?)?|^[uv]100?m?$|t2m|velocity|vitesse|velocidad"
+    r"|gusts?|humidity|rh|pressure|density|irradiance|radiation|ghi|dni|dhi|pitch|yaw|rpm"
+)
+_QUANTILE = _whole(r"(?:(?:p|q|quantile|percentile)[ _]?|(?=0\.|\d+ ?%))(\d\d?(?:\.\d+)?)(?: ?%)?")
 _FORECAST = (
     r"forecast(?:s|ed)?|fcst|fc|pred(?:icted|iction)?|prognos[ei]s?|pr[eé]visi[oó]ne?|prevista"
     r"|day[-_ ]?ahead|intra[-_ ]?day"
@@ -135,6 +141,32 @@ def told_apart_by_letter(names: list[str]) -> set[str]:
 
 def has_other_unit(name: str) -> bool:
     return _OTHER_UNIT.search(name) is not None
+
+
+def names_weather(name: str) -> bool:
+    """Recognise "wind_speed" and "Temp2m", unless a unit of power says otherwise."""
+    without_height = re.sub(r"(?<=[^\W\d]{3})\d", " ", name)
+    return not unit_in(name) and _WEATHER.search(without_height) is not None
+
+
+def quantile_levels(names: list[str]) -> dict[str, float]:
+    """Return the percent of names like P10, P50 and P90, but not of sites like P1, P2 and P3."""
+    families: dict[str, dict[str, float]] = {}
+    for name in names:
+        if found := _QUANTILE.search(name):
+            percent = float(found[1]) * (100 if found[1].startswith("0.") else 1)
+            families.setdefault(without_quantile(name), {})[name] = round(percent, 1)
+    levels: dict[str, float] = {}
+    for family in families.values():
+        own = set(family.values())
+        is_usual = all(percent % 5 == 0 or round(100 - percent, 1) in own for percent in own - {99})
+        if is_usual and (50 in own or min(own) < 50 < max(own)):
+            levels |= family
+    return levels
+
+
+def without_quantile(name: str) -> str:
+    return _removed(name, _QUANTILE)
 
 
 @lru_cache(maxsize=16_384)

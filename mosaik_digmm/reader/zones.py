@@ -93,3 +93,11 @@ def zone_in(header: str) -> dt.tzinfo | None:
     # In small letters, these two are ordinary words.
     names = [name for name in names if name not in ("WET", "WEST") or name in header]
     return (find_zone("/".join(names)) or find_zone(names[0])) if names else None
+
+
+def zones_in(line: str) -> list[dt.tzinfo]:
+    """Return the zones that a title names, but not that of a stamp, as in "Saved 10:00 UTC"."""
+    seasons = "|".join(rf"{winter}\W+(?:or |and )?{summer}" for winter, summer, *_ in _SEASONS)
+    places = r"Etc/GMT[+-]\d+|[a-z]+(?:/[a-z_]+)+"
+    names = rf"(?i)(?<![\w/])(?<!:\d\d )(?:{seasons}|{places}|[a-z]+(?: ?{_SIGN} ?[\d:.,]*\d)?)"
+    return list(filter(None, map(zone_in, re.findall(names, line))))

@@ -62,7 +62,8 @@ def _decoded(data: bytes, name: str, marked: str | None, encoding: str | None) -
         except UnicodeError as error:
             at = getattr(error, "start", at)
     line = data.count(b"\n", 0, at) + 1
-    remedy = f"save it as UTF-8, or name its code page with {option('encoding')}"
+    page = "another code page" if encoding else "its code page"
+    remedy = f"save it as UTF-8, or name {page} with {option('encoding')}"
     if not marked and not encoding and re.search(rb"[\x00-\x7f][\xc2-\xc5][\x80-\xbf][ -~]", data):
         raise InputError(
             f"{name}, line {line}: a byte is not UTF-8, although other text is. Retype the line, "

@@ -55,7 +55,7 @@ def read_delimited(data: bytes, name: str, find: HeaderFinder, decimal: str | No
         raise _malformed(name, error, skipped) from None
     lines = np.arange(skipped + 1, skipped + 1 + len(cells[0]), dtype=np.uint32)
     columns = [Column(names[j], cells[j], mark if j in floats else None) for j in range(width)]
-    table = Table(name, columns, lines, "line", header.preamble, mark if floats else None)
+    table = Table(name, columns, lines, "line", header.preamble, decimal=mark if floats else None)
     table.point_is_decimal = separator in ", "
     if separator != " ":
         table.short_lines = _short_lines(data, separator, header, table)

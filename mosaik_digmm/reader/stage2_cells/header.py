@@ -79,7 +79,8 @@ def series_header(rows: Rows) -> Header | None:
         names = _grouped(padded[above.pop()], names, time_at)
     names[0] = re.sub(r"^#\s*(?=.)", "", names[0])
     titles = [row for i, row in enumerate(rows[:last]) if i in above or filled(row) == 1]
-    return Header(names, last + 1, [" ".join(filter(None, row)) for row in titles], True)
+    lines = [(": " if filled(row) == 2 else " ").join(filter(None, row)) for row in titles]
+    return Header(names, last + 1, lines, True)
 
 
 def any_header(rows: Rows) -> Header | None:

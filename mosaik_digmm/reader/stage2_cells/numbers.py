@@ -161,7 +161,7 @@ def _number(cell: Cell, mark: str | None, point_is_decimal: bool) -> float:
         return np.nan
     if is_number(cell) and mark:
         raise ValueError(
-            f"is not a number with the decimal mark '{mark}'. Correct it, or give the mark with "
+            f"is not a number with the decimal mark '{mark}'. Correct it, or give the other with "
             f"{option('decimal')}."
         )
     raise ValueError("is not a number. Correct it, or leave the cell empty if it is missing.")

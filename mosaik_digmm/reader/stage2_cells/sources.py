@@ -1,5 +1,6 @@
 """Open text files, workbooks, Parquet, JSON, XML and DataFrames as tables."""
 
+import datetime as dt
 import io
 import json
 import os
@@ -19,10 +20,19 @@ from mosaik_digmm.reader.stage1_bytes.files import File, files_in, paths_in
 from mosaik_digmm.reader.stage2_cells.delimited import read_delimited
 from mosaik_digmm.reader.stage2_cells.entsoe import read_document
 from mosaik_digmm.reader.stage2_cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
+from mosaik_digmm.reader.stage2_cells.stamps import split_number
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
+from mosaik_digmm.reader.zones import zone_named
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 Sources: TypeAlias = Source | Sequence[Source]
+
+# The last word of a JSON field that places an array of values in time.
+_AXIS = re.compile(
+    r"(?i)(?<!\S)(?:(?P<start>\w*start\w*|from|begin\w*|t0)|(?P<end>end\w*|last|to|stop)"
+    r"|(?P<step>(?:time_?)?(?:step|interval|resolution|freq(?:uency)?|period|granularity)"
+    r"(?:_?(?P<unit>h|hours|min|minutes|s|seconds))?))$"
+)
 
 
 def open_tables(
@@ -105,7 +115,7 @@ def _from_file(file: File, find: HeaderFinder, options: Options, content: str) -
     if re.match(rb"\s*<(\?xml|!--|!DOCTYPE|[\w:]+(\s+xmlns|>\s*<))", data):
         return read_document(data, name)
     if re.match(rb"\s*(//.*\s+)?(```\w*\s*)?(\{\s*[\"}]|\[\s*[\[{\]])", data):
-        return _from_json(data, name)
+        return _from_json(data, name, options.timezone)
     return read_delimited(data, name, find, options.decimal)
 
 
@@ -170,25 +180,28 @@ def _from_workbook(
     return tables[fitting[0]] if tables else None
 
 
-def _from_json(data: bytes, name: str) -> Table:
+def _from_json(data: bytes, name: str, zone: str | None) -> Table:
     content = re.sub(r"\A(\s*)```\w*|```\s*\Z", r"\1", data.decode())
     documents, end, decoder, gap = [], 0, json.JSONDecoder(), re.compile(r"\S")
     try:
         while start := gap.search(content, end):  # several, if there is one record a line
             document, end = decoder.raw_decode(content, start.start())
             documents.append(document)
-        frame = _json_frame(documents[0] if len(documents) == 1 else documents)
+        frame = _json_frame(documents[0] if len(documents) == 1 else documents, zone)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{name}, line {error.lineno}, column {error.colno}: invalid JSON ({error.msg}). "
             "Correct it, or download the file again if it was cut short."
         ) from None
     except (RecursionError, ValueError, OverflowError):
-        raise InputError(f"{name} is not a table. Give JSON as a list of records.") from None
+        raise InputError(
+            f"{name} is not a table. Give JSON as a list of records, or as an array of values "
+            "with a start like 2024-01-31T13:00Z, a step like 15min, and an end that fits or none."
+        ) from None
     return _from_frame(frame, name, "record")
 
 
-def _json_frame(document: Any) -> pd.DataFrame:
+def _json_frame(document: Any, zone: str | None) -> pd.DataFrame:
     if isinstance(document, list) and all(isinstance(row, list) for row in document):
         return pd.DataFrame(document)
     if isinstance(document, dict):
@@ -196,7 +209,8 @@ def _json_frame(document: Any) -> pd.DataFrame:
             return pd.DataFrame(document["data"], document.get("index"), document["columns"])
         if all(isinstance(v, list) and not _is_records(v) for v in document.values()):
             return pd.DataFrame(document)
-    return pd.DataFrame(_records(document if isinstance(document, list) else [document], {}))
+    records = _records(document if isinstance(document, list) else [document], {})
+    return pd.DataFrame(row for record in records for row in _unrolled(record, zone) or [record])
 
 
 def _is_records(value: Any) -> bool:
@@ -215,6 +229,42 @@ def _records(nodes: list[Any], inherited: dict[str, Any]) -> Iterator[dict[str, 
         else:
             labels = {key: value for key, value in fields.items() if isinstance(value, str)}
             yield from _records(inner, inherited | labels)
+
+
+def _unrolled(record: dict[str, Any], zone: str | None) -> list[dict[str, Any]]:
+    """Return a record for each value of the arrays that stand beside a start and a step."""
+    labels = {k: v for k, v in record.items() if isinstance(v, str) and not _AXIS.search(k)}
+    rows = []
+    for key, values in record.items():
+        if not isinstance(values, list) or not any(isinstance(v, int | float) for v in values):
+            continue
+        axis = {  # from the array's own object, or else from those around it
+            field.lastgroup: f"{text(record[other])}{field['unit'] or ''}"
+            for other in sorted(record, key=len)
+            if (field := _AXIS.search(other)) and key.startswith(other[: field.start()])
+        }
+        if "start" in axis and "step" in axis:
+            times = _stepped_times(axis, len(values), record.get("timezone", zone))
+            rows += [labels | {"time": t, key: v} for t, v in zip(times, values, strict=True)]
+    return rows
+
+
+def _stepped_times(axis: dict[Any, str], count: int, zone: str | None) -> list[str]:
+    # A bare number has no unit, and 1M may be a month.
+    if not re.fullmatch(r"PT\w+|\d+ ?([hH]|m(?!o)|s|Min|Sec)[a-z]*", axis["step"]):
+        raise ValueError
+    step = pd.Timedelta(axis["step"] if axis["step"].startswith("P") else axis["step"].lower())
+    start, end = (_instant(axis.get(edge, axis["start"]), zone) for edge in ("start", "end"))
+    if not step or ("end" in axis and (end - start) / step not in (count - 1, count)):
+        raise ValueError
+    return [time.isoformat() for time in pd.date_range(start, periods=count, freq=step)]
+
+
+def _instant(stamp: str, zone: str | None) -> pd.Timestamp:
+    time = pd.Timestamp(dt.datetime.fromisoformat("T".join(split_number(stamp) or [stamp])))
+    if time.tz or not zone:
+        return time
+    return time.tz_localize(zone_named(zone), ambiguous=True, nonexistent="shift_forward")
 
 
 def _flattened(node: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

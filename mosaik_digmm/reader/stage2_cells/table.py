@@ -12,6 +12,7 @@ from pandas.api.types import union_categoricals
 from mosaik_digmm._writing import from_text
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.messages import several
+from mosaik_digmm.reader.zones import zone_in
 
 Cell = str | float
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
@@ -54,6 +55,11 @@ class Column:
     decimal: str | None = None  # the mark by which its floats were parsed from text
     is_series: bool = False  # by the user's word, whatever its header suggests
     is_key: bool = False  # known to tell series apart
+    title_zone: dt.tzinfo | None = None  # that a title gives for this column
+
+    @property
+    def zone(self) -> dt.tzinfo | None:
+        return zone_in(self.header) or self.title_zone
 
     @property
     def is_float(self) -> bool:
@@ -105,6 +111,7 @@ class Table:
     lines: np.ndarray
     line_word: str = "line"
     preamble: list[str] = field(default_factory=list)
+    title_zones: frozenset[dt.tzinfo] = frozenset()  # that titles give for no column in particular
     decimal: str | None = None  # the mark that the file has been seen to use
     point_is_decimal: bool = True  # false where 1.234 may be a thousand and more
     short_lines: list[int] = field(default_factory=list)

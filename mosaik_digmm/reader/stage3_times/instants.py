@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import listing, warn
-from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.messages import option, zone_remedy
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.stamps import split_stamp
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
 from mosaik_digmm.reader.stage3_times.leads import lead_seconds
 from mosaik_digmm.reader.stage3_times.periods import seconds_of_day
-from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns
+from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns, has_clock, is_zoned
 from mosaik_digmm.reader.stage3_times.time_evidence import Edge, check_choice, settled, stamp_edge
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step
-from mosaik_digmm.reader.zones import find_zone, zone_in, zone_named
+from mosaik_digmm.reader.zones import find_zone, zone_named
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
 
@@ -53,13 +53,15 @@ def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
         return keep
     last = np.flatnonzero(keep)[-1]
     timed = found.clock or next(iter(found.parts.values()), None)
+    is_day = timed is not None or not has_clock(column)
     rows = np.flatnonzero(~keep)
     cells_by_column = [other.cells.iloc[rows].tolist() for other in table.columns]
     keep, unstamped = keep.copy(), []
     for row, *raw in zip(rows, *cells_by_column, strict=True):
         cells = [text(cell) for cell in raw]
         stamp = cells[table.columns.index(column)]
-        if timed and not stamp and cells[table.columns.index(timed)][:1].isdigit():
+        hours = [cells[table.columns.index(timed)]] if timed else cells
+        if is_day and not stamp and any(cell[:1].isdigit() for cell in hours):
             keep[row] = True  # the date stands only in a day's first row
         elif not _is_remark(stamp, cells, column.header):
             if row < last:
@@ -104,17 +106,13 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
 def _from_stamps(table: Table, found: TimeColumns, options: Options) -> Timeline:
     stamps = read_stamps(table, found, options)
     check_choice(table, found, stamps, options)
-    zone = _default_zone(table, " ".join(column.header for column in found.used), options)
+    zone = _default_zone(table, found, options)
     if found.parts:
         return _from_parts(table, found, stamps, zone_throughout(found.zone) or zone, options)
 
     if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1 and not found.lead:
-        raise table.error(
-            0,
-            found.date[0],
-            "has no time of day. Give one row per hour or less, with the time in this column or "
-            "in one named Time, Hour or Period.",
-        )
+        problem = "has no time of day. Give one row per hour or less, each with its time."
+        raise table.error(0, found.date[0], problem)
     wall, edge = stamps.wall, stamp_edge(table, found, stamps, zone, options)
     step = min(usual_step(wall), 3600) if edge.is_end else 0
 
@@ -139,20 +137,17 @@ def _from_stamps(table: Table, found: TimeColumns, options: Options) -> Timeline
     return Timeline(starts, laters, name, edge, found, is_repeat, step)
 
 
-def _default_zone(table: Table, header: str, options: Options) -> dt.tzinfo | None:
+def _default_zone(table: Table, found: TimeColumns, options: Options) -> dt.tzinfo | None:
     """The file's own word goes first, so that one option can serve a local and a UTC file."""
-    if zone := zone_in(header):
+    if zone := next(filter(None, (column.zone for column in found.used)), None):
         return zone
     if options.timezone:
         return zone_named(options.timezone)
-    return title_zone(table)
-
-
-def title_zone(table: Table) -> dt.tzinfo | None:
-    for line in table.preamble:
-        if said := re.search(r"(?i)(?:time ?zone|zeitzone|times? (?:are )?in)\W+(.*)", line):
-            return zone_in(said[1])
-    return None
+    if len(table.title_zones) > 1 and not found.zone and not is_zoned(found.used[-1]):
+        zones = listing(sorted(map(str, table.title_zones)))
+        problem = f"may be in any of the title's zones, {zones}. Choose with {option('timezone')}."
+        raise table.error(0, found.date[0], problem)
+    return next(iter(table.title_zones), None)
 
 
 def zone_throughout(column: Column | None) -> dt.tzinfo | None:
@@ -210,22 +205,22 @@ def _from_parts(
     counter = found.parts.get("hour") or found.parts["period"]
     start, later = (wall, wall) if zone is None else localized(wall, zone)
     allowed = seconds < DAY
-    if zone is not None:
-        # Where the clocks change, some markets keep the clock's numbers and others count on.
-        for day in np.unique(midnight[(start != later) | (start == NO_TIME)]):
-            rows = midnight == day
-            last_hour = seconds[rows].max() // 3600
-            skipped = (start[rows] == NO_TIME).any()
-            if last_hour < 23 if skipped else last_hour > 23:
-                begins = localized(np.array([day - 3 * 3600]), zone)[0] + 3 * 3600
-                start[rows] = later[rows] = begins + seconds[rows]
-                allowed[rows] = True
+    # Where the clocks change, markets skip or repeat different numbers, or count on.
+    for day in np.unique(midnight[(start != later) | (start == NO_TIME)]):
+        assert zone is not None
+        rows, step = midnight == day, usual_step(seconds)
+        begins, ends = localized(np.array([day, day + DAY]) - 3 * 3600, zone)[0] + 3 * 3600
+        marks = np.array([ord(c[-1].upper()) if c[-1] in "ABXabx*" else 0 for c in counter.texts])
+        labels = np.column_stack([seconds // 3600, marks[counter.codes], seconds])[rows]
+        places = np.unique(labels, axis=0, return_inverse=True)[1].ravel()  # 2, 2A, 3
+        last_hour = seconds[rows].max() // 3600
+        if (places.max() + 1) * step == ends - begins:  # a label for each step of the day
+            start[rows] = later[rows] = begins + places * step
+        elif last_hour < 23 if ends - begins < DAY else last_hour > 23:
+            start[rows] = later[rows] = begins + seconds[rows]
+        allowed[rows] |= seconds[rows] < ends - begins
     if not allowed.all():
-        raise table.error(
-            int(allowed.argmin()),
-            counter,
-            "lies past the end of a day. If the clocks went back that day, name the zone with "
-            f"{option('timezone')}.",
-        )
+        problem = f"lies past the end of a day. Correct it. {zone_remedy(zone)}"
+        raise table.error(int(allowed.argmin()), counter, problem)
     is_repeat = _repeats(found.repeat_flag, start, later)
     return Timeline(start, later, str(zone) if zone else None, edge, found, is_repeat)

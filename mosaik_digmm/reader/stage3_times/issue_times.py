@@ -14,7 +14,7 @@ from mosaik_digmm.reader.stage2_cells.table import Column, Table
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline, localized, zone_throughout
 from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns, has_clock
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps
-from mosaik_digmm.reader.zones import find_zone, zone_in, zone_named
+from mosaik_digmm.reader.zones import find_zone, zone_named
 
 IGNORE_REMEDY = f"If it tells no issue times, say {IGNORE} with {option('issues')}."
 
@@ -91,7 +91,7 @@ def _read(table: Table, timeline: Timeline, column: Column, options: Options) ->
     labels = pd.unique(stamps.zones).tolist()
     for label in labels:
         these = stamps.zones == label
-        zone = find_zone(label, frozenset(map(str.upper, labels))) or zone_in(column.header)
+        zone = find_zone(label, frozenset(map(str.upper, labels))) or column.zone
         if timeline.zone is None and zone is not None:
             raise InputError(
                 f"{table.name}: the times in '{column.header}' have a zone, and those that the "

@@ -1,12 +1,11 @@
 """Times of day that are counted: hours, minutes and settlement periods."""
 
-import re
-
 import numpy as np
 
 from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
+from mosaik_digmm.reader.stage3_times.time_columns import COUNT
 from mosaik_digmm.reader.stage3_times.time_evidence import Edge, edge_in, settled, spanned
 from mosaik_digmm.reader.stage3_times.wall_clock import usual_step
 
@@ -73,8 +72,7 @@ def _period_starts(table: Table, column: Column, periods: np.ndarray) -> np.ndar
 def _whole_numbers(table: Table, column: Column) -> np.ndarray:
     numbers = []
     for code, cell in enumerate(column.texts):
-        # "HE02", and "2A" or "2*" for the hour that the clocks repeat.
-        match = re.fullmatch(r"(?i)(?:HE?)? ?(\d{1,4})(?:[.,]0+|[ABX*h])?", cell)
+        match = COUNT.fullmatch(cell)
         if match is None:
             raise table.error(column.first_row(code), column, "is not a whole number. Correct it.")
         numbers.append(int(match[1]))

@@ -1,7 +1,8 @@
 """Find the columns that together say when a row is."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from mosaik_digmm.errors import InputError, listing
@@ -23,9 +24,11 @@ from mosaik_digmm.reader.stage3_times.time_names import (
     says_issue,
     says_lead,
 )
-from mosaik_digmm.reader.zones import find_zone, zone_in
+from mosaik_digmm.reader.zones import find_zone
 
 _COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])\.?[0-5][05](\.00)?")  # 00.15 or 0015
+# "HE02", and "2A" or "2*" for the hour that the clocks repeat.
+COUNT = re.compile(r"(?i)(?:HE?)? ?(\d{1,4})(?:[.,]0+|[ABX*h])?")
 
 
 @dataclass
@@ -52,7 +55,7 @@ class TimeColumns:
         """Beside a time that is known to be the one that values are for, any other may be."""
         is_known = self.is_chosen or says_delivery(self.date[0].header)
         others = [c for c in self.other_dates if is_known and not says_delivery(c.header)]
-        return [*filter(None, [self.issue]), *others]
+        return [*filter(None, [self.issue]), *(c for c in others if not says_end(c.header))]
 
 
 def _mostly(column: Column, test: Callable[[str], object]) -> bool:
@@ -65,12 +68,12 @@ def holds_dates(column: Column) -> bool:
     return names_time(column.header) and _mostly(column, split_number)
 
 
-def holds_clocks(column: Column) -> bool:
-    named = names_clock(column.header)
+def holds_clocks(column: Column, is_chosen: bool = False) -> bool:
+    named = is_chosen or names_clock(column.header)
     if _mostly(column, lambda cell: is_clock(cell) and (named or ":" in cell)):
         return True
     return (
-        names_time(column.header)
+        (is_chosen or names_time(column.header))
         and part_named(column.header) != "year"
         and _mostly(column, _COMPACT_CLOCK.fullmatch)
     )
@@ -98,7 +101,7 @@ def is_uneven(column: Column) -> bool:
 
 
 def is_zoned(column: Column) -> bool:
-    return bool(re.search(r"(?i)utc|gmt", column.header)) or any(
+    return bool(re.search(r"(?i)utc|gmt", f"{column.header} {column.title_zone}")) or any(
         re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$", cell) for cell in column.sample[:5]
     )
 
@@ -112,7 +115,7 @@ def _rank(column: Column) -> tuple[bool, ...]:
         not is_zoned(column),
         not says_delivery(header),
         says_end(header),
-        zone_in(header) is None,
+        column.zone is None,
     )
 
 
@@ -137,12 +140,7 @@ def find_time_columns(
     if not any(c in named_issues or says_issue(c.header) for c in (*dates, *named_issues)):
         leads = []
     others = [column for column in columns if column not in (*dates, *named_issues, *leads)]
-    clocks = [
-        column
-        for column in others
-        if (not column.is_float and holds_clocks(column))
-        or (column in chosen and _mostly(column, is_clock))
-    ]
+    clocks = [c for c in others if (c in chosen or not c.is_float) and holds_clocks(c, c in chosen)]
     found = TimeColumns([], every=[*dates, *clocks, *chosen, *named_issues, *leads])
     parts = _sort_out([column for column in others if column not in clocks], chosen, found)
     dates.sort(key=lambda column: (column not in chosen, _rank(column)))
@@ -210,7 +208,7 @@ def _sort_out(columns: list[Column], chosen: list[Column], found: TimeColumns) -
     parts: dict[str, Column] = {}
     for column in sorted(columns, key=lambda column: column not in chosen):
         name, part = squashed(column.header), part_named(column.header)
-        if not part and column in chosen and _mostly(column, str.isdigit):
+        if not part and column in chosen and _mostly(column, COUNT.fullmatch):
             part = "hour" if len(column.distinct) <= 25 else "period"
         # A site may be called SP or MO too, but its values are not whole numbers.
         if part and not _mostly(column, is_fraction):
@@ -255,15 +253,42 @@ def _date_columns(
 
 
 def _no_dates(table: Table, chosen: list[Column]) -> InputError:
+    remedy = "Write times like 2024-01-31 13:00."
+    if counts := [c.header for c in table.columns if _mostly(c, split_number)]:
+        remedy += f" If '{counts[0]}' holds them as numbers, name it with {option('time_columns')}."
     for column in chosen or [c for c in table.columns if has_time_word(c.header)]:
         if column.sample and not part_named(column.header) and not holds_clocks(column):
             return table.error(
                 column.first_row(column.texts.index(column.sample[0])),
                 column,
-                "is not a date in a known form. Write it like 2024-01-31 13:00.",
+                f"is not a date in a known form. {remedy}",
             )
-    return InputError(
-        f"{table.name} has no column of dates among "
-        f"{listing([column.header for column in table.columns])}. "
-        "Add one named 'time', with stamps like 2024-01-31 13:00."
-    )
+    headers = listing([column.header for column in table.columns])
+    return InputError(f"{table.name} has no column of dates among {headers}. {remedy}")
+
+
+@contextmanager
+def offering_other_times(table: Table, found: TimeColumns) -> Iterator[None]:
+    """Add to a refusal the options that take the time from other columns, if there are any."""
+    try:
+        yield
+    except InputError as error:
+        dates = [found.date[0], *found.other_dates]
+        choices = [[date] for date in found.other_dates if has_clock(date)]
+        days = [date for date in dates if not has_clock(date)]
+        for column in table.columns if days else ():
+            is_timed = holds_clocks(column, is_chosen=True) or (not found.clock and _counts(column))
+            if is_timed and column not in (*dates, *found.used):
+                day = min(days, key=lambda day: says_end(day.header) != says_end(column.header))
+                choices.append([day, column] if len(days) > 1 else [column])
+        spelt = [" ".join(f'--time-column "{c.header}"' for c in choice) for choice in choices]
+        if spelt:
+            offer = f"To take the time from elsewhere, give {' or '.join(spelt[:4])}"
+            error.args = (f"{error} {offer} (or the setting time_columns).",)
+        raise
+
+
+def _counts(column: Column) -> bool:
+    """Recognise counts from 0 or 1 without a gap."""
+    counts = {int(count[1]) for count in map(COUNT.fullmatch, column.texts) if count}
+    return len(counts) > 1 and min(counts) <= 1 and max(counts) <= len(counts)

@@ -28,7 +28,7 @@ from mosaik_digmm.reader.stage3_times.time_names import (
     says_start,
 )
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step
-from mosaik_digmm.reader.zones import find_zone, zone_in, zone_named
+from mosaik_digmm.reader.zones import find_zone, zone_named
 
 _ENDING = re.compile(r"(?i)\b(hour|interval|period)[ -]end(ing|ed)\b|end of (the |each )?interval")
 
@@ -116,7 +116,7 @@ def _by_other_stamps(
         if not edge or not (other := _stamps_in(table, column, options)):
             continue
         ahead = int(other.wall[other.codes[0]] - stamps.wall[stamps.codes[0]])
-        own, theirs = _east(stamps, zone), _east(other, zone_in(column.header))
+        own, theirs = _east(stamps, zone), _east(other, column.zone)
         if own is not None and theirs is not None:
             ahead -= theirs - own
         elif step < 3600:  # an unknown zone changes the hour, and leaves the minutes
@@ -239,10 +239,8 @@ def _agree(found: TimeColumns, stamps: Stamps, column: Column, other: Stamps) ->
     pair = found.date[0], column
     if any(says_end(c.header) or says_start(c.header) for c in pair) and max(-low, high) <= 3600:
         return True
-    in_other_zone = any(
-        is_zoned(c) or zone_in(c.header) or "local" in time_words(c.header) for c in pair
-    )
-    own, theirs = _east(stamps, zone_in(pair[0].header)), _east(other, zone_in(column.header))
+    in_other_zone = any(is_zoned(c) or c.zone or "local" in time_words(c.header) for c in pair)
+    own, theirs = _east(stamps, pair[0].zone), _east(other, column.zone)
     if own is not None and theirs is not None:
         return abs(ahead[0] - (theirs - own)) <= 3600 and high - low <= 7200
     return in_other_zone and max(-low, high) <= 15 * 3600 and high - low <= 7200

@@ -4,12 +4,15 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
-from mosaik_digmm.errors import InputError, did_you_mean, listing
+from mosaik_digmm.errors import InputError, did_you_mean, listing, warn
 from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import (
     Role,
     has_other_unit,
+    names_weather,
+    quantile_levels,
     site_in,
     site_key,
     spelt_as,
@@ -17,6 +20,7 @@ from mosaik_digmm.reader.names import (
     told_apart_by_letter,
     unit_in,
     vocabulary,
+    without_quantile,
     without_unit,
     words,
 )
@@ -29,9 +33,7 @@ _OTHER_SOURCES = vocabulary(
     "consommation price"
 )
 _TOTALS = vocabulary("total totals totale totalt totaal sum summe gesamt")
-_NOT_SITES = _TOTALS | vocabulary(
-    "speed windspeed direction temperature capacity theoretical setpoint"
-)
+_NOT_SITES = _TOTALS | vocabulary("capacity theoretical setpoint")
 _WIND = vocabulary("wind eolien eolica onshore offshore")
 
 
@@ -111,10 +113,7 @@ class Chooser:
     def unnamed(self, tracks: list[Track], sites: Sequence[str] = ()) -> list[Track]:
         """Choose without names of columns. `sites`, if any, are the ones that are wanted."""
         if self.is_power:
-            kept = told_apart_by_letter(_columns(tracks)) | set(sites)
-            tracks = [
-                t for t in tracks if t.column.header in kept or not has_other_unit(t.column.header)
-            ] or tracks
+            tracks = self._power_among(tracks, sites)
         # Words like "forecast" in a listed site's own name say nothing about its column.
         if self.holds_both or not all(track.label in sites for track in tracks if track.role):
             tracks = self._of_role(tracks)
@@ -130,6 +129,35 @@ class Chooser:
         # Whether a total is that of the others shows only in its values.
         self.refuse_mixed([name for name in names if not may_be_total(name)], len(names))
         return tracks
+
+    def _power_among(self, tracks: list[Track], sites: Sequence[str]) -> list[Track]:
+        """Leave out other quantities, and a forecast's quantiles but its median."""
+        others = [t for t in tracks if self.is_no_power(t) or self._levels.get(t.label, 50) != 50]
+        others = [t for t in others if {t.label, *t.keys}.isdisjoint(sites)]
+        kept = [track for track in tracks if track not in others]
+        if not kept and self.role:
+            raise self._unclear("no column's name says that it is power, or a forecast's median")
+        # A unit such as m/s leaves no doubt.
+        left = [t.label for t in others if not has_other_unit(t.column.header)]
+        if kept and left and not sites:
+            problem = f"left out, as weather or quantiles by their names: {listing(left, 8)}"
+            warn(f"{self.name}: {problem}. To read a site so named, choose it by name.")
+        return kept or tracks
+
+    def is_no_power(self, track: Track) -> bool:
+        header = track.column.header
+        return names_weather(track.label) or (
+            has_other_unit(header) and header not in self.lettered
+        )
+
+    @cached_property
+    def lettered(self) -> set[str]:
+        return told_apart_by_letter(_columns(self.layout.tracks))
+
+    @cached_property
+    def _levels(self) -> dict[str, float]:
+        labels = [track.label for track in self.layout.tracks]
+        return quantile_levels(labels) if self.role == "forecast" else {}
 
     def refuse_mixed(self, names: list[str], among: int) -> None:
         if self.is_power and among > 1 and _looks_mixed(names):
@@ -174,10 +202,10 @@ class Chooser:
 
     def _site_names(self, tracks: list[Track]) -> list[str]:
         one_column, are_sites = len(_columns(tracks)) == 1, self.is_power or bool(self.listed)
-        names, whole = [], told_apart_by_letter(_columns(self.layout.tracks))
+        names = []
         for track in tracks:
             header = track.column.header
-            own = header if header in whole else self._trimmed(header)
+            own = header if header in self.lettered else self._trimmed(header)
             if track.keys:
                 site = " ".join(filter(None, map(self._trimmed, track.keys)))
                 name = site if one_column else f"{site} {own}".strip()
@@ -185,6 +213,8 @@ class Chooser:
                 name = self.layout.only_site
             else:
                 name = own
+            if self._levels.get(track.label) == 50 and name not in self.listed:
+                name = without_quantile(name)
             names.append(name or UNNAMED)
         return names
 

@@ -127,7 +127,7 @@ def _holds_units(column: Column) -> bool:
     named = {"unit", "units", "uom", "einheit", "unite", "unidad"}.intersection(
         words(column.header)
     )
-    return bool(named and column.sample) and all(map(unit_named, column.sample))
+    return bool(named) and any(map(unit_named, column.texts))
 
 
 def _holds_names(column: Column, is_long: bool) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 from mosaik_digmm.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.messages import option, zone_remedy
 from mosaik_digmm.reader.stage2_cells.table import Table, text
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
 from mosaik_digmm.reader.stage3_times.issue_times import IGNORE_REMEDY, IssueTimes
@@ -229,10 +229,8 @@ class Placer:
             )
         if self.issues is None and self.table.file_of(one) != self.table.file_of(other):
             return OVERLAP_REMEDY
-        return (
-            "Keep one of them, add a column that names the site, or, if the clocks changed then, "
-            f"name the zone with {option('timezone')}."
-        )
+        remedy = "Keep one of them, or add a column that names the site."
+        return f"{remedy} {zone_remedy(self.timeline.zone)}"
 
 
 def _autumn_hours(hours: np.ndarray) -> np.ndarray:

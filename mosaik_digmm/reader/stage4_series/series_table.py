@@ -11,16 +11,21 @@ import pandas as pd
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.messages import option
-from mosaik_digmm.reader.names import UNITS, told_apart_by_letter, unit_in, unit_named
+from mosaik_digmm.reader.names import UNITS, unit_in, unit_named
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.stage2_cells.header import series_header
 from mosaik_digmm.reader.stage2_cells.numbers import flags_as_numbers, is_numeric, parse_numbers
 from mosaik_digmm.reader.stage2_cells.sources import Sources, open_tables
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined
 from mosaik_digmm.reader.stage3_times.days import unfolded
-from mosaik_digmm.reader.stage3_times.instants import read_timeline, stamped_rows, title_zone
+from mosaik_digmm.reader.stage3_times.instants import read_timeline, stamped_rows
 from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes, read_issue_times
-from mosaik_digmm.reader.stage3_times.time_columns import find_time_columns, holds_dates
+from mosaik_digmm.reader.stage3_times.time_columns import (
+    find_time_columns,
+    holds_dates,
+    offering_other_times,
+)
+from mosaik_digmm.reader.stage3_times.titles import add_site_columns, note_zones
 from mosaik_digmm.reader.stage4_series.choosing import Chooser
 from mosaik_digmm.reader.stage4_series.layout import Track, find_layout
 from mosaik_digmm.reader.stage4_series.placing import Placer, checked_span, spelt_step
@@ -52,17 +57,14 @@ def open_series(
     Files of one form are joined before their times are read: one day's file may not tell the day
     from the month, nor one interval's file its step.
     """
+    opened = open_tables(sources, series_header, options, content=content, expected=_EXPECTED)
+    every = [_data_rows(table, options, wanted) for table in opened]
+    add_site_columns(every)
     forms: dict[object, list[Table]] = {}
-    for table in open_tables(sources, series_header, options, content=content, expected=_EXPECTED):
-        table = _data_rows(table, options, wanted)
-        headers = tuple(column.header for column in table.columns)
-        form = (
-            headers,
-            table.line_word,
-            table.point_is_decimal,
-            _title_unit(table),
-            title_zone(table),
-        )
+    for table in every:
+        headers = tuple((column.header, column.title_zone) for column in table.columns)
+        titles = _title_unit(table), table.title_zones
+        form = headers, titles, table.line_word, table.point_is_decimal
         forms.setdefault(form, []).append(table)
     return [SeriesTable(joined(tables), options) for tables in forms.values()]
 
@@ -72,8 +74,10 @@ def _data_rows(table: Table, options: Options, wanted: Sequence[str]) -> Table:
     if len(table.lines):
         table = unfolded(table)
         _mark_series(table, wanted)
+        note_zones(table)
         found = find_time_columns(table, options.time_columns, options.issues)
-        keep = stamped_rows(table, found)
+        with offering_other_times(table, found):
+            keep = stamped_rows(table, found)
         if options.content != "series":
             # A site's column is then refused in its place, rather than passed over as text.
             for column in table.columns:
@@ -97,9 +101,10 @@ class SeriesTable:
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options = table, options
         found = find_time_columns(table, options.time_columns, options.issues)
-        self.timeline = read_timeline(table, found, options)
         self.are_changes = options.content == "ratings"  # which may lie years apart
-        self.span_hours = 0 if self.are_changes else checked_span(table, self.timeline)
+        with offering_other_times(table, found):
+            self.timeline = read_timeline(table, found, options)
+            self.span_hours = 0 if self.are_changes else checked_span(table, self.timeline)
         if self.are_changes and (
             unused := [c for c in found.every if c not in found.used and holds_dates(c)]
         ):
@@ -128,10 +133,14 @@ class SeriesTable:
                 f"{self.table.name} is given as the {role}, but has only columns such as "
                 f"'{tracks[0].label}'. Check that the two files are not swapped."
             )
+        unlisted = [t for t, name in zip(tracks, names, strict=True) if name not in chooser.listed]
+        if chooser.is_power and (odd := [t.label for t in unlisted if chooser.is_no_power(t)]):
+            warn(f"{self.table.name}: read as power, against their names: {listing(odd, 8)}.")
         step = self.options.step_seconds
         limits.check_size(self.table.name, len(tracks), steps=self.span_hours * 3600 // step)
         units = [
-            self._unit(track) if chooser.is_power or self.are_changes else "" for track in tracks
+            self._unit(track, chooser) if chooser.is_power or self.are_changes else ""
+            for track in tracks
         ]
         roles = {role or track.role for track in tracks} if chooser.is_power else set()
         issues = self.issues if by_issue and "actual" not in roles else None
@@ -171,7 +180,8 @@ class SeriesTable:
             values *= np.array([[UNITS.get(units[i], 1.0)] for i in positions])
             frame = pd.DataFrame(values.T, columns=[names[i] for i in positions])
             is_energy = np.array([units[i].endswith("h") for i in positions])
-            parts.append(placer.placed(rows, frame, is_energy))
+            with offering_other_times(self.table, self.timeline.columns):
+                parts.append(placer.placed(rows, frame, is_energy))
         return parts
 
     def _numbers(self, column: Column, is_power: bool, placer: Placer) -> np.ndarray:
@@ -188,12 +198,10 @@ class SeriesTable:
             return np.where(coded, np.nan, values)
         return values
 
-    def _unit(self, track: Track) -> str:
+    def _unit(self, track: Track, chooser: Chooser) -> str:
         header = track.column.header
         stated = unit_in(header) or unit_in(" ".join(track.keys))
-        if stated == "W" and header in told_apart_by_letter(
-            [column.header for column in self.layout.numeric]
-        ):
+        if stated == "W" and header in chooser.lettered:
             stated = None
         if not stated and (column := self.layout.unit):
             rows = self.layout.rows[track.group]
