@@ -20,6 +20,7 @@ from mosaik_digmm.steps import (
     spacing,
 )
 
+INFERRED_RATINGS = "Ratings inferred from the largest values"  # a line of `origin`
 _OWN_USE = 0.05  # of its size, a site at standstill draws less than this
 
 

@@ -56,8 +56,9 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
     from mosaik_digmm.report.wording import caveats, number, percent, timing
 
     model, promised = summary["scheme"]["model"], summary["promised"]
+    exception = " but for the ratings" if summary["ratings_inferred"] else ""
     say(
-        f"\n{summary['hours']:.6g} hours, {timing(summary)}, out of sample. "
+        f"\n{summary['hours']:.6g} hours, {timing(summary)}, out of sample{exception}. "
         f"Promised: {percent(promised['up'])} up, {percent(promised['down'])} down."
     )
     methods = {model: summary["stand_alone"]}

@@ -19,7 +19,7 @@ from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair, check_ratings
 from mosaik_digmm.reader.stage5_fleet.signs import with_sign
 from mosaik_digmm.reader.tables import KIND_REMEDY, read_sites
-from mosaik_digmm.series import WindData
+from mosaik_digmm.series import INFERRED_RATINGS, WindData
 
 
 def read_wind(
@@ -117,7 +117,7 @@ def read_wind(
     origin += [*power.notes, *predicted.notes]
     if rating is None:
         power, predicted, rating = _with_inferred_ratings(power, predicted)
-        origin.append("Ratings inferred from the largest values")
+        origin.append("Ratings taken as 1 MW" if power.per_unit.all() else INFERRED_RATINGS)
     for reading in (power, predicted):
         if empty := list(rating.index[reading.frame.count() == 0]):
             raise InputError(
@@ -200,8 +200,9 @@ def _with_inferred_ratings(
     rating = largest.mask(power.per_unit, 1.0)[usable]
     warn(
         "No ratings were given, so each site's capacity is inferred as its largest value (1 MW "
-        "for p.u. series). Give the real ones with --sites (or the setting sites): a table with "
-        "the columns site and capacity_mw."
+        "for p.u. series). A largest value uses the future, so figures that rest on it are not "
+        "wholly out of sample. Give the real ones with --sites (or the setting sites): a table "
+        "with the columns site and capacity_mw."
     )
     kept, names = np.flatnonzero(usable).tolist(), list(rating.index)
     return power.pick(kept, names), predicted.pick(kept, names), rating

@@ -94,6 +94,11 @@ def promise_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
 def caveats(summary: dict[str, Any]) -> list[str]:
     """What a reader of the figures must know, in the terminal and on the page alike."""
     notes = []
+    if summary["ratings_inferred"]:
+        notes.append(
+            "The ratings were inferred from the largest values of all the data, later ones "
+            "included. So the figures are not wholly out of sample, and may be too good."
+        )
     if (rule := summary["reserve"])["block_hours"] * 60 > summary["scheme"]["step_minutes"] + 1:
         notes.append(
             f"Reserve is bought in blocks of {rule['block_hours']:g} h, one of which begins at "

@@ -24,6 +24,7 @@ from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.results.verdicts import promise_summary, promise_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.series import INFERRED_RATINGS
 
 _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
 
@@ -139,6 +140,7 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "data": list(study.wind.origin),
         "rating_mw": study.wind.rating_mw.to_dict(),
         "kinds": dict(study.wind.kinds),
+        "ratings_inferred": INFERRED_RATINGS in study.wind.origin,
         "ratings_vary": study.ratings_mw is not None,
         "first_hour": first,
         "last_hour": last,

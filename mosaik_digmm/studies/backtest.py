@@ -34,8 +34,9 @@ def backtest(
     overwrite: bool = False,
     **scheme: Any,
 ) -> Results:
-    """Walk forward through `wind`, with no grid and no mosaik world. All is out of sample.
+    """Walk forward through `wind`, with no grid and no mosaik world.
 
+    All is out of sample, but for any ratings that `read_wind` had to infer.
     `scheme` takes the other arguments of `Scheme`, such as `model`, `lead_hours` or `gate`. The
     step is that of `wind`, unless `step_minutes` is a longer one.
     `export_draws` joint scenarios per step go to the table `scenarios`. With `out`, checkpoints

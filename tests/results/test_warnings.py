@@ -113,3 +113,16 @@ def test_a_sweep_keeps_each_cases_own_also_when_it_goes_on(scenario, tmp_path):
 def test_an_audit_keeps_them(scenario, tmp_path):
     assert command("audit", scenario, "--out", tmp_path) is None
     assert WHILE_LOADING in json.loads((tmp_path / "audit.json").read_text())["warnings"][0]
+
+
+@pytest.mark.parametrize("inferred", [True, False])
+def test_inferred_ratings_are_not_called_out_of_sample(tmp_path, capsys, inferred):
+    data = write_wind(tmp_path, digmm.synthetic_wind(2, 150))
+    if inferred:
+        (data / "sites.csv").unlink()
+    assert command("backtest", "--data", data, "--history", 100, "--out", data) is None
+    said, summary = capsys.readouterr().out, json.loads((data / "summary.json").read_text())
+    assert summary["ratings_inferred"] == inferred
+    assert ("ahead, out of sample." in said) != inferred
+    for text in (" ".join(said.split()), (data / "report.html").read_text()):
+        assert ("figures are not wholly out of sample" in text) == inferred
