@@ -9,7 +9,7 @@ from typing import Any
 
 from mosaik_digmm.cli import studies, tools
 from mosaik_digmm.cli.options import app
-from mosaik_digmm.errors import DigmmError, DigmmWarning
+from mosaik_digmm.errors import DigmmError, DigmmWarning, note_warning
 
 __all__ = ["app", "main", "studies", "tools"]
 
@@ -17,6 +17,7 @@ _OBJECTS_PER_COLLECTION = 100_000
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    note_warning(str(message))  # another library's, too
     print(f"Warning: {message}", file=sys.stderr)
 
 

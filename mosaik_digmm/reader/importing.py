@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm._folder import refuse_overwriting, staged
 from mosaik_digmm._ownership import recorded_inputs
 from mosaik_digmm._writing import write_table
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.reader.names import Role
 from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.stage2_cells.sources import Sources
@@ -65,19 +66,18 @@ def import_files(
     paths = {role: Path(out) / f"{role}.csv" for role in sources}
 
     readings: dict[Role, Reading]
-    if actual is not None and forecast is not None:
-        with recorded_inputs() as inputs:
+    with recorded_inputs() as inputs, recorded_warnings() as warned:
+        if actual is not None and forecast is not None:
             pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
-        power, predicted = with_sign(list(pair), sign)
-        readings = {"actual": power, "forecast": predicted}
-        power, predicted = on_common_steps(power, predicted, step_minutes)
-        if (power.per_unit == predicted.per_unit).all():
-            check_pair(power.frame, predicted.frame)
-    else:
-        ((role, source),) = sources.items()
-        with recorded_inputs() as inputs:
+            power, predicted = with_sign(list(pair), sign)
+            readings = {"actual": power, "forecast": predicted}
+            power, predicted = on_common_steps(power, predicted, step_minutes)
+            if (power.per_unit == predicted.per_unit).all():
+                check_pair(power.frame, predicted.frame)
+        else:
+            ((role, source),) = sources.items()
             alone = read_alone(source, options, role, columns[role])
-        readings = {role: with_sign([alone], sign)[0]}
+            readings = {role: with_sign([alone], sign)[0]}
 
     lines = describe_hours({str(paths[role]): read.frame for role, read in readings.items()})
     tables = {}
@@ -92,8 +92,11 @@ def import_files(
             table = table.swaplevel()  # the time stays the first column
         tables[paths[role].name] = table.reset_index(allow_duplicates=True)
         lines += [f"{role.capitalize()} from {reading.describe()}", *reading.notes]
+    notes = [f"warnings-{role}.md" for role in readings]  # the reader takes no .md for a table
     refuse_overwriting(Path(out), tables, overwrite, inputs)
-    with staged(Path(out), tables, inputs) as stage:
+    with staged(Path(out), [*notes, *tables], inputs) as stage:
+        for name in notes if warned else ():
+            write_atomic(stage / name, "".join(f"- {message}\n" for message in warned))
         for name, table in tables.items():
             write_table(stage / name, table)
     return "\n".join(lines)

@@ -33,13 +33,16 @@ class ScenarioFile:
     name: str
     values: dict[str, Any]
     folder: Path = Path()
+    warnings: tuple[str, ...] = ()  # given while it was read
 
     @classmethod
     def read(cls, scenario: str | os.PathLike[str]) -> "ScenarioFile":
         path = keys.find_file(scenario, "scenarios")
+        with recorded_warnings() as given:
+            values = keys.read_toml(path)
         if path.parent == keys.bundled_folder("scenarios") and not Path(scenario).is_file():
-            return cls(path.stem, keys.read_toml(path))
-        return cls(str(path), keys.read_toml(path), path.parent)
+            return cls(path.stem, values)
+        return cls(str(path), values, path.parent, tuple(given))
 
     def checked(self, settings: Mapping[str, Any] | None = None) -> keys.Scenario:
         values = keys.with_settings(self.values, settings or {})
@@ -47,9 +50,10 @@ class ScenarioFile:
 
     def study(self, settings: Mapping[str, Any] | None = None, learns: bool = True) -> Study:
         """One that `learns` no model is not checked for what a model needs."""
-        scenario = self.checked(settings)
+        with recorded_warnings(list(self.warnings)) as given:
+            scenario = self.checked(settings)
         try:
-            with recorded_warnings() as given, recorded_inputs() as inputs:
+            with recorded_warnings(given), recorded_inputs() as inputs:
                 note_input(Path(self.name))
                 study = _build(Path(self.name).stem, scenario, self.folder)
                 if learns:

@@ -48,17 +48,17 @@ def backtest(
         raise InputError("Give rule as ReserveRule(...), and prices as Prices(...).")
     given = {name: value for name, value in scheme.items() if value is not None}
     given.setdefault("step_minutes", wind.step_minutes)
-    study = Study(
-        "backtest",
-        wind,
-        SchemeSettings(**given),
-        named_edges(build_graph(graph, wind.sites), wind.sites),
-        dict(regions) if regions else None,
-        rule or ReserveRule(),
-        prices or Prices(),
-        RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
-        inputs=set(wind._files),
-    )
-    with recorded_warnings(study.warnings):
-        study.check()
+    with recorded_warnings() as warned:
+        study = Study(
+            "backtest",
+            wind,
+            SchemeSettings(**given),
+            named_edges(build_graph(graph, wind.sites), wind.sites),
+            dict(regions) if regions else None,
+            rule or ReserveRule(),
+            prices or Prices(),
+            RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
+            inputs=set(wind._files),
+        ).check()
+    study.warnings.extend(warned)
     return execute(study, walk, out, resume, overwrite)

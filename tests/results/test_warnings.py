@@ -126,3 +126,28 @@ def test_inferred_ratings_are_not_called_out_of_sample(tmp_path, capsys, inferre
     assert ("ahead, out of sample." in said) != inferred
     for text in (" ".join(said.split()), (data / "report.html").read_text()):
         assert ("figures are not wholly out of sample" in text) == inferred
+
+
+def test_those_about_the_scenario_file_and_another_librarys_are_kept(scenario, monkeypatch):
+    def commit(*arguments):
+        warnings.warn("A library's doubt", FutureWarning, stacklevel=1)
+        return unwatched(*arguments)
+
+    unwatched = Checkpoints.commit
+    monkeypatch.setattr(Checkpoints, "commit", commit)
+    scenario.write_bytes("# Süd\n".encode("cp1252") + scenario.read_bytes())
+    assert command("run", scenario, "--model", "bins", "--out", scenario.parent) is None
+    kept = json.loads((scenario.parent / "summary.json").read_text())["warnings"]
+    assert "Windows-1252" in kept[0]
+    assert "A library's doubt" in kept
+
+
+def test_an_import_keeps_them_until_they_are_mended(tmp_path):
+    text, path = "time,Süd\n2024-01-01 00:00,1\n2024-01-01 01:00,2\n", tmp_path / "export.csv"
+    line = ["import", "--actual", path, "--out", tmp_path, "--overwrite"]
+    path.write_text(text, "cp1252")
+    assert command(*line) is None
+    assert "Windows-1252" in (tmp_path / "warnings-actual.md").read_text("utf-8")
+    path.write_text(text, "utf-8")
+    assert command(*line) is None
+    assert not list(tmp_path.glob("*.md"))

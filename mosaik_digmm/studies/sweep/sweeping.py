@@ -57,7 +57,7 @@ def sweep(
     common = {"run.start_hour": _common_start(file, cases_settings)}
     rows: dict[int, Row] = {}
     studies: dict[int, Study] = {}
-    warned: list[list[str]] = [[] for _ in cases]
+    warned: list[list[str]] = [list(file.warnings) for _ in cases]
     for number, case in enumerate(cases_settings):
         try:
             with recorded_warnings(warned[number]):
