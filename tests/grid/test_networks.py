@@ -2,11 +2,15 @@
 
 import copy
 import functools
+import json
 import logging
+import sys
 
 import numpy as np
 import pandapower as pp
 import pandapower.control
+import pandapower.timeseries
+import pandas as pd
 import pytest
 from feeders import cases_of, flows_of, readings
 
@@ -228,3 +232,37 @@ def test_reading_names_other_formats_and_keeps_the_logging_level(tmp_path):
         assert logging.root.manager.disable == logging.INFO
     finally:
         logging.disable(logging.NOTSET)
+
+
+@pytest.mark.parametrize("place", ["network", "table", "controller"])
+@pytest.mark.parametrize("read", [read_network, "Grid"])
+def test_a_file_cannot_import_a_module_of_its_own(net, place, read, tmp_path, monkeypatch):
+    (tmp_path / "own_controls.py").write_text("class Own: ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    entry = {"_module": "own_controls", "_class": "Own", "_object": json.dumps({})}
+    controller = pandapower.control.DiscreteTapControl(net, 4, 0.98, 1.02)
+    if place == "table":
+        net.bus["note"] = [entry] * len(net.bus)
+    else:
+        (net if place == "network" else vars(controller))["note"] = entry
+    pp.to_json(net, path := tmp_path / "net.json")
+    hook, simulator = pp.io_utils.pp_hook, GridSimulator()
+    simulator.init("Grid-0", 3600)
+    with pytest.raises(digmm.InputError, match=r"net\.json names 'own_controls\.Own'"):
+        simulator.create(1, "Grid", json=str(path)) if read == "Grid" else read(path)
+    assert "own_controls" not in sys.modules
+    assert pp.io_utils.pp_hook is hook
+
+
+def test_a_file_with_pandapowers_own_controllers_loads(net, tmp_path):
+    control, series = pandapower.control, pandapower.timeseries.DFData(pd.DataFrame({"a": [1.0]}))
+    control.ConstControl(net, "load", "p_mw", [5], profile_name=["a"], data_source=series)
+    control.DiscreteTapControl(net, 4, 0.98, 1.02)
+    control.ContinuousTapControl(net, 4, 1.0)
+    control.DERController(net, pp.create_sgen(net, 9, 1, sn_mva=1))
+    control.SplineCharacteristic(net, [0, 1, 2], [0, 1, 4])
+    pandapower.timeseries.OutputWriter(net)
+    pp.to_json(net, path := tmp_path / "net.json")
+    loaded = read_network(path)
+    assert list(map(type, loaded.controller.object)) == list(map(type, net.controller.object))
+    assert loaded.controller.object[0].data_source.df.a.tolist() == [1.0]
