@@ -17,7 +17,7 @@ from mosaik_digmm.grid.checks import check_network
 from mosaik_digmm.grid.curtailment import curtailed_mw
 from mosaik_digmm.grid.feeder import SETTINGS, Feeder
 from mosaik_digmm.grid.model import GridModel
-from mosaik_digmm.grid.networks import simbench_network
+from mosaik_digmm.grid.networks import build_network, only_network_classes, simbench_network
 from mosaik_digmm.grid.profiles import Element
 from mosaik_digmm.grid.readings import CaseReadings, Readings
 from mosaik_digmm.simulators.base import ModelTable, filled, no_entity, plain, started
@@ -31,7 +31,7 @@ from mosaik_digmm.simulators.feeder import (
 from mosaik_digmm.simulators.feeds import RATING
 from mosaik_digmm.simulators.inputs import as_number
 
-AVAILABLE = "P_available[MW]"
+AVAILABLE, LIMIT = "P_available[MW]", "P_limit[MW]"
 
 
 class GridSimulator(Simulator):
@@ -55,13 +55,13 @@ class GridSimulator(Simulator):
         ),
         "Infeed": ModelTable(
             params=SITE_PARAMS | {"rating_mw": "Its rating"} | KIND_PARAM,
-            inputs={AVAILABLE: "What it would feed in: a DWG's P_gen[MW]"},
+            inputs={AVAILABLE: "What it would feed in: a DWG's P_available[MW]"},
             optional_inputs={RATING: "A new rating"},
             outputs={
                 "P_gen[MW]": "What it feeds in after curtailment",
                 "Q_gen[MVar]": "The reactive power that its control feeds in",
                 "P_curtailed[MW]": "What the limits needed cut",
-                "P_limit[MW]": "Its set point if it is curtailed, else None",
+                LIMIT: "Its set point if it is curtailed, else None; an event in every step",
             },
         ),
     }
@@ -79,9 +79,13 @@ class GridSimulator(Simulator):
         for model in self.meta["models"].values():
             model.pop("trigger", None)
             model["non-trigger"] = []
+        # It closes a loop. There mosaik wants a persistent output's value before the first step,
+        # yet warns of initial data for an input that triggers.
+        self.meta["models"]["Infeed"]["non-persistent"] = [LIMIT]
         self._settings = with_tables(self._settings, self._pace.step_minutes)
         self._sites: dict[str, dict[str, Any]] = {}
         self._is_handed_out = self._has_results = self._has_warned = False
+        self._echoing: set[str] = set()
         self._entries: dict[tuple[str, str], tuple[str, int, str]] = {}
         self._readings: Readings | None = None
         self._of_case: CaseReadings | None = None
@@ -101,7 +105,10 @@ class GridSimulator(Simulator):
     def create_grid(self, **params: Any) -> Any:
         if params.keys() == {"simbench"}:
             params = {"net": simbench_network(params["simbench"])}
-        grid = super().create_grid(**copy.deepcopy(params))  # the adapter changes its net
+        elif params.keys() - {"params"} == {"network_function"}:
+            params = {"net": build_network(params["network_function"], params.get("params", {}))}
+        with only_network_classes(params.get("json") or params.get("xlsx") or "The network"):
+            grid = super().create_grid(**copy.deepcopy(params))  # the adapter changes its net
         check_network(self._net)
         return grid
 
@@ -175,7 +182,7 @@ class GridSimulator(Simulator):
             if AVAILABLE not in inputs.get(eid, ()):
                 raise InputError(
                     f"{self._sid}.{eid}: the input '{AVAILABLE}' is not connected. Add "
-                    f"world.connect(dwg, infeed, ('P_gen[MW]', '{AVAILABLE}'))."
+                    f"world.connect(dwg, infeed, '{AVAILABLE}')."
                 )
 
     def _take_own(self, eid: str, attr: str, numbers: dict[str, float]) -> None:
@@ -189,10 +196,23 @@ class GridSimulator(Simulator):
                 self._load_scale = value
             elif attr == AVAILABLE:
                 self._available_mw[self._columns[eid]] = value
+                self._warn_of_echo(eid, value)
             elif attr != RATING:
                 raise InputError(f"{self._sid}.{eid}: '{attr}' is an output. Disconnect it.")
             elif not math.isnan(value):
                 self._rating_mw[self._columns[eid]] = value
+
+    def _warn_of_echo(self, eid: str, available_mw: float) -> None:
+        """A set point is found by iteration, so only a source that obeys it has the same bits."""
+        if self._flows is None or not available_mw or eid in self._echoing:
+            return
+        if available_mw == self._of_site(self._flows, self._columns[eid], LIMIT):
+            self._echoing.add(eid)
+            warn(
+                f"{self._sid}.{eid}: '{AVAILABLE}' is its own last set point, so the curtailment "
+                f"is understated, and comes and goes. Connect the DWG's '{AVAILABLE}' to it, not "
+                "its 'P_gen[MW]'."
+            )
 
     @cached_property
     def _columns(self) -> dict[str, int]:
@@ -315,7 +335,7 @@ class GridSimulator(Simulator):
             "P_gen[MW]": fed_mw,
             "Q_gen[MVar]": float(flows.q_mvar[0, column]),
             "P_curtailed[MW]": cut_mw,
-            "P_limit[MW]": fed_mw if cut_mw else None,
+            LIMIT: fed_mw if cut_mw else None,
         }[attr]
 
     def _bus_inputs(self) -> InputData:

@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 from feeders import at_hour, forked, readings, solved
 from mosaik_components.pandapower.simulator import MODEL_TO_ELEMENT_SPECS
-from worlds import FIRST, WIND, add_fleet, new_world, record
+from worlds import FIRST, SERIES, WIND, add_fleet, new_world, record
 
 import mosaik_digmm as digmm
 
@@ -88,6 +88,38 @@ def test_the_grid_controls_and_curtails_its_infeeds_on_the_networks_profiles():
         vm, loading = readings(solved(net, [fed_mw[step]], {"a": 3}))
         np.testing.assert_allclose(found["Vm[pu]"][step], vm, atol=1e-6)
     assert max(vm.max() / 1.05, loading.max() / 100) == pytest.approx(1, abs=1e-4)
+
+
+def curtailed_in_a_loop(source, ticks):
+    """An 8 MW DWG in a wind that drops once, with its set point wired back."""
+    with new_world(time_resolution=3600 // ticks) as world:
+        wind_mw = [8.0, 8.0, 8.0, 1.0, 8.0, 8.0]
+        site = world.start("Wind").Site(site="a", actual_mw=wind_mw, forecast_mw=wind_mw)
+        dwg = world.start("DWG", history_hours=0, lead_hours=1).DWG(site="a", rating_mw=8.0)
+        simulator = world.start("Grid", curtailment="effective")
+        simulator.Grid(net=forked())
+        infeed = simulator.Infeed(site="a", bus=3, rating_mw=8.0)
+        world.connect(site, dwg, *SERIES)
+        world.connect(dwg, infeed, (source, "P_available[MW]"))
+        world.connect(infeed, dwg, "P_limit[MW]", time_shifted=1)
+        found = record(world, [([infeed], "P_curtailed[MW]"), ([dwg], "P_gen[MW]")], 5 * ticks)
+    return np.ravel(found["P_curtailed[MW]"]), np.ravel(found["P_gen[MW]"])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("ticks", [1, 3600])
+def test_a_set_point_wired_back_curtails_steadily_and_in_silence(ticks):
+    cut_mw, fed_mw = curtailed_in_a_loop("P_available[MW]", ticks)
+    kept_mw = 8 - cut_mw[0]
+    np.testing.assert_allclose(cut_mw, np.array([1, 1, 1, 0, 1]) * cut_mw[0])
+    np.testing.assert_allclose(fed_mw, [8, kept_mw, kept_mw, 1, 8])
+    vm, _ = readings(solved(forked(), [kept_mw], {"a": 3}))
+    assert vm.max() == pytest.approx(1.05, abs=1e-4)
+
+
+def test_a_capped_power_that_is_given_as_available_is_warned_of():
+    with pytest.warns(digmm.DigmmWarning, match="is its own last set point"):
+        curtailed_in_a_loop("P_gen[MW]", 1)
 
 
 def test_control_without_an_infeed_is_refused():
