@@ -11,6 +11,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, suggest
 from mosaik_digmm.grid.calendar import Profile, calendar_note, on_wall_clock
+from mosaik_digmm.grid.checks import name_rows, warn_of_network
 
 TABLES = {
     f"{table}_{column}": (table, column)
@@ -107,6 +108,15 @@ class Profiles:
                 if p_mw:  # it keeps its power factor
                     self.drives[table, "q_mvar", index] = Drive(source, q_mvar / p_mw)
         self._add_source(frame, what)
+        self._warn_of_switched_off(what, table, indices)
+
+    def _warn_of_switched_off(self, what: str, table: str, indices: Iterable[int]) -> None:
+        elements = self._net[table]
+        if off := name_rows(self._net, table, elements.index.isin(indices) & is_off(elements)):
+            warn_of_network(
+                f"{what} has no effect on {off}, which is out of service or has scaling = 0. Put "
+                "it in service, with scaling = 1."
+            )
 
     def _indices(self, key: str, frame: pd.DataFrame) -> list[int]:
         """The element that each column names: by its index, as "load 3" too, or by its name."""
@@ -155,7 +165,15 @@ class Profiles:
             )
         for index in indices:
             self.drives["sgen", "p_mw", index] = Drive(self.width, sgen.p_mw[index])
+            if q_mvar := sgen.q_mvar[index]:  # it keeps its power factor, unless a table gives Q
+                self.drives.setdefault(("sgen", "q_mvar", index), Drive(self.width, q_mvar))
         self.width += 1
+        self._warn_of_switched_off(f"follow_fleet = '{kind}'", "sgen", indices)
+        if idle := name_rows(self._net, "sgen", sgen.index.isin(indices) & (sgen.p_mw == 0)):
+            warn_of_network(
+                f"follow_fleet = '{kind}' has no effect on {idle}, whose p_mw is 0. Give its "
+                "rating as p_mw."
+            )
 
     def _of_kind(self, kind: str) -> pd.Index:
         types = self._net.sgen["type"].astype(str)
@@ -189,9 +207,9 @@ class Profiles:
             elements = [("sgen", "p_mw", index) for index in self._of_kind(kind)]
             sources = [self.drives[one].source for one in elements if one in self.drives]
             if kind in self.followed:
-                notes.append(
-                    f"{len(sources)} existing {kind} generators follow the fleet's {kind}."
-                )
+                sgen = self._net.sgen.loc[self._of_kind(kind)]
+                count = (~is_off(sgen) & (sgen.p_mw != 0)).sum()
+                notes.append(f"{count} existing {kind} generators follow the fleet's {kind}.")
             elif kind == "wind" and any(years[self._what(source)] for source in sources):
                 notes.append(INDEPENDENT_WIND)
         return notes
@@ -199,6 +217,11 @@ class Profiles:
     def _what(self, source: int) -> str:
         ends = np.cumsum([one.width for one in self.sources])
         return self.sources[np.searchsorted(ends, source, "right")].what
+
+
+def is_off(elements: pd.DataFrame) -> pd.Series:
+    """Which loads, generators or stores have no power, whatever their `p_mw`."""
+    return ~elements.in_service.astype(bool) | (elements.scaling == 0)
 
 
 def has_own_profiles(net: pp.pandapowerNet) -> bool:

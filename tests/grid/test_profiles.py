@@ -108,3 +108,30 @@ def test_a_network_may_grow_after_its_feeder_is_made():
     feeder = digmm.Feeder(net := forked(), BUSES)
     pp.create_line(net, 5, pp.create_bus(net, 20), 1, CABLE)
     assert digmm.GridRisk(feeder).margins([WIND_MW]).shape == (1, 20)
+
+
+@pytest.mark.parametrize("tabled_mvar", [None, -0.2])
+def test_a_generator_that_follows_the_fleet_keeps_its_power_factor(tabled_mvar):
+    net = forked()
+    net.sgen.loc[0, ["q_mvar", "scaling"]] = -0.9, 0.8
+    tables = tabled_mvar and {"sgen_q_mvar": pd.DataFrame({0: tabled_mvar}, DAY)}
+    ratings = {"a": 4.0, "b": 6.0}
+    feeder = digmm.Feeder(net, BUSES, profiles=tables, follow_fleet=["wind"], rating_mw=ratings)
+    net = forked()
+    net.sgen.loc[0, ["p_mw", "q_mvar", "scaling"]] = 1.5 * 0.3, tabled_mvar or -0.9 * 0.3, 0.8
+    assert_same_voltages(feeder, DAY[12], net)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "settings"),
+    [
+        ("scaling", 0.0, {"follow_fleet": ["wind"]}),
+        ("p_mw", 0.0, {"follow_fleet": ["wind"]}),
+        ("in_service", False, {"profiles": {"sgen_p_mw": pd.DataFrame({0: 1.0}, DAY)}}),
+    ],
+)
+def test_a_series_for_a_generator_that_is_switched_off_is_warned_of(column, value, settings):
+    net = forked()
+    net.sgen.loc[0, column] = value
+    with pytest.warns(digmm.DigmmWarning, match="has no effect on net.sgen 0"):
+        digmm.Feeder(net, BUSES, **settings)
