@@ -154,15 +154,12 @@ def hosting(
     no_map: Annotated[bool, typer.Option("--no-map", help="Leave out the map.")] = False,
 ) -> None:
     """Find the largest DWG ratings that a feeder takes, and map them by bus."""
-    from mosaik_digmm._folder import refuse_overwriting
     from mosaik_digmm.cli.printing import say_hosting, showing_progress
-    from mosaik_digmm.results.hosting import HOSTING_FILES
     from mosaik_digmm.studies.hosting import hosting as find_hosting
 
     if no_map and map_site:
         raise InputError("--map-site is for the map. Leave it out, or --no-map.")
-    if out:
-        refuse_overwriting(out, HOSTING_FILES[::-1], overwrite)
+    out = opt.results_folder(out, "hosting")
     with showing_progress(resumes=False) as progress:
         found = find_hosting(
             scenario,
@@ -172,10 +169,10 @@ def hosting(
             fixed=fixed or (),
             with_map=not no_map,
             map_site=map_site,
+            out=out,
+            overwrite=overwrite,
             progress=progress,
         )
-    out = opt.results_folder(out, "hosting")
-    found.write(out, overwrite=overwrite)
     say_hosting(found, out)
 
 

@@ -7,9 +7,6 @@ import numpy as np
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.model import GridModel, worst_of
 
-# A limit that is broken anyway may worsen by this share of it. Otherwise a DWG on another feeder,
-# which moves it by next to nothing, would be shut down for it.
-TOLERATED_WORSENING = 1e-3
 _EFFECTIVE_SHARE = 0.25  # of the best relief per MW, from which on a DWG is cut too
 _TRIAL_SHARE = 0.05
 _RESOLUTION = 1e-4  # of the power that is cut
@@ -49,7 +46,6 @@ class _Cutting:
     ) -> None:
         self._grid, self._cases, self._sites = grid, cases, sites
         self._allowance, self._kept_mw = grid.allowance(cases, sites), cases.infeed_mw.copy()
-        self._allowance[self._allowance > 0] += TOLERATED_WORSENING
         self._before, self._taps = margins - self._allowance, taps
         self._excess, self._watched = self._before.copy(), np.zeros(0, int)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandapower as pp
 
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.grid.cases import Cases, Flows, Injections
 from mosaik_digmm.grid.checks import name_rows, warn_of_network
 from mosaik_digmm.grid.control import reactive_by_power, reactive_range
@@ -21,6 +21,7 @@ _SOLVER_OPTIONS = ("algorithm", "tolerance_mva")
 _PROBE_RISE_PU = 0.02
 _MAX_RETRIES_FAILED = 3
 _MAX_TAP_STEPS = 60
+_NEAR_COLLAPSE = 1.05  # on the infeed. The fixed point gives up nearer than this to a collapse
 
 
 def _obstacle(net: pp.pandapowerNet) -> str:
@@ -47,6 +48,9 @@ class BatchFlow:
 
     A network that they have no model for, or cannot match, is solved case by case instead, with a
     warning. `in_place`, it works on the feeder's own network, and is checked when first used.
+    With `stops_near_collapse`, the cases on the verge of voltage collapse count as diverged. A
+    search for a size closes in on them, and only `runpp` could solve each. It ends with a
+    RunError once `retries_left` cases have gone to `runpp`.
     """
 
     def __init__(self, feeder: Feeder, in_place: bool = False) -> None:
@@ -63,6 +67,7 @@ class BatchFlow:
             net, self.buses, self.taps.trafos, self._control.u_points_pu
         )
         self.nominal_levels, self.by_runpp = np.zeros((1, feeder._series.width)), False
+        self.stops_near_collapse, self.retries_left = False, np.inf
         self._drive(feeder._series.drives)
         if not (in_place or self.is_fast or self._solve_calm(self.taps.start)):
             raise InputError(
@@ -156,7 +161,7 @@ class BatchFlow:
         """Taps (case, changer) that are given are held.
 
         Otherwise they start from the network's positions in every case, and step until the
-        voltages are in their bands.
+        voltages are in their bands: level by level and never back, as in `run_control`.
         """
         given = self.injections(cases)
         if not len(self.taps.trafos):
@@ -164,9 +169,15 @@ class BatchFlow:
         if taps is not None:
             return self._solve_each_at(given, taps)
         flows = self._solve_at(given, self.taps.start)
-        rows, latest, earlier = np.arange(cases.size), flows, flows.taps.copy()
+        for level in self.taps.levels:
+            self._regulate(given, flows, level)
+        return flows
+
+    def _regulate(self, given: Injections, flows: Flows, level: float) -> None:
+        """Step the taps of one level until they rest, and update `flows`."""
+        rows, latest, earlier = np.arange(given.cases.size), flows, flows.taps.copy()
         for steps_left in reversed(range(_MAX_TAP_STEPS)):
-            wanted = self.taps.stepped(latest.taps, latest.vm_pu)
+            wanted = self.taps.stepped(latest.taps, latest.vm_pu, level)
             moving = (wanted != latest.taps).any(axis=1)
             hunting = moving & ((wanted == earlier).all(axis=1) | (steps_left == 0))
             flows.unsettled[rows[hunting]] = True
@@ -178,7 +189,6 @@ class BatchFlow:
         if flows.unsettled.any():
             flows.vm_pu[flows.unsettled] = flows.loading_percent[flows.unsettled] = np.nan
             flows.diverged[flows.unsettled] = True
-        return flows
 
     def _solve_each_at(self, given: Injections, taps: np.ndarray) -> Flows:
         open_, flows = np.ones(len(taps), bool), None
@@ -203,8 +213,19 @@ class BatchFlow:
             # `runpp` reaches further than the fixed point. It gets the failed cases, the
             # mildest first, until it has failed so often that the rest are beyond doubt.
             failed, failures = np.flatnonzero(flows.diverged), 0
-            for case in failed[np.abs(matrices.power(given.take(failed))).sum(axis=0).argsort()]:
+            failed = failed[np.abs(matrices.power(given.take(failed))).sum(axis=0).argsort()]
+            if self.stops_near_collapse and self._is_near_collapse(given.take(failed[:1]), taps):
+                return flows
+            for case in failed:
+                if self.retries_left <= 0:
+                    raise RunError("Too many of these power flows need runpp, which is slow.")
+                self.retries_left -= 1
                 flows.put([case], self.reference.solve(given.take([case]), taps))
                 if (failures := failures + flows.diverged[case]) == _MAX_RETRIES_FAILED:
                     break
         return flows
+
+    def _is_near_collapse(self, given: Injections, taps: np.ndarray) -> bool:
+        more = given.cases._replace(infeed_mw=given.cases.infeed_mw * _NEAR_COLLAPSE)
+        flows = self.reference.solve(self.injections(more), taps)
+        return bool(flows.diverged[0] and not flows.unsettled[0])

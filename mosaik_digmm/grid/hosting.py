@@ -1,5 +1,6 @@
 """What a feeder hosts: the worst case, the limits that bind, and a new DWG at each bus."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
 
 _CORNER_ROUNDS = 3
 BOTTLENECKS = 6
+_LIFTED_RETRIES = 200  # by runpp, which take a few seconds
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,11 @@ def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[st
 
     No measure mends the voltage of one bus alone, so its limit is lifted along its whole feeder.
     """
-    grid, total_mw = sizing.grid, sizing.total_mw
+    grid, total_mw = copy.copy(sizing.grid), sizing.total_mw
+    grid.flow = copy.copy(grid.flow)
     table, feeders = grid.limits.table, _feeders(grid.feeder.net)
     broken = grid.outcomes(scaled(sizing.cases, sizing.sites, found.factor)).beyond
+    grid.flow.retries_left = _LIFTED_RETRIES
     lifted, latest = np.zeros(len(table), bool), found
 
     def sized_without(limits: np.ndarray, start: Size) -> Size:
@@ -111,6 +115,7 @@ def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[st
             "gain_alone_mw": (alone.factor - found.factor) * total_mw,
             "gain_in_turn_mw": (latest.factor - before.factor) * total_mw,
             "total_mw": latest.factor * total_mw,
+            "then_bound_by": grid.limits.name(latest.limit),
         }
 
 

@@ -10,6 +10,7 @@ from mosaik_digmm.grid.cases import Flows
 from mosaik_digmm.grid.reference import BRANCH_TABLES
 
 HAZARDS = ("overvoltage", "undervoltage", "overload")
+COLLAPSE, UNSETTLED = -1, -2  # in place of a limit's number, for a flow without a result
 _COLUMNS = dict(zip(HAZARDS, ("max_vm_pu", "min_vm_pu", "max_loading_percent"), strict=True))
 
 
@@ -66,8 +67,10 @@ class Limits:
         return relieved
 
     def name(self, limit: int) -> str:
-        """As in "overvoltage at bus 7"; -1 stands for a flow without a result."""
-        if limit < 0:
-            return "the power flow diverges"
+        """As in "overvoltage at bus 7"."""
+        if limit == COLLAPSE:
+            return "voltage collapse (the power flow diverges)"
+        if limit == UNSETTLED:
+            return "controls that do not settle"
         element, index, hazard = self.table.iloc[limit]
         return f"{hazard} at {element} {index}"

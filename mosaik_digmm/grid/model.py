@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.flow import BatchFlow
-from mosaik_digmm.grid.limits import HAZARDS
+from mosaik_digmm.grid.limits import COLLAPSE, HAZARDS
 
 _BLOCK_VALUES = 300_000  # margins at a time, which then stay in the cache
-FLOW_ERROR = 1e-5  # two solutions of one case differ by less than this share of a limit
+# A limit that is broken anyway may worsen by this share of it: about 0.001 p.u., or 0.1 % of a
+# rating, which is below what a grid's meters resolve. Otherwise a DWG on another feeder, which
+# moves it by next to nothing, would be refused or shut down for it.
+TOLERATED_WORSENING = 1e-3
 
 
 class Outcomes(NamedTuple):
@@ -94,20 +97,20 @@ class GridModel:
         return found | {"diverged": outcomes.diverged, "any": outcomes.fails}
 
     def allowance(self, cases: Cases, sites: np.ndarray) -> np.ndarray:
-        """How far (case, limit) the cases are beyond limits without the power of `sites`.
+        """How far (case, limit) the cases may go beyond limits that are broken without `sites`.
 
-        Those sites answer only for what goes further. It is NaN for a case that then diverges.
+        That is as far as without them, and TOLERATED_WORSENING more. NaN if a case then diverges.
         """
         flows = self.flow.solve(cases._replace(infeed_mw=cases.infeed_mw * ~sites))
         margins = self.limits.margins(flows)
-        allowance = np.where(margins >= 0, margins + FLOW_ERROR, 0.0)
+        allowance = np.where(margins >= 0, margins + TOLERATED_WORSENING, 0.0)
         allowance[flows.diverged] = np.nan
         return allowance
 
 
 def worst_of(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each case's largest excess (case, limit), and that limit. With no result: inf and -1."""
+    """Each case's largest excess (case, limit), and that limit. Without a flow: inf, COLLAPSE."""
     most = np.fmax.reduce(excess, axis=1)
-    limit, broken = np.full(len(most), -1), most > 0
+    limit, broken = np.full(len(most), COLLAPSE), most > 0
     limit[broken] = (excess[broken] == most[broken, None]).argmax(axis=1)
     return np.where(np.isnan(most), np.inf, most), limit

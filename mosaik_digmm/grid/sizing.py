@@ -8,7 +8,8 @@ from scipy import sparse
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.cases import Cases
-from mosaik_digmm.grid.curtailment import TOLERATED_WORSENING, curtailed_mw
+from mosaik_digmm.grid.curtailment import curtailed_mw
+from mosaik_digmm.grid.limits import COLLAPSE, UNSETTLED
 from mosaik_digmm.grid.model import GridModel, worst_of
 
 _RESOLUTION = 1e-3
@@ -28,7 +29,10 @@ class Target:
 
 
 class Size(NamedTuple):
-    """A factor, the shares of steps and energy that it loses, and the limit that binds, or -1."""
+    """A factor, the shares of steps and energy that it loses, and the limit that binds.
+
+    That is COLLAPSE or UNSETTLED where the cases that fail have no power flow.
+    """
 
     factor: float
     risk: float
@@ -81,18 +85,18 @@ class Sizing:
         """The same on a feeder that differs only in its limits, or in where the sites are."""
         return Sizing(grid, self.cases, self.sites, self.allowance)
 
-    def _failures(
-        self, factor: float, rows: np.ndarray, slack: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of `rows` that fail, and the limit that each breaks most; -1 if it diverges."""
+    def _failures(self, factor: float, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `rows` that fail, and the limit that each breaks most, or why it has no flow."""
         grid, failed, limits = self.grid, [rows[:0]], [rows[:0]]
         for block in grid.blocks(len(rows)):
             cases = scaled(self.cases.take(rows[block]), self.sites, factor)
-            excess = grid.limits.margins(grid.flow.solve(cases))
+            flows = grid.flow.solve(cases)
+            excess = grid.limits.margins(flows)
             if self.allowance.nnz:
                 allowed = self.allowance[rows[block]].tocoo()
-                excess[allowed.row, allowed.col] -= allowed.data + slack
+                excess[allowed.row, allowed.col] -= allowed.data
             most, limit = worst_of(excess)
+            limit[flows.unsettled] = UNSETTLED
             failed.append(rows[block][most > 0])
             limits.append(limit[most > 0])
         return np.concatenate(failed), np.concatenate(limits)
@@ -141,7 +145,7 @@ class Sizing:
 
     def _try(self, factor: float, rows: np.ndarray, target: Target) -> _Trial:
         """What `factor` loses in `rows`, with the limit that it most often breaks worst."""
-        failed, limits = self._failures(factor, rows, TOLERATED_WORSENING if target.rule else 0.0)
+        failed, limits = self._failures(factor, rows)
         risk, cut_share = len(failed) / self.cases.size, None
         if target.rule:
             cases = scaled(self.cases.take(failed), self.sites, factor)
@@ -149,7 +153,8 @@ class Sizing:
             cut_mw = curtailed_mw(self.grid, cases, target.rule, self.sites).sum()
             cut_share = float(cut_mw / (available_mw or np.inf))
         fits = (risk if cut_share is None else cut_share) <= target.share
-        limit = int(np.bincount(limits + 1, minlength=1).argmax() - 1)
+        broken, counts = np.unique(limits, return_counts=True)
+        limit = int(broken[counts.argmax()]) if len(failed) else COLLAPSE
         return _Trial(Size(factor, risk, cut_share, limit), fits, failed)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.control import DiscreteTapControl
+from pandapower.control import ConstControl, DiscreteTapControl, TrafoController
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.checks import name_rows, warn_of_network
@@ -14,6 +14,14 @@ from mosaik_digmm.grid.control import Control
 _TAP_DATA = ["tap_side", "tap_min", "tap_max", "tap_neutral", "tap_step_percent"]
 _MARGIN_PU = 0.001  # pandapower's: with a band of just one step, the taps could hunt
 _ADDED_RANGE_PERCENT = 10
+_LEFT = (
+    "only a DiscreteTapControl of a two-winding transformer is, and not with taps = 'regulated'. "
+    "Use [grid.control], and take it out of service."
+)
+_SERIES_LEFT = (
+    "a ConstControl's series is ignored, and the results hold only for the values in the network's "
+    "tables. Give the series in [grid.profiles], and take it out of service."
+)
 
 
 def untyped_taps(net: pp.pandapowerNet) -> pd.Series:
@@ -46,31 +54,31 @@ class TapChangers:
                 untyped, "Ratio"
             )
         rows = _regulated(net, control) if control.taps == "regulated" else []
-        if control.taps != "fixed":
-            rows += _controlled(net, taken=control.taps == "regulated")
-        table = pd.DataFrame(rows, columns=["trafo", "side", "low_pu", "high_pu"])
-        self.trafos = table.trafo.to_numpy(int)
-        trafo = net.trafo.loc[self.trafos].reindex(
-            columns=[*_TAP_DATA, "tap_pos", "tap_step_degree"]
+        rows += _controlled(net, control.taps)
+        # A row for each controller and level. Several may move the same transformer.
+        table = pd.DataFrame(rows, columns=["trafo", "side", "low_pu", "high_pu", "level"])
+        self.trafos = table.trafo.unique().astype(int)
+        self._levels, self.levels = table.level.to_numpy(float), sorted(set(table.level))
+        self._bus_rows = net.bus.index.get_indexer(
+            [net.trafo.at[index, f"{side}_bus"] for index, side, *_ in rows]
         )
-        watched = [net.trafo.at[index, f"{side}_bus"] for index, side, *_ in rows]
-        self._bus_rows = net.bus.index.get_indexer(watched)
         self._band_pu = table.low_pu.to_numpy(float), table.high_pu.to_numpy(float)
+        data = net.trafo.reindex(columns=[*_TAP_DATA, "tap_pos", "tap_step_degree"])
+        moved, trafo = data.loc[table.trafo], data.loc[self.trafos]
+        raising = np.where(moved.tap_side.to_numpy() == table.side.to_numpy(), 1.0, -1.0)
+        raising *= np.sign(moved.tap_step_percent.to_numpy(float))
+        raising *= np.where(np.cos(np.deg2rad(moved.tap_step_degree.to_numpy(float))) < 0, -1, 1)
+        # The step (row, changer) that raises each row's voltage.
+        self._raising = raising[:, None] * (table.trafo.to_numpy(int)[:, None] == self.trafos)
         self._ends = trafo.tap_min.to_numpy(float), trafo.tap_max.to_numpy(float)
-        on_watched_side = trafo.tap_side.to_numpy() == table.side.to_numpy()
-        self._raising = np.where(on_watched_side, 1, -1) * np.sign(
-            trafo.tap_step_percent.to_numpy(float)
-        )
-        self._raising *= np.where(
-            np.cos(np.deg2rad(trafo.tap_step_degree.to_numpy(float))) < 0, -1, 1
-        )
         position = trafo.tap_pos.to_numpy(float)
         self.start = np.where(np.isnan(position), trafo.tap_neutral.to_numpy(float), position)
 
-    def stepped(self, taps: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
-        """Move each position (case, changer) whose voltage is outside its band by one step."""
+    def stepped(self, taps: np.ndarray, vm_pu: np.ndarray, level: float) -> np.ndarray:
+        """The positions (case, changer) after one step of the controllers of `level`."""
         watched, (low, high) = vm_pu[:, self._bus_rows], self._band_pu
-        moved = taps + self._raising * ((watched < low).astype(int) - (watched > high))
+        upward = ((watched < low).astype(int) - (watched > high)) * (self._levels == level)
+        moved = taps + upward @ self._raising
         return np.where(moved == taps, taps, moved.clip(*self._ends))
 
 
@@ -96,6 +104,11 @@ def _regulated(net: pp.pandapowerNet, control: Control) -> list[tuple[Any, ...]]
             "taps is 'regulated', but no two-winding transformer in service has taps. Fill in "
             f"{', '.join(_TAP_DATA)} in net.trafo, or give control.tap_step_percent, such as 1.25."
         )
+    has_some = net.trafo.reindex(columns=_TAP_DATA).tap_step_percent.astype(float).abs() > 0
+    is_meant = pd.to_numeric(trafo.autoTap, errors="coerce") > 0
+    is_meant |= has_some & (not marked.any())
+    for index in trafo.index[is_meant & trafo.in_service.astype(bool) & ~_has_taps(net)]:
+        warn_of_network(f"A transformer does not regulate: {_lack(net, index)}.")
     if three_windings := name_rows(net, "trafo3w", net.trafo3w.in_service):
         warn_of_network(f"{three_windings} keeps its taps: only two-winding transformers regulate.")
     set_points = pd.to_numeric(trafo.autoTapSetp, errors="coerce")
@@ -105,22 +118,41 @@ def _regulated(net: pp.pandapowerNet, control: Control) -> list[tuple[Any, ...]]
         centre_pu = control.tap_vm_pu or (own_pu if own_pu > 0 else 1.0)
         half_pu = control.tap_band_pu or abs(trafo.tap_step_percent[index]) / 200 + _MARGIN_PU
         side = "hv" if str(sides[index]).lower() == "hv" else "lv"
-        rows.append((index, side, centre_pu - half_pu, centre_pu + half_pu))
+        rows.append((index, side, centre_pu - half_pu, centre_pu + half_pu, 0))
     return rows
 
 
-def _controlled(net: pp.pandapowerNet, taken: bool) -> list[tuple[Any, ...]]:
+def _controlled(net: pp.pandapowerNet, taps: str) -> list[tuple[Any, ...]]:
     """Those of the network's own DiscreteTapControl. Other controllers get a warning."""
-    rows, is_run = [], pd.Series(False, net.controller.index)
-    usable = net.trafo.index[_has_taps(net) & net.trafo.in_service.astype(bool)]
+    rows, left = [], dict[str, list[int]]()
+    slacks = net.ext_grid.bus[net.ext_grid.in_service.astype(bool)].tolist()
     for index, one in net.controller.object[net.controller.in_service.astype(bool)].items():
-        if type(one) is DiscreteTapControl and one.element == "trafo" and not taken:
-            is_run[index] = True
-            given = np.atleast_1d(one.element_index), one.side, one.vm_lower_pu, one.vm_upper_pu
-            rows += [row for row in np.broadcast(*given) if row[0] in usable]
-    if left := name_rows(net, "controller", net.controller.in_service.astype(bool) & ~is_run):
-        warn_of_network(
-            f"{left} is not run: only a DiscreteTapControl of a two-winding transformer is, and "
-            "not with taps = 'regulated'. Use [grid.control], and take it out of service."
-        )
+        if taps == "fixed" and isinstance(one, TrafoController):
+            continue
+        if type(one) is not DiscreteTapControl or one.element != "trafo" or taps != "controllers":
+            left.setdefault(_SERIES_LEFT if type(one) is ConstControl else _LEFT, []).append(index)
+            continue
+        levels = np.atleast_1d(np.array(net.controller.level[index], float))
+        if np.isnan(levels).any():
+            raise InputError(f"net.controller {index} has no level. Give it one, such as 0.")
+        given = np.atleast_1d(one.element_index), one.side, one.vm_lower_pu, one.vm_upper_pu
+        for trafo, side, *band_pu in np.broadcast(*given):
+            if lack := _lack(net, trafo):
+                left.setdefault(f"{lack}, or take it out of service.", []).append(index)
+            elif net.trafo.in_service[trafo] and net.trafo.at[trafo, f"{side}_bus"] not in slacks:
+                rows += [(trafo, side, *band_pu, level) for level in levels]
+    for reason, indices in left.items():
+        named = name_rows(net, "controller", net.controller.index.isin(indices))
+        warn_of_network(f"{named} is not run: {reason}")
     return rows
+
+
+def _lack(net: pp.pandapowerNet, index: int) -> str:
+    """Why a transformer cannot regulate, with the remedy; "" if it can."""
+    if index not in net.trafo.index:
+        return f"there is no net.trafo {index}. Correct its element_index"
+    data = net.trafo.loc[index].reindex(_TAP_DATA)
+    lacking = data.isna() | ((data.index == "tap_step_percent") & (data == 0))
+    if not lacking.any():
+        return ""
+    return f"net.trafo {index} has no {', '.join(data.index[lacking])}. Fill that in"

@@ -13,7 +13,8 @@ from scipy.sparse.linalg import SuperLU
 from mosaik_digmm._kernel import allocating_kernel
 
 _TOLERANCE_PU = 3e-8
-_MAX_ITERATIONS = 80
+# It slows down towards a voltage collapse, and goes on while its step halves in each round.
+_ROUND_ITERATIONS, _MAX_ITERATIONS = 40, 1200
 _LANES = 64  # cases that are iterated together, and stay in the cache
 
 
@@ -77,7 +78,7 @@ def _iterate(
     lanes = min(count, _LANES)
     v, x = np.empty((2, nodes, lanes)), np.empty((2, nodes, lanes))
     s, sag = np.empty((len(power), lanes)), np.empty((held, lanes))
-    change, vm = np.empty(lanes), np.empty(len(droops.nodes))
+    change, earlier, vm = np.empty(lanes), np.empty(lanes), np.empty(len(droops.nodes))
     u = droops.points_pu
     for first in range(0, count, _LANES):
         width = min(lanes, count - first)
@@ -88,7 +89,8 @@ def _iterate(
             for k in range(width):
                 v[0, n, k], v[1, n, k] = start[n].real, start[n].imag
 
-        for _ in range(_MAX_ITERATIONS):
+        earlier[:] = np.inf
+        for iteration in range(1, _MAX_ITERATIONS + 1):
             for n in range(nodes):
                 re, im, p, q = v[0, n], v[1, n], s[n], s[nodes + n]
                 i_re, i_im = x[0, z.into[n]], x[1, z.into[n]]
@@ -162,7 +164,9 @@ def _iterate(
             done = True
             for k in range(width):
                 converged[first + k] = change[k] < nodes * _TOLERANCE_PU**2
-                done &= converged[first + k]
+                if iteration % _ROUND_ITERATIONS == 0:  # 0 marks a case that is given up
+                    earlier[k] = change[k] if change[k] < earlier[k] / 2**2 else 0.0
+                done &= converged[first + k] or earlier[k] == 0
             if done:
                 break
 

@@ -201,7 +201,7 @@ def hosting_target(found: Any) -> str:
 
 def bottleneck_rows(table: Any) -> list[tuple[str, ...]]:
     """The cells under BOTTLENECK_HEADER."""
-    return [
+    rows = [
         (
             f"{row['hazard'].title()} at {row['element']} {row['index']}",
             percent(row["broken_share"]),
@@ -209,3 +209,4 @@ def bottleneck_rows(table: Any) -> list[tuple[str, ...]]:
         )
         for row in table.to_dict("records")
     ]
+    return [*rows, (f"Then {table.then_bound_by.iloc[-1]}", *"----")]

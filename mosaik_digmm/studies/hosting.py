@@ -1,7 +1,8 @@
 """A hosting study: the largest ratings for a scenario's feeder, in the measured steps."""
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,10 @@ from mosaik_digmm._folder import refuse_overwriting, staged
 from mosaik_digmm._settings import marked_default
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm._writing import write_table
-from mosaik_digmm.errors import InputError, suggest, warn
+from mosaik_digmm.errors import DigmmError, InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.grid.checks import name_rows
+from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.hosting import (
     BOTTLENECKS,
     HostingLimit,
@@ -23,9 +26,12 @@ from mosaik_digmm.grid.hosting import (
     hosting_map,
     worst_case,
 )
-from mosaik_digmm.grid.model import FLOW_ERROR, GridModel
+from mosaik_digmm.grid.limits import COLLAPSE
+from mosaik_digmm.grid.model import TOLERATED_WORSENING, GridModel
+from mosaik_digmm.grid.profiles import is_off
+from mosaik_digmm.grid.reference import LOAD_PHASES
 from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
-from mosaik_digmm.report.wording import percent
+from mosaik_digmm.report.wording import number, percent
 from mosaik_digmm.results.hosting import HOSTING_FILES, HostingParts, HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.results.tables import write_json
@@ -34,6 +40,7 @@ from mosaik_digmm.scenario.study import GridSeries, Progress, Study, no_progress
 
 _DEFAULT_RISK = marked_default(0.01)
 _FEW_HOURS = 10  # beyond the limits, from which on the risk is more than one or two storms
+_UNFINISHED = "The study has not got beyond the sizing, so there are no bottlenecks and no map."
 
 
 class Hosting(HostingTables):
@@ -65,13 +72,16 @@ def hosting(
     fixed: Sequence[str] = (),
     with_map: bool = False,
     map_site: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> Hosting:
     """Scale the generators together until `risk`, a share of the time, is beyond the limits.
 
     With a `budget` instead, until that share of their energy must be curtailed. Loads and the
     `fixed` sites stay as they are. The map has the largest single new DWG at each bus, beside the
-    fixed ones, with the wind and control of `map_site`.
+    fixed ones, with the wind and control of `map_site`. The folder `out` gets the sizing as soon as
+    it is known, and the rest at the end.
     """
     if budget is not None and risk is not _DEFAULT_RISK:
         raise InputError("Give a risk or a budget, not both.")
@@ -79,27 +89,50 @@ def hosting(
         raise InputError(f"The risk is {risk}. Give a share of hours from 0.0001 up, such as 0.01.")
     if budget is not None and not 0 < budget < 1:
         raise InputError(f"The budget is {budget}. Give a share of the energy, such as 0.03.")
+    if out is not None:
+        refuse_overwriting(Path(out), HOSTING_FILES[::-1], overwrite)
     progress("Reading", 0, 1)
-    study = ScenarioFile.read(scenario).study(settings, learns=False)
-    if study.feeder is None:
-        raise InputError(f"{scenario} has no [grid]. Add one to ask what it hosts.")
-    if study.wind.is_load.all():
-        raise InputError(f"Every site of {scenario} is a load. Add a generator to be scaled.")
-    target = Target(float(risk))
-    if budget is not None:
-        target = Target(budget, study.feeder.curtailment.replace("none", "effective"))
-    planning = _Planning(study, [fixed] if isinstance(fixed, str) else fixed, map_site)
-    progress("Reading", 1, 1)
-    found = planning.answer(target, with_map or map_site is not None, progress)
-    for message in found.warnings:
-        warn(message)
+    with recorded_warnings() as given:
+        study = ScenarioFile.read(scenario).study(settings, learns=False)
+        if study.feeder is None:
+            raise InputError(f"{scenario} has no [grid]. Add one to ask what it hosts.")
+        if study.wind.is_load.all():
+            raise InputError(f"Every site of {scenario} is a load. Add a generator to be scaled.")
+        target = Target(float(risk))
+        if budget is not None:
+            target = Target(budget, study.feeder.curtailment.replace("none", "effective"))
+        fixed, with_map = [fixed] if isinstance(fixed, str) else fixed, with_map or bool(map_site)
+        planning = _Planning(study, fixed, map_site, with_map)
+        progress("Reading", 1, 1)
+        found = planning.sized(target, progress)
+        if out is not None:
+            unfinished = [*given, _UNFINISHED]
+            replace(found, warnings=unfinished, _parts=HostingParts(None, None, study)).write(
+                out, overwrite=overwrite
+            )
+        parts = planning.bottlenecks_and_map(target, progress)
+    map_site = None if parts.map is None else planning.map_site
+    found = replace(found, warnings=given, map_site=map_site, _parts=parts)
+    if out is not None:
+        found.write(out, overwrite=True)
     return found
+
+
+@contextlib.contextmanager
+def _keeping_the_sizing(loss: str) -> Iterator[None]:
+    """Turn the refusal of a later stage into a warning."""
+    try:
+        yield
+    except DigmmError as error:
+        warn(f"{loss}. {error}")
 
 
 class _Planning:
     """The feeder has one more site than the study, at 0 MW but in the map."""
 
-    def __init__(self, study: Study, fixed: Sequence[str], map_site: str | None) -> None:
+    def __init__(
+        self, study: Study, fixed: Sequence[str], map_site: str | None, with_map: bool
+    ) -> None:
         assert study.feeder is not None
         wind, feeder, self._study = study.wind, study.feeder, study
         generators = [site for site in wind.sites if wind.kinds[site] != "load"]
@@ -108,7 +141,12 @@ class _Planning:
                 raise InputError(f"'{site}' is no generating site. {suggest(site, generators)}")
         self._fixed_mw = {site: float(wind.rating_mw[site]) for site in fixed}
         self._sized = [site for site in generators if site not in fixed]
-        self._like = like = map_site or (self._sized or generators)[0]
+        if not (self._sized or with_map):
+            raise InputError("Every generator is fixed. Leave one to be sized, or ask for the map.")
+        self._with_map = with_map
+        self.map_site = like = map_site or (self._sized or generators)[0]
+        if with_map and not wind.rating_mw[like]:
+            raise InputError(f"'{like}' is rated 0. Choose another site for the map.")
         self._sites = np.append(np.isin(wind.sites, self._sized), False)
         new = max(wind.sites, key=len) + "+"
         modes = {site: feeder.control.mode(site) for site in generators}
@@ -120,6 +158,7 @@ class _Planning:
                 control=feeder.control.model_copy(update={"reactive": modes | {new: modes[like]}}),
             )
         )
+        self._grid.flow.stops_near_collapse = True
         self._notes = [*wind.origin]
         self._notes += [f"The load '{s}' stays as it is" for s in wind.sites if s not in generators]
         self._cases = self._measured()
@@ -173,31 +212,22 @@ class _Planning:
             ratings, sum(ratings.values()), size.risk, binding, size.curtailed_share
         )
 
-    def answer(self, target: Target, with_map: bool, progress: Progress) -> Hosting:
+    def sized(self, target: Target, progress: Progress) -> Hosting:
         grid, cases, sites = self._grid, self._cases, self._sites
-        if not (self._sized or with_map):
-            raise InputError("Every generator is fixed. Leave one to be sized, or ask for the map.")
         progress("Sizing", 0, 1)
-        sizing, size = Sizing(grid, cases, sites), Size(0.0, 0.0, None, -1)
-        worst = size
+        self._sizing = sizing = Sizing(grid, cases, sites)
+        size = worst = Size(0.0, 0.0, None, COLLAPSE)
         if self._sized:
-            size, worst = sizing.largest(target), worst_case(grid, cases, sites)
+            size = sizing.largest(target)
+            with _keeping_the_sizing("The worst case is taken as 0 MW"):
+                worst = worst_case(grid, cases, sites)
             if worst.factor > size.factor:  # a measured step is worse than any corner
                 strict = sizing.largest(Target(0))
                 worst = strict._replace(factor=min(strict.factor, size.factor))
-        beyond = _beyond_without(sizing)
+        self._size, beyond = size, _beyond_without(sizing)
         progress("Sizing", 1, 1)
-        ranked, table, messages = [], None, self._warnings(target, beyond)
-        if not grid.flow.is_fast:
-            messages.append(
-                "Without the fast power flow, the bottlenecks and the map are left out."
-            )
-        elif self._sized:
-            for row in bottlenecks(sizing, target, size):
-                ranked.append(row)
-                progress("Bottlenecks", len(ranked), BOTTLENECKS)
-        if with_map and grid.flow.is_fast:
-            table = self._map(sizing, target, progress)
+        self._warn_of_answer(target, beyond)
+        _warn_of_operating_state(grid.feeder, cases)
         return Hosting(
             risk=size.risk if target.rule else target.share,
             draws=cases.size,
@@ -207,38 +237,47 @@ class _Planning:
             budget=target.share if target.rule else None,
             fixed_mw=self._fixed_mw,
             beyond_without=beyond,
-            warnings=messages,
-            map_site=None if table is None else self._like,
-            _parts=HostingParts(pd.DataFrame(ranked) if ranked else None, table, self._study),
         )
 
-    def _warnings(self, target: Target, beyond: dict[str, Any]) -> list[str]:
-        study, found = self._study, []
-        assert study.feeder is not None
+    def bottlenecks_and_map(self, target: Target, progress: Progress) -> HostingParts:
+        """These follow `sized`."""
+        if not self._grid.flow.is_fast:
+            warn("Without the fast power flow, the bottlenecks and the map are left out.")
+            return HostingParts(None, None, self._study)
+        ranked, table = [], None
+        if self._sized:
+            with _keeping_the_sizing("The search for bottlenecks ends early, as it lifts limits"):
+                for row in bottlenecks(self._sizing, target, self._size):
+                    ranked.append(row)
+                    progress("Bottlenecks", len(ranked), BOTTLENECKS)
+        if self._with_map:
+            with _keeping_the_sizing("The map is left out"):
+                table = self._map(self._sizing, target, progress)
+        return HostingParts(pd.DataFrame(ranked) if ranked else None, table, self._study)
+
+    def _warn_of_answer(self, target: Target, beyond: dict[str, Any]) -> None:
         if beyond["share"]:
-            found.append(
+            warn(
                 "With no new wind, the feeder is already beyond its limits "
                 f"{percent(beyond['share'])} of the time, most often with {beyond['limit']}. Such "
-                "a step counts against new wind only where that makes it worse. Check the limits, "
-                "the profiles and the taps."
+                "a step counts against new wind only where that makes it worse by more than "
+                f"{100 * TOLERATED_WORSENING:g} % of the limit, which for a voltage is about "
+                f"{TOLERATED_WORSENING:g} p.u. Check the limits, the profiles and the taps."
             )
-        hours = study.hours_of(self._cases.size)
+        hours = self._study.hours_of(self._cases.size)
         if not target.rule and target.share * hours < _FEW_HOURS:
-            found.append(
+            warn(
                 f"A risk of {percent(target.share)} is {target.share * hours:.2g} of the "
                 f"{hours:,.0f} hours measured, so the answer rests on a storm or two. Give "
                 f"{_FEW_HOURS / target.share:,.0f} hours or more, or plan on the worst case."
             )
-        if not target.rule and study.feeder.curtailment != "none":
+        if not target.rule and self._grid.feeder.curtailment != "none":
             self._notes.append("The risk is that before curtailment. Give a budget to plan with it")
-        return found
 
     def _map(self, sizing: Sizing, target: Target, progress: Progress) -> pd.DataFrame:
-        like = self._study.wind.sites.index(self._like)
-        if not (rating_mw := self._cases.rating_mw[0, like]):
-            raise InputError(f"'{self._like}' is rated 0. Choose another site for the map.")
+        like = self._study.wind.sites.index(self.map_site)
         cases = scaled(self._cases, self._sites, 0)
-        cases.infeed_mw[:, -1] = self._cases.infeed_mw[:, like] / rating_mw
+        cases.infeed_mw[:, -1] = self._cases.infeed_mw[:, like] / self._cases.rating_mw[0, like]
         cases.rating_mw[:, -1] = 1.0
         is_new = np.arange(len(self._sites)) == len(self._sites) - 1
         of_new = Sizing(self._grid, cases, is_new, sizing.allowance)
@@ -247,6 +286,28 @@ class _Planning:
 
 def _beyond_without(sizing: Sizing) -> dict[str, Any]:
     """The share of steps beyond a limit with no new wind, and the limit broken most often."""
-    beyond = sizing.allowance > FLOW_ERROR
+    beyond = sizing.allowance > TOLERATED_WORSENING
     limit = sizing.grid.limits.name(beyond.sum(axis=0).argmax()) if beyond.nnz else None
     return {"share": float((beyond.sum(axis=1) > 0).mean()), "limit": limit}
+
+
+def _warn_of_operating_state(feeder: Feeder, cases: Cases) -> None:
+    """Networks are often saved at peak load and with no generation, where they host the most."""
+    net, drives, steady_mw = feeder.net, feeder._series.drives, 0.0
+    for table, phases in LOAD_PHASES.items():
+        for index, load in net[table].to_dict("index").items():
+            if load["in_service"] and (table, "p_mw", index) not in drives:
+                steady_mw += load["scaling"] * sum(load[f"p{phase}_mw"] for phase in phases)
+    if not np.ptp(cases.load_scale) and (steady_mw := steady_mw * cases.load_scale[0]) > 0:
+        warn(
+            f"{number(steady_mw)} MW of load is constant, in the worst case too. A feeder hosts "
+            "less when its load is low. Give grid.load_profile or [grid.profiles], or set "
+            "grid.load_scale to the lowest load."
+        )
+    for table in ("sgen", "gen"):
+        if (off := is_off(net[table]) & (net[table].p_mw > 0)).any():
+            warn(
+                f"{number(net[table].p_mw[off].sum())} MW of existing generation is switched off, "
+                f"in the worst case too: {name_rows(net, table, off)} is out of service or has "
+                "scaling = 0. A feeder hosts less when that runs. Switch it on in the network."
+            )

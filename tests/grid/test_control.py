@@ -166,3 +166,28 @@ def test_limits_come_from_the_networks_columns_where_it_has_them():
     vm, loading = readings(solved(net, [3, 2]))
     np.testing.assert_allclose(margins[:6] + 1, vm / [1.1, 1.05, 1.05, 1.03, 1.04, 1.06], 1e-6)
     np.testing.assert_allclose(margins[12:] + 1, loading / [50, 60, 100, 80, 100], 1e-4)
+
+
+@pytest.mark.parametrize("levels", [(0, 1), (1, 0), (0, 0), ([0, 2], 1)])
+def test_tap_controllers_act_level_by_level(levels):
+    net = forked()
+    net.line.loc[1, "from_bus"] = regulated = pp.create_bus(net, 20)
+    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -9, "tap_max": 9, "tap_pos": 0}
+    pp.create_transformer_from_parameters(
+        net, 2, regulated, 10, 20, 20, 0.1, 1, 0, 0, tap_step_percent=1.0, **taps
+    )
+    net.trafo["tap_changer_type"] = "Ratio"
+    DiscreteTapControl(net, 0, 0.96, 0.98, level=levels[0])
+    DiscreteTapControl(net, 1, 0.985, 1.015, level=levels[1])
+    flows = flows_of(digmm.Feeder(net, BUSES), WIND_MW, LOAD_SCALE)
+    for case in range(2):
+        assert_agree(flows, case, theirs := controlled(net, case))
+        assert flows.taps[case].tolist() == theirs.trafo.tap_pos.tolist()
+
+
+def test_a_controller_whose_transformer_lacks_tap_data_is_warned_of():
+    net = forked()
+    DiscreteTapControl(net, 0, 0.95, 0.97)
+    net.trafo["tap_neutral"] = np.nan
+    with pytest.warns(digmm.DigmmWarning, match="0 is not run: net.trafo 0 has no tap_neutral"):
+        flows_of(digmm.Feeder(net, BUSES), WIND_MW)

@@ -189,6 +189,7 @@ def test_hosting_scales_the_generator_beside_a_load_that_pandapower_has_at_its_b
 
 
 @pytest.mark.filterwarnings("ignore:A risk of")
+@pytest.mark.filterwarnings("ignore:.* MW of (load is constant|existing generation is switched)")
 def test_a_hosting_study_leaves_its_loads_as_they_are(tmp_path):
     write_mixed(tmp_path)
     (tmp_path / "mixed.toml").write_text(

@@ -1,17 +1,22 @@
 """Runs and hosting studies on a feeder with profiles, controls and curtailment."""
 
 import copy
+import html
 import json
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import at_hour, forked, is_beyond, readings, solved
+from feeders import CABLE, at_hour, forked, is_beyond, readings, solved
 from matplotlib.transforms import Bbox
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData
 from support import command
 
 import mosaik_digmm as digmm
+from mosaik_digmm.grid import hosting as grid_hosting
+from mosaik_digmm.grid.reference import PandapowerFlow
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
@@ -104,7 +109,93 @@ def test_a_feeder_that_is_beyond_its_limits_without_new_wind_says_so(path):
     with pytest.warns(digmm.DigmmWarning, match="already beyond its limits .* overvoltage at bus"):
         found = digmm.hosting(path, {"vm_max_pu": 1.02}, risk=0.05)
     assert found.beyond_without["share"] > 0.05
-    assert found.worst_case.total_mw <= found.at_risk.total_mw < 0.01
+    assert found.worst_case.total_mw <= found.at_risk.total_mw < 0.5
+
+
+def two_buses(folder, net=None, **grid):
+    """Settings for the first site alone, at the end of a cable with a load."""
+    net = net or cable()
+    pp.to_json(net, folder / "two.json")
+    return {"select": SITES[:1], "grid": {"file": str(folder / "two.json"), "buses": [1], **grid}}
+
+
+def cable():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 10, CABLE)
+    pp.create_load(net, 1, 1.0, 0.3)
+    return net
+
+
+constant_load = pytest.mark.filterwarnings("ignore:.* MW of load is constant")
+
+
+@constant_load
+@pytest.mark.filterwarnings("ignore:With no new wind")
+def test_a_risk_and_a_budget_tolerate_the_same_worsening_of_a_broken_limit(path, tmp_path):
+    net = cable()
+    pp.create_sgen(net, 1, 9.0)
+    settings = two_buses(tmp_path, net)
+    before_pu = readings(solved(net, [0.0], {"a": 1}))[0][1]
+    for target in ({"risk": 1e-4}, {"budget": 1e-7}):
+        found = digmm.hosting(path, settings, **target)
+        most_mw = found.at_risk.total_mw * WIND.actual_mw[SITES[0]].max() / 5
+        after_pu = readings(solved(net, [most_mw], {"a": 1}))[0][1]
+        assert after_pu - before_pu == pytest.approx(0.001 * 1.05, rel=0.02)
+        assert "more than 0.1 % of the limit" in found.warnings[0]
+
+
+@constant_load
+def test_the_bottlenecks_end_where_pandapower_finds_the_collapse(path, tmp_path, monkeypatch):
+    runs, settle = [], PandapowerFlow._settle
+    monkeypatch.setattr(PandapowerFlow, "_settle", lambda *args: runs.append(1) or settle(*args))
+    found = digmm.hosting(path, two_buses(tmp_path), risk=0.05, out=tmp_path)
+    last = found.bottlenecks.iloc[-1]
+    assert last.then_bound_by.startswith("voltage collapse")
+    assert "Then voltage collapse" in (tmp_path / "report.html").read_text()
+    assert len(runs) < 50
+    edge_mw = last.total_mw * WIND.actual_mw[SITES[0]].nlargest(19).iloc[-1] / 5
+    solved(cable(), [0.95 * edge_mw], {"a": 1})
+    with pytest.raises(pp.LoadflowNotConverged):
+        solved(cable(), [1.02 * edge_mw], {"a": 1})
+
+
+@constant_load
+def test_bottlenecks_that_need_runpp_case_by_case_are_given_up(path, monkeypatch):
+    monkeypatch.setattr(grid_hosting, "_LIFTED_RETRIES", 3)
+    grid = {"network": "case14", "buses": [13], "vm_max_pu": 1.1}
+    with pytest.warns(digmm.DigmmWarning, match="bottlenecks ends early.* need runpp"):
+        found = digmm.hosting(path, {"select": SITES[:1], "grid": grid}, risk=0.05)
+    assert found.at_risk.total_mw > 0
+
+
+def test_the_sizing_is_on_disk_if_a_later_stage_is_interrupted(path, tmp_path):
+    def interrupt(stage, *_):
+        if stage == "Bottlenecks":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        digmm.hosting(path, risk=0.05, out=tmp_path, progress=interrupt)
+    kept = json.loads((tmp_path / "hosting.json").read_text())
+    assert "not got beyond the sizing" in kept["warnings"][0]
+    whole = digmm.hosting(path, risk=0.05, out=tmp_path, overwrite=True)
+    assert kept["at_risk"]["total_mw"] == whole.at_risk.total_mw
+    assert not json.loads((tmp_path / "hosting.json").read_text())["warnings"]
+
+
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+def test_what_a_study_leaves_out_of_the_network_is_in_its_results_and_report(path, tmp_path):
+    net = cable()
+    pp.create_sgen(net, 1, 2.0, scaling=0)
+    ConstControl(net, "load", "p_mw", [0], ["a"], DFData(pd.DataFrame({"a": [0.1, 1.0]})))
+    digmm.hosting(path, two_buses(tmp_path, net, load_scale=0.5), risk=0.05, out=tmp_path)
+    given = json.loads((tmp_path / "hosting.json").read_text())["warnings"]
+    page = html.unescape((tmp_path / "report.html").read_text())
+    parts = "ConstControl's series", "0.500 MW of load is constant", "2.00 MW of existing gener"
+    for message, part in zip(given, parts, strict=True):
+        assert part in message
+        assert message in page
 
 
 def test_the_command_shows_progress_and_draws_a_map(path, tmp_path, capsys):
@@ -120,6 +211,8 @@ def test_the_command_shows_progress_and_draws_a_map(path, tmp_path, capsys):
     assert "no generating site" in command("hosting", path, "--fixed", "nowhere")
 
 
+@constant_load
+@pytest.mark.filterwarnings("ignore:.* generation is switched off")
 def test_no_two_labels_of_a_crowded_map_overlap(path):
     grid = {"network": "mv_oberrhein", "buses": [34, 71], "load_scale": 0.3}
     grid["arguments"] = {"separation_by_sub": True}
