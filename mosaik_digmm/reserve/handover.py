@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reserve.pool import pool_need
-from mosaik_digmm.reserve.rule import required_reserve
+from mosaik_digmm.reserve.pool import required_with_pool
 from mosaik_digmm.reserve.storage import checked_paths
 from mosaik_digmm.scheme.prediction import Prediction
 
@@ -50,10 +49,8 @@ def to_pypsa(prediction: Prediction, reliability: float = 0.975) -> PypsaTables:
         columns = pd.MultiIndex.from_product([names, sites[chosen]])
         return pd.DataFrame(values[..., chosen].reshape(len(values), -1), snapshots, columns)
 
-    alone_mw, pool_mw = (
-        np.array(required_reserve(one, reliability)) for one in (errors, prediction.pool)
-    )
-    up_mw, down_mw = pool_need(pool_mw, alone_mw, errors)
+    levels = np.array([reliability, reliability])
+    up_mw, down_mw = required_with_pool(errors, prediction.pool, levels)[..., -1]
     return PypsaTables(
         snapshots,
         1 / per_hour,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.reserve.rule import required_reserve
 
 
 def pool_total(values_mw: np.ndarray, errors: ErrorDistribution) -> np.ndarray:
@@ -16,17 +17,21 @@ def pool_error(error_mw: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(error_mw).all(axis=-1), np.nan, np.nansum(error_mw, axis=-1))
 
 
-def pool_need(
-    pool_mw: np.ndarray, stand_alone_mw: np.ndarray, errors: ErrorDistribution
+def required_with_pool(
+    errors: ErrorDistribution, pool: ErrorDistribution, levels: np.ndarray
 ) -> np.ndarray:
-    """The pool's need (direction, ...), within the forecast and the headroom of those in it.
+    """The needs (direction, ..., site + pool) at the reliabilities `levels` (direction, ...).
 
-    Where the pool has no distribution, it needs the sum of the sites' (direction, ..., site).
+    The pool's is within the forecast and the headroom of those in it. Where it has no
+    distribution, it needs the sum of the sites'.
     """
+    pool_mw = np.array(required_reserve(pool, *levels))
+    alone_mw = np.array(required_reserve(errors, *levels[..., None]))
+    pool_mw = np.where(np.isnan(pool_mw), pool_total(alone_mw, errors), pool_mw)
     ends = errors.lowest_mw, errors.forecast_mw, errors.highest_mw
     lowest, forecast, highest = (pool_total(mw, errors) for mw in ends)
-    need = np.where(np.isnan(pool_mw), pool_total(stand_alone_mw, errors), pool_mw)
-    return np.minimum(need, [forecast - lowest, highest - forecast])
+    pool_mw = np.minimum(pool_mw, [forecast - lowest, highest - forecast])
+    return np.concatenate([alone_mw, pool_mw[..., None]], axis=-1)
 
 
 def split_pool(pool_mw: np.ndarray, stand_alone_mw: np.ndarray) -> np.ndarray:

@@ -135,19 +135,13 @@ def block_opens(times: pd.DatetimeIndex, rule: ReserveRule, market_zone: str | N
     return opens
 
 
-def round_to_bids(reserve_mw: np.ndarray, rule: ReserveRule) -> np.ndarray:
+def to_products(need_mw: np.ndarray, opens: np.ndarray, rule: ReserveRule) -> np.ndarray:
+    """What is bought for needs (direction, step, ...): each block's largest, in bid steps.
+
+    `opens` marks the steps that begin a block. A step with no need stays NaN.
+    """
+    if not opens.all():
+        largest = np.fmax.reduceat(need_mw, np.flatnonzero(opens), axis=1)
+        need_mw = np.where(np.isnan(need_mw), np.nan, largest[:, opens.cumsum() - 1])
     step = rule.bid_step_mw
-    return np.ceil(reserve_mw / step - 1e-9).clip(min=0) * step if step else reserve_mw
-
-
-def to_products(
-    reserve_mw: np.ndarray,
-    times: pd.DatetimeIndex,
-    rule: ReserveRule,
-    market_zone: str | None = None,
-) -> np.ndarray:
-    """Turn needs (direction, step, ...) into what is bought. A step with no need stays NaN."""
-    if not (opens := block_opens(times, rule, market_zone)).all():
-        largest = np.fmax.reduceat(reserve_mw, np.flatnonzero(opens), axis=1)
-        reserve_mw = np.where(np.isnan(reserve_mw), np.nan, largest[:, opens.cumsum() - 1])
-    return round_to_bids(reserve_mw, rule)
+    return np.ceil(need_mw / step - 1e-9).clip(min=0) * step if step else need_mw

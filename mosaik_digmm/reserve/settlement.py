@@ -1,10 +1,45 @@
 """What the reserve cost, once the errors are known."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
+
+from mosaik_digmm.distribution import ErrorDistribution
 
 _RESAMPLES = 2000
 _BLOCK_HOURS = 168  # a week spans the weather systems that make hourly costs depend on each other
 _MIN_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class Settlement:
+    """Reserve (direction, step, holder) against the errors (step, holder).
+
+    `prices` (kind, direction, step) are per MW and hour held, and per MWh activated or short.
+    """
+
+    reserve_mw: np.ndarray
+    error_mw: np.ndarray
+    prices: np.ndarray
+    step_hours: float
+
+    @cached_property
+    def volumes_mwh(self) -> np.ndarray:
+        return volumes(self.reserve_mw, self.error_mw, self.step_hours)
+
+    @cached_property
+    def step_cost(self) -> np.ndarray:
+        return np.einsum("kdt,kdtm->t", self.prices, self.volumes_mwh)
+
+    @property
+    def holder_cost(self) -> np.ndarray:
+        return np.einsum("kdt,kdtm->m", self.prices, self.volumes_mwh)
+
+
+def settled_error_mw(errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
+    """Infeed minus forecast. Give NaN for power that is unknown or was curtailed."""
+    return errors.infeed_mw(power_mw) - errors.forecast_mw
 
 
 def needs(error_mw: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.reserve.settlement import settled_error_mw
 from mosaik_digmm.scenario.study import Study
 
 _ALL = slice(None)
@@ -18,7 +19,7 @@ def measured_infeed_mw(study: Study, errors: ErrorDistribution, rows: slice = _A
 
 def forecast_error_mw(study: Study, errors: ErrorDistribution, rows: slice = _ALL) -> np.ndarray:
     """Infeed minus forecast (step, site), and NaN where it was curtailed or is unknown."""
-    return errors.infeed_mw(study.power_to_learn_mw[study.rows][rows]) - errors.forecast_mw
+    return settled_error_mw(errors, study.power_to_learn_mw[study.rows][rows])
 
 
 def as_power_mw(study: Study, infeed_mw: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve import scores
-from mosaik_digmm.reserve.pool import pool_error, pool_need, pool_total, split_pool
+from mosaik_digmm.reserve.pool import pool_error, pool_total, required_with_pool, split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
 from mosaik_digmm.reserve.rule import (
     block_opens,
@@ -19,7 +19,7 @@ from mosaik_digmm.reserve.rule import (
     room_mw,
     to_products,
 )
-from mosaik_digmm.reserve.settlement import volumes
+from mosaik_digmm.reserve.settlement import Settlement
 from mosaik_digmm.results.outcomes import forecast_error_mw, measured_infeed_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
@@ -28,31 +28,19 @@ _PART_CELLS = 20_000
 
 
 @dataclass(frozen=True)
-class Holding:
-    """Reserve (direction, step, holder) against what happened (step, holder).
+class Holding(Settlement):
+    """A settlement with what else happened (step, holder).
 
     Forecast and actual are infeed, so a load's are negative. `gross_mw` is the forecast with every
     site counted positive. `is_whole` marks where `error_mw` lacks no site.
     """
 
-    reserve_mw: np.ndarray
     forecast_mw: np.ndarray
     actual_mw: np.ndarray
-    error_mw: np.ndarray
     rating_mw: np.ndarray
     room_mw: np.ndarray
     gross_mw: np.ndarray
     is_whole: np.ndarray
-    prices: np.ndarray
-    step_hours: float
-
-    @cached_property
-    def volumes_mwh(self) -> np.ndarray:
-        return volumes(self.reserve_mw, self.error_mw, self.step_hours)
-
-    @cached_property
-    def step_cost(self) -> np.ndarray:
-        return np.einsum("kdt,kdtm->t", self.prices, self.volumes_mwh)
 
     @cached_property
     def figures(self) -> dict[str, np.ndarray]:
@@ -91,36 +79,31 @@ class Schedule:
         rows: slice = slice(0, None),
     ) -> None:
         self.study, self.prediction, self.prices, self._rows = study, prediction, prices, rows
-        self._given_mw, self._times = need_mw, study.times[rows]
+        self._given_mw = need_mw
+        self._opens = block_opens(study.times[rows], study.rule, study.settings.market_zone)
         self.promised = promised_reliability(study.rule, self.prices)
         errors = prediction.errors
         if need_mw is None:
-            self._need_mw = np.array(required_reserve(errors, *self.promised[..., None]))
-            pool_mw = np.array(required_reserve(prediction.pool, *self.promised))
-            pool_mw = pool_need(pool_mw, self._need_mw, errors)
-        else:
-            self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1]
-        actual_mw, error_mw = (
-            measured_infeed_mw(study, errors, rows),
-            forecast_error_mw(study, errors, rows),
-        )
+            need_mw = required_with_pool(errors, prediction.pool, self.promised)
+        self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1:]
+        error_mw = forecast_error_mw(study, errors, rows)
         self.alone = alone = Holding(
             self._bought_mw(self._need_mw),
-            errors.forecast_mw,
-            actual_mw,
             error_mw,
+            self.prices,
+            study.hours_of(1),
+            errors.forecast_mw,
+            measured_infeed_mw(study, errors, rows),
             errors.rating_mw,
             room_mw(errors),
             np.abs(errors.forecast_mw),
             ~np.isnan(error_mw),
-            self.prices,
-            study.hours_of(1),
         )
         summed = ("forecast_mw", "actual_mw", "rating_mw", "room_mw", "gross_mw")
         totals: dict[str, Any] = {name: self._total(getattr(alone, name)) for name in summed}
         self.pool = replace(
             alone,
-            reserve_mw=self._bought_mw(pool_mw[..., None]),
+            reserve_mw=self._bought_mw(pool_mw),
             error_mw=pool_error(error_mw)[:, None],
             is_whole=~np.isnan(self._total(error_mw)),
             **totals,
@@ -131,8 +114,7 @@ class Schedule:
         return pool_total(values_mw, self.prediction.errors)[..., None]
 
     def _bought_mw(self, need_mw: np.ndarray) -> np.ndarray:
-        study = self.study
-        return to_products(need_mw, self._times, study.rule, study.settings.market_zone)
+        return to_products(need_mw, self._opens, self.study.rule)
 
     def by_rule_of_thumb(self) -> "Schedule":
         """The same cells, products and prices, with a fixed share in place of the quantiles.

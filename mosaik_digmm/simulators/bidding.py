@@ -60,7 +60,8 @@ class DayAheadBids:
     def place(self, steps: range, need_mw: np.ndarray) -> None:
         """Bid for the needs (direction, step, holder)."""
         clock = self._clock
-        bids_mw = to_products(need_mw, clock.times(steps), self._rule, clock.market_zone)
+        opens = block_opens(clock.times(steps), self._rule, clock.market_zone)
+        bids_mw = to_products(need_mw, opens, self._rule)
         self.by_step |= {step: (need_mw[:, n], bids_mw[:, n]) for n, step in enumerate(steps)}
         day = clock.day(steps[-1]).steps
         if day.start >= steps.start:

@@ -9,14 +9,14 @@ from mosaik_api_v3.types import Meta
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reserve.pool import pool_error, pool_need, split_pool
+from mosaik_digmm.reserve.pool import pool_error, required_with_pool, split_pool
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
     required_reserve,
-    round_to_bids,
     rule_on_clock,
+    to_products,
 )
-from mosaik_digmm.reserve.settlement import volumes
+from mosaik_digmm.reserve.settlement import Settlement, settled_error_mw
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
@@ -48,7 +48,7 @@ class _Delivery(NamedTuple):
 
     bid_mw: np.ndarray
     prices: np.ndarray
-    error_mw: np.ndarray | None
+    error_mw: np.ndarray
 
 
 class ReserveSimulator(SteppedSimulator):
@@ -152,17 +152,16 @@ class ReserveSimulator(SteppedSimulator):
 
         if self.pace.opens and self._blocks.opens(step):
             self._block, self._cost_before_block = {}, self._cost
-        error_mw = self._errors_mw(errors) if self._settles else None
+        error_mw = self._errors_mw(errors) if self._settles else np.full(len(self._rows), np.nan)
         self._block[step] = _Delivery(bid_mw, prices, error_mw)
         if self._settles and self._blocks.opens(step + 1):
-            self._settle_block()
+            self._cost = self._cost_before_block + self._settlement().holder_cost
 
     def _needs(self, errors: ErrorDistribution, levels: np.ndarray) -> np.ndarray:
-        need = np.array(required_reserve(errors, *levels))
-        if self._pools_sites:
-            need[:, -1] = pool_need(need[:, -1], need[:, :-1], errors[:-1])
-            self._check_pool(errors.rating_mw)
-        return need
+        if not self._pools_sites:
+            return np.array(required_reserve(errors, *levels))
+        self._check_pool(errors.rating_mw)
+        return required_with_pool(errors[:-1], errors[-1], levels)
 
     def _bid_at_the_gate(self, step: int) -> None:
         bids, news = self._day_ahead, self.inputs.values(self._rows, "day_ahead")
@@ -180,13 +179,16 @@ class ReserveSimulator(SteppedSimulator):
         ]
         bids.place(steps, np.stack(needs, axis=1))
 
-    def _settle_block(self) -> None:
-        bids, step_hours = self._bids(), 1 / self.pace.per_hour
-        self._cost = self._cost_before_block.copy()
-        for bid_mw, prices, error_mw in self._block.values():
-            assert error_mw is not None
-            held = np.where(np.isnan(bid_mw), np.nan, bids)
-            self._cost += (prices * volumes(held, error_mw, step_hours)).sum(axis=(0, 1))
+    def _bought_mw(self) -> np.ndarray:
+        """For the block so far, as (direction, step, holder)."""
+        bid_mw = np.stack([one.bid_mw for one in self._block.values()], axis=1)
+        return to_products(bid_mw, np.arange(len(self._block)) == 0, self._rule)
+
+    def _settlement(self) -> Settlement:
+        _, prices, error_mw = zip(*self._block.values(), strict=True)
+        return Settlement(
+            self._bought_mw(), np.stack(error_mw), np.dstack(prices), 1 / self.pace.per_hour
+        )
 
     def _check_pool(self, ratings_mw: np.ndarray) -> None:
         """A site that is left out shows only once it has a rating, so each new total is checked."""
@@ -203,23 +205,17 @@ class ReserveSimulator(SteppedSimulator):
             )
 
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
-        sites = errors[: len(self._sites)]
-        infeed_mw = sites.infeed_mw(self.inputs.means(self._sites, "P_actual[MW]"))
-        curtailed = self.inputs.flags(self._sites, "curtailed")
-        error_mw = np.where(curtailed, np.nan, infeed_mw - sites.forecast_mw)
+        power_mw = self.inputs.means(self._sites, "P_actual[MW]")
+        power_mw = np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, power_mw)
+        error_mw = settled_error_mw(errors[: len(self._sites)], power_mw)
         return np.append(error_mw, pool_error(error_mw)) if self._pools_sites else error_mw
-
-    def _bids(self) -> np.ndarray:
-        return round_to_bids(
-            np.fmax.reduce([entry.bid_mw for entry in self._block.values()]), self._rule
-        )
 
     def output(self, eid: str, attr: str) -> Any:
         row, side = self._rows[eid], int("_down" in attr)
         if attr.startswith("reserve_"):
             return plain(float(self._need[side, row]))
         if attr.startswith("bid_"):
-            return plain(float(self._bids()[side, row]))
+            return plain(float(np.fmax.reduce(self._bought_mw()[side, :, row])))
         if attr.startswith("bids_") and self._clock.gate:
             bids = self._day_ahead
             if attr == "bids_start" or bids.day_mw is None:

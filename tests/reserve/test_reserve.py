@@ -12,7 +12,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import split_pool
 from mosaik_digmm.reserve.prices import cheapest_reliability
-from mosaik_digmm.reserve.rule import to_products
+from mosaik_digmm.reserve.rule import block_opens, to_products
 from mosaik_digmm.reserve.settlement import saving_interval, volumes
 
 HOURS = pd.date_range("2024-01-01 02:00", periods=7, freq="h")
@@ -58,7 +58,8 @@ def test_prices_differ_by_direction_and_hour():
 
 def test_blocks_follow_the_clock_and_bids_round_up():
     need = np.array([[0.1, 0.3, 0.9, np.nan, 1.01, 0.2, 0.0]])
-    bought = to_products(need, HOURS, digmm.ReserveRule(block_hours=4, bid_step_mw=0.1))
+    rule = digmm.ReserveRule(block_hours=4, bid_step_mw=0.1)
+    bought = to_products(need, block_opens(HOURS, rule, None), rule)
     np.testing.assert_allclose(bought, [[0.3, 0.3, 1.1, np.nan, 1.1, 1.1, 0.0]])
 
 
@@ -159,4 +160,6 @@ def test_blocks_do_not_depend_on_the_zone_that_the_stamps_are_shown_in():
     need, rule = np.arange(7.0)[None], digmm.ReserveRule(block_hours=4)
     for zone in ("UTC", "Europe/Berlin"):
         hours = HOURS.tz_localize("UTC").tz_convert(zone)
-        assert to_products(need, hours, rule).tolist() == [[1, 1, 5, 5, 5, 5, 6]]
+        assert to_products(need, block_opens(hours, rule, None), rule).tolist() == [
+            [1, 1, 5, 5, 5, 5, 6]
+        ]
