@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mosaik_digmm._atomic import write_atomic
 from mosaik_digmm._folder import refuse_overwriting, staged
@@ -26,34 +27,14 @@ def import_files(
     actual_columns: Sequence[str] = (),
     forecast_columns: Sequence[str] = (),
     overwrite: bool = False,
-    timezone: str | None = None,
-    unit: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    time_columns: Sequence[str] = (),
-    stamps: str | None = None,
-    sign: str | None = None,
-    issues: str | None = None,
-    step_minutes: int = 60,
+    **settings: Any,
 ) -> str:
     """Write actual.csv, forecast.csv or both into `out`, and return what was understood.
 
-    Columns that are chosen for an absent file are taken from the other one. The other arguments
+    Columns that are chosen for an absent file are taken from the other one. The `settings`
     are those of `read_wind`.
     """
-    options = Options(
-        timezone=timezone,
-        unit=unit,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        time_columns=time_columns,
-        stamps=stamps,
-        sign=sign,
-        issues=issues,
-        step_minutes=step_minutes,
-    )
+    options = Options(**settings)
     columns = {"actual": name_list(actual_columns), "forecast": name_list(forecast_columns)}
     if actual is None and columns["actual"]:
         actual = forecast
@@ -69,15 +50,15 @@ def import_files(
     with recorded_inputs() as inputs, recorded_warnings() as warned:
         if actual is not None and forecast is not None:
             pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
-            power, predicted = with_sign(list(pair), sign)
+            power, predicted = with_sign(list(pair), options.sign)
             readings = {"actual": power, "forecast": predicted}
-            power, predicted = on_common_steps(power, predicted, step_minutes)
+            power, predicted = on_common_steps(power, predicted, options.step_minutes)
             if (power.per_unit == predicted.per_unit).all():
                 check_pair(power.frame, predicted.frame)
         else:
             ((role, source),) = sources.items()
             alone = read_alone(source, options, role, columns[role])
-            readings = {role: with_sign([alone], sign)[0]}
+            readings = {role: with_sign([alone], options.sign)[0]}
 
     lines = describe_hours({str(paths[role]): read.frame for role, read in readings.items()})
     tables = {}

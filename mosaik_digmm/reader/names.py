@@ -61,6 +61,7 @@ SITE_WORDS = vocabulary(
     "site name farm windfarm park windpark plant turbine wtg station generator asset duid anlage "
     "standort dwg"
 )
+TOTAL_WORDS = vocabulary("total totals totale totalt totaal sum summe gesamt")
 _GROUP_WORDS = vocabulary("zone area region unit node bus location series dataset resource bmu id")
 KIND_SPELLINGS = {
     "wind": vocabulary(

@@ -13,6 +13,19 @@ IGNORE = "ignore"  # in place of the name of a column of issue times
 Content = Literal["series", "ratings", "curtailed"]
 
 
+def option(key: str) -> str:
+    """Name a setting for both the command line and a scenario file."""
+    flag = key.replace("_", "-").replace("columns", "column").removesuffix("-minutes")
+    return f"--{flag} (or the setting {key})"
+
+
+def zone_remedy(zone: object) -> str:
+    """Ask for a zone only where none is known."""
+    if zone:
+        return f"The times are read in {zone}."
+    return f"If the clocks changed then, name the zone with {option('timezone')}."
+
+
 def name_list(names: Sequence[str] | str | None) -> list[str]:
     """Take one name for a list of one, not for its letters."""
     return [names] if isinstance(names, str) else [str(name) for name in names or ()]

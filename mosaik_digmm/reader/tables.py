@@ -11,6 +11,7 @@ import pandas as pd
 from mosaik_digmm.errors import InputError, listing
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.names import (
+    TOTAL_WORDS,
     UNITS,
     announces_sites,
     kind_named,
@@ -18,7 +19,6 @@ from mosaik_digmm.reader.names import (
     unit_in,
     unit_named,
     usual_spellings,
-    vocabulary,
     without_unit,
 )
 from mosaik_digmm.reader.options import Options
@@ -47,7 +47,6 @@ _EDGE_ENDS = (
 )
 KIND_REMEDY = "Write wind, solar or load."
 _NODE_WORDS = "site|node|mp|dwg|participant|name|id"
-_TOTALS = vocabulary("total totals sum summe gesamt")
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
@@ -145,7 +144,7 @@ def _listed_rows(table: Table, site: Column | None = None) -> np.ndarray:
         # A row that names a site is no total, even if its owner is called Total.
         name = text(site.cells.iloc[last]) if site else ""
         labels = [name] if name else rows[last]
-        keep[last] = not _TOTALS.intersection(map(squashed, labels))
+        keep[last] = not TOTAL_WORDS.intersection(map(squashed, labels))
     return keep
 
 

@@ -9,9 +9,8 @@ import pandas as pd
 from mosaik_digmm._ownership import recorded_inputs
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.kinds import LOAD, number_kinds
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import kind_named
-from mosaik_digmm.reader.options import Options, name_list
+from mosaik_digmm.reader.options import Options, name_list, option
 from mosaik_digmm.reader.stage2_cells.sources import Source, Sources
 from mosaik_digmm.reader.stage4_series.reading import Reading
 from mosaik_digmm.reader.stage5_fleet.conditions import read_curtailed, read_ratings

@@ -1,6 +1,8 @@
 """Operators' own files, which may not be redistributed. Skipped where they are absent."""
 
 import json
+import re
+import shlex
 from pathlib import Path
 
 import pandas as pd
@@ -71,13 +73,19 @@ def test_clean_sets_read_unchanged_and_without_warning(name):
 
 
 FIELD = FILES / "field"
-CASES = json.loads((FIELD / "cases.json").read_text()) if FIELD.is_dir() else []
+CASES = [
+    case for path in sorted(FIELD.glob("*cases.json")) for case in json.loads(path.read_text())
+]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["form"])
 def test_layouts_from_the_field(tmp_path, monkeypatch, case):
     monkeypatch.chdir(FIELD)
-    assert command("import", *case["args"], "--out", tmp_path) is None
+    arguments = ["import", *case["args"], "--out", tmp_path]
+    if refusal := command(*arguments):
+        assert "or_refusal_naming" in case, refusal
+        offer = re.search(r'(--time-column ".+?" )+', refusal)[0]
+        assert command(*arguments, *shlex.split(offer)) is None
     for role, mw in case["first_mw"].items():
         table = pd.read_csv(tmp_path / f"{role}.csv").drop(columns="issue_time", errors="ignore")
         assert table.iloc[0].tolist() == [case["first_time"], *map(pytest.approx, mw)]

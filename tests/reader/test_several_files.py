@@ -164,7 +164,7 @@ def test_packing_is_bounded(save, monkeypatch):
     with pytest.raises(InputError, match="packed more than"):
         read_series(save(packed))
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 3 * len(ONE))
-    with pytest.raises(InputError, match="more than the limit"):
+    with pytest.raises(InputError, match="bytes are over the limit"):
         read_series(save(zipped({name: gzip.compress(ONE) for name in "abcd"})))
 
 

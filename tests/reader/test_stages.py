@@ -8,7 +8,7 @@ import pytest
 from mosaik_digmm import reader
 
 ROOT = Path(reader.__file__).parent
-SHARED = ("limits", "messages", "names", "options", "zones")
+SHARED = ("limits", "names", "options", "zones")
 STAGES = sorted(path.name for path in ROOT.glob("stage*"))
 
 

@@ -5,7 +5,7 @@ import contextlib
 import re
 
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.options import option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import vocabulary
+from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.stage2_cells.table import Cell, Column, Table
 
 MISSING = {"", "no data"} | vocabulary(

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import squashed
+from mosaik_digmm.reader.options import option
 
 # How month names start in English, German, French, Spanish, Italian, Dutch and the Nordic tongues.
 _MONTHS = (
@@ -170,8 +170,8 @@ def _offset_follows(clock: Clock) -> bool:
     )
 
 
-def parse_dates(dates: list[str], order: str | None) -> np.ndarray:
-    """Return distinct dates as days since 1970. Day against month is settled from all of them."""
+def parse_dates(dates: list[str], order: str | None) -> tuple[np.ndarray, str | None]:
+    """Return distinct dates as days since 1970, and the order of day and month if they show it."""
     fields = [_date_fields(date) for date in dates]
     marks = {mark for *_, mark in fields if mark}
     orders = [order or "dmy"] if order or not marks else ["dmy", "mdy"]
@@ -181,7 +181,7 @@ def parse_dates(dates: list[str], order: str | None) -> np.ndarray:
         # With two-digit years, the year may come first too.
         days = np.array([_day(2000 + d, m, y % 100, "", "") for y, m, d, _ in fields])
         if _consecutive(days) and not any(map(_consecutive, valid.values())):
-            return days
+            return days, None
     if not valid:
         name = min(orders, key=lambda name: np.isnan(readings[name]).sum())
         how = f" in the order {name}" if marks else ""
@@ -189,13 +189,13 @@ def parse_dates(dates: list[str], order: str | None) -> np.ndarray:
             int(np.isnan(readings[name]).argmax()),
             f"is not a date{how} between 1900 and 2200. Correct it.",
         )
-    if len(valid) == 1 or np.array_equal(valid["dmy"], valid["mdy"]):
-        return next(iter(valid.values()))
-    running = [days for days in valid.values() if _consecutive(days)]
-    if len(running) == 1:
-        return running[0]
+    if not marks or (len(valid) == 2 and np.array_equal(valid["dmy"], valid["mdy"])):
+        return next(iter(valid.values())), None
+    fitting = [name for name, days in valid.items() if len(valid) == 1 or _consecutive(days)]
+    if len(fitting) == 1:
+        return valid[fitting[0]], fitting[0]
     if marks == {"."}:
-        return valid["dmy"]  # no locale writes month.day.year
+        return valid["dmy"], "dmy"  # no locale writes month.day.year
     raise StampError(
         int((valid["dmy"] != valid["mdy"]).argmax()),
         f"may have the day or the month first. Give dmy or mdy with {option('date_order')}.",

@@ -11,7 +11,6 @@ from pandas.api.types import union_categoricals
 
 from mosaik_digmm._writing import from_text
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reader.messages import several
 from mosaik_digmm.reader.zones import zone_in
 
 Cell = str | float
@@ -144,6 +143,13 @@ class Table:
         columns = [replace(column, cells=column.cells[keep]) for column in self.columns]
         spans = None if self.spans is None else self.spans[keep]
         return replace(self, columns=columns, lines=self.lines[keep], spans=spans)
+
+
+def several(files: list[str]) -> str:
+    """Name the files of one series."""
+    if len(files) <= 2:
+        return " and ".join(files)
+    return f"{files[0]} to {files[-1]} ({len(files):,} files)"
 
 
 def joined_cells(pieces: list[pd.Series]) -> pd.Series:

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import listing, warn
-from mosaik_digmm.reader.messages import option, zone_remedy
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, option, zone_remedy
 from mosaik_digmm.reader.stage2_cells.stamps import split_stamp
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
 from mosaik_digmm.reader.stage3_times.leads import lead_seconds

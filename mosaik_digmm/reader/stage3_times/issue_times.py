@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.reader.messages import option
-from mosaik_digmm.reader.options import IGNORE, Options
+from mosaik_digmm.reader.options import IGNORE, Options, option
 from mosaik_digmm.reader.stage2_cells.numbers import is_missing
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline, localized, zone_throughout
@@ -117,23 +116,11 @@ def _stamps(
     clock = found.issue_clock and Column(
         found.issue_clock.header, found.issue_clock.cells.iloc[rows]
     )
-    order = options.date_order or _date_order(table, found, options)
+    # A few issues may not tell day from month, where the times that they are for do.
+    order = options.date_order or read_stamps(table, found, options).date_order
     return read_stamps(
         table, TimeColumns([date], clock), replace(options, date_order=order)
     ), is_blank
-
-
-def _date_order(table: Table, found: TimeColumns, options: Options) -> str | None:
-    """A few issues may not tell day from month, where the times that they are for do."""
-    days, fitting = read_stamps(table, found, options).day, []
-    for order in ("dmy", "mdy"):
-        try:
-            other = read_stamps(table, found, replace(options, date_order=order)).day
-        except InputError:
-            continue
-        if np.array_equal(days, other):
-            fitting.append(order)
-    return fitting[0] if len(fitting) == 1 else None
 
 
 def _table_zone(table: Table, timeline: Timeline, column: Column, options: Options) -> dt.tzinfo:

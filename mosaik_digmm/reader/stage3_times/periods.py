@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm.reader.messages import option
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
 from mosaik_digmm.reader.stage3_times.time_columns import COUNT
 from mosaik_digmm.reader.stage3_times.time_evidence import Edge, edge_in, settled, spanned

@@ -9,9 +9,8 @@ import pandas as pd
 
 from mosaik_digmm.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError, listing, warn
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import squashed, time_words
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.stage2_cells.numbers import is_numeric
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
 from mosaik_digmm.reader.stage3_times.time_columns import (

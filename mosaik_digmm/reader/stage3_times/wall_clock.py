@@ -29,6 +29,7 @@ class Stamps:
     seconds: np.ndarray
     zones: np.ndarray
     is_interval: bool = False
+    date_order: str | None = None  # "dmy" or "mdy", if the dates show it
 
     @cached_property
     def wall(self) -> np.ndarray:
@@ -84,7 +85,7 @@ def _written(table: Table, found: TimeColumns, options: Options) -> Stamps:
         parts = [_split(position, stamp) for position, stamp in enumerate(written)]
         date_codes, distinct = pd.factorize(np.array([date for date, _ in parts], object))
         at = rows[first_rows(date_codes)]
-        day = parse_dates(distinct.tolist(), options.date_order)[date_codes]
+        days, order = parse_dates(distinct.tolist(), options.date_order)
         rests = cells[len(dates)] if found.clock else [rest for _, rest in parts]
         culprit, at = found.clock or culprit, rows
         if found.clock and "" in rests:
@@ -96,7 +97,8 @@ def _written(table: Table, found: TimeColumns, options: Options) -> Stamps:
     if found.zone:
         zones = [own or beside for own, beside in zip(zones, cells[-1], strict=True)]
     seconds = np.array([clock.seconds for clock in clocks])
-    return Stamps(codes, day, seconds, np.array(zones, object), clocks[0].is_interval)
+    labels = np.array(zones, object)
+    return Stamps(codes, days[date_codes], seconds, labels, clocks[0].is_interval, order)
 
 
 def _filled_down(column: Column) -> Column:

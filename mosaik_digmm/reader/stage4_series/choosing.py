@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from mosaik_digmm.errors import InputError, did_you_mean, listing, warn
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import (
+    TOTAL_WORDS,
     Role,
     has_other_unit,
     names_weather,
@@ -24,6 +24,7 @@ from mosaik_digmm.reader.names import (
     without_unit,
     words,
 )
+from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.stage4_series.layout import Layout, Track
 
 UNNAMED = "wind"
@@ -32,8 +33,7 @@ _OTHER_SOURCES = vocabulary(
     "gas gaz coal lignite oil fossil biomass thermal geothermal load demand consumption "
     "consommation price"
 )
-_TOTALS = vocabulary("total totals totale totalt totaal sum summe gesamt")
-_NOT_SITES = _TOTALS | vocabulary("capacity theoretical setpoint")
+_NOT_SITES = TOTAL_WORDS | vocabulary("capacity theoretical setpoint")
 _WIND = vocabulary("wind eolien eolica onshore offshore")
 
 
@@ -104,8 +104,6 @@ class Chooser:
         if len(columns := _columns(found)) > 1:
             # Spelling decides between "a" and "A".
             if exact := [track for track in found if track.column.header == name]:
-                if len(_columns(exact)) > 1:
-                    raise self._two_columns(name)
                 return exact
             raise self._unclear(f"'{name}' fits {listing(columns)}", with_list=False)
         return found
@@ -195,7 +193,7 @@ class Chooser:
                 if twin is track:
                     raise self._unclear(f"'{track.label}' is chosen twice")
                 if twin.label == track.label:
-                    raise self._two_columns(track.label)
+                    raise InputError(f"{self.name} has two columns '{track.label}'. Rename one.")
                 raise self._unclear(f"'{twin.label}' and '{track.label}' are for the same site")
             seen[name] = track
         return names
@@ -223,9 +221,6 @@ class Chooser:
         if name in self.listed or not self.is_power:
             return name
         return site_in(name) if self.role else without_unit(name)
-
-    def _two_columns(self, header: str) -> InputError:
-        return InputError(f"{self.name} has two columns '{header}'. Rename or delete one.")
 
     def _unclear(self, problem: str, *, with_list: bool = True) -> InputError:
         tracks = self.layout.tracks
@@ -259,7 +254,7 @@ def _ways_to_fit(name: str) -> list[Callable[[str], bool]]:
 
 
 def may_be_total(name: str) -> bool:
-    return name == UNNAMED or not _TOTALS.isdisjoint(words(name))
+    return name == UNNAMED or not TOTAL_WORDS.isdisjoint(words(name))
 
 
 def _looks_mixed(names: list[str]) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.stage2_cells.table import Table
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
 from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes

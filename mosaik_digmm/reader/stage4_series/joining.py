@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
-from mosaik_digmm.reader.messages import option, several
 from mosaik_digmm.reader.names import spelt_as
-from mosaik_digmm.reader.options import IGNORE
+from mosaik_digmm.reader.options import IGNORE, option
+from mosaik_digmm.reader.stage2_cells.table import several
 from mosaik_digmm.reader.stage4_series.placing import OVERLAP_REMEDY, ClashError, spelt_time
 from mosaik_digmm.reader.stage4_series.series_table import Steps
 from mosaik_digmm.reader.stage4_series.stepping import every_level, times_of

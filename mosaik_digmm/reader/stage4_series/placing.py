@@ -8,7 +8,7 @@ import pandas as pd
 from mosaik_digmm.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.messages import option, zone_remedy
+from mosaik_digmm.reader.options import option, zone_remedy
 from mosaik_digmm.reader.stage2_cells.table import Table, text
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
 from mosaik_digmm.reader.stage3_times.issue_times import IGNORE_REMEDY, IssueTimes

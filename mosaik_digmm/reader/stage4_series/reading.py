@@ -9,9 +9,8 @@ import pandas as pd
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import Role, spelt_as
-from mosaik_digmm.reader.options import IGNORE, Options
+from mosaik_digmm.reader.options import IGNORE, Options, option
 from mosaik_digmm.reader.stage2_cells.sources import Sources
 from mosaik_digmm.reader.stage3_times.time_columns import columns_named
 from mosaik_digmm.reader.stage4_series.choosing import Chooser
@@ -78,10 +77,7 @@ class SeriesFiles:
         self.is_long = any(len(table.layout.rows) > 1 for table in self.tables)
         self.has_other_sheets = any(table.table.is_one_of_several for table in self.tables)
         self.is_zoned = self.tables[0].timeline.zone is not None
-        for other in self.tables[1:]:
-            if (other.timeline.zone is not None) != self.is_zoned:
-                names = self.tables[0].table.name, other.table.name
-                raise mixed_clocks(*(names if self.is_zoned else names[::-1]))
+        check_zones({one.timeline.zone is not None: one.table.name for one in self.tables})
 
     def read(
         self,
@@ -155,12 +151,8 @@ class SeriesFiles:
         hours = count * self.step // 3600
         limits.check_size(steps.source, len(steps.sites), hours, max(count, len(means)))
         starts = np.arange(first, last + 1, self.step)
-        index = pd.date_range(
-            self._stamped(starts[:1])[0],
-            periods=count,
-            freq=pd.Timedelta(seconds=self.step),
-            name="time",
-            unit="ns",
+        index = pd.DatetimeIndex(
+            self._stamped(starts), pd.Timedelta(seconds=self.step), name="time"
         )
         if not steps.issue_headers:
             return means.reindex(index=starts, columns=steps.sites).set_axis(index), None
@@ -220,11 +212,13 @@ def _without_totals(reading: Reading, asked_for: list[str], loads: Sequence[str]
     return reading.pick(kept, [reading.sites[i] for i in kept])
 
 
-def mixed_clocks(aware: str, naive: str) -> InputError:
-    return InputError(
-        f"The times in {aware} have a zone, and those in {naive} have none. "
-        f"Name theirs with {option('timezone')}."
-    )
+def check_zones(sources: dict[bool, str]) -> None:
+    """Refuse to mix times with and without a zone. `sources` are keyed by whether they have one."""
+    if len(sources) > 1:
+        raise InputError(
+            f"The times in {sources[True]} have a zone, and those in {sources[False]} have none. "
+            f"Name theirs with {option('timezone')}."
+        )
 
 
 def check_time_columns(options: Options, *opened: SeriesFiles) -> None:

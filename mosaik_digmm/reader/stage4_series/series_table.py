@@ -10,9 +10,8 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import UNITS, unit_in, unit_named
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.stage2_cells.header import series_header
 from mosaik_digmm.reader.stage2_cells.numbers import flags_as_numbers, is_numeric, parse_numbers
 from mosaik_digmm.reader.stage2_cells.sources import Sources, open_tables

@@ -46,10 +46,6 @@ def _sample(frame: pd.DataFrame) -> np.ndarray:
     return frame.iloc[filled[::every]].to_numpy(float)
 
 
-def _zero_filled(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values), 0.0, values)
-
-
 def _as_total(
     values: np.ndarray, column: int, is_site: np.ndarray, names: list[str]
 ) -> Total | None:
@@ -60,7 +56,7 @@ def _as_total(
     slack = 0.05 * total.max() + _rounding(total)
     is_within = (values > (total + slack)[:, None]).mean(axis=0) <= 0.05
     within = np.flatnonzero(is_site & is_within)
-    filled = _zero_filled(values[:, within])
+    filled = np.nan_to_num(values[:, within])
     if not len(within) or filled.clip(0).sum() < 0.9 * total.sum():
         return None
     for parts in _guesses(filled, total, within, column):
@@ -69,7 +65,7 @@ def _as_total(
         hours = whole if whole.sum() >= 4 else np.ones(len(total), bool)
         named = [names[part] for part in parts]
         is_named = _named_as_total(names[column], named)
-        terms = _zero_filled(values[np.ix_(hours, parts)])
+        terms = np.nan_to_num(values[np.ix_(hours, parts)])
         if len(parts) and _adds_up(terms, total[hours], is_named):
             return Total(names[column], named, is_named or _shares_vary(terms, total[hours]))
     return None

@@ -9,7 +9,7 @@ from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader.names import spelt_as
 from mosaik_digmm.reader.options import Content, Options
 from mosaik_digmm.reader.stage2_cells.sources import Sources
-from mosaik_digmm.reader.stage4_series.reading import Reading, SeriesFiles, mixed_clocks
+from mosaik_digmm.reader.stage4_series.reading import Reading, SeriesFiles, check_zones
 
 
 def read_ratings(
@@ -47,9 +47,7 @@ def _read(source: Sources, options: Options, content: Content, power: Reading) -
     """Return the series of the fleet's sites that there are, under the fleet's names."""
     files = SeriesFiles(source, replace(options, content=content), content, power.sites)
     reading = files.read(None, (), sites=power.sites, is_power=False)
-    if files.is_zoned != (power.frame.index.tz is not None):
-        sources = reading.source, power.source
-        raise mixed_clocks(*(sources if files.is_zoned else sources[::-1]))
+    check_zones({one.frame.index.tz is not None: one.source for one in (reading, power)})
     positions, strays = _positions(reading, power.sites), reading.passed_over[:]
     strays += [name for i, name in enumerate(reading.sites) if i not in positions.values()]
     if not positions:

@@ -8,16 +8,15 @@ import pandas as pd
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.messages import option
 from mosaik_digmm.reader.names import site_key, spelt_as
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.stage2_cells.sources import Sources, is_same_source
 from mosaik_digmm.reader.stage4_series.choosing import UNNAMED
 from mosaik_digmm.reader.stage4_series.reading import (
     Reading,
     SeriesFiles,
     check_time_columns,
-    mixed_clocks,
+    check_zones,
 )
 
 
@@ -30,9 +29,10 @@ def read_pair(
     sites: Sequence[str] = (),
 ) -> tuple[Reading, Reading]:
     """Return both with the same site names in the same order: those of `sites`, if given."""
-    first, second = _opened(
-        actual, forecast, actual_columns or sites, forecast_columns or sites, options
-    )
+    first = second = SeriesFiles(actual, options, "actual", actual_columns or sites)
+    forecast = actual if forecast is None else forecast
+    if first.has_other_sheets or not is_same_source(actual, forecast):
+        second = SeriesFiles(forecast, options, "forecast", forecast_columns or sites)
     check_time_columns(options, first, second)
     both = first is second
 
@@ -73,24 +73,8 @@ def read_pair(
         power, predicted = _by_name(power, predicted, is_chosen=both_named)
     if sites:
         power, predicted = _listed(power, sites), _listed(predicted, sites)
-    _check_clocks(power, predicted)
+    check_zones({one.frame.index.tz is not None: one.source for one in (power, predicted)})
     return power, predicted
-
-
-def _opened(
-    actual: Sources,
-    forecast: Sources | None,
-    actual_names: Sequence[str],
-    forecast_names: Sequence[str],
-    options: Options,
-) -> tuple[SeriesFiles, SeriesFiles]:
-    """Return the same object twice if one table holds both."""
-    first = SeriesFiles(actual, options, "actual", actual_names)
-    if forecast is None or is_same_source(actual, forecast):
-        if not first.has_other_sheets:
-            return first, first
-        forecast = actual  # a workbook with a sheet for each
-    return first, SeriesFiles(forecast, options, "forecast", forecast_names)
 
 
 def _in_order(power: Reading, predicted: Reading) -> tuple[Reading, Reading]:
@@ -153,12 +137,6 @@ def _listed(reading: Reading, sites: Sequence[str]) -> Reading:
             )
         positions += found
     return reading.pick(positions, list(sites))
-
-
-def _check_clocks(power: Reading, predicted: Reading) -> None:
-    if (power.frame.index.tz is None) != (predicted.frame.index.tz is None):
-        naive, aware = (power, predicted) if power.frame.index.tz is None else (predicted, power)
-        raise mixed_clocks(aware.source, naive.source)
 
 
 def on_common_steps(

@@ -6,7 +6,7 @@ import pandas as pd
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import listing, warn
 from mosaik_digmm.kinds import SPAN_PER_RATING, number_kinds
-from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.options import option
 from mosaik_digmm.series import WindData
 from mosaik_digmm.steps import averaged, spacing
 
@@ -48,8 +48,8 @@ def _check_scale(actual: pd.DataFrame, forecast: pd.DataFrame) -> None:
 
 def _likely_shift(actual: pd.DataFrame, forecast: pd.DataFrame) -> int:
     """Return the hours by which the forecast clearly runs early, or 0."""
-    power, predicted = (frame.iloc[:, :20].to_numpy(float) for frame in (actual, forecast))
-    hours = np.count_nonzero(~np.isnan(power + predicted).all(axis=1))
+    power, predicted = actual.iloc[:, :20], forecast.iloc[:, :20]
+    hours = (power + predicted).notna().any(axis=1).sum()
     if hours < 48:
         return 0
     fits = _correlations(power, predicted, _SHIFTS)
@@ -58,30 +58,22 @@ def _likely_shift(actual: pd.DataFrame, forecast: pd.DataFrame) -> int:
     bound = 0.85 if hours >= 6 * _WEEK else 0.6 if hours >= _WEEK else 0.25
     clear = 1 - fits[best] < bound * (1 - fits[0]) - 1e-9
     # Slow swings can line up by chance; hourly changes do not.
-    changes = _correlations(np.diff(power, axis=0), np.diff(predicted, axis=0), (0, best))
+    changes = _correlations(power.diff(), predicted.diff(), (0, best))
     return best if clear and changes[best] > max(changes[0], 5 / np.sqrt(hours)) else 0
 
 
 def _correlations(
-    power: np.ndarray, predicted: np.ndarray, shifts: tuple[int, ...]
+    power: pd.DataFrame, predicted: pd.DataFrame, shifts: tuple[int, ...]
 ) -> dict[int, float]:
     """Return the correlation, pooled over the sites, with the forecast moved by each shift."""
-    (x, has_x), (y, has_y) = _standardised(power), _standardised(predicted)
-    xx, yy, hours = x * x, y * y, len(x)
+    power, predicted = ((frame - frame.mean()) / frame.std() for frame in (power, predicted))
     fits = {}
     for shift in shifts:
-        i = slice(max(shift, 0), hours + min(shift, 0))
-        j = slice(max(-shift, 0), hours - max(shift, 0))
-        size = np.sqrt(np.vdot(xx[i], has_y[j]) * np.vdot(has_x[i], yy[j]))
-        fits[shift] = float(np.vdot(x[i], y[j]) / (size or 1.0))
+        x, y = power.to_numpy(), predicted.shift(shift).to_numpy()
+        both = np.isfinite(x) & np.isfinite(y)
+        x, y = x[both], y[both]
+        fits[shift] = float(x @ y / (np.sqrt((x @ x) * (y @ y)) or 1.0))
     return fits
-
-
-def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return z-scores with 0 where a value is missing, and 1 where one is present."""
-    frame = pd.DataFrame(values)
-    scores = np.ascontiguousarray((frame - frame.mean()) / frame.std().replace(0.0, np.nan))
-    return np.nan_to_num(scores), np.isfinite(scores).astype(float)
 
 
 def check_ratings(wind: WindData) -> None:

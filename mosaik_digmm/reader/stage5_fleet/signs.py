@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
-from mosaik_digmm.reader.messages import option
+from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.stage4_series.reading import Reading
 from mosaik_digmm.series import negative_message, negative_sites
 
