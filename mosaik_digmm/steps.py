@@ -1,4 +1,8 @@
-"""Tables with time stamps, laid on the steps of a clock."""
+"""Tables laid on the steps of a clock: coarser rows are held, and finer ones averaged.
+
+A table is indexed by time, or by issue time and time. Times are stamps or, while a file is read,
+whole seconds since 1970. A step is then in seconds too.
+"""
 
 from collections.abc import Callable
 
@@ -13,7 +17,30 @@ ISSUE_TIME = "issue_time"
 NEWEST_OF_ISSUES = "newest_of_issues"
 """Among a table's `attrs`, the mark that it heeds no decision's time."""
 
-_EVEN_GAPS = 4  # so many long gaps in a row show a coarser series, and not a few lost rows
+EVEN_GAPS = 4
+"""So many long gaps in a row show a coarser series, and not a few lost rows."""
+
+_FINEST_GRID_S = 300  # every step that is offered is a multiple of it
+
+
+def times_of(frame: pd.DataFrame | pd.Series) -> np.ndarray:
+    return frame.index.get_level_values(-1).to_numpy()
+
+
+def index_of(times: np.ndarray | pd.Index, issued: np.ndarray | pd.Index | None) -> pd.Index:
+    if issued is None:
+        return pd.Index(times, name="time")
+    return pd.MultiIndex.from_arrays([issued, times], names=[ISSUE_TIME, "time"])
+
+
+def with_times(frame: pd.DataFrame, times: np.ndarray | pd.Index) -> pd.DataFrame:
+    """The same rows, of the same issues, at other times."""
+    issued = frame.index.get_level_values(0) if frame.index.nlevels > 1 else None
+    return frame.set_axis(index_of(times, issued).set_names(frame.index.names))
+
+
+def every_level(frame: pd.DataFrame | pd.Series) -> list[int] | int:
+    return [0, 1] if frame.index.nlevels > 1 else 0
 
 
 def spacing(times: pd.DatetimeIndex) -> pd.Timedelta:
@@ -22,56 +49,109 @@ def spacing(times: pd.DatetimeIndex) -> pd.Timedelta:
     return gaps.min() if len(gaps) else pd.Timedelta(times.freq or HOUR)
 
 
-def held(frame: pd.DataFrame, step: pd.Timedelta) -> pd.DataFrame:
+def held(frame: pd.DataFrame, step: pd.Timedelta | int) -> pd.DataFrame:
     """Repeat each row of a coarser series, such as an hourly one, for the steps that it spans.
 
     The series may change its spacing midway, as prices did when markets went to quarter-hours.
-    The times are the last level of the index. If nothing is to be held, `frame` itself returns.
+    If nothing is to be held, `frame` itself returns.
     """
     times = frame.index.get_level_values(-1)
     stamps = times.unique().sort_values()
     gaps = pd.Series(np.append(stamps.diff()[1:] / step, np.nan))
     if not gaps.max() > 1:
         return frame
-    coming = gaps[::-1].rolling(_EVEN_GAPS, min_periods=1).min()[::-1]
-    past = gaps.shift().rolling(_EVEN_GAPS, min_periods=1).min()
+    coming = gaps[::-1].rolling(EVEN_GAPS, min_periods=1).min()[::-1]
+    past = gaps.shift().rolling(EVEN_GAPS, min_periods=1).min()
     # Near either end there are too few gaps to tell by, and the other side decides.
-    coming[-_EVEN_GAPS:] = past[:_EVEN_GAPS] = gaps.min()
+    coming[-EVEN_GAPS:] = past[:EVEN_GAPS] = gaps.min()
     spans = np.fmin(gaps, np.fmax(past, coming)).to_numpy()
-    spans = np.where((spans % 1 == 0) & (spans <= HOUR / step), spans, 1).astype(int)
+    hour = HOUR if isinstance(times, pd.DatetimeIndex) else HOUR.seconds
+    spans = np.where((spans % 1 == 0) & (spans <= hour / step), spans, 1).astype(int)
     if (spans == 1).all():
         return frame
-    counts = spans[stamps.get_indexer(times)]
+    return repeated(frame, spans[stamps.get_indexer(times)], step)
+
+
+def repeated(frame: pd.DataFrame, counts: np.ndarray, step: pd.Timedelta | int) -> pd.DataFrame:
+    """Repeat each row for as many steps as `counts` says."""
     rows = np.repeat(np.arange(len(frame)), counts)
-    later = times[rows] + step * (
-        np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
-    )
-    if frame.index.nlevels == 1:
-        return frame.iloc[rows].set_axis(later.rename(frame.index.name))
-    levels = [frame.index.get_level_values(0)[rows], later]
-    return frame.iloc[rows].set_axis(pd.MultiIndex.from_arrays(levels, names=frame.index.names))
+    within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
+    return with_times(frame.iloc[rows], frame.index.get_level_values(-1)[rows] + step * within)
 
 
-def averaged(frame: pd.DataFrame, step: pd.Timedelta, origin: pd.Timestamp) -> pd.DataFrame:
-    """The mean of the rows in each step, counted from `origin`, and of each issue by itself."""
-
-    def starts(table: pd.DataFrame) -> pd.DatetimeIndex:
-        times = table.index.get_level_values(-1)
-        return (times - (times - origin) % step).rename(times.name)
-
-    if frame.index.nlevels == 1:
-        return frame.groupby(starts(frame)).mean()
-    frame = in_force(frame, starts(frame))
-    return frame.groupby([frame.index.get_level_values(0), starts(frame)]).mean()
+def common_grid(frame: pd.DataFrame, step_s: int) -> int:
+    """The longest step, in seconds, that divides `step_s` and has every row on it."""
+    return int(np.gcd.reduce(times_of(frame), initial=step_s))
 
 
-def in_force(
-    issues: pd.DataFrame, steps: np.ndarray | pd.Index, check: Callable[[int], None] | None = None
-) -> pd.DataFrame:
-    """Where an issue covers only part of a step, earlier issues give the rest.
+def each_held(frame: pd.DataFrame, step_s: int) -> tuple[pd.DataFrame, bool]:
+    """Hold each column and issue by its own spacing, and say whether any was coarser.
 
-    `steps` has each row's step. `check` may refuse the number of rows before they are made.
+    Times are in seconds. The rows come on the `common_grid`, which may be finer than the step.
     """
+    if common_grid(frame, step_s) % _FINEST_GRID_S:
+        frame = averaged(frame, step_s, 0)
+    grid = common_grid(frame, step_s)
+    # Blank cells are passed over, since an hourly column may stand in a table of quarter-hours.
+    alike: dict[bytes, list[str]] = {}
+    for site in frame:
+        alike.setdefault(frame[site].isna().to_numpy().tobytes(), []).append(site)
+    filled = [frame[sites].dropna() for sites in alike.values()]
+    spread = [held(_held_by_issue(part, grid), grid) if len(part) > 1 else part for part in filled]
+    if sum(map(len, spread)) == sum(map(len, filled)):
+        return frame, False
+    return pd.concat([frame[[]], *spread], axis=1)[frame.columns].sort_index(), True
+
+
+def _held_by_issue(frame: pd.DataFrame, grid: int) -> pd.DataFrame:
+    """Issues of one spacing are laid one after another, which holds them all in one go."""
+    if frame.index.nlevels == 1:
+        return frame
+    issued = frame.index.get_level_values(0).to_numpy()
+    gaps = pd.Series(times_of(frame)).groupby(issued).diff()
+    shortest = gaps.groupby(issued).transform("min").fillna(0).to_numpy()
+    parts = []
+    for _, alike in frame.groupby(shortest):
+        moments = alike.index.get_level_values(0).unique().sort_values()
+        apart = int(np.ptp(times_of(alike))) + 24 * HOUR.seconds
+        shifts = pd.Series(apart * np.arange(len(moments)), moments)
+        spread = held(_shifted(alike, shifts), grid)
+        parts.append(_shifted(spread, -shifts))
+    return pd.concat(parts)
+
+
+def _shifted(issues: pd.DataFrame, by_issue: pd.Series) -> pd.DataFrame:
+    shifts = by_issue.loc[issues.index.get_level_values(0)].to_numpy()
+    return with_times(issues, times_of(issues) + shifts)
+
+
+def averaged(
+    frame: pd.DataFrame,
+    step: pd.Timedelta | int,
+    origin: pd.Timestamp | int,
+    check: Callable[[int], None] | None = None,
+) -> pd.DataFrame:
+    """The mean of the rows in each step, counted from `origin`, and of each issue by itself.
+
+    `check` may refuse the number of rows that issues take, before they are made.
+    """
+
+    def starts(table: pd.DataFrame) -> pd.Index:
+        times = table.index.get_level_values(-1)
+        return times - (times - origin) % step
+
+    if frame.index.nlevels > 1 and not starts(frame).equals(frame.index.get_level_values(-1)):
+        frame = _in_force(frame, starts(frame), check)
+    frame = with_times(frame, starts(frame))
+    if frame.index.is_unique and frame.index.is_monotonic_increasing:
+        return frame.astype(float)
+    return frame.groupby(level=every_level(frame)).mean()
+
+
+def _in_force(
+    issues: pd.DataFrame, steps: pd.Index, check: Callable[[int], None] | None
+) -> pd.DataFrame:
+    """Where an issue covers only part of a step, earlier issues give the rest of its `steps`."""
     rows = issues.index.to_frame(index=False).assign(step=steps)
     touched, within = (rows[[key, "step"]].drop_duplicates() for key in (ISSUE_TIME, "time"))
     count = int((touched["step"].value_counts() * within["step"].value_counts()).sum())

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mosaik_digmm.clock import Clock
-from mosaik_digmm.steps import held, issued_windows
+from mosaik_digmm.steps import averaged, held, issued_windows
 
 QUARTER = pd.Timedelta(minutes=15)
 TIMES = pd.date_range("2025-09-30", periods=96, freq=QUARTER)
@@ -16,6 +16,19 @@ def test_a_series_is_held_only_where_it_is_coarser():
     expected = [n - n % 4 for n in range(48) if n // 4 != 5]
     assert found.tolist() == expected + [n for n in range(48, 96) if n not in (60, 62, 63)]
     assert held(given[:12], QUARTER).index.equals(TIMES[:48])
+
+
+@given(st.integers(0, 1000))
+def test_stamps_and_seconds_are_averaged_as_pandas_does_and_held_alike(seed):
+    rng = np.random.default_rng(seed)
+    stamped = pd.DataFrame({"a": rng.random(96)}, TIMES)
+    counted = stamped.set_axis(TIMES.as_unit("s").asi8)
+    rows = np.sort(rng.choice(96, 40, replace=False))
+    expected = stamped.iloc[rows].resample("h").mean().dropna()
+    np.testing.assert_allclose(averaged(stamped.iloc[rows], 4 * QUARTER, TIMES[0]), expected)
+    np.testing.assert_allclose(averaged(counted.iloc[rows], 3600, 0), expected)
+    one, other = held(stamped.iloc[rows], QUARTER), held(counted.iloc[rows], 900)
+    assert one.set_axis(one.index.as_unit("s").asi8).equals(other)
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.25, 2, None]))

@@ -7,7 +7,7 @@ from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.stage2_cells.table import Table
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
 from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes
-from mosaik_digmm.reader.stage4_series.stepping import index_of
+from mosaik_digmm.steps import index_of
 
 
 def row_instants(

@@ -9,7 +9,7 @@ from mosaik_digmm.reader.options import IGNORE, option
 from mosaik_digmm.reader.stage2_cells.table import several
 from mosaik_digmm.reader.stage4_series.placing import OVERLAP_REMEDY, ClashError, spelt_time
 from mosaik_digmm.reader.stage4_series.series_table import Steps
-from mosaik_digmm.reader.stage4_series.stepping import every_level, times_of
+from mosaik_digmm.steps import every_level, times_of
 
 _Piece = tuple[Steps, int, pd.Series]  # a part, one of its sites, and that site's values
 

@@ -13,9 +13,17 @@ from mosaik_digmm.reader.stage2_cells.table import Table, text
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
 from mosaik_digmm.reader.stage3_times.issue_times import IGNORE_REMEDY, IssueTimes
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, usual_step
-from mosaik_digmm.reader.stage4_series import stepping
+from mosaik_digmm.reader.stage4_series import own_steps
 from mosaik_digmm.reader.stage4_series.clock_changes import issue_instants, row_instants
-from mosaik_digmm.reader.stage4_series.stepping import every_level, index_of, times_of, with_times
+from mosaik_digmm.steps import (
+    common_grid,
+    each_held,
+    every_level,
+    index_of,
+    repeated,
+    times_of,
+    with_times,
+)
 
 OVERLAP_REMEDY = (
     "Files of one series must agree where they overlap. If they are issues of a forecast, give "
@@ -62,7 +70,7 @@ def checked_span(table: Table, timeline: Timeline) -> int:
 
 def fitting_step_minutes(own_step: int) -> int:
     """Return the shortest step on offer that steps of `own_step` seconds add up to."""
-    return next((m for m in STEP_MINUTES if stepping.adds_up(own_step, 60 * m)), 60)
+    return next((m for m in STEP_MINUTES if own_steps.adds_up(own_step, 60 * m)), 60)
 
 
 @dataclass
@@ -105,12 +113,12 @@ class Placer:
             if spans is not None and spans.max() <= 3600:
                 return self._by_stated_spans(values, is_energy, spans)
             for site in values if self.is_measured else ():
-                if misfit := stepping.misfit(values[site], self.step):
+                if misfit := own_steps.misfit(values[site], self.step):
                     raise self._misfit(site, *misfit)
             return self._by_own_steps(values, is_energy, hold=not self.is_measured)
-        if (offset := self.timeline.end_offset) and stepping.has_finer_stretch(values, offset):
+        if (offset := self.timeline.end_offset) and own_steps.has_finer_stretch(values, offset):
             return self._by_own_steps(values, is_energy, hold=False)
-        return stepping.energy_as_power(values, is_energy) if is_energy.any() else values
+        return own_steps.energy_as_power(values, is_energy) if is_energy.any() else values
 
     def _issued(self, issues: IssueTimes, rows: np.ndarray, values: pd.DataFrame) -> np.ndarray:
         is_issued = issues.later[rows] != NO_TIME
@@ -126,14 +134,14 @@ class Placer:
         if not values.index.is_unique:
             values = values.groupby(level=every_level(values)).mean()
         if offset := self.timeline.end_offset:
-            values = stepping.mirrored(values, offset)
+            values = own_steps.mirrored(values, offset)
         if is_energy.any():
-            values = stepping.energy_as_power(values, is_energy)
+            values = own_steps.energy_as_power(values, is_energy)
         if hold:
-            values, is_held = stepping.held_over_spans(values, self.step)
+            values, is_held = each_held(values, self.step)
             self.is_held |= is_held
         if offset:
-            values = stepping.mirrored(values, stepping.common_grid(values, self.step))
+            values = own_steps.mirrored(values, common_grid(values, self.step))
         return values
 
     def _by_stated_spans(
@@ -146,7 +154,8 @@ class Placer:
                 raise self._misfit(values.columns[0], times_of(values)[at], spans[at])
             self.is_held = True
         power = values * np.where(is_energy, 3600 / spans[:, None], 1.0)
-        return stepping.over_stated_spans(power, spans, self.step)
+        grid = np.gcd.reduce(spans, initial=self.step)
+        return repeated(power, spans // grid, grid)
 
     def _misfit(self, site: str, time: int, own_step: int) -> InputError:
         return InputError(

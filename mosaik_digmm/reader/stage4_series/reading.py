@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,8 @@ from mosaik_digmm.reader.stage4_series.choosing import Chooser
 from mosaik_digmm.reader.stage4_series.joining import joined_steps
 from mosaik_digmm.reader.stage4_series.placing import ClashError, fitting_step_minutes, spelt_step
 from mosaik_digmm.reader.stage4_series.series_table import SeriesTable, Steps, open_series
-from mosaik_digmm.reader.stage4_series.stepping import index_of, step_means, times_of
 from mosaik_digmm.reader.stage4_series.totals import find_totals
-from mosaik_digmm.steps import ISSUE_TIME, newest
+from mosaik_digmm.steps import ISSUE_TIME, averaged, index_of, newest, times_of
 
 
 @dataclass(frozen=True)
@@ -135,10 +135,9 @@ class SeriesFiles:
     def _on_steps(self, steps: Steps) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """Return the series on a gapless index, or changes at their own times, and any issues."""
         are_changes = self.tables[0].are_changes
-        means = pd.concat(
-            [frame if are_changes else step_means(frame, self.step) for frame in steps.frames],
-            axis=1,
-        )
+        check = partial(limits.check_size, "The issues of the forecast", len(steps.sites), 0)
+        frames = [f if are_changes else averaged(f, self.step, 0, check) for f in steps.frames]
+        means = pd.concat(frames, axis=1)
         if not means.notna().any(axis=None):
             raise InputError(
                 f"{steps.source} has no values in {listing(steps.labels)}. "
