@@ -26,6 +26,15 @@ def zone_remedy(zone: object) -> str:
     return f"If the clocks changed then, name the zone with {option('timezone')}."
 
 
+def check_zones(sources: dict[bool, str]) -> None:
+    """Refuse to mix times with and without a zone. `sources` are keyed by whether they have one."""
+    if len(sources) > 1:
+        raise InputError(
+            f"The times in {sources[True]} have a zone, and those in {sources[False]} have none. "
+            f"Name theirs with {option('timezone')}."
+        )
+
+
 def name_list(names: Sequence[str] | str | None) -> list[str]:
     """Take one name for a list of one, not for its letters."""
     return [names] if isinstance(names, str) else [str(name) for name in names or ()]

@@ -109,7 +109,7 @@ def test_energy_becomes_power_across_a_change_of_step(read):
 def test_coarse_and_off_hour_steps_warn(read):
     with pytest.warns(DigmmWarning, match="step of 3 h"):
         assert read(pd.date_range("2024-01-01", periods=8, freq="3h")).count() == 8
-    with pytest.warns(DigmmWarning, match="off the full hour"):
+    with pytest.warns(DigmmWarning, match="off the steps of 1 h"):
         read(pd.date_range("2024-01-01", periods=3, freq="h"), timezone="Asia/Kolkata")
 
 

@@ -81,11 +81,8 @@ def _listed(sources: Sources) -> list[Source]:
     return [sources]
 
 
-def is_same_source(one: Sources, other: Sources) -> bool:
-    return _identities(one) == _identities(other)
-
-
-def _identities(sources: Sources) -> set[object]:
+def identities(sources: Sources) -> set[object]:
+    """Return what is equal for two spellings of the same files or tables."""
     found: set[object] = set()
     for source in _listed(sources):
         if isinstance(source, str | os.PathLike):

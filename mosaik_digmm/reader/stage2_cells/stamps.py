@@ -49,11 +49,7 @@ _CLOCK_FIRST = re.compile(r"(?i)(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)[ ,]+(.+)")
 
 
 class StampError(ValueError):
-    """The text at `position` is no usable stamp. The message goes on from the quoted cell."""
-
-    def __init__(self, position: int, problem: str) -> None:
-        super().__init__(problem)
-        self.position = position
+    """Holds the position of an unusable stamp, and a message that goes on from the quoted cell."""
 
 
 @dataclass(frozen=True)

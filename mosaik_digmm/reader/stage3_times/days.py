@@ -63,11 +63,8 @@ def _numbered(name: str) -> re.Match[str] | None:
     """Part the name of an hour or a period into its word, if any, and its number."""
     match = _NUMBERED.fullmatch(without_unit(name))
     word = (match[1] or "") if match else ""
-    is_step = word.lower() in ("", "h", "p", "q", "qh", "tp") or part_named(word) in (
-        "hour",
-        "period",
-    )
-    return match if is_step else None
+    is_short = word.lower() in ("", "h", "p", "q", "qh", "tp")
+    return match if is_short or part_named(word) in ("hour", "period") else None
 
 
 def _from_day_rows(table: Table, header: str, steps: dict[Column, str]) -> Table:

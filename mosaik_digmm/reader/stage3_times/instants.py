@@ -11,8 +11,7 @@ from mosaik_digmm.errors import listing, warn
 from mosaik_digmm.reader.options import Options, option, zone_remedy
 from mosaik_digmm.reader.stage2_cells.stamps import split_stamp
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
-from mosaik_digmm.reader.stage3_times.leads import lead_seconds
-from mosaik_digmm.reader.stage3_times.periods import seconds_of_day
+from mosaik_digmm.reader.stage3_times.periods import lead_seconds, seconds_of_day
 from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns, has_clock, is_zoned
 from mosaik_digmm.reader.stage3_times.time_evidence import Edge, check_choice, settled, stamp_edge
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.reader.options import IGNORE, Options, option
+from mosaik_digmm.reader.options import IGNORE, Options, check_zones, option
 from mosaik_digmm.reader.stage2_cells.numbers import is_missing
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
 from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline, localized, zone_throughout
@@ -40,7 +40,8 @@ def read_issue_times(table: Table, timeline: Timeline, options: Options) -> Issu
         issues = _read(table, timeline, found.issue, options)
     except InputError as error:
         raise InputError(f"{error} {IGNORE_REMEDY}") from None
-    late = (_leads(timeline, issues) < 0).mean()
+    known = (timeline.start != NO_TIME) & (issues.later != NO_TIME)
+    late = (timeline.start < issues.later)[known].mean()
     problem = f"{table.name}: '{found.issue.header}' lies after the time of {late:.0%} of the rows"
     if late > 0.9 and not options.issues:
         warn(
@@ -51,11 +52,6 @@ def read_issue_times(table: Table, timeline: Timeline, options: Options) -> Issu
     if late > 0.5:
         warn(f"{problem}, which no decision can then use. {IGNORE_REMEDY}")
     return issues
-
-
-def _leads(timeline: Timeline, issues: IssueTimes) -> np.ndarray:
-    known = (timeline.start != NO_TIME) & (issues.later != NO_TIME)
-    return timeline.start[known] - issues.later[known]
 
 
 def _if_ahead(
@@ -92,10 +88,7 @@ def _read(table: Table, timeline: Timeline, column: Column, options: Options) ->
         these = stamps.zones == label
         zone = find_zone(label, frozenset(map(str.upper, labels))) or column.zone
         if timeline.zone is None and zone is not None:
-            raise InputError(
-                f"{table.name}: the times in '{column.header}' have a zone, and those that the "
-                f"values are for have none. Name theirs with {option('timezone')}."
-            )
+            check_zones({True: f"the column '{column.header}'", False: table.name})
         if timeline.zone is not None:
             zone = zone or _table_zone(table, timeline, column, options)
             # A time that the clocks skip has passed an hour later by them.
@@ -112,15 +105,11 @@ def _stamps(
     """Also mark the blank rows, such as those with power only."""
     is_blank = np.array([is_missing(cell) for cell in column.texts])[column.codes]
     rows = np.where(is_blank, is_blank.argmin(), np.arange(len(is_blank)))
-    date = Column(column.header, column.cells.iloc[rows])
-    clock = found.issue_clock and Column(
-        found.issue_clock.header, found.issue_clock.cells.iloc[rows]
-    )
+    own = [Column(c.header, c.cells.iloc[rows]) for c in (column, found.issue_clock) if c]
     # A few issues may not tell day from month, where the times that they are for do.
     order = options.date_order or read_stamps(table, found, options).date_order
-    return read_stamps(
-        table, TimeColumns([date], clock), replace(options, date_order=order)
-    ), is_blank
+    issued = TimeColumns(date=own[:1], clock=own[1] if found.issue_clock else None)
+    return read_stamps(table, issued, replace(options, date_order=order)), is_blank
 
 
 def _table_zone(table: Table, timeline: Timeline, column: Column, options: Options) -> dt.tzinfo:

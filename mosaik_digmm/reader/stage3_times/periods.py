@@ -1,14 +1,19 @@
-"""Times of day that are counted: hours, minutes and settlement periods."""
+"""Times that are counted: a day's hours, minutes and settlement periods, and an issue's leads."""
+
+import re
 
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
 from mosaik_digmm.reader.stage3_times.time_columns import COUNT
 from mosaik_digmm.reader.stage3_times.time_evidence import Edge, edge_in, settled, spanned
+from mosaik_digmm.reader.stage3_times.time_names import lead_unit_seconds
 from mosaik_digmm.reader.stage3_times.wall_clock import usual_step
 
 _PERIODS_PER_HOUR = (1, 2, 4, 6, 12, 60)
+_LONGEST_LEAD_S = 366 * 86_400
 
 
 def seconds_of_day(
@@ -76,3 +81,22 @@ def _whole_numbers(table: Table, column: Column) -> np.ndarray:
             raise table.error(column.first_row(code), column, "is not a whole number. Correct it.")
         numbers.append(int(match[1]))
     return np.array(numbers, np.int64)[column.codes]
+
+
+def lead_seconds(table: Table, column: Column) -> np.ndarray:
+    unit = lead_unit_seconds(column.header)
+    seconds = np.array([_lead(cell, unit) for cell in column.texts])
+    if not (is_valid := np.abs(seconds) <= _LONGEST_LEAD_S).all():
+        problem = "is no lead. Write it like 36h, or as a number under the header lead_hours."
+        raise table.error(column.first_row(int(is_valid.argmin())), column, problem)
+    # Five minutes may be written as 0.083 hours.
+    return (np.rint(seconds / 60) * 60).astype(np.int64)[column.codes]
+
+
+def _lead(cell: str, unit: int | None) -> float:
+    if re.fullmatch(r"[-+]?\d*[.,]?\d+", cell):
+        return float(cell.replace(",", ".")) * (unit or np.nan)
+    if clock := re.fullmatch(r"(\d+):(\d\d)", cell):
+        return 3600 * int(clock[1]) + 60 * int(clock[2])
+    span = pd.to_timedelta(cell if cell.startswith("P") else cell.lower(), errors="coerce")
+    return np.nan if pd.isna(span) else span.total_seconds()

@@ -240,11 +240,10 @@ def _date_columns(
     calendar = [parts[part] for part in ("year", "month", "day") if part in parts]
     if dates and dates[0] in chosen:
         return dates[:1], has_clock(dates[0])
-    if len(calendar) == 3 and any(column in chosen for column in calendar):
+    is_chosen = any(column in chosen for column in calendar)
+    if len(calendar) == 3 and (is_chosen or not dates or says_issue(dates[0].header)):
         return calendar, False
     wanted = [c for c in dates if says_issue(c.header) == says_issue(dates[0].header)]
-    if len(calendar) == 3 and (not dates or says_issue(dates[0].header)):
-        return calendar, False
     if timed := [column for column in wanted if has_clock(column)]:
         return timed[:1], True
     if dates:

@@ -91,8 +91,9 @@ def _written(table: Table, found: TimeColumns, options: Options) -> Stamps:
         if found.clock and "" in rests:
             raise StampError(rests.index(""), "is no time of day. Fill it in, or delete the row.")
         clocks = parse_clocks(rests)
-    except StampError as problem:
-        raise table.error(at[problem.position], culprit, str(problem)) from None
+    except StampError as error:
+        position, problem = error.args
+        raise table.error(at[position], culprit, problem) from None
     zones = [clock.zone for clock in clocks]
     if found.zone:
         zones = [own or beside for own, beside in zip(zones, cells[-1], strict=True)]

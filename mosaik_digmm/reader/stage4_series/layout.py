@@ -21,6 +21,7 @@ from mosaik_digmm.reader.names import (
 from mosaik_digmm.reader.stage2_cells.numbers import is_missing, is_numeric, looks_measured
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, combined, first_rows
 
+_UNIT_WORDS = {"unit", "units", "uom", "einheit", "unite", "unidad"}
 _COUNTERS = ("", "index", "row", "no", "nr", "n", "id", "unnamed0")
 
 
@@ -124,10 +125,8 @@ def _distinct_rows(columns: list[Column], time_codes: np.ndarray) -> int:
 
 
 def _holds_units(column: Column) -> bool:
-    named = {"unit", "units", "uom", "einheit", "unite", "unidad"}.intersection(
-        words(column.header)
-    )
-    return bool(named) and any(map(unit_named, column.texts))
+    is_named = not _UNIT_WORDS.isdisjoint(words(column.header))
+    return is_named and any(map(unit_named, column.texts))
 
 
 def _holds_names(column: Column, is_long: bool) -> bool:

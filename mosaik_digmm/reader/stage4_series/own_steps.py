@@ -16,6 +16,8 @@ def mirrored(values: pd.DataFrame, offset: int) -> pd.DataFrame:
 
 def energy_as_power(values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
     """Divide energy by the hours that each value covers."""
+    if not is_energy.any():
+        return values
     lengths = np.tile(_row_lengths(values)[:, None], len(is_energy))
     times = times_of(values)
     for column in np.flatnonzero(is_energy & values.isna().any().to_numpy()):

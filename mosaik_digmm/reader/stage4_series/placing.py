@@ -100,8 +100,7 @@ class Placer:
         spans = None if self.table.spans is None else pd.Series(self.table.spans[rows], times)
         if not values.index.is_unique:
             values = self._merged(rows, values)
-        if not values.index.is_monotonic_increasing:
-            values = values.sort_index()
+        values = values.sort_index()
         if self.are_changes:
             return values
         times = times_of(values)
@@ -118,7 +117,7 @@ class Placer:
             return self._by_own_steps(values, is_energy, hold=not self.is_measured)
         if (offset := self.timeline.end_offset) and own_steps.has_finer_stretch(values, offset):
             return self._by_own_steps(values, is_energy, hold=False)
-        return own_steps.energy_as_power(values, is_energy) if is_energy.any() else values
+        return own_steps.energy_as_power(values, is_energy)
 
     def _issued(self, issues: IssueTimes, rows: np.ndarray, values: pd.DataFrame) -> np.ndarray:
         is_issued = issues.later[rows] != NO_TIME
@@ -135,8 +134,7 @@ class Placer:
             values = values.groupby(level=every_level(values)).mean()
         if offset := self.timeline.end_offset:
             values = own_steps.mirrored(values, offset)
-        if is_energy.any():
-            values = own_steps.energy_as_power(values, is_energy)
+        values = own_steps.energy_as_power(values, is_energy)
         if hold:
             values, is_held = each_held(values, self.step)
             self.is_held |= is_held
@@ -169,21 +167,16 @@ class Placer:
 
     def _note_step(self, step: int, times: np.ndarray) -> None:
         self.steps.add(step)
+        must_fit = self.is_measured or step == 3600  # any other series is weighted by time
         if step > 3600 and len(times) > 5:
             self.remarks["step"] = (
                 f"{self.table.name} has a step of {spelt_step(step)}, so the hours in between are "
                 "missing. Export it hourly or finer."
             )
-        elif step == self.step and len(times) > (step < 3600) and (times % step).all():
-            if step == 3600:
-                problem, span = "hourly values start off the full hour", "hour"
-            elif self.is_measured:
-                problem, span = f"values start off the steps of {spelt_step(step)}", "step"
-            else:
-                return
+        elif must_fit and step == self.step and len(times) > (step < 3600) and (times % step).all():
             self.remarks["step"] = (
-                f"{self.table.name}: {problem}, as at {self._spelt(times[0])}. Each counts for "
-                f"the {span} in which it starts."
+                f"{self.table.name}: values start off the steps of {spelt_step(step)}, as at "
+                f"{self._spelt(times[0])}. Each counts for the step in which it starts."
             )
 
     def _merged(self, rows: np.ndarray, values: pd.DataFrame) -> pd.DataFrame:

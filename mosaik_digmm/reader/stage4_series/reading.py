@@ -11,7 +11,7 @@ from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.names import Role, spelt_as
-from mosaik_digmm.reader.options import IGNORE, Options, option
+from mosaik_digmm.reader.options import IGNORE, Options, check_zones, option
 from mosaik_digmm.reader.stage2_cells.sources import Sources
 from mosaik_digmm.reader.stage3_times.time_columns import columns_named
 from mosaik_digmm.reader.stage4_series.choosing import Chooser
@@ -209,15 +209,6 @@ def _without_totals(reading: Reading, asked_for: list[str], loads: Sequence[str]
         return reading
     kept = [i for i, site in enumerate(reading.sites) if site not in left_out]
     return reading.pick(kept, [reading.sites[i] for i in kept])
-
-
-def check_zones(sources: dict[bool, str]) -> None:
-    """Refuse to mix times with and without a zone. `sources` are keyed by whether they have one."""
-    if len(sources) > 1:
-        raise InputError(
-            f"The times in {sources[True]} have a zone, and those in {sources[False]} have none. "
-            f"Name theirs with {option('timezone')}."
-        )
 
 
 def check_time_columns(options: Options, *opened: SeriesFiles) -> None:

@@ -25,7 +25,9 @@ def find_totals(frame: pd.DataFrame) -> list[Total]:
     """Return the totals, each in terms of series that are no totals themselves."""
     if frame.shape[1] < 2:
         return []
-    names, values = list(frame.columns), _sample(frame)
+    filled = np.flatnonzero(frame.notna().sum(axis=1) > 1)
+    sample = frame.iloc[filled[:: max(1, len(filled) // _HOURS_TRIED)]]
+    names, values = list(frame.columns), sample.to_numpy(float)
     sums = np.nansum(values, axis=0)
     if sums.sum() < 0:  # generation written as negative
         values, sums = -values, -sums
@@ -38,12 +40,6 @@ def find_totals(frame: pd.DataFrame) -> list[Total]:
         totals += [total] if total else []
         is_site[column] = total is None or not total.is_certain
     return totals
-
-
-def _sample(frame: pd.DataFrame) -> np.ndarray:
-    filled = np.flatnonzero(frame.notna().sum(axis=1) > 1)
-    every = max(1, len(filled) // _HOURS_TRIED)
-    return frame.iloc[filled[::every]].to_numpy(float)
 
 
 def _as_total(

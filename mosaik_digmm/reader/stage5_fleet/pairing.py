@@ -9,15 +9,10 @@ from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.names import site_key, spelt_as
-from mosaik_digmm.reader.options import Options, option
-from mosaik_digmm.reader.stage2_cells.sources import Sources, is_same_source
+from mosaik_digmm.reader.options import Options, check_zones, option
+from mosaik_digmm.reader.stage2_cells.sources import Sources, identities
 from mosaik_digmm.reader.stage4_series.choosing import UNNAMED
-from mosaik_digmm.reader.stage4_series.reading import (
-    Reading,
-    SeriesFiles,
-    check_time_columns,
-    check_zones,
-)
+from mosaik_digmm.reader.stage4_series.reading import Reading, SeriesFiles, check_time_columns
 
 
 def read_pair(
@@ -31,7 +26,7 @@ def read_pair(
     """Return both with the same site names in the same order: those of `sites`, if given."""
     first = second = SeriesFiles(actual, options, "actual", actual_columns or sites)
     forecast = actual if forecast is None else forecast
-    if first.has_other_sheets or not is_same_source(actual, forecast):
+    if first.has_other_sheets or identities(actual) != identities(forecast):
         second = SeriesFiles(forecast, options, "forecast", forecast_columns or sites)
     check_time_columns(options, first, second)
     both = first is second

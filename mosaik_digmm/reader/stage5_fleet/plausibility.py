@@ -15,9 +15,8 @@ _SHIFTS = (*range(-14, 15), -24, 24)
 
 
 def check_pair(actual: pd.DataFrame, forecast: pd.DataFrame) -> None:
-    if spacing(actual.index) < HOUR:  # the bounds below are for hours
-        origin = actual.index[0].normalize()
-        actual, forecast = averaged(actual, HOUR, origin), averaged(forecast, HOUR, origin)
+    origin = actual.index[0].normalize()  # the bounds below are for hours
+    actual, forecast = averaged(actual, HOUR, origin), averaged(forecast, HOUR, origin)
     _check_scale(actual, forecast)
     if shift := _likely_shift(actual, forecast):
         warn(
