@@ -53,7 +53,7 @@ class StampError(ValueError):
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeOfDay:
     seconds: float  # since midnight; NaN if only a date is given
     zone: str = ""
     is_interval: bool = False
@@ -119,10 +119,10 @@ def is_clock(cell: str) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def parse_clock(rest: str) -> Clock | None:
+def parse_clock(rest: str) -> TimeOfDay | None:
     """Read what follows a date: a time of day, perhaps a zone, perhaps the end of an interval."""
     if not rest.strip():
-        return Clock(np.nan)
+        return TimeOfDay(np.nan)
     match = _CLOCK.fullmatch(rest)
     if not match:
         return None
@@ -144,10 +144,10 @@ def parse_clock(rest: str) -> Clock | None:
         zone = (end[1] or end[2]) if end else ""
     elif tail.strip() and not is_interval and not re.fullmatch(r"\s*[(\[].*[)\]]", tail):
         return None
-    return Clock(seconds, zone, is_interval)
+    return TimeOfDay(seconds, zone, is_interval)
 
 
-def parse_clocks(rests: list[str]) -> list[Clock]:
+def parse_clocks(rests: list[str]) -> list[TimeOfDay]:
     clocks = []
     for position, rest in enumerate(rests):
         if (clock := parse_clock(rest)) is None:
@@ -155,11 +155,11 @@ def parse_clocks(rests: list[str]) -> list[Clock]:
         clocks.append(clock)
     # "01:00-02:00" is an interval, not an offset, if the second time always follows the first.
     if all(map(_offset_follows, clocks)):
-        return [Clock(clock.seconds, "", True) for clock in clocks]
+        return [TimeOfDay(clock.seconds, "", True) for clock in clocks]
     return clocks
 
 
-def _offset_follows(clock: Clock) -> bool:
+def _offset_follows(clock: TimeOfDay) -> bool:
     end = re.fullmatch(r"-(\d\d?):?(\d\d)?", clock.zone)
     return end is not None and (
         0 < (3600 * int(end[1]) + 60 * int(end[2] or 0) - clock.seconds) % 86_400 <= 3600

@@ -21,7 +21,7 @@ NO_TIME = np.iinfo(np.int64).min  # NaT
 
 
 @dataclass
-class Timeline:
+class RowTimes:
     """Seconds since 1970 per row: in UTC if `zone` is set, and else by the file's clock."""
 
     start: np.ndarray  # NO_TIME in the hour that the clocks skip
@@ -88,7 +88,7 @@ def _is_remark(stamp: str, cells: list[str], header: str) -> bool:
     )
 
 
-def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timeline:
+def read_row_times(table: Table, found: TimeColumns, options: Options) -> RowTimes:
     if found.lead is None:
         return _from_stamps(table, found, options)
     issued = _from_stamps(table, found, replace(options, stamps="start"))
@@ -98,10 +98,10 @@ def read_timeline(table: Table, found: TimeColumns, options: Options) -> Timelin
     start, later = (
         np.where(is_known, times + leads - step, NO_TIME) for times in (issued.start, issued.later)
     )
-    return Timeline(start, later, issued.zone, edge, found, None, step)
+    return RowTimes(start, later, issued.zone, edge, found, None, step)
 
 
-def _from_stamps(table: Table, found: TimeColumns, options: Options) -> Timeline:
+def _from_stamps(table: Table, found: TimeColumns, options: Options) -> RowTimes:
     stamps = read_stamps(table, found, options)
     check_choice(table, found, stamps, options)
     zone = _default_zone(table, found, options)
@@ -132,7 +132,7 @@ def _from_stamps(table: Table, found: TimeColumns, options: Options) -> Timeline
     starts = start[stamps.codes]
     laters = starts if np.array_equal(start, later) else later[stamps.codes]
     is_repeat = _repeats(found.repeat_flag, starts, laters)
-    return Timeline(starts, laters, name, edge, found, is_repeat, step)
+    return RowTimes(starts, laters, name, edge, found, is_repeat, step)
 
 
 def _default_zone(table: Table, found: TimeColumns, options: Options) -> dt.tzinfo | None:
@@ -196,7 +196,7 @@ def _repeats(flag: Column | None, start: np.ndarray, later: np.ndarray) -> np.nd
 
 def _from_parts(
     table: Table, found: TimeColumns, stamps: Stamps, zone: dt.tzinfo | None, options: Options
-) -> Timeline:
+) -> RowTimes:
     midnight = (stamps.day * DAY).astype(np.int64)[stamps.codes]
     seconds, edge = seconds_of_day(table, found.parts, options)
     wall = midnight + seconds
@@ -221,4 +221,4 @@ def _from_parts(
         problem = f"lies past the end of a day. Correct it. {zone_remedy(zone)}"
         raise table.error(int(allowed.argmin()), counter, problem)
     is_repeat = _repeats(found.repeat_flag, start, later)
-    return Timeline(start, later, str(zone) if zone else None, edge, found, is_repeat)
+    return RowTimes(start, later, str(zone) if zone else None, edge, found, is_repeat)

@@ -10,7 +10,7 @@ from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.reader.options import IGNORE, Options, check_zones, option
 from mosaik_digmm.reader.stage2_cells.numbers import is_missing
 from mosaik_digmm.reader.stage2_cells.table import Column, Table
-from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline, localized, zone_throughout
+from mosaik_digmm.reader.stage3_times.instants import NO_TIME, RowTimes, localized, zone_throughout
 from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns, has_clock
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps
 from mosaik_digmm.reader.zones import find_zone, zone_named
@@ -20,14 +20,14 @@ IGNORE_REMEDY = f"If it tells no issue times, say {IGNORE} with {option('issues'
 
 @dataclass(frozen=True)
 class IssueTimes:
-    """Seconds since 1970 per row, on the clock of the table's `Timeline`. NO_TIME where blank."""
+    """Seconds since 1970 per row, on the clock of the table's `RowTimes`. NO_TIME where blank."""
 
     column: Column
     later: np.ndarray  # in the hour that the clocks repeat, the one at which it is surely known
     earlier: np.ndarray
 
 
-def read_issue_times(table: Table, timeline: Timeline, options: Options) -> IssueTimes | None:
+def read_issue_times(table: Table, timeline: RowTimes, options: Options) -> IssueTimes | None:
     found = timeline.columns
     if options.issues == IGNORE:
         return None
@@ -55,7 +55,7 @@ def read_issue_times(table: Table, timeline: Timeline, options: Options) -> Issu
 
 
 def _if_ahead(
-    table: Table, timeline: Timeline, column: Column, options: Options
+    table: Table, timeline: RowTimes, column: Column, options: Options
 ) -> IssueTimes | None:
     """A column such as "forecast_time" tells issues if it is earlier, and by more than a zone."""
     if not has_clock(column) and "forecast" not in column.header.casefold():
@@ -73,7 +73,7 @@ def _if_ahead(
     return None
 
 
-def _read(table: Table, timeline: Timeline, column: Column, options: Options) -> IssueTimes:
+def _read(table: Table, timeline: RowTimes, column: Column, options: Options) -> IssueTimes:
     stamps, is_blank = _stamps(table, timeline.columns, column, options)
     wall = stamps.wall
     if np.isnan(stamps.seconds).all() and not column.is_datetime and not timeline.columns.lead:
@@ -112,7 +112,7 @@ def _stamps(
     return read_stamps(table, issued, replace(options, date_order=order)), is_blank
 
 
-def _table_zone(table: Table, timeline: Timeline, column: Column, options: Options) -> dt.tzinfo:
+def _table_zone(table: Table, timeline: RowTimes, column: Column, options: Options) -> dt.tzinfo:
     """The zone of issue times that name none."""
     if zone := zone_throughout(timeline.columns.zone):
         return zone

@@ -5,14 +5,14 @@ import pandas as pd
 
 from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.stage2_cells.table import Table
-from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
+from mosaik_digmm.reader.stage3_times.instants import NO_TIME, RowTimes
 from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes
 from mosaik_digmm.steps import index_of
 
 
 def row_instants(
     table: Table,
-    timeline: Timeline,
+    timeline: RowTimes,
     issues: IssueTimes | None,
     rows: np.ndarray,
     values: pd.DataFrame,

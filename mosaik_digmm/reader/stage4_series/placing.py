@@ -10,7 +10,7 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.options import option, zone_remedy
 from mosaik_digmm.reader.stage2_cells.table import Table, text
-from mosaik_digmm.reader.stage3_times.instants import NO_TIME, Timeline
+from mosaik_digmm.reader.stage3_times.instants import NO_TIME, RowTimes
 from mosaik_digmm.reader.stage3_times.issue_times import IGNORE_REMEDY, IssueTimes
 from mosaik_digmm.reader.stage3_times.wall_clock import DAY, usual_step
 from mosaik_digmm.reader.stage4_series import own_steps
@@ -46,7 +46,7 @@ def spelt_step(seconds: int) -> str:
     return f"{seconds} s"
 
 
-def checked_span(table: Table, timeline: Timeline) -> int:
+def checked_span(table: Table, timeline: RowTimes) -> int:
     """Return the hours spanned, and refuse the years of gap that a mistyped year leaves."""
     times = np.sort(pd.unique(timeline.start))
     times = times[times != NO_TIME]
@@ -78,7 +78,7 @@ class Placer:
     """Places the series of one table in time, and keeps what is to be said about them only once."""
 
     table: Table
-    timeline: Timeline
+    timeline: RowTimes
     step: int  # that is asked for, in seconds
     is_measured: bool  # power, which is never held
     issues: IssueTimes | None = None

@@ -17,7 +17,7 @@ from mosaik_digmm.reader.stage2_cells.numbers import flags_as_numbers, is_numeri
 from mosaik_digmm.reader.stage2_cells.sources import Sources, open_tables
 from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined
 from mosaik_digmm.reader.stage3_times.days import unfolded
-from mosaik_digmm.reader.stage3_times.instants import read_timeline, stamped_rows
+from mosaik_digmm.reader.stage3_times.instants import read_row_times, stamped_rows
 from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes, read_issue_times
 from mosaik_digmm.reader.stage3_times.time_columns import (
     find_time_columns,
@@ -102,7 +102,7 @@ class SeriesTable:
         found = find_time_columns(table, options.time_columns, options.issues)
         self.are_changes = options.content == "ratings"  # which may lie years apart
         with offering_other_times(table, found):
-            self.timeline = read_timeline(table, found, options)
+            self.timeline = read_row_times(table, found, options)
             self.span_hours = 0 if self.are_changes else checked_span(table, self.timeline)
         if self.are_changes and (
             unused := [c for c in found.every if c not in found.used and holds_dates(c)]
