@@ -9,13 +9,13 @@ from mosaik_digmm._folder import refuse_overwriting, staged
 from mosaik_digmm._ownership import recorded_inputs
 from mosaik_digmm._writing import write_table
 from mosaik_digmm.errors import InputError, recorded_warnings
+from mosaik_digmm.reader.cells.sources import Sources
+from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
+from mosaik_digmm.reader.fleet.plausibility import check_pair
+from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.names import Role
 from mosaik_digmm.reader.options import Options, name_list
-from mosaik_digmm.reader.stage2_cells.sources import Sources
-from mosaik_digmm.reader.stage4_series.reading import Reading, read_alone
-from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
-from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair
-from mosaik_digmm.reader.stage5_fleet.signs import with_sign
+from mosaik_digmm.reader.sites.reading import Reading, read_alone
 from mosaik_digmm.series import describe_hours
 
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mosaik_digmm.errors import warn
+from mosaik_digmm.reader.cells.sources import Sources
+from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.options import Options, name_list
-from mosaik_digmm.reader.stage2_cells.sources import Sources
-from mosaik_digmm.reader.stage4_series.reading import read_alone
-from mosaik_digmm.reader.stage5_fleet.signs import with_sign
+from mosaik_digmm.reader.sites.reading import read_alone
 
 
 def read_series(

@@ -10,6 +10,12 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing
 from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.bytes.decoding import to_utf8
+from mosaik_digmm.reader.bytes.files import read_bytes
+from mosaik_digmm.reader.cells.header import Header, Rows, cell_at, filled
+from mosaik_digmm.reader.cells.numbers import is_number, is_numeric, parse_numbers
+from mosaik_digmm.reader.cells.sources import Source, open_table
+from mosaik_digmm.reader.cells.table import Column, Table, text
 from mosaik_digmm.reader.names import (
     TOTAL_WORDS,
     UNITS,
@@ -22,12 +28,6 @@ from mosaik_digmm.reader.names import (
     without_unit,
 )
 from mosaik_digmm.reader.options import Options
-from mosaik_digmm.reader.stage1_bytes.decoding import to_utf8
-from mosaik_digmm.reader.stage1_bytes.files import read_bytes
-from mosaik_digmm.reader.stage2_cells.header import Header, Rows, cell_at, filled
-from mosaik_digmm.reader.stage2_cells.numbers import is_number, is_numeric, parse_numbers
-from mosaik_digmm.reader.stage2_cells.sources import Source, open_table
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
 
 _RATING = re.compile(
     r"((installed|nameplate|nominal)?(capacity|rating)|(rated|nominal|installed)power|pmax"

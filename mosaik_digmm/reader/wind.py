@@ -9,14 +9,14 @@ import pandas as pd
 from mosaik_digmm._ownership import recorded_inputs
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.kinds import LOAD, number_kinds
+from mosaik_digmm.reader.cells.sources import Source, Sources
+from mosaik_digmm.reader.fleet.conditions import read_curtailed, read_ratings
+from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
+from mosaik_digmm.reader.fleet.plausibility import check_pair, check_ratings
+from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.names import kind_named
 from mosaik_digmm.reader.options import Options, name_list, option
-from mosaik_digmm.reader.stage2_cells.sources import Source, Sources
-from mosaik_digmm.reader.stage4_series.reading import Reading
-from mosaik_digmm.reader.stage5_fleet.conditions import read_curtailed, read_ratings
-from mosaik_digmm.reader.stage5_fleet.pairing import on_common_steps, read_pair
-from mosaik_digmm.reader.stage5_fleet.plausibility import check_pair, check_ratings
-from mosaik_digmm.reader.stage5_fleet.signs import with_sign
+from mosaik_digmm.reader.sites.reading import Reading
 from mosaik_digmm.reader.tables import KIND_REMEDY, read_sites
 from mosaik_digmm.series import INFERRED_RATINGS, WindData
 

@@ -13,8 +13,8 @@ import pytest
 
 from mosaik_digmm.errors import DigmmError, DigmmWarning, InputError
 from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.cells import delimited
 from mosaik_digmm.reader.series import read_series
-from mosaik_digmm.reader.stage2_cells import delimited
 
 HOURS = pd.date_range("2024-01-31 22:00", periods=4, freq="h", name="time", unit="ns")
 TABLE = pd.DataFrame({"north": [1234.5, 0.25, 3.0, 40.0], "south": [1.0, 2.0, 3.5, 0.0]}, HOURS)

@@ -9,7 +9,7 @@ from mosaik_digmm import reader
 
 ROOT = Path(reader.__file__).parent
 SHARED = ("limits", "names", "options", "zones")
-STAGES = sorted(path.name for path in ROOT.glob("stage*"))
+STAGES = ("bytes", "cells", "times", "sites", "fleet")
 
 
 def imported_parts(path):
@@ -19,6 +19,10 @@ def imported_parts(path):
                 name = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
                 if name.startswith("mosaik_digmm.reader."):
                     yield name.split(".")[2]
+
+
+def test_every_folder_is_a_stage():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(STAGES)
 
 
 @pytest.mark.parametrize("part", [*SHARED, *STAGES])

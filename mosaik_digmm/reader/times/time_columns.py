@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from mosaik_digmm.errors import InputError, listing
+from mosaik_digmm.reader.cells.header import has_time_word
+from mosaik_digmm.reader.cells.numbers import is_fraction, is_numeric, looks_measured
+from mosaik_digmm.reader.cells.stamps import is_clock, is_date, split_number, split_stamp
+from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.names import squashed
 from mosaik_digmm.reader.options import option
-from mosaik_digmm.reader.stage2_cells.header import has_time_word
-from mosaik_digmm.reader.stage2_cells.numbers import is_fraction, is_numeric, looks_measured
-from mosaik_digmm.reader.stage2_cells.stamps import is_clock, is_date, split_number, split_stamp
-from mosaik_digmm.reader.stage2_cells.table import Column, Table
-from mosaik_digmm.reader.stage3_times.time_names import (
+from mosaik_digmm.reader.times.time_names import (
     issue_rank,
     lead_unit_seconds,
     names_clock,

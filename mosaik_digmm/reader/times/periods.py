@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.options import Options, option
-from mosaik_digmm.reader.stage2_cells.table import Column, Table
-from mosaik_digmm.reader.stage3_times.time_columns import COUNT
-from mosaik_digmm.reader.stage3_times.time_evidence import Edge, edge_in, settled, spanned
-from mosaik_digmm.reader.stage3_times.time_names import lead_unit_seconds
-from mosaik_digmm.reader.stage3_times.wall_clock import usual_step
+from mosaik_digmm.reader.times.time_columns import COUNT
+from mosaik_digmm.reader.times.time_evidence import Edge, edge_in, settled, spanned
+from mosaik_digmm.reader.times.time_names import lead_unit_seconds
+from mosaik_digmm.reader.times.wall_clock import usual_step
 
 _PERIODS_PER_HOUR = (1, 2, 4, 6, 12, 60)
 _LONGEST_LEAD_S = 366 * 86_400

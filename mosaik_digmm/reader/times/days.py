@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import listing, warn
+from mosaik_digmm.reader.cells.header import has_time_word, is_value
+from mosaik_digmm.reader.cells.numbers import is_missing, is_numeric
+from mosaik_digmm.reader.cells.stamps import is_clock, is_date
+from mosaik_digmm.reader.cells.table import Column, Table, joined_cells
 from mosaik_digmm.reader.names import announces_names, unit_in, without_unit
-from mosaik_digmm.reader.stage2_cells.header import has_time_word, is_value
-from mosaik_digmm.reader.stage2_cells.numbers import is_missing, is_numeric
-from mosaik_digmm.reader.stage2_cells.stamps import is_clock, is_date
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined_cells
-from mosaik_digmm.reader.stage3_times.time_columns import has_clock, holds_clocks, holds_dates
-from mosaik_digmm.reader.stage3_times.time_names import part_named
+from mosaik_digmm.reader.times.time_columns import has_clock, holds_clocks, holds_dates
+from mosaik_digmm.reader.times.time_names import part_named
 
 _NUMBERED = re.compile(r"(?i)([^\W\d_]+(?:[ _-][^\W\d_]+)?)?[ _.-]*(\d{1,3}[ABX*]?)h?")
 _SUMMARY = re.compile(r"(?i)\b(total|sum|summe|gesamt|average|avg|mean|min|max|peak)|m(in|ax)imum")

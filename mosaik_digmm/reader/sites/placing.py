@@ -8,13 +8,13 @@ import pandas as pd
 from mosaik_digmm.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.cells.table import Table, text
 from mosaik_digmm.reader.options import option, zone_remedy
-from mosaik_digmm.reader.stage2_cells.table import Table, text
-from mosaik_digmm.reader.stage3_times.instants import NO_TIME, RowTimes
-from mosaik_digmm.reader.stage3_times.issue_times import IGNORE_REMEDY, IssueTimes
-from mosaik_digmm.reader.stage3_times.wall_clock import DAY, usual_step
-from mosaik_digmm.reader.stage4_series import own_steps
-from mosaik_digmm.reader.stage4_series.clock_changes import issue_instants, row_instants
+from mosaik_digmm.reader.sites import own_steps
+from mosaik_digmm.reader.sites.clock_changes import issue_instants, row_instants
+from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes
+from mosaik_digmm.reader.times.issue_times import IGNORE_REMEDY, IssueTimes
+from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 from mosaik_digmm.steps import (
     common_grid,
     each_held,

@@ -10,15 +10,15 @@ import pandas as pd
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.names import Role, spelt_as
 from mosaik_digmm.reader.options import IGNORE, Options, check_zones, option
-from mosaik_digmm.reader.stage2_cells.sources import Sources
-from mosaik_digmm.reader.stage3_times.time_columns import columns_named
-from mosaik_digmm.reader.stage4_series.choosing import Chooser
-from mosaik_digmm.reader.stage4_series.joining import joined_steps
-from mosaik_digmm.reader.stage4_series.placing import ClashError, fitting_step_minutes, spelt_step
-from mosaik_digmm.reader.stage4_series.series_table import SeriesTable, Steps, open_series
-from mosaik_digmm.reader.stage4_series.totals import find_totals
+from mosaik_digmm.reader.sites.choosing import Chooser
+from mosaik_digmm.reader.sites.joining import joined_steps
+from mosaik_digmm.reader.sites.placing import ClashError, fitting_step_minutes, spelt_step
+from mosaik_digmm.reader.sites.series_table import SeriesTable, Steps, open_series
+from mosaik_digmm.reader.sites.totals import find_totals
+from mosaik_digmm.reader.times.time_columns import columns_named
 from mosaik_digmm.steps import ISSUE_TIME, averaged, index_of, newest, times_of
 
 

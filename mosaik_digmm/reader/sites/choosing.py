@@ -25,7 +25,7 @@ from mosaik_digmm.reader.names import (
     words,
 )
 from mosaik_digmm.reader.options import option
-from mosaik_digmm.reader.stage4_series.layout import Layout, Track
+from mosaik_digmm.reader.sites.layout import Layout, Track
 
 UNNAMED = "wind"
 _OTHER_SOURCES = vocabulary(

@@ -12,8 +12,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.names import announces_names
-from mosaik_digmm.reader.stage2_cells.header import (
+from mosaik_digmm.reader.cells.header import (
     HEAD_ROWS,
     Header,
     HeaderFinder,
@@ -21,9 +20,10 @@ from mosaik_digmm.reader.stage2_cells.header import (
     cell_at,
     has_time_word,
 )
-from mosaik_digmm.reader.stage2_cells.numbers import MISSING, is_missing, proven_mark
-from mosaik_digmm.reader.stage2_cells.stamps import is_clock, is_date
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined_cells, text
+from mosaik_digmm.reader.cells.numbers import MISSING, is_missing, proven_mark
+from mosaik_digmm.reader.cells.stamps import is_clock, is_date
+from mosaik_digmm.reader.cells.table import Column, Table, joined_cells, text
+from mosaik_digmm.reader.names import announces_names
 
 _DECLARED_SEPARATOR = re.compile(r'(?i)"?sep=(.)"?\n')  # Excel's first line
 _ROWS_PER_PIECE = 1_000_000

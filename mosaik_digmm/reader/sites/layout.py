@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.cells.numbers import is_missing, is_numeric, looks_measured
+from mosaik_digmm.reader.cells.table import Column, Table, combined, first_rows
 from mosaik_digmm.reader.names import (
     SITE_WORDS,
     Role,
@@ -18,8 +20,6 @@ from mosaik_digmm.reader.names import (
     usual_spellings,
     words,
 )
-from mosaik_digmm.reader.stage2_cells.numbers import is_missing, is_numeric, looks_measured
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, combined, first_rows
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unite", "unidad"}
 _COUNTERS = ("", "index", "row", "no", "nr", "n", "id", "unnamed0")

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.reader.options import Options
-from mosaik_digmm.reader.stage2_cells.stamps import (
+from mosaik_digmm.reader.cells.stamps import (
     StampError,
     parse_clocks,
     parse_dates,
     split_number,
     split_stamp,
 )
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, combined, first_rows
-from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns
+from mosaik_digmm.reader.cells.table import Column, Table, combined, first_rows
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.times.time_columns import TimeColumns
 
 DAY = 86_400
 

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mosaik_digmm.reader.cells.numbers import is_missing, is_number
+from mosaik_digmm.reader.cells.stamps import is_date
 from mosaik_digmm.reader.names import has_other_unit, role_in, unit_named, vocabulary, words
-from mosaik_digmm.reader.stage2_cells.numbers import is_missing, is_number
-from mosaik_digmm.reader.stage2_cells.stamps import is_date
 
 HEAD_ROWS = 300
 TIME_WORDS = vocabulary(

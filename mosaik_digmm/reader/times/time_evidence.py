@@ -9,24 +9,19 @@ import pandas as pd
 
 from mosaik_digmm.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.reader.cells.numbers import is_numeric
+from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.names import squashed, time_words
 from mosaik_digmm.reader.options import Options, option
-from mosaik_digmm.reader.stage2_cells.numbers import is_numeric
-from mosaik_digmm.reader.stage2_cells.table import Column, Table
-from mosaik_digmm.reader.stage3_times.time_columns import (
-    TimeColumns,
-    has_clock,
-    is_uneven,
-    is_zoned,
-)
-from mosaik_digmm.reader.stage3_times.time_names import (
+from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock, is_uneven, is_zoned
+from mosaik_digmm.reader.times.time_names import (
     says_delivery,
     says_end,
     says_issue,
     says_lead,
     says_start,
 )
-from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step
+from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps, usual_step
 from mosaik_digmm.reader.zones import find_zone, zone_named
 
 _ENDING = re.compile(r"(?i)\b(hour|interval|period)[ -]end(ing|ed)\b|end of (the |each )?interval")

@@ -8,11 +8,11 @@ import pandas as pd
 from mosaik_digmm.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.cells.sources import Sources, identities
 from mosaik_digmm.reader.names import site_key, spelt_as
 from mosaik_digmm.reader.options import Options, check_zones, option
-from mosaik_digmm.reader.stage2_cells.sources import Sources, identities
-from mosaik_digmm.reader.stage4_series.choosing import UNNAMED
-from mosaik_digmm.reader.stage4_series.reading import Reading, SeriesFiles, check_time_columns
+from mosaik_digmm.reader.sites.choosing import UNNAMED
+from mosaik_digmm.reader.sites.reading import Reading, SeriesFiles, check_time_columns
 
 
 def read_pair(

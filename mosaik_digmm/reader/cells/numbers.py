@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.reader.cells.table import Cell, Column, Table
 from mosaik_digmm.reader.names import vocabulary
 from mosaik_digmm.reader.options import option
-from mosaik_digmm.reader.stage2_cells.table import Cell, Column, Table
 
 MISSING = {"", "no data"} | vocabulary(
     "- -- --- \u2013 \u2014 . .. ... ? '' * n/e n/a na n.a. n.a nan null none nd n/d n.d. k.a. "

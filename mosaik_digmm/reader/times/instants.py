@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import listing, warn
+from mosaik_digmm.reader.cells.stamps import split_stamp
+from mosaik_digmm.reader.cells.table import Column, Table, text
 from mosaik_digmm.reader.options import Options, option, zone_remedy
-from mosaik_digmm.reader.stage2_cells.stamps import split_stamp
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
-from mosaik_digmm.reader.stage3_times.periods import lead_seconds, seconds_of_day
-from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns, has_clock, is_zoned
-from mosaik_digmm.reader.stage3_times.time_evidence import Edge, check_choice, settled, stamp_edge
-from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps, usual_step
+from mosaik_digmm.reader.times.periods import lead_seconds, seconds_of_day
+from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock, is_zoned
+from mosaik_digmm.reader.times.time_evidence import Edge, check_choice, settled, stamp_edge
+from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps, usual_step
 from mosaik_digmm.reader.zones import find_zone, zone_named
 
 NO_TIME = np.iinfo(np.int64).min  # NaT

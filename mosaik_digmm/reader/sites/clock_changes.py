@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.reader.cells.table import Table
 from mosaik_digmm.reader.options import option
-from mosaik_digmm.reader.stage2_cells.table import Table
-from mosaik_digmm.reader.stage3_times.instants import NO_TIME, RowTimes
-from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes
+from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes
+from mosaik_digmm.reader.times.issue_times import IssueTimes
 from mosaik_digmm.steps import index_of
 
 

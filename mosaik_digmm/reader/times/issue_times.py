@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.reader.cells.numbers import is_missing
+from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.options import IGNORE, Options, check_zones, option
-from mosaik_digmm.reader.stage2_cells.numbers import is_missing
-from mosaik_digmm.reader.stage2_cells.table import Column, Table
-from mosaik_digmm.reader.stage3_times.instants import NO_TIME, RowTimes, localized, zone_throughout
-from mosaik_digmm.reader.stage3_times.time_columns import TimeColumns, has_clock
-from mosaik_digmm.reader.stage3_times.wall_clock import DAY, Stamps, read_stamps
+from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes, localized, zone_throughout
+from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock
+from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps
 from mosaik_digmm.reader.zones import find_zone, zone_named
 
 IGNORE_REMEDY = f"If it tells no issue times, say {IGNORE} with {option('issues')}."

@@ -2,8 +2,8 @@
 
 import re
 
+from mosaik_digmm.reader.cells.header import TIME_WORDS
 from mosaik_digmm.reader.names import ZONE_WORDS, squashed, time_words, vocabulary, words
-from mosaik_digmm.reader.stage2_cells.header import TIME_WORDS
 
 _END = vocabulary("end ending ended ends to until till til bis ende fin fine tot he hasta slutt")
 _START = vocabulary("start starting begin beginning from von debut inicio van hb fra desde")

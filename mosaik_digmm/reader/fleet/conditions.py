@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, suggest, warn
+from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.names import spelt_as
 from mosaik_digmm.reader.options import Content, Options, check_zones
-from mosaik_digmm.reader.stage2_cells.sources import Sources
-from mosaik_digmm.reader.stage4_series.reading import Reading, SeriesFiles
+from mosaik_digmm.reader.sites.reading import Reading, SeriesFiles
 
 
 def read_ratings(

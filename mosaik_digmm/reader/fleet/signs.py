@@ -7,7 +7,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.options import option
-from mosaik_digmm.reader.stage4_series.reading import Reading
+from mosaik_digmm.reader.sites.reading import Reading
 from mosaik_digmm.series import negative_message, negative_sites
 
 

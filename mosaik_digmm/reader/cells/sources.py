@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, import_extra, listing
+from mosaik_digmm.reader.bytes.decoding import to_utf8
+from mosaik_digmm.reader.bytes.files import File, files_in, paths_in
+from mosaik_digmm.reader.cells.delimited import read_delimited
+from mosaik_digmm.reader.cells.entsoe import read_document
+from mosaik_digmm.reader.cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
+from mosaik_digmm.reader.cells.stamps import split_number
+from mosaik_digmm.reader.cells.table import Column, Table, text
 from mosaik_digmm.reader.names import role_in, squashed
 from mosaik_digmm.reader.options import Options
-from mosaik_digmm.reader.stage1_bytes.decoding import to_utf8
-from mosaik_digmm.reader.stage1_bytes.files import File, files_in, paths_in
-from mosaik_digmm.reader.stage2_cells.delimited import read_delimited
-from mosaik_digmm.reader.stage2_cells.entsoe import read_document
-from mosaik_digmm.reader.stage2_cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
-from mosaik_digmm.reader.stage2_cells.stamps import split_number
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, text
 from mosaik_digmm.reader.zones import zone_named
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series

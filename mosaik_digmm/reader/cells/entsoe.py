@@ -9,7 +9,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.stage2_cells.table import Column, Table
+from mosaik_digmm.reader.cells.table import Column, Table
 
 _PRODUCTION_TYPES = {
     "B01": "Biomass",

@@ -10,24 +10,24 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.cells.header import series_header
+from mosaik_digmm.reader.cells.numbers import flags_as_numbers, is_numeric, parse_numbers
+from mosaik_digmm.reader.cells.sources import Sources, open_tables
+from mosaik_digmm.reader.cells.table import Column, Table, joined
 from mosaik_digmm.reader.names import UNITS, unit_in, unit_named
 from mosaik_digmm.reader.options import Options, option
-from mosaik_digmm.reader.stage2_cells.header import series_header
-from mosaik_digmm.reader.stage2_cells.numbers import flags_as_numbers, is_numeric, parse_numbers
-from mosaik_digmm.reader.stage2_cells.sources import Sources, open_tables
-from mosaik_digmm.reader.stage2_cells.table import Column, Table, joined
-from mosaik_digmm.reader.stage3_times.days import unfolded
-from mosaik_digmm.reader.stage3_times.instants import read_row_times, stamped_rows
-from mosaik_digmm.reader.stage3_times.issue_times import IssueTimes, read_issue_times
-from mosaik_digmm.reader.stage3_times.time_columns import (
+from mosaik_digmm.reader.sites.choosing import Chooser
+from mosaik_digmm.reader.sites.layout import Track, find_layout
+from mosaik_digmm.reader.sites.placing import Placer, checked_span, spelt_step
+from mosaik_digmm.reader.times.days import unfolded
+from mosaik_digmm.reader.times.instants import read_row_times, stamped_rows
+from mosaik_digmm.reader.times.issue_times import IssueTimes, read_issue_times
+from mosaik_digmm.reader.times.time_columns import (
     find_time_columns,
     holds_dates,
     offering_other_times,
 )
-from mosaik_digmm.reader.stage3_times.titles import add_site_columns, note_zones
-from mosaik_digmm.reader.stage4_series.choosing import Chooser
-from mosaik_digmm.reader.stage4_series.layout import Track, find_layout
-from mosaik_digmm.reader.stage4_series.placing import Placer, checked_span, spelt_step
+from mosaik_digmm.reader.times.titles import add_site_columns, note_zones
 
 _NO_VALUE_CODES = (-999, -9999, -99999, -999.9, -9999.9, -999.99)
 _EXPECTED = "a row of column names, then rows with a time like 2024-01-31 13:00 and values"

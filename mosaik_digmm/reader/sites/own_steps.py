@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.reader.stage3_times.wall_clock import DAY, usual_step
+from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 from mosaik_digmm.steps import EVEN_GAPS, times_of, with_times
 
 

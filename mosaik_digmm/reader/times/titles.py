@@ -4,9 +4,9 @@ import re
 
 import pandas as pd
 
+from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.names import announces_sites
-from mosaik_digmm.reader.stage2_cells.table import Column, Table
-from mosaik_digmm.reader.stage3_times.time_columns import holds_clocks, holds_dates
+from mosaik_digmm.reader.times.time_columns import holds_clocks, holds_dates
 from mosaik_digmm.reader.zones import zones_in
 
 _ABOUT_ZONES = re.compile(r"(?i)time ?zone|zeitzone|(time|stamp)s? (are )?in")

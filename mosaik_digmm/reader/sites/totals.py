@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reader.names import squashed
-from mosaik_digmm.reader.stage4_series.choosing import UNNAMED, may_be_total
+from mosaik_digmm.reader.sites.choosing import UNNAMED, may_be_total
 
 _MOST_TOTALS = 100  # only so many of the largest series are tried
 _MOST_FITTED = 200  # among more series, parts are sought only side by side
