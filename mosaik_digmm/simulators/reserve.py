@@ -205,8 +205,8 @@ class ReserveSimulator(SteppedSimulator):
             )
 
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
-        power_mw = self.inputs.means(self._sites, "P_actual[MW]")
-        power_mw = np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, power_mw)
+        actual_mw = self.inputs.means(self._sites, "P_actual[MW]")
+        power_mw = np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, actual_mw)
         error_mw = settled_error_mw(errors[: len(self._sites)], power_mw)
         return np.append(error_mw, pool_error(error_mw)) if self._pools_sites else error_mw
 
