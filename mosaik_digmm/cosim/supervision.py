@@ -15,6 +15,7 @@ from mosaik.exceptions import ConnectionClosedError, ScenarioError, SimulationEr
 from mosaik_api_v3.connection import RemoteException
 
 from mosaik_digmm.errors import RunError
+from mosaik_digmm.simulators.mosaik_internals import mark_shut_down
 
 _FAILURES = (
     asyncio.CancelledError,
@@ -81,7 +82,7 @@ class SupervisedWorld(mosaik.World):
         with contextlib.suppress(*_FAILURES):
             self.shutdown()
         self.kill_processes()
-        self._async_world._shutdown_performed = True  # else it warns of what was done by force
+        mark_shut_down(self)
         self.loop.close()
         psutil.wait_procs(self._processes, timeout=0)  # else they linger until garbage is collected
         if isinstance(error, _FAILURES):

@@ -11,7 +11,7 @@ from mosaik_digmm.grid.cases import Cases, Flows, Injections
 from mosaik_digmm.grid.checks import name_rows, warn_of_network
 from mosaik_digmm.grid.control import reactive_by_power, reactive_range
 from mosaik_digmm.grid.feeder import Feeder
-from mosaik_digmm.grid.matrices import MatrixFlow
+from mosaik_digmm.grid.matrices import MatrixFlow, has_matrices
 from mosaik_digmm.grid.profiles import Drive, Element
 from mosaik_digmm.grid.reference import PandapowerFlow
 from mosaik_digmm.grid.taps import TapChangers
@@ -148,7 +148,7 @@ class BatchFlow:
                 calm = self._solve_calm(taps)
             finally:
                 net["user_pf_options"] = options
-            if calm is not None and "pq" in net._ppc["internal"]:  # else every bus is a slack
+            if calm is not None and has_matrices(net):
                 self._matrices[key] = MatrixFlow(self.reference, calm, taps)
         return self._matrices[key]
 

@@ -17,6 +17,11 @@ from mosaik_digmm.grid.reference import BRANCH_TABLES, LOAD_PHASES, PandapowerFl
 _DEPENDENCE = ("CID_P", "CID_Q", "CZD_P", "CZD_Q")
 
 
+def has_matrices(net: pp.pandapowerNet) -> bool:
+    """After Newton's method it has, unless every bus is a slack."""
+    return "pq" in net._ppc["internal"]
+
+
 class MatrixFlow:
     """Made just after `reference` has solved the one case `solved`, at the positions `taps`."""
 

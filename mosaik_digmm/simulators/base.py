@@ -20,6 +20,7 @@ from mosaik_api_v3.types import (
 from mosaik_digmm.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.simulators.inputs import StepInputs, is_missing
+from mosaik_digmm.simulators.mosaik_internals import end_of_run
 from mosaik_digmm.simulators.pace import Pace
 
 CALENDAR_PARAMS = ("gate", "market_zone", "start_time")
@@ -141,9 +142,7 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
 
     def _until(self, max_advance: int) -> float:
         """With inputs, max_advance ends at the next one, and only mosaik's process knows more."""
-        if not self.inputs.latest:
-            return max_advance
-        return getattr(getattr(self.mosaik, "world", None), "until", math.inf)
+        return end_of_run(self) if self.inputs.latest else max_advance
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
         data = {

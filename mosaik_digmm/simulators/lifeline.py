@@ -12,6 +12,8 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+from mosaik_digmm.simulators.mosaik_internals import socket_to_mosaik
+
 LINK_LOST = "Error: The link to mosaik is gone, so this simulator ends. See why mosaik stopped."
 
 _WATCH_SECONDS = 0.5
@@ -30,7 +32,7 @@ def lifeline(simulator: Any) -> Iterator[None]:
 
 
 def _watch(simulator: Any, ended: threading.Event) -> None:
-    while simulator.mosaik is None or _is_open(simulator.mosaik._channel._writer):
+    while simulator.mosaik is None or _is_open(socket_to_mosaik(simulator)):
         if ended.wait(_WATCH_SECONDS):
             return
     if not ended.wait(_GRACE_SECONDS):
@@ -39,9 +41,9 @@ def _watch(simulator: Any, ended: threading.Event) -> None:
         os._exit(1)
 
 
-def _is_open(writer: Any) -> bool:
+def _is_open(shared: Any) -> bool:
     try:
-        with writer.get_extra_info("socket").dup() as link:
+        with shared.dup() as link:
             return bool(link.recv(1, socket.MSG_PEEK))
     except BlockingIOError:
         return True
