@@ -99,5 +99,6 @@ def zones_in(line: str) -> list[dt.tzinfo]:
     """Return the zones that a title names, but not that of a stamp, as in "Saved 10:00 UTC"."""
     seasons = "|".join(rf"{winter}\W+(?:or |and )?{summer}" for winter, summer, *_ in _SEASONS)
     places = r"Etc/GMT[+-]\d+|[a-z]+(?:/[a-z_]+)+"
-    names = rf"(?i)(?<![\w/])(?<!:\d\d )(?:{seasons}|{places}|[a-z]+(?: ?{_SIGN} ?[\d:.,]*\d)?)"
+    words = rf"[a-z]+(?: ?{_SIGN} ?[\d:.,]*\d)?"
+    names = rf"(?i)(?<![\w/])(?<!:\d\d | [ap]m )(?:{seasons}|{places}|{words})"
     return list(filter(None, map(zone_in, re.findall(names, line))))

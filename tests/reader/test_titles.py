@@ -37,6 +37,9 @@ def test_each_time_column_has_the_zone_that_the_title_gives_it(save, title, hour
         ("Time zone: CET/CEST", 2),
         ("Time zone: CET (CEST in summer)", 2),
         ("timezone = cet", 2),
+        ("Time zone: America/New_York (EST)", -4),
+        ("Time zone: EST (EDT in summer)", -4),
+        ("WEST Park: times in UTC", 0),
         ("Time zone,Europe/London", 1),
         ("Times are in UTC+5.5", 5.5),
         ("Time zone: UTC-3 (saved 10:00 CET)", -3),
@@ -47,6 +50,11 @@ def test_one_zone_in_a_title_holds_unless_it_is_overruled(save, title, hours_eas
     start = NOON + pd.Timedelta(hours=0.5 - hours_east)
     assert read_series(path, step_minutes=15).index[0] == start
     assert read_series(path, timezone="UTC").index[0] == NOON
+
+
+@pytest.mark.parametrize("title", ["Report time: 10:00 AM EST", "Time series of PST Farm"])
+def test_a_zone_that_a_title_mentions_in_passing_is_not_taken(save, title):
+    assert read_series(save(f"{title}\ntime,north\n2024-07-20 12:00,1")).index.tz is None
 
 
 def test_zones_that_belong_to_no_column_are_not_guessed_between(save):

@@ -9,7 +9,7 @@ from mosaik_digmm.reader.names import announces_sites
 from mosaik_digmm.reader.times.time_columns import holds_clocks, holds_dates
 from mosaik_digmm.reader.zones import zones_in
 
-_ABOUT_ZONES = re.compile(r"(?i)time ?zone|zeitzone|(time|stamp)s? (are )?in")
+_ABOUT_ZONES = re.compile(r"(?i)(?:time ?zones?|zeitzone|(?:time|stamp)s? (?:are )?in)\b(.*)")
 
 
 def note_zones(table: Table) -> None:
@@ -26,7 +26,10 @@ def note_zones(table: Table) -> None:
         if len(named) == len(zones) and max(len(dates), len(clocks)) > 1:
             for header, zone in zip(named, zones, strict=True):
                 timed[header].title_zone = zone
-        elif named or _ABOUT_ZONES.search(line):
+        elif said := _ABOUT_ZONES.search(line):
+            zones = zones_in(said[1])
+            if len(zones) > 1:  # one in brackets only explains the other
+                zones = zones_in(re.sub(r"\(.*?\)", "", said[1])) or zones
             table.title_zones |= set(zones)
 
 
