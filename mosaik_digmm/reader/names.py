@@ -204,7 +204,7 @@ def _removed(name: str, *patterns: re.Pattern[str]) -> str:
         rest = pattern.sub("\0", rest)
     if rest == name:
         return name
-    rest = re.sub(r"[\[(][\s\0]*[\])]", "\0", rest)
+    rest = re.sub(r"[\[(\uff08][\s\0]*[\])\uff09]", "\0", rest)
     return re.sub(r"[\s_\-/:,.]*\0[\s_\-/:,.\0]*", " ", rest).strip()
 
 

@@ -51,6 +51,10 @@ def test_the_median_of_quantiles_is_the_forecast(names):
     assert wind.forecast_mw.to_dict("list") == {"north": [2.5] * 3}
 
 
+def test_a_unit_in_full_width_brackets_is_no_part_of_a_name():
+    assert read_series(table("north\uff08kW\uff09")).iloc[0].to_dict() == {"north": 0.0015}
+
+
 def test_numbered_sites_are_no_quantiles():
     names = ["P1", "P2", "P50"]
     assert list(read_wind(table(*names), table(*names), dict.fromkeys(names, 5)).sites) == names
