@@ -21,7 +21,7 @@ from mosaik_digmm.errors import import_extra
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scenario.loading import read_folder
 from mosaik_digmm.scheme.stages import em
-from mosaik_digmm.scheme.stages.joint import JointMixture, MixtureSettings
+from mosaik_digmm.scheme.stages.mixture import JointMixture, MixtureSettings
 
 SETTINGS = MixtureSettings()
 GRID_PU = np.linspace(0, 1, 201)

@@ -25,7 +25,7 @@ from mosaik_digmm.studies.hosting import Hosting
 PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [
     {"errors"},
-    {"_atomic", "_archive", "_kernel", "_memory", "_settings", "_threads", "_writing"}
+    {"_atomic", "_archive", "_kernel", "_memory", "_settings", "_stateful", "_threads", "_writing"}
     | {"_folder", "_ownership"},
     {"estimators", "network", "distribution", "series", "steps", "clock", "kinds"},
     {"scheme"},

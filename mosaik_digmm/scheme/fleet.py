@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm._stateful import Part
 from mosaik_digmm._threads import one_blas_thread
 from mosaik_digmm.clock import COLD_START_HOURS
 from mosaik_digmm.errors import InputError, warn
@@ -16,13 +17,12 @@ from mosaik_digmm.scheme.models import Model, solitary_model
 from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.private import Private
 from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS, Refined
-from mosaik_digmm.scheme.part import Part
 from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.scheme.replay import Seen, Timeline
 from mosaik_digmm.scheme.rows import Rows
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
 from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
-from mosaik_digmm.scheme.timeline import Seen, Timeline
 from mosaik_digmm.steps import forecast_windows
 
 _STRETCH_CELLS = 8192  # steps times sites: enough to spread Python's cost, and few for the cache

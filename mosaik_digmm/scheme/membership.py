@@ -8,8 +8,8 @@ from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.refined import Refined
-from mosaik_digmm.scheme.stages.first_guess import JointGaussian
-from mosaik_digmm.scheme.stages.joint import JointMixture
+from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
+from mosaik_digmm.scheme.stages.mixture import JointMixture
 from mosaik_digmm.scheme.state import state_rows
 
 Edges = list[tuple[str, str]]

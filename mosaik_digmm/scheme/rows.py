@@ -6,7 +6,7 @@ from mosaik_digmm._kernel import kernel
 from mosaik_digmm.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.estimators.vectors import add_up
 from mosaik_digmm.kinds import LOAD, SPAN_PER_RATING
-from mosaik_digmm.scheme.timeline import Seen
+from mosaik_digmm.scheme.replay import Seen
 
 _ENTRY = np.dtype(
     [(name, float) for name in ("forecast_mw", "rating_mw", "lowest_mw", "highest_mw")]

@@ -16,13 +16,14 @@ from mosaik_digmm.kinds import KINDS
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Traffic
-from mosaik_digmm.scheme import arrivals, inputs, membership
+from mosaik_digmm.scheme import arrivals, membership
+from mosaik_digmm.scheme import tables as inputs
 from mosaik_digmm.scheme.fleet import Fleet
-from mosaik_digmm.scheme.inputs import by_site, one_step
 from mosaik_digmm.scheme.paths.dependence import Dependence
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import FilePath, SavedState, restore_state, save_state
+from mosaik_digmm.scheme.tables import by_site, one_step
 from mosaik_digmm.steps import forecast_windows, issued_windows
 
 _DEFAULT_LEAD_HOURS = marked_default(24)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part, Record
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.kinds import KINDS, LOAD, SOLAR, SPAN_PER_RATING, WIND
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.scheme.part import Part, Record
-from mosaik_digmm.scheme.timeline import Seen, Timeline, per_unit
+from mosaik_digmm.scheme.replay import Seen, Timeline, per_unit
 
 _RATINGS = len(KINDS)
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top

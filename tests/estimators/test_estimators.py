@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from mosaik_digmm.estimators import gaussian, precision, random_features, regression
+from mosaik_digmm.estimators import conditioning as precision
+from mosaik_digmm.estimators import gaussian, random_features
+from mosaik_digmm.estimators import ridge as regression
 from mosaik_digmm.estimators.quantiles import histogram_quantiles, mixture_quantiles
 
 seeds = st.integers(0, 10**6)

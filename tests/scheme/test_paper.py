@@ -12,7 +12,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.stages import em
-from mosaik_digmm.scheme.stages.joint import JointMixture, MixtureSettings
+from mosaik_digmm.scheme.stages.mixture import JointMixture, MixtureSettings
 
 SITES = list("abcdef")
 SETTINGS = MixtureSettings(components=3, max_components=6, beta=0.03, variance_floor=1e-3)

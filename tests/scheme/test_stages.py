@@ -6,10 +6,10 @@ from sklearn.linear_model import Ridge
 
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme.replay import from_angle
 from mosaik_digmm.scheme.stages import tails
+from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
 from mosaik_digmm.scheme.stages.correction import Correction
-from mosaik_digmm.scheme.stages.first_guess import JointGaussian
-from mosaik_digmm.scheme.timeline import from_angle
 
 
 def learn_a_day(correction, rng, rows):

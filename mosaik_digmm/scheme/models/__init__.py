@@ -7,8 +7,8 @@ import numpy as np
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.scheme.models.alone import Alone
 from mosaik_digmm.scheme.models.baselines import PastErrors
+from mosaik_digmm.scheme.replay import Seen
 from mosaik_digmm.scheme.sums import Summed
-from mosaik_digmm.scheme.timeline import Seen
 
 
 class Model(Protocol):

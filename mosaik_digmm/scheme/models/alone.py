@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mosaik_digmm._stateful import Part
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.network.network import Solitude
-from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.replay import Seen
 from mosaik_digmm.scheme.stages.chain import Chain
 from mosaik_digmm.scheme.sums import Summed
-from mosaik_digmm.scheme.timeline import Seen
 
 
 class Alone(Part):

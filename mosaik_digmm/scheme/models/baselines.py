@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
-from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.replay import Seen, to_angle
 from mosaik_digmm.scheme.sums import Summed
-from mosaik_digmm.scheme.timeline import Seen, to_angle
 
 _CELLS_PER_PU = 400
 _EDGES_PU = (np.arange(-_CELLS_PER_PU, _CELLS_PER_PU + 2) - 0.5) / _CELLS_PER_PU

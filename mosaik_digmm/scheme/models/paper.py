@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.special import ndtri
 
+from mosaik_digmm._stateful import Part
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import mixture_quantiles
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.replay import Seen
 from mosaik_digmm.scheme.stages import em
-from mosaik_digmm.scheme.stages.joint import JointMixture, MixtureSettings
+from mosaik_digmm.scheme.stages.mixture import JointMixture, MixtureSettings
 from mosaik_digmm.scheme.sums import Summed
-from mosaik_digmm.scheme.timeline import Seen
 
 _NORMAL_SCORES = ndtri(LEVELS.clip(1e-6, 1 - 1e-6))
 

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part, Record
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.network.network import Network, Solitude
-from mosaik_digmm.scheme.part import Part, Record
+from mosaik_digmm.scheme.replay import Seen
 from mosaik_digmm.scheme.stages.chain import Chain
-from mosaik_digmm.scheme.stages.first_guess import JointGaussian
+from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
 from mosaik_digmm.scheme.sums import Summed
-from mosaik_digmm.scheme.timeline import Seen
 
 GIVEN = ("forecast", "before", "after", "long_before", "long_after", "error", "earlier_error")
 GIVEN_COLUMNS = len(GIVEN)

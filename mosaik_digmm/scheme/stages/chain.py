@@ -4,14 +4,14 @@ from bisect import bisect_left
 
 import numpy as np
 
+from mosaik_digmm._stateful import Part
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.network.network import Network, Solitude
-from mosaik_digmm.scheme.part import Part
+from mosaik_digmm.scheme.replay import Seen
 from mosaik_digmm.scheme.stages.correction import Correction
-from mosaik_digmm.scheme.stages.local import LocalStage
+from mosaik_digmm.scheme.stages.location_scale import LocalStage
 from mosaik_digmm.scheme.stages.shape import Shape
-from mosaik_digmm.scheme.timeline import Seen
 
 _SUM_HOURS = 23  # so that every gate has one, also after a short day
 _AGEING_HOURS, _MOST_DAYS_MORE = 2160, 2  # after each, the sums lie a day further apart

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.estimators.random_features import Terms, expand, sparse_terms
-from mosaik_digmm.scheme.part import Part
-from mosaik_digmm.scheme.stages.features import correction_inputs, example, keep
-from mosaik_digmm.scheme.stages.local import LOCATED, MAX_SPREAD_RATIO, MISS_FLOOR
-from mosaik_digmm.scheme.timeline import CONTEXT, Seen
+from mosaik_digmm.scheme.features import correction_inputs, example, keep
+from mosaik_digmm.scheme.replay import CONTEXT, Seen
+from mosaik_digmm.scheme.stages.location_scale import LOCATED, MAX_SPREAD_RATIO, MISS_FLOOR
 
 _FLEET_FEATURES, _SOLITARY_FEATURES = 96, 64
 _INPUTS_PER_FEATURE = 8

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mosaik_digmm.estimators import gaussian
-from mosaik_digmm.scheme.stages.joint import JointMixture, move_own_means
+from mosaik_digmm.scheme.stages.mixture import JointMixture, move_own_means
 
 MESSAGE_VALUES = 2**17
 _HOURS_PER_COMPONENT = 24

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.special import stdtr
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part, Record
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.vectors import add_up
 from mosaik_digmm.kinds import KINDS
-from mosaik_digmm.scheme.part import Part, Record
+from mosaik_digmm.scheme.features import locate
+from mosaik_digmm.scheme.replay import Seen, from_angle
 from mosaik_digmm.scheme.stages import tails
-from mosaik_digmm.scheme.stages.features import locate
-from mosaik_digmm.scheme.timeline import Seen, from_angle
 
 _WIND_LEVELS = 10
 _Z_EDGES = np.sinh(np.linspace(-3.7, 3.7, 81))

@@ -18,8 +18,8 @@ from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.refined import GIVEN, Refined
+from mosaik_digmm.scheme.replay import ERROR_PERSISTENCE
 from mosaik_digmm.scheme.sums import PrivateSums, number_regions
-from mosaik_digmm.scheme.timeline import ERROR_PERSISTENCE
 from mosaik_digmm.studies.audit.eavesdropping import (
     EXACT_PU,
     Wiretap,

@@ -6,8 +6,8 @@ import pandas as pd
 
 from mosaik_digmm.network.masking import FIXED_POINT
 from mosaik_digmm.network.transport import Round, Traffic, Transport
-from mosaik_digmm.scheme.stages.first_guess import JointGaussian
-from mosaik_digmm.scheme.stages.joint import JointMixture
+from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
+from mosaik_digmm.scheme.stages.mixture import JointMixture
 
 EXACT_PU = 1e-6
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from mosaik_digmm._kernel import inner
+from mosaik_digmm._stateful import Record
 from mosaik_digmm.kinds import LOAD, SOLAR
-from mosaik_digmm.scheme.part import Record
 
 Features = tuple[float, ...]
 

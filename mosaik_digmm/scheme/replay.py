@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part, Record
 from mosaik_digmm.clock import Clock, newly_due
 from mosaik_digmm.kinds import LOAD, SOLAR
-from mosaik_digmm.scheme.part import Part, Record
 
 CONTEXT = np.dtype(
     [

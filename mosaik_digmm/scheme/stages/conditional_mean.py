@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part
 from mosaik_digmm.clock import Clock
-from mosaik_digmm.estimators.precision import Gaps, absorb, complete, inverse, room_for_gaps
+from mosaik_digmm.estimators.conditioning import Gaps, absorb, complete, inverse, room_for_gaps
 from mosaik_digmm.network.network import Network, Solitude
-from mosaik_digmm.scheme.part import Part
-from mosaik_digmm.scheme.stages.joint import require_joint_memory, take_newest
+from mosaik_digmm.scheme.stages.mixture import require_joint_memory, take_newest
 
 _INITIAL_VARIANCE = 0.5  # a ridge that fades with the hours
 _VARIANCE_FLOOR = 1e-4

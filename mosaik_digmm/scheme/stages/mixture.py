@@ -10,9 +10,9 @@ from scipy.special import chdtri
 from mosaik_digmm._kernel import allocating_kernel
 from mosaik_digmm._memory import require_memory
 from mosaik_digmm._settings import Settings
+from mosaik_digmm._stateful import Part
 from mosaik_digmm.estimators import gaussian
 from mosaik_digmm.network.network import Network, Solitude
-from mosaik_digmm.scheme.part import Part
 
 _UPDATE, _SKIP = -1, -2  # any other choice is the slot in which to create a component
 _WORKING_COPIES = 5  # of the covariances, at the peak of EM or of saving

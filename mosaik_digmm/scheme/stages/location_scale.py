@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._stateful import Part, Record
 from mosaik_digmm.clock import Clock
-from mosaik_digmm.estimators.regression import fitted, regress, start_regression
-from mosaik_digmm.scheme.part import Part, Record
-from mosaik_digmm.scheme.stages.features import (
+from mosaik_digmm.estimators.ridge import fitted, regress, start_regression
+from mosaik_digmm.scheme.features import (
     centre_features,
     example,
     keep,
     locate,
     spread_features,
 )
-from mosaik_digmm.scheme.timeline import CONTEXT, ERROR_PERSISTENCE, Seen
+from mosaik_digmm.scheme.replay import CONTEXT, ERROR_PERSISTENCE, Seen
 
 _CENTRE_RIDGE = 0.35
 _REGRESSION_HOURS = 8000.0
