@@ -1,35 +1,94 @@
 """The base of everything that holds state, so that saving needs no code per model."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-Record = Any
-"""One entry of an array of records, whose fields a kernel reads as attributes."""
+
+@dataclass
+class Snapshot:
+    """Arrays by dotted name, and the `features` along the last axis of those that have some."""
+
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    features: dict[str, list[str]] = field(default_factory=dict)
 
 
-class Part:
-    """State is every public attribute that is an array or another part.
+class Stateful:
+    """Its state is every public attribute that is an array or another `Stateful`.
 
-    The leading axis of each array runs over the hosted MPs, or over the copies where its name
-    (or its part's) is in `SHARED`. Arrays are changed in place or replaced by the same shape.
-    Each field of an array of records is saved under its own name.
+    An array's first axis runs over the hosted MPs, or over the network's copies where its name or
+    its owner's is in `SHARED`. `feature_axes` names the entries along the last axis of an array,
+    and along the last two for those in `MATRICES`. They are restored by name, so a state still
+    opens after a feature is added or taken out. What a state lacks starts afresh.
     """
 
     SHARED: tuple[str, ...] = ()
+    MATRICES: tuple[str, ...] = ()
 
-    def arrays(
-        self, prefix: str = "", shared: bool = False
-    ) -> Iterator[tuple[str, np.ndarray, bool]]:
-        """Yield each array's dotted name, the array, and whether all MPs know it."""
-        for name, value in vars(self).items():
-            if name.startswith("_"):
+    def feature_axes(self) -> dict[str, list[str]]:
+        return {}
+
+    def refresh(self) -> None:
+        """Work out again what follows from the state, and is kept only in private attributes."""
+
+    def own_arrays(self) -> dict[str, np.ndarray]:
+        public = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        return {name: value for name, value in public.items() if isinstance(value, np.ndarray)}
+
+    def take(self, saved: Snapshot) -> None:
+        """Restore its own arrays. Raise ValueError if one does not fit."""
+        features = self.feature_axes()
+        for name, target in self.own_arrays().items():
+            if name not in saved.arrays:
                 continue
-            if isinstance(value, Part):
-                yield from value.arrays(f"{prefix}{name}.", shared or name in self.SHARED)
-            elif isinstance(value, np.ndarray) and value.dtype.names:
-                for field in value.dtype.names:
-                    yield f"{prefix}{name}.{field}", value[field], shared or name in self.SHARED
-            elif isinstance(value, np.ndarray):
-                yield prefix + name, value, shared or name in self.SHARED
+            array = saved.arrays[name]
+            if name in features and name in saved.features:
+                axes = 2 if name in self.MATRICES else 1
+                copy_features(array, saved.features[name], target, features[name], axes)
+            elif array.shape == target.shape:
+                target[...] = array
+            else:
+                raise ValueError(name)
+
+    def parts(self, prefix: str = "") -> Iterator[tuple[str, "Stateful"]]:
+        """Yield all parts within it and then itself, each after the prefix of its arrays' names."""
+        for name, value in vars(self).items():
+            if name[0] != "_" and isinstance(value, Stateful):
+                yield from value.parts(f"{prefix}{name}.")
+        yield prefix, self
+
+    def is_shared(self, name: str) -> bool:
+        """Whether all MPs know the array with this dotted name."""
+        first, _, rest = name.partition(".")
+        part = getattr(self, first, None)
+        return first in self.SHARED or (isinstance(part, Stateful) and part.is_shared(rest))
+
+    def snapshot(self) -> Snapshot:
+        """The arrays themselves, not copies."""
+        found = Snapshot()
+        for prefix, part in self.parts():
+            found.arrays |= {prefix + name: array for name, array in part.own_arrays().items()}
+            found.features |= {prefix + name: names for name, names in part.feature_axes().items()}
+        return found
+
+    def restore(self, saved: Snapshot) -> None:
+        for prefix, part in self.parts():
+            part.take(Snapshot(_within(saved.arrays, prefix), _within(saved.features, prefix)))
+        for _, part in self.parts():
+            part.refresh()
+
+
+def _within(named: dict, prefix: str) -> dict:
+    return {name.removeprefix(prefix): v for name, v in named.items() if name.startswith(prefix)}
+
+
+def copy_features(
+    source: np.ndarray, had: list[str], target: np.ndarray, wanted: list[str], axes: int = 1
+) -> None:
+    """Copy the entries that both have, by the features' names along the last `axes`."""
+    _, old, new = np.intersect1d(had, wanted, return_indices=True)
+    if axes == 1:
+        target[..., new] = source[..., old]
+    else:
+        target[..., new[:, None], new] = source[..., old[:, None], old]

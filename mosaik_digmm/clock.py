@@ -5,6 +5,7 @@ import functools
 import math
 import re
 import zoneinfo
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -78,24 +79,6 @@ def warn_of_unzoned_data(market_zone: str | None, start: pd.Timestamp) -> None:
         )
 
 
-TICK = np.dtype(
-    [
-        ("step", np.int64),
-        ("first_due", np.int64),  # the power of `first_due` to `due` has just become known
-        ("due", np.int64),
-        ("ahead", np.int64),  # how many of the coming steps' forecasts it may use
-        ("since_ready", np.int64),  # steps since the first one with results
-        ("per_hour", np.int64),
-    ]
-)
-"""One step as the models see it."""
-
-
-def newly_due(ticks: np.ndarray) -> range:
-    """The steps whose power becomes known in consecutive `ticks`."""
-    return range(ticks["first_due"][0], ticks["due"][-1] + 1)
-
-
 class Day(NamedTuple):
     """A delivery day's steps, the newest step that has ended by its gate, and that gate."""
 
@@ -142,6 +125,16 @@ class Clock:
             return round((self.lead_hours or 0) * self.per_hour)
         return (_TWO_LONG_DAYS_HOURS - int(self.gate[:2])) * self.per_hour
 
+    @property
+    def lead_days(self) -> float:
+        """The longest lead, up to one day. Beyond that, the last measurement tells no less."""
+        return min(self.longest_lead / self.per_hour / 24, 1.0)
+
+    @property
+    def steps_per_error(self) -> int:
+        """How many steps go wrong for the same reason: those of an hour, or of a shorter lead."""
+        return min(self.per_hour, self.longest_lead)
+
     @functools.cached_property
     def first_step(self) -> int:
         """The first that the whole history, or a cold week, may inform.
@@ -162,27 +155,35 @@ class Clock:
         """The newest step whose power the decision for `step` may use."""
         return step - self.longest_lead if self.gate is None else self.day(step).due
 
-    def ticks(self, steps: range) -> np.ndarray:
-        """TICK records. Behind a gate, a step may use no forecast from after its delivery day."""
-        ticks, numbers = np.empty(len(steps), TICK), np.arange(steps.start, steps.stop)
-        ticks["step"], ticks["since_ready"] = numbers, numbers - self.first_step
-        ticks["per_hour"], ticks["ahead"] = self.per_hour, self.window_steps
-        ticks["first_due"] = ticks["due"] = numbers - self.longest_lead
-        row = 0
-        while self.gate and row < len(steps):
-            day, before = self.day(steps[row]), self.due(steps[row] - 1)
-            same = ticks[row : day.steps.stop - steps.start]
-            same["due"], same["first_due"] = day.due, day.due + 1
-            same["ahead"] = np.minimum(self.window_steps, day.steps.stop - 1 - same["step"])
-            same["first_due"][0], row = before + 1, row + len(same)
-        return ticks
+    def dues(self, steps: range) -> np.ndarray:
+        """`due` for each of the steps."""
+        if self.gate is None:
+            return np.arange(steps.start, steps.stop) - self.longest_lead
+        return self._by_day(steps, lambda day: day.due)
+
+    def steps_ahead(self, steps: range) -> np.ndarray:
+        """How many later steps' forecasts each may use: behind a gate, none from after its day."""
+        if self.gate is None:
+            return np.full(len(steps), self.window_steps)
+        last_of_day = self._by_day(steps, lambda day: day.steps.stop - 1)
+        return np.minimum(last_of_day - np.arange(steps.start, steps.stop), self.window_steps)
+
+    def _by_day(self, steps: range, value: Callable[[Day], int]) -> np.ndarray:
+        values, row = np.empty(len(steps), dtype=int), 0
+        while row < len(steps):
+            day = self.day(steps[row])
+            values[row : day.steps.stop - steps.start] = value(day)
+            row = day.steps.stop - steps.start
+        return values
 
     def leads_hours(self, steps: range) -> np.ndarray:
-        ticks = self.ticks(steps)
-        return (ticks["step"] - ticks["due"]) / self.per_hour
+        return (np.arange(steps.start, steps.stop) - self.dues(steps)) / self.per_hour
+
+    def time(self, step: int) -> pd.Timestamp:
+        return self._start + step * self.step_length
 
     def times(self, steps: range) -> pd.DatetimeIndex:
-        first = self._start + steps.start * self.step_length
+        first = self.time(steps.start)
         return pd.date_range(first, periods=len(steps), freq=self.step_length, name="time")
 
     def decision_times(self, steps: range) -> pd.DatetimeIndex:

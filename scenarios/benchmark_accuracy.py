@@ -73,8 +73,7 @@ def tree_inputs(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """Return what may be known at each decision (step, site, input), and a first guess."""
     clock, per_hour = case.clock, case.clock.per_hour
     steps, sites = np.arange(len(case.power)), np.arange(case.power.shape[1])
-    ticks = clock.ticks(range(len(steps)))
-    due, ahead = ticks["due"], ticks["ahead"]
+    due, ahead = clock.dues(range(len(steps))), clock.steps_ahead(range(len(steps)))
     forecast = pd.DataFrame(to_angle(case.forecast)).ffill().fillna(0).to_numpy()
     power = to_angle(case.power)
     error = pd.DataFrame(power - to_angle(case.forecast))

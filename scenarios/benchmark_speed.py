@@ -70,18 +70,18 @@ def hour_seconds(scheme: digmm.Scheme, wind: digmm.WindData, hours: int = 200) -
 def algorithm_seconds(scheme: digmm.Scheme, wind: digmm.WindData) -> float:
     """Algorithms 1 and 2 alone: update, derivation and their consensus."""
     joint, hours = scheme._fleet.model.joint, samples(wind)[-500:]
-    forecasts = hours * [np.nan, 1]
+    forecasts = hours[..., 1]
 
     def both() -> None:
         for sample, given in zip(hours, forecasts, strict=True):
-            joint.learn(sample)
-            joint.condition(given)
+            joint.update(sample)
+            joint.derive(given)
 
     return seconds(both, 5) / len(hours)
 
 
 def state_bytes(scheme: digmm.Scheme) -> int:
-    return sum(array.nbytes for _, array, _ in scheme._fleet.arrays())
+    return sum(array.nbytes for array in scheme._fleet.snapshot().arrays.values())
 
 
 def paper(nine: digmm.WindData) -> None:

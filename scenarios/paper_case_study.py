@@ -110,13 +110,13 @@ def study(wind: digmm.WindData, hours: int, out: Path) -> None:
     both = np.stack([wind.actual_mw, wind.forecast_mw], axis=2)[: 2 * hours].clip(0, 1)
     rows = both.reshape(len(both), -1)
     whole = np.isfinite(rows).all(axis=1)  # scikit-learn takes no gaps
-    joint = JointMixture(Network(wind.sites, "ring", "average"), 2, SETTINGS)
+    joint = JointMixture(Network(wind.sites, "ring", "average"), SETTINGS)
     em.start_by_wind_level(joint, history := both[:hours].swapaxes(0, 1))
     em.fit(joint, history)
     stale, update_ms = Mixture.of_mp(joint), []
     for sample in both[hours:]:
         start = time.perf_counter()
-        joint.learn(sample)
+        joint.update(sample)
         update_ms.append((time.perf_counter() - start) * 1e3)
     updated, benchmark = Mixture.of_mp(joint), refit(rows[whole], stale)
 

@@ -27,14 +27,11 @@ def test_a_gate_allows_what_pandas_says_has_ended_by_then(minutes, zone, gate, f
     assert (due == (gates - times[0]) // step - 1).all()
     assert (clock.decision_times(steps) == gates).all()
     assert clock.first_step == np.flatnonzero(due >= 30 * 60 // minutes - 1)[0]
-    ticks = clock.ticks(steps)
-    assert (ticks["due"] == due).all()
-    assert (ticks["first_due"][1:] == due[:-1] + 1).all()
-    assert (ticks["step"] - ticks["first_due"]).max() <= clock.longest_lead
+    assert (clock.dues(steps) == due).all()
+    assert (np.array(steps)[1:] - due[:-1] - 1).max() <= clock.longest_lead
     for one in steps[: -24 * 60 // minutes : 7]:
-        same_day = (days[one + 1 :] == days[one]).sum()
-        assert clock.ticks(range(one, one + 1)) == ticks[one]
-        assert ticks["ahead"][one] == min(same_day, 3 * 60 // minutes)
+        ahead = min((days[one + 1 :] == days[one]).sum(), 3 * 60 // minutes)
+        assert clock.steps_ahead(range(one, one + 1)) == clock.steps_ahead(steps)[one] == ahead
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Mathematics with no notion of MPs: mixtures, recursive regression, quantiles."""
+"""Mathematics with no notion of MPs or of time: regression, Gaussians, recurrences, quantiles."""

@@ -7,14 +7,15 @@ J component slots and D columns:
 - `scatter` (C, J, D, D): the covariance is `scatter + floor * I`, so the floor never decays.
 - `deviations` (C, J, D): the paper's xi = u - mu, NaN where a value is missing.
 
-Reference: Pinto and Engel, "A Fast Incremental Gaussian Mixture Model", 2015.
+Numbers in brackets are the paper's equations. See also Pinto and Engel, "A Fast Incremental
+Gaussian Mixture Model", 2015. It is compiled, as these run for every single step.
 """
 
 import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import allocating_kernel, inner, vectorised
+from mosaik_digmm._kernel import inner, kernel, vectorised
 from mosaik_digmm.estimators.vectors import dot
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -121,7 +122,7 @@ def _blend(
             scatter[gaps[a], gaps[b]] += unsure_weight * unsure[a, b]
 
 
-@allocating_kernel
+@kernel
 def judge(
     mass: np.ndarray, scatter: np.ndarray, floor: float, deviations: np.ndarray, limits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -137,13 +138,13 @@ def judge(
                 _, white, log_weight = _weigh(
                     mass[c, j], scatter[c, j], floor, deviations[c, j], seen
                 )
-                accepted[c] |= dot(white, white, len(seen)) <= limits[len(seen)]
+                accepted[c] |= dot(white, white, len(seen)) <= limits[len(seen)]  # (21)
                 posterior[c, j] = log_weight
-        _normalise(posterior[c])
+        _normalise(posterior[c])  # (37)
     return accepted, posterior
 
 
-@allocating_kernel
+@kernel
 def absorb(
     mass: np.ndarray,
     scatter: np.ndarray,
@@ -156,16 +157,16 @@ def absorb(
     for c in range(len(mass)):
         for j in range(mass.shape[1]):
             if posterior[c, j] > 0:
-                mass[c, j] += posterior[c, j]
-                rate = posterior[c, j] / mass[c, j]
+                mass[c, j] += posterior[c, j]  # h, for (22)
+                rate = posterior[c, j] / mass[c, j]  # r
                 completed = _complete(scatter[c, j], floor, deviations[c, j])
-                _blend(scatter[c, j], 1 - rate, completed, rate * (1 - rate), rate)
+                _blend(scatter[c, j], 1 - rate, completed, rate * (1 - rate), rate)  # (25)
                 for i in range(deviations.shape[2]):
-                    steps[c, j, i] = rate * completed[0][i]
+                    steps[c, j, i] = rate * completed[0][i]  # (23), (24)
     return steps
 
 
-@allocating_kernel
+@kernel
 def condition(
     mass: np.ndarray, scatter: np.ndarray, floor: float, deviations: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -187,14 +188,14 @@ def condition(
                     link = _whiten(lower, scatter[c, j, targets[h]], seen)
                     unexplained = scatter[c, j, targets[h], targets[h]] - dot(link, link, len(seen))
                     weights[h, j] = log_weight
-                    shifts[h, j] = dot(link, white, len(seen))
-                    variances[h, j] = max(unexplained, 0.0) + floor
+                    shifts[h, j] = dot(link, white, len(seen))  # (11)
+                    variances[h, j] = max(unexplained, 0.0) + floor  # (12)
     for h in range(len(targets)):
-        _normalise(weights[h])
+        _normalise(weights[h])  # (10)
     return weights, shifts, variances
 
 
-@allocating_kernel
+@kernel
 def expect(
     mass: np.ndarray,
     scatter: np.ndarray,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_digmm._kernel import allocating_kernel, inner, kernel
+from mosaik_digmm._kernel import inner, kernel
 from mosaik_digmm.estimators.vectors import add_up
 
 _ROOT_2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)
@@ -30,7 +30,7 @@ def _evaluate(
     return level, density, slope
 
 
-@allocating_kernel
+@kernel
 def mixture_quantiles(
     weights: np.ndarray, means: np.ndarray, variances: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
@@ -68,19 +68,16 @@ def mixture_quantiles(
     return quantiles
 
 
-@kernel
-def histogram_quantiles(
-    counts: np.ndarray, edges: np.ndarray, levels: np.ndarray, out: np.ndarray
-) -> None:
-    """Write the quantiles at rising `levels` to `out`, spreading each bin's count evenly."""
-    total, at, below, upto = add_up(counts), np.uint64(0), 0.0, counts[0]
-    for k in range(len(levels)):
-        wanted = min(levels[k], 1 - 1e-12) * total
-        while upto <= wanted and at + _ONE < np.uint64(len(counts)):
-            at += _ONE
-            below, upto = upto, upto + counts[at]
-        share = (wanted - below) / counts[at] if counts[at] > 0 else 0.0
-        out[k] = edges[at] + share * (edges[at + _ONE] - edges[at])
+def histogram_quantiles(counts: np.ndarray, edges: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The quantiles (..., level) of histograms (..., bin), with each bin's count spread evenly."""
+    by_row = counts.reshape(-1, counts.shape[-1])
+    up_to = by_row.cumsum(axis=1)
+    wanted = np.minimum(levels, 1 - 1e-12) * up_to[:, -1:]
+    bins = np.array([row.searchsorted(at, "right") for row, at in zip(up_to, wanted, strict=True)])
+    rows = np.arange(len(bins))[:, None]
+    share_above = (up_to[rows, bins] - wanted) / by_row[rows, bins]
+    quantiles = edges[bins + 1] - share_above * np.diff(edges)[bins]
+    return quantiles.reshape(*counts.shape[:-1], len(levels))
 
 
 def knot_positions(level: ArrayLike, levels: np.ndarray) -> np.ndarray:

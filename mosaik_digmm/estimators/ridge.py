@@ -1,78 +1,78 @@
-"""Recursive ridge regression that forgets old samples but not its prior."""
-
-import math
+"""Ridge regression from fading sums. Every regression of the models is one of these."""
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner
-from mosaik_digmm.estimators.vectors import add_rows, dot
-
-_RESTORE_EVERY = 16
-_YOUTH = 0.12  # of the memory
-_STRIDE = 7  # divides no day, so it meets every time of one
+from mosaik_digmm._stateful import Stateful
+from mosaik_digmm.estimators.recurrence import filled
 
 
-def start_regression(features: int, ridge: float) -> np.ndarray:
-    """Return the state (features + 1, features): the inverse Gram matrix, then coefficients."""
-    return np.eye(features + 1, features) / ridge
+class Ridge(Stateful):
+    """`count` separate regressions b = (X'WX + penalty I)^-1 X'WY, which forget old samples.
 
+    X is (count, sample, feature), Y is (count, sample, target) and the weights are
+    (count, sample). A sample with a missing target is left out, and a missing feature counts as 0.
 
-@inner
-def fitted(state: np.ndarray, features: np.ndarray) -> float:
-    return dot(state[len(features)], features, len(features))
-
-
-@inner
-def _follow(state: np.ndarray, gain: np.ndarray, step: float) -> None:
-    coefficients = state[len(gain)]
-    for i in range(len(gain)):
-        coefficients[i] += gain[i] * step
-
-
-@inner
-def _downdate(state: np.ndarray, gain: np.ndarray, share: float, fade: float) -> None:
-    root = math.sqrt(share * fade)
-    for i in range(len(gain)):
-        gain[i] *= root
-    # Both triangles get the very same products, as an asymmetry could grow from step to step.
-    for i in range(len(gain)):
-        row, scale = state[i], gain[i]
-        for k in range(len(gain)):
-            row[k] = fade * row[k] - scale * gain[k]
-
-
-@inner
-def regress(
-    state: np.ndarray,
-    features: np.ndarray,
-    miss: float,
-    weight: float,
-    ridge: float,
-    count: int,
-    memory: float,
-    room: np.ndarray,
-) -> None:
-    """Learn the `count`-th sample, whose target lies `miss` above the fitted value.
-
-    Samples fade over `memory` further ones. `room` is scratch space, as long as the features.
-    Every sample moves the fit. Past its youth, one stands for several in the Gram matrix.
+    The sums fade over `memory_steps`, and the penalty does not, so a feature that rests for
+    months cannot wind up. With `youth_steps`, it mistrusts its first samples: for about so long
+    the penalty is higher, and its memory is never longer than its age.
     """
-    size, stride = len(features), _STRIDE if count > _YOUTH * memory else 1
-    gain = room[:size]
-    add_rows(state, features, gain)
-    leverage = dot(gain, features, size)
-    _follow(state, gain, miss * weight / (1 + weight * leverage))
-    if count % stride == 0:
-        weight *= stride
-        _downdate(state, gain, weight / (1 + weight * leverage), 1 + stride / memory)
 
-    # Fading erodes the ridge too, and a calm month would then blow up the unused directions.
-    # So the coefficients take turns at getting back what they lost.
-    if count % _RESTORE_EVERY == 0:
-        turn = count // _RESTORE_EVERY % size
-        lost = ridge * size * _RESTORE_EVERY / memory
-        for i in range(size):
-            gain[i] = state[turn, i]
-        share = lost / (1 + lost * gain[turn])
-        _follow(state, gain, -state[size, turn] * share)
-        _downdate(state, gain, share, 1.0)
+    MATRICES = ("gram",)
+
+    def __init__(
+        self,
+        count: int,
+        features: list[str],
+        penalty: float,
+        memory_steps: float,
+        youth_steps: float = 0.0,
+        targets: int = 1,
+    ) -> None:
+        self.features, self._penalty = features, penalty
+        self._memory_steps, self._youth_steps = memory_steps, youth_steps
+        self.gram = np.zeros((count, len(features), len(features)))  # X'WX
+        self.moments = np.zeros((count, targets, len(features)))  # Y'WX
+        self.steps_learnt = np.zeros(count)
+        self._coefficients = np.zeros((count, len(features), targets))
+
+    def feature_axes(self) -> dict[str, list[str]]:
+        return {"gram": self.features, "moments": self.features}
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        return filled(X) @ self._coefficients
+
+    def learn(self, X: np.ndarray, Y: np.ndarray, weights: np.ndarray | float = 1.0) -> None:
+        self.update(self.statistics(X, Y, weights), steps=X.shape[1])
+
+    @staticmethod
+    def statistics(X: np.ndarray, Y: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        """X'WX above Y'WX. Those of several MPs add up."""
+        weights = np.where(np.isnan(Y).any(axis=2), 0.0, weights)
+        both = filled(np.concatenate([X, Y], axis=2))
+        return both.mT @ (both[..., : X.shape[2]] * weights[..., None])
+
+    def update(self, statistics: np.ndarray, steps: int) -> None:
+        """Take in the statistics of so many steps."""
+        size = len(self.features)
+        steps_with_data = steps * statistics.any(axis=(1, 2))  # a gap makes it forget nothing
+        self.steps_learnt += steps_with_data
+        memory_steps = np.full(len(self.gram), self._memory_steps)
+        if self._youth_steps:
+            memory_steps = np.minimum(memory_steps, self.steps_learnt + 2 * steps)
+        fading = np.exp(-steps_with_data / memory_steps)[:, None, None]
+        self.gram = fading * self.gram + statistics[:, :size]
+        self.moments = fading * self.moments + statistics[:, size:]
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._coefficients = np.linalg.solve(self.penalised_gram(), self.moments.mT)
+
+    def penalised_gram(self) -> np.ndarray:
+        youth = (self._youth_steps / np.maximum(self.steps_learnt, 1)) ** 2
+        return self.gram + (self._penalty * (1 + youth))[:, None, None] * np.eye(len(self.features))
+
+    def start_like(self, row: int, others: list[int]) -> None:
+        """Start the regression `row` at the mean of some others, and leave it free to differ."""
+        coefficients = self._coefficients[others].mean(axis=0)
+        self.moments[row] = (self.penalised_gram()[row] @ coefficients).T
+        self.refresh()

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
-from mosaik_digmm._kernel import allocating_kernel
+from mosaik_digmm._kernel import kernel
 
 _TOLERANCE_PU = 3e-8
 # It slows down towards a voltage collapse, and goes on while its step halves in each round.
@@ -192,5 +192,5 @@ def _largest(
             found[k] = found[k] if found[k] > size else size
 
 
-iterate = allocating_kernel(_iterate)
-largest = allocating_kernel(_largest)
+iterate = kernel(_iterate)
+largest = kernel(_largest)

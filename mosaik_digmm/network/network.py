@@ -1,6 +1,6 @@
 """Sum and collect: the only ways for an MP to learn anything of another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import networkx as nx
 import numpy as np
@@ -18,9 +18,8 @@ class Network:
     Arguments of `sum` and `collect` have one row per hosted MP. Results have `copies` rows: one
     per hosted MP, or a single one where all of them are sure to get the very same bits.
 
-    Without a `transport` and without faults, the rounds are applied as one linear map. If that is
-    exact too, the network `is_direct`. One call may then carry the messages of several `steps`,
-    which are counted as sent one by one, and the rows of a sum may come already added up.
+    One call may carry the messages of several `steps`, which are counted as sent one by one.
+    Without a `transport` and without faults, the rounds are applied as one linear map.
     """
 
     def __init__(
@@ -60,7 +59,7 @@ class Network:
             self._map_traffic = Traffic()
             consensus = self._parts[0][1]
             self._linear_map = consensus.sum(np.eye(self.size), self.transport, self._map_traffic)
-        self.is_direct = self.exact and self._linear_map is not None
+        self._has_transport = bool(transport)
 
     def begin_step(self, step: int, since_ready: int, per_hour: int) -> None:
         """Apply this step's outages; `rewired` tells whether they began or ended now."""
@@ -70,6 +69,18 @@ class Network:
             self.rewired = down != self._outages.links_down((since_ready - 1) // per_hour)
             if down != self._down:
                 self._rewire(down)
+
+    def steps_in_one_call(self, since_ready: int, per_hour: int, most: int) -> int:
+        """From this step on. A transport carries one step, and an outage begins or ends a call."""
+        if self._has_transport:
+            return 1
+        if self._outages:
+            hour = since_ready // per_hour
+            down = self._outages.links_down(hour)
+            for start in range((hour + 1) * per_hour, since_ready + most, per_hour):
+                if self._outages.links_down(start // per_hour) != down:
+                    return start - since_ready
+        return most
 
     def _rewire(self, down: frozenset[Link]) -> None:
         self._down = down
@@ -89,21 +100,37 @@ class Network:
         self.whole = bool(self.reachable.all())
 
     def sum(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
-        """Add up (H, k) finite values over the reachable MPs; return (copies, k)."""
+        """Add up (H, ...) finite values over the reachable MPs; return (copies, ...)."""
+        flat = values.reshape(len(values), -1)
         if self._linear_map is None:
-            return self._pass_messages(values)
-        self._count(values.nbytes // len(values), steps)
-        return np.add.reduce(values)[None] if self.exact else self._linear_map @ values
+            sums = self._pass_messages(flat, steps)
+        else:
+            self._count(flat[0].nbytes, steps)
+            sums = np.add.reduce(flat)[None] if self.exact else self._linear_map @ flat
+        return sums.reshape(self.copies, *values.shape[1:])
+
+    def sum_statistics(
+        self, statistics: Callable[..., np.ndarray], *batches: np.ndarray
+    ) -> np.ndarray:
+        """The sum over the MPs of `statistics(*batches)`, which must add up over samples.
+
+        A batch is (H, sample, ...). Where the sum is exact and nothing is sent, the samples of all
+        MPs go through as one, which spares an array of statistics for each.
+        """
+        if self.exact and self._linear_map is not None:
+            batches = tuple(batch.reshape(1, -1, *batch.shape[2:]) for batch in batches)
+        return self.sum(statistics(*batches))
 
     def collect(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
-        """Gather (H, k) values into (copies, M, k). What is missing or unreachable is NaN."""
+        """Gather (H, ...) values into (copies, M, ...). What is missing or unreachable is NaN."""
         if self._linear_map is not None:
             self._count(values.nbytes, steps)
-            return values[None] if self.exact else self._linear_map[:, :, None] * values
-        padded = np.zeros((len(self.hosted), self.size, values.shape[1]))
+            if self.exact:
+                return values[None]
+            return np.einsum("cm,m...->cm...", self._linear_map, values)
+        padded = np.zeros((len(self.hosted), self.size, *values.shape[1:]))
         padded[np.arange(len(self.hosted)), self.hosted] = values
-        gathered = self._pass_messages(padded.reshape(len(padded), -1))
-        gathered = gathered.reshape(self.copies, self.size, -1)
+        gathered = self.sum(padded, steps)
         gathered[~self.reachable] = np.nan
         return gathered
 
@@ -114,14 +141,14 @@ class Network:
         """
         return np.rint(self.sum(self._leads * choices[:, None].astype(float))[:, 0]).astype(int)
 
-    def _pass_messages(self, values: np.ndarray) -> np.ndarray:
-        sums = np.empty_like(values)
-        start = end = self.traffic.rounds
+    def _pass_messages(self, values: np.ndarray, steps: int) -> np.ndarray:
+        sums, rounds = np.empty_like(values), 0
         for rows, consensus in self._parts:  # the parts of a split graph work side by side
-            self.traffic.rounds = start
-            sums[rows] = consensus.sum(values[rows], self.transport, self.traffic)
-            end = max(end, self.traffic.rounds)
-        self.traffic.rounds = end
+            sums[rows] = consensus.sum(values[rows], self.transport, sent := Traffic())
+            rounds = max(rounds, sent.rounds)
+            self.traffic.messages += sent.messages * steps
+            self.traffic.bytes += sent.bytes
+        self.traffic.rounds += rounds * steps
         return sums[: self.copies]
 
     def _count(self, message_bytes: int, steps: int) -> None:
@@ -130,19 +157,21 @@ class Network:
         self.traffic.bytes += self._map_traffic.messages * message_bytes
 
 
-class Solitude:
+class Unconnected:
     """In place of a network: each of `count` MPs is a fleet of one, and nothing is sent."""
 
-    size = 1
-    rewired, whole, is_direct = False, True, False
+    size, sites, whole = 1, ("own",), True
 
     def __init__(self, count: int) -> None:
-        self.copies = count
-        self.hosted = np.zeros(count, dtype=int)
-        self.in_majority = np.ones(count, dtype=bool)
+        self.copies, self.hosted = count, np.zeros(count, dtype=int)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         return values
+
+    def sum_statistics(
+        self, statistics: Callable[..., np.ndarray], *batches: np.ndarray
+    ) -> np.ndarray:
+        return statistics(*batches)
 
     def collect(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
         return values[:, None]

@@ -10,7 +10,7 @@ from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
 from mosaik_digmm.scenario.study import Progress, Study
-from mosaik_digmm.scheme.settings import BASELINES
+from mosaik_digmm.scheme.models import BASELINES
 
 _CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 _MEANS = ("coverage_up", "coverage_down", "coverage_both", "cost_pu")
@@ -73,10 +73,11 @@ def _walk(study: Study, model: str, prices: np.ndarray) -> Iterator[Schedule]:
     """A baseline needs no network, so it has no faults."""
     changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
     study = replace(study, settings=study.settings.model_copy(update=changes))
-    advance = study.stepper(study.fleet())
-    advance(study.rows.start)
+    fleet, given = study.fleet(), study.observations()
+    fleet.run(given.during(0, study.rows.start))
     for rows in part_rows(study):
-        yield Schedule(study, advance(rows.stop - rows.start), prices[..., rows], rows=rows)
+        found = fleet.run(given.during(fleet.step, study.rows.start + rows.stop))
+        yield Schedule(study, found, prices[..., rows], rows=rows)
 
 
 def _savings(ours: Totals, theirs: Totals, per_hour: int) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class StudyPaths:
         power_mw = study.power_to_learn_mw[study.rows]
         for start, stop in pairwise(cuts):
             rows, steps = slice(start, stop), study.steps[start:stop]
-            dues = study.clock.ticks(steps)["due"]
+            dues = study.clock.dues(steps)
             paths_mw = dependence.advance(steps[0], errors[rows], power_mw[rows], dues, study.paths)
             if self.exported_mw is not None:
                 self.exported_mw[rows] = paths_mw[:, : study.run.export_draws]

@@ -45,7 +45,7 @@ def fed_mw(study: Study, rows: slice, uncurtailed: bool = False) -> np.ndarray:
     power_mw = study.power_to_learn_mw if uncurtailed else study.wind.actual_mw.to_numpy(float)
     power_mw, forecast_mw = power_mw[rows], study.wind.forecast_mw.to_numpy(float)[rows]
     if study.wind.issues_mw is not None and not uncurtailed:
-        forecast_mw = study.series()[0][rows, :, 0]
+        forecast_mw = study.observations().forecast_mw[rows, :, 0]
     power_mw = np.where(np.isfinite(power_mw), power_mw, forecast_mw)
     power_mw = np.where(np.isfinite(power_mw), power_mw, np.nan).clip(0)
     return np.where(

@@ -27,10 +27,10 @@ from mosaik_digmm.reserve.storage import paths_needed
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.paths.dependence import LEAST_PATHS
-from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.series import WindData, at_step, decided_windows
+from mosaik_digmm.series import WindData, at_step
 from mosaik_digmm.steps import held
 
 if TYPE_CHECKING:
@@ -150,7 +150,7 @@ class Study:
                 f"No site has a forecast from {self.times[0]} to {self.times[-1]}, the hours of "
                 "results. Choose other hours, or fill the gap."
             )
-        late = np.isnan(self.series()[0][self.rows, :, 0]) & ~np.isnan(given)
+        late = np.isnan(self.observations().forecast_mw[self.rows, :, 0]) & ~np.isnan(given)
         if late.any():
             row = late.any(axis=1).argmax()
             decided = self.clock.decision_times(self.steps[row : row + 1])[0]
@@ -239,21 +239,9 @@ class Study:
         power_mw = self.wind.actual_mw.to_numpy(float)
         return power_mw if self.curtailed is None else np.where(self.curtailed, np.nan, power_mw)
 
-    def series(self) -> tuple[np.ndarray, np.ndarray]:
-        """The forecast windows and the power that `Fleet.run` takes, history included."""
-        end = self.rows.stop
-        return decided_windows(self.wind, self.clock)[:end], self.power_to_learn_mw[:end]
-
-    def stepper(self, fleet: Fleet) -> Callable[[int], Prediction]:
-        """Return what takes `fleet` so many steps on, at most to the end of the results."""
-        windows, power = self.series()
-
-        def advance(steps: int) -> Prediction:
-            rows = slice(fleet.step, min(fleet.step + steps, self.rows.stop))
-            ratings = None if self.ratings_mw is None else self.ratings_mw[rows]
-            return fleet.run(windows[rows], power[rows], ratings)
-
-        return advance
+    def observations(self) -> Observations:
+        """All that the fleet is given, from the history to the end of the results."""
+        return Observations.of(self.wind, self.clock).during(0, self.rows.stop)
 
     def fleet(self, transport: Transport | None = None) -> Fleet:
         settings = self.settings
@@ -296,7 +284,7 @@ class Study:
                 described += [feeder.curtailment, self.curtailment_prices.tolist()]
         digest.update(repr(described).encode())
         prices = self.prices.table(self.times)
-        forecasts = wind.forecast_mw if wind.issues_mw is None else self.series()[0]
+        forecasts = wind.forecast_mw if wind.issues_mw is None else self.observations().forecast_mw
         for values in (wind.actual_mw, forecasts, wind.rating_mw, prices):
             digest.update(np.nan_to_num(np.asarray(values, dtype=float), nan=-1e9).tobytes())
         digest.update(self.grid_series.load_scale.tobytes())

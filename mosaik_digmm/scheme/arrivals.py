@@ -1,114 +1,215 @@
-"""Tables that arrive day by day: where their rows belong, and what is late, absent or astray."""
+"""The tables of one call as Observations: where their rows belong, and what is late or absent."""
 
+from dataclasses import dataclass, replace
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
-from mosaik_digmm.clock import Clock, in_hours
+from mosaik_digmm.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.scheme import tables
+from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.steps import forecast_windows, held, issued_windows
 
 # Hours that forecasts may skip. A history may have longer holes, but not a mistyped year's.
-_DAILY_GAP_HOURS, _HISTORY_GAP_HOURS, _MAX_GAP_HOURS = 72, 300 * 24, 2 * 8784
+DAILY_GAP_HOURS, HISTORY_GAP_HOURS, _MAX_GAP_HOURS = 72, 300 * 24, 2 * 8784
 _SILENT_HOURS = 48
 _SHORT_DAY_HOURS = 22
+_ABSENT_HOURS = 6  # a shorter gap in the forecasts is an ordinary one
 
 
-def steps_of(times: pd.DatetimeIndex, clock: Clock) -> np.ndarray:
-    return ((times - clock.start) // clock.step_length).to_numpy()
-
-
-def _time(step: int, clock: Clock) -> pd.Timestamp:
-    return clock.start + step * clock.step_length
-
-
-def coming_steps(
-    forecast: pd.DataFrame, clock: Clock, first: int, max_gap_hours: float | None
-) -> range:
-    """The steps from `first` to the last forecast. A jump among them is refused."""
-    if max_gap_hours is None:
-        max_gap_hours = _DAILY_GAP_HOURS if first else _HISTORY_GAP_HOURS
-    given = np.unique(steps_of(forecast.index.get_level_values(-1), clock))
-    new = given[given >= first]
-    skipped = np.diff(new, prepend=first - 1) - 1
-    if len(jumps := np.flatnonzero(skipped > min(max_gap_hours, _MAX_GAP_HOURS) * clock.per_hour)):
-        gap, resumes = skipped[jumps[0]], new[jumps[0]]
-        hours = in_hours(gap, clock.step_minutes)
-        remedy = f"If those hours are to count as missing, pass max_gap_hours={np.ceil(hours):.0f}."
-        if hours > _MAX_GAP_HOURS:
-            remedy = "After more than two years, start again from a history."
+def lined_up(fleet: Fleet, given: dict[str, Any], until: Any) -> Observations:
+    """Tables without time stamps, by their arguments' names. They begin at the next step."""
+    tables.require_same_rows(*given.values())
+    arrays = {
+        what: tables.by_site(table, fleet.sites, what)
+        for what, table in given.items()
+        if table is not None or what == "forecast_mw"
+    }
+    forecasts = arrays["forecast_mw"]
+    if {len(one) for one in arrays.values()} != {len(forecasts)} or not isinstance(
+        until, int | np.integer | None
+    ):
         raise InputError(
-            f"forecast_mw jumps from {_time(resumes - gap, clock)} to {_time(resumes, clock)}, by "
-            f"{hours / 24:,.0f} days. Check its time stamps; the scheme is as it was. {remedy}"
+            "Without time stamps, give as many rows of actual_mw and the other tables as of "
+            "forecast_mw, and until as a number of rows."
         )
-    if given[-1] < first - _DAILY_GAP_HOURS * clock.per_hour and forecast.notna().any(axis=None):
-        warn(
-            f"forecast_mw ends at {_time(given[-1], clock)}, long before the next step, "
-            f"{_time(first, clock)}, so nothing is predicted. Check its time stamps."
-        )
-    return range(first, max(given[-1] + 1, first))
+    blank = np.full_like(forecasts, np.nan)
+    by_step = (arrays.get(what, blank) for what in ("actual_mw", "rating_mw", "curtailed"))
+    windows = forecast_windows(forecasts, fleet.clock.window_steps)
+    observations = Observations(fleet.step, windows, *by_step)
+    return observations.during(fleet.step, fleet.step + len(forecasts[:until]))
 
 
-def before(until: pd.Timestamp | str | int, steps: range, clock: Clock) -> range:
-    """The `steps` before `until`. With no zone of its own, that is in the zone of the data."""
-    if isinstance(until, int | np.integer):
-        raise InputError("The tables have time stamps, so give until as one, too.")
-    assert clock.start is not None
-    until, zone = pd.Timestamp(until), clock.start.tz
-    if until.tz is None and clock.gate and clock.market_zone:  # a day is the market's
-        until = until.tz_localize(ZoneInfo(clock.market_zone)).tz_convert(zone)
-    elif until.tz is None or zone is None:
-        until = until.tz_localize(zone)
-    return steps[: max((until - clock.start) // clock.step_length - steps.start, 0)]
+@dataclass(frozen=True)
+class Stamped:
+    """Checked tables with time stamps, on a `clock` that knows its start."""
 
+    clock: Clock
+    forecast: pd.DataFrame
+    power: pd.DataFrame | None
+    ratings: pd.DataFrame | None
+    flags: pd.DataFrame | None
 
-class Meters:
-    """Up to which step each site has given its power. Tables of power are indexed by step."""
+    @classmethod
+    def read(cls, fleet: Fleet, given: dict[str, Any]) -> "Stamped":
+        sites, clock = fleet.sites, fleet.clock
+        forecast = tables.forecast_frame(given["forecast_mw"], sites, clock)
+        times = forecast.index.get_level_values(-1)
+        if (start := clock.start) is None:
+            start = times.min() - fleet.step * clock.step_length
+            warn_of_unzoned_data(clock.market_zone, start)
+        clock = replace(clock, start=start.tz_convert(times.tz) if start.tz else start)
+        power = ratings = flags = None
+        if given.get("actual_mw") is not None:
+            power = tables.power_frame(given["actual_mw"], sites, clock).dropna(how="all")
+        if given.get("rating_mw") is not None:
+            ratings = tables.stamped_frame(given["rating_mw"], sites, "rating_mw", clock).ffill()
+        if given.get("curtailed") is not None:
+            flags = tables.stamped_frame(given["curtailed"], sites, "curtailed", clock)
+            flags = held(flags, clock.step_length)
+        return cls(clock, forecast, power, ratings, flags)
 
-    def __init__(self, sites: list[str]) -> None:
-        self.sites, self.ends = pd.Index(sites), np.zeros(len(sites), dtype=int)
+    def observations(self, steps: range) -> Observations:
+        clock = self.clock
+        if self.forecast.index.nlevels > 1:
+            windows = issued_windows(self.forecast, clock, steps)
+        else:
+            with_window = clock.times(range(steps.start, steps.stop + clock.window_steps))
+            forecasts = self.forecast.reindex(with_window).to_numpy(float)
+            windows = forecast_windows(forecasts, clock.window_steps)[: len(steps)]
 
-    def note(self, steps: np.ndarray, power_mw: np.ndarray) -> None:
-        ends = np.where(np.isnan(power_mw), 0, steps[:, None] + 1).max(axis=0, initial=0)
-        self.ends = np.maximum(self.ends, ends)
+        def on_steps(frame: pd.DataFrame | None, method: Any = None) -> np.ndarray:
+            if frame is None:
+                return np.full(windows.shape[:2], np.nan)
+            return frame.reindex(clock.times(steps), method=method).to_numpy(float)
 
-    def check(
-        self, power: pd.DataFrame, expected: np.ndarray, clock: Clock, coming: range, taken: range
-    ) -> None:
-        """Note the power up to the end of `taken`; warn of any that is of no use, or is lacking.
+        by_step = on_steps(self.power), on_steps(self.ratings, "ffill"), on_steps(self.flags)
+        return Observations(steps.start, windows, *by_step)
 
-        `expected` marks the sites that have forecasts.
-        """
-        steps, oldest = power.index.to_numpy(), max(clock.due(coming.start - 1) + 1, 0)
-        late = power.notna() & (steps[:, None] >= self.ends) & (steps[:, None] < oldest)
+    def steps_of(self, frame: pd.DataFrame) -> np.ndarray:
+        times = frame.index.get_level_values(-1)
+        return ((times - self.clock.start) // self.clock.step_length).to_numpy()
+
+    def coming(self, first: int, max_gap_hours: float) -> range:
+        """The steps from `first` to the last forecast. A jump among them is refused."""
+        clock, given = self.clock, np.unique(self.steps_of(self.forecast))
+        new = given[given >= first]
+        skipped = np.diff(new, prepend=first - 1) - 1
+        jumps = np.flatnonzero(skipped > min(max_gap_hours, _MAX_GAP_HOURS) * clock.per_hour)
+        if len(jumps):
+            gap, resumes = skipped[jumps[0]], new[jumps[0]]
+            hours = in_hours(gap, clock.step_minutes)
+            remedy = (
+                f"If those hours are to count as missing, pass max_gap_hours={np.ceil(hours):.0f}."
+            )
+            if hours > _MAX_GAP_HOURS:
+                remedy = "After more than two years, start again from a history."
+            raise InputError(
+                f"forecast_mw jumps from {clock.time(resumes - gap)} to {clock.time(resumes)}, by "
+                f"{hours / 24:,.0f} days. Check its time stamps; the scheme is as it was. {remedy}"
+            )
+        is_old = given[-1] < first - DAILY_GAP_HOURS * clock.per_hour
+        if is_old and self.forecast.notna().any(axis=None):
+            warn(
+                f"forecast_mw ends at {clock.time(given[-1])}, long before the next step, "
+                f"{clock.time(first)}, so nothing is predicted. Check its time stamps."
+            )
+        return range(first, max(given[-1] + 1, first))
+
+    def before(self, until: pd.Timestamp | str | int | None, steps: range) -> range:
+        """The `steps` before `until`. With no zone of its own, that is in the zone of the data."""
+        if until is None:
+            return steps
+        if isinstance(until, int | np.integer):
+            raise InputError("The tables have time stamps, so give until as one, too.")
+        clock, start, end = self.clock, self.clock.time(0), pd.Timestamp(until)
+        if end.tz is None and clock.gate and clock.market_zone:  # a day is the market's
+            end = end.tz_localize(ZoneInfo(clock.market_zone)).tz_convert(start.tz)
+        elif end.tz is None or start.tz is None:
+            end = end.tz_localize(start.tz)
+        return steps[: max((end - start) // clock.step_length - steps.start, 0)]
+
+    def check_meters(self, fleet: Fleet, coming: range, taken: range) -> np.ndarray:
+        """Warn of power that is of no use, or is lacking. Return the new `measured_until`."""
+        if self.power is None:
+            return fleet.measured_until
+        clock, steps, known = self.clock, self.steps_of(self.power), self.power.notna().to_numpy()
+        oldest = max(clock.due(coming.start - 1) + 1, 0)
+        late = known & (steps[:, None] >= fleet.measured_until) & (steps[:, None] < oldest)
         sooner = "by the first gate after it" if clock.gate else "within the lead, or lengthen that"
-        if late.any(axis=None):
+        if late.any():
             warn(
                 f"{in_hours(late.any(axis=1).sum(), clock.step_minutes):g} hours of power before "
-                f"{_time(oldest, clock)} come too late to be learnt, from "
-                f"{self._named(late.any().to_numpy())}. Give each measurement {sooner}."
+                f"{clock.time(oldest)} come too late to be learnt, from "
+                f"{_named(fleet, late.any(axis=0))}. Give each measurement {sooner}."
             )
         if len(steps) and steps[-1] >= coming.stop:
             warn(
-                f"Power from {_time(coming.stop, clock)} on lies beyond the forecasts and is not "
+                f"Power from {clock.time(coming.stop)} on lies beyond the forecasts and is not "
                 "kept. Give it again with those steps' forecasts."
             )
-        self.note(steps[steps < taken.stop], power.to_numpy(float)[steps < taken.stop])
-        if not (taken.start and len(taken)):
-            return
-        lacking_hours = (clock.due(taken[-1]) + 1 - self.ends) / clock.per_hour
+        ends = np.where(known & (steps[:, None] < taken.stop), steps[:, None] + 1, 0)
+        ends = np.maximum(fleet.measured_until, ends.max(axis=0, initial=0))
+        if not (taken.start and taken):
+            return ends
+        lacking_hours = (clock.due(taken[-1]) + 1 - ends) / clock.per_hour
         several_days = clock.gate and clock.due(taken[0]) != clock.due(taken[-1])
+        silent = (lacking_hours > _SILENT_HOURS) & self.forecast.notna().any().to_numpy()
         if several_days and lacking_hours.min() > _SHORT_DAY_HOURS:
             warn(
-                f"Days up to {_time(taken[-1], clock)} are predicted, once and for all, without "
+                f"Days up to {clock.time(taken[-1])} are predicted, once and for all, without "
                 "the power up to their gates. To get tomorrow alone, give its end as until."
             )
-        elif (silent := (lacking_hours > _SILENT_HOURS) & expected).any():
+        elif silent.any():
             warn(
-                f"No power has come from {self._named(silent)} since "
-                f"{_time(self.ends[silent].max(), clock)}, so nothing is learnt there. Check "
+                f"No power has come from {_named(fleet, silent)} since "
+                f"{clock.time(ends[silent].max())}, so nothing is learnt there. Check "
                 f"actual_mw and its time stamps, and give each measurement {sooner}."
             )
+        return ends
 
-    def _named(self, chosen: np.ndarray) -> str:
-        return listing(list(self.sites[chosen]), 5)
+    def check_flags(self, fleet: Fleet) -> None:
+        """Warn of flags for power that has been used, as far back as the replay can tell."""
+        replay = fleet.replay
+        waiting = replay.waiting(fleet.step, self.clock)
+        if self.flags is None or not waiting:
+            return
+        used = range(max(fleet.step - replay.kept_steps, 0), waiting.start)
+        flagged = self.flags.reindex(self.clock.times(used)).to_numpy(float) > 0
+        late = flagged & ~np.isnan(replay.recall("power_pu", used, fleet.step))
+        if late.any():
+            warn(
+                f"Flags of curtailment at {_named(fleet, late.any(axis=0))} come too late: the "
+                f"power before {self.clock.time(waiting.start)} has been learnt. Give each flag "
+                "before its power is due, or load an earlier state and run it again."
+            )
+
+
+def warn_of_absent_sites(fleet: Fleet, new: Observations, clock: Clock) -> None:
+    """Name the sites that drop out of the pool in the last day of the results."""
+    last_day = max(new.steps.stop - 24 * clock.per_hour, clock.first_step)
+    new = new.during(last_day, new.steps.stop)
+    has_forecast = np.isfinite(new.forecast_mw[..., 0])
+    lacks = ~has_forecast & (new.rating_mw > 0) & has_forecast.any(axis=1, keepdims=True)
+    if not lacks.any():
+        return
+    length = min(_ABSENT_HOURS * clock.per_hour, len(lacks))
+    absent: Any = sliding_window_view(lacks, length, axis=0).all(axis=2)
+    if absent.any():
+        step = new.first + absent.any(axis=1).argmax()
+        warn(
+            f"There is no forecast for {_named(fleet, absent.any(axis=0))} from "
+            f"{f'step {step}' if clock.start is None else clock.time(step)} on. A site without one "
+            "gets no reserve, and the pool covers only the others. Check forecast_mw."
+        )
+
+
+def _named(fleet: Fleet, chosen: np.ndarray) -> str:
+    return listing(
+        [site for site, is_chosen in zip(fleet.sites, chosen, strict=True) if is_chosen], 5
+    )

@@ -1,7 +1,7 @@
 """How long a joint model takes, before anyone waits for it."""
 
 from mosaik_digmm.errors import warn
-from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS
+from mosaik_digmm.scheme.features import SHARED_COLUMNS
 from mosaik_digmm.scheme.settings import SchemeSettings
 
 SIZE_REMEDY = (
@@ -10,7 +10,7 @@ SIZE_REMEDY = (
 )
 # From 100 MPs in docs/performance.md.
 _SECONDS_PER_SQUARED_COLUMN, _SECONDS_PER_CUBED_COLUMN = 2e-9, 3e-11
-_INVERSIONS_PER_HOUR = 0.02  # of the first guess, as a mean over its first year
+_INVERSIONS_PER_HOUR = 1 / 24
 _SLOW_SECONDS = 0.25
 
 
@@ -21,7 +21,7 @@ def joint_seconds(settings: SchemeSettings, site_count: int, hosted: int | None 
         factors = steps * settings.mixture.max_components
         seconds = factors * _SECONDS_PER_CUBED_COLUMN * (2 * site_count) ** 3
     elif settings.model == "refined":
-        columns = (1 + GIVEN_COLUMNS) * site_count
+        columns = (1 + len(SHARED_COLUMNS)) * site_count
         seconds = steps * _SECONDS_PER_SQUARED_COLUMN * columns**2
         seconds += _INVERSIONS_PER_HOUR * _SECONDS_PER_CUBED_COLUMN * columns**3
     one_copy = settings.consensus == "tree" and not settings.faults.has_outages

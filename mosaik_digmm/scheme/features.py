@@ -1,184 +1,187 @@
-"""What the regressions see. All powers are angles in [0, 1].
+"""What the stages see, by name. To add a feature, add a line to one of these tables.
 
-The constant factors set each feature's scale, and with it how strongly the ridge holds it back.
-`recency` is how much of an error outlasts the lead; it mutes the last measurements at long leads.
-Add a feature at the end of its tuple: saved states know the others by their place.
+A function gets the `Context` and returns an array (series, step). Its `scale` sets how firmly the
+ridge holds it back: at a larger one, it has more say. Saved states know a feature by its name, so
+they open after one is added or taken out. If you change what one means, give it a new name.
 """
 
-import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner
-from mosaik_digmm._stateful import Record
+from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.kinds import LOAD, SOLAR
+from mosaik_digmm.scheme.context import Context, hats, within_ends
 
-Features = tuple[float, ...]
-
-
-@inner
-def locate(value: float, nodes: int) -> tuple[int, float]:
-    """Return the node below `value` on an even grid over [0, 1], and the share of the next."""
-    position = min(max(value, 0.0), 1 - 1e-9) * (nodes - 1)
-    return int(position), position - int(position)
+_CURVE_NODES = 6
 
 
-@inner
-def _curve(value: float, scale: float) -> Features:
-    """The basis of a piecewise linear function of `value`."""
-    node, share = locate(value, 6)
+class Feature(NamedTuple):
+    """With a `width`, the function returns so many columns, on a last axis."""
 
-    def hat(at: int) -> float:
-        return scale * (1 - share) if at == node else scale * share if at == node + 1 else 0.0
-
-    return hat(0), hat(1), hat(2), hat(3), hat(4), hat(5)
+    name: str
+    scale: float
+    function: Callable[[Context], np.ndarray | float]
+    width: int = 0
 
 
-@inner
-def _daily_cycle(context: Record, scale: float) -> Features:
-    sine, cosine = context.day_sine, context.day_cosine
-    return scale * sine, scale * cosine, scale * 2 * sine * cosine, scale * (1 - 2 * sine**2)
+def names(table: list[Feature]) -> list[str]:
+    """One for each column."""
+    return [
+        f"{feature.name}_{column}" if feature.width else feature.name
+        for feature in table
+        for column in range(feature.width or 1)
+    ]
 
 
-@inner
-def _roughness(context: Record) -> float:
-    """How much the forecast moves around this hour: a mistimed ramp makes a large error."""
-    before, after = context.before, context.after
-    return (
-        abs(before[1] - before[2]) * 0.5
-        + abs(before[0] - before[1]) * 0.5
-        + abs(context.forecast - before[0])
-        + abs(after[0] - context.forecast)
-        + abs(after[1] - after[0]) * 0.5
-        + abs(after[2] - after[1]) * 0.5
-    )
+def evaluate(table: list[Feature], context: Context) -> np.ndarray:
+    """Return X (series, step, column)."""
+    scales = [feature.scale for feature in table for _ in range(feature.width or 1)]
+    X, column = np.empty((*context.forecast.shape, len(scales))), 0
+    for feature in table:
+        place = slice(column, column + feature.width) if feature.width else column
+        X[..., place] = feature.function(context)
+        column += feature.width or 1
+    return X * scales
 
 
-@inner
-def centre_features(context: Record, running: Record, guess: float) -> Features:
-    """Features for how far the power lies from `guess`."""
-    forecast, roughness, recency = context.forecast, _roughness(context), context.recency
-    freshness = 0.3 + 2 * recency
-    return (
-        context.before[2] - forecast,
-        context.before[1] - forecast,
-        context.before[0] - forecast,
-        guess - forecast,
-        context.after[0] - forecast,
-        context.after[1] - forecast,
-        context.after[2] - forecast,
-        context.trend - forecast,
-        context.errors[0] * freshness,
-        context.errors[1] * freshness,
-        context.errors[2] * freshness,
-        running.last_miss * 2 * recency,
-        roughness * 0.5,
-        roughness * (guess - 0.5),
-        abs(guess - forecast) * (guess - 0.5) * 2,
-        *_daily_cycle(context, 0.3 * math.sin(math.pi * min(max(guess, 0.0), 1.0))),
-        *_curve(guess, 0.5),
-        *_curve(forecast, 0.5),
-        *_curve(context.powers[0], recency),
-        context.step_before - forecast,
-        context.step_after - forecast,
-        context.mean_errors[0] * freshness,
-        context.mean_errors[1] * freshness,
-        context.mean_errors[2] * 0.5,
-        context.daily_error * 0.5,
-        (context.daily_power - forecast) * 0.1,
-    )
+def _curve(name: str, scale: float, function: Callable[[Context], np.ndarray]) -> Feature:
+    """Any piecewise linear function of a value between 0 and 1."""
+    return Feature(name, scale, lambda c: hats(function(c), _CURVE_NODES), _CURVE_NODES)
 
 
-@inner
-def spread_features(context: Record, running: Record, centre: float) -> Features:
-    """Features for the log of the spread, relative to the usual miss."""
-    recency = context.recency
-    return (
-        3.0,
-        math.log((running.miss_2h / running.miss + 0.2) / 1.2) * (0.3 + recency),
-        math.log((running.miss_6h / running.miss + 0.2) / 1.2),
-        math.log(running.change + 0.01) + 3,
-        math.log(_roughness(context) + 0.03) + 2,
-        abs(centre - context.forecast) * 5,
-        *_daily_cycle(context, 0.6),
-        *_curve(centre, 2.0),
-        *_curve(context.forecast, 1.0),
-        recency * 5,
-        math.log(abs(context.errors[0] - context.errors[1]) + 0.01) * recency,
-        math.log(abs(context.errors[0]) + 0.03) * (0.3 + recency),
-        math.log(running.miss_36h / running.miss),
-        math.log(running.miss_300h / running.miss) * 1.5,
-        math.log(math.sin(math.pi * min(max(centre, 0.0), 1.0)) + 0.03) * 0.5,
-    )
+def _daily_cycle(c: Context) -> np.ndarray:
+    once, twice = c.day_angle, 2 * c.day_angle
+    return np.array([np.sin(once), np.cos(once), np.sin(twice), np.cos(twice)]).T
 
 
-@inner
-def correction_inputs(context: Record, fleet: Record, local: Record, kind: int) -> Features:
-    """What the shared correction sees of one site, each of about unit size and free of its scale.
-
-    The level of wind comes first and the constant last. `fleet` is the context of the total.
-    """
-    forecast, centre, errors, recency = (
-        context.forecast,
-        local.centre,
-        context.errors,
-        context.recency,
-    )
-    usual, fresh, power = local.usual_miss + 0.02, 0.3 + 0.7 * recency, context.powers[0]
-    return (
-        (centre - 0.5) * 4,
-        (forecast - 0.5) * 3,
-        math.log(abs(context.after[0] - context.before[0]) + 0.02) + 2.5,
-        math.log(_roughness(context) + 0.03) + 2,
-        math.log(abs(errors[0]) + 0.02) * fresh,
-        math.log(local.spread / local.usual_miss) * 2,
-        math.log(local.usual_miss / 0.07),
-        math.log((local.miss_2h + 0.2) / 1.2) * fresh,
-        math.log((local.miss_6h + 0.2) / 1.2),
-        math.log(local.miss_36h) * 2,
-        math.log(local.miss_300h) * 3,
-        (math.log(local.change + 0.01) + 3) * 0.7,
-        _squash((centre - forecast) / usual),
-        _squash((local.guess - centre) / usual * 2),
-        _squash((context.before[0] - forecast) * 8),
-        _squash((context.before[1] - forecast) * 8),
-        _squash((context.before[2] - forecast) * 8),
-        _squash((context.after[0] - forecast) * 8),
-        _squash((context.after[1] - forecast) * 8),
-        _squash((context.after[2] - forecast) * 8),
-        _squash((context.trend - forecast) * 5),
-        _squash(errors[0] * 5) * fresh,
-        _squash(errors[1] * 5) * fresh,
-        _squash((errors[0] - errors[1]) / usual) * recency,
-        _squash(context.mean_errors[1] * 8) * 0.7,
-        _squash(context.mean_errors[2] * 8) * 0.7,
-        (power - 0.5) * 3 * fresh,
-        _squash((power - centre) / usual) * recency,
-        (power <= 0.01) * recency * 2,
-        (power >= 0.97) * recency * 2,
-        context.day_sine * 0.7,
-        context.day_cosine * 0.7,
-        _squash((fleet.forecast - forecast) * 4),
-        _squash((fleet.after[1] - fleet.before[1]) * 5),
-        _squash(fleet.errors[0] * 8) * fresh,
-        (kind == SOLAR) * 2.0,
-        (kind == LOAD) * 2.0,
-        1.0,
-    )
+def _midrange(level: np.ndarray) -> np.ndarray:
+    """0 in a calm and at the rating, where the power curve is flat, and 1 half way."""
+    return np.sin(np.pi * within_ends(level))
 
 
-@inner
-def _squash(value: float) -> float:
-    """Leave small values as they are and tame large ones. What is missing counts as 0."""
-    return 0.0 if math.isnan(value) else value / math.sqrt(1 + abs(value) / 2)
+def _squash(values: np.ndarray) -> np.ndarray:
+    """Leave small values as they are, and tame large ones."""
+    return values / np.sqrt(1 + np.abs(values) / 2)
 
 
-def example(fields: np.dtype) -> Record:
-    """A record of ones, on which Python can count a tuple's features without compiling it."""
-    return np.ones(1, fields).view(np.recarray)[0]
+def _next(forecasts: np.ndarray, c: Context) -> np.ndarray:
+    return filled(known_mean(forecasts[..., :1]), c.forecast)
 
 
-@inner
-def keep(out: np.ndarray, features: Features) -> None:
-    for i in range(len(out)):
-        out[i] = features[i]
+def _fresh(c: Context) -> np.ndarray:
+    return 0.3 + 2 * c.recency
+
+
+def _fresh_input(c: Context) -> np.ndarray:
+    return 0.3 + 0.7 * c.recency
+
+
+def _in_residuals(values: np.ndarray, c: Context) -> np.ndarray:
+    return _squash(values / (c.expected_residual + 0.02))
+
+
+# fmt: off
+SHARED_COLUMNS = [
+    Feature("forecast", 1, lambda c: c.forecast),
+    Feature("before_1h", 1, lambda c: c.before[0]),
+    Feature("after_1h", 1, lambda c: c.after[0]),
+    Feature("before_2h_3h", 1, lambda c: (c.before[1] + c.before[2]) / 2),
+    Feature("after_2h_3h", 1, lambda c: (c.after[1] + c.after[2]) / 2),
+    Feature("error", 1, lambda c: c.error[0]),
+    Feature("error_before", 1, lambda c: c.error[1]),
+]
+"""What each series adds to the joint Gaussian."""
+
+LOCATION = [
+    Feature("before_3h", 1, lambda c: c.before[2] - c.forecast),
+    Feature("before_2h", 1, lambda c: c.before[1] - c.forecast),
+    Feature("before_1h", 1, lambda c: c.before[0] - c.forecast),
+    Feature("mean", 1, lambda c: c.mean - c.forecast),
+    Feature("after_1h", 1, lambda c: c.after[0] - c.forecast),
+    Feature("after_2h", 1, lambda c: c.after[1] - c.forecast),
+    Feature("after_3h", 1, lambda c: c.after[2] - c.forecast),
+    Feature("trend", 1, lambda c: c.trend - c.forecast),
+    Feature("error", 1, lambda c: c.error[0] * _fresh(c)),
+    Feature("error_before", 1, lambda c: c.error[1] * _fresh(c)),
+    Feature("error_two_before", 1, lambda c: c.error[2] * _fresh(c)),
+    Feature("last_residual", 2, lambda c: c.steps.newest(c.outcomes - c.steps.keep("mean", c.mean)) * c.recency),
+    Feature("roughness", 0.5, lambda c: c.roughness),
+    Feature("roughness_by_level", 1, lambda c: c.roughness * (c.mean - 0.5)),
+    Feature("shift_by_level", 2, lambda c: np.abs(c.mean - c.forecast) * (c.mean - 0.5)),
+    Feature("daily_cycle", 0.3, lambda c: _daily_cycle(c) * _midrange(c.mean)[..., None], 4),
+    _curve("mean_curve", 0.5, lambda c: c.mean),
+    _curve("forecast_curve", 0.5, lambda c: c.forecast),
+    Feature("power_curve", 1, lambda c: hats(c.power, _CURVE_NODES) * c.recency[:, None], _CURVE_NODES),
+    Feature("step_before", 1, lambda c: _next(c.earlier, c) - c.forecast),
+    Feature("step_after", 1, lambda c: _next(c.later, c) - c.forecast),
+    Feature("error_1.5h", 1, lambda c: c.running_mean("error", c.errors, 1.5) * _fresh(c)),
+    Feature("error_6h", 1, lambda c: c.running_mean("error", c.errors, 6) * _fresh(c)),
+    Feature("error_48h", 0.5, lambda c: c.running_mean("error", c.errors, 48)),
+    Feature("daily_error", 0.5, lambda c: c.daily_mean("error", c.outcomes - c.forecasts, 6)),
+    Feature("daily_power", 0.1, lambda c: c.daily_mean("power", c.outcomes, 6) - c.forecast),
+]
+"""For how far the outcome lies from the conditional mean."""
+
+SCALE = [
+    Feature("constant", 3, lambda c: 1.0),
+    Feature("residual_1.5h", 1, lambda c: np.log((c.recent_residual(1.5) + 0.2) / 1.2) * (0.3 + c.recency)),
+    Feature("residual_6h", 1, lambda c: np.log((c.recent_residual(6) + 0.2) / 1.2)),
+    Feature("power_change", 1, lambda c: np.log(c.power_change + 0.01) + 3),
+    Feature("roughness", 1, lambda c: np.log(c.roughness + 0.03) + 2),
+    Feature("shift", 5, lambda c: np.abs(c.location - c.forecast)),
+    Feature("daily_cycle", 0.6, _daily_cycle, 4),
+    _curve("location_curve", 2, lambda c: c.location),
+    _curve("forecast_curve", 1, lambda c: c.forecast),
+    Feature("recency", 5, lambda c: c.recency),
+    Feature("error_change", 1, lambda c: np.log(np.abs(c.error[0] - c.error[1]) + 0.01) * c.recency),
+    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.03) * (0.3 + c.recency)),
+    Feature("residual_36h", 1, lambda c: np.log(c.recent_residual(36))),
+    Feature("residual_300h", 1.5, lambda c: np.log(c.recent_residual(300))),
+    Feature("midrange", 0.5, lambda c: np.log(_midrange(c.location) + 0.03)),
+]
+"""For the logarithm of the scale, against the expected residual."""
+
+CORRECTION = [
+    Feature("location", 4, lambda c: c.location - 0.5),
+    Feature("forecast", 3, lambda c: c.forecast - 0.5),
+    Feature("ramp", 1, lambda c: np.log(np.abs(c.after[0] - c.before[0]) + 0.02) + 2.5),
+    Feature("roughness", 1, lambda c: np.log(c.roughness + 0.03) + 2),
+    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.02) * _fresh_input(c)),
+    Feature("scale", 2, lambda c: np.log(c.scale / c.expected_residual)),
+    Feature("expected_residual", 1, lambda c: np.log(c.expected_residual / 0.07)),
+    Feature("residual_1.5h", 1, lambda c: np.log((c.recent_residual(1.5) + 0.2) / 1.2) * _fresh_input(c)),
+    Feature("residual_6h", 1, lambda c: np.log((c.recent_residual(6) + 0.2) / 1.2)),
+    Feature("residual_36h", 2, lambda c: np.log(c.recent_residual(36))),
+    Feature("residual_300h", 3, lambda c: np.log(c.recent_residual(300))),
+    Feature("power_change", 0.7, lambda c: np.log(c.power_change + 0.01) + 3),
+    Feature("shift", 1, lambda c: _in_residuals(c.location - c.forecast, c)),
+    Feature("mean", 1, lambda c: _in_residuals(2 * (c.mean - c.location), c)),
+    Feature("before_1h", 1, lambda c: _squash(8 * (c.before[0] - c.forecast))),
+    Feature("before_2h", 1, lambda c: _squash(8 * (c.before[1] - c.forecast))),
+    Feature("before_3h", 1, lambda c: _squash(8 * (c.before[2] - c.forecast))),
+    Feature("after_1h", 1, lambda c: _squash(8 * (c.after[0] - c.forecast))),
+    Feature("after_2h", 1, lambda c: _squash(8 * (c.after[1] - c.forecast))),
+    Feature("after_3h", 1, lambda c: _squash(8 * (c.after[2] - c.forecast))),
+    Feature("trend", 1, lambda c: _squash(5 * (c.trend - c.forecast))),
+    Feature("error", 1, lambda c: _squash(5 * c.error[0]) * _fresh_input(c)),
+    Feature("error_before", 1, lambda c: _squash(5 * c.error[1]) * _fresh_input(c)),
+    Feature("error_change", 1, lambda c: _in_residuals(c.error[0] - c.error[1], c) * c.recency),
+    Feature("error_6h", 0.7, lambda c: _squash(8 * c.running_mean("error", c.errors, 6))),
+    Feature("error_48h", 0.7, lambda c: _squash(8 * c.running_mean("error", c.errors, 48))),
+    Feature("power", 3, lambda c: (c.power - 0.5) * _fresh_input(c)),
+    Feature("power_from_location", 1, lambda c: _in_residuals(c.power - c.location, c) * c.recency),
+    Feature("at_zero", 2, lambda c: (c.power <= 0.01) * c.recency),
+    Feature("at_rating", 2, lambda c: (c.power >= 0.97) * c.recency),
+    Feature("day_sine", 0.7, lambda c: np.sin(c.day_angle)),
+    Feature("day_cosine", 0.7, lambda c: np.cos(c.day_angle)),
+    Feature("fleet_forecast", 1, lambda c: _squash(4 * (c.fleet.forecast - c.forecast))),
+    Feature("fleet_ramp", 1, lambda c: _squash(5 * (c.fleet.after[1] - c.fleet.before[1]))),
+    Feature("fleet_error", 1, lambda c: _squash(8 * c.fleet.error[0]) * _fresh_input(c)),
+    Feature("is_solar", 2, lambda c: c.steps.kind == SOLAR),
+    Feature("is_load", 2, lambda c: c.steps.kind == LOAD),
+    Feature("constant", 1, lambda c: 1.0),
+]
+"""For the correction, which serves all sites. So each is of about unit size at any site."""
+# fmt: on

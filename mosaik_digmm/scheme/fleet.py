@@ -1,36 +1,39 @@
 """The steps of the MPs that this process hosts, for any model and any transport."""
 
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._stateful import Part
+from mosaik_digmm._stateful import Stateful
 from mosaik_digmm._threads import one_blas_thread
-from mosaik_digmm.clock import COLD_START_HOURS
-from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.kinds import KINDS, SPAN_PER_RATING, number_kinds
+from mosaik_digmm.clock import COLD_START_HOURS, Clock
+from mosaik_digmm.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm.errors import warn
+from mosaik_digmm.estimators.recurrence import filled
+from mosaik_digmm.kinds import KINDS, LOAD, SPAN_PER_RATING, WIND, number_kinds
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme.context import Context
 from mosaik_digmm.scheme.effort import warn_if_slow
-from mosaik_digmm.scheme.models import Model, solitary_model
-from mosaik_digmm.scheme.models.paper import Paper
-from mosaik_digmm.scheme.models.private import Private
-from mosaik_digmm.scheme.models.refined import GIVEN_COLUMNS, Refined
+from mosaik_digmm.scheme.features import SHARED_COLUMNS
+from mosaik_digmm.scheme.models import BASELINES, MODELS, Setting
+from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.scheme.replay import Seen, Timeline
-from mosaik_digmm.scheme.rows import Rows
+from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
+from mosaik_digmm.scheme.replay import Replay
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
-from mosaik_digmm.scheme.sums import FleetSums, PrivateSums, number_regions
-from mosaik_digmm.steps import forecast_windows
+from mosaik_digmm.scheme.sums import FleetSums
 
 _STRETCH_CELLS = 8192  # steps times sites: enough to spread Python's cost, and few for the cache
-_OF_KIND = np.eye(len(KINDS))
+_FIELDS = ("forecast_mw", "rating_mw", "lowest_mw", "highest_mw")
 
 
-class Fleet(Part):
-    """Arrays in, distributions out. `step` counts the steps begun so far, from `start`."""
+class Fleet(Stateful):
+    """Observations in, distributions out. `step` counts the steps begun so far.
+
+    `measured_until` is the step after each site's newest power.
+    """
 
     SHARED = ("pool_model",)
 
@@ -47,145 +50,155 @@ class Fleet(Part):
         self.regions = {str(site): region for site, region in (regions or {}).items()}
         self.sites = [network.sites[position] for position in network.hosted]
         self.clock, self.step = settings.clock(start), 0
-        self.rating_mw = np.ones(len(self.sites))
         self.set_ratings(rating_mw)
-        clock, model = self.clock, settings.model
-        self.timeline = Timeline(number_kinds(kinds, self.sites), clock)
-        self.pool_model = solitary_model(network.copies, model, clock)
-        self._history_hours = settings.history_hours or COLD_START_HOURS
-        self._pool_min_steps = min(self._history_hours, COLD_START_HOURS) * clock.per_hour / 2
+        self.kind = number_kinds(kinds, self.sites)
+        self.measured_until = np.zeros(len(self.sites), dtype=np.int64)
 
-        self.sums = FleetSums(network, clock)
-        self.model: Model
-        if model == "private":
+        clock, name, is_private = self.clock, settings.model, settings.model == "private"
+        region_of = np.zeros(0, dtype=int)
+        if is_private:
             region_of = number_regions(network.sites, self.regions, settings.colluders)
-            self.sums = PrivateSums(network, clock, region_of, settings.colluders)
-            self.model = Private(network, clock, region_of.max() + 1)
-        elif model == "refined":
-            self.model = Refined(network, clock)
-        elif model == "paper":
-            self.model = Paper(network, clock, settings.mixture)
-        else:
-            self.model = solitary_model(len(self.sites), model, clock)
+        setting = Setting(network, self.kind, clock, settings.mixture, len(set(region_of)))
+        self.model = MODELS[name](setting)
+        self.replay = Replay(len(self.sites), clock, self.model.LEARNING_HOURS)
+
+        of_pool = setting._replace(kind=np.full(network.copies, WIND))
+        self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
+        total = Replay(network.copies, clock, self.pool_model.LEARNING_HOURS)
+        self.sums = FleetSums(network, total)
+        if is_private:
+            self.sums = PrivateSums(network, total, clock, region_of, settings.colluders)
         warn_if_slow(settings, network.size, len(network.hosted))
 
     def set_ratings(self, rating_mw: np.ndarray) -> None:
-        self._check_ratings(rating_mw)
-        self.rating_mw[:] = rating_mw
-
-    def _check_ratings(self, rating_mw: np.ndarray) -> None:
-        for site, rating in zip(self.sites, rating_mw, strict=True):
-            if not 0 <= rating < 1e6:
-                raise InputError(f"The rating of '{site}' is {rating}. Give it in MW, 0 or more.")
+        check_ratings(rating_mw, self.sites)
+        self.rating_mw = np.array(rating_mw, dtype=float)
 
     @property
     def steps_until_ready(self) -> int:
         return max(self.clock.first_step - self.step, 0)
 
-    def measure(self, step: int, power_mw: np.ndarray) -> None:
-        """Enter the power of a step that has begun and is not yet due."""
-        self.timeline.measure(step, power_mw)
+    @property
+    def kinds(self) -> dict[str, str]:
+        return {site: KINDS[kind] for site, kind in zip(self.sites, self.kind, strict=True)}
 
-    def discard(self, step: int, sites: np.ndarray) -> None:
-        """Take back the power that was entered for such a step, where `sites` is true."""
-        self.timeline.power_pu[sites, self.timeline.slot(step)] = np.nan
+    def checked(self, given: Observations, clock: Clock) -> Observations:
+        """Return the new steps with their ratings. It raises and warns, and changes nothing."""
+        clock.due(self.step)  # a gate refuses to go on without a time
+        new = given.during(self.step, given.steps.stop).with_ratings_held(self.rating_mw)
+        new.check(self.sites)
+        if clock.first_step in new.steps and not self.measured_until.any():
+            history = given.during(0, clock.due(clock.first_step) + 1)
+            if np.isnan(history.power_mw).all():
+                warn(
+                    "No power was measured in the history, so the distributions rest on nothing. "
+                    "Check actual_mw and its time stamps."
+                )
+        return new
+
+    def run(self, given: Observations) -> Prediction:
+        """Take revisions of the steps that wait, and predict the new ones, from `step` on.
+
+        The result leaves out the steps before the scheme is ready.
+        """
+        new = self.checked(given, self.clock)
+        self.revise(given)
+        return self.advance(new)
+
+    def revise(self, given: Observations) -> None:
+        self.replay.revise(given, self.step, self.clock)
+        ends = np.where(np.isnan(given.power_mw), 0, np.array(given.steps, int)[:, None] + 1)
+        self.measured_until = np.maximum(self.measured_until, ends.max(axis=0, initial=0))
 
     @one_blas_thread()
-    def run(
-        self, window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray | None = None
-    ) -> Prediction:
-        """Go through T steps of forecasts (T, H, window + 1) and power (T, H).
+    def advance(self, new: Observations) -> Prediction:
+        """Predict the steps that `checked` has returned."""
+        first = self.step + self.steps_until_ready
+        shape = max(new.steps.stop - first, 0), len(self.sites)
+        sites, pool, degraded = _blank(shape), _blank((shape[0], 1)), np.zeros(shape, dtype=bool)
+        for steps in self._stretches(new.steps):
+            given = new.during(steps.start, steps.stop)
+            own = self.replay.advance(given, self.kind, self.clock)
+            totals = self.sums.advance(own, self.clock)
+            total = Context(totals.fleet, absent_mw=totals.absent_mw)
+            context = Context(own, total, Context(totals.regions) if totals.regions else None)
+            site_quantiles = self.model.quantiles(context)
+            pool_quantiles = self.pool_model.quantiles(total)
+            pool_quantiles[~self._has_learnt(total)] = np.nan
+            self.step, self.rating_mw = steps.stop, given.rating_mw[-1].copy()
 
-        Both are used only as far as the clock allows. The result leaves out the steps before the
-        scheme is ready. A rating (T, H) holds from its step on, and NaN leaves it as it was.
-        """
-        skipped = min(self.steps_until_ready, len(power_mw))
-        shape = len(power_mw) - skipped, len(self.sites)
-        sites, pool, degraded = Rows(shape), Rows((shape[0], 1)), np.zeros(shape, dtype=bool)
-        ticks = self.clock.ticks(range(self.step, self.step + len(power_mw)))
-        ratings_mw = self._ratings_by_step(rating_mw, len(power_mw))
-        self._warn_of_kw(window_mw[..., 0], power_mw, ratings_mw)
-        for steps in self._stretches(ratings_mw, skipped):
-            self.rating_mw[:] = ratings_mw[steps.start]
-            own = self._begin(ticks[steps], window_mw[steps], power_mw[steps])
-            summed = self.sums.advance(own)
-            site_knots = self.model.advance(own, summed)
-            pool_knots = self.pool_model.advance(summed.fleet, summed)
-            self.step += len(own.ticks)
-            if steps.start < skipped:
-                continue
-            rows = slice(steps.start - skipped, steps.stop - skipped)
-            sites.enter(rows, own, self.rating_mw[:, None] * _OF_KIND[own.kind], site_knots)
-            pool.enter(rows, summed.fleet, self.sums.fleet.rating_mw, pool_knots)
-            pool.withhold(rows, summed.steps_measured[:, 0] < self._pool_min_steps)
-            if not self.sums.available:
+            rating_mw = given.rating_mw.T[..., None] * np.eye(len(KINDS))[self.kind, None]
+            of_sites = _in_mw(context, rating_mw, site_quantiles)
+            of_pool = _in_mw(total, totals.rating_mw, pool_quantiles)
+            if steps.start >= first:
+                rows = slice(steps.start - first, steps.stop - first)
+                for name in sites:
+                    sites[name][rows] = of_sites[name].swapaxes(0, 1)
+                    pool[name][rows, 0] = of_pool[name][0]  # all copies are the same
                 degraded[rows] = self._degraded()
-        found = self.sites, sites.errors(), pool.errors()[:, 0], degraded
-        return Prediction(*found, step_minutes=self.clock.step_minutes)
+        errors = ErrorDistribution(**sites), ErrorDistribution(**pool)[:, 0]
+        return Prediction(self.sites, *errors, degraded, step_minutes=self.clock.step_minutes)
 
-    def _stretches(self, ratings_mw: np.ndarray, skipped: int) -> Iterator[slice]:
-        """The steps that each stage takes in one go. How they are cut changes no result."""
-        longest = max(_STRETCH_CELLS // len(self.sites), 1) if self.network.is_direct else 1
-        rerated = np.flatnonzero((ratings_mw[1:] != ratings_mw[:-1]).any(axis=1)) + 1
-        for start, stop in pairwise(sorted({0, skipped, *rerated.tolist(), len(ratings_mw)})):
-            for first in range(start, stop, longest):
-                yield slice(first, min(first + longest, stop))
+    def _stretches(self, steps: range) -> Iterator[range]:
+        """Begin each run of steps that a stage takes before the next stage does."""
+        network, clock, start = self.network, self.clock, steps.start
+        while start < steps.stop:
+            since_ready = start - clock.first_step
+            most = min(max(_STRETCH_CELLS // len(self.sites), 1), steps.stop - start)
+            most = min(most, -since_ready) if since_ready < 0 else most
+            count = network.steps_in_one_call(since_ready, clock.per_hour, most)
+            network.begin_step(start, since_ready, clock.per_hour)
+            yield range(start, start + count)
+            start += count
 
-    def _warn_of_kw(
-        self, forecast_mw: np.ndarray, power_mw: np.ndarray, ratings_mw: np.ndarray
-    ) -> None:
-        largest_mw = np.fmax(forecast_mw, power_mw)
-        overrated = (ratings_mw > 0) & (2 * ratings_mw < largest_mw) & (largest_mw < np.inf)
-        if overrated.any():
-            warn(
-                f"Power or forecasts of '{self.sites[overrated.argmax() % len(self.sites)]}' are "
-                "over twice its rating, and are cut off. Check that all are in MW."
-            )
-
-    def _ratings_by_step(self, given_mw: np.ndarray | None, steps: int) -> np.ndarray:
-        if given_mw is None:
-            return np.tile(self.rating_mw, (steps, 1))
-        ratings_mw = pd.DataFrame(np.vstack([self.rating_mw, given_mw])).ffill().to_numpy()
-        for extreme in (ratings_mw.min(axis=0), ratings_mw.max(axis=0)):
-            self._check_ratings(extreme)
-        return ratings_mw[1:].copy()
-
-    def _begin(self, ticks: np.ndarray, window_mw: np.ndarray, power_mw: np.ndarray) -> Seen:
-        line, since_ready = self.timeline, self.step - self.clock.first_step
-        self.network.begin_step(self.step, since_ready, self.clock.per_hour)
-        span_mw = self.rating_mw * SPAN_PER_RATING[line.kind]
-        window_pu = line.in_pu(window_mw, span_mw)
-        if self.clock.gate:
-            too_far = np.arange(window_pu.shape[2]) > ticks["ahead"][:, None, None]
-            np.copyto(window_pu, np.nan, where=too_far)
-        own = line.advance(ticks, window_pu, line.in_pu(power_mw, span_mw), span_mw)
-        if since_ready == 0 and own.context[0]["stale_hours"].min() > self._history_hours:
-            warn(
-                "No power was measured in the history, so the distributions rest on nothing. "
-                "Check actual_mw and its time stamps."
-            )
-        return own
+    def _has_learnt(self, total: Context) -> np.ndarray:
+        """Whether the pool has been measured in half of the history, or of a week."""
+        steps = total.steps
+        is_measured = ~np.isnan(steps.power_pu)
+        count = steps.running("steps_measured", np.ones(is_measured.shape), is_measured)
+        hours = min(self.settings.history_hours or COLD_START_HOURS, COLD_START_HOURS)
+        return steps.newest(count) >= hours * steps.per_hour / 2
 
     def _degraded(self) -> np.ndarray | bool:
         if self.settings.model in ("paper", "refined"):
             return ~self.network.in_majority
-        return self.settings.model == "private"
+        return self.settings.model == "private" and not self.sums.available
+
+
+def _blank(shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    fields = {name: np.empty(shape) for name in _FIELDS}
+    return fields | {"knots_mw": np.empty((*shape, len(LEVELS)))}
+
+
+def _in_mw(c: Context, rating_mw: np.ndarray, quantiles_pu: np.ndarray) -> dict[str, np.ndarray]:
+    """The fields of an ErrorDistribution, from ratings by kind and quantiles of power."""
+    span_mw, rating_mw = c.steps.span_mw[:, c.steps.new], filled(rating_mw)
+    forecast_pu = np.where(span_mw == 0, 0.0, c.steps.window_pu[..., 0])
+    quantiles_pu = np.where(c.is_idle[..., None], 0.0, quantiles_pu)
+    knots_mw = (quantiles_pu - forecast_pu[..., None]) * span_mw[..., None]
+    lowest_mw = 0.0 - rating_mw[..., LOAD] * SPAN_PER_RATING[LOAD]
+    forecast_mw = np.where(np.isnan(knots_mw[..., 0]), np.nan, lowest_mw + forecast_pu * span_mw)
+    total_mw = rating_mw.sum(axis=2)
+    fields = forecast_mw, total_mw, lowest_mw, total_mw - rating_mw[..., LOAD]
+    return dict(zip(_FIELDS, fields, strict=True), knots_mw=knots_mw)
 
 
 def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
     """A bound on any payload: a block of EM, a value per step of history, or all covariances."""
     clock = settings.clock()
-    sums = site_count * (clock.longest_lead + clock.window_steps + 3)  # a third as many regions
-    covariances = settings.mixture.max_components * ((1 + GIVEN_COLUMNS) * site_count) ** 2
-    samples = site_count * (1 + GIVEN_COLUMNS) * (clock.longest_lead + 1)
+    batch_steps = clock.longest_lead + 25 * clock.per_hour
+    sums = 2 * site_count * (batch_steps + clock.window_steps + 3)  # a third as many regions
+    covariances = settings.mixture.max_components * (2 * site_count) ** 2
+    samples = site_count * (1 + len(SHARED_COLUMNS)) * batch_steps
     history = settings.history_hours * clock.per_hour
     return 8 * max(MESSAGE_VALUES, history, covariances, sums, samples)
 
 
 def warm_up(settings: SchemeSettings) -> None:
     """Compile, or load from the cache, all that the model of `settings` runs."""
-    timing = settings.model_dump(include={"model", "step_minutes", "gate", "lead_hours"})
-    small = SchemeSettings(**timing, history_hours=24)
-    fleet = Fleet(Network(["a", "b", "c"]), np.ones(3), small, start=pd.Timestamp(0))
-    power = np.linspace(0, 1, 3 * (fleet.steps_until_ready + 2)).reshape(-1, 3)
-    fleet.run(forecast_windows(power, fleet.clock.window_steps), power)
+    small = SchemeSettings(model=settings.model, lead_hours=1, history_hours=24)
+    fleet = Fleet(Network(["a", "b", "c"]), np.ones(3), small)
+    given = Observations.blank(range(fleet.steps_until_ready + 2), 3, fleet.clock)
+    given.power_mw[:] = np.linspace(0, 1, given.power_mw.size).reshape(-1, 3)
+    given.forecast_mw[:] = given.power_mw[..., None]
+    fleet.run(given)

@@ -1,280 +1,247 @@
-"""The recent forecasts and measurements of some series, and what a model may know of them now."""
+"""The replay: it alone knows what may be known when.
 
-import math
-from typing import NamedTuple
+A step is predicted at its decision, waits, and is *due* once a decision may use its power. The
+replay keeps the steps that wait, takes revisions of them, and hands the stages plain batches.
+
+Arrays here have the series first. They come in two lengths:
+
+- *by step*, (series, step), for the new steps of a stretch;
+- *by row*, (series, row), for the kept steps and then the new ones.
+"""
+
+from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel
-from mosaik_digmm._stateful import Part, Record
-from mosaik_digmm.clock import Clock, newly_due
-from mosaik_digmm.kinds import LOAD, SOLAR
+from mosaik_digmm._stateful import Snapshot, Stateful, copy_features
+from mosaik_digmm.clock import Clock
+from mosaik_digmm.estimators.recurrence import filled, recurrence
+from mosaik_digmm.kinds import LOAD, SPAN_PER_RATING
+from mosaik_digmm.scheme.observations import Observations
 
-CONTEXT = np.dtype(
-    [
-        ("forecast", float),
-        ("before", float, 3),  # the mean forecasts of the three hours before, nearest first
-        ("after", float, 3),
-        ("step_before", float),
-        ("step_after", float),
-        ("trend", float),  # the forecasts' running mean over half a day
-        ("errors", float, 3),  # the newest that the lead allows, newest first
-        ("mean_errors", float, 3),  # running means over _ERROR_MEAN_HOURS
-        ("powers", float, 2),
-        ("stale_hours", float),  # for how long those have been estimates, for want of a measurement
-        ("daily_error", float),  # the mean of the last days at this time of day
-        ("daily_power", float),
-        ("still_hours", float),  # for how long it has read no power
-        ("has_run", float),
-        ("stopped", bool),  # it has read no power for long, or ever, and may start at any time
-        ("idle", bool),  # it is sure to give none: it is dark, or its rating is 0
-        ("recency", float),  # the share of the last known error that may outlast the lead
-        ("persistence", float),  # the forecast plus that much of the error; NaN while idle
-        ("day_sine", float),  # two harmonics fit any phase, so the count of hours serves as a clock
-        ("day_cosine", float),
-    ]
-)
-"""What a model may know of a series now. Powers are angles: see `to_angle`."""
-
-DUE = np.dtype(
-    [
-        ("forecast_pu", float),
-        ("power_pu", float),
-        ("span_mw", float),
-        ("outcome", float),  # the power as an angle; NaN if it is missing, or the site has stopped
-        ("change", float),  # from the power before it
-    ]
-)
-"""A step whose power has just become known."""
-
-_TIME_OF_DAY = np.dtype([("error", float), ("power", float), ("lit_days", float)])
-
-_DAILY_MEAN_DAYS = 6
-_LIT_DAYS = 3  # for so many days after any power, a time of day does not count as dark
-_STILL_ANGLE, _STOP_HOURS = 0.02, 36  # 0.001 p.u.; calms are seldom that long
-DARK_PU = 1e-6
-
-_ERROR_MEAN_HOURS = (1.5, 6.0, 48.0)
-_PAST_HOURS = 3
-_SINE_TERMS = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
-
-ERROR_PERSISTENCE = 0.9
-"""The share of an error that is expected to last another hour, before anything is learnt."""
+DAILY_HOURS = 24
 
 
-class Seen(NamedTuple):
-    """What became known of some series in a stretch of steps, through which their ratings held."""
+class Stage(Protocol):
+    """X is (series, step, feature), with the `features` so named. NaN is missing."""
 
-    ticks: np.ndarray
-    context: np.ndarray  # (step, series)
-    window_pu: np.ndarray  # (step, series, window + 1)
-    held_pu: np.ndarray  # (step, series)
-    due: np.ndarray  # (due step, series)
-    kind: np.ndarray
-    span_mw: np.ndarray
+    features: list[str]
 
-    def part(self, start: int, stop: int) -> "Seen":
-        if stop - start == len(self.ticks):
-            return self
-        rows, first = slice(start, stop), self.ticks["first_due"][0]
-        dues = newly_due(self.ticks[rows])
-        by_step = self.ticks[rows], self.context[rows], self.window_pu[rows], self.held_pu[rows]
-        due = self.due[dues.start - first : dues.stop - first]
-        return Seen(*by_step, due, self.kind, self.span_mw)
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        """Return (series, step, ...), and change nothing."""
+
+    def learn(self, X: np.ndarray, y: np.ndarray) -> None:
+        """Take a batch of steps whose outcomes y (series, step, ...) have become known."""
 
 
-@inner
-def to_angle(power_pu: float) -> float:
-    """Map [0, 1] onto itself by asin(sqrt(p)), which evens out the spread near both ends."""
-    return math.asin(math.sqrt(power_pu)) * (2 / math.pi)
+class Replay(Stateful):
+    """Named columns of `count` series, over the last steps.
 
-
-@inner
-def from_angle(angle: float) -> float:
-    """The inverse of `to_angle`, rising on past 0 and 1 so that quantiles there stay ordered."""
-    # The sine is its Taylor series, exact to rounding, as a call would keep loops from being
-    # vectorised. It is taken from the nearer end, and so is exact at both.
-    is_high = angle > 0.5
-    near = (1 - angle if is_high else angle) * (math.pi / 2)
-    series = 0.0
-    for term in _SINE_TERMS:
-        series = series * (near * near) + term
-    square = (near * series) ** 2 if near > 0 else -(near * near)
-    return 1 - square if is_high else square
-
-
-@inner
-def per_unit(power_mw: float, span_mw: float, kind: int) -> float:
-    """The place of an infeed between its lowest and its highest."""
-    if not (math.isfinite(power_mw) and span_mw > 0):
-        return np.nan
-    share = min(max(power_mw / span_mw, 0.0), 1.0)
-    return 1 - share if kind == LOAD else share
-
-
-@kernel
-def _convert_to_pu(values: np.ndarray, span_mw: np.ndarray, kind: np.ndarray) -> None:
-    for t in range(values.shape[0]):
-        for n in range(values.shape[1]):
-            for k in range(values.shape[2]):
-                values[t, n, k] = per_unit(values[t, n, k], span_mw[n], kind[n])
-
-
-@inner
-def _mean(angles: np.ndarray, first: int, end: int, fallback: float) -> float:
-    """Of the known values from `first` to before `end`."""
-    total, count = 0.0, 0
-    for at in range(first, min(end, len(angles))):
-        if not math.isnan(angles[at]):
-            total += angles[at]
-            count += 1
-    return total / count if count else fallback
-
-
-@inner
-def _see_forecasts(row: Record, angles: np.ndarray, per_hour: int) -> None:
-    """`angles` are the forecasts of the past hours, and then the window's."""
-    now = _PAST_HOURS * per_hour
-    earlier = later = row.forecast = angles[now]
-    row.step_before = _mean(angles, now - 1, now, earlier)
-    row.step_after = _mean(angles, now + 1, now + 2, later)
-    for hour in range(_PAST_HOURS):
-        end, first = now - hour * per_hour, now + 1 + hour * per_hour
-        earlier = row.before[hour] = _mean(angles, end - per_hour, end, earlier)
-        end = len(angles) if hour == _PAST_HOURS - 1 else first + per_hour
-        later = row.after[hour] = _mean(angles, first, end, later)
-    if not math.isnan(row.forecast):
-        row.trend += (row.forecast - row.trend) / (12 * per_hour)
-
-
-@inner
-def _see_power(row: Record, outcome: float, expected: float, per_hour: int) -> None:
-    errors, powers = row.errors, row.powers
-    errors[2], errors[1], powers[1] = errors[1], errors[0], powers[0]
-    if math.isnan(outcome):
-        errors[0] *= ERROR_PERSISTENCE ** (1 / per_hour)
-        powers[0] = min(max(expected + errors[0], 0.0), 1.0)
-        row.stale_hours += 1 / per_hour
-    else:
-        errors[0], powers[0], row.stale_hours = outcome - expected, outcome, 0
-    for i, hours in enumerate(_ERROR_MEAN_HOURS):
-        row.mean_errors[i] += (errors[0] - row.mean_errors[i]) / (hours * per_hour)
-
-
-@inner
-def _watch_for_a_stop(row: Record, outcome: float, per_hour: int) -> None:
-    if outcome > _STILL_ANGLE:
-        row.still_hours, row.has_run = 0, 1
-    elif not math.isnan(outcome):
-        row.still_hours += 1 / per_hour
-    row.stopped = row.still_hours > (_STOP_HOURS if row.has_run else 0)
-
-
-@inner
-def _see_time_of_day(usual: Record, outcome: float, expected: float) -> None:
-    if not math.isnan(outcome):
-        usual.error += (outcome - expected - usual.error) / _DAILY_MEAN_DAYS
-        usual.power += (outcome - usual.power) / _DAILY_MEAN_DAYS
-        usual.lit_days = _LIT_DAYS if from_angle(outcome) > DARK_PU else max(usual.lit_days - 1, 0)
-
-
-@inner
-def _see_outcome(row: Record, usual: Record, due: Record, held_pu: float, per_hour: int) -> None:
-    outcome, expected = to_angle(due.power_pu), to_angle(held_pu)
-    _watch_for_a_stop(row, outcome, per_hour)
-    due.outcome = outcome = np.nan if row.stopped else outcome  # a stop is no forecast error
-    due.change = outcome - row.powers[0]
-    _see_power(row, outcome, expected, per_hour)
-    _see_time_of_day(usual, outcome, expected)
-
-
-@kernel
-def _advance(
-    context: np.ndarray,
-    daily: np.ndarray,
-    span_mw: np.ndarray,
-    forecast_pu: np.ndarray,
-    held_pu: np.ndarray,
-    power_pu: np.ndarray,
-    seen: Seen,
-    new_power_pu: np.ndarray,
-    angles: np.ndarray,
-) -> None:
-    """`angles` is room for each series' forecasts, from the past hours to the last window's end."""
-    slots, first, width = forecast_pu.shape[1], seen.ticks[0], seen.window_pu.shape[2]
-    per_hour, past = first.per_hour, _PAST_HOURS * first.per_hour
-    for n in range(len(context)):
-        for k in range(past):
-            angles[n, k] = to_angle(forecast_pu[n, (first.step - past + k) % slots])
-    for t in range(len(seen.ticks)):
-        tick = seen.ticks[t]
-        now, phase = tick.step % slots, tick.step / per_hour % 24 * (math.pi / 12)
-        recency = ERROR_PERSISTENCE ** ((tick.step - tick.due) / per_hour)
-        sine, cosine = math.sin(phase), math.cos(phase)
-        for step in range(tick.first_due, tick.due + 1):
-            slot, time = step % slots, step % daily.shape[1]
-            for n in range(len(context)):
-                due = seen.due[step - first.first_due, n]
-                due.forecast_pu, due.power_pu = forecast_pu[n, slot], power_pu[n, slot]
-                due.span_mw = span_mw[n, slot]
-                _see_outcome(context[n], daily[n, time], due, held_pu[n, slot], per_hour)
-        time = tick.step % daily.shape[1]
-        for n in range(len(context)):
-            row, usual, window = context[n], daily[n, time], seen.window_pu[t, n]
-            for k in range(width):  # mostly the last step's window held the same forecast
-                if t == 0 or k == width - 1 or window[k] != seen.window_pu[t - 1, n, k + 1]:
-                    angles[n, past + t + k] = to_angle(window[k])
-            _see_forecasts(row, angles[n, t : t + past + width], per_hour)
-            forecast_pu[n, now] = forecast = window[0]
-            held_pu[n, now] = held_pu[n, now - 1] if math.isnan(forecast) else forecast
-            span_mw[n, now], power_pu[n, now] = seen.span_mw[n], new_power_pu[t, n]
-            row.daily_error, row.daily_power = usual.error, usual.power
-            dark = seen.kind[n] == SOLAR and forecast <= DARK_PU and usual.lit_days == 0
-            row.idle = dark or seen.span_mw[n] == 0
-            row.recency, row.day_sine, row.day_cosine = recency, sine, cosine
-            row.persistence = np.nan if row.idle else row.forecast + row.errors[0] * recency
-            seen.context[t, n], seen.held_pu[t, n] = row, held_pu[n, now]
-
-
-class Timeline(Part):
-    """Ring buffers in p.u. over the longest lead and a few hours more, for series of each `kind`.
-
-    A measurement may be entered as soon as its step has begun. Models see it once it is due.
+    Stages learn every `learning_hours`, or with 0 as soon as a step is due.
     """
 
-    def __init__(self, kind: np.ndarray, clock: Clock) -> None:
-        self._slots = slots = clock.longest_lead + _PAST_HOURS * clock.per_hour
-        self.kind, count = kind.copy(), len(kind)
-        self.span_mw = np.zeros((count, slots))  # from the lowest infeed to the highest
-        self.forecast_pu = np.full((count, slots), np.nan)
-        self.held_pu = np.zeros((count, slots))  # the last forecast that was not missing
-        self.held_pu[kind == LOAD] = 1.0
-        self.power_pu = np.full((count, slots), np.nan)
-        self.context = np.zeros(count, CONTEXT)
-        self.daily = np.zeros((count, 24 * clock.per_hour), _TIME_OF_DAY)
+    def __init__(self, count: int, clock: Clock, learning_hours: int = DAILY_HOURS) -> None:
+        self.count, self.learning_steps = count, learning_hours * clock.per_hour
+        # The longest wait for learning, on a day that the clocks make an hour longer.
+        longest_hours = max(learning_hours, DAILY_HOURS) + 1
+        self.kept_steps = clock.longest_lead + longest_hours * clock.per_hour
+        self.columns: dict[str, np.ndarray] = {}
+        self.features: dict[str, list[str]] = {}
 
-    def slot(self, step: int) -> int:
-        return step % self._slots
+    def own_arrays(self) -> dict[str, np.ndarray]:
+        return self.columns
 
-    def in_pu(self, values_mw: np.ndarray, span_mw: np.ndarray) -> np.ndarray:
-        """Convert values (step, series) or (step, series, k)."""
-        values = np.array(np.atleast_3d(values_mw), float, order="C")
-        _convert_to_pu(values, span_mw, self.kind)
-        return values.reshape(values_mw.shape)
+    def feature_axes(self) -> dict[str, list[str]]:
+        return self.features
 
-    def measure(self, step: int, power_mw: np.ndarray) -> None:
-        """A gap does not erase what was given before."""
-        power_pu = self.in_pu(power_mw[None], self.span_mw[:, self.slot(step)].copy())[0]
-        np.copyto(self.power_pu[:, self.slot(step)], power_pu, where=~np.isnan(power_pu))
+    def take(self, saved: Snapshot) -> None:
+        for name, column in saved.arrays.items():
+            if column.shape[:2] != (self.count, self.kept_steps):
+                raise ValueError(name)
+        self.columns = {name: column.copy() for name, column in saved.arrays.items()}
+        self.features = dict(saved.features)
 
-    def advance(
-        self, ticks: np.ndarray, window_pu: np.ndarray, power_pu: np.ndarray, span_mw: np.ndarray
-    ) -> Seen:
-        """Go through steps with the forecasts for each and the coming ones, and its power."""
-        context, held_pu = np.empty(power_pu.shape, CONTEXT), np.empty(power_pu.shape)
-        due = np.empty((len(newly_due(ticks)), len(self.kind)), DUE)
-        seen = Seen(ticks, context, window_pu, held_pu, due, self.kind, span_mw)
-        buffers = self.span_mw, self.forecast_pu, self.held_pu, self.power_pu
-        room = np.empty((len(self.kind), self._slots + len(ticks) + window_pu.shape[2]))
-        _advance(self.context, self.daily, *buffers, seen, power_pu, room)
-        return seen
+    def learnt(self, steps: range, clock: Clock) -> np.ndarray:
+        """For each step, the newest one that the stages have learnt by its decision."""
+        every = self.learning_steps
+        if not every or (clock.gate and every == DAILY_HOURS * clock.per_hour):
+            return clock.dues(steps)
+        numbers = np.arange(steps.start, steps.stop)
+        last_learning = numbers - (numbers - clock.first_step) % every
+        return clock.dues(range(last_learning[0], steps.stop))[last_learning - last_learning[0]]
+
+    def advance(self, given: Observations, kind: np.ndarray, clock: Clock) -> "Stretch":
+        """Go on through the sites' next steps."""
+        is_load = (kind == LOAD)[:, None]
+        span_mw = given.rating_mw.T * SPAN_PER_RATING[kind, None]
+        forecast_mw = given.forecast_mw.swapaxes(0, 1)
+        window_pu = per_unit(forecast_mw, span_mw[..., None], is_load[..., None])
+        if clock.gate:
+            too_far = np.arange(window_pu.shape[2]) > clock.steps_ahead(given.steps)[:, None]
+            window_pu[:, too_far] = np.nan
+        steps = Stretch(self, given.steps, clock, window_pu, span_mw, kind[:, None])
+        power_mw = steps.keep("power_mw", given.power_mw.T)[:, steps.due]
+        curtailed = steps.keep("curtailed", given.curtailed.T)[:, steps.due] > 0
+        power_pu = per_unit(power_mw, steps.span_mw[:, steps.due], is_load)
+        steps.measure(np.where(curtailed, np.nan, power_pu))
+        return steps
+
+    def waiting(self, next_step: int, clock: Clock) -> range:
+        """The steps that are predicted and not yet due."""
+        if not self.columns:
+            return range(next_step, next_step)
+        return range(max(clock.due(next_step - 1) + 1, 0), next_step)
+
+    def revise(self, given: Observations, next_step: int, clock: Clock) -> None:
+        """Take what is given of the steps that wait. A gap does not erase what came before."""
+        given = given.during(self.waiting(next_step, clock).start, next_step)
+        if given.steps:
+            for name, values in (("power_mw", given.power_mw), ("curtailed", given.curtailed)):
+                kept = self.recall(name, given.steps, next_step)
+                kept[:] = filled(values, kept)
+
+    def power_to_learn_mw(self, steps: range, next_step: int) -> np.ndarray:
+        """(step, series), as it now stands for some of the kept steps."""
+        is_curtailed = self.recall("curtailed", steps, next_step) > 0
+        return np.where(is_curtailed, np.nan, self.recall("power_mw", steps, next_step))
+
+    def recall(self, name: str, steps: range, next_step: int) -> np.ndarray:
+        """A view (step, series) of a column, for some of the kept steps."""
+        first_kept = next_step - self.kept_steps
+        return self.columns[name][:, steps.start - first_kept : steps.stop - first_kept].T
+
+
+class Stretch:
+    """Some new steps of a replay's series. How a run is cut into these changes only rounding.
+
+    By step: `window_pu` (with a last axis over the window), `kind` and `lead_hours`.
+    By row: `forecast_pu`, `span_mw`, and `power_pu`, which is NaN until the row is due.
+    `new` and `due` are the rows of the new steps, and of those that become due during them.
+    """
+
+    def __init__(
+        self,
+        replay: Replay,
+        steps: range,
+        clock: Clock,
+        window_pu: np.ndarray,
+        span_mw: np.ndarray,
+        kind: np.ndarray,
+    ) -> None:
+        self._replay, self._columns = replay, dict[str, np.ndarray]()
+        # A column that this stretch does not ask for has no use any more, and is let go.
+        self._earlier, self._earlier_features = replay.columns, replay.features
+        replay.columns, replay.features = {}, {}
+
+        first_kept, from_last = steps.start - replay.kept_steps, range(steps.start - 1, steps.stop)
+        due_rows = clock.dues(from_last) - first_kept
+        self._newest = due_rows[1:]
+        self._unlearnt = np.maximum(replay.learnt(from_last, clock) + 1, 0) - first_kept
+        self.new = slice(replay.kept_steps, replay.kept_steps + len(steps))
+        self.due = slice(due_rows[0] + 1, due_rows[-1] + 1)
+        self._new_rows = np.arange(self.new.start, self.new.stop)
+
+        self.steps, self.per_hour = steps, clock.per_hour
+        self.due_counts = due_rows[1:] - due_rows[:-1]
+        self.lead_hours = (self._new_rows - self._newest) / clock.per_hour
+        self.window_pu, self.kind = window_pu, kind
+        self.forecast_pu = self.keep("forecast_pu", window_pu[..., 0])
+        self.span_mw = self.keep("span_mw", span_mw)
+        self.power_pu = self._column("power_pu")
+
+    def measure(self, power_pu: np.ndarray) -> None:
+        """Enter the power of the rows that become due."""
+        self.power_pu[:, self.due] = power_pu
+
+    def keep(self, name: str, by_step: np.ndarray) -> np.ndarray:
+        """Keep values until their steps have been learnt. Return them by row."""
+        column = self._column(name, by_step.shape[2:])
+        column[:, self.new] = by_step
+        return column
+
+    def newest(self, by_row: np.ndarray, steps_back: int = 0) -> np.ndarray:
+        """For each step, the value at the newest row that its decision may use."""
+        return by_row.take(self._newest - steps_back, axis=1)
+
+    def newest_at_time_of_day(self, by_row: np.ndarray) -> np.ndarray:
+        """The same, among the rows at the step's own time of day."""
+        steps_back = (self._newest - self._new_rows) % (DAILY_HOURS * self.per_hour)
+        return by_row.take(self._newest - steps_back, axis=1)
+
+    def preceding(self, by_row: np.ndarray, count: int) -> np.ndarray:
+        """For each step, the values of the `count` steps before it, nearest first."""
+        return by_row.take(self._new_rows[:, None] - np.arange(1, count + 1), axis=1)
+
+    def running(
+        self,
+        name: str,
+        kept: np.ndarray,
+        added: np.ndarray,
+        start: float = 0.0,
+        rows: slice | None = None,
+        lag: int = 1,
+    ) -> np.ndarray:
+        """By row: x = kept * (x, `lag` rows before) + added, from `start` on.
+
+        It goes on through the rows that become due. For what needs no power, pass `rows=new`.
+        """
+        column, rows = self._column(name), rows or self.due
+        earlier = column[:, : rows.start]
+        earlier[np.isnan(earlier)] = start
+        column[:, rows] = recurrence(kept[:, rows], added[:, rows], earlier[:, -lag:])
+        return column
+
+    def running_mean(
+        self,
+        name: str,
+        by_row: np.ndarray,
+        hours: float | np.ndarray,
+        start: float = 0.0,
+        rows: slice | None = None,
+        lag: int = 1,
+    ) -> np.ndarray:
+        """By row: the exponential mean over about so many hours. It rests in a gap."""
+        missing = np.isnan(by_row)
+        rate = np.where(missing, 0.0, lag / (hours * self.per_hour))
+        return self.running(name, 1 - rate, rate * np.where(missing, 0.0, by_row), start, rows, lag)
+
+    def out_of_sample(self, name: str, stage: Stage, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the stage's predictions by step, from X by step and the outcomes y by row.
+
+        Whenever it is time to learn, the stage first gets the steps that have become due.
+        """
+        if (had := self._earlier_features.get(name, stage.features)) != stage.features:
+            renamed = np.full((*self._earlier[name].shape[:2], X.shape[2]), np.nan)
+            copy_features(self._earlier[name], had, renamed, stage.features)
+            self._earlier[name] = renamed
+        self._replay.features[name] = stage.features
+        by_row, unlearnt = self.keep(name, X), self._unlearnt
+
+        learning_steps = np.flatnonzero(unlearnt[1:] != unlearnt[:-1]).tolist()
+        predictions = []
+        for start, stop in pairwise(sorted({0, *learning_steps, len(self.steps)})):
+            if unlearnt[start] < unlearnt[start + 1]:
+                batch = slice(unlearnt[start], unlearnt[start + 1])
+                stage.learn(by_row[:, batch], y[:, batch])
+            predictions.append(stage.predict(X[:, start:stop]))
+        return np.concatenate(predictions, axis=1)
+
+    def _column(self, name: str, trailing_shape: tuple[int, ...] = ()) -> np.ndarray:
+        """By row: what is kept under this name, and NaN for the rest."""
+        if name not in self._columns:
+            column = np.empty((self._replay.count, self.new.stop, *trailing_shape))
+            column[:, : self.new.start] = self._earlier.get(name, np.nan)
+            column[:, self.new] = np.nan
+            self._columns[name] = column
+            self._replay.columns[name] = column[:, len(self.steps) :]  # a view, for the next one
+        return self._columns[name]
+
+
+def per_unit(
+    power_mw: np.ndarray, span_mw: np.ndarray, is_load: np.ndarray | bool = False
+) -> np.ndarray:
+    """The place of an infeed between its lowest at 0 and its highest at 1; NaN with no span."""
+    share = power_mw / np.where(span_mw > 0, span_mw, np.nan)
+    share = np.where(np.isfinite(share), np.minimum(np.maximum(share, 0.0), 1.0), np.nan)
+    return np.where(is_load, 1 - share, share)

@@ -1,5 +1,6 @@
 """The scheme as a plain library: arrays or DataFrames in, distributions out."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,24 +11,21 @@ from numpy.typing import ArrayLike
 
 from mosaik_digmm._memory import require_memory
 from mosaik_digmm._settings import marked_default
-from mosaik_digmm.clock import in_hours, warn_of_unzoned_data
-from mosaik_digmm.errors import InputError, suggest
-from mosaik_digmm.kinds import KINDS
+from mosaik_digmm.clock import Clock, in_hours
+from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme import arrivals, membership
-from mosaik_digmm.scheme import tables as inputs
 from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.paths.dependence import Dependence
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.scheme.state import FilePath, SavedState, restore_state, save_state
-from mosaik_digmm.scheme.tables import by_site, one_step
-from mosaik_digmm.steps import forecast_windows, issued_windows
+from mosaik_digmm.scheme.state import PATHS, FilePath, SavedState, restore_state, save_state
+from mosaik_digmm.scheme.tables import by_site, is_stamped, one_step
 
 _DEFAULT_LEAD_HOURS = marked_default(24)
-_PATHS = "paths."
 
 
 class Scheme:
@@ -106,7 +104,7 @@ class Scheme:
         self._fleet = Fleet(
             network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
         )
-        self._meters = arrivals.Meters(sites)
+        self._joined: dict[str, int] = {}  # the step of each newcomer that has given no history
         self._dependence = Dependence(len(sites), settings.step_minutes)
 
     @property
@@ -119,7 +117,7 @@ class Scheme:
 
     @property
     def kinds(self) -> dict[str, str]:
-        return dict(zip(self.sites, (KINDS[n] for n in self._fleet.timeline.kind), strict=True))
+        return self._fleet.kinds
 
     @property
     def hours_until_ready(self) -> float:
@@ -135,7 +133,7 @@ class Scheme:
     def next_time(self) -> pd.Timestamp | None:
         """The next step to be predicted, once `run` has been given time stamps."""
         clock = self._fleet.clock
-        return None if clock.start is None else clock.start + self._fleet.step * clock.step_length
+        return None if clock.start is None else clock.time(self._fleet.step)
 
     @property
     def traffic(self) -> Traffic:
@@ -162,6 +160,7 @@ class Scheme:
     ) -> None:
         """Let a site join from the next step on, as the last of `sites`. It is ready at once.
 
+        If the tables of the next `run` have its earlier forecasts and power, it learns from them.
         Without a `graph` for the whole new fleet, it is linked to the MPs with the fewest links.
         """
         site, regions = str(site), self._fleet.regions
@@ -205,9 +204,9 @@ class Scheme:
         new = Fleet(network, rating_mw, old.settings, regions, old.clock.start, kinds)
         membership.carry_over(old, new)
         self._dependence = self._dependence.for_sites(*membership.kept_and_alike(old, new))
-        ends = dict(zip(old.sites, self._meters.ends, strict=True))
-        self._fleet, self._meters = new, arrivals.Meters(sites)
-        self._meters.ends[:] = [ends.get(site, old.step) for site in sites]
+        newcomers = self._joined | {site: old.step for site in sites if site not in old.sites}
+        self._joined = {site: step for site, step in newcomers.items() if site in sites}
+        self._fleet = new
 
     def step(
         self,
@@ -223,18 +222,16 @@ class Scheme:
         `ahead_mw` (steps, sites) holds the forecasts for the steps after it.
         The power of a site that is `curtailed` is not learnt. For `draws`, see `run`.
         """
-        sites, window = self._fleet.sites, self._fleet.clock.window_steps
-        forecasts = np.full((1, len(sites), window + 1), np.nan)
-        forecasts[0, :, 0] = one_step(forecast_mw, sites, "forecast_mw")
+        fleet, sites = self._fleet, self._fleet.sites
+        given = Observations.blank(range(fleet.step, fleet.step + 1), len(sites), fleet.clock)
+        given.forecast_mw[0, :, 0] = one_step(forecast_mw, sites, "forecast_mw")
         if ahead_mw is not None:
-            ahead = by_site(ahead_mw, sites, "ahead_mw")[:window]
-            forecasts[0, :, 1 : 1 + len(ahead)] = ahead.T
-        power = one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
-        ready = self.ready
-        flags = one_step({} if curtailed is None else curtailed, sites, "curtailed")
-        found = self._advance(forecasts, np.where(flags > 0, np.nan, power)[None], None, draws)
-        self._meters.note(np.array([self._fleet.step - 1]), power[None])
-        return found.at(0) if ready else None
+            ahead = by_site(ahead_mw, sites, "ahead_mw")[: fleet.clock.window_steps]
+            given.forecast_mw[0, :, 1 : 1 + len(ahead)] = ahead.T
+        given.power_mw[0] = one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
+        given.curtailed[0] = one_step({} if curtailed is None else curtailed, sites, "curtailed")
+        found = self._advance(given, self._checked(given, fleet.clock, draws), draws)
+        return found.at(0) if len(found.degraded) else None
 
     def run(
         self,
@@ -266,103 +263,108 @@ class Scheme:
         next call that asks for as many. Their dependence is learnt with or without them.
         """
         fleet = self._fleet
-        if inputs.is_stamped(forecast_mw):
-            given = self._place(forecast_mw, actual_mw, rating_mw, curtailed, until, max_gap_hours)
-        else:
-            given = self._line_up(forecast_mw, actual_mw, rating_mw, curtailed, until)
-        found = self._advance(*given, draws)
-        steps = range(fleet.step - len(found.degraded), fleet.step)
-        if fleet.clock.start is None:
-            return replace(found, hours=pd.RangeIndex(steps, name="hour"))
-        return replace(found, hours=fleet.clock.times(steps))
+        tables = {"forecast_mw": forecast_mw, "actual_mw": actual_mw}
+        tables |= {"rating_mw": rating_mw, "curtailed": curtailed}
+        if not is_stamped(forecast_mw):
+            given = arrivals.lined_up(fleet, tables, until)
+            new = self._checked(given, fleet.clock, draws)
+            arrivals.warn_of_absent_sites(fleet, new, fleet.clock)
+            return self._advance(given, new, draws)
 
-    def _advance(
-        self, window_mw: np.ndarray, power_mw: np.ndarray, rating_mw: np.ndarray | None, draws: int
-    ) -> Prediction:
-        fleet = self._fleet
-        _check_draws(draws, len(power_mw), fleet.sites)
-        found = fleet.run(window_mw, power_mw, rating_mw)
-        steps = range(fleet.step - len(found.degraded), fleet.step)
-        dues = fleet.clock.ticks(steps)["due"]
-        power_mw = power_mw[len(power_mw) - len(steps) :]
-        drawn_mw = self._dependence.advance(steps.start, found.errors, power_mw, dues, draws)
-        return replace(found, scenarios_mw=drawn_mw) if draws else found
+        stamped = arrivals.Stamped.read(fleet, tables)
+        if max_gap_hours is None:
+            max_gap_hours = arrivals.DAILY_GAP_HOURS if fleet.step else arrivals.HISTORY_GAP_HOURS
+        coming = stamped.coming(fleet.step, max_gap_hours)
+        taken, waiting = (
+            stamped.before(until, coming),
+            fleet.replay.waiting(fleet.step, stamped.clock),
+        )
+        given = stamped.observations(range(waiting.start, taken.stop))
+        new = self._checked(given, stamped.clock, draws)
+        measured_until = stamped.check_meters(fleet, coming, taken)
+        stamped.check_flags(fleet)
+        arrivals.warn_of_absent_sites(fleet, new, stamped.clock)
+        firsts = self._first_steps_of_newcomers(stamped)
 
-    def _line_up(
-        self, forecast_mw: Any, actual_mw: Any, rating_mw: Any, curtailed: Any, until: Any
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the windows, the power and the ratings of tables without time stamps."""
-        fleet = self._fleet
-        inputs.require_same_rows(forecast_mw, actual_mw, rating_mw, curtailed)
-        forecasts = by_site(forecast_mw, fleet.sites, "forecast_mw")
-        tables = {"actual_mw": actual_mw, "rating_mw": rating_mw, "curtailed": curtailed}
-        power, ratings, flags = found = [
-            np.full_like(forecasts, np.nan) if table is None else by_site(table, fleet.sites, what)
-            for what, table in tables.items()
-        ]
-        if {len(table) for table in found} != {len(forecasts)} or not isinstance(
-            until, int | np.integer | None
-        ):
-            raise InputError(
-                "Without time stamps, give as many rows of actual_mw and the other tables as of "
-                "forecast_mw, and until as a number of rows."
-            )
-        fleet.clock.due(fleet.step)  # a gate refuses to go on without a time
-        self._meters.note(fleet.step + np.arange(len(power[:until])), power[:until])
-        windows = forecast_windows(forecasts, fleet.clock.window_steps)
-        return windows[:until], np.where(flags > 0, np.nan, power)[:until], ratings[:until]
+        # Nothing has changed up to here, so a call that is refused leaves no trace.
+        fleet.clock, fleet.measured_until = stamped.clock, measured_until
+        if in_time := [site for site in firsts if self._joined[site] == fleet.step]:
+            history = stamped.observations(range(min(map(firsts.__getitem__, in_time)), fleet.step))
+            membership.learn_history(fleet, [fleet.sites.index(site) for site in in_time], history)
+        self._joined = {site: step for site, step in self._joined.items() if site not in firsts}
+        return self._advance(given, new, draws)
 
-    def _place(
+    def predict(
         self,
-        forecast_mw: Any,
-        actual_mw: Any,
-        rating_mw: Any,
-        curtailed: Any,
-        until: Any,
-        max_gap_hours: float | None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The same for the new steps of tables with time stamps. Earlier power is entered."""
-        fleet, clock = self._fleet, self._fleet.clock
-        forecast = inputs.forecast_frame(forecast_mw, fleet.sites, clock)
-        times = forecast.index.get_level_values(-1)
-        if (start := clock.start) is None:
-            start = times.min() - fleet.step * clock.step_length
-            warn_of_unzoned_data(clock.market_zone, start)
-        clock = replace(clock, start=start.tz_convert(times.tz) if start.tz else start)
-        coming = arrivals.coming_steps(forecast, clock, fleet.step, max_gap_hours)
-        taken = coming if until is None else arrivals.before(until, coming, clock)
-        ratings = None
-        if rating_mw is not None:
-            changes = inputs.stamped_frame(rating_mw, fleet.sites, "rating_mw", clock).ffill()
-            ratings = changes.reindex(clock.times(taken), method="ffill").to_numpy(float)
-        power = pd.DataFrame(columns=fleet.sites, dtype=float)
-        if actual_mw is not None:
-            power = inputs.power_frame(actual_mw, fleet.sites, clock).dropna(how="all")
-            flags = inputs.flags_at(power.index, curtailed, fleet.sites, clock)
-            power.index = arrivals.steps_of(power.index, clock)
-            self._meters.check(power, forecast.notna().any().to_numpy(), clock, coming, taken)
-            power = power.mask(flags)
-            awaited = power.loc[max(clock.due(fleet.step - 1) + 1, 0) : fleet.step - 1]
-            for step, values in zip(awaited.index, awaited.to_numpy(float), strict=True):
-                fleet.measure(int(step), values.copy())
-                self._dependence.measure(int(step), values)
-        elif curtailed is not None:
-            raise InputError("Give curtailed together with the actual_mw that it is about.")
-        fleet.clock = clock
-        if forecast.index.nlevels > 1:
-            windows = issued_windows(forecast, clock, taken)
-        else:
-            forecasts = forecast.set_axis(arrivals.steps_of(times, clock)).reindex(coming)
-            windows = forecast_windows(forecasts.to_numpy(float), clock.window_steps)[: len(taken)]
-        return windows, power.reindex(taken).to_numpy(float), ratings
+        forecast_mw: ArrayLike | pd.DataFrame,
+        *,
+        until: pd.Timestamp | str | int | None = None,
+        rating_mw: ArrayLike | pd.DataFrame | None = None,
+        draws: int = 0,
+    ) -> Prediction:
+        """Give the distributions of the coming steps, and change nothing.
+
+        It returns what `run` would with no further power, so it can be called again with revised
+        forecasts. It reaches as far as they do, such as a week or a month. Beyond the lead the
+        last measurements fade, and the band widens to that of the bare forecast.
+
+        Parameters
+        ----------
+        forecast_mw, until, rating_mw, draws
+            As for `run`. Steps between the next and the first forecast are NaN.
+        """
+        return copy.deepcopy(self).run(
+            forecast_mw,
+            until=until,
+            max_gap_hours=arrivals.HISTORY_GAP_HOURS,
+            rating_mw=rating_mw,
+            draws=draws,
+        )
+
+    def _checked(self, given: Observations, clock: Clock, draws: int) -> Observations:
+        new = self._fleet.checked(given, clock)
+        _check_draws(draws, len(new.steps), self._fleet.sites)
+        return new
+
+    def _first_steps_of_newcomers(self, stamped: arrivals.Stamped) -> dict[str, int]:
+        """For those with power from before they joined. Warn if that comes too late."""
+        if stamped.power is None:
+            return {}
+        firsts = {}
+        for site, joined in self._joined.items():
+            steps = stamped.steps_of(stamped.power)[stamped.power[site].notna()]
+            if len(steps) and steps[0] < joined:
+                firsts[site] = int(steps[0])
+        if late := [site for site in firsts if self._joined[site] < self._fleet.step]:
+            warn(
+                f"The power of {listing(late, 5)} from before it joined is not learnt. Give a "
+                "newcomer's history in the first run after add_site, or remove it and add it again."
+            )
+        return firsts
+
+    def _advance(self, given: Observations, new: Observations, draws: int) -> Prediction:
+        fleet, dependence = self._fleet, self._dependence
+        fleet.revise(given)
+        if given.first < fleet.step:
+            revised = range(given.first, fleet.step)
+            dependence.revise(revised, fleet.replay.power_to_learn_mw(revised, fleet.step))
+        found = fleet.advance(new)
+        steps = range(fleet.step - len(found.degraded), fleet.step)
+        power_mw = new.during(steps.start, steps.stop).power_to_learn_mw
+        drawn_mw = dependence.advance(
+            steps.start, found.errors, power_mw, fleet.clock.dues(steps), draws
+        )
+        is_stamped = fleet.clock.start is not None
+        hours = fleet.clock.times(steps) if is_stamped else pd.RangeIndex(steps, name="hour")
+        return replace(found, hours=hours, scenarios_mw=drawn_mw if draws else None)
 
     def save(self, path: FilePath, site: str | None = None) -> None:
         """Save the whole state, or only what the MP `site` knows. An old file is replaced whole."""
-        measured = dict(zip(self.sites, self._meters.ends.tolist(), strict=True))
+        header = {"joined": self._joined}
         if site is not None:  # the dependence rests on the data of all
-            return save_state(self._fleet, path, str(site), measured)
-        paths = {_PATHS + name: array for name, array in self._dependence.saved().items()}
-        return save_state(self._fleet, path, None, measured, paths)
+            return save_state(self._fleet, path, str(site), header)
+        paths = {PATHS + name: array for name, array in self._dependence.saved().items()}
+        return save_state(self._fleet, path, None, header, paths)
 
     @classmethod
     def load(cls, path: FilePath, *more_paths: FilePath) -> "Scheme":
@@ -376,12 +378,9 @@ class Scheme:
             **header["settings"],
         )
         restore_state(scheme._fleet, files)
-        measured = dict.fromkeys(scheme.sites, files[0].step)
-        for file in files:
-            measured |= file.header["measured_steps"]
-        scheme._meters.ends[:] = list(measured.values())
+        scheme._joined = header.get("joined", {})
         arrays = files[0].arrays.items()
-        if paths := {name.removeprefix(_PATHS): a for name, a in arrays if name.startswith(_PATHS)}:
+        if paths := {name.removeprefix(PATHS): a for name, a in arrays if name.startswith(PATHS)}:
             try:
                 scheme._dependence.restore(paths)
             except (KeyError, IndexError, ValueError):

@@ -22,10 +22,8 @@ from mosaik_digmm.clock import (
 from mosaik_digmm.errors import suggest
 from mosaik_digmm.network.consensus import METHODS
 from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
-
-MODELS = ("refined", "private", "paper", "alone", "marginal", "bins")
-BASELINES = ("marginal", "bins")
 
 
 class SchemeSettings(Settings):

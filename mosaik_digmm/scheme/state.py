@@ -1,7 +1,7 @@
 """Saving and restoring what the hosted MPs have learnt. The format is in docs/state.md."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._archive import read_archive, write_archive
+from mosaik_digmm._stateful import Snapshot
 from mosaik_digmm.clock import in_hours
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme.fleet import Fleet
-from mosaik_digmm.scheme.migration import fill_from_version_1, from_version_1
+from mosaik_digmm.scheme.migration import from_version_1, from_version_2
 
-FORMAT, VERSION = "mosaik-digmm state", 2
+FORMAT, VERSION = "mosaik-digmm state", 3
+PATHS = "paths."  # how the names of the arrays begin that are no part of the fleet
 
 FilePath = str | os.PathLike[str]
 
@@ -32,23 +34,25 @@ def identity(fleet: Fleet) -> dict[str, Any]:
     }
 
 
-def state_rows(fleet: Fleet) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield views of the state with one leading row per hosted MP, or one for all of them."""
-    for name, array, shared in fleet.arrays():
-        rows = fleet.network.copies if shared else len(fleet.sites)
-        yield name, array.reshape(rows, len(array) // rows, *array.shape[1:])
+def _row_count(fleet: Fleet, name: str) -> int:
+    """A file's arrays lead with a row for each hosted MP, or with one for all of them."""
+    return fleet.network.copies if fleet.is_shared(name) else len(fleet.sites)
 
 
 def save_state(
     fleet: Fleet,
     path: FilePath,
     site: str | None = None,
-    measured_steps: dict[str, int] | None = None,
+    more_header: dict[str, Any] | None = None,
     more_arrays: dict[str, np.ndarray] | None = None,
     deflate: bool = True,
 ) -> None:
     """Save all hosted MPs, or only what `site` knows."""
-    arrays = dict(state_rows(fleet)) | (more_arrays or {})
+    snapshot = fleet.snapshot()
+    arrays = {
+        name: array.reshape(rows := _row_count(fleet, name), len(array) // rows, *array.shape[1:])
+        for name, array in snapshot.arrays.items()
+    } | (more_arrays or {})
     if site is not None:
         if site not in fleet.sites:
             raise InputError(f"There is no site '{site}' to save. {suggest(site, fleet.sites)}")
@@ -62,12 +66,10 @@ def save_state(
         "holds": holds,
         "step": fleet.step,
         "start": None if fleet.clock.start is None else fleet.clock.start.isoformat(),
-        "measured_steps": {
-            name: steps for name, steps in (measured_steps or {}).items() if name in holds
-        },
+        "features": snapshot.features,
         "traffic": asdict(fleet.network.traffic),
     }
-    write_archive(path, header, arrays, deflate=deflate)
+    write_archive(path, header | (more_header or {}), arrays, deflate=deflate)
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,9 @@ class SavedState:
         header, arrays = read_archive(path, FORMAT, VERSION)
         if header["version"] == 1:
             header, arrays = from_version_1(header, arrays)
+        if header["version"] <= 2:
+            migrated = from_version_2(header, arrays)
+            header, arrays = header | {"features": migrated.features}, migrated.arrays
         return cls(path, header, arrays)
 
     @property
@@ -102,19 +107,17 @@ def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
         raise InputError(
             f"{files[0].path} holds no state for '{absent[0]}'. Give that MP's own file as well."
         )
-    for name, rows in state_rows(fleet):
-        for target, site in zip(rows, fleet.sites, strict=False):
-            file, row = source[site]
-            saved = file.arrays.get(name)
-            if file.header["version"] < VERSION:
-                if saved is not None:  # what an older version lacks starts afresh
-                    fill_from_version_1(name, target, saved[row % len(saved)])
-                continue
-            if saved is None and name in ("sums.earlier_mw", "sums.last_pu"):  # added since
-                continue
-            if saved is None or saved.shape[1:] != target.shape:
-                raise InputError(f"{file.path} was altered: '{name}' does not fit its settings.")
-            target[...] = saved[row % len(saved)]
+    arrays, features = {}, files[0].header["features"]
+    try:
+        for name in (name for name in files[0].arrays if not name.startswith(PATHS)):
+            own = (source[site] for site in fleet.sites[: _row_count(fleet, name)])
+            rows = [file.arrays[name][row % len(file.arrays[name])] for file, row in own]
+            arrays[name] = np.concatenate(rows)
+        fleet.restore(Snapshot(arrays, features))
+    except (KeyError, IndexError, ValueError) as error:
+        raise InputError(
+            f"{files[0].path} was altered: {error} does not fit its settings."
+        ) from None
     fleet.step = files[0].step
     if files[0].start is not None:
         fleet.clock = fleet.settings.clock(files[0].start)
@@ -139,6 +142,10 @@ def _require_same_scheme(fleet: Fleet, file: SavedState, first: SavedState) -> N
     for key in ("edges", "regions"):
         if saved[key] != wanted[key]:
             raise InputError(f"{file.path} was saved with other {key}. Use {saved[key]}.")
+    if saved["features"] != first.header["features"]:
+        raise InputError(
+            f"{file.path} and {first.path} have other features. Give files that one release saved."
+        )
     if file.step != first.step:
         hours = [in_hours(one.step, fleet.settings.step_minutes) for one in (file, first)]
         raise InputError(

@@ -104,14 +104,6 @@ def power_frame(values: Any, sites: list[str], clock: Clock) -> pd.DataFrame:
     return frame
 
 
-def flags_at(times: pd.DatetimeIndex, curtailed: Any, sites: list[str], clock: Clock) -> np.ndarray:
-    """Return (times, sites): whether `curtailed`, if given, flags that power."""
-    if curtailed is None:
-        return np.zeros((len(times), len(sites)), dtype=bool)
-    flags = held(stamped_frame(curtailed, sites, "curtailed", clock), clock.step_length)
-    return flags.reindex(times).to_numpy(float) > 0
-
-
 def _indexed_by_issue(frame: pd.DataFrame) -> pd.DataFrame:
     if ISSUE_TIME in frame.columns:
         frame = frame.set_index("time") if "time" in frame.columns else frame

@@ -3,11 +3,9 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from mosaik_digmm._archive import read_archive, write_archive
 from mosaik_digmm.scheme.fleet import Fleet
-from mosaik_digmm.scheme.state import FORMAT, VERSION, FilePath, SavedState, save_state
+from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.scheme.state import FilePath, SavedState, save_state
 
 Distribution = dict[str, Any] | None
 
@@ -31,9 +29,9 @@ class Decision:
         return replace(self, distributions=own, degraded={site: self.degraded.get(site, False)})
 
 
-def decide(fleet: Fleet, window_mw: np.ndarray, power_mw: np.ndarray) -> Decision:
+def decide(fleet: Fleet, given: Observations) -> Decision:
     """Take the fleet through its next step."""
-    found, minutes = fleet.run(window_mw[None], power_mw[None]), fleet.clock.step_minutes
+    found, minutes = fleet.run(given.during(fleet.step, fleet.step + 1)), fleet.clock.step_minutes
     traffic = asdict(fleet.network.traffic)
     if not len(found.degraded):
         return Decision(False, {}, None, {}, traffic)
@@ -48,11 +46,8 @@ def decide(fleet: Fleet, window_mw: np.ndarray, power_mw: np.ndarray) -> Decisio
 
 def save_with(fleet: Fleet, coming: list[Decision], path: FilePath, site: str | None) -> None:
     """Behind a gate the fleet is ahead of the world, and cannot predict the steps between again."""
-    save_state(fleet, path, site, dict.fromkeys(fleet.sites, fleet.step - len(coming)))
-    if coming:
-        header, arrays = read_archive(path, FORMAT, VERSION)
-        header["decisions"] = [asdict(one.known_to(site) if site else one) for one in coming]
-        write_archive(path, header, arrays, deflate=True)
+    decisions = [asdict(one.known_to(site) if site else one) for one in coming]
+    save_state(fleet, path, site, {"decisions": decisions})
 
 
 def saved_decisions(state: SavedState) -> list[Decision]:

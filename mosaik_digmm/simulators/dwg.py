@@ -192,7 +192,7 @@ class DWGSimulator(SteppedSimulator):
         self._feed = self.open_feed()
 
     def _require_same_kinds(self, state: SavedState) -> None:
-        for site, saved in zip(self._fleet.sites, self._fleet.timeline.kind, strict=True):
+        for site, saved in zip(self._fleet.sites, self._fleet.kind, strict=True):
             if KINDS[saved] != self._kinds[site]:
                 raise InputError(
                     f"{self.sid}.DWG-{site} is of the kind '{self._kinds[site]}', but {state.path} "
@@ -209,12 +209,13 @@ class DWGSimulator(SteppedSimulator):
         return first - self._first * settings.clock().step_length
 
     def open_feed(self) -> Feed:
-        origin, clock = self._first - self._history_steps, self._fleet.clock
-        return InputFeed(self.inputs, self._histories, origin, clock, self._shift_steps)
+        fleet, origin = self._fleet, self._first - self._history_steps
+        return InputFeed(
+            self.inputs, self._histories, origin, fleet.rating_mw, fleet.clock, self._shift_steps
+        )
 
     def begin(self, steps: float) -> None:
-        self._fleet.run(*self._feed.history())
-        self._feed.rating_mw = self._fleet.rating_mw.copy()
+        self._fleet.run(self._feed.history)
         if self._history_steps and self._fleet.steps_until_ready >= steps:
             clock = self._fleet.clock
             warn(
@@ -233,19 +234,15 @@ class DWGSimulator(SteppedSimulator):
             return
         if self._current is _UNDECIDED:
             self._decide(range(fleet.step, decided_until(fleet.clock, self._now)))
-        fleet.measure(self._now, feed.mean_power_mw)
-        fleet.discard(self._now, feed.curtailed)  # a flag may come late in a step
+        fleet.revise(feed.present)
         if self._checkpoint and self.pace.closes and (step + 1) % self._checkpoint_steps == 0:
             self.save(f"{self._checkpoint}-{self._now + 1}.digmm")
 
     def _decide(self, steps: range) -> None:
-        fleet, feed, new = self._fleet, self._feed, []
-        unmeasured = np.full(len(self._rows), np.nan)
-        known = zip(steps, feed.windows(steps), feed.ratings(steps), strict=True) if steps else ()
-        for step, window, rating_mw in known:
-            fleet.set_ratings(rating_mw)
-            power_mw = feed.mean_power_mw if step == self._now else unmeasured
-            new.append(decide(fleet, window, power_mw))
+        fleet, new = self._fleet, []
+        if steps:
+            coming = self._feed.coming(steps)
+            new = [decide(fleet, coming) for _ in steps]
         self._decisions += new
         if fleet.clock.gate:  # the first step also tells of the gates before it
             self._day_ahead = list(self._decisions) if self._now == self._first else new
@@ -263,15 +260,16 @@ class DWGSimulator(SteppedSimulator):
         assert site is not None
         if attr == "degraded":
             return self._current.degraded.get(site, False)
-        actual, forecast = float(self._feed.power_mw[row]), float(self._feed.forecast_mw[row])
+        present = self._feed.present
+        actual, forecast = float(self._feed.power_mw[row]), float(present.forecast_mw[0, row, 0])
         if attr in ("P_gen[MW]", "P_available[MW]", "P_curtailed[MW]"):
             power = max(next(filter(math.isfinite, (actual, forecast, 0.0))), 0.0)
             is_load = self._kinds[site] == "load"
-            available = 0.0 - power if is_load else min(power, float(self._feed.rating_mw[row]))
+            available = 0.0 - power if is_load else min(power, float(present.rating_mw[0, row]))
             fed = min(available, self._limit_mw(eid, is_load))
             return {"P_gen[MW]": fed, "P_available[MW]": available}.get(attr, available - fed)
         if attr == CURTAILED:
-            return bool(self._feed.curtailed[row])
+            return bool(present.curtailed[0, row] > 0)
         if attr in ("P_actual[MW]", "P_forecast[MW]"):
             return plain(actual if attr == "P_actual[MW]" else forecast)
         raise InputError(f"{self.sid}.{eid}: '{attr}' is an input only. Take it from its source.")

@@ -7,7 +7,9 @@ import numpy as np
 
 from mosaik_digmm.clock import Clock
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.series import WindData, decided_windows
+from mosaik_digmm.estimators.recurrence import filled
+from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.series import WindData
 from mosaik_digmm.simulators.inputs import LookAhead, StepInputs
 from mosaik_digmm.steps import forecast_windows
 
@@ -32,9 +34,6 @@ class History(NamedTuple):
             and len(self.curtailed) in (0, steps)
         )
 
-    def power_to_learn_mw(self) -> np.ndarray:
-        return np.where(_padded(self.curtailed, len(self.power_mw)) > 0, np.nan, self.power_mw)
-
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:
     padded = np.full((length, *values.shape[1:]), np.nan)
@@ -42,70 +41,42 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     return padded
 
 
-def _updated(held: np.ndarray, given: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(given), held, given)
-
-
 class Feed:
-    """Steps are the fleet's. `read` sets the arrays (site,) for the step that runs.
+    """It makes the Observations of a simulator. Steps are the fleet's.
 
-    `rating_mw` holds until a new one comes. Behind a gate, the fleet's own is that of a later step.
+    `read` sets `present` and `power_mw` for the step that runs. The present power is the mean over
+    the step so far, and `power_mw` (site,) is its latest value.
     """
 
+    history: Observations
+    present: Observations
     power_mw: np.ndarray
-    mean_power_mw: np.ndarray
-    forecast_mw: np.ndarray
-    rating_mw: np.ndarray
-    curtailed: np.ndarray
-    _step = -1
     waits = False
     """Whether the step cannot be predicted until more of its inputs have come."""
-
-    def history(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The windows, the power to learn and the ratings before the first step."""
-        raise NotImplementedError
 
     def read(self, step: int) -> None:
         raise NotImplementedError
 
-    def windows(self, steps: range) -> np.ndarray:
-        raise NotImplementedError
-
-    def ratings(self, steps: range) -> list[np.ndarray]:
-        """Each step's ratings, as far as they are known in the step that runs."""
-        ratings = [self.rating_mw]
-        for announced in self._announced_mw(steps.stop - self._step):
-            ratings.append(_updated(ratings[-1], announced))
-        return ratings[-len(steps) :]
-
-    def _announced_mw(self, length: int) -> np.ndarray:
-        """The ratings (step, site) from this step on, with NaN where none is given."""
+    def coming(self, steps: range) -> Observations:
+        """The forecasts and ratings of these steps, as far as the step that runs knows them."""
         raise NotImplementedError
 
 
 class OwnFeed(Feed):
     def __init__(self, wind: WindData, clock: Clock, history_steps: int) -> None:
-        self._power_mw = np.array(wind.actual_mw, dtype=float, order="C")
-        self._windows, self._history_steps = decided_windows(wind, clock), history_steps
-        ratings, flags, shape = wind.rating_series_mw, wind.curtailed, self._power_mw.shape
-        self._ratings_mw = np.full(shape, wind.rating_mw if ratings is None else ratings, float)
-        self._flags = np.full(shape, False if flags is None else flags, bool)
-
-    def history(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = slice(self._history_steps)
-        power_mw = np.where(self._flags[rows], np.nan, self._power_mw[rows])
-        return self._windows[rows], power_mw, self._ratings_mw[rows]
+        self._all, self._clock = Observations.of(wind, clock), clock
+        self.history = self._all.during(0, history_steps)
 
     def read(self, step: int) -> None:
-        self._step, self.rating_mw, self.curtailed = step, self._ratings_mw[step], self._flags[step]
-        self.power_mw = self.mean_power_mw = self._power_mw[step]
-        self.forecast_mw = self._windows[step, :, 0]
+        self.present = self._all.during(step, step + 1)
+        self.power_mw = self.present.power_mw[0]
 
-    def windows(self, steps: range) -> np.ndarray:
-        return _padded(self._windows[steps.start : steps.stop], len(steps))
-
-    def _announced_mw(self, length: int) -> np.ndarray:
-        return _padded(self._ratings_mw[self._step :], length)
+    def coming(self, steps: range) -> Observations:
+        known = self._all.during(steps.start, steps.stop)  # the data may end before a gate's day
+        coming = Observations.blank(steps, len(self.power_mw), self._clock)
+        rows = slice(len(known.steps))
+        coming.forecast_mw[rows], coming.rating_mw[rows] = known.forecast_mw, known.rating_mw
+        return coming
 
 
 class InputFeed(Feed):
@@ -116,6 +87,7 @@ class InputFeed(Feed):
         inputs: StepInputs,
         histories: dict[str, History],
         origin: int,
+        rating_mw: np.ndarray,
         clock: Clock,
         shift_steps: int,
     ) -> None:
@@ -128,25 +100,34 @@ class InputFeed(Feed):
         self._predicted_in = -1
         self._moves_unforeseen = False
         self._repeats, self._last_inputs = 0, b""
+        self.history = self._stacked_histories()
+        self._rating_mw = np.vstack(
+            [rating_mw, self.history.with_ratings_held(rating_mw).rating_mw]
+        )[-1]
 
-    def history(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        width, windows, powers, ratings = self._clock.window_steps + 1, [], [], []
-        for history in self._histories.values():
-            power, forecast = history.power_to_learn_mw(), history.forecast_mw
-            if forecast.ndim == 1:
-                forecast = forecast_windows(forecast[: len(power) + width, None], width - 1)[:, 0]
-            windows.append(_padded(forecast[: len(power)].T, width).T)
-            powers.append(power)
-            ratings.append(_padded(history.rating_mw, len(power)))
-        return np.stack(windows, 1), np.column_stack(powers), np.column_stack(ratings)
+    def _stacked_histories(self) -> Observations:
+        histories, width = list(self._histories.values()), self._clock.window_steps + 1
+        steps = len(histories[0].power_mw)
+        found = Observations.blank(
+            range(self._origin, self._origin + steps), len(histories), self._clock
+        )
+        for n, (power_mw, forecast_mw, rating_mw, curtailed) in enumerate(histories):
+            if forecast_mw.ndim == 1:
+                forecast_mw = forecast_windows(forecast_mw[: steps + width, None], width - 1)[:, 0]
+            found.forecast_mw[:, n] = _padded(forecast_mw[:steps].T, width).T
+            found.power_mw[:, n], found.rating_mw[:, n] = power_mw, _padded(rating_mw, steps)
+            found.curtailed[:, n] = _padded(curtailed, steps)
+        return found
 
     def read(self, step: int) -> None:
         inputs, pace, self._step = self._inputs, self._inputs.pace, step
+        self.present = now = Observations.blank(range(step, step + 1), len(self._eids), self._clock)
         self.power_mw = np.array(inputs.numbers(self._eids, POWER))
-        self.mean_power_mw = np.array(inputs.means(self._eids, POWER))
-        self.forecast_mw = np.array(inputs.numbers(self._eids, FORECAST))
-        self.curtailed = inputs.flags(self._eids, CURTAILED)
+        now.power_mw[0] = inputs.means(self._eids, POWER)
+        now.forecast_mw[0, :, 0] = inputs.numbers(self._eids, FORECAST)
+        now.curtailed[0] = inputs.flags(self._eids, CURTAILED)
         self._read_ratings()
+        now.rating_mw[0] = self._rating_mw
         for ahead in self._ahead:
             ahead.watch()
         if pace.opens:
@@ -154,7 +135,7 @@ class InputFeed(Feed):
         if self._shift_steps:
             self._early_mw[step + self._shift_steps] = inputs.means(self._eids, FORECAST)
             self._early_mw.pop(step - 1, None)
-            self.forecast_mw = np.array([self._stored(n, 1)[0] for n in range(len(self._eids))])
+            now.forecast_mw[0, :, 0] = [self._stored(n, 1)[0] for n in range(len(self._eids))]
         elif self._clock.gate:
             self._refuse_late_forecasts()
         elif not (pace.opens or self._moves_unforeseen):
@@ -162,7 +143,16 @@ class InputFeed(Feed):
         # The first step shows how fast the sources are.
         self.waits = not pace.closes and (pace.step == 0 or self._moves_unforeseen)
 
-    def windows(self, steps: range) -> np.ndarray:
+    def coming(self, steps: range) -> Observations:
+        length = steps.stop - self._step
+        announced = Observations.blank(range(self._step, steps.stop), len(self._eids), self._clock)
+        ratings_mw = np.column_stack([_padded(one.series(), length) for one in self._ratings_ahead])
+        announced.rating_mw[:] = filled(ratings_mw, self._listed_ratings(length))
+        coming = announced.with_ratings_held(self._rating_mw).during(steps.start, steps.stop)
+        coming.forecast_mw[:] = self._windows(steps)
+        return coming
+
+    def _windows(self, steps: range) -> np.ndarray:
         window, skipped = self._clock.window_steps, steps.start - self._step
         length, columns = skipped + len(steps) + window, []
         for n, ahead in enumerate(self._ahead):
@@ -178,7 +168,7 @@ class InputFeed(Feed):
 
     def _read_ratings(self) -> None:
         given = np.array(self._inputs.numbers(self._eids, RATING))
-        self.rating_mw = _updated(_updated(self.rating_mw, self._listed_ratings(1)[0]), given)
+        self._rating_mw = filled(given, filled(self._listed_ratings(1)[0], self._rating_mw))
         for ahead in self._ratings_ahead:
             if self._inputs.pace.step == 0:
                 ahead.check_connections()
@@ -191,10 +181,6 @@ class InputFeed(Feed):
             coming = history.rating_mw[self._step - self._origin :][:length]
             listed[: len(coming), n] = coming
         return listed
-
-    def _announced_mw(self, length: int) -> np.ndarray:
-        given = [_padded(ahead.series(), length) for ahead in self._ratings_ahead]
-        return _updated(self._listed_ratings(length), np.column_stack(given))
 
     def _stored(self, n: int, length: int) -> np.ndarray:
         """Forecasts from this step on: the history's further ones, and a shifted source's."""
@@ -209,7 +195,7 @@ class InputFeed(Feed):
 
     def _refuse_late_forecasts(self) -> None:
         """Data may end before the last gate's day does, so only a forecast that comes is late."""
-        late = (self._known_until <= self._step) & ~np.isnan(self.forecast_mw)
+        late = (self._known_until <= self._step) & ~np.isnan(self.present.forecast_mw[0, :, 0])
         if late.any():
             raise InputError(
                 f"{self._inputs.sid}.{self._eids[late.argmax()]}: '{FORECAST}' brings a forecast "
@@ -233,7 +219,7 @@ class InputFeed(Feed):
                 return
 
     def _watch_for_repeats(self) -> None:
-        values = np.append(self.forecast_mw, self.power_mw)
+        values = np.append(self.present.forecast_mw[0, :, 0], self.power_mw)
         self._repeats = self._repeats + 1 if values.tobytes() == self._last_inputs else 0
         self._last_inputs = values.tobytes()
         if self._repeats == _REPEATED_HOURS * self._clock.per_hour and np.nansum(values) > 0:

@@ -13,17 +13,17 @@ def walk(
 ) -> tuple[Record, dict[str, int]]:
     """Return the record of all steps of results, and the traffic that they took."""
     checkpoints = checkpoints or Checkpoints(None, "")
-    fleet, rows = study.fleet(), study.rows
-    advance = study.stepper(fleet)
+    fleet, rows, given = study.fleet(), study.rows, study.observations()
     if checkpoints.parts:
         path = checkpoints.state_path(rows.start + checkpoints.steps_done)
         restore_state(fleet, [SavedState.read(path)])
     else:
         progress(LEARNING, 0, 1)
-        advance(rows.start)
+        fleet.run(given.during(0, rows.start))
         progress(LEARNING, 1, 1)
     while fleet.step < rows.stop:
-        part = to_record(advance(study.run.checkpoint_hours * study.clock.per_hour))
+        stop = fleet.step + study.run.checkpoint_hours * study.clock.per_hour
+        part = to_record(fleet.run(given.during(fleet.step, stop)))
         if checkpoints.folder:
             save_state(fleet, checkpoints.state_path(fleet.step), deflate=False)
         checkpoints.commit(part, fleet.step)

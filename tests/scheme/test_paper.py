@@ -23,7 +23,7 @@ HISTORY = SAMPLES[:300].swapaxes(0, 1)
 
 
 def started(graph="ring", method="tree", transport=None):
-    mixture = JointMixture(Network(SITES, graph, method, transport=transport), 2, SETTINGS)
+    mixture = JointMixture(Network(SITES, graph, method, transport=transport), SETTINGS)
     em.start_by_wind_level(mixture, HISTORY)
     return mixture
 
@@ -75,7 +75,7 @@ def test_distributed_equals_centralized_after_960_updates(graph, method):
     by_messages = graph == "ring" and method != "average"
     mixture = fitted(graph=graph, method=method, transport=Transport() if by_messages else None)
     for sample in SAMPLES[300:]:
-        mixture.learn(sample)
+        mixture.update(sample)
     for copy in range(len(mixture.mass)):
         for ours, theirs in zip(gathered(mixture, copy), centralized(), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-8)
@@ -107,7 +107,7 @@ def test_the_conditional_equals_gmr(absent):
     oracle = gmr.GMM(3, mass / mass.sum(), means, covariances).condition(
         given, values.ravel()[given]
     )
-    weights, centres, variances = mixture.condition(values)
+    weights, centres, variances = mixture.derive(values[:, 1])
     for site, at in enumerate(
         np.searchsorted(np.flatnonzero(np.isnan(values)), np.arange(0, 12, 2))
     ):
@@ -119,7 +119,7 @@ def test_the_conditional_equals_gmr(absent):
 def test_em_with_gaps_finds_the_complete_datas_moments():
     gappy = with_gaps(WIND, 0.2)
     one = MixtureSettings(components=1, max_components=1, variance_floor=1e-6)
-    mixture = JointMixture(Network(SITES), 2, one)
+    mixture = JointMixture(Network(SITES), one)
     history = np.stack([gappy.actual_mw, gappy.forecast_mw], axis=2).swapaxes(0, 1)
     em.start_by_wind_level(mixture, history)
     em.fit(mixture, history)
@@ -130,7 +130,7 @@ def test_mps_that_judge_differently_still_take_one_branch():
     mixture = fitted(method="average")
     mixture.scatter[3:] *= 1e-3  # these MPs would now create where the first ones update
     for sample in SAMPLES[300:340]:
-        mixture.learn(sample)
+        mixture.update(sample)
     assert (mixture.born == mixture.born[0]).all()
     assert ((mixture.mass > 0) == (mixture.mass[0] > 0)).all()
 
@@ -143,7 +143,7 @@ def test_no_raw_value_is_sent():
             sent.append(payload.ravel())
             return payload
 
-    fitted(transport=Spy()).learn(SAMPLES[300])
+    fitted(transport=Spy()).update(SAMPLES[300])
     assert not np.isin(SAMPLES[(SAMPLES > 0) & (SAMPLES < 1)], np.concatenate(sent)).any()
 
 

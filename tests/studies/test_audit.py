@@ -6,7 +6,7 @@ import pytest
 from support import command, first_hours, real_wind, with_gaps, write_scenario, write_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme import sums
+from mosaik_digmm.scheme import private_sums
 
 
 @pytest.fixture
@@ -129,7 +129,7 @@ def test_the_verdict_follows_from_what_is_rebuilt(
 ):
     """With a scheme that takes every known value for a secret."""
     for threshold in ("_CHANGE_PU", "_END_PU"):
-        monkeypatch.setattr(sums, threshold, -1e-9)
+        monkeypatch.setattr(private_sums, threshold, -1e-9)
     found = digmm.audit(shortest, settings=three_sites_with(fault, tmp_path))
     exposed = found.errors_pu.query("site == 'synthetic02' and exposed_hours > 100")
     assert exposed.quantity.tolist() == quantities

@@ -1,27 +1,40 @@
-"""The models: what an MP learns and predicts in each step."""
+"""The models, by the names that users choose them by."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mosaik_digmm.clock import Clock
-from mosaik_digmm.scheme.models.alone import Alone
+from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.scheme.models.base import Model
 from mosaik_digmm.scheme.models.baselines import PastErrors
-from mosaik_digmm.scheme.replay import Seen
-from mosaik_digmm.scheme.sums import Summed
+from mosaik_digmm.scheme.models.paper import Paper
+from mosaik_digmm.scheme.models.refined import Alone, Refined
+from mosaik_digmm.scheme.stages.mixture import MixtureSettings
 
 
-class Model(Protocol):
-    def advance(self, own: Seen, summed: Summed) -> np.ndarray:
-        """In each step, learn what is due and then predict. Return quantiles of power in p.u.
+class Setting(NamedTuple):
+    """What a model may be built from. `kind` has an entry for each series that it predicts."""
 
-        They are (step, series, level), rise with LEVELS, may lie outside [0, 1], and are NaN where
-        there is no forecast.
-        """
+    network: Network
+    kind: np.ndarray
+    clock: Clock
+    mixture: MixtureSettings
+    regions: int
+
+    @property
+    def unconnected(self) -> Unconnected:
+        return Unconnected(len(self.kind))
 
 
-def solitary_model(count: int, model: str, clock: Clock) -> Model:
-    """The model for series that use no other's data: a baseline if one is chosen, else `Alone`."""
-    if bins := {"marginal": 1, "bins": 10}.get(model):
-        return PastErrors(count, bins)
-    return Alone(count, clock)
+MODELS: dict[str, Callable[[Setting], Model]] = {
+    "refined": lambda s: Refined(s.network, s.kind, s.clock),
+    "private": lambda s: Refined(s.unconnected, s.kind, s.clock, s.regions),
+    "paper": lambda s: Paper(s.network, s.clock, s.mixture),
+    "alone": lambda s: Alone(s.unconnected, s.kind, s.clock),
+    "marginal": lambda s: PastErrors(len(s.kind), s.clock, bins=1),
+    "bins": lambda s: PastErrors(len(s.kind), s.clock, bins=10),
+}
+BASELINES = ("marginal", "bins")
+"""These serve their own pool. That of any other model is `alone`."""

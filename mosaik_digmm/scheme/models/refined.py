@@ -1,82 +1,111 @@
-"""The default model."""
-
-import math
+"""The default model, and its variants `private` and `alone`. docs/method.md has the equations."""
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel
-from mosaik_digmm._stateful import Part, Record
 from mosaik_digmm.clock import Clock
-from mosaik_digmm.network.network import Network, Solitude
-from mosaik_digmm.scheme.replay import Seen
-from mosaik_digmm.scheme.stages.chain import Chain
+from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.scheme import features
+from mosaik_digmm.scheme.context import Context, inverse_arcsine
+from mosaik_digmm.scheme.models.base import Model
+from mosaik_digmm.scheme.stages import correction
 from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
-from mosaik_digmm.scheme.sums import Summed
+from mosaik_digmm.scheme.stages.location_scale import Location, Scale
+from mosaik_digmm.scheme.stages.shape import Shape
+from mosaik_digmm.scheme.stages.tails import KNOT_WEIGHTS, TAIL_KNOTS, Tails
 
-GIVEN = ("forecast", "before", "after", "long_before", "long_after", "error", "earlier_error")
-GIVEN_COLUMNS = len(GIVEN)
-
-
-@inner
-def _give(row: Record, columns: np.ndarray) -> None:
-    """What a series adds to a joint model, in the order of GIVEN."""
-    before, after, errors = row.before, row.after, row.errors
-    long_before, long_after = (before[1] + before[2]) / 2, (after[1] + after[2]) / 2
-    given = row.forecast, before[0], after[0], long_before, long_after, errors[0], errors[1]
-    for i in range(GIVEN_COLUMNS):
-        columns[i] = np.nan if math.isnan(row.forecast) else given[i]
+_MEDIAN = len(LEVELS) // 2
+# A day ahead, a rare residual heeds the predicted scale less than a usual one does.
+_SCALE_DOUBT = np.array([0.1, 0.2, 0.3, 0.1, 0.2, 0.3]) @ KNOT_WEIGHTS
+_STOPPED_LEVEL = 0.9
 
 
-@kernel
-def _lay_out(
-    waiting: np.ndarray,
-    ticks: np.ndarray,
-    context: np.ndarray,
-    due: np.ndarray,
-    regions: np.ndarray,
-    samples: np.ndarray,
-) -> None:
-    """Write each MP's samples in their order: in each step those that are due, and then its own.
+class Alone(Model):
+    """Each series from its own data. Over a `Network`, the last three stages are shared."""
 
-    The first column is how far the outcome lay from persistence, which waits in its place.
+    def __init__(self, network: Network | Unconnected, kind: np.ndarray, clock: Clock) -> None:
+        self.location = Location(len(kind), features.names(features.LOCATION), clock)
+        self.scale = Scale(len(kind), features.names(features.SCALE), clock)
+        self.correction = correction.Correction(network, features.names(features.CORRECTION), clock)
+        self.shape = Shape(network, kind, clock)
+        self.tails = Tails(network, kind, clock)
+
+    def quantiles(self, c: Context) -> np.ndarray:
+        c.mean = self._conditional_mean(c)
+        c.location = c.mean + self._shift(c)
+        c.scale = c.expected_residual * self._relative_scale(c)
+        location, scale = self._corrected(c)
+        quantiles = self._shaped(c, location, scale)
+        # A stopped site most likely stays so, but its band must hold on the day that it starts.
+        stays_still = c.is_stopped[..., None] & (LEVELS <= _STOPPED_LEVEL)
+        return inverse_arcsine(np.where(stays_still, np.minimum(quantiles, 0.0), quantiles))
+
+    def _conditional_mean(self, c: Context) -> np.ndarray:
+        return c.persistence
+
+    def _shift(self, c: Context) -> np.ndarray:
+        X = features.evaluate(features.LOCATION, c)
+        y = np.stack([c.outcomes - c.steps.keep("mean", c.mean), c.usual_persistence_residuals], 2)
+        return c.steps.out_of_sample("location_features", self.location, X, y)
+
+    def _relative_scale(self, c: Context) -> np.ndarray:
+        X, y = features.evaluate(features.SCALE, c), c.residuals / c.usual_residuals
+        return c.steps.out_of_sample("scale_features", self.scale, X, y)
+
+    def _corrected(self, c: Context) -> tuple[np.ndarray, np.ndarray]:
+        steps, X = c.steps, features.evaluate(features.CORRECTION, c)
+        y = correction.targets(
+            c.outcomes,
+            steps.keep("location", c.location),
+            steps.keep("scale", c.scale),
+            steps.keep("weight", c.scale / c.expected_residual),  # a wide band has more to gain
+        )
+        found = steps.out_of_sample("correction_features", self.correction, X, y)
+        return c.location + c.scale * found[..., 0], c.scale * np.exp(found[..., 1])
+
+    def _shaped(self, c: Context, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        X = np.stack([location, scale], axis=2)
+        z = c.steps.out_of_sample("shape_features", self.shape, X, c.outcomes)
+        median = (location + scale * z[..., _MEDIAN])[..., None]
+        doubt = (1 - c.recency) * np.log(scale / c.expected_residual)
+        distances = (z - z[..., _MEDIAN, None]) * scale[..., None]
+        distances *= np.exp(-doubt[..., None] * _SCALE_DOUBT)
+
+        X = np.concatenate([median, distances[..., TAIL_KNOTS]], axis=2)
+        distances *= c.steps.out_of_sample("tail_features", self.tails, X, c.outcomes)
+        # Stretches differ from level to level, and must not let quantiles cross.
+        below, above = distances[..., _MEDIAN::-1], distances[..., _MEDIAN:]
+        below[:], above[:] = np.minimum.accumulate(below, 2), np.maximum.accumulate(above, 2)
+        return median + distances
+
+
+class Refined(Alone):
+    """A joint Gaussian over the columns of all MPs corrects persistence first.
+
+    For `private`, the network is `Unconnected`. Each MP then has a Gaussian of its own, over its
+    columns and those of the totals of so many `regions`.
     """
-    slots, width = waiting.shape[1:]
-    region_count = (width - 1) // GIVEN_COLUMNS - 1
-    for n in range(len(waiting)):
-        row = 0
-        for t in range(len(ticks)):
-            for step in range(ticks[t].first_due, ticks[t].due + 1):
-                kept = waiting[n, step % slots]
-                samples[n, row, 0] = due[step - ticks[0].first_due, n].outcome - kept[0]
-                for i in range(1, width):
-                    samples[n, row, i] = kept[i]
-                row += 1
-            kept = waiting[n, ticks[t].step % slots]
-            _give(context[t, n], kept[1:])
-            for region in range(region_count):
-                in_own_copy = (n * region_count + region) % regions.shape[1]
-                _give(regions[t, in_own_copy], kept[1 + GIVEN_COLUMNS * (1 + region) :])
-            kept[0], samples[n, row, 0] = context[t, n].persistence, np.nan
-            for i in range(1, width):
-                samples[n, row, i] = kept[i]
-            row += 1
+
+    def __init__(
+        self, network: Network | Unconnected, kind: np.ndarray, clock: Clock, regions: int = 0
+    ) -> None:
+        super().__init__(network, kind, clock)
+        own = features.names(features.SHARED_COLUMNS)
+        of_regions = [f"region{region}_{name}" for region in range(regions) for name in own]
+        self.joint = JointGaussian(network, own + of_regions, clock)
+
+    def _conditional_mean(self, c: Context) -> np.ndarray:
+        X = _shared_columns(c)
+        if c.regions:
+            # From (copy and region, step, column) to the regions side by side, at each MP.
+            regions = len(self.joint.features) // X.shape[2] - 1
+            by_copy = _shared_columns(c.regions).reshape(-1, regions, *X.shape[1:])
+            X = np.concatenate(np.broadcast_arrays(X, *by_copy.swapaxes(0, 1)), axis=2)
+        y = c.outcomes - c.steps.keep("persistence", c.persistence)
+        return c.persistence + c.steps.out_of_sample("joint_features", self.joint, X, y)
 
 
-class Refined(Part):
-    """A joint Gaussian over every MP's columns corrects persistence; the chain follows.
-
-    Each MP's columns may go on with those of the totals of so many `regions`.
-    """
-
-    def __init__(self, network: Network | Solitude, clock: Clock, regions: int = 0) -> None:
-        width = 1 + GIVEN_COLUMNS * (1 + regions)
-        self.joint = JointGaussian(network, width, clock)
-        self.waiting = np.full((len(network.hosted), clock.longest_lead, width), np.nan)
-        self.chain = Chain(network, clock)
-
-    def advance(self, own: Seen, summed: Summed) -> np.ndarray:
-        count, _, width = self.waiting.shape
-        samples = np.empty((count, len(own.due) + len(own.ticks), width))
-        _lay_out(self.waiting, own.ticks, own.context, own.due, summed.regions.context, samples)
-        guesses = own.context["persistence"] + self.joint.advance(own.ticks, samples)
-        return self.chain.advance(own, summed.fleet, guesses)
+def _shared_columns(c: Context) -> np.ndarray:
+    """A series with no forecast takes no part."""
+    X = features.evaluate(features.SHARED_COLUMNS, c)
+    return np.where(np.isnan(c.forecast)[..., None], np.nan, X)

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from mosaik_digmm.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm.estimators.recurrence import recurrence
 from mosaik_digmm.scheme.paths.replay import (
     PER_UNIT,
     SHIFT_HOURS,
@@ -15,7 +16,7 @@ from mosaik_digmm.scheme.paths.replay import (
     ranked_keys,
     replays,
 )
-from mosaik_digmm.scheme.paths.scores import bridge_gaps, normal_scores, prior_scores, recurrence
+from mosaik_digmm.scheme.paths.scores import bridge_gaps, normal_scores, prior_scores
 from mosaik_digmm.scheme.paths.traits import largest_ramp_mw
 
 LEAST_PATHS = 100
@@ -82,10 +83,11 @@ class Dependence:
                 drawn[rows] = found[..., :paths]
         return drawn.swapaxes(1, 2)
 
-    def measure(self, step: int, power_mw: np.ndarray) -> None:
-        """Enter the power of a step that waits. NaN leaves what was given before."""
-        if (day := self._waiting.get(step // self._day)) is not None:
-            np.copyto(day[step % self._day, :, _POWER], power_mw, where=~np.isnan(power_mw))
+    def revise(self, steps: range, power_mw: np.ndarray) -> None:
+        """Replace the power (step, site) of steps that wait."""
+        for step, values_mw in zip(steps, power_mw, strict=True):
+            if (day := self._waiting.get(step // self._day)) is not None:
+                day[step % self._day, :, _POWER] = values_mw
 
     def _enter(self, first: int, errors: ErrorDistribution, power_mw: np.ndarray) -> None:
         day, row = divmod(int(first), self._day)
@@ -158,7 +160,7 @@ class Dependence:
         if not is_whole:
             recent = self._scores(steps[0] + np.arange(-_SPANS_DAYS[0] * self._day, 0))
             bridge_gaps(scores, recent, self._rng(day), kept, added)
-        self._store(steps, recurrence(kept, added, self._scores(steps[:1] - 1)[0]))
+        self._store(steps, recurrence(kept.T, added.T, self._scores(steps[:1] - 1).T).T.copy())
         self._days_learnt += 1
 
     def _trust(self, width_mw: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
-from mosaik_digmm._kernel import kernel
 from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.estimators.recurrence import recurrence
 
 _PRIOR_CORRELATION, _PRIOR_HOURS = 0.5, 8.0  # sites on one feeder share their weather
 _FARTHEST_LEVEL = 2e-4
@@ -19,19 +19,6 @@ def normal_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> np.ndarray
     return np.where(known, ndtri(level), np.nan)
 
 
-@kernel
-def _recur(kept: np.ndarray, found: np.ndarray, last: np.ndarray) -> None:
-    for t in range(found.shape[0]):
-        for n in range(found.shape[1]):
-            found[t, n] += kept[t, n] * (found[t - 1, n] if t else last[n])
-
-
-def recurrence(kept: np.ndarray, added: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """x[t] = kept[t] * x[t - 1] + added[t], from `last` on."""
-    _recur(kept, found := added.copy(), last)
-    return found
-
-
 def prior_scores(steps: int, sites: int, per_hour: int, rng: np.random.Generator) -> np.ndarray:
     """Synthetic scores (step, site), which stand in for the days before the first."""
     kept, shocks = np.exp(-1 / (_PRIOR_HOURS * per_hour)), rng.standard_normal((steps, sites + 1))
@@ -39,7 +26,7 @@ def prior_scores(steps: int, sites: int, per_hour: int, rng: np.random.Generator
         np.sqrt(_PRIOR_CORRELATION) * shocks[:, :1]
         + np.sqrt(1 - _PRIOR_CORRELATION) * shocks[:, 1:]
     )
-    return recurrence(np.full(shocks.shape, kept), np.sqrt(1 - kept**2) * shocks, shocks[-1])
+    return recurrence(kept, np.sqrt(1 - kept**2) * shocks.T, shocks[-1:].T).T
 
 
 def bridge_gaps(

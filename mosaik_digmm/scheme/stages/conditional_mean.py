@@ -1,146 +1,90 @@
-"""The first guess: one Gaussian over all MPs' columns, learnt sample by sample."""
+"""The conditional mean: one Gaussian over the columns of all MPs."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel
-from mosaik_digmm._stateful import Part
+from mosaik_digmm._stateful import Stateful
 from mosaik_digmm.clock import Clock
-from mosaik_digmm.estimators.conditioning import Gaps, absorb, complete, inverse, room_for_gaps
-from mosaik_digmm.network.network import Network, Solitude
-from mosaik_digmm.scheme.stages.mixture import require_joint_memory, take_newest
+from mosaik_digmm.estimators.conditioning import complete
+from mosaik_digmm.estimators.recurrence import filled, known_mean
+from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.scheme.stages.mixture import joint_columns, require_joint_memory
 
-_INITIAL_VARIANCE = 0.5  # a ridge that fades with the hours
-_VARIANCE_FLOOR = 1e-4
-_MEMORY_HOURS = 8000.0
-_INVERSIONS_PER_DOUBLING, _LONGEST_WAIT_HOURS = 16, 128
-_OUTDATED = 0.0  # in the first cell of a precision
-
-
-@kernel
-def _deviate(samples: np.ndarray, own_means: np.ndarray) -> None:
-    """In place. A column's first known value stands in for its mean."""
-    for n in range(samples.shape[0]):
-        for row in range(samples.shape[1]):
-            for i in range(samples.shape[2]):
-                if math.isnan(own_means[n, i]):
-                    own_means[n, i] = samples[n, row, i]
-                samples[n, row, i] -= own_means[n, i]
+_PRIOR_VARIANCE = 0.5  # counts as one sample, so it is a ridge that fades with the hours
+_VARIANCE_FLOOR = 1e-4  # two sites may be copies of each other
+_MEMORY_HOURS = 8000  # all seasons
 
 
-class _State(NamedTuple):
-    precision: np.ndarray
-    scatter: np.ndarray
-    drift: np.ndarray
-    mass: np.ndarray
-    samples: np.ndarray
+class JointGaussian(Stateful):
+    """It predicts each MP's outcome y from the features X of all MPs.
 
-
-@inner
-def _learn(
-    state: _State, c: int, deviation: np.ndarray, gaps: Gaps, missing: int, per_hour: int
-) -> None:
-    state.samples[c] += 1
-    state.mass[c] = mass = min(state.mass[c] + 1, _MEMORY_HOURS * per_hour)
-    for i in range(len(deviation)):
-        state.drift[c, i] += deviation[i] / mass
-    if mass > 1:  # the first sample only places the mean
-        absorb(state.scatter[c], _VARIANCE_FLOOR, 1 / mass, deviation, gaps, missing)
-    wait = 1
-    while 2 * wait * _INVERSIONS_PER_DOUBLING <= state.samples[c]:
-        wait *= 2
-    if state.samples[c] % min(wait, _LONGEST_WAIT_HOURS * per_hour) == 0:
-        state.precision[c, 0, 0] = _OUTDATED
-
-
-@kernel
-def _follow(
-    state: _State,
-    may_learn: np.ndarray,
-    per_hour: int,
-    collected: np.ndarray,
-    is_due: np.ndarray,
-    room: tuple[np.ndarray, Gaps, Gaps],
-    done: np.ndarray,
-    expected: np.ndarray,
-) -> None:
-    """Go on through `collected` (copy, MP, row, column) until a copy's precision is outdated.
-
-    Learn the rows that are due. For the others, write each MP's first column to `expected`.
-    """
-    copies, size, count, width = collected.shape
-    deviation, due_gaps, own_gaps = room  # each kind of row mostly repeats its gaps
-    for c in range(copies):
-        precision, drift = state.precision[c], state.drift[c]
-        due_gaps.columns[0] = own_gaps.columns[0] = -1
-        while done[c] < count and precision[0, 0] != _OUTDATED:
-            row = done[c]
-            done[c] += 1
-            for n in range(size):
-                for i in range(width):
-                    deviation[n * width + i] = collected[c, n, row, i] - drift[n * width + i]
-            missing = complete(precision, deviation, due_gaps if is_due[row] else own_gaps)
-            if not is_due[row]:
-                for n in range(size):
-                    expected[row, c, n] = drift[n * width] + deviation[n * width]
-            elif may_learn[c] and missing < len(deviation):
-                _learn(state, c, deviation, due_gaps, missing, per_hour)
-
-
-class JointGaussian(Part):
-    """Algorithms 1 and 2 for one component over `width` columns per MP, the first to be predicted.
-
-    A mean is the MP's `own_means`, which stay as they are and are its secret, plus the `drift`
-    that all can work out. So what an MP sends does not wait for what the others have learnt.
-
-    The covariance takes in every sample, but each one changes it little. It is inverted ever more
-    seldom as it ages, and between two inversions a step takes time in the square of the columns.
+    This is the paper's scheme with one component, learnt in batches. An MP sends its columns less
+    its `offsets`, which are its secret and stay as they are. All know the `mean` of what is sent.
     """
 
-    def __init__(self, network: Network | Solitude, width: int, clock: Clock) -> None:
-        self._network, self._per_hour = network, clock.per_hour
-        shared = "mass", "drift", "scatter", "precision", "samples"
-        self.SHARED = shared if isinstance(network, Network) else ()
-        copies, columns = network.copies, network.size * width
-        require_joint_memory(copies, 2, columns)
-        self.own_means = np.full((len(network.hosted), width), np.nan)
-        self.own_means[:, 0] = 0.0
-        self.mass, self.drift = np.zeros(copies), np.zeros((copies, columns))
-        ridge = _INITIAL_VARIANCE * min(clock.per_hour, clock.longest_lead)
-        self.scatter = np.tile(ridge * np.eye(columns), (copies, 1, 1))
-        self.precision = np.full_like(self.scatter, _OUTDATED)
-        self.samples = np.zeros(copies, dtype=np.int64)
-        self._targets = np.arange(len(network.hosted)) % copies, network.hosted
-        # For the audit: called with the samples (copy, row, MP, column) that every MP learns from.
+    MATRICES = ("scatter",)
+
+    def __init__(self, network: Network | Unconnected, features: list[str], clock: Clock) -> None:
+        self.features, self._network = features, network
+        self.SHARED = ("mass", "mean", "scatter") if isinstance(network, Network) else ()
+        self._own_columns = ["outcome", *features]
+        self._memory_steps = _MEMORY_HOURS * clock.per_hour
+        columns = network.size * len(self._own_columns)
+        require_joint_memory(network.copies, 2, columns)
+        self.offsets = np.full((len(network.hosted), len(self._own_columns)), np.nan)
+        self.offsets[:, 0] = 0.0
+        self.mass, self.mean = np.ones(network.copies), np.zeros((network.copies, columns))
+        prior = _PRIOR_VARIANCE * clock.steps_per_error * np.eye(columns)
+        self.scatter = np.tile(prior, (network.copies, 1, 1))  # the covariance less the floor
+        self.refresh()
+        # For the audit: called with the samples (copy, step, column) that every MP learns from.
         self.on_update: Callable[[np.ndarray], None] | None = None
 
-    def advance(self, ticks: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Return each hosted MP's expected first column (step, MP), given all that is not NaN.
+    def feature_axes(self) -> dict[str, list[str]]:
+        columns = joint_columns(self._network.sites, self._own_columns)
+        return {"offsets": self._own_columns, "mean": columns, "scatter": columns}
 
-        `samples` (MP, row, column) are, for each step, those that are due and then its own.
-        """
-        network, (_, count, width) = self._network, samples.shape
-        if network.rewired:
-            take_newest(self, self.samples, network)
-        _deviate(samples, self.own_means)
-        collected = network.collect(samples.reshape(len(samples), -1), len(ticks))
-        collected = collected.reshape(network.copies, network.size, count, width)
-        own_rows = ticks["due"] + 1 - ticks["first_due"][0] + np.arange(len(ticks))
-        is_due = np.ones(count, dtype=bool)
-        is_due[own_rows] = False
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        unknown = np.full(X.shape[:2], np.nan)
+        deviations, _ = complete(self._precision, self._collect(X, unknown) - self.mean[:, None])
+        expected = self.mean[:, None] + deviations
+        copy = np.arange(len(X)) % len(expected)
+        own_outcome = self._network.hosted * len(self._own_columns)
+        return self.offsets[:, :1] + expected[copy, :, own_outcome]
+
+    def learn(self, X: np.ndarray, y: np.ndarray) -> None:
+        """One step of EM on the batch, blended into what was known."""
+        if not self._network.whole:  # the MPs' copies must stay the same
+            return
+        self.offsets[:, 1:] = filled(self.offsets[:, 1:], known_mean(X, axis=1))
+        samples = self._collect(X, y, at_once=True)
         if self.on_update:
-            self.on_update(collected[:, :, is_due].swapaxes(1, 2))
+            self.on_update(samples)
+        deviations = samples - self.mean[:, None]
+        is_blank = np.isnan(deviations).all(axis=2)
+        deviations[is_blank] = 0.0
+        deviations, of_gaps = complete(self._precision, deviations)
 
-        expected, columns = np.empty((count, network.copies, network.size)), self.drift.shape[1]
-        state = _State(self.precision, self.scatter, self.drift, self.mass, self.samples)
-        given = state, network.in_majority, self._per_hour, collected, is_due
-        room = np.empty(columns), room_for_gaps(columns), room_for_gaps(columns)
-        done = np.zeros(network.copies, np.int64)
-        while done.min() < count:
-            for copy in np.flatnonzero(self.precision[:, 0, 0] == _OUTDATED):
-                self.precision[copy] = inverse(self.scatter[copy], _VARIANCE_FLOOR)
-            _follow(*given, room, done, expected)
-        return self.own_means[:, 0] + expected[own_rows][:, *self._targets]
+        count = (~is_blank).sum(axis=1)
+        self.mass = np.minimum(self.mass + count, self._memory_steps)
+        gaps = (np.isnan(samples) & ~is_blank[..., None]).sum(axis=1)
+        of_gaps -= _VARIANCE_FLOOR * gaps[..., None] * np.eye(gaps.shape[1])
+        mass, rate = self.mass[:, None, None], (count / self.mass)[:, None, None]
+        shift = deviations.sum(axis=1, keepdims=True) / mass
+        self.mean += shift[:, 0]
+        self.scatter *= 1 - rate
+        self.scatter += (deviations.mT @ deviations + of_gaps) / mass - shift.mT @ shift
+        self.refresh()
+
+    def covariance(self) -> np.ndarray:
+        return self.scatter + _VARIANCE_FLOOR * np.eye(self.scatter.shape[1])
+
+    def refresh(self) -> None:
+        self._precision = np.linalg.inv(self.covariance())
+
+    def _collect(self, X: np.ndarray, y: np.ndarray, at_once: bool = False) -> np.ndarray:
+        """All MPs' columns less their offsets: (copy, step, column)."""
+        own = np.concatenate([y[..., None], X], axis=2) - self.offsets[:, None]
+        by_mp = self._network.collect(own, steps=1 if at_once else X.shape[1])
+        return by_mp.swapaxes(1, 2).reshape(len(by_mp), X.shape[1], -1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mosaik_digmm.estimators import gaussian
-from mosaik_digmm.scheme.stages.mixture import JointMixture, move_own_means
+from mosaik_digmm.scheme.stages.mixture import JointMixture
 
 MESSAGE_VALUES = 2**17
 _HOURS_PER_COMPONENT = 24
@@ -38,7 +38,7 @@ def fit(
         steps = firsts / divisor
         mixture.scatter = seconds / divisor[..., None] - steps[..., None] * steps[..., None, :]
         mixture.mass = counts
-        move_own_means(mixture.own_means, steps, network.hosted)
+        mixture.move_own_means(steps)
         if network.agree(np.abs(likelihood - before) < tolerance)[0]:
             break
         before = likelihood
@@ -56,9 +56,8 @@ def _expect(
     for start in range(0, history.shape[1], block):
         own = history[:, start : start + block, None] - mixture.own_means[:, None]
         own *= (mixture.mass > 0)[:, None, :, None]
-        gathered = mixture.network.collect(own.reshape(len(own), -1))
-        for c, by_mp in enumerate(gathered):
-            deviations = np.moveaxis(by_mp.reshape(-1, *own.shape[1:]), 0, 2)
+        for c, by_mp in enumerate(mixture.network.collect(own)):
+            deviations = np.moveaxis(by_mp, 0, 2)
             likelihood[c] += gaussian.expect(
                 weights[c],
                 mixture.scatter[c],

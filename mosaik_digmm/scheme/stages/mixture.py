@@ -1,19 +1,24 @@
-"""The joint mixture over all MPs' columns: the paper's Algorithms 1 and 2, corrected."""
+"""The joint mixture over all MPs' power and forecast: the paper's Algorithms 1 and 2, corrected.
 
-import math
-from collections.abc import Callable
+Numbers in brackets are the equations of Jia, Shen and Wang, "A Distributed Incremental Update
+Scheme for Probability Distribution of Wind Power Forecast Error". docs/method.md lists where the
+code departs from them, and docs/nomenclature.md has the symbols.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import chdtri
 
-from mosaik_digmm._kernel import allocating_kernel
 from mosaik_digmm._memory import require_memory
 from mosaik_digmm._settings import Settings
-from mosaik_digmm._stateful import Part
+from mosaik_digmm._stateful import Stateful
 from mosaik_digmm.estimators import gaussian
-from mosaik_digmm.network.network import Network, Solitude
+from mosaik_digmm.estimators.recurrence import filled
+from mosaik_digmm.network.network import Network
 
+_OWN_COLUMNS = ("outcome", "forecast")
 _UPDATE, _SKIP = -1, -2  # any other choice is the slot in which to create a component
 _WORKING_COPIES = 5  # of the covariances, at the peak of EM or of saving
 
@@ -39,56 +44,8 @@ class MixtureSettings(Settings):
         return self
 
 
-@allocating_kernel
-def _deviate(values: np.ndarray, own_means: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """An empty slot has no mean to subtract, so it tells only which values are missing."""
-    hosted, slots, width = own_means.shape
-    deviations = np.empty((hosted, slots * width))
-    for h in range(hosted):
-        for j in range(slots):
-            for i in range(width):
-                filled = mass[h % len(mass), j] > 0
-                deviations[h, j * width + i] = (values[h, i] - own_means[h, j, i]) * filled
-    return deviations
-
-
-@allocating_kernel
-def _choose(
-    mass: np.ndarray, deviations: np.ndarray, accepted: np.ndarray, may_learn: np.ndarray
-) -> np.ndarray:
-    choices = np.empty(len(mass), np.int64)
-    for c in range(len(mass)):
-        any_seen, lightest = False, 0
-        for i in range(deviations.shape[2]):
-            any_seen |= not math.isnan(deviations[c, 0, i])
-        for j in range(mass.shape[1]):
-            if mass[c, j] < mass[c, lightest]:
-                lightest = j
-        choice = _UPDATE if accepted[c] else lightest
-        choices[c] = choice if may_learn[c] and any_seen else _SKIP
-    return choices
-
-
-@allocating_kernel
-def _follow(choices: np.ndarray, samples: np.ndarray, posterior: np.ndarray) -> bool:
-    """Count the sample, keep its posterior only for an update, and say if any copy creates."""
-    creates = False
-    for c, choice in enumerate(choices):
-        samples[c] += choice != _SKIP
-        creates |= choice >= 0
-        if choice != _UPDATE:
-            posterior[c] = 0.0
-    return creates
-
-
-@allocating_kernel
-def move_own_means(own_means: np.ndarray, steps: np.ndarray, positions: np.ndarray) -> None:
-    """Add each hosted MP's own columns of `steps` (C, J, D) to its means."""
-    hosted, slots, width = own_means.shape
-    for h in range(hosted):
-        for j in range(slots):
-            for i in range(width):
-                own_means[h, j, i] += steps[h % len(steps), j, positions[h] * width + i]
+def joint_columns(sites: Sequence[str], own_columns: Sequence[str]) -> list[str]:
+    return [f"{site}:{column}" for site in sites for column in own_columns]
 
 
 def require_joint_memory(copies: int, matrices: int, columns: int) -> None:
@@ -99,100 +56,108 @@ def require_joint_memory(copies: int, matrices: int, columns: int) -> None:
     )
 
 
-def take_newest(joint: Part, samples: np.ndarray, network: Network | Solitude) -> None:
-    """Give each copy the shared parameters of the MP within reach that has learnt most."""
-    ages = np.rint(np.nan_to_num(network.collect(samples[:, None] * 1.0), nan=-1))
-    gives = ages[:, :, 0].argmax(axis=1) == network.hosted
-    behind = samples < ages.max(axis=(1, 2))
-    for name in joint.SHARED:
-        own = getattr(joint, name)
-        newest = network.sum(own.reshape(len(own), -1) * (gives[:, None] * 1.0))
-        newest = np.rint(newest) if own.dtype == np.int64 else newest
-        own[behind] = newest.reshape(own.shape)[behind]
+class JointMixture(Stateful):
+    """An MP holds a copy of the masses and covariances, and only its own columns of the means.
 
-
-class JointMixture(Part):
-    """A mixture over `width` columns per MP, the first of which is the one to predict.
-
-    An MP holds a copy of the masses and covariances, and only its own columns of the means.
+    Shapes use H hosted MPs, C copies, J slots for components and D = 2M columns. A slot with no
+    mass is empty. A covariance is its `scatter` plus the floor on the diagonal.
     """
 
     SHARED = ("mass", "scatter", "born", "samples")
+    MATRICES = ("scatter",)
 
-    def __init__(self, network: Network, width: int, settings: MixtureSettings) -> None:
+    def __init__(self, network: Network, settings: MixtureSettings) -> None:
         self.network, self.settings = network, settings
-        copies, slots, columns = network.copies, settings.max_components, network.size * width
+        copies, slots, columns = network.copies, settings.max_components, 2 * network.size
         require_joint_memory(copies, slots, columns)
-        self.own_means = np.zeros((len(network.hosted), slots, width))
+        self.own_means = np.zeros((len(network.hosted), slots, 2))
         self.mass = np.zeros((copies, slots))
         self.scatter = np.zeros((copies, slots, columns, columns))
         self.born = np.zeros((copies, slots), dtype=np.int64)  # tells a slot's tenants apart
         self.samples = np.zeros(copies, dtype=np.int64)
-        self._targets = network.hosted * width
-        self._limits = chdtri(np.maximum(np.arange(columns + 1), 1), settings.beta)
-        self._judges = settings.beta > 0
+        self._own_copy = np.arange(len(network.hosted)) % copies
+        self._own_power = 2 * network.hosted
+        self._chi_squared = chdtri(np.maximum(np.arange(columns + 1), 1), settings.beta)
         # For the audit: called with the deviations, steps and choices that every MP works out.
         self.on_update: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None
 
-    def _collect_deviations(self, values: np.ndarray) -> np.ndarray:
-        """One exchange for all components: own values (H, width) to deviations (C, J, D)."""
-        gathered = self.network.collect(_deviate(values, self.own_means, self.mass))
-        by_mp = gathered.reshape(len(gathered), -1, *self.own_means.shape[1:])
-        return np.ascontiguousarray(by_mp.swapaxes(1, 2)).reshape(self.scatter.shape[:3])
+    def feature_axes(self) -> dict[str, list[str]]:
+        return {"scatter": joint_columns(self.network.sites, _OWN_COLUMNS)}
 
-    def learn(self, values: np.ndarray) -> None:
-        """Algorithm 1: judge a sample, then update the components or create one.
+    def update(self, u: np.ndarray) -> None:
+        """Algorithm 1, for each MP's new power and forecast u (H, 2)."""
+        floor = self.settings.variance_floor
+        xi = self._collect_deviations(u)  # (41), (44)
+        is_accepted, posterior = gaussian.judge(
+            self.mass, self.scatter, floor, xi, self._chi_squared
+        )  # (21), (37)
+        choices = self._agreed(is_accepted, xi)
+        if is_exception := choices.max() != _UPDATE or choices.min() != _UPDATE:
+            posterior[choices != _UPDATE] = 0.0
+
+        mean_steps = gaussian.absorb(self.mass, self.scatter, floor, xi, posterior)  # (22), (25)
+        self.move_own_means(mean_steps)  # (23), (24)
+        self.samples += choices != _SKIP
+        if self.on_update:
+            self.on_update(xi, mean_steps, choices)
+
+        if is_exception:  # no component has accepted u, so it starts one
+            copies = np.flatnonzero(choices >= 0)
+            mps = np.flatnonzero(choices[self._own_copy] >= 0)
+            means = filled(u, self.overall_means())
+            self.mass[copies, choices[copies]] = 1  # (26)
+            self.own_means[mps, choices[self._own_copy[mps]]] = means[mps]  # (27), (28)
+            self.scatter[copies, choices[copies]] = self.initial_scatter()  # (29)
+            self.born[copies, choices[copies]] = self.samples[copies]
+
+    def derive(self, forecasts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Algorithm 2: each MP's power, given all the `forecasts` (H,) that are not NaN.
+
+        Returns the weights, means and variances (H, J) of the conditional mixture (9).
+        """
+        u = forecasts[:, None] * [np.nan, 1.0]
+        xi = self._collect_deviations(u)  # in place of (15) to (18)
+        alpha, shifts, delta = gaussian.condition(
+            self.mass, self.scatter, self.settings.variance_floor, xi, self._own_power
+        )  # (10), (12)
+        return alpha, self.own_means[..., 0] + shifts, delta  # (11)
+
+    def _collect_deviations(self, u: np.ndarray) -> np.ndarray:
+        """One exchange for all components: (C, J, D). An empty slot tells only what is missing."""
+        own = (u[:, None] - self.own_means) * (self.mass > 0)[..., None]
+        return self.network.collect(own).swapaxes(1, 2).reshape(self.scatter.shape[:3])
+
+    def _agreed(self, is_accepted: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        """Each copy's choice: to update, to skip, or to replace its lightest component.
 
         Only a part of the graph that holds most MPs learns, so no two lines of descent exist.
         """
-        floor = self.settings.variance_floor
-        deviations = self._collect_deviations(values)
-        accepted, posterior = gaussian.judge(
-            self.mass, self.scatter, floor, deviations, self._limits
-        )
-        choices = _choose(self.mass, deviations, accepted, self.network.in_majority)
-        if self._judges:
-            choices = self.network.agree(choices)
-        creates = _follow(choices, self.samples, posterior)
-        steps = gaussian.absorb(self.mass, self.scatter, floor, deviations, posterior)
-        move_own_means(self.own_means, steps, self.network.hosted)
-        if self.on_update:
-            self.on_update(deviations, steps, choices)
-        if creates:
-            self._create(choices, values)
+        choices = np.where(is_accepted, _UPDATE, self.mass.argmin(axis=1))
+        choices[np.isnan(xi[:, 0]).all(axis=1) | ~self.network.in_majority] = _SKIP
+        return self.network.agree(choices) if self.settings.beta else choices
 
-    def _create(self, choices: np.ndarray, values: np.ndarray) -> None:
-        means = np.where(np.isnan(values), self._overall_means(), values)
-        for row, slot in enumerate(np.broadcast_to(choices, len(values))):
-            if slot >= 0:
-                self.own_means[row, slot] = means[row]
-        for copy, slot in enumerate(choices):
-            if slot >= 0:
-                self.mass[copy, slot], self.born[copy, slot] = 1, self.samples[copy]
-                self.scatter[copy, slot] = self.initial_scatter()
+    def move_own_means(self, steps: np.ndarray) -> None:
+        """Add to each MP's means its own columns of `steps` (C, J, D)."""
+        by_mp = steps.reshape(*steps.shape[:2], -1, 2)
+        self.own_means += by_mp[self._own_copy, :, self.network.hosted]
 
     def initial_scatter(self) -> np.ndarray:
         return self.settings.initial_variance * np.eye(self.scatter.shape[-1])
 
-    def _overall_means(self) -> np.ndarray:
+    def overall_means(self) -> np.ndarray:
         weights = self.mass / np.maximum(self.mass.sum(axis=1, keepdims=True), 1e-300)
         return (weights[:, :, None] * self.own_means).sum(axis=1)
 
     def catch_up(self) -> None:
         """When links have changed, take the shared parameters of the MP that has learnt most."""
-        if not self.network.rewired:
+        network = self.network
+        if not network.rewired:
             return
-        fallback, born = self._overall_means(), self.born.copy()
-        take_newest(self, self.samples, self.network)
+        fallback, born = self.overall_means(), self.born.copy()
+        ages = np.rint(filled(network.collect(self.samples * 1.0), -1))
+        gives, behind = ages.argmax(axis=1) == network.hosted, self.samples < ages.max(axis=1)
+        for name in self.SHARED:
+            own = getattr(self, name)
+            newest = network.sum((own.T * gives).T.astype(float))
+            own[behind] = (np.rint(newest) if own.dtype == np.int64 else newest)[behind]
         self.own_means = np.where((self.born != born)[..., None], fallback[:, None], self.own_means)
-
-    def condition(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Algorithm 2: each MP's first column, given all of `values` (H, width) that is not NaN.
-
-        Returns the weights, means and variances (H, J) of each hosted MP's scalar mixture.
-        """
-        deviations = self._collect_deviations(values)
-        weights, shifts, variances = gaussian.condition(
-            self.mass, self.scatter, self.settings.variance_floor, deviations, self._targets
-        )
-        return weights, self.own_means[:, :, 0] + shifts, variances

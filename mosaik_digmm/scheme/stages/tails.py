@@ -1,57 +1,98 @@
-"""How far each tail quantile must be stretched to be missed as seldom as it says.
+"""The tails: how far each outer quantile must be stretched to be exceeded as seldom as it says.
 
-A quantile at 0 or at the rating cannot be missed, so only steps in which it lies clear of both
-count. Misses are counted for a whole range of stretches at once. There is then no feedback to wind
-up, and the counts of many sites add up.
+A quantile at 0 or at the rating cannot be exceeded, so only steps in which it lies clear of both
+count. Exceedances are counted for a whole range of stretches at once. There is then no feedback to
+wind up, and the counts of many sites add up.
 """
 
 import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner
+from mosaik_digmm._stateful import Stateful
+from mosaik_digmm.clock import Clock
+from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.kinds import KINDS
+from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.scheme.context import arcsine
+from mosaik_digmm.scheme.stages.shape import by_kind, of_own_kind
 
-SHARES = np.array([0.025, 0.01, 0.001])
-SIDES = np.array([-1.0, 1.0])  # below the median, and above it
+TAIL_LEVELS = np.array([0.025, 0.01, 0.001, 0.975, 0.99, 0.999])
+TAIL_KNOTS = np.searchsorted(LEVELS, TAIL_LEVELS)
+_NOMINAL = np.minimum(TAIL_LEVELS, 1 - TAIL_LEVELS)[:, None]  # the share of steps beyond each
 _LOG_STRETCHES = np.linspace(-0.4, 1.0, 15)
-_STRETCHES = np.exp(_LOG_STRETCHES)
-_CLEAR_ANGLE = math.asin(math.sqrt(0.02)) * 2 / math.pi
-COUNTS_SHAPE = (len(SIDES), len(SHARES), len(_STRETCHES))
+_CLEAR = arcsine(np.array(0.02))
+_MEMORY_HOURS = 3000
 
-_PRIOR_MISSES = 25 * np.sqrt(SHARES / SHARES[0])  # what the prior is worth, for one site
-# It stretches the lower tail most, for the trips and storms that a short history has not seen.
-_DAY_AHEAD_LOG_STRETCHES = np.array([[0.08, 0.14, 0.18], [0.01, 0.04, 0.05]])
-_PRIOR_SLOPE = 4.0  # misses fall with this power of the stretch, as in a t with 4 degrees
-
-
-@inner
-def count_excess(
-    excess: np.ndarray, median: float, widths: np.ndarray, outcome: float, hours: float
-) -> None:
-    """Add a step's misses less its promised ones, for the quantiles `widths` from the median."""
-    for side in range(len(SIDES)):
-        for level in range(len(SHARES)):
-            sign, share, counts = SIDES[side], SHARES[level], excess[side, level]
-            width, beyond = widths[side, level], sign * (outcome - median)
-            for k in range(len(_STRETCHES)):
-                end = median + sign * width * _STRETCHES[k]
-                is_clear = (end > _CLEAR_ANGLE) & (end < 1 - _CLEAR_ANGLE)
-                is_missed = beyond > width * _STRETCHES[k]
-                counts[k] += (is_missed - share) * hours * is_clear
+# The prior stretches the lower tail most, for the trips and storms that a short history has not
+# seen. Its stretches are about those that the public sets need a day ahead.
+_DAY_AHEAD_LOG_STRETCHES = np.array([0.08, 0.14, 0.18, 0.01, 0.04, 0.05])[:, None]
+_PRIOR_EXCEEDANCES = 25 * np.sqrt(_NOMINAL / _NOMINAL.max())  # what it is worth, for one site
+_PRIOR_SLOPE = 4.0  # exceedances fall with this power of the stretch, as in a t with 4 degrees
 
 
-def prior_excess(site_count: int, lead_hours: float) -> np.ndarray:
-    """What is added to the counts. Sites that miss together tell less, so it grows with them."""
-    expected = _DAY_AHEAD_LOG_STRETCHES * min(0.25 + lead_hours / 32, 1.0)
-    shape = np.expm1(-_PRIOR_SLOPE * (_LOG_STRETCHES - expected[..., None]))
-    return math.sqrt(site_count) * _PRIOR_MISSES[:, None] * shape
+def _knot_weights() -> np.ndarray:
+    """(tail level, knot): how much of each stretch a knot takes. Deciles take none."""
+    rarity = -np.log(np.minimum(LEVELS, 1 - LEVELS) + 1e-9)
+    nodes = -np.log([0.1, *_NOMINAL[:3, 0]])
+    weights = np.array([np.interp(rarity, nodes, row) for row in np.eye(len(nodes))[1:]])
+    return np.vstack([weights * (LEVELS < 0.5), weights * (LEVELS > 0.5)])
 
 
-@inner
-def log_stretch(excess: np.ndarray) -> float:
-    """Of the least stretch at which the misses no longer exceed the promise."""
-    for k in range(len(excess)):
-        if excess[k] <= 0:
-            back = excess[k] / (excess[k] - excess[k - 1]) if k else 0.0
-            return _LOG_STRETCHES[k] - back * (_LOG_STRETCHES[1] - _LOG_STRETCHES[0])
-    return _LOG_STRETCHES[-1]
+KNOT_WEIGHTS = _knot_weights()
+
+
+class Tails(Stateful):
+    """It predicts a factor on each knot's distance from the median.
+
+    X has the median, and the signed distances from it of the quantiles at TAIL_LEVELS. `excess`
+    counts the hours of exceedance less the nominal ones, by (copy, kind, tail level, stretch).
+    """
+
+    def __init__(self, network: Network | Unconnected, kind: np.ndarray, clock: Clock) -> None:
+        self.features = ["median", *(f"to_{level:g}" for level in TAIL_LEVELS)]
+        self.SHARED = ("excess", "hours_learnt") if isinstance(network, Network) else ()
+        self._network, self._kind, self._step_hours = network, kind, 1 / clock.per_hour
+        self.excess = np.zeros((network.copies, len(KINDS), len(TAIL_LEVELS), len(_LOG_STRETCHES)))
+        self.hours_learnt = np.zeros(network.copies)
+        expected = _DAY_AHEAD_LOG_STRETCHES * (0.25 + 0.75 * clock.lead_days)
+        # Sites that exceed together tell less, so the prior grows with their number.
+        weight = math.sqrt(network.size) * _PRIOR_EXCEEDANCES
+        self._prior = weight * np.expm1(-_PRIOR_SLOPE * (_LOG_STRETCHES - expected))
+        self.refresh()
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        return self._stretches[:, None].repeat(X.shape[1], axis=1)
+
+    def learn(self, X: np.ndarray, y: np.ndarray) -> None:
+        if self._network.whole:  # the MPs' copies must stay the same
+            excess = self._network.sum(by_kind(self.statistics(X, y), self._kind))
+            self.update(excess, X.shape[1] * self._step_hours)
+
+    def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Each series' excess."""
+        median, distances = X[..., 0, None, None], X[..., 1:, None]
+        quantiles = median + distances * np.exp(_LOG_STRETCHES)
+        beyond = (y[..., None, None] - quantiles) * distances
+        counts = (quantiles > _CLEAR) & (quantiles < 1 - _CLEAR) & ~np.isnan(beyond)
+        exceedances = (counts & (beyond > 0)).sum(axis=1)
+        return (exceedances - _NOMINAL * counts.sum(axis=1)) * self._step_hours
+
+    def update(self, excess: np.ndarray, hours: float) -> None:
+        self.hours_learnt += hours
+        # The first predictions are rough, so it forgets them within its own age.
+        memory_hours = np.minimum(_MEMORY_HOURS, 0.7 * (self.hours_learnt + 48))
+        self.excess = np.exp(-hours / memory_hours)[:, None, None, None] * self.excess + excess
+        self.refresh()
+
+    def refresh(self) -> None:
+        excess = of_own_kind(self.excess, self._kind) + self._prior
+        self._stretches = np.exp(_least_log_stretch(excess) @ KNOT_WEIGHTS)
+
+
+def _least_log_stretch(excess: np.ndarray) -> np.ndarray:
+    """Where the excess first falls to 0 along the last axis, between two of the stretches."""
+    still_above = np.logical_and.accumulate(excess > 0, axis=-1)[..., :-1]
+    before, after = excess[..., :-1], excess[..., 1:]
+    share = np.where(after > 0, 1.0, before / np.maximum(before - after, 1e-300))
+    return _LOG_STRETCHES[0] + np.where(still_above, share, 0.0) @ np.diff(_LOG_STRETCHES)

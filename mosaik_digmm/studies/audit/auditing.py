@@ -9,17 +9,16 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import newly_due
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.scheme.context import ERROR_PERSISTENCE, arcsine, inverse_arcsine
 from mosaik_digmm.scheme.models.paper import Paper
-from mosaik_digmm.scheme.models.refined import GIVEN, Refined
-from mosaik_digmm.scheme.replay import ERROR_PERSISTENCE
-from mosaik_digmm.scheme.sums import PrivateSums, number_regions
+from mosaik_digmm.scheme.models.refined import Refined
+from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
 from mosaik_digmm.studies.audit.eavesdropping import (
     EXACT_PU,
     Wiretap,
@@ -112,7 +111,7 @@ def _drill(study: Study) -> Study:
 
     def spoilt(frame: pd.DataFrame, lowest_share: float) -> pd.DataFrame:
         fails, stops, repeats = rng.random((3, steps, sites)) < rng.uniform(
-            [[[lowest_share]], [[-4]], [[-4]]], 1, (3, steps, 1)
+            np.reshape([lowest_share, -4, -4], (3, 1, 1)), 1, (3, steps, 1)
         )
         return frame.mask(repeats).ffill().mask(stops, 0.0).mask(fails)
 
@@ -135,9 +134,9 @@ def _as_learnt_pu(study: Study, power_mw: np.ndarray) -> np.ndarray:
 
 
 def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
-    wind, in_angles = study.wind, study.settings.model == "refined"
-    windows, power = study.series()
-    truth = _as_learnt_pu(study, np.stack([power, windows[..., 0]]))
+    wind, is_arcsine = study.wind, study.settings.model == "refined"
+    given = study.observations()
+    truth = _as_learnt_pu(study, np.stack([given.power_to_learn_mw, given.forecast_mw[..., 0]]))
     # Power is shared once it is due, and the paper's model shares nothing before the fit.
     hours = slice(study.rows.start, study.clock.due(study.rows.stop - 1) + 1)
     own = np.hstack([*truth[:, hours][..., spies]])
@@ -150,7 +149,7 @@ def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
             # The regressions are compared over the same hours.
             common = np.where(np.isnan(with_sums).any(axis=1), np.nan, target)
             if heard.exposed is None or heard.partial_sums is None:
-                misses = _anchored_misses(about_it, target, in_angles)
+                misses = _anchored_misses(about_it, target, is_arcsine)
                 found, exposed = _rms(misses[len(misses) // 2 :]), np.abs(misses) < EXACT_PU
             else:
                 messages = np.column_stack([with_sums, about_it, heard.partial_sums[q, hours]])
@@ -177,34 +176,33 @@ def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
 
 def _follow_means(study: Study, spy: int) -> _Heard:
     fleet, clock, steps = study.fleet(), study.clock, study.rows.stop
-    advance = study.stepper(fleet)
-    assert isinstance(fleet.model, Paper | Refined)
-    samples, line = follow_samples(fleet.model.joint, spy), fleet.sums.fleet.timeline
-    sums = np.full((len(QUANTITIES), steps, 1), np.nan)
-    for step in range(steps):
-        advance(1)
-        sums[1, step] = line.forecast_pu[0, line.slot(step)]
-        for due in newly_due(clock.ticks(range(step, step + 1))):
-            if due >= 0:
-                sums[0, due] = line.power_pu[0, line.slot(due)]
-    end = clock.due(steps - 1) + 1
-    learnt = np.array(samples[-end:]).reshape(
-        -1, len(fleet.sites), fleet.model.joint.own_means.shape[-1]
-    )
+    given, model = study.observations(), fleet.model
+    assert isinstance(model, Paper | Refined)
+    samples, sums = follow_samples(model.joint, spy), np.full((len(QUANTITIES), steps, 1), np.nan)
+    for start in range(0, steps, day := 24 * clock.per_hour):
+        fleet.run(given.during(start, start + day))
+        kept = range(max(fleet.step - fleet.sums.fleet.kept_steps, 0), fleet.step)
+        for of_quantity, name in zip(sums, ("power_pu", "forecast_pu"), strict=True):
+            of_quantity[kept.start : kept.stop] = fleet.sums.fleet.recall(name, kept, fleet.step)[
+                :, :1
+            ]
+    end = fleet.replay.learnt(range(steps - 1, steps), clock)[0] + 1
+    learnt = np.reshape(samples[-end:], (len(samples[-end:]), len(fleet.sites), -1))
     columns = np.full((steps, *learnt.shape[1:]), np.nan)
     columns[end - len(learnt) : end] = learnt
     rebuilt, forecast = columns[..., 0], columns[..., 1]
-    if study.settings.model == "refined":  # its first column is the power less persistence
+    if isinstance(model, Refined):  # its first column is the power less persistence
         recency = ERROR_PERSISTENCE ** clock.leads_hours(range(steps))[:, None]
-        rebuilt = rebuilt + forecast + recency * columns[..., 1 + GIVEN.index("error")]
+        rebuilt = (
+            rebuilt + forecast + recency * columns[..., 1 + model.joint.features.index("error")]
+        )
     return _Heard(sums, np.stack([rebuilt, forecast]))
 
 
 def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     """Unmask the sum of each group of MPs that the spies enclose, and solve it where they can."""
-    tap, (windows, power) = Wiretap(spies), study.series()
-    fleet = study.fleet(tap)
-    advance = study.stepper(fleet)
+    tap, given, clock = Wiretap(spies), study.observations(), study.clock
+    fleet, windows, power = study.fleet(tap), given.forecast_mw, given.power_to_learn_mw
     assert isinstance(fleet.sums, PrivateSums)
     region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
     graph, regions = fleet.network.graph, region_of.max() + 1
@@ -216,10 +214,10 @@ def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     partial = np.zeros((*shape, len(heard_from), regions))
     summed_forecast = np.full((shape[1], len(graph)), np.nan)  # which may have been revised since
     for step in range(steps):
-        advance(1)
+        fleet.run(given.during(step, step + 1))
         if not len(formed := np.argwhere(~np.isnan(fleet.sums.formed_mw))):
             continue
-        live, dues = fleet.network.live_graph, newly_due(study.clock.ticks(range(step, step + 1)))
+        live, dues = fleet.network.live_graph, range(clock.due(step - 1) + 1, clock.due(step) + 1)
         views = unmask(tap, live).reshape(2, len(graph), regions, -1)
         about = [(0, due) for due in dues] + [(1, step + k) for k in range(windows.shape[2])]
         for region, value in formed:
@@ -244,7 +242,7 @@ def _exposed(
     """By (quantity, step, site). The sums are of errors and of forecasts, and add up to power."""
     power, forecast, summed_forecast = series_pu
     error = power - forecast
-    both_formed = np.where((groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1)
+    both_formed: np.ndarray = np.where((groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1)
     by_power = solved(
         np.where(np.isnan(error), forecast, power), span_mw, sums_mw.sum(axis=0), both_formed
     )
@@ -272,12 +270,12 @@ def _regression_misses(known: np.ndarray, target: np.ndarray) -> np.ndarray:
     return (np.clip(features @ weights, 0, 1) - target)[half:]
 
 
-def _anchored_misses(series: np.ndarray, target: np.ndarray, in_angles: bool) -> np.ndarray:
+def _anchored_misses(series: np.ndarray, target: np.ndarray, is_arcsine: bool) -> np.ndarray:
     """Fix the constant with the calmest hour of the first half: any calm hour gives it away."""
     half = len(target) // 2
-    anchors = np.arcsin(np.sqrt(target)) * 2 / np.pi if in_angles else target
+    anchors = arcsine(target) if is_arcsine else target
     candidates = np.where(np.isnan(series), np.nan, anchors)[:half]
     if np.isnan(candidates).all():
         return np.full(len(target), np.nan)
     series = series + (anchors - series)[np.nanargmin(candidates)]
-    return (np.sin(series * np.pi / 2) ** 2 if in_angles else series) - target
+    return (inverse_arcsine(series) if is_arcsine else series) - target

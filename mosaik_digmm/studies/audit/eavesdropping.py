@@ -77,8 +77,8 @@ def solved(
     is_told = np.isnan(values_pu) | (values_pu == 0) | (values_pu == 1)
     held_mw = pd.DataFrame(values_pu * span_mw).ffill().fillna(0).to_numpy()
     changes_so_far = np.cumsum(np.diff(held_mw, axis=0, prepend=0) != 0, axis=0)
-    found = np.zeros(values_pu.shape, bool)
-    for site in range(found.shape[1]):
+    found = np.zeros(groups.shape, bool)
+    for site in range(groups.shape[1]):
         heard = np.flatnonzero(groups[:, site] >= 0)
         rest = groups[heard] == groups[heard, site, None]
         rest[:, site] = False

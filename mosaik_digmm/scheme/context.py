@@ -1,0 +1,305 @@
+"""What is known of each series at each step's decision: the stuff that features are made of.
+
+Powers, forecasts and errors are arcsine-transformed, and lie between 0 and 1. A name in the
+plural is an array by row, and all others are by step: see `replay.py`.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_digmm.estimators.recurrence import filled, known_mean
+from mosaik_digmm.kinds import SOLAR
+from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch
+
+ERROR_PERSISTENCE = 0.9
+"""The share of an error that is expected to last another hour, before anything is learnt."""
+
+RESIDUAL_FLOOR = 0.003  # keeps the scale of a calm or stuck site above zero
+RESIDUAL_SIZES = ("residual_", "persistence_residual_", "error_size_", "power_change_")
+"""How the names of the running means begin that a newcomer may take from its neighbours."""
+
+_FIRST_RESIDUAL = 0.1  # about that of a day-ahead forecast of one farm
+_USUAL_HOURS = 4000  # a calm season must not narrow the band for the stormy one
+_STILL_PU, _STOP_HOURS = 0.001, 36  # calms are seldom that long
+_DARK_PU, _DARK_DAYS = 1e-6, 3  # an overcast day or two are not yet a night
+_NEAR_HOURS = 3  # of forecasts before and after a step
+
+
+def arcsine(power_pu: np.ndarray) -> np.ndarray:
+    """Map [0, 1] onto itself by asin(sqrt(p)), which evens out the variance near both ends."""
+    return np.arcsin(np.sqrt(power_pu)) * (2 / np.pi)
+
+
+def inverse_arcsine(values: np.ndarray) -> np.ndarray:
+    """It rises on past 0 and 1, so that quantiles beyond the ends stay in order."""
+    from_end = np.minimum(values, 1 - values) * (np.pi / 2)
+    sine = np.where(from_end > 0, np.sin(from_end), from_end)
+    square = sine * np.abs(sine)
+    return np.where(values > 0.5, 1 - square, square)
+
+
+def within_ends(values: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(values, 0.0), 1.0)
+
+
+def hats(values: np.ndarray, nodes: int) -> np.ndarray:
+    """The basis (..., node) of a piecewise linear function of values between 0 and 1."""
+    position = within_ends(values)[..., None] * (nodes - 1)
+    return np.maximum(1 - np.abs(position - np.arange(nodes)), 0.0)
+
+
+class Context:
+    """Of the series in `steps`. `fleet` and `regions` are the contexts of their totals.
+    A total has `absent_mw`, the span of its sites with no forecast.
+
+    The stages set `mean`, `location` and `scale` in turn, for the features of those after them.
+    """
+
+    mean: np.ndarray
+    location: np.ndarray
+    scale: np.ndarray
+
+    def __init__(
+        self,
+        steps: Stretch,
+        fleet: "Context | None" = None,
+        regions: "Context | None" = None,
+        absent_mw: np.ndarray | None = None,
+    ) -> None:
+        self.steps, self._fleet, self.regions, self._absent_mw = steps, fleet, regions, absent_mw
+        self._means: dict[str, np.ndarray] = {}
+
+    @property
+    def fleet(self) -> "Context":
+        return self._fleet or self
+
+    # Forecasts
+
+    @cached_property
+    def forecasts(self) -> np.ndarray:
+        return arcsine(self.steps.forecast_pu)
+
+    @cached_property
+    def forecast(self) -> np.ndarray:
+        return self.forecasts[:, self.steps.new]
+
+    @cached_property
+    def earlier(self) -> np.ndarray:
+        """The forecasts (series, step, steps before) of the last hours, nearest first."""
+        return self.steps.preceding(self.forecasts, _NEAR_HOURS * self.steps.per_hour)
+
+    @cached_property
+    def later(self) -> np.ndarray:
+        """The forecasts (series, step, steps after) in the rest of the window."""
+        return arcsine(self.steps.window_pu[..., 1:])
+
+    @cached_property
+    def before(self) -> list[np.ndarray]:
+        """The mean forecasts of the first, second and third hour before."""
+        return self._hourly_means(self.earlier)
+
+    @cached_property
+    def after(self) -> list[np.ndarray]:
+        """The same for the hours after. The third takes the rest of the window."""
+        return self._hourly_means(self.later)
+
+    def _hourly_means(self, forecasts: np.ndarray) -> list[np.ndarray]:
+        means, per_hour = [self.forecast], self.steps.per_hour
+        for hour in range(_NEAR_HOURS):
+            end = None if hour == _NEAR_HOURS - 1 else (hour + 1) * per_hour
+            means.append(filled(known_mean(forecasts[..., hour * per_hour : end]), means[-1]))
+        return means[1:]
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """How much the forecast moves around this step: a mistimed ramp makes a large error."""
+        hourly = np.stack([*self.before[::-1], self.forecast, *self.after], axis=2)
+        return np.abs(hourly[..., 1:] - hourly[..., :-1]) @ [0.5, 0.5, 1, 1, 0.5, 0.5]
+
+    @cached_property
+    def trend(self) -> np.ndarray:
+        """The forecasts' running mean over half a day."""
+        new = self.steps.new
+        return self.steps.running_mean("trend", self.forecasts, 12, rows=new)[:, new]
+
+    @cached_property
+    def day_angle(self) -> np.ndarray:
+        """The time of day in radians. Sine and cosine fit any phase, so step 0 serves as 0."""
+        hours = np.array(self.steps.steps) / self.steps.per_hour
+        return hours % DAILY_HOURS * (2 * np.pi / DAILY_HOURS)
+
+    # Measurements
+
+    @cached_property
+    def _stops(self) -> np.ndarray:
+        """Where a site has read no power for long, or ever, and may start at any time."""
+        steps = self.steps
+        runs, stands = steps.power_pu > _STILL_PU, steps.power_pu <= _STILL_PU
+        limit = _STOP_HOURS * steps.per_hour
+        return steps.running("still_steps", ~runs, stands, start=limit) > limit
+
+    @cached_property
+    def is_stopped(self) -> np.ndarray:
+        return self.steps.newest(self._stops)
+
+    @cached_property
+    def outcomes(self) -> np.ndarray:
+        """The power. A stop is no forecast error, so it counts as missing."""
+        return np.where(self._stops, np.nan, arcsine(self.steps.power_pu))
+
+    @cached_property
+    def is_idle(self) -> np.ndarray:
+        """Where it is sure to give no power: its rating is 0, or it is solar and it is dark."""
+        steps, day = self.steps, DAILY_HOURS * self.steps.per_hour
+        lit, unlit = steps.power_pu > _DARK_PU, steps.power_pu <= _DARK_PU
+        dark_days = steps.running("dark_days", ~lit, unlit, start=_DARK_DAYS, lag=day)
+        is_night = steps.newest_at_time_of_day(dark_days) >= _DARK_DAYS
+        is_dark = (steps.kind == SOLAR) & is_night & (steps.window_pu[..., 0] <= _DARK_PU)
+        return is_dark | (steps.span_mw[:, steps.new] == 0)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Outcome less forecast. In a gap, the last one fades."""
+        errors = self.outcomes - self.forecasts
+        lasting = np.isnan(errors) * ERROR_PERSISTENCE ** (1 / self.steps.per_hour)
+        return self.steps.running("error", lasting, filled(errors))
+
+    @cached_property
+    def error(self) -> list[np.ndarray]:
+        """The three newest errors, newest first."""
+        return [self.steps.newest(self.errors, steps_back) for steps_back in range(3)]
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        """The outcomes, with estimates in their gaps."""
+        return filled(self.outcomes, within_ends(self.forecasts + self.errors))
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        return filled(self.steps.newest(self.powers), self.forecast)
+
+    @cached_property
+    def power_change(self) -> np.ndarray:
+        """The mean size of the power's changes from step to step, over the last hours."""
+        changes = np.abs(self.outcomes - np.roll(self.powers, 1, axis=1))
+        return self.running_mean("power_change", changes, 6, _FIRST_RESIDUAL)
+
+    @cached_property
+    def stale_hours(self) -> np.ndarray:
+        """For how long no outcome has been known."""
+        missing = np.isnan(self.outcomes)
+        stale_steps = self.steps.running("stale_steps", missing, missing)
+        return self.steps.newest(stale_steps) / self.steps.per_hour
+
+    @cached_property
+    def recency(self) -> np.ndarray:
+        """The share of the newest error that is expected to outlast the lead."""
+        return ERROR_PERSISTENCE**self.steps.lead_hours
+
+    @cached_property
+    def persistence(self) -> np.ndarray:
+        """The forecast plus that share of the error. It is NaN where nothing is to be predicted."""
+        return np.where(self.is_idle, np.nan, self.forecast + self.recency * self.error[0])
+
+    def running_mean(
+        self, name: str, by_row: np.ndarray, hours: float, start: float = 0.0
+    ) -> np.ndarray:
+        """The mean of what is due over about so many hours. It is saved under the `name`."""
+        if (key := f"{name}_{hours:g}h") not in self._means:
+            self._means[key] = self.steps.newest(self.steps.running_mean(key, by_row, hours, start))
+        return self._means[key]
+
+    def daily_mean(self, name: str, by_row: np.ndarray, days: int) -> np.ndarray:
+        """The same over the last days, at the step's own time of day."""
+        steps, day = self.steps, DAILY_HOURS * self.steps.per_hour
+        means = steps.running_mean(f"{name}_{days}d", by_row, days * DAILY_HOURS, lag=day)
+        return steps.newest_at_time_of_day(means)
+
+    # Residuals
+
+    def _residuals(self, name: str, predicted: np.ndarray) -> np.ndarray:
+        by_row = within_ends(self.steps.keep(name, predicted))
+        return np.abs(self.outcomes - by_row) + RESIDUAL_FLOOR
+
+    @cached_property
+    def _ages_hours(self) -> np.ndarray:
+        """No mean of residuals reaches further back, so the first, rough ones soon fade."""
+        counts = ~np.isnan(self.persistence_residuals)
+        count = self.steps.running("outcome_count", np.ones(counts.shape), counts)
+        return 12 + 0.7 * count / self.steps.per_hour
+
+    def _mean_residuals(self, name: str, residuals: np.ndarray, hours: float) -> np.ndarray:
+        hours_now = np.minimum(self._ages_hours, hours)
+        return self.steps.running_mean(f"{name}_{hours:g}h", residuals, hours_now, _FIRST_RESIDUAL)
+
+    @cached_property
+    def persistence_residuals(self) -> np.ndarray:
+        return self._residuals("persistence", self.persistence)
+
+    @cached_property
+    def usual_persistence_residuals(self) -> np.ndarray:
+        return self._mean_residuals(
+            "persistence_residual", self.persistence_residuals, _USUAL_HOURS
+        )
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """The distance of the outcome from the `location`."""
+        return self._residuals("location", self.location)
+
+    @cached_property
+    def usual_residuals(self) -> np.ndarray:
+        return self._mean_residuals("residual", self.residuals, _USUAL_HOURS)
+
+    def recent_residual(self, hours: float) -> np.ndarray:
+        """Their mean over so many hours, against the usual one. In a gap it returns to 1."""
+        if (key := f"residual_{hours:g}h") not in self._means:
+            residuals = filled(self.residuals, self.usual_residuals)
+            means = self._mean_residuals("residual", residuals, hours)
+            self._means[key] = self.steps.newest(means / self.usual_residuals)
+        return self._means[key]
+
+    @cached_property
+    def expected_residual(self) -> np.ndarray:
+        """The usual residual, and more where measurements or coming forecasts are lacking."""
+        errors = np.abs(self.outcomes - self.forecasts) + 0 * self.persistence_residuals
+        usual, of_forecast, of_persistence = (
+            self.steps.newest(means) ** 2
+            for means in (
+                self.usual_residuals,
+                self._mean_residuals("error_size", errors, _USUAL_HOURS),
+                self.usual_persistence_residuals,
+            )
+        )
+        staleness = 1 - ERROR_PERSISTENCE ** (2 * self.stale_hours)
+        square = usual + staleness * np.maximum(of_forecast - usual, 0.0)
+        square += self._window_loss() * np.maximum(of_persistence - usual, 0.0)
+        return np.sqrt(square * self._thinning())
+
+    def _thinning(self) -> np.ndarray | float:
+        """With fewer members than usual a total smooths less, at worst as if all were unrelated."""
+        if self._absent_mw is None:
+            return 1.0
+        steps = self.steps
+        span_mw = steps.span_mw[:, steps.new]
+        share = span_mw / np.where(span_mw > 0, span_mw + self._absent_mw, np.nan)
+        shares = steps.keep("share_present", share)
+        usual = steps.newest(steps.running_mean("usual_share_present", shares, _WINDOW_HOURS, 1.0))
+        return np.maximum(usual / share, 1.0)
+
+    def _window_loss(self) -> np.ndarray:
+        """The share of the gain over persistence that a window shorter than usual loses."""
+        steps = self.steps
+        hours_known = (~np.isnan(self.later)).cumprod(axis=2).sum(axis=2) / steps.per_hour
+        loss = np.interp(hours_known, range(len(_WINDOW_LOSSES)), _WINDOW_LOSSES)
+        losses = steps.keep("window_loss", np.where(np.isnan(self.persistence), np.nan, loss))
+        hours = np.minimum(filled(self._ages_hours, _WINDOW_HOURS), _WINDOW_HOURS)
+        usual = steps.newest(steps.running_mean("usual_window_loss", losses, hours))
+        return np.maximum(loss - usual, 0.0)
+
+
+# With forecasts for only 0 to 3 coming hours, as measured on the hourly public sets. With none
+# it is more than all, as the forecast then also looks smoother than it is.
+_WINDOW_LOSSES = (2.2, 0.25, 0.03, 0.0)
+_WINDOW_HOURS = 300

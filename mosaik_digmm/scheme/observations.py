@@ -1,0 +1,87 @@
+"""What a user gave, laid on the steps. Nothing else enters the scheme."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_digmm.clock import Clock
+from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.series import WindData, decided_windows
+
+_LARGEST_RATING_MW = 1e6
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays (step, site) from the step `first` on, in which NaN means that nothing was given.
+
+    `forecast_mw` has a last axis over the window: the step's forecast and those of the steps after
+    it, as they stood at its decision. A rating holds until the next. Power is not learnt where
+    `curtailed` is above 0.
+
+    Rows for steps that are already predicted revise those steps' power and flags.
+    """
+
+    first: int
+    forecast_mw: np.ndarray
+    power_mw: np.ndarray
+    rating_mw: np.ndarray
+    curtailed: np.ndarray
+
+    @classmethod
+    def blank(cls, steps: range, site_count: int, clock: Clock) -> "Observations":
+        """With nothing given, to be filled in."""
+        windows = np.full((len(steps), site_count, clock.window_steps + 1), np.nan)
+        return cls(steps.start, windows, *np.full((3, len(steps), site_count), np.nan))
+
+    @classmethod
+    def of(cls, wind: WindData, clock: Clock) -> "Observations":
+        """All of `wind`, whose first row is the clock's step 0."""
+        ratings = wind.rating_mw if wind.rating_series_mw is None else wind.rating_series_mw
+        flags = np.nan if wind.curtailed is None else wind.curtailed
+        by_step = (
+            np.broadcast_to(np.asarray(values, float), wind.actual_mw.shape)
+            for values in (wind.actual_mw, ratings, flags)
+        )
+        return cls(0, decided_windows(wind, clock), *by_step)
+
+    @property
+    def steps(self) -> range:
+        return range(self.first, self.first + len(self.power_mw))
+
+    @property
+    def power_to_learn_mw(self) -> np.ndarray:
+        return np.where(self.curtailed > 0, np.nan, self.power_mw)
+
+    def during(self, start: int, stop: int) -> "Observations":
+        """Those of its steps that lie from `start` to before `stop`."""
+        start = max(start, self.first)
+        rows = slice(start - self.first, max(stop, start) - self.first)
+        arrays = self.forecast_mw, self.power_mw, self.rating_mw, self.curtailed
+        return Observations(start, *(values[rows] for values in arrays))
+
+    def with_ratings_held(self, earlier_mw: np.ndarray) -> "Observations":
+        """With a rating in every step. Before the first that is given, `earlier_mw` holds."""
+        ratings_mw = np.vstack([earlier_mw, self.rating_mw])
+        rows = np.where(np.isnan(ratings_mw), 0, np.arange(len(ratings_mw))[:, None])
+        held_mw = np.take_along_axis(ratings_mw, np.maximum.accumulate(rows), axis=0)
+        return replace(self, rating_mw=held_mw[1:])
+
+    def check(self, sites: list[str]) -> None:
+        """Refuse impossible ratings, and warn of power that cannot be in MW."""
+        check_ratings(self.rating_mw, sites)
+        largest_mw = np.fmax(self.forecast_mw[..., 0], self.power_mw)
+        too_large = (self.rating_mw > 0) & (2 * self.rating_mw < largest_mw) & (largest_mw < np.inf)
+        if too_large.any():
+            warn(
+                f"Power or forecasts of '{sites[too_large.argmax() % len(sites)]}' are over twice "
+                "its rating, and are cut off. Check that all are in MW."
+            )
+
+
+def check_ratings(rating_mw: np.ndarray, sites: list[str]) -> None:
+    """The last axis runs over the sites."""
+    wrong = ~((rating_mw >= 0) & (rating_mw < _LARGEST_RATING_MW))
+    if wrong.any():
+        site, rating = sites[wrong.argmax() % len(sites)], rating_mw.flat[wrong.argmax()]
+        raise InputError(f"The rating of '{site}' is {rating}. Give it in MW, 0 or more.")

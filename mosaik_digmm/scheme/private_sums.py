@@ -1,0 +1,193 @@
+"""Masked sums by region, from which `colluders` MPs can work out no value of another.
+
+The rule, as docs/privacy.md states it:
+
+1. Regions do not overlap, and have at least `colluders` + 2 MPs: `number_regions`.
+2. A value that the others can tell is no secret: `_secret_errors` and `_secret_forecasts`.
+3. A sum is formed only if a masked count has shown `colluders` + 2 secret values in it.
+4. A step's error is summed once. So is its forecast, unless as many MPs have revised it.
+5. No sum is formed while a fault would let the colluders cut the others apart: `available`.
+
+`PrivateSums._step` applies 3 and 4.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mosaik_digmm.clock import Clock
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.estimators.recurrence import fill_forward, filled
+from mosaik_digmm.network.masking import MaskedSum
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme.replay import Replay, Stretch
+from mosaik_digmm.scheme.sums import FleetSums, Summands, Totals, as_series, sum_each
+
+_HIDDEN_AMONG = 2  # secret values that a sum holds beside those of the colluders
+_CHANGE_PU = 1e-4  # a smaller change would not hide another MP's in a difference of two sums
+_END_PU = 1e-3  # what the meter of a site at a standstill, or at its rating, may be off by
+_NEW_STEP_FIELDS = 4  # the first so many Summands
+
+
+def _off_the_ends(values_pu: np.ndarray) -> np.ndarray:
+    """NaN in place of a value at 0 or at the rating."""
+    return np.where((values_pu > _END_PU) & (values_pu < 1 - _END_PU), values_pu, np.nan)
+
+
+def _known_before(own: Stretch, name: str, by_row: np.ndarray, rows: slice) -> np.ndarray:
+    """For each of the `rows`, the last value before it that was not NaN."""
+    last = own.running(f"last_secret_{name}", np.isnan(by_row), filled(by_row), rows=rows)
+    return last[:, rows.start - 1 : rows.stop - 1]
+
+
+def _secret_errors(own: Stretch) -> np.ndarray:
+    """By step that becomes due. The sums add up to that of the power, so it must be secret too."""
+    power_pu = _off_the_ends(own.power_pu)
+    error_pu = power_pu - own.forecast_pu
+    is_secret = np.abs(error_pu[:, own.due]) > _CHANGE_PU
+    for name, values_pu in (("power", power_pu), ("error", error_pu)):
+        change_pu = values_pu[:, own.due] - _known_before(own, name, values_pu, own.due)
+        is_secret &= np.abs(change_pu) > _CHANGE_PU
+    return is_secret
+
+
+def _secret_forecasts(own: Stretch) -> np.ndarray:
+    """By new step, over its window."""
+    window_pu = _off_the_ends(own.window_pu)
+    last_pu = _known_before(own, "forecast", _off_the_ends(own.forecast_pu), own.new)
+    before_pu = fill_forward(np.concatenate([last_pu[..., None], window_pu[..., :-1]], axis=2))
+    return np.abs(window_pu - before_pu) > _CHANGE_PU
+
+
+class PrivateSums(FleetSums):
+    """The fleet's total is that of its regions. Their sums have the axes (copy, region, ...)."""
+
+    SHARED = ("fleet", "regions", "revealed_mw", "earlier_mw")
+
+    def __init__(
+        self, network: Network, fleet: Replay, clock: Clock, region_of: np.ndarray, colluders: int
+    ) -> None:
+        super().__init__(network, fleet)
+        self._masked_sum, self._least = MaskedSum(network, colluders), colluders + _HIDDEN_AMONG
+        self._members, own_region = np.bincount(region_of)[:, None], region_of[network.hosted]
+        self._in_region = (own_region[:, None] == np.arange(len(self._members)))[..., None]
+        by_region, width = (network.copies, len(self._members)), clock.window_steps + 1
+        self.regions = Replay(network.copies * len(self._members), clock)
+        self.revealed_mw = np.full((*by_region, width), np.nan)  # the window's sums so far
+        self.summed_mw = np.full((len(network.hosted), width), np.nan)  # each MP's part of those
+        self.earlier_mw = np.full((*by_region, clock.per_hour), np.nan)  # those of the last hour
+
+    @property
+    def available(self) -> bool:
+        return self._masked_sum.is_safe()
+
+    @property
+    def formed_mw(self) -> np.ndarray:
+        """The last step's new sums (region, value) of due errors and then forecasts, or NaN."""
+        return self._formed_mw[0]
+
+    def advance(self, own: Stretch, clock: Clock) -> Totals:
+        summands, by_step = Summands.of(own), []
+        secret_errors, secret_forecasts = _secret_errors(own), _secret_forecasts(own)
+        due_ends = own.due_counts.cumsum()
+        for step, (count, end) in enumerate(zip(own.due_counts, due_ends, strict=True)):
+            new, due = slice(step, step + 1), slice(end - count, end)
+            one = Summands(
+                *(values[:, new] for values in summands[:_NEW_STEP_FIELDS]),
+                *(values[:, due] for values in summands[_NEW_STEP_FIELDS:]),
+            )
+            span_mw = own.span_mw[:, own.new.start + step]
+            by_step.append(
+                self._step(one, secret_errors[:, due], secret_forecasts[:, step], span_mw)
+            )
+
+        sums = [np.concatenate(values, axis=2) for values in zip(*by_step, strict=True)]
+        of_regions = Summands(*(np.concatenate(values) for values in sums))
+        total = Summands(*(values.sum(axis=1) for values in sums))
+        fleet = as_series(self.fleet, total, own.steps, clock)
+        regions = as_series(self.regions, of_regions, own.steps, clock)
+        return Totals(fleet, total.rating_mw, total.absent_mw, regions)
+
+    def _step(
+        self,
+        own: Summands,
+        secret_errors: np.ndarray,
+        secret_forecasts: np.ndarray,
+        span_mw: np.ndarray,
+    ) -> Summands:
+        """Count, and then form the sums that the counts allow. The others are NaN."""
+        self._move_on()
+        forecast_mw, due_count = own.forecast_mw[:, 0], own.error_mw.shape[1]
+        has_moved = np.abs(forecast_mw[:, 0] - self.summed_mw[:, 0]) > _CHANGE_PU * span_mw
+        facts = own.rating_mw, own.absent_mw, own.has_forecast, own.has_error, own.unmeasured_mw
+        secrets = secret_errors, secret_forecasts, has_moved & secret_forecasts[:, 0]
+        counts = sum_each(self._by_region, [*facts, *secrets])
+        rating_mw, absent_mw, has_forecast, has_error, unmeasured_mw = counts[: len(facts)]
+        errors_hidden, forecasts_hidden, revision_hidden = (
+            count >= self._least for count in counts[len(facts) :]
+        )
+
+        is_whole = has_forecast[:, :, 0] == self._members
+        sums_forecast = forecasts_hidden & np.isnan(self.revealed_mw)
+        sums_forecast[..., 1:] &= is_whole[..., 1:]  # a coming step can wait for all members
+        sums_forecast[..., 0] |= revision_hidden
+
+        forms = np.concatenate([errors_hidden, sums_forecast], axis=2)
+        is_added = (self._in_region & forms).any(axis=1)
+        sums_mw = self._by_region(np.hstack([own.error_mw, forecast_mw]) * is_added)
+        self._formed_mw = np.where(forms, sums_mw, np.nan)
+        np.copyto(self.revealed_mw, sums_mw[..., due_count:], where=sums_forecast)
+        np.copyto(self.summed_mw, forecast_mw, where=is_added[:, due_count:])
+
+        # An earlier sum was over all members, so it serves only while all have a forecast.
+        forecast_mw = np.where(sums_forecast | is_whole, self._held_mw(), np.nan)[:, :, None]
+        error_mw = self._formed_mw[..., :due_count]
+        return Summands(
+            rating_mw, absent_mw, forecast_mw, has_forecast, error_mw, has_error, unmeasured_mw
+        )
+
+    def _by_region(self, values: np.ndarray) -> np.ndarray:
+        """The masked sums (copy, region, k) of values (MP, k), or NaN if they are not safe."""
+        shape = (*self.revealed_mw.shape[:2], values.shape[1])
+        if not self.available:
+            return np.full(shape, np.nan)
+        placed = values[:, None] * self._in_region
+        return self._masked_sum(placed.reshape(len(values), -1)).reshape(shape)
+
+    def _move_on(self) -> None:
+        self.earlier_mw = np.concatenate([self.earlier_mw[..., 1:], self.revealed_mw[..., :1]], 2)
+        for window in (self.revealed_mw, self.summed_mw):
+            window[..., :-1], window[..., -1] = window[..., 1:], np.nan
+
+    def _held_mw(self) -> np.ndarray:
+        """The window's sums. Where too few forecasts have moved, the last of the hour stands in."""
+        sums_mw = np.concatenate([self.earlier_mw, self.revealed_mw], axis=2)
+        held_mw, per_hour = self.revealed_mw, self.earlier_mw.shape[2]
+        for back in range(1, per_hour):
+            held_mw = filled(held_mw, sums_mw[..., per_hour - back : -back])
+        return held_mw
+
+
+def number_regions(
+    sites: Sequence[str], regions: Mapping[str, str] | None, colluders: int
+) -> np.ndarray:
+    """Return each site's region as a number; with no `regions`, the fleet is the only one."""
+    regions = regions or dict.fromkeys(sites, "the fleet")
+    for site in regions:
+        if site not in sites:
+            raise InputError(
+                f"The regions name unknown site '{site}'. In Python, map each site to its region. "
+                f"{suggest(site, sites)}"
+            )
+    for site in sites:
+        if site not in regions:
+            raise InputError(f"Site '{site}' has no region. Give every site one, or none.")
+    for region, count in Counter(regions.values()).items():
+        if count < (least := colluders + _HIDDEN_AMONG):
+            raise InputError(
+                f"With colluders = {colluders}, the private model reveals only sums over at least "
+                f"{least} MPs, and '{region}' has {count}. Merge it with another region, or "
+                "add sites."
+            )
+    return np.unique([regions[site] for site in sites], return_inverse=True)[1]
