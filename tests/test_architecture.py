@@ -13,7 +13,7 @@ import typer
 from support import ROOT, command, write_scenario
 
 import mosaik_digmm as digmm
-from mosaik_digmm._settings import known_keys
+from mosaik_digmm._plumbing.settings import known_keys
 from mosaik_digmm.cli import app
 from mosaik_digmm.grid.hosting import HostingLimit
 from mosaik_digmm.network.transport import Traffic

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mosaik_digmm as digmm
-from mosaik_digmm.clock import STEP_MINUTES, Clock, market_times
+from mosaik_digmm.common.clock import STEP_MINUTES, Clock, market_times
 
 ZONES = ["Europe/Brussels", "America/New_York", "Australia/Lord_Howe", "Asia/Kolkata"]
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mosaik_digmm import ErrorDistribution, InputError
-from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.common.distribution import LEVELS
 
 FINE = (np.arange(40_000) + 0.5) / 40_000
 

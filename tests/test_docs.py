@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, command, first_hours, real_wind, write_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm._settings import known_keys
+from mosaik_digmm._plumbing.settings import known_keys
 from mosaik_digmm.cosim.participants import ParticipantFile
 from mosaik_digmm.scenario.keys import Scenario
 

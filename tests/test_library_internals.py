@@ -20,7 +20,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from support import ROOT
 from worlds import new_world
 
-from mosaik_digmm._settings import Settings
+from mosaik_digmm._plumbing.settings import Settings
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.matrices import has_matrices
 from mosaik_digmm.simulators.mosaik_internals import end_of_run, mark_shut_down, socket_to_mosaik

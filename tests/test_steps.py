@@ -3,8 +3,8 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mosaik_digmm.clock import Clock
-from mosaik_digmm.steps import averaged, held, issued_windows
+from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.steps import averaged, held, issued_windows
 
 QUARTER = pd.Timedelta(minutes=15)
 TIMES = pd.date_range("2025-09-30", periods=96, freq=QUARTER)

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_digmm._atomic import write_atomic
-from mosaik_digmm._writing import as_text, format_times, from_text, write_table
+from mosaik_digmm._plumbing.atomic import write_atomic
+from mosaik_digmm._plumbing.writing import as_text, format_times, from_text, write_table
 from mosaik_digmm.errors import RunError
 
 

@@ -246,9 +246,9 @@ def audit(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Show how well an MP can rebuild the others' data."""
-    from mosaik_digmm._folder import refuse_overwriting, staged
-    from mosaik_digmm._ownership import recorded_inputs
-    from mosaik_digmm._writing import write_table
+    from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
+    from mosaik_digmm._plumbing.ownership import recorded_inputs
+    from mosaik_digmm._plumbing.writing import write_table
     from mosaik_digmm.cli.printing import say, say_table
     from mosaik_digmm.results.tables import write_json
     from mosaik_digmm.studies.audit import auditing

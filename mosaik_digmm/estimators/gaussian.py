@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._kernel import inner, kernel, vectorised
+from mosaik_digmm._plumbing.kernel import inner, kernel, vectorised
 from mosaik_digmm.estimators.vectors import dot
 
 _LOG_2PI = math.log(2 * math.pi)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_digmm._kernel import inner, kernel
+from mosaik_digmm._plumbing.kernel import inner, kernel
 from mosaik_digmm.estimators.vectors import add_up
 
 _ROOT_2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm._stateful import Stateful
+from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.estimators.recurrence import filled
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm._kernel import vectorised
+from mosaik_digmm._plumbing.kernel import vectorised
 
 
 @vectorised

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.steps import spacing
+from mosaik_digmm.common.steps import spacing
 
 
 class Laid(NamedTuple):

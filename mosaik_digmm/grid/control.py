@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from mosaik_digmm._settings import Settings
+from mosaik_digmm._plumbing.settings import Settings
 
 Reactive = Literal["none", "cos_phi", "cos_phi_p", "q_u"]
 Curtailment = Literal["none", "effective", "pro_rata"]

@@ -20,7 +20,7 @@ from mosaik_digmm.grid.control import Control, Curtailment
 from mosaik_digmm.grid.limits import Limits
 from mosaik_digmm.grid.profiles import Profiles, has_own_profiles
 from mosaik_digmm.grid.taps import untyped_taps
-from mosaik_digmm.kinds import KINDS, number_kinds
+from mosaik_digmm.common.kinds import KINDS, number_kinds
 
 SETTINGS = (
     *EXTREMES,

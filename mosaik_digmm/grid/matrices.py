@@ -45,9 +45,9 @@ class MatrixFlow:
         self._no_load = -self._lu.solve(admittance[free][:, case["ref"]] @ start[case["ref"]])
         self._reactive_per_volt = np.linalg.pinv(self._rise(np.arange(self._held)))
         columns = [getattr(idx_bus, name) for name in _DEPENDENCE]
-        self._dependence = np.ascontiguousarray(case["bus"][free][:, columns].real, float)
+        self._shuffle = np.ascontiguousarray(case["bus"][free][:, columns].real, float)
         if not net._options["voltage_depend_loads"]:
-            self._dependence[:] = 0
+            self._shuffle[:] = 0
         self._sites: dict[tuple[Any, ...], tuple[Any, zbus.Droops, np.ndarray]] = {}
 
         self._unscaled, self._scaled = self._element_maps(reference, solved.cases.levels.shape[1])
@@ -102,7 +102,7 @@ class MatrixFlow:
         rest = (case["V"] * np.conj(case["Ybus"] @ case["V"]))[free]
         rest[: self._held] -= generated
         vm = np.abs(self._start[: len(free), None])
-        factor = 1 + self._dependence[:, :2] * (vm - 1) + self._dependence[:, 2:] * (vm**2 - 1)
+        factor = 1 + self._shuffle[:, :2] * (vm - 1) + self._shuffle[:, 2:] * (vm**2 - 1)
         parts = rest.real / factor[:, 0], rest.imag / factor[:, 1], generated.real, generated.imag
         return np.concatenate(parts)[:, None]
 
@@ -186,7 +186,7 @@ class MatrixFlow:
             self._elimination,
             self._no_load,
             self._start[: self._free_count],
-            self._dependence,
+            self._shuffle,
             self._reactive_per_volt,
             droops,
             self.power(given),

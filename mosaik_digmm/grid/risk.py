@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mosaik_digmm.clock import checked_step
+from mosaik_digmm.common.clock import checked_step
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.checks import warn_of_network

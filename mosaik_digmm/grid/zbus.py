@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
-from mosaik_digmm._kernel import kernel
+from mosaik_digmm._plumbing.kernel import kernel
 
 _TOLERANCE_PU = 3e-8
 # It slows down towards a voltage collapse, and goes on while its step halves in each round.

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 from pydantic import Field
 
-from mosaik_digmm._settings import Settings
+from mosaik_digmm._plumbing.settings import Settings
 from mosaik_digmm.errors import InputError, RunError, suggest
 from mosaik_digmm.network.transport import Round, Traffic, Transport
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic import Field, field_validator
 
-from mosaik_digmm._settings import Settings
+from mosaik_digmm._plumbing.settings import Settings
 from mosaik_digmm.errors import InputError, RunError, import_extra
 
 _HOST = re.compile(r"|\*|[\w.-]+|\[[\w:.%-]+\]", re.ASCII)

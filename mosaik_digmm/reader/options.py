@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from mosaik_digmm.clock import checked_step
+from mosaik_digmm.common.clock import checked_step
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.names import UNITS, unit_named
 from mosaik_digmm.reader.zones import zone_named

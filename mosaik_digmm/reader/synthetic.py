@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mosaik_digmm._memory import require_memory
-from mosaik_digmm.clock import checked_step
+from mosaik_digmm._plumbing.memory import require_memory
+from mosaik_digmm.common.clock import checked_step
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.series import WindData
+from mosaik_digmm.common.series import WindData
 
 _CELL_BYTES, _PAIR_BYTES = 64, 48  # at the peak, per site and hour, and per pair of sites
 

@@ -6,7 +6,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mosaik_digmm.clock import market_times
+from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.report.wording import method_name, number, zone
 from mosaik_digmm.reserve.pool import pool_error

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
-from mosaik_digmm.reserve.promise import TOLERATED_RATIO
+from mosaik_digmm.reserve.reliability import TOLERATED_RATIO
 
 ARRANGEMENTS = {"stand_alone": "each MP alone", "pool": "as a pool"}
 PROMISE_HEADER = ("Promise", "Missed", "Allowed", "Ratio", "95 % interval", "Verdict")

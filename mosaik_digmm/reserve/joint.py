@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_digmm.clock import checked_step, whole_steps
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.clock import checked_step, whole_steps
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.scheme.paths.dependence import Dependence
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 
 class JointScenarios:
@@ -26,12 +26,12 @@ class JointScenarios:
             )
         self._site_count, self._step_minutes = site_count, checked_step(step_minutes)
         self._lead_steps = whole_steps(lead_hours, step_minutes, "lead_hours")
-        self._dependence, self._step = Dependence(site_count, step_minutes, seed, lead_hours), 0
+        self._shuffle, self._step = SchaakeShuffle(site_count, step_minutes, seed, lead_hours), 0
 
     @property
     def correlation(self) -> np.ndarray:
         """The correlation matrix of the sites' normal scores, as learnt so far."""
-        return self._dependence.correlation()
+        return self._shuffle.correlation()
 
     def step(
         self,
@@ -52,6 +52,6 @@ class JointScenarios:
         if lead_hours is not None:
             lead = whole_steps(lead_hours, self._step_minutes, "lead_hours")
         step, dues = self._step, np.array([self._step - lead])
-        drawn_mw = self._dependence.advance(step, errors[None], actual_mw[None], dues, draws)
+        drawn_mw = self._shuffle.advance(step, errors[None], actual_mw[None], dues, draws)
         self._step += 1
         return drawn_mw[0]

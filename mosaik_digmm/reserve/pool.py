@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.reserve.rule import required_reserve
 
 

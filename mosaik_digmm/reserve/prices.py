@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import HOUR
+from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.steps import averaged, held, spacing
+from mosaik_digmm.common.steps import averaged, held, spacing
 
 KINDS = ("capacity", "activation", "shortfall")
 DIRECTIONS = ("up", "down")

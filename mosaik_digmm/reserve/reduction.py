@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.storage import checked_paths
-from mosaik_digmm.scheme.paths.traits import largest_ramp_mw, stored_mwh
+from mosaik_digmm.scheme.trajectories.traits import largest_ramp_mw, stored_mwh
 from mosaik_digmm.scheme.prediction import Prediction
 
 _TAIL = 0.05

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, field_validator
 
-from mosaik_digmm._settings import Hours, Settings
-from mosaik_digmm.clock import Clock, in_hours, market_times, whole_steps
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm._plumbing.settings import Hours, Settings
+from mosaik_digmm.common.clock import Clock, in_hours, market_times, whole_steps
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.prices import cheapest_reliability
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.reserve.settlement import needs
 
 SHORTFALL_WEIGHT = 40.0

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 
 _RESAMPLES = 2000
 _BLOCK_HOURS = 168  # a week spans the weather systems that make hourly costs depend on each other

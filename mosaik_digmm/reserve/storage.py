@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.scheme.paths.traits import stored_mwh
+from mosaik_digmm.scheme.trajectories.traits import stored_mwh
 from mosaik_digmm.scheme.prediction import Prediction
 
 _PATHS_BEYOND = 5

@@ -6,9 +6,9 @@ import os
 import re
 from pathlib import Path
 
-from mosaik_digmm._archive import read_archive, write_archive
-from mosaik_digmm._atomic import meant_name
-from mosaik_digmm._folder import refuse_earlier_results
+from mosaik_digmm._plumbing.archive import read_archive, write_archive
+from mosaik_digmm._plumbing.atomic import meant_name
+from mosaik_digmm._plumbing.folder import refuse_earlier_results
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.results.record import Record
 from mosaik_digmm.results.tables import RESULT_FILES

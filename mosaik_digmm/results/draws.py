@@ -12,7 +12,7 @@ from mosaik_digmm.reserve.rule import block_opens, storage_period
 from mosaik_digmm.reserve.storage import held_mwh, holders, path_quantile
 from mosaik_digmm.results.outcomes import as_power_mw, forecast_error_mw
 from mosaik_digmm.scenario.study import Progress, Study
-from mosaik_digmm.scheme.paths.dependence import Dependence
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.scheme.prediction import Prediction
 
 _MEASURED_SHARE = 0.9  # of a period's steps, for it to be judged
@@ -50,7 +50,7 @@ class StudyPaths:
     def parts(self, progress: Progress, stage: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rows of about a day, and their infeed (step, path, site)."""
         study, errors, total = self._study, self._prediction.errors, len(self._study.times)
-        dependence = Dependence(errors.shape[1], study.settings.step_minutes, study.run.seed)
+        dependence = SchaakeShuffle(errors.shape[1], study.settings.step_minutes, study.run.seed)
         hours, start_hour = storage_period(study.rule, study.clock)
         days = self._periods(24, start_hour)
         periods = self._periods(hours, start_hour) if hours else days[:0]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.reserve.settlement import settled_error_mw
 from mosaik_digmm.scenario.study import Study
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 

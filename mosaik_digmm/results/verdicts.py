@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
-from mosaik_digmm.reserve.promise import could_miss, judge_promise
+from mosaik_digmm.reserve.reliability import could_miss, judge_promise
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.results.schedule import Holding, Schedule
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, field_validator
 
-from mosaik_digmm._settings import Settings, explain_unknown_key, known_keys
+from mosaik_digmm._plumbing.settings import Settings, explain_unknown_key, known_keys
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.grid.control import Control, Curtailment
 from mosaik_digmm.reader.tables import read_text

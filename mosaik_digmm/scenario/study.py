@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._memory import require_memory
-from mosaik_digmm.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm._plumbing.memory import require_memory
+from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_steps
-from mosaik_digmm.reserve.promise import history_hours_needed
+from mosaik_digmm.reserve.reliability import history_hours_needed
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
     promised_reliability,
@@ -28,10 +28,10 @@ from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.scheme.paths.dependence import LEAST_PATHS
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_PATHS
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.series import WindData, at_step
-from mosaik_digmm.steps import held
+from mosaik_digmm.common.series import WindData, at_step
+from mosaik_digmm.common.steps import held
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._stateful import Snapshot
-from mosaik_digmm.kinds import LOAD, WIND
+from mosaik_digmm._plumbing.stateful import Snapshot
+from mosaik_digmm.common.kinds import LOAD, WIND
 from mosaik_digmm.scheme.context import arcsine
 from mosaik_digmm.scheme.replay import Replay
 from mosaik_digmm.scheme.settings import SchemeSettings

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 
 
 @dataclass(frozen=True)

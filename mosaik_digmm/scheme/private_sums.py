@@ -16,7 +16,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mosaik_digmm.clock import Clock
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.masking import MaskedSum

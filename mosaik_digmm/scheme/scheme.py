@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mosaik_digmm._memory import require_memory
-from mosaik_digmm._settings import marked_default
-from mosaik_digmm.clock import Clock, in_hours
+from mosaik_digmm._plumbing.memory import require_memory
+from mosaik_digmm._plumbing.settings import marked_default
+from mosaik_digmm.common.clock import Clock, in_hours
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
@@ -19,7 +19,7 @@ from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme import arrivals, membership
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.scheme.paths.dependence import Dependence
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import PATHS, FilePath, SavedState, restore_state, save_state
@@ -105,7 +105,7 @@ class Scheme:
             network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
         )
         self._joined: dict[str, int] = {}  # the step of each newcomer that has given no history
-        self._dependence = Dependence(len(sites), settings.step_minutes)
+        self._shuffle = SchaakeShuffle(len(sites), settings.step_minutes)
 
     @property
     def sites(self) -> list[str]:
@@ -203,7 +203,7 @@ class Scheme:
         rating_mw = one_step(ratings, sites, "rating_mw")
         new = Fleet(network, rating_mw, old.settings, regions, old.clock.start, kinds)
         membership.carry_over(old, new)
-        self._dependence = self._dependence.for_sites(*membership.kept_and_alike(old, new))
+        self._shuffle = self._shuffle.for_sites(*membership.kept_and_alike(old, new))
         newcomers = self._joined | {site: old.step for site in sites if site not in old.sites}
         self._joined = {site: step for site, step in newcomers.items() if site in sites}
         self._fleet = new
@@ -343,7 +343,7 @@ class Scheme:
         return firsts
 
     def _advance(self, given: Observations, new: Observations, draws: int) -> Prediction:
-        fleet, dependence = self._fleet, self._dependence
+        fleet, dependence = self._fleet, self._shuffle
         fleet.revise(given)
         if given.first < fleet.step:
             revised = range(given.first, fleet.step)
@@ -363,7 +363,7 @@ class Scheme:
         header = {"joined": self._joined}
         if site is not None:  # the dependence rests on the data of all
             return save_state(self._fleet, path, str(site), header)
-        paths = {PATHS + name: array for name, array in self._dependence.saved().items()}
+        paths = {PATHS + name: array for name, array in self._shuffle.saved().items()}
         return save_state(self._fleet, path, None, header, paths)
 
     @classmethod
@@ -382,7 +382,7 @@ class Scheme:
         arrays = files[0].arrays.items()
         if paths := {name.removeprefix(PATHS): a for name, a in arrays if name.startswith(PATHS)}:
             try:
-                scheme._dependence.restore(paths)
+                scheme._shuffle.restore(paths)
             except (KeyError, IndexError, ValueError):
                 raise InputError(
                     f"{path} was altered: its paths do not fit its settings."

@@ -11,8 +11,8 @@ from pydantic import (
     model_validator,
 )
 
-from mosaik_digmm._settings import Hours, Settings
-from mosaik_digmm.clock import (
+from mosaik_digmm._plumbing.settings import Hours, Settings
+from mosaik_digmm.common.clock import (
     Clock,
     checked_gate,
     checked_step,

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._archive import read_archive, write_archive
-from mosaik_digmm._stateful import Snapshot
-from mosaik_digmm.clock import in_hours
+from mosaik_digmm._plumbing.archive import read_archive, write_archive
+from mosaik_digmm._plumbing.stateful import Snapshot
+from mosaik_digmm.common.clock import in_hours
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.transport import Traffic

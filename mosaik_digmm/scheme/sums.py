@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_digmm._stateful import Stateful
-from mosaik_digmm.clock import Clock
+from mosaik_digmm._plumbing.stateful import Stateful
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.recurrence import fill_forward, filled
-from mosaik_digmm.kinds import KINDS, SOLAR, SPAN_PER_RATING, WIND
+from mosaik_digmm.common.kinds import KINDS, SOLAR, SPAN_PER_RATING, WIND
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch, per_unit
 

@@ -17,7 +17,7 @@ from mosaik_api_v3.types import (
     OutputRequest,
 )
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.simulators.inputs import StepInputs, is_missing
 from mosaik_digmm.simulators.mosaik_internals import end_of_run

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_digmm.clock import Clock
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.rule import ReserveRule, block_opens, to_products
 from mosaik_digmm.simulators.pace import decided_until, stamp

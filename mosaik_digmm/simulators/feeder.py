@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import checked_zone
+from mosaik_digmm.common.clock import checked_zone
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.reader.series import read_series

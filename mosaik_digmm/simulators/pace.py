@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 from mosaik_api_v3.types import InputData, OutputData
 
-from mosaik_digmm.clock import STEP_MINUTES, Clock, checked_step, market_times
+from mosaik_digmm.common.clock import STEP_MINUTES, Clock, checked_step, market_times
 from mosaik_digmm.errors import InputError
 
 SOME_MIDNIGHT = pd.Timestamp("1970-01-01")

@@ -15,7 +15,7 @@ from mosaik_digmm.network.peers import Peer
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.fleet import largest_message_bytes, warm_up
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.series import WindData
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.dwg import LIMIT, DWGSimulator
 from mosaik_digmm.simulators.feeds import Feed, OwnFeed

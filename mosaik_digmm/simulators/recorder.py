@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import pandas as pd
 from mosaik_api_v3.types import InputData
 
-from mosaik_digmm._writing import as_text, write_table
-from mosaik_digmm.clock import in_hours
+from mosaik_digmm._plumbing.writing import as_text, write_table
+from mosaik_digmm.common.clock import in_hours
 from mosaik_digmm.errors import InputError, RunError, warn
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, filled
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from mosaik_api_v3.types import Meta
 
-from mosaik_digmm.clock import HOUR
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.clock import HOUR
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.pool import pool_error, required_with_pool, split_pool
 from mosaik_digmm.reserve.rule import (

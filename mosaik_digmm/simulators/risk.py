@@ -15,7 +15,7 @@ from mosaik_digmm.grid.limits import HAZARDS
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network, simbench_network
 from mosaik_digmm.grid.profiles import INDEPENDENT_WIND, Element
-from mosaik_digmm.scheme.paths.dependence import Dependence
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import (
     CALENDAR_PARAMS,
@@ -141,7 +141,7 @@ class GridRiskSimulator(SteppedSimulator):
         self._levels = StepLevels(
             self.sid, feeder, clock.step_length, self._start_time, clock.market_zone
         )
-        self._dependence = Dependence(len(self._buses), self.pace.step_minutes, self._seed)
+        self._shuffle = SchaakeShuffle(len(self._buses), self.pace.step_minutes, self._seed)
         self._ready = False
         self._cut_mw: np.ndarray | None = None
         self._elements: dict[tuple[str, str], Element] = {}
@@ -213,7 +213,7 @@ class GridRiskSimulator(SteppedSimulator):
         if self._ready:
             actual_mw = np.where(curtailed, np.nan, self.inputs.means(infeeds, "P_actual[MW]"))
             given = errors[None], actual_mw[None], np.array([self._clock.due(step)])
-            self._wind_mw = self._dependence.advance(step, *given, self._draws)[0]
+            self._wind_mw = self._shuffle.advance(step, *given, self._draws)[0]
         if self._known:
             others = self._other_inputs()
             scales = self.inputs.means(self.entities["Risk"], "load_scale")

@@ -13,7 +13,7 @@ from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.series import WindData
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.studies.execution import Results, execute
 from mosaik_digmm.studies.walk import walk
 

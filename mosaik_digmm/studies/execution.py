@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from mosaik_digmm._atomic import write_atomic
-from mosaik_digmm._folder import refuse_earlier_results, refuse_users_files, staged
-from mosaik_digmm._threads import one_blas_thread
-from mosaik_digmm._writing import write_table
+from mosaik_digmm._plumbing.atomic import write_atomic
+from mosaik_digmm._plumbing.folder import refuse_earlier_results, refuse_users_files, staged
+from mosaik_digmm._plumbing.threads import one_blas_thread
+from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.errors import recorded_warnings
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.checkpoints import Checkpoints

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._atomic import write_atomic
-from mosaik_digmm._folder import refuse_overwriting, staged
-from mosaik_digmm._settings import marked_default
-from mosaik_digmm._threads import one_blas_thread
-from mosaik_digmm._writing import write_table
+from mosaik_digmm._plumbing.atomic import write_atomic
+from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
+from mosaik_digmm._plumbing.settings import marked_default
+from mosaik_digmm._plumbing.threads import one_blas_thread
+from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.errors import DigmmError, InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.checks import name_rows

@@ -7,8 +7,8 @@ import pytest
 from support import command, write_scenario, write_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm._folder import refuse_overwriting, staged
-from mosaik_digmm._ownership import LIST_NAME
+from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
+from mosaik_digmm._plumbing.ownership import LIST_NAME
 from mosaik_digmm.results.tables import RESULT_FILES
 from mosaik_digmm.scenario.loading import ScenarioFile
 

@@ -9,7 +9,7 @@ import pytest
 from support import inside_band, predict, with_gaps
 
 import mosaik_digmm as digmm
-from mosaik_digmm.clock import STEP_MINUTES
+from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.scheme.settings import MODELS
 
 ZONE = "Europe/Brussels"

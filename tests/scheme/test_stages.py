@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from mosaik_digmm.clock import Clock
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import from_angle
 from mosaik_digmm.scheme.stages import tails

@@ -9,7 +9,7 @@ import pytest
 from support import errors_mw, predict
 
 import mosaik_digmm as digmm
-from mosaik_digmm._archive import read_archive
+from mosaik_digmm._plumbing.archive import read_archive
 
 WIND = digmm.synthetic_wind(3, 24 * 14, seed=6)
 DAYS = [slice(start, start + 24) for start in range(0, 24 * 14, 24)]

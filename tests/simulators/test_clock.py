@@ -15,7 +15,7 @@ from support import ROOT, predict, write_wind
 from worlds import SERIES, add_fleet, brussels_wind, new_world, record, schedule, write_issues
 
 import mosaik_digmm as digmm
-from mosaik_digmm.series import at_step
+from mosaik_digmm.common.series import at_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

@@ -10,7 +10,7 @@ from support import write_wind
 from worlds import SERIES, add_fleet, mixed, new_world, record, schedule, write_fleet
 
 import mosaik_digmm as digmm
-from mosaik_digmm.series import at_step
+from mosaik_digmm.common.series import at_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from mosaik_digmm._ownership import note_input
+from mosaik_digmm._plumbing.ownership import note_input
 from mosaik_digmm.errors import InputError, did_you_mean, listing, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.names import vocabulary

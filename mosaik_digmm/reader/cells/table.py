@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from mosaik_digmm._writing import from_text
+from mosaik_digmm._plumbing.writing import from_text
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.zones import zone_in
 

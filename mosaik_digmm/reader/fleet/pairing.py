@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from mosaik_digmm.clock import HOUR
+from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.cells.sources import Sources, identities

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import HOUR
+from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.errors import listing, warn
-from mosaik_digmm.kinds import SPAN_PER_RATING, number_kinds
+from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.reader.options import option
-from mosaik_digmm.series import WindData
-from mosaik_digmm.steps import averaged, spacing
+from mosaik_digmm.common.series import WindData
+from mosaik_digmm.common.steps import averaged, spacing
 
 _WEEK = 168
 _SHIFTS = (*range(-14, 15), -24, 24)

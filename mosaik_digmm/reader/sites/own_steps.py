@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
-from mosaik_digmm.steps import EVEN_GAPS, times_of, with_times
+from mosaik_digmm.common.steps import EVEN_GAPS, times_of, with_times
 
 
 def mirrored(values: pd.DataFrame, offset: int) -> pd.DataFrame:

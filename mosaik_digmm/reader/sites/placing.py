@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import STEP_MINUTES
+from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.cells.table import Table, text
@@ -15,7 +15,7 @@ from mosaik_digmm.reader.sites.clock_changes import issue_instants, row_instants
 from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes
 from mosaik_digmm.reader.times.issue_times import IGNORE_REMEDY, IssueTimes
 from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
-from mosaik_digmm.steps import (
+from mosaik_digmm.common.steps import (
     common_grid,
     each_held,
     every_level,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import STEP_MINUTES
+from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.cells.numbers import is_numeric
 from mosaik_digmm.reader.cells.table import Column, Table

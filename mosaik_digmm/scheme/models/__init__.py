@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_digmm.clock import Clock
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.network.network import Network, Unconnected
 from mosaik_digmm.scheme.models.base import Model
 from mosaik_digmm.scheme.models.baselines import PastErrors

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_digmm._stateful import Stateful
+from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.scheme.context import Context
 from mosaik_digmm.scheme.replay import DAILY_HOURS
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mosaik_digmm.clock import Clock
-from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.scheme.context import Context, arcsine

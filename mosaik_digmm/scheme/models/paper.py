@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
-from mosaik_digmm.clock import Clock
-from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import mixture_quantiles
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.context import Context

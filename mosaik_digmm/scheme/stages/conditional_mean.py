@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mosaik_digmm._stateful import Stateful
-from mosaik_digmm.clock import Clock
+from mosaik_digmm._plumbing.stateful import Stateful
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.conditioning import complete
 from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.network.network import Network, Unconnected

@@ -9,8 +9,8 @@ import zlib
 
 import numpy as np
 
-from mosaik_digmm._stateful import Stateful
-from mosaik_digmm.clock import Clock
+from mosaik_digmm._plumbing.stateful import Stateful
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.estimators.ridge import Ridge
 from mosaik_digmm.network.network import Network, Unconnected

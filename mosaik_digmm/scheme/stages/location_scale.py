@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mosaik_digmm._stateful import Stateful
-from mosaik_digmm.clock import Clock
+from mosaik_digmm._plumbing.stateful import Stateful
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.ridge import Ridge
 
 # The penalties, and how they grow with the lead, were chosen on the 17 public cases.

@@ -11,9 +11,9 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import chdtri
 
-from mosaik_digmm._memory import require_memory
-from mosaik_digmm._settings import Settings
-from mosaik_digmm._stateful import Stateful
+from mosaik_digmm._plumbing.memory import require_memory
+from mosaik_digmm._plumbing.settings import Settings
+from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.estimators import gaussian
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.network.network import Network

@@ -9,12 +9,12 @@ import math
 import numpy as np
 from scipy.special import stdtr
 
-from mosaik_digmm._stateful import Stateful
-from mosaik_digmm.clock import Clock
-from mosaik_digmm.distribution import LEVELS
+from mosaik_digmm._plumbing.stateful import Stateful
+from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.kinds import KINDS
+from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.network.network import Network, Unconnected
 from mosaik_digmm.scheme.context import hats
 

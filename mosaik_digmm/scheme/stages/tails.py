@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from mosaik_digmm._stateful import Stateful
-from mosaik_digmm.clock import Clock
-from mosaik_digmm.distribution import LEVELS
-from mosaik_digmm.kinds import KINDS
+from mosaik_digmm._plumbing.stateful import Stateful
+from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.distribution import LEVELS
+from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.network.network import Network, Unconnected
 from mosaik_digmm.scheme.context import arcsine
 from mosaik_digmm.scheme.stages.shape import by_kind, of_own_kind

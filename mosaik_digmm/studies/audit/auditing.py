@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.kinds import SPAN_PER_RATING, number_kinds
+from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.loading import ScenarioFile

@@ -13,9 +13,9 @@ from typing import Any
 
 import pandas as pd
 
-from mosaik_digmm._folder import refuse_overwriting, staged
-from mosaik_digmm._threads import one_blas_thread
-from mosaik_digmm._writing import write_table
+from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
+from mosaik_digmm._plumbing.threads import one_blas_thread
+from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.errors import DigmmError, InputError, RunError, recorded_warnings, warn
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.tables import write_json

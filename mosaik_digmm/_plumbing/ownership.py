@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
-from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._plumbing.atomic import write_atomic
 
 LIST_NAME = ".digmm-files"  # the SHA-256 and the name of each result in its folder
 _records: ContextVar[tuple[set[str], ...]] = ContextVar("inputs", default=())

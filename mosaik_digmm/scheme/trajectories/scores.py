@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.estimators.recurrence import recurrence
 
 _PRIOR_CORRELATION, _PRIOR_HOURS = 0.5, 8.0  # sites on one feeder share their weather

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mosaik_digmm.clock import HOUR, Clock
+from mosaik_digmm.common.clock import HOUR, Clock
 
 ISSUE_TIME = "issue_time"
 """With "time", the index of a table of forecast issues."""

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import norm, poisson
 
-from mosaik_digmm.reserve.promise import could_miss, judge_promise
+from mosaik_digmm.reserve.reliability import could_miss, judge_promise
 
 
 def clustered_misses(rng, steps, sites, share, memory_steps):

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import mosaik_digmm as digmm
-from mosaik_digmm.clock import STEP_MINUTES
+from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.scenario.loading import read_folder
 from mosaik_digmm.scheme.settings import MODELS, SchemeSettings

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._plumbing.atomic import write_atomic
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _CELLS_PER_BLOCK = 200_000

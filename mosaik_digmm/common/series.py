@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.clock import STEP_MINUTES, Clock, checked_step, in_hours
+from mosaik_digmm.common.clock import STEP_MINUTES, Clock, checked_step, in_hours
 from mosaik_digmm.errors import InputError, listing, suggest, warn
-from mosaik_digmm.kinds import KINDS, number_kinds
-from mosaik_digmm.steps import (
+from mosaik_digmm.common.kinds import KINDS, number_kinds
+from mosaik_digmm.common.steps import (
     ISSUE_TIME,
     averaged,
     forecast_windows,

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from mosaik_digmm.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.estimators.recurrence import recurrence
-from mosaik_digmm.scheme.paths.replay import (
+from mosaik_digmm.scheme.trajectories.ranks import (
     PER_UNIT,
     SHIFT_HOURS,
     dealt_mw,
@@ -16,8 +16,8 @@ from mosaik_digmm.scheme.paths.replay import (
     ranked_keys,
     replays,
 )
-from mosaik_digmm.scheme.paths.scores import bridge_gaps, normal_scores, prior_scores
-from mosaik_digmm.scheme.paths.traits import largest_ramp_mw
+from mosaik_digmm.scheme.trajectories.scores import bridge_gaps, normal_scores, prior_scores
+from mosaik_digmm.scheme.trajectories.traits import largest_ramp_mw
 
 LEAST_PATHS = 100
 """Fewer are taken from among this many, as ranks within a small set would be coarse."""
@@ -35,7 +35,7 @@ _SWEEP_HOURS = 175  # in which a rank's level passes through its share of the di
 _FORECAST, _RATING, _LOWEST, _HIGHEST, _POWER = range(-5, 0)  # follow the knots of a waiting step
 
 
-class Dependence:
+class SchaakeShuffle:
     """Steps wait with their distributions and power, and are learnt 24 hours at a time.
 
     Each path replays the scores of all sites from a fixed number of days before, so it goes on
@@ -235,13 +235,13 @@ class Dependence:
         self._weights, self._ramp_mw = fleet[:2].copy(), float(fleet[2])
         self._days_learnt, self._next_day = map(int, fleet[3:])
 
-    def for_sites(self, kept: list[int], newcomer_like: list[int]) -> "Dependence":
+    def for_sites(self, kept: list[int], newcomer_like: list[int]) -> "SchaakeShuffle":
         """For the sites at `kept`, and a newcomer if it has some to be like.
 
         Its past is half that of the first of these, and half that of one from a week before.
         """
         rows = kept + newcomer_like[:1]
-        new = Dependence(len(rows), 60 // self._per_hour, self._seed)
+        new = SchaakeShuffle(len(rows), 60 // self._per_hour, self._seed)
         saved = {name: array[rows] for name, array in self.saved().items()}
         if newcomer_like:
             other = np.roll(self._bands.T[newcomer_like[-1]], 7 * self._day, axis=1)

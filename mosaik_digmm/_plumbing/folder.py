@@ -5,8 +5,8 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from mosaik_digmm._atomic import meant_name
-from mosaik_digmm._ownership import entry, is_input, is_listed, read_list, write_list
+from mosaik_digmm._plumbing.atomic import meant_name
+from mosaik_digmm._plumbing.ownership import entry, is_input, is_listed, read_list, write_list
 from mosaik_digmm.errors import InputError, RunError
 
 _STAGE_NAME = ".incomplete"

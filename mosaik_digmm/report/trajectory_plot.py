@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from mosaik_digmm.clock import market_times
+from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.report.plots import BLUE, ORANGE, style
 from mosaik_digmm.report.wording import zone
 from mosaik_digmm.results.outcomes import forecast_error_mw

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_digmm._atomic import write_atomic
+from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm.errors import InputError
 
 _HEADER, _SEAL = "header.json", "sha256.txt"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_digmm._kernel import kernel
-from mosaik_digmm.distribution import ErrorDistribution
+from mosaik_digmm._plumbing.kernel import kernel
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.estimators.quantiles import between_knots, knot_positions
 
 PER_UNIT = 4096

@@ -1,0 +1,1 @@
+"""Files, settings, saved state and compiling: nothing here knows of power systems."""
