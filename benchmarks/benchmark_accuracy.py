@@ -21,7 +21,8 @@ import mosaik_digmm as digmm
 from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.scenario.loading import read_folder
-from mosaik_digmm.scheme.settings import MODELS, SchemeSettings
+from mosaik_digmm.scheme.models import MODELS
+from mosaik_digmm.scheme.settings import SchemeSettings
 
 DECILES = np.arange(1, 10) / 10
 TAILS = {"975": 0.025, "99": 0.01, "999": 0.001}

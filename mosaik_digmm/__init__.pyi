@@ -1,5 +1,6 @@
 # The public API. lazy_loader reads this list, and needs its imports relative.
 from .common.distribution import ErrorDistribution as ErrorDistribution
+from .common.series import WindData as WindData
 from .errors import DigmmError as DigmmError
 from .errors import DigmmWarning as DigmmWarning
 from .errors import InputError as InputError
@@ -12,7 +13,6 @@ from .reader.synthetic import synthetic_wind as synthetic_wind
 from .reader.wind import read_wind as read_wind
 from .report.feeder_plot import plot_feeder as plot_feeder
 from .report.feeder_plot import plot_hosting_map as plot_hosting_map
-from .report.trajectory_plot import plot_paths as plot_paths
 from .report.plots import plot_calibration as plot_calibration
 from .report.plots import plot_cost as plot_cost
 from .report.plots import plot_density as plot_density
@@ -20,6 +20,7 @@ from .report.plots import plot_sites as plot_sites
 from .report.plots import plot_timing as plot_timing
 from .report.plots import plot_week as plot_week
 from .report.reliability_plot import plot_promise as plot_promise
+from .report.trajectory_plot import plot_paths as plot_paths
 from .reserve.handover import to_pypsa as to_pypsa
 from .reserve.joint import JointScenarios as JointScenarios
 from .reserve.prices import Prices as Prices
@@ -29,7 +30,6 @@ from .reserve.rule import required_reserve as required_reserve
 from .reserve.storage import required_storage as required_storage
 from .scheme.prediction import Prediction as Prediction
 from .scheme.scheme import Scheme as Scheme
-from .common.series import WindData as WindData
 from .simulators import sim_config as sim_config
 from .studies.audit.auditing import audit as audit
 from .studies.backtest import backtest as backtest

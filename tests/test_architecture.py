@@ -25,9 +25,8 @@ from mosaik_digmm.studies.hosting import Hosting
 PACKAGE = ROOT / "mosaik_digmm"
 LAYERS = [
     {"errors"},
-    {"_atomic", "_archive", "_kernel", "_memory", "_settings", "_stateful", "_threads", "_writing"}
-    | {"_folder", "_ownership"},
-    {"estimators", "network", "distribution", "series", "steps", "clock", "kinds"},
+    {"_plumbing"},
+    {"estimators", "network", "common"},
     {"scheme"},
     {"reserve", "grid", "reader"},
     {"simulators"},

@@ -31,7 +31,7 @@ PLACES = {
     "mosaik_internals.py": {"_async_world", "_shutdown_performed", "_channel", "_writer"},
     "matrices.py": {"_ppc", "_pd2ppc_lookups", "_options"},
     "networks.py": {"pp_hook"},
-    "_settings.py": {"__pydantic_base_init__"},
+    "_plumbing/settings.py": {"__pydantic_base_init__"},
 }
 
 
@@ -106,7 +106,7 @@ def test_pydantic_checks_nested_tables_without_their_init():
 
     with pytest.raises(InputError) as raised:
         Outer(inner={"hours": "many"})
-    assert str(raised.value).startswith("inner.hours is"), "pydantic has changed: mend _settings.py"
+    assert str(raised.value).startswith("inner.hours is"), "pydantic has changed: mend settings.py"
 
 
 def test_pandapower_leaves_the_matrices_of_its_solution():

@@ -92,7 +92,8 @@ def script(
     """Run a bundled benchmark or example script."""
     from mosaik_digmm.scenario.keys import bundled_folder
 
-    scripts = {path.stem: path for path in sorted(bundled_folder("scenarios").glob("*.py"))}
+    folders = bundled_folder("benchmarks"), bundled_folder("examples")
+    scripts = {path.stem: path for folder in folders for path in sorted(folder.glob("*.py"))}
     if name not in scripts:
         raise InputError(f"There is no script '{name}'. {suggest(name, scripts)}")
     sys.argv[1:] = arguments or []

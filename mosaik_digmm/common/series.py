@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import STEP_MINUTES, Clock, checked_step, in_hours
-from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.common.kinds import KINDS, number_kinds
 from mosaik_digmm.common.steps import (
     ISSUE_TIME,
@@ -19,6 +18,7 @@ from mosaik_digmm.common.steps import (
     newest,
     spacing,
 )
+from mosaik_digmm.errors import InputError, listing, suggest, warn
 
 INFERRED_RATINGS = "Ratings inferred from the largest values"  # a line of `origin`
 _OWN_USE = 0.05  # of its size, a site at standstill draws less than this

@@ -15,6 +15,8 @@ from pydantic import Field, field_validator
 from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm._plumbing.settings import Settings
 from mosaik_digmm._plumbing.writing import as_text, format_times
+from mosaik_digmm.common.series import WindData
+from mosaik_digmm.common.steps import ISSUE_TIME
 from mosaik_digmm.errors import InputError, import_extra, note_warning
 from mosaik_digmm.network.peers import Peer, complete_address, is_loopback
 from mosaik_digmm.reader.tables import read_text
@@ -22,11 +24,9 @@ from mosaik_digmm.scenario.files import locate
 from mosaik_digmm.scenario.keys import DataTable, SchemeTable, checked, read_toml
 from mosaik_digmm.scenario.loading import load_graph, load_wind, regions_by_site
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.common.series import WindData
 from mosaik_digmm.simulators import process_config
 from mosaik_digmm.simulators.participant import Membership, ParticipantSimulator
 from mosaik_digmm.simulators.serving import serve
-from mosaik_digmm.common.steps import ISSUE_TIME
 
 
 class ParticipantFile(Settings):

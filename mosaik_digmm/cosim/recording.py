@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mosaik_digmm.cosim.relay import WarningRelay
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
+from mosaik_digmm.cosim.relay import WarningRelay
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study

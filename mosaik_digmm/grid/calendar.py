@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError
 from mosaik_digmm.common.steps import spacing
+from mosaik_digmm.errors import InputError
 
 
 class Laid(NamedTuple):

@@ -13,6 +13,7 @@ import pandapower.topology
 import pandas as pd
 from pandapower.control import DiscreteTapControl
 
+from mosaik_digmm.common.kinds import KINDS, number_kinds
 from mosaik_digmm.errors import InputError, listing, suggest
 from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.grid.checks import check_network, name_rows, require_network, warn_of_network
@@ -20,7 +21,6 @@ from mosaik_digmm.grid.control import Control, Curtailment
 from mosaik_digmm.grid.limits import Limits
 from mosaik_digmm.grid.profiles import Profiles, has_own_profiles
 from mosaik_digmm.grid.taps import untyped_taps
-from mosaik_digmm.common.kinds import KINDS, number_kinds
 
 SETTINGS = (
     *EXTREMES,

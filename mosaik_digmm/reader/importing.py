@@ -8,6 +8,7 @@ from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
 from mosaik_digmm._plumbing.ownership import recorded_inputs
 from mosaik_digmm._plumbing.writing import write_table
+from mosaik_digmm.common.series import describe_hours
 from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
@@ -16,7 +17,6 @@ from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.names import Role
 from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.sites.reading import Reading, read_alone
-from mosaik_digmm.common.series import describe_hours
 
 
 def import_files(

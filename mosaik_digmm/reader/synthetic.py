@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm.common.clock import checked_step
-from mosaik_digmm.errors import InputError
 from mosaik_digmm.common.series import WindData
+from mosaik_digmm.errors import InputError
 
 _CELL_BYTES, _PAIR_BYTES = 64, 48  # at the peak, per site and hour, and per pair of sites
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._plumbing.ownership import recorded_inputs
-from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.common.kinds import LOAD, number_kinds
+from mosaik_digmm.common.series import INFERRED_RATINGS, WindData
+from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.cells.sources import Source, Sources
 from mosaik_digmm.reader.fleet.conditions import read_curtailed, read_ratings
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
@@ -18,7 +19,6 @@ from mosaik_digmm.reader.names import kind_named
 from mosaik_digmm.reader.options import Options, name_list, option
 from mosaik_digmm.reader.sites.reading import Reading
 from mosaik_digmm.reader.tables import KIND_REMEDY, read_sites
-from mosaik_digmm.common.series import INFERRED_RATINGS, WindData
 
 
 def read_wind(

@@ -12,8 +12,8 @@ from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.report import plots, wording
 from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
 from mosaik_digmm.report.labels import any_script
-from mosaik_digmm.report.trajectory_plot import plot_paths
 from mosaik_digmm.report.reliability_plot import plot_promise
+from mosaik_digmm.report.trajectory_plot import plot_paths
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted

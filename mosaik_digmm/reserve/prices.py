@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import HOUR
-from mosaik_digmm.errors import InputError
 from mosaik_digmm.common.steps import averaged, held, spacing
+from mosaik_digmm.errors import InputError
 
-KINDS = ("capacity", "activation", "shortfall")
+COST_PARTS = ("capacity", "activation", "shortfall")
 DIRECTIONS = ("up", "down")
 PRICE_CELLS = {
     f"{kind}_{direction}": (k, d)
-    for k, kind in enumerate(KINDS)
+    for k, kind in enumerate(COST_PARTS)
     for d, direction in enumerate(DIRECTIONS)
 }
 """Where each directed price lies in `Prices.table`."""
 
-PRICE_NAMES = (*KINDS, *PRICE_CELLS)
+PRICE_NAMES = (*COST_PARTS, *PRICE_CELLS)
 FILL_METHODS = ("previous", "linear")
 _FILL_REMEDY = " Or set the prices' fill to 'previous', 'linear' or a number."
 
@@ -58,7 +58,7 @@ class Prices:
 
     def table(self, hours: pd.Index) -> np.ndarray:
         """Return the prices as (kind, direction, step), for the steps that start at `hours`."""
-        table = np.empty((len(KINDS), len(DIRECTIONS), len(hours)))
+        table = np.empty((len(COST_PARTS), len(DIRECTIONS), len(hours)))
         for cell, name in _names_in_use(self).items():
             what, price = f"The price '{name}'", getattr(self, name)
             table[cell] = on_steps(price, hours, what, self.fill, _FILL_REMEDY)
@@ -72,7 +72,7 @@ class Prices:
 
 def _names_in_use(prices: Prices) -> dict[tuple[int, int], str]:
     return {
-        cell: KINDS[cell[0]] if getattr(prices, directed) is None else directed
+        cell: COST_PARTS[cell[0]] if getattr(prices, directed) is None else directed
         for directed, cell in PRICE_CELLS.items()
     }
 

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.storage import checked_paths
-from mosaik_digmm.scheme.trajectories.traits import largest_ramp_mw, stored_mwh
 from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.scheme.trajectories.traits import largest_ramp_mw, stored_mwh
 
 _TAIL = 0.05
 _MOST_PATHS = 10_000  # their distances take 800 MB

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.scheme.trajectories.traits import stored_mwh
 from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.scheme.trajectories.traits import stored_mwh
 
 _PATHS_BEYOND = 5
 

@@ -12,6 +12,7 @@ import pandas as pd
 from mosaik_digmm._plumbing.writing import format_times
 from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.common.distribution import ErrorDistribution
+from mosaik_digmm.common.series import INFERRED_RATINGS
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.comparison import Totals, baselines
@@ -24,7 +25,6 @@ from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.results.verdicts import promise_summary, promise_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.common.series import INFERRED_RATINGS
 
 _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
 

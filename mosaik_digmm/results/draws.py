@@ -12,8 +12,8 @@ from mosaik_digmm.reserve.rule import block_opens, storage_period
 from mosaik_digmm.reserve.storage import held_mwh, holders, path_quantile
 from mosaik_digmm.results.outcomes import as_power_mw, forecast_error_mw
 from mosaik_digmm.scenario.study import Progress, Study
-from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _MEASURED_SHARE = 0.9  # of a period's steps, for it to be judged
 _FAN_PATHS = 100

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import pool_error, pool_total, required_with_pool, split_pool
-from mosaik_digmm.reserve.prices import DIRECTIONS, KINDS
+from mosaik_digmm.reserve.prices import COST_PARTS, DIRECTIONS
 from mosaik_digmm.reserve.rule import (
     block_opens,
     promised_reliability,
@@ -153,7 +153,7 @@ class Schedule:
     def costs(self) -> pd.DataFrame:
         """MWh and cost by arrangement, site, direction and kind. Pool costs follow the shares."""
         index = pd.MultiIndex.from_product(
-            [["stand_alone", "pool"], self.prediction.sites, DIRECTIONS, KINDS],
+            [["stand_alone", "pool"], self.prediction.sites, DIRECTIONS, COST_PARTS],
             names=["arrangement", "site", "direction", "kind"],
         )
         sums = np.sum([part._volumes_and_costs() for part in self.parts()], axis=0)

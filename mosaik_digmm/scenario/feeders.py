@@ -8,12 +8,12 @@ import json
 from pathlib import Path
 from typing import Any
 
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.feeder import SETTINGS, Feeder
 from mosaik_digmm.grid.networks import build_network, read_network, simbench_network
 from mosaik_digmm.scenario import keys
 from mosaik_digmm.scenario.files import SeriesFiles, locate
-from mosaik_digmm.common.series import WindData
 
 _ONE_SOURCE = "[grid] needs one of feeder, network, simbench and file."
 

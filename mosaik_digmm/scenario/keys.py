@@ -173,7 +173,7 @@ def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def bundled_folder(name: str) -> Path:
-    """The wheel carries "scenarios" and "grid_models" inside the package; a checkout beside it."""
+    """The wheel carries such folders as "scenarios" inside the package; a checkout beside it."""
     package = Path(__file__).parents[1]
     return package / "_bundled" / name if (package / "_bundled").is_dir() else package.parent / name
 

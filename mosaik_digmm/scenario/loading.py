@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mosaik_digmm._plumbing.ownership import note_input, recorded_inputs
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
 from mosaik_digmm.reader.rts import rts_wind
@@ -17,7 +18,6 @@ from mosaik_digmm.reserve.prices import PRICE_NAMES, Prices
 from mosaik_digmm.scenario import keys
 from mosaik_digmm.scenario.files import READING, SeriesFiles, locate, locate_all
 from mosaik_digmm.scenario.study import Study, require_room, result_rows
-from mosaik_digmm.common.series import WindData
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder

@@ -11,6 +11,8 @@ import pandas as pd
 
 from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.common.series import WindData, at_step
+from mosaik_digmm.common.steps import held
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.network.network import Network
@@ -28,10 +30,8 @@ from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_PATHS
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.common.series import WindData, at_step
-from mosaik_digmm.common.steps import held
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_PATHS
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder

@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.common.steps import forecast_windows, held, issued_windows
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.scheme import tables
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.common.steps import forecast_windows, held, issued_windows
 
 # Hours that forecasts may skip. A history may have longer holes, but not a mistyped year's.
 DAILY_GAP_HOURS, HISTORY_GAP_HOURS, _MAX_GAP_HOURS = 72, 300 * 24, 2 * 8784

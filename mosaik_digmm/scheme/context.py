@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.common.kinds import SOLAR
+from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch
 
 ERROR_PERSISTENCE = 0.9

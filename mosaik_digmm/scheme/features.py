@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.common.kinds import LOAD, SOLAR
+from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.scheme.context import Context, hats, within_ends
 
 _CURVE_NODES = 6

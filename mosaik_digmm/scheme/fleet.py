@@ -9,9 +9,9 @@ from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import COLD_START_HOURS, Clock
 from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm.common.kinds import KINDS, LOAD, SPAN_PER_RATING, WIND, number_kinds
 from mosaik_digmm.errors import warn
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.common.kinds import KINDS, LOAD, SPAN_PER_RATING, WIND, number_kinds
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.context import Context
 from mosaik_digmm.scheme.effort import warn_if_slow

@@ -8,8 +8,8 @@ import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Snapshot
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
+from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.network import Network

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.common.series import WindData, decided_windows
+from mosaik_digmm.errors import InputError, warn
 
 _LARGEST_RATING_MW = 1e6
 

@@ -22,7 +22,7 @@ from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch
-from mosaik_digmm.scheme.sums import FleetSums, Summands, Totals, as_series, sum_each
+from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Summands, as_series, sum_each
 
 _HIDDEN_AMONG = 2  # secret values that a sum holds beside those of the colluders
 _CHANGE_PU = 1e-4  # a smaller change would not hide another MP's in a difference of two sums
@@ -87,7 +87,7 @@ class PrivateSums(FleetSums):
         """The last step's new sums (region, value) of due errors and then forecasts, or NaN."""
         return self._formed_mw[0]
 
-    def advance(self, own: Stretch, clock: Clock) -> Totals:
+    def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
         summands, by_step = Summands.of(own), []
         secret_errors, secret_forecasts = _secret_errors(own), _secret_forecasts(own)
         due_ends = own.due_counts.cumsum()
@@ -107,7 +107,7 @@ class PrivateSums(FleetSums):
         total = Summands(*(values.sum(axis=1) for values in sums))
         fleet = as_series(self.fleet, total, own.steps, clock)
         regions = as_series(self.regions, of_regions, own.steps, clock)
-        return Totals(fleet, total.rating_mw, total.absent_mw, regions)
+        return FleetSeries(fleet, total.rating_mw, total.absent_mw, regions)
 
     def _step(
         self,

@@ -16,8 +16,8 @@ import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Snapshot, Stateful, copy_features
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.estimators.recurrence import filled, recurrence
 from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
+from mosaik_digmm.estimators.recurrence import filled, recurrence
 from mosaik_digmm.scheme.observations import Observations
 
 DAILY_HOURS = 24

@@ -19,11 +19,11 @@ from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme import arrivals, membership
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import PATHS, FilePath, SavedState, restore_state, save_state
 from mosaik_digmm.scheme.tables import by_site, is_stamped, one_step
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _DEFAULT_LEAD_HOURS = marked_default(24)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.common.kinds import KINDS, SOLAR, SPAN_PER_RATING, WIND
+from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch, per_unit
 
@@ -61,7 +61,7 @@ def sum_each(add_up: Callable[[np.ndarray], np.ndarray], arrays: Sequence[np.nda
     return found
 
 
-class Totals(NamedTuple):
+class FleetSeries(NamedTuple):
     """The fleet's series in each copy, its ratings by kind, and for `private` its regions'."""
 
     fleet: Stretch
@@ -102,7 +102,7 @@ class FleetSums(Stateful):
     def available(self) -> bool:
         return self._network.whole
 
-    def advance(self, own: Stretch, clock: Clock) -> Totals:
+    def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
         network, summands = self._network, Summands.of(own)
         if self.available:
             sums = sum_each(lambda values: network.sum(values, len(own.steps)), summands)
@@ -110,4 +110,4 @@ class FleetSums(Stateful):
             sums = [np.full(values[: network.copies].shape, np.nan) for values in summands]
         total = Summands(*sums)
         fleet = as_series(self.fleet, total, own.steps, clock)
-        return Totals(fleet, total.rating_mw, total.absent_mw)
+        return FleetSeries(fleet, total.rating_mw, total.absent_mw)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import HOUR, Clock
-from mosaik_digmm.errors import InputError, suggest, warn
 from mosaik_digmm.common.steps import ISSUE_TIME, NEWEST_OF_ISSUES, held, spacing
+from mosaik_digmm.errors import InputError, suggest, warn
 
 _FEW_ROWS = 4  # may lie further apart by chance
 

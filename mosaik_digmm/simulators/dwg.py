@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import in_hours, whole_steps
-from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.common.kinds import KINDS
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.fleet import Fleet

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.series import WindData
+from mosaik_digmm.common.steps import forecast_windows
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.common.series import WindData
 from mosaik_digmm.simulators.inputs import LookAhead, StepInputs
-from mosaik_digmm.common.steps import forecast_windows
 
 POWER, FORECAST, AHEAD = "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
 RATING, RATING_AHEAD, CURTAILED = "rating[MW]", "rating_ahead[MW]", "curtailed"

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 from mosaik_api_v3.types import Meta
 
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, import_extra, suggest
 from mosaik_digmm.network.graph import GraphLike, build_graph
 from mosaik_digmm.network.network import Network
@@ -15,7 +16,6 @@ from mosaik_digmm.network.peers import Peer
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.fleet import largest_message_bytes, warm_up
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.common.series import WindData
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.dwg import LIMIT, DWGSimulator
 from mosaik_digmm.simulators.feeds import Feed, OwnFeed

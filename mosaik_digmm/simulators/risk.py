@@ -15,8 +15,8 @@ from mosaik_digmm.grid.limits import HAZARDS
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network, simbench_network
 from mosaik_digmm.grid.profiles import INDEPENDENT_WIND, Element
-from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.simulators.base import (
     CALENDAR_PARAMS,
     ModelTable,

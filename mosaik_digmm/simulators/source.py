@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.common.series import WindData, decided_windows
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.wind import read_wind
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.common.series import WindData, decided_windows
 from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
 from mosaik_digmm.simulators.feeds import (
     AHEAD,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.reserve.prices import Prices
@@ -13,7 +14,6 @@ from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.common.series import WindData
 from mosaik_digmm.studies.execution import Results, execute
 from mosaik_digmm.studies.walk import walk
 

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from support import command
 
+from mosaik_digmm.common.steps import NEWEST_OF_ISSUES
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.reader.importing import import_files
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.wind import read_wind
-from mosaik_digmm.common.steps import NEWEST_OF_ISSUES
 
 HOUR = pd.Timedelta(hours=1)
 TIMES = pd.date_range("2024-01-20", periods=6, freq="h", name="time", tz="UTC")

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import mosaik_digmm as digmm
-from mosaik_digmm.reader.tables import read_sites
 from mosaik_digmm.common.series import at_step
+from mosaik_digmm.reader.tables import read_sites
 
 TIMES = pd.date_range("2024-03-01", periods=24, freq="15min", name="time")
 RNG = np.random.default_rng(0)

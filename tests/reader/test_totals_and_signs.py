@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.wind import read_wind
-from mosaik_digmm.common.series import WindData
 
 HOURS = pd.date_range("2024-01-01", periods=40, freq="h", name="time", unit="ns")
 SIZES = {"a": 10, "b": 40, "c": 25, "d": 3, "e": 90}

@@ -7,7 +7,7 @@ import pytest
 from support import first_hours, inside_band, predict, real_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme.settings import MODELS
+from mosaik_digmm.scheme.models import MODELS
 
 WIND = digmm.synthetic_wind(5, 1500, seed=8)
 LAST = WIND.sites[-1]

@@ -8,7 +8,7 @@ import pytest
 from support import first_hours, inside_band, predict, with_gaps
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme.settings import MODELS
+from mosaik_digmm.scheme.models import MODELS
 
 WIND = digmm.synthetic_wind(5, 500, seed=1, rating_mw=3.0)
 LONG = digmm.synthetic_wind(5, 3000, seed=2, rating_mw=3.0)

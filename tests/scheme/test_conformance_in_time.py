@@ -10,7 +10,7 @@ from support import inside_band, predict, with_gaps
 
 import mosaik_digmm as digmm
 from mosaik_digmm.common.clock import STEP_MINUTES
-from mosaik_digmm.scheme.settings import MODELS
+from mosaik_digmm.scheme.models import MODELS
 
 ZONE = "Europe/Brussels"
 GATE = {"gate": "11:00", "market_zone": ZONE, "history_hours": 30}

@@ -6,7 +6,7 @@ import pytest
 
 import mosaik_digmm as digmm
 from mosaik_digmm.network.masking import MaskedSum
-from mosaik_digmm.scheme.settings import MODELS
+from mosaik_digmm.scheme.models import MODELS
 
 KINDS = {"wind": "wind", "hill": "wind", "roof": "solar", "town": "load"}
 RATINGS = dict.fromkeys(KINDS, 2.0)

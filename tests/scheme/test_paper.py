@@ -170,6 +170,8 @@ def test_a_size_beyond_memory_is_refused_at_once():
 @pytest.mark.parametrize(("limit", "fits"), [("max\n", True), ("1000000\n", False)])
 def test_a_containers_limit_counts_as_the_memory(limit, fits, tmp_path, monkeypatch):
     (tmp_path / "memory.max").write_text(limit)
-    monkeypatch.setattr("mosaik_digmm._plumbing.memory._CONTAINER_LIMITS", [tmp_path / "memory.max"])
+    monkeypatch.setattr(
+        "mosaik_digmm._plumbing.memory._CONTAINER_LIMITS", [tmp_path / "memory.max"]
+    )
     with contextlib.nullcontext() if fits else pytest.raises(digmm.InputError, match="GiB"):
         assert digmm.Scheme(dict.fromkeys(map(str, range(27)), 1.0)).sites

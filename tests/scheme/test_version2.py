@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme.settings import MODELS
+from mosaik_digmm.scheme.models import MODELS
 
 FOLDER = Path(__file__).parent / "version2"
 EXPECTED = np.load(FOLDER / "expected.npz")

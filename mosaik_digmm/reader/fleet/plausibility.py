@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import HOUR
-from mosaik_digmm.errors import listing, warn
 from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
-from mosaik_digmm.reader.options import option
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.common.steps import averaged, spacing
+from mosaik_digmm.errors import listing, warn
+from mosaik_digmm.reader.options import option
 
 _WEEK = 168
 _SHIFTS = (*range(-14, 15), -24, 24)

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.series import negative_message, negative_sites
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.sites.reading import Reading
-from mosaik_digmm.common.series import negative_message, negative_sites
 
 
 def with_sign(

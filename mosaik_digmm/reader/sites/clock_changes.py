@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.steps import index_of
 from mosaik_digmm.reader.cells.table import Table
 from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes
 from mosaik_digmm.reader.times.issue_times import IssueTimes
-from mosaik_digmm.common.steps import index_of
 
 
 def row_instants(

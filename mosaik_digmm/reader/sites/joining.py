@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.steps import every_level, times_of
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.cells.table import several
 from mosaik_digmm.reader.names import spelt_as
 from mosaik_digmm.reader.options import IGNORE, option
 from mosaik_digmm.reader.sites.placing import OVERLAP_REMEDY, ClashError, spelt_time
 from mosaik_digmm.reader.sites.series_table import Steps
-from mosaik_digmm.common.steps import every_level, times_of
 
 _Piece = tuple[Steps, int, pd.Series]  # a part, one of its sites, and that site's values
 

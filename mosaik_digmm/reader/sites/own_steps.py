@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 from mosaik_digmm.common.steps import EVEN_GAPS, times_of, with_times
+from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 
 
 def mirrored(values: pd.DataFrame, offset: int) -> pd.DataFrame:

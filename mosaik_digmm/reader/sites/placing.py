@@ -6,15 +6,6 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import STEP_MINUTES
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.cells.table import Table, text
-from mosaik_digmm.reader.options import option, zone_remedy
-from mosaik_digmm.reader.sites import own_steps
-from mosaik_digmm.reader.sites.clock_changes import issue_instants, row_instants
-from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes
-from mosaik_digmm.reader.times.issue_times import IGNORE_REMEDY, IssueTimes
-from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 from mosaik_digmm.common.steps import (
     common_grid,
     each_held,
@@ -24,6 +15,15 @@ from mosaik_digmm.common.steps import (
     times_of,
     with_times,
 )
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader import limits
+from mosaik_digmm.reader.cells.table import Table, text
+from mosaik_digmm.reader.options import option, zone_remedy
+from mosaik_digmm.reader.sites import own_steps
+from mosaik_digmm.reader.sites.clock_changes import issue_instants, row_instants
+from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes
+from mosaik_digmm.reader.times.issue_times import IGNORE_REMEDY, IssueTimes
+from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 
 OVERLAP_REMEDY = (
     "Files of one series must agree where they overlap. If they are issues of a forecast, give "

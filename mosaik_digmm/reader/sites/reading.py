@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import HOUR
+from mosaik_digmm.common.steps import ISSUE_TIME, averaged, index_of, newest, times_of
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.cells.sources import Sources
@@ -19,7 +20,6 @@ from mosaik_digmm.reader.sites.placing import ClashError, fitting_step_minutes, 
 from mosaik_digmm.reader.sites.series_table import SeriesTable, Steps, open_series
 from mosaik_digmm.reader.sites.totals import find_totals
 from mosaik_digmm.reader.times.time_columns import columns_named
-from mosaik_digmm.common.steps import ISSUE_TIME, averaged, index_of, newest, times_of
 
 
 @dataclass(frozen=True)

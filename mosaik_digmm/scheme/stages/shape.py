@@ -12,9 +12,9 @@ from scipy.special import stdtr
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
+from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.network.network import Network, Unconnected
 from mosaik_digmm.scheme.context import hats
 

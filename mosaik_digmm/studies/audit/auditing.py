@@ -9,8 +9,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError
 from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.loading import ScenarioFile
@@ -242,7 +242,9 @@ def _exposed(
     """By (quantity, step, site). The sums are of errors and of forecasts, and add up to power."""
     power, forecast, summed_forecast = series_pu
     error = power - forecast
-    both_formed: np.ndarray = np.where((groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1)
+    both_formed: np.ndarray = np.where(
+        (groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1
+    )
     by_power = solved(
         np.where(np.isnan(error), forecast, power), span_mw, sums_mw.sum(axis=0), both_formed
     )
