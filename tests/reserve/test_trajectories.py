@@ -40,7 +40,7 @@ def test_paths_learn_a_known_dependence_and_keep_every_margin(memory, tie):
 
 
 def test_days_of_real_wind_are_believable_and_a_store_holds_as_promised():
-    benchmark = runpy.run_path(ROOT / "scenarios" / "benchmark_paths.py")
+    benchmark = runpy.run_path(ROOT / "benchmarks" / "benchmark_paths.py")
     found = benchmark["figures"](first_hours(real_wind(), 24 * 200))
     for trait in benchmark["TRAITS"]:
         assert 0.8 <= found[f"{trait} cover"] <= 0.97
@@ -179,7 +179,7 @@ def test_what_has_no_or_too_few_paths_is_refused():
 
 @pytest.mark.filterwarnings("ignore:::pypsa", "ignore:::linopy")
 def test_days_are_scheduled_in_pypsa_and_settled():
-    example = runpy.run_path(ROOT / "scenarios" / "pypsa_schedule.py")
+    example = runpy.run_path(ROOT / "examples" / "pypsa_schedule.py")
     earnings = example["settle"](first_hours(real_wind(), 24 * 45), days=2, learning_days=43)
     assert earnings.shape == (2, 4)
     assert (earnings.idxmax(axis=1) == "perfect foresight").all()

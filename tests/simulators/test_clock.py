@@ -209,7 +209,7 @@ def test_a_clock_that_does_not_fit_is_explained(mistake, message, tmp_path):
 
 
 def test_the_day_ahead_world_brings_all_energy_to_the_grid_and_sees_the_peak():
-    names = runpy.run_path(ROOT / "scenarios" / "day_ahead_world.py")
+    names = runpy.run_path(ROOT / "examples" / "day_ahead_world.py")
     results, wind, first = names["results"], names["wind"], names["first"]
     net = pandapower.networks.create_cigre_network_mv()
     fed = wind.actual_mw[first : first + 96].set_axis(names["WIND_BUSES"], axis=1)

@@ -321,7 +321,7 @@ def test_a_failing_remote_simulator_fails_the_run(capfd):
 
 
 def test_the_script_that_wires_a_world_by_hand():
-    records = runpy.run_path(ROOT / "scenarios" / "by_hand.py")["records"]
+    records = runpy.run_path(ROOT / "examples" / "by_hand.py")["records"]
     assert records["reserve_up[MW]"].count() == records["Vm[pu]"].between(0.9, 1.1).sum() == 72
 
 
