@@ -57,10 +57,7 @@ def ours(case: Case, **settings: Any) -> np.ndarray:
     wind, found = case.wind, case.empty()
     scheme = digmm.Scheme(wind.rating_mw, kinds=wind.kinds, **case.timing, **settings)
     errors = scheme.run(wind.forecast_mw, wind.actual_mw).errors[..., None]
-    is_load = wind.is_load[:, None]  # a load's distribution is that of a negative infeed
-    power = errors.quantile(np.where(is_load, 1 - LEVELS, LEVELS))
-    power += errors.forecast_mw
-    power /= np.where(is_load, -1, 1) * wind.rating_mw.to_numpy()[:, None]
+    power = errors.power_quantile(LEVELS) / wind.rating_mw.to_numpy()[:, None]
     power.clip(0, 1, out=found[case.clock.first_step :])
     return found
 

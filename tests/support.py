@@ -49,6 +49,12 @@ def predict(wind, **settings):
     return digmm.Scheme(wind.rating_mw, **settings).run(wind.forecast_mw, wind.actual_mw)
 
 
+def assert_same(one, other, atol=1e-8):
+    for name in ("errors", "pool"):
+        knots = (getattr(found, name).knots_mw for found in (one, other))
+        np.testing.assert_allclose(*knots, rtol=0, atol=atol)
+
+
 def errors_mw(wind, prediction):
     actual = wind.actual_mw.loc[prediction.hours].to_numpy().clip(0, wind.rating_mw.to_numpy())
     return actual - prediction.errors.forecast_mw

@@ -31,7 +31,7 @@ PLACES = {
     "mosaik_internals.py": {"_async_world", "_shutdown_performed", "_channel", "_writer"},
     "matrices.py": {"_ppc", "_pd2ppc_lookups", "_options"},
     "networks.py": {"pp_hook"},
-    "_plumbing/settings.py": {"__pydantic_base_init__"},
+    "settings.py": {"__pydantic_base_init__"},
 }
 
 

@@ -110,3 +110,10 @@ def write_issues(folder, wind):
         issues.append((wind.forecast_mw * factor).round(4).set_index(issued, append=True))
     pd.concat(issues).to_csv(folder / "forecast.csv")
     return {kind: str(folder / f"{kind}.csv") for kind in ("actual", "forecast", "sites")}
+
+
+def assert_delivered(distributions, errors):
+    """Step by step and in one run, only the rounding differs."""
+    delivered = digmm.ErrorDistribution.from_dict(distributions)
+    np.testing.assert_allclose(delivered.knots_mw, errors.knots_mw, atol=1e-8)
+    np.testing.assert_allclose(delivered.forecast_mw, errors.forecast_mw, atol=1e-12)

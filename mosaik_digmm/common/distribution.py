@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.estimators.quantiles import (
     is_quantile_function,
     knot_positions,
@@ -91,14 +91,26 @@ class ErrorDistribution:
     def quantile(self, level: ArrayLike) -> np.ndarray:
         """The error in MW that is not exceeded with probability `level`.
 
-        Levels broadcast against the array. For several at every entry, add an axis first:
-        `errors[..., None].quantile([0.1, 0.9])`.
+        An array of levels broadcasts against the entries, as in NumPy. For several levels at every
+        entry, use `Prediction.quantiles`, or add an axis: `errors[..., None].quantile([0.1, 0.9])`.
         """
+        if _is_rising_list(level) and self.shape[-1:] == np.shape(level):
+            warn(
+                f"The {self.shape[-1]} levels are taken one for each entry. {_SEVERAL_LEVELS} If "
+                "one for each is meant, give them as a NumPy array."
+            )
         entries, found = self._beside_entries(knot_positions(level, self.levels))
         ends = self._least_mw.ravel(), self._most_mw.ravel()
         if not read_quantiles(self._flat_knots, *ends, entries, found.ravel()):
             raise InputError("A quantile level lies between 0 and 1: write 97.5 % as 0.975.")
         return found[()]
+
+    def power_quantile(self, level: ArrayLike) -> np.ndarray:
+        """The power in MW that is not exceeded with probability `level`. A load's is positive."""
+        level = np.asarray(level, dtype=float)
+        self._beside_entries(level)  # refuses a shape that does not fit
+        infeed_mw = self.forecast_mw + self.quantile(np.where(self.is_load, 1 - level, level))
+        return np.where(self.is_load, 0.0 - infeed_mw, infeed_mw)
 
     def cdf(self, error_mw: ArrayLike) -> np.ndarray:
         """The probability of an error of at most `error_mw`."""
@@ -213,7 +225,13 @@ class ErrorDistribution:
 
     def _beside_entries(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flat entry that each of `values` broadcasts against, and a broadcast copy of them."""
-        shape = np.broadcast(values, self.forecast_mw).shape
+        try:
+            shape = np.broadcast(values, self.forecast_mw).shape
+        except ValueError:
+            raise InputError(
+                f"Values of shape {np.shape(values)} do not fit distributions of shape "
+                f"{self.shape}. {_SEVERAL_LEVELS}"
+            ) from None
         entries, found = np.empty(shape, np.uint32), np.empty(shape)
         found[...], entries[...] = values, np.arange(self.forecast_mw.size).reshape(self.shape)
         return entries.ravel(), found
@@ -236,6 +254,14 @@ class ErrorDistribution:
 
 _FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "levels")
 _ENDS = ("lowest_mw", "highest_mw")
+_SEVERAL_LEVELS = (
+    "For several at every entry, use prediction.quantiles(levels), or errors[..., None]."
+)
+
+
+def _is_rising_list(levels: ArrayLike) -> bool:
+    is_list = isinstance(levels, list | tuple) and np.ndim(levels) == 1 and len(levels) > 1
+    return is_list and bool((np.diff(levels) > 0).all())
 
 
 def _stack(entries: Sequence[Any]) -> tuple[Any, ...]:

@@ -108,11 +108,7 @@ def _score_tables(
 
 def _quantile_table(study: Study, errors: ErrorDistribution) -> pd.DataFrame | None:
     def column(level: float) -> tuple[str, np.ndarray]:
-        of_infeed = np.where(study.wind.is_load, 1 - level, level)  # much load is little infeed
-        power_mw = np.empty(errors.shape)
-        for rows in parts:
-            part = errors[rows]
-            power_mw[rows] = as_power_mw(study, part.forecast_mw + part.quantile(of_infeed))
+        power_mw = np.concatenate([errors[rows].power_quantile(level) for rows in parts])
         return f"q{np.format_float_positional(level)}", power_mw
 
     levels, parts = sorted(set(study.run.quantiles)), part_rows(study)

@@ -16,7 +16,7 @@ ERROR_PERSISTENCE = 0.9
 """The share of an error that is expected to last another hour, before anything is learnt."""
 
 RESIDUAL_FLOOR = 0.003  # keeps the scale of a calm or stuck site above zero
-RESIDUAL_SIZES = ("residual_", "persistence_residual_", "error_size_", "power_change_")
+RESIDUAL_SIZES = ("residual_", "persistence_residual_", "error_size_")
 """How the names of the running means begin that a newcomer may take from its neighbours."""
 
 _FIRST_RESIDUAL = 0.1  # about that of a day-ahead forecast of one farm
@@ -24,6 +24,10 @@ _USUAL_HOURS = 4000  # a calm season must not narrow the band for the stormy one
 _STILL_PU, _STOP_HOURS = 0.001, 36  # calms are seldom that long
 _DARK_PU, _DARK_DAYS = 1e-6, 3  # an overcast day or two are not yet a night
 _NEAR_HOURS = 3  # of forecasts before and after a step
+# With forecasts for only 0 to 3 coming hours, as measured on the hourly public sets. With none
+# it is more than all, as the forecast then also looks smoother than it is.
+_WINDOW_LOSSES = (2.2, 0.25, 0.03, 0.0)
+_HABIT_HOURS = 300  # what the window and the fleet have been like for so long counts as usual
 
 
 def arcsine(power_pu: np.ndarray) -> np.ndarray:
@@ -167,23 +171,14 @@ class Context:
 
     @cached_property
     def error(self) -> list[np.ndarray]:
-        """The three newest errors, newest first."""
-        return [self.steps.newest(self.errors, steps_back) for steps_back in range(3)]
-
-    @cached_property
-    def powers(self) -> np.ndarray:
-        """The outcomes, with estimates in their gaps."""
-        return filled(self.outcomes, within_ends(self.forecasts + self.errors))
+        """The two newest errors, newest first."""
+        return [self.steps.newest(self.errors, steps_back) for steps_back in range(2)]
 
     @cached_property
     def power(self) -> np.ndarray:
-        return filled(self.steps.newest(self.powers), self.forecast)
-
-    @cached_property
-    def power_change(self) -> np.ndarray:
-        """The mean size of the power's changes from step to step, over the last hours."""
-        changes = np.abs(self.outcomes - np.roll(self.powers, 1, axis=1))
-        return self.running_mean("power_change", changes, 6, _FIRST_RESIDUAL)
+        """The newest outcome, or in a gap an estimate of it."""
+        powers = filled(self.outcomes, within_ends(self.forecasts + self.errors))
+        return filled(self.steps.newest(powers), self.forecast)
 
     @cached_property
     def stale_hours(self) -> np.ndarray:
@@ -285,7 +280,7 @@ class Context:
         span_mw = steps.span_mw[:, steps.new]
         share = span_mw / np.where(span_mw > 0, span_mw + self._absent_mw, np.nan)
         shares = steps.keep("share_present", share)
-        usual = steps.newest(steps.running_mean("usual_share_present", shares, _WINDOW_HOURS, 1.0))
+        usual = steps.newest(steps.running_mean("usual_share_present", shares, _HABIT_HOURS, 1.0))
         return np.maximum(usual / share, 1.0)
 
     def _window_loss(self) -> np.ndarray:
@@ -294,12 +289,6 @@ class Context:
         hours_known = (~np.isnan(self.later)).cumprod(axis=2).sum(axis=2) / steps.per_hour
         loss = np.interp(hours_known, range(len(_WINDOW_LOSSES)), _WINDOW_LOSSES)
         losses = steps.keep("window_loss", np.where(np.isnan(self.persistence), np.nan, loss))
-        hours = np.minimum(filled(self._ages_hours, _WINDOW_HOURS), _WINDOW_HOURS)
+        hours = np.minimum(filled(self._ages_hours, _HABIT_HOURS), _HABIT_HOURS)
         usual = steps.newest(steps.running_mean("usual_window_loss", losses, hours))
         return np.maximum(loss - usual, 0.0)
-
-
-# With forecasts for only 0 to 3 coming hours, as measured on the hourly public sets. With none
-# it is more than all, as the forecast then also looks smoother than it is.
-_WINDOW_LOSSES = (2.2, 0.25, 0.03, 0.0)
-_WINDOW_HOURS = 300

@@ -3,6 +3,9 @@
 A function gets the `Context` and returns an array (series, step). Its `scale` sets how firmly the
 ridge holds it back: at a larger one, it has more say. Saved states know a feature by its name, so
 they open after one is added or taken out. If you change what one means, give it a new name.
+
+The numbers here were chosen on the 17 cases of docs/accuracy.md. Those within a function only
+bring its values to about unit size, or keep a logarithm away from 0.
 """
 
 from collections.abc import Callable
@@ -11,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_digmm.common.kinds import LOAD, SOLAR
-from mosaik_digmm.estimators.recurrence import filled, known_mean
+from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.scheme.context import Context, hats, within_ends
 
-_CURVE_NODES = 6
+_NODES = 6  # of a piecewise linear curve
 
 
 class Feature(NamedTuple):
@@ -48,7 +51,7 @@ def evaluate(table: list[Feature], context: Context) -> np.ndarray:
 
 def _curve(name: str, scale: float, function: Callable[[Context], np.ndarray]) -> Feature:
     """Any piecewise linear function of a value between 0 and 1."""
-    return Feature(name, scale, lambda c: hats(function(c), _CURVE_NODES), _CURVE_NODES)
+    return Feature(name, scale, lambda c: hats(function(c), _NODES), _NODES)
 
 
 def _daily_cycle(c: Context) -> np.ndarray:
@@ -66,24 +69,31 @@ def _squash(values: np.ndarray) -> np.ndarray:
     return values / np.sqrt(1 + np.abs(values) / 2)
 
 
-def _next(forecasts: np.ndarray, c: Context) -> np.ndarray:
-    return filled(known_mean(forecasts[..., :1]), c.forecast)
-
-
-def _fresh(c: Context) -> np.ndarray:
-    return 0.3 + 2 * c.recency
-
-
-def _fresh_input(c: Context) -> np.ndarray:
-    return 0.3 + 0.7 * c.recency
-
-
 def _in_residuals(values: np.ndarray, c: Context) -> np.ndarray:
     return _squash(values / (c.expected_residual + 0.02))
 
 
-# fmt: off
+def _nearest(forecasts: np.ndarray, c: Context) -> np.ndarray:
+    """Of the `earlier` or `later` ones."""
+    return filled(forecasts[..., 0], c.forecast) if forecasts.shape[2] else c.forecast
+
+
+def _fresh(c: Context, gain: float) -> np.ndarray:
+    """A factor for what rests on the newest measurement, and so says more at a short lead."""
+    return 0.3 + gain * c.recency
+
+
+def _last_residual(c: Context) -> np.ndarray:
+    return c.steps.newest(c.outcomes - c.steps.keep("mean", c.mean))
+
+
+def _log_residual(c: Context, hours: float) -> np.ndarray:
+    """0 if the last hours' residuals were as usual. The offset tames a few small ones."""
+    return np.log((c.recent_residual(hours) + 0.2) / 1.2)
+
+
 SHARED_COLUMNS = [
+    # A neighbour's forecasts and errors show weather that is on its way.
     Feature("forecast", 1, lambda c: c.forecast),
     Feature("before_1h", 1, lambda c: c.before[0]),
     Feature("after_1h", 1, lambda c: c.after[0]),
@@ -95,69 +105,66 @@ SHARED_COLUMNS = [
 """What each series adds to the joint Gaussian."""
 
 LOCATION = [
+    # The conditional mean may overdo its shift, above all when that is large.
+    Feature("mean", 1, lambda c: c.mean - c.forecast),
+    Feature("shift_by_level", 2, lambda c: np.abs(c.mean - c.forecast) * (c.mean - 0.5)),
+    # Forecasts mistime ramps, so those of the hours around a step tell of it too.
     Feature("before_3h", 1, lambda c: c.before[2] - c.forecast),
     Feature("before_2h", 1, lambda c: c.before[1] - c.forecast),
     Feature("before_1h", 1, lambda c: c.before[0] - c.forecast),
-    Feature("mean", 1, lambda c: c.mean - c.forecast),
+    Feature("step_before", 1, lambda c: _nearest(c.earlier, c) - c.forecast),
+    Feature("step_after", 1, lambda c: _nearest(c.later, c) - c.forecast),
     Feature("after_1h", 1, lambda c: c.after[0] - c.forecast),
     Feature("after_2h", 1, lambda c: c.after[1] - c.forecast),
     Feature("after_3h", 1, lambda c: c.after[2] - c.forecast),
     Feature("trend", 1, lambda c: c.trend - c.forecast),
-    Feature("error", 1, lambda c: c.error[0] * _fresh(c)),
-    Feature("error_before", 1, lambda c: c.error[1] * _fresh(c)),
-    Feature("error_two_before", 1, lambda c: c.error[2] * _fresh(c)),
-    Feature("last_residual", 2, lambda c: c.steps.newest(c.outcomes - c.steps.keep("mean", c.mean)) * c.recency),
+    # A rough forecast is unsure, and so best pulled toward the middle.
     Feature("roughness", 0.5, lambda c: c.roughness),
     Feature("roughness_by_level", 1, lambda c: c.roughness * (c.mean - 0.5)),
-    Feature("shift_by_level", 2, lambda c: np.abs(c.mean - c.forecast) * (c.mean - 0.5)),
+    # Errors last.
+    Feature("error", 1, lambda c: c.error[0] * _fresh(c, 2)),
+    Feature("error_before", 1, lambda c: c.error[1] * _fresh(c, 2)),
+    Feature("error_6h", 1, lambda c: c.running_mean("error", c.errors, 6) * _fresh(c, 2)),
+    Feature("last_residual", 2, lambda c: _last_residual(c) * c.recency),
+    # A forecast's bias depends on the time of day, and on the level of power.
     Feature("daily_cycle", 0.3, lambda c: _daily_cycle(c) * _midrange(c.mean)[..., None], 4),
+    Feature("daily_error", 0.5, lambda c: c.daily_mean("error", c.outcomes - c.forecasts, 6)),
     _curve("mean_curve", 0.5, lambda c: c.mean),
     _curve("forecast_curve", 0.5, lambda c: c.forecast),
-    Feature("power_curve", 1, lambda c: hats(c.power, _CURVE_NODES) * c.recency[:, None], _CURVE_NODES),
-    Feature("step_before", 1, lambda c: _next(c.earlier, c) - c.forecast),
-    Feature("step_after", 1, lambda c: _next(c.later, c) - c.forecast),
-    Feature("error_1.5h", 1, lambda c: c.running_mean("error", c.errors, 1.5) * _fresh(c)),
-    Feature("error_6h", 1, lambda c: c.running_mean("error", c.errors, 6) * _fresh(c)),
-    Feature("error_48h", 0.5, lambda c: c.running_mean("error", c.errors, 48)),
-    Feature("daily_error", 0.5, lambda c: c.daily_mean("error", c.outcomes - c.forecasts, 6)),
-    Feature("daily_power", 0.1, lambda c: c.daily_mean("power", c.outcomes, 6) - c.forecast),
+    Feature("power_curve", 1, lambda c: hats(c.power, _NODES) * c.recency[:, None], _NODES),
 ]
 """For how far the outcome lies from the conditional mean."""
 
 SCALE = [
     Feature("constant", 3, lambda c: 1.0),
-    Feature("residual_1.5h", 1, lambda c: np.log((c.recent_residual(1.5) + 0.2) / 1.2) * (0.3 + c.recency)),
-    Feature("residual_6h", 1, lambda c: np.log((c.recent_residual(6) + 0.2) / 1.2)),
-    Feature("power_change", 1, lambda c: np.log(c.power_change + 0.01) + 3),
+    # Large residuals come in runs, of hours and of weeks.
+    Feature("residual_1.5h", 1, lambda c: _log_residual(c, 1.5) * _fresh(c, 1)),
+    Feature("residual_6h", 1, lambda c: _log_residual(c, 6)),
+    Feature("residual_36h", 1, lambda c: np.log(c.recent_residual(36))),
+    Feature("residual_300h", 1.5, lambda c: np.log(c.recent_residual(300))),
+    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.03) * _fresh(c, 1)),
+    # A ramp may be mistimed, and a forecast that needs much correcting is a poor one.
     Feature("roughness", 1, lambda c: np.log(c.roughness + 0.03) + 2),
     Feature("shift", 5, lambda c: np.abs(c.location - c.forecast)),
+    # Turbulence follows the sun, and errors are largest where the power curve is steep.
     Feature("daily_cycle", 0.6, _daily_cycle, 4),
     _curve("location_curve", 2, lambda c: c.location),
     _curve("forecast_curve", 1, lambda c: c.forecast),
-    Feature("recency", 5, lambda c: c.recency),
-    Feature("error_change", 1, lambda c: np.log(np.abs(c.error[0] - c.error[1]) + 0.01) * c.recency),
-    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.03) * (0.3 + c.recency)),
-    Feature("residual_36h", 1, lambda c: np.log(c.recent_residual(36))),
-    Feature("residual_300h", 1.5, lambda c: np.log(c.recent_residual(300))),
-    Feature("midrange", 0.5, lambda c: np.log(_midrange(c.location) + 0.03)),
 ]
 """For the logarithm of the scale, against the expected residual."""
 
 CORRECTION = [
+    Feature("constant", 1, lambda c: 1.0),
+    # What the stages before it have said.
     Feature("location", 4, lambda c: c.location - 0.5),
+    Feature("shift", 1, lambda c: _in_residuals(c.location - c.forecast, c)),
+    Feature("mean", 1, lambda c: _in_residuals(2 * (c.mean - c.location), c)),
+    Feature("scale", 2, lambda c: np.log(c.scale / c.expected_residual)),
+    Feature("expected_residual", 1, lambda c: np.log(c.expected_residual / 0.07)),
+    # The forecast's course, whose worth depends on the level of power.
     Feature("forecast", 3, lambda c: c.forecast - 0.5),
     Feature("ramp", 1, lambda c: np.log(np.abs(c.after[0] - c.before[0]) + 0.02) + 2.5),
     Feature("roughness", 1, lambda c: np.log(c.roughness + 0.03) + 2),
-    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.02) * _fresh_input(c)),
-    Feature("scale", 2, lambda c: np.log(c.scale / c.expected_residual)),
-    Feature("expected_residual", 1, lambda c: np.log(c.expected_residual / 0.07)),
-    Feature("residual_1.5h", 1, lambda c: np.log((c.recent_residual(1.5) + 0.2) / 1.2) * _fresh_input(c)),
-    Feature("residual_6h", 1, lambda c: np.log((c.recent_residual(6) + 0.2) / 1.2)),
-    Feature("residual_36h", 2, lambda c: np.log(c.recent_residual(36))),
-    Feature("residual_300h", 3, lambda c: np.log(c.recent_residual(300))),
-    Feature("power_change", 0.7, lambda c: np.log(c.power_change + 0.01) + 3),
-    Feature("shift", 1, lambda c: _in_residuals(c.location - c.forecast, c)),
-    Feature("mean", 1, lambda c: _in_residuals(2 * (c.mean - c.location), c)),
     Feature("before_1h", 1, lambda c: _squash(8 * (c.before[0] - c.forecast))),
     Feature("before_2h", 1, lambda c: _squash(8 * (c.before[1] - c.forecast))),
     Feature("before_3h", 1, lambda c: _squash(8 * (c.before[2] - c.forecast))),
@@ -165,23 +172,26 @@ CORRECTION = [
     Feature("after_2h", 1, lambda c: _squash(8 * (c.after[1] - c.forecast))),
     Feature("after_3h", 1, lambda c: _squash(8 * (c.after[2] - c.forecast))),
     Feature("trend", 1, lambda c: _squash(5 * (c.trend - c.forecast))),
-    Feature("error", 1, lambda c: _squash(5 * c.error[0]) * _fresh_input(c)),
-    Feature("error_before", 1, lambda c: _squash(5 * c.error[1]) * _fresh_input(c)),
+    # The last measurements.
+    Feature("error", 1, lambda c: _squash(5 * c.error[0]) * _fresh(c, 0.7)),
+    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.02) * _fresh(c, 0.7)),
     Feature("error_change", 1, lambda c: _in_residuals(c.error[0] - c.error[1], c) * c.recency),
     Feature("error_6h", 0.7, lambda c: _squash(8 * c.running_mean("error", c.errors, 6))),
-    Feature("error_48h", 0.7, lambda c: _squash(8 * c.running_mean("error", c.errors, 48))),
-    Feature("power", 3, lambda c: (c.power - 0.5) * _fresh_input(c)),
+    Feature("residual_1.5h", 1, lambda c: _log_residual(c, 1.5) * _fresh(c, 0.7)),
+    Feature("residual_36h", 2, lambda c: np.log(c.recent_residual(36))),
+    Feature("power", 3, lambda c: (c.power - 0.5) * _fresh(c, 0.7)),
     Feature("power_from_location", 1, lambda c: _in_residuals(c.power - c.location, c) * c.recency),
+    # Power at an end of its range tends to stay there.
     Feature("at_zero", 2, lambda c: (c.power <= 0.01) * c.recency),
     Feature("at_rating", 2, lambda c: (c.power >= 0.97) * c.recency),
-    Feature("day_sine", 0.7, lambda c: np.sin(c.day_angle)),
-    Feature("day_cosine", 0.7, lambda c: np.cos(c.day_angle)),
+    # Weather that the whole fleet sees is surer than a site's own.
     Feature("fleet_forecast", 1, lambda c: _squash(4 * (c.fleet.forecast - c.forecast))),
     Feature("fleet_ramp", 1, lambda c: _squash(5 * (c.fleet.after[1] - c.fleet.before[1]))),
-    Feature("fleet_error", 1, lambda c: _squash(8 * c.fleet.error[0]) * _fresh_input(c)),
+    Feature("fleet_error", 1, lambda c: _squash(8 * c.fleet.error[0]) * _fresh(c, 0.7)),
+    # Each kind has a day of its own.
+    Feature("day_sine", 0.7, lambda c: np.sin(c.day_angle)),
+    Feature("day_cosine", 0.7, lambda c: np.cos(c.day_angle)),
     Feature("is_solar", 2, lambda c: c.steps.kind == SOLAR),
     Feature("is_load", 2, lambda c: c.steps.kind == LOAD),
-    Feature("constant", 1, lambda c: 1.0),
 ]
 """For the correction, which serves all sites. So each is of about unit size at any site."""
-# fmt: on

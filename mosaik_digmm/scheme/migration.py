@@ -25,7 +25,7 @@ _COLUMNS_1: dict[str, dict[str, Any]] = {
     "timeline.context": {"trend": 7, "errors": [8, 9, 10], "stale_hours": 13},
     "local.running": {
         "count": 0, "miss": 1, "miss_2h": 2, "miss_6h": 3, "miss_36h": 1, "miss_300h": 1,
-        "change": 4, "forecast_miss": 5, "persistence_miss": 1, "last_miss": 6,
+        "forecast_miss": 5, "persistence_miss": 1, "last_miss": 6,
     },
     "local.waiting": {
         "guess": 0, "centre": 1, "centre_features": slice(6, 43), "spread_features": slice(43, 65),
@@ -60,7 +60,7 @@ _CORRECTION_2 = _names("""
 _RUNNING_2 = {
     "count": "outcome_count", "miss": "residual_4000h", "miss_2h": "residual_1.5h",
     "miss_6h": "residual_6h", "miss_36h": "residual_36h", "miss_300h": "residual_300h",
-    "change": "power_change_6h", "forecast_miss": "error_size_4000h",
+    "forecast_miss": "error_size_4000h",
     "persistence_miss": "persistence_residual_4000h", "unseen": "usual_window_loss",
 }  # fmt: skip
 _UNCHANGED_2 = ("rating_mw", "sums.revealed_mw", "sums.summed_mw", "model.history", "paths.")
@@ -185,12 +185,11 @@ class _Version2:
         still_hours = np.zeros(old[was + "context.trend"].shape)
         if was + "daily.error" in old:
             still_hours = old[was + "context.still_hours"] + 36 * (1 - old[was + "context.has_run"])
-            for place, name in enumerate(("error_1.5h", "error_6h", "error_48h")):
-                means = old[was + "context.mean_errors"][..., place, None]
-                new[now + name] = self.ending(means, self.due)
+            new[now + "error_6h"] = self.ending(
+                old[was + "context.mean_errors"][..., 1:2], self.due
+            )
             day = range(self.due + 1 - 24 * per_hour, self.due + 1)
             new[now + "error_6d"] = self.ring(old[was + "daily.error"], day)
-            new[now + "power_6d"] = self.ring(old[was + "daily.power"], day)
             new[now + "dark_days"] = self.ring(3 - old[was + "daily.lit_days"], day)
         new[now + "still_steps"] = self.ending(
             (still_hours * per_hour).round()[..., None], self.due

@@ -1,15 +1,15 @@
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from sklearn.linear_model import Ridge
+from sklearn import linear_model
 
-from mosaik_digmm.estimators import conditioning as precision
-from mosaik_digmm.estimators import gaussian, random_features
-from mosaik_digmm.estimators import ridge as regression
+from mosaik_digmm.estimators import gaussian
+from mosaik_digmm.estimators.conditioning import complete
 from mosaik_digmm.estimators.quantiles import histogram_quantiles, mixture_quantiles
+from mosaik_digmm.estimators.recurrence import recurrence
+from mosaik_digmm.estimators.ridge import Ridge
 
 seeds = st.integers(0, 10**6)
 
@@ -52,61 +52,55 @@ def test_mixture_quantiles_invert_the_cdf(seed):
     )
 
 
-@numba.njit
-def learn(state, features, targets, ridge):
-    room = np.empty(features.shape[1])
-    for k, row in enumerate(features):
-        miss = targets[k] - regression.fitted(state, row)
-        regression.regress(state, row, miss, 1.0, ridge, k + 1, 3000.0, room)
+@given(seeds, st.integers(0, 70), st.integers(1, 5))
+def test_the_recurrence_equals_its_loop(seed, steps, lag):
+    rng = np.random.default_rng(seed)
+    kept, added, last = rng.random(steps), rng.normal(size=steps), rng.normal(size=lag)
+    x = list(last)
+    for t in range(steps):
+        x.append(kept[t] * x[-lag] + added[t])
+    assert recurrence(kept, added, last) == pytest.approx(x[lag:])
 
 
-@pytest.mark.parametrize("count", [350, 4000])
-def test_recursive_regression_equals_ridge_with_fading_weights(count):
-    """Young, and once its Gram matrix passes over samples. The ridge is restored in turns."""
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(count, 5)) * [1, 1, 0.1, 0.03, 0.01]
-    targets = features @ [1, -2, 3, 4, 5] + rng.normal(size=count) * 0.1
-    learn(state := regression.start_regression(5, 2.0), features, targets, 2.0)
-    weights = (1 + 1 / 3000) ** -np.arange(count, 0.0, -1)
-    expected = Ridge(2.0, fit_intercept=False).fit(features, targets, weights).coef_
-    assert state[-1, :2] == pytest.approx(expected[:2], rel=1e-3)
-    assert state[-1] == pytest.approx(expected, rel=0.03)
+def test_ridge_in_batches_equals_scikit_learn_with_fading_weights():
+    rng, ridge = np.random.default_rng(0), Ridge(1, list("abcde"), 2.0, memory_steps=300)
+    X = rng.normal(size=(20, 24, 5)) * [1, 1, 0.1, 0.03, 0.01]
+    y, weights = X @ [1, -2, 3, 4, 5] + rng.normal(size=(20, 24)), rng.random((20, 24))
+    y[3, 7] = np.nan
+    for day in range(20):
+        ridge.learn(X[None, day], y[None, day, :, None], weights[None, day])
+    weights *= np.exp(-24 / 300 * np.arange(20)[::-1, None])
+    known = ~np.isnan(y)
+    oracle = linear_model.Ridge(2.0, fit_intercept=False).fit(X[known], y[known], weights[known])
+    assert ridge.predict(np.eye(5)[None]).ravel() == pytest.approx(oracle.coef_)
 
 
-def test_unused_directions_do_not_wind_up():
-    features = np.tile([1.0, 1.0, 0.0], (60_000, 1))
-    learn(state := regression.start_regression(3, 0.5), features, np.ones(60_000), 0.5)
-    assert (state[:-1] == state[:-1].T).all()
-    assert np.linalg.eigvalsh(state[:-1]).max() == pytest.approx(2, rel=0.05)
+def test_a_feature_that_rests_does_not_wind_up():
+    ridge, X = Ridge(1, ["used", "resting"], 0.5, memory_steps=100), np.array([[[1.0, 0.0]] * 24])
+    for _ in range(500):
+        ridge.learn(X, np.ones((1, 24, 1)))
+    ridge.learn(np.array([[[0.0, 0.01]]]), np.ones((1, 1, 1)))
+    assert ridge.predict(np.eye(2)[None]).ravel() == pytest.approx([1, 0.02], rel=0.01)
 
 
 def test_histogram_quantiles_equal_scipy():
     counts, edges = np.array([0, 3, 1, 6, 0.0]), np.array([0, 1, 2, 4, 5, 9.0])
-    levels, found = np.array([0.1, 0.35, 0.9]), np.empty(3)
-    histogram_quantiles(counts, edges, levels, found)
-    assert found == pytest.approx(stats.rv_histogram((counts, edges), density=False).ppf(levels))
+    levels = np.array([0.1, 0.35, 0.9])
+    expected = stats.rv_histogram((counts, edges), density=False).ppf(levels)
+    assert histogram_quantiles(counts, edges, levels) == pytest.approx(expected)
 
 
 @given(seeds)
-def test_gaps_get_their_conditional_mean_and_covariance_whatever_came_before(seed):
-    rng, gaps = np.random.default_rng(seed), precision.room_for_gaps(4)
-    scatter = np.cov(rng.normal(size=(4, 6)))
-    covariance, inverse = scatter + 0.01 * np.eye(4), precision.inverse(np.tril(scatter), 0.01)
-    for missing in rng.random((12, 4)) < [0.8, 0.3, 0.3, 0]:
-        sample = np.where(missing, np.nan, rng.normal(size=4))
+def test_gaps_get_their_conditional_mean_and_covariance(seed):
+    rng = np.random.default_rng(seed)
+    covariance = np.cov(rng.normal(size=(4, 6))) + 0.01 * np.eye(4)
+    gaps = rng.random((12, 4)) < [0.8, 0.3, 0.3, 0]
+    samples = np.where(gaps, np.nan, rng.normal(size=(12, 4)))
+    (completed,), (of_gaps,) = complete(np.linalg.inv(covariance)[None], samples[None])
+    expected = np.zeros((4, 4))
+    for missing, sample, found in zip(gaps, samples, completed, strict=True):
         links = covariance[missing][:, ~missing]
         slopes = np.linalg.solve(covariance[~missing][:, ~missing], links.T).T
-        assert (count := precision.complete(inverse, sample, gaps)) == missing.sum()
-        assert sample[missing] == pytest.approx(slopes @ sample[~missing])
-        unsure = covariance[missing][:, missing] - slopes @ links.T
-        assert gaps.covariance[:count, :count] == pytest.approx(unsure)
-
-
-@given(seeds, st.integers(1, 40))
-def test_sparse_features_equal_the_dense_product(seed, samples):
-    rng = np.random.default_rng(seed)
-    weights = rng.normal(size=(9, 7)) * (rng.random((9, 7)) < np.linspace(0, 1, 7))
-    table = np.full((2, 7 + 9, samples), np.nan)
-    table[:, 7:] = rng.normal(size=(2, 9, samples))
-    random_features.expand(random_features.sparse_terms(weights), table)
-    assert table[:, :7] == pytest.approx(np.abs(weights.T @ table[:, 7:]))
+        assert found[missing] == pytest.approx(slopes @ sample[~missing])
+        expected[np.ix_(missing, missing)] += covariance[missing][:, missing] - slopes @ links.T
+    assert of_gaps == pytest.approx(expected)

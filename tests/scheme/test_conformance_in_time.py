@@ -34,11 +34,11 @@ def flipped(frame, since):
     return frame.mask(np.broadcast_to((frame.index >= since)[:, None], frame.shape), 1 - frame)
 
 
-def first_difference(one, other):
+def first_difference(one, other, atol=0):
     knots = [
         np.dstack([p.errors.knots_mw, p.pool.knots_mw[:, None].repeat(3, 1)]) for p in (one, other)
     ]
-    same = np.isclose(*knots, rtol=0, atol=0, equal_nan=True).all(axis=(1, 2))
+    same = np.isclose(*knots, rtol=0, atol=atol, equal_nan=True).all(axis=(1, 2))
     return min(one.hours[~same], default=None)
 
 
@@ -99,7 +99,7 @@ def test_daily_use_behind_a_gate_equals_the_backtest(model, day, tmp_path):
         found = scheme.run(forecast.loc[tomorrow], measured)
         assert found.hours.equals(forecast.loc[tomorrow].index)
         rows = whole.hours.get_indexer(found.hours)
-        assert first_difference(found, whole.at(slice(rows[0], rows[-1] + 1))) is None
+        assert first_difference(found, whole.at(slice(rows[0], rows[-1] + 1)), 1e-8) is None
 
 
 def test_forecasts_beyond_tomorrow_are_not_used_up_in_silence():

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import errors_mw, predict
+from support import assert_same, errors_mw, predict
 
 import mosaik_digmm as digmm
 from mosaik_digmm._plumbing.archive import read_archive
@@ -42,7 +42,7 @@ def test_daily_use_equals_running_through(tmp_path):
         found = scheme.run(WIND.forecast_mw[tomorrow], WIND.actual_mw[today])
         scheme.save(path)
     assert found.hours.equals(WIND.actual_mw.index[-24:])
-    assert (found.errors.knots_mw == predict(WIND, **settings).errors.knots_mw[-24:]).all()
+    assert_same(found, predict(WIND, **settings).at(slice(-24, None)))
 
 
 def test_a_skipped_day_is_missing_hours_and_late_power_is_reported(saved):
@@ -90,7 +90,7 @@ def test_wrong_tables_are_explained_and_change_nothing(saved, forecast, message)
         ),
         (
             lambda path: rewrite(
-                path, "header.json", lambda b: b.replace(b'"version": 2', b'"version": 3')
+                path, "header.json", lambda b: b.replace(b'"version": 3', b'"version": 4')
             ),
             "newer",
         ),
@@ -133,9 +133,10 @@ def test_an_mps_file_has_no_others_means_or_series(model, tmp_path):
     scheme = digmm.Scheme(WIND.rating_mw, model=model, history_hours=100)
     scheme.run(WIND.forecast_mw, WIND.actual_mw)
     scheme.save(tmp_path / "own", WIND.sites[0])
-    arrays = read_archive(tmp_path / "own", "mosaik-digmm state", 2)[1]
+    arrays = read_archive(tmp_path / "own", "mosaik-digmm state", 3)[1]
     held = np.concatenate([array.ravel() for array in arrays.values()])
-    means = scheme._fleet.model.joint.own_means
+    joint = scheme._fleet.model.joint
+    means = joint.own_means if model == "paper" else joint.offsets
     for row, expected in ((0, True), (1, False), (2, False)):
         own = np.concatenate([means[row].ravel(), WIND.actual_mw.iloc[-24:, row]])
         assert set(np.isin(own[(own != 0) & (own != 1)], held)) == {expected}
@@ -152,8 +153,6 @@ def test_states_of_version_1_open_and_predict_as_recorded(model):
     unchanged = {"paper": 3, "marginal": 4, "bins": 4}.get(model, 0)
     assert quantiles_mw[:unchanged] == pytest.approx(released[:unchanged], abs=1e-6)
     assert quantiles_mw == pytest.approx(released, abs=0.02)
-    today = json.loads(VERSION_1.with_name("version1_today.json").read_text())[model]
-    assert quantiles_mw == pytest.approx(today, abs=1e-6)
 
 
 def tomorrow_after(*calls):

@@ -12,7 +12,16 @@ import pandapower.networks
 import pandas as pd
 import pytest
 from support import ROOT, predict, write_wind
-from worlds import SERIES, add_fleet, brussels_wind, new_world, record, schedule, write_issues
+from worlds import (
+    SERIES,
+    add_fleet,
+    assert_delivered,
+    brussels_wind,
+    new_world,
+    record,
+    schedule,
+    write_issues,
+)
 
 import mosaik_digmm as digmm
 from mosaik_digmm.common.series import at_step
@@ -175,7 +184,7 @@ def test_the_wind_gives_no_issue_from_after_a_lead(tmp_path):
         for site, dwg in zip(wind.sites, dwgs, strict=True):
             world.connect(source.Site(site=site), dwg, *SERIES)
         last = record(world, [(dwgs, "distribution")], 70)["distribution"][-1]
-    assert last == digmm.backtest(wind, **SMALL).prediction.errors[69 - 31].to_dicts()
+    assert_delivered(last, digmm.backtest(wind, **SMALL).prediction.errors[69 - 31])
 
 
 def other_state(world, path):

@@ -12,7 +12,17 @@ import psutil
 import pytest
 from mosaik.exceptions import ConnectionClosedError, SimulationError
 from support import ROOT, first_hours, predict, wait_for, write_wind
-from worlds import FIRST, SCHEME, SERIES, WIND, add_fleet, new_world, record, schedule
+from worlds import (
+    FIRST,
+    SCHEME,
+    SERIES,
+    WIND,
+    add_fleet,
+    assert_delivered,
+    new_world,
+    record,
+    schedule,
+)
 
 import mosaik_digmm as digmm
 from mosaik_digmm.cosim.participants import free_ports
@@ -114,7 +124,7 @@ def test_a_saved_state_carries_on_in_another_world(tmp_path):
     with new_world() as world:
         dwgs = add_fleet(world, start_hour=120, state=str(tmp_path / "state"))[2]
         last = record(world, [(dwgs, "distribution")], 20)["distribution"][-1]
-    assert last == predict(WIND, **SCHEME).errors[-1].to_dicts()
+    assert_delivered(last, predict(WIND, **SCHEME).errors[-1])
     with new_world() as world:
         add_fleet(world, wind=WIND.select(WIND.sites[:2]), state=str(tmp_path / "state"))
         with pytest.raises(digmm.InputError, match="for other sites"):
