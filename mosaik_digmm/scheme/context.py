@@ -27,6 +27,9 @@ _NEAR_HOURS = 3  # of forecasts before and after a step
 # With forecasts for only 0 to 3 coming hours, as measured on the hourly public sets. With none
 # it is more than all, as the forecast then also looks smoother than it is.
 _WINDOW_LOSSES = (2.2, 0.25, 0.03, 0.0)
+# At a short lead, the stages have never had to do without a measurement. With this margin, a month
+# predicted at once from a lead of an hour is covered about as it should be on three public sets.
+_STALE_MARGIN = 0.25
 _HABIT_HOURS = 300  # what the window and the fleet have been like for so long counts as usual
 
 
@@ -54,7 +57,7 @@ def hats(values: np.ndarray, nodes: int) -> np.ndarray:
 
 
 class Context:
-    """Of the series in `steps`. `fleet` and `regions` are the contexts of their totals.
+    """Of the series in `steps`. For `private`, `regions` is the context of the regions' totals.
     A total has `absent_mw`, the span of its sites with no forecast.
 
     The stages set `mean`, `location` and `scale` in turn, for the features of those after them.
@@ -65,18 +68,10 @@ class Context:
     scale: np.ndarray
 
     def __init__(
-        self,
-        steps: Stretch,
-        fleet: "Context | None" = None,
-        regions: "Context | None" = None,
-        absent_mw: np.ndarray | None = None,
+        self, steps: Stretch, regions: "Context | None" = None, absent_mw: np.ndarray | None = None
     ) -> None:
-        self.steps, self._fleet, self.regions, self._absent_mw = steps, fleet, regions, absent_mw
+        self.steps, self.regions, self._absent_mw = steps, regions, absent_mw
         self._means: dict[str, np.ndarray] = {}
-
-    @property
-    def fleet(self) -> "Context":
-        return self._fleet or self
 
     # Forecasts
 
@@ -181,11 +176,11 @@ class Context:
         return filled(self.steps.newest(powers), self.forecast)
 
     @cached_property
-    def stale_hours(self) -> np.ndarray:
-        """For how long no outcome has been known."""
+    def staleness(self) -> np.ndarray:
+        """0 while outcomes come in, and in a gap the share of the error's variance that is new."""
         missing = np.isnan(self.outcomes)
-        stale_steps = self.steps.running("stale_steps", missing, missing)
-        return self.steps.newest(stale_steps) / self.steps.per_hour
+        stale_steps = self.steps.newest(self.steps.running("stale_steps", missing, missing))
+        return 1 - ERROR_PERSISTENCE ** (2 * stale_steps / self.steps.per_hour)
 
     @cached_property
     def recency(self) -> np.ndarray:
@@ -256,19 +251,23 @@ class Context:
         return self._means[key]
 
     @cached_property
+    def usual_error_size(self) -> np.ndarray:
+        """The mean distance of the outcome from the bare forecast."""
+        sizes = np.abs(self.outcomes - self.forecasts) + 0 * self.persistence_residuals
+        return self.steps.newest(self._mean_residuals("error_size", sizes, _USUAL_HOURS))
+
+    @cached_property
+    def error_size(self) -> np.ndarray:
+        """That of the newest error. In a gap it returns to the usual one."""
+        return np.sqrt(self.error[0] ** 2 + self.staleness * self.usual_error_size**2)
+
+    @cached_property
     def expected_residual(self) -> np.ndarray:
         """The usual residual, and more where measurements or coming forecasts are lacking."""
-        errors = np.abs(self.outcomes - self.forecasts) + 0 * self.persistence_residuals
-        usual, of_forecast, of_persistence = (
-            self.steps.newest(means) ** 2
-            for means in (
-                self.usual_residuals,
-                self._mean_residuals("error_size", errors, _USUAL_HOURS),
-                self.usual_persistence_residuals,
-            )
-        )
-        staleness = 1 - ERROR_PERSISTENCE ** (2 * self.stale_hours)
-        square = usual + staleness * np.maximum(of_forecast - usual, 0.0)
+        usual = self.steps.newest(self.usual_residuals) ** 2
+        of_persistence = self.steps.newest(self.usual_persistence_residuals) ** 2
+        of_forecast = (self.usual_error_size * (1 + _STALE_MARGIN * self.recency)) ** 2
+        square = usual + self.staleness * np.maximum(of_forecast - usual, 0.0)
         square += self._window_loss() * np.maximum(of_persistence - usual, 0.0)
         return np.sqrt(square * self._thinning())
 

@@ -142,7 +142,7 @@ SCALE = [
     Feature("residual_6h", 1, lambda c: _log_residual(c, 6)),
     Feature("residual_36h", 1, lambda c: np.log(c.recent_residual(36))),
     Feature("residual_300h", 1.5, lambda c: np.log(c.recent_residual(300))),
-    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.03) * _fresh(c, 1)),
+    Feature("error_size", 1, lambda c: np.log(c.error_size + 0.03) * _fresh(c, 1)),
     # A ramp may be mistimed, and a forecast that needs much correcting is a poor one.
     Feature("roughness", 1, lambda c: np.log(c.roughness + 0.03) + 2),
     Feature("shift", 5, lambda c: np.abs(c.location - c.forecast)),
@@ -174,7 +174,7 @@ CORRECTION = [
     Feature("trend", 1, lambda c: _squash(5 * (c.trend - c.forecast))),
     # The last measurements.
     Feature("error", 1, lambda c: _squash(5 * c.error[0]) * _fresh(c, 0.7)),
-    Feature("error_size", 1, lambda c: np.log(np.abs(c.error[0]) + 0.02) * _fresh(c, 0.7)),
+    Feature("error_size", 1, lambda c: np.log(c.error_size + 0.02) * _fresh(c, 0.7)),
     Feature("error_change", 1, lambda c: _in_residuals(c.error[0] - c.error[1], c) * c.recency),
     Feature("error_6h", 0.7, lambda c: _squash(8 * c.running_mean("error", c.errors, 6))),
     Feature("residual_1.5h", 1, lambda c: _log_residual(c, 1.5) * _fresh(c, 0.7)),
@@ -184,10 +184,6 @@ CORRECTION = [
     # Power at an end of its range tends to stay there.
     Feature("at_zero", 2, lambda c: (c.power <= 0.01) * c.recency),
     Feature("at_rating", 2, lambda c: (c.power >= 0.97) * c.recency),
-    # Weather that the whole fleet sees is surer than a site's own.
-    Feature("fleet_forecast", 1, lambda c: _squash(4 * (c.fleet.forecast - c.forecast))),
-    Feature("fleet_ramp", 1, lambda c: _squash(5 * (c.fleet.after[1] - c.fleet.before[1]))),
-    Feature("fleet_error", 1, lambda c: _squash(8 * c.fleet.error[0]) * _fresh(c, 0.7)),
     # Each kind has a day of its own.
     Feature("day_sine", 0.7, lambda c: np.sin(c.day_angle)),
     Feature("day_cosine", 0.7, lambda c: np.cos(c.day_angle)),

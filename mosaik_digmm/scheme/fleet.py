@@ -121,7 +121,7 @@ class Fleet(Stateful):
             own = self.replay.advance(given, self.kind, self.clock)
             totals = self.sums.advance(own, self.clock)
             total = Context(totals.fleet, absent_mw=totals.absent_mw)
-            context = Context(own, total, Context(totals.regions) if totals.regions else None)
+            context = Context(own, Context(totals.regions) if totals.regions else None)
             site_quantiles = self.model.quantiles(context)
             pool_quantiles = self.pool_model.quantiles(total)
             pool_quantiles[~self._has_learnt(total)] = np.nan

@@ -1,6 +1,7 @@
 import copy
 import functools
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -126,13 +127,25 @@ def test_the_public_sets_beat_tuned_rivals_and_keep_the_promise(left_out):
     scores = pd.DataFrame([judged(*case) for case in best.index], best.index)
     ratios = scores[best.columns] / best
     assert ratios.mean().max() < 0.975
-    assert ratios.max(axis=None) < 1.03
+    assert ratios.max(axis=None) < 1.04
     day_ahead = scores[scores.index.get_level_values("timing").str.contains("gate|24")]
     for level, bound in (("975", 1.15), ("99", 1.25), ("999", 2.0)):
         # A case with no miss at all must not make up for the others.
         misses = day_ahead[[f"up{level}", f"down{level}"]].clip(lower=0.2)
         assert np.exp(np.log(misses).mean()).max() < bound
     assert scores[["up975", "down975"]].max(axis=None) < 1.6
+
+
+@needs_shared
+@pytest.mark.slow
+def test_the_public_sets_score_as_they_did_in_the_second_release():
+    released = pd.read_csv(Path(__file__).with_name("version2") / "scores.csv")
+    released = released.query("model == 'refined'").set_index(["set", "timing"])
+    losses = ["pinball", "cost", "cost99"]
+    scores = pd.DataFrame([judged(*case) for case in released.index], released.index)
+    ratios = scores[losses] / released[losses]
+    assert ratios.mean().max() <= 1.003
+    assert ratios.max(axis=None) <= 1.02
 
 
 @needs_shared

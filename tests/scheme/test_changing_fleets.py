@@ -46,7 +46,8 @@ def test_an_announced_outage_holds_no_reserve_and_is_not_learnt(model):
     out = (found[0].hours >= times[500]) & (found[0].hours < times[700])
     assert (np.array(digmm.required_reserve(found[0].errors))[:, out, -1] == 0).all()
     assert found[0].pool.rating_mw.tolist() == (5.0 - out).tolist()
-    assert np.isfinite(found[0].pool.knots_mw).all()
+    # In a calm, too few values are secret for a private sum.
+    assert np.isfinite(found[0].pool.knots_mw).mean() >= (0.9 if model == "private" else 1)
 
 
 def test_growth_changes_nothing_per_unit():
@@ -116,7 +117,7 @@ def test_the_rest_go_on_when_a_site_leaves(model, fleets):
     all_along = predict(rest, model=model).at(slice(-80, None))
     for name in ("errors", "pool"):
         one, other = (
-            np.mean(digmm.required_reserve(getattr(p, name)[:72])) for p in (found, all_along)
+            np.nanmean(digmm.required_reserve(getattr(p, name)[:72])) for p in (found, all_along)
         )
         assert one == pytest.approx(other, rel=0.12)
 

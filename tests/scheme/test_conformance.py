@@ -83,6 +83,7 @@ def test_steps_equal_a_run(settings):
 @pytest.mark.parametrize(
     "timing", [{}, {"lead_hours": None, "gate": "11:00", "market_zone": "UTC"}]
 )
+@pytest.mark.filterwarnings("ignore:There is no forecast")
 def test_where_a_run_is_cut_changes_only_rounding(settings, timing):
     wind = with_gaps(first_hours(LONG, 1100), 0.02)
     forecast, actual = wind.forecast_mw.tz_localize("UTC"), wind.actual_mw.tz_localize("UTC")
@@ -122,7 +123,8 @@ def test_awkward_data_spoil_nothing(settings):
 def test_a_site_with_no_data_at_all_does_not_stop_the_others(settings):
     wind = replace(WIND, actual_mw=WIND.actual_mw.copy(), forecast_mw=WIND.forecast_mw.copy())
     wind.actual_mw.iloc[:, :2] = wind.forecast_mw.iloc[:, 0] = np.nan
-    found = predict(wind, **settings)
+    with pytest.warns(digmm.DigmmWarning, match="no forecast for 'synthetic01'"):
+        found = predict(wind, **settings)
     assert_sound(wind, found)
     assert inside_band(wind, found)[:, 2:].mean() > 0.8
 

@@ -40,9 +40,11 @@ def test_load_above_its_forecast_calls_on_up_reserve_and_the_pool_is_the_net(mod
     assert (actual.town - forecast.town <= up[:, 3]).mean() > 0.94
     assert down[:, 3].mean() < 0.05 < 0.5 < up[:, 3].mean()
     net = [(mw.sum(axis=1) - 2 * mw.town).to_numpy() for mw in (forecast, actual)]
-    np.testing.assert_allclose(found.pool.forecast_mw, net[0], atol=1e-7)
+    formed = ~np.isnan(found.pool.forecast_mw)  # a calm night leaves too few secrets for a sum
+    assert formed.mean() > 0.5 if model == "private" else formed.all()
+    np.testing.assert_allclose(found.pool.forecast_mw[formed], net[0][formed], atol=1e-7)
     up, down = digmm.required_reserve(found.pool)
-    assert ((net[0] - net[1] <= up) & (net[1] - net[0] <= down)).mean() > 0.9
+    assert ((net[0] - net[1] <= up) & (net[1] - net[0] <= down))[formed].mean() > 0.9
 
 
 def test_solar_holds_nothing_in_the_dark_and_is_covered_at_dawn_as_at_noon():

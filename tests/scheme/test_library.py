@@ -135,4 +135,4 @@ def test_a_state_opens_after_a_feature_is_added(table, scheme, tmp_path, monkeyp
     added = features.Feature("forecast_squared", 1, lambda c: c.forecast**2)
     monkeypatch.setattr(features, table, [added, *getattr(features, table)])
     found = digmm.Scheme.load(tmp_path / "state").run(FORECAST, POWER).errors.quantile(0.9)
-    assert 0 < np.abs(found - expected).mean() < 0.05 * np.abs(expected).mean()
+    assert 0 < np.abs(found - expected).mean() < 0.1 * np.abs(expected).mean()

@@ -53,8 +53,8 @@ def test_each_sum_is_over_a_whole_region_with_three_real_values_and_is_formed_on
         by_sum = values.reshape(7, 2, 5) != 0
         for region, slot in np.argwhere(by_sum.any(axis=0)):
             what, when = ("forecast", hour + slot - 1) if slot else ("power", hour - 2)
-            adds = members[region] if slot else members[region] & real["power"].iloc[when]
-            assert (by_sum[:, region, slot] == adds).all()  # a missing measurement has no error
+            adds = members[region] & real[what].iloc[when]
+            assert (by_sum[:, region, slot] == adds).all()  # a missing value adds 0
             assert real[what].iloc[when][members[region]].sum() >= 3
             formed.append((region, what, when))
     assert 400 < len(formed) == len(set(formed)) < 4 * 260

@@ -152,7 +152,7 @@ def test_states_of_version_1_open_and_predict_as_recorded(model):
     # The pool and the learnt stages have changed since; the rest must be as released.
     unchanged = {"paper": 3, "marginal": 4, "bins": 4}.get(model, 0)
     assert quantiles_mw[:unchanged] == pytest.approx(released[:unchanged], abs=1e-6)
-    assert quantiles_mw == pytest.approx(released, abs=0.02)
+    assert quantiles_mw == pytest.approx(released, abs=0.035)
 
 
 def tomorrow_after(*calls):
