@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,16 +22,23 @@ import mosaik_digmm as digmm
 from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.scenario.loading import read_folder
+from mosaik_digmm.scheme.context import arcsine
 from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
+from mosaik_digmm.scheme.stages.correction import Correction
+from mosaik_digmm.scheme.stages.location_scale import Location, Scale
+from mosaik_digmm.scheme.stages.shape import Shape
+from mosaik_digmm.scheme.stages.tails import Tails
 
 DECILES = np.arange(1, 10) / 10
 TAILS = {"975": 0.025, "99": 0.01, "999": 0.001}
 LEVELS = np.array([0.001, 0.01, 0.025, *DECILES, 0.975, 0.99, 0.999])
 FIRST_SCORED_HOUR, WEEK_HOURS = 984, 168
-CLEAR_PU, SLACK_PU = 0.02, 1e-6  # a quantile within CLEAR_PU of an end can hardly be missed
+CLEAR_PU, SLACK_PU = 0.02, 1e-6  # a quantile within CLEAR_PU of an end is hardly ever exceeded
 RIVAL, LOSSES = "trees", ["pinball", "cost", "cost99", "cost999"]
 MAX_TRAINING_ROWS = 40_000
+STAGES = (JointGaussian, Location, Scale, Correction, Shape, Tails)
 
 
 class Case:
@@ -62,19 +70,20 @@ def ours(case: Case, **settings: Any) -> np.ndarray:
     return found
 
 
-def to_angle(power_pu: np.ndarray) -> np.ndarray:
-    """From 0 to 1. In angles, the error's spread depends far less on the forecast."""
-    return np.arcsin(np.sqrt(power_pu)) * 2 / np.pi
+def without(stage: type, case: Case) -> np.ndarray:
+    """The default model, with one of its stages left as it starts."""
+    with mock.patch.object(stage, "learn"):
+        return ours(case)
 
 
 def tree_inputs(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """Return what may be known at each decision (step, site, input), and a first guess."""
+    """Return what may be known at each decision (step, site, input), and persistence."""
     clock, per_hour = case.clock, case.clock.per_hour
     steps, sites = np.arange(len(case.power)), np.arange(case.power.shape[1])
     due, ahead = clock.dues(range(len(steps))), clock.steps_ahead(range(len(steps)))
-    forecast = pd.DataFrame(to_angle(case.forecast)).ffill().fillna(0).to_numpy()
-    power = to_angle(case.power)
-    error = pd.DataFrame(power - to_angle(case.forecast))
+    forecast = pd.DataFrame(arcsine(case.forecast)).ffill().fillna(0).to_numpy()
+    power = arcsine(case.power)
+    error = pd.DataFrame(power - arcsine(case.forecast))
 
     def forecast_in(hours: int) -> np.ndarray:
         return forecast[(steps + np.minimum(hours * per_hour, ahead)).clip(0, steps[-1])]
@@ -127,56 +136,57 @@ def refits(case: Case) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def trees(case: Case) -> np.ndarray:
-    """One model for all sites' centre in angles, and one for the size of its out-of-sample miss.
+    """One model for all sites' location, and one for the size of its out-of-sample residual.
 
-    The quantiles are those of miss over size, in six bins of the centre.
+    Power is arcsine-transformed. The quantiles are those of residual over size, in six bins.
     """
-    (inputs, guess), angle, found = tree_inputs(case), to_angle(case.power), case.empty()
-    centre, size = np.full_like(angle, np.nan), np.full_like(angle, np.nan)
-    fold = np.arange(len(angle))[:, None] // (72 * case.clock.per_hour) % 3
+    (inputs, guess), outcome, found = tree_inputs(case), arcsine(case.power), case.empty()
+    location, size = np.full_like(outcome, np.nan), np.full_like(outcome, np.nan)
+    fold = np.arange(len(outcome))[:, None] // (72 * case.clock.per_hour) % 3
     least_rows = 30 * case.clock.per_hour
 
-    def predict_centre(learnt: np.ndarray, cells: np.ndarray) -> None:
-        target = (angle - guess)[learnt]
+    def predict_location(learnt: np.ndarray, cells: np.ndarray) -> None:
+        target = (outcome - guess)[learnt]
         options = {"objective": "huber", "alpha": 0.7 * target.std() + 1e-6, "num_leaves": 24}
         model = fit_trees(inputs[learnt], target, 120, min_data_in_leaf=2 * least_rows, **options)
-        centre[cells] = (guess[cells] + model.predict(inputs[cells])).clip(0, 1)
+        location[cells] = (guess[cells] + model.predict(inputs[cells])).clip(0, 1)
 
-    def with_centre(cells: np.ndarray) -> np.ndarray:
-        return np.column_stack([inputs[cells], centre[cells]])
+    def with_location(cells: np.ndarray) -> np.ndarray:
+        return np.column_stack([inputs[cells], location[cells]])
 
     def predict_size(learnt: np.ndarray, cells: np.ndarray) -> None:
-        learnt = learnt & np.isfinite(centre)
-        target = np.abs(angle - centre)[learnt] + 0.003
+        learnt = learnt & np.isfinite(location)
+        target = np.abs(outcome - location)[learnt] + 0.003
         options = {"objective": "gamma", "num_leaves": 12, "min_data_in_leaf": 4 * least_rows}
-        model = fit_trees(with_centre(learnt), target, 60, **options)
-        size[cells] = model.predict(with_centre(cells))
+        model = fit_trees(with_location(learnt), target, 60, **options)
+        size[cells] = model.predict(with_location(cells))
 
     for number, (learnt, coming) in enumerate(refits(case)):
-        for predict in (predict_centre, predict_size):
+        for predict in (predict_location, predict_size):
             # The history was never predicted, so each third of it is from the other two.
             for third in range(3) if number == 0 else ():
                 predict(learnt & (fold != third), learnt & (fold == third))
             predict(learnt, coming)
         past = learnt & np.isfinite(size)
-        spread = binned(centre[past], ((angle - centre) / size)[past], centre[coming])
-        angles = centre[coming, None] + size[coming, None] * spread
-        found[coming] = np.sin(angles.clip(0, 1) * np.pi / 2) ** 2
+        shape = binned(location[past], ((outcome - location) / size)[past], location[coming])
+        transformed = location[coming, None] + size[coming, None] * shape
+        found[coming] = np.sin(transformed.clip(0, 1) * np.pi / 2) ** 2
     return found
 
 
-def binned(centres: np.ndarray, misses: np.ndarray, new_centres: np.ndarray) -> np.ndarray:
-    """The quantiles of the misses whose centres lie in the same sixth as each new one."""
-    edges = np.quantile(centres, np.arange(1, 6) / 6)
-    groups = (misses[np.searchsorted(edges, centres) == b] for b in range(6))
-    table = np.array([np.quantile(g if len(g) > 20 else misses, LEVELS) for g in groups])
-    return table[np.searchsorted(edges, new_centres)]
+def binned(locations: np.ndarray, residuals: np.ndarray, new_locations: np.ndarray) -> np.ndarray:
+    """The quantiles of the residuals whose locations lie in the same sixth as each new one."""
+    edges = np.quantile(locations, np.arange(1, 6) / 6)
+    groups = (residuals[np.searchsorted(edges, locations) == b] for b in range(6))
+    table = np.array([np.quantile(g if len(g) > 20 else residuals, LEVELS) for g in groups])
+    return table[np.searchsorted(edges, new_locations)]
 
 
 METHODS: dict[str, Callable[[Case], np.ndarray]] = {
     **{name: partial(ours, model=name) for name in MODELS},
     "refined, window 0": partial(ours, window_hours=0),
     RIVAL: trees,
+    **{f"without {stage.__name__}": partial(without, stage) for stage in STAGES},
 }
 
 
@@ -185,12 +195,12 @@ def at_levels(quantiles: np.ndarray, levels: Any) -> np.ndarray:
 
 
 def pinball(power: np.ndarray, quantiles: np.ndarray, levels: np.ndarray) -> float:
-    miss = power[:, None] - quantiles
-    return np.maximum(levels * miss, (levels - 1) * miss).mean()
+    residual = power[:, None] - quantiles
+    return np.maximum(levels * residual, (levels - 1) * residual).mean()
 
 
 def score(case: Case, quantiles: np.ndarray) -> dict[str, float]:
-    """Losses in p.u., and misses over those promised, where a miss was possible."""
+    """Losses in p.u., and exceedances over the nominal ones, where one was possible."""
     power, forecast, found = (one[case.scored] for one in (case.power, case.forecast, quantiles))
     losses, ratios = {"pinball": pinball(power, at_levels(found, DECILES), DECILES)}, {}
     for name, share in TAILS.items():
@@ -201,8 +211,8 @@ def score(case: Case, quantiles: np.ndarray) -> dict[str, float]:
         losses["cost" + name.removeprefix("975")] = (up + down + short / share).mean()
         for side, end, beyond in (("up", low, low - power), ("down", high, power - high)):
             possible = (end > CLEAR_PU) & (end < 1 - CLEAR_PU)
-            misses = (beyond[possible] > SLACK_PU).sum()
-            ratios[side + name] = misses / (possible.sum() or np.nan) / share
+            exceedances = (beyond[possible] > SLACK_PU).sum()
+            ratios[side + name] = exceedances / (possible.sum() or np.nan) / share
     return losses | ratios
 
 
@@ -234,7 +244,7 @@ def compare_bands(case: Case, operator: np.ndarray, found: dict[str, np.ndarray]
 
 
 def summarise(table: pd.DataFrame) -> str:
-    """Each loss over the rival's, and the miss ratios, across the cases."""
+    """Each loss over the rival's, and the exceedance ratios, across the cases."""
     parts, table = {}, table.set_index(["data", "timing"], append=True).dropna(subset="pinball")
     if RIVAL in table.index:
         rival = table.loc[RIVAL, LOSSES].groupby(["data", "timing"]).mean()
@@ -242,10 +252,12 @@ def summarise(table: pd.DataFrame) -> str:
         by_method = ratios.groupby("method", sort=False)
         parts[f"Over {RIVAL}, mean of the cases"] = by_method.mean()
         parts[f"Over {RIVAL}, worst case"] = by_method.max()
-    misses = table.filter(regex="^(up|down)")
-    logs = np.log(misses.clip(lower=0.01)).groupby("method", sort=False)  # a case may have none
-    parts["Misses over promised, geometric mean"] = np.exp(logs.mean())
-    parts["Misses over promised, worst case"] = misses.groupby("method", sort=False).max()
+    exceedances = table.filter(regex="^(up|down)")
+    logs = np.log(exceedances.clip(lower=0.01)).groupby(
+        "method", sort=False
+    )  # a case may have none
+    parts["Exceedances over nominal, geometric mean"] = np.exp(logs.mean())
+    parts["Exceedances over nominal, worst case"] = exceedances.groupby("method", sort=False).max()
     return "".join(f"\n{title}\n{part.round(3).to_string()}\n" for title, part in parts.items())
 
 

@@ -16,7 +16,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm.errors import import_extra
 from mosaik_digmm.scenario.loading import read_folder
 
-PATHS, FIRST_DAY = 100, 2
+TRAJECTORIES, FIRST_DAY = 100, 2
 TRAITS = ("energy", "ramp", "store")
 
 
@@ -31,7 +31,12 @@ def figures(wind: digmm.WindData) -> dict[str, float]:
     rules = import_extra("scoringrules", "benchmark", "This benchmark")
     zone = "UTC" if wind.actual_mw.index.tz else None
     results = digmm.backtest(
-        wind, gate="11:00", market_zone=zone, history_hours=900, export_draws=PATHS, quantiles=[]
+        wind,
+        gate="11:00",
+        market_zone=zone,
+        history_hours=900,
+        export_draws=TRAJECTORIES,
+        quantiles=[],
     )
     found, per_hour, rng = results.prediction, 60 // wind.step_minutes, np.random.default_rng(0)
     sign, length = np.where(wind.is_load, -1, 1), 24 * per_hour
@@ -49,7 +54,7 @@ def figures(wind: digmm.WindData) -> dict[str, float]:
         rows = slice(starts[day], starts[day] + length)
         happened, forecast = actual_mw[rows].sum(axis=1), forecast_mw[rows]
         ours = found.scenarios_mw[starts[day] - first :][:length] @ sign
-        past = np.nan_to_num(errors_mw[: day - 1][-PATHS:]) + forecast
+        past = np.nan_to_num(errors_mw[: day - 1][-TRAJECTORIES:]) + forecast
         top_mw = np.where(wind.is_load, np.inf, wind.rating_mw)
         ensembles = ours, rng.permuted(ours, axis=1), past.clip(0, top_mw).sum(axis=2).T
         scores.append(

@@ -137,14 +137,12 @@ def release(arguments: argparse.Namespace) -> None:
         ("The demo", ("demo",), 2),  # its first run compiles the power flow
     ):
         turns = [
-            [
-                command(*words, package=one, NUMBA_CACHE_DIR=cache)[0]
-                for one, cache in caches.items()
-            ]
+            [command(*words, package=one, NUMBA_CACHE_DIR=cache) for one, cache in caches.items()]
             for _ in range(runs)
         ]
-        ours, theirs = np.min(turns, axis=0)
-        say(f"{what} / the release's", ours / theirs, f"{ours:.1f} s against {theirs:.1f} s")
+        (ours, own_gb), (theirs, their_gb) = np.min(turns, axis=0)
+        detail = f"{ours:.1f} s and {own_gb:.2f} GB against {theirs:.1f} s and {their_gb:.2f} GB"
+        say(f"{what} / the release's", ours / theirs, detail)
 
 
 def rival(arguments: argparse.Namespace) -> None:

@@ -21,7 +21,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm.scenario.loading import read_folder
 
 FLEET_MW, BATTERY_MW, BATTERY_MWH, EFFICIENCY = 10.0, 2.5, 10.0, 0.95
-LEARNING_DAYS, PATHS, KEPT = 100, 100, 10
+LEARNING_DAYS, TRAJECTORIES, KEPT = 100, 100, 10
 PRICE = 60 + 25 * np.cos((np.arange(24) - 18.5) * np.pi / 12)  # per MWh, by the hour of the day
 LACK, BEYOND_RESERVE, SURPLUS = 1.6, 4.0, 0.4  # what an imbalance costs or earns, in prices
 LEFT_OVER = 55.0  # the worth of a MWh more in the battery at midnight
@@ -81,8 +81,10 @@ def earned(bid_mw: np.ndarray, wind_mw: np.ndarray, reserve_mw: np.ndarray) -> f
 
 def rivals(day: digmm.Prediction, wind_mw: np.ndarray, seed: int) -> dict[str, digmm.Prediction]:
     """Independent hours have the same scenarios in each hour, shuffled."""
-    paths_mw, rng = day.scenarios_mw, np.random.default_rng(seed)
-    shuffled = replace(day, scenarios_mw=np.array([rng.permutation(hour) for hour in paths_mw]))
+    trajectories_mw, rng = day.scenarios_mw, np.random.default_rng(seed)
+    shuffled = replace(
+        day, scenarios_mw=np.array([rng.permutation(hour) for hour in trajectories_mw])
+    )
     return {
         "paths": digmm.reduce_scenarios(day, KEPT)[0],
         "independent hours": digmm.reduce_scenarios(shuffled, KEPT)[0],
@@ -99,7 +101,7 @@ def settle(wind: digmm.WindData, days: int, learning_days: int = LEARNING_DAYS) 
     first = forecast.index[0].normalize() + pd.Timedelta(days=learning_days)
     scheme.run(forecast, actual, until=first)
     for number, start in enumerate(pd.date_range(first, periods=days)):
-        day = scheme.run(forecast, actual, until=start + pd.Timedelta(days=1), draws=PATHS)
+        day = scheme.run(forecast, actual, until=start + pd.Timedelta(days=1), draws=TRAJECTORIES)
         wind_mw = day.errors.infeed_mw(actual.reindex(day.hours))
         if len(wind_mw) == 24 and not np.isnan(wind_mw + day.errors.forecast_mw).any():
             tables = {k: digmm.to_pypsa(one) for k, one in rivals(day, wind_mw, number).items()}

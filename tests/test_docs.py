@@ -1,5 +1,7 @@
 """The docs' examples run, and their tables are complete."""
 
+import doctest
+import inspect
 import pkgutil
 import re
 import shlex
@@ -48,6 +50,31 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 assert (program, command(*arguments)) == ("digmm", None)
                 ran += 1
     assert ran
+
+
+def public_things():
+    for thing in (getattr(digmm, name) for name in digmm.__all__):
+        yield thing
+        if inspect.isclass(thing):
+            own = (value for name, value in vars(thing).items() if not name.startswith("_"))
+            yield from (one for one in own if inspect.isfunction(one) or isinstance(one, property))
+
+
+def test_public_names_have_docstrings_that_name_their_parameters():
+    assert [thing for thing in public_things() if not inspect.getdoc(thing)] == []
+    for thing in (getattr(digmm, name) for name in digmm.__all__):
+        if thing is digmm.Results or (inspect.isclass(thing) and issubclass(thing, Exception)):
+            continue
+        # A plot takes the results, and pydantic's classes take their fields.
+        names = getattr(thing, "model_fields", None) or inspect.signature(thing).parameters
+        names = [name for name in names if name not in ("results", "found") and name[0] != "_"]
+        assert [name for name in names if name not in thing.__doc__] == [], thing
+
+
+def test_the_docstrings_examples_run():
+    modules = {inspect.getmodule(thing) for thing in public_things()} - {None}
+    failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))
+    assert (failed, tried > 10) == (0, True)
 
 
 def test_every_attribute_is_listed_with_its_meaning():

@@ -55,11 +55,11 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
     from mosaik_digmm.report import wording
     from mosaik_digmm.report.wording import caveats, number, percent, timing
 
-    model, promised = summary["scheme"]["model"], summary["promised"]
+    model, nominal = summary["scheme"]["model"], summary["promised"]
     exception = " but for the ratings" if summary["ratings_inferred"] else ""
     say(
         f"\n{summary['hours']:.6g} hours, {timing(summary)}, out of sample{exception}. "
-        f"Promised: {percent(promised['up'])} up, {percent(promised['down'])} down."
+        f"Nominal reliability: {percent(nominal['up'])} up, {percent(nominal['down'])} down."
     )
     methods = {model: summary["stand_alone"]}
     methods |= {name: b["stand_alone"] for name, b in summary["baselines"].items() if name != model}
@@ -79,8 +79,8 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
         ],
     )
     say(wording.rule_of_thumb(summary))
-    say_table(wording.PROMISE_HEADER, wording.promise_rows(summary))
-    say(wording.PROMISE_RULE)
+    say_table(wording.RELIABILITY_HEADER, wording.reliability_rows(summary))
+    say(wording.RELIABILITY_RULE)
     if summary["storage"]["sites"]:
         say_table(wording.STORAGE_HEADER, wording.storage_rows(summary["storage"]))
         say(wording.storage_rule(summary))

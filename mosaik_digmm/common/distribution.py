@@ -25,13 +25,26 @@ LEVELS = np.concatenate([_LOWER, [0.5], 1 - _LOWER[::-1]]).round(6)
 class ErrorDistribution:
     """The distribution of a forecast error, power minus forecast, in MW; or an array of them.
 
-    The quantile function is linear between `knots_mw` (..., K) at `levels` (K,), and is then cut
-    off where power would leave [0, rating]. What is cut off is the mass at 0 and at the rating.
-    `lowest_mw` and `highest_mw` take the place of those ends: a load is negative infeed, so its
-    forecast is below 0, and more load than forecast is a negative error, like a lack of wind.
+    The quantile function is linear between its knots, and is then cut off where power would leave
+    its range. What is cut off is the mass at 0 and at the rating. The methods' arguments broadcast
+    against the array, as in scipy.stats. An entry with no forecast is NaN, and so is all that
+    follows from it.
 
-    `forecast_mw` and `rating_mw` have the array's shape, and arguments broadcast against it as
-    in scipy.stats. An entry with no forecast is NaN, and so is all that follows from it.
+    Parameters
+    ----------
+    forecast_mw, rating_mw
+        In the array's shape (...).
+    knots_mw, levels
+        The errors (..., K) that are not exceeded with the probabilities (K,), from 0 to 1.
+    lowest_mw, highest_mw
+        The range of the infeed, by default 0 and the rating. A load is negative infeed: its
+        forecast is below 0, and more load than forecast is a negative error, like a lack of wind.
+
+    Examples
+    --------
+    >>> even = ErrorDistribution(1.0, 10.0, knots_mw=[-2.0, 2.0], levels=[0, 1])
+    >>> float(even.quantile(0.75)), float(even.mass_at_zero)
+    (1.0, 0.25)
     """
 
     def __init__(
@@ -62,6 +75,7 @@ class ErrorDistribution:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of the array, without the axis of the knots."""
         return self.forecast_mw.shape
 
     def __getitem__(self, index: Any) -> "ErrorDistribution":

@@ -28,18 +28,30 @@ _OWN_USE = 0.05  # of its size, a site at standstill draws less than this
 class WindData:
     """Power and forecast per site, on one gapless index of 5 to 60 minutes. NaN is missing.
 
-    Forecasts that come in issues are in `issues_mw`, indexed by issue_time and time. Studies then
-    use those, and `forecast_mw` only shows each time's newest.
-
-    `kinds` gives "wind" (the default), "solar" or "load" by site. A load's power is positive.
-    `rating_series_mw` and `curtailed` are on the same index, for some or all sites. A rating holds
-    until the site's next, with `rating_mw` before the first. Above 0 is curtailed.
+    Parameters
+    ----------
+    actual_mw, forecast_mw
+        (time, site). A load's power is positive.
+    rating_mw
+        By site.
+    origin
+        How the files were read, line by line.
+    issues_mw
+        (issue_time and time, site), for forecasts that come in issues. Studies then use those, and
+        `forecast_mw` only shows each time's newest.
+    kinds
+        "wind" (the default), "solar" or "load", by site.
+    rating_series_mw
+        (time, site), for some or all sites. A rating holds until the site's next, with `rating_mw`
+        before the first.
+    curtailed
+        (time, site), for some or all sites. Above 0 is curtailed.
     """
 
     actual_mw: pd.DataFrame
     forecast_mw: pd.DataFrame
     rating_mw: pd.Series
-    origin: tuple[str, ...] = ()  # how the files were read, line by line
+    origin: tuple[str, ...] = ()
     issues_mw: pd.DataFrame | None = None
     kinds: Mapping[str, str] = field(default_factory=dict)
     rating_series_mw: pd.DataFrame | None = None
@@ -127,14 +139,17 @@ class WindData:
 
     @property
     def sites(self) -> list[str]:
+        """Their names, in the order of the columns."""
         return list(self.rating_mw.index)
 
     @property
     def is_load(self) -> np.ndarray:
+        """(site,)."""
         return np.array([kind == "load" for kind in self.kinds.values()], dtype=bool)
 
     @property
     def step_minutes(self) -> int:
+        """The spacing of the index."""
         return spacing(self.actual_mw.index).seconds // 60
 
     def select(self, sites: Iterable[str]) -> "WindData":

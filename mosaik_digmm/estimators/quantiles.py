@@ -15,18 +15,18 @@ _ONE = np.uint64(1)  # an index without a sign needs no test for counting from t
 
 @inner
 def _evaluate(
-    weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, value: float
+    weights: np.ndarray, means: np.ndarray, scales: np.ndarray, value: float
 ) -> tuple[float, float, float]:
     """The CDF, the density and the density's slope."""
     level, density, slope = 0.0, 1e-100, 0.0
     for j in range(len(weights)):
-        score = (value - means[j]) / spreads[j]
+        score = (value - means[j]) / scales[j]
         if score > _REACH:
             level += weights[j]
         elif score > -_REACH and weights[j] > 1e-10:
             level += weights[j] * 0.5 * math.erfc(-score / _ROOT_2)
-            part = weights[j] * math.exp(-0.5 * score**2) / (_ROOT_2PI * spreads[j])
-            density, slope = density + part, slope - part * score / spreads[j]
+            part = weights[j] * math.exp(-0.5 * score**2) / (_ROOT_2PI * scales[j])
+            density, slope = density + part, slope - part * score / scales[j]
     return level, density, slope
 
 
@@ -39,24 +39,24 @@ def mixture_quantiles(
     Halley's method, kept in a bracket. Each search starts where a Gaussian with the last
     quantile's density would have the next, so one step is mostly enough.
     """
-    quantiles, spreads = np.full((len(weights), len(scores)), np.nan), np.empty(weights.shape[1])
+    quantiles, scales = np.full((len(weights), len(scores)), np.nan), np.empty(weights.shape[1])
     for h in range(len(weights)):
         if not add_up(weights[h]) > 0:
             continue
         main, low, top, narrowest, widest = 0, np.inf, -np.inf, np.inf, 0.0
-        for j in range(len(spreads)):
-            spreads[j] = math.sqrt(variances[h, j])
+        for j in range(len(scales)):
+            scales[j] = math.sqrt(variances[h, j])
             main = j if weights[h, j] > weights[h, main] else main
             low, top = min(low, means[h, j]), max(top, means[h, j])
-            narrowest, widest = min(narrowest, spreads[j]), max(widest, spreads[j])
+            narrowest, widest = min(narrowest, scales[j]), max(widest, scales[j])
         low, top, close = low - _REACH * widest, top + _REACH * widest, 0.01 * narrowest
-        value = means[h, main] + scores[0] * spreads[main]
+        value = means[h, main] + scores[0] * scales[main]
         for k, score in enumerate(scores):
             high, wanted, density = top, 0.5 * math.erfc(-score / _ROOT_2), 1.0
             for _ in range(60):
                 if not low < value < high:
                     value = (low + high) / 2
-                level, density, slope = _evaluate(weights[h], means[h], spreads, value)
+                level, density, slope = _evaluate(weights[h], means[h], scales, value)
                 low, high = (low, value) if level > wanted else (value, high)
                 step = (level - wanted) / density
                 value -= step / min(max(1 - step * slope / (2 * density), 0.5), 2.0)

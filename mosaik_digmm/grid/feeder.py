@@ -42,10 +42,24 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Feeder:
-    """`buses` maps each site to the index of its bus in `net`.
+    """A network, the places of the sites in it, and its limits. See [grid] in docs/scenarios.md.
 
-    The other fields are the keys of a scenario's [grid]. `profiles` maps names such as
-    "load_p_mw" to tables with time stamps. cos phi(P), Q(U) and `follow_fleet` need `rating_mw`.
+    Parameters
+    ----------
+    net, buses
+        A pandapower network, and the index of each site's bus in it.
+    vm_min_pu, vm_max_pu, loading_max_percent
+        The limits of all buses and branches.
+    limits
+        "given", or "network" for the network's own where it has them.
+    control, curtailment
+        The keys of [grid.control], and the rule: "none", "pro_rata" or "effective".
+    profiles, own_profiles
+        Tables with time stamps by names such as "load_p_mw", and which of the network's own count.
+    follow_fleet
+        The kinds of existing generation that follow the sites' power in p.u.
+    rating_mw, kinds
+        By site. cos phi(P), Q(U) and `follow_fleet` need the ratings.
     """
 
     net: pp.pandapowerNet

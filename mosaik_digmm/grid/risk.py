@@ -19,9 +19,16 @@ from mosaik_digmm.grid.model import GridModel
 class GridRisk:
     """Power flows over draws of the wind, checked against a feeder's limits.
 
-    `limits` lists what is checked: one row with `element`, `index` and `hazard` for each bus's
-    over- and undervoltage, and for each line's and transformer's overload. The feeder's profiles
-    are read as their mean over the `step_minutes` from `time` on: one time, or one for each draw.
+    Its table `limits` has a row with `element`, `index` and `hazard` for each bus's over- and
+    undervoltage, and for each line's and transformer's overload.
+
+    Parameters
+    ----------
+    feeder
+        The network, its sites and its limits.
+    step_minutes
+        Profiles are read as their mean over so long, from a method's `time` on: one time, or one
+        for each draw.
     """
 
     def __init__(self, feeder: Feeder, step_minutes: int = 60) -> None:

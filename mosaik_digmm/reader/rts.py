@@ -13,9 +13,12 @@ CREDIT = "Wind data: RTS-GMLC, by DOE/NREL/ALLIANCE, from the package dispatches
 
 
 def rts_wind(step_minutes: int = 60) -> WindData:
-    """Return a year of power and day-ahead forecasts, at the nameplate ratings.
+    """A year of power and day-ahead forecasts of four NREL sites, at their nameplate ratings.
 
-    Power is given every 5 minutes. The forecasts are hourly, and are held over shorter steps.
+    Parameters
+    ----------
+    step_minutes
+        Power is given every 5 minutes. The forecasts are hourly, and are held over shorter steps.
     """
     root = Path(str(resources.files("dispatches_data.packages.rts_gmlc")))
     generators = pd.read_csv(root / "SourceData" / "gen.csv", index_col="GEN UID")

@@ -27,13 +27,22 @@ def read_series(
     issues: str | None = None,
     step_minutes: int = 60,
 ) -> pd.DataFrame:
-    """Return each step's mean, one column per series, on a gapless index named "time".
+    """Read any series, such as prices, as each step's mean.
 
-    The index is in UTC if a zone is known, and missing steps are NaN. Power comes in MW, or in
-    p.u. if given so. With `power=False`, as for prices, values and names stay as they are.
-    Coarser values are held over their span, and `attrs["notes"]` then says so. Issues of a forecast
-    that overlap and differ come indexed by "issue_time" and "time".
-    The other arguments are those of `read_wind`.
+    Parameters
+    ----------
+    source, columns
+        As `actual` and `actual_columns` of `read_wind`.
+    power
+        If so, values come in MW, or in p.u. if given so. If not, they and their names stay.
+    timezone, unit, date_order, decimal, encoding, time_columns, stamps, sign, issues, step_minutes
+        As for `read_wind`.
+
+    Returns
+    -------
+    A column for each series, on a gapless index named "time", which is in UTC if a zone is known.
+    Missing steps are NaN. Coarser values are held over their span, and `attrs["notes"]` then says
+    so. Issues of a forecast that overlap and differ come indexed by "issue_time" and "time".
     """
     options = Options(
         timezone=timezone,

@@ -17,10 +17,21 @@ _CELL_BYTES, _PAIR_BYTES = 64, 48  # at the peak, per site and hour, and per pai
 def synthetic_wind(
     site_count: int, hours: int, *, seed: int = 0, rating_mw: float = 1.0, step_minutes: int = 60
 ) -> WindData:
-    """Return seeded synthetic power and day-ahead forecasts, correlated in time and space.
+    """Seeded synthetic power and day-ahead forecasts, correlated in time and space.
 
     Sites lie at random in a square. Wind speed is a part that the forecast sees, plus a part
-    that it misses, put through a power curve. More `hours` extend the same series.
+    that it does not, put through a power curve.
+
+    Parameters
+    ----------
+    site_count, hours
+        More hours extend the same series.
+    seed
+        The same seed gives the same data.
+    rating_mw
+        Of each site.
+    step_minutes
+        5, 10, 15, 20, 30 or 60.
     """
     if site_count < 1 or hours < 1:
         raise InputError("Synthetic wind needs at least one site and one hour.")

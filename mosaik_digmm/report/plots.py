@@ -54,7 +54,17 @@ def _quantity(results: Tables, site: str) -> str:
 def plot_week(
     results: Tables, site: str | None = None, start: str | pd.Timestamp | None = None
 ) -> Figure:
-    """A week of forecast, reserve band and outcome; by default the last, at the largest site."""
+    """A week of forecast, reserve band and outcome, in MW.
+
+    Parameters
+    ----------
+    results
+        Of a backtest or a run.
+    site
+        By default the largest.
+    start
+        Its first time. By default it is the last week.
+    """
     site = _column(results, site)[1]
     rows = results.reserves[results.reserves["site"] == site].set_index("time")
     hours, count = results._study.times, _WEEK_HOURS * results._study.clock.per_hour
@@ -67,14 +77,14 @@ def plot_week(
     low, high = week.forecast_mw - below, week.forecast_mw + above
     curtailed = week.reindex(columns=["curtailed"]).curtailed.eq(True)
     beyond = (week.actual_mw < low - 1e-9) | (week.actual_mw > high + 1e-9)
-    missed = week.actual_mw[beyond & ~curtailed]
+    exceeded = week.actual_mw[beyond & ~curtailed]
     figure, axes = new_figure()
     axes.fill_between(
         week.index, low, high, color=BLUE, alpha=0.2, lw=0, label="Covered by reserve"
     )
     axes.plot(week.index, week.forecast_mw, color=BLUE, label="Forecast")
     axes.plot(week.index, week.actual_mw, color="black", lw=1.1, label="Measured")
-    axes.plot(missed.index, missed, "o", color=RED, ms=4, label="Beyond the reserve")
+    axes.plot(exceeded.index, exceeded, "o", color=RED, ms=4, label="Beyond the reserve")
     if curtailed.any():
         axes.plot(week.actual_mw[curtailed], "x", color=ORANGE, ms=4, label="Curtailed")
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
@@ -82,14 +92,22 @@ def plot_week(
     axes.set_title(label(site), loc="left")
     if judged := (week.actual_mw.notna() & ~curtailed).sum():
         held = f"{number(week.up_mw.mean(), 2)} MW up and {number(week.down_mw.mean(), 2)} MW down"
-        covered = f"{judged - len(missed)} of {judged} steps"
+        covered = f"{judged - len(exceeded)} of {judged} steps"
         axes.set_title(f"A mean of {held} covered {covered}", loc="right", size=10, color=BLUE)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
 def plot_density(results: Tables, site: str | None = None) -> Figure:
-    """The error's density at a low, a middling and a high forecast, and its marginal."""
+    """The error's density in 1/MW at a low, a middling and a high forecast, and its marginal.
+
+    Parameters
+    ----------
+    results
+        Of a backtest or a run.
+    site
+        By default the largest.
+    """
     column, site = _column(results, site)
     errors, quantity = results.prediction.errors[:, column], _quantity(results, site)
     sign = -1 if quantity == "Load" else 1  # the distributions are of infeed
@@ -131,7 +149,7 @@ def plot_calibration(results: Tables) -> Figure:
     if results._study.curtailed is not None:  # the pool's distribution was for a larger error
         total_mw[results._study.curtailed[results._study.rows].any(axis=1)] = np.nan
     figure, axes = new_figure(5.2, 4.0)
-    axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="As promised")
+    axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="Ideal")
     axes.plot(
         levels, calibration(prediction.errors, error_mw, levels), "o-", color=BLUE, label="Sites"
     )
@@ -146,7 +164,7 @@ def plot_calibration(results: Tables) -> Figure:
 
 
 def plot_cost(results: Tables) -> Figure:
-    """The stand-alone cost against the promised reliability, for the model and the baselines."""
+    """The stand-alone cost against the nominal reliability, for the model and the baselines."""
     summary = results.summary
     curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
     curves[summary["scheme"]["model"]] = summary["cost_curve"]
@@ -158,17 +176,17 @@ def plot_cost(results: Tables) -> Figure:
     axes.set_xticks(curve.promised, [f"{100 * level:g}%" for level in curve.promised])
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
-    axes.set(xlabel="Promised reliability per direction", ylabel="Total cost")
+    axes.set(xlabel="Nominal reliability per direction", ylabel="Total cost")
     axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=8)
     return figure
 
 
 def plot_sites(results: Tables) -> Figure:
-    """Each site's achieved reliability per direction, against the promise."""
-    scores, promised = results.scores, results.summary["promised"]
+    """Each site's achieved reliability per direction, against the nominal one."""
+    scores, nominal = results.scores, results.summary["promised"]
     figure, axes = new_figure(5.2, 4.0)
-    _draw_coverage(axes, scores.index + 1, scores, promised)
+    _draw_coverage(axes, scores.index + 1, scores, nominal)
     if len(scores) <= _MAX_NAMED_SITES:
         names = [label(site) for site in scores["site"]]
         axes.set_xticks(scores.index + 1, names, rotation=45, ha="right", fontsize=7)
@@ -206,15 +224,15 @@ def plot_timing(results: Tables) -> Figure:
 
 
 def _draw_coverage(
-    axes: Axes, places: pd.Index, scores: pd.DataFrame, promised: dict[str, float]
+    axes: Axes, places: pd.Index, scores: pd.DataFrame, nominal: dict[str, float]
 ) -> None:
     for direction, marker, colour in DIRECTION_STYLES:
         achieved = scores[f"coverage_{direction}"]
         axes.plot(places, achieved, marker, color=colour, ms=5, label=direction.title())
-        axes.axhline(promised[direction], color=GREY, ls="--", lw=1)
-    axes.plot([], [], color=GREY, ls="--", lw=1, label="Promised")
+        axes.axhline(nominal[direction], color=GREY, ls="--", lw=1)
+    axes.plot([], [], color=GREY, ls="--", lw=1, label="Nominal")
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=1))
     lowest = np.fmin.reduce(
         scores[["coverage_up", "coverage_down"]].to_numpy(), axis=None, initial=1
     )
-    axes.set_ylim(min(axes.get_ylim()[0], lowest - 0.005, min(promised.values()) - 0.025), 1.002)
+    axes.set_ylim(min(axes.get_ylim()[0], lowest - 0.005, min(nominal.values()) - 0.025), 1.002)

@@ -1,4 +1,4 @@
-"""Where in the range of forecasts the promise was kept."""
+"""Where in the range of forecasts the nominal reliability was kept."""
 
 import numpy as np
 from matplotlib import ticker
@@ -12,7 +12,7 @@ _LEAST_TOP = 4.0
 
 
 def plot_promise(results: Tables) -> Figure:
-    """Misses over those promised, with 95 % intervals, by the forecast's share of the rating."""
+    """Exceedances over those allowed, with 95 % intervals, by the level of the forecast."""
     table = results.promise
     assert table is not None
     figure = Figure(figsize=(9.0, 3.6), layout="constrained")
@@ -25,13 +25,13 @@ def plot_promise(results: Tables) -> Figure:
                 places, rows.ratio, marker, color=colour, label=direction.title(), clip_on=False
             )
             axes.vlines(places, rows.ratio_low, rows.ratio_high, color=colour, lw=1.2)
-        axes.axhline(1, color=GREY, ls="--", lw=1, label="Promised")
+        axes.axhline(1, color=GREY, ls="--", lw=1, label="Nominal")
         style(axes).set(xlim=(0, 1), xlabel="Forecast, as a share of the rating")
         axes.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         axes.set_title(title[0].upper() + title[1:], loc="left")
     # The interval of a nearly empty bin would flatten all others, so it runs off the top.
     top = np.fmax.reduce(1.2 * table.ratio.to_numpy(), initial=_LEAST_TOP)
-    panels[0].set(ylabel="Misses over promised", ylim=(0, top))
+    panels[0].set(ylabel="Exceedances over allowed", ylim=(0, top))
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )

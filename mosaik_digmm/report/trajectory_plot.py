@@ -1,4 +1,4 @@
-"""One day's paths, and the store that they call for."""
+"""One day's trajectories, and the storage that they call for."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from mosaik_digmm.report.wording import zone
 from mosaik_digmm.results.outcomes import forecast_error_mw
 from mosaik_digmm.results.tables import Tables
 
-_SHOWN_PATHS = 12
+_SHOWN_TRAJECTORIES = 12
 
 
 def plot_paths(results: Tables) -> Figure:
@@ -32,10 +32,12 @@ def plot_paths(results: Tables) -> Figure:
     power, energy = map(style, figure.subplots(1, 2))
     panels: list[Any] = [(power, times, total_mw, forecast_mw + error_mw)]
     panels.append((energy, edges, *running_mwh))
-    for axes, at, paths, happened in panels:
-        low, high = np.quantile(paths, [0.05, 0.95], axis=1)
-        axes.fill_between(at, low, high, color=BLUE, alpha=0.15, lw=0, label="90 % of the paths")
-        axes.plot(at, paths[:, :_SHOWN_PATHS], color=BLUE, lw=0.6, alpha=0.6)[0].set_label("Paths")
+    for axes, at, trajectories, happened in panels:
+        low, high = np.quantile(trajectories, [0.05, 0.95], axis=1)
+        axes.fill_between(at, low, high, color=BLUE, alpha=0.15, lw=0, label="90 % of them")
+        axes.plot(at, trajectories[:, :_SHOWN_TRAJECTORIES], color=BLUE, lw=0.6, alpha=0.6)[
+            0
+        ].set_label("Trajectories")
         axes.plot(at, happened, color="black", lw=1.8, label="Measured")
         axes.xaxis.set_major_formatter(dates.DateFormatter("%H:%M"))
         axes.xaxis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=7))

@@ -7,12 +7,13 @@ from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.reliability import TOLERATED_RATIO
 
 ARRANGEMENTS = {"stand_alone": "each MP alone", "pool": "as a pool"}
-PROMISE_HEADER = ("Promise", "Missed", "Allowed", "Ratio", "95 % interval", "Verdict")
-PROMISE_RULE = (
-    "Counted are the steps in which the reserve could be missed. The promise is broken if the "
+RELIABILITY_HEADER = ("Reserve", "Exceeded", "Allowed", "Ratio", "95 % interval", "Verdict")
+RELIABILITY_RULE = (
+    "Counted are the steps in which the reserve could be exceeded. The nominal reliability is "
+    "broken if the "
     f"ratio's interval lies above 1, and otherwise kept if it ends by {TOLERATED_RATIO:g}."
 )
-STORAGE_HEADER = ("Store", "Up MWh", "Down MWh", "Most up", "Most down", "Held up", "Held down")
+STORAGE_HEADER = ("Storage", "Up MWh", "Down MWh", "Most up", "Most down", "Held up", "Held down")
 CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
 BOTTLENECK_HEADER = ("Limit", "Broken", "MW gained\nalone", "MW gained\nin turn", "Total MW\nthen")
 BOTTLENECK_RULE = (
@@ -76,7 +77,7 @@ def fleet(summary: dict[str, Any]) -> str:
     return f"{len(ratings)} site{'s' * (len(ratings) > 1)} rated {rated}{vary}"
 
 
-def promise_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
+def reliability_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
     """The cells under PROMISE_HEADER."""
     rows: list[tuple[str, ...]] = []
     for arrangement, by_direction in summary["promise"].items():
@@ -142,8 +143,8 @@ def storage_rows(storage: dict[str, Any], by_site: bool = False) -> list[tuple[s
 def storage_rule(summary: dict[str, Any]) -> str:
     storage = summary["storage"]
     return (
-        f"A lossless store that starts {storage['hours']} h with the up energy as charge and "
-        f"the down energy as room should hold in {percent(storage['reliability'])} of such "
+        f"Lossless storage that starts {storage['hours']} h with the up energy as charge and "
+        f"the down energy as headroom should hold in {percent(storage['reliability'])} of such "
         f"periods, each way. These are the means and maxima, and {storage['pool']['periods']:,} "
         f"periods were measured."
     )

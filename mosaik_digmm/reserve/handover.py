@@ -7,7 +7,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.pool import required_with_pool
-from mosaik_digmm.reserve.storage import checked_paths
+from mosaik_digmm.reserve.storage import checked_trajectories
 from mosaik_digmm.scheme.prediction import Prediction
 
 
@@ -29,18 +29,28 @@ class PypsaTables:
 
 
 def to_pypsa(prediction: Prediction, reliability: float = 0.975) -> PypsaTables:
-    """Lay out a prediction's scenarios, and its reserve at that reliability per direction."""
-    (paths_mw, per_hour), errors = checked_paths(prediction), prediction.errors
-    snapshots = pd.RangeIndex(len(paths_mw)) if prediction.hours is None else prediction.hours
-    if np.isnan(paths_mw).any():
-        step, _, site = np.argwhere(np.isnan(paths_mw))[0]
+    """Lay out a prediction's scenarios and reserve as tables for PyPSA.
+
+    Parameters
+    ----------
+    prediction
+        For a block or a day, with `scenarios_mw` (step, draw, site).
+    reliability
+        Of the reserve, per direction.
+    """
+    (trajectories_mw, per_hour), errors = checked_trajectories(prediction), prediction.errors
+    snapshots = (
+        pd.RangeIndex(len(trajectories_mw)) if prediction.hours is None else prediction.hours
+    )
+    if np.isnan(trajectories_mw).any():
+        step, _, site = np.argwhere(np.isnan(trajectories_mw))[0]
         raise InputError(
             f"'{prediction.sites[site]}' has no forecast for {snapshots[step]}, and so no "
             "scenarios, which PyPSA would take for full power. Fill the gap in the forecast."
         )
     if getattr(snapshots, "tz", None):
         snapshots = snapshots.tz_convert(None)
-    snapshots, count = snapshots.rename("snapshot"), paths_mw.shape[1]
+    snapshots, count = snapshots.rename("snapshot"), trajectories_mw.shape[1]
     names = pd.Index([f"s{number}" for number in range(count)], name="scenario")
     sites, is_load = pd.Index(prediction.sites, name="name"), np.asarray(errors.is_load.any(axis=0))
     rating_mw = errors.rating_mw.max(axis=0)
@@ -56,7 +66,7 @@ def to_pypsa(prediction: Prediction, reliability: float = 0.975) -> PypsaTables:
         1 / per_hour,
         pd.Series(1 / count if prediction.weights is None else prediction.weights, names),
         pd.Series(rating_mw, sites)[~is_load],
-        table((paths_mw / np.where(rating_mw > 0, rating_mw, 1)).clip(0, 1), ~is_load),
-        table(0 - paths_mw, is_load),
+        table((trajectories_mw / np.where(rating_mw > 0, rating_mw, 1)).clip(0, 1), ~is_load),
+        table(0 - trajectories_mw, is_load),
         pd.DataFrame({"up_mw": up_mw, "down_mw": down_mw}, snapshots),
     )

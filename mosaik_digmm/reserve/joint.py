@@ -10,10 +10,20 @@ from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 
 class JointScenarios:
-    """Paths that keep each site's distribution, and the dependence between sites and steps.
+    """Trajectories that keep each site's distribution, and the dependence of sites and steps.
 
-    Draw k of a step goes on from draw k of the step before, if both ask for as many. The
-    dependence is learnt from outcomes at least `lead_hours` old.
+    Draw k of a step goes on from draw k of the step before, if both ask for as many.
+
+    Parameters
+    ----------
+    site_count
+        The length of each step's arrays.
+    lead_hours
+        The dependence is learnt from outcomes that are at least so old.
+    seed
+        The same seed gives the same draws.
+    step_minutes
+        5, 10, 15, 20, 30 or 60.
     """
 
     def __init__(

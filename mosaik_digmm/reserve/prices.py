@@ -30,13 +30,20 @@ Price: TypeAlias = float | pd.Series
 class Prices:
     """Prices in any one currency, each a constant or a series with time stamps.
 
-    `capacity` is per MW held for an hour, `activation` per MWh of reserve used, and `shortfall`
-    per MWh of error beyond the reserve. A price with a direction overrides the one without.
-    The defaults are illustrative: they make 97.5 % the cheapest reliability.
+    The defaults are illustrative: they make 97.5 % the cheapest reliability. A series that is
+    coarser than the step is held, and a finer one is averaged.
 
-    A series that is coarser than the step is held, and a finer one is averaged.
-    A gap in a series is refused, unless `fill` says what to put there: the "previous" price, a
-    "linear" one between its neighbours, or a number. The first two extend a series' ends.
+    Parameters
+    ----------
+    capacity, capacity_up, capacity_down
+        Per MW held for an hour. A price with a direction overrides the one without.
+    activation, activation_up, activation_down
+        Per MWh of reserve used.
+    shortfall, shortfall_up, shortfall_down
+        Per MWh of error beyond the reserve.
+    fill
+        What to put in a gap, which is otherwise refused: the "previous" price, a "linear" one
+        between its neighbours, or a number. The first two extend a series' ends.
     """
 
     capacity: Price = 10.0

@@ -1,4 +1,4 @@
-"""A few weighted paths in place of many."""
+"""A few weighted trajectories in place of many."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reserve.storage import checked_paths
+from mosaik_digmm.reserve.storage import checked_trajectories
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.trajectories.traits import largest_ramp_mw, stored_mwh
 
@@ -17,14 +17,26 @@ _BISECTIONS = 40
 
 
 def reduce_scenarios(prediction: Prediction, count: int = 10) -> tuple[Prediction, pd.DataFrame]:
-    """Return the prediction with `count` weighted paths, and a table of what that loses.
+    """Put a few weighted trajectories in place of many.
 
-    The first and last are the means of the 5 % of paths with the least and the most energy. The
-    others are drawn paths, by forward selection (Heitsch and Roemisch, 2003), shifted so that each
-    site and step keeps its mean. The table has traits of the fleet's sum, `full` and `reduced`.
+    The first and last are the means of the 5 % with the least and the most energy. The others are
+    chosen by forward selection (Heitsch and Roemisch, 2003), and shifted so that each site and step
+    keeps its mean.
+
+    Parameters
+    ----------
+    prediction
+        For a block or a day, with `scenarios_mw` (step, draw, site).
+    count
+        How many trajectories to keep.
+
+    Returns
+    -------
+    The prediction with `scenarios_mw` (step, count, site) and `weights` (count,), and a table of
+    traits of the fleet's sum, `full` and `reduced`.
     """
-    paths_mw, per_hour = checked_paths(prediction)
-    total = paths_mw.shape[1]
+    trajectories_mw, per_hour = checked_trajectories(prediction)
+    total = trajectories_mw.shape[1]
     in_tail = max(round(_TAIL * total), 1)
     if prediction.weights is not None or total > _MOST_PATHS:
         raise InputError(f"Give equally likely scenarios as drawn, up to {_MOST_PATHS:,} of them.")
@@ -34,15 +46,18 @@ def reduce_scenarios(prediction: Prediction, count: int = 10) -> tuple[Predictio
             "and the rest, and at most nine tenths of them."
         )
     errors = prediction.errors
-    error_mw = np.nan_to_num(paths_mw - errors.forecast_mw[:, None])
+    error_mw = np.nan_to_num(trajectories_mw - errors.forecast_mw[:, None])
     order = error_mw.sum(axis=(0, 2)).argsort()
     lowest, middle, highest = np.split(order, [in_tail, total - in_tail])
     chosen, members = _forward_selection(error_mw[:, middle], count - 2)
     ends = errors.lowest_mw[:, None], errors.highest_mw[:, None]
     kept_mw = _shifted_to(
-        paths_mw[:, middle].mean(axis=1), paths_mw[:, middle[chosen]], members / len(middle), ends
+        trajectories_mw[:, middle].mean(axis=1),
+        trajectories_mw[:, middle[chosen]],
+        members / len(middle),
+        ends,
     )
-    tails_mw = [paths_mw[:, tail].mean(axis=1, keepdims=True) for tail in (lowest, highest)]
+    tails_mw = [trajectories_mw[:, tail].mean(axis=1, keepdims=True) for tail in (lowest, highest)]
     reduced = replace(
         prediction,
         scenarios_mw=np.concatenate([tails_mw[0], kept_mw, tails_mw[1]], axis=1),
@@ -53,9 +68,9 @@ def reduce_scenarios(prediction: Prediction, count: int = 10) -> tuple[Predictio
 
 
 def _forward_selection(error_mw: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The paths that are chosen, in order, and how many each stands for.
+    """The trajectories that are chosen, in order, and how many each stands for.
 
-    Paths are near if the sites' errors are, and also the running sum, which a store feels.
+    Trajectories are near if the sites' errors are, and also the running sum, which storage feels.
     """
     by_site = error_mw.swapaxes(0, 1).reshape(error_mw.shape[1], -1)
     running = error_mw.sum(axis=2).cumsum(axis=0).T
@@ -69,31 +84,38 @@ def _forward_selection(error_mw: np.ndarray, count: int) -> tuple[np.ndarray, np
         chosen.append(int(left.argmin()))
         nearest = np.minimum(nearest, distances[chosen[-1]])
     owners = distances[chosen].argmin(axis=0)
-    owners[chosen] = range(count)  # each stands for itself, even among equal paths
+    owners[chosen] = range(count)  # each stands for itself, even among equal trajectories
     rising = np.argsort(chosen)
     return np.array(chosen)[rising], np.bincount(owners)[rising]
 
 
 def _shifted_to(
-    mean_mw: np.ndarray, paths_mw: np.ndarray, weights: np.ndarray, ends: tuple[np.ndarray, ...]
+    mean_mw: np.ndarray,
+    trajectories_mw: np.ndarray,
+    weights: np.ndarray,
+    ends: tuple[np.ndarray, ...],
 ) -> np.ndarray:
-    """Shift all paths alike in each step and site, within the ends, until they have that mean."""
+    """Shift all draws alike in each step and site, within the ends, until they have that mean."""
     low, high = ends[0] - ends[1], ends[1] - ends[0]
     for _ in range(_BISECTIONS):
-        shifted_mw = (paths_mw + (low + high) / 2).clip(*ends)
+        shifted_mw = (trajectories_mw + (low + high) / 2).clip(*ends)
         short = (weights @ shifted_mw < mean_mw)[:, None]
         low, high = np.where(short, (low + high) / 2, low), np.where(short, high, (low + high) / 2)
     return shifted_mw
 
 
 def _traits(prediction: Prediction, per_hour: int) -> dict[str, float]:
-    paths_mw = prediction.scenarios_mw
-    assert paths_mw is not None
+    trajectories_mw = prediction.scenarios_mw
+    assert trajectories_mw is not None
     weights = prediction.weights
-    weights = np.full(paths_mw.shape[1], 1 / paths_mw.shape[1]) if weights is None else weights
-    total_mw = np.nansum(paths_mw, axis=2)
+    weights = (
+        np.full(trajectories_mw.shape[1], 1 / trajectories_mw.shape[1])
+        if weights is None
+        else weights
+    )
+    total_mw = np.nansum(trajectories_mw, axis=2)
     energy_mwh = total_mw.sum(axis=0) / per_hour
-    error_mw = np.nansum(paths_mw - prediction.errors.forecast_mw[:, None], axis=2)
+    error_mw = np.nansum(trajectories_mw - prediction.errors.forecast_mw[:, None], axis=2)
     up_mwh, down_mwh = stored_mwh(error_mw, per_hour)
 
     def upper_tail(values: np.ndarray) -> float:
@@ -111,7 +133,7 @@ def _traits(prediction: Prediction, per_hour: int) -> dict[str, float]:
         "energy_lowest_5_percent_mwh": -upper_tail(-energy_mwh),
         "energy_highest_5_percent_mwh": upper_tail(energy_mwh),
         "step_spread_mw": spread(total_mw),
-        "largest_ramp_mean_mw": weights @ largest_ramp_mw(paths_mw, per_hour),
+        "largest_ramp_mean_mw": weights @ largest_ramp_mw(trajectories_mw, per_hour),
         "store_up_highest_5_percent_mwh": upper_tail(up_mwh),
         "store_down_highest_5_percent_mwh": upper_tail(down_mwh),
     }

@@ -1,4 +1,4 @@
-"""Whether reserve was missed as rarely as promised. docs/results.md gives the reasoning."""
+"""Whether reserve was exceeded as rarely as it should be. docs/results.md gives the reasoning."""
 
 import math
 from typing import Any
@@ -10,35 +10,41 @@ KEPT, BROKEN, UNDECIDED = "kept", "broken", "too short to tell"
 TOLERATED_RATIO = 1.5
 """No finite run shows that the ratio is at most 1. "Kept" shows that it is at most this."""
 
-CLEAR_PU = 0.02  # reserve that ends nearer than this to a bound of the power can hardly be missed
+CLEAR_PU = (
+    0.02  # reserve that ends nearer than this to a bound of the power is hardly ever exceeded
+)
 _TAIL = 0.025
 _BLOCK_HOURS, _MIN_BLOCK_HOURS, _BLOCKS = 168, 48, 8
-_RUN_HOURS = 6  # a run of misses that the data may just not have shown lasts this long everywhere
+_RUN_HOURS = 6  # of a run of exceedances at all sites that the data may just not have shown
 _USUAL_RELIABILITY = 0.975
-_HISTORY_MISSES = 3  # where fewer are expected, one history in twenty or more has none
+_HISTORY_EXCEEDANCES = 3  # where fewer are expected, one history in twenty or more has none
 
 
-def could_miss(reserve_mw: np.ndarray, room_mw: np.ndarray, rating_mw: np.ndarray) -> np.ndarray:
+def could_be_exceeded(
+    reserve_mw: np.ndarray, largest_need_mw: np.ndarray, rating_mw: np.ndarray
+) -> np.ndarray:
     """Mark (direction, ...) where the reserve ends clear of both bounds of the power."""
     clear_mw = CLEAR_PU * rating_mw
-    return (room_mw - reserve_mw > clear_mw) & (room_mw[::-1] + reserve_mw > clear_mw)
+    return (largest_need_mw - reserve_mw > clear_mw) & (
+        largest_need_mw[::-1] + reserve_mw > clear_mw
+    )
 
 
-def judge_promise(
-    missed: np.ndarray, possible: np.ndarray, reliability: np.ndarray, per_hour: int = 1
+def judge_reliability(
+    exceeded: np.ndarray, possible: np.ndarray, reliability: np.ndarray, per_hour: int = 1
 ) -> dict[str, Any]:
-    """Misses (step, holder) over those that `reliability` (step,) allows, where `possible`."""
-    possible = possible & (reliability > 0)[:, None]  # a level of 0 promises nothing
+    """Exceedances (step, holder) over those that `reliability` (step,) allows, where `possible`."""
+    possible = possible & (reliability > 0)[:, None]  # a level of 0 allows anything
     cells = possible.sum(axis=1)
-    misses, promised = (missed & possible).sum(axis=1), cells * (1 - reliability)
+    exceedances, nominal = (exceeded & possible).sum(axis=1), cells * (1 - reliability)
     ratio = low = high = math.nan
-    if promised.any():
-        ratio = misses.sum() / promised.sum()
-        low, high = _miss_interval(misses, promised, cells, per_hour) / promised.sum()
+    if nominal.any():
+        ratio = exceedances.sum() / nominal.sum()
+        low, high = _exceedance_interval(exceedances, nominal, cells, per_hour) / nominal.sum()
     return {
         "possible_steps": int(cells.sum()),
-        "misses": int(misses.sum()),
-        "promised_misses": promised.sum(),
+        "misses": int(exceedances.sum()),
+        "promised_misses": nominal.sum(),
         "ratio": ratio,
         "ratio_low": low,
         "ratio_high": high,
@@ -46,18 +52,18 @@ def judge_promise(
     }
 
 
-def _miss_interval(
-    misses: np.ndarray, promised: np.ndarray, cells: np.ndarray, per_hour: int
+def _exceedance_interval(
+    exceedances: np.ndarray, nominal: np.ndarray, cells: np.ndarray, per_hour: int
 ) -> np.ndarray:
-    """The 95 % interval of the expected number of misses, from each step's counts.
+    """The 95 % interval of the expected number of exceedances, from each step's counts.
 
-    It is the exact Poisson interval, in units of as many misses as come together. Its upper end
-    allows for one more run than was seen, so that it holds with no miss at all.
+    It is the exact Poisson interval, in units of as many as come together. Its upper end
+    allows for one more run than was seen, so that it holds with no exceedance at all.
     """
-    steps, total = len(misses), misses.sum()
+    steps, total = len(exceedances), exceedances.sum()
     hours = min(max(steps / per_hour / _BLOCKS, _MIN_BLOCK_HOURS), _BLOCK_HOURS)
     block = np.arange(steps) * max(int(steps / per_hour / hours), 1) // steps
-    seen, allowed = np.bincount(block, misses), np.bincount(block, promised)
+    seen, allowed = np.bincount(block, exceedances), np.bincount(block, nominal)
     if (blocks := np.count_nonzero(allowed)) < 2:
         return np.array([0.0, cells.sum()])
     scatter = ((seen - total * allowed / allowed.sum()) ** 2).sum() * blocks / (blocks - 1)
@@ -77,4 +83,4 @@ def history_hours_needed(reliability: float) -> int:
     """
     if not _USUAL_RELIABILITY < round(reliability, 9) < 1:
         return 0
-    return math.ceil(round(_HISTORY_MISSES / (1 - reliability), 3))
+    return math.ceil(round(_HISTORY_EXCEEDANCES / (1 - reliability), 3))

@@ -28,15 +28,24 @@ StorageHours = Literal[1, 2, 3, 4, 6, 8, 12, 24]
 
 
 class ReserveRule(Settings):
-    """The `reliability` per direction, or "cheapest" for the prices, and the market's product.
+    """How much reserve is held, and in which product it is bought.
 
-    A block of `block_hours` holds the largest of its steps' needs; left out, each step is one. A
-    block begins each day at `block_start_hour`, in the market's zone, or else in UTC if the data
-    have a zone. Bids are rounded up to a multiple of `bid_step_mw`.
-
-    The baseline "rule_of_thumb" holds `thumb_share` of the "rating" or the "forecast" each way.
-    A store is sized at `storage_reliability` per direction for periods of `storage_hours`: by
-    default a day, or the longest within the lead.
+    Parameters
+    ----------
+    reliability, reliability_up, reliability_down
+        The nominal reliability per direction, or "cheapest" for the prices. The last two override
+        the first.
+    block_hours
+        A block holds the largest of its steps' needs. Left out, each step is one.
+    block_start_hour
+        When a day's first block begins: in the market's zone, or else in UTC if the data have one.
+    bid_step_mw
+        Bids are rounded up to a multiple of it.
+    thumb_share, thumb_of
+        The baseline "rule_of_thumb" holds that share of the "rating" or the "forecast" each way.
+    storage_hours, storage_reliability
+        The period for which storage is sized, by default a day or the longest within the lead, and
+        the share of periods in which it is to be enough, per direction.
     """
 
     reliability: Reliability = 0.975
@@ -64,10 +73,27 @@ def required_reserve(
     reliability_up: ArrayLike = 0.975,
     reliability_down: ArrayLike | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return up and down reserve in MW: max(0, -Q(1 - p)) and max(0, Q(p)).
+    """Up and down reserve: max(0, -Q(1 - p)) and max(0, Q(p)), for the error's quantiles Q.
 
     Up reserve covers less generation or more load than forecast, and down reserve the opposite.
-    One reliability serves both.
+
+    Parameters
+    ----------
+    errors
+        A prediction's `errors` or `pool`, of any shape.
+    reliability_up, reliability_down
+        The probability p, or an array that broadcasts against `errors`. The first may serve both.
+
+    Returns
+    -------
+    Up and down reserve in MW, each in the shape of `errors`.
+
+    Examples
+    --------
+    >>> import mosaik_digmm as digmm
+    >>> even = digmm.ErrorDistribution(5.0, 10.0, knots_mw=[-2.0, 2.0], levels=[0, 1])
+    >>> [float(mw) for mw in digmm.required_reserve(even, 0.75)]
+    [1.0, 1.0]
     """
     if not isinstance(errors, ErrorDistribution) or isinstance(reliability_up, str):
         raise InputError("Give a prediction's errors or pool, and a reliability such as 0.975.")
@@ -76,12 +102,12 @@ def required_reserve(
     return np.maximum(lack, 0.0), np.maximum(errors.quantile(down), 0.0)
 
 
-def room_mw(errors: ErrorDistribution) -> np.ndarray:
+def largest_need_mw(errors: ErrorDistribution) -> np.ndarray:
     """The largest lack and surplus (direction, ...) that the bounds of the power allow."""
     return np.array([-errors._cut(np.array(-np.inf)), errors._cut(np.array(np.inf))])
 
 
-def promised_reliability(rule: ReserveRule, prices: np.ndarray) -> np.ndarray:
+def nominal_reliability(rule: ReserveRule, prices: np.ndarray) -> np.ndarray:
     """Return the level (direction, ...) for prices (kind, direction, ...)."""
     levels = np.empty(prices.shape[1:])
     for d, chosen in enumerate((rule.reliability_up, rule.reliability_down)):
@@ -115,7 +141,7 @@ def storage_period(rule: ReserveRule, clock: Clock) -> tuple[int | None, int]:
     known = [h for h in get_args(StorageHours) if h * clock.per_hour <= clock.longest_lead]
     if rule.storage_hours not in (None, *known):
         raise InputError(
-            f"A store for {rule.storage_hours} hours is sized before they start, but at a lead of "
+            f"Storage for {rule.storage_hours} hours is sized before they start, but at a lead of "
             f"{clock.lead_hours:g} their last step rests on power measured within them. Lower "
             "storage_hours, or give a longer lead or a gate."
         )

@@ -35,8 +35,8 @@ def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict
     pinball, crps = np.empty_like(error_mw), np.empty_like(error_mw)
     for block in _blocks(error_mw):
         some = errors[block]
-        miss = error_mw[block] - some.quantile(_DECILES)
-        pinball[block] = np.maximum(_DECILES * miss, (_DECILES - 1) * miss).mean(axis=0)
+        residual = error_mw[block] - some.quantile(_DECILES)
+        pinball[block] = np.maximum(_DECILES * residual, (_DECILES - 1) * residual).mean(axis=0)
         crps[block] = some.crps(error_mw[block])
     return {
         "pinball_pu": per_unit(pinball, errors.rating_mw),

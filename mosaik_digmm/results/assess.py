@@ -16,13 +16,13 @@ from mosaik_digmm.common.series import INFERRED_RATINGS
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.comparison import Totals, baselines
-from mosaik_digmm.results.draws import StudyPaths, storage_summary
+from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
 from mosaik_digmm.results.grid_tables import grid_tables
 from mosaik_digmm.results.outcomes import as_power_mw, long_table
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
 from mosaik_digmm.results.tables import Tables, as_plain
-from mosaik_digmm.results.verdicts import promise_summary, promise_table
+from mosaik_digmm.results.verdicts import reliability_summary, reliability_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 from mosaik_digmm.scheme.prediction import Prediction
 
@@ -33,24 +33,24 @@ def assess(
     study: Study, record: Record, traffic: dict[str, int], progress: Progress = no_progress
 ) -> Tables:
     prediction = to_prediction(record, study)
-    paths = StudyPaths(study, prediction)
-    parts = paths.parts(progress, "Grid risk" if study.draws else "Scenarios")
+    trajectories = StudyTrajectories(study, prediction)
+    parts = trajectories.parts(progress, "Grid risk" if study.draws else "Scenarios")
     on_grid = grid_tables(study, prediction, record.get("grid"), parts)._asdict()
     deque(parts, maxlen=0)  # all of them, if the grid has asked for none
-    storage = paths.storage()
+    storage = trajectories.storage()
     need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
     summary, tables = _reserve_results(study, prediction, need_mw, progress)
     summary |= {"storage": storage_summary(study, storage), "traffic": traffic}
     return Tables(
         as_plain(summary | {"grid": on_grid.pop("summary")}),
-        replace(prediction, scenarios_mw=paths.exported_mw),
+        replace(prediction, scenarios_mw=trajectories.exported_mw),
         **tables,
         **on_grid,
         quantiles=_quantile_table(study, prediction.errors),
-        scenarios=paths.scenarios(),
+        scenarios=trajectories.scenarios(),
         storage=storage,
         _study=study,
-        _fan=paths.fan,
+        _fan=trajectories.fan,
     )
 
 
@@ -61,14 +61,14 @@ def _reserve_results(
     schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
     alone, totals = schedule.alone, Totals(schedule.parts())
     tables, overall = _score_tables(study, prediction.errors, alone)
-    tables |= {"costs": schedule.costs(), "promise": promise_table(schedule)}
+    tables |= {"costs": schedule.costs(), "promise": reliability_table(schedule)}
     foreseen, curtailed = ~np.isnan(alone.forecast_mw), np.zeros(prediction.errors.shape, bool)
     if study.curtailed is not None:
         curtailed = study.curtailed[study.rows] & foreseen
     unmeasured = np.isnan(alone.actual_mw) & foreseen & ~curtailed
     summary = _describe(study, schedule) | {
         **{name: sums.totals() for name, sums in totals.arrangements.items()},
-        "promise": promise_summary(schedule),
+        "promise": reliability_summary(schedule),
         "scores": overall.to_dict(),
         "cost_curve": totals.cost_curve,
         "baselines": baselines(schedule, totals, progress),
@@ -148,7 +148,7 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "held_prices": held_prices(study.prices, study.times),
         "price_fill": study.prices.fill,
         "filled_prices": count_filled(study.prices, study.times),
-        "promised": dict(zip(DIRECTIONS, schedule.promised.mean(axis=1).round(12), strict=True)),
+        "promised": dict(zip(DIRECTIONS, schedule.nominal.mean(axis=1).round(12), strict=True)),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
     }

@@ -1,4 +1,4 @@
-"""A study's paths: drawn once, for the storage, the export and the grid's risk alike."""
+"""A study's trajectories: drawn once, for the storage, the export and the grid's risk alike."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -9,24 +9,24 @@ import pandas as pd
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.rule import block_opens, storage_period
-from mosaik_digmm.reserve.storage import held_mwh, holders, path_quantile
+from mosaik_digmm.reserve.storage import held_mwh, holders, trajectory_quantile
 from mosaik_digmm.results.outcomes import as_power_mw, forecast_error_mw
 from mosaik_digmm.scenario.study import Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _MEASURED_SHARE = 0.9  # of a period's steps, for it to be judged
-_FAN_PATHS = 100
+_FAN_TRAJECTORIES = 100
 
 
 class Fan(NamedTuple):
-    """The fleet's total infeed (step, path) through the steps at `rows`."""
+    """The fleet's total infeed (step, draw) through the steps at `rows`."""
 
     rows: np.ndarray
     total_mw: np.ndarray
 
 
-class StudyPaths:
+class StudyTrajectories:
     """Go through `parts` once. Then `exported_mw`, `fan` and `storage` are complete."""
 
     def __init__(self, study: Study, prediction: Prediction) -> None:
@@ -48,9 +48,9 @@ class StudyPaths:
         return np.flatnonzero(block_opens(times, rule, study.settings.market_zone)[1:])
 
     def parts(self, progress: Progress, stage: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the rows of about a day, and their infeed (step, path, site)."""
+        """Yield the rows of about a day, and their infeed (step, draw, site)."""
         study, errors, total = self._study, self._prediction.errors, len(self._study.times)
-        dependence = SchaakeShuffle(errors.shape[1], study.settings.step_minutes, study.run.seed)
+        shuffle = SchaakeShuffle(errors.shape[1], study.settings.step_minutes, study.run.seed)
         hours, start_hour = storage_period(study.rule, study.clock)
         days = self._periods(24, start_hour)
         periods = self._periods(hours, start_hour) if hours else days[:0]
@@ -59,25 +59,30 @@ class StudyPaths:
         for start, stop in pairwise(cuts):
             rows, steps = slice(start, stop), study.steps[start:stop]
             dues = study.clock.dues(steps)
-            paths_mw = dependence.advance(steps[0], errors[rows], power_mw[rows], dues, study.paths)
+            trajectories_mw = shuffle.advance(
+                steps[0], errors[rows], power_mw[rows], dues, study.trajectories
+            )
             if self.exported_mw is not None:
-                self.exported_mw[rows] = paths_mw[:, : study.run.export_draws]
+                self.exported_mw[rows] = trajectories_mw[:, : study.run.export_draws]
             bounds = periods[(start <= periods) & (periods <= stop)]
             for first, end in pairwise(bounds):
-                self._size_store(slice(first, end), paths_mw[first - start : end - start])
+                self._size_storage(slice(first, end), trajectories_mw[first - start : end - start])
             is_whole = not np.isnan(self._error_mw(rows)).any() and stop in days
             if is_whole or self.fan is None:
-                self.fan = Fan(np.arange(start, stop), np.nansum(paths_mw[:, :_FAN_PATHS], axis=2))
-            yield np.arange(start, stop), paths_mw
+                self.fan = Fan(
+                    np.arange(start, stop),
+                    np.nansum(trajectories_mw[:, :_FAN_TRAJECTORIES], axis=2),
+                )
+            yield np.arange(start, stop), trajectories_mw
             progress(stage, stop, total)
 
-    def _size_store(self, rows: slice, paths_mw: np.ndarray) -> None:
+    def _size_storage(self, rows: slice, trajectories_mw: np.ndarray) -> None:
         forecast_mw, per_hour = (
             self._prediction.errors.forecast_mw[rows],
             self._study.clock.per_hour,
         )
-        needs_mwh = held_mwh(paths_mw - forecast_mw[:, None], per_hour)
-        sized_mwh = path_quantile(needs_mwh, self._study.rule.storage_reliability, None)
+        needs_mwh = held_mwh(trajectories_mw - forecast_mw[:, None], per_hour)
+        sized_mwh = trajectory_quantile(needs_mwh, self._study.rule.storage_reliability, None)
         error_mw, foreseen = self._error_mw(rows), ~np.isnan(forecast_mw)
         judged = (~np.isnan(error_mw)).sum(axis=0) >= _MEASURED_SHARE * foreseen.sum(axis=0)
         needed_mwh = np.where(np.append(judged, judged.all()), held_mwh(error_mw, per_hour), np.nan)
@@ -95,11 +100,11 @@ class StudyPaths:
         return table.dropna(subset="up_mwh", ignore_index=True)
 
     def scenarios(self) -> pd.DataFrame | None:
-        if (paths_mw := self.exported_mw) is None:
+        if (trajectories_mw := self.exported_mw) is None:
             return None
-        study, (_, draws, sites) = self._study, paths_mw.shape
-        rows = np.flatnonzero(~np.isnan(paths_mw[:, 0]).all(axis=1))
-        power_mw = as_power_mw(study, paths_mw[rows].reshape(-1, sites))
+        study, (_, draws, sites) = self._study, trajectories_mw.shape
+        rows = np.flatnonzero(~np.isnan(trajectories_mw[:, 0]).all(axis=1))
+        power_mw = as_power_mw(study, trajectories_mw[rows].reshape(-1, sites))
         table = pd.DataFrame(power_mw, columns=self._prediction.sites, copy=False)
         table.insert(0, "scenario", np.tile(np.arange(draws), len(rows)), allow_duplicates=True)
         table.insert(0, "time", study.times[rows].repeat(draws), allow_duplicates=True)
@@ -107,7 +112,7 @@ class StudyPaths:
 
 
 def storage_summary(study: Study, table: pd.DataFrame) -> dict[str, Any]:
-    """The mean and largest stores, and the share of periods in which they were enough."""
+    """The mean and largest storage, and the share of periods in which they were enough."""
 
     def figures(rows: pd.DataFrame) -> dict[str, Any]:
         judged, total = rows.dropna(subset="needed_up_mwh"), rows.groupby("time")
@@ -126,4 +131,4 @@ def storage_summary(study: Study, table: pd.DataFrame) -> dict[str, Any]:
         name: figures(rows) for name, rows in table.groupby("arrangement", sort=False)
     }
     by_site = {site: figures(rows) for site, rows in table.groupby("site", sort=False)}
-    return found | {"paths": study.paths, "sites": by_site} | by_arrangement
+    return found | {"paths": study.trajectories, "sites": by_site} | by_arrangement

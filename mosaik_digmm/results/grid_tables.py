@@ -210,10 +210,10 @@ class _Assessment:
 def _batches(parts: Parts, draws: int) -> Parts:
     """The steps that have any forecast, with their first `draws` paths."""
     size = max(_DRAWS_AT_ONCE // draws, 1)
-    for rows, paths_mw in parts:
-        known = np.flatnonzero(~np.isnan(paths_mw[:, 0]).all(axis=1))
+    for rows, trajectories_mw in parts:
+        known = np.flatnonzero(~np.isnan(trajectories_mw[:, 0]).all(axis=1))
         for some in (known[at : at + size] for at in range(0, len(known), size)):
-            yield rows[some], paths_mw[some, :draws]
+            yield rows[some], trajectories_mw[some, :draws]
 
 
 def _scores(chance: pd.Series, bare: Any, happened: Any) -> dict[str, Any]:

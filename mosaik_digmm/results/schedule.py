@@ -14,9 +14,9 @@ from mosaik_digmm.reserve.pool import pool_error, pool_total, required_with_pool
 from mosaik_digmm.reserve.prices import COST_PARTS, DIRECTIONS
 from mosaik_digmm.reserve.rule import (
     block_opens,
-    promised_reliability,
+    largest_need_mw,
+    nominal_reliability,
     required_reserve,
-    room_mw,
     to_products,
 )
 from mosaik_digmm.reserve.settlement import Settlement
@@ -38,7 +38,7 @@ class Holding(Settlement):
     forecast_mw: np.ndarray
     actual_mw: np.ndarray
     rating_mw: np.ndarray
-    room_mw: np.ndarray
+    largest_need_mw: np.ndarray
     gross_mw: np.ndarray
     is_whole: np.ndarray
 
@@ -47,7 +47,7 @@ class Holding(Settlement):
         return scores.reserve_scores(self.reserve_mw, self.error_mw, self.rating_mw)
 
     @cached_property
-    def is_missed(self) -> np.ndarray:
+    def is_exceeded(self) -> np.ndarray:
         return self.is_covered == 0
 
     @property
@@ -81,10 +81,10 @@ class Schedule:
         self.study, self.prediction, self.prices, self._rows = study, prediction, prices, rows
         self._given_mw = need_mw
         self._opens = block_opens(study.times[rows], study.rule, study.settings.market_zone)
-        self.promised = promised_reliability(study.rule, self.prices)
+        self.nominal = nominal_reliability(study.rule, self.prices)
         errors = prediction.errors
         if need_mw is None:
-            need_mw = required_with_pool(errors, prediction.pool, self.promised)
+            need_mw = required_with_pool(errors, prediction.pool, self.nominal)
         self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1:]
         error_mw = forecast_error_mw(study, errors, rows)
         self.alone = alone = Holding(
@@ -95,11 +95,11 @@ class Schedule:
             errors.forecast_mw,
             measured_infeed_mw(study, errors, rows),
             errors.rating_mw,
-            room_mw(errors),
+            largest_need_mw(errors),
             np.abs(errors.forecast_mw),
             ~np.isnan(error_mw),
         )
-        summed = ("forecast_mw", "actual_mw", "rating_mw", "room_mw", "gross_mw")
+        summed = ("forecast_mw", "actual_mw", "rating_mw", "largest_need_mw", "gross_mw")
         totals: dict[str, Any] = {name: self._total(getattr(alone, name)) for name in summed}
         self.pool = replace(
             alone,
@@ -126,12 +126,12 @@ class Schedule:
         base_mw = alone.rating_mw if rule.thumb_of == "rating" else alone.gross_mw
         is_dark = (kinds == "solar") & (alone.gross_mw == 0)
         share_mw = np.where(is_dark, 0.0, rule.thumb_share * base_mw)
-        # Kind by kind, or a load's room would let the pool hold more wind than there is to lose.
+        # Kind by kind, or a load's range would let the pool hold more wind than there is to lose.
         pool_mw = sum(
-            np.minimum(self._total(share_mw * alike), self._total(alone.room_mw * alike))
+            np.minimum(self._total(share_mw * alike), self._total(alone.largest_need_mw * alike))
             for alike in (kinds == kind for kind in np.unique(kinds))
         )
-        needs_mw = [np.minimum(share_mw, alone.room_mw), np.asarray(pool_mw)]
+        needs_mw = [np.minimum(share_mw, alone.largest_need_mw), np.asarray(pool_mw)]
         need_mw = np.concatenate(needs_mw, axis=-1)
         return Schedule(self.study, self.prediction, self.prices, need_mw, self._rows)
 

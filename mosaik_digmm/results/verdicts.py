@@ -1,4 +1,4 @@
-"""The promise of a schedule, judged in all and by the level of the forecast."""
+"""The reliability of a schedule, judged in all and by the level of the forecast."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
-from mosaik_digmm.reserve.reliability import could_miss, judge_promise
+from mosaik_digmm.reserve.reliability import could_be_exceeded, judge_reliability
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.results.schedule import Holding, Schedule
 
 _FORECAST_BINS = 5
 
 
-def promise_summary(schedule: Schedule) -> dict[str, dict[str, Any]]:
+def reliability_summary(schedule: Schedule) -> dict[str, dict[str, Any]]:
     return {
         arrangement: dict(_judge(schedule, held))
         for arrangement, held in schedule.arrangements.items()
     }
 
 
-def promise_table(schedule: Schedule) -> pd.DataFrame:
+def reliability_table(schedule: Schedule) -> pd.DataFrame:
     """One row for each arrangement, fifth of the rating in which the forecast lay and direction."""
     rows = []
     for arrangement, held in schedule.arrangements.items():
@@ -44,8 +44,8 @@ def _judge(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     # A pool with an unmeasured or curtailed site is left out: its reserve was for a larger error.
     counted = chosen & held.is_whole
-    possible = could_miss(held.reserve_mw, held.room_mw, held.rating_mw) & counted
+    possible = could_be_exceeded(held.reserve_mw, held.largest_need_mw, held.rating_mw) & counted
     per_hour = schedule.study.clock.per_hour
-    sides = zip(DIRECTIONS, held.is_missed, possible, schedule.promised, strict=True)
-    for direction, missed, cells, levels in sides:
-        yield direction, judge_promise(missed, cells, levels, per_hour)
+    sides = zip(DIRECTIONS, held.is_exceeded, possible, schedule.nominal, strict=True)
+    for direction, exceeded, cells, levels in sides:
+        yield direction, judge_reliability(exceeded, cells, levels, per_hour)

@@ -21,17 +21,17 @@ from mosaik_digmm.reserve.prices import Price, Prices, on_steps
 from mosaik_digmm.reserve.reliability import history_hours_needed
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
-    promised_reliability,
+    nominal_reliability,
     rule_on_clock,
     storage_period,
 )
-from mosaik_digmm.reserve.storage import paths_needed
+from mosaik_digmm.reserve.storage import trajectories_needed
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_PATHS
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_TRAJECTORIES
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
@@ -108,19 +108,20 @@ class Study:
         self.require_data()
         warn_of_unzoned_data(self.settings.market_zone, self.times[0])
         _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
-        self._warn_of_short_history(promised_reliability(self.rule, self.prices.table(self.times)))
+        self._warn_of_short_history(nominal_reliability(self.rule, self.prices.table(self.times)))
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
         return self
 
-    def _warn_of_short_history(self, promised: np.ndarray) -> None:
-        level = np.median(promised, axis=1).max()  # the cheapest level varies with the prices
+    def _warn_of_short_history(self, nominal: np.ndarray) -> None:
+        level = np.median(nominal, axis=1).max()  # the cheapest level varies with the prices
         learnt_hours = self.hours_of(self.clock.due(self.rows.start) + 1)
         if learnt_hours < (needed_hours := history_hours_needed(level)):
-            misses = learnt_hours * (1 - level)
+            exceedances = learnt_hours * (1 - level)
             warn(
                 f"A reliability of {100 * level:.6g} % is more than {learnt_hours:,.0f} hours of "
-                f"history can support: a site is expected to miss it {misses:.2g} times in them. "
+                f"history can support: a site is expected to exceed it {exceedances:.2g} times in "
+                "them. "
                 f"Give history_hours of {needed_hours:,} or more, or ask for less."
             )
 
@@ -179,10 +180,10 @@ class Study:
         return range(self.rows.start, self.rows.stop)
 
     @property
-    def paths(self) -> int:
+    def trajectories(self) -> int:
         """How many are drawn. The export and the grid's risk take the first of them."""
-        for_storage = paths_needed(self.rule.storage_reliability)
-        return max(LEAST_PATHS, for_storage, self.draws, self.run.export_draws)
+        for_storage = trajectories_needed(self.rule.storage_reliability)
+        return max(LEAST_TRAJECTORIES, for_storage, self.draws, self.run.export_draws)
 
     def hours_of(self, steps: float) -> float:
         return in_hours(steps, self.settings.step_minutes)

@@ -21,7 +21,7 @@ from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.scheme.state import PATHS, FilePath, SavedState, restore_state, save_state
+from mosaik_digmm.scheme.state import TRAJECTORIES, FilePath, SavedState, restore_state, save_state
 from mosaik_digmm.scheme.tables import by_site, is_stamped, one_step
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
@@ -63,6 +63,17 @@ class Scheme:
     kinds
         "wind" (the default), "solar" or "load", by site. A load's power is given as a positive
         number, and its distribution is that of a negative infeed.
+
+    Examples
+    --------
+    >>> import mosaik_digmm as digmm
+    >>> wind = digmm.synthetic_wind(3, 1200)
+    >>> scheme = digmm.Scheme(wind.rating_mw, lead_hours=24)
+    >>> past = scheme.run(wind.forecast_mw, wind.actual_mw, until="2024-02-19")
+    >>> tomorrow = scheme.predict(wind.forecast_mw.loc["2024-02-19"])
+    >>> up_mw, down_mw = digmm.required_reserve(tomorrow.errors, 0.99)
+    >>> up_mw.shape
+    (24, 3)
     """
 
     def __init__(
@@ -109,14 +120,17 @@ class Scheme:
 
     @property
     def sites(self) -> list[str]:
+        """Their names, in the order of all arrays."""
         return list(self._fleet.sites)
 
     @property
     def rating_mw(self) -> pd.Series:
+        """By site, for the next step."""
         return pd.Series(self._fleet.rating_mw.copy(), self.sites, name="rating_mw")
 
     @property
     def kinds(self) -> dict[str, str]:
+        """By site: "wind", "solar" or "load"."""
         return self._fleet.kinds
 
     @property
@@ -218,9 +232,16 @@ class Scheme:
     ) -> Prediction | None:
         """Predict the next step, or return None while not `ready`. NaN is a missing value.
 
-        `actual_mw` is this same step's power: the scheme holds it back until it is due.
-        `ahead_mw` (steps, sites) holds the forecasts for the steps after it.
-        The power of a site that is `curtailed` is not learnt. For `draws`, see `run`.
+        Parameters
+        ----------
+        forecast_mw, actual_mw
+            (site,), or by name. The power is this same step's: the scheme holds it back until due.
+        ahead_mw
+            (step, site): the forecasts for the steps after it.
+        curtailed
+            (site,), or by name. The power of a site that is curtailed is not learnt.
+        draws
+            As for `run`.
         """
         fleet, sites = self._fleet, self._fleet.sites
         given = Observations.blank(range(fleet.step, fleet.step + 1), len(sites), fleet.clock)
@@ -244,23 +265,29 @@ class Scheme:
         curtailed: ArrayLike | pd.DataFrame | None = None,
         draws: int = 0,
     ) -> Prediction:
-        """Predict every new step of `forecast_mw` (steps, sites), or those before `until`.
+        """Predict every new step, and learn each step's power when it is due.
 
-        DataFrames with time stamps are placed by them: steps already predicted are passed over,
-        absent ones are missing, and `actual_mw` may hold earlier steps that are not yet due.
-        Other tables begin at the next step, and `until` counts their rows.
+        DataFrames with time stamps are placed by them: steps already predicted are passed over, and
+        absent ones are missing. Other tables begin at the next step. A refusal changes nothing.
 
-        With an `issue_time`, as a column or a level of the index, each step uses the newest issue
-        at or before its decision: the gate, or its start less the lead.
-
-        Forecasts that skip more than `max_gap_hours` are refused, and the scheme stays as it
-        was. By default that is three days, or 300 in the first call.
-
-        A row of `rating_mw` holds from its time until the site's next, for growth and announced
-        outages. Power is not learnt where `curtailed`, a table like `actual_mw`, is above 0.
-
-        With `draws`, the prediction has that many paths over all sites and steps. They go on in the
-        next call that asks for as many. Their dependence is learnt with or without them.
+        Parameters
+        ----------
+        forecast_mw
+            (step, site). With an `issue_time`, as a column or a level of the index, each step uses
+            the newest issue at or before its decision: the gate, or its start less the lead.
+        actual_mw
+            (step, site). It may hold earlier steps that are not yet due.
+        until
+            The first step to leave out: a time, or without time stamps a number of rows.
+        max_gap_hours
+            Forecasts that skip more are refused. By default three days, or 300 in the first call.
+        rating_mw
+            (time, site), for growth and announced outages. A row holds until the site's next.
+        curtailed
+            Like `actual_mw`. Power is not learnt where this is above 0.
+        draws
+            How many trajectories over all sites and steps to draw. They go on in the next call that
+            asks for as many. Their dependence is learnt with or without them.
         """
         fleet = self._fleet
         tables = {"forecast_mw": forecast_mw, "actual_mw": actual_mw}
@@ -343,15 +370,15 @@ class Scheme:
         return firsts
 
     def _advance(self, given: Observations, new: Observations, draws: int) -> Prediction:
-        fleet, dependence = self._fleet, self._shuffle
+        fleet, shuffle = self._fleet, self._shuffle
         fleet.revise(given)
         if given.first < fleet.step:
             revised = range(given.first, fleet.step)
-            dependence.revise(revised, fleet.replay.power_to_learn_mw(revised, fleet.step))
+            shuffle.revise(revised, fleet.replay.power_to_learn_mw(revised, fleet.step))
         found = fleet.advance(new)
         steps = range(fleet.step - len(found.degraded), fleet.step)
         power_mw = new.during(steps.start, steps.stop).power_to_learn_mw
-        drawn_mw = dependence.advance(
+        drawn_mw = shuffle.advance(
             steps.start, found.errors, power_mw, fleet.clock.dues(steps), draws
         )
         is_stamped = fleet.clock.start is not None
@@ -363,8 +390,8 @@ class Scheme:
         header = {"joined": self._joined}
         if site is not None:  # the dependence rests on the data of all
             return save_state(self._fleet, path, str(site), header)
-        paths = {PATHS + name: array for name, array in self._shuffle.saved().items()}
-        return save_state(self._fleet, path, None, header, paths)
+        trajectories = {TRAJECTORIES + name: array for name, array in self._shuffle.saved().items()}
+        return save_state(self._fleet, path, None, header, trajectories)
 
     @classmethod
     def load(cls, path: FilePath, *more_paths: FilePath) -> "Scheme":
@@ -380,12 +407,16 @@ class Scheme:
         restore_state(scheme._fleet, files)
         scheme._joined = header.get("joined", {})
         arrays = files[0].arrays.items()
-        if paths := {name.removeprefix(PATHS): a for name, a in arrays if name.startswith(PATHS)}:
+        if trajectories := {
+            name.removeprefix(TRAJECTORIES): a
+            for name, a in arrays
+            if name.startswith(TRAJECTORIES)
+        }:
             try:
-                scheme._shuffle.restore(paths)
+                scheme._shuffle.restore(trajectories)
             except (KeyError, IndexError, ValueError):
                 raise InputError(
-                    f"{path} was altered: its paths do not fit its settings."
+                    f"{path} was altered: its trajectories do not fit its settings."
                 ) from None
         return scheme
 

@@ -18,7 +18,7 @@ from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.migration import from_version_1, from_version_2
 
 FORMAT, VERSION = "mosaik-digmm state", 3
-PATHS = "paths."  # how the names of the arrays begin that are no part of the fleet
+TRAJECTORIES = "paths."  # how the names of the arrays begin that are no part of the fleet
 
 FilePath = str | os.PathLike[str]
 
@@ -109,7 +109,7 @@ def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
         )
     arrays, features = {}, files[0].header["features"]
     try:
-        for name in (name for name in files[0].arrays if not name.startswith(PATHS)):
+        for name in (name for name in files[0].arrays if not name.startswith(TRAJECTORIES)):
             own = (source[site] for site in fleet.sites[: _row_count(fleet, name)])
             rows = [file.arrays[name][row % len(file.arrays[name])] for file, row in own]
             arrays[name] = np.concatenate(rows)

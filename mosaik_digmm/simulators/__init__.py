@@ -23,7 +23,13 @@ def process_config(module: str, *arguments: str) -> dict[str, Any]:
 
 
 def sim_config(start: str = "python") -> dict[str, Any]:
-    """Return mosaik's sim_config for all simulators: "python" in this process, "cmd" apart."""
+    """mosaik's sim_config for all of the package's simulators.
+
+    Parameters
+    ----------
+    start
+        "python" runs them in this process, and "cmd" each in one of its own.
+    """
     if start == "python":
         return {name: {"python": f"{__name__}.{path}"} for name, path in _CLASSES.items()}
     if start == "cmd":

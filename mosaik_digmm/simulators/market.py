@@ -7,7 +7,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, suggest, warn
 from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices
-from mosaik_digmm.reserve.rule import ReserveRule, promised_reliability
+from mosaik_digmm.reserve.rule import ReserveRule, nominal_reliability
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.inputs import LookAhead, StepInputs
 
@@ -30,7 +30,7 @@ class Market:
             raise InputError(f"Unknown price '{name}'. {suggest(name, PRICE_NAMES)}")
         self._inputs, self._rule = inputs, rule
         self._constants = Prices(**prices or {}).table(pd.RangeIndex(1))
-        self.levels = promised_reliability(rule, self._constants)[:, 0]
+        self.levels = nominal_reliability(rule, self._constants)[:, 0]
         self._eid = ""
         self._ahead: dict[str, LookAhead] = {}
         self._missed: set[str] = set()
@@ -72,7 +72,7 @@ class Market:
                     f"{name} is missing, so the constant price of {prices[_CELLS[attr]][0]:g} "
                     "stands in, now and in later gaps. Set that in prices, or fill the series."
                 )
-        self.levels = promised_reliability(self._rule, prices)[:, 0]
+        self.levels = nominal_reliability(self._rule, prices)[:, 0]
         return prices
 
     def levels_ahead(self, steps: range) -> np.ndarray:
@@ -92,4 +92,4 @@ class Market:
             np.copyto(prices[_CELLS[attr]][: len(coming)], coming, where=np.isfinite(coming))
             if len(coming) < len(steps):
                 self._known_until.setdefault(attr, steps.start + len(coming))
-        return promised_reliability(rule, prices).T
+        return nominal_reliability(rule, prices).T

@@ -76,7 +76,7 @@ class ReserveSimulator(SteppedSimulator):
     def init(self, sid: str, time_resolution: float = 1.0, *args: Any, **params: Any) -> Meta:
         for key in sorted(STUDY_KEYS & params.keys()):
             raise InputError(
-                f"{sid} holds no rule of thumb and no store, so '{key}' means nothing to it. Leave "
+                f"{sid} holds no rule of thumb or storage, so '{key}' means nothing to it. Leave "
                 "it out: it is for the results of digmm run and digmm backtest."
             )
         return super().init(sid, time_resolution, *args, **params)

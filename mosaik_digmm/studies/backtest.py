@@ -34,13 +34,34 @@ def backtest(
     overwrite: bool = False,
     **scheme: Any,
 ) -> Results:
-    """Walk forward through `wind`, with no grid and no mosaik world.
+    """Walk forward through the data, with no grid and no mosaik world.
 
     All is out of sample, but for any ratings that `read_wind` had to infer.
-    `scheme` takes the other arguments of `Scheme`, such as `model`, `lead_hours` or `gate`. The
-    step is that of `wind`, unless `step_minutes` is a longer one.
-    `export_draws` joint scenarios per step go to the table `scenarios`. With `out`, checkpoints
-    and then the results are written to that folder.
+
+    Parameters
+    ----------
+    wind
+        What `read_wind` returns.
+    rule, prices
+        How reserve is sized and bought, and what it costs.
+    quantiles
+        The levels of the table `quantiles`.
+    export_draws
+        How many joint scenarios go to the table `scenarios`.
+    graph, regions, **scheme
+        The arguments of `Scheme`, such as `model`, `lead_hours` or `gate`. The step is that of
+        `wind`, unless `step_minutes` is a longer one.
+    out
+        A folder for checkpoints, and then for the results.
+    resume, overwrite
+        Whether to go on from a checkpoint in it, and whether to replace earlier results.
+
+    Examples
+    --------
+    >>> import mosaik_digmm as digmm
+    >>> results = digmm.backtest(digmm.synthetic_wind(3, 1200), lead_hours=2)
+    >>> list(results.pool)
+    ['time', 'forecast_mw', 'actual_mw', 'up_mw', 'down_mw']
     """
     if not isinstance(wind, WindData):
         raise InputError("Give backtest what read_wind(actual, forecast, sites) returns.")

@@ -76,12 +76,28 @@ def hosting(
     overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> Hosting:
-    """Scale the generators together until `risk`, a share of the time, is beyond the limits.
+    """Scale a scenario's generators together until the feeder takes no more. Loads stay.
 
-    With a `budget` instead, until that share of their energy must be curtailed. Loads and the
-    `fixed` sites stay as they are. The map has the largest single new DWG at each bus, beside the
-    fixed ones, with the wind and control of `map_site`. The folder `out` gets the sizing as soon as
-    it is known, and the rest at the end.
+    Parameters
+    ----------
+    scenario
+        A TOML file, or the name of a bundled one.
+    settings
+        Values in place of its own, as in {"scheme.lead_hours": 1}.
+    risk
+        The share of the time that may be beyond the limits.
+    budget
+        In place of a risk: the share of their energy that may have to be curtailed.
+    fixed
+        Sites that stay as they are.
+    with_map, map_site
+        Whether to find the largest single new DWG at each bus, beside the fixed ones, and the site
+        whose wind and control it has.
+    out, overwrite
+        A folder that gets the sizing as soon as it is known, and the rest at the end; and whether
+        to replace earlier results in it.
+    progress
+        Called with a stage's name, its steps done and their total.
     """
     if budget is not None and risk is not _DEFAULT_RISK:
         raise InputError("Give a risk or a budget, not both.")

@@ -17,8 +17,15 @@ def run_scenario(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Results:
-    """Run a TOML file or a bundled scenario in a mosaik world.
+    """Run a scenario in a mosaik world.
 
-    `settings` override its keys, as in {"scheme.lead_hours": 1}.
+    Parameters
+    ----------
+    scenario
+        A TOML file, or the name of a bundled one.
+    settings
+        Values in place of its own, as in {"scheme.lead_hours": 1}.
+    out, resume, overwrite
+        As for `backtest`.
     """
     return execute(ScenarioFile.read(scenario).study(settings), simulate, out, resume, overwrite)

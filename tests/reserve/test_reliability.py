@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import norm, poisson
 
-from mosaik_digmm.reserve.reliability import could_miss, judge_promise
+from mosaik_digmm.reserve.reliability import could_be_exceeded, judge_reliability
 
 
 def clustered_misses(rng, steps, sites, share, memory_steps):
@@ -17,7 +17,9 @@ def clustered_misses(rng, steps, sites, share, memory_steps):
 
 
 def judged(missed, share, per_hour=1):
-    return judge_promise(missed, np.ones_like(missed), np.full(len(missed), 1 - share), per_hour)
+    return judge_reliability(
+        missed, np.ones_like(missed), np.full(len(missed), 1 - share), per_hour
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,13 +75,13 @@ def test_one_long_run_of_misses_does_not_break_the_promise():
 
 def test_each_step_is_held_to_its_own_level():
     missed, possible = np.array([[[1], [0], [1], [1]], [[1], [1], [1], [0]]], bool)
-    found = judge_promise(missed, possible, np.array([0.9, 0.7, 0.0, 0.5]))
+    found = judge_reliability(missed, possible, np.array([0.9, 0.7, 0.0, 0.5]))
     assert (found["possible_steps"], found["misses"]) == (2, 1)
     assert found["promised_misses"] == pytest.approx(0.4)
-    nothing = judge_promise(missed, np.zeros_like(possible), np.full(4, 0.9))
+    nothing = judge_reliability(missed, np.zeros_like(possible), np.full(4, 0.9))
     assert np.isnan(nothing["ratio"])
     assert nothing["verdict"] == "too short to tell"
 
 
 def test_a_site_rated_0_cannot_miss():
-    assert not could_miss(np.zeros((2, 1)), np.zeros((2, 1)), np.zeros(1)).any()
+    assert not could_be_exceeded(np.zeros((2, 1)), np.zeros((2, 1)), np.zeros(1)).any()

@@ -31,11 +31,13 @@ def test_paths_learn_a_known_dependence_and_keep_every_margin(memory, tie):
         signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, 0)
     )
     dues = np.arange(len(shocks)) - 24
-    paths_mw = SchaakeShuffle(2, 60).advance(0, uniform(*shocks.shape), power_mw, dues, 100)[-1000:]
-    scores = stats.norm.ppf((paths_mw - 1) / 8)
+    trajectories_mw = SchaakeShuffle(2, 60).advance(0, uniform(*shocks.shape), power_mw, dues, 100)[
+        -1000:
+    ]
+    scores = stats.norm.ppf((trajectories_mw - 1) / 8)
     assert np.mean(scores[1:] * scores[:-1]) == pytest.approx(memory, abs=0.06)
     assert np.mean(scores[..., 0] * scores[..., 1]) == pytest.approx(tie, abs=0.08)
-    levels = np.sort((paths_mw - 1) / 8, axis=1)
+    levels = np.sort((trajectories_mw - 1) / 8, axis=1)
     assert (np.floor(100 * levels) == np.arange(100)[:, None]).all()
 
 

@@ -1,1 +1,1 @@
-"""Scenarios that are paths over all sites and steps, by replaying the errors of past days."""
+"""Joint scenarios over sites and steps, by a Schaake shuffle."""

@@ -1,4 +1,4 @@
-"""From past scores to paths: each path takes the quantile of its rank among them."""
+"""From past scores to trajectories: each trajectory takes the quantile of its rank among them."""
 
 import functools
 import math
@@ -13,14 +13,14 @@ from mosaik_digmm.estimators.quantiles import between_knots, knot_positions
 PER_UNIT = 4096
 """Scores are kept as 16-bit integers, in so many parts of one."""
 
-SHIFT_HOURS, _JITTER = 2, 0.05  # make paths that replay the same day differ
+SHIFT_HOURS, _JITTER = 2, 0.05  # make trajectories that replay the same day differ
 _FAST, _MIDDLE, _SLOW = range(3)
 _MIDDLE_HOURS, _SLOW_HOURS = 1.5, 12.0
-_PATH_BITS, _FINENESS = 32, 4096  # scores are weighed in whole numbers, which is faster
+_DRAW_BITS, _FINENESS = 32, 4096  # scores are weighed in whole numbers, which is faster
 
 
 class Replays(NamedTuple):
-    """For each path: how far back it looks in the span, its shift, its sign and its nudges."""
+    """For each trajectory: how far back it looks in the span, its shift, sign and nudges."""
 
     share: np.ndarray
     shift_steps: np.ndarray
@@ -55,20 +55,24 @@ def part_into_bands(
 
 @kernel
 def _score(
-    bands: np.ndarray, places: np.ndarray, weights: np.ndarray, paths: Replays, keys: np.ndarray
+    bands: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    trajectories: Replays,
+    keys: np.ndarray,
 ) -> None:
-    """A key is a score above its path's number. Keys sort much faster than indices by score."""
+    """A key is a score above its draw's number. Keys sort much faster than indices by score."""
     sites, of_fast = bands.shape[2], round(weights[0] * _FINENESS)
-    for path in range(places.shape[1]):
+    for draw in range(places.shape[1]):
         for t in range(places.shape[0]):
-            band, slow_sum = bands[places[t, path]], 0
+            band, slow_sum = bands[places[t, draw]], 0
             for n in range(sites):
                 slow_sum += band[_SLOW, n]
-            shared, sign = int(weights[1] * _FINENESS * slow_sum / sites), paths.sign[path]
+            shared, sign = int(weights[1] * _FINENESS * slow_sum / sites), trajectories.sign[draw]
             for n in range(sites):
                 score = of_fast * band[_FAST, n] + _FINENESS * (band[_MIDDLE, n] + band[_SLOW, n])
-                nudged = (score + shared) * sign + paths.nudge[path, n]
-                keys[t, n, path] = (nudged << _PATH_BITS) + path
+                nudged = (score + shared) * sign + trajectories.nudge[draw, n]
+                keys[t, n, draw] = (nudged << _DRAW_BITS) + draw
 
 
 @kernel
@@ -91,20 +95,20 @@ def _deal(
 
 
 def ranked_keys(
-    bands: np.ndarray, places: np.ndarray, weights: np.ndarray, paths: Replays
+    bands: np.ndarray, places: np.ndarray, weights: np.ndarray, trajectories: Replays
 ) -> np.ndarray:
-    """Order the paths (step, site, rank) that replay `bands` (place, band, site) at `places`.
+    """Order the draws (step, site, rank) that replay `bands` (place, band, site) at `places`.
 
     The `weights` are those of the fast band, and of the fleet's mean of the slow one.
     """
     keys = np.empty((len(places), bands.shape[2], places.shape[1]), np.int64)
-    _score(bands, places, weights, paths, keys)
+    _score(bands, places, weights, trajectories, keys)
     keys.sort()
     return keys
 
 
 def dealt_mw(errors: ErrorDistribution, levels: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """The infeed (step, site, path), where each rank has its one of `levels` (step, rank)."""
+    """The infeed (step, site, draw), where each rank has its one of `levels` (step, rank)."""
     given = errors.knots_mw, errors.forecast_mw, errors._least_mw, errors._most_mw
     knots_mw, forecast_mw, least_mw, most_mw = map(np.ascontiguousarray, given)
     positions, infeed_mw = knot_positions(levels, errors.levels), np.empty(keys.shape)

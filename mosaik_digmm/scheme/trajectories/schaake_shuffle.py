@@ -1,4 +1,4 @@
-"""The dependence between sites and steps, and the paths that it gives. See docs/method.md."""
+"""The dependence between sites and steps, and its trajectories. See docs/method.md."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -19,15 +19,15 @@ from mosaik_digmm.scheme.trajectories.ranks import (
 from mosaik_digmm.scheme.trajectories.scores import bridge_gaps, normal_scores, prior_scores
 from mosaik_digmm.scheme.trajectories.traits import largest_ramp_mw
 
-LEAST_PATHS = 100
+LEAST_TRAJECTORIES = 100
 """Fewer are taken from among this many, as ranks within a small set would be coarse."""
 
 _SPANS_DAYS = (16, 32, 64, 128, 180)  # of the past that is replayed, as more of it is known
 _LONGEST_LEAD_HOURS = 50
-_TRIAL_PATHS = 64
+_TRIAL_TRAJECTORIES = 64
 _CELLS_AT_ONCE = 8192  # steps times sites
 # Of each weight: its gain over the days learnt, its least gain, and its range. A season of
-# calm must not wind the fleet's swings down, or stores run empty in the next.
+# calm must not wind the fleet's swings down, or storage runs empty in the next.
 _WEIGHT_RULES = (4.0, 0.05, 0.0, 1.8), (6.0, 0.2, 0.0, 2.0)
 _WIDTH_LEVELS = np.reshape([0.2, 0.8], (2, 1, 1, 1))
 _PRIOR_DAYS, _MEMORY_DAYS = 12, 60
@@ -38,8 +38,9 @@ _FORECAST, _RATING, _LOWEST, _HIGHEST, _POWER = range(-5, 0)  # follow the knots
 class SchaakeShuffle:
     """Steps wait with their distributions and power, and are learnt 24 hours at a time.
 
-    Each path replays the scores of all sites from a fixed number of days before, so it goes on
-    from step to step. Only the paths' ranks are used, so each site and step keeps its distribution.
+    Each trajectory replays the scores of all sites from a fixed number of days before, so it goes
+    on from step to step. Only their ranks are used, so each site and step keeps its distribution
+    (Clark and others, "The Schaake shuffle", 2004).
     """
 
     def __init__(self, sites: int, step_minutes: int, seed: int = 0, lead_hours: float = 0) -> None:
@@ -63,24 +64,24 @@ class SchaakeShuffle:
         errors: ErrorDistribution,
         power_mw: np.ndarray,
         dues: np.ndarray,
-        paths: int = 0,
+        trajectories: int = 0,
     ) -> np.ndarray:
-        """Enter steps (step, site) from `first` on, and return their infeed (step, path, site).
+        """Enter steps (step, site) from `first` on, and return their infeed (step, draw, site).
 
         `dues` has for each step the newest one whose power it may use. A step may be entered again.
         """
-        drawn = np.empty((len(dues), self._sites, paths))
+        drawn = np.empty((len(dues), self._sites, trajectories))
         steps = first + np.arange(len(dues))
         learnable = (np.asarray(dues) + 1) // self._day
         cuts = np.flatnonzero((np.diff(learnable) != 0) | (steps[1:] % self._day == 0)) + 1
         for start, stop in pairwise([0, *cuts.tolist(), len(steps)]) if len(steps) else ():
             rows = slice(start, stop)
             self._enter(first + start, errors[rows], power_mw[rows])
-            if paths or stop == len(steps) or len(self._waiting) > self._days_at_once:
+            if trajectories or stop == len(steps) or len(self._waiting) > self._days_at_once:
                 self._learn_until(learnable[start])
-            if paths:
-                found = self._draw(steps[rows], errors[rows], max(paths, LEAST_PATHS))
-                drawn[rows] = found[..., :paths]
+            if trajectories:
+                found = self._draw(steps[rows], errors[rows], max(trajectories, LEAST_TRAJECTORIES))
+                drawn[rows] = found[..., :trajectories]
         return drawn.swapaxes(1, 2)
 
     def revise(self, steps: range, power_mw: np.ndarray) -> None:
@@ -175,33 +176,37 @@ class SchaakeShuffle:
 
     def _adjust(self, steps: np.ndarray, errors: ErrorDistribution, error_mw: np.ndarray) -> None:
         """Weigh the fast band until ramps are as large as real ones, and the fleet's slow swings
-        until the real day's energy is as often at the edge of the paths as each of them is."""
+        until the real day's energy is as often at the edge of the draws as each of them is."""
         real_mw = (error_mw + errors.forecast_mw)[..., None]
-        drawn_mw, gaps = self._draw(steps, errors, _TRIAL_PATHS), np.isnan(error_mw)
+        drawn_mw, gaps = self._draw(steps, errors, _TRIAL_TRAJECTORIES), np.isnan(error_mw)
         if gaps.any():
             drawn_mw[gaps] = np.nan
         else:  # the total tells all
             real_mw, drawn_mw = (mw.sum(axis=1, keepdims=True) for mw in (real_mw, drawn_mw))
         both_mw = np.concatenate([real_mw, drawn_mw], axis=2).swapaxes(1, 2)
         ramps_mw, energies = largest_ramp_mw(both_mw, self._per_hour), np.nansum(both_mw, (0, 2))
-        drawn_ramp_mw, days = ramps_mw[1:].sum() / _TRIAL_PATHS, self._days_learnt
+        drawn_ramp_mw, days = ramps_mw[1:].sum() / _TRIAL_TRAJECTORIES, self._days_learnt
         self._ramp_mw += (drawn_ramp_mw - self._ramp_mw) / min(days + 1, _MEMORY_DAYS)
-        rank = np.sign(energies[0] - energies[1:]).sum() / (_TRIAL_PATHS + 1)  # even on (-1, 1)
+        rank = np.sign(energies[0] - energies[1:]).sum() / (
+            _TRIAL_TRAJECTORIES + 1
+        )  # even on (-1, 1)
         lack = min((ramps_mw[0] - drawn_ramp_mw) / max(self._ramp_mw, 1e-12), 3), rank**6 - 1 / 7
         for k, (gain, least_gain, least, most) in enumerate(_WEIGHT_RULES):
             moved = self._weights[k] + max(gain / (days + _PRIOR_DAYS), least_gain) * lack[k]
             self._weights[k] = min(max(moved, least), most)
 
     def _draw(self, steps: np.ndarray, errors: ErrorDistribution, count: int) -> np.ndarray:
-        """The infeed (step, site, path)."""
-        paths = replays(count, self._sites, self._per_hour, self._seed)
+        """The infeed (step, site, draw)."""
+        trajectories = replays(count, self._sites, self._per_hour, self._seed)
         span = max(days for days in _SPANS_DAYS if days <= max(self._days_learnt, _SPANS_DAYS[0]))
-        days_back = self._least_days + (paths.share * span).astype(int)
-        places = self._places(steps[:, None] + (paths.shift_steps - days_back * self._day))
+        days_back = self._least_days + (trajectories.share * span).astype(int)
+        places = self._places(steps[:, None] + (trajectories.shift_steps - days_back * self._day))
         within = np.abs((steps / (_SWEEP_HOURS * self._per_hour) + 0.25) % 1 * 2 - 1)
         within = np.minimum(np.maximum(within, 1e-3), 1 - 1e-3)
         levels = (np.arange(count) + within[:, None]) / count
-        return dealt_mw(errors, levels, ranked_keys(self._bands, places, self._weights, paths))
+        return dealt_mw(
+            errors, levels, ranked_keys(self._bands, places, self._weights, trajectories)
+        )
 
     def correlation(self) -> np.ndarray:
         """Of the sites' scores in the steps that are kept, where both were measured."""

@@ -1,4 +1,4 @@
-"""What matters about a path as a whole. Steps are on the first axis, and NaN counts as 0."""
+"""What matters about a trajectory as a whole. Steps are on the first axis, and NaN counts as 0."""
 
 import numpy as np
 
@@ -10,6 +10,6 @@ def largest_ramp_mw(power_mw: np.ndarray, per_hour: int) -> np.ndarray:
 
 
 def stored_mwh(error_mw: np.ndarray, per_hour: int) -> np.ndarray:
-    """The charge and the room (up and down, ...) with which a lossless store absorbs all errors."""
+    """The charge and headroom (direction, ...) with which lossless storage absorbs all errors."""
     running_mwh = np.cumsum(np.where(np.isnan(error_mw), 0, error_mw), axis=0) / per_hour
     return np.array([0 - running_mwh.min(axis=0, initial=0), running_mwh.max(axis=0, initial=0)])

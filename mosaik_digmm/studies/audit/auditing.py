@@ -11,6 +11,7 @@ import pandas as pd
 
 from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.loading import ScenarioFile
@@ -68,10 +69,19 @@ def audit(
     curious: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
 ) -> Audit:
-    """Run a scenario without its grid, as the `curious` sites (by default the first) see it.
+    """Run a scenario without its grid, and rebuild the sites' data from what some MPs hear.
 
-    They are granted the truth for the first half of the hours, and scored on the second half.
+    Those are granted the truth for the first half of the hours, and scored on the second half.
     The data keep their gaps. The private model keeps its outages; the others need none to leak.
+
+    Parameters
+    ----------
+    scenario
+        A TOML file, or the name of a bundled one.
+    settings
+        Values in place of its own, as in {"scheme.lead_hours": 1}.
+    curious
+        The sites that pool what they hear. By default the first.
     """
     study = ScenarioFile.read(scenario).study(settings)
     sites, model = study.wind.sites, study.settings.model
@@ -149,16 +159,19 @@ def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
             # The regressions are compared over the same hours.
             common = np.where(np.isnan(with_sums).any(axis=1), np.nan, target)
             if heard.exposed is None or heard.partial_sums is None:
-                misses = _anchored_misses(about_it, target, is_arcsine)
-                found, exposed = _rms(misses[len(misses) // 2 :]), np.abs(misses) < EXACT_PU
+                residuals = _anchored_residuals(about_it, target, is_arcsine)
+                found, exposed = (
+                    _rms(residuals[len(residuals) // 2 :]),
+                    np.abs(residuals) < EXACT_PU,
+                )
             else:
                 messages = np.column_stack([with_sums, about_it, heard.partial_sums[q, hours]])
-                misses = _regression_misses(messages, common)
-                found, exposed = _rms(misses), heard.exposed[q, :, other].copy()
-                if found < EXACT_PU and np.nanstd(common[-len(misses) :]) > EXACT_PU:
-                    exposed[hours][-len(misses) :] |= np.isfinite(misses)
+                residuals = _regression_residuals(messages, common)
+                found, exposed = _rms(residuals), heard.exposed[q, :, other].copy()
+                if found < EXACT_PU and np.nanstd(common[-len(residuals) :]) > EXACT_PU:
+                    exposed[hours][-len(residuals) :] |= np.isfinite(residuals)
             from_own, from_sums = (
-                _rms(_regression_misses(known, common)) for known in (own, with_sums)
+                _rms(_regression_residuals(known, common)) for known in (own, with_sums)
             )
             rows.append(
                 (
@@ -242,12 +255,9 @@ def _exposed(
     """By (quantity, step, site). The sums are of errors and of forecasts, and add up to power."""
     power, forecast, summed_forecast = series_pu
     error = power - forecast
-    both_formed: np.ndarray = np.where(
-        (groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1
-    )
-    by_power = solved(
-        np.where(np.isnan(error), forecast, power), span_mw, sums_mw.sum(axis=0), both_formed
-    )
+    both_formed = np.where((groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1)
+    summed_power = filled(error + forecast, forecast)
+    by_power = solved(summed_power, span_mw, sums_mw.sum(axis=0), np.asarray(both_formed))
     by_error = solved(error, span_mw, sums_mw[0], groups[0])
     by_forecast = solved(summed_forecast, span_mw, sums_mw[1], groups[1])
     return np.stack([by_error | (by_power & ~np.isnan(error)), by_forecast])
@@ -258,7 +268,7 @@ def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2))) if len(errors) else np.nan
 
 
-def _regression_misses(known: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _regression_residuals(known: np.ndarray, target: np.ndarray) -> np.ndarray:
     """In the second half, by a fit to the first."""
     half, known = len(target) // 2, known[:, ~np.isnan(known).all(axis=0)]
     features = np.column_stack(
@@ -272,7 +282,7 @@ def _regression_misses(known: np.ndarray, target: np.ndarray) -> np.ndarray:
     return (np.clip(features @ weights, 0, 1) - target)[half:]
 
 
-def _anchored_misses(series: np.ndarray, target: np.ndarray, is_arcsine: bool) -> np.ndarray:
+def _anchored_residuals(series: np.ndarray, target: np.ndarray, is_arcsine: bool) -> np.ndarray:
     """Fix the constant with the calmest hour of the first half: any calm hour gives it away."""
     half = len(target) // 2
     anchors = arcsine(target) if is_arcsine else target

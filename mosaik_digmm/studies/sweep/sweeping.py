@@ -40,15 +40,32 @@ def sweep(
     overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> pd.DataFrame:
-    """Return one row per combination of `vary` and the scenario's [sweep] table.
+    """Run a scenario for each combination of some settings.
 
-    A failed case has its message in `error`, and each case its `warnings`, one a line.
-    `attrs["data"]` says where the wind came from.
-    With `out`, each finished case is kept there, and the same call goes on where it stopped.
-    `scheduler` is the address of a Dask scheduler.
+    The local workers are spawned, so a script must call this under `if __name__ == "__main__"`.
     If the workers or the scheduler are lost, it raises RunError; but where there are finished
     cases and no `out` to keep them, it returns, with that message as the others' `error`.
-    The local workers are spawned, so a script must call this under `if __name__ == "__main__"`.
+
+    Parameters
+    ----------
+    scenario
+        A TOML file, or the name of a bundled one.
+    settings
+        Values in place of its own, as in {"scheme.lead_hours": 1}.
+    vary
+        The values of each key, beside those of the scenario's [sweep] table.
+    out, overwrite
+        A folder that keeps each finished case, so that the same call goes on where it stopped; and
+        whether to start again instead.
+    scheduler, workers
+        The address of a Dask scheduler, or else the number of local processes.
+    progress
+        As for `hosting`.
+
+    Returns
+    -------
+    A row for each case, with its `warnings`, one a line, and if it failed its `error`.
+    `attrs["data"]` says where the wind came from.
     """
     file = ScenarioFile.read(scenario)
     cases = _combinations({**file.checked(settings).sweep, **(vary or {})})
