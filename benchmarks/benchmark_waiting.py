@@ -12,6 +12,7 @@ import contextlib
 import os
 import pkgutil
 import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -55,7 +56,8 @@ def command(*words: object, package: Path | None = None, **variables: str) -> tu
     """The seconds and the peak GB of digmm, with as many BLAS threads as a user gets."""
     own = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
     own["PYTHONPATH"] = str(package or Path(digmm.__file__).parents[1])
-    line = [sys.executable, "-m", "mosaik_digmm", *map(str, words), "--out", "out", "--overwrite"]
+    shutil.rmtree("out", ignore_errors=True)
+    line = [sys.executable, "-m", "mosaik_digmm", *map(str, words), "--out", "out"]
     start = time.perf_counter()
     with Path("log.txt").open("w") as log:
         process = subprocess.Popen(line, env=own | variables, stdout=log, stderr=log)

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, command, first_hours, real_wind, write_wind
+from support import ROOT, command, first_hours, inside_band, predict, real_wind, write_wind
 
 import mosaik_digmm as digmm
 from mosaik_digmm._plumbing.settings import known_keys
 from mosaik_digmm.cosim.participants import ParticipantFile
 from mosaik_digmm.scenario.keys import Scenario
+from mosaik_digmm.scheme.models import MODELS
 
 DOCS = ROOT / "docs"
 
@@ -50,6 +51,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 assert (program, command(*arguments)) == ("digmm", None)
                 ran += 1
     assert ran
+
+
+def test_the_model_of_the_architecture_page_runs(monkeypatch):
+    exec(blocks(DOCS / "architecture.md")[-1][1], namespace := {})
+    monkeypatch.setitem(MODELS, "normal", lambda s: namespace["Normal"](len(s.kind)))
+    wind = digmm.synthetic_wind(3, 1500)
+    assert 0.92 < inside_band(wind, predict(wind, model="normal")).mean() < 0.99
 
 
 def public_things():

@@ -65,8 +65,8 @@ def required_storage(prediction: Prediction, reliability: float = 0.95) -> pd.Da
         raise InputError(f"The reliability is {reliability}. Give a share, such as 0.95.")
     if prediction.weights is None and (trajectories_mw.shape[1] + 1) * (1 - reliability) < 1 - 1e-9:
         raise InputError(
-            f"{trajectories_mw.shape[1]} scenarios cannot show a reliability of {reliability}. Draw "
-            f"{trajectories_needed(reliability):,} or more."
+            f"{trajectories_mw.shape[1]} scenarios cannot show a reliability of {reliability}. "
+            f"Draw {trajectories_needed(reliability):,} or more."
         )
     if (gaps := np.isnan(prediction.errors.forecast_mw)).any():
         warn(

@@ -48,7 +48,8 @@ class GridRiskSimulator(SteppedSimulator):
                 "P_actual[MW]": "This step's power, from which the dependence is learnt",
             },
             optional_inputs={"curtailed": "True or above 0 if that power is not to be learnt"},
-            outputs={"P_scenarios[MW]": "List of its infeed on each path, or None"} | _CURTAILMENT,
+            outputs={"P_scenarios[MW]": "List of its infeed on each trajectory, or None"}
+            | _CURTAILMENT,
         ),
         "Risk": ModelTable(
             optional_inputs={
