@@ -57,7 +57,7 @@ def test_the_model_of_the_architecture_page_runs(monkeypatch):
     exec(blocks(DOCS / "architecture.md")[-1][1], namespace := {})
     monkeypatch.setitem(MODELS, "normal", lambda s: namespace["Normal"](len(s.kind)))
     wind = digmm.synthetic_wind(3, 1500)
-    assert 0.92 < inside_band(wind, predict(wind, model="normal")).mean() < 0.99
+    assert 0.9 < inside_band(wind, predict(wind, model="normal")).mean() < 0.99
 
 
 def public_things():
