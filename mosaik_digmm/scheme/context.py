@@ -1,7 +1,7 @@
 """What is known of each series at each step's decision: the stuff that features are made of.
 
-Powers, forecasts and errors are arcsine-transformed, and lie between 0 and 1. A name in the
-plural is an array by row, and all others are by step: see `replay.py`.
+Powers and forecasts are arcsine-transformed, and lie between 0 and 1. `forecasts`, `outcomes`,
+`errors` and all `residuals` are by row, and the rest by step: see `replay.py`.
 """
 
 from functools import cached_property
@@ -72,6 +72,7 @@ class Context:
     ) -> None:
         self.steps, self.regions, self._absent_mw = steps, regions, absent_mw
         self._means: dict[str, np.ndarray] = {}
+        self._sources: dict[str, np.ndarray] = {}
 
     # Forecasts
 
@@ -86,7 +87,7 @@ class Context:
     @cached_property
     def earlier(self) -> np.ndarray:
         """The forecasts (series, step, steps before) of the last hours, nearest first."""
-        return self.steps.preceding(self.forecasts, _NEAR_HOURS * self.steps.per_hour)
+        return arcsine(self.steps.forecasts_before_pu(_NEAR_HOURS * self.steps.per_hour))
 
     @cached_property
     def later(self) -> np.ndarray:
@@ -196,14 +197,21 @@ class Context:
         self, name: str, by_row: np.ndarray, hours: float, start: float = 0.0
     ) -> np.ndarray:
         """The mean of what is due over about so many hours. It is saved under the `name`."""
-        if (key := f"{name}_{hours:g}h") not in self._means:
+        if (key := self._claim(f"{name}_{hours:g}h", by_row)) not in self._means:
             self._means[key] = self.steps.newest(self.steps.running_mean(key, by_row, hours, start))
         return self._means[key]
+
+    def _claim(self, key: str, by_row: np.ndarray) -> str:
+        source = self._sources.setdefault(key, by_row)
+        if source is not by_row and not np.array_equal(source, by_row, equal_nan=True):
+            raise ValueError(f"'{key}' is the mean of other values already. Choose another name.")
+        return key
 
     def daily_mean(self, name: str, by_row: np.ndarray, days: int) -> np.ndarray:
         """The same over the last days, at the step's own time of day."""
         steps, day = self.steps, DAILY_HOURS * self.steps.per_hour
-        means = steps.running_mean(f"{name}_{days}d", by_row, days * DAILY_HOURS, lag=day)
+        key = self._claim(f"{name}_{days}d", by_row)
+        means = steps.running_mean(key, by_row, days * DAILY_HOURS, lag=day)
         return steps.newest_at_time_of_day(means)
 
     # Residuals
@@ -253,7 +261,8 @@ class Context:
     @cached_property
     def usual_error_size(self) -> np.ndarray:
         """The mean distance of the outcome from the bare forecast."""
-        sizes = np.abs(self.outcomes - self.forecasts) + 0 * self.persistence_residuals
+        sizes = np.abs(self.outcomes - self.forecasts)
+        sizes[np.isnan(self.persistence_residuals)] = np.nan  # as at night
         return self.steps.newest(self._mean_residuals("error_size", sizes, _USUAL_HOURS))
 
     @cached_property

@@ -31,6 +31,8 @@ class Feature(NamedTuple):
 
 def names(table: list[Feature]) -> list[str]:
     """One for each column."""
+    if len({feature.name for feature in table}) < len(table):
+        raise ValueError("Two features of a table have the same name. Give each its own.")
     return [
         f"{feature.name}_{column}" if feature.width else feature.name
         for feature in table
@@ -44,7 +46,11 @@ def evaluate(table: list[Feature], context: Context) -> np.ndarray:
     X, column = np.empty((*context.forecast.shape, len(scales))), 0
     for feature in table:
         place = slice(column, column + feature.width) if feature.width else column
-        X[..., place] = feature.function(context)
+        try:
+            X[..., place] = feature.function(context)
+        except (AttributeError, ValueError) as error:
+            error.add_note(f"In the feature '{feature.name}'. See docs/architecture.md.")
+            raise
         column += feature.width or 1
     return X * scales
 
@@ -79,7 +85,10 @@ def _nearest(forecasts: np.ndarray, c: Context) -> np.ndarray:
 
 
 def _fresh(c: Context, gain: float) -> np.ndarray:
-    """A factor for what rests on the newest measurement, and so says more at a short lead."""
+    """A factor for what rests on the newest measurement, and so says more at a short lead.
+
+    It runs from 0.3 at a long lead to 0.3 + `gain`, which each table keeps the same throughout.
+    """
     return 0.3 + gain * c.recency
 
 

@@ -116,7 +116,8 @@ class Stretch:
     """Some new steps of a replay's series. How a run is cut into these changes only rounding.
 
     By step: `window_pu` (with a last axis over the window), `kind` and `lead_hours`.
-    By row: `forecast_pu`, `span_mw`, and `power_pu`, which is NaN until the row is due.
+    By row: `forecast_pu`, `span_mw`, and `power_pu`. That has all the power that the last step may
+    know, so read it, and whatever rests on it, only through `newest` and its kin.
     `new` and `due` are the rows of the new steps, and of those that become due during them.
     """
 
@@ -169,9 +170,9 @@ class Stretch:
         steps_back = (self._newest - self._new_rows) % (DAILY_HOURS * self.per_hour)
         return by_row.take(self._newest - steps_back, axis=1)
 
-    def preceding(self, by_row: np.ndarray, count: int) -> np.ndarray:
-        """For each step, the values of the `count` steps before it, nearest first."""
-        return by_row.take(self._new_rows[:, None] - np.arange(1, count + 1), axis=1)
+    def forecasts_before_pu(self, count: int) -> np.ndarray:
+        """For each step, the forecasts of the `count` steps before it, nearest first."""
+        return self.forecast_pu.take(self._new_rows[:, None] - np.arange(1, count + 1), axis=1)
 
     def running(
         self,

@@ -128,6 +128,20 @@ def test_several_levels_for_an_array_are_explained():
         errors.quantile([0.1, 0.2, 0.8, 0.9])
 
 
+@pytest.mark.parametrize(
+    ("feature", "message"),
+    [
+        (features.Feature("mean", 1, lambda c: c.forecast), "same name"),
+        (features.Feature("by_row", 1, lambda c: c.errors), "In the feature 'by_row'"),
+        (features.Feature("x", 1, lambda c: c.running_mean("error", c.errors**2, 6)), "other val"),
+    ],
+)
+def test_a_slip_in_a_new_feature_is_named(feature, message, monkeypatch):
+    monkeypatch.setattr(features, "LOCATION", [*features.LOCATION, feature])
+    with pytest.raises(ValueError, match=message):
+        predict(first_hours(WIND, 100))
+
+
 @pytest.mark.parametrize("table", ["SHARED_COLUMNS", "LOCATION", "SCALE", "CORRECTION"])
 def test_a_state_opens_after_a_feature_is_added(table, scheme, tmp_path, monkeypatch):
     scheme.save(tmp_path / "state")

@@ -15,7 +15,8 @@ from mosaik_digmm.scheme.stages.shape import Shape
 from mosaik_digmm.scheme.stages.tails import KNOT_WEIGHTS, TAIL_KNOTS, Tails
 
 _MEDIAN = len(LEVELS) // 2
-# A day ahead, a rare residual heeds the predicted scale less than a usual one does.
+# A day ahead, a rare residual heeds the predicted scale less than a usual one does. These are the
+# powers of the relative scale that the quantiles at TAIL_LEVELS lose, as chosen on the 17 cases.
 _SCALE_DOUBT = np.array([0.1, 0.2, 0.3, 0.1, 0.2, 0.3]) @ KNOT_WEIGHTS
 _STOPPED_LEVEL = 0.9
 
@@ -73,7 +74,7 @@ class Alone(Model):
 
         X = np.concatenate([median, distances[..., TAIL_KNOTS]], axis=2)
         distances *= c.steps.out_of_sample("tail_features", self.tails, X, c.outcomes)
-        # Stretches differ from level to level, and must not let quantiles cross.
+        # The factors differ from level to level, and must not let quantiles cross.
         below, above = distances[..., _MEDIAN::-1], distances[..., _MEDIAN:]
         below[:], above[:] = np.minimum.accumulate(below, 2), np.maximum.accumulate(above, 2)
         return median + distances

@@ -19,7 +19,7 @@ from mosaik_digmm.scheme.stages.location_scale import MAX_RESIDUAL_RATIO
 
 # All were chosen on the 17 public cases.
 _SHARED_UNITS, _OWN_UNITS = 96, 64
-_INPUTS_PER_UNIT = 8
+_SHARE_IN_UNIT, _WEIGHT_IN_UNIT = 4 / 15, 1 / 3  # about eight features each, of unit size together
 _IN_EVERY_UNIT = {"location": 0.6, "constant": 0.5}  # the level of wind, and each kink's place
 _LINEAR_SCALE = 0.3
 _PENALTY, _MEMORY_HOURS = 15.0, 20_000
@@ -32,8 +32,8 @@ def _random_weights(features: list[str], units: int) -> np.ndarray:
     weights = np.empty((units, len(features)))
     for column, name in enumerate(features):
         rng = np.random.RandomState(zlib.crc32(name.encode()))  # the same in every NumPy
-        is_used = rng.random_sample(units) < _INPUTS_PER_UNIT / len(features)
-        size = _IN_EVERY_UNIT.get(name, is_used / math.sqrt(_INPUTS_PER_UNIT + 1))
+        is_used = rng.random_sample(units) < _SHARE_IN_UNIT
+        size = _IN_EVERY_UNIT.get(name, is_used * _WEIGHT_IN_UNIT)
         weights[:, column] = size * rng.standard_normal(units)
     return weights * math.sqrt(30 / units)
 

@@ -51,7 +51,7 @@ class Shape(Stateful):
         """Each series' counts."""
         location, scale = X[..., 0], X[..., 1]
         z = (y - location) / scale
-        nodes = filled(hats(location + 0 * z, LOCATION_NODES))
+        nodes = filled(hats(np.where(np.isnan(z), np.nan, location), LOCATION_NODES))
         own_bin, bins = np.searchsorted(_Z_EDGES[1:-1], z)[..., None], np.arange(len(_PRIOR))
         # No power, or full power, says only that z lay beyond a point. So it is shared out there.
         first = np.where(y[..., None] <= 0, 0, own_bin)

@@ -1,7 +1,7 @@
-"""The tails: how far each outer quantile must be stretched to be exceeded as seldom as it says.
+"""The tails: how far each outer quantile must be moved out to be exceeded as seldom as it says.
 
 A quantile at 0 or at the rating cannot be exceeded, so only steps in which it lies clear of both
-count. Exceedances are counted for a whole range of stretches at once. There is then no feedback to
+count. Exceedances are counted for a whole range of factors at once. There is then no feedback to
 wind up, and the counts of many sites add up.
 """
 
@@ -20,19 +20,19 @@ from mosaik_digmm.scheme.stages.shape import by_kind, of_own_kind
 TAIL_LEVELS = np.array([0.025, 0.01, 0.001, 0.975, 0.99, 0.999])
 TAIL_KNOTS = np.searchsorted(LEVELS, TAIL_LEVELS)
 _NOMINAL = np.minimum(TAIL_LEVELS, 1 - TAIL_LEVELS)[:, None]  # the share of steps beyond each
-_LOG_STRETCHES = np.linspace(-0.4, 1.0, 15)
+_LOG_FACTORS = np.linspace(-0.4, 1.0, 15)
 _CLEAR = arcsine(np.array(0.02))
 _MEMORY_HOURS = 3000
 
-# The prior stretches the lower tail most, for the trips and storms that a short history has not
-# seen. Its stretches are about those that the public sets need a day ahead.
-_DAY_AHEAD_LOG_STRETCHES = np.array([0.08, 0.14, 0.18, 0.01, 0.04, 0.05])[:, None]
+# The prior widens the lower tail most, for the trips and storms that a short history has not
+# seen. Its factors are about those that the public sets need a day ahead.
+_DAY_AHEAD_LOG_FACTORS = np.array([0.08, 0.14, 0.18, 0.01, 0.04, 0.05])[:, None]
 _PRIOR_EXCEEDANCES = 25 * np.sqrt(_NOMINAL / _NOMINAL.max())  # what it is worth, for one site
-_PRIOR_SLOPE = 4.0  # exceedances fall with this power of the stretch, as in a t with 4 degrees
+_PRIOR_SLOPE = 4.0  # exceedances fall with this power of the factor, as in a t with 4 degrees
 
 
 def _knot_weights() -> np.ndarray:
-    """(tail level, knot): how much of each stretch a knot takes. Deciles take none."""
+    """(tail level, knot): how much of each factor a knot takes. Deciles take none."""
     rarity = -np.log(np.minimum(LEVELS, 1 - LEVELS) + 1e-9)
     nodes = -np.log([0.1, *_NOMINAL[:3, 0]])
     weights = np.array([np.interp(rarity, nodes, row) for row in np.eye(len(nodes))[1:]])
@@ -46,23 +46,23 @@ class Tails(Stateful):
     """It predicts a factor on each knot's distance from the median.
 
     X has the median, and the signed distances from it of the quantiles at TAIL_LEVELS. `excess`
-    counts the hours of exceedance less the nominal ones, by (copy, kind, tail level, stretch).
+    counts the hours of exceedance less the nominal ones, by (copy, kind, tail level, factor).
     """
 
     def __init__(self, network: Network | Unconnected, kind: np.ndarray, clock: Clock) -> None:
         self.features = ["median", *(f"to_{level:g}" for level in TAIL_LEVELS)]
         self.SHARED = ("excess", "hours_learnt") if isinstance(network, Network) else ()
         self._network, self._kind, self._step_hours = network, kind, 1 / clock.per_hour
-        self.excess = np.zeros((network.copies, len(KINDS), len(TAIL_LEVELS), len(_LOG_STRETCHES)))
+        self.excess = np.zeros((network.copies, len(KINDS), len(TAIL_LEVELS), len(_LOG_FACTORS)))
         self.hours_learnt = np.zeros(network.copies)
-        expected = _DAY_AHEAD_LOG_STRETCHES * (0.25 + 0.75 * clock.lead_days)
+        expected = _DAY_AHEAD_LOG_FACTORS * (0.25 + 0.75 * clock.lead_days)
         # Sites that exceed together tell less, so the prior grows with their number.
         weight = math.sqrt(network.size) * _PRIOR_EXCEEDANCES
-        self._prior = weight * np.expm1(-_PRIOR_SLOPE * (_LOG_STRETCHES - expected))
+        self._prior = weight * np.expm1(-_PRIOR_SLOPE * (_LOG_FACTORS - expected))
         self.refresh()
 
     def predict(self, X: np.ndarray) -> np.ndarray:
-        return self._stretches[:, None].repeat(X.shape[1], axis=1)
+        return self._factors[:, None].repeat(X.shape[1], axis=1)
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
         if self._network.whole:  # the MPs' copies must stay the same
@@ -72,11 +72,11 @@ class Tails(Stateful):
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each series' excess."""
         median, distances = X[..., 0, None, None], X[..., 1:, None]
-        quantiles = median + distances * np.exp(_LOG_STRETCHES)
+        quantiles = median + distances * np.exp(_LOG_FACTORS)
         beyond = (y[..., None, None] - quantiles) * distances
-        counts = (quantiles > _CLEAR) & (quantiles < 1 - _CLEAR) & ~np.isnan(beyond)
-        exceedances = (counts & (beyond > 0)).sum(axis=1)
-        return (exceedances - _NOMINAL * counts.sum(axis=1)) * self._step_hours
+        is_clear = (quantiles > _CLEAR) & (quantiles < 1 - _CLEAR) & ~np.isnan(beyond)
+        exceedances = (is_clear & (beyond > 0)).sum(axis=1)
+        return (exceedances - _NOMINAL * is_clear.sum(axis=1)) * self._step_hours
 
     def update(self, excess: np.ndarray, hours: float) -> None:
         self.hours_learnt += hours
@@ -87,12 +87,13 @@ class Tails(Stateful):
 
     def refresh(self) -> None:
         excess = of_own_kind(self.excess, self._kind) + self._prior
-        self._stretches = np.exp(_least_log_stretch(excess) @ KNOT_WEIGHTS)
+        self._factors = np.exp(_least_log_factor(excess) @ KNOT_WEIGHTS)
 
 
-def _least_log_stretch(excess: np.ndarray) -> np.ndarray:
-    """Where the excess first falls to 0 along the last axis, between two of the stretches."""
+def _least_log_factor(excess: np.ndarray) -> np.ndarray:
+    """Where the excess first falls to 0 along the last axis, between two of the factors."""
     still_above = np.logical_and.accumulate(excess > 0, axis=-1)[..., :-1]
     before, after = excess[..., :-1], excess[..., 1:]
+    # Each gap between two factors is passed whole, or as far as the line across it stays above 0.
     share = np.where(after > 0, 1.0, before / np.maximum(before - after, 1e-300))
-    return _LOG_STRETCHES[0] + np.where(still_above, share, 0.0) @ np.diff(_LOG_STRETCHES)
+    return _LOG_FACTORS[0] + np.where(still_above, share, 0.0) @ np.diff(_LOG_FACTORS)
