@@ -9,6 +9,7 @@ from pydantic import (
     ConfigDict,
     PlainSerializer,
     ValidationError,
+    ValidationInfo,
     field_validator,
 )
 
@@ -37,9 +38,13 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _refuse_booleans(cls, value: Any) -> Any:
-        if isinstance(value, bool):  # pydantic would read true as 1
-            raise ValueError("No setting is true or false. Give a number or a name.")
+    def _refuse_booleans(cls, value: Any, info: ValidationInfo) -> Any:
+        # pydantic would read true as 1.
+        if (
+            isinstance(value, bool)
+            and cls.model_fields[info.field_name or ""].annotation is not bool
+        ):
+            raise ValueError("It is not true or false. Give a number or a name.")
         return value
 
     def changes_beyond_repr(self) -> dict[str, Any]:

@@ -83,7 +83,7 @@ class Day(NamedTuple):
     """A delivery day's steps, the newest step that has ended by its gate, and that gate."""
 
     steps: range
-    due: int
+    last_ended: int
     gate: dt.datetime
 
 
@@ -98,6 +98,7 @@ class Clock:
     history_hours: int = 960
     window_hours: int = 3
     start: pd.Timestamp | None = None
+    meter_delay_hours: float = 0
 
     def __post_init__(self) -> None:
         if self.gate and not self.market_zone and self.start is not None and self.start.tz:
@@ -119,11 +120,20 @@ class Clock:
         return self.window_hours * self.per_hour
 
     @functools.cached_property
-    def longest_lead(self) -> int:
-        """The most steps for which a prediction waits for its outcome."""
+    def longest_notice(self) -> int:
+        """The most steps from a decision to the step that it is for."""
         if self.gate is None:
             return round((self.lead_hours or 0) * self.per_hour)
         return (_TWO_LONG_DAYS_HOURS - int(self.gate[:2])) * self.per_hour
+
+    @functools.cached_property
+    def meter_delay_steps(self) -> int:
+        return round(self.meter_delay_hours * self.per_hour)
+
+    @functools.cached_property
+    def longest_lead(self) -> int:
+        """The most steps for which a prediction waits for its outcome."""
+        return self.longest_notice + self.meter_delay_steps
 
     @property
     def lead_days(self) -> float:
@@ -147,19 +157,21 @@ class Clock:
         if self.start is None:
             return last_of_history + self.longest_lead + 1
         day = self.day(last_of_history)
-        while day.due < last_of_history:
+        while self.due(day.steps.start) < last_of_history:
             day = self.day(day.steps.stop)
         return day.steps.start
 
     def due(self, step: int) -> int:
         """The newest step whose power the decision for `step` may use."""
-        return step - self.longest_lead if self.gate is None else self.day(step).due
+        if self.gate is None:
+            return step - self.longest_lead
+        return self.day(step).last_ended - self.meter_delay_steps
 
     def dues(self, steps: range) -> np.ndarray:
         """`due` for each of the steps."""
         if self.gate is None:
             return np.arange(steps.start, steps.stop) - self.longest_lead
-        return self._by_day(steps, lambda day: day.due)
+        return self._by_day(steps, lambda day: day.last_ended) - self.meter_delay_steps
 
     def steps_ahead(self, steps: range) -> np.ndarray:
         """How many later steps' forecasts each may use: behind a gate, none from after its day."""
@@ -189,7 +201,7 @@ class Clock:
     def decision_times(self, steps: range) -> pd.DatetimeIndex:
         """When each step is decided on. A forecast issued later than that is not used for it."""
         if self.gate is None:
-            return self.times(steps) - self.longest_lead * self.step_length
+            return self.times(steps) - self.longest_notice * self.step_length
         gates = pd.DatetimeIndex([self.day(step).gate for step in steps], tz="UTC")
         return gates.tz_convert(self._start.tz)
 

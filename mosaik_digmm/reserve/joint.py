@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mosaik_digmm.common.clock import checked_step, whole_steps
+from mosaik_digmm.common.clock import Clock, checked_step, whole_steps
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
@@ -36,7 +36,8 @@ class JointScenarios:
             )
         self._site_count, self._step_minutes = site_count, checked_step(step_minutes)
         self._lead_steps = whole_steps(lead_hours, step_minutes, "lead_hours")
-        self._shuffle, self._step = SchaakeShuffle(site_count, step_minutes, seed, lead_hours), 0
+        clock = Clock(self._step_minutes, lead_hours)
+        self._shuffle, self._step = SchaakeShuffle(site_count, clock, seed), 0
 
     @property
     def correlation(self) -> np.ndarray:

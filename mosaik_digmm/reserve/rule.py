@@ -122,7 +122,7 @@ def rule_on_clock(rule: ReserveRule, clock: Clock) -> ReserveRule:
     if "block_hours" in rule.model_fields_set:
         steps = whole_steps(rule.block_hours, clock.step_minutes, "block_hours")
     hours = in_hours(steps, clock.step_minutes)
-    if clock.gate is None and steps > clock.longest_lead:
+    if clock.gate is None and steps > clock.longest_notice:
         raise InputError(
             f"A block of {hours:g} hours is bought before it starts, but at a lead of "
             f"{clock.lead_hours:g} its last step rests on power measured within it. Set the lead "
@@ -138,7 +138,7 @@ def rule_on_clock(rule: ReserveRule, clock: Clock) -> ReserveRule:
 
 def storage_period(rule: ReserveRule, clock: Clock) -> tuple[int | None, int]:
     """Its hours, and an hour at which one begins. Like a block, it is sized before it starts."""
-    known = [h for h in get_args(StorageHours) if h * clock.per_hour <= clock.longest_lead]
+    known = [h for h in get_args(StorageHours) if h * clock.per_hour <= clock.longest_notice]
     if rule.storage_hours not in (None, *known):
         raise InputError(
             f"Storage for {rule.storage_hours} hours is sized before they start, but at a lead of "

@@ -49,6 +49,7 @@ def assess(
         quantiles=_quantile_table(study, prediction.errors),
         scenarios=trajectories.scenarios(),
         storage=storage,
+        suspects=study.suspects if study.faults[: study.rows.stop].any() else None,
         _study=study,
         _fan=trajectories.fan,
     )

@@ -50,12 +50,12 @@ class StudyTrajectories:
     def parts(self, progress: Progress, stage: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rows of about a day, and their infeed (step, draw, site)."""
         study, errors, total = self._study, self._prediction.errors, len(self._study.times)
-        shuffle = SchaakeShuffle(errors.shape[1], study.settings.step_minutes, study.run.seed)
+        shuffle = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)
         hours, start_hour = storage_period(study.rule, study.clock)
         days = self._periods(24, start_hour)
         periods = self._periods(hours, start_hour) if hours else days[:0]
         cuts = np.union1d(days, [0, total])
-        power_mw = study.power_to_learn_mw[study.rows]
+        power_mw = study.screened_power_mw[study.rows]
         for start, stop in pairwise(cuts):
             rows, steps = slice(start, stop), study.steps[start:stop]
             dues = study.clock.dues(steps)

@@ -19,7 +19,7 @@ def measured_infeed_mw(study: Study, errors: ErrorDistribution, rows: slice = _A
 
 def forecast_error_mw(study: Study, errors: ErrorDistribution, rows: slice = _ALL) -> np.ndarray:
     """Infeed minus forecast (step, site), and NaN where it was curtailed or is unknown."""
-    return settled_error_mw(errors, study.power_to_learn_mw[study.rows][rows])
+    return settled_error_mw(errors, study.unflagged_power_mw[study.rows][rows])
 
 
 def as_power_mw(study: Study, infeed_mw: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ def fed_mw(study: Study, rows: slice, uncurtailed: bool = False) -> np.ndarray:
 
     It is NaN if both are missing. To be `uncurtailed`, a flagged power counts as missing.
     """
-    power_mw = study.power_to_learn_mw if uncurtailed else study.wind.actual_mw.to_numpy(float)
+    power_mw = study.unflagged_power_mw if uncurtailed else study.wind.actual_mw.to_numpy(float)
     power_mw, forecast_mw = power_mw[rows], study.wind.forecast_mw.to_numpy(float)[rows]
     if study.wind.issues_mw is not None and not uncurtailed:
         forecast_mw = study.observations().forecast_mw[rows, :, 0]

@@ -29,6 +29,7 @@ RESULT_FILES = (
     "curtailment.csv",
     "storage.csv",
     "scenarios.csv",
+    "suspects.csv",
     "report.html",
     "summary.json",
 )
@@ -55,6 +56,7 @@ class Tables:
     promise: pd.DataFrame | None = None
     curtailment: pd.DataFrame | None = None
     storage: pd.DataFrame | None = None
+    suspects: pd.DataFrame | None = None
     _study: Study = field(kw_only=True)
     _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.common.series import WindData, at_step
 from mosaik_digmm.common.steps import held
 from mosaik_digmm.errors import InputError, warn
@@ -30,6 +31,7 @@ from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_TRAJECTORIES
 
@@ -111,6 +113,8 @@ class Study:
         self._warn_of_short_history(nominal_reliability(self.rule, self.prices.table(self.times)))
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
+        if len(suspects := self.suspects):
+            warn(f"{fault_message(suspects)} The table suspects lists them all.")
         return self
 
     def _warn_of_short_history(self, nominal: np.ndarray) -> None:
@@ -235,10 +239,28 @@ class Study:
         return None if self.wind.curtailed is None else self.wind.curtailed.to_numpy(bool)
 
     @cached_property
-    def power_to_learn_mw(self) -> np.ndarray:
+    def unflagged_power_mw(self) -> np.ndarray:
         """The power (step, site) in all rows of the data, and NaN where it was curtailed."""
         power_mw = self.wind.actual_mw.to_numpy(float)
         return power_mw if self.curtailed is None else np.where(self.curtailed, np.nan, power_mw)
+
+    @cached_property
+    def faults(self) -> np.ndarray:
+        """What the screen finds (step, site) in all rows of the data."""
+        if not self.settings.screen:
+            return np.zeros(self.wind.actual_mw.shape, np.int8)
+        kind = number_kinds(self.wind.kinds, self.wind.sites)
+        return faults_in(Observations.of(self.wind, self.clock), kind, self.clock)
+
+    @property
+    def suspects(self) -> pd.DataFrame:
+        """The same as a table, from the history to the end of the results."""
+        faults = self.faults[: self.rows.stop]
+        return fault_table(faults, self.wind.actual_mw.index, self.wind.sites)
+
+    @property
+    def screened_power_mw(self) -> np.ndarray:
+        return np.where(self.faults, np.nan, self.unflagged_power_mw)
 
     def observations(self) -> Observations:
         """All that the fleet is given, from the history to the end of the results."""

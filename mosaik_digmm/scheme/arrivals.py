@@ -113,12 +113,6 @@ class Stamped:
                 f"forecast_mw jumps from {clock.time(resumes - gap)} to {clock.time(resumes)}, by "
                 f"{hours / 24:,.0f} days. Check its time stamps; the scheme is as it was. {remedy}"
             )
-        is_old = given[-1] < first - DAILY_GAP_HOURS * clock.per_hour
-        if is_old and self.forecast.notna().any(axis=None):
-            warn(
-                f"forecast_mw ends at {clock.time(given[-1])}, long before the next step, "
-                f"{clock.time(first)}, so nothing is predicted. Check its time stamps."
-            )
         return range(first, max(given[-1] + 1, first))
 
     def before(self, until: pd.Timestamp | str | int | None, steps: range) -> range:
@@ -132,7 +126,13 @@ class Stamped:
             end = end.tz_localize(ZoneInfo(clock.market_zone)).tz_convert(start.tz)
         elif end.tz is None or start.tz is None:
             end = end.tz_localize(start.tz)
-        return steps[: max((end - start) // clock.step_length - steps.start, 0)]
+        stop = (end - start) // clock.step_length
+        if steps and stop > steps.stop and clock.gate:
+            warn(
+                f"forecast_mw ends at {clock.time(steps[-1])}, before until, so the later steps "
+                "are not predicted. Check that it has the whole day."
+            )
+        return steps[: max(stop - steps.start, 0)]
 
     def check_meters(self, fleet: Fleet, coming: range, taken: range) -> np.ndarray:
         """Warn of power that is of no use, or is lacking. Return the new `measured_until`."""
@@ -141,7 +141,8 @@ class Stamped:
         clock, steps, known = self.clock, self.steps_of(self.power), self.power.notna().to_numpy()
         oldest = max(clock.due(coming.start - 1) + 1, 0)
         late = known & (steps[:, None] >= fleet.measured_until) & (steps[:, None] < oldest)
-        sooner = "by the first gate after it" if clock.gate else "within the lead, or lengthen that"
+        sooner = "by the first gate after it" if clock.gate else "within the lead"
+        sooner += ", or set meter_delay_hours"
         if late.any():
             warn(
                 f"{in_hours(late.any(axis=1).sum(), clock.step_minutes):g} hours of power before "
@@ -190,12 +191,19 @@ class Stamped:
             )
 
 
-def warn_of_absent_sites(fleet: Fleet, new: Observations, clock: Clock) -> None:
-    """Name the sites that drop out of the pool in the last day of the results."""
+def warn_of_absent_forecasts(fleet: Fleet, new: Observations, clock: Clock) -> None:
+    """Say if nothing is new, and name the sites that lack forecasts in the results' last day."""
+    if not new.steps:
+        warn(
+            f"There is no new step, so nothing is predicted. The next is "
+            f"{_when(fleet.step, clock)}. "
+            "Check the time stamps of forecast_mw, and until. To predict a step again, use "
+            "Scheme.predict before run."
+        )
     last_day = max(new.steps.stop - 24 * clock.per_hour, clock.first_step)
     new = new.during(last_day, new.steps.stop)
     has_forecast = np.isfinite(new.forecast_mw[..., 0])
-    lacks = ~has_forecast & (new.rating_mw > 0) & has_forecast.any(axis=1, keepdims=True)
+    lacks = ~has_forecast & (new.rating_mw > 0)
     if not lacks.any():
         return
     length = min(_ABSENT_HOURS * clock.per_hour, len(lacks))
@@ -204,9 +212,13 @@ def warn_of_absent_sites(fleet: Fleet, new: Observations, clock: Clock) -> None:
         step = new.first + absent.any(axis=1).argmax()
         warn(
             f"There is no forecast for {_named(fleet, absent.any(axis=0))} from "
-            f"{f'step {step}' if clock.start is None else clock.time(step)} on. A site without one "
+            f"{_when(step, clock)} on. A site without one "
             "gets no reserve, and the pool covers only the others. Check forecast_mw."
         )
+
+
+def _when(step: int, clock: Clock) -> str:
+    return f"step {step}" if clock.start is None else str(clock.time(step))
 
 
 def _named(fleet: Fleet, chosen: np.ndarray) -> str:

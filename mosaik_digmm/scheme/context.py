@@ -23,6 +23,7 @@ _FIRST_RESIDUAL = 0.1  # about that of a day-ahead forecast of one farm
 _USUAL_HOURS = 4000  # a calm season must not narrow the band for the stormy one
 _STILL_PU, _STOP_HOURS = 0.001, 36  # calms are seldom that long
 _DARK_PU, _DARK_DAYS = 1e-6, 3  # an overcast day or two are not yet a night
+_ABRUPT_FALL = 0.2  # about 0.1 p.u., as in the screen
 _NEAR_HOURS = 3  # of forecasts before and after a step
 # With forecasts for only 0 to 3 coming hours, as measured on the hourly public sets. With none
 # it is more than all, as the forecast then also looks smoother than it is.
@@ -124,6 +125,14 @@ class Context:
         return self.steps.running_mean("trend", self.forecasts, 12, rows=new)[:, new]
 
     @cached_property
+    def lost_forecast(self) -> np.ndarray:
+        """While a forecast is 0 after falling there at once, what it was before; otherwise 0."""
+        steps, is_given = self.steps, self.forecasts > 0
+        last = steps.running("last_forecast", ~is_given, filled(self.forecasts), rows=steps.new)
+        last = last[:, steps.new]
+        return last * ((self.forecast == 0) & (last > _ABRUPT_FALL) & (steps.kind != SOLAR))
+
+    @cached_property
     def day_angle(self) -> np.ndarray:
         """The time of day in radians. Sine and cosine fit any phase, so step 0 serves as 0."""
         hours = np.array(self.steps.steps) / self.steps.per_hour
@@ -135,13 +144,15 @@ class Context:
     def _stops(self) -> np.ndarray:
         """Where a site has read no power for long, or ever, and may start at any time."""
         steps = self.steps
-        runs, stands = steps.power_pu > _STILL_PU, steps.power_pu <= _STILL_PU
+        runs, stands = steps.power_pu > _STILL_PU, (steps.power_pu <= _STILL_PU) | steps.reads_zero
         limit = _STOP_HOURS * steps.per_hour
         return steps.running("still_steps", ~runs, stands, start=limit) > limit
 
     @cached_property
     def is_stopped(self) -> np.ndarray:
-        return self.steps.newest(self._stops)
+        """At a short lead, also where the meter reads a doubtful 0: that is safe either way."""
+        steps = self.steps
+        return steps.newest(self._stops) | (steps.newest(steps.reads_zero) & (self.recency > 0.5))
 
     @cached_property
     def outcomes(self) -> np.ndarray:

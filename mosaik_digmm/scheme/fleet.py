@@ -21,6 +21,7 @@ from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.replay import Replay
+from mosaik_digmm.scheme.screen import Screened, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
 from mosaik_digmm.scheme.sums import FleetSums
@@ -86,7 +87,9 @@ class Fleet(Stateful):
         """Return the new steps with their ratings. It raises and warns, and changes nothing."""
         clock.due(self.step)  # a gate refuses to go on without a time
         new = given.during(self.step, given.steps.stop).with_ratings_held(self.rating_mw)
-        new.check(self.sites)
+        check_ratings(new.rating_mw, self.sites)
+        if not self.settings.screen:
+            new.warn_of_other_units(self.sites)
         if clock.first_step in new.steps and not self.measured_until.any():
             history = given.during(0, clock.due(clock.first_step) + 1)
             if np.isnan(history.power_mw).all():
@@ -95,6 +98,23 @@ class Fleet(Stateful):
                     "Check actual_mw and its time stamps."
                 )
         return new
+
+    def screened(self, given: Observations, new: Observations, clock: Clock) -> Screened:
+        """What the screen will make of the kept steps and the `new` ones. It changes nothing."""
+        kept = self.replay.kept(self.step, self.kind)
+        earlier_mw = kept.unflagged_power_mw
+        kept.revise(given.during(self.replay.waiting(self.step, clock).start, self.step))
+        both = kept.followed_by(new)
+        faults = np.zeros(both.power_mw.shape, np.int8)
+        if self.settings.screen:
+            faults = faults_in(both, self.kind, clock)
+        is_news = np.ones(faults.shape, bool)
+        is_news[: len(kept.steps)] = filled(kept.unflagged_power_mw, np.inf) != filled(
+            earlier_mw, np.inf
+        )
+        return Screened(
+            both.steps, faults, is_news, np.where(faults, np.nan, both.unflagged_power_mw)
+        )
 
     def run(self, given: Observations) -> Prediction:
         """Take revisions of the steps that wait, and predict the new ones, from `step` on.
@@ -118,7 +138,7 @@ class Fleet(Stateful):
         sites, pool, degraded = _blank(shape), _blank((shape[0], 1)), np.zeros(shape, dtype=bool)
         for steps in self._stretches(new.steps):
             given = new.during(steps.start, steps.stop)
-            own = self.replay.advance(given, self.kind, self.clock)
+            own = self.replay.advance(given, self.kind, self.clock, self.settings.screen)
             totals = self.sums.advance(own, self.clock)
             total = Context(totals.fleet, absent_mw=totals.absent_mw)
             context = Context(own, Context(totals.regions) if totals.regions else None)

@@ -152,7 +152,7 @@ def _learn_for_paper(model: Paper, rows: list[int], history: Observations, past:
     due = history.during(
         history.first, history.steps.stop - past.step + past.clock.due(past.step - 1) + 1
     )
-    in_mw = np.stack([due.power_to_learn_mw, due.forecast_mw[..., 0]], axis=2).swapaxes(0, 1)
+    in_mw = np.stack([due.unflagged_power_mw, due.forecast_mw[..., 0]], axis=2).swapaxes(0, 1)
     spans_mw = (due.rating_mw * SPAN_PER_RATING[past.kind]).T
     samples = per_unit(in_mw, spans_mw[..., None], (past.kind == LOAD)[:, None, None])
     if (learnt := model.steps_learnt[0]) < model.history.shape[1]:  # EM is yet to come

@@ -70,7 +70,6 @@ def from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """To version 2, less what version 1 lacked."""
     clock = header["clock"] or {"start": None, "measured_hours": header["hour"]}
     header = header | {
-        "settings": SchemeSettings(**header["settings"]).model_dump(mode="json"),
         "step": header["hour"],
         "start": clock["start"],
         "measured_steps": dict.fromkeys(header["holds"], clock["measured_hours"]),

@@ -7,6 +7,7 @@ import numpy as np
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.series import WindData, decided_windows
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.estimators.recurrence import filled
 
 _LARGEST_RATING_MW = 1e6
 
@@ -50,7 +51,7 @@ class Observations:
         return range(self.first, self.first + len(self.power_mw))
 
     @property
-    def power_to_learn_mw(self) -> np.ndarray:
+    def unflagged_power_mw(self) -> np.ndarray:
         return np.where(self.curtailed > 0, np.nan, self.power_mw)
 
     def during(self, start: int, stop: int) -> "Observations":
@@ -60,6 +61,22 @@ class Observations:
         arrays = self.forecast_mw, self.power_mw, self.rating_mw, self.curtailed
         return Observations(start, *(values[rows] for values in arrays))
 
+    def followed_by(self, later: "Observations") -> "Observations":
+        """Its steps and then the `later` ones, with as much of the window as both have."""
+        width = min(self.forecast_mw.shape[2], later.forecast_mw.shape[2])
+        arrays = (
+            (one.forecast_mw[..., :width], one.power_mw, one.rating_mw, one.curtailed)
+            for one in (self, later)
+        )
+        return Observations(self.first, *map(np.concatenate, zip(*arrays, strict=True)))
+
+    def revise(self, given: "Observations") -> None:
+        """Take the power and flags that are `given` for its steps. A gap erases nothing."""
+        given = given.during(self.first, self.steps.stop)
+        own = self.during(given.first, given.steps.stop)
+        own.power_mw[:] = filled(given.power_mw, own.power_mw)
+        own.curtailed[:] = filled(given.curtailed, own.curtailed)
+
     def with_ratings_held(self, earlier_mw: np.ndarray) -> "Observations":
         """With a rating in every step. Before the first that is given, `earlier_mw` holds."""
         ratings_mw = np.vstack([earlier_mw, self.rating_mw])
@@ -67,9 +84,8 @@ class Observations:
         held_mw = np.take_along_axis(ratings_mw, np.maximum.accumulate(rows), axis=0)
         return replace(self, rating_mw=held_mw[1:])
 
-    def check(self, sites: list[str]) -> None:
-        """Refuse impossible ratings, and warn of power that cannot be in MW."""
-        check_ratings(self.rating_mw, sites)
+    def warn_of_other_units(self, sites: list[str]) -> None:
+        """For when the screen is off."""
         largest_mw = np.fmax(self.forecast_mw[..., 0], self.power_mw)
         too_large = (self.rating_mw > 0) & (2 * self.rating_mw < largest_mw) & (largest_mw < np.inf)
         if too_large.any():

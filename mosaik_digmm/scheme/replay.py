@@ -19,6 +19,7 @@ from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
 from mosaik_digmm.estimators.recurrence import filled, recurrence
 from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.scheme.screen import Fault, find_faults
 
 DAILY_HOURS = 24
 
@@ -71,8 +72,10 @@ class Replay(Stateful):
         last_learning = numbers - (numbers - clock.first_step) % every
         return clock.dues(range(last_learning[0], steps.stop))[last_learning - last_learning[0]]
 
-    def advance(self, given: Observations, kind: np.ndarray, clock: Clock) -> "Stretch":
-        """Go on through the sites' next steps."""
+    def advance(
+        self, given: Observations, kind: np.ndarray, clock: Clock, screen: bool
+    ) -> "Stretch":
+        """Go on through the sites' next steps. The `screen` takes suspect power for missing."""
         is_load = (kind == LOAD)[:, None]
         span_mw = given.rating_mw.T * SPAN_PER_RATING[kind, None]
         forecast_mw = given.forecast_mw.swapaxes(0, 1)
@@ -81,10 +84,14 @@ class Replay(Stateful):
             too_far = np.arange(window_pu.shape[2]) > clock.steps_ahead(given.steps)[:, None]
             window_pu[:, too_far] = np.nan
         steps = Stretch(self, given.steps, clock, window_pu, span_mw, kind[:, None])
-        power_mw = steps.keep("power_mw", given.power_mw.T)[:, steps.due]
-        curtailed = steps.keep("curtailed", given.curtailed.T)[:, steps.due] > 0
-        power_pu = per_unit(power_mw, steps.span_mw[:, steps.due], is_load)
-        steps.measure(np.where(curtailed, np.nan, power_pu))
+        is_curtailed = steps.keep("curtailed", given.curtailed.T) > 0
+        power_mw = np.where(is_curtailed, np.nan, steps.keep("power_mw", given.power_mw.T))
+        forecasts_mw = steps.keep("forecast_mw", forecast_mw[..., 0])
+        if screen and steps.due_counts.any():
+            faults = find_faults(power_mw, forecasts_mw, steps.span_mw, steps.kind, clock.per_hour)
+            power_mw[faults != Fault.NONE] = np.nan
+            steps.reads_zero = faults == Fault.ZEROS_AGAINST_THE_FORECAST
+        steps.measure(per_unit(power_mw[:, steps.due], steps.span_mw[:, steps.due], is_load))
         return steps
 
     def waiting(self, next_step: int, clock: Clock) -> range:
@@ -101,10 +108,16 @@ class Replay(Stateful):
                 kept = self.recall(name, given.steps, next_step)
                 kept[:] = filled(values, kept)
 
-    def power_to_learn_mw(self, steps: range, next_step: int) -> np.ndarray:
-        """(step, series), as it now stands for some of the kept steps."""
-        is_curtailed = self.recall("curtailed", steps, next_step) > 0
-        return np.where(is_curtailed, np.nan, self.recall("power_mw", steps, next_step))
+    def kept(self, next_step: int, kind: np.ndarray) -> Observations:
+        """A copy of what was given for the kept steps, without the forecasts' windows."""
+        steps = range(max(next_step - self.kept_steps, 0), next_step)
+        blank = np.full((len(steps), self.count), np.nan)
+        forecast_mw, power_mw, span_mw, curtailed = (
+            self.recall(name, steps, next_step).copy() if name in self.columns else blank.copy()
+            for name in ("forecast_mw", "power_mw", "span_mw", "curtailed")
+        )
+        rating_mw = span_mw / SPAN_PER_RATING[kind]
+        return Observations(steps.start, forecast_mw[..., None], power_mw, rating_mw, curtailed)
 
     def recall(self, name: str, steps: range, next_step: int) -> np.ndarray:
         """A view (step, series) of a column, for some of the kept steps."""
@@ -150,6 +163,7 @@ class Stretch:
         self.forecast_pu = self.keep("forecast_pu", window_pu[..., 0])
         self.span_mw = self.keep("span_mw", span_mw)
         self.power_pu = self._column("power_pu")
+        self.reads_zero = np.zeros(self.power_pu.shape, bool)  # where the screen doubts a 0
 
     def measure(self, power_pu: np.ndarray) -> None:
         """Enter the power of the rows that become due."""

@@ -20,6 +20,7 @@ from mosaik_digmm.scheme import arrivals, membership
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.prediction import Prediction
+from mosaik_digmm.scheme.screen import Screened, fault_message
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import TRAJECTORIES, FilePath, SavedState, restore_state, save_state
 from mosaik_digmm.scheme.tables import by_site, is_stamped, one_step
@@ -63,6 +64,11 @@ class Scheme:
     kinds
         "wind" (the default), "solar" or "load", by site. A load's power is given as a positive
         number, and its distribution is that of a negative infeed.
+    meter_delay_hours
+        How much later than the lead or the gate allows each measurement may be used, up to 168.
+    screen
+        Whether fill values, other units, stuck values and long runs of zeros are named in a
+        warning and kept from being learnt.
 
     Examples
     --------
@@ -94,6 +100,8 @@ class Scheme:
         gate: str | None = None,
         market_zone: str | None = None,
         kinds: Mapping[str, str] | pd.Series | None = None,
+        meter_delay_hours: float = 0,
+        screen: bool = True,
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
@@ -108,6 +116,8 @@ class Scheme:
             step_minutes=step_minutes,
             gate=gate,
             market_zone=market_zone,
+            meter_delay_hours=meter_delay_hours,
+            screen=screen,
             **tables,
         )
         sites = [str(site) for site, _ in rating_mw.items()]
@@ -116,7 +126,7 @@ class Scheme:
             network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
         )
         self._joined: dict[str, int] = {}  # the step of each newcomer that has given no history
-        self._shuffle = SchaakeShuffle(len(sites), settings.step_minutes)
+        self._shuffle = SchaakeShuffle(len(sites), settings.clock())
 
     @property
     def sites(self) -> list[str]:
@@ -251,7 +261,7 @@ class Scheme:
             given.forecast_mw[0, :, 1 : 1 + len(ahead)] = ahead.T
         given.power_mw[0] = one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
         given.curtailed[0] = one_step({} if curtailed is None else curtailed, sites, "curtailed")
-        found = self._advance(given, self._checked(given, fleet.clock, draws), draws)
+        found = self._advance(given, *self._checked(given, fleet.clock, draws), draws)
         return found.at(0) if len(found.degraded) else None
 
     def run(
@@ -294,9 +304,9 @@ class Scheme:
         tables |= {"rating_mw": rating_mw, "curtailed": curtailed}
         if not is_stamped(forecast_mw):
             given = arrivals.lined_up(fleet, tables, until)
-            new = self._checked(given, fleet.clock, draws)
-            arrivals.warn_of_absent_sites(fleet, new, fleet.clock)
-            return self._advance(given, new, draws)
+            new, screened = self._checked(given, fleet.clock, draws)
+            arrivals.warn_of_absent_forecasts(fleet, new, fleet.clock)
+            return self._advance(given, new, screened, draws)
 
         stamped = arrivals.Stamped.read(fleet, tables)
         if max_gap_hours is None:
@@ -307,10 +317,10 @@ class Scheme:
             fleet.replay.waiting(fleet.step, stamped.clock),
         )
         given = stamped.observations(range(waiting.start, taken.stop))
-        new = self._checked(given, stamped.clock, draws)
+        new, screened = self._checked(given, stamped.clock, draws)
         measured_until = stamped.check_meters(fleet, coming, taken)
         stamped.check_flags(fleet)
-        arrivals.warn_of_absent_sites(fleet, new, stamped.clock)
+        arrivals.warn_of_absent_forecasts(fleet, new, stamped.clock)
         firsts = self._first_steps_of_newcomers(stamped)
 
         # Nothing has changed up to here, so a call that is refused leaves no trace.
@@ -319,7 +329,7 @@ class Scheme:
             history = stamped.observations(range(min(map(firsts.__getitem__, in_time)), fleet.step))
             membership.learn_history(fleet, [fleet.sites.index(site) for site in in_time], history)
         self._joined = {site: step for site, step in self._joined.items() if site not in firsts}
-        return self._advance(given, new, draws)
+        return self._advance(given, new, screened, draws)
 
     def predict(
         self,
@@ -348,10 +358,16 @@ class Scheme:
             draws=draws,
         )
 
-    def _checked(self, given: Observations, clock: Clock, draws: int) -> Observations:
-        new = self._fleet.checked(given, clock)
-        _check_draws(draws, len(new.steps), self._fleet.sites)
-        return new
+    def _checked(
+        self, given: Observations, clock: Clock, draws: int
+    ) -> tuple[Observations, Screened]:
+        fleet = self._fleet
+        new = fleet.checked(given, clock)
+        _check_draws(draws, len(new.steps), fleet.sites)
+        screened = fleet.screened(given, new, clock)
+        if (table := screened.news(clock, fleet.sites, len(new.steps) == 1)) is not None:
+            warn(fault_message(table))
+        return new, screened
 
     def _first_steps_of_newcomers(self, stamped: arrivals.Stamped) -> dict[str, int]:
         """For those with power from before they joined. Warn if that comes too late."""
@@ -369,18 +385,17 @@ class Scheme:
             )
         return firsts
 
-    def _advance(self, given: Observations, new: Observations, draws: int) -> Prediction:
-        fleet, shuffle = self._fleet, self._shuffle
+    def _advance(
+        self, given: Observations, new: Observations, screened: Screened, draws: int
+    ) -> Prediction:
+        fleet, first = self._fleet, screened.steps.start
         fleet.revise(given)
-        if given.first < fleet.step:
-            revised = range(given.first, fleet.step)
-            shuffle.revise(revised, fleet.replay.power_to_learn_mw(revised, fleet.step))
+        revised = range(given.first, fleet.step)
+        self._shuffle.revise(revised, screened.power_mw[revised.start - first : fleet.step - first])
         found = fleet.advance(new)
         steps = range(fleet.step - len(found.degraded), fleet.step)
-        power_mw = new.during(steps.start, steps.stop).power_to_learn_mw
-        drawn_mw = shuffle.advance(
-            steps.start, found.errors, power_mw, fleet.clock.dues(steps), draws
-        )
+        power_mw, dues = screened.power_mw[steps.start - first :], fleet.clock.dues(steps)
+        drawn_mw = self._shuffle.advance(steps.start, found.errors, power_mw, dues, draws)
         is_stamped = fleet.clock.start is not None
         hours = fleet.clock.times(steps) if is_stamped else pd.RangeIndex(steps, name="hour")
         return replace(found, hours=hours, scenarios_mw=drawn_mw if draws else None)

@@ -41,6 +41,8 @@ class SchemeSettings(Settings):
     market_zone: Annotated[str, AfterValidator(checked_zone)] | None = Field(
         default=None, repr=False
     )
+    meter_delay_hours: Hours = Field(default=0, ge=0, le=168, repr=False)
+    screen: bool = Field(default=True, repr=False)
 
     @model_validator(mode="before")
     @classmethod
@@ -81,10 +83,11 @@ class SchemeSettings(Settings):
 
     @model_validator(mode="after")
     def _lead_fits_the_step(self) -> "SchemeSettings":
-        if self.lead_hours:
-            whole_steps(self.lead_hours, self.step_minutes, "lead_hours")
+        for name in ("lead_hours", "meter_delay_hours"):
+            if hours := getattr(self, name):
+                whole_steps(hours, self.step_minutes, name)
         return self
 
     def clock(self, start: pd.Timestamp | None = None) -> Clock:
         timing = self.step_minutes, self.lead_hours, self.gate, self.market_zone
-        return Clock(*timing, self.history_hours, self.window_hours, start)
+        return Clock(*timing, self.history_hours, self.window_hours, start, self.meter_delay_hours)

@@ -16,6 +16,7 @@ from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.migration import from_version_1, from_version_2
+from mosaik_digmm.scheme.settings import SchemeSettings
 
 FORMAT, VERSION = "mosaik-digmm state", 3
 TRAJECTORIES = "paths."  # how the names of the arrays begin that are no part of the fleet
@@ -86,7 +87,8 @@ class SavedState:
         if header["version"] <= 2:
             migrated = from_version_2(header, arrays)
             header, arrays = header | {"features": migrated.features}, migrated.arrays
-        return cls(path, header, arrays)
+        settings = SchemeSettings(**header["settings"])  # with the defaults of later settings
+        return cls(path, header | {"settings": settings.model_dump(mode="json")}, arrays)
 
     @property
     def step(self) -> int:

@@ -16,6 +16,8 @@ from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.scheme.screen import fault_message
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import SavedState, restore_state
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, no_entity, plain
@@ -104,11 +106,12 @@ class DWGSimulator(SteppedSimulator):
         self._kinds: dict[str, str] = {}
         self._histories: dict[str, History] = {}
         self._history_steps = 0
+        self._named_faults: set[tuple[str, str]] = set()
 
     def _checked_shift(self, hours: float) -> int:
         clock = self._settings.clock()
         steps = whole_steps(hours, clock.step_minutes, "forecast_shift_hours")
-        if steps < (least := clock.longest_lead if clock.gate else clock.window_steps + 1):
+        if steps < (least := clock.longest_notice if clock.gate else clock.window_steps + 1):
             raise InputError(
                 f"forecast_shift_hours of {self.sid} is {hours:g}, less than its decisions look "
                 f"ahead. Shift the source by {in_hours(least, clock.step_minutes):g} hours or more."
@@ -215,6 +218,7 @@ class DWGSimulator(SteppedSimulator):
         )
 
     def begin(self, steps: float) -> None:
+        self._screen(self._feed.history)
         self._fleet.run(self._feed.history)
         if self._history_steps and self._fleet.steps_until_ready >= steps:
             clock = self._fleet.clock
@@ -234,14 +238,29 @@ class DWGSimulator(SteppedSimulator):
             return
         if self._current is _UNDECIDED:
             self._decide(range(fleet.step, decided_until(fleet.clock, self._now)))
+        if self.pace.closes:
+            self._screen(feed.present)
         fleet.revise(feed.present)
         if self._checkpoint and self.pace.closes and (step + 1) % self._checkpoint_steps == 0:
             self.save(f"{self._checkpoint}-{self._now + 1}.digmm")
+
+    def _screen(self, given: Observations) -> None:
+        """Name each site's first suspect value of each kind."""
+        fleet = self._fleet
+        new = given.during(fleet.step, given.steps.stop).with_ratings_held(fleet.rating_mw)
+        table = fleet.screened(given, new, fleet.clock).news(fleet.clock, fleet.sites, False)
+        if table is not None:
+            kinds = list(zip(table["site"], table["fault"], strict=True))
+            if any(is_new := [kind not in self._named_faults for kind in kinds]):
+                warn(f"{self.sid}: {fault_message(table[is_new])} Later such values are not named.")
+            self._named_faults.update(kinds)
 
     def _decide(self, steps: range) -> None:
         fleet, new = self._fleet, []
         if steps:
             coming = self._feed.coming(steps)
+            if fleet.clock.gate:  # at a lead, the forecast is screened with its step's power
+                self._screen(coming)
             new = [decide(fleet, coming) for _ in steps]
         self._decisions += new
         if fleet.clock.gate:  # the first step also tells of the gates before it

@@ -144,7 +144,7 @@ def decided_until(clock: Clock, step: int) -> int:
     if clock.gate is None:
         return step + 1
     tomorrow = clock.day(clock.day(step).steps.stop)
-    return tomorrow.steps.stop if step > tomorrow.due else tomorrow.steps.start
+    return tomorrow.steps.stop if step > tomorrow.last_ended else tomorrow.steps.start
 
 
 def stamp(clock: Clock, step: int) -> str:

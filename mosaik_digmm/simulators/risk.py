@@ -84,6 +84,7 @@ class GridRiskSimulator(SteppedSimulator):
         *CALENDAR_PARAMS,
         "simbench",
         *(key for key in SETTINGS if key not in EXTREMES),
+        "meter_delay_hours",
     )
 
     def setup(
@@ -97,6 +98,7 @@ class GridRiskSimulator(SteppedSimulator):
         market_zone: str | None = None,
         start_time: Any = None,
         simbench: str | None = None,
+        meter_delay_hours: float = 0,
         **feeder: Any,
     ) -> None:
         if sum(given is not None for given in (net, json, simbench)) != 1 or draws < 1:
@@ -113,6 +115,7 @@ class GridRiskSimulator(SteppedSimulator):
             lead_hours=lead_hours,
             gate=gate,
             market_zone=market_zone,
+            meter_delay_hours=meter_delay_hours,
         )
         self._clock = settings.clock(first_time(self.sid, start_time, settings.market_zone))
         self._buses: dict[str, int] = {}
@@ -142,7 +145,7 @@ class GridRiskSimulator(SteppedSimulator):
         self._levels = StepLevels(
             self.sid, feeder, clock.step_length, self._start_time, clock.market_zone
         )
-        self._shuffle = SchaakeShuffle(len(self._buses), self.pace.step_minutes, self._seed)
+        self._shuffle = SchaakeShuffle(len(self._buses), clock, self._seed)
         self._ready = False
         self._cut_mw: np.ndarray | None = None
         self._elements: dict[tuple[str, str], Element] = {}

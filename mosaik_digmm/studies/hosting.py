@@ -205,7 +205,7 @@ class _Planning:
             raise InputError("No step has a power or a forecast for every site. Fill the gaps.")
         times = wind.actual_mw.index[rows][known]
         self._notes.append(f"Sized on {len(times):,} measured steps from {times[0]} to {times[-1]}")
-        if standing_in := np.isnan(study.power_to_learn_mw[rows][known]).any(axis=1).sum():
+        if standing_in := np.isnan(study.unflagged_power_mw[rows][known]).any(axis=1).sum():
             self._notes.append(
                 f"In {standing_in:,} of them a forecast stands in for a missing or curtailed power"
             )

@@ -14,6 +14,7 @@ from support import ROOT, first_hours, real_wind, with_gaps
 from worlds import mixed
 
 import mosaik_digmm as digmm
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 GATE = {"gate": "11:00", "market_zone": "Europe/Brussels", "history_hours": 100, "model": "bins"}
@@ -31,9 +32,9 @@ def test_paths_learn_a_known_dependence_and_keep_every_margin(memory, tie):
         signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, 0)
     )
     dues = np.arange(len(shocks)) - 24
-    trajectories_mw = SchaakeShuffle(2, 60).advance(0, uniform(*shocks.shape), power_mw, dues, 100)[
-        -1000:
-    ]
+    trajectories_mw = SchaakeShuffle(2, Clock()).advance(
+        0, uniform(*shocks.shape), power_mw, dues, 100
+    )[-1000:]
     scores = stats.norm.ppf((trajectories_mw - 1) / 8)
     assert np.mean(scores[1:] * scores[:-1]) == pytest.approx(memory, abs=0.06)
     assert np.mean(scores[..., 0] * scores[..., 1]) == pytest.approx(tie, abs=0.08)

@@ -18,7 +18,7 @@ _MEDIAN = len(LEVELS) // 2
 # A day ahead, a rare residual heeds the predicted scale less than a usual one does. These are the
 # powers of the relative scale that the quantiles at TAIL_LEVELS lose, as chosen on the 17 cases.
 _SCALE_DOUBT = np.array([0.1, 0.2, 0.3, 0.1, 0.2, 0.3]) @ KNOT_WEIGHTS
-_STOPPED_LEVEL = 0.9
+_DOUBTFUL_LEVEL = 0.9  # the quantiles above it allow for the data being wrong
 
 
 class Alone(Model):
@@ -37,8 +37,10 @@ class Alone(Model):
         c.scale = c.expected_residual * self._relative_scale(c)
         location, scale = self._corrected(c)
         quantiles = self._shaped(c, location, scale)
+        # A forecast may be 0 because it was lost, so the band also covers the wind going on.
+        quantiles += c.lost_forecast[..., None] * (LEVELS > _DOUBTFUL_LEVEL)
         # A stopped site most likely stays so, but its band must hold on the day that it starts.
-        stays_still = c.is_stopped[..., None] & (LEVELS <= _STOPPED_LEVEL)
+        stays_still = c.is_stopped[..., None] & (LEVELS <= _DOUBTFUL_LEVEL)
         return inverse_arcsine(np.where(stays_still, np.minimum(quantiles, 0.0), quantiles))
 
     def _conditional_mean(self, c: Context) -> np.ndarray:

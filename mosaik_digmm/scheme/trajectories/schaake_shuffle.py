@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.estimators.recurrence import recurrence
 from mosaik_digmm.scheme.trajectories.ranks import (
@@ -23,7 +24,7 @@ LEAST_TRAJECTORIES = 100
 """Fewer are taken from among this many, as ranks within a small set would be coarse."""
 
 _SPANS_DAYS = (16, 32, 64, 128, 180)  # of the past that is replayed, as more of it is known
-_LONGEST_LEAD_HOURS = 50
+_USUAL_LEAD_HOURS = 50  # up to which all leads replay the same days
 _TRIAL_TRAJECTORIES = 64
 _CELLS_AT_ONCE = 8192  # steps times sites
 # Of each weight: its gain over the days learnt, its least gain, and its range. A season of
@@ -43,10 +44,10 @@ class SchaakeShuffle:
     (Clark and others, "The Schaake shuffle", 2004).
     """
 
-    def __init__(self, sites: int, step_minutes: int, seed: int = 0, lead_hours: float = 0) -> None:
-        self._sites, self._per_hour, self._seed = sites, 60 // step_minutes, seed
+    def __init__(self, sites: int, clock: Clock, seed: int = 0) -> None:
+        self._sites, self._clock, self._per_hour, self._seed = sites, clock, clock.per_hour, seed
         self._day = 24 * self._per_hour
-        reach_hours = max(lead_hours, _LONGEST_LEAD_HOURS) + 24 + SHIFT_HOURS
+        reach_hours = max(clock.longest_lead / clock.per_hour, _USUAL_LEAD_HOURS) + 24 + SHIFT_HOURS
         self._least_days = math.ceil(reach_hours / 24)
         length = (_SPANS_DAYS[-1] + self._least_days + 1) * self._day
         self._bands = np.zeros((length, 3, sites), np.int16)
@@ -246,7 +247,7 @@ class SchaakeShuffle:
         Its past is half that of the first of these, and half that of one from a week before.
         """
         rows = kept + newcomer_like[:1]
-        new = SchaakeShuffle(len(rows), 60 // self._per_hour, self._seed)
+        new = SchaakeShuffle(len(rows), self._clock, self._seed)
         saved = {name: array[rows] for name, array in self.saved().items()}
         if newcomer_like:
             other = np.roll(self._bands.T[newcomer_like[-1]], 7 * self._day, axis=1)

@@ -146,7 +146,7 @@ def _as_learnt_pu(study: Study, power_mw: np.ndarray) -> np.ndarray:
 def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
     wind, is_arcsine = study.wind, study.settings.model == "refined"
     given = study.observations()
-    truth = _as_learnt_pu(study, np.stack([given.power_to_learn_mw, given.forecast_mw[..., 0]]))
+    truth = _as_learnt_pu(study, np.stack([given.unflagged_power_mw, given.forecast_mw[..., 0]]))
     # Power is shared once it is due, and the paper's model shares nothing before the fit.
     hours = slice(study.rows.start, study.clock.due(study.rows.stop - 1) + 1)
     own = np.hstack([*truth[:, hours][..., spies]])
@@ -215,7 +215,7 @@ def _follow_means(study: Study, spy: int) -> _Heard:
 def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     """Unmask the sum of each group of MPs that the spies enclose, and solve it where they can."""
     tap, given, clock = Wiretap(spies), study.observations(), study.clock
-    fleet, windows, power = study.fleet(tap), given.forecast_mw, given.power_to_learn_mw
+    fleet, windows, power = study.fleet(tap), given.forecast_mw, given.unflagged_power_mw
     assert isinstance(fleet.sums, PrivateSums)
     region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
     graph, regions = fleet.network.graph, region_of.max() + 1

@@ -1,0 +1,181 @@
+"""The screen: what a meter or a provider gets wrong, and so must not be learnt.
+
+A step's verdict rests on that step and the day before it. So it never looks ahead, needs no state,
+and does not depend on how a run is cut.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.kinds import LOAD, SOLAR, SPAN_PER_RATING
+from mosaik_digmm.scheme.observations import Observations
+
+_DAY_HOURS = 24
+_FILL_VALUES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
+_LOWEST_PU, _HIGHEST_PU = -0.1, 2.0  # own use is a few per cent, and a rating may be out of date
+_FORECAST_MARGIN_PU, _OUTAGE_SHARE = 0.1, 0.1
+_ZERO_PU, _CLEAR_PU = 0.001, 0.1
+# Zeros are suspect once the other series has added up to so many hours at full power, if they set
+# in at once or gently. Less is common in the nine public sets, as trips, storms and calms.
+_ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS = 1.0, 3.0
+_TRIP_HOURS = 2  # of zeros are learnt in any case
+_STUCK_HOURS = 6
+_CALM_HOURS = 18  # no forecast is exactly 0 for longer without some doubt
+_PLATEAU_PU = 0.9  # above this, power may really stand still
+_NAMED_RUNS = 5
+
+
+class Fault(IntEnum):
+    """In a table or a message, its name is written in words."""
+
+    NONE = 0
+    FILL_VALUE = 1
+    POWER_IN_ANOTHER_UNIT = 2
+    STUCK_VALUE = 3
+    ZEROS_AGAINST_THE_FORECAST = 4
+    FILL_VALUE_IN_THE_FORECAST = 5
+    FORECAST_ABOVE_THE_RATING = 6
+    FORECAST_OF_ZEROS = 7
+    RATING_LOWERED_WITHOUT_THE_FORECAST = 8
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+def find_faults(
+    power_mw: np.ndarray,
+    forecast_mw: np.ndarray,
+    span_mw: np.ndarray,
+    kind: np.ndarray,
+    per_hour: int,
+) -> np.ndarray:
+    """Return the Fault of each (site, step). `kind` is (site, 1), and curtailed power is NaN."""
+    span_mw = np.where(span_mw > 0, span_mw, np.nan)
+    power, forecast = (
+        np.where(np.isinf(mw), np.nan, mw) / span_mw for mw in (power_mw, forecast_mw)
+    )
+
+    def hours_in_run(goes_on: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return _count_in_run(goes_on, counts, _DAY_HOURS * per_hour) / per_hour
+
+    def is_at_odds(is_zero: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
+        is_abrupt = hours_in_run(is_zero, _previous(own) > _CLEAR_PU) > 0
+        limit = np.where(is_abrupt, _ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS)
+        percent = np.where(other > _CLEAR_PU, 100 * other.clip(max=1), 0).astype(
+            int
+        )  # sums exactly
+        lasts = hours_in_run(is_zero, is_zero) > _TRIP_HOURS
+        return lasts & (hours_in_run(is_zero, percent) > 100 * limit)
+
+    is_repeated = power_mw == _previous(power_mw)
+    may_be_real = (power < _CLEAR_PU / 2) | ((power > _PLATEAU_PU) & (forecast > _CLEAR_PU))
+    is_stuck = (hours_in_run(is_repeated, is_repeated) >= _STUCK_HOURS) & ~may_be_real
+
+    is_zero = forecast == 0
+    calm_hours = np.where(kind == SOLAR, _DAY_HOURS, _CALM_HOURS)
+    is_untested = (hours_in_run(is_zero, is_zero) >= calm_hours) & np.isnan(power)
+
+    # A forecast that follows an outage falls with the rating, at least half as far.
+    share_left = span_mw / _previous(span_mw)
+    stays = forecast_mw > _previous(forecast_mw) * (1 + share_left) / 2
+    tests = {
+        Fault.FILL_VALUE: _is_fill(power_mw, power),
+        Fault.POWER_IN_ANOTHER_UNIT: power > _HIGHEST_PU,
+        Fault.FILL_VALUE_IN_THE_FORECAST: _is_fill(forecast_mw, forecast),
+        Fault.RATING_LOWERED_WITHOUT_THE_FORECAST: (share_left < 1 - _OUTAGE_SHARE) & stays,
+        Fault.FORECAST_ABOVE_THE_RATING: forecast > 1 + _FORECAST_MARGIN_PU * (kind != LOAD),
+        Fault.STUCK_VALUE: is_stuck,
+        Fault.ZEROS_AGAINST_THE_FORECAST: is_at_odds(power <= _ZERO_PU, power, forecast),
+        Fault.FORECAST_OF_ZEROS: is_at_odds(is_zero, forecast, power) | is_untested,
+    }
+    faults = np.zeros(power.shape, np.int8)
+    for fault, applies in reversed(tests.items()):  # the first that applies is the verdict
+        faults[applies] = fault
+    return faults
+
+
+def _is_fill(values_mw: np.ndarray, values_pu: np.ndarray) -> np.ndarray:
+    is_fill, negative = values_pu < _LOWEST_PU, values_pu < 0
+    if negative.any():
+        is_fill[negative] |= np.isin(values_mw[negative].round(3), _FILL_VALUES)
+    return is_fill
+
+
+def _previous(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.full((len(values), 1), np.nan), values[:, :-1]], axis=1)
+
+
+def _count_in_run(goes_on: np.ndarray, counts: np.ndarray, most_steps: int) -> np.ndarray:
+    """The sum of `counts` since `goes_on` was false, within the last `most_steps`."""
+    totals = counts.cumsum(axis=1)
+    before_run = np.maximum.accumulate(np.where(goes_on, 0, totals), axis=1)
+    np.maximum(before_run[:, most_steps:], totals[:, :-most_steps], out=before_run[:, most_steps:])
+    return totals - before_run
+
+
+def faults_in(given: Observations, kind: np.ndarray, clock: Clock) -> np.ndarray:
+    """The Fault of each (step, site), for observations that have their ratings in every step."""
+    span_mw = given.rating_mw * SPAN_PER_RATING[kind]
+    series = given.unflagged_power_mw, given.forecast_mw[..., 0], span_mw
+    return find_faults(*(mw.T for mw in series), kind[:, None], clock.per_hour).T
+
+
+class Screened(NamedTuple):
+    """By (step, site): the faults, whether the values are news, and the power that is left."""
+
+    steps: range
+    faults: np.ndarray
+    is_news: np.ndarray
+    power_mw: np.ndarray
+
+    def news(self, clock: Clock, sites: list[str], only_beginnings: bool) -> pd.DataFrame | None:
+        """The `fault_table` of the news. Step by step, a run is better named only as it begins."""
+        faults = self.faults * self.is_news
+        if only_beginnings:
+            faults[1:] *= self.faults[1:] != self.faults[:-1]
+        if not faults.any():
+            return None
+        is_stamped = clock.start is not None
+        return fault_table(
+            faults, clock.times(self.steps) if is_stamped else pd.Index(self.steps), sites
+        )
+
+
+def fault_table(faults: np.ndarray, times: pd.Index, sites: list[str]) -> pd.DataFrame:
+    """A row for each run of one fault at one site, in order of time."""
+    padded = np.pad(faults.T, ((0, 0), (1, 1)))
+    changes = padded[:, 1:] != padded[:, :-1]
+    site, first = np.nonzero(changes[:, :-1] & (faults.T > 0))
+    last = np.nonzero(changes[:, 1:] & (faults.T > 0))[1]
+    table = pd.DataFrame(
+        {
+            "site": np.array(sites, dtype=object)[site],
+            "first": times[first],
+            "last": times[last],
+            "steps": last - first + 1,
+            "fault": [str(Fault(code)) for code in faults[first, site]],
+        }
+    )
+    return table.sort_values("first", kind="stable", ignore_index=True)
+
+
+def fault_message(table: pd.DataFrame) -> str:
+    """It names the last of the runs in a `fault_table`."""
+    runs = [
+        f"'{site}', {fault}, " + (f"from {first} to {last}" if steps > 1 else f"at {first}")
+        for site, first, last, steps, fault in table.tail(_NAMED_RUNS).itertuples(index=False)
+    ]
+    earlier = f"; and {len(table) - _NAMED_RUNS:,} earlier runs" * (len(table) > _NAMED_RUNS)
+    remedy = "Check that all are in MW, and correct them or leave them blank."
+    if table["fault"].str.contains("rating").any():
+        remedy += " When an outage lowers a rating, the forecast must follow."
+    if table["fault"].str.contains("^forecast|in the forecast").any():
+        remedy += " Reserve is still sized from a suspect forecast."
+    return (
+        f"Suspect values are not learnt: {'; '.join(runs)}{earlier}. {remedy} If they are right, "
+        "turn the screen off."
+    )
