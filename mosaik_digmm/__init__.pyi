@@ -33,6 +33,7 @@ from .scheme.scheme import Scheme as Scheme
 from .simulators import sim_config as sim_config
 from .studies.audit.auditing import audit as audit
 from .studies.backtest import backtest as backtest
+from .studies.bids.bidding import bid as bid
 from .studies.execution import Results as Results
 from .studies.hosting import hosting as hosting
 from .studies.run import run_scenario as run_scenario

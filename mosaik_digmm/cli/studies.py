@@ -1,5 +1,6 @@
 """The commands that run studies."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -7,6 +8,8 @@ import typer
 from mosaik_digmm.cli import options as opt
 from mosaik_digmm.cli.options import app
 from mosaik_digmm.errors import InputError, RunError, recorded_warnings
+
+_BIDS_WITH_WARNINGS = 3  # 1 is an error, and 2 a wrong option
 
 
 @app.command()
@@ -128,6 +131,37 @@ def backtest(
     with showing_progress() as progress:
         results = execute(study, walk, out, resume, overwrite, progress)
     say_summary(results.summary, out, results.scores)
+
+
+@app.command()
+def bid(
+    scenario: opt.Scenario,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the state and all days.")],
+    day: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM-DD", help="Of delivery. Default: tomorrow.")
+    ] = None,
+    data: opt.Data = None,
+    set_: opt.Set = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace bids already made for the day.")
+    ] = False,
+    relearn: Annotated[
+        bool, typer.Option("--relearn", help="Learn all again from the files.")
+    ] = False,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 3 if the bids come with warnings.")
+    ] = False,
+) -> None:
+    """Make a day's reserve bids from your files as they stand."""
+    from mosaik_digmm.cli.printing import say
+    from mosaik_digmm.report.wording import bid_answer
+    from mosaik_digmm.studies.bids import bidding
+
+    settings = opt.scenario_settings(set_, data)
+    bids = bidding.bid(scenario, settings, out=out, day=day, overwrite=overwrite, relearn=relearn)
+    say(f"{bid_answer(bids)}\nThe bids are in {bids.folder}. Open {bids.folder / 'report.html'}.")
+    if strict and bids.warnings:
+        raise typer.Exit(_BIDS_WITH_WARNINGS)
 
 
 @app.command()

@@ -213,6 +213,11 @@ class Clock:
             self._start_utc, self.step_minutes, self.gate, zone, begins.astimezone(zone).date()
         )
 
+    def steps_of_date(self, date: dt.date) -> range:
+        """Those that start on that day in the market's zone."""
+        zone = zoneinfo.ZoneInfo(self.market_zone or "UTC")
+        return _day(self._start_utc, self.step_minutes, "00:00", zone, date).steps
+
     @property
     def _start(self) -> pd.Timestamp:
         if self.start is None:

@@ -167,6 +167,19 @@ class WindData:
             name: value for name, value in vars(self).items() if isinstance(value, pd.DataFrame)
         }
 
+    def _on(self, index: pd.DatetimeIndex) -> "WindData":
+        """The same data on other steps. What they lack is missing."""
+        frames = {
+            name: frame.reindex(index)
+            for name, frame in self._frames().items()
+            if name != "issues_mw"
+        }
+        if self.curtailed is not None:
+            frames["curtailed"] = self.curtailed.reindex(index, fill_value=False)
+        if (issues := self.issues_mw) is not None:
+            frames["issues_mw"] = issues[issues.index.get_level_values("time").isin(index)]
+        return replace(self, **frames)
+
     def scaled(self, rating_mw: Mapping[str, float]) -> "WindData":
         """Give sites new ratings at the same p.u. series. Sites not named stay as they are."""
         rating = self.rating_mw.astype(float)

@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 
 from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.report import plots, wording
+from mosaik_digmm.report.bid_plot import SHOWN_SITES, plot_bands
 from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
 from mosaik_digmm.report.labels import any_script
 from mosaik_digmm.report.reliability_plot import plot_promise
 from mosaik_digmm.report.trajectory_plot import plot_paths
+from mosaik_digmm.results.bids import DayBids
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted
@@ -63,6 +65,24 @@ def render_hosting(found: HostingTables) -> str:
         figure=found.map is not None and _embed(plot_hosting_map(found)),
         places=[] if found.map is None else found.map.to_dict("records"),
         settings=settings | dotted(feeder.control.model_dump(exclude_defaults=True), "control."),
+    )
+
+
+def render_bids(bids: DayBids) -> str:
+    settled = bids.settled.assign(site=bids.settled["site"].fillna("Pool"))
+    totals = dict.fromkeys(("steps", "measured_steps", "exceeded_up", "exceeded_down"), "sum")
+    by_holder = settled.groupby(["arrangement", "site"])
+    past = by_holder.agg(totals | {"up_mw": "mean", "down_mw": "mean"})
+    past["cost"] = by_holder["cost"].agg(lambda costs: costs.sum(skipna=False))
+    return _render(
+        "bids.html",
+        s=bids.summary,
+        bids=bids,
+        figure=_embed(plot_bands(bids)),
+        shown_sites=SHOWN_SITES,
+        suspects=bids.suspects[::-1].to_dict("records"),
+        past=past.reset_index().to_dict("records"),
+        days=settled["day"].nunique(),
     )
 
 

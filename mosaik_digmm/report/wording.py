@@ -41,9 +41,10 @@ def timing(summary: dict[str, Any]) -> str:
     """The step and when it is decided, as in "15-minute steps, 24 h ahead"."""
     scheme = summary["scheme"]
     steps = f"{scheme['step_minutes']}-minute steps, " if scheme["step_minutes"] != 60 else ""
+    delay = f", with meters {hours:g} h late" if (hours := scheme["meter_delay_hours"]) else ""
     if scheme["gate"]:
-        return f"{steps}bid at {scheme['gate']}{zone(summary)} the day before"
-    return f"{steps}{scheme['lead_hours']:.3g} h ahead"
+        return f"{steps}bid at {scheme['gate']}{zone(summary)} the day before{delay}"
+    return f"{steps}{scheme['lead_hours']:.3g} h ahead{delay}"
 
 
 def zone(summary: dict[str, Any]) -> str:
@@ -125,6 +126,16 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     if degraded := summary["degraded_site_hours"]:
         notes.append(f"In {degraded:,.6g} site-hours a fault left an MP without the others' data.")
     return notes
+
+
+def bid_answer(bids: Any) -> str:
+    alone = bids.reserves.groupby("time")[["up_mw", "down_mw"]].sum().mean()
+    nominal = " and ".join(dict.fromkeys(map(percent, bids.summary["promised"].values())))
+    return (
+        f"At a reliability of {nominal}, the sites need a mean of "
+        f"{number(alone.up_mw)} MW up and {number(alone.down_mw)} MW down. As a pool they need "
+        f"{number(bids.pool.up_mw.mean())} and {number(bids.pool.down_mw.mean())} MW."
+    )
 
 
 def storage_rows(storage: dict[str, Any], by_site: bool = False) -> list[tuple[str, ...]]:

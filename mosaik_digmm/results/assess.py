@@ -15,12 +15,12 @@ from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.common.series import INFERRED_RATINGS
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
+from mosaik_digmm.results.bids import bid_tables
 from mosaik_digmm.results.comparison import Totals, baselines
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
 from mosaik_digmm.results.grid_tables import grid_tables
-from mosaik_digmm.results.outcomes import as_power_mw, long_table
 from mosaik_digmm.results.record import Record, to_prediction
-from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
+from mosaik_digmm.results.schedule import Holding, Schedule
 from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.results.verdicts import reliability_summary, reliability_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
@@ -46,7 +46,6 @@ def assess(
         replace(prediction, scenarios_mw=trajectories.exported_mw),
         **tables,
         **on_grid,
-        quantiles=_quantile_table(study, prediction.errors),
         scenarios=trajectories.scenarios(),
         storage=storage,
         suspects=study.suspects if study.faults[: study.rows.stop].any() else None,
@@ -67,7 +66,13 @@ def _reserve_results(
     if study.curtailed is not None:
         curtailed = study.curtailed[study.rows] & foreseen
     unmeasured = np.isnan(alone.actual_mw) & foreseen & ~curtailed
-    summary = _describe(study, schedule) | {
+    mean_prices = schedule.prices.mean(axis=2)
+    summary = {"name": study.name, "fingerprint": study.fingerprint} | describe(schedule)
+    summary |= {
+        "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
+        "held_prices": held_prices(study.prices, study.times),
+        "price_fill": study.prices.fill,
+        "filled_prices": count_filled(study.prices, study.times),
         **{name: sums.totals() for name, sums in totals.arrangements.items()},
         "promise": reliability_summary(schedule),
         "scores": overall.to_dict(),
@@ -78,19 +83,7 @@ def _reserve_results(
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
     }
 
-    shares = zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True)
-    tables["pool_shares"] = long_table(study, foreseen, shares)
-    reserves, pool = _reserve_columns(alone), _reserve_columns(schedule.pool)
-    reserves |= {name: as_power_mw(study, reserves[name]) for name in ("forecast_mw", "actual_mw")}
-    if study.settings.faults.has_outages:
-        reserves["degraded"] = prediction.degraded
-    if study.curtailed is not None:
-        reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.max(axis=1, keepdims=True)
-    tables["reserves"] = long_table(study, foreseen, reserves.items())
-    tables["pool"] = long_table(study, ~np.isnan(pool["forecast_mw"]), pool.items()).drop(
-        columns="site"
-    )
-    return summary, tables
+    return summary, tables | bid_tables(schedule)
 
 
 def _score_tables(
@@ -107,33 +100,18 @@ def _score_tables(
     }, overall
 
 
-def _quantile_table(study: Study, errors: ErrorDistribution) -> pd.DataFrame | None:
-    def column(level: float) -> tuple[str, np.ndarray]:
-        power_mw = np.concatenate([errors[rows].power_quantile(level) for rows in parts])
-        return f"q{np.format_float_positional(level)}", power_mw
-
-    levels, parts = sorted(set(study.run.quantiles)), part_rows(study)
-    foreseen = ~np.isnan(errors.forecast_mw)
-    return long_table(study, foreseen, map(column, levels)) if levels else None
-
-
 def _times_of_day(study: Study) -> np.ndarray:
     shown = market_times(study.times, study.settings.market_zone)
     minutes, rows = np.unique(shown.hour * 60 + shown.minute, return_inverse=True)
     return np.array([f"{minute // 60:02d}:{minute % 60:02d}" for minute in minutes])[rows]
 
 
-def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
-    series = {"forecast_mw": held.forecast_mw, "actual_mw": held.actual_mw}
-    return series | {"up_mw": held.reserve_mw[0], "down_mw": held.reserve_mw[1]}
-
-
-def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
+def describe(schedule: Schedule) -> dict[str, Any]:
+    """The data, the steps and the settings."""
+    study = schedule.study
     first, last = format_times(study.times[[0, -1]])
-    mean_prices = schedule.prices.mean(axis=2)
     return {
         "name": study.name,
-        "fingerprint": study.fingerprint,
         "data": list(study.wind.origin),
         "rating_mw": study.wind.rating_mw.to_dict(),
         "kinds": dict(study.wind.kinds),
@@ -145,10 +123,6 @@ def _describe(study: Study, schedule: Schedule) -> dict[str, Any]:
         "steps": len(study.times),
         "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
         "reserve": study.rule.model_dump(mode="json"),
-        "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
-        "held_prices": held_prices(study.prices, study.times),
-        "price_fill": study.prices.fill,
-        "filled_prices": count_filled(study.prices, study.times),
         "promised": dict(zip(DIRECTIONS, schedule.nominal.mean(axis=1).round(12), strict=True)),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},

@@ -145,6 +145,7 @@ class RunTable(Settings):
     time_resolution: float = Field(default=3600.0, gt=0)
     timeout_seconds: float = Field(default=30.0, gt=0)
     checkpoint_hours: int = Field(default=720, ge=1)
+    revision_days: int = Field(default=35, ge=1, le=3660)
 
 
 class Scenario(Settings):

@@ -100,6 +100,7 @@ class Study:
     curtailment_price: Price = CURTAILMENT_PRICE
     warnings: list[str] = field(default_factory=list)  # given while it was read and checked
     inputs: set[str] = field(default_factory=set)  # the files that it was read from
+    chosen_rows: slice | None = None  # in place of those that `run` gives
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
@@ -177,7 +178,9 @@ class Study:
     @cached_property
     def rows(self) -> slice:
         """Where the steps of results lie in the data."""
-        return result_rows(self.clock, self.run, self.run.hours, len(self.wind.actual_mw))
+        return self.chosen_rows or result_rows(
+            self.clock, self.run, self.run.hours, len(self.wind.actual_mw)
+        )
 
     @property
     def steps(self) -> range:

@@ -47,6 +47,10 @@ class Observations:
         return cls(0, decided_windows(wind, clock), *by_step)
 
     @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: values for name, values in vars(self).items() if name != "first"}
+
+    @property
     def steps(self) -> range:
         return range(self.first, self.first + len(self.power_mw))
 
@@ -58,8 +62,7 @@ class Observations:
         """Those of its steps that lie from `start` to before `stop`."""
         start = max(start, self.first)
         rows = slice(start - self.first, max(stop, start) - self.first)
-        arrays = self.forecast_mw, self.power_mw, self.rating_mw, self.curtailed
-        return Observations(start, *(values[rows] for values in arrays))
+        return Observations(start, **{name: values[rows] for name, values in self.arrays.items()})
 
     def followed_by(self, later: "Observations") -> "Observations":
         """Its steps and then the `later` ones, with as much of the window as both have."""

@@ -19,7 +19,8 @@ from mosaik_digmm.scheme.migration import from_version_1, from_version_2
 from mosaik_digmm.scheme.settings import SchemeSettings
 
 FORMAT, VERSION = "mosaik-digmm state", 3
-TRAJECTORIES = "paths."  # how the names of the arrays begin that are no part of the fleet
+# How the names of the arrays begin that are no part of the fleet.
+TRAJECTORIES, BESIDE = "paths.", "beside."
 
 FilePath = str | os.PathLike[str]
 
@@ -111,7 +112,9 @@ def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
         )
     arrays, features = {}, files[0].header["features"]
     try:
-        for name in (name for name in files[0].arrays if not name.startswith(TRAJECTORIES)):
+        for name in (
+            name for name in files[0].arrays if not name.startswith((TRAJECTORIES, BESIDE))
+        ):
             own = (source[site] for site in fleet.sites[: _row_count(fleet, name)])
             rows = [file.arrays[name][row % len(file.arrays[name])] for file, row in own]
             arrays[name] = np.concatenate(rows)

@@ -1,0 +1,68 @@
+"""What is bid, as tables: for all steps of a study, or for one day."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.results.outcomes import as_power_mw, long_table
+from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
+
+
+@dataclass(frozen=True, repr=False)
+class DayBids:
+    """One day's bids. Each table is the file of the same name in `folder`, or None.
+
+    `settled` has the figures of the earlier days that are still open to revision.
+    """
+
+    folder: Path
+    summary: dict[str, Any]
+    reserves: pd.DataFrame
+    pool: pd.DataFrame
+    pool_shares: pd.DataFrame
+    quantiles: pd.DataFrame | None
+    suspects: pd.DataFrame
+    settled: pd.DataFrame
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
+
+
+def bid_tables(schedule: Schedule) -> dict[str, Any]:
+    """The tables `reserves`, `pool`, `pool_shares` and `quantiles`."""
+    study, foreseen = schedule.study, ~np.isnan(schedule.alone.forecast_mw)
+    reserves, pool = _reserve_columns(schedule.alone), _reserve_columns(schedule.pool)
+    reserves |= {name: as_power_mw(study, reserves[name]) for name in ("forecast_mw", "actual_mw")}
+    if study.settings.faults.has_outages:
+        reserves["degraded"] = schedule.prediction.degraded
+    if study.curtailed is not None:
+        curtailed = study.curtailed[study.rows] & foreseen
+        reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.max(axis=1, keepdims=True)
+    shares = zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True)
+    return {
+        "reserves": long_table(study, foreseen, reserves.items()),
+        "pool": long_table(study, ~np.isnan(pool["forecast_mw"]), pool.items()).drop(
+            columns="site"
+        ),
+        "pool_shares": long_table(study, foreseen, shares),
+        "quantiles": _quantile_table(schedule, foreseen),
+    }
+
+
+def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
+    series = {"forecast_mw": held.forecast_mw, "actual_mw": held.actual_mw}
+    return series | {"up_mw": held.reserve_mw[0], "down_mw": held.reserve_mw[1]}
+
+
+def _quantile_table(schedule: Schedule, foreseen: np.ndarray) -> pd.DataFrame | None:
+    def column(level: float) -> tuple[str, np.ndarray]:
+        power_mw = np.concatenate([errors[rows].power_quantile(level) for rows in parts])
+        return f"q{np.format_float_positional(level)}", power_mw
+
+    study, errors = schedule.study, schedule.prediction.errors
+    levels, parts = sorted(set(study.run.quantiles)), part_rows(study)
+    return long_table(study, foreseen, map(column, levels)) if levels else None

@@ -1,0 +1,1 @@
+"""Daily bids: from the files as they stand to a folder for each day."""

@@ -1,0 +1,148 @@
+"""One day's bids, from a scenario's files as they stand."""
+
+import datetime as dt
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm._plumbing.threads import one_blas_thread
+from mosaik_digmm.common.clock import warn_of_unzoned_data
+from mosaik_digmm.errors import InputError, recorded_warnings, warn
+from mosaik_digmm.reserve.prices import Prices
+from mosaik_digmm.results.assess import describe
+from mosaik_digmm.results.bids import DayBids, bid_tables
+from mosaik_digmm.results.schedule import Schedule
+from mosaik_digmm.results.tables import as_plain
+from mosaik_digmm.scenario.loading import ScenarioFile
+from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
+from mosaik_digmm.studies.bids import checks
+from mosaik_digmm.studies.bids.folder import STATE_NAME, days_bid, locked, publish, read_day
+from mosaik_digmm.studies.bids.learning import predict_day, resume
+from mosaik_digmm.studies.bids.settling import settle_earlier_days
+
+_SAME_MW = 2e-6  # the files have six decimals
+
+
+@one_blas_thread()
+def bid(
+    scenario: str | os.PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str],
+    day: str | dt.date | None = None,
+    overwrite: bool = False,
+    relearn: bool = False,
+) -> DayBids:
+    """Make one day's reserve bids, and settle the earlier ones. See docs/bids.md.
+
+    Parameters
+    ----------
+    scenario
+        A TOML file, or the name of a bundled one. Its files are read as they stand.
+    settings
+        Values in place of its own, as in {"reserve.reliability": 0.99}.
+    out
+        The folder that keeps the state, and a folder for each day.
+    day
+        That of delivery, as in "2025-03-30". By default it is tomorrow in the market's zone.
+    overwrite
+        Whether to replace bids that were already made for it. Otherwise those are returned.
+    relearn
+        Whether to learn all again from the files, as after a correction of old values.
+
+    Returns
+    -------
+    The tables `reserves`, `pool`, `pool_shares` and `quantiles` in MW, `suspects` and `settled`;
+    and the `summary`, its `warnings`, and the day's `folder`.
+    """
+    folder = Path(out)
+    with locked(folder), recorded_warnings() as warned:
+        study = ScenarioFile.read(scenario).study(settings, learns=False)
+        date = _delivery_date(day, study.settings.market_zone)
+        study = _for_day(study, date)
+        checks.require_forecasts(study, date)
+        checks.warn_of_unused_settings(study)
+
+        learnt, is_newest = resume(study, folder, relearn)
+        earlier_days = [one for one in days_bid(folder) if one < date]
+        learnt, is_young = checks.with_history_at_hand(study, learnt)
+        suspects = checks.screen(study, learnt, earlier_days)
+        checks.warn_of_late_meters(study, learnt)
+        settled = settle_earlier_days(folder, learnt, study.prices, date)
+        prediction = predict_day(
+            study, learnt, folder / STATE_NAME if is_newest else None, is_young
+        )
+
+        schedule = Schedule(study, prediction, _prices_to_bid_at(study))
+        summary = describe(schedule)
+        summary |= {"day": str(date), "quantiles": list(study.run.quantiles), "warnings": warned}
+        tables = bid_tables(schedule)
+        bids = DayBids(
+            folder / str(date), as_plain(summary), **tables, suspects=suspects, settled=settled
+        )
+        if overwrite or not any(bids.folder.glob("*")):
+            from mosaik_digmm.report.page import render_bids  # matplotlib is slow to import
+
+            publish(bids, render_bids(bids))
+            return bids
+        made = read_day(bids.folder, settled)
+        if not _are_the_same(made, bids):
+            warn(
+                f"The bids for {date} were already made, and stay as they are. The data or the "
+                "settings have changed since, and would give others. To replace them, give "
+                "--overwrite."
+            )
+        return replace(made, summary=made.summary | {"warnings": list(warned)})
+
+
+def _delivery_date(day: str | dt.date | None, market_zone: str | None) -> dt.date:
+    if day is None:
+        now = dt.datetime.now(ZoneInfo(market_zone) if market_zone else None)
+        return now.date() + dt.timedelta(days=1)
+    try:
+        return dt.date.fromisoformat(f"{day:%Y-%m-%d}" if isinstance(day, dt.date) else day)
+    except (TypeError, ValueError):
+        raise InputError(f"The day is {day!r}. Write it as YYYY-MM-DD.") from None
+
+
+def _for_day(study: Study, date: dt.date) -> Study:
+    """The study whose results are that day's steps."""
+    index = study.wind.actual_mw.index
+    warn_of_unzoned_data(study.settings.market_zone, index[0])
+    steps = study.clock.steps_of_date(date)
+    if steps.start >= len(index) or steps.start <= 0:
+        raise InputError(
+            f"There are no bids for {date}, as the data run from {index[0]} to {index[-1]}. "
+            "Add that day's forecasts to the files, or give another --day."
+        )
+    run = study.run
+    if "quantiles" not in run.model_fields_set:
+        run = run.model_copy(update={"quantiles": list(DEFAULT_QUANTILES)})
+    wind = study.wind._on(study.clock.times(range(steps.stop + study.clock.window_steps)))
+    return replace(study, wind=wind, run=run, chosen_rows=slice(steps.start, steps.stop))
+
+
+def _prices_to_bid_at(study: Study) -> np.ndarray:
+    """Only the cheapest level needs the day's prices, which may not be known yet."""
+    rule = study.rule
+    levels = (one or rule.reliability for one in (rule.reliability_up, rule.reliability_down))
+    return (study.prices if "cheapest" in levels else Prices()).table(study.times)
+
+
+def _are_the_same(one: DayBids, other: DayBids) -> bool:
+    def numbers(table: pd.DataFrame) -> np.ndarray:
+        return table[["forecast_mw", "up_mw", "down_mw"]].to_numpy(float)
+
+    return all(
+        a.shape == b.shape and np.allclose(a, b, rtol=0, atol=_SAME_MW, equal_nan=True)
+        for a, b in (
+            map(numbers, pair) for pair in ((one.reserves, other.reserves), (one.pool, other.pool))
+        )
+    )

@@ -1,0 +1,106 @@
+"""What is wrong with the data for a day's bids."""
+
+import datetime as dt
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.common.clock import COLD_START_HOURS
+from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
+from mosaik_digmm.studies.bids.learning import Learnt
+
+_LEAST_HISTORY_HOURS = 48
+_USUAL_LAG_HOURS = 3  # meters and files are seldom quicker
+
+
+def require_forecasts(study: Study, date: dt.date) -> None:
+    given = study.observations().during(study.rows.start, study.rows.stop)
+    lacks = ~np.isfinite(given.forecast_mw[..., 0])
+    in_time = " that was issued by its decision" if study.wind.issues_mw is not None else ""
+    if lacks.all():
+        raise InputError(
+            f"There are no bids for {date}, as no site has a forecast for it{in_time}. Add them "
+            "to the files, and run this again."
+        )
+    if (lacks := lacks & (given.rating_mw > 0)).any():
+        times = study.times[lacks.any(axis=1)]
+        warn(
+            f"There is no forecast{in_time} for {_named(study, lacks.any(axis=0))} in {len(times)} "
+            f"of the day's {len(lacks)} steps, from {times[0]} to {times[-1]}. Those get no bid, "
+            "and the pool covers only the others. Add them, and run this again with --overwrite."
+        )
+
+
+def warn_of_unused_settings(study: Study) -> None:
+    unused = ["[grid]"] * bool(study.feeder)
+    unused += [
+        f"run.{key}" for key in ("hours", "start_hour", "export_draws") if getattr(study.run, key)
+    ]
+    if unused:
+        warn(f"Bids take no account of {', '.join(unused)}. Use digmm run for that.")
+    if not study.settings.gate:
+        warn(
+            f"The scenario has no gate, so each step rests on the power up to "
+            f"{study.settings.lead_hours:g} hours before it, where the files have that. To bid the "
+            'whole day at once, set scheme.gate, as in gate = "11:00".'
+        )
+
+
+def with_history_at_hand(study: Study, learnt: Learnt) -> tuple[Learnt, bool]:
+    """Shorten the history to what there is, and say whether that was needed."""
+    clock, day = learnt.fleet.clock, learnt.steps_of(study.times)
+    past = learnt.given.during(0, clock.due(day.start) + 1)
+    measured_hours = (~np.isnan(past.power_mw + past.forecast_mw[..., 0])).any(axis=1).sum()
+    measured_hours = (learnt.fleet.step + measured_hours) // clock.per_hour
+    if measured_hours < _LEAST_HISTORY_HOURS:
+        raise InputError(
+            f"There are no bids, as only {measured_hours} hours before their decision have both "
+            f"power and a forecast. Give at least {_LEAST_HISTORY_HOURS}, and better 40 days."
+        )
+    if day.start >= clock.first_step:
+        return learnt, False
+    hours = past.steps.stop // clock.per_hour
+    warn(
+        f"These bids rest on only {hours / 24:.0f} days of data, where history_hours asks for "
+        f"{(clock.history_hours or COLD_START_HOURS) / 24:.0f}. They are less reliable until there "
+        "are more."
+    )
+    settings = study.settings.model_copy(update={"history_hours": hours})
+    fleet = replace(study, settings=settings).fleet()
+    fleet.clock = settings.clock(clock.start)
+    return replace(learnt, fleet=fleet), True
+
+
+def screen(study: Study, learnt: Learnt, earlier_days: list[dt.date]) -> pd.DataFrame:
+    """List the suspect values that can still be revised, and warn of those since the last bids."""
+    clock, day = learnt.fleet.clock, learnt.steps_of(study.times)
+    day_steps = 24 * clock.per_hour
+    first = clock.due(day.start) - study.run.revision_days * day_steps
+    given = learnt.given.during(first, day.stop).with_ratings_held(learnt.fleet.rating_mw)
+    faults = faults_in(given, learnt.fleet.kind, clock) * study.settings.screen
+    table = fault_table(faults, clock.times(given.steps), study.wind.sites)
+    if earlier_days:  # a day more, for values that came late
+        first = clock.due(clock.steps_of_date(earlier_days[-1]).start) - day_steps
+    if len(news := table[table["last"] >= clock.time(first)]):
+        warn(fault_message(news))
+    return table
+
+
+def warn_of_late_meters(study: Study, learnt: Learnt) -> None:
+    clock, day = learnt.fleet.clock, learnt.steps_of(study.times)
+    past = learnt.given.during(0, clock.due(day.start) + 1)
+    has_power = ~np.isnan(past.power_mw) | (past.rating_mw == 0)
+    ends = np.where(has_power, np.array(past.steps)[:, None] + 1, past.first).max(axis=0)
+    if (is_late := past.steps.stop - ends > _USUAL_LAG_HOURS * clock.per_hour).any():
+        warn(
+            f"No power has come from {_named(study, is_late)} since "
+            f"{clock.time(ends[is_late].max())}, so the bids rest on older values. It is learnt "
+            "when it comes. If the meters are always that late, set scheme.meter_delay_hours."
+        )
+
+
+def _named(study: Study, chosen: np.ndarray) -> str:
+    return listing([study.wind.sites[n] for n in np.flatnonzero(chosen)], 5)
