@@ -46,6 +46,13 @@ vm_max_pu = 1.07
 [run]
 hours = 8760
 """
+DAILY = """
+[data]
+folder = "."
+[scheme]
+step_minutes = 15
+gate = "11:00"
+"""
 
 
 def say(what: str, ratio: float, detail: str) -> None:
@@ -196,8 +203,28 @@ def memory(_: argparse.Namespace) -> None:
     say("GB for two years of quarter-hours at 50 sites", gigabytes, f"private, {seconds:.0f} s")
 
 
+def daily(_: argparse.Namespace) -> None:
+    """Reading the files is left out of both sides."""
+    wind = digmm.synthetic_wind(50, 2 * 8760, step_minutes=15)
+    Path("daily.toml").write_text(DAILY)
+    seconds: list[float] = []
+    with mock.patch("mosaik_digmm.scenario.loading.load_wind", return_value=(wind, {})):
+        for day in wind.actual_mw.index[[60 * 96, 61 * 96, -2 * 96, -96]]:
+            timed(digmm.bid, seconds)("daily.toml", day=day, out="bids")
+    timed(digmm.backtest, seconds)(wind, gate="11:00", out="backtest")
+    _first, young, _catching_up, old, whole = seconds
+    say(
+        "A day's bids for 50 sites / their backtest",
+        old / whole,
+        f"{old:.1f} s against {whole:.0f} s",
+    )
+    say("The same after two years / after two months", old / young, f"against {young:.1f} s")
+
+
 def main() -> None:
-    parts = {one.__name__: one for one in (grid_step, release, year, rival, busy, length, memory)}
+    parts = {
+        one.__name__: one for one in (grid_step, release, year, rival, busy, length, memory, daily)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("folder", "short_folder"):
         parser.add_argument(name, nargs="?", type=lambda text: Path(text).resolve())

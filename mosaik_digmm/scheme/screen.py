@@ -24,7 +24,7 @@ _ZERO_PU, _CLEAR_PU = 0.001, 0.1
 _ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS = 1.0, 3.0
 _TRIP_HOURS = 2  # of zeros are learnt in any case
 _STUCK_HOURS = 6
-_CALM_HOURS = 18  # no forecast is exactly 0 for longer without some doubt
+_CALM_HOURS = 22  # just short of the shortest day
 _PLATEAU_PU = 0.9  # above this, power may really stand still
 _NAMED_RUNS = 5
 
@@ -62,9 +62,11 @@ def find_faults(
     def hours_in_run(goes_on: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return _count_in_run(goes_on, counts, _DAY_HOURS * per_hour) / per_hour
 
+    def is_abrupt(is_zero: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return hours_in_run(is_zero, _previous(own) > _CLEAR_PU) > 0
+
     def is_at_odds(is_zero: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        is_abrupt = hours_in_run(is_zero, _previous(own) > _CLEAR_PU) > 0
-        limit = np.where(is_abrupt, _ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS)
+        limit = np.where(is_abrupt(is_zero, own), _ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS)
         percent = np.where(other > _CLEAR_PU, 100 * other.clip(max=1), 0).astype(
             int
         )  # sums exactly
@@ -76,8 +78,10 @@ def find_faults(
     is_stuck = (hours_in_run(is_repeated, is_repeated) >= _STUCK_HOURS) & ~may_be_real
 
     is_zero = forecast == 0
-    calm_hours = np.where(kind == SOLAR, _DAY_HOURS, _CALM_HOURS)
-    is_untested = (hours_in_run(is_zero, is_zero) >= calm_hours) & np.isnan(power)
+    # With no power to test them against, as for tomorrow, zeros must look unlike a calm or a night.
+    is_cut_off = is_abrupt(is_zero, forecast) & (kind != SOLAR)
+    plausible_hours = np.where(is_cut_off, _TRIP_HOURS, _CALM_HOURS)
+    is_untested = (hours_in_run(is_zero, is_zero) > plausible_hours) & np.isnan(power)
 
     # A forecast that follows an outage falls with the rating, at least half as far.
     share_left = span_mw / _previous(span_mw)

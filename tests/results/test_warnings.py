@@ -31,7 +31,11 @@ def scenario(tmp_path):
     actual_mw.iloc[250, 1] = 3 * wind.rating_mw.iloc[1]
     write_wind(tmp_path / "wind", replace(wind, actual_mw=actual_mw))
     path = write_scenario(
-        tmp_path, "[reserve]\nreliability = 0.999", hours=250, run="checkpoint_hours = 40"
+        tmp_path,
+        "[reserve]\nreliability = 0.999",
+        hours=250,
+        scheme="screen = false",
+        run="checkpoint_hours = 40",
     )
     path.write_text(path.read_text().replace('source = "synthetic"', 'folder = "wind"'))
     return path

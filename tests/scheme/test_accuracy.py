@@ -104,7 +104,7 @@ def test_the_band_widens_while_measurements_are_out():
 @pytest.mark.parametrize(("model", "bins"), [("marginal", 1), ("bins", 10)])
 def test_the_baselines_are_quantiles_of_past_errors(model, bins):
     wind = real_wind().scaled(dict.fromkeys(real_wind().sites, 1.0))
-    found = predict(wind, model=model, history_hours=8000).errors[:168, 0]
+    found = predict(wind, model=model, history_hours=8000, screen=False).errors[:168, 0]
     forecast = wind.forecast_mw.iloc[:8000, 0]
     error, edges = (
         wind.actual_mw.iloc[:8000, 0] - forecast,

@@ -167,11 +167,13 @@ def measure(sites):
     return lambda scheme: scheme.run(WIND.forecast_mw[:224], WIND.actual_mw[sites][200:224])
 
 
+@pytest.mark.filterwarnings("ignore:There is no new step")
 def test_measurements_may_come_site_by_site():
     by_site = tomorrow_after(*(measure([site]) for site in WIND.sites))
     assert (by_site == tomorrow_after(measure(WIND.sites))).all()
 
 
+@pytest.mark.filterwarnings("ignore:There is no new step")
 def test_power_from_before_a_change_of_rating_keeps_the_old_one():
     def rerate(scheme):
         scheme.set_rating(WIND.sites[0], 2.0)

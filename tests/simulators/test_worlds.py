@@ -1,6 +1,7 @@
 import json
 import runpy
 import sys
+from dataclasses import replace
 
 import mosaik
 import mosaik_api_v3
@@ -111,9 +112,21 @@ def test_inputs_that_stand_still_get_a_warning():
         WIND.actual_mw.fillna(0) * 0 + 1, WIND.forecast_mw.fillna(0) * 0 + 1, WIND.rating_mw
     )
     with new_world() as world:
-        add_fleet(world, wind=stuck)
+        add_fleet(world, wind=stuck, screen=False)
         with pytest.warns(digmm.DigmmWarning, match="ended early"):
             world.run(until=60, print_progress=False)
+
+
+def test_suspect_inputs_are_named_once_and_late_meters_are_held_back():
+    wind = replace(WIND, actual_mw=WIND.actual_mw.copy())
+    wind.actual_mw.iloc[[50, 51, 70], 0] = -99.9
+    with new_world() as world:
+        dwgs = add_fleet(world, wind=wind, meter_delay_hours=3)[2]
+        with pytest.warns(digmm.DigmmWarning, match="'synthetic01', fill value") as said:
+            last = record(world, [(dwgs, "distribution")], 140)["distribution"][-1]
+    assert len(said) == 1
+    with pytest.warns(digmm.DigmmWarning, match="fill value"):
+        assert_delivered(last, predict(wind, **SCHEME, meter_delay_hours=3).errors[-1])
 
 
 def test_a_saved_state_carries_on_in_another_world(tmp_path):

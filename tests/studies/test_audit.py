@@ -130,7 +130,7 @@ def test_the_verdict_follows_from_what_is_rebuilt(
     """With a scheme that takes every known value for a secret."""
     for threshold in ("_CHANGE_PU", "_END_PU"):
         monkeypatch.setattr(private_sums, threshold, -1e-9)
-    found = digmm.audit(shortest, settings=three_sites_with(fault, tmp_path))
+    found = digmm.audit(shortest, settings=three_sites_with(fault, tmp_path) | {"screen": False})
     exposed = found.errors_pu.query("site == 'synthetic02' and exposed_hours > 100")
     assert exposed.quantity.tolist() == quantities
     assert found.colluders_withstood == 0

@@ -215,7 +215,8 @@ def _follow_means(study: Study, spy: int) -> _Heard:
 def _tap_sums(study: Study, spies: list[int]) -> _Heard:
     """Unmask the sum of each group of MPs that the spies enclose, and solve it where they can."""
     tap, given, clock = Wiretap(spies), study.observations(), study.clock
-    fleet, windows, power = study.fleet(tap), given.forecast_mw, given.unflagged_power_mw
+    fleet, windows = study.fleet(tap), given.forecast_mw
+    power = study.screened_power_mw[: len(windows)]
     assert isinstance(fleet.sums, PrivateSums)
     region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
     graph, regions = fleet.network.graph, region_of.max() + 1
