@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.clock import STEP_MINUTES, Clock, checked_step, in_hours
+from mosaik_digmm.common.clock import STEP_MINUTES, checked_step, in_hours
+from mosaik_digmm.common.inputs import InputKinds, by_site, checked_names
 from mosaik_digmm.common.kinds import KINDS, number_kinds
 from mosaik_digmm.common.steps import (
     ISSUE_TIME,
     averaged,
-    forecast_windows,
-    issued_windows,
+    averaged_direction,
     newest,
+    on_index,
     spacing,
 )
 from mosaik_digmm.errors import InputError, listing, suggest, warn
@@ -46,6 +47,9 @@ class WindData:
         before the first.
     curtailed
         (time, site), for some or all sites. Above 0 is curtailed.
+    inputs
+        Further series by name, such as weather, each like `forecast_mw` or `issues_mw`. One with a
+        single column may serve all sites. With inputs, `forecast_mw` may be None.
     """
 
     actual_mw: pd.DataFrame
@@ -56,6 +60,7 @@ class WindData:
     kinds: Mapping[str, str] = field(default_factory=dict)
     rating_series_mw: pd.DataFrame | None = None
     curtailed: pd.DataFrame | None = None
+    inputs: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     _files: frozenset[str] = field(default=frozenset(), repr=False, kw_only=True)  # read from
 
     def __post_init__(self) -> None:
@@ -65,6 +70,8 @@ class WindData:
         named = {site: kind for site, kind in dict(self.kinds).items() if kind != "wind"}
         kinds = [KINDS[n] for n in number_kinds(named, self.sites)]
         object.__setattr__(self, "kinds", dict(zip(self.sites, kinds, strict=True)))
+        if self.forecast_mw is None and self.inputs and isinstance(self.actual_mw, pd.DataFrame):
+            object.__setattr__(self, "forecast_mw", self.actual_mw * np.nan)
         for name in ("actual_mw", "forecast_mw"):
             frame, hours = getattr(self, name), getattr(self.actual_mw, "index", None)
             names = list(map(str, getattr(frame, "columns", ())))
@@ -96,6 +103,25 @@ class WindData:
             object.__setattr__(self, "rating_series_mw", ratings)
         if self.curtailed is not None:
             object.__setattr__(self, "curtailed", self._for_all_sites("curtailed") > 0)
+        names = checked_names(tuple(self.inputs))
+        object.__setattr__(self, "inputs", {name: self._checked_input(name) for name in names})
+
+    def _checked_input(self, name: str) -> pd.DataFrame:
+        frame, steps = by_site(name, self.inputs[name], self.sites), self.actual_mw.index
+        times = frame.index.get_level_values(-1)
+        if (
+            not isinstance(times, pd.DatetimeIndex)
+            or (times.tz is None) != (steps.tz is None)
+            or frame.index.has_duplicates
+            or not all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
+            or not (list(frame.index.names) == [ISSUE_TIME, "time"] or times.equals(steps))
+            or not times.isin(steps).all()
+        ):
+            raise InputError(
+                f"The input '{name}' must hold numbers on the time stamps of actual_mw, or by "
+                f"{ISSUE_TIME} and time. read_wind takes DataFrames, and aligns them."
+            )
+        return frame.astype(float)
 
     def _for_all_sites(self, name: str) -> pd.DataFrame:
         frame = getattr(self, name)
@@ -152,6 +178,11 @@ class WindData:
         """The spacing of the index."""
         return spacing(self.actual_mw.index).seconds // 60
 
+    @property
+    def _forecasts(self) -> pd.DataFrame:
+        """As decisions may use them: by issue, if they come so."""
+        return self.forecast_mw if self.issues_mw is None else self.issues_mw
+
     def select(self, sites: Iterable[str]) -> "WindData":
         """Return the given sites, in the given order."""
         names = self._known([sites] if isinstance(sites, str) else sites)
@@ -159,6 +190,7 @@ class WindData:
             raise InputError(f"Site '{twice[0]}' is chosen twice. Name each site once.")
         frames = {name: frame[names] for name, frame in self._frames().items()}
         kinds = {name: self.kinds[name] for name in names}
+        frames["inputs"] = {name: frame[names] for name, frame in self.inputs.items()}
         return replace(self, rating_mw=self.rating_mw[names], kinds=kinds, **frames)
 
     def _frames(self) -> dict[str, Any]:
@@ -169,16 +201,11 @@ class WindData:
 
     def _on(self, index: pd.DatetimeIndex) -> "WindData":
         """The same data on other steps. What they lack is missing."""
-        frames = {
-            name: frame.reindex(index)
-            for name, frame in self._frames().items()
-            if name != "issues_mw"
-        }
+        frames = {name: on_index(frame, index) for name, frame in self._frames().items()}
         if self.curtailed is not None:
             frames["curtailed"] = self.curtailed.reindex(index, fill_value=False)
-        if (issues := self.issues_mw) is not None:
-            frames["issues_mw"] = issues[issues.index.get_level_values("time").isin(index)]
-        return replace(self, **frames)
+        inputs = {name: on_index(frame, index) for name, frame in self.inputs.items()}
+        return replace(self, inputs=inputs, **frames)
 
     def scaled(self, rating_mw: Mapping[str, float]) -> "WindData":
         """Give sites new ratings at the same p.u. series. Sites not named stay as they are."""
@@ -193,7 +220,8 @@ class WindData:
         frames = {
             name: frame * factor for name, frame in self._frames().items() if name.endswith("_mw")
         }
-        return replace(self, rating_mw=rating, **frames)
+        in_mw = {name: self.inputs[name] * factor for name in InputKinds.of(self.inputs).forecasts}
+        return replace(self, rating_mw=rating, inputs={**self.inputs, **in_mw}, **frames)
 
     def describe(self) -> str:
         """Say what the data hold and how they were read."""
@@ -221,13 +249,6 @@ class WindData:
         return names
 
 
-def decided_windows(wind: WindData, clock: Clock) -> np.ndarray:
-    """The forecasts (step, site, window + 1) that each step's decision may use."""
-    if wind.issues_mw is None:
-        return forecast_windows(wind.forecast_mw.to_numpy(float), clock.window_steps)
-    return issued_windows(wind.issues_mw, clock, range(len(wind.actual_mw)))
-
-
 def at_step(wind: WindData, step_minutes: int) -> WindData:
     """Average finer data over the step. Coarser power cannot tell its errors, and is refused."""
     if checked_step(step_minutes) == wind.step_minutes:
@@ -245,6 +266,11 @@ def at_step(wind: WindData, step_minutes: int) -> WindData:
     }
     if wind.issues_mw is not None:
         frames["forecast_mw"] = newest(frames["issues_mw"]).reindex(frames["actual_mw"].index)
+    directions = InputKinds.of(wind.inputs).directions
+    frames["inputs"] = {
+        name: (averaged_direction if name in directions else averaged)(frame, *grid)
+        for name, frame in wind.inputs.items()
+    }
     note = f"Steps of {wind.step_minutes} minutes averaged over {step_minutes}"
     return replace(wind, origin=(*wind.origin, note), **frames)
 

@@ -4,7 +4,7 @@ A table is indexed by time, or by issue time and time. Times are stamps or, whil
 whole seconds since 1970. A step is then in seconds too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,13 @@ def with_times(frame: pd.DataFrame, times: np.ndarray | pd.Index) -> pd.DataFram
 
 def every_level(frame: pd.DataFrame | pd.Series) -> list[int] | int:
     return [0, 1] if frame.index.nlevels > 1 else 0
+
+
+def on_index(frame: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
+    """A row for each of the times, or of issues the rows that are for them."""
+    if frame.index.nlevels == 1:
+        return frame.reindex(times)
+    return frame[frame.index.get_level_values(-1).isin(times)]
 
 
 def spacing(times: pd.DatetimeIndex) -> pd.Timedelta:
@@ -171,8 +178,8 @@ def newest(issues: pd.DataFrame) -> pd.DataFrame:
 
 
 def forecast_windows(forecast_mw: np.ndarray, window_steps: int) -> np.ndarray:
-    """View forecasts (T, H) as (T, H, window + 1): each step's and the coming ones', or NaN."""
-    beyond = np.full((window_steps + 1, forecast_mw.shape[1]), np.nan)
+    """View forecasts (T, ...) as (T, ..., window + 1): each step's and the coming ones', or NaN."""
+    beyond = np.full((window_steps + 1, *forecast_mw.shape[1:]), np.nan)
     return sliding_window_view(np.vstack([forecast_mw, beyond]), window_steps + 1, axis=0)[:-1]
 
 
@@ -192,3 +199,22 @@ def issued_windows(issues: pd.DataFrame, clock: Clock, steps: range) -> np.ndarr
     rows = np.searchsorted(keys, wanted * len(moments) + allowed, side="right") - 1
     found = (rows >= 0) & (row_steps[rows] == wanted)
     return np.where(found[..., None], known.to_numpy(float)[rows], np.nan).swapaxes(1, 2)
+
+
+def decided_windows(tables: Sequence[pd.DataFrame], clock: Clock, steps: range) -> np.ndarray:
+    """What each decision may use of tables by time or by issue: (step, site, table, window)."""
+    if all(table.index.nlevels == 1 for table in tables):  # a view then serves
+        times = clock.times(range(steps.start, steps.stop + clock.window_steps))
+        values = np.stack([table.reindex(times).to_numpy(float) for table in tables], axis=2)
+        return forecast_windows(values, clock.window_steps)[: len(steps)]
+    if len(tables) == 1:
+        return issued_windows(tables[0], clock, steps)[:, :, None]
+    return np.concatenate([decided_windows([table], clock, steps) for table in tables], axis=2)
+
+
+def averaged_direction(
+    degrees: pd.DataFrame, step: pd.Timedelta, origin: pd.Timestamp
+) -> pd.DataFrame:
+    """As `averaged`, but the mean of 350 and 10 degrees is 0."""
+    east, north = (averaged(part(np.radians(degrees)), step, origin) for part in (np.sin, np.cos))
+    return np.degrees(np.arctan2(east, north)) % 360

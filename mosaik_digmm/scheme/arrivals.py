@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
-from mosaik_digmm.common.steps import forecast_windows, held, issued_windows
+from mosaik_digmm.common.steps import decided_windows, forecast_windows, held
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.scheme import tables
 from mosaik_digmm.scheme.fleet import Fleet
@@ -28,21 +28,29 @@ def lined_up(fleet: Fleet, given: dict[str, Any], until: Any) -> Observations:
     arrays = {
         what: tables.by_site(table, fleet.sites, what)
         for what, table in given.items()
-        if table is not None or what == "forecast_mw"
+        if table is not None
     }
-    forecasts = arrays["forecast_mw"]
-    if {len(one) for one in arrays.values()} != {len(forecasts)} or not isinstance(
+    blank = np.full_like(next(iter(arrays.values())), np.nan)
+    if {len(one) for one in arrays.values()} != {len(blank)} or not isinstance(
         until, int | np.integer | None
     ):
         raise InputError(
             "Without time stamps, give as many rows of actual_mw and the other tables as of "
             "forecast_mw, and until as a number of rows."
         )
-    blank = np.full_like(forecasts, np.nan)
-    by_step = (arrays.get(what, blank) for what in ("actual_mw", "rating_mw", "curtailed"))
-    windows = forecast_windows(forecasts, fleet.clock.window_steps)
-    observations = Observations(fleet.step, windows, *by_step)
-    return observations.during(fleet.step, fleet.step + len(forecasts[:until]))
+    power_mw, rating_mw, curtailed = (
+        arrays.get(what, blank) for what in ("actual_mw", "rating_mw", "curtailed")
+    )
+    ahead = np.stack([arrays.get(what, blank) for what in _known_ahead(fleet)], axis=2)
+    windows = forecast_windows(ahead, fleet.clock.window_steps)
+    found = Observations(
+        fleet.step, windows[:, :, 0], power_mw, rating_mw, curtailed, windows[:, :, 1:]
+    )
+    return found.during(fleet.step, fleet.step + len(blank[:until]))
+
+
+def _known_ahead(fleet: Fleet) -> list[str]:
+    return ["forecast_mw", *map(tables.input_label, fleet.settings.inputs)]
 
 
 @dataclass(frozen=True)
@@ -54,13 +62,21 @@ class Stamped:
     power: pd.DataFrame | None
     ratings: pd.DataFrame | None
     flags: pd.DataFrame | None
+    inputs: list[pd.DataFrame]
 
     @classmethod
     def read(cls, fleet: Fleet, given: dict[str, Any]) -> "Stamped":
-        sites, clock = fleet.sites, fleet.clock
-        forecast = tables.forecast_frame(given["forecast_mw"], sites, clock)
+        sites, clock, ahead = fleet.sites, fleet.clock, {}
+        for what in (what for what in _known_ahead(fleet) if given.get(what) is not None):
+            ahead[what] = tables.forecast_frame(given[what], sites, what, clock)
+            # The first table says where the steps lie, unless the scheme knows that.
+            first = ahead[what].index.get_level_values(-1).min()
+            clock = replace(clock, start=clock.start or first)
+        each = [frame.index.get_level_values(-1) for frame in ahead.values()]
+        blank = pd.DataFrame(np.nan, each[0].append(each[1:]).unique(), sites).sort_index()
+        forecast, *inputs = (ahead.get(what, blank) for what in _known_ahead(fleet))
         times = forecast.index.get_level_values(-1)
-        if (start := clock.start) is None:
+        if (start := fleet.clock.start) is None:
             start = times.min() - fleet.step * clock.step_length
             warn_of_unzoned_data(clock.market_zone, start)
         clock = replace(clock, start=start.tz_convert(times.tz) if start.tz else start)
@@ -72,16 +88,11 @@ class Stamped:
         if given.get("curtailed") is not None:
             flags = tables.stamped_frame(given["curtailed"], sites, "curtailed", clock)
             flags = held(flags, clock.step_length)
-        return cls(clock, forecast, power, ratings, flags)
+        return cls(clock, forecast, power, ratings, flags, inputs)
 
     def observations(self, steps: range) -> Observations:
         clock = self.clock
-        if self.forecast.index.nlevels > 1:
-            windows = issued_windows(self.forecast, clock, steps)
-        else:
-            with_window = clock.times(range(steps.start, steps.stop + clock.window_steps))
-            forecasts = self.forecast.reindex(with_window).to_numpy(float)
-            windows = forecast_windows(forecasts, clock.window_steps)[: len(steps)]
+        windows = decided_windows([self.forecast, *self.inputs], clock, steps)
 
         def on_steps(frame: pd.DataFrame | None, method: Any = None) -> np.ndarray:
             if frame is None:
@@ -89,7 +100,7 @@ class Stamped:
             return frame.reindex(clock.times(steps), method=method).to_numpy(float)
 
         by_step = on_steps(self.power), on_steps(self.ratings, "ffill"), on_steps(self.flags)
-        return Observations(steps.start, windows, *by_step)
+        return Observations(steps.start, windows[:, :, 0], *by_step, windows[:, :, 1:])
 
     def steps_of(self, frame: pd.DataFrame) -> np.ndarray:
         times = frame.index.get_level_values(-1)
@@ -160,7 +171,9 @@ class Stamped:
             return ends
         lacking_hours = (clock.due(taken[-1]) + 1 - ends) / clock.per_hour
         several_days = clock.gate and clock.due(taken[0]) != clock.due(taken[-1])
-        silent = (lacking_hours > _SILENT_HOURS) & self.forecast.notna().any().to_numpy()
+        silent = (lacking_hours > _SILENT_HOURS) & (
+            self.forecast.notna().any().to_numpy() | bool(self.inputs)
+        )
         if several_days and lacking_hours.min() > _SHORT_DAY_HOURS:
             warn(
                 f"Days up to {clock.time(taken[-1])} are predicted, once and for all, without "
@@ -202,19 +215,28 @@ def warn_of_absent_forecasts(fleet: Fleet, new: Observations, clock: Clock) -> N
         )
     last_day = max(new.steps.stop - 24 * clock.per_hour, clock.first_step)
     new = new.during(last_day, new.steps.stop)
-    has_forecast = np.isfinite(new.forecast_mw[..., 0])
-    lacks = ~has_forecast & (new.rating_mw > 0)
-    if not lacks.any():
-        return
+    if absent := _absent(fleet, new, ~new.is_foreseen, clock):
+        warn(
+            f"There is no forecast for {absent}. A site without one gets no reserve, and the pool "
+            "covers only the others. Check forecast_mw."
+        )
+    for column, name in enumerate(fleet.settings.inputs):
+        lacks = ~np.isfinite(new.inputs[:, :, column, 0]) & new.is_foreseen
+        if absent := _absent(fleet, new, lacks, clock):
+            warn(
+                f"The input '{name}' has no values for {absent}, so the model does without it "
+                "there. Check its columns and time stamps."
+            )
+
+
+def _absent(fleet: Fleet, new: Observations, lacks: np.ndarray, clock: Clock) -> str:
+    """Name the sites that lack something for hours on end, and say since when."""
+    if not (lacks := lacks & (new.rating_mw > 0)).any():
+        return ""
     length = min(_ABSENT_HOURS * clock.per_hour, len(lacks))
     absent: Any = sliding_window_view(lacks, length, axis=0).all(axis=2)
-    if absent.any():
-        step = new.first + absent.any(axis=1).argmax()
-        warn(
-            f"There is no forecast for {_named(fleet, absent.any(axis=0))} from "
-            f"{_when(step, clock)} on. A site without one "
-            "gets no reserve, and the pool covers only the others. Check forecast_mw."
-        )
+    since = _when(new.first + absent.any(axis=1).argmax(), clock)
+    return f"{_named(fleet, absent.any(axis=0))} from {since} on" if absent.any() else ""
 
 
 def _when(step: int, clock: Clock) -> str:

@@ -31,6 +31,7 @@ _WINDOW_LOSSES = (2.2, 0.25, 0.03, 0.0)
 # At a short lead, the stages have never had to do without a measurement. With this margin, a month
 # predicted at once from a lead of an hour is covered about as it should be on three public sets.
 _STALE_MARGIN = 0.25
+_INPUTS_LOSS = 1.0
 _HABIT_HOURS = 300  # what the window and the fleet have been like for so long counts as usual
 
 
@@ -59,7 +60,8 @@ def hats(values: np.ndarray, nodes: int) -> np.ndarray:
 
 class Context:
     """Of the series in `steps`. For `private`, `regions` is the context of the regions' totals.
-    A total has `absent_mw`, the span of its sites with no forecast.
+    A total has `absent_mw`, the span of its sites with no forecast. Of the further `inputs`,
+    forecasts are arcsine-transformed, and the others are in standard deviations.
 
     The stages set `mean`, `location` and `scale` in turn, for the features of those after them.
     """
@@ -69,8 +71,13 @@ class Context:
     scale: np.ndarray
 
     def __init__(
-        self, steps: Stretch, regions: "Context | None" = None, absent_mw: np.ndarray | None = None
+        self,
+        steps: Stretch,
+        regions: "Context | None" = None,
+        absent_mw: np.ndarray | None = None,
+        inputs: dict[str, np.ndarray] | None = None,
     ) -> None:
+        self.inputs = inputs or {}
         self.steps, self.regions, self._absent_mw = steps, regions, absent_mw
         self._means: dict[str, np.ndarray] = {}
         self._sources: dict[str, np.ndarray] = {}
@@ -287,7 +294,7 @@ class Context:
         usual = self.steps.newest(self.usual_residuals) ** 2
         of_persistence = self.steps.newest(self.usual_persistence_residuals) ** 2
         of_forecast = (self.usual_error_size * (1 + _STALE_MARGIN * self.recency)) ** 2
-        square = usual + self.staleness * np.maximum(of_forecast - usual, 0.0)
+        square = usual + self.staleness * np.maximum(of_forecast - of_persistence, 0.0)
         square += self._window_loss() * np.maximum(of_persistence - usual, 0.0)
         return np.sqrt(square * self._thinning())
 
@@ -307,6 +314,8 @@ class Context:
         steps = self.steps
         hours_known = (~np.isnan(self.later)).cumprod(axis=2).sum(axis=2) / steps.per_hour
         loss = np.interp(hours_known, range(len(_WINDOW_LOSSES)), _WINDOW_LOSSES)
+        if further := [one for name, one in self.inputs.items() if not name.startswith("day")]:
+            loss = loss + _INPUTS_LOSS * np.isnan(further).mean(axis=0)
         losses = steps.keep("window_loss", np.where(np.isnan(self.persistence), np.nan, loss))
         hours = np.minimum(filled(self._ages_hours, _HABIT_HOURS), _HABIT_HOURS)
         usual = steps.newest(steps.running_mean("usual_window_loss", losses, hours))

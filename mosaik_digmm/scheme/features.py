@@ -9,6 +9,7 @@ bring its values to about unit size, or keep a logarithm away from 0.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -200,3 +201,39 @@ CORRECTION = [
     Feature("is_load", 2, lambda c: c.steps.kind == LOAD),
 ]
 """For the correction, which serves all sites. So each is of about unit size at any site."""
+
+
+class Tables(NamedTuple):
+    location: list[Feature]
+    scale: list[Feature]
+    correction: list[Feature]
+
+
+def tables(inputs: list[str]) -> Tables:
+    """Those above, and features of the further `inputs`. `c.forecast` is then the site's own."""
+    found = Tables([*LOCATION], [*SCALE], [*CORRECTION])
+    for name in inputs:
+        if name.startswith(("given", "forecast")):
+            # The own forecast may trust another too little, and where they differ it is unsure.
+            found.location.append(Feature(name, 1, partial(_difference, name)))
+            found.scale.append(Feature(name, 1, partial(_disagreement, name)))
+            found.correction.append(Feature(name, 1, partial(_disagreement, name)))
+        elif name.startswith(("speed", "direction", "number")):
+            # Some weather is harder to foresee than other.
+            found.scale.append(Feature(name, 0.3, partial(_input, name)))
+            found.correction.append(Feature(name, 0.5, partial(_input, name)))
+    return found
+
+
+def _input(name: str, c: Context) -> np.ndarray:
+    return c.inputs[name]
+
+
+def _difference(name: str, c: Context) -> np.ndarray:
+    return c.inputs[name] - c.forecast
+
+
+def _disagreement(name: str, c: Context) -> np.ndarray:
+    """0 if it is as usual, as it is taken to be in a gap."""
+    size = np.log(np.abs(_difference(name, c)) + 0.03) + 3
+    return size - c.running_mean(f"usual_{name}", c.steps.keep(f"distance_{name}", size), 500)

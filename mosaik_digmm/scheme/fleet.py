@@ -18,9 +18,10 @@ from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
 from mosaik_digmm.scheme.models import BASELINES, MODELS, Setting
 from mosaik_digmm.scheme.observations import Observations, check_ratings
+from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_names
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
-from mosaik_digmm.scheme.replay import Replay
+from mosaik_digmm.scheme.replay import Replay, Stretch
 from mosaik_digmm.scheme.screen import Screened, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
@@ -59,11 +60,15 @@ class Fleet(Stateful):
         region_of = np.zeros(0, dtype=int)
         if is_private:
             region_of = number_regions(network.sites, self.regions, settings.colluders)
-        setting = Setting(network, self.kind, clock, settings.mixture, len(set(region_of)))
+        self.own_forecast, columns = None, []
+        if settings.inputs:
+            self.own_forecast = OwnForecast(len(self.sites), settings.inputs, clock)
+            columns = column_names(settings.inputs)
+        setting = Setting(network, self.kind, clock, settings.mixture, len(set(region_of)), columns)
         self.model = MODELS[name](setting)
         self.replay = Replay(len(self.sites), clock, self.model.LEARNING_HOURS)
 
-        of_pool = setting._replace(kind=np.full(network.copies, WIND))
+        of_pool = setting._replace(kind=np.full(network.copies, WIND), inputs=[])
         self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
         total = Replay(network.copies, clock, self.pool_model.LEARNING_HOURS)
         self.sums = FleetSums(network, total)
@@ -104,7 +109,7 @@ class Fleet(Stateful):
         kept = self.replay.kept(self.step, self.kind)
         earlier_mw = kept.unflagged_power_mw
         kept.revise(given.during(self.replay.waiting(self.step, clock).start, self.step))
-        both = kept.followed_by(new)
+        both = kept.followed_by(new.for_the_screen())
         faults = np.zeros(both.power_mw.shape, np.int8)
         if self.settings.screen:
             faults = faults_in(both, self.kind, clock)
@@ -139,17 +144,23 @@ class Fleet(Stateful):
         for steps in self._stretches(new.steps):
             given = new.during(steps.start, steps.stop)
             own = self.replay.advance(given, self.kind, self.clock, self.settings.screen)
-            totals = self.sums.advance(own, self.clock)
+            forecasts = Forecasts(own, own, {})
+            if self.own_forecast:
+                forecasts = self.own_forecast.advance(own)
+            if self.settings.model in BASELINES:  # they get inputs only for want of a forecast
+                forecasts = forecasts._replace(own=forecasts.reference)
+            totals = self.sums.advance(forecasts.reference, self.clock)
             total = Context(totals.fleet, absent_mw=totals.absent_mw)
-            context = Context(own, Context(totals.regions) if totals.regions else None)
+            regions = Context(totals.regions) if totals.regions else None
+            context = Context(forecasts.own, regions, inputs=forecasts.inputs)
             site_quantiles = self.model.quantiles(context)
             pool_quantiles = self.pool_model.quantiles(total)
             pool_quantiles[~self._has_learnt(total)] = np.nan
             self.step, self.rating_mw = steps.stop, given.rating_mw[-1].copy()
 
             rating_mw = given.rating_mw.T[..., None] * np.eye(len(KINDS))[self.kind, None]
-            of_sites = _in_mw(context, rating_mw, site_quantiles)
-            of_pool = _in_mw(total, totals.rating_mw, pool_quantiles)
+            of_sites = _in_mw(context, forecasts.reference, rating_mw, site_quantiles)
+            of_pool = _in_mw(total, totals.fleet, totals.rating_mw, pool_quantiles)
             if steps.start >= first:
                 rows = slice(steps.start - first, steps.stop - first)
                 for name in sites:
@@ -190,10 +201,12 @@ def _blank(shape: tuple[int, int]) -> dict[str, np.ndarray]:
     return fields | {"knots_mw": np.empty((*shape, len(LEVELS)))}
 
 
-def _in_mw(c: Context, rating_mw: np.ndarray, quantiles_pu: np.ndarray) -> dict[str, np.ndarray]:
+def _in_mw(
+    c: Context, reference: Stretch, rating_mw: np.ndarray, quantiles_pu: np.ndarray
+) -> dict[str, np.ndarray]:
     """The fields of an ErrorDistribution, from ratings by kind and quantiles of power."""
     span_mw, rating_mw = c.steps.span_mw[:, c.steps.new], filled(rating_mw)
-    forecast_pu = np.where(span_mw == 0, 0.0, c.steps.window_pu[..., 0])
+    forecast_pu = np.where(span_mw == 0, 0.0, reference.window_pu[..., 0])
     quantiles_pu = np.where(c.is_idle[..., None], 0.0, quantiles_pu)
     knots_mw = (quantiles_pu - forecast_pu[..., None]) * span_mw[..., None]
     lowest_mw = 0.0 - rating_mw[..., LOAD] * SPAN_PER_RATING[LOAD]

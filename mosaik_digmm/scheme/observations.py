@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.common.series import WindData, decided_windows
+from mosaik_digmm.common.series import WindData
+from mosaik_digmm.common.steps import decided_windows
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.estimators.recurrence import filled
 
@@ -18,7 +19,7 @@ class Observations:
 
     `forecast_mw` has a last axis over the window: the step's forecast and those of the steps after
     it, as they stood at its decision. A rating holds until the next. Power is not learnt where
-    `curtailed` is above 0.
+    `curtailed` is above 0. The further `inputs` are (step, site, input, window).
 
     Rows for steps that are already predicted revise those steps' power and flags.
     """
@@ -28,23 +29,30 @@ class Observations:
     power_mw: np.ndarray
     rating_mw: np.ndarray
     curtailed: np.ndarray
+    inputs: np.ndarray
 
     @classmethod
-    def blank(cls, steps: range, site_count: int, clock: Clock) -> "Observations":
+    def blank(
+        cls, steps: range, site_count: int, clock: Clock, input_count: int = 0
+    ) -> "Observations":
         """With nothing given, to be filled in."""
         windows = np.full((len(steps), site_count, clock.window_steps + 1), np.nan)
-        return cls(steps.start, windows, *np.full((3, len(steps), site_count), np.nan))
+        power_mw, rating_mw, curtailed = np.full((3, len(steps), site_count), np.nan)
+        inputs = windows[:, :, None].repeat(input_count, axis=2)
+        return cls(steps.start, windows, power_mw, rating_mw, curtailed, inputs)
 
     @classmethod
     def of(cls, wind: WindData, clock: Clock) -> "Observations":
         """All of `wind`, whose first row is the clock's step 0."""
         ratings = wind.rating_mw if wind.rating_series_mw is None else wind.rating_series_mw
         flags = np.nan if wind.curtailed is None else wind.curtailed
-        by_step = (
+        power_mw, rating_mw, curtailed = (
             np.broadcast_to(np.asarray(values, float), wind.actual_mw.shape)
             for values in (wind.actual_mw, ratings, flags)
         )
-        return cls(0, decided_windows(wind, clock), *by_step)
+        tables = [wind._forecasts, *wind.inputs.values()]
+        windows = decided_windows(tables, clock, range(len(power_mw)))
+        return cls(0, windows[:, :, 0], power_mw, rating_mw, curtailed, windows[:, :, 1:])
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -53,6 +61,11 @@ class Observations:
     @property
     def steps(self) -> range:
         return range(self.first, self.first + len(self.power_mw))
+
+    @property
+    def is_foreseen(self) -> np.ndarray:
+        """Where there is a forecast, or an input to make one from."""
+        return np.isfinite(self.forecast_mw[..., 0]) | np.isfinite(self.inputs[..., 0]).any(axis=2)
 
     @property
     def unflagged_power_mw(self) -> np.ndarray:
@@ -65,13 +78,15 @@ class Observations:
         return Observations(start, **{name: values[rows] for name, values in self.arrays.items()})
 
     def followed_by(self, later: "Observations") -> "Observations":
-        """Its steps and then the `later` ones, with as much of the window as both have."""
-        width = min(self.forecast_mw.shape[2], later.forecast_mw.shape[2])
-        arrays = (
-            (one.forecast_mw[..., :width], one.power_mw, one.rating_mw, one.curtailed)
-            for one in (self, later)
+        """Its steps and then the `later` ones."""
+        pairs = zip(self.arrays.values(), later.arrays.values(), strict=True)
+        return Observations(self.first, *map(np.concatenate, pairs))
+
+    def for_the_screen(self) -> "Observations":
+        """Without windows and inputs."""
+        return replace(
+            self, forecast_mw=self.forecast_mw[..., :1], inputs=self.inputs[:, :, :0, :1]
         )
-        return Observations(self.first, *map(np.concatenate, zip(*arrays, strict=True)))
 
     def revise(self, given: "Observations") -> None:
         """Take the power and flags that are `given` for its steps. A gap erases nothing."""

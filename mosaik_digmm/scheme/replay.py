@@ -9,6 +9,7 @@ Arrays here have the series first. They come in two lengths:
 - *by row*, (series, row), for the kept steps and then the new ones.
 """
 
+import copy
 from itertools import pairwise
 from typing import Protocol
 
@@ -80,10 +81,12 @@ class Replay(Stateful):
         span_mw = given.rating_mw.T * SPAN_PER_RATING[kind, None]
         forecast_mw = given.forecast_mw.swapaxes(0, 1)
         window_pu = per_unit(forecast_mw, span_mw[..., None], is_load[..., None])
+        inputs = np.where(np.isinf(given.inputs), np.nan, given.inputs).swapaxes(0, 1)
         if clock.gate:
             too_far = np.arange(window_pu.shape[2]) > clock.steps_ahead(given.steps)[:, None]
-            window_pu[:, too_far] = np.nan
+            window_pu[:, too_far] = inputs.swapaxes(2, 3)[:, too_far] = np.nan
         steps = Stretch(self, given.steps, clock, window_pu, span_mw, kind[:, None])
+        steps.inputs = inputs
         is_curtailed = steps.keep("curtailed", given.curtailed.T) > 0
         power_mw = np.where(is_curtailed, np.nan, steps.keep("power_mw", given.power_mw.T))
         forecasts_mw = steps.keep("forecast_mw", forecast_mw[..., 0])
@@ -116,8 +119,10 @@ class Replay(Stateful):
             self.recall(name, steps, next_step).copy() if name in self.columns else blank.copy()
             for name in ("forecast_mw", "power_mw", "span_mw", "curtailed")
         )
-        rating_mw = span_mw / SPAN_PER_RATING[kind]
-        return Observations(steps.start, forecast_mw[..., None], power_mw, rating_mw, curtailed)
+        rating_mw, no_inputs = span_mw / SPAN_PER_RATING[kind], np.empty((*blank.shape, 0, 1))
+        return Observations(
+            steps.start, forecast_mw[..., None], power_mw, rating_mw, curtailed, no_inputs
+        )
 
     def recall(self, name: str, steps: range, next_step: int) -> np.ndarray:
         """A view (step, series) of a column, for some of the kept steps."""
@@ -133,6 +138,9 @@ class Stretch:
     know, so read it, and whatever rests on it, only through `newest` and its kin.
     `new` and `due` are the rows of the new steps, and of those that become due during them.
     """
+
+    inputs: np.ndarray
+    """Of sites only: (site, step, input, window)."""
 
     def __init__(
         self,
@@ -169,6 +177,12 @@ class Stretch:
         """Enter the power of the rows that become due."""
         self.power_pu[:, self.due] = power_pu
 
+    def with_forecasts(self, name: str, window_pu: np.ndarray) -> "Stretch":
+        """The same steps and columns with other forecasts, which are kept under that name."""
+        other = copy.copy(self)
+        other.window_pu, other.forecast_pu = window_pu, self.keep(name, window_pu[..., 0])
+        return other
+
     def keep(self, name: str, by_step: np.ndarray) -> np.ndarray:
         """Keep values until their steps have been learnt. Return them by row."""
         column = self._column(name, by_step.shape[2:])
@@ -187,6 +201,11 @@ class Stretch:
     def forecasts_before_pu(self, count: int) -> np.ndarray:
         """For each step, the forecasts of the `count` steps before it, nearest first."""
         return self.forecast_pu.take(self._new_rows[:, None] - np.arange(1, count + 1), axis=1)
+
+    def before(self, name: str, by_step: np.ndarray, count: int) -> np.ndarray:
+        """The same for any values that are known at their step's decision."""
+        rows = self._new_rows[:, None] - np.arange(1, count + 1)
+        return self.keep(name, by_step).take(rows, axis=1)
 
     def running(
         self,

@@ -1,7 +1,7 @@
 """The scheme as a plain library: arrays or DataFrames in, distributions out."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.screen import Screened, fault_message
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import TRAJECTORIES, FilePath, SavedState, restore_state, save_state
-from mosaik_digmm.scheme.tables import by_site, is_stamped, one_step
+from mosaik_digmm.scheme.tables import by_site, input_label, is_stamped, named_inputs, one_step
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _DEFAULT_LEAD_HOURS = marked_default(24)
@@ -69,6 +69,10 @@ class Scheme:
     screen
         Whether fill values, other units, stuck values and long runs of zeros are named in a
         warning and kept from being learnt.
+    inputs
+        The names of further series that are known at the decision. "u..." and "v..." with the same
+        ending are a wind vector in m/s, "speed..." is in m/s, "direction..." in degrees and
+        "forecast..." in MW. Any other is a plain number.
 
     Examples
     --------
@@ -102,6 +106,7 @@ class Scheme:
         kinds: Mapping[str, str] | pd.Series | None = None,
         meter_delay_hours: float = 0,
         screen: bool = True,
+        inputs: Sequence[str] = (),
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
@@ -118,6 +123,7 @@ class Scheme:
             market_zone=market_zone,
             meter_delay_hours=meter_delay_hours,
             screen=screen,
+            inputs=inputs,
             **tables,
         )
         sites = [str(site) for site, _ in rating_mw.items()]
@@ -234,11 +240,12 @@ class Scheme:
 
     def step(
         self,
-        forecast_mw: ArrayLike | Mapping[str, float],
+        forecast_mw: ArrayLike | Mapping[str, float] | None,
         actual_mw: ArrayLike | Mapping[str, float] | None = None,
         ahead_mw: ArrayLike | pd.DataFrame | None = None,
         curtailed: ArrayLike | Mapping[str, bool] | None = None,
         draws: int = 0,
+        inputs: Mapping[str, Any] | None = None,
     ) -> Prediction | None:
         """Predict the next step, or return None while not `ready`. NaN is a missing value.
 
@@ -252,10 +259,25 @@ class Scheme:
             (site,), or by name. The power of a site that is curtailed is not learnt.
         draws
             As for `run`.
+        inputs
+            By name: (site,), or (step, site) for this step and those after it.
         """
         fleet, sites = self._fleet, self._fleet.sites
-        given = Observations.blank(range(fleet.step, fleet.step + 1), len(sites), fleet.clock)
-        given.forecast_mw[0, :, 0] = one_step(forecast_mw, sites, "forecast_mw")
+        names, now = fleet.settings.inputs, range(fleet.step, fleet.step + 1)
+        given = Observations.blank(now, len(sites), fleet.clock, len(names))
+        if forecast_mw is not None or not names:
+            given.forecast_mw[0, :, 0] = one_step(forecast_mw, sites, "forecast_mw")
+        for what, values in named_inputs(inputs, names, sites).items():
+            rows = (
+                by_site(values, sites, what)
+                if np.ndim(values) == 2
+                else one_step(values, sites, what)[None]
+            )
+            rows, column = (
+                rows[: fleet.clock.window_steps + 1],
+                list(map(input_label, names)).index(what),
+            )
+            given.inputs[0, :, column, : len(rows)] = rows.T
         if ahead_mw is not None:
             ahead = by_site(ahead_mw, sites, "ahead_mw")[: fleet.clock.window_steps]
             given.forecast_mw[0, :, 1 : 1 + len(ahead)] = ahead.T
@@ -266,7 +288,7 @@ class Scheme:
 
     def run(
         self,
-        forecast_mw: ArrayLike | pd.DataFrame,
+        forecast_mw: ArrayLike | pd.DataFrame | None,
         actual_mw: ArrayLike | pd.DataFrame | None = None,
         *,
         until: pd.Timestamp | str | int | None = None,
@@ -274,6 +296,7 @@ class Scheme:
         rating_mw: ArrayLike | pd.DataFrame | None = None,
         curtailed: ArrayLike | pd.DataFrame | None = None,
         draws: int = 0,
+        inputs: Mapping[str, Any] | None = None,
     ) -> Prediction:
         """Predict every new step, and learn each step's power when it is due.
 
@@ -298,11 +321,18 @@ class Scheme:
         draws
             How many trajectories over all sites and steps to draw. They go on in the next call that
             asks for as many. Their dependence is learnt with or without them.
+        inputs
+            By name, each like `forecast_mw`, or with one column for all sites. Where there is no
+            forecast, or `forecast_mw` is None, reserve is held against one that is made from them.
         """
         fleet = self._fleet
         tables = {"forecast_mw": forecast_mw, "actual_mw": actual_mw}
         tables |= {"rating_mw": rating_mw, "curtailed": curtailed}
-        if not is_stamped(forecast_mw):
+        further = named_inputs(inputs, fleet.settings.inputs, fleet.sites)
+        tables |= further
+        if forecast_mw is None and not further:
+            raise InputError("There is nothing to predict from. Give forecast_mw, or inputs.")
+        if not any(map(is_stamped, (forecast_mw, *further.values()))):
             given = arrivals.lined_up(fleet, tables, until)
             new, screened = self._checked(given, fleet.clock, draws)
             arrivals.warn_of_absent_forecasts(fleet, new, fleet.clock)
@@ -333,9 +363,10 @@ class Scheme:
 
     def predict(
         self,
-        forecast_mw: ArrayLike | pd.DataFrame,
-        *,
+        forecast_mw: ArrayLike | pd.DataFrame | None = None,
+        inputs: Mapping[str, Any] | None = None,
         until: pd.Timestamp | str | int | None = None,
+        *,
         rating_mw: ArrayLike | pd.DataFrame | None = None,
         draws: int = 0,
     ) -> Prediction:
@@ -347,7 +378,7 @@ class Scheme:
 
         Parameters
         ----------
-        forecast_mw, until, rating_mw, draws
+        forecast_mw, inputs, until, rating_mw, draws
             As for `run`. Steps between the next and the first forecast are NaN.
         """
         return copy.deepcopy(self).run(
@@ -356,6 +387,7 @@ class Scheme:
             max_gap_hours=arrivals.HISTORY_GAP_HOURS,
             rating_mw=rating_mw,
             draws=draws,
+            inputs=inputs,
         )
 
     def _checked(

@@ -19,10 +19,11 @@ from mosaik_digmm.common.clock import (
     checked_zone,
     whole_steps,
 )
+from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.errors import suggest
 from mosaik_digmm.network.consensus import METHODS
 from mosaik_digmm.network.faults import Faults
-from mosaik_digmm.scheme.models import MODELS
+from mosaik_digmm.scheme.models import MODELS, WITH_INPUTS
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
 
 
@@ -43,6 +44,9 @@ class SchemeSettings(Settings):
     )
     meter_delay_hours: Hours = Field(default=0, ge=0, le=168, repr=False)
     screen: bool = Field(default=True, repr=False)
+    inputs: Annotated[tuple[str, ...], AfterValidator(checked_names)] = Field(
+        default=(), repr=False
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -78,6 +82,15 @@ class SchemeSettings(Settings):
             raise ValueError(
                 f"The model '{self.model}' withstands no colluders. Choose the model 'private', "
                 "or leave colluders out."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _model_takes_inputs(self) -> "SchemeSettings":
+        if self.inputs and self.model not in WITH_INPUTS:
+            raise ValueError(
+                f"The model '{self.model}' takes no inputs. Leave them out, or choose one of "
+                f"{', '.join(WITH_INPUTS)}."
             )
         return self
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common import inputs
 from mosaik_digmm.common.clock import HOUR, Clock
 from mosaik_digmm.common.steps import ISSUE_TIME, NEWEST_OF_ISSUES, held, spacing
 from mosaik_digmm.errors import InputError, suggest, warn
@@ -28,7 +29,7 @@ def _floats(values: Any, what: str) -> np.ndarray:
             values = values.astype("Float64").to_numpy(float, na_value=np.nan)
         return np.array(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must hold numbers in MW, or NaN if missing: {error}.") from None
+        raise InputError(f"{what} must hold numbers, or NaN if missing: {error}.") from None
 
 
 def one_step(values: Any, sites: list[str], what: str) -> np.ndarray:
@@ -57,13 +58,37 @@ def by_site(values: Any, sites: list[str], what: str) -> np.ndarray:
     return table
 
 
+def named_inputs(
+    given: Mapping[str, Any] | None, names: tuple[str, ...], sites: list[str]
+) -> dict[str, Any]:
+    """Those that are given, by what messages call them. A table gets a column for each site."""
+    if not isinstance(given, Mapping | None):
+        raise InputError('Give inputs by name, as in {"u100": table, "v100": table}.')
+    found = {}
+    for name, table in (given or {}).items():
+        if name not in names:
+            remedy = suggest(name, names) if names else "Name them in Scheme(..., inputs=[...])."
+            raise InputError(f"The scheme has no input '{name}'. {remedy}")
+        if isinstance(table, pd.Series) and isinstance(table.index, pd.DatetimeIndex):
+            table = table.to_frame()
+        if isinstance(table, pd.DataFrame):
+            table = inputs.by_site(name, indexed_by_issue(table, input_label(name)), sites)
+        elif np.ndim(table) == 2 and np.shape(table)[1] == 1:
+            table = np.repeat(table, len(sites), axis=1)
+        found[input_label(name)] = table
+    return found
+
+
+def input_label(name: str) -> str:
+    return f"The input '{name}'"
+
+
 def require_same_rows(*tables: Any) -> None:
     """Tables without time stamps pair by position, which must not pass over their labels."""
     indexes = [table.index for table in tables if isinstance(table, pd.DataFrame)]
     if any(not pd.api.types.is_integer_dtype(i) or not i.equals(indexes[0]) for i in indexes):
         raise InputError(
-            "Give forecast_mw and actual_mw a DatetimeIndex each (see pandas.to_datetime), or "
-            "the same row numbers."
+            "Give all tables a DatetimeIndex (see pandas.to_datetime), or the same row numbers."
         )
 
 
@@ -75,18 +100,20 @@ def is_stamped(values: Any) -> bool:
     return has_issues or isinstance(values.index, pd.DatetimeIndex)
 
 
-def forecast_frame(values: pd.DataFrame, sites: list[str], clock: Clock) -> pd.DataFrame:
+def forecast_frame(values: pd.DataFrame, sites: list[str], what: str, clock: Clock) -> pd.DataFrame:
     """Return a sorted frame on the clock's steps, by time or by issue time and time."""
+    if not isinstance(values, pd.DataFrame):
+        raise InputError(f"{what} must be a DataFrame with time stamps as its index, too.")
     if values.attrs.get(NEWEST_OF_ISSUES):
         warn(
-            "forecast_mw holds each time's newest issue, which may be from after its decision. "
+            f"{what} holds each time's newest issue, which may be from after its decision. "
             "Give the wind's issues_mw in its place."
         )
-    given = stamped_frame(_indexed_by_issue(values), sites, "forecast_mw", clock)
+    given = stamped_frame(indexed_by_issue(values, what), sites, what, clock)
     frame = held(given, clock.step_length)
     if frame is not given:
         warn(
-            f"forecast_mw has rows further apart than the step of {clock.step_minutes} minutes. "
+            f"{what} has rows further apart than the step of {clock.step_minutes} minutes. "
             "Each is held until the next."
         )
     return frame
@@ -104,7 +131,7 @@ def power_frame(values: Any, sites: list[str], clock: Clock) -> pd.DataFrame:
     return frame
 
 
-def _indexed_by_issue(frame: pd.DataFrame) -> pd.DataFrame:
+def indexed_by_issue(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     if ISSUE_TIME in frame.columns:
         frame = frame.set_index("time") if "time" in frame.columns else frame
         frame = frame.set_index(ISSUE_TIME, append=True)
@@ -114,7 +141,7 @@ def _indexed_by_issue(frame: pd.DataFrame) -> pd.DataFrame:
     levels.sort(key=lambda level: level.name != ISSUE_TIME)
     if len(levels) != 2 or not all(isinstance(level, pd.DatetimeIndex) for level in levels):
         raise InputError(
-            f"forecast_mw has an {ISSUE_TIME}. Give it, and the time that each row is for, as "
+            f"{what} has an {ISSUE_TIME}. Give it, and the time that each row is for, as "
             "time stamps (see pandas.to_datetime), and each site a column."
         )
     return frame.set_axis(pd.MultiIndex.from_arrays(levels, names=[ISSUE_TIME, "time"]))

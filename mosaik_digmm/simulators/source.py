@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
-from mosaik_digmm.common.series import WindData, decided_windows
+from mosaik_digmm.common.series import WindData
+from mosaik_digmm.common.steps import decided_windows
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.wind import read_wind
 from mosaik_digmm.scheme.settings import SchemeSettings
@@ -165,7 +166,7 @@ class SourceSimulator(SteppedSimulator):
 
 def site_forecasts(wind: WindData, clock: Clock) -> dict[str, np.ndarray]:
     """Each site's `forecast_mw`. With issues and a lead, each step has a look-ahead of its own."""
-    windows = decided_windows(wind, clock)
+    windows = decided_windows([wind._forecasts], clock, range(len(wind.actual_mw)))[:, :, 0]
     if clock.gate or wind.issues_mw is None:
         windows = windows[..., 0]
     return {site: windows[:, n] for n, site in enumerate(wind.sites)}

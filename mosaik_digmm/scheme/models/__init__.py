@@ -22,6 +22,7 @@ class Setting(NamedTuple):
     clock: Clock
     mixture: MixtureSettings
     regions: int
+    inputs: list[str]  # the names in `Context.inputs`
 
     @property
     def unconnected(self) -> Unconnected:
@@ -29,12 +30,13 @@ class Setting(NamedTuple):
 
 
 MODELS: dict[str, Callable[[Setting], Model]] = {
-    "refined": lambda s: Refined(s.network, s.kind, s.clock),
-    "private": lambda s: Refined(s.unconnected, s.kind, s.clock, s.regions),
+    "refined": lambda s: Refined(s.network, s.kind, s.clock, s.inputs),
+    "private": lambda s: Refined(s.unconnected, s.kind, s.clock, s.inputs, s.regions),
     "paper": lambda s: Paper(s.network, s.clock, s.mixture),
-    "alone": lambda s: Alone(s.unconnected, s.kind, s.clock),
+    "alone": lambda s: Alone(s.unconnected, s.kind, s.clock, s.inputs),
     "marginal": lambda s: PastErrors(len(s.kind), s.clock, bins=1),
     "bins": lambda s: PastErrors(len(s.kind), s.clock, bins=10),
 }
+WITH_INPUTS = ("refined", "private", "alone")
 BASELINES = ("marginal", "bins")
 """These serve their own pool. That of any other model is `alone`."""

@@ -24,18 +24,23 @@ _DOUBTFUL_LEVEL = 0.9  # the quantiles above it allow for the data being wrong
 class Alone(Model):
     """Each series from its own data. Over a `Network`, the last three stages are shared."""
 
-    def __init__(self, network: Network | Unconnected, kind: np.ndarray, clock: Clock) -> None:
-        self.location = Location(len(kind), features.names(features.LOCATION), clock)
-        self.scale = Scale(len(kind), features.names(features.SCALE), clock)
-        self.correction = correction.Correction(network, features.names(features.CORRECTION), clock)
+    def __init__(
+        self, network: Network | Unconnected, kind: np.ndarray, clock: Clock, inputs: list[str]
+    ) -> None:
+        self._inputs = inputs
+        location, scale, of_correction = map(features.names, features.tables(inputs))
+        self.location = Location(len(kind), location, clock)
+        self.scale = Scale(len(kind), scale, clock)
+        self.correction = correction.Correction(network, of_correction, clock)
         self.shape = Shape(network, kind, clock)
         self.tails = Tails(network, kind, clock)
 
     def quantiles(self, c: Context) -> np.ndarray:
+        tables = features.tables(self._inputs)
         c.mean = self._conditional_mean(c)
-        c.location = c.mean + self._shift(c)
-        c.scale = c.expected_residual * self._relative_scale(c)
-        location, scale = self._corrected(c)
+        c.location = c.mean + self._shift(c, features.evaluate(tables.location, c))
+        c.scale = c.expected_residual * self._relative_scale(c, features.evaluate(tables.scale, c))
+        location, scale = self._corrected(c, features.evaluate(tables.correction, c))
         quantiles = self._shaped(c, location, scale)
         # A forecast may be 0 because it was lost, so the band also covers the wind going on.
         quantiles += c.lost_forecast[..., None] * (LEVELS > _DOUBTFUL_LEVEL)
@@ -46,17 +51,16 @@ class Alone(Model):
     def _conditional_mean(self, c: Context) -> np.ndarray:
         return c.persistence
 
-    def _shift(self, c: Context) -> np.ndarray:
-        X = features.evaluate(features.LOCATION, c)
+    def _shift(self, c: Context, X: np.ndarray) -> np.ndarray:
         y = np.stack([c.outcomes - c.steps.keep("mean", c.mean), c.usual_persistence_residuals], 2)
         return c.steps.out_of_sample("location_features", self.location, X, y)
 
-    def _relative_scale(self, c: Context) -> np.ndarray:
-        X, y = features.evaluate(features.SCALE, c), c.residuals / c.usual_residuals
+    def _relative_scale(self, c: Context, X: np.ndarray) -> np.ndarray:
+        y = c.residuals / c.usual_residuals
         return c.steps.out_of_sample("scale_features", self.scale, X, y)
 
-    def _corrected(self, c: Context) -> tuple[np.ndarray, np.ndarray]:
-        steps, X = c.steps, features.evaluate(features.CORRECTION, c)
+    def _corrected(self, c: Context, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        steps = c.steps
         y = correction.targets(
             c.outcomes,
             steps.keep("location", c.location),
@@ -90,9 +94,14 @@ class Refined(Alone):
     """
 
     def __init__(
-        self, network: Network | Unconnected, kind: np.ndarray, clock: Clock, regions: int = 0
+        self,
+        network: Network | Unconnected,
+        kind: np.ndarray,
+        clock: Clock,
+        inputs: list[str],
+        regions: int = 0,
     ) -> None:
-        super().__init__(network, kind, clock)
+        super().__init__(network, kind, clock, inputs)
         own = features.names(features.SHARED_COLUMNS)
         of_regions = [f"region{region}_{name}" for region in range(regions) for name in own]
         self.joint = JointGaussian(network, own + of_regions, clock)
