@@ -221,7 +221,6 @@ def tables(inputs: list[str]) -> Tables:
         elif name.startswith(("speed", "direction", "number")):
             # Some weather is harder to foresee than other.
             found.scale.append(Feature(name, 0.3, partial(_input, name)))
-            found.correction.append(Feature(name, 0.5, partial(_input, name)))
     return found
 
 

@@ -16,13 +16,13 @@ from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.conditioning import RunningMoments
 from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.estimators.ridge import Ridge
-from mosaik_digmm.scheme.context import hats
+from mosaik_digmm.scheme.context import arcsine, hats, inverse_arcsine, within_ends
 
 # All were chosen on the year 2012 of GEFCom2014, and on elia5.
-_WIND_UNITS, _OTHER_UNITS = 256, 32
-_PENALTY, _MEMORY_HOURS = 2.0, 20_000
+_WIND_UNITS, _OTHER_UNITS = 320, 32
+_PENALTY, _MEMORY_HOURS = 0.8, 20_000
 _HUBER_RESIDUAL = 0.12
-_OTHER_SCALE, _FORECAST_SCALE = 0.2, 2.0
+_OTHER_SCALE, _FORECAST_SCALE, _BESIDE_A_FORECAST = 0.2, 2.0, 0.05
 # How far apart two values must be to call for another power. Speeds are in m/s, and plain numbers
 # in standard deviations.
 _LENGTHS = {"speed": 4.0, "shear": 1.5, "change": 10.0, "direction": 1.0, "day": 2.0, "number": 1.5}
@@ -91,8 +91,7 @@ class PowerCurve(Stateful):
             return X[..., self._kinds == kind] / _LENGTHS[kind]
 
         start, speed = self._start(X)[..., None], filled(self._mean_of(X, "speed"))[..., None]
-        further = X[..., self._kinds == "forecast"]
-        parts = [np.ones(speed.shape), start - 0.5, _FORECAST_SCALE * (further - start)]
+        parts = [np.ones(speed.shape), start - 0.5]
         if "speed" in self._kinds or "direction" in self._kinds:
             shear = (X[..., self._kinds == "speed"] - speed) / _LENGTHS["shear"]
             wind = [speed / _LENGTHS["speed"], shear, of("change"), of("direction"), of("day")]
@@ -105,7 +104,14 @@ class PowerCurve(Stateful):
             together = np.concatenate([own, start, of("day")], axis=2)
             block = _fourier(self._columns[column], together, _OTHER_UNITS)
             parts += [_OTHER_SCALE * own, _OTHER_SCALE * block]
-        return np.concatenate(parts, axis=2)
+        # A forecast that is given has mostly heeded the weather already.
+        has_forecast = ~np.isnan(X[..., :1])
+        of_weather = np.concatenate(parts, axis=2) * np.where(has_forecast, _BESIDE_A_FORECAST, 1)
+
+        further = within_ends(X[..., self._kinds == "forecast"])
+        halfway = arcsine((inverse_arcsine(further) + inverse_arcsine(within_ends(start))) / 2)
+        of_forecasts = _FORECAST_SCALE * np.concatenate([further - start, halfway - start], axis=2)
+        return np.concatenate([of_weather, of_forecasts], axis=2)
 
 
 def _fourier(name: str, X: np.ndarray, units: int) -> np.ndarray:
