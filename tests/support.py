@@ -134,3 +134,19 @@ def wait_for(condition, process=None, seconds=240):
         assert time.monotonic() < deadline
         time.sleep(0.005)
     return found
+
+
+def synthetic_weather(sites, hours):
+    """Farms with a wake from the west and a shut-down at 22 m/s, and their wind's forecast."""
+    rng, like = np.random.default_rng(0), digmm.synthetic_wind(sites, hours)
+
+    def swell(size, rate):
+        noise = pd.DataFrame(rng.normal(size=(hours, sites)), like.actual_mw.index, like.sites)
+        return size * np.sqrt(2 / rate - 1) * noise.ewm(alpha=rate, adjust=False).mean().clip(-1, 1)
+
+    u, v = swell(9, 0.08), swell(9, 0.08)
+    speed = np.hypot(u, v) + swell(1, 0.3)
+    power = ((speed - 3) / 9).clip(0, 1) ** 2 * (speed < 22) * np.where(u > v.abs(), 0.55, 0.97)
+    power = (power * (1 + swell(0.01, 0.9))).clip(0, 1).round(4)
+    inputs = {"u100": u.round(2), "v100": v.round(2)}
+    return digmm.WindData(power, None, like.rating_mw, inputs=inputs)

@@ -32,6 +32,7 @@ def blocks(page):
         "docs/planning-study.md",
         "docs/scenario-study.md",
         "docs/bids.md",
+        "docs/weather.md",
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):

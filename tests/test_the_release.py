@@ -142,6 +142,7 @@ def test_its_readme_runs(wind_folder):
 @pytest.mark.slow
 @pytest.mark.usefixtures("wind_folder")
 @pytest.mark.filterwarnings("ignore:.*rests on a storm or two")  # it plans on one week
+@pytest.mark.filterwarnings("ignore:.*MW of load is constant")
 @pytest.mark.parametrize("page", ["planning-study", "reserve-study", "privacy"])
 def test_its_guides_run(page):
     follow(f"docs/{page}.md", "toml", "sh", "python")

@@ -95,6 +95,10 @@ Sites = Annotated[
 ]
 Ratings = Annotated[list[str] | None, _text("Ratings in MW, each from its row's time on.", "F")]
 Curtailed = Annotated[list[str] | None, _text("Flags of the steps that were curtailed.", "F")]
+Inputs = Annotated[
+    list[str] | None,
+    _text("A further input, such as u100=u100.csv. Repeatable.", "NAME=F", "--input"),
+]
 Issues = Annotated[str | None, _text("The column of issue times, or ignore.", "NAME")]
 Columns = Annotated[
     list[str] | None, _text("A column or site, or part of its name. Repeatable.", "NAME")

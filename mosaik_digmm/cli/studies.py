@@ -1,13 +1,14 @@
 """The commands that run studies."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mosaik_digmm.cli import options as opt
 from mosaik_digmm.cli.options import app
-from mosaik_digmm.errors import InputError, RunError, recorded_warnings
+from mosaik_digmm.errors import InputError, RunError, recorded_warnings, warn
 
 _BIDS_WITH_WARNINGS = 3  # 1 is an error, and 2 a wrong option
 
@@ -83,6 +84,11 @@ def backtest(
     out: opt.Out = None,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
+    input_: opt.Inputs = None,
+    scenario: Annotated[
+        str | None,
+        typer.Argument(metavar="[SCENARIO]", help="A TOML file, for the options to override."),
+    ] = None,
 ) -> None:
     """Walk forward through your files, with no grid and no mosaik."""
     from mosaik_digmm.cli.printing import say, say_summary, showing_progress
@@ -91,16 +97,28 @@ def backtest(
     from mosaik_digmm.studies.execution import execute
     from mosaik_digmm.studies.walk import walk
 
-    if not (actual or data):
-        raise InputError("A backtest needs data. Give --actual and --forecast, or --data.")
+    if not (actual or data or scenario):
+        raise InputError(
+            "A backtest needs data. Give --actual and --forecast, --data or a scenario."
+        )
+
+    def located(names: Any) -> Any:
+        """A scenario's own paths start from its folder, and these from the current one."""
+        if isinstance(names, list):
+            return [located(name) for name in names] or None
+        return names and str(Path(names).expanduser().absolute() if scenario else names)
+
+    inputs = opt.split_assignments(input_, "--input")
     settings = opt.scenario_settings(
         set_,
-        folder=data and str(data),
-        actual=actual or None,
-        forecast=forecast or None,
-        sites=sites,
-        ratings=ratings or None,
-        curtailed=curtailed or None,
+        data if scenario else None,
+        **{f"data.inputs.{name}": located(path) for name, path in inputs.items()},
+        folder=None if scenario else located(data),
+        actual=located(actual),
+        forecast=located(forecast),
+        sites=located(sites),
+        ratings=located(ratings),
+        curtailed=located(curtailed),
         actual_columns=actual_column or None,
         forecast_columns=forecast_column or None,
         timezone=timezone,
@@ -122,10 +140,16 @@ def backtest(
         reliability=reliability and opt.parse_value(reliability),
         quantiles=opt.parse_list(quantiles) if quantiles else None,
     )
-    defaults = {"data": {}, "run": {"quantiles": DEFAULT_QUANTILES}}
-    study = ScenarioFile("backtest", defaults).study(settings)
-    if study.feeder:
+    file = ScenarioFile.read(scenario) if scenario else ScenarioFile("backtest", {"data": {}})
+    if "quantiles" not in file.values.get("run", {}):
+        settings.setdefault("run.quantiles", DEFAULT_QUANTILES)
+    study = file.study(settings)
+    if study.feeder and not scenario:
         raise InputError("A backtest has no grid. Use digmm run for that.")
+    if study.feeder:
+        study = replace(study, feeder=None, draws=0, load_scale=1.0)
+        with recorded_warnings(study.warnings):
+            warn("A backtest takes only the ratings and the graph of [grid]. See digmm run.")
     out = opt.results_folder(out, study.name, resume)
     say(study.wind.describe())
     with showing_progress() as progress:

@@ -31,6 +31,7 @@ def import_(
     issues: opt.Issues = None,
     step: opt.Step = None,
     overwrite: opt.Overwrite = False,
+    input_: opt.Inputs = None,
 ) -> None:
     """Turn exports into actual.csv and forecast.csv."""
     from mosaik_digmm.reader.importing import import_files
@@ -41,6 +42,7 @@ def import_(
         forecast=forecast or None,
         actual_columns=actual_column or (),
         forecast_columns=forecast_column or (),
+        inputs=opt.split_assignments(input_, "--input"),
         overwrite=overwrite,
         timezone=timezone,
         unit=unit,

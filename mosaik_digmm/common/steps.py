@@ -180,7 +180,7 @@ def newest(issues: pd.DataFrame) -> pd.DataFrame:
 def forecast_windows(forecast_mw: np.ndarray, window_steps: int) -> np.ndarray:
     """View forecasts (T, ...) as (T, ..., window + 1): each step's and the coming ones', or NaN."""
     beyond = np.full((window_steps + 1, *forecast_mw.shape[1:]), np.nan)
-    return sliding_window_view(np.vstack([forecast_mw, beyond]), window_steps + 1, axis=0)[:-1]
+    return sliding_window_view(np.concatenate([forecast_mw, beyond]), window_steps + 1, axis=0)[:-1]
 
 
 def issued_windows(issues: pd.DataFrame, clock: Clock, steps: range) -> np.ndarray:

@@ -121,16 +121,20 @@ def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
         "regions": regions,
     }
     ports = free_ports(len(sites))
-    files = {name: f"{name}.csv" for name in _series(study.wind)}
     shared = {
-        "data": files | {"sites": "sites.csv", "unit": "MW", "decimal": "."},
         "scheme": scheme,
         "peers": [{"site": s, "address": str(p)} for s, p in zip(sites, ports, strict=True)],
         "timeout_seconds": study.run.timeout_seconds,
     }
     for number, site in enumerate(sites):
         path = _folder(scratch, number) / "participant.toml"
-        write_atomic(path, "".join(f"{key} = {_toml(value)}\n" for key, value in shared.items()))
+        files = {name: f"{name}.csv" for name in _series(study.wind.select([site]))}
+        inputs = {
+            n.removeprefix("input-"): files.pop(n) for n in [*files] if n.startswith("input-")
+        }
+        data = files | {"inputs": inputs, "sites": "sites.csv", "unit": "MW", "decimal": "."}
+        tables = {"data": data} | shared
+        write_atomic(path, "".join(f"{key} = {_toml(value)}\n" for key, value in tables.items()))
         config[f"Participant {site}"] = process_config("mosaik_digmm", "participant", str(path))
     return config
 
@@ -161,7 +165,15 @@ def _series(wind: WindData) -> dict[str, pd.DataFrame]:
         "ratings": wind.rating_series_mw,
         "curtailed": None if wind.curtailed is None else wind.curtailed.astype(int),
     }
-    return {name: frame for name, frame in frames.items() if frame is not None}
+    for name, frame in wind.inputs.items():
+        frames[f"input-{name}"] = frame if frame.index.nlevels == 1 else frame.swaplevel()
+    # The reader takes no blank table.
+    optional = [name for name in frames if wind.inputs and name.startswith(("forecast", "input-"))]
+    return {
+        name: frame
+        for name, frame in frames.items()
+        if frame is not None and (name not in optional or frame.notna().any(axis=None))
+    }
 
 
 def _folder(scratch: Path, number: int) -> Path:

@@ -12,6 +12,7 @@ from typing import Any
 import mosaik
 import numpy as np
 
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.cosim.participants import launch_commands, own_data
 from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS, RecordSink
 from mosaik_digmm.cosim.relay import WarningRelay
@@ -22,10 +23,18 @@ from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, join
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.simulators import sim_config
-from mosaik_digmm.simulators.feeds import AHEAD, CURTAILED, FORECAST, POWER, RATING, RATING_AHEAD
+from mosaik_digmm.simulators.feeds import (
+    AHEAD,
+    CURTAILED,
+    FORECAST,
+    INPUTS,
+    POWER,
+    RATING,
+    RATING_AHEAD,
+)
 from mosaik_digmm.simulators.pace import stamp, step_ticks
 from mosaik_digmm.simulators.reserve import STUDY_KEYS
-from mosaik_digmm.simulators.source import site_forecasts
+from mosaik_digmm.simulators.source import by_site
 
 
 def simulate(
@@ -138,26 +147,30 @@ class _Wiring:
         params = study.settings.model_dump(mode="json") | self._calendar | self._saving(0)
         simulator = self._launch("DWG", graph=study.edges, regions=study.regions, **params)
         self.mp_simulators = [simulator]
-        forecasts = site_forecasts(study.wind, study.clock)
-        return [self._add_dwg(simulator, site, forecasts[site]) for site in study.wind.sites]
+        return [self._add_dwg(simulator, study.wind.select([site])) for site in study.wind.sites]
 
-    def _add_dwg(self, simulator: Any, site: str, forecast_mw: np.ndarray) -> Any:
-        wind, clock, start = self._study.wind, self._study.clock, self._start
+    def _add_dwg(self, simulator: Any, wind: WindData) -> Any:
+        (site,), clock, start = wind.sites, self._study.clock, self._start
+        forecast_mw = by_site(wind, wind._forecasts, clock)[site]
+        inputs = {name: by_site(wind, table, clock)[site] for name, table in wind.inputs.items()}
         series = {"actual_mw": wind.actual_mw[site].to_numpy(float), "forecast_mw": forecast_mw}
-        attrs = [POWER, FORECAST, AHEAD]
+        attrs = [POWER, FORECAST, AHEAD, *[INPUTS] * bool(inputs)]
         if wind.rating_series_mw is not None:
             series["rating_mw"] = wind.rating_series_mw[site].to_numpy(float)
             attrs += [RATING, RATING_AHEAD] if clock.gate else [RATING]
         if wind.curtailed is not None:
             series["curtailed"] = wind.curtailed[site].to_numpy(bool)
             attrs.append(CURTAILED)
-        history = {}
+        history: dict[str, Any] = {}
         if not self._done:
             history = {f"history_{name}": one[:start].tolist() for name, one in series.items()}
-            history["history_forecast_mw"] = forecast_mw[: start + clock.window_steps].tolist()
+            seen = slice(start + clock.window_steps)
+            history["history_forecast_mw"] = forecast_mw[seen].tolist()
+            history["history_inputs"] = {name: one[seen].tolist() for name, one in inputs.items()}
         rating_mw = float(wind.rating_mw[site])
         dwg = simulator.DWG(site=site, rating_mw=rating_mw, kind=wind.kinds[site], **history)
-        coming = {name: values[start:].tolist() for name, values in series.items()}
+        coming: dict[str, Any] = {name: values[start:].tolist() for name, values in series.items()}
+        coming["inputs"] = {name: values[start:].tolist() for name, values in inputs.items()}
         self._world.connect(self._source.Site(site=site, **coming), dwg, *attrs)
         return dwg
 

@@ -1,6 +1,6 @@
 """Turn operators' files into the package's own two tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +8,11 @@ from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
 from mosaik_digmm._plumbing.ownership import recorded_inputs
 from mosaik_digmm._plumbing.writing import write_table
+from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.common.series import describe_hours
 from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.reader.cells.sources import Sources
+from mosaik_digmm.reader.fleet.inputs import read_input
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.fleet.plausibility import check_pair
 from mosaik_digmm.reader.fleet.signs import with_sign
@@ -26,10 +28,11 @@ def import_files(
     forecast: Sources | None = None,
     actual_columns: Sequence[str] = (),
     forecast_columns: Sequence[str] = (),
+    inputs: Mapping[str, Sources] | None = None,
     overwrite: bool = False,
     **settings: Any,
 ) -> str:
-    """Write actual.csv, forecast.csv or both into `out`, and return what was understood.
+    """Write actual.csv, forecast.csv and each input's NAME.csv. Return what was understood.
 
     Columns that are chosen for an absent file are taken from the other one. The `settings`
     are those of `read_wind`.
@@ -42,12 +45,17 @@ def import_files(
         forecast = actual
     given: dict[Role, Sources | None] = {"actual": actual, "forecast": forecast}
     sources = {role: source for role, source in given.items() if source is not None}
-    if not sources:
-        raise InputError("There is nothing to import. Give --actual, --forecast or both.")
-    paths = {role: Path(out) / f"{role}.csv" for role in sources}
+    inputs = inputs or {}
+    for name in {"actual", "forecast", "sites"} & {
+        one.lower() for one in checked_names(tuple(inputs))
+    }:
+        raise InputError(f"An input cannot be written to {name}.csv. Name it {name}2, say.")
+    if not sources and not inputs:
+        raise InputError("There is nothing to import. Give --actual, --forecast or --input.")
+    paths = {role: Path(out) / f"{role}.csv" for role in (*sources, *inputs)}
 
-    readings: dict[Role, Reading]
-    with recorded_inputs() as inputs, recorded_warnings() as warned:
+    readings: dict[str, Reading] = {}
+    with recorded_inputs() as files, recorded_warnings() as warned:
         if actual is not None and forecast is not None:
             pair = read_pair(actual, forecast, columns["actual"], columns["forecast"], options)
             power, predicted = with_sign(list(pair), options.sign)
@@ -55,14 +63,15 @@ def import_files(
             power, predicted = on_common_steps(power, predicted, options.step_minutes)
             if (power.per_unit == predicted.per_unit).all():
                 check_pair(power.frame, predicted.frame)
-        else:
+        elif sources:
             ((role, source),) = sources.items()
             alone = read_alone(source, options, role, columns[role])
             readings = {role: with_sign([alone], options.sign)[0]}
+        readings |= {name: read_input(name, source, options) for name, source in inputs.items()}
 
-    lines = describe_hours({str(paths[role]): read.frame for role, read in readings.items()})
+    lines = describe_hours({str(paths[name]): read.frame for name, read in readings.items()})
     tables = {}
-    for role, reading in readings.items():
+    for name, reading in readings.items():
         # Without ratings p.u. cannot become MW, so the header carries the unit on.
         names = [
             f"{site} [pu]" if per_unit else site
@@ -71,11 +80,11 @@ def import_files(
         table = reading.whole.set_axis(names, axis=1)
         if reading.issues is not None:
             table = table.swaplevel()  # the time stays the first column
-        tables[paths[role].name] = table.reset_index(allow_duplicates=True)
-        lines += [f"{role.capitalize()} from {reading.describe()}", *reading.notes]
+        tables[paths[name].name] = table.reset_index(allow_duplicates=True)
+        lines += [f"{name.capitalize()} from {reading.describe()}", *reading.notes]
     notes = [f"warnings-{role}.md" for role in readings]  # the reader takes no .md for a table
-    refuse_overwriting(Path(out), tables, overwrite, inputs)
-    with staged(Path(out), [*notes, *tables], inputs) as stage:
+    refuse_overwriting(Path(out), tables, overwrite, files)
+    with staged(Path(out), [*notes, *tables], files) as stage:
         for name in notes if warned else ():
             write_atomic(stage / name, "".join(f"- {message}\n" for message in warned))
         for name, table in tables.items():

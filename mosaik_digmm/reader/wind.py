@@ -9,16 +9,20 @@ import pandas as pd
 from mosaik_digmm._plumbing.ownership import recorded_inputs
 from mosaik_digmm.common.kinds import LOAD, number_kinds
 from mosaik_digmm.common.series import INFERRED_RATINGS, WindData
+from mosaik_digmm.common.steps import on_index
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.cells.sources import Source, Sources
 from mosaik_digmm.reader.fleet.conditions import read_curtailed, read_ratings
-from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
+from mosaik_digmm.reader.fleet.inputs import for_fleet, read_input
+from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair, read_power_alone
 from mosaik_digmm.reader.fleet.plausibility import check_pair, check_ratings
 from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.names import kind_named
 from mosaik_digmm.reader.options import Options, name_list, option
 from mosaik_digmm.reader.sites.reading import Reading
 from mosaik_digmm.reader.tables import KIND_REMEDY, read_sites
+
+_OWN_FORECAST = "No forecast is given, so reserve is held against one that is made from the inputs"
 
 
 def read_wind(
@@ -41,6 +45,7 @@ def read_wind(
     kinds: Mapping[str, str] | pd.Series | None = None,
     ratings: Sources | None = None,
     curtailed: Sources | None = None,
+    inputs: Mapping[str, Sources] | None = None,
 ) -> WindData:
     """Read power and forecast from files or DataFrames, and pair them by site and step.
 
@@ -48,7 +53,8 @@ def read_wind(
     ----------
     actual, forecast
         Wide or long tables: a file, a folder, a pattern, an archive, a DataFrame, or a list of
-        these. Without `forecast`, both are in `actual`.
+        these. Without `forecast`, both are in `actual`; or with `inputs` and no
+        `forecast_columns`, there is none.
     sites
         A site table, or ratings in MW by site. Only these sites are read. Without it, a site's
         rating is its largest value.
@@ -79,6 +85,9 @@ def read_wind(
     curtailed
         Series of flags, for some or all sites: 1, true, yes, or MW above 0. A step is curtailed if
         any part of it is flagged.
+    inputs
+        Further series by name, such as {"u100": "u100.csv"}, with a column for each site or one
+        for all. `Scheme` says what the names mean.
     """
     options = Options(
         timezone=timezone,
@@ -106,18 +115,34 @@ def read_wind(
     options = replace(options, loads=[site for site, kind in named.items() if kind == "load"])
     chosen = name_list(actual_columns), name_list(forecast_columns)
     listed = [] if rating is None else list(rating.index)
+    if not isinstance(inputs, Mapping | None):
+        raise InputError('Give inputs by name, as in {"u100": "u100.csv"}.')
+    has_forecast = forecast is not None or bool(chosen[1]) or not inputs
     with recorded_inputs(files):
-        pair = read_pair(actual, forecast, *chosen, options, listed)
+        if has_forecast:
+            pair = read_pair(actual, forecast, *chosen, options, listed)
+        else:
+            pair = read_power_alone(actual, chosen[0], options, listed)
+        further = {
+            name: read_input(name, source, options) for name, source in (inputs or {}).items()
+        }
     is_load = number_kinds(named, pair[0].sites) == LOAD
     _warn_of_telling_names([site for site in pair[0].sites if site not in named])
     power, predicted = with_sign(list(pair), sign, rating, strict=True, is_load=is_load)
     power, predicted = on_common_steps(power, predicted, step_minutes)
-    origin = [f"Power from {power.describe()}", f"Forecast from {predicted.describe()}"]
+    further = {name: for_fleet(name, reading, power) for name, reading in further.items()}
+    for reading in () if has_forecast else further.values():  # they say how far it can predict
+        power = on_common_steps(power, reading, step_minutes)[0]
+        predicted = replace(predicted, frame=power.frame * np.nan)
+    how = f"Forecast from {predicted.describe()}" if has_forecast else _OWN_FORECAST
+    origin = [f"Power from {power.describe()}", how]
+    for name, reading in further.items():
+        origin += [f"Input {name} from {reading.source}, {reading.how}", *reading.notes]
     origin += [*power.notes, *predicted.notes]
     if rating is None:
-        power, predicted, rating = _with_inferred_ratings(power, predicted)
+        power, predicted, rating = _with_inferred_ratings(power, predicted, bool(further))
         origin.append("Ratings taken as 1 MW" if power.per_unit.all() else INFERRED_RATINGS)
-    for reading in (power, predicted):
+    for reading in (power, predicted) if not further else (power,):
         if empty := list(rating.index[reading.frame.count() == 0]):
             raise InputError(
                 f"Site '{empty[0]}' is listed, but has no values in {reading.source}. "
@@ -133,6 +158,7 @@ def read_wind(
             origin.append(how)
     power, predicted = _in_mw(power, rating, series), _in_mw(predicted, rating, series)
     check_pair(power.frame, predicted.frame)
+    tables = {name: _input_table(one, power, rating, series) for name, one in further.items()}
     named = {site: kind for site, kind in named.items() if site in rating.index}
     wind = WindData(
         power.frame,
@@ -143,6 +169,7 @@ def read_wind(
         named,
         series,
         flags,
+        tables,
         _files=frozenset(files),
     )
     if listed:
@@ -179,15 +206,27 @@ def _in_mw(reading: Reading, rating_mw: pd.Series, series_mw: pd.DataFrame | Non
     return reading.changed(scaled) if reading.per_unit.any() else reading
 
 
+def _input_table(
+    reading: Reading, power: Reading, rating_mw: pd.Series, series_mw: pd.DataFrame | None
+) -> pd.DataFrame:
+    rated = [site for site in reading.sites if site in rating_mw.index]
+    reading = reading.pick([reading.sites.index(site) for site in rated], rated)
+    reading = reading.changed(lambda frame: on_index(frame, power.frame.index))
+    return _in_mw(reading, rating_mw[rated], None if series_mw is None else series_mw[rated]).whole
+
+
 def _with_inferred_ratings(
-    power: Reading, predicted: Reading
+    power: Reading, predicted: Reading, is_optional: bool
 ) -> tuple[Reading, Reading, pd.Series]:
+    """A site's forecast `is_optional` if there are further inputs."""
     if (mixed := power.per_unit != predicted.per_unit).any():
         raise InputError(
             f"Site '{power.sites[mixed.argmax()]}' has one series in p.u. and one in MW. Give its "
             "rating in a site table with --sites (or the setting sites)."
         )
-    largest = np.maximum(power.frame.max(), predicted.whole.max())
+    largest = np.maximum(
+        power.frame.max(), predicted.whole.max().fillna(0 if is_optional else np.nan)
+    )
     usable = (largest > 0).to_numpy()
     if not usable.any():
         raise InputError(

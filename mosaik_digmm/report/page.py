@@ -36,6 +36,7 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     scheme = {key: value for key, value in summary["scheme"].items() if key != "edges"}
     if scheme["model"] != "paper":
         del scheme["mixture"]
+    scheme["inputs"] = ", ".join(scheme["inputs"]) or None
     if scheme["model"] != "private":
         del scheme["colluders"]
     if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):

@@ -167,6 +167,7 @@ def plot_cost(results: Tables) -> Figure:
     """The stand-alone cost against the nominal reliability, for the model and the baselines."""
     summary = results.summary
     curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
+    curves.pop("without_inputs", None)
     curves[summary["scheme"]["model"]] = summary["cost_curve"]
     figure, axes = new_figure(5.2, 4.0)
     for (name, points), colour in zip(curves.items(), (GREY, ORANGE, GREEN, BLUE), strict=False):

@@ -101,6 +101,8 @@ def caveats(summary: dict[str, Any]) -> list[str]:
             "The ratings were inferred from the largest values of all the data, later ones "
             "included. So the figures are not wholly out of sample, and may be too good."
         )
+    if summary["scheme"]["inputs"]:
+        notes.append(_worth_of_inputs(summary))
     if (rule := summary["reserve"])["block_hours"] * 60 > summary["scheme"]["step_minutes"] + 1:
         notes.append(
             f"Reserve is bought in blocks of {rule['block_hours']:g} h, one of which begins at "
@@ -126,6 +128,24 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     if degraded := summary["degraded_site_hours"]:
         notes.append(f"In {degraded:,.6g} site-hours a fault left an MP without the others' data.")
     return notes
+
+
+def _worth_of_inputs(summary: dict[str, Any]) -> str:
+    names = ", ".join(summary["scheme"]["inputs"])
+    if not (bare := summary["baselines"].get("without_inputs")):
+        return (
+            f"Where no forecast is given, it is made from the inputs ({names}), for the baselines "
+            "too. Without them there would be no reserve to compare."
+        )
+    found = bare["stand_alone"]
+    saving, low, high = (
+        percent(value / (found["cost"] or math.nan))
+        for value in (found["saving"], *found["saving_interval"])
+    )
+    return (
+        f"The inputs ({names}) save {saving} of the sites' cost, against the same run without "
+        f"them. The 95 % interval is {low} to {high}."
+    )
 
 
 def bid_answer(bids: Any) -> str:

@@ -5,13 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve.settlement import saving_interval
+from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
 from mosaik_digmm.scenario.study import Progress, Study
 from mosaik_digmm.scheme.models import BASELINES
 
+WITHOUT_INPUTS = "without_inputs"
 _CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 _MEANS = ("coverage_up", "coverage_down", "coverage_both", "cost_pu")
 
@@ -60,19 +63,41 @@ class Totals:
 
 def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str, Any]:
     """Run each under the same rule and prices."""
-    study, found = schedule.study, {}
-    for done, model in enumerate(BASELINES):
-        progress("Baselines", done, len(BASELINES))
-        found[model] = Totals(_walk(study, model, schedule.prices))
+    study = schedule.study
+    # A baseline needs no network, so it has no faults.
+    plain = {"faults": Faults(), "consensus": "tree", "colluders": 1}
+    rivals = {model: _without_inputs(schedule, plain | {"model": model}) for model in BASELINES}
+    if study.settings.inputs and study.wind.forecast_mw[study.rows].notna().any().all():
+        rivals[WITHOUT_INPUTS] = _on_the_same_forecasts(schedule)
+    found = {}
+    for done, (name, rival) in enumerate(rivals.items()):
+        progress("Baselines", done, len(rivals))
+        found[name] = Totals(_walk(rival, schedule.prices))
     found["rule_of_thumb"] = Totals((part.by_rule_of_thumb() for part in schedule.parts()), True)
-    progress("Baselines", len(BASELINES), len(BASELINES))
+    progress("Baselines", len(rivals), len(rivals))
     return {name: _savings(ours, theirs, study.clock.per_hour) for name, theirs in found.items()}
 
 
-def _walk(study: Study, model: str, prices: np.ndarray) -> Iterator[Schedule]:
-    """A baseline needs no network, so it has no faults."""
-    changes = {"model": model, "faults": Faults(), "consensus": "tree", "colluders": 1}
-    study = replace(study, settings=study.settings.model_copy(update=changes))
+def _without_inputs(schedule: Schedule, changes: dict[str, Any]) -> Study:
+    """The study with other settings. It keeps its inputs only if it needs them for forecasts."""
+    study, wind = schedule.study, schedule.study.wind
+    if wind.inputs:
+        is_given = np.isfinite(study.observations().forecast_mw[study.rows, :, 0])
+        if (is_given | np.isnan(schedule.prediction.errors.forecast_mw)).all():
+            wind, changes = replace(wind, inputs={}), changes | {"inputs": ()}
+    return replace(study, wind=wind, settings=study.settings.model_copy(update=changes))
+
+
+def _on_the_same_forecasts(schedule: Schedule) -> Study:
+    """With no inputs. Where they stood in for a missing forecast, it gets what they made."""
+    study, wind = schedule.study, schedule.study.wind
+    made_mw = as_power_mw(study, schedule.prediction.errors.forecast_mw)
+    forecast_mw = wind.forecast_mw.fillna(pd.DataFrame(made_mw, study.times, wind.sites))
+    wind = replace(wind, forecast_mw=forecast_mw, inputs={})
+    return replace(study, wind=wind, settings=study.settings.model_copy(update={"inputs": ()}))
+
+
+def _walk(study: Study, prices: np.ndarray) -> Iterator[Schedule]:
     fleet, given = study.fleet(), study.observations()
     fleet.run(given.during(0, study.rows.start))
     for rows in part_rows(study):

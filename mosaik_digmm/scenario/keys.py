@@ -24,6 +24,7 @@ _TIMING = {"scheme.lead_hours", "scheme.gate"}
 _FREE_TABLES = (
     "data.ratings_mw",
     "data.kinds",
+    "data.inputs",
     "grid.arguments",
     "grid.buses",
     "grid.control.reactive",
@@ -71,6 +72,7 @@ class DataTable(ReadingOptions):
     kinds: dict[str, str] | None = None
     ratings: Files | None = None
     curtailed: Files | None = None
+    inputs: dict[str, Files] = Field(default_factory=dict)
 
 
 class SchemeTable(SchemeSettings):

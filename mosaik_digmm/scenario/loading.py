@@ -61,7 +61,7 @@ class ScenarioFile:
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         study.warnings.extend(given)
-        study.inputs.update(inputs)
+        study.files.update(inputs)
         return study
 
 
@@ -135,7 +135,8 @@ def load_wind(
     if data.folder:
         inside = locate(folder, data.folder)
         usual = {kind: inside / f"{kind}.csv" for kind in ("actual", "forecast", "sites")}
-        files = {k: path for k, path in usual.items() if k != "sites" or path.exists()} | files
+        needed = ("actual",) if data.inputs else ("actual", "forecast")
+        files = {k: path for k, path in usual.items() if k in needed or path.exists()} | files
     if "actual" in files:
         options = data.model_dump(
             include=READING | {"unit", "sign", "issues", "actual_columns", "forecast_columns"}
@@ -149,11 +150,12 @@ def load_wind(
             kinds=data.kinds,
             ratings=files.get("ratings"),
             curtailed=files.get("curtailed"),
+            inputs={name: locate_all(folder, names) for name, names in data.inputs.items()},
         )
         if data.folder:
             wind = replace(wind, origin=(*wind.origin, *_unused_files(inside, files)))
-    elif files:
-        raise InputError(f"[data] has {' and '.join(files)}, but no actual. Name that file too.")
+    elif named := [*files, *["inputs"] * bool(data.inputs)]:
+        raise InputError(f"[data] has {' and '.join(named)}, but no actual. Name that file too.")
     elif data.source == "rts":
         wind = rts_wind(step_minutes)
     elif data.source == "synthetic":

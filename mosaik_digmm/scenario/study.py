@@ -13,8 +13,8 @@ from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.common.series import WindData, at_step
-from mosaik_digmm.common.steps import held
-from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.common.steps import held, newest
+from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
@@ -44,6 +44,7 @@ Progress = Callable[[str, int, int], None]
 
 _CELL_BYTES, _DRAW_BYTES = 750, 40  # at the peak, per site and step, and per site and draw
 _MAX_SECONDS = 24 * 3600
+_ABSENT_INPUT_HOURS = 6
 LEARNING = "Learning the history (a first run also compiles)"
 
 
@@ -99,11 +100,12 @@ class Study:
     draws: int = 0
     curtailment_price: Price = CURTAILMENT_PRICE
     warnings: list[str] = field(default_factory=list)  # given while it was read and checked
-    inputs: set[str] = field(default_factory=set)  # the files that it was read from
+    files: set[str] = field(default_factory=set)  # that it was read from
     chosen_rows: slice | None = None  # in place of those that `run` gives
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
+        object.__setattr__(self, "settings", self.settings.with_inputs(tuple(self.wind.inputs)))
         object.__setattr__(self, "rule", rule_on_clock(self.rule, self.settings.clock()))
 
     def check(self) -> "Study":
@@ -114,6 +116,7 @@ class Study:
         self._warn_of_short_history(nominal_reliability(self.rule, self.prices.table(self.times)))
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
         self.fleet()
+        self.warn_of_absent_inputs()
         if len(suspects := self.suspects):
             warn(f"{fault_message(suspects)} The table suspects lists them all.")
         return self
@@ -135,8 +138,11 @@ class Study:
             raise InputError("The data have no rows. Give more data.")
         first, minutes = self.rows.start, self.settings.step_minutes
         needed = self.rows.stop if self.run.hours else first + 1
-        for what, frame in (("power", self.wind.actual_mw), ("forecast", self.wind.forecast_mw)):
-            filled = np.flatnonzero(frame.notna().any(axis=1))
+        for what, is_given in (
+            ("power", self.wind.actual_mw.notna()),
+            ("forecast", self._is_foreseen),
+        ):
+            filled = np.flatnonzero(is_given.any(axis=1))
             if (steps := filled[-1] + 1 if len(filled) else 0) < needed:
                 had, whole, history, results = (
                     f"{in_hours(count, minutes):g}"
@@ -149,20 +155,48 @@ class Study:
                 )
         self._require_forecasts()
 
+    @cached_property
+    def _is_foreseen(self) -> np.ndarray:
+        """Where (step, site) the data have a forecast or an input, whenever that was issued."""
+        tables = (
+            one if one.index.nlevels == 1 else newest(one) for one in self.wind.inputs.values()
+        )
+        index = self.wind.actual_mw.index
+        return np.any(
+            [np.isfinite(one.reindex(index)) for one in (self.wind.forecast_mw, *tables)], axis=0
+        )
+
+    def warn_of_absent_inputs(self) -> None:
+        """Name those that a site lacks for some hours of the results."""
+        given = self.observations().during(self.rows.start, self.rows.stop)
+        lacks = ~np.isfinite(given.inputs[..., 0]) & given.is_foreseen[..., None]
+        for name, by_site in zip(self.settings.inputs, lacks.T, strict=True):
+            is_named = by_site.sum(axis=1) >= min(
+                _ABSENT_INPUT_HOURS * self.clock.per_hour, len(lacks)
+            )
+            if is_named.any():
+                sites = listing([self.wind.sites[n] for n in np.flatnonzero(is_named)], 5)
+                since = self.times[by_site[is_named].any(axis=0).argmax()]
+                warn(
+                    f"The input '{name}' is missing, or issued after the decision, at {sites} in "
+                    f"{100 * by_site[is_named].mean():.2g} % of the steps, from {since} on. The "
+                    "model does without it there."
+                )
+
     def _require_forecasts(self) -> None:
-        given = self.wind.forecast_mw.to_numpy(float)[self.rows]
-        if np.isnan(given).all():
+        is_given = self._is_foreseen[self.rows]
+        if not is_given.any():
             raise InputError(
                 f"No site has a forecast from {self.times[0]} to {self.times[-1]}, the hours of "
                 "results. Choose other hours, or fill the gap."
             )
-        late = np.isnan(self.observations().forecast_mw[self.rows, :, 0]) & ~np.isnan(given)
+        late = ~self.observations().is_foreseen[self.rows] & is_given
         if late.any():
             row = late.any(axis=1).argmax()
             decided = self.clock.decision_times(self.steps[row : row + 1])[0]
             example = f"as for {self.times[row]}, which is decided at {decided}"
             remedy = "Give earlier issues, or choose a later gate or a shorter lead."
-            if (share := late.sum() / (~np.isnan(given)).sum()) == 1:
+            if (share := late.sum() / is_given.sum()) == 1:
                 raise InputError(
                     f"Every forecast is issued after its decision, {example}. {remedy}"
                 )
@@ -318,4 +352,6 @@ class Study:
         for name, by_step in ((b"ratings", self.ratings_mw), (b"curtailed", self.curtailed)):
             if by_step is not None:
                 digest.update(name + by_step.tobytes())
+        if wind.inputs:
+            digest.update(np.nan_to_num(self.observations().inputs[..., 0], nan=-1e9).tobytes())
         return digest.hexdigest()[:24]

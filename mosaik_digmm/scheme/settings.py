@@ -20,7 +20,7 @@ from mosaik_digmm.common.clock import (
     whole_steps,
 )
 from mosaik_digmm.common.inputs import checked_names
-from mosaik_digmm.errors import suggest
+from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.scheme.models import MODELS, WITH_INPUTS
@@ -100,6 +100,17 @@ class SchemeSettings(Settings):
             if hours := getattr(self, name):
                 whole_steps(hours, self.step_minutes, name)
         return self
+
+    def with_inputs(self, names: tuple[str, ...]) -> "SchemeSettings":
+        """For data that have these inputs, in this order."""
+        if names == self.inputs:
+            return self
+        if self.inputs and set(names) != set(self.inputs):
+            raise InputError(
+                f"The scheme names the inputs {list(self.inputs)}, and the data have "
+                f"{list(names)}. Give their files as data.inputs, and leave the scheme's list out."
+            )
+        return SchemeSettings(**self.model_dump() | {"inputs": names})
 
     def clock(self, start: pd.Timestamp | None = None) -> Clock:
         timing = self.step_minutes, self.lead_hours, self.gate, self.market_zone

@@ -27,6 +27,7 @@ CALENDAR_PARAMS = ("gate", "market_zone", "start_time")
 _NO_NUMBERS = (
     "distribution",
     "day_ahead",
+    "inputs",
     "by_element",
     "bus_inputs",
     "tap_positions",
@@ -168,11 +169,14 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
     def output(self, eid: str, attr: str) -> Any:
         raise NotImplementedError
 
+    def needed_inputs(self, table: ModelTable) -> set[str]:
+        return set(table.inputs)
+
     def _check_connections(self) -> None:
         for model, table in self.MODELS.items():
             for eid in self.entities[model]:
                 given = self.inputs.latest.get(eid, {})
-                for attr in table.inputs.keys() - given.keys():
+                for attr in self.needed_inputs(table) - given.keys():
                     raise InputError(
                         f"{self.sid}.{eid}: the input '{attr}' is not connected. "
                         f"Add world.connect(source, entity, (..., '{attr}'))."

@@ -22,7 +22,7 @@ from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import SavedState, restore_state
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, no_entity, plain
 from mosaik_digmm.simulators.decisions import Decision, decide, save_with, saved_decisions
-from mosaik_digmm.simulators.feeds import CURTAILED, Feed, History, InputFeed
+from mosaik_digmm.simulators.feeds import CURTAILED, FORECAST, INPUTS, Feed, History, InputFeed
 from mosaik_digmm.simulators.pace import decided_until, first_time, stamp
 
 _DAY_AHEAD = {"day_ahead": "At the gate, the distributions of the next day; else None"}
@@ -41,6 +41,7 @@ class DWGSimulator(SteppedSimulator):
                 "history_forecast_mw": "Its forecasts for those; any further ones are look-ahead",
                 "history_rating_mw": "Optional: its ratings in those; further ones are announced",
                 "history_curtailed": "Optional: whether it was curtailed in each of those",
+                "history_inputs": "Optional: its further inputs by name, each like its forecasts",
             },
             inputs={
                 "P_forecast[MW]": "This step's forecast; None or NaN if missing",
@@ -52,6 +53,7 @@ class DWGSimulator(SteppedSimulator):
                 "rating_ahead[MW]": "List of the announced ratings, for the decision at a gate",
                 CURTAILED: "True or above 0 if this step's power is not to be learnt",
                 LIMIT: "A set point that caps what it feeds in, not what it learns; or None",
+                INPUTS: "Its further inputs, as a Site gives them",
             },
             outputs={
                 "distribution": "The error's distribution; None until ready or with no forecast",
@@ -128,24 +130,33 @@ class DWGSimulator(SteppedSimulator):
         kind: str = "wind",
         history_rating_mw: Sequence[float] = (),
         history_curtailed: Sequence[float] = (),
+        history_inputs: Mapping[str, Sequence[float]] | None = None,
     ) -> str | None:
         if model == "Pool":
             return None
         if site is None or rating_mw is None:
             raise InputError(f"A DWG of {self.sid} needs site and rating_mw.")
         given = history_actual_mw, history_forecast_mw, history_rating_mw, history_curtailed
-        history = History(*(np.array(values, float) for values in given))
+        inputs = {name: np.array(values, float) for name, values in (history_inputs or {}).items()}
+        for name in inputs.keys() - set(self._settings.inputs):
+            raise InputError(f"{self.sid} has no input '{name}'. Name all in world.start(inputs=).")
+        power_mw, forecast_mw, ratings_mw, flagged = (np.array(values, float) for values in given)
+        history = History(power_mw, forecast_mw, ratings_mw, flagged, inputs)
         steps = self._history_steps if self._histories else len(history.power_mw)
         if not history.lasts(steps) or (steps and self._state):
-            power, forecasts, ratings, flags = map(len, history)
+            power, forecasts, ratings, flags = map(len, given)
             raise InputError(
                 f"The history of '{site}' has {power} steps of power, {forecasts} of forecasts, "
-                f"{ratings} of ratings and {flags} of flags. Give every DWG the same hours, with "
+                f"{ratings} of ratings and {flags} of flags. Give every DWG and input the same "
+                "hours, with "
                 "None where a value is missing; or give none if you start from a state."
             )
         self._ratings[str(site)], self._history_steps = rating_mw, steps
         self._kinds[str(site)], self._histories[f"DWG-{site}"] = kind, history
         return site
+
+    def needed_inputs(self, table: ModelTable) -> set[str]:
+        return set(table.inputs) - ({FORECAST} if self._settings.inputs else set())
 
     def connect_peers(self) -> Network:
         settings = self._settings
@@ -214,7 +225,13 @@ class DWGSimulator(SteppedSimulator):
     def open_feed(self) -> Feed:
         fleet, origin = self._fleet, self._first - self._history_steps
         return InputFeed(
-            self.inputs, self._histories, origin, fleet.rating_mw, fleet.clock, self._shift_steps
+            self.inputs,
+            self._histories,
+            origin,
+            fleet.rating_mw,
+            fleet.clock,
+            self._shift_steps,
+            self._settings.inputs,
         )
 
     def begin(self, steps: float) -> None:

@@ -15,6 +15,7 @@ from mosaik_digmm.simulators.inputs import LookAhead, StepInputs
 
 POWER, FORECAST, AHEAD = "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]"
 RATING, RATING_AHEAD, CURTAILED = "rating[MW]", "rating_ahead[MW]", "curtailed"
+INPUTS = "inputs"
 _REPEATED_HOURS = 48
 
 
@@ -25,11 +26,14 @@ class History(NamedTuple):
     forecast_mw: np.ndarray
     rating_mw: np.ndarray
     curtailed: np.ndarray
+    inputs: dict[str, np.ndarray]
 
     def lasts(self, steps: int) -> bool:
         """Ratings and flags may be left out."""
         return (
-            len(self.power_mw) == steps <= len(self.forecast_mw)
+            len(self.power_mw) == steps
+            and (steps <= len(self.forecast_mw) or bool(self.inputs and not len(self.forecast_mw)))
+            and all(steps <= len(values) for values in self.inputs.values())
             and not 0 < len(self.rating_mw) < steps
             and len(self.curtailed) in (0, steps)
         )
@@ -39,6 +43,13 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     padded = np.full((length, *values.shape[1:]), np.nan)
     padded[: len(values)] = values[:length]
     return padded
+
+
+def _as_windows(values: np.ndarray, steps: int, width: int) -> np.ndarray:
+    """(step, window), from values by step or from each step's list with its look-ahead."""
+    if values.ndim == 1:
+        values = forecast_windows(_padded(values, steps + width), width - 1)
+    return _padded(values[:steps].T, width).T
 
 
 class Feed:
@@ -73,8 +84,9 @@ class OwnFeed(Feed):
 
     def coming(self, steps: range) -> Observations:
         known = self._all.during(steps.start, steps.stop)  # the data may end before a gate's day
-        coming = Observations.blank(steps, len(self.power_mw), self._clock)
+        coming = Observations.blank(steps, len(self.power_mw), self._clock, known.inputs.shape[2])
         rows = slice(len(known.steps))
+        coming.inputs[rows] = known.inputs
         coming.forecast_mw[rows], coming.rating_mw[rows] = known.forecast_mw, known.rating_mw
         return coming
 
@@ -90,7 +102,9 @@ class InputFeed(Feed):
         rating_mw: np.ndarray,
         clock: Clock,
         shift_steps: int,
+        input_names: tuple[str, ...],
     ) -> None:
+        self._input_names, self._lacking = input_names, set[tuple[str, str]]()
         self._inputs, self._clock, self._shift_steps = inputs, clock, shift_steps
         self._eids, self._histories, self._origin = list(histories), histories, origin
         self._ahead = [LookAhead(inputs, eid, FORECAST, AHEAD) for eid in self._eids]
@@ -109,12 +123,17 @@ class InputFeed(Feed):
         histories, width = list(self._histories.values()), self._clock.window_steps + 1
         steps = len(histories[0].power_mw)
         found = Observations.blank(
-            range(self._origin, self._origin + steps), len(histories), self._clock
+            range(self._origin, self._origin + steps),
+            len(histories),
+            self._clock,
+            len(self._input_names),
         )
-        for n, (power_mw, forecast_mw, rating_mw, curtailed) in enumerate(histories):
-            if forecast_mw.ndim == 1:
-                forecast_mw = forecast_windows(forecast_mw[: steps + width, None], width - 1)[:, 0]
-            found.forecast_mw[:, n] = _padded(forecast_mw[:steps].T, width).T
+        for n, (power_mw, forecast_mw, rating_mw, curtailed, inputs) in enumerate(histories):
+            found.forecast_mw[:, n] = _as_windows(forecast_mw, steps, width)
+            for name, values in inputs.items():
+                found.inputs[:, n, self._input_names.index(name)] = _as_windows(
+                    values, steps, width
+                )
             found.power_mw[:, n], found.rating_mw[:, n] = power_mw, _padded(rating_mw, steps)
             found.curtailed[:, n] = _padded(curtailed, steps)
         return found
@@ -145,12 +164,40 @@ class InputFeed(Feed):
 
     def coming(self, steps: range) -> Observations:
         length = steps.stop - self._step
-        announced = Observations.blank(range(self._step, steps.stop), len(self._eids), self._clock)
+        announced = Observations.blank(
+            range(self._step, steps.stop), len(self._eids), self._clock, len(self._input_names)
+        )
+        for n, eid in enumerate(self._eids):
+            for column, values in enumerate(self._further_inputs(eid)):
+                announced.inputs[:, n, column] = _as_windows(
+                    values, length, self._clock.window_steps + 1
+                )
         ratings_mw = np.column_stack([_padded(one.series(), length) for one in self._ratings_ahead])
         announced.rating_mw[:] = filled(ratings_mw, self._listed_ratings(length))
         coming = announced.with_ratings_held(self._rating_mw).during(steps.start, steps.stop)
         coming.forecast_mw[:] = self._windows(steps)
         return coming
+
+    def _further_inputs(self, eid: str) -> list[np.ndarray]:
+        """Each from this step on. A site's first gap in one gets a warning."""
+        sid, minutes, names = self._inputs.sid, self._clock.step_minutes, self._input_names
+        given = self._inputs.value(eid, INPUTS) or {"step_minutes": minutes, "values": {}}
+        try:
+            values = {name: np.array(one, float, ndmin=1) for name, one in given["values"].items()}
+            fits = given["step_minutes"] == minutes and values.keys() <= set(names)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            fits = False
+        if not fits:
+            raise InputError(
+                f"{sid}.{eid}: '{INPUTS}' must be like {{'step_minutes': {minutes}, 'values': "
+                f"{{name: list}}}}, with names among {list(names)}. Give world.start all inputs."
+            )
+        found = [values.get(name, np.array([np.nan])) for name in names]
+        for name, one in zip(names, found, strict=True):
+            if np.isnan(one[:1]).all() and (eid, name) not in self._lacking:
+                self._lacking.add((eid, name))
+                warn(f"{sid}.{eid}: the input '{name}' is missing, so the model does without it.")
+        return found
 
     def _windows(self, steps: range) -> np.ndarray:
         window, skipped = self._clock.window_steps, steps.start - self._step

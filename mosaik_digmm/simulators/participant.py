@@ -2,9 +2,10 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 from mosaik_api_v3.types import Meta
 
@@ -55,6 +56,12 @@ class ParticipantSimulator(DWGSimulator):
 
     def __init__(self, member: Membership) -> None:
         super().__init__()
+        # In one order at every MP. One that a participant lacks is blank.
+        names = member.settings.inputs or sorted(member.wind.inputs)
+        blank = member.wind.actual_mw * np.nan
+        inputs = dict.fromkeys(names, blank) | dict(member.wind.inputs)
+        settings = member.settings.with_inputs(tuple(inputs))
+        member = replace(member, wind=replace(member.wind, inputs=inputs), settings=settings)
         self._member, self._sites = member, [peer.site for peer in member.peers]
         for site in member.wind.sites:
             if site not in self._sites:

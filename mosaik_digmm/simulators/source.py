@@ -1,9 +1,11 @@
 """Series as a mosaik source."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
@@ -17,6 +19,7 @@ from mosaik_digmm.simulators.feeds import (
     AHEAD,
     CURTAILED,
     FORECAST,
+    INPUTS,
     POWER,
     RATING,
     RATING_AHEAD,
@@ -24,6 +27,7 @@ from mosaik_digmm.simulators.feeds import (
 from mosaik_digmm.simulators.pace import decided_until, first_time
 
 _AHEAD_HOURS = 12
+_INPUT = "the input "  # before its name, among a site's series
 _AHEAD_OF = {AHEAD: FORECAST, RATING_AHEAD: RATING, "value_ahead": "value"}
 
 
@@ -36,6 +40,7 @@ class SourceSimulator(SteppedSimulator):
                 "forecast_mw": "Forecasts by step, or for each step a list with its look-ahead",
                 "rating_mw": "Optional: ratings by step, in place of those in the files",
                 "curtailed": "Optional: flags by step, in place of those in the files",
+                "inputs": "Optional: further inputs by name, each like forecast_mw",
             },
             outputs={
                 POWER: "This step's power, or None",
@@ -44,6 +49,7 @@ class SourceSimulator(SteppedSimulator):
                 RATING: "This step's rating, or None",
                 RATING_AHEAD: "List of the coming ratings, as far as the forecasts",
                 CURTAILED: "Whether this step is flagged",
+                INPUTS: "By name, the list of this step's value and the coming ones",
             },
         ),
         "Profile": ModelTable(
@@ -79,7 +85,8 @@ class SourceSimulator(SteppedSimulator):
         warn_of_unzoned_data(settings.market_zone, wind.actual_mw.index[0])
         if start_time is not None:
             self._first_row = self._row_at(start_time, self._clock)
-        if wind.issues_mw is not None and not (timing["lead_hours"] or timing["gate"]):
+        has_issues = any(one.index.nlevels > 1 for one in (wind._forecasts, *wind.inputs.values()))
+        if has_issues and not (timing["lead_hours"] or timing["gate"]):
             raise InputError(
                 f"The forecasts of {self.sid} come in issues, and each decision may use only those "
                 "before it. Give it the DWGs' lead_hours, or their gate and market_zone."
@@ -105,19 +112,29 @@ class SourceSimulator(SteppedSimulator):
         values: ArrayLike = (),
         rating_mw: ArrayLike | None = None,
         curtailed: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
     ) -> str | None:
         if model == "Profile":
             self._series[f"Profile-{len(self.entities[model])}"] = {"value": self._rows(values)}
             return None
         if site is not None and self._wind and actual_mw is None and forecast_mw is None:
             wind = self._wind.select([site])
-            actual_mw, forecast_mw = wind.actual_mw[site], site_forecasts(wind, self._clock)[site]
+            actual_mw, forecast_mw = (
+                wind.actual_mw[site],
+                by_site(wind, wind._forecasts, self._clock)[site],
+            )
+            if inputs is None:
+                inputs = {
+                    name: by_site(wind, one, self._clock)[site] for name, one in wind.inputs.items()
+                }
             if rating_mw is None:
                 rating_mw = np.full(len(wind.actual_mw), wind.rating_mw[site])
                 if wind.rating_series_mw is not None:
                     rating_mw = wind.rating_series_mw[site]
             if curtailed is None and wind.curtailed is not None:
                 curtailed = wind.curtailed[site]
+        if inputs and forecast_mw is None and actual_mw is not None:
+            forecast_mw = np.full(np.shape(actual_mw), np.nan)
         if site is None or actual_mw is None or forecast_mw is None:
             raise InputError(
                 f"A Site of {self.sid} needs site, and either actual_mw and forecast_mw, or files "
@@ -133,6 +150,7 @@ class SourceSimulator(SteppedSimulator):
             series[attr] = (
                 np.full(len(series[POWER]), np.nan) if given is None else self._rows(given)
             )
+        series |= {_INPUT + name: self._rows(values) for name, values in (inputs or {}).items()}
         self._series[f"Site-{site}"] = series
         return site
 
@@ -157,16 +175,26 @@ class SourceSimulator(SteppedSimulator):
             self._end = decided_until(clock, first + step) - first
 
     def output(self, eid: str, attr: str) -> Any:
-        values, step = self._series[eid][_AHEAD_OF.get(attr, attr)], self.pace.step
-        known = values[step : self._end] if values.ndim == 1 else values[step]
+        series = self._series[eid]
+        if attr == INPUTS:
+            names = (name for name in series if name.startswith(_INPUT))
+            lists = {name.removeprefix(_INPUT): self._known(series[name]) for name in names}
+            return {"step_minutes": self.pace.step_minutes, "values": lists}
+        known = self._known(series[_AHEAD_OF.get(attr, attr)], None if attr in _AHEAD_OF else 1)
         if attr in _AHEAD_OF:
-            return list(map(plain, known[1:].tolist()))
-        return bool(known[0] > 0) if attr == CURTAILED else plain(float(known[0]))
+            return known[1:]
+        return (known[0] or 0) > 0 if attr == CURTAILED else known[0]
+
+    def _known(self, values: np.ndarray, most: int | None = None) -> list[Any]:
+        """This step's value and the coming ones."""
+        step = self.pace.step
+        known = values[step : self._end] if values.ndim == 1 else values[step]
+        return list(map(plain, known[:most].tolist()))
 
 
-def site_forecasts(wind: WindData, clock: Clock) -> dict[str, np.ndarray]:
-    """Each site's `forecast_mw`. With issues and a lead, each step has a look-ahead of its own."""
-    windows = decided_windows([wind._forecasts], clock, range(len(wind.actual_mw)))[:, :, 0]
-    if clock.gate or wind.issues_mw is None:
+def by_site(wind: WindData, table: pd.DataFrame, clock: Clock) -> dict[str, np.ndarray]:
+    """A forecast or input as a Site takes it: with issues and a lead, a list for each step."""
+    windows = decided_windows([table], clock, range(len(wind.actual_mw)))[:, :, 0]
+    if clock.gate or table.index.nlevels == 1:
         windows = windows[..., 0]
     return {site: windows[:, n] for n, site in enumerate(wind.sites)}

@@ -79,7 +79,7 @@ def backtest(
             rule or ReserveRule(),
             prices or Prices(),
             RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
-            inputs=set(wind._files),
+            files=set(wind._files),
         ).check()
     study.warnings.extend(warned)
     return execute(study, walk, out, resume, overwrite)

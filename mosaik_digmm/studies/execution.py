@@ -25,7 +25,7 @@ class Results(Tables):
         """Write all tables, summary.json and report.html into the folder `out`."""
         from mosaik_digmm.report.page import render_report  # matplotlib is slow to import
 
-        folder, inputs = Path(out), self._study.inputs
+        folder, inputs = Path(out), self._study.files
         refuse_users_files(folder, _files_of(self._study), inputs)
         if not overwrite:
             refuse_earlier_results(folder, RESULT_FILES)
@@ -62,7 +62,7 @@ def execute(
 ) -> Results:
     folder = None if out is None else Path(out)
     if folder:
-        refuse_users_files(folder, _files_of(study), study.inputs)
+        refuse_users_files(folder, _files_of(study), study.files)
     checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
     with recorded_warnings(checkpoints.warnings):
         results = Results(**vars(assess(study, *engine(study, checkpoints, progress), progress)))

@@ -53,8 +53,8 @@ class Hosting(HostingTables):
         """Write hosting.json, the tables and report.html into the folder `out`."""
         from mosaik_digmm.report.page import render_hosting  # matplotlib is slow to import
 
-        refuse_overwriting(Path(out), HOSTING_FILES[::-1], overwrite, self._study.inputs)
-        with staged(Path(out), HOSTING_FILES, self._study.inputs) as stage:
+        refuse_overwriting(Path(out), HOSTING_FILES[::-1], overwrite, self._study.files)
+        with staged(Path(out), HOSTING_FILES, self._study.files) as stage:
             for name, table in zip(HOSTING_FILES, (self.bottlenecks, self.map), strict=False):
                 if table is not None:
                     write_table(stage / name, table)

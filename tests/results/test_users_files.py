@@ -120,7 +120,7 @@ def test_a_study_knows_every_file_that_it_was_read_from(data, tmp_path):
         prices = {capacity = "price.csv"}
         grid = {feeder = "feeder.toml", load_profile = "load.csv"}"""
     study = ScenarioFile.read(put(data / "study.toml", text)).study()
-    assert study.inputs == {str(path.resolve()) for path in data.iterdir()}
+    assert study.files == {str(path.resolve()) for path in data.iterdir()}
 
 
 def test_nothing_stale_is_published_and_a_staged_input_stays(data):

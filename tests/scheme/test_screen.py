@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -133,7 +134,6 @@ def test_a_call_with_nothing_new_or_half_a_day_says_so():
 
 @needs_shared
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
 @pytest.mark.parametrize("day", [41, 49, 65])
 def test_a_week_after_a_mishap_the_pool_holds_about_what_it_would_have(day):
     files = (SHARED / "data" / "elia5" / f"{n}.csv" for n in ("actual", "forecast", "sites"))
@@ -141,6 +141,7 @@ def test_a_week_after_a_mishap_the_pool_holds_about_what_it_would_have(day):
     timing = {"step_minutes": 15, "gate": "11:00", "market_zone": "Europe/Brussels"}
     scheme = digmm.Scheme(wind.rating_mw, history_hours=900, **timing)
     scheme.run(wind.forecast_mw, wind.actual_mw, until=wind.actual_mw.index[96 * (day - 1)])
+    warnings.filterwarnings("ignore", "Suspect values")
     for name, sites, days, spoil in (
         ("actual_mw", "offshore", 3, lambda mw: 0 * mw),
         ("forecast_mw", "offshore", 1, lambda mw: 0 * mw),

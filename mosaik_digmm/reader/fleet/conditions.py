@@ -44,9 +44,12 @@ def read_curtailed(source: Sources, options: Options, power: Reading) -> tuple[p
 
 
 def _read(source: Sources, options: Options, content: Content, power: Reading) -> Reading:
-    """Return the series of the fleet's sites that there are, under the fleet's names."""
     files = SeriesFiles(source, replace(options, content=content), content, power.sites)
-    reading = files.read(None, (), sites=power.sites, is_power=False)
+    return of_sites(files.read(None, (), sites=power.sites, is_power=False), power)
+
+
+def of_sites(reading: Reading, power: Reading) -> Reading:
+    """Return the series of the fleet's sites that there are, under the fleet's names."""
     check_zones({one.frame.index.tz is not None: one.source for one in (reading, power)})
     positions, strays = _positions(reading, power.sites), reading.passed_over[:]
     strays += [name for i, name in enumerate(reading.sites) if i not in positions.values()]

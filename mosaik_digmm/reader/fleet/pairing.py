@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import HOUR
@@ -70,6 +71,17 @@ def read_pair(
         power, predicted = _listed(power, sites), _listed(predicted, sites)
     check_zones({one.frame.index.tz is not None: one.source for one in (power, predicted)})
     return power, predicted
+
+
+def read_power_alone(
+    actual: Sources, columns: list[str], options: Options, sites: Sequence[str]
+) -> tuple[Reading, Reading]:
+    """Return the power, and a blank forecast for it."""
+    power = SeriesFiles(actual, options, "actual", columns or sites).read(
+        "actual", columns, sites=sites
+    )
+    power = _listed(power, sites) if sites else power
+    return power, replace(power.changed(lambda frame: frame * np.nan), notes=())
 
 
 def _in_order(power: Reading, predicted: Reading) -> tuple[Reading, Reading]:

@@ -98,12 +98,15 @@ class PowerCurve(Stateful):
             wind_columns = filled(np.concatenate(wind, axis=2))
             parts += [wind_columns, _fourier("wind", wind_columns, _WIND_UNITS)]
             parts.append(hats(speed[..., 0] / _TOP_SPEED, _CURVE_NODES))
+        # Plain numbers have their full say only where there is nothing else, as for the sun.
+        has_more = ~np.isnan(X[..., np.isin(self._kinds, ("given", "speed", "forecast"))])
+        scale = np.where(has_more.any(axis=2, keepdims=True), _OTHER_SCALE, 1.0)
         numbers = filled(self._standardised(X)) / _LENGTHS["number"]
         for column in np.flatnonzero(self._kinds == "number"):
             own = numbers[..., column, None]
             together = np.concatenate([own, start, of("day")], axis=2)
             block = _fourier(self._columns[column], together, _OTHER_UNITS)
-            parts += [_OTHER_SCALE * own, _OTHER_SCALE * block]
+            parts += [scale * own, scale * block]
         # A forecast that is given has mostly heeded the weather already.
         has_forecast = ~np.isnan(X[..., :1])
         of_weather = np.concatenate(parts, axis=2) * np.where(has_forecast, _BESIDE_A_FORECAST, 1)

@@ -68,6 +68,7 @@ def bid(
         date = _delivery_date(day, study.settings.market_zone)
         study = _for_day(study, date)
         checks.require_forecasts(study, date)
+        study.warn_of_absent_inputs()
         checks.warn_of_unused_settings(study)
 
         learnt, is_newest = resume(study, folder, relearn)

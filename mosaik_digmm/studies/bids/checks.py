@@ -18,7 +18,7 @@ _USUAL_LAG_HOURS = 3  # meters and files are seldom quicker
 
 def require_forecasts(study: Study, date: dt.date) -> None:
     given = study.observations().during(study.rows.start, study.rows.stop)
-    lacks = ~np.isfinite(given.forecast_mw[..., 0])
+    lacks = ~given.is_foreseen
     in_time = " that was issued by its decision" if study.wind.issues_mw is not None else ""
     if lacks.all():
         raise InputError(
@@ -53,7 +53,7 @@ def with_history_at_hand(study: Study, learnt: Learnt) -> tuple[Learnt, bool]:
     """Shorten the history to what there is, and say whether that was needed."""
     clock, day = learnt.fleet.clock, learnt.steps_of(study.times)
     past = learnt.given.during(0, clock.due(day.start) + 1)
-    measured_hours = (~np.isnan(past.power_mw + past.forecast_mw[..., 0])).any(axis=1).sum()
+    measured_hours = (~np.isnan(past.power_mw) & past.is_foreseen).any(axis=1).sum()
     measured_hours = (learnt.fleet.step + measured_hours) // clock.per_hour
     if measured_hours < _LEAST_HISTORY_HOURS:
         raise InputError(

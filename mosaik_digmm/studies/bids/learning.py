@@ -23,7 +23,7 @@ from mosaik_digmm.studies.bids.folder import STATE_NAME, set_aside
 
 _RECENT = f"{BESIDE}recent."  # the weeks after the state, for files that keep only the last days
 _CHECKSUMS = f"{BESIDE}checksums"
-_LAYOUT = ("step_minutes", "window_hours")
+_LAYOUT = ("step_minutes", "window_hours", "inputs")
 _UNSEEN = -1  # in place of the checksum of a day that the files did not have in full
 
 
@@ -78,9 +78,10 @@ def _restored(
     if state.step:
         restore_state(fleet, [state])
     else:  # it has only kept the data, so the model's settings are free to change
+        settings = study.settings.model_dump(mode="json")
         kept = state.header["sites"], *(state.header["settings"][key] for key in _LAYOUT)
-        if kept != (fleet.sites, *(getattr(clock, key) for key in _LAYOUT)):
-            raise InputError(f"{state.path} is for other sites or steps.")
+        if kept != (fleet.sites, *(settings[key] for key in _LAYOUT)):
+            raise InputError(f"{state.path} is for other sites, steps or inputs.")
         fleet.clock = study.settings.clock(state.start)
     if [KINDS[kind] for kind in fleet.kind] != list(study.wind.kinds.values()):
         raise InputError(f"{state.path} has learnt the sites as other kinds.")
@@ -90,11 +91,13 @@ def _restored(
     names = (name for name in state.arrays if name.startswith(_RECENT))
     recent = Observations(fleet.step, **{n.removeprefix(_RECENT): state.arrays[n] for n in names})
     # Files may keep only their last days, each its own number of them.
-    blank = np.isnan([in_files.power_mw, in_files.forecast_mw[..., 0]]).all(axis=2)
+    blank = np.all([np.isnan(in_files.power_mw), ~in_files.is_foreseen], axis=2)
     begins = max(min(offset + blank.argmin(axis=1).max(), recent.steps.stop), offset)
     in_files = replace(in_files, first=offset).during(begins, offset + len(in_files.steps))
     given = recent.during(fleet.step, begins)
-    gap = Observations.blank(range(given.steps.stop, begins), len(fleet.sites), clock)
+    gap = Observations.blank(
+        range(given.steps.stop, begins), len(fleet.sites), clock, len(study.settings.inputs)
+    )
     given = given.followed_by(gap).followed_by(in_files.during(fleet.step, in_files.steps.stop))
     return Learnt(fleet, given, state.arrays[_CHECKSUMS]), in_files
 
@@ -105,7 +108,8 @@ def _checksums(given: Observations, days: range, clock: Clock) -> np.ndarray:
     for row, day in zip(found, days, strict=True):
         one = given.during(day * day_steps, (day + 1) * day_steps)
         if len(one.steps) == day_steps:
-            values = np.stack([one.unflagged_power_mw, one.forecast_mw[..., 0], one.rating_mw])
+            series = one.unflagged_power_mw, one.forecast_mw[..., 0], one.rating_mw
+            values = np.stack([*series, *np.moveaxis(one.inputs[..., 0], 2, 0)])
             by_site = np.nan_to_num(values.T + 0.0, nan=np.inf)  # one pattern for NaN and for 0
             row[:] = [zlib.crc32(own.tobytes()) for own in by_site]
     return found

@@ -86,7 +86,7 @@ def sweep(
     if not studies:
         raise InputError(rows[0]["error"])
 
-    inputs = {path for study in studies.values() for path in study.inputs}
+    inputs = {path for study in studies.values() for path in study.files}
     if folder:
         _claim(folder, [study.fingerprint for study in studies.values()], overwrite, inputs)
         for number, study in studies.items():
