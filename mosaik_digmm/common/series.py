@@ -103,8 +103,8 @@ class WindData:
             object.__setattr__(self, "rating_series_mw", ratings)
         if self.curtailed is not None:
             object.__setattr__(self, "curtailed", self._for_all_sites("curtailed") > 0)
-        names = checked_names(tuple(self.inputs))
-        object.__setattr__(self, "inputs", {name: self._checked_input(name) for name in names})
+        inputs = {name: self._checked_input(name) for name in checked_names(tuple(self.inputs))}
+        object.__setattr__(self, "inputs", inputs)
 
     def _checked_input(self, name: str) -> pd.DataFrame:
         frame, steps = by_site(name, self.inputs[name], self.sites), self.actual_mw.index

@@ -224,6 +224,12 @@ def tables(inputs: list[str]) -> Tables:
     return found
 
 
+def pool_tables() -> Tables:
+    # The more evenly the members share the doubt, the more their correlation matters.
+    diversity = Feature("diversity", 2, partial(_input, "diversity"))
+    return Tables(LOCATION, [*SCALE, diversity], CORRECTION)
+
+
 def _input(name: str, c: Context) -> np.ndarray:
     return c.inputs[name]
 

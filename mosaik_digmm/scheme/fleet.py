@@ -16,7 +16,8 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.context import Context
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
-from mosaik_digmm.scheme.models import BASELINES, MODELS, Setting
+from mosaik_digmm.scheme.models import BASELINES, MODELS, Model, Setting
+from mosaik_digmm.scheme.models.pool import Pool, PoolContext
 from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_names
 from mosaik_digmm.scheme.prediction import Prediction
@@ -25,7 +26,7 @@ from mosaik_digmm.scheme.replay import Replay, Stretch
 from mosaik_digmm.scheme.screen import Screened, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
-from mosaik_digmm.scheme.sums import FleetSums
+from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Members
 
 _STRETCH_CELLS = 8192  # steps times sites: enough to spread Python's cost, and few for the cache
 _FIELDS = ("forecast_mw", "rating_mw", "lowest_mw", "highest_mw")
@@ -68,8 +69,10 @@ class Fleet(Stateful):
         self.model = MODELS[name](setting)
         self.replay = Replay(len(self.sites), clock, self.model.LEARNING_HOURS)
 
-        of_pool = setting._replace(kind=np.full(network.copies, WIND), inputs=[])
-        self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
+        of_pool = setting._replace(kind=np.full(network.copies, WIND))
+        self.pool_model: Model = Pool(of_pool.unconnected, of_pool.kind, clock, [])
+        if name in BASELINES:
+            self.pool_model = MODELS[name](of_pool)
         total = Replay(network.copies, clock, self.pool_model.LEARNING_HOURS)
         self.sums = FleetSums(network, total)
         if is_private:
@@ -150,17 +153,19 @@ class Fleet(Stateful):
             if self.settings.model in BASELINES:  # they get inputs only for want of a forecast
                 forecasts = forecasts._replace(own=forecasts.reference)
             totals = self.sums.advance(forecasts.reference, self.clock)
-            total = Context(totals.fleet, absent_mw=totals.absent_mw)
             regions = Context(totals.regions) if totals.regions else None
             context = Context(forecasts.own, regions, inputs=forecasts.inputs)
             site_quantiles = self.model.quantiles(context)
+            site_quantiles[context.is_idle] = 0.0
+            total = self._pool_context(totals, site_quantiles, forecasts.reference)
             pool_quantiles = self.pool_model.quantiles(total)
-            pool_quantiles[~self._has_learnt(total)] = np.nan
+            pool_quantiles[total.is_idle] = 0.0
+            pool_quantiles[~self._has_learnt(total) & ~total.is_idle] = np.nan
             self.step, self.rating_mw = steps.stop, given.rating_mw[-1].copy()
 
             rating_mw = given.rating_mw.T[..., None] * np.eye(len(KINDS))[self.kind, None]
-            of_sites = _in_mw(context, forecasts.reference, rating_mw, site_quantiles)
-            of_pool = _in_mw(total, totals.fleet, totals.rating_mw, pool_quantiles)
+            of_sites = _in_mw(forecasts.reference, rating_mw, site_quantiles)
+            of_pool = _in_mw(totals.fleet, totals.rating_mw, pool_quantiles)
             if steps.start >= first:
                 rows = slice(steps.start - first, steps.stop - first)
                 for name in sites:
@@ -169,6 +174,12 @@ class Fleet(Stateful):
                 degraded[rows] = self._degraded()
         errors = ErrorDistribution(**sites), ErrorDistribution(**pool)[:, 0]
         return Prediction(self.sites, *errors, degraded, step_minutes=self.clock.step_minutes)
+
+    def _pool_context(self, totals: FleetSeries, quantiles_pu: np.ndarray, own: Stretch) -> Context:
+        if self.settings.model in BASELINES:
+            return Context(totals.fleet)
+        members = self.sums.of_members(Members.of(quantiles_pu, own))
+        return PoolContext(totals.fleet, totals.absent_mw, members)
 
     def _stretches(self, steps: range) -> Iterator[range]:
         """Begin each run of steps that a stage takes before the next stage does."""
@@ -202,12 +213,11 @@ def _blank(shape: tuple[int, int]) -> dict[str, np.ndarray]:
 
 
 def _in_mw(
-    c: Context, reference: Stretch, rating_mw: np.ndarray, quantiles_pu: np.ndarray
+    steps: Stretch, rating_mw: np.ndarray, quantiles_pu: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The fields of an ErrorDistribution, from ratings by kind and quantiles of power."""
-    span_mw, rating_mw = c.steps.span_mw[:, c.steps.new], filled(rating_mw)
-    forecast_pu = np.where(span_mw == 0, 0.0, reference.window_pu[..., 0])
-    quantiles_pu = np.where(c.is_idle[..., None], 0.0, quantiles_pu)
+    span_mw, rating_mw = steps.span_mw[:, steps.new], filled(rating_mw)
+    forecast_pu = np.where(span_mw == 0, 0.0, steps.window_pu[..., 0])
     knots_mw = (quantiles_pu - forecast_pu[..., None]) * span_mw[..., None]
     lowest_mw = 0.0 - rating_mw[..., LOAD] * SPAN_PER_RATING[LOAD]
     forecast_mw = np.where(np.isnan(knots_mw[..., 0]), np.nan, lowest_mw + forecast_pu * span_mw)

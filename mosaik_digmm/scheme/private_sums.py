@@ -8,7 +8,7 @@ The rule, as docs/privacy.md states it:
 4. A step's error is summed once. So is its forecast, unless as many MPs have revised it.
 5. No sum is formed while a fault would let the colluders cut the others apart: `available`.
 
-`PrivateSums._step` applies 3 and 4.
+`PrivateSums._step` applies 3 and 4, and `of_members` applies 3 to the pool's model.
 """
 
 from collections import Counter
@@ -22,11 +22,12 @@ from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch
-from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Summands, as_series, sum_each
+from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Members, Summands, as_series, sum_each
 
 _HIDDEN_AMONG = 2  # secret values that a sum holds beside those of the colluders
 _CHANGE_PU = 1e-4  # a smaller change would not hide another MP's in a difference of two sums
 _END_PU = 1e-3  # what the meter of a site at a standstill, or at its rating, may be off by
+_LEAST_WIDTH_MW = 1e-3  # of a distribution, for it to be a secret
 _NEW_STEP_FIELDS = 4  # the first so many Summands
 
 
@@ -108,6 +109,20 @@ class PrivateSums(FleetSums):
         fleet = as_series(self.fleet, total, own.steps, clock)
         regions = as_series(self.regions, of_regions, own.steps, clock)
         return FleetSeries(fleet, total.rating_mw, total.absent_mw, regions)
+
+    def of_members(self, own: Members) -> Members:
+        """Over the whole fleet, and only of the mean errors and the squared widths.
+
+        A second sum of widths, or of quantiles, would give two MPs' widths away.
+        """
+        sums = np.full((2, self._network.copies, own.width_mw.shape[1]), np.nan)
+        for step in range(sums.shape[2]) if self.available else ():
+            is_secret = own.width_mw[:, step, None] > _LEAST_WIDTH_MW
+            is_hidden = self._masked_sum(1.0 * is_secret) >= self._least
+            values = np.column_stack([own.mean_error_mw[:, step], own.square_mw2[:, step]])
+            sums[..., step] = np.where(is_hidden, self._masked_sum(values * is_hidden), np.nan).T
+        unknown_mw = np.full((*sums.shape[1:], own.quantiles_mw.shape[2]), np.nan)
+        return Members(sums[0], np.sqrt(sums[1]), sums[1], unknown_mw)
 
     def _step(
         self,

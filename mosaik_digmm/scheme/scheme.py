@@ -110,7 +110,11 @@ class Scheme:
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
-        tables: dict[str, Any] = {"mixture": mixture or {}, "faults": faults or {}}
+        tables: dict[str, Any] = {
+            "mixture": mixture or {},
+            "faults": faults or {},
+            "inputs": inputs,
+        }
         settings = SchemeSettings(
             model=model,
             lead_hours=None if lead_hours is _DEFAULT_LEAD_HOURS else lead_hours,
@@ -123,7 +127,6 @@ class Scheme:
             market_zone=market_zone,
             meter_delay_hours=meter_delay_hours,
             screen=screen,
-            inputs=inputs,
             **tables,
         )
         sites = [str(site) for site, _ in rating_mw.items()]

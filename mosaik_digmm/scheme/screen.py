@@ -124,8 +124,8 @@ def _count_in_run(goes_on: np.ndarray, counts: np.ndarray, most_steps: int) -> n
 def faults_in(given: Observations, kind: np.ndarray, clock: Clock) -> np.ndarray:
     """The Fault of each (step, site), for observations that have their ratings in every step."""
     span_mw = given.rating_mw * SPAN_PER_RATING[kind]
-    series = given.unflagged_power_mw, given.forecast_mw[..., 0], span_mw
-    return find_faults(*(mw.T for mw in series), kind[:, None], clock.per_hour).T
+    power_mw, forecast_mw = given.unflagged_power_mw.T, given.forecast_mw[..., 0].T
+    return find_faults(power_mw, forecast_mw, span_mw.T, kind[:, None], clock.per_hour).T
 
 
 class Screened(NamedTuple):

@@ -110,7 +110,7 @@ class SchemeSettings(Settings):
                 f"The scheme names the inputs {list(self.inputs)}, and the data have "
                 f"{list(names)}. Give their files as data.inputs, and leave the scheme's list out."
             )
-        return SchemeSettings(**self.model_dump() | {"inputs": names})
+        return SchemeSettings(**self.model_dump(exclude={"inputs"}), inputs=names)
 
     def clock(self, start: pd.Timestamp | None = None) -> Clock:
         timing = self.step_minutes, self.lead_hours, self.gate, self.market_zone

@@ -7,11 +7,14 @@ import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.kinds import KINDS, SOLAR, SPAN_PER_RATING, WIND
 from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch, per_unit
 
+_DECILES = np.searchsorted(LEVELS, [0.1, 0.5, 0.9])
+_MEAN_WEIGHTS = [0.3, 0.4, 0.3]  # of those, by Swanson's rule
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top
 _MAX_UNMEASURED_SHARE = 0.15  # of the span; beyond it the total would understate the error
 
@@ -49,6 +52,24 @@ class Summands(NamedTuple):
             ~np.isnan(error_pu),
             due_span_mw * is_unmeasured,
         )
+
+
+class Members(NamedTuple):
+    """What each MP adds for the pool's model, or the sums of it: (series, step)."""
+
+    mean_error_mw: np.ndarray
+    width_mw: np.ndarray  # half the distance between the outer deciles
+    square_mw2: np.ndarray
+    quantiles_mw: np.ndarray  # of the error, at the LEVELS
+
+    @classmethod
+    def of(cls, quantiles_pu: np.ndarray, steps: Stretch) -> "Members":
+        """A site with no forecast adds 0."""
+        errors_pu = quantiles_pu.clip(0, 1) - steps.window_pu[..., :1]
+        errors_mw = filled(errors_pu * steps.span_mw[:, steps.new, None])
+        deciles_mw = errors_mw[..., _DECILES]
+        width_mw = (deciles_mw[..., 2] - deciles_mw[..., 0]) / 2
+        return cls(deciles_mw @ _MEAN_WEIGHTS, width_mw, width_mw**2, errors_mw)
 
 
 def sum_each(add_up: Callable[[np.ndarray], np.ndarray], arrays: Sequence[np.ndarray]) -> list:
@@ -103,11 +124,15 @@ class FleetSums(Stateful):
         return self._network.whole
 
     def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
-        network, summands = self._network, Summands.of(own)
-        if self.available:
-            sums = sum_each(lambda values: network.sum(values, len(own.steps)), summands)
-        else:  # never a sum over only some
-            sums = [np.full(values[: network.copies].shape, np.nan) for values in summands]
-        total = Summands(*sums)
+        total = Summands(*self._sum(Summands.of(own)))
         fleet = as_series(self.fleet, total, own.steps, clock)
         return FleetSeries(fleet, total.rating_mw, total.absent_mw)
+
+    def of_members(self, own: Members) -> Members:
+        return Members(*self._sum(own))
+
+    def _sum(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        network, steps = self._network, arrays[0].shape[1]
+        if not self.available:  # never a sum over only some
+            return [np.full(values[: network.copies].shape, np.nan) for values in arrays]
+        return sum_each(lambda values: network.sum(values, steps), arrays)

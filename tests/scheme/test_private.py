@@ -49,7 +49,7 @@ def test_each_sum_is_over_a_whole_region_with_three_real_values_and_is_formed_on
     real = {"forecast": wind.forecast_mw.notna()}
     real["power"] = real["forecast"] & wind.actual_mw.notna()
     formed = []
-    for hour, values in enumerate(summed[1::2]):
+    for hour, values in enumerate(summed[1::4]):
         by_sum = values.reshape(7, 2, 5) != 0
         for region, slot in np.argwhere(by_sum.any(axis=0)):
             what, when = ("forecast", hour + slot - 1) if slot else ("power", hour - 2)
@@ -63,7 +63,7 @@ def test_each_sum_is_over_a_whole_region_with_three_real_values_and_is_formed_on
 @pytest.mark.parametrize("what", [{"sites": WIND.sites[:1]}, {"links": [WIND.sites[:2]]}])
 def test_no_sum_is_formed_while_an_mp_is_out_or_one_could_unmask_another(summed, what):
     found = predict(WIND, **SETTINGS, faults={"outages": [{"start_hour": 5, "hours": 10, **what}]})
-    assert len(summed) == 2 * (260 - 10)
+    assert len(summed) == 4 * (260 - 10)
     assert np.flatnonzero(found.degraded.all(axis=1)).tolist() == list(range(5, 15))
 
 

@@ -39,4 +39,4 @@ MODELS: dict[str, Callable[[Setting], Model]] = {
 }
 WITH_INPUTS = ("refined", "private", "alone")
 BASELINES = ("marginal", "bins")
-"""These serve their own pool. That of any other model is `alone`."""
+"""These serve their own pool. That of any other model is `pool.Pool`."""

@@ -28,7 +28,7 @@ class Alone(Model):
         self, network: Network | Unconnected, kind: np.ndarray, clock: Clock, inputs: list[str]
     ) -> None:
         self._inputs = inputs
-        location, scale, of_correction = map(features.names, features.tables(inputs))
+        location, scale, of_correction = map(features.names, self._tables())
         self.location = Location(len(kind), location, clock)
         self.scale = Scale(len(kind), scale, clock)
         self.correction = correction.Correction(network, of_correction, clock)
@@ -36,7 +36,7 @@ class Alone(Model):
         self.tails = Tails(network, kind, clock)
 
     def quantiles(self, c: Context) -> np.ndarray:
-        tables = features.tables(self._inputs)
+        tables = self._tables()
         c.mean = self._conditional_mean(c)
         c.location = c.mean + self._shift(c, features.evaluate(tables.location, c))
         c.scale = c.expected_residual * self._relative_scale(c, features.evaluate(tables.scale, c))
@@ -48,6 +48,9 @@ class Alone(Model):
         stays_still = c.is_stopped[..., None] & (LEVELS <= _DOUBTFUL_LEVEL)
         return inverse_arcsine(np.where(stays_still, np.minimum(quantiles, 0.0), quantiles))
 
+    def _tables(self) -> features.Tables:
+        return features.tables(self._inputs)
+
     def _conditional_mean(self, c: Context) -> np.ndarray:
         return c.persistence
 
@@ -56,7 +59,7 @@ class Alone(Model):
         return c.steps.out_of_sample("location_features", self.location, X, y)
 
     def _relative_scale(self, c: Context, X: np.ndarray) -> np.ndarray:
-        y = c.residuals / c.usual_residuals
+        y = c.residuals / c.scale_units
         return c.steps.out_of_sample("scale_features", self.scale, X, y)
 
     def _corrected(self, c: Context, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

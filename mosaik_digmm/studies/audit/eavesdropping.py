@@ -11,6 +11,8 @@ from mosaik_digmm.scheme.stages.mixture import JointMixture
 
 EXACT_PU = 1e-6
 
+_SUMS = 4  # in a step: a count, the values, and the same for the pool's model
+
 
 class Wiretap(Transport):
     """Keeps, for each round of the current step, the messages that `spies` send or receive."""
@@ -26,7 +28,7 @@ class Wiretap(Transport):
     @property
     def root(self) -> int:
         """The root of the last masked sum's tree, which all MPs can work out from the graph."""
-        depth = (len(self._senders) - 2) // 4  # two sums, each with masks and a way up and down
+        depth = (len(self._senders) // _SUMS - 1) // 2  # each has masks, and a way up and down
         return self._senders[-depth]
 
     def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
@@ -48,7 +50,8 @@ def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
     up the tree, less the masks across its border, and plus the total if the root is inside. Then
     the partial sum that each MP sent within their hearing, for what it is worth; else 0.
     """
-    (mask_links, masks), *tree = tap.rounds[len(tap.rounds) // 2 :]  # the count came first
+    per_sum = len(tap.rounds) // _SUMS
+    (mask_links, masks), *tree = tap.rounds[per_sum : 2 * per_sum]
     up, down = tree[: len(tree) // 2], tree[len(tree) // 2 :]
     links, partial = (np.concatenate(parts) for parts in zip(*up, strict=True))
     total = next(payload[0] for _, payload in down if len(payload))
