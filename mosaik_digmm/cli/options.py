@@ -58,7 +58,7 @@ def _text(meaning: str, metavar: str, *names: str) -> Any:
 Scenario = Annotated[
     str,
     typer.Argument(
-        metavar="SCENARIO", help="A TOML file, or demo, day_ahead, nine or twenty_seven."
+        metavar="SCENARIO", help="A TOML file, or a bundled one, such as demo or rts_system."
     ),
 ]
 Out = Annotated[

@@ -100,6 +100,9 @@ def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
                 for row in rows
             ],
         )
+    if summary["system"]:
+        say_table(wording.SYSTEM_HEADER, wording.system_rows(summary["system"]))
+        say(wording.system_rule(summary["system"]))
     if grid := summary["grid"]:
         say(
             f"Grid: {grid['hours_beyond_limits']} hours beyond a limit, {grid['diverged_hours']} "

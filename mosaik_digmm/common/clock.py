@@ -6,7 +6,7 @@ import math
 import re
 import zoneinfo
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -212,6 +212,10 @@ class Clock:
         return _day(
             self._start_utc, self.step_minutes, self.gate, zone, begins.astimezone(zone).date()
         )
+
+    def steps_of_day(self, step: int) -> range:
+        """Those of the market's day in which `step` starts."""
+        return replace(self, gate="00:00", market_zone=self.market_zone or "UTC").day(step).steps
 
     def steps_of_date(self, date: dt.date) -> range:
         """Those that start on that day in the market's zone."""

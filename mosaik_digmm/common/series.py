@@ -22,6 +22,7 @@ from mosaik_digmm.common.steps import (
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 
 INFERRED_RATINGS = "Ratings inferred from the largest values"  # a line of `origin`
+SCALED_UP = "Series scaled up to larger ratings"  # another
 _OWN_USE = 0.05  # of its size, a site at standstill draws less than this
 
 
@@ -221,6 +222,8 @@ class WindData:
             name: frame * factor for name, frame in self._frames().items() if name.endswith("_mw")
         }
         in_mw = {name: self.inputs[name] * factor for name in InputKinds.of(self.inputs).forecasts}
+        if (factor > 1).any() and SCALED_UP not in self.origin:
+            frames["origin"] = (*self.origin, SCALED_UP)
         return replace(self, rating_mw=rating, inputs={**self.inputs, **in_mw}, **frames)
 
     def describe(self) -> str:

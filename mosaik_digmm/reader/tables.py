@@ -64,7 +64,7 @@ def read_sites(
     expected = "the columns site and capacity_mw, and a row for each site"
     options = Options(decimal=decimal, encoding=encoding)
     table = open_table(source, _sites_header, options, content="sites", expected=expected)
-    table = table.take(_listed_rows(table, _site_column(table)))
+    table = table.take(listed_rows(table, _site_column(table)))
     site = _site_column(table)
     ratings = [column for column in table.columns if _is_rating(column.header)]
     if len(ratings) != 1 or site is None or not len(table.lines):
@@ -132,7 +132,7 @@ def _sites_header(rows: Rows) -> Header | None:
     return None
 
 
-def _listed_rows(table: Table, site: Column | None = None) -> np.ndarray:
+def listed_rows(table: Table, site: Column | None = None) -> np.ndarray:
     """Mark all rows but empty ones, comments and a closing total."""
     rows = [
         list(filter(None, map(text, row)))
@@ -190,7 +190,7 @@ def read_edges(path: Source, *, encoding: str | None = None) -> list[tuple[str, 
     expected = "two sites in each row, under an optional header such as from,to"
     options = Options(encoding=encoding)
     table = open_table(path, _edges_header, options, content="edges", expected=expected)
-    table = table.take(_listed_rows(table))
+    table = table.take(listed_rows(table))
     columns = [column for column in table.columns if column.sample]
     if ends := _end_columns([column.header for column in columns]):
         columns = [columns[j] for j in ends]

@@ -14,6 +14,7 @@ RELIABILITY_RULE = (
     f"ratio's interval lies above 1, and otherwise kept if it ends by {TOLERATED_RATIO:g}."
 )
 STORAGE_HEADER = ("Storage", "Up MWh", "Down MWh", "Most up", "Most down", "Held up", "Held down")
+SYSTEM_HEADER = ("The whole system", "Up", "Down")
 CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
 BOTTLENECK_HEADER = ("Limit", "Broken", "MW gained\nalone", "MW gained\nin turn", "Total MW\nthen")
 BOTTLENECK_RULE = (
@@ -101,6 +102,17 @@ def caveats(summary: dict[str, Any]) -> list[str]:
             "The ratings were inferred from the largest values of all the data, later ones "
             "included. So the figures are not wholly out of sample, and may be too good."
         )
+    if summary["scaled_up"]:
+        notes.append(
+            "Series were scaled up to larger ratings. That scales their errors in full, with no "
+            "smoothing between new sites, so their reserve is an upper bound."
+        )
+    if lost := summary["lost_in_the_pool"]:
+        sites = (
+            f"{site} ({number(one['cost_in_pool'])} against {number(one['cost_alone'])})"
+            for site, one in lost.items()
+        )
+        notes.append(f"Over the run, these paid more in the pool than alone: {', '.join(sites)}.")
     if summary["scheme"]["inputs"]:
         notes.append(_worth_of_inputs(summary))
     if (rule := summary["reserve"])["block_hours"] * 60 > summary["scheme"]["step_minutes"] + 1:
@@ -130,6 +142,34 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     return notes
 
 
+def system_rows(system: dict[str, Any]) -> list[tuple[str, ...]]:
+    """The cells under SYSTEM_HEADER."""
+    both = [system[way] for way in DIRECTIONS]
+    rows = [("Mean reserve (MW)", *(number(one["mean_mw"]) for one in both))]
+    for cause in both[0]["due_to_mw"]:
+        rows.append((f"Due to {cause} (MW)", *(f"{one['due_to_mw'][cause]:,.1f}" for one in both)))
+    for need in both[0]["binding"]:
+        rows.append((f"The {need} need binds", *(percent(one["binding"][need]) for one in both)))
+    for title, key, spell in (
+        ("Time covered", "covered", percent),
+        ("The probabilistic need alone (MW)", "probabilistic_mw", number),
+        ("Time covered by that", "probabilistic_covered", percent),
+        ("A static reserve that covers as much (MW)", "static_mw", number),
+    ):
+        rows.append((title, *(spell(one[key]) for one in both)))
+    return rows
+
+
+def system_rule(system: dict[str, Any]) -> str:
+    truth = "measured errors with synthetic trips" if system["synthetic_trips"] else "imbalance"
+    return (
+        f"The system holds the largest of three needs: the quantile of the pool's error with the "
+        f"outages of {system['units']:,} units, the largest single loss, and the 99 % quantile of "
+        f"past imbalances. Against the {truth}, it costs {number(system['cost'])}. The static "
+        "reserve is chosen with hindsight."
+    )
+
+
 def _worth_of_inputs(summary: dict[str, Any]) -> str:
     names = ", ".join(summary["scheme"]["inputs"])
     if not (bare := summary["baselines"].get("without_inputs")):
@@ -150,11 +190,15 @@ def _worth_of_inputs(summary: dict[str, Any]) -> str:
 
 def bid_answer(bids: Any) -> str:
     alone = bids.reserves.groupby("time")[["up_mw", "down_mw"]].sum().mean()
+    system = ""
+    if bids.system is not None:
+        up_mw, down_mw = map(number, bids.system[["up_mw", "down_mw"]].mean())
+        system = f" The whole system needs {up_mw} and {down_mw} MW."
     nominal = " and ".join(dict.fromkeys(map(percent, bids.summary["promised"].values())))
     return (
         f"At a reliability of {nominal}, the sites need a mean of "
         f"{number(alone.up_mw)} MW up and {number(alone.down_mw)} MW down. As a pool they need "
-        f"{number(bids.pool.up_mw.mean())} and {number(bids.pool.down_mw.mean())} MW."
+        f"{number(bids.pool.up_mw.mean())} and {number(bids.pool.down_mw.mean())} MW.{system}"
     )
 
 

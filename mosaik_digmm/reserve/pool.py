@@ -35,7 +35,7 @@ def required_with_pool(
 
 
 def split_pool(pool_mw: np.ndarray, stand_alone_mw: np.ndarray) -> np.ndarray:
-    """Share the pool in proportion to what each MP would hold alone: all get the same discount.
+    """Share the pool in proportion to what each MP would hold alone.
 
     Where none would hold anything, those with a forecast share equally.
     """

@@ -12,7 +12,7 @@ import pandas as pd
 from mosaik_digmm._plumbing.writing import format_times
 from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.common.series import INFERRED_RATINGS
+from mosaik_digmm.common.series import INFERRED_RATINGS, SCALED_UP
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.bids import bid_tables
@@ -21,6 +21,7 @@ from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
 from mosaik_digmm.results.grid_tables import grid_tables
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule
+from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.results.verdicts import reliability_summary, reliability_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
@@ -61,7 +62,10 @@ def _reserve_results(
     schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
     alone, totals = schedule.alone, Totals(schedule.parts())
     tables, overall = _score_tables(study, prediction.errors, alone)
-    tables |= {"costs": schedule.costs(), "promise": reliability_table(schedule)}
+    tables |= schedule.cost_tables() | {"promise": reliability_table(schedule)}
+    paid = tables["pool_costs"].groupby("site", sort=False)[["cost_alone", "cost_in_pool"]].sum()
+    has_lost = paid.cost_in_pool - paid.cost_alone > 1e-9 * paid.cost_alone.abs()
+    system = SystemReserve.of(schedule) if study.system else None
     foreseen, curtailed = ~np.isnan(alone.forecast_mw), np.zeros(prediction.errors.shape, bool)
     if study.curtailed is not None:
         curtailed = study.curtailed[study.rows] & foreseen
@@ -74,6 +78,8 @@ def _reserve_results(
         "price_fill": study.prices.fill,
         "filled_prices": count_filled(study.prices, study.times),
         **{name: sums.totals() for name, sums in totals.arrangements.items()},
+        "lost_in_the_pool": paid[has_lost].to_dict("index"),
+        "system": system and system.summary(schedule),
         "promise": reliability_summary(schedule),
         "scores": overall.to_dict(),
         "cost_curve": totals.cost_curve,
@@ -83,7 +89,7 @@ def _reserve_results(
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
     }
 
-    return summary, tables | bid_tables(schedule)
+    return summary, tables | bid_tables(schedule, system)
 
 
 def _score_tables(
@@ -112,10 +118,11 @@ def describe(schedule: Schedule) -> dict[str, Any]:
     first, last = format_times(study.times[[0, -1]])
     return {
         "name": study.name,
-        "data": list(study.wind.origin),
+        "data": [line for line in study.wind.origin if line != SCALED_UP],
         "rating_mw": study.wind.rating_mw.to_dict(),
         "kinds": dict(study.wind.kinds),
         "ratings_inferred": INFERRED_RATINGS in study.wind.origin,
+        "scaled_up": SCALED_UP in study.wind.origin,
         "ratings_vary": study.ratings_mw is not None,
         "first_hour": first,
         "last_hour": last,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mosaik_digmm.results.outcomes import as_power_mw, long_table
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
+from mosaik_digmm.results.system import SystemReserve
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +25,7 @@ class DayBids:
     pool: pd.DataFrame
     pool_shares: pd.DataFrame
     quantiles: pd.DataFrame | None
+    system: pd.DataFrame | None
     suspects: pd.DataFrame
     settled: pd.DataFrame
 
@@ -32,8 +34,8 @@ class DayBids:
         return self.summary["warnings"]
 
 
-def bid_tables(schedule: Schedule) -> dict[str, Any]:
-    """The tables `reserves`, `pool`, `pool_shares` and `quantiles`."""
+def bid_tables(schedule: Schedule, system: SystemReserve | None) -> dict[str, Any]:
+    """The tables `reserves`, `pool`, `pool_shares`, `quantiles` and `system`."""
     study, foreseen = schedule.study, ~np.isnan(schedule.alone.forecast_mw)
     reserves, pool = _reserve_columns(schedule.alone), _reserve_columns(schedule.pool)
     reserves |= {name: as_power_mw(study, reserves[name]) for name in ("forecast_mw", "actual_mw")}
@@ -49,6 +51,7 @@ def bid_tables(schedule: Schedule) -> dict[str, Any]:
             columns="site"
         ),
         "pool_shares": long_table(study, foreseen, shares),
+        "system": system and system.table(study),
         "quantiles": _quantile_table(schedule, foreseen),
     }
 

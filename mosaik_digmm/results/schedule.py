@@ -11,6 +11,7 @@ import pandas as pd
 
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import pool_error, pool_total, required_with_pool, split_pool
+from mosaik_digmm.reserve.pool_costs import periods, shares_by_need, split_by_cost
 from mosaik_digmm.reserve.prices import COST_PARTS, DIRECTIONS
 from mosaik_digmm.reserve.rule import (
     block_opens,
@@ -85,10 +86,10 @@ class Schedule:
         errors = prediction.errors
         if need_mw is None:
             need_mw = required_with_pool(errors, prediction.pool, self.nominal)
-        self._need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1:]
-        error_mw = forecast_error_mw(study, errors, rows)
+        self.need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1:]
+        self.pool_need_mw, error_mw = pool_mw[..., 0], forecast_error_mw(study, errors, rows)
         self.alone = alone = Holding(
-            self._bought_mw(self._need_mw),
+            self._bought_mw(self.need_mw),
             error_mw,
             self.prices,
             study.hours_of(1),
@@ -136,7 +137,10 @@ class Schedule:
         return Schedule(self.study, self.prediction, self.prices, need_mw, self._rows)
 
     def pool_shares_mw(self) -> np.ndarray:
-        return split_pool(self.pool.reserve_mw[..., 0], self._need_mw)
+        by_need = self.study.rule.pool_split == "need"
+        return split_pool(
+            self.pool.reserve_mw[..., 0], self.need_mw if by_need else self.alone.reserve_mw
+        )
 
     def parts(self) -> Iterator["Schedule"]:
         for rows in part_rows(self.study):
@@ -150,22 +154,39 @@ class Schedule:
         need_mw = np.array(required_reserve(self.prediction.errors, level))
         return replace(self.alone, reserve_mw=self._bought_mw(need_mw))
 
-    def costs(self) -> pd.DataFrame:
-        """MWh and cost by arrangement, site, direction and kind. Pool costs follow the shares."""
+    def cost_tables(self) -> dict[str, pd.DataFrame]:
+        """`costs` by arrangement, site, direction and kind; `pool_costs` by period and site."""
+        study, sites = self.study, self.prediction.sites
+        rows, names = pd.factorize(periods(study.times, study.rule, study.settings.market_zone))
+        # By (period, MWh or cost, arrangement, site, direction, kind).
+        sums = np.zeros((len(names), 2, 2, len(sites), len(DIRECTIONS), len(COST_PARTS)))
+        for part in self.parts():
+            for period in np.unique(rows[part._rows]):
+                sums[period] += part._volumes_and_costs(rows[part._rows] == period)
+        for period in sums if study.rule.pool_split == "cost" else ():
+            alone_cost, pool_cost = period[1, 0].sum(axis=(1, 2)), period[1, 1].sum()
+            if pool_cost:
+                shares = split_by_cost(pool_cost, alone_cost) / pool_cost
+                period[:, 1] = period[:, 1].sum(axis=1, keepdims=True) * shares[:, None, None]
+
         index = pd.MultiIndex.from_product(
-            [["stand_alone", "pool"], self.prediction.sites, DIRECTIONS, COST_PARTS],
+            [["stand_alone", "pool"], sites, DIRECTIONS, COST_PARTS],
             names=["arrangement", "site", "direction", "kind"],
         )
-        sums = np.sum([part._volumes_and_costs() for part in self.parts()], axis=0)
-        return pd.DataFrame(sums.T, index, ["volume_mwh", "cost"]).reset_index()
+        by_period = pd.MultiIndex.from_product([names.astype(str), sites], names=["period", "site"])
+        paid = sums[:, 1].sum(axis=(3, 4)).swapaxes(1, 2).reshape(-1, 2)
+        return {
+            "costs": pd.DataFrame(
+                sums.sum(axis=0).reshape(2, -1).T, index, ["volume_mwh", "cost"]
+            ).reset_index(),
+            "pool_costs": pd.DataFrame(
+                paid, by_period, ["cost_alone", "cost_in_pool"]
+            ).reset_index(),
+        }
 
-    def _volumes_and_costs(self) -> list[np.ndarray]:
-        """An MP whose power is unknown or curtailed pays for capacity only, also in the pool."""
-        measured = np.where(self.alone.is_whole, self._need_mw, np.nan)
-        weights = np.stack([self._need_mw, measured, measured])
-        shares = np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
-        mwh = [self.alone.volumes_mwh, self.pool.volumes_mwh * shares]
-        return [
-            np.ravel([one.sum(axis=2).T for one in mwh]),
-            np.ravel([np.einsum("kdt,kdtm->mdk", self.prices, one) for one in mwh]),
-        ]
+    def _volumes_and_costs(self, steps: np.ndarray) -> np.ndarray:
+        """Summed over the marked `steps`, with the pool split by need."""
+        shares = shares_by_need(self.need_mw, self.alone.is_whole)
+        mwh = np.array([self.alone.volumes_mwh, self.pool.volumes_mwh * shares])[:, :, :, steps]
+        cost = np.einsum("kdt,akdtm->amdk", self.prices[..., steps], mwh)
+        return np.array([np.einsum("akdtm->amdk", mwh), cost])

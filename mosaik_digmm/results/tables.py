@@ -30,6 +30,8 @@ RESULT_FILES = (
     "storage.csv",
     "scenarios.csv",
     "suspects.csv",
+    "pool_costs.csv",
+    "system.csv",
     "report.html",
     "summary.json",
 )
@@ -57,6 +59,8 @@ class Tables:
     curtailment: pd.DataFrame | None = None
     storage: pd.DataFrame | None = None
     suspects: pd.DataFrame | None = None
+    pool_costs: pd.DataFrame | None = None
+    system: pd.DataFrame | None = None
     _study: Study = field(kw_only=True)
     _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)
 

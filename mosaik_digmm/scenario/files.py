@@ -68,6 +68,8 @@ class SeriesFiles:
         header = frame.columns[0]
         if key == "load_profile":
             unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
+        elif key == "imbalance":
+            unit, remedy = r"%|\b([kg]wh?|mwh)\b", "Give it in MW."
         else:
             unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
         if re.search(unit, header.replace("_", " "), re.IGNORECASE):

@@ -24,6 +24,7 @@ _TIMING = {"scheme.lead_hours", "scheme.gate"}
 _FREE_TABLES = (
     "data.ratings_mw",
     "data.kinds",
+    "data.rating_scale",
     "data.inputs",
     "grid.arguments",
     "grid.buses",
@@ -55,7 +56,7 @@ Varying = float | str | SeriesFile
 
 
 class DataTable(ReadingOptions):
-    source: Literal["synthetic", "rts"] | None = None
+    source: Literal["synthetic", "rts", "rts_system"] | None = None
     folder: str | None = None
     actual: Files | None = None
     forecast: Files | None = None
@@ -66,7 +67,7 @@ class DataTable(ReadingOptions):
     select: list[str] | None = None
     site_count: int | None = Field(default=None, ge=1, le=5000)
     ratings_mw: Ratings | None = None
-    rating_scale: float = Field(default=1.0, gt=0)
+    rating_scale: Rating | dict[Literal["wind", "solar", "load"], Rating] = 1.0
     sign: str | None = None
     issues: str | None = None
     kinds: dict[str, str] | None = None
@@ -137,6 +138,12 @@ class GridTable(NetworkTable):
     curtailment_price: Varying = CURTAILMENT_PRICE
 
 
+class SystemTable(Settings):
+    units: str
+    schedule: str | TableFile | None = None
+    imbalance: str | SeriesFile | None = None
+
+
 class RunTable(Settings):
     hours: int | None = Field(default=None, ge=1, le=500_000)
     start_hour: int = Field(default=0, ge=0, le=500_000)
@@ -156,6 +163,7 @@ class Scenario(Settings):
     reserve: ReserveRule = ReserveRule()
     prices: PricesTable = PricesTable()
     grid: GridTable | None = None
+    system: SystemTable | None = None
     run: RunTable = RunTable()
     sweep: dict[str, list[Any]] = Field(default_factory=dict)
 

@@ -11,10 +11,12 @@ from mosaik_digmm._plumbing.ownership import note_input, recorded_inputs
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
-from mosaik_digmm.reader.rts import rts_wind
+from mosaik_digmm.reader.rts import rts_system, rts_units, rts_wind
 from mosaik_digmm.reader.tables import read_edges, read_sites
+from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reader.wind import read_wind, spelt_kinds
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Prices
+from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario import keys
 from mosaik_digmm.scenario.files import READING, SeriesFiles, locate, locate_all
 from mosaik_digmm.scenario.study import Study, require_room, result_rows
@@ -82,7 +84,11 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
     if ratings := data.ratings_mw or _first(layout.ratings_mw, len(wind.sites)):
         wind = wind.scaled(_per_site(ratings, wind.sites, "ratings_mw"))
     if data.rating_scale != 1:
-        wind = wind.scaled((wind.rating_mw * data.rating_scale).to_dict())
+        scale: Any = data.rating_scale
+        factors = [
+            scale.get(kind, 1) if isinstance(scale, dict) else scale for kind in wind.kinds.values()
+        ]
+        wind = wind.scaled((wind.rating_mw * factors).to_dict())
 
     files = SeriesFiles(folder, data.timezone, clock.step_minutes)
     on_grid: dict[str, Any] = {}
@@ -106,6 +112,7 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
     prices = {
         name: files.varying(name, price) for name, price in given.items() if price is not None
     }
+    system = scenario.system and _load_system(scenario.system, data, files)
     return Study(
         name,
         replace(wind, origin=(*wind.origin, *files.notes)),
@@ -116,7 +123,16 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         Prices(**prices, fill=scenario.prices.fill),
         scenario.run,
         **on_grid,
+        system=system,
     )
+
+
+def _load_system(table: keys.SystemTable, data: keys.DataTable, files: SeriesFiles) -> System:
+    path = locate(files.folder, table.units)
+    source = rts_units() if table.units == "rts" and not path.is_file() else path
+    schedule_mw = files.table("schedule", table.schedule) if table.schedule else None
+    units = read_units(source, schedule_mw, decimal=data.decimal, encoding=data.encoding)
+    return System(units, files.varying("imbalance", table.imbalance) if table.imbalance else None)
 
 
 def load_wind(
@@ -158,6 +174,8 @@ def load_wind(
         raise InputError(f"[data] has {' and '.join(named)}, but no actual. Name that file too.")
     elif data.source == "rts":
         wind = rts_wind(step_minutes)
+    elif data.source == "rts_system":
+        wind = rts_system(step_minutes)
     elif data.source == "synthetic":
         from mosaik_digmm.reader.synthetic import synthetic_wind
 

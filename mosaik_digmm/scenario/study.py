@@ -27,6 +27,7 @@ from mosaik_digmm.reserve.rule import (
     storage_period,
 )
 from mosaik_digmm.reserve.storage import trajectories_needed
+from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
@@ -101,6 +102,7 @@ class Study:
     curtailment_price: Price = CURTAILMENT_PRICE
     warnings: list[str] = field(default_factory=list)  # given while it was read and checked
     files: set[str] = field(default_factory=set)  # that it was read from
+    system: System | None = None
     chosen_rows: slice | None = None  # in place of those that `run` gives
 
     def __post_init__(self) -> None:
@@ -115,6 +117,9 @@ class Study:
         _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
         self._warn_of_short_history(nominal_reliability(self.rule, self.prices.table(self.times)))
         require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
+        if self.system:
+            self.system.units.losses_mw(self.times)
+            self.system.imbalance_on(self.wind.actual_mw.index)
         self.fleet()
         self.warn_of_absent_inputs()
         if len(suspects := self.suspects):
@@ -352,6 +357,12 @@ class Study:
         for name, by_step in ((b"ratings", self.ratings_mw), (b"curtailed", self.curtailed)):
             if by_step is not None:
                 digest.update(name + by_step.tobytes())
+        if system := self.system:
+            digest.update(system.units.losses_mw(self.times).tobytes())
+            digest.update(system.units.probability.tobytes())
+            digest.update(
+                np.nan_to_num(system.imbalance_on(wind.actual_mw.index), nan=-1e9).tobytes()
+            )
         if wind.inputs:
             digest.update(np.nan_to_num(self.observations().inputs[..., 0], nan=-1e9).tobytes())
         return digest.hexdigest()[:24]

@@ -28,6 +28,8 @@ _NO_NUMBERS = (
     "distribution",
     "day_ahead",
     "inputs",
+    "binding_up",
+    "binding_down",
     "by_element",
     "bus_inputs",
     "tap_positions",

@@ -1,6 +1,7 @@
 """The reserve scheduler: distributions in, MW and costs out."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -9,7 +10,11 @@ from mosaik_api_v3.types import Meta
 from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.cells.sources import Source
+from mosaik_digmm.reader.series import read_series
+from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.pool import pool_error, required_with_pool, split_pool
+from mosaik_digmm.reserve.pool_costs import PoolCosts
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
     required_reserve,
@@ -22,9 +27,11 @@ from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSim
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
 from mosaik_digmm.simulators.market import MARKET, Market
 from mosaik_digmm.simulators.pace import first_time
+from mosaik_digmm.simulators.system import SystemNeeds
 
-_LONGEST_LEAD_HOURS = 48  # the DWGs' own is not known here
+_LONGEST_LEAD_HOURS = 48  # where the DWGs' own is not given
 _DAY_AHEAD = {"day_ahead": "From the same; needed with a gate"}
+_IMBALANCE = "imbalance[MW]"
 _INPUTS = {"distribution": "From a DWG or the Pool"}
 _OPTIONAL_INPUTS = {
     "P_actual[MW]": "This step's power, for the settlement",
@@ -49,6 +56,7 @@ class _Delivery(NamedTuple):
     bid_mw: np.ndarray
     prices: np.ndarray
     error_mw: np.ndarray
+    need_mw: np.ndarray
 
 
 class ReserveSimulator(SteppedSimulator):
@@ -58,12 +66,22 @@ class ReserveSimulator(SteppedSimulator):
             optional_inputs=_OPTIONAL_INPUTS | _DAY_AHEAD,
             outputs=_OUTPUTS
             | {
-                "pool_share_up[MW]": "Its share of the PoolReserve's need",
+                "pool_share_up[MW]": "Its share of the PoolReserve's bid, or by need of its need",
                 "pool_share_down[MW]": "The same for down reserve",
+                "pool_cost": "Its part of the PoolReserve's total_cost",
             },
         ),
         "PoolReserve": ModelTable(inputs=_INPUTS, optional_inputs=_DAY_AHEAD, outputs=_OUTPUTS),
         "Market": MARKET,
+        "SystemReserve": ModelTable(
+            inputs=_INPUTS,
+            optional_inputs=_DAY_AHEAD | {_IMBALANCE: "As measured, and below 0 for a lack"},
+            outputs=_OUTPUTS
+            | {
+                "binding_up": "Which need is the largest: probabilistic, incident or historical",
+                "binding_down": "The same for down reserve",
+            },
+        ),
     }
 
     START_PARAMS = (
@@ -71,6 +89,10 @@ class ReserveSimulator(SteppedSimulator):
         "prices",
         "clock_hour",
         *CALENDAR_PARAMS,
+        "lead_hours",
+        "units",
+        "unit_schedule",
+        "history_imbalance_mw",
     )
 
     def init(self, sid: str, time_resolution: float = 1.0, *args: Any, **params: Any) -> Meta:
@@ -88,13 +110,17 @@ class ReserveSimulator(SteppedSimulator):
         gate: str | None = None,
         market_zone: str | None = None,
         start_time: Any = None,
+        lead_hours: float | None = None,
+        units: Source | None = None,
+        unit_schedule: Source | None = None,
+        history_imbalance_mw: Sequence[float] = (),
         **rule: Any,
     ) -> None:
         if clock_hour and start_time is not None:
             raise InputError(f"{self.sid} has both clock_hour and start_time. Give one of the two.")
         settings = SchemeSettings(
             step_minutes=self.pace.step_minutes,
-            lead_hours=None if gate else _LONGEST_LEAD_HOURS,
+            lead_hours=lead_hours or (None if gate else _LONGEST_LEAD_HOURS),
             gate=gate,
             market_zone=market_zone,
         )
@@ -104,6 +130,15 @@ class ReserveSimulator(SteppedSimulator):
         self._market = Market(self.inputs, prices, self._rule)
         self._blocks = Blocks(self._rule, clock)
         self._day_ahead = DayAheadBids(self.sid, self._rule, clock)
+        self._system = None
+        if units is not None:
+            schedule_mw = None
+            if unit_schedule is not None:
+                options: Any = {"step_minutes": clock.step_minutes, "timezone": market_zone}
+                schedule_mw = read_series(unit_schedule, power=False, **options)
+            self._system = SystemNeeds(read_units(units, schedule_mw), history_imbalance_mw, clock)
+        elif unit_schedule is not None or len(history_imbalance_mw):
+            raise InputError(f"{self.sid} has a schedule or imbalances, but no units. Give those.")
 
     def add(self, model: str) -> None:
         if model != "Reserve" and self.entities[model]:
@@ -111,7 +146,12 @@ class ReserveSimulator(SteppedSimulator):
 
     def begin(self, steps: float) -> None:
         self._sites = self.entities["Reserve"]
-        self._rows = {eid: n for n, eid in enumerate(self._sites + self.entities["PoolReserve"])}
+        holders = self._sites + self.entities["PoolReserve"] + self.entities["SystemReserve"]
+        self._rows = {eid: n for n, eid in enumerate(holders)}
+        if bool(self.entities["SystemReserve"]) != bool(self._system):
+            raise InputError(
+                f"{self.sid}: units and a SystemReserve go together. Give both or none."
+            )
         self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
         self._checked_pool_mw = math.nan
         for eid in self.entities["Market"]:
@@ -136,6 +176,7 @@ class ReserveSimulator(SteppedSimulator):
                     "too, or neither."
                 )
         self._cost = self._cost_before_block = np.zeros(len(self._rows))
+        self._pool_costs = PoolCosts(len(self._sites), self._rule, self._clock)
         self._block: dict[int, _Delivery] = {}
 
     def advance(self, step: int) -> None:
@@ -148,20 +189,29 @@ class ReserveSimulator(SteppedSimulator):
             unbid = np.full((2, len(self._rows)), np.nan)
             self._need, bid_mw = self._day_ahead.by_step.get(step, (unbid, unbid))
         else:
-            self._need = bid_mw = self._needs(errors, self._market.levels)
+            self._need = bid_mw = self._needs(errors, self._market.levels, step)
 
         if self.pace.opens and self._blocks.opens(step):
             self._block, self._cost_before_block = {}, self._cost
-        error_mw = self._errors_mw(errors) if self._settles else np.full(len(self._rows), np.nan)
-        self._block[step] = _Delivery(bid_mw, prices, error_mw)
+        error_mw = self._errors_mw(errors)
+        if self._system:
+            self._system.enter(step, error_mw[-1])
+        self._block[step] = _Delivery(bid_mw, prices, error_mw, self._need)
         if self._settles and self._blocks.opens(step + 1):
-            self._cost = self._cost_before_block + self._settlement().holder_cost
+            settlement = self._settlement()
+            self._cost = self._cost_before_block + settlement.holder_cost
+            if self._pools_sites:
+                need_mw = np.stack([one.need_mw for one in self._block.values()], axis=1)
+                self._pool_costs.enter(range(min(self._block), step + 1), settlement, need_mw)
 
-    def _needs(self, errors: ErrorDistribution, levels: np.ndarray) -> np.ndarray:
-        if not self._pools_sites:
-            return np.array(required_reserve(errors, *levels))
-        self._check_pool(errors.rating_mw)
-        return required_with_pool(errors[:-1], errors[-1], levels)
+    def _needs(self, errors: ErrorDistribution, levels: np.ndarray, step: int) -> np.ndarray:
+        need_mw, pool = np.array(required_reserve(errors, *levels)), len(self._sites)
+        if self._pools_sites:
+            self._check_pool(errors.rating_mw[: pool + 1])
+            need_mw[:, : pool + 1] = required_with_pool(errors[:pool], errors[pool], levels)
+        if self._system:
+            need_mw[:, -1:] = self._system.need_mw(errors[-1:], levels, step)
+        return need_mw
 
     def _bid_at_the_gate(self, step: int) -> None:
         bids, news = self._day_ahead, self.inputs.values(self._rows, "day_ahead")
@@ -174,8 +224,10 @@ class ReserveSimulator(SteppedSimulator):
             return
         by_step = zip(*(day_ahead["distributions"] for day_ahead in news), strict=True)
         needs = [
-            self._needs(self.distributions(self._rows, list(given)), levels)
-            for given, levels in zip(by_step, self._market.levels_ahead(steps), strict=True)
+            self._needs(self.distributions(self._rows, list(given)), levels, at)
+            for given, levels, at in zip(
+                by_step, self._market.levels_ahead(steps), steps, strict=True
+            )
         ]
         bids.place(steps, np.stack(needs, axis=1))
 
@@ -185,7 +237,7 @@ class ReserveSimulator(SteppedSimulator):
         return to_products(bid_mw, np.arange(len(self._block)) == 0, self._rule)
 
     def _settlement(self) -> Settlement:
-        _, prices, error_mw = zip(*self._block.values(), strict=True)
+        _, prices, error_mw, _ = zip(*self._block.values(), strict=True)
         return Settlement(
             self._bought_mw(), np.stack(error_mw), np.dstack(prices), 1 / self.pace.per_hour
         )
@@ -205,10 +257,17 @@ class ReserveSimulator(SteppedSimulator):
             )
 
     def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
-        actual_mw = self.inputs.means(self._sites, "P_actual[MW]")
-        power_mw = np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, actual_mw)
-        error_mw = settled_error_mw(errors[: len(self._sites)], power_mw)
-        return np.append(error_mw, pool_error(error_mw)) if self._pools_sites else error_mw
+        """The pool has the sites' total, and so has the system unless its imbalance is given."""
+        error_mw, sites = np.full(len(self._rows), np.nan), slice(len(self._sites))
+        if self._settles:
+            actual_mw = self.inputs.means(self._sites, "P_actual[MW]")
+            power_mw = np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, actual_mw)
+            error_mw[sites] = settled_error_mw(errors[sites], power_mw)
+            error_mw[sites.stop :] = pool_error(error_mw[sites])
+        for eid in self.entities["SystemReserve"]:
+            if self.inputs.connected(eid, _IMBALANCE):
+                error_mw[-1] = self.inputs.means([eid], _IMBALANCE)[0]
+        return error_mw
 
     def output(self, eid: str, attr: str) -> Any:
         row, side = self._rows[eid], int("_down" in attr)
@@ -223,9 +282,14 @@ class ReserveSimulator(SteppedSimulator):
             return list(map(plain, bids.day_mw[side, :, row].tolist()))
         if attr == "total_cost" and self._settles:
             return float(self._cost[row])
-        if attr.startswith("pool_share_") and self.entities["PoolReserve"]:
-            need = self._need[side]
-            return plain(float(split_pool(need[-1], need[:-1])[row]))
+        if attr.startswith("binding_") and self._system:
+            return self._system.binding.get(self.pace.step, [None, None])[side]
+        if attr == "pool_cost" and self._settles and self._pools_sites:
+            return float(self._pool_costs.paid()[row])
+        if attr.startswith("pool_share_") and self._pools_sites:
+            by_need, pool = self._rule.pool_split == "need", len(self._sites)
+            held_mw = self._need[side] if by_need else self._bought_mw()[side, -1]
+            return plain(float(split_pool(held_mw[pool], held_mw[:pool])[row]))
         raise InputError(
             f"{self.sid}.{eid} cannot give '{attr}'. total_cost needs 'P_actual[MW]' connected, "
             "a pool share needs a PoolReserve, and a day's bids need a gate."

@@ -5,12 +5,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from mosaik_digmm._plumbing.ownership import recorded_inputs
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
+from mosaik_digmm.reader.cells.sources import Source
+from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
+from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.settings import SchemeSettings
@@ -32,6 +37,9 @@ def backtest(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    units: Source | None = None,
+    unit_schedule_mw: pd.DataFrame | None = None,
+    imbalance_mw: pd.Series | None = None,
     **scheme: Any,
 ) -> Results:
     """Walk forward through the data, with no grid and no mosaik world.
@@ -55,6 +63,9 @@ def backtest(
         A folder for checkpoints, and then for the results.
     resume, overwrite
         Whether to go on from a checkpoint in it, and whether to replace earlier results.
+    units, unit_schedule_mw, imbalance_mw
+        For a whole system's reserve, as in docs/system.md: a table of units, their power
+        (time, unit), and the measured imbalance (time,).
 
     Examples
     --------
@@ -69,7 +80,12 @@ def backtest(
         raise InputError("Give rule as ReserveRule(...), and prices as Prices(...).")
     given = {name: value for name, value in scheme.items() if value is not None}
     given.setdefault("step_minutes", wind.step_minutes)
-    with recorded_warnings() as warned:
+    if units is None and (unit_schedule_mw is not None or imbalance_mw is not None):
+        raise InputError("A schedule or an imbalance is for a whole system. Give its units too.")
+    with recorded_warnings() as warned, recorded_inputs(set(wind._files)) as files:
+        system = (
+            None if units is None else System(read_units(units, unit_schedule_mw), imbalance_mw)
+        )
         study = Study(
             "backtest",
             wind,
@@ -79,7 +95,8 @@ def backtest(
             rule or ReserveRule(),
             prices or Prices(),
             RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
-            files=set(wind._files),
+            files=files,
+            system=system,
         ).check()
     study.warnings.extend(warned)
     return execute(study, walk, out, resume, overwrite)

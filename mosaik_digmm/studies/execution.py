@@ -43,6 +43,7 @@ def _files_of(study: Study) -> list[str]:
         "quantiles.csv": study.run.quantiles,
         "scenarios.csv": study.run.export_draws,
         "suspects.csv": study.faults[: study.rows.stop].any(),
+        "system.csv": study.system,
         "grid.csv": study.feeder,
         "risk.csv": study.draws,
         "risk_elements.csv": study.draws,

@@ -9,7 +9,6 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import pandas as pd
 
 from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import warn_of_unzoned_data
@@ -18,6 +17,7 @@ from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.results.assess import describe
 from mosaik_digmm.results.bids import DayBids, bid_tables
 from mosaik_digmm.results.schedule import Schedule
+from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import as_plain
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
@@ -59,8 +59,8 @@ def bid(
 
     Returns
     -------
-    The tables `reserves`, `pool`, `pool_shares` and `quantiles` in MW, `suspects` and `settled`;
-    and the `summary`, its `warnings`, and the day's `folder`.
+    The tables `reserves`, `pool`, `pool_shares`, `quantiles` and `system` in MW, `suspects` and
+    `settled`; and the `summary`, its `warnings`, and the day's `folder`.
     """
     folder = Path(out)
     with locked(folder), recorded_warnings() as warned:
@@ -76,15 +76,15 @@ def bid(
         learnt, is_young = checks.with_history_at_hand(study, learnt)
         suspects = checks.screen(study, learnt, earlier_days)
         checks.warn_of_late_meters(study, learnt)
-        settled = settle_earlier_days(folder, learnt, study.prices, date)
+        settled = settle_earlier_days(folder, learnt, study, date)
         prediction = predict_day(
             study, learnt, folder / STATE_NAME if is_newest else None, is_young
         )
 
         schedule = Schedule(study, prediction, _prices_to_bid_at(study))
         summary = describe(schedule)
-        summary |= {"day": str(date), "quantiles": list(study.run.quantiles), "warnings": warned}
-        tables = bid_tables(schedule)
+        summary |= {"day": str(date), "warnings": warned}
+        tables = bid_tables(schedule, SystemReserve.of(schedule) if study.system else None)
         bids = DayBids(
             folder / str(date), as_plain(summary), **tables, suspects=suspects, settled=settled
         )
@@ -138,12 +138,9 @@ def _prices_to_bid_at(study: Study) -> np.ndarray:
 
 
 def _are_the_same(one: DayBids, other: DayBids) -> bool:
-    def numbers(table: pd.DataFrame) -> np.ndarray:
-        return table[["forecast_mw", "up_mw", "down_mw"]].to_numpy(float)
+    def numbers(bids: DayBids) -> np.ndarray:
+        tables = (table for table in (bids.reserves, bids.pool, bids.system) if table is not None)
+        return np.concatenate([t.filter(["forecast_mw", "up_mw", "down_mw"]) for t in tables], None)
 
-    return all(
-        a.shape == b.shape and np.allclose(a, b, rtol=0, atol=_SAME_MW, equal_nan=True)
-        for a, b in (
-            map(numbers, pair) for pair in ((one.reserves, other.reserves), (one.pool, other.pool))
-        )
-    )
+    own, others = numbers(one), numbers(other)
+    return own.shape == others.shape and np.allclose(own, others, 0, _SAME_MW, equal_nan=True)

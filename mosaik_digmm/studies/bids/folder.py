@@ -20,7 +20,8 @@ from mosaik_digmm.results.bids import DayBids
 from mosaik_digmm.results.tables import write_json
 
 STATE_NAME = "state.digmm"
-TABLES = ("reserves", "pool", "pool_shares", "quantiles", "suspects")
+TABLES = ("reserves", "pool", "pool_shares", "suspects", "quantiles", "system")
+_OPTIONAL = ("quantiles", "system")
 _STAGE_NAME, _LOCK_NAME, _REPLACED_NAME = ".incomplete-day", ".lock", "replaced"
 _LONGEST_WAIT_SECONDS = 1800
 
@@ -98,9 +99,9 @@ def read_table(day_folder: Path, name: str) -> pd.DataFrame:
 def read_day(day_folder: Path, settled: pd.DataFrame) -> DayBids:
     try:
         summary: dict[str, Any] = json.loads((day_folder / "summary.json").read_text("utf-8"))
-        present = (name for name in TABLES if name != "quantiles" or summary["quantiles"])
-        tables: dict[str, Any] = {"quantiles": None} | {
-            n: read_table(day_folder, n) for n in present
+        absent = [name for name in _OPTIONAL if not (day_folder / f"{name}.csv").exists()]
+        tables: dict[str, Any] = {
+            n: None if n in absent else read_table(day_folder, n) for n in TABLES
         }
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(

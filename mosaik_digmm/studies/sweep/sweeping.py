@@ -219,6 +219,11 @@ def _figures(study: Study) -> Row:
         name: summary["scores"][name] for name in ("pinball_pu", "crps_pu")
     }
     row |= {f"pool_{name}": value for name, value in summary["pool"].items()}
+    if system := summary["system"]:
+        row["system_cost"] = system["cost"]
+        for way in ("up", "down"):
+            keys = ("mean_mw", "covered", "probabilistic_mw", "static_mw")
+            row |= {f"system_{way}_{key}": system[way][key] for key in keys}
     for name, baseline in summary["baselines"].items():
         low, high = baseline["stand_alone"]["saving_interval"]
         row[f"saving_over_{name}"] = baseline["stand_alone"]["saving"]

@@ -1,0 +1,233 @@
+"""A whole system's reserve, and a fair pool. All trips here are synthetic."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support import command, needs_shared, public_wind, write_wind
+from worlds import new_world, record
+
+import mosaik_digmm as digmm
+from mosaik_digmm.common.distribution import LEVELS
+from mosaik_digmm.reader.units import read_units
+from mosaik_digmm.reserve.outages import imbalance_quantiles_mw
+from mosaik_digmm.reserve.pool_costs import split_by_cost
+
+pytestmark = pytest.mark.usefixtures("blank_plots")
+UNITS = """unit,capacity_mw,trips_per_year,trip_hours,direction
+coal,1.5,20,8,up
+gas,0.8,40,4,
+link,1.1,30,6,down
+"""
+WIND = digmm.synthetic_wind(3, 24 * 36, seed=2, rating_mw=3.0).scaled({"synthetic01": 0.5})
+RULE = {"block_hours": 4, "bid_step_mw": 0.01, "reliability": 0.99}
+TIMING = {"gate": "11:00", "history_hours": 480}
+SCENARIO = """
+[data]
+folder = "wind"
+[scheme]
+gate = "11:00"
+history_hours = 480
+[reserve]
+block_hours = 4
+bid_step_mw = 0.01
+reliability = 0.99
+[system]
+units = "units.csv"
+"""
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    write_wind(tmp_path / "wind", WIND)
+    (tmp_path / "units.csv").write_text(UNITS)
+    (tmp_path / "system.toml").write_text(SCENARIO)
+    return tmp_path / "system.toml"
+
+
+@pytest.fixture
+def backtest(scenario):
+    units = scenario.with_name("units.csv")
+    return digmm.backtest(WIND, rule=digmm.ReserveRule(**RULE), units=units, **TIMING)
+
+
+@pytest.mark.parametrize(("count", "largest"), [(1, 0.02), (5, 0.2), (200, 0.01)])
+def test_the_convolution_equals_sampling(count, largest):
+    rng, levels = np.random.default_rng(count), np.array([0.002, 0.01, 0.5, 0.99])
+    knots_mw = np.outer([30, 200], stats.t(5).ppf(LEVELS.clip(1e-6, 1 - 1e-6)))
+    errors = digmm.ErrorDistribution([100, 900], 2000, knots_mw)
+    losses_mw, probability = (
+        rng.uniform(-300, 900, (2, count)),
+        rng.uniform(0.2, 1, count) * largest,
+    )
+    found = imbalance_quantiles_mw(errors, losses_mw, probability, np.tile(levels, (2, 1)).T)
+    draws = 400_000
+    imbalance_mw = errors.sample(draws, rng)
+    for own_mw, chance in zip(losses_mw.T, probability, strict=True):
+        imbalance_mw[rng.random(draws) < chance] -= own_mw
+    for level, quantile_mw in zip(levels, found, strict=True):
+        slack = 4 * np.sqrt(level * (1 - level) / draws)
+        assert ((imbalance_mw < quantile_mw - 12).mean(axis=0) < level + slack).all()
+        assert ((imbalance_mw <= quantile_mw + 12).mean(axis=0) > level - slack).all()
+
+
+def test_the_stated_reliability_holds_over_a_year_of_trips(scenario):
+    wind, rng = digmm.synthetic_wind(4, 9760, seed=7, rating_mw=0.6), np.random.default_rng(1)
+    rule, units = digmm.ReserveRule(reliability=0.99), scenario.with_name("units.csv")
+    results = digmm.backtest(wind, rule=rule, units=units, quantiles=[])
+    error_mw = (results.pool.actual_mw - results.pool.forecast_mw).to_numpy()[:, None]
+    imbalance_mw = error_mw.repeat(20, axis=1)  # the same year, with other trips
+    for loss_mw, trips, hours in ((1.5, 20, 8), (0.8, 40, 4), (-1.1, 30, 6)):
+        starts = pd.DataFrame(rng.random(imbalance_mw.shape) < trips / 8760)
+        imbalance_mw -= loss_mw * starts.rolling(hours, min_periods=1).max().to_numpy()
+    system, summary = results.system, results.summary["system"]
+    for way, sign in (("up", -1), ("down", 1)):
+        covered = (sign * imbalance_mw <= system[[f"probabilistic_{way}_mw"]].to_numpy()).mean()
+        assert 0.987 < covered < 0.994
+        assert summary[way]["probabilistic_covered"] == pytest.approx(covered, abs=0.002)
+        assert sum(summary[way]["due_to_mw"].values()) == pytest.approx(system[f"{way}_mw"].mean())
+    assert (system.incident_up_mw[0], system.incident_down_mw[0]) == (1.5, 1.1)
+    needs = system.filter(regex="^(probabilistic|incident|historical)_up")
+    assert system.up_mw.equals(needs.max(axis=1))
+    assert system.binding_up.equals(needs.idxmax(axis=1).str.removesuffix("_up_mw"))
+    last_year = (wind.actual_mw - wind.forecast_mw).sum(axis=1)[: 9744 - 23][-8760:]
+    assert system.historical_up_mw.iloc[-1] == pytest.approx(-last_year.quantile(0.01))
+
+
+def test_a_schedule_turns_a_link_round_and_a_measured_imbalance_is_used(scenario):
+    times = WIND.actual_mw.index
+    schedule = pd.DataFrame({"link": np.where(times.hour < 12, 1.0, -1.1), "coal": 0.2}, times)
+    given = {"unit_schedule_mw": schedule, "imbalance_mw": pd.Series(-9.0, times)}
+    results = digmm.backtest(WIND, units=scenario.with_name("units.csv"), **given, **TIMING)
+    by_half = results.system.groupby(results.system.time.dt.hour < 12)
+    assert by_half[["incident_up_mw", "incident_down_mw"]].max().to_numpy().tolist() == [
+        [1.1, 0],
+        [0.8, 1],
+    ]
+    assert set(results.system.binding_up) == {"historical"}
+    assert results.summary["system"]["up"]["covered"] == 1
+
+
+def test_every_command_gives_the_same(scenario, backtest, tmp_path):
+    assert command("backtest", scenario, "--out", tmp_path / "backtest") is None
+    assert "Due to outages" in (tmp_path / "backtest" / "report.html").read_text()
+    days = pd.date_range("2024-02-01", "2024-02-05").strftime("%F")
+    bids = [digmm.bid(scenario, day=day, out=tmp_path / "bids") for day in days][-1]
+    run = digmm.run_scenario(scenario, {"run.hours": 48})
+    written = pd.read_csv(tmp_path / "backtest" / "system.csv", parse_dates=["time"])
+    for found in (written, bids.system, run.system):
+        expected = backtest.system[backtest.system.time.isin(found.time)].reset_index(drop=True)
+        pd.testing.assert_frame_equal(found, expected, atol=1e-5, check_dtype=False)
+    settled = pd.read_csv(tmp_path / "bids" / "settled" / "pool_costs_2024-02-01.csv")
+    shorter = digmm.run_scenario(scenario, {"start_hour": 24 * 31, "run.hours": 96}).pool_costs
+    pd.testing.assert_frame_equal(settled, shorter, atol=0.01)
+    row = digmm.sweep(scenario, {"rating_scale.wind": [1]}, workers=1).iloc[0]
+    assert row["system_up_mean_mw"] == pytest.approx(backtest.system.up_mw.mean(), rel=0.03)
+
+
+def test_the_scheduler_agrees_with_the_backtest(scenario, backtest):
+    calendar = {"gate": "11:00", "start_time": "2024-01-01"}
+    files = {
+        name: str(scenario.with_name("wind") / f"{name}.csv")
+        for name in ("actual", "forecast", "sites")
+    }
+    with new_world() as world:
+        source, mps = (
+            world.start("Wind", **files, **calendar),
+            world.start("DWG", **calendar, history_hours=480),
+        )
+        scheduler = world.start(
+            "Reserve", **RULE, **calendar, units=str(scenario.with_name("units.csv"))
+        )
+        reserves, pool, system = scheduler.Reserve.create(3), mps.Pool(), scheduler.SystemReserve()
+        for (site, rating_mw), reserve in zip(WIND.rating_mw.items(), reserves, strict=True):
+            wind, dwg = source.Site(site=site), mps.DWG(site=site, rating_mw=rating_mw)
+            world.connect(wind, dwg, "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]")
+            world.connect(dwg, reserve, "distribution", "day_ahead")
+            world.connect(wind, reserve, "P_actual[MW]")
+        for holder in (scheduler.PoolReserve(), system):
+            world.connect(pool, holder, "distribution", "day_ahead")
+        imbalance = source.Profile(values=(WIND.actual_mw - WIND.forecast_mw).sum(axis=1))
+        world.connect(imbalance, system, ("value", "imbalance[MW]"))
+        wanted = [
+            ([system], "bid_up[MW]"),
+            ([system], "binding_down"),
+            (reserves, "pool_cost"),
+            (reserves, "pool_share_up[MW]"),
+        ]
+        found = record(world, wanted, 24 * 36)
+    steps = len(backtest.system)
+    assert np.ravel(found["bid_up[MW]"][-steps:]) == pytest.approx(backtest.system.up_mw.to_numpy())
+    assert list(np.ravel(found["binding_down"][-steps:])) == backtest.system.binding_down.tolist()
+    shares_mw = backtest.pool_shares.up_mw.to_numpy()
+    assert np.ravel(found["pool_share_up[MW]"][-steps:]) == pytest.approx(shares_mw)
+    paid = backtest.pool_costs.groupby("site").cost_in_pool.sum()
+    assert found["pool_cost"][-1] == pytest.approx(paid.tolist())
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("trip_hours", "repair", "needs the columns unit, capacity_mw"),
+        ("gas,0.8", "coal,0.8", "line 3.*no new name"),
+        ("0.8,40", "-0.8,40", "line 3.*0 or more"),
+        ("40,4,", "40,,", "line 3"),
+        ("40,4,", "40,400,", "line 3.*not those of the repair"),
+        ("down", "sideways", "line 4.*no direction"),
+    ],
+)
+def test_a_bad_table_is_explained(old, new, message, tmp_path):
+    (tmp_path / "units.csv").write_text(UNITS.replace(old, new))
+    with pytest.raises(digmm.InputError, match=f"units.csv.*{message}"):
+        read_units(tmp_path / "units.csv")
+
+
+@given(st.lists(st.floats(-1e3, 1e6), min_size=1, max_size=9), st.floats(0, 1e5))
+def test_if_the_pool_saves_no_member_loses(alone, saving):
+    paid = split_by_cost(sum(alone) - saving, np.array(alone))
+    assert paid.sum() == pytest.approx(sum(alone) - saving, abs=1e-6)
+    assert (paid <= np.array(alone) + 1e-6).all()
+
+
+def test_each_month_all_get_the_same_discount_and_the_old_rule_names_who_loses(backtest):
+    paid = backtest.pool_costs
+    discounts = (paid.cost_in_pool / paid.cost_alone).groupby(paid.period)
+    assert (discounts.max() - discounts.min()).tolist() == pytest.approx([0, 0], abs=1e-12)
+    assert paid.cost_in_pool.sum() == pytest.approx(backtest.summary["pool"]["cost"])
+    in_pool = backtest.costs.query("arrangement == 'pool'").groupby("site").cost.sum()
+    assert in_pool.tolist() == pytest.approx(paid.groupby("site").cost_in_pool.sum().tolist())
+    assert (backtest.pool_shares.up_mw <= backtest.reserves.up_mw + 0.011).all()
+    assert backtest.summary["lost_in_the_pool"] == {}
+
+    power = WIND.actual_mw.copy()
+    power.iloc[600::40, 1] = (
+        3 - WIND.forecast_mw.iloc[600::40, 1].round() * 2
+    )  # one site's failures
+    rule = digmm.ReserveRule(pool_split="need", reliability=0.8)
+    by_need = digmm.backtest(replace(WIND, actual_mw=power), rule=rule, **TIMING)
+    assert by_need.pool_costs.cost_in_pool.sum() == pytest.approx(by_need.summary["pool"]["cost"])
+    sums = by_need.pool_costs.groupby("site").sum(numeric_only=True)
+    assert (
+        list(by_need.summary["lost_in_the_pool"])
+        == list(sums.query("cost_in_pool > cost_alone").index)
+        != []
+    )
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "sites"),
+    [
+        ("estonia3", ["solar", "load"]),
+        ("elia5", ["offshore", "wallonia_dso"]),
+        ("europe11", ["dk2_onshore", "dk2_offshore"]),
+    ],
+)
+def test_an_unequal_pair_does_not_lose_by_pooling(name, sites):
+    timing = {"gate": "11:00", "market_zone": "Europe/Brussels"}
+    summary = digmm.backtest(public_wind(name).select(sites), quantiles=[], **timing).summary
+    assert summary["pool"]["cost"] < 1.01 * summary["stand_alone"]["cost"]
