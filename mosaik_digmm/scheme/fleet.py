@@ -16,7 +16,7 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.context import Context
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
-from mosaik_digmm.scheme.models import BASELINES, MODELS, Model, Setting
+from mosaik_digmm.scheme.models import BASELINES, MODELS, REFINED_MODELS, Setting
 from mosaik_digmm.scheme.models.pool import Pool, PoolContext
 from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_names
@@ -69,10 +69,10 @@ class Fleet(Stateful):
         self.model = MODELS[name](setting)
         self.replay = Replay(len(self.sites), clock, self.model.LEARNING_HOURS)
 
-        of_pool = setting._replace(kind=np.full(network.copies, WIND))
-        self.pool_model: Model = Pool(of_pool.unconnected, of_pool.kind, clock, [])
-        if name in BASELINES:
-            self.pool_model = MODELS[name](of_pool)
+        of_pool = setting._replace(kind=np.full(network.copies, WIND), inputs=[])
+        self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
+        if name in REFINED_MODELS:
+            self.pool_model = Pool(of_pool.unconnected, of_pool.kind, clock, [])
         total = Replay(network.copies, clock, self.pool_model.LEARNING_HOURS)
         self.sums = FleetSums(network, total)
         if is_private:
@@ -176,8 +176,8 @@ class Fleet(Stateful):
         return Prediction(self.sites, *errors, degraded, step_minutes=self.clock.step_minutes)
 
     def _pool_context(self, totals: FleetSeries, quantiles_pu: np.ndarray, own: Stretch) -> Context:
-        if self.settings.model in BASELINES:
-            return Context(totals.fleet)
+        if not isinstance(self.pool_model, Pool):
+            return Context(totals.fleet, absent_mw=totals.absent_mw)
         members = self.sums.of_members(Members.of(quantiles_pu, own))
         return PoolContext(totals.fleet, totals.absent_mw, members)
 

@@ -91,6 +91,9 @@ class PrivateSums(FleetSums):
     def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
         summands, by_step = Summands.of(own), []
         secret_errors, secret_forecasts = _secret_errors(own), _secret_forecasts(own)
+        # A distribution is secret while its forecasts are, if only once in the last hour.
+        earlier = own.before("is_secret", secret_forecasts[..., 0], own.per_hour - 1)
+        self._has_secret = secret_forecasts[..., 0] | (earlier == 1).any(axis=2)
         due_ends = own.due_counts.cumsum()
         for step, (count, end) in enumerate(zip(own.due_counts, due_ends, strict=True)):
             new, due = slice(step, step + 1), slice(end - count, end)
@@ -116,9 +119,9 @@ class PrivateSums(FleetSums):
         A second sum of widths, or of quantiles, would give two MPs' widths away.
         """
         sums = np.full((2, self._network.copies, own.width_mw.shape[1]), np.nan)
+        is_secret = self._has_secret & (own.width_mw > _LEAST_WIDTH_MW)
         for step in range(sums.shape[2]) if self.available else ():
-            is_secret = own.width_mw[:, step, None] > _LEAST_WIDTH_MW
-            is_hidden = self._masked_sum(1.0 * is_secret) >= self._least
+            is_hidden = self._masked_sum(1.0 * is_secret[:, step, None]) >= self._least
             values = np.column_stack([own.mean_error_mw[:, step], own.square_mw2[:, step]])
             sums[..., step] = np.where(is_hidden, self._masked_sum(values * is_hidden), np.nan).T
         unknown_mw = np.full((*sums.shape[1:], own.quantiles_mw.shape[2]), np.nan)

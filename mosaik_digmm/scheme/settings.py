@@ -23,7 +23,7 @@ from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS
 from mosaik_digmm.network.faults import Faults
-from mosaik_digmm.scheme.models import MODELS, WITH_INPUTS
+from mosaik_digmm.scheme.models import MODELS, REFINED_MODELS
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
 
 
@@ -87,10 +87,10 @@ class SchemeSettings(Settings):
 
     @model_validator(mode="after")
     def _model_takes_inputs(self) -> "SchemeSettings":
-        if self.inputs and self.model not in WITH_INPUTS:
+        if self.inputs and self.model not in REFINED_MODELS:
             raise ValueError(
                 f"The model '{self.model}' takes no inputs. Leave them out, or choose one of "
-                f"{', '.join(WITH_INPUTS)}."
+                f"{', '.join(REFINED_MODELS)}."
             )
         return self
 

@@ -37,6 +37,7 @@ MODELS: dict[str, Callable[[Setting], Model]] = {
     "marginal": lambda s: PastErrors(len(s.kind), s.clock, bins=1),
     "bins": lambda s: PastErrors(len(s.kind), s.clock, bins=10),
 }
-WITH_INPUTS = ("refined", "private", "alone")
+REFINED_MODELS = ("refined", "private", "alone")
+"""These take further inputs, and their pool is a `pool.Pool`."""
 BASELINES = ("marginal", "bins")
-"""These serve their own pool. That of any other model is `pool.Pool`."""
+"""These serve their own pool. That of any other model is `alone`."""
