@@ -69,6 +69,8 @@ class Context:
     mean: np.ndarray
     location: np.ndarray
     scale: np.ndarray
+    members: dict[str, np.ndarray]
+    """Only the pool has these: see `models/pool.py`."""
 
     def __init__(
         self,
@@ -290,14 +292,6 @@ class Context:
 
     @cached_property
     def expected_residual(self) -> np.ndarray:
-        return self.own_expected_residual()
-
-    @property
-    def scale_units(self) -> np.ndarray:
-        """By row, what the scale learns a residual against."""
-        return self.usual_residuals
-
-    def own_expected_residual(self) -> np.ndarray:
         """The usual residual, and more where measurements or coming forecasts are lacking."""
         usual = self.steps.newest(self.usual_residuals) ** 2
         of_persistence = self.steps.newest(self.usual_persistence_residuals) ** 2

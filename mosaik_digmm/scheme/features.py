@@ -225,9 +225,14 @@ def tables(inputs: list[str]) -> Tables:
 
 
 def pool_tables() -> Tables:
+    """The pool also sees what its members' distributions add up to, and is quick to follow that."""
+    mean = Feature("members_mean", 8, lambda c: c.members["mean"] - c.mean)
+    width = Feature(
+        "members_width", 15, lambda c: np.log(0.6 * c.members["width"] / c.expected_residual)
+    )
     # The more evenly the members share the doubt, the more their correlation matters.
-    diversity = Feature("diversity", 2, partial(_input, "diversity"))
-    return Tables(LOCATION, [*SCALE, diversity], CORRECTION)
+    diversity = Feature("diversity", 2, lambda c: c.members["diversity"])
+    return Tables([*LOCATION, mean], [*SCALE, width, diversity], CORRECTION)
 
 
 def _input(name: str, c: Context) -> np.ndarray:

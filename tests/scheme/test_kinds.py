@@ -66,8 +66,12 @@ def test_a_dark_site_hides_nobody(monkeypatch):
         forecast, actual
     )
     dark = (forecast.roof == 0) & (actual.roof.shift(24).fillna(0) == 0)
-    assert not pd.Series(calls[1::2], forecast.index)[dark].any()
-    assert pd.Series(calls[1::2], forecast.index)[forecast.roof > 0.01].all()
+    # The sums of values come step by step, and then those for the pool's model.
+    of_values, for_pool = (
+        pd.Series(one[1::2], forecast.index) for one in np.split(np.array(calls), 2)
+    )
+    assert not (of_values | for_pool)[dark].any()
+    assert of_values[forecast.roof > 0.01].all()
 
 
 def test_kinds_survive_saving_and_mosaiks_plain_form_and_the_joint_draws(tmp_path):

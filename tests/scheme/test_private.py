@@ -112,7 +112,7 @@ def sums_formed(scheme, windows, power):
         patch.setattr(MaskedSum, "__call__", listen)
         for window, actual in zip(windows, power, strict=True):
             scheme.step(window[0], actual, window[1:])
-    return [(graph, one) for graph, values in calls[1::2] for one in values.T if one.any()]
+    return [(graph, one) for graph, values in calls[1::4] for one in values.T if one.any()]
 
 
 def solvable_values(formed, spies):

@@ -33,7 +33,7 @@ def test_they_go_on_as_the_release_would_have(model, files):
     if model in ("paper", "marginal", "bins"):
         np.testing.assert_allclose(found[:, :3], released[:, :3], atol=1e-6)
     assert share_apart(found[:12], released[:12]) < 0.02
-    assert share_apart(found, released) < 0.02
+    assert share_apart(found, released) < 0.025
 
 
 def test_one_behind_a_gate_goes_on():

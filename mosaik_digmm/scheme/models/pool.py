@@ -1,11 +1,8 @@
-"""The pool's model: that of one more series, which starts from what its members predict."""
-
-from functools import cached_property
+"""The pool's model: that of one more series, which also sees what its members predict."""
 
 import numpy as np
 
 from mosaik_digmm.common.distribution import LEVELS
-from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.scheme import features
 from mosaik_digmm.scheme.context import RESIDUAL_FLOOR, Context, arcsine, within_ends
 from mosaik_digmm.scheme.models.refined import Alone
@@ -14,8 +11,6 @@ from mosaik_digmm.scheme.sums import Members
 
 _ROUNDING_PU = 1e-7
 _CORRELATION = 0.3  # of the members' errors, until the scale has learnt better
-# A normal distribution's mean residual over half the distance between its outer deciles.
-_FIRST_RATIO, _FIRST_RATIO_HOURS, _RATIO_HOURS = 0.62, 24, 2000
 
 
 class PoolContext(Context):
@@ -29,31 +24,14 @@ class PoolContext(Context):
         if_related, if_unrelated = members.width_mw**2, members.square_mw2.clip(min=0)
         width_pu = np.sqrt(_CORRELATION * if_related + (1 - _CORRELATION) * if_unrelated) / span_mw
         low, mean, high = (arcsine(within_ends(mean_pu + k * width_pu)) for k in (-1, 0, 1))
-        self.members_mean = np.where(self.is_idle, np.nan, mean)
+        self.members = {
+            "mean": mean,
+            "width": (high - low) / 2 + RESIDUAL_FLOOR,
+            "diversity": np.log((if_related + 1e-9) / (if_unrelated + 1e-9)) / 2,
+        }
         self.summed_quantiles_pu = (
             steps.window_pu[..., :1] + members.quantiles_mw / span_mw[..., None]
         )
-        self._members_width = (high - low) / 2 + RESIDUAL_FLOOR
-        self.inputs = {"diversity": np.log((if_related + 1e-9) / (if_unrelated + 1e-9)) / 2}
-
-    @cached_property
-    def expected_residual(self) -> np.ndarray:
-        """The members' width, times the residual that has gone with it so far."""
-        steps = self.steps
-        widths = steps.keep("members_width", self._members_width)
-        counts = ~np.isnan(widths + self.residuals)
-        kept = 1 - counts / (_RATIO_HOURS * steps.per_hour)
-        residuals, widths = (
-            steps.newest(steps.running(name, kept, np.where(counts, values, 0.0)))
-            for name, values in (("summed_residual", self.residuals), ("summed_width", widths))
-        )
-        prior = _FIRST_RATIO_HOURS * steps.per_hour * 0.05  # at a usual width
-        ratio = (residuals + _FIRST_RATIO * prior) / (widths + prior)
-        return filled(ratio * self._members_width, self.own_expected_residual())
-
-    @property
-    def scale_units(self) -> np.ndarray:
-        return self.steps.keep("expected_residual", self.expected_residual)
 
 
 class Pool(Alone):
@@ -69,7 +47,3 @@ class Pool(Alone):
 
     def _tables(self) -> features.Tables:
         return features.pool_tables()
-
-    def _conditional_mean(self, c: Context) -> np.ndarray:
-        assert isinstance(c, PoolContext)
-        return filled(c.members_mean, c.persistence)

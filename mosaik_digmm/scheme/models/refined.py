@@ -59,7 +59,7 @@ class Alone(Model):
         return c.steps.out_of_sample("location_features", self.location, X, y)
 
     def _relative_scale(self, c: Context, X: np.ndarray) -> np.ndarray:
-        y = c.residuals / c.scale_units
+        y = c.residuals / c.usual_residuals
         return c.steps.out_of_sample("scale_features", self.scale, X, y)
 
     def _corrected(self, c: Context, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
