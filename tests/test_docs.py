@@ -33,6 +33,7 @@ def blocks(page):
         "docs/scenario-study.md",
         "docs/bids.md",
         "docs/weather.md",
+        pytest.param("docs/system.md", marks=pytest.mark.slow),
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):

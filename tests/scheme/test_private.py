@@ -49,7 +49,7 @@ def test_each_sum_is_over_a_whole_region_with_three_real_values_and_is_formed_on
     real = {"forecast": wind.forecast_mw.notna()}
     real["power"] = real["forecast"] & wind.actual_mw.notna()
     formed = []
-    for hour, values in enumerate(summed[1::4]):
+    for hour, values in enumerate(one for one in summed if one.shape[1] == 2 * 5):
         by_sum = values.reshape(7, 2, 5) != 0
         for region, slot in np.argwhere(by_sum.any(axis=0)):
             what, when = ("forecast", hour + slot - 1) if slot else ("power", hour - 2)
