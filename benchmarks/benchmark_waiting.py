@@ -24,6 +24,7 @@ from unittest import mock
 
 import mosaik
 import numpy as np
+import pandas as pd
 import psutil
 from threadpoolctl import threadpool_limits
 
@@ -221,9 +222,23 @@ def daily(_: argparse.Namespace) -> None:
     say("The same after two years / after two months", old / young, f"against {young:.1f} s")
 
 
+def units(arguments: argparse.Namespace) -> None:
+    rng, wind, seconds = np.random.default_rng(0), read_folder(arguments.folder), []
+    table = pd.DataFrame({"unit": range(200), "capacity_mw": rng.uniform(5, 100, 200)})
+    table = table.assign(trips_per_year=8.0, trip_hours=4.0)
+    for given in (None, None, table):  # the first loads the compiled code
+        timed(digmm.backtest, seconds)(wind, units=given, out=tempfile.mkdtemp(dir="."))
+    say(
+        "A backtest with 200 synthetic units / without",
+        seconds[2] / seconds[1],
+        f"{seconds[2]:.1f} s",
+    )
+
+
 def main() -> None:
     parts = {
-        one.__name__: one for one in (grid_step, release, year, rival, busy, length, memory, daily)
+        one.__name__: one
+        for one in (grid_step, release, year, rival, busy, length, memory, daily, units)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("folder", "short_folder"):

@@ -34,6 +34,8 @@ def plot_bands(bids: DayBids) -> Figure:
         day = table.set_index("time").reindex(times)
         below, above = (day.down_mw, day.up_mw) if is_load else (day.up_mw, day.down_mw)
         low, high = (day.forecast_mw - below).to_numpy(), (day.forecast_mw + above).to_numpy()
+        if title != "Pool" or "load" not in summary["kinds"].values():
+            low = low.clip(min=0)  # a block may hold more than a step can lose
         axes.stairs(
             high, edges, baseline=low, fill=True, color=BLUE, alpha=0.2, label="Covered by reserve"
         )
