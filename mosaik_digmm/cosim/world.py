@@ -135,16 +135,17 @@ class _Wiring:
         """Started only if needed, as every simulator costs mosaik time in every step."""
         return self._launch("Wind", **self._calendar)
 
-    def _saving(self, process: int) -> dict[str, Any]:
+    def _mp_params(self, process: int) -> dict[str, Any]:
         return {
             "state": self._checkpoints.state_path(self._start, process) if self._done else None,
             "checkpoint": self._checkpoints.state_prefix(process),
             "checkpoint_hours": self._study.run.checkpoint_hours,
+            "names_suspects": False,  # the study has named them all
         }
 
     def _start_fleet(self) -> list[Any]:
         study = self._study
-        params = study.settings.model_dump(mode="json") | self._calendar | self._saving(0)
+        params = study.settings.model_dump(mode="json") | self._calendar | self._mp_params(0)
         simulator = self._launch("DWG", graph=study.edges, regions=study.regions, **params)
         self.mp_simulators = [simulator]
         return [self._add_dwg(simulator, study.wind.select([site])) for site in study.wind.sites]
@@ -178,7 +179,7 @@ class _Wiring:
         sites = self._study.wind.sites
         self.mp_simulators = []
         for number, site in enumerate(sites):
-            name, params = f"Participant {site}", self._saving(number)
+            name, params = f"Participant {site}", self._mp_params(number)
             with own_data(self._study.wind, number, self._scratch):
                 simulator = self._launch(name, start_hour=self._study.run.start_hour, **params)
             self.mp_simulators.append(simulator)

@@ -42,7 +42,7 @@ def system_needs_mw(
     losses_mw, levels = units.losses_mw(times), np.array([1 - reliability[0], reliability[1]])
     low_mw, high_mw = imbalance_quantiles_mw(pool, losses_mw, units.probability, levels)
     incident_mw = [losses_mw.max(axis=1), -losses_mw.min(axis=1)]
-    return np.maximum([[-low_mw, high_mw], incident_mw, historical_mw], 0.0)
+    return np.array([[-low_mw, high_mw], incident_mw, historical_mw]).clip(min=0)
 
 
 def system_reserve_mw(needs_mw: np.ndarray) -> np.ndarray:

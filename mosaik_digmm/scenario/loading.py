@@ -112,7 +112,7 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
     prices = {
         name: files.varying(name, price) for name, price in given.items() if price is not None
     }
-    system = scenario.system and _load_system(scenario.system, data, files)
+    system = _load_system(scenario.system, data, files) if scenario.system else None
     return Study(
         name,
         replace(wind, origin=(*wind.origin, *files.notes)),

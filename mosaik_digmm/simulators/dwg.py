@@ -80,6 +80,7 @@ class DWGSimulator(SteppedSimulator):
         "checkpoint_hours",
         "start_time",
         "forecast_shift_hours",
+        "names_suspects",
     )
     EXTRA_METHODS = ("save", "traffic")
 
@@ -92,6 +93,7 @@ class DWGSimulator(SteppedSimulator):
         checkpoint_hours: int = 720,
         start_time: Any = None,
         forecast_shift_hours: float = 0,
+        names_suspects: bool = True,
         **settings: Any,
     ) -> None:
         self._settings = SchemeSettings(**settings, step_minutes=self.pace.step_minutes)
@@ -107,7 +109,7 @@ class DWGSimulator(SteppedSimulator):
         self._ratings: dict[str, float] = {}
         self._kinds: dict[str, str] = {}
         self._histories: dict[str, History] = {}
-        self._history_steps = 0
+        self._history_steps, self._names_suspects = 0, names_suspects and self._settings.screen
         self._named_faults: set[tuple[str, str]] = set()
 
     def _checked_shift(self, hours: float) -> int:
@@ -263,6 +265,8 @@ class DWGSimulator(SteppedSimulator):
 
     def _screen(self, given: Observations) -> None:
         """Name each site's first suspect value of each kind."""
+        if not self._names_suspects:
+            return
         fleet = self._fleet
         new = given.during(fleet.step, given.steps.stop).with_ratings_held(fleet.rating_mw)
         table = fleet.screened(given, new, fleet.clock).news(fleet.clock, fleet.sites, False)

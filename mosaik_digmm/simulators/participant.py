@@ -52,7 +52,7 @@ class ParticipantSimulator(DWGSimulator):
         ),
         "Pool": DWGSimulator.MODELS["Pool"],
     }
-    START_PARAMS = ("start_hour", "state", "checkpoint", "checkpoint_hours")
+    START_PARAMS = ("start_hour", "state", "checkpoint", "checkpoint_hours", "names_suspects")
 
     def __init__(self, member: Membership) -> None:
         super().__init__()
