@@ -127,8 +127,7 @@ def caveats(summary: dict[str, Any]) -> list[str]:
         notes.append(f"Missing prices were filled ({summary['price_fill']}): {counts}.")
     if unmeasured := summary["unmeasured_site_hours"]:
         notes.append(
-            f"Power is missing in {unmeasured:,.6g} site-hours. They pay for capacity only, alone "
-            "and in the pool."
+            f"Power is missing in {unmeasured:,.6g} site-hours. They pay for capacity only."
         )
     if curtailed := summary["curtailed_site_hours"]:
         notes.append(

@@ -120,6 +120,7 @@ class PrivateSums(FleetSums):
         """
         sums = np.full((2, self._network.copies, own.width_mw.shape[1]), np.nan)
         is_secret = self._has_secret & (own.width_mw > _LEAST_WIDTH_MW)
+        del self._has_secret  # it is as long as the stretch
         for step in range(sums.shape[2]) if self.available else ():
             is_hidden = self._masked_sum(1.0 * is_secret[:, step, None]) >= self._least
             values = np.column_stack([own.mean_error_mw[:, step], own.square_mw2[:, step]])

@@ -152,7 +152,8 @@ def test_the_pool_and_its_members_settle_the_same_site_hours():
     assert results.summary["unmeasured_site_hours"] == 600
 
     wind.actual_mw.iloc[200:, 3] = np.nan
-    costs = digmm.backtest(wind, history_hours=200, lead_hours=1).costs
+    by_need = digmm.ReserveRule(pool_split="need")
+    costs = digmm.backtest(wind, history_hours=200, lead_hours=1, rule=by_need).costs
     assert costs.query("site == 'synthetic04' and kind != 'capacity'").volume_mwh.sum() == 0
 
 

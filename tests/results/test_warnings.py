@@ -76,7 +76,8 @@ def test_a_run_inside_an_event_loop_keeps_them(scenario):
 
 def test_a_backtest_in_python_keeps_them(scenario, tmp_path):
     wind = digmm.read_wind(*(tmp_path / f"wind/{n}.csv" for n in ("actual", "forecast", "sites")))
-    results = digmm.backtest(wind, history_hours=200, rule=digmm.ReserveRule(reliability=0.999))
+    rule = digmm.ReserveRule(reliability=0.999)
+    results = digmm.backtest(wind, history_hours=200, rule=rule, screen=False)
     assert has_both(results.summary["warnings"])
 
 

@@ -169,7 +169,7 @@ def test_blocks_prices_the_pool_and_the_settlement_equal_the_backtests():
             world.connect(source, reserve, "P_actual[MW]")
         wanted = [
             (reserves, "bid_up[MW]", "total_cost", "pool_share_down[MW]"),
-            ([pool], "reserve_down[MW]", "total_cost"),
+            ([pool], "bid_down[MW]", "total_cost"),
         ]
         found = record(world, wanted, 136)
     assert found["bid_up[MW]"][-1] == pytest.approx(expected.reserves.up_mw[-3:].tolist())
@@ -177,7 +177,7 @@ def test_blocks_prices_the_pool_and_the_settlement_equal_the_backtests():
         expected.summary["stand_alone"]["cost"]
     )
     assert found["total_cost"][-1][0] == pytest.approx(expected.summary["pool"]["cost"])
-    assert sum(found["pool_share_down[MW]"][-1]) == pytest.approx(found["reserve_down[MW]"][-1][0])
+    assert sum(found["pool_share_down[MW]"][-1]) == pytest.approx(found["bid_down[MW]"][-1][0])
 
 
 def test_a_pool_is_not_shared_among_some_of_its_sites():
