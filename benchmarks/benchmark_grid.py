@@ -1,16 +1,18 @@
-"""The grid's answers against plain pandapower, the skill of its risk, and the map's speed.
+"""The grid's answers against plain pandapower and other years, and their speed.
 
     digmm script benchmark_grid [FOLDER ...] [--only NAME]
 
-The wind is the demo's. `skill` also runs on the first four sites of each FOLDER. Needs the
-'simbench' extra.
+The wind is the demo's. `skill` also runs on the first four sites of each FOLDER, and `years` on
+the first two years of each, whose actual.csv is enough. Needs the 'simbench' extra.
 """
 
 import argparse
 import copy
+import itertools
 import resource
 import tempfile
 import time
+import timeit
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +26,8 @@ from pandapower.control.controller.DERController import QModelQVCurve
 
 import mosaik_digmm as digmm
 from mosaik_digmm.errors import import_extra
+from mosaik_digmm.grid.model import GridModel
+from mosaik_digmm.grid.sizing import Sizing, Target
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.studies.walk import walk
@@ -78,13 +82,12 @@ def with_dwgs(feeder: digmm.Feeder, rating_mw: float, controlled: bool) -> tuple
 
 def plain_risk(feeder: digmm.Feeder, load_scale: float, rating_mw: float, controlled: bool) -> str:
     """pandapower solves the hours nearest to a limit, and a sample of the others."""
-    wind = digmm.rts_wind()
-    wind_mw = (wind.actual_mw / wind.rating_mw).clip(0, 1).to_numpy() * rating_mw
+    times, wind_mw = demo_pu().index, demo_pu().to_numpy() * rating_mw
     sized = replace(feeder, rating_mw=dict.fromkeys(feeder.buses, rating_mw))
-    margins = digmm.GridRisk(sized).margins(wind_mw, load_scale, wind.actual_mw.index)
+    margins = digmm.GridRisk(sized).margins(wind_mw, load_scale, times)
     order = np.argsort(-np.nanmax(margins, axis=1))
     others = np.random.default_rng(0).choice(order[NEAREST:], OTHERS, replace=False)
-    profiles = absolute_profiles(feeder.net, wind.actual_mw.index)
+    profiles = absolute_profiles(feeder.net, times)
     net, dwgs = with_dwgs(feeder, rating_mw, controlled)
     net.load["scaling"] *= load_scale
     start, beyond, apart_pu, apart_points = net.trafo.tap_pos.copy(), [], [], []
@@ -134,22 +137,21 @@ def skill(path: Path, folders: list[Path]) -> None:
         print(pd.DataFrame(bins).round(3).T.to_string(header=False), flush=True)
 
 
+def runpp_seconds(net: Any, calls: int) -> float:
+    return float(np.median(timeit.repeat(lambda: pp.runpp(net), number=1, repeat=calls)))
+
+
 def hosting_map(path: Path, _: list[Path]) -> None:
     for control in ({}, CONTROL):
         settings, marks = {"grid": GRIDS["rural"] | {"control": control}, "step": 15}, {}
         net = copy.deepcopy(ScenarioFile.read(path).study(settings).feeder.net)
-        runpp_seconds = []
-        for _ in range(40):
-            start = time.perf_counter()
-            pp.runpp(net)
-            runpp_seconds.append(time.perf_counter() - start)
-        start = time.perf_counter()
+        call, start = runpp_seconds(net, 40), time.perf_counter()
 
         def progress(stage: str, done: int, total: int, marks: dict[str, float] = marks) -> None:
             marks.setdefault(stage, time.perf_counter())
 
         found = digmm.hosting(path, settings, with_map=True, progress=progress)
-        end, call = time.perf_counter(), np.median(runpp_seconds)
+        end = time.perf_counter()
         print(
             f"{len(found.map)} buses, {found.draws:,} steps, {control or 'no control'}: the map "
             f"takes {(end - marks['Map']) / call:,.0f} runpp calls of {1e3 * call:.0f} ms, and the "
@@ -159,8 +161,98 @@ def hosting_map(path: Path, _: list[Path]) -> None:
         )
 
 
+def measured(settings: dict[str, Any], path: Path, wind_pu: pd.DataFrame) -> tuple[Any, Any, Any]:
+    """A feeder's model, its cases with the columns of `wind_pu` in turn at its buses, and days."""
+    study = ScenarioFile.read(path).study(settings, learns=False)
+    grid, series = GridModel(study.feeder), study.grid_series_at(wind_pu.index)
+    grid.flow.stops_near_collapse = True
+    infeed_mw = wind_pu.to_numpy()[:, np.arange(4) % wind_pu.shape[1]]
+    cases = grid.cases(infeed_mw, np.ones(4), series.load_scale, series.levels)
+    return grid, cases, (wind_pu.index - wind_pu.index[0]).days.to_numpy()
+
+
+def hourly_pu(folder: Path) -> pd.DataFrame:
+    """Each wind site's power over its rating in force, or else over its largest value."""
+
+    def read(name: str) -> pd.DataFrame:
+        return digmm.read_series(folder / name, power=False).filter(regex="^(?!.*solar)")
+
+    power = read("actual.csv").clip(0)
+    rating = power.max()
+    if (folder / "capacity.csv").is_file():
+        rating = read("capacity.csv")
+    power = (power / rating).dropna()
+    return power.tz_convert(None) if power.index.tz else power
+
+
+def years(path: Path, folders: list[Path]) -> None:
+    """How often one year's answer lies in the other's interval."""
+    rows = []
+    for folder in folders:
+        wind_pu = hourly_pu(folder)
+        year = (wind_pu.index - wind_pu.index[0]).days // 365
+        for first in range(0, max(wind_pu.shape[1] - 2, 1), 3):
+            for (name, grid), control in itertools.product(
+                GRIDS.items(), ({}, {"reactive": "q_u"})
+            ):
+                settings, found = {"grid": grid | {"control": control}}, {}
+                for number in (0, 1):
+                    some_pu = wind_pu[year == number].iloc[:, first : first + 4]
+                    model, cases, days = measured(settings, path, some_pu)
+                    sizing = Sizing(model, cases, model.is_generator)
+                    for target in (Target(0.01), Target(0.05), Target(0.03, "effective")):
+                        size = sizing.largest(target)
+                        found[target, number] = size.factor, *sizing.interval(target, size, days)
+                for (target, number), (factor, low, high) in found.items():
+                    inside = low <= found[target, 1 - number][0] <= high
+                    what = f"{'budget' if target.rule else 'risk'} {target.share}"
+                    rows.append((folder.name, name, what, inside, (high - low) / factor))
+    table = pd.DataFrame(rows, columns=["data", "grid", "target", "inside", "width"])
+    for by in ("data", "grid", "target"):
+        print(table.groupby(by)[["inside", "width"]].mean().round(3).to_string())
+    print(f"Inside: {table.inside.sum()} of {len(table)}")
+
+
+def demo_pu() -> pd.DataFrame:
+    wind = digmm.rts_wind()
+    return (wind.actual_mw / wind.rating_mw).clip(0, 1)
+
+
+def interval(path: Path, _: list[Path]) -> None:
+    targets = Target(0.01), Target(0.05), Target(0.03, "effective")
+    for control, target in itertools.product(({}, CONTROL), targets):
+        grid, cases, days = measured(
+            {"grid": GRIDS["rural"] | {"control": control}}, path, demo_pu()
+        )
+        seconds = []
+        for _turn in range(3):  # the first makes the matrices
+            start = time.perf_counter()
+            size = (sizing := Sizing(grid, cases, grid.is_generator)).largest(target)
+            sized = time.perf_counter()
+            sizing.interval(target, size, days)
+            seconds.append((sized - start, time.perf_counter() - sized))
+        alone, added = np.min(seconds[1:], axis=0)
+        print(f"{target}, {control}: the interval adds {added / alone:.2f} to {alone:.2f} s")
+
+
+def n_minus_1(path: Path, _: list[Path]) -> None:
+    """The loop's side is the median of 60 calls, times the year's hours and states."""
+    grid = {"simbench": "1-HV-mixed--0-sw", "buses": [50, 80, 120, 200], "limits": "network"}
+    feeder = ScenarioFile.read(path).study({"grid": grid}, learns=False).feeder
+    call = runpp_seconds(copy.deepcopy(feeder.net), 60)
+    start = time.perf_counter()
+    model, cases, _days = measured({"grid": grid | {"contingencies": "all"}}, path, 50 * demo_pu())
+    model.outcomes(cases)
+    ours, states = time.perf_counter() - start, 1 + len(model.limits.contingencies)
+    loop = call * states * cases.size
+    print(
+        f"{cases.size:,} hours in {states} states: {ours:.0f} s, "
+        f"or 1 / {loop / ours:,.0f} of a runpp loop's {loop / 3600:.1f} h"
+    )
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (hosting_map, risk, skill)}
+    parts = {part.__name__: part for part in (hosting_map, risk, skill, interval, n_minus_1, years)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--only", action="append", choices=parts)
@@ -168,7 +260,8 @@ def main() -> None:
     warnings.simplefilter("ignore", DeprecationWarning)
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.only or parts:
-            parts[name](scenario(folder), arguments.folders)
+            if name != "years" or arguments.folders:
+                parts[name](scenario(folder), arguments.folders)
 
 
 if __name__ == "__main__":

@@ -129,14 +129,17 @@ def say_hosting(found: Any, out: Path) -> None:
     from mosaik_digmm.report.wording import number
 
     say("\n".join(found.data))
-    both = found.at_risk, found.worst_case
+    say(wording.hosting_answer(found))
+    limits = {wording.hosting_target(found): found.at_risk, "Worst case": found.worst_case}
+    if found.design_case:
+        limits[f"Design case {found.design_case_name}"] = found.design_case
     if sites := found.at_risk.rating_mw:
         say_table(
-            ("Rating MW", wording.hosting_target(found), "Worst case"),
+            ("Rating MW", *limits),
             [
-                *([site, *(number(one.rating_mw[site]) for one in both)] for site in sites),
-                ["Total", *(number(one.total_mw) for one in both)],
-                ["Bound by", *(one.binding for one in both)],
+                *([s, *(number(one.rating_mw[s]) for one in limits.values())] for s in sites),
+                ["Total", *(number(one.total_mw) for one in limits.values())],
+                ["Bound by", *(one.binding for one in limits.values())],
             ],
         )
         say("The worst case has each DWG off or at its rating, in any step.")

@@ -7,6 +7,8 @@ import numpy as np
 VM_DECIMALS = 12  # a voltage that is held at a limit must not pass it by a rounding error
 EXTREMES = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
 """The names of a step's extremes, and of the limits that are given for them."""
+Elements = tuple[tuple[str, int], ...]
+"""Elements of a network, each by its table and index."""
 
 
 class Cases(NamedTuple):
@@ -30,20 +32,26 @@ class Cases(NamedTuple):
 
 
 class Injections(NamedTuple):
-    """Cases with the sites' buses, their fixed reactive power and the range of their Q(U)."""
+    """Cases with the sites' buses, their fixed reactive power and the range of their Q(U).
+
+    The elements in `off` are out of service in all of them.
+    """
 
     cases: Cases
     buses: tuple[int, ...]
     q_mvar: np.ndarray
     q_range_mvar: np.ndarray
+    off: Elements = ()
 
     @property
     def has_droop(self) -> np.ndarray:
         return np.asarray(self.q_range_mvar.any(axis=0))
 
     def take(self, rows: Any) -> "Injections":
-        return Injections(
-            self.cases.take(rows), self.buses, self.q_mvar[rows], self.q_range_mvar[rows]
+        return self._replace(
+            cases=self.cases.take(rows),
+            q_mvar=self.q_mvar[rows],
+            q_range_mvar=self.q_range_mvar[rows],
         )
 
 

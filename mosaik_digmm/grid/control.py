@@ -1,14 +1,33 @@
-"""How DWGs set their reactive power, and which transformers regulate the voltage."""
+"""Tables of a feeder's settings, and how DWGs set their reactive power by them."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, field_validator
+import pandas as pd
+from pydantic import Field, field_validator, model_validator
 
 from mosaik_digmm._plumbing.settings import Settings
 
 Reactive = Literal["none", "cos_phi", "cos_phi_p", "q_u"]
-Curtailment = Literal["none", "effective", "pro_rata"]
+Curtailment = Literal["none", "effective", "pro_rata", "lifo", "priority"]
+
+
+class DesignCase(Settings):
+    """A table of [grid.design_cases]: factors on the network's own powers, and on the ratings."""
+
+    load: float = Field(default=1.0, ge=0)
+    load_q: float | None = Field(default=None, ge=0)
+    generation: float = Field(default=1.0, ge=0)
+    wind: float | None = Field(default=None, ge=0)
+    solar: float | None = Field(default=None, ge=0)
+    conventional: float | None = Field(default=None, ge=0)
+    slack_vm_pu: float | None = Field(default=None, gt=0.5, lt=1.5)
+
+    def factors(self) -> dict[str, float]:
+        """One that is left out is that of the load, or of the generation."""
+        usual = dict.fromkeys(("wind", "solar", "conventional"), self.generation)
+        given = self.model_dump(exclude={"slack_vm_pu"}, exclude_none=True)
+        return usual | {"load_q": self.load} | given
 
 
 class Control(Settings):
@@ -23,6 +42,20 @@ class Control(Settings):
     tap_vm_pu: float | None = Field(default=None, gt=0.5, lt=1.5)
     tap_band_pu: float | None = Field(default=None, gt=0, lt=0.5)
     tap_step_percent: float | None = Field(default=None, ge=0.1, le=10)
+    ignored_controllers: list[int] | Literal["all"] = Field(default_factory=list)
+    series_start: str | None = None
+    series_step_minutes: float | None = Field(default=None, gt=0)
+
+    @field_validator("series_start", mode="before")
+    @classmethod
+    def _name_a_moment(cls, start: Any) -> str | None:
+        return start and pd.Timestamp.fromisoformat(str(start)).isoformat()
+
+    @model_validator(mode="after")
+    def _give_start_and_step(self) -> "Control":
+        if bool(self.series_start) != bool(self.series_step_minutes):
+            raise ValueError("Give both series_start and series_step_minutes, or neither.")
+        return self
 
     @field_validator("p_points_pu")
     @classmethod

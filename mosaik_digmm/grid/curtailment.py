@@ -8,6 +8,7 @@ from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.model import GridModel, worst_of
 
 _EFFECTIVE_SHARE = 0.25  # of the best relief per MW, from which on a DWG is cut too
+_CONTRIBUTING_SHARE = 0.05  # the same where priorities choose among those that add to the limit
 _TRIAL_SHARE = 0.05
 _RESOLUTION = 1e-4  # of the power that is cut
 _CLOSE_ENOUGH, _NEAR = 1e-5, 0.02  # of a limit
@@ -25,8 +26,7 @@ def curtailed_mw(
     cut_mw = np.zeros(cases.infeed_mw.shape)
     for block in grid.blocks(cases.size):
         part = cases.take(block)
-        flows = grid.flow.solve(part)
-        margins = grid.limits.margins(flows)
+        flows, margins, _ = grid.check(part)
         has_power = (part.infeed_mw[:, sites] > 0).any(axis=1)
         if len(rows := np.flatnonzero((worst_of(margins)[0] > 0) & has_power)):
             part = part.take(rows)
@@ -53,11 +53,12 @@ class _Cutting:
         self, rows: np.ndarray, infeed_mw: np.ndarray, taps: np.ndarray | None = None
     ) -> np.ndarray:
         cases = self._cases.take(rows)._replace(infeed_mw=infeed_mw)
-        return self._grid.limits.margins(self._grid.flow.solve(cases, taps)) - self._allowance[rows]
+        return self._grid.check(cases, taps).shares - self._allowance[rows]
 
     def kept_mw(self, rule: str) -> np.ndarray:
         rows = np.flatnonzero(~np.isnan(self._allowance[:, 0]))  # no cut mends the others
-        count = self._sites.sum()
+        count, priorities = self._sites.sum(), self._grid.feeder._priorities
+        least_share = _CONTRIBUTING_SHARE if rule in ("lifo", "priority") else _EFFECTIVE_SHARE
         for rounds_left in reversed(range(3 * count + 3)):
             most, limit = worst_of(self._excess[rows])
             running = (self._kept_mw[rows] > 0) & self._sites
@@ -69,7 +70,8 @@ class _Cutting:
                 break
             relief = self._relief(rows, limit) * cut
             best = relief.max(axis=1, keepdims=True)
-            cut &= (relief >= _EFFECTIVE_SHARE * best) | (best <= 0)
+            cut &= (relief >= least_share * best) | (best <= 0)
+            cut &= priorities == np.where(cut, priorities, np.inf).min(axis=1, keepdims=True)
             self._cut(rows, cut, limit, most, (relief * cut * self._kept_mw[rows]).sum(axis=1))
         return self._kept_mw
 

@@ -8,20 +8,37 @@ from numbers import Integral
 from typing import Any, get_args
 
 import networkx as nx
+import numpy as np
 import pandapower as pp
 import pandapower.topology
 import pandas as pd
-from pandapower.control import DiscreteTapControl
+from pandapower.control import ContinuousTapControl, DiscreteTapControl
 
 from mosaik_digmm.common.kinds import KINDS, number_kinds
 from mosaik_digmm.errors import InputError, listing, suggest
 from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.grid.checks import check_network, name_rows, require_network, warn_of_network
+from mosaik_digmm.grid.contingencies import (
+    islands,
+    read_contingencies,
+    supplied_buses,
+    supply_graph,
+)
 from mosaik_digmm.grid.control import Control, Curtailment
+from mosaik_digmm.grid.controllers import controllers_in_use
 from mosaik_digmm.grid.limits import Limits
 from mosaik_digmm.grid.profiles import Profiles, has_own_profiles
 from mosaik_digmm.grid.taps import untyped_taps
 
+CRITERIA = (
+    "voltage_rise_max_percent",
+    "voltage_rise_of",
+    "contingencies",
+    "contingency_loading_max_percent",
+    "connection_order",
+    "priority",
+)
+"""What a connection study adds to the limits and to curtailment."""
 SETTINGS = (
     *EXTREMES,
     "limits",
@@ -30,6 +47,7 @@ SETTINGS = (
     "profiles",
     "own_profiles",
     "follow_fleet",
+    *CRITERIA,
 )
 """What a scenario's [grid] and the simulators pass on to a Feeder."""
 
@@ -37,6 +55,7 @@ _CHOICES = {
     "limits": ("given", "network"),
     "curtailment": get_args(Curtailment),
     "own_profiles": ("all", "generation", "none"),
+    "voltage_rise_of": ("new", "all"),
 }
 
 
@@ -53,13 +72,22 @@ class Feeder:
     limits
         "given", or "network" for the network's own where it has them.
     control, curtailment
-        The keys of [grid.control], and the rule: "none", "pro_rata" or "effective".
+        The keys of [grid.control], and the rule: "none", "pro_rata", "effective", "lifo" or
+        "priority".
     profiles, own_profiles
         Tables with time stamps by names such as "load_p_mw", and which of the network's own count.
     follow_fleet
         The kinds of existing generation that follow the sites' power in p.u.
     rating_mw, kinds
         By site. cos phi(P), Q(U) and `follow_fleet` need the ratings.
+    voltage_rise_max_percent, voltage_rise_of
+        A limit on the rise, in percent of the nominal voltage, against the same state without the
+        "new" DWGs, or without "all" generation.
+    contingencies, contingency_loading_max_percent
+        "all", or outages such as ["line 7", "trafo 0"], and the limit of the branches after one.
+    connection_order, priority
+        The generators from the first connected to the last, and a number for each. The rule
+        "lifo" cuts the last first, and "priority" the lowest number.
     """
 
     net: pp.pandapowerNet
@@ -76,6 +104,12 @@ class Feeder:
     follow_fleet: Sequence[str] = ()
     rating_mw: Mapping[str, float] | None = None
     kinds: Mapping[str, str] | None = None
+    voltage_rise_max_percent: float | None = None
+    voltage_rise_of: str = "new"
+    contingencies: str | Sequence[str] = ()
+    contingency_loading_max_percent: float | None = None
+    connection_order: Sequence[str] | None = None
+    priority: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         check_network(require_network(self.net, "net"))
@@ -88,17 +122,13 @@ class Feeder:
             object.__setattr__(self, "follow_fleet", [self.follow_fleet])
         self._check_buses()
         self._check_sites()
+        self._check_criteria()
         _ = self._bounds, self._series  # both refuse what they cannot use
 
     def _check_buses(self) -> None:
         if not 0 < self.vm_min_pu < self.vm_max_pu < 2:
             raise InputError("Give vm_min_pu below vm_max_pu, both in p.u., such as 0.95 and 1.05.")
-        # pandapower's graph also joins buses by DC links, but its power flow needs an AC path.
-        graph = pandapower.topology.create_nxgraph(
-            self.net, include_dclines=False, include_vsc=False, include_line_dc=False
-        )
-        supplied = set(self.net.bus.index[self.net.bus.in_service])
-        supplied -= pandapower.topology.unsupplied_buses(self.net, graph)
+        supplied = supplied_buses(self.net, supply_graph(self.net))
         if not supplied:
             raise InputError("The network has no supply. Put an ext_grid or slack gen in service.")
         for site, bus in self.buses.items():
@@ -134,6 +164,58 @@ class Feeder:
                 "control.taps = 'regulated'."
             )
 
+    def _check_criteria(self) -> None:
+        rise, loading = self.voltage_rise_max_percent, self.contingency_loading_max_percent
+        if rise is not None and not 0.1 <= rise < 100:
+            raise InputError(f"voltage_rise_max_percent is {rise}. Give a percentage, such as 2.")
+        if loading is not None and not loading >= 10:
+            raise InputError(
+                f"contingency_loading_max_percent is {loading}. Give a percentage, such as 120."
+            )
+        for key, is_given, needed, is_there in (
+            ("voltage_rise_of", self.voltage_rise_of != "new", "voltage_rise_max_percent", rise),
+            ("contingency_loading_max_percent", loading, "contingencies", self.contingencies),
+            ("priority", self.priority, "curtailment = 'priority'", self.curtailment == "priority"),
+        ):
+            if is_given and not is_there:
+                warn_of_network(f"{key} is not used without {needed}. Give that too.")
+        generators = [s for s, k in zip(self.buses, self._site_kinds, strict=True) if k != "load"]
+        priority = self.priority or {} if self.curtailment == "priority" else None
+        for key, named in (("connection_order", self.connection_order), ("priority", priority)):
+            if named is not None and generators and sorted(named) != sorted(generators):
+                raise InputError(
+                    f"{key} names {listing(list(named)) or 'no site'}. Name each generator once: "
+                    f"{listing(generators)}."
+                )
+
+    @property
+    def _connection_order(self) -> list[int]:
+        """The sites' numbers. By default they were connected as they are listed."""
+        sites = list(self.buses)
+        return [sites.index(site) for site in self.connection_order or sites]
+
+    @property
+    def _priorities(self) -> np.ndarray:
+        """By site. Curtailment takes the lowest first."""
+        priorities = np.zeros(len(self.buses))
+        if self.curtailment == "lifo":
+            priorities[self._connection_order] = -np.arange(len(self._connection_order))
+        elif self.curtailment == "priority":
+            priorities[:] = [(self.priority or {}).get(site, 0) for site in self.buses]
+        return priorities
+
+    @property
+    def _criteria(self) -> dict[str, Any]:
+        """Those of CRITERIA that are given."""
+        given = {key: value for key in CRITERIA if (value := getattr(self, key))}
+        if not self.voltage_rise_max_percent:
+            del given["voltage_rise_of"]
+        return given
+
+    @cached_property
+    def _islands(self) -> dict[tuple[str, int], set[int]]:
+        return islands(self.net, self._bounds.contingencies)
+
     @property
     def _site_kinds(self) -> list[str]:
         return [KINDS[number] for number in number_kinds(self.kinds, map(str, self.buses))]
@@ -141,17 +223,26 @@ class Feeder:
     @cached_property
     def _bounds(self) -> Limits:
         given = self.vm_max_pu, self.vm_min_pu, self.loading_max_percent
-        return Limits(self.net, given, self.limits == "network")
+        limits = Limits(self.net, given, has_own := self.limits == "network")
+        if self.voltage_rise_max_percent:
+            limits.add_voltage_rise(self.voltage_rise_max_percent / 100)
+        if outages := read_contingencies(self.net, self.contingencies):
+            own = self.net if has_own else None
+            limits.add_contingencies(outages, self.contingency_loading_max_percent, own)
+        return limits
 
     @cached_property
     def _series(self) -> Profiles:
-        return Profiles(self.net, self.profiles or {}, self.own_profiles, self.follow_fleet)
+        tables = self.profiles or {}
+        return Profiles(self.net, tables, self.own_profiles, self.follow_fleet, self.control)
 
     def _controller_bands(self) -> list[tuple[Any, ...]]:
         """What the text of the network's tap controllers leaves out."""
         controllers = self.net.controller.object[self.net.controller.in_service.astype(bool)]
         stepping = (one for one in controllers if type(one) is DiscreteTapControl)
-        return [(one.side, one.vm_lower_pu, one.vm_upper_pu) for one in stepping]
+        bands: list[Any] = [(one.side, one.vm_lower_pu, one.vm_upper_pu) for one in stepping]
+        smooth = (one for one in controllers if type(one) is ContinuousTapControl)
+        return bands + [(one.side, one.vm_set_pu, one.tol) for one in smooth]
 
     def _notes(self) -> list[str]:
         """What the network holds and the settings leave unused, or change."""
@@ -161,15 +252,25 @@ class Feeder:
                 f"The network has {count} limits of its own that differ from those in use. To use "
                 'them, set limits = "network".'
             )
-        if has_own_profiles(net) and self.own_profiles != "all":
+        if (has_own_profiles(net) or self._series.unused_series) and self.own_profiles != "all":
             unused = "profiles" if self.own_profiles == "none" else "profiles of loads"
             notes.append(f"The network's own {unused} are not used (own_profiles).")
+        if outages := self._bounds.contingencies:
+            notes.append(f"The limits must also hold after each of {len(outages)} outages.")
+        if cutting := [f"{table} {index}" for table, index in self._islands]:
+            notes.append(
+                f"{len(cutting)} of these outages island part of the grid, which is no violation: "
+                f"{listing(cutting, 10)}. The rest of the grid must still keep its limits."
+            )
+        is_waived = ~net.controller.index.isin(controllers_in_use(net, self.control))
+        if waived := name_rows(net, "controller", is_waived & net.controller.in_service):
+            notes.append(f"{waived} is not run, as [grid.control] asks.")
         regulated = self.control.taps == "regulated"
         if not regulated and net.trafo.reindex(columns=["autoTap"]).autoTap.isin([1]).any():
             notes.append(
                 'The network has on-load tap changers. To run them, set control.taps = "regulated".'
             )
-        if untyped := name_rows(net, "trafo", untyped_taps(net) & regulated):
+        if untyped := name_rows(net, "trafo", untyped_taps(net.trafo) & regulated):
             notes.append(
                 f"{untyped} has no tap_changer_type, so pandapower would ignore its taps. It is "
                 'taken as "Ratio".'

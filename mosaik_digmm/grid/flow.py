@@ -1,18 +1,17 @@
 """AC power flows with their controls, for many cases at once."""
 
-import copy
+import time
 from collections.abc import Mapping
 
 import numpy as np
-import pandapower as pp
 
 from mosaik_digmm.errors import InputError, RunError
-from mosaik_digmm.grid.cases import Cases, Flows, Injections
+from mosaik_digmm.grid.cases import Cases, Elements, Flows, Injections
 from mosaik_digmm.grid.checks import name_rows, warn_of_network
 from mosaik_digmm.grid.control import reactive_by_power, reactive_range
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.matrices import MatrixFlow, has_matrices
-from mosaik_digmm.grid.profiles import Drive, Element
+from mosaik_digmm.grid.profiles import Drive, Element, without_profiles
 from mosaik_digmm.grid.reference import PandapowerFlow
 from mosaik_digmm.grid.taps import TapChangers
 
@@ -24,8 +23,11 @@ _MAX_TAP_STEPS = 60
 _NEAR_COLLAPSE = 1.05  # on the infeed. The fixed point gives up nearer than this to a collapse
 
 
-def _obstacle(net: pp.pandapowerNet) -> str:
+def _obstacle(reference: PandapowerFlow) -> str:
     """Name what the batch flow has no model for, or "". A probe could miss these."""
+    net = reference.net
+    if reference.by_run_control:
+        return name_rows(net, "controller", net.controller.index.isin(reference.by_run_control))
     options = net.get("user_pf_options", {})
     holds_voltage = net.gen.in_service.any() or net.dcline.in_service.any()
     limited = net.sgen.filter(regex="^m(in|ax)_q_mvar$").notna().any(axis=None)
@@ -54,18 +56,12 @@ class BatchFlow:
     """
 
     def __init__(self, feeder: Feeder, in_place: bool = False) -> None:
-        net = feeder.net
-        if not in_place:
-            net = copy.copy(net)
-            net.pop("profiles", None)
-            net = copy.deepcopy(net)
+        net = feeder.net if in_place else without_profiles(feeder.net)
         self._control, self.buses = feeder.control, tuple(feeder.buses.values())
         self._modes = np.array([feeder.control.mode(site) for site in feeder.buses], dtype=object)
         self._modes[np.array(feeder._site_kinds, dtype=object) == "load"] = "none"
         self.taps = TapChangers(net, feeder.control)
-        self.reference = PandapowerFlow(
-            net, self.buses, self.taps.trafos, self._control.u_points_pu
-        )
+        self.reference = PandapowerFlow(net, self.buses, self.taps, self._control.u_points_pu)
         self.nominal_levels, self.by_runpp = np.zeros((1, feeder._series.width)), False
         self.stops_near_collapse, self.retries_left = False, np.inf
         self._drive(feeder._series.drives)
@@ -91,21 +87,29 @@ class BatchFlow:
 
     def refresh(self) -> None:
         """Take up the network as it now is."""
-        self._matrices: dict[bytes, MatrixFlow | None] = {}
+        self._matrices: dict[tuple[bytes, Elements], MatrixFlow | None] = {}
         self._matches: bool | None = None
 
     @property
     def is_fast(self) -> bool:
         if self._matches is None and not self.by_runpp:
-            obstacle = _obstacle(self.reference.net)
+            obstacle = _obstacle(self.reference)
             self._matches = not obstacle and self._probe()
             if not self._matches and self._solve_calm(self.taps.start):
                 problem = f"has no model for {obstacle}" if obstacle else "cannot match pandapower"
+                remedy = "Do without that, or lower draws." if obstacle else "Lower draws."
+                solver = "run_control" if self.reference.by_run_control else "runpp"
                 warn_of_network(
-                    f"The fast power flow {problem}, so each case is solved by runpp, hundreds of "
-                    f"times slower. {'Do without that, or lower' if obstacle else 'Lower'} draws."
+                    f"The fast power flow {problem}, so each case is solved by {solver}, hundreds "
+                    f"of times slower. {remedy}"
                 )
         return bool(self._matches) and not self.by_runpp
+
+    def seconds_per_case(self) -> float:
+        """As measured on one case without wind."""
+        start = time.perf_counter()
+        self.solve(self._trial(0, 1.0, 1.0).cases)
+        return time.perf_counter() - start
 
     def repeat_by_runpp(self, cases: Cases, flows: Flows) -> None:
         """Leave pandapower's results in the network, for one case with its controls as found."""
@@ -117,10 +121,11 @@ class BatchFlow:
         cases = Cases(infeed, infeed, np.array([load_scale]), level_share * self.nominal_levels)
         return Injections(cases, self.buses, 0 * infeed, 0 * infeed)
 
-    def _solve_calm(self, taps: np.ndarray) -> Injections | None:
+    def _solve_calm(self, taps: np.ndarray, off: Elements = ()) -> Injections | None:
         """Solve the reference without wind, and return the lightest case that converges."""
         for scale in (0.0, 1.0):
-            if not self.reference.solve(calm := self._trial(0, scale, scale), taps).diverged[0]:
+            calm = self._trial(0, scale, scale)._replace(off=off)
+            if not self.reference.solve(calm, taps).diverged[0]:
                 return calm
         return None
 
@@ -137,37 +142,40 @@ class BatchFlow:
                 return all(np.allclose(*pair, equal_nan=True) for pair in pairs)
         return False
 
-    def matrices(self, taps: np.ndarray) -> MatrixFlow | None:
-        """Those for these tap positions, unless pandapower leaves none."""
-        if (key := taps.tobytes()) not in self._matrices:
+    def matrices(self, taps: np.ndarray, off: Elements = ()) -> MatrixFlow | None:
+        """Those for these tap positions and without these elements, if pandapower leaves any."""
+        if (key := (taps.tobytes(), off)) not in self._matrices:
             net, self._matrices[key] = self.reference.net, None
             # Only Newton's method leaves its matrices behind, and it must be exact.
             options = net.get("user_pf_options", {})
             net["user_pf_options"] = {k: v for k, v in options.items() if k not in _SOLVER_OPTIONS}
             try:
-                calm = self._solve_calm(taps)
+                calm = self._solve_calm(taps, off)
             finally:
                 net["user_pf_options"] = options
             if calm is not None and has_matrices(net):
-                self._matrices[key] = MatrixFlow(self.reference, calm, taps)
+                with self.reference.switched_off(off):
+                    self._matrices[key] = MatrixFlow(self.reference, calm, taps)
         return self._matrices[key]
 
-    def injections(self, cases: Cases) -> Injections:
+    def injections(self, cases: Cases, off: Elements = ()) -> Injections:
         q_mvar = reactive_by_power(self._control, self._modes, cases.infeed_mw, cases.rating_mw)
         q_range_mvar = reactive_range(self._control, self._modes, cases.rating_mw)
-        return Injections(cases, self.buses, q_mvar, q_range_mvar)
+        return Injections(cases, self.buses, q_mvar, q_range_mvar, off)
 
-    def solve(self, cases: Cases, taps: np.ndarray | None = None) -> Flows:
-        """Taps (case, changer) that are given are held.
+    def solve(self, cases: Cases, taps: np.ndarray | None = None, off: Elements = ()) -> Flows:
+        """Solve without the elements in `off`. Taps (case, changer) that are given are held.
 
         Otherwise they start from the network's positions in every case, and step until the
         voltages are in their bands: level by level and never back, as in `run_control`.
         """
-        given = self.injections(cases)
+        given = self.injections(cases, off)
         if not len(self.taps.trafos):
             return self._solve_at(given, self.taps.start)
         if taps is not None:
             return self._solve_each_at(given, taps)
+        if self.reference.by_run_control:
+            return self.reference.solve(given, self.taps.start, regulates=True)
         flows = self._solve_at(given, self.taps.start)
         for level in self.taps.levels:
             self._regulate(given, flows, level)
@@ -206,7 +214,7 @@ class BatchFlow:
 
     def _solve_at(self, given: Injections, taps: np.ndarray) -> Flows:
         taps = taps + 0.0  # -0.0 would be another key
-        if not self.is_fast or (matrices := self.matrices(taps)) is None:
+        if not self.is_fast or (matrices := self.matrices(taps, given.off)) is None:
             return self.reference.solve(given, taps)
         flows = matrices.solve(given)
         if flows.diverged.any():
@@ -227,5 +235,5 @@ class BatchFlow:
 
     def _is_near_collapse(self, given: Injections, taps: np.ndarray) -> bool:
         more = given.cases._replace(infeed_mw=given.cases.infeed_mw * _NEAR_COLLAPSE)
-        flows = self.reference.solve(self.injections(more), taps)
+        flows = self.reference.solve(self.injections(more, given.off), taps)
         return bool(flows.diverged[0] and not flows.unsettled[0])

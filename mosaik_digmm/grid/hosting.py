@@ -11,6 +11,7 @@ import pandapower.topology
 import pandas as pd
 
 from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.grid.limits import N1_DIVERGENCE
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
 
@@ -24,6 +25,8 @@ class HostingLimit:
     """Ratings that keep their proportions, the risk that they run, and the limit that binds.
 
     At a budget, `risk` is the share of steps with curtailment, and `curtailed_share` of energy.
+    Another year's `total_mw` lies between `low_mw` and `high_mw` nine times in ten; a size that
+    no weather bears on has all three alike. `outage` is the one after which the limit binds.
     """
 
     rating_mw: dict[str, float]
@@ -31,6 +34,9 @@ class HostingLimit:
     risk: float
     binding: str
     curtailed_share: float | None = None
+    low_mw: float | None = None
+    high_mw: float | None = None
+    outage: str | None = None
 
 
 def worst_case(grid: GridModel, measured: Cases, sites: np.ndarray) -> Size:
@@ -97,7 +103,7 @@ def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[st
         return size._replace(factor=max(size.factor, start.factor))
 
     for rank in range(1, BOTTLENECKS + 1):
-        if latest.limit < 0:
+        if latest.limit < 0 or table.hazard[latest.limit] == N1_DIVERGENCE:
             return
         element, index, hazard = table.iloc[latest.limit]
         along = feeders[index] if element == "bus" else [index]
@@ -115,7 +121,8 @@ def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[st
             "gain_alone_mw": (alone.factor - found.factor) * total_mw,
             "gain_in_turn_mw": (latest.factor - before.factor) * total_mw,
             "total_mw": latest.factor * total_mw,
-            "then_bound_by": grid.limits.name(latest.limit),
+            "then_bound_by": grid.limits.name(latest.limit, latest.contingency),
+            "limit": grid.limits.name(before.limit, before.contingency),
         }
 
 
@@ -132,23 +139,29 @@ def _feeders(net: Any) -> dict[int, set[int]]:
 
 
 def hosting_map(
-    sizing: Sizing, target: Target, progress: Callable[[int, int], None]
+    sizing: Sizing, target: Target, days: np.ndarray, progress: Callable[[int, int], None]
 ) -> pd.DataFrame:
     """The largest rating of the one site that is sized, from 1 MW, at each bus but a slack."""
     grid, net, site = sizing.grid, sizing.grid.feeder.net, int(sizing.sites.argmax())
     matrices = grid.flow.matrices(grid.flow.taps.start)
     assert matrices is not None
+    nodes = dict(zip(net.bus.index, matrices.bus_nodes, strict=True))
     buses = [bus for bus in net.bus.index if matrices.is_free(bus)]
-    rows, start = list[Any](), 1.0
-    for bus in buses:
-        progress(len(rows), len(buses))
-        size = sizing.on(grid.with_site_at(site, bus)).largest(target, start)
+    by_node, start = dict[int, tuple[Any, ...]](), 1.0  # closed switches make one node of several
+    for done, bus in enumerate(buses):
+        progress(done, len(buses))
+        if nodes[bus] in by_node:
+            continue
+        here = sizing.on(grid.with_site_at(site, bus))
+        size = here.largest(target, start)
         start = size.factor or start
         binding = (
             (None, None, "divergence") if size.limit < 0 else grid.limits.table.iloc[size.limit]
         )
-        rows.append((bus, *net.bus.loc[bus, ["name", "vn_kv"]], *size[:3], *binding))
+        outage = grid.limits.outage(size.contingency)
+        by_node[nodes[bus]] = *size[:3], *binding, *here.interval(target, size, days), outage
     progress(len(buses), len(buses))
-    columns = "bus name vn_kv rating_mw risk curtailed_share element index hazard"
-    table = pd.DataFrame(rows, columns=columns.split())
+    rows = [(bus, *net.bus.loc[bus, ["name", "vn_kv"]], *by_node[nodes[bus]]) for bus in buses]
+    columns = "rating_mw risk curtailed_share element index hazard low_mw high_mw outage"
+    table = pd.DataFrame(rows, columns=["bus", "name", "vn_kv", *columns.split()])
     return table.astype({"index": "Int64", "curtailed_share": float})

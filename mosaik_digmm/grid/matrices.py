@@ -216,9 +216,9 @@ class MatrixFlow:
         vm_pu, q_mvar = readings[: self._bus_count].T, given.q_mvar.copy()
         q_mvar[:, sites] += q_droop.T * self._base_mva
         for site in np.setdiff1d(np.flatnonzero(has_droop), sites) if has_droop.any() else ():
-            held_pu = abs(self._start[self._node_of[given.buses[site]]])
-            share = np.interp(held_pu, self._points_pu, (1, 0, 0, -1))
-            q_mvar[:, site] += share * given.q_range_mvar[:, site]
+            if (node := self._node_of[given.buses[site]]) < len(self._start):  # not on an island
+                share = np.interp(abs(self._start[node]), self._points_pu, (1, 0, 0, -1))
+                q_mvar[:, site] += share * given.q_range_mvar[:, site]
         loading, taps = readings[self._bus_count :].T, np.tile(self._taps, (count, 1))
         return Flows(vm_pu, loading, ~converged, np.zeros(count, bool), q_mvar, taps)
 

@@ -1,5 +1,6 @@
 """The series that drive a network's own loads, generators and storage."""
 
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -12,6 +13,13 @@ import pandas as pd
 from mosaik_digmm.errors import InputError, listing, suggest
 from mosaik_digmm.grid.calendar import Profile, calendar_note, on_wall_clock
 from mosaik_digmm.grid.checks import name_rows, warn_of_network
+from mosaik_digmm.grid.control import Control
+from mosaik_digmm.grid.controllers import (
+    ControlSeries,
+    control_series,
+    refuse_controller,
+    series_times,
+)
 
 TABLES = {
     f"{table}_{column}": (table, column)
@@ -26,7 +34,7 @@ INDEPENDENT_WIND = (
     'wind. That understates the risk: set follow_fleet = ["wind"] to drive them from the measured '
     "fleet."
 )
-_OWN = "The network's own profiles"
+_OWN, _CONTROLLED = "The network's own profiles", "The series of net.controller"
 _GROUPS = {
     "load": ("load",),
     "storage": ("storage",),
@@ -47,8 +55,8 @@ class Drive(NamedTuple):
 class Profiles:
     """`drives` says which level drives which element. `levels` gives the levels by step.
 
-    The user's tables take the place of the network's own profiles, element by element, and the
-    fleet takes the place of both. The levels of the fleet's kinds come last.
+    Element by element, each of these takes the place of those before it: the network's own
+    profiles, its controllers' series, the user's tables, and the fleet, whose levels come last.
     """
 
     def __init__(
@@ -57,6 +65,7 @@ class Profiles:
         tables: Mapping[str, pd.DataFrame],
         own_profiles: str,
         follow_fleet: Iterable[str],
+        control: Control,
     ) -> None:
         for key in tables.keys() - TABLES.keys():
             raise InputError(f"There is no profile table '{key}'. {suggest(key, TABLES)}")
@@ -65,7 +74,13 @@ class Profiles:
         self.sources: list[Profile] = []
         if own_profiles != "none" and has_own_profiles(net):
             self._add_own(with_loads=own_profiles == "all")
-        self._from_own = self.width
+        self._from_own, self.unused_series = self.width, list[int]()
+        # A series of `scaling` comes last, as it must know whether the power has one too.
+        for series in sorted(control_series(net, control), key=lambda s: s.column == "scaling"):
+            if own_profiles == "none" or (own_profiles, series.table) == ("generation", "load"):
+                self.unused_series.append(series.controller)
+            else:
+                self._add_controlled(series, control)
         for key, frame in tables.items():
             self._add_table(key, frame, tables)
         self.timed_width = self.width
@@ -93,6 +108,28 @@ class Profiles:
                     source = self.width + used.setdefault(f"{name}{suffix}", len(used))
                     self.drives[table, column, index] = Drive(source, net[table].at[index, column])
             self._add_source(frame[list(used)], _OWN)
+
+    def _add_controlled(self, series: ControlSeries, control: Control) -> None:
+        """As in pandapower, a series of P leaves Q as it is."""
+        number, table, column, values = series
+        if (table, "p_mw" if column == "scaling" else column) not in TABLES.values():
+            raise refuse_controller(number, f"no series can drive {column} in net.{table}")
+        elements = self._net[table]
+        for source, index in enumerate(values, self.width):
+            if index not in elements.index:
+                raise refuse_controller(number, f"there is no net.{table} {index}")
+            if column != "scaling":
+                self.drives[table, column, index] = Drive(source, 1.0)
+                continue
+            for power in (power for driven, power in TABLES.values() if driven == table):
+                if (table, power, index) in self.drives or not elements.scaling[index]:
+                    reason = f"net.{table} {index} has scaling = 0, or a series of its power too"
+                    raise refuse_controller(number, reason)
+                peak = elements.at[index, power] / elements.scaling[index]
+                self.drives[table, power, index] = Drive(source, peak)
+        own_times = self.sources[0].times if self._from_own else None
+        times = series_times(series, control, own_times)
+        self._add_source(values.set_axis(times), f"{_CONTROLLED} {number}")
 
     def _add_table(self, key: str, frame: pd.DataFrame, tables: Mapping[str, Any]) -> None:
         what, (table, column) = f"The profile {key}", TABLES[key]
@@ -152,7 +189,7 @@ class Profiles:
         if kind not in FLEET_KINDS:
             raise InputError(f"follow_fleet names '{kind}'. {suggest(kind, FLEET_KINDS)}")
         sgen = self._net.sgen
-        if not len(indices := self._of_kind(kind)):
+        if not len(indices := sgens_of_kind(self._net, kind)):
             raise InputError(
                 f"follow_fleet names '{kind}', but no sgen of the network is of that kind. Put "
                 f"'{kind}' in net.sgen.type for those that are."
@@ -175,10 +212,6 @@ class Profiles:
                 "rating as p_mw."
             )
 
-    def _of_kind(self, kind: str) -> pd.Index:
-        types = self._net.sgen["type"].astype(str)
-        return types.index[[bool(re.search(FLEET_KINDS[kind], one, re.I)) for one in types]]
-
     def levels(
         self, times: pd.DatetimeIndex, step: pd.Timedelta, market_zone: str | None = None
     ) -> tuple[np.ndarray, list[str]]:
@@ -188,7 +221,13 @@ class Profiles:
         local = times.tz_convert(zone) if times.tz else times
         if local.tz != SIMBENCH_ZONE and self._from_own:
             local = on_wall_clock(local.tz_localize(None), SIMBENCH_ZONE)
-        laid = [one.lay_on(local if one.what == _OWN else times, step) for one in self.sources]
+        own = self.sources[0].times if self._from_own else None
+        laid = [
+            one.lay_on(
+                local if one.what == _OWN or one.times.equals(own) else _like(times, one), step
+            )
+            for one in self.sources
+        ]
         years: dict[str, list[int]] = {}
         for source, one in zip(self.sources, laid, strict=True):
             years[source.what] = one.other_years
@@ -202,12 +241,17 @@ class Profiles:
         if own:
             driven = ", ".join(f"{count} of net.{table}" for table, count in counts.items())
             notes.append(f"{_OWN} drive {driven}.")
+        notes += [
+            f"{one.what} runs from {one.times[0]} to {one.times[-1]}."
+            for one in self.sources
+            if one.what.startswith(_CONTROLLED)
+        ]
         notes += [calendar_note(what, other) for what, other in years.items() if other]
         for kind in FLEET_KINDS:
-            elements = [("sgen", "p_mw", index) for index in self._of_kind(kind)]
+            elements = [("sgen", "p_mw", index) for index in sgens_of_kind(self._net, kind)]
             sources = [self.drives[one].source for one in elements if one in self.drives]
             if kind in self.followed:
-                sgen = self._net.sgen.loc[self._of_kind(kind)]
+                sgen = self._net.sgen.loc[sgens_of_kind(self._net, kind)]
                 count = (~is_off(sgen) & (sgen.p_mw != 0)).sum()
                 notes.append(f"{count} existing {kind} generators follow the fleet's {kind}.")
             elif kind == "wind" and any(years[self._what(source)] for source in sources):
@@ -219,6 +263,22 @@ class Profiles:
         return self.sources[np.searchsorted(ends, source, "right")].what
 
 
+def _like(times: pd.DatetimeIndex, profile: Profile) -> pd.DatetimeIndex:
+    """pandapower.to_json turns the stamps of a controller's series into UTC, and drops the zone."""
+    if not (profile.what.startswith(_CONTROLLED) and times.tz and not profile.times.tz):
+        return times
+    warn_of_network(
+        f"{profile.what} has no time zone, and is read as UTC. If it is in local time, give "
+        'control.series_start with its offset, as in "2020-01-01 00:00+01:00".'
+    )
+    return times.tz_convert(None)
+
+
+def sgens_of_kind(net: pp.pandapowerNet, kind: str) -> pd.Index:
+    types = net.sgen["type"].astype(str)
+    return types.index[[bool(re.search(FLEET_KINDS[kind], one, re.I)) for one in types]]
+
+
 def is_off(elements: pd.DataFrame) -> pd.Series:
     """Which loads, generators or stores have no power, whatever their `p_mw`."""
     return ~elements.in_service.astype(bool) | (elements.scaling == 0)
@@ -226,6 +286,13 @@ def is_off(elements: pd.DataFrame) -> pd.Series:
 
 def has_own_profiles(net: pp.pandapowerNet) -> bool:
     return isinstance(net.get("profiles"), Mapping) and any(map(len, net["profiles"].values()))
+
+
+def without_profiles(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A copy that may be changed."""
+    net = copy.copy(net)
+    net.pop("profiles", None)
+    return copy.deepcopy(net)
 
 
 def _own_series(net: pp.pandapowerNet, groups: Iterable[str]) -> pd.DataFrame:

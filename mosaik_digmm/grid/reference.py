@@ -1,14 +1,20 @@
 """Power flows by pandapower itself, one case at a time."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandapower as pp
+from pandapower.auxiliary import ControllerNotConverged
+from pandapower.control import DERController, run_control
 
-from mosaik_digmm.grid.cases import VM_DECIMALS, Flows, Injections
+from mosaik_digmm.grid.cases import VM_DECIMALS, Elements, Flows, Injections
 from mosaik_digmm.grid.checks import converges
+from mosaik_digmm.grid.controllers import BY_RUN_CONTROL, TAP_CONTROLLERS, q_model
 from mosaik_digmm.grid.profiles import Drive, Element
+from mosaik_digmm.grid.taps import TapChangers
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 LOAD_PHASES = {"load": ("",), "asymmetric_load": ("_a", "_b", "_c")}
@@ -18,7 +24,7 @@ _UNCOMPILED_RUNS = 200  # pandapower compiles for as long as this many runs take
 
 
 class PandapowerFlow:
-    """One `runpp` per case, on `net` in place: the reference, and the fallback.
+    """One `runpp` or `run_control` per case, on `net` in place: the reference, and the fallback.
 
     It adds an sgen for each site. A load scale applies to the loads that the network has now.
     """
@@ -27,7 +33,7 @@ class PandapowerFlow:
         self,
         net: pp.pandapowerNet,
         buses: Sequence[int],
-        trafos: np.ndarray,
+        taps: TapChangers,
         u_points_pu: Sequence[float],
     ) -> None:
         self.net, self.u_points_pu = net, u_points_pu
@@ -35,38 +41,69 @@ class PandapowerFlow:
         self.own_scaling = {t: net[t].scaling.astype(float) for t in LOAD_PHASES if len(net[t])}
         for table, scaling in self.own_scaling.items():
             net[table]["scaling"] = scaling.copy()
-        self._trafos, self._load_scale, self._runs = trafos, 1.0, 0
+        self._trafos, self._load_scale, self._runs = taps.trafos, 1.0, 0
         self.drives: dict[Element, Drive] = {}
+        self._columns: dict[tuple[str, str], list[tuple[int, int, float]]] = {}
+        controllers = taps.controllers.items()
+        self.by_run_control = [i for i, one in controllers if isinstance(one, BY_RUN_CONTROL)]
+        self._tap_controllers = [i for i, one in controllers if isinstance(one, TAP_CONTROLLERS)]
+        ders = {index: one for index, one in controllers if isinstance(one, DERController)}
+        self._der_controllers = list(ders)
+        # They write their results over the powers from which the next case must start.
+        self._der_powers = [
+            (one.element, net[one.element].loc[one.element_index, ["p_mw", "q_mvar"]].copy())
+            for one in ders.values()
+        ]
+        for one in ders.values():
+            one.q_model = q_model(one)
+            vars(one).pop("p_series_mw", None)  # left behind by an earlier time series
 
     def drive(self, drives: Mapping[Element, Drive]) -> None:
         """Let levels give these elements' values."""
         self.drives |= drives
-        self._columns: dict[tuple[str, str], list[tuple[int, int, float]]] = {}
+        self._columns = {}
         for (table, column, index), drive in self.drives.items():
             self._columns.setdefault((table, column), []).append((index, *drive))
         for table, column in self._columns:
             self.net[table][column] = self.net[table][column].astype(float)
 
-    def solve(self, given: Injections, taps: np.ndarray) -> Flows:
-        """All cases have the tap positions `taps`."""
+    @contextlib.contextmanager
+    def switched_off(self, elements: Elements) -> Iterator[None]:
+        before = [self.net[table].at[index, "in_service"] for table, index in elements]
+        self._write(elements, "in_service", [False] * len(elements))
+        try:
+            yield
+        finally:
+            self._write(elements, "in_service", before)
+
+    def _write(self, elements: Sequence[tuple[str, int]], column: str, values: Any) -> None:
+        for (table, index), value in zip(elements, values, strict=True):
+            self.net[table].at[index, column] = value
+
+    def solve(self, given: Injections, taps: np.ndarray, regulates: bool = False) -> Flows:
+        """All cases have the tap positions `taps`, or start from them if it `regulates`."""
         net, count = self.net, given.cases.size
         branches = sum(len(net[table]) for table in BRANCH_TABLES)
         vm, loading = (np.full((count, n), np.nan) for n in (len(net.bus), branches))
         unsettled, q_mvar = np.zeros(count, bool), given.q_mvar.copy()
-        if len(taps):
-            net.trafo.loc[self._trafos, "tap_pos"] = taps
-        for case in range(count):
-            self._set(given, case)
-            settled = self._settle(given.buses, q_mvar[case], given.q_range_mvar[case])
-            unsettled[case] = settled is False
-            if settled:
-                vm[case], loading[case] = net.res_bus.vm_pu, branch_loadings(net)
-        diverged = np.isnan(vm).all(axis=1)
         positions = np.tile(taps, (count, 1))
+        running = self._der_controllers + self._tap_controllers * regulates
+        with self.switched_off(given.off):
+            for case in range(count):
+                self._write(self._trafos, "tap_pos", taps)
+                self._set(given, case)
+                settled = self._settle(given.buses, q_mvar[case], given.q_range_mvar[case], running)
+                unsettled[case] = settled is False
+                if settled:
+                    vm[case], loading[case] = net.res_bus.vm_pu, branch_loadings(net)
+                    positions[case] = [net[table].at[i, "tap_pos"] for table, i in self._trafos]
+        diverged = np.isnan(vm).all(axis=1)
         return Flows(vm.round(VM_DECIMALS), loading, diverged, unsettled, q_mvar, positions)
 
     def _set(self, given: Injections, case: int) -> None:
         net, cases = self.net, given.cases
+        for table, powers in self._der_powers:
+            net[table].loc[powers.index, powers.columns] = powers
         net.sgen.loc[self.generators, "bus"] = np.array(given.buses, net.sgen.bus.dtype)
         net.sgen.loc[self.generators, "p_mw"] = cases.infeed_mw[case]
         for (table, column), driven in self._columns.items():
@@ -78,25 +115,46 @@ class PandapowerFlow:
                 net[table].loc[scaling.index, "scaling"] = scaling * self._load_scale
 
     def _settle(
-        self, buses: Sequence[int], q_mvar: np.ndarray, q_range_mvar: np.ndarray
+        self, buses: Sequence[int], q_mvar: np.ndarray, q_range_mvar: np.ndarray, running: list[int]
     ) -> bool | None:
         """Move `q_mvar` to where Q(U) wants it, and tell if it stays. None if the flow diverges."""
         net, fixed_mvar, pace, before = self.net, q_mvar.copy(), 1.0, np.inf
         for _ in range(_MAX_CONTROL_STEPS):
             net.sgen.loc[self.generators, "q_mvar"] = q_mvar
-            self._runs += 1
-            compiled = self._runs > _UNCOMPILED_RUNS and pp.NUMBA_INSTALLED
-            if not converges(net, partial(pp.runpp, numba=compiled)):
-                return None
+            try:
+                if not converges(net, partial(self._run, controllers=running)):
+                    return None
+            except ControllerNotConverged:
+                return False
             if not q_range_mvar.any():
                 return True
             share = np.interp(net.res_bus.vm_pu[list(buses)], self.u_points_pu, (1, 0, 0, -1))
-            lack_mvar = fixed_mvar + share * q_range_mvar - q_mvar
+            lack_mvar = fixed_mvar + np.nan_to_num(share) * q_range_mvar - q_mvar
             if (lack := np.abs(lack_mvar).max()) <= _SETTLED_SHARE * q_range_mvar.max():
                 return True
             pace, before = pace / 2 if lack > 0.9 * before and pace > 0.1 else pace, lack
             q_mvar += pace * lack_mvar
         return False
+
+    def _run(self, net: pp.pandapowerNet, controllers: list[int]) -> None:
+        if not controllers:
+            return self._runpp(net)
+        net.controller["in_service"] = net.controller.index.isin(controllers)
+        net.controller["initial_run"] = True
+        unsupplied = list[int]()
+
+        def run(net: pp.pandapowerNet, **_: Any) -> None:
+            # On an island, a DERController would make a NaN of its power, and so of the flow.
+            self._runpp(net)
+            unsupplied[:] = net.res_bus.index[net.res_bus.vm_pu.isna()]
+            net.res_bus.loc[unsupplied, "vm_pu"] = 1.0
+
+        run_control(net, max_iter=_MAX_CONTROL_STEPS, run=run)
+        net.res_bus.loc[unsupplied, "vm_pu"] = np.nan
+
+    def _runpp(self, net: pp.pandapowerNet) -> None:
+        self._runs += 1
+        pp.runpp(net, numba=self._runs > _UNCOMPILED_RUNS and pp.NUMBA_INSTALLED)
 
 
 def branch_loadings(net: pp.pandapowerNet) -> np.ndarray:

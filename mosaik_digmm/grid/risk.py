@@ -20,7 +20,8 @@ class GridRisk:
     """Power flows over draws of the wind, checked against a feeder's limits.
 
     Its table `limits` has a row with `element`, `index` and `hazard` for each bus's over- and
-    undervoltage, and for each line's and transformer's overload.
+    undervoltage, and for each line's and transformer's overload. Those of the voltage rise and of
+    the contingencies follow, if the feeder has them.
 
     Parameters
     ----------
@@ -71,6 +72,7 @@ class GridRisk:
         """How far each draw (draw, site) goes beyond each limit, as a share of it: (draw, limit).
 
         Within a limit is negative. An unsupplied element is NaN, and so is all of a diverged draw.
+        A voltage rise's margin is a share of the nominal voltage.
         The draws are infeed, so a load is negative. NaN counts as 0.
         """
         return self._grid.margins(self._cases(wind_mw, load_scale, time))

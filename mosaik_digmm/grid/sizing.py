@@ -9,7 +9,8 @@ from scipy import sparse
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.curtailment import curtailed_mw
-from mosaik_digmm.grid.limits import COLLAPSE, UNSETTLED
+from mosaik_digmm.grid.interval import share_interval
+from mosaik_digmm.grid.limits import COLLAPSE, INTACT, UNSETTLED
 from mosaik_digmm.grid.model import GridModel, worst_of
 
 _RESOLUTION = 1e-3
@@ -17,7 +18,12 @@ _NEAR_ENOUGH = 0.97  # of the risk
 _INTERPOLATIONS = 6
 _SMALLEST_MW, _LARGEST_MW = 1e-3, 1e9
 # A pilot on every so many steps, which meets all times of day, finds a factor just too large.
-_PILOT_STRIDE, _PILOT_CASES, _PILOT_RESOLUTION, _PILOT_EXCESS = 13, 3000, 0.03, 1.3
+_PILOT_STRIDE, _PILOT_CASES, _PILOT_RESOLUTION = 13, 3000, 0.03
+# So much too large, it mostly brackets the interval's upper end as well.
+_PILOT_EXCESS_OF_RISK, _PILOT_EXCESS_OF_BUDGET = 3.5, 1.3
+# An interval's end is sought until its factor, or its loss, is known to these shares.
+# Energy that is cut grows smoothly, so it can be interpolated from further off.
+_END_RESOLUTION, _END_RISK_RESOLUTION, _END_BUDGET_RESOLUTION, _END_TRIALS = 0.02, 0.1, 0.25, 10
 
 
 @dataclass(frozen=True)
@@ -32,20 +38,27 @@ class Size(NamedTuple):
     """A factor, the shares of steps and energy that it loses, and the limit that binds.
 
     That is COLLAPSE or UNSETTLED where the cases that fail have no power flow.
+    `contingency` is the outage after which it binds.
     """
 
     factor: float
     risk: float
     curtailed_share: float | None
     limit: int
+    contingency: int = INTACT
+
+    @property
+    def loss(self) -> float:
+        return self.risk if self.curtailed_share is None else self.curtailed_share
 
 
 class _Trial(NamedTuple):
-    """A size, whether it meets the target, and the cases that fail."""
+    """A size, whether it meets the target, the cases that fail, and what each loses."""
 
     size: Size
     fits: bool
     failed: np.ndarray
+    lost: np.ndarray
 
 
 def scaled(cases: Cases, sites: np.ndarray, factor: float) -> Cases:
@@ -80,41 +93,79 @@ class Sizing:
         self.grid, self.cases, self.sites = grid, cases, sites
         self.allowance = _allowances(grid, cases, sites) if allowance is None else allowance
         self.total_mw = cases.rating_mw[:, sites].sum(axis=1).max()
+        self._trials: list[_Trial] = []
 
     def on(self, grid: GridModel) -> "Sizing":
         """The same on a feeder that differs only in its limits, or in where the sites are."""
         return Sizing(grid, self.cases, self.sites, self.allowance)
 
-    def _failures(self, factor: float, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of `rows` that fail, and the limit that each breaks most, or why it has no flow."""
-        grid, failed, limits = self.grid, [rows[:0]], [rows[:0]]
-        for block in grid.blocks(len(rows)):
+    def _failures(self, factor: float, rows: np.ndarray) -> np.ndarray:
+        """Those of `rows` that fail, the limit that each breaks most, and after which outage."""
+        found = [np.zeros((3, 0), int)]
+        for block in self.grid.blocks(len(rows)):
             cases = scaled(self.cases.take(rows[block]), self.sites, factor)
-            flows = grid.flow.solve(cases)
-            excess = grid.limits.margins(flows)
+            flows, excess, contingencies = self.grid.check(cases)
             if self.allowance.nnz:
                 allowed = self.allowance[rows[block]].tocoo()
                 excess[allowed.row, allowed.col] -= allowed.data
             most, limit = worst_of(excess)
             limit[flows.unsettled] = UNSETTLED
-            failed.append(rows[block][most > 0])
-            limits.append(limit[most > 0])
-        return np.concatenate(failed), np.concatenate(limits)
+            contingency = np.where(limit < 0, INTACT, contingencies[range(len(limit)), limit])
+            found.append(np.array([rows[block], limit, contingency])[:, most > 0])
+        return np.hstack(found)
 
     def largest(self, target: Target, start: float = 1.0) -> Size:
+        self._trials = []
         if self.cases.size < _PILOT_CASES:
             return self._search(target, start, 2.0, _RESOLUTION)
         some = slice(None, None, _PILOT_STRIDE)
         pilot = Sizing(self.grid, self.cases.take(some), self.sites, self.allowance[some])
-        looser = Target(min(target.share * _PILOT_EXCESS, (1 + target.share) / 2), target.rule)
+        excess = _PILOT_EXCESS_OF_BUDGET if target.rule else _PILOT_EXCESS_OF_RISK
+        looser = Target(min(target.share * excess, (1 + target.share) / 2), target.rule)
         guess = pilot._search(looser, start, 1.5, _PILOT_RESOLUTION).factor
         return self._search(target, guess * (1 + _PILOT_RESOLUTION) or start, 1.2, _RESOLUTION)
+
+    def interval(self, target: Target, found: Size, days: np.ndarray) -> tuple[float, float]:
+        """The factors between which another year's answer lies. It follows `largest`.
+
+        They are those at which these cases lose what share_interval allows (Woodruff, 1952).
+        `days` numbers each case's day.
+        """
+        beyond = min((one for one in self._trials if not one.fits), key=_factor)
+        lost, whole = np.zeros(self.cases.size), np.ones(self.cases.size)
+        lost[beyond.failed] = beyond.lost
+        if target.rule:
+            whole = self.cases.infeed_mw[:, self.sites].sum(axis=1)
+        shares = (min(target.share * by, 0.99) for by in share_interval(lost, whole, days))
+        low, high = (self._losing(Target(share, target.rule)) for share in shares)
+        return min(low, found.factor), max(high, found.factor)
+
+    def _losing(self, target: Target) -> float:
+        """Roughly the factor for another target, from the trials so far and a few more."""
+        near = _END_BUDGET_RESOLUTION if target.rule else _END_RISK_RESOLUTION
+        for _ in range(_END_TRIALS):
+            low = max((t for t in self._trials if t.size.loss <= target.share), key=_factor).size
+            above = [one for one in self._trials if one.size.factor > low.factor]
+            if not above:
+                # The root of the loss grows about as fast as the factor, or faster.
+                growth = np.sqrt(target.share / low.loss) if low.loss else 2.0
+                factor, rows = low.factor * min(growth, 2.0), np.arange(self.cases.size)
+            else:
+                high = min(above, key=_factor)
+                factor, rows = _interpolated(low, high.size, target.share, 0), high.failed
+                gap = high.size.factor - low.factor
+                is_close = gap <= max(_END_RESOLUTION * low.factor, _SMALLEST_MW / self.total_mw)
+                ends = np.array([low.loss, high.size.loss])
+                if is_close or np.abs(ends / target.share - 1).min() < near:
+                    break
+            self._try(factor or 1.0, rows, target)
+        return factor
 
     def _search(self, target: Target, factor: float, stride: float, resolution: float) -> Size:
         """Bisect. A case that holds at some factor is not tried at smaller ones."""
         every = np.arange(self.cases.size)
         nothing = self._try(0.0, every[:0], target)
-        low, high = nothing, _Trial(Size(np.inf, 1.0, 1.0, -1), False, every)
+        low, high = nothing, _Trial(Size(np.inf, 1.0, 1.0, -1), False, every, every)
         interpolations = _INTERPOLATIONS if target.rule else 0
         while high.size.factor * self.total_mw > _SMALLEST_MW:
             tried = self._try(factor, high.failed, target)
@@ -141,21 +192,31 @@ class Sizing:
                 factor = _interpolated(low.size, high.size, target.share, nudge)
             else:
                 factor = (least + most) / 2
-        return low.size._replace(limit=high.size.limit)
+        return low.size._replace(limit=high.size.limit, contingency=high.size.contingency)
 
     def _try(self, factor: float, rows: np.ndarray, target: Target) -> _Trial:
         """What `factor` loses in `rows`, with the limit that it most often breaks worst."""
-        failed, limits = self._failures(factor, rows)
-        risk, cut_share = len(failed) / self.cases.size, None
+        failed, limits, contingencies = self._failures(factor, rows)
+        lost, cut_share = np.ones(len(failed)), None
         if target.rule:
             cases = scaled(self.cases.take(failed), self.sites, factor)
             available_mw = factor * self.cases.infeed_mw[:, self.sites].sum()
-            cut_mw = curtailed_mw(self.grid, cases, target.rule, self.sites).sum()
-            cut_share = float(cut_mw / (available_mw or np.inf))
-        fits = (risk if cut_share is None else cut_share) <= target.share
-        broken, counts = np.unique(limits, return_counts=True)
-        limit = int(broken[counts.argmax()]) if len(failed) else COLLAPSE
-        return _Trial(Size(factor, risk, cut_share, limit), fits, failed)
+            lost = curtailed_mw(self.grid, cases, target.rule, self.sites).sum(axis=1)
+            cut_share = float(lost.sum() / (available_mw or np.inf))
+        limit = _most_frequent(limits, COLLAPSE)
+        contingency = _most_frequent(contingencies[limits == limit], INTACT)
+        size = Size(factor, len(failed) / self.cases.size, cut_share, limit, contingency)
+        self._trials.append(_Trial(size, size.loss <= target.share, failed, lost))
+        return self._trials[-1]
+
+
+def _factor(trial: _Trial) -> float:
+    return trial.size.factor
+
+
+def _most_frequent(values: np.ndarray, otherwise: int) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()]) if len(values) else otherwise
 
 
 def _is_closed(low: Size, high: Size, target: Target, resolution: float) -> bool:
@@ -165,7 +226,7 @@ def _is_closed(low: Size, high: Size, target: Target, resolution: float) -> bool
 
 
 def _interpolated(low: Size, high: Size, share: float, nudge: float) -> float:
-    """The root of the curtailed share is nearly linear in the factor."""
-    roots = np.sqrt([low.curtailed_share or 0.0, high.curtailed_share or 0.0])
+    """The root of the loss is nearly linear in the factor."""
+    roots = np.sqrt([low.loss, high.loss])
     factor = float(np.interp(np.sqrt(share), roots, (low.factor, high.factor))) * (1 + nudge)
     return factor if low.factor < factor < high.factor else (low.factor + high.factor) / 2

@@ -13,12 +13,18 @@ from matplotlib.figure import Figure
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.report.labels import place_labels
 from mosaik_digmm.report.plots import BLUE, GREY, RED, label, new_figure
-from mosaik_digmm.report.wording import number
+from mosaik_digmm.report.wording import hazard_name, number
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 
 _MAX_NAMED_DWGS, _MAX_LABELS = 12, 400
-_HAZARD_MARKERS = {"overvoltage": "o", "undervoltage": "v", "overload": "s", "divergence": "X"}
+_HAZARD_MARKERS = {
+    "overvoltage": "o",
+    "undervoltage": "v",
+    "overload": "s",
+    "divergence": "X",
+    "voltage_rise": "D",
+}
 
 
 def plot_feeder(results: Tables) -> Figure:
@@ -96,12 +102,12 @@ def plot_hosting_map(found: HostingTables) -> Figure:
     for hazard, rows in table.groupby("hazard"):
         x, y = np.transpose([places[bus] for bus in rows.bus])
         shape: dict[str, Any] = {
-            "marker": _HAZARD_MARKERS[hazard],
+            "marker": _HAZARD_MARKERS[hazard.removeprefix("n1_")],
             "edgecolors": "white",
             "linewidths": 0.5,
         }
         axes.scatter(x, y, 55, scale.to_rgba(rows.rating_mw.to_numpy()), zorder=3, **shape)
-        axes.scatter([], [], 55, GREY, label=f"Bound by {hazard}", **shape)
+        axes.scatter([], [], 55, GREY, label=f"Bound by {hazard_name(hazard)}", **shape)
     for number_, site in enumerate(found.fixed_mw):
         place, name = places[feeder.buses[site]], None if number_ else "Fixed DWG"
         axes.plot(*place, "^", mfc="none", mec=RED, mew=1.5, ms=15, zorder=4, label=name)

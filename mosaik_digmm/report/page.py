@@ -43,6 +43,7 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
         del scheme["faults"]
     tables = {"scheme": scheme} | {key: summary[key] for key in ("reserve", "mean_prices")}
     tables["control"] = summary["grid"] and summary["grid"]["control"]
+    tables["grid"] = summary["grid"] and summary["grid"]["criteria"]
     return {key: value for key, value in dotted(tables).items() if value is not None}
 
 
@@ -65,7 +66,9 @@ def render_hosting(found: HostingTables) -> str:
         buses=feeder.buses,
         figure=found.map is not None and _embed(plot_hosting_map(found)),
         places=[] if found.map is None else found.map.to_dict("records"),
-        settings=settings | dotted(feeder.control.model_dump(exclude_defaults=True), "control."),
+        settings=settings
+        | feeder._criteria
+        | dotted(feeder.control.model_dump(exclude_defaults=True), "control."),
     )
 
 
@@ -112,5 +115,6 @@ def render_report(results: Tables) -> str:
         sites=results.scores.join(by_site, on="site").to_dict("records"),
         costs=by_kind.to_dict("index"),
         riskiest=riskiest,
+        connections=results.connections,
         settings=_settings(results.summary),
     )

@@ -16,6 +16,16 @@ RELIABILITY_RULE = (
 STORAGE_HEADER = ("Storage", "Up MWh", "Down MWh", "Most up", "Most down", "Held up", "Held down")
 SYSTEM_HEADER = ("The whole system", "Up", "Down")
 CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
+CONNECTION_HEADER = (
+    "Once this connects",
+    "This one",
+    "Loses MWh",
+    "Share",
+    "Cost",
+    "MWh added",
+    "Cost added",
+)
+DESIGN_HEADER = ("Design case", "Load", "Wind", "Sun", "Slack p.u.", "Total MW", "Bound by")
 BOTTLENECK_HEADER = ("Limit", "Broken", "MW gained\nalone", "MW gained\nin turn", "Total MW\nthen")
 BOTTLENECK_RULE = (
     "Each row is what binds once those above it are lifted. Its gain is from lifting it alone, and "
@@ -274,11 +284,69 @@ def hosting_target(found: Any) -> str:
     return f"At {percent(found.risk)} of hours"
 
 
+def hosting_answer(found: Any) -> str:
+    limit, design = found.at_risk, found.design_case
+    if not limit.rating_mw:
+        return "Every DWG is held fixed."
+    allowed = f"a limit may be broken {percent(found.risk)} of the time"
+    if found.budget:
+        allowed = f"{percent(found.budget)} of their energy may be curtailed"
+    answer = (
+        f"If {allowed}, the grid takes {number(limit.total_mw)} MW of new DWGs. Another year's "
+        f"answer lies between {number(limit.low_mw)} and {number(limit.high_mw)} MW, nine times "
+        "in ten."
+    )
+    if design is None:
+        return answer
+    gap_mw = limit.total_mw - design.total_mw
+    gap = f"A flexible connection would add {number(gap_mw)} MW." if gap_mw > 0 else ""
+    return (
+        f"{answer} The strictest design case, {found.design_case_name}, allows "
+        f"{number(design.total_mw)} MW. {gap}"
+    ).rstrip()
+
+
+def hazard_name(hazard: str) -> str:
+    return hazard.replace("n1_", "N-1 ").replace("_", " ")
+
+
+def design_rows(table: Any) -> list[tuple[str, ...]]:
+    """The cells under DESIGN_HEADER."""
+    return [
+        (
+            row["case"],
+            *(f"{row[key]:g}" for key in ("load", "wind", "solar")),
+            number(row["slack_vm_pu"], 4),
+            number(row["total_mw"]),
+            row["binding"]
+            + f"; {row['broken_without']} even without them"
+            * isinstance(row["broken_without"], str),
+        )
+        for row in table.to_dict("records")
+    ]
+
+
+def connection_rows(table: Any) -> list[tuple[str, ...]]:
+    """The cells under CONNECTION_HEADER."""
+    return [
+        (
+            row["connection"],
+            row["site"],
+            f"{row['curtailed_mwh']:,.1f}",
+            percent(row["curtailed_mwh"] / (row["available_mwh"] or math.nan)),
+            f"{row['cost']:,.0f}",
+            f"{row['added_mwh']:z,.1f}",
+            f"{row['added_cost']:z,.0f}",
+        )
+        for row in table.to_dict("records")
+    ]
+
+
 def bottleneck_rows(table: Any) -> list[tuple[str, ...]]:
     """The cells under BOTTLENECK_HEADER."""
     rows = [
         (
-            f"{row['hazard'].title()} at {row['element']} {row['index']}",
+            row["limit"].capitalize(),
             percent(row["broken_share"]),
             *(f"{row[key]:,.2f}" for key in ("gain_alone_mw", "gain_in_turn_mw", "total_mw")),
         )

@@ -1,7 +1,8 @@
 """A study's grid: the risk of each step, what was curtailed, and how well both were foreseen."""
 
+import statistics
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,10 @@ from mosaik_digmm.results.outcomes import fed_mw, long_table, measured_infeed_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
-_DRAWS_AT_ONCE = 20_000
+if TYPE_CHECKING:
+    from mosaik_digmm.grid.model import Outcomes
+
+_DRAWS_AT_ONCE, _NAMED_LIMITS = 20_000, 8
 Parts = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
@@ -22,6 +26,7 @@ class GridTables(NamedTuple):
     risk: pd.DataFrame | None = None
     risk_elements: pd.DataFrame | None = None
     curtailment: pd.DataFrame | None = None
+    connections: pd.DataFrame | None = None
 
 
 class _Expected(NamedTuple):
@@ -44,15 +49,17 @@ def grid_tables(
     limits = {name: getattr(feeder, name) for name in EXTREMES}
     summary: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
     summary |= {"limits_from": feeder.limits, "notes": study.grid_series.notes}
+    if study.design_cases:
+        summary["notes"] = [*summary["notes"], "The design cases count only in digmm hosting."]
     summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
-    summary |= {"curtailment": None, "skill": {}}
+    summary |= {"criteria": feeder._criteria, "broken": {}, "curtailment": None, "skill": {}}
     grid = None
     if recorded is not None:
         grid = pd.DataFrame(recorded, columns=EXTREMES)
         grid.insert(0, "time", study.times)
         summary |= _extremes(study, grid)
     plain = feeder.limits == "given" and feeder.curtailment == "none" and not summary["control"]
-    if plain and not study.draws:
+    if plain and not (study.draws or feeder._criteria):
         return GridTables(summary, grid)
     return _Assessment(study, prediction).tables(summary, grid, parts)
 
@@ -103,23 +110,43 @@ class _Assessment:
         summary["diverged_hours"] = study.hours_of(after.diverged.sum())
         summary["unsettled_hours"] = study.hours_of(after.unsettled.sum())
         expected = self._expected(parts) if study.draws else None
-        curtailment = None
+        curtailment = connections = None
+        summary["broken"] = self._broken(before)
         if self._rule != "none":
+            connections = self._connections(available)
             curtailment = self._curtailment_table(available.infeed_mw, cut_mw, expected)
             summary["curtailment"] = self._curtailment_summary(available.infeed_mw, cut_mw)
             summary["curtailment"]["hours_beyond_without"] = study.hours_of(before.fails.sum())
         if expected is None:
-            return GridTables(summary, grid, curtailment=curtailment)
+            return GridTables(summary, grid, curtailment=curtailment, connections=connections)
         risk = expected.risk
         summary["expected_hours_beyond_limits"] = risk["p_any"].sum() / study.clock.per_hour
         summary["diverged_draws"] = round(risk["p_diverged"].sum() * study.draws)
         summary["unsettled_draws"] = expected.unsettled_draws
         summary["skill"] = self._skill(expected, before.fails, cut_mw)
-        return GridTables(summary, grid, risk, expected.elements, curtailment)
+        return GridTables(summary, grid, risk, expected.elements, curtailment, connections)
+
+    def _broken(self, outcomes: "Outcomes") -> dict[str, float]:
+        """The hours beyond each of the limits that are broken most often, before curtailment."""
+        steps = outcomes.beyond.sum(axis=0)
+        found = {}
+        for limit in np.argsort(-steps, kind="stable")[: min(_NAMED_LIMITS, (steps > 0).sum())]:
+            contingency = _usual_outage(outcomes, slice(None), limit)
+            found[self._grid.limits.name(limit, contingency)] = self._study.hours_of(steps[limit])
+        return found
+
+    def _connections(self, available: Cases) -> pd.DataFrame:
+        from mosaik_digmm.grid.connections import losses_by_connection
+
+        study, sites = self._study, self._grid.is_generator
+        return losses_by_connection(
+            self._grid, available, sites, study.hours_of(1), study.curtailment_prices
+        )
 
     def _expected(self, parts: Parts) -> _Expected:
         study, grid, draws = self._study, self._grid, self._study.draws
         shares, elements, by_site, unsettled = [], [], [], 0
+        outages, has_outages = [], bool(grid.limits.contingencies)
         for rows, infeed_mw in _batches(parts, draws):
             cases = self._cases(infeed_mw.reshape(-1, infeed_mw.shape[-1]), rows.repeat(draws))
             outcomes = grid.outcomes(cases)
@@ -138,6 +165,9 @@ class _Assessment:
             by_limit = outcomes.beyond[:, ever].reshape(len(rows), draws, len(ever)).mean(axis=1)
             steps, limits = by_limit.nonzero()
             elements.append((rows[steps], ever[limits], by_limit[steps, limits]))
+            for step, limit in zip(steps, ever[limits], strict=True) if has_outages else ():
+                of_step = slice(step * draws, (step + 1) * draws)
+                outages.append(grid.limits.outage(_usual_outage(outcomes, of_step, limit)))
             unsettled += int(outcomes.unsettled.sum())
         risk = pd.concat(shares)
         risk.insert(0, "time", study.times[risk.index])
@@ -147,7 +177,7 @@ class _Assessment:
         return _Expected(
             risk.index.to_numpy(),
             risk.reset_index(drop=True),
-            table.assign(probability=probability),
+            table.assign(probability=probability, **{"outage": outages} if has_outages else {}),
             unsettled,
             *np.concatenate(by_site, axis=1),
         )
@@ -205,6 +235,11 @@ class _Assessment:
         total = by_site.sum().to_dict() | {"hours": study.hours_of(cut_mw.any(axis=1).sum())}
         found = {"rule": self._rule, "mean_price": study.curtailment_prices.mean()}
         return found | total | {"sites": by_site.to_dict("index")}
+
+
+def _usual_outage(outcomes: "Outcomes", cases: slice, limit: int) -> int:
+    """The one that is most often the worst for a limit, among the cases that break it."""
+    return statistics.mode(outcomes.contingencies[cases, limit][outcomes.beyond[cases, limit]])
 
 
 def _batches(parts: Parts, draws: int) -> Parts:

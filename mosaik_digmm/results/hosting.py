@@ -10,15 +10,23 @@ from mosaik_digmm.scenario.study import Study
 if TYPE_CHECKING:
     from mosaik_digmm.grid.hosting import HostingLimit
 
-HOSTING_FILES = ("bottlenecks.csv", "hosting_map.csv", "report.html", "hosting.json")
+HOSTING_TABLES = {
+    "bottlenecks.csv": "bottlenecks",
+    "hosting_map.csv": "map",
+    "design_cases.csv": "design_cases",
+    "connections.csv": "connections",
+}
+HOSTING_FILES = (*HOSTING_TABLES, "report.html", "hosting.json")
 
 
 class HostingParts(NamedTuple):
     """These are no fields, so that asdict gives plain JSON."""
 
-    bottlenecks: pd.DataFrame | None
-    map: pd.DataFrame | None
     study: Study
+    bottlenecks: pd.DataFrame | None = None
+    map: pd.DataFrame | None = None
+    design_cases: pd.DataFrame | None = None
+    connections: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,9 @@ class HostingTables:
     beyond_without: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     map_site: str | None = None
+    design_case: "HostingLimit | None" = None
+    design_case_name: str | None = None
+    islanded_buses: dict[str, list[int]] = field(default_factory=dict)
     _parts: InitVar[HostingParts | None] = None
 
     def __post_init__(self, _parts: HostingParts | None) -> None:
@@ -47,6 +58,14 @@ class HostingTables:
     @property
     def map(self) -> pd.DataFrame | None:
         return vars(self)["_parts"].map
+
+    @property
+    def design_cases(self) -> pd.DataFrame | None:
+        return vars(self)["_parts"].design_cases
+
+    @property
+    def connections(self) -> pd.DataFrame | None:
+        return vars(self)["_parts"].connections
 
     @property
     def _study(self) -> Study:

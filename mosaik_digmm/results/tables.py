@@ -32,6 +32,7 @@ RESULT_FILES = (
     "suspects.csv",
     "pool_costs.csv",
     "system.csv",
+    "connections.csv",
     "report.html",
     "summary.json",
 )
@@ -61,6 +62,7 @@ class Tables:
     suspects: pd.DataFrame | None = None
     pool_costs: pd.DataFrame | None = None
     system: pd.DataFrame | None = None
+    connections: pd.DataFrame | None = None
     _study: Study = field(kw_only=True)
     _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)
 

@@ -11,7 +11,7 @@ from pydantic import Field, field_validator
 
 from mosaik_digmm._plumbing.settings import Settings, explain_unknown_key, known_keys
 from mosaik_digmm.errors import InputError, suggest
-from mosaik_digmm.grid.control import Control, Curtailment
+from mosaik_digmm.grid.control import Control, Curtailment, DesignCase
 from mosaik_digmm.reader.tables import read_text
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.scheme.settings import SchemeSettings
@@ -29,6 +29,8 @@ _FREE_TABLES = (
     "grid.arguments",
     "grid.buses",
     "grid.control.reactive",
+    "grid.design_cases",
+    "grid.priority",
     "scheme.regions",
 )
 CURTAILMENT_PRICE = 60.0
@@ -136,6 +138,14 @@ class GridTable(NetworkTable):
     control: Control = Control()
     curtailment: Curtailment = "none"
     curtailment_price: Varying = CURTAILMENT_PRICE
+    voltage_rise_max_percent: float | None = None
+    voltage_rise_of: Literal["new", "all"] = "new"
+    contingencies: str | list[str] = Field(default_factory=list)
+    contingency_loading_max_percent: float | None = None
+    connection_order: list[str] | None = None
+    priority: dict[str, float] | None = None
+    design_cases: dict[str, DesignCase] | None = None
+    net: Any = None
 
 
 class SystemTable(Settings):

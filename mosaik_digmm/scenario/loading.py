@@ -101,6 +101,7 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
             "feeder": load_feeder(grid, layout, layout_folder, buses, wind, files),
             "load_scale": grid.load_scale * files.varying("load_profile", grid.load_profile or 1.0),
             "draws": grid.draws,
+            "design_cases": grid.design_cases,
             "curtailment_price": files.varying("curtailment_price", grid.curtailment_price),
         }
         if grid.curtailment == "none" and "curtailment_price" in grid.model_fields_set:

@@ -16,6 +16,7 @@ from mosaik_digmm.common.series import WindData, at_step
 from mosaik_digmm.common.steps import held, newest
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.grid.calendar import Profile, calendar_note
+from mosaik_digmm.grid.control import DesignCase
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_steps
@@ -104,6 +105,7 @@ class Study:
     files: set[str] = field(default_factory=set)  # that it was read from
     system: System | None = None
     chosen_rows: slice | None = None  # in place of those that `run` gives
+    design_cases: dict[str, DesignCase] | None = None  # in place of the network's own
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
@@ -260,8 +262,11 @@ class Study:
 
     @cached_property
     def curtailment_prices(self) -> np.ndarray:
+        return self.curtailment_prices_at(self.times)
+
+    def curtailment_prices_at(self, times: pd.DatetimeIndex) -> np.ndarray:
         what, remedy = "curtailment_price", " Or set prices.fill."
-        return on_steps(self.curtailment_price, self.times, what, self.prices.fill, remedy)
+        return on_steps(self.curtailment_price, times, what, self.prices.fill, remedy)
 
     @property
     def step_ratings_mw(self) -> np.ndarray:
@@ -347,6 +352,8 @@ class Study:
                 described += [feeder._series.drives, control, feeder.limits]
             if feeder.curtailment != "none":
                 described += [feeder.curtailment, self.curtailment_prices.tolist()]
+            if feeder._criteria:
+                described.append(feeder._criteria)
         digest.update(repr(described).encode())
         prices = self.prices.table(self.times)
         forecasts = wind.forecast_mw if wind.issues_mw is None else self.observations().forecast_mw

@@ -250,16 +250,15 @@ class GridSimulator(Simulator):
         levels = self._levels.at(seconds // self._level_step.seconds)
         fed = np.array(list(self._fed.values()))
         cases = grid.cases(self._available_mw[None], self._rating_mw, self._load_scale, levels, fed)
-        flows, self._cut_mw = grid.flow.solve(cases), np.zeros(len(self._sites))
-        if self._feeder.curtailment != "none" and (flows.diverged[0] or self._is_beyond(flows)):
+        (flows, margins, _), self._cut_mw = grid.check(cases), np.zeros(len(self._sites))
+        if self._feeder.curtailment != "none" and (flows.diverged[0] or (margins > 0).any()):
             self._cut_mw = curtailed_mw(grid, cases, self._feeder.curtailment)[0]
             cases = cases._replace(infeed_mw=cases.infeed_mw - self._cut_mw)
-            flows = grid.flow.solve(cases)
-        self._cases, self._flows = cases, flows
+            flows, margins, _ = grid.check(cases)
+        self._cases, self._flows, self._is_beyond = cases, flows, bool((margins > 0).any())
         self._has_results, self._of_case = not grid.flow.is_fast, None
-
-    def _is_beyond(self, flows: Flows) -> bool:
-        return bool((self._grid.limits.margins(flows) > 0).any())
+        if self._has_results and self._feeder._criteria:  # the last flow was of another state
+            grid.flow.repeat_by_runpp(cases, flows)
 
     def _leave_results(self) -> None:
         """Put pandapower's own results of this step into the network."""
@@ -320,9 +319,9 @@ class GridSimulator(Simulator):
 
     def _summary(self, flows: Flows, attr: str) -> Any:
         if attr == "beyond_limits":
-            return self._is_beyond(flows)
+            return self._is_beyond
         if attr == "tap_positions":
-            names = (f"trafo {index}" for index in self._grid.flow.taps.trafos)
+            names = (f"{table} {index}" for table, index in self._grid.flow.taps.trafos)
             return dict(zip(names, flows.taps[0].tolist(), strict=True))
         if attr == "loading_max[%]":
             return float(np.fmax.reduce(flows.loading_percent[0], initial=0.0))

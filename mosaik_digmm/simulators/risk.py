@@ -65,7 +65,11 @@ class GridRiskSimulator(SteppedSimulator):
                 "p_any": "Probability of any of these",
                 "by_element": 'Those above 0 by element, as in {"overload": {"line 29": 0.02}}',
             }
-            | _CURTAILMENT,
+            | _CURTAILMENT
+            | {
+                "p_voltage_rise": "Probability of too large a voltage rise; None with no limit",
+                "p_contingency": "The same of a broken limit after any of the contingencies",
+            },
         ),
         "Bus": ModelTable(
             params={"bus": "Its index"},
@@ -247,6 +251,7 @@ class GridRiskSimulator(SteppedSimulator):
             shares = self._outcomes.beyond.mean(axis=0)
             for limit in np.flatnonzero(shares):
                 element, index, hazard = self._grid.limits.table.iloc[limit]
-                found[hazard][f"{element} {index}"] = float(shares[limit])
+                found.setdefault(hazard, {})[f"{element} {index}"] = float(shares[limit])
             return found
-        return float(self._grid.hazards(self._outcomes)[attr.removeprefix("p_")].mean())
+        fails = self._grid.hazards(self._outcomes).get(attr.removeprefix("p_"))
+        return None if fails is None else float(fails.mean())

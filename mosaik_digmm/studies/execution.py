@@ -39,6 +39,7 @@ class Results(Tables):
 
 def _files_of(study: Study) -> list[str]:
     """The files that its results will have."""
+    curtails = study.feeder and study.feeder.curtailment != "none"
     is_written = {
         "quantiles.csv": study.run.quantiles,
         "scenarios.csv": study.run.export_draws,
@@ -47,9 +48,21 @@ def _files_of(study: Study) -> list[str]:
         "grid.csv": study.feeder,
         "risk.csv": study.draws,
         "risk_elements.csv": study.draws,
-        "curtailment.csv": study.feeder and study.feeder.curtailment != "none",
+        "curtailment.csv": curtails,
+        "connections.csv": curtails,
     }
     return [name for name in RESULT_FILES if is_written.get(name, True)]
+
+
+def _warn_of_wait(study: Study) -> None:
+    from mosaik_digmm.grid.controllers import BY_RUN_CONTROL, controllers_in_use  # pandapower
+    from mosaik_digmm.grid.model import GridModel
+
+    assert study.feeder is not None
+    controllers = controllers_in_use(study.feeder.net, study.feeder.control).values()
+    if any(isinstance(one, BY_RUN_CONTROL) for one in controllers):
+        # Beside its draws, a step is solved as measured, in the world, and on its bare forecast.
+        GridModel(study.feeder).warn_of_wait(len(study.times) * (study.draws + 3))
 
 
 @one_blas_thread()
@@ -66,6 +79,8 @@ def execute(
         refuse_users_files(folder, _files_of(study), study.files)
     checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
     with recorded_warnings(checkpoints.warnings):
+        if study.feeder:
+            _warn_of_wait(study)
         results = Results(**vars(assess(study, *engine(study, checkpoints, progress), progress)))
     results.summary["warnings"] = list(dict.fromkeys(study.warnings + checkpoints.warnings))
     if folder:

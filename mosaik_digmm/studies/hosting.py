@@ -18,6 +18,8 @@ from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.errors import DigmmError, InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.checks import name_rows
+from mosaik_digmm.grid.connections import losses_by_connection
+from mosaik_digmm.grid.design import in_design_case, own_design_cases
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.hosting import (
     BOTTLENECKS,
@@ -32,7 +34,7 @@ from mosaik_digmm.grid.profiles import is_off
 from mosaik_digmm.grid.reference import LOAD_PHASES
 from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
 from mosaik_digmm.report.wording import number, percent
-from mosaik_digmm.results.hosting import HOSTING_FILES, HostingParts, HostingTables
+from mosaik_digmm.results.hosting import HOSTING_FILES, HOSTING_TABLES, HostingParts, HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.results.tables import write_json
 from mosaik_digmm.scenario.loading import ScenarioFile
@@ -40,13 +42,17 @@ from mosaik_digmm.scenario.study import GridSeries, Progress, Study, no_progress
 
 _DEFAULT_RISK = marked_default(0.01)
 _FEW_HOURS = 10  # beyond the limits, from which on the risk is more than one or two storms
-_UNFINISHED = "The study has not got beyond the sizing, so there are no bottlenecks and no map."
+_NEARLY_A_YEAR_DAYS = 350  # a year with a few gaps has all its seasons
+_SIZING_PASSES = 7  # over the steps, as the sizing and the worst case take on SimBench's grids
+_UNFINISHED = (
+    "The study has not got beyond the sizing, so the design cases and all else are lacking."
+)
 
 
 class Hosting(HostingTables):
     """The limit at the stated `risk` or `budget`, and that for the worst mix of wind and load.
 
-    docs/planning-study.md explains the fields.
+    docs/reference/results.md explains the fields.
     """
 
     def write(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -55,8 +61,8 @@ class Hosting(HostingTables):
 
         refuse_overwriting(Path(out), HOSTING_FILES[::-1], overwrite, self._study.files)
         with staged(Path(out), HOSTING_FILES, self._study.files) as stage:
-            for name, table in zip(HOSTING_FILES, (self.bottlenecks, self.map), strict=False):
-                if table is not None:
+            for name, part in HOSTING_TABLES.items():
+                if (table := getattr(self, part)) is not None:
                     write_table(stage / name, table)
             write_atomic(stage / "report.html", render_hosting(self))
             write_json(stage / "hosting.json", asdict(self))
@@ -123,12 +129,20 @@ def hosting(
         found = planning.sized(target, progress)
         if out is not None:
             unfinished = [*given, _UNFINISHED]
-            replace(found, warnings=unfinished, _parts=HostingParts(None, None, study)).write(
-                out, overwrite=overwrite
-            )
-        parts = planning.bottlenecks_and_map(target, progress)
-    map_site = None if parts.map is None else planning.map_site
-    found = replace(found, warnings=given, map_site=map_site, _parts=parts)
+            so_far = replace(found, warnings=unfinished, _parts=HostingParts(study))
+            so_far.write(out, overwrite=overwrite)
+        limits, design_cases = planning.design_cases(progress)
+        connections = planning.connections(target, progress)
+        bottlenecks, by_bus = planning.bottlenecks_and_map(target, progress)
+    strictest = min(limits, key=lambda name: limits[name].total_mw, default=None)
+    found = replace(
+        found,
+        warnings=given,
+        map_site=None if by_bus is None else planning.map_site,
+        design_case=limits[strictest] if strictest else None,
+        design_case_name=strictest,
+        _parts=HostingParts(study, bottlenecks, by_bus, design_cases, connections),
+    )
     if out is not None:
         found.write(out, overwrite=True)
     return found
@@ -166,15 +180,19 @@ class _Planning:
         self._sites = np.append(np.isin(wind.sites, self._sized), False)
         new = max(wind.sites, key=len) + "+"
         modes = {site: feeder.control.mode(site) for site in generators}
+        order = feeder.connection_order
         self._grid = GridModel(
             replace(
                 feeder,
                 buses={**feeder.buses, new: feeder.buses[like]},
                 kinds={**wind.kinds, new: wind.kinds[like]},
                 control=feeder.control.model_copy(update={"reactive": modes | {new: modes[like]}}),
+                connection_order=order and [*order, new],
+                priority=feeder.priority and {**feeder.priority, new: 0},
             )
         )
         self._grid.flow.stops_near_collapse = True
+        self._grid.is_new = self._grid.is_generator & ~np.isin([*wind.sites, new], fixed)
         self._notes = [*wind.origin]
         self._notes += [f"The load '{s}' stays as it is" for s in wind.sites if s not in generators]
         self._cases = self._measured()
@@ -203,7 +221,8 @@ class _Planning:
         infeed_mw = infeed_mw * np.where(wind.is_load, 1.0, growth)
         if not (known := ~np.isnan(infeed_mw).any(axis=1)).any():
             raise InputError("No step has a power or a forecast for every site. Fill the gaps.")
-        times = wind.actual_mw.index[rows][known]
+        self._times = times = wind.actual_mw.index[rows][known]
+        self._days = (times - times[0]).days.to_numpy()
         self._notes.append(f"Sized on {len(times):,} measured steps from {times[0]} to {times[-1]}")
         if standing_in := np.isnan(study.unflagged_power_mw[rows][known]).any(axis=1).sum():
             self._notes.append(
@@ -221,45 +240,113 @@ class _Planning:
             series.levels[known],
         )
 
-    def _limit(self, size: Size) -> HostingLimit:
-        ratings = {site: size.factor * self._study.wind.rating_mw[site] for site in self._sized}
-        binding = self._grid.limits.name(size.limit) if ratings else "no site is sized"
+    def _limit(self, size: Size, ends: tuple[float, float] | None = None) -> HostingLimit:
+        """`ends` are the factors of its interval."""
+        ratings_mw, limits = self._study.wind.rating_mw[self._sized], self._grid.limits
+        low_mw, high_mw = (factor * ratings_mw.sum() for factor in ends or (size.factor,) * 2)
         return HostingLimit(
-            ratings, sum(ratings.values()), size.risk, binding, size.curtailed_share
+            (size.factor * ratings_mw).to_dict(),
+            size.factor * ratings_mw.sum(),
+            size.risk,
+            limits.name(size.limit, size.contingency) if self._sized else "no site is sized",
+            size.curtailed_share,
+            low_mw,
+            high_mw,
+            limits.outage(size.contingency),
         )
+
+    @contextlib.contextmanager
+    def _showing(self, stage: str, passes: int, progress: Progress) -> Iterator[None]:
+        """A search has no known end, so progress is against its usual passes over the steps."""
+        total, solved = passes * self._cases.size, 0
+
+        def count(cases: int) -> None:
+            nonlocal solved
+            solved += cases
+            progress(stage, min(solved, total - 1), total)
+
+        self._grid.on_solved = count
+        count(0)
+        yield
+        self._grid.on_solved = lambda cases: None
+        progress(stage, total, total)
 
     def sized(self, target: Target, progress: Progress) -> Hosting:
         grid, cases, sites = self._grid, self._cases, self._sites
-        progress("Sizing", 0, 1)
-        self._sizing = sizing = Sizing(grid, cases, sites)
-        size = worst = Size(0.0, 0.0, None, COLLAPSE)
-        if self._sized:
-            size = sizing.largest(target)
-            with _keeping_the_sizing("The worst case is taken as 0 MW"):
-                worst = worst_case(grid, cases, sites)
-            if worst.factor > size.factor:  # a measured step is worse than any corner
-                strict = sizing.largest(Target(0))
-                worst = strict._replace(factor=min(strict.factor, size.factor))
+        grid.warn_of_wait(_SIZING_PASSES * cases.size)
+        with self._showing("Sizing", _SIZING_PASSES, progress):
+            self._sizing = sizing = Sizing(grid, cases, sites)
+            size = worst = Size(0.0, 0.0, None, COLLAPSE)
+            ends = None
+            if self._sized:
+                size = sizing.largest(target)
+                ends = sizing.interval(target, size, self._days)
+                with _keeping_the_sizing("The worst case is taken as 0 MW"):
+                    worst = worst_case(grid, cases, sites)
+                if worst.factor > size.factor:  # a measured step is worse than any corner
+                    strict = sizing.largest(Target(0))
+                    worst = strict._replace(factor=min(strict.factor, size.factor))
         self._size, beyond = size, _beyond_without(sizing)
-        progress("Sizing", 1, 1)
         self._warn_of_answer(target, beyond)
         _warn_of_operating_state(grid.feeder, cases)
         return Hosting(
             risk=size.risk if target.rule else target.share,
             draws=cases.size,
-            at_risk=self._limit(size),
+            at_risk=self._limit(size, ends),
             worst_case=self._limit(worst),
             data=self._notes,
             budget=target.share if target.rule else None,
             fixed_mw=self._fixed_mw,
             beyond_without=beyond,
+            islanded_buses={
+                f"{table} {index}": sorted(buses)
+                for (table, index), buses in grid.feeder._islands.items()
+            },
         )
 
-    def bottlenecks_and_map(self, target: Target, progress: Progress) -> HostingParts:
+    def design_cases(
+        self, progress: Progress
+    ) -> tuple[dict[str, HostingLimit], pd.DataFrame | None]:
+        """The limit in each case in which the sized DWGs run, and a table of them."""
+        cases, limits, rows = self._study.design_cases, dict[str, HostingLimit](), []
+        if cases is None:
+            cases = own_design_cases(self._grid.feeder.net)
+        kinds = {self._study.wind.kinds[site] for site in self._sized}
+        for done, (name, case) in enumerate(cases.items()):
+            progress("Design cases", done, len(cases))
+            row = {"case": name} | case.factors() | {"slack_vm_pu": case.slack_vm_pu or np.nan}
+            with _keeping_the_sizing(f"The design case '{name}' is left out"):
+                grid, one = in_design_case(self._grid, self._cases.rating_mw[0], case)
+                sizing = Sizing(grid, one, self._sites)
+                row |= {"total_mw": np.nan, "binding": "none, as the DWGs do not run"}
+                if any(case.factors()[kind] for kind in kinds):
+                    limits[name] = self._limit(sizing.largest(Target(0)))
+                    row |= {"total_mw": limits[name].total_mw, "binding": limits[name].binding}
+                rows.append(row | {"broken_without": _beyond_without(sizing)["limit"]})
+            progress("Design cases", done + 1, len(cases))
+        return limits, pd.DataFrame(rows) if rows else None
+
+    def connections(self, target: Target, progress: Progress) -> pd.DataFrame | None:
+        """What each sized DWG loses at the budget's ratings. This follows `sized`."""
+        study = self._study
+        if not (target.rule and self._sized):
+            return None
+        with _keeping_the_sizing("The losses of each connection are left out"):
+            prices = study.curtailment_prices_at(self._times)
+            cases = scaled(self._cases, self._sites, self._size.factor)
+            with self._showing("Connections", len(self._sized), progress):
+                return losses_by_connection(
+                    self._grid, cases, self._sites, study.hours_of(1), prices
+                )
+        return None
+
+    def bottlenecks_and_map(
+        self, target: Target, progress: Progress
+    ) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
         """These follow `sized`."""
         if not self._grid.flow.is_fast:
             warn("Without the fast power flow, the bottlenecks and the map are left out.")
-            return HostingParts(None, None, self._study)
+            return None, None
         ranked, table = [], None
         if self._sized:
             with _keeping_the_sizing("The search for bottlenecks ends early, as it lifts limits"):
@@ -269,7 +356,7 @@ class _Planning:
         if self._with_map:
             with _keeping_the_sizing("The map is left out"):
                 table = self._map(self._sizing, target, progress)
-        return HostingParts(pd.DataFrame(ranked) if ranked else None, table, self._study)
+        return pd.DataFrame(ranked) if ranked else None, table
 
     def _warn_of_answer(self, target: Target, beyond: dict[str, Any]) -> None:
         if beyond["share"]:
@@ -281,6 +368,11 @@ class _Planning:
                 f"{TOLERATED_WORSENING:g} p.u. Check the limits, the profiles and the taps."
             )
         hours = self._study.hours_of(self._cases.size)
+        if (days := len(np.unique(self._days))) < _NEARLY_A_YEAR_DAYS:
+            warn(
+                f"The data cover {days} days, less than a year. Another season may host much less, "
+                "and the interval cannot know of it. Give a whole year, or several."
+            )
         if not target.rule and target.share * hours < _FEW_HOURS:
             warn(
                 f"A risk of {percent(target.share)} is {target.share * hours:.2g} of the "
@@ -297,7 +389,7 @@ class _Planning:
         cases.rating_mw[:, -1] = 1.0
         is_new = np.arange(len(self._sites)) == len(self._sites) - 1
         of_new = Sizing(self._grid, cases, is_new, sizing.allowance)
-        return hosting_map(of_new, target, lambda *done: progress("Map", *done))
+        return hosting_map(of_new, target, self._days, lambda *done: progress("Map", *done))
 
 
 def _beyond_without(sizing: Sizing) -> dict[str, Any]:

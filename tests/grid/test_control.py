@@ -185,9 +185,9 @@ def test_tap_controllers_act_level_by_level(levels):
         assert flows.taps[case].tolist() == theirs.trafo.tap_pos.tolist()
 
 
-def test_a_controller_whose_transformer_lacks_tap_data_is_warned_of():
+def test_a_controller_whose_transformer_lacks_tap_data_is_refused():
     net = forked()
     DiscreteTapControl(net, 0, 0.95, 0.97)
     net.trafo["tap_neutral"] = np.nan
-    with pytest.warns(digmm.DigmmWarning, match="0 is not run: net.trafo 0 has no tap_neutral"):
+    with pytest.raises(digmm.InputError, match="trafo 0 has no tap_neutral"):
         flows_of(digmm.Feeder(net, BUSES), WIND_MW)

@@ -62,3 +62,24 @@ def test_a_dwg_is_not_shut_down_for_another_feeders_overvoltage():
     risk = digmm.GridRisk(digmm.Feeder(net, BUSES))
     assert risk.probabilities([[0, 0]])[1]["overvoltage"] == 1
     np.testing.assert_allclose(risk.curtailment([[1.0, 1.0]]), [[1, 0]], atol=0.12)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"curtailment": "lifo", "connection_order": ["near", "far", "other"]},
+        {"curtailment": "priority", "priority": {"near": 2, "far": 1, "other": 0}},
+    ],
+)
+def test_the_last_in_is_cut_first_but_not_for_another_feeders_limit(settings):
+    buses = {"far": 3, "near": 2, "other": 5}
+    risk = digmm.GridRisk(digmm.Feeder(forked(), buses, **settings))
+
+    def excess(far_mw, near_mw):
+        return solved(forked(), [far_mw, near_mw, 1], buses).res_bus.vm_pu.max() - 1.05
+
+    wind_mw = np.array([[6.0, 1, 1], [3, 12, 1]])
+    mild, severe = wind_mw - risk.curtailment(wind_mw)
+    np.testing.assert_allclose(mild, [brentq(excess, 0, 6, args=1, xtol=1e-5), 1, 1], atol=5e-3)
+    near_mw = brentq(lambda mw: excess(0, mw), 0, 12, xtol=1e-5)
+    np.testing.assert_allclose(severe, [0, near_mw, 1], atol=5e-3)

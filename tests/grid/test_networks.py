@@ -213,12 +213,10 @@ def test_a_dc_link_alone_supplies_no_bus(net):
 
 def test_what_the_results_leave_out_is_warned_of(net):
     net.line.loc[[2, 6], "max_i_ka"] = np.nan
-    pandapower.control.ContinuousTapControl(net, 4, 0.98)
     with pytest.warns(digmm.DigmmWarning) as caught:
         assert_batch_equals_runpp(net)
-    unrated, controller = (str(w.message) for w in caught if w.category is digmm.DigmmWarning)
+    (unrated,) = (str(w.message) for w in caught if w.category is digmm.DigmmWarning)
     assert unrated.startswith("net.line 2 (and 1 more) has no rating")
-    assert controller.startswith("net.controller 0 is not run")
 
 
 def test_reading_names_other_formats_and_keeps_the_logging_level(tmp_path):

@@ -10,12 +10,16 @@ import pandas as pd
 import pytest
 from feeders import CABLE, at_hour, forked, is_beyond, readings, solved
 from matplotlib.transforms import Bbox
-from pandapower.control import ConstControl
+from pandapower.control import ConstControl, ContinuousTapControl, run_control
 from pandapower.timeseries import DFData
 from support import command
 
 import mosaik_digmm as digmm
+from mosaik_digmm.errors import recorded_warnings
 from mosaik_digmm.grid import hosting as grid_hosting
+from mosaik_digmm.grid import sizing
+from mosaik_digmm.grid.networks import simbench_network
+from mosaik_digmm.grid.profiles import without_profiles
 from mosaik_digmm.grid.reference import PandapowerFlow
 
 pytestmark = [
@@ -116,7 +120,7 @@ def two_buses(folder, net=None, **grid):
     """Settings for the first site alone, at the end of a cable with a load."""
     net = net or cable()
     pp.to_json(net, folder / "two.json")
-    return {"select": SITES[:1], "grid": {"file": str(folder / "two.json"), "buses": [1], **grid}}
+    return {"select": SITES[:1], "grid": {"file": str(folder / "two.json"), "buses": [1]} | grid}
 
 
 def cable():
@@ -178,24 +182,152 @@ def test_the_sizing_is_on_disk_if_a_later_stage_is_interrupted(path, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         digmm.hosting(path, risk=0.05, out=tmp_path, progress=interrupt)
     kept = json.loads((tmp_path / "hosting.json").read_text())
-    assert "not got beyond the sizing" in kept["warnings"][0]
+    assert "not got beyond the sizing" in kept["warnings"][-1]
     whole = digmm.hosting(path, risk=0.05, out=tmp_path, overwrite=True)
     assert kept["at_risk"]["total_mw"] == whole.at_risk.total_mw
-    assert not json.loads((tmp_path / "hosting.json").read_text())["warnings"]
+    (warning,) = json.loads((tmp_path / "hosting.json").read_text())["warnings"]
+    assert warning.startswith("The data cover 15 days, less than a year")
 
 
 @pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
 def test_what_a_study_leaves_out_of_the_network_is_in_its_results_and_report(path, tmp_path):
     net = cable()
     pp.create_sgen(net, 1, 2.0, scaling=0)
-    ConstControl(net, "load", "p_mw", [0], ["a"], DFData(pd.DataFrame({"a": [0.1, 1.0]})))
     digmm.hosting(path, two_buses(tmp_path, net, load_scale=0.5), risk=0.05, out=tmp_path)
     given = json.loads((tmp_path / "hosting.json").read_text())["warnings"]
     page = html.unescape((tmp_path / "report.html").read_text())
-    parts = "ConstControl's series", "0.500 MW of load is constant", "2.00 MW of existing gener"
+    parts = "less than a year", "0.500 MW of load is constant", "2.00 MW of existing gener"
     for message, part in zip(given, parts, strict=True):
         assert part in message
         assert message in page
+
+
+@pytest.mark.filterwarnings("ignore:.* MW of load is constant")
+def test_a_const_control_with_a_row_for_each_step_is_a_profile(path, tmp_path):
+    net, load_mw = cable(), np.linspace(0, 3, len(HOURS))
+    pd.DataFrame({"0": load_mw}, HOURS).to_csv(tmp_path / "p.csv")
+    pd.DataFrame({"0": 0.3}, HOURS).to_csv(tmp_path / "q.csv")
+    tables = {"load_p_mw": str(tmp_path / "p.csv"), "load_q_mvar": str(tmp_path / "q.csv")}
+    by_table = digmm.hosting(path, two_buses(tmp_path, net, profiles=tables), risk=0.05)
+    constant = digmm.hosting(path, two_buses(tmp_path, net), risk=0.05)
+    ConstControl(net, "load", "p_mw", [0], ["a"], DFData(pd.DataFrame({"a": load_mw})))
+    found = digmm.hosting(path, two_buses(tmp_path, net), risk=0.05)
+    assert found.at_risk.total_mw == pytest.approx(by_table.at_risk.total_mw)
+    assert found.worst_case.total_mw < constant.worst_case.total_mw - 0.5
+
+
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+def test_the_wait_for_run_control_is_said_before_the_sizing(path, tmp_path):
+    net, said = forked(), []
+    net.trafo["tap_changer_type"] = "Ratio"
+    ContinuousTapControl(net, 0, 1.0)
+    settings = two_buses(tmp_path, net, buses=[3], draws=0) | {"run.hours": 3}
+
+    def stop(stage, *_):
+        if stage == "Sizing":
+            raise KeyboardInterrupt
+
+    with recorded_warnings(said), pytest.raises(KeyboardInterrupt):
+        digmm.hosting(path, settings, progress=stop)
+    assert "minutes, as pandapower solves some 21 cases" in said[-1]
+    results = digmm.run_scenario(path, settings)
+    assert "solves some 9 cases" in " ".join(results.summary["warnings"])
+    for time, row in results.grid.set_index("time").iterrows():
+        theirs = solved(net, [WIND.actual_mw.loc[time].iloc[0]], {"a": 3})
+        run_control(theirs, numba=False)
+        assert row.vm_max_pu == pytest.approx(theirs.res_bus.vm_pu.max(), abs=1e-6)
+
+
+def test_a_design_case_hosts_what_pandapower_allows_in_it(path, tmp_path):
+    cases = {
+        "night": {"load": 0.2, "load_q": 0.1, "solar": 0, "wind": 0.9, "slack_vm_pu": 1.01},
+        "peak": {"generation": 0},
+        "windy peak": {"slack_vm_pu": 1.0},
+    }
+    found = digmm.hosting(path, {"design_cases": cases}, risk=0.05, out=tmp_path)
+    net = forked()
+    net.load[["p_mw", "q_mvar"]] *= [0.2, 0.1]
+    net.sgen["p_mw"] *= [0.9, 0]
+    net.ext_grid["vm_pu"] = 1.01
+    wind_mw = 0.9 * np.array(list(found.design_case.rating_mw.values()))
+    assert readings(solved(net, wind_mw))[0].max() == pytest.approx(1.05, abs=1e-4)
+    table = pd.read_csv(tmp_path / "design_cases.csv", index_col="case")
+    assert (found.design_case_name, table.total_mw.isna().tolist()) == ("night", [0, 1, 0])
+    assert "The strictest design case, night" in (tmp_path / "report.html").read_text()
+
+
+def test_simbenchs_load_cases_are_those_of_its_own_function(path):
+    simbench, buses = pytest.importorskip("simbench"), {"a": 15, "b": 66}
+    grid = {"simbench": "1-MV-rural--0-sw", "buses": list(buses.values()), "vm_max_pu": 1.07}
+    found = digmm.hosting(path, {"grid": grid, "run.hours": 24}, risk=0.1)
+    net = without_profiles(simbench_network(grid["simbench"]))
+    for (table, column), values in simbench.get_absolute_values(net, False).items():
+        net[table][column] = values.loc[found.design_case_name]
+    share = net.loadcases.Wind_p[found.design_case_name]
+    wind_mw = share * np.array(list(found.design_case.rating_mw.values()))
+    assert readings(solved(net, wind_mw, buses))[0].max() == pytest.approx(1.07, abs=1e-4)
+    assert found.design_cases.case.tolist() == net.loadcases.index.tolist()
+
+
+def test_the_rise_of_a_fixed_dwg_is_not_that_of_the_new_ones(path):
+    settings = {"voltage_rise_max_percent": 1, "own_profiles": "none", "vm_max_pu": 1.1}
+    with pytest.warns(digmm.DigmmWarning, match="load is constant"):
+        found = digmm.hosting(path, settings, risk=0.05, fixed=SITES[1]).worst_case
+    rises = [
+        readings(solved(forked(), [found.total_mw, b]))[0] - readings(solved(forked(), [0, b]))[0]
+        for b in (0, 5)
+    ]
+    assert (np.max(rises), found.binding) == (pytest.approx(0.01, 2e-3), "voltage rise at bus 3")
+
+
+@constant_load
+def test_a_study_and_a_run_name_the_outage_that_binds(path, tmp_path):
+    net = cable()
+    pp.create_line(net, 0, 1, 5, CABLE)
+    pp.create_line(net, 1, pp.create_bus(net, 20), 1, CABLE)
+    settings = two_buses(tmp_path, net, contingencies="all", draws=20)
+    found = digmm.hosting(path, settings, risk=0.05, with_map=True, out=tmp_path / "hosting")
+    alone = digmm.hosting(path, two_buses(tmp_path), risk=0.05)
+    assert found.at_risk.total_mw == pytest.approx(alone.at_risk.total_mw, rel=2e-3)
+    assert (found.at_risk.outage, found.map.outage[0]) == ("line 1", "line 1")
+    assert found.islanded_buses == {"line 2": [2]}
+    assert "after the outage of line 1" in (tmp_path / "hosting/report.html").read_text()
+
+    two_buses(tmp_path, net)
+    settings |= {"ratings_mw": 12, "run.hours": 60, "grid.curtailment": "effective"}
+    results = digmm.run_scenario(path, settings, out=tmp_path / "run")
+    grid = results.summary["grid"]
+    assert next(iter(grid["broken"])).endswith("after the outage of line 1")
+    assert grid["curtailment"]["hours"] > 0 == grid["hours_beyond_limits"]
+    assert results.risk.p_contingency.sum() > 0 == results.risk.p_overvoltage.sum()
+    assert set(results.risk_elements.query("hazard == 'n1_overvoltage'").outage) == {"line 1"}
+    assert results.grid.vm_max_pu.max() < 1.025, "the world's grid is curtailed for it too"
+
+
+@pytest.mark.parametrize("rule", ["lifo", "pro_rata"])
+def test_only_last_in_first_out_shields_a_connection_from_later_ones(path, tmp_path, rule):
+    grid = {"buses": [3, 2], "curtailment": rule, "connection_order": SITES[::-1], "draws": 0}
+    settings = {f"grid.{key}": value for key, value in grid.items()} | {"run.hours": 100}
+    found = digmm.hosting(path, settings, budget=0.2, out=tmp_path)
+    alone, first, last = (row for _, row in pd.read_csv(tmp_path / "connections.csv").iterrows())
+    assert [alone.site, first.site, last.site] == [SITES[1], SITES[1], SITES[0]]
+    assert first.added_mwh == pytest.approx(first.curtailed_mwh - alone.curtailed_mwh, abs=1e-5)
+    assert (first.added_mwh < 0.002 * first.available_mwh) == (rule == "lifo")
+    results = digmm.run_scenario(path, settings | {"ratings_mw": found.at_risk.rating_mw})
+    cost = results.curtailment.groupby("site").cost.sum()
+    assert [first.cost, last.cost] == pytest.approx(cost[SITES[::-1]].tolist(), rel=1e-3)
+    pd.testing.assert_frame_equal(results.connections, found.connections, atol=1e-3)
+
+
+@pytest.mark.parametrize("target", ["risk", "budget"])
+def test_the_intervals_ends_are_the_sizes_for_the_shares_that_the_weather_allows(
+    path, target, monkeypatch
+):
+    monkeypatch.setattr(sizing, "share_interval", lambda *_: (0.5, 2.0))
+    low, found, high = (digmm.hosting(path, **{target: share}) for share in (0.025, 0.05, 0.1))
+    ends_mw = [found.at_risk.low_mw, found.at_risk.high_mw]
+    assert ends_mw == pytest.approx([low.at_risk.total_mw, high.at_risk.total_mw], rel=0.02)
+    assert found.worst_case.low_mw == found.worst_case.total_mw == found.worst_case.high_mw
 
 
 def test_the_command_shows_progress_and_draws_a_map(path, tmp_path, capsys):
