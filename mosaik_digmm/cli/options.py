@@ -66,7 +66,8 @@ Out = Annotated[
 ]
 Data = Annotated[Path | None, _text("Use actual.csv, forecast.csv and sites.csv from here.", "DIR")]
 Model = Annotated[
-    str | None, _text("refined (default), private, paper, alone, marginal or bins.", "NAME")
+    str | None,
+    _text("refined (default), private, paper, alone, marginal, bins or persistence.", "NAME"),
 ]
 Lead = Annotated[
     float | None, _text("Hours from the last measurement used, up to 48. Default: 24.", "H")

@@ -37,7 +37,8 @@ class Scheme:
     rating_mw
         Each site's rating, by name. Arrays of values follow this order.
     model
-        "refined", "private", "paper" or "alone", or the baselines "marginal" and "bins".
+        "refined", "private", "paper" or "alone", or the baselines "marginal", "bins" and
+        "persistence".
     lead_hours
         The distribution for time t uses the power of steps that start by t - lead_hours: a
         multiple of the step, up to 48.

@@ -115,6 +115,20 @@ def test_the_baselines_are_quantiles_of_past_errors(model, bins):
     assert np.median(np.abs(found.quantile(0.9) - expected)) < 0.005
 
 
+def test_the_persistence_baseline_is_least_squares_with_binned_residuals():
+    wind = real_wind().scaled(dict.fromkeys(real_wind().sites, 1.0))
+    found = predict(wind, model="persistence", history_hours=8000, lead_hours=2, screen=False)
+    power, forecast = (table.iloc[:, 0].clip(0, 1) for table in (wind.actual_mw, wind.forecast_mw))
+    X = np.column_stack([(power - forecast).shift(2), power.shift(2) - forecast])
+    weights = np.linalg.lstsq(X[2:8000], (power - forecast)[2:8000])[0]
+    corrected = (forecast + X @ weights).clip(0, 1)
+    past, edges = corrected[2:8000], corrected[2:8000].quantile(np.arange(1, 10) / 10)
+    table = (power[2:8000] - past).groupby(np.searchsorted(edges, past)).quantile(0.9)
+    coming = corrected[found.hours[:160]]
+    expected = np.minimum(coming + table[np.searchsorted(edges, coming)].to_numpy(), 1)
+    assert np.median(np.abs(found.errors[:160, 0].power_quantile(0.9) - expected)) < 0.005
+
+
 @needs_shared
 @pytest.mark.parametrize(
     "left_out",

@@ -8,7 +8,7 @@ import pytest
 from support import assert_same, first_hours, inside_band, predict, with_gaps
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme.models import MODELS
+from mosaik_digmm.scheme.models import BASELINES, MODELS
 
 WIND = digmm.synthetic_wind(5, 500, seed=1, rating_mw=3.0)
 LONG = digmm.synthetic_wind(5, 3000, seed=2, rating_mw=3.0)
@@ -61,9 +61,7 @@ def test_forecasts_change_nothing_before_the_window(settings, window):
     changed = rows_that_differ(
         predict(wind, **settings), predict(replace(wind, forecast_mw=forecast), **settings)
     )
-    assert (
-        changed[0] == forecast.index[300 - window * (settings["model"] not in ("marginal", "bins"))]
-    )
+    assert changed[0] == forecast.index[300 - window * (settings["model"] not in BASELINES)]
 
 
 def test_results_start_when_the_whole_history_may_inform(settings):

@@ -8,7 +8,7 @@ import numpy as np
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.network.network import Network, Unconnected
 from mosaik_digmm.scheme.models.base import Model
-from mosaik_digmm.scheme.models.baselines import PastErrors
+from mosaik_digmm.scheme.models.baselines import PastErrors, PersistedErrors
 from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.refined import Alone, Refined
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
@@ -36,8 +36,9 @@ MODELS: dict[str, Callable[[Setting], Model]] = {
     "alone": lambda s: Alone(s.unconnected, s.kind, s.clock, s.inputs),
     "marginal": lambda s: PastErrors(len(s.kind), s.clock, bins=1),
     "bins": lambda s: PastErrors(len(s.kind), s.clock, bins=10),
+    "persistence": lambda s: PersistedErrors(len(s.kind), s.clock, bins=10),
 }
 REFINED_MODELS = ("refined", "private", "alone")
 """These take further inputs, and their pool is a `pool.Pool`."""
-BASELINES = ("marginal", "bins")
+BASELINES = ("marginal", "bins", "persistence")
 """These serve their own pool. That of any other model is `alone`."""

@@ -6,7 +6,7 @@ from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.scheme.context import Context, arcsine
+from mosaik_digmm.scheme.context import ERROR_PERSISTENCE, Context, arcsine
 from mosaik_digmm.scheme.models.base import Model
 
 _CELLS_PER_PU = 400
@@ -40,13 +40,50 @@ class PastErrors(Model):
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
         known = ~np.isnan(X[..., 0] + y)
-        error_cells = np.rint((y[known] + 1) * _CELLS_PER_PU).astype(int)
+        error_cells = np.rint((y[known].clip(-1, 1) + 1) * _CELLS_PER_PU).astype(int)
         np.add.at(self.counts, (np.nonzero(known)[0], self._cells(X)[known], error_cells), 1)
         self.table[:] = [_fit(counts, self._bins, self._min_count) for counts in self.counts]
 
     def _cells(self, X: np.ndarray) -> np.ndarray:
         cells = self.counts.shape[1]
         return np.minimum((arcsine(filled(X[..., 0])) * cells).astype(int), cells - 1)
+
+
+class PersistedErrors(PastErrors):
+    """The same for the forecast corrected by persistence, of its error and of the power itself.
+
+    Least squares weigh the two.
+    """
+
+    def __init__(self, count: int, clock: Clock, bins: int) -> None:
+        super().__init__(count, clock, bins)
+        self.features = ["forecast", "lasting_error", "lasting_power"]
+        self.gram, self.moment = np.zeros((count, 2, 2)), np.zeros((count, 2, 1))
+
+    def quantiles(self, c: Context) -> np.ndarray:
+        steps, forecast = c.steps, c.steps.window_pu[..., 0]
+        y = steps.power_pu - steps.forecast_pu
+        fading = np.isnan(y) * ERROR_PERSISTENCE ** (1 / steps.per_hour)  # in a gap
+        error = steps.newest(steps.running("plain_error", fading, filled(y)))
+        power = filled(steps.newest(steps.power_pu) - forecast, error)
+        X = np.stack([forecast, c.recency * error, c.recency * power], axis=2)
+        return X[..., :1] + steps.out_of_sample("features", self, X, y)
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        correction = self._correction(X)
+        return correction + super().predict(X[..., :1] + correction)
+
+    def learn(self, X: np.ndarray, y: np.ndarray) -> None:
+        lasting = filled(X[..., 1:]) * ~np.isnan(y)[..., None]
+        self.gram += lasting.mT @ lasting
+        self.moment += lasting.mT @ filled(y)[..., None]
+        correction = self._correction(X)
+        super().learn(X[..., :1] + correction, y - correction[..., 0])
+
+    def _correction(self, X: np.ndarray) -> np.ndarray:
+        """It keeps the forecast between 0 and the rating."""
+        weights = np.linalg.pinv(self.gram, hermitian=True) @ self.moment
+        return np.clip(X[..., :1] + X[..., 1:] @ weights, 0, 1) - X[..., :1]
 
 
 def _fit(counts: np.ndarray, bins: int, min_count: int) -> np.ndarray:
