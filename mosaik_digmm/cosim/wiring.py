@@ -1,0 +1,181 @@
+"""A study's simulators, started and connected in a mosaik world."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import mosaik
+import numpy as np
+
+from mosaik_digmm.common.series import WindData
+from mosaik_digmm.cosim.participants import own_data
+from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS
+from mosaik_digmm.cosim.relay import WarningRelay
+from mosaik_digmm.reserve.prices import PRICE_CELLS
+from mosaik_digmm.results.checkpoints import Checkpoints
+from mosaik_digmm.scenario.study import Progress, Study
+from mosaik_digmm.simulators.feeds import (
+    AHEAD,
+    CURTAILED,
+    FORECAST,
+    INPUTS,
+    POWER,
+    RATING,
+    RATING_AHEAD,
+)
+from mosaik_digmm.simulators.pace import stamp
+from mosaik_digmm.simulators.reserve import STUDY_KEYS
+from mosaik_digmm.simulators.source import by_site
+
+
+class Wiring:
+    """Starts and connects the simulators, from the first step that is not yet done."""
+
+    def __init__(
+        self,
+        world: mosaik.World,
+        study: Study,
+        checkpoints: Checkpoints,
+        progress: Progress,
+        scratch: Path,
+        relay: WarningRelay,
+    ) -> None:
+        self._world, self._study, self._checkpoints = world, study, checkpoints
+        self._done, self._scratch = checkpoints.steps_done, scratch
+        self._start = study.rows.start + self._done
+        settings = study.settings
+        self._calendar = {
+            "gate": settings.gate,
+            "market_zone": settings.market_zone,
+            "start_time": stamp(study.clock, self._start),
+        }
+        apart = study.run.processes == "participants"
+        dwgs = self._start_participants() if apart else self._start_fleet()
+        holders = [*dwgs, self.mp_simulators[0].Pool()]
+        reserves = self._schedule(holders)
+        sink = self._launch(
+            "Record", study=study, checkpoints=checkpoints, progress=progress, relay=relay
+        )
+        for holder, reserve in zip(holders, reserves, strict=True):
+            log = sink.Log()
+            world.connect(holder, log, "distribution")
+            world.connect(reserve, log, *NEED_ATTRS)
+            if holder.type == "DWG" and study.settings.faults.has_outages:
+                world.connect(holder, log, "degraded")
+        if study.feeder:
+            world.connect(self._attach_grid(dwgs), sink.GridLog(), *GRID_ATTRS)
+
+    def _launch(self, name: str, **params: Any) -> Any:
+        params["step_minutes"] = self._study.settings.step_minutes
+        return self._world.start(name, sim_id=name, **params)
+
+    @cached_property
+    def _source(self) -> Any:
+        """Started only if needed, as every simulator costs mosaik time in every step."""
+        return self._launch("Wind", **self._calendar)
+
+    def _mp_params(self, process: int) -> dict[str, Any]:
+        return {
+            "state": self._checkpoints.state_path(self._start, process) if self._done else None,
+            "checkpoint": self._checkpoints.state_prefix(process),
+            "checkpoint_hours": self._study.run.checkpoint_hours,
+            "names_suspects": False,  # the study has named them all
+        }
+
+    def _start_fleet(self) -> list[Any]:
+        study = self._study
+        params = study.settings.model_dump(mode="json") | self._calendar | self._mp_params(0)
+        simulator = self._launch("DWG", graph=study.edges, regions=study.regions, **params)
+        self.mp_simulators = [simulator]
+        return [self._add_dwg(simulator, study.wind.select([site])) for site in study.wind.sites]
+
+    def _add_dwg(self, simulator: Any, wind: WindData) -> Any:
+        (site,), clock, start = wind.sites, self._study.clock, self._start
+        forecast_mw = by_site(wind, wind._forecasts, clock)[site]
+        inputs = {name: by_site(wind, table, clock)[site] for name, table in wind.inputs.items()}
+        series = {"actual_mw": wind.actual_mw[site].to_numpy(float), "forecast_mw": forecast_mw}
+        attrs = [POWER, FORECAST, AHEAD, *[INPUTS] * bool(inputs)]
+        if wind.rating_series_mw is not None:
+            series["rating_mw"] = wind.rating_series_mw[site].to_numpy(float)
+            attrs += [RATING, RATING_AHEAD] if clock.gate else [RATING]
+        if wind.curtailed is not None:
+            series["curtailed"] = wind.curtailed[site].to_numpy(bool)
+            attrs.append(CURTAILED)
+        history: dict[str, Any] = {}
+        if not self._done:
+            history = {f"history_{name}": one[:start].tolist() for name, one in series.items()}
+            seen = slice(start + clock.window_steps)
+            history["history_forecast_mw"] = forecast_mw[seen].tolist()
+            history["history_inputs"] = {name: one[seen].tolist() for name, one in inputs.items()}
+        rating_mw = float(wind.rating_mw[site])
+        dwg = simulator.DWG(site=site, rating_mw=rating_mw, kind=wind.kinds[site], **history)
+        coming: dict[str, Any] = {name: values[start:].tolist() for name, values in series.items()}
+        coming["inputs"] = {name: values[start:].tolist() for name, values in inputs.items()}
+        self._world.connect(self._source.Site(site=site, **coming), dwg, *attrs)
+        return dwg
+
+    def _start_participants(self) -> list[Any]:
+        sites = self._study.wind.sites
+        self.mp_simulators = []
+        for number, site in enumerate(sites):
+            name, params = f"Participant {site}", self._mp_params(number)
+            with own_data(self._study.wind, number, self._scratch):
+                simulator = self._launch(name, start_hour=self._study.run.start_hour, **params)
+            self.mp_simulators.append(simulator)
+        return [one.DWG(site=site) for one, site in zip(self.mp_simulators, sites, strict=True)]
+
+    def _feed(self, values: np.ndarray, entity: Any, attr: str) -> Any:
+        profile = self._source.Profile(values=values[self._done :].tolist())
+        self._world.connect(profile, entity, ("value", attr))
+        return profile
+
+    def _schedule(self, holders: list[Any]) -> list[Any]:
+        study, gate = self._study, self._study.settings.gate
+        table = study.prices.table(study.times)
+        prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
+        simulator = self._launch(
+            "Reserve",
+            prices={name: float(values[0]) for name, values in prices.items()},
+            **self._calendar,
+            **study.rule.model_dump(mode="json", exclude=STUDY_KEYS),
+        )
+        if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
+            market = simulator.Market()
+            for name, values in varying.items():
+                profile = self._feed(values, market, f"{name}[1/MWh]")
+                if gate:
+                    self._world.connect(profile, market, ("value_ahead", f"{name}_ahead[1/MWh]"))
+        reserves = [*simulator.Reserve.create(len(holders) - 1), simulator.PoolReserve()]
+        for holder, reserve in zip(holders, reserves, strict=True):
+            self._world.connect(holder, reserve, "distribution")
+            if gate:
+                self._world.connect(holder, reserve, "day_ahead")
+        return reserves
+
+    def _attach_grid(self, dwgs: list[Any]) -> Any:
+        import pandapower
+
+        from mosaik_digmm.grid.feeder import SETTINGS
+
+        study, feeder, start = self._study, self._study.feeder, self._study.times[self._done]
+        assert feeder is not None
+        params = {key: getattr(feeder, key) for key in SETTINGS}
+        params["control"] = feeder.control.model_dump(mode="json")
+        network = {"net": feeder.net}
+        if study.run.processes == "simulators":
+            pandapower.to_json(feeder.net, path := str(self._scratch / "net.json"))
+            network, params["profiles"] = {"json": path}, {}
+            for key, table in (feeder.profiles or {}).items():
+                params["profiles"][key] = path = str(self._scratch / f"{key}.csv")
+                table.to_csv(path)
+        zone = study.settings.market_zone if start.tz else None
+        simulator = self._launch("Grid", **params, start_time=start.isoformat(), market_zone=zone)
+        grid = simulator.Grid(**network)
+        for column, (dwg, (site, bus)) in enumerate(zip(dwgs, feeder.buses.items(), strict=True)):
+            rating_mw, kind = float(study.wind.rating_mw[site]), study.wind.kinds[site]
+            infeed = simulator.Infeed(site=site, bus=int(bus), rating_mw=rating_mw, kind=kind)
+            self._world.connect(dwg, infeed, ("P_gen[MW]", "P_available[MW]"))
+            if study.ratings_mw is not None:
+                self._feed(study.ratings_mw[study.rows, column], infeed, RATING)
+        self._feed(study.grid_series.load_scale, grid, "load_scale")
+        return grid
