@@ -1,6 +1,7 @@
 # The public API. lazy_loader reads this list, and needs its imports relative.
 from .common.distribution import ErrorDistribution as ErrorDistribution
 from .common.series import WindData as WindData
+from .cosim.own_world import add_to_world as add_to_world
 from .errors import DigmmError as DigmmError
 from .errors import DigmmWarning as DigmmWarning
 from .errors import InputError as InputError
@@ -11,11 +12,11 @@ from .reader.rts import rts_wind as rts_wind
 from .reader.series import read_series as read_series
 from .reader.synthetic import synthetic_wind as synthetic_wind
 from .reader.wind import read_wind as read_wind
+from .report.density_plot import plot_density as plot_density
 from .report.feeder_plot import plot_feeder as plot_feeder
 from .report.feeder_plot import plot_hosting_map as plot_hosting_map
 from .report.plots import plot_calibration as plot_calibration
 from .report.plots import plot_cost as plot_cost
-from .report.plots import plot_density as plot_density
 from .report.plots import plot_sites as plot_sites
 from .report.plots import plot_timing as plot_timing
 from .report.plots import plot_week as plot_week

@@ -39,13 +39,16 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(how, whole_demo
     words = ["demo"] if whole_demo else ["run", "demo", "--model", "bins", "--set", "run.hours=24"]
     said = subprocess.check_output([site / "bin" / "digmm", *words], cwd=tmp_path, env=environment)
     assert list(site.rglob("*.nbi")), "the installed copy is the one that ran"
-    assert b"marginal" in said
+    assert b"best baseline" in said
     summary = json.loads((tmp_path / "results" / "demo" / "summary.json").read_text())
     assert summary["grid"]["diverged_hours"] == 0
     if whole_demo:
-        assert summary["hours"] == 960
-        assert summary["stand_alone"]["coverage_both"] > 0.93
-        assert summary["baselines"]["marginal"]["stand_alone"]["saving"] > 0
+        assert summary["hours"] == 2880
+        assert {one["verdict"] for one in summary["promise"]["stand_alone"].values()} == {"kept"}
+        assert summary["baselines"]["persistence"]["stand_alone"]["saving"] > 0
+    bid = ["bid", "day_ahead", "--set", "model=bins", "--day", "2020-02-12", "--out", "bids"]
+    subprocess.check_call([site / "bin" / "digmm", *bid], cwd=tmp_path, env=environment)
+    assert (tmp_path / "bids" / "2020-02-12" / "reserves.csv").read_text().count("\n") == 1 + 4 * 96
 
 
 @pytest.mark.slow

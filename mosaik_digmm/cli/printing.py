@@ -1,6 +1,7 @@
 """Progress and tables in the terminal."""
 
 import contextlib
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 
 from mosaik_digmm.errors import RunError
+
+_COLUMNS, _NOTE_LINES = 80, 6
 
 
 def say(text: Any = "") -> None:
@@ -51,76 +54,42 @@ def showing_progress(resumes: bool = True) -> Iterator[Callable[[str, int, int],
             raise RunError(f"Interrupted.{remedy}") from None
 
 
-def say_summary(summary: dict[str, Any], out: Path, scores: Any = None) -> None:
+def say_summary(summary: dict[str, Any], out: Path) -> None:
+    """It fits one screen. The report has the rest."""
     from mosaik_digmm.report import wording
-    from mosaik_digmm.report.wording import caveats, number, percent, timing
+    from mosaik_digmm.report.wording import number
 
-    model, nominal = summary["scheme"]["model"], summary["promised"]
     exception = " but for the ratings" if summary["ratings_inferred"] else ""
-    say(
-        f"\n{summary['hours']:.6g} hours, {timing(summary)}, out of sample{exception}. "
-        f"Nominal reliability: {percent(nominal['up'])} up, {percent(nominal['down'])} down."
-    )
-    methods = {model: summary["stand_alone"]}
-    methods |= {name: b["stand_alone"] for name, b in summary["baselines"].items() if name != model}
-    methods[f"{model}, pooled"] = summary["pool"]
-    say_table(
-        ("Method", "Up MW", "Down MW", "Covered up", "Covered down", "Cost"),
-        [
-            (
-                wording.method_name(name),
-                number(t["up_mw"]),
-                number(t["down_mw"]),
-                percent(t["coverage_up"]),
-                percent(t["coverage_down"]),
-                number(t["cost"]),
-            )
-            for name, t in methods.items()
-        ],
-    )
-    say(wording.rule_of_thumb(summary))
-    say_table(wording.RELIABILITY_HEADER, wording.reliability_rows(summary))
-    say(wording.RELIABILITY_RULE)
-    if summary["storage"]["sites"]:
-        say_table(wording.STORAGE_HEADER, wording.storage_rows(summary["storage"]))
-        say(wording.storage_rule(summary))
-    if scores is not None:
-        rows = [*scores.to_dict("records"), summary["scores"] | {"site": "All sites"}]
-        say_table(
-            ("Site", "Pinball p.u.", "CRPS p.u.", "Covered\nup", "Covered\ndown", "Cost p.u."),
-            [
-                (
-                    row["site"],
-                    number(row["pinball_pu"]),
-                    number(row["crps_pu"]),
-                    percent(row["coverage_up"]),
-                    percent(row["coverage_down"]),
-                    number(row["cost_pu"]),
-                )
-                for row in rows
-            ],
-        )
-    if summary["system"]:
-        say_table(wording.SYSTEM_HEADER, wording.system_rows(summary["system"]))
-        say(wording.system_rule(summary["system"]))
+    say(f"\n{summary['hours']:,.6g} hours, {wording.timing(summary)}, out of sample{exception}.")
+    say(textwrap.fill(wording.answer(summary), _COLUMNS))
+    model, best = summary["scheme"]["model"], summary["best_baseline"]
+    methods = {
+        model: summary["stand_alone"],
+        f"{model}, pooled": summary["pool"],
+        wording.method_name(best): summary["baselines"][best]["stand_alone"],
+    }
+    keys = "up_mw", "down_mw", "cost"
+    rows = [[name, *(number(one[key]) for key in keys)] for name, one in methods.items()]
+    if system := summary["system"]:
+        held_mw = (number(system[way]["mean_mw"]) for way in ("up", "down"))
+        rows.append(["the whole system", *held_mw, number(system["cost"])])
+    say_table(("Method", "Up MW", "Down MW", "Cost"), rows)
+    notes = wording.caveats(summary)
     if grid := summary["grid"]:
+        cut = (
+            grid["curtailment"]
+            and f", {number(grid['curtailment']['curtailed_mwh'])} MWh curtailed"
+        )
         say(
             f"Grid: {grid['hours_beyond_limits']} hours beyond a limit, {grid['diverged_hours']} "
-            "diverged."
+            f"diverged{cut or ''}."
         )
-        if "diverged_draws" in grid:
-            say(
-                f"Risk: {grid['expected_hours_beyond_limits']:.1f} such hours were expected; "
-                f"{grid['diverged_draws']} draws diverged."
-            )
-        if grid["curtailment"]:
-            say_table(wording.CURTAILMENT_HEADER, wording.curtailment_rows(grid["curtailment"]))
-        if grid["skill"] and grid["skill"]["beyond_limits"]["observed_share"]:
-            say(wording.skill(grid))
-        for note in wording.grid_notes(grid):
-            say(note)
-    for note in caveats(summary):
-        say(note)
+        notes += wording.grid_notes(grid)
+    lines = [line for note in notes for line in textwrap.wrap(note, _COLUMNS)]
+    if len(lines) > _NOTE_LINES:
+        lines[_NOTE_LINES - 1 :] = ["... The report has these notes in full."]
+    for line in lines:
+        say(line)
     say(f"Results are in {out}. Open {out / 'report.html'}.")
 
 

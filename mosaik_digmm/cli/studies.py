@@ -15,10 +15,11 @@ _BIDS_WITH_WARNINGS = 3  # 1 is an error, and 2 a wrong option
 
 @app.command()
 def demo(out: opt.Out = None, resume: opt.Resume = False, overwrite: opt.Overwrite = False) -> None:
-    """Run four real wind sites on a feeder for 40 days."""
+    """Run four wind sites on a feeder, hour by hour for 120 days."""
     from mosaik_digmm.scenario.keys import bundled_scenario
 
-    run(bundled_scenario("demo"), out, resume=resume, overwrite=overwrite)
+    out = opt.results_folder(out, "demo", resume)
+    run(bundled_scenario("intraday"), out, resume=resume, overwrite=overwrite)
 
 
 @app.command()
@@ -154,7 +155,7 @@ def backtest(
     say(study.wind.describe())
     with showing_progress() as progress:
         results = execute(study, walk, out, resume, overwrite, progress)
-    say_summary(results.summary, out, results.scores)
+    say_summary(results.summary, out)
 
 
 @app.command()

@@ -32,13 +32,7 @@ class Wiring:
     """Starts and connects the simulators, from the first step that is not yet done."""
 
     def __init__(
-        self,
-        world: mosaik.World,
-        study: Study,
-        checkpoints: Checkpoints,
-        progress: Progress,
-        scratch: Path,
-        relay: WarningRelay,
+        self, world: mosaik.World, study: Study, checkpoints: Checkpoints, scratch: Path
     ) -> None:
         self._world, self._study, self._checkpoints = world, study, checkpoints
         self._done, self._scratch = checkpoints.steps_done, scratch
@@ -50,20 +44,31 @@ class Wiring:
             "start_time": stamp(study.clock, self._start),
         }
         apart = study.run.processes == "participants"
-        dwgs = self._start_participants() if apart else self._start_fleet()
-        holders = [*dwgs, self.mp_simulators[0].Pool()]
-        reserves = self._schedule(holders)
+        self._series: list[Any] = []
+        self.dwgs = self._start_participants() if apart else self._start_fleet()
+        self.holders = [*self.dwgs, self.mp_simulators[0].Pool()]
+        self.reserves = self._schedule(self.holders)
+
+    def record(self, progress: Progress, relay: WarningRelay) -> None:
+        """Add the grid, and the sink that keeps what a study's results need."""
+        world, study = self._world, self._study
         sink = self._launch(
-            "Record", study=study, checkpoints=checkpoints, progress=progress, relay=relay
+            "Record", study=study, checkpoints=self._checkpoints, progress=progress, relay=relay
         )
-        for holder, reserve in zip(holders, reserves, strict=True):
+        for holder, reserve in zip(self.holders, self.reserves, strict=True):
             log = sink.Log()
             world.connect(holder, log, "distribution")
             world.connect(reserve, log, *NEED_ATTRS)
             if holder.type == "DWG" and study.settings.faults.has_outages:
                 world.connect(holder, log, "degraded")
         if study.feeder:
-            world.connect(self._attach_grid(dwgs), sink.GridLog(), *GRID_ATTRS)
+            world.connect(self.attach_grid(), sink.GridLog(), *GRID_ATTRS)
+
+    def settle(self) -> None:
+        """Give the scheduler the power too, so that it works out the costs as it goes."""
+        flags = [CURTAILED] * (self._study.curtailed is not None)
+        for series, reserve in zip(self._series, self.reserves[:-1], strict=True):
+            self._world.connect(series, reserve, POWER, *flags)
 
     def _launch(self, name: str, **params: Any) -> Any:
         params["step_minutes"] = self._study.settings.step_minutes
@@ -111,7 +116,8 @@ class Wiring:
         dwg = simulator.DWG(site=site, rating_mw=rating_mw, kind=wind.kinds[site], **history)
         coming: dict[str, Any] = {name: values[start:].tolist() for name, values in series.items()}
         coming["inputs"] = {name: values[start:].tolist() for name, values in inputs.items()}
-        self._world.connect(self._source.Site(site=site, **coming), dwg, *attrs)
+        self._series.append(self._source.Site(site=site, **coming))
+        self._world.connect(self._series[-1], dwg, *attrs)
         return dwg
 
     def _start_participants(self) -> list[Any]:
@@ -152,7 +158,7 @@ class Wiring:
                 self._world.connect(holder, reserve, "day_ahead")
         return reserves
 
-    def _attach_grid(self, dwgs: list[Any]) -> Any:
+    def attach_grid(self) -> Any:
         import pandapower
 
         from mosaik_digmm.grid.feeder import SETTINGS
@@ -171,10 +177,10 @@ class Wiring:
         zone = study.settings.market_zone if start.tz else None
         simulator = self._launch("Grid", **params, start_time=start.isoformat(), market_zone=zone)
         grid = simulator.Grid(**network)
-        for column, (dwg, (site, bus)) in enumerate(zip(dwgs, feeder.buses.items(), strict=True)):
+        for column, (site, bus) in enumerate(feeder.buses.items()):
             rating_mw, kind = float(study.wind.rating_mw[site]), study.wind.kinds[site]
             infeed = simulator.Infeed(site=site, bus=int(bus), rating_mw=rating_mw, kind=kind)
-            self._world.connect(dwg, infeed, ("P_gen[MW]", "P_available[MW]"))
+            self._world.connect(self.dwgs[column], infeed, ("P_gen[MW]", "P_available[MW]"))
             if study.ratings_mw is not None:
                 self._feed(study.ratings_mw[study.rows, column], infeed, RATING)
         self._feed(study.grid_series.load_scale, grid, "load_scale")

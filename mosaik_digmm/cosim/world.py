@@ -56,7 +56,8 @@ def _simulate(
                 SupervisedWorld(config, tick_seconds) as world,
                 before_termination(world.kill_processes, temporary.cleanup, relay.close),
             ):
-                wiring = Wiring(world, study, checkpoints, progress, Path(scratch), relay)
+                wiring = Wiring(world, study, checkpoints, Path(scratch))
+                wiring.record(progress, relay)
                 temporary.cleanup()  # all is read, and kill -9 would leave it behind
                 world.run(until=until, print_progress=False)
                 if checkpoints.steps_done < len(study.times):  # mosaik only logs these two

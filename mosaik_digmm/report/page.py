@@ -2,18 +2,22 @@
 
 import base64
 import io
+from collections.abc import Callable
 from typing import Any
 
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
+from plotly.offline import get_plotlyjs
 
 from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.report import plots, wording
 from mosaik_digmm.report.bid_plot import SHOWN_SITES, plot_bands
+from mosaik_digmm.report.density_plot import plot_density
+from mosaik_digmm.report.explorer import MOST_STEPS, explorer_data
 from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
 from mosaik_digmm.report.labels import any_script
-from mosaik_digmm.report.reliability_plot import plot_promise
+from mosaik_digmm.report.reliability_plot import is_telling, plot_promise
 from mosaik_digmm.report.trajectory_plot import plot_paths
 from mosaik_digmm.results.bids import DayBids
 from mosaik_digmm.results.hosting import HostingTables
@@ -21,6 +25,7 @@ from mosaik_digmm.results.tables import Tables
 from mosaik_digmm.scenario.keys import dotted
 
 _RISKIEST = 8
+_MANY_SITES, _MONTH_HOURS, _LEAST_LEVELS = 8, 720, 6
 
 
 def _embed(figure: Figure) -> str:
@@ -90,18 +95,23 @@ def render_bids(bids: DayBids) -> str:
     )
 
 
-def render_report(results: Tables) -> str:
-    drawn = (
-        plots.plot_week,
-        plots.plot_density,
-        plots.plot_calibration,
-        plots.plot_cost,
-        plot_paths,
-    )
-    figures = {
-        plot.__name__: _embed(plot(results))
-        for plot in (*drawn, plots.plot_sites, plots.plot_timing, plot_promise, plot_feeder)
+def _telling_plots(results: Tables) -> list[Callable[[Tables], Figure]]:
+    """Those for which the run has enough to show."""
+    summary = results.summary
+    assert results.promise is not None
+    is_worth_drawing = {
+        plots.plot_sites: len(results.scores) >= _MANY_SITES,
+        plots.plot_timing: summary["hours"] >= _MONTH_HOURS,
+        plot_promise: is_telling(results.promise).sum() >= _LEAST_LEVELS,
+        plot_paths: summary["storage"]["sites"] and summary["storage"]["hours"] >= 24,
+        plot_feeder: summary["grid"],
     }
+    always: list[Any] = [plots.plot_week, plot_density, plots.plot_calibration, plots.plot_cost]
+    return always + [plot for plot, is_drawn in is_worth_drawing.items() if is_drawn]
+
+
+def render_report(results: Tables) -> str:
+    figures = {plot.__name__: _embed(plot(results)) for plot in _telling_plots(results)}
     riskiest = results._mean_risk("element", "index", "hazard").nlargest(_RISKIEST).to_dict()
     costs = results.costs
     by_site = costs.pivot_table("cost", "site", "arrangement", aggfunc="sum")
@@ -116,5 +126,8 @@ def render_report(results: Tables) -> str:
         costs=by_kind.to_dict("index"),
         riskiest=riskiest,
         connections=results.connections,
+        explorer=explorer_data(results),
+        most_steps=MOST_STEPS,
+        plotly=get_plotlyjs(),
         settings=_settings(results.summary),
     )

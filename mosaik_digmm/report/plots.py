@@ -37,7 +37,7 @@ def label(site: str) -> str:
     return (site if len(site) <= 32 else site[:31] + "…").replace("$", r"\$")
 
 
-def _column(results: Tables, site: str | None) -> tuple[int, str]:
+def site_column(results: Tables, site: str | None) -> tuple[int, str]:
     """The site's position and name; by default, of the largest one that has forecasts."""
     sites = results.prediction.sites
     if site is None:
@@ -45,10 +45,6 @@ def _column(results: Tables, site: str | None) -> tuple[int, str]:
     if site not in sites:
         raise InputError(f"The results have no site '{site}'. {suggest(site, sites)}")
     return sites.index(site), site
-
-
-def _quantity(results: Tables, site: str) -> str:
-    return "Load" if results.summary["kinds"][site] == "load" else "Power"
 
 
 def plot_week(
@@ -65,14 +61,14 @@ def plot_week(
     start
         Its first time. By default it is the last week.
     """
-    site = _column(results, site)[1]
+    site = site_column(results, site)[1]
     rows = results.reserves[results.reserves["site"] == site].set_index("time")
     hours, count = results._study.times, _WEEK_HOURS * results._study.clock.per_hour
     hours = hours[hours <= rows.index.max()][-count:] if start is None else hours[hours >= start]
     week = rows.reindex(hours[:count])
     if week.empty:
         raise InputError(f"The results have no hours of '{site}' from {start} on. Start earlier.")
-    quantity = _quantity(results, site)
+    quantity = "Load" if results.summary["kinds"][site] == "load" else "Power"
     below, above = (week.down_mw, week.up_mw) if quantity == "Load" else (week.up_mw, week.down_mw)
     low, high = week.forecast_mw - below, week.forecast_mw + above
     curtailed = week.reindex(columns=["curtailed"]).curtailed.eq(True)
@@ -95,49 +91,6 @@ def plot_week(
         covered = f"{judged - len(exceeded)} of {judged} steps"
         axes.set_title(f"A mean of {held} covered {covered}", loc="right", size=10, color=BLUE)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
-    return figure
-
-
-def plot_density(results: Tables, site: str | None = None) -> Figure:
-    """The error's density in 1/MW at a low, a middling and a high forecast, and its marginal.
-
-    Parameters
-    ----------
-    results
-        Of a backtest or a run.
-    site
-        By default the largest.
-    """
-    column, site = _column(results, site)
-    errors, quantity = results.prediction.errors[:, column], _quantity(results, site)
-    sign = -1 if quantity == "Load" else 1  # the distributions are of infeed
-    error_mw = sign * forecast_error_mw(results._study, results.prediction.errors)[:, column]
-    forecast_mw, shown = np.abs(errors.forecast_mw), errors.rating_mw > 0
-    steps = "all steps"
-    if results.summary["kinds"][site] == "solar":  # the nights' spike would flatten all else
-        shown, steps = shown & (forecast_mw > 0), "by day"
-    error_mw, rows = error_mw[shown], np.flatnonzero(shown & ~np.isnan(forecast_mw))
-    rating = errors.rating_mw.max() or 1.0
-    edges = np.linspace(-rating, rating, 102)
-    figure, axes = new_figure(5.2, 4.0)
-    if len(known := error_mw[~np.isnan(error_mw)]):
-        reach = max(1.2 * np.quantile(np.abs(known), 0.99), rating / 50)
-        edges = np.linspace(-reach, reach, 42)
-        axes.hist(
-            known, edges.tolist(), density=True, color=GREY, alpha=0.35, label=f"Marginal: {steps}"
-        )
-    for share, colour in ((0.15, GREEN), (0.5, BLUE), (0.85, ORANGE)) if len(rows) else ():
-        # A load uses only the upper part of its rating.
-        aim_mw = np.quantile(forecast_mw[rows], share) if quantity == "Load" else share * rating
-        row = rows[np.abs(forecast_mw[rows] - aim_mw).argmin()]
-        # The masses at the ends fall in a bin.
-        density = sign * np.diff(errors[row].cdf(sign * edges)) / np.diff(edges)
-        text = f"A step with forecast {number(float(forecast_mw[row]))} MW"
-        axes.stairs(density, edges, color=colour, lw=1.5, label=text)
-    axes.set(xlabel=f"{quantity} minus forecast (MW)", ylabel="Density (1/MW)")
-    axes.set_title(label(site), loc="left")
-    if len(rows):
-        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
     return figure
 
 
@@ -168,9 +121,11 @@ def plot_cost(results: Tables) -> Figure:
     summary = results.summary
     curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
     curves.pop("without_inputs", None)
-    curves[summary["scheme"]["model"]] = summary["cost_curve"]
+    curves.pop(model := summary["scheme"]["model"], None)
+    colours = [*(GREY, ORANGE, RED, GREEN)[: len(curves)], BLUE]
+    curves[model] = summary["cost_curve"]
     figure, axes = new_figure(5.2, 4.0)
-    for (name, points), colour in zip(curves.items(), (GREY, ORANGE, GREEN, BLUE), strict=False):
+    for (name, points), colour in zip(curves.items(), colours, strict=True):
         curve, line = pd.DataFrame(points), "--" if name == "rule_of_thumb" else "o-"
         axes.plot(curve.promised, curve.cost, line, color=colour, label=method_name(name))
     axes.set_xscale("logit")
@@ -179,7 +134,7 @@ def plot_cost(results: Tables) -> Figure:
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
     axes.set(xlabel="Nominal reliability per direction", ylabel="Total cost")
     axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=8)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
     return figure
 
 

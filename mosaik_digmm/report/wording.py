@@ -4,15 +4,29 @@ import math
 from typing import Any
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
-from mosaik_digmm.reserve.reliability import TOLERATED_RATIO
+from mosaik_digmm.reserve.reliability import BROKEN, KEPT, TOLERATED_RATIO, UNDECIDED
 
 ARRANGEMENTS = {"stand_alone": "each MP alone", "pool": "as a pool"}
-RELIABILITY_HEADER = ("Reserve", "Exceeded", "Allowed", "Ratio", "95 % interval", "Verdict")
+RELIABILITY_HEADER = (
+    "Reserve",
+    "Held",
+    "Nominal",
+    "Exceeded",
+    "Allowed",
+    "Ratio",
+    "95 % interval",
+    "Verdict",
+)
 RELIABILITY_RULE = (
     "Counted are the steps in which the reserve could be exceeded. The nominal reliability is "
     "broken if the "
     f"ratio's interval lies above 1, and otherwise kept if it ends by {TOLERATED_RATIO:g}."
 )
+_VERDICTS = {
+    KEPT: "the nominal reliability was kept",
+    BROKEN: "it failed too often",
+    UNDECIDED: "the run is too short for a verdict",
+}
 STORAGE_HEADER = ("Storage", "Up MWh", "Down MWh", "Most up", "Most down", "Held up", "Held down")
 SYSTEM_HEADER = ("The whole system", "Up", "Down")
 CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
@@ -89,8 +103,52 @@ def fleet(summary: dict[str, Any]) -> str:
     return f"{len(ratings)} site{'s' * (len(ratings) > 1)} rated {rated}{vary}"
 
 
+def held_share(found: dict[str, Any]) -> float | None:
+    """Of the steps in which the reserve could be exceeded."""
+    return 1 - found["misses"] / found["possible_steps"] if found["possible_steps"] else None
+
+
+def answer(summary: dict[str, Any]) -> str:
+    """What was held, how reliable it was, and what it saved."""
+    own, pool = summary["stand_alone"], summary["pool"]
+    return (
+        f"The sites held a mean of {number(own['up_mw'])} MW up and {number(own['down_mw'])} MW "
+        f"down reserve; as a pool they need {number(pool['up_mw'])} and "
+        f"{number(pool['down_mw'])} MW. {_reliability_answer(summary)} {_cost_answer(summary)}"
+    )
+
+
+def _reliability_answer(summary: dict[str, Any]) -> str:
+    found = summary["promise"]["stand_alone"]
+    if not any(one["possible_steps"] for one in found.values()):
+        return "No measured step could have exceeded it, so its reliability is unknown."
+    up, down = (percent(held_share(found[way])) for way in DIRECTIONS)
+    nominal = " and ".join(dict.fromkeys(map(percent, summary["promised"].values())))
+    verdicts = {way: _VERDICTS[found[way]["verdict"]] for way in DIRECTIONS}
+    verdict = ", and ".join(f"{way}ward {words}" for way, words in verdicts.items())
+    if len(set(verdicts.values())) == 1:
+        verdict = verdicts["up"]
+    return (
+        f"It sufficed {up} of the time upward and {down} downward, for a nominal {nominal}: "
+        f"{verdict}."
+    )
+
+
+def _cost_answer(summary: dict[str, Any]) -> str:
+    best = summary["baselines"][name := summary["best_baseline"]]["stand_alone"]
+    saving = abs(best["saving"])
+    by = percent(saving / best["cost"]) if best["cost"] > 0 else number(saving)
+    low, high = best["saving_interval"]
+    doubt = ", which may be chance" if low is None or low <= 0 <= high else ""
+    return (
+        f"It cost {number(summary['stand_alone']['cost'])}, or {by} "
+        f"{'less' if best['saving'] >= 0 else 'more'} than the best baseline, "
+        f"{method_name(name)}{doubt}."
+    )
+
+
 def reliability_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
-    """The cells under PROMISE_HEADER."""
+    """The cells under RELIABILITY_HEADER."""
     rows: list[tuple[str, ...]] = []
     for arrangement, by_direction in summary["promise"].items():
         for direction, found in by_direction.items():
@@ -100,7 +158,8 @@ def reliability_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
                 interval = f"{found['ratio_low']:.2f} to {found['ratio_high']:.2f}"
             name = f"{direction.title()}, {'pool' if arrangement == 'pool' else 'sites'}"
             counts = f"{found['misses']:,}", number(found["promised_misses"], 2)
-            rows.append((name, *counts, ratio, interval, found["verdict"]))
+            shares = percent(held_share(found)), percent(summary["promised"][direction])
+            rows.append((name, *shares, *counts, ratio, interval, found["verdict"]))
     return rows
 
 
@@ -211,7 +270,7 @@ def bid_answer(bids: Any) -> str:
     )
 
 
-def storage_rows(storage: dict[str, Any], by_site: bool = False) -> list[tuple[str, ...]]:
+def storage_rows(storage: dict[str, Any]) -> list[tuple[str, ...]]:
     """The cells under STORAGE_HEADER."""
     rows = [("As a pool", storage["pool"]), ("Each MP alone", storage["stand_alone"])]
     return [
@@ -220,7 +279,7 @@ def storage_rows(storage: dict[str, Any], by_site: bool = False) -> list[tuple[s
             *(number(one[f"{kind}{way}_mwh"]) for kind in ("", "largest_") for way in DIRECTIONS),
             *(percent(one[f"held_{way}"]) for way in DIRECTIONS),
         )
-        for name, one in rows + (list(storage["sites"].items()) if by_site else [])
+        for name, one in [*rows, *storage["sites"].items()]
     ]
 
 
@@ -238,9 +297,10 @@ def grid_notes(grid: dict[str, Any]) -> list[str]:
     notes = list(grid["notes"])
     hours, draws = grid.get("unsettled_hours", 0), grid.get("unsettled_draws", 0)
     if hours or draws:
-        notes.append(
+        notes.insert(
+            0,
             f"The controls did not settle in {hours:g} hours and {draws:,} draws, which count as "
-            "diverged. Widen control.tap_band_pu, or flatten control.u_points_pu."
+            "diverged. Widen control.tap_band_pu, or flatten control.u_points_pu.",
         )
     return notes
 

@@ -16,7 +16,7 @@ from mosaik_digmm.common.series import INFERRED_RATINGS, SCALED_UP
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.bids import bid_tables
-from mosaik_digmm.results.comparison import Totals, baselines
+from mosaik_digmm.results.comparison import Totals, baselines, best_baseline
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
 from mosaik_digmm.results.grid_tables import grid_tables
 from mosaik_digmm.results.record import Record, to_prediction
@@ -70,6 +70,7 @@ def _reserve_results(
     if study.curtailed is not None:
         curtailed = study.curtailed[study.rows] & foreseen
     unmeasured = np.isnan(alone.actual_mw) & foreseen & ~curtailed
+    rivals = baselines(schedule, totals, progress)
     mean_prices = schedule.prices.mean(axis=2)
     summary = {"name": study.name, "fingerprint": study.fingerprint} | describe(schedule)
     summary |= {
@@ -83,7 +84,8 @@ def _reserve_results(
         "promise": reliability_summary(schedule),
         "scores": overall.to_dict(),
         "cost_curve": totals.cost_curve,
-        "baselines": baselines(schedule, totals, progress),
+        "baselines": rivals,
+        "best_baseline": best_baseline(rivals, study.settings.model),
         "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
         "curtailed_site_hours": study.hours_of(curtailed.sum()),
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),

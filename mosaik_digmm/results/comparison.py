@@ -78,6 +78,12 @@ def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str,
     return {name: _savings(ours, theirs, study.clock.per_hour) for name, theirs in found.items()}
 
 
+def best_baseline(found: dict[str, Any], model: str) -> str:
+    """The cheapest for the sites alone, of the methods other than the model."""
+    others = (name for name in found if name not in (model, WITHOUT_INPUTS))
+    return min(others, key=lambda name: found[name]["stand_alone"]["cost"])
+
+
 def _without_inputs(schedule: Schedule, changes: dict[str, Any]) -> Study:
     """The study with other settings. It keeps its inputs only if it needs them for forecasts."""
     study, wind = schedule.study, schedule.study.wind

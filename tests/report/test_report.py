@@ -2,12 +2,17 @@ import base64
 import csv
 import re
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import mosaik_digmm as digmm
+from mosaik_digmm.cli.printing import say_summary
+from mosaik_digmm.common.distribution import LEVELS
+from mosaik_digmm.report.density_plot import smooth_density
 
 NAMES = ["<script>alert(1)</script>", "=SUM(A1)", r"$\frac$ & 風"]
 WITHOUT_SITES = ("pool", "promise", "scores_by_lead", "scores_by_time")
@@ -28,7 +33,7 @@ class Page(HTMLParser):
         self.tags.append((tag, dict(attrs)))
 
     def handle_data(self, data):
-        self.text += data
+        self.text += data * (self.cdata_elem != "script")
 
 
 @pytest.fixture(scope="module")
@@ -41,14 +46,19 @@ def results():
 def test_the_page_is_self_contained_and_names_stay_text(results, tmp_path):
     results.write(tmp_path)
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
+    assert [
+        attrs for tag, attrs in page.tags if tag == "link" or ("src" in attrs and tag != "img")
+    ] == []
+    assert [tag for tag, _ in page.tags].count("script") == 3
+    targets = {f"#{attrs['id']}" for tag, attrs in page.tags if tag == "h2"}
+    assert {attrs["href"] for tag, attrs in page.tags if tag == "a"} == targets
     assert all(name in page.text for name in NAMES)
     images = [
         attrs["src"].removeprefix("data:image/svg+xml;base64,")
         for tag, attrs in page.tags
         if tag == "img"
     ]
-    assert len(images) == 9
+    assert len(images) == 5, "a short run of three sites has nothing to show in the others"
     assert not any(b"<script" in base64.b64decode(image, validate=True) for image in images)
     for path in tmp_path.glob("*.csv"):
         cells = {
@@ -58,9 +68,27 @@ def test_the_page_is_self_contained_and_names_stay_text(results, tmp_path):
         }
         assert ("'=SUM(A1)" in cells) == (path.stem not in WITHOUT_SITES)
         assert not any(cell.startswith("=") for cell in cells)
-    answer = page.text[: page.text.index("Method")]
+    answer = page.text[: page.text.index("3 sites rated")]
     assert f"{results.summary['stand_alone']['cost']:,.0f}" in answer
-    assert re.search(r"(less|more) than marginal", answer)
+    costs = {name: one["stand_alone"]["cost"] for name, one in results.summary["baselines"].items()}
+    assert f"than the best baseline, {min(costs, key=costs.get)}" in answer
+    found = results.summary["promise"]["stand_alone"]["up"]
+    assert f"sufficed {100 - 100 * found['misses'] / found['possible_steps']:.1f}" in answer
+
+
+def test_the_summary_fits_one_screen(results, capsys):
+    summary = results.summary | {"ratings_inferred": True, "scaled_up": True}
+    say_summary(summary | {"unmeasured_site_hours": 9, "curtailed_site_hours": 9}, Path("out"))
+    lines = capsys.readouterr().out.splitlines()
+    assert (len(lines) <= 24, max(map(len, lines)) <= 80) == (True, True)
+
+
+@pytest.mark.parametrize("shape", [stats.norm(0.1, 0.3), stats.gumbel_r(0, 0.3)])
+def test_the_smooth_density_is_that_of_the_distribution_behind_the_knots(shape):
+    error = digmm.ErrorDistribution(0.4, 5.0, shape.ppf(LEVELS.clip(1e-6, 1 - 1e-6)))
+    error_mw, density = smooth_density(error)
+    np.testing.assert_allclose(density, shape.pdf(error_mw), atol=0.02)
+    assert np.trapezoid(density, error_mw) + error.mass_at_zero == pytest.approx(1, abs=0.01)
 
 
 def test_the_week_shows_the_sites_own_rows(results):
@@ -97,7 +125,9 @@ def test_behind_a_gate_the_hours_of_the_day_show_their_lead():
     assert leads[0] - hours[0] == pytest.approx(found.scores_by_lead.lead_hours.min())
 
 
-def test_the_promise_is_drawn_from_its_table(results):
+def test_only_the_levels_whose_interval_tells_something_are_drawn():
+    results = digmm.backtest(digmm.synthetic_wind(1, 8000), model="bins", lead_hours=1)
     drawn = digmm.plot_promise(results).axes[1].lines[1].get_ydata()
     rows = results.promise.query("arrangement == 'pool' and direction == 'down'")
-    np.testing.assert_array_equal(drawn, rows.ratio)
+    np.testing.assert_array_equal(drawn, rows.ratio[rows.ratio_high - rows.ratio_low <= 1.5])
+    assert 0 < len(drawn) < len(rows)

@@ -1,0 +1,119 @@
+"""The conditional density of the forecast error, in three single steps."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import ndimage, special
+
+from mosaik_digmm.common.distribution import ErrorDistribution
+from mosaik_digmm.report.plots import BLUE, GREY, ORANGE, label, site_column, style
+from mosaik_digmm.report.wording import number, percent
+from mosaik_digmm.results.outcomes import forecast_error_mw
+from mosaik_digmm.results.tables import Tables
+
+_FORECAST_SHARES = (0.02, 0.5, 0.98)
+_TITLES = {"wind": ("Calm", "Middling", "Windy")}
+_SCORES = np.linspace(-3.6, 3.6, 721)  # normal scores, out to the outermost knots
+_SMOOTHING_POINTS = 25  # a quarter of a normal score, about two knots' distance
+_SHOWN_LEVELS = np.array([0.002, 0.998])
+_LEAST_MASS = 0.001
+
+
+def smooth_density(error: ErrorDistribution) -> tuple[np.ndarray, np.ndarray]:
+    """Errors in MW within the range of the power, and their density in 1/MW.
+
+    Between its knots the distribution's own density is constant. Here its quantile function is
+    smoothed over normal scores, on which a normal distribution's is straight and so stays as it is.
+    """
+    knots_mw = np.interp(_SCORES, special.ndtri(error.levels[1:-1]), error.knots_mw[1:-1])
+    padded_mw = np.pad(knots_mw, len(_SCORES) - 1, mode="reflect", reflect_type="odd")
+    error_mw = np.split(
+        ndimage.gaussian_filter1d(padded_mw, _SMOOTHING_POINTS),
+        [len(_SCORES) - 1, 1 - len(_SCORES)],
+    )[1]
+    slope = np.maximum(np.gradient(error_mw, _SCORES), 1e-9)
+    density = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi) / slope
+    infeed_mw = error.forecast_mw + error_mw
+    inside = (error.lowest_mw < infeed_mw) & (infeed_mw < error.highest_mw)
+    return error_mw[inside], density[inside]
+
+
+def plot_density(results: Tables, site: str | None = None) -> Figure:
+    """The error's density in 1/MW at a low, a middling and a high forecast, with the reserve.
+
+    Parameters
+    ----------
+    results
+        Of a backtest or a run.
+    site
+        By default the largest.
+    """
+    column, site = site_column(results, site)
+    errors, kind = results.prediction.errors[:, column], results.summary["kinds"][site]
+    all_mw = forecast_error_mw(results._study, results.prediction.errors)[:, column]
+    held = results.reserves[results.reserves["site"] == site].set_index("time")
+    forecast_mw, shown = np.abs(errors.forecast_mw), errors.rating_mw > 0
+    if kind == "solar":  # the nights' spike would flatten all else
+        shown = shown & (forecast_mw > 0)
+    rows = np.flatnonzero(shown & ~np.isnan(forecast_mw))
+    all_mw = all_mw[shown & ~np.isnan(all_mw)]
+    figure = Figure(figsize=(9.0, 3.7), layout="constrained")
+    titles = _TITLES.get(kind, ("Low", "Middling", "High"))
+    for axes, share, title in zip(figure.subplots(1, 3), _FORECAST_SHARES, titles, strict=True):
+        if not len(rows):
+            break
+        # A load or the sun uses only part of its rating.
+        aim_mw = np.interp(share, (0, 1), np.quantile(forecast_mw[rows], (0.01, 0.99)))
+        # Among the steps near that forecast, one that the model expects to go as forecast.
+        bias_mw = np.abs(errors[rows].quantile(0.5))
+        row = rows[(np.abs(forecast_mw[rows] - aim_mw) + bias_mw).argmin()]
+        reserve = held.loc[results._study.times[row]]
+        _draw_step(style(axes), errors[row], reserve, all_mw)
+        forecast, up, down = (
+            number(mw, 2) for mw in (forecast_mw[row], reserve.up_mw, reserve.down_mw)
+        )
+        axes.set_title(f"{title}: forecast {forecast} MW\nReserve {up} up, {down} down", size=10)
+    figure.axes[0].set_ylabel("Density (1/MW)")
+    quantity = "Infeed" if kind == "load" else "Power"
+    figure.axes[1].set_xlabel(f"{quantity} minus forecast at {label(site)} (MW)")
+    legend = {
+        text: mark
+        for axes in figure.axes
+        for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _draw_step(axes: Axes, error: ErrorDistribution, reserve: Any, all_mw: np.ndarray) -> None:
+    error_mw, density = smooth_density(error)
+    ends_mw = np.array([-reserve.up_mw, reserve.down_mw])
+    low_mw, high_mw = np.sort([*error.quantile(_SHOWN_LEVELS), *ends_mw])[[0, -1]]
+    margin_mw = 0.1 * (high_mw - low_mw) or 1.0
+    edges_mw = np.linspace(low_mw - margin_mw, high_mw + margin_mw, 40)
+    marginal = np.histogram(all_mw, edges_mw)[0] / max(len(all_mw), 1) / np.diff(edges_mw)
+    axes.stairs(marginal, edges_mw, fill=True, color=GREY, alpha=0.25, label="All steps")
+    axes.plot(error_mw, density, color=BLUE, lw=1.8, label="This step")
+    covered = (ends_mw[0] <= error_mw) & (error_mw <= ends_mw[1])
+    axes.fill_between(
+        error_mw, density, where=covered, color=BLUE, alpha=0.25, lw=0, label="Covered by reserve"
+    )
+    # The density may soar beside a mass at an end, and must not flatten the rest.
+    top = 1.35 * np.quantile(density, 0.97) if len(density) else 1.0
+    across = axes.get_xaxis_transform()
+    axes.vlines(ends_mw, 0, 0.7, transform=across, color=BLUE, ls="--", lw=1)
+    names = ("the most", "none") if error.is_load else ("no power", "the rating")
+    for end_mw, mass, name, side in zip(
+        (error.lowest_mw - error.forecast_mw, error.highest_mw - error.forecast_mw),
+        (error.mass_at_zero, error.mass_at_rating),
+        names,
+        ("left", "right"),
+        strict=True,
+    ):
+        if mass >= _LEAST_MASS and edges_mw[0] < end_mw < edges_mw[-1]:
+            mark: dict[str, Any] = {"color": ORANGE, "transform": across}
+            axes.plot([end_mw] * 2, [0, 0.85], "-o", markevery=[1], label="Mass at an end", **mark)
+            axes.text(end_mw, 0.88, f" {percent(float(mass))} at {name} ", ha=side, size=8, **mark)
+    axes.set(xlim=edges_mw[[0, -1]], ylim=(0, top))

@@ -1,0 +1,69 @@
+"""The data of the report's view through the whole run, which explorer.js draws."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.results.tables import Tables
+
+MOST_STEPS = 1_000_000  # of all series together. They take 11 MB, and load within a second
+_NAMED_EXCEEDANCES = 8
+_LARGEST_CODE, _BLANK_CODE = 32_767, -32_768  # of 16 bits
+_SLACK_MW = 1e-9
+
+
+def explorer_data(results: Tables) -> dict[str, Any]:
+    """The pool, and as many of the largest sites as fit into MOST_STEPS."""
+    study, summary = results._study, results.summary
+    times = study.times[-MOST_STEPS:]
+    by_site = results.reserves.groupby("site").indices
+    sites = [site for site in study.wind.sites if site in by_site]
+    largest = sorted(sites, key=summary["rating_mw"].get, reverse=True)
+    shown = set(largest[: MOST_STEPS // len(times) - 1])
+    series = [_series("The pool", results.pool, times, is_load=False)]
+    series += [
+        _series(site, results.reserves.iloc[by_site[site]], times, summary["kinds"][site] == "load")
+        for site in sites
+        if site in shown
+    ]
+    return {
+        "first_ms": times[0].value // 1_000_000,
+        "step_ms": 60_000 * study.settings.step_minutes,
+        "steps": len(times),
+        "zone": "UTC" if times.tz else "",
+        "sites_left_out": len(sites) - len(shown),
+        "series": series,
+    }
+
+
+def _series(name: str, table: pd.DataFrame, times: pd.Index, is_load: bool) -> dict[str, Any]:
+    rows = table.set_index("time").reindex(times)
+    ways = ["down", "up"] if is_load else ["up", "down"]  # that cover less, and more, than forecast
+    below_mw, above_mw = (rows[f"{way}_mw"].to_numpy(float) for way in ways)
+    forecast_mw, actual_mw = rows.forecast_mw.to_numpy(float), rows.actual_mw.to_numpy(float)
+    low_mw, high_mw = forecast_mw - below_mw, forecast_mw + above_mw
+    is_judged = ~rows.reindex(columns=["curtailed"]).curtailed.eq(True).to_numpy()
+    beyond_mw = np.nan_to_num(np.maximum(low_mw - actual_mw, actual_mw - high_mw)) * is_judged
+    exceeded = np.flatnonzero(beyond_mw > _SLACK_MW)
+    worst = pd.Series(beyond_mw[exceeded], exceeded).groupby(times[exceeded].normalize()).idxmax()
+    worst = sorted(worst, key=lambda step: -beyond_mw[step])[:_NAMED_EXCEEDANCES]
+    values_mw = np.array([low_mw, high_mw, forecast_mw, actual_mw])
+    unit_mw = (np.fmax.reduce(np.abs(values_mw), axis=None, initial=0) or 1.0) / _LARGEST_CODE
+    codes = np.nan_to_num(np.rint(values_mw / unit_mw), nan=_BLANK_CODE).astype("<i2")
+    return {
+        "name": name,
+        "is_load": is_load,
+        "unit_mw": float(unit_mw),
+        "codes": base64.b64encode(codes.tobytes()).decode(),
+        "exceeded": exceeded.tolist(),
+        "largest": [
+            {
+                "step": int(step),
+                "way": ways[int(actual_mw[step] > high_mw[step])],
+                "mw": float(beyond_mw[step]),
+            }
+            for step in worst
+        ],
+    }
