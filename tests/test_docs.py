@@ -28,12 +28,12 @@ def blocks(page):
     "page",
     [
         "README.md",
-        "docs/reserve-study.md",
-        "docs/planning-study.md",
-        "docs/scenario-study.md",
-        "docs/bids.md",
-        "docs/weather.md",
-        pytest.param("docs/system.md", marks=pytest.mark.slow),
+        "docs/guides/reserve-cost.md",
+        "docs/guides/hosting.md",
+        "docs/guides/batteries.md",
+        "docs/guides/bids.md",
+        "docs/guides/weather.md",
+        pytest.param("docs/guides/system.md", marks=pytest.mark.slow),
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):

@@ -31,7 +31,7 @@ class DesignCase(Settings):
 
 
 class Control(Settings):
-    """The table [grid.control], which docs/scenarios.md explains."""
+    """The table [grid.control], which docs/reference/scenario-files.md explains."""
 
     reactive: Reactive | dict[str, Reactive] = "none"
     cos_phi: float = Field(default=0.95, ge=0.5, le=1)

@@ -1,4 +1,4 @@
-"""Cutting generation as far as the limits need. docs/method.md states the rule."""
+"""Cutting generation as far as the limits need. docs/method/models.md states the rule."""
 
 from collections.abc import Callable
 

@@ -61,7 +61,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Feeder:
-    """A network, the places of the sites in it, and its limits. See [grid] in docs/scenarios.md.
+    """A network, the places of the sites in it, and its limits. See [grid] in docs/reference/scenario-files.md.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The scenario file's tables and keys. docs/scenarios.md explains them."""
+"""The scenario file's tables and keys. docs/reference/scenario-files.md explains them."""
 
 import copy
 import os

@@ -8,7 +8,7 @@ SIZE_REMEDY = (
     "Its time grows with the square of the sites, or faster. Choose the model 'private', whose "
     "time grows in proportion to them, and which is nearly as accurate."
 )
-# From 100 MPs in docs/performance.md.
+# From 100 MPs in docs/method/performance.md.
 _SECONDS_PER_SQUARED_COLUMN, _SECONDS_PER_CUBED_COLUMN = 2e-9, 3e-11
 _INVERSIONS_PER_HOUR = 1 / 24
 _SLOW_SECONDS = 0.25

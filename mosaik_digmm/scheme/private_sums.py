@@ -1,6 +1,6 @@
 """Masked sums by region, from which `colluders` MPs can work out no value of another.
 
-The rule, as docs/privacy.md states it:
+The rule, as docs/method/privacy.md states it:
 
 1. Regions do not overlap, and have at least `colluders` + 2 MPs: `number_regions`.
 2. A value that the others can tell is no secret: `_secret_errors` and `_secret_forecasts`.

@@ -1,4 +1,4 @@
-"""Thin mosaik adapters. Their attributes are listed in docs/simulators.md."""
+"""Thin mosaik adapters. Their attributes are listed in docs/reference/simulators.md."""
 
 import shlex
 import sys

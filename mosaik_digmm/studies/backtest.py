@@ -64,7 +64,7 @@ def backtest(
     resume, overwrite
         Whether to go on from a checkpoint in it, and whether to replace earlier results.
     units, unit_schedule_mw, imbalance_mw
-        For a whole system's reserve, as in docs/system.md: a table of units, their power
+        For a whole system's reserve, as in docs/guides/system.md: a table of units, their power
         (time, unit), and the measured imbalance (time,).
 
     Examples

@@ -1,4 +1,4 @@
-"""The default model, and its variants `private` and `alone`. docs/method.md has the equations."""
+"""The default model, and its variants `private` and `alone`. docs/method/models.md has the equations."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The dependence between sites and steps, and its trajectories. See docs/method.md."""
+"""The dependence between sites and steps, and its trajectories. See docs/method/models.md."""
 
 import math
 from collections.abc import Iterator, Mapping

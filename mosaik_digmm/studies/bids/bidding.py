@@ -40,7 +40,7 @@ def bid(
     overwrite: bool = False,
     relearn: bool = False,
 ) -> DayBids:
-    """Make one day's reserve bids, and settle the earlier ones. See docs/bids.md.
+    """Make one day's reserve bids, and settle the earlier ones. See docs/guides/bids.md.
 
     Parameters
     ----------
