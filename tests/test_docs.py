@@ -28,12 +28,13 @@ def blocks(page):
     "page",
     [
         "README.md",
-        "docs/guides/reserve-cost.md",
-        "docs/guides/hosting.md",
-        "docs/guides/batteries.md",
-        "docs/guides/bids.md",
-        "docs/guides/weather.md",
-        pytest.param("docs/guides/system.md", marks=pytest.mark.slow),
+        "docs/tutorial.md",
+        *(
+            pytest.param(
+                f"docs/guides/{page.name}", marks=[pytest.mark.slow] * (page.stem == "system")
+            )
+            for page in sorted(DOCS.glob("guides/*.md"))
+        ),
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
@@ -56,7 +57,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_model_of_the_architecture_page_runs(monkeypatch):
-    exec(blocks(DOCS / "architecture.md")[-1][1], namespace := {})
+    exec(blocks(DOCS / "method/architecture.md")[-1][1], namespace := {})
     monkeypatch.setitem(MODELS, "normal", lambda s: namespace["Normal"](len(s.kind)))
     wind = digmm.synthetic_wind(3, 1500)
     assert 0.9 < inside_band(wind, predict(wind, model="normal")).mean() < 0.99
@@ -88,7 +89,7 @@ def test_the_docstrings_examples_run():
 
 
 def test_every_attribute_is_listed_with_its_meaning():
-    page = (DOCS / "simulators.md").read_text(encoding="utf-8")
+    page = (DOCS / "reference/simulators.md").read_text(encoding="utf-8")
     for config in digmm.sim_config().values():
         for table in pkgutil.resolve_name(config["python"]).MODELS.values():
             for kind in (table.params, table.inputs, table.optional_inputs, table.outputs):
@@ -100,20 +101,24 @@ def test_every_attribute_is_listed_with_its_meaning():
 
 def test_every_key_and_public_name_is_listed():
     keys = "".join(
-        (DOCS / name).read_text(encoding="utf-8") for name in ("scenarios.md", "participants.md")
+        (DOCS / "reference" / name).read_text(encoding="utf-8")
+        for name in ("scenario-files.md", "participants.md")
     )
     for key in (*known_keys(Scenario), *known_keys(ParticipantFile)):
         assert re.search(rf"[`.\[]{key.rpartition('.')[2]}[`\]]", keys), key
-    api = (DOCS / "api.md").read_text(encoding="utf-8")
+    api = (DOCS / "reference/api.md").read_text(encoding="utf-8")
     assert [name for name in digmm.__all__ if f"`{name}" not in api] == []
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page, target)
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in DOCS.glob("*.md") if f"docs/{page.name}" not in readme] == []
+def test_the_readmes_links_lead_somewhere_and_the_index_lists_every_page():
+    """The strict build of the site checks the manual's own links."""
+    for target in re.findall(
+        r"\]\(([^)#:]+)[)#]", (ROOT / "README.md").read_text(encoding="utf-8")
+    ):
+        assert (ROOT / target).exists(), target
+    index = (DOCS / "index.md").read_text(encoding="utf-8")
+    pages = (page.relative_to(DOCS).as_posix() for page in DOCS.glob("*/*.md"))
+    assert [page for page in pages if f"]({page})" not in index] == []
 
 
 def test_the_accuracy_benchmark_runs(tmp_path, capsys):

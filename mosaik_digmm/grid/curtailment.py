@@ -1,4 +1,4 @@
-"""Cutting generation as far as the limits need. docs/method/models.md states the rule."""
+"""Cutting generation as far as the limits need. docs/method/grid.md states the rules."""
 
 from collections.abc import Callable
 

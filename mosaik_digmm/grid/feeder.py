@@ -61,7 +61,9 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Feeder:
-    """A network, the places of the sites in it, and its limits. See [grid] in docs/reference/scenario-files.md.
+    """A network, the places of the sites in it, and its limits.
+
+    The settings are those of [grid] in docs/reference/scenario-files.md.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Whether reserve was exceeded as rarely as it should be. docs/reference/results.md gives the reasoning."""
+"""Whether reserve was exceeded as rarely as it should be. See docs/reference/results.md."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""Saving and restoring what the hosted MPs have learnt. The format is in docs/reference/state.md."""
+"""Saving and restoring what the hosted MPs have learnt. See docs/reference/state.md."""
 
 import os
 from collections.abc import Sequence

@@ -19,7 +19,7 @@ Engine = Callable[[Study, Checkpoints, Progress], tuple[Record, dict[str, int]]]
 
 
 class Results(Tables):
-    """Each table is the file of the same name, as docs/reference/results.md describes it, or None."""
+    """Each table is the file of the same name in docs/reference/results.md, or None."""
 
     def write(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write all tables, summary.json and report.html into the folder `out`."""

@@ -28,7 +28,7 @@ _UNFINISHED = (
 class Hosting(HostingTables):
     """The limit at the stated `risk` or `budget`, and that for the worst mix of wind and load.
 
-    docs/reference/results.md explains the fields.
+    docs/reference/networks.md explains the fields.
     """
 
     def write(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:

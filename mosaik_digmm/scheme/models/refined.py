@@ -1,4 +1,4 @@
-"""The default model, and its variants `private` and `alone`. docs/method/models.md has the equations."""
+"""The default model, and its variants `private` and `alone`. See docs/method/models.md."""
 
 import numpy as np
 

@@ -1,8 +1,8 @@
 """The joint mixture over all MPs' power and forecast: the paper's Algorithms 1 and 2, corrected.
 
 Numbers in brackets are the equations of Jia, Shen and Wang, "A Distributed Incremental Update
-Scheme for Probability Distribution of Wind Power Forecast Error". docs/method/models.md lists where the
-code departs from them, and docs/reference/glossary.md has the symbols.
+Scheme for Probability Distribution of Wind Power Forecast Error". docs/method/models.md lists
+where the code departs from them, and docs/reference/glossary.md has the symbols.
 """
 
 from collections.abc import Callable, Sequence
