@@ -144,7 +144,7 @@ def release(arguments: argparse.Namespace) -> None:
     for what, words, runs in (
         ("A first backtest", first, 1),
         ("A backtest", ("backtest", "--data", arguments.folder), TURNS),
-        ("The demo", ("demo",), 2),  # its first run compiles the power flow
+        ("The scenario demo", ("run", "demo"), 2),  # its first run compiles the power flow
     ):
         turns = [
             [command(*words, package=one, NUMBA_CACHE_DIR=cache) for one, cache in caches.items()]
@@ -153,6 +153,11 @@ def release(arguments: argparse.Namespace) -> None:
         (ours, own_gb), (theirs, their_gb) = np.min(turns, axis=0)
         detail = f"{ours:.1f} s and {own_gb:.2f} GB against {theirs:.1f} s and {their_gb:.2f} GB"
         say(f"{what} / the release's", ours / theirs, detail)
+
+
+def demo(_: argparse.Namespace) -> None:
+    ours = min(command("demo")[0] for _turn in range(2))  # the first may compile
+    say("digmm demo / its backtest", ours / command("backtest", "intraday")[0], f"{ours:.0f} s")
 
 
 def rival(arguments: argparse.Namespace) -> None:
@@ -238,7 +243,7 @@ def units(arguments: argparse.Namespace) -> None:
 def main() -> None:
     parts = {
         one.__name__: one
-        for one in (grid_step, release, year, rival, busy, length, memory, daily, units)
+        for one in (grid_step, release, demo, year, rival, busy, length, memory, daily, units)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("folder", "short_folder"):
