@@ -118,6 +118,18 @@ def pools(wind: digmm.WindData, _: Path) -> str:
     return f"pairs: mean {np.mean(pairs):.3f}, worst {max(pairs):.3f}; all {ratio(wind):.3f}"
 
 
+def private_pools(wind: digmm.WindData, _: Path) -> str:
+    """For the first few sites, the steps with no private pool, and its cost over the default's."""
+    found = []
+    for count in sorted({3, min(5, len(wind.sites)), len(wind.sites)}):
+        some = wind.select(wind.sites[:count])
+        private, usual = (digmm.backtest(some, model=model) for model in ("private", "refined"))
+        share = np.isnan(private.prediction.pool.quantile(0.5)).mean()
+        ratio = private.summary["pool"]["cost"] / usual.summary["pool"]["cost"]
+        found.append(f"{count} sites {share:.3f}, {ratio:.3f}")
+    return "; ".join(found)
+
+
 def inputs(wind: digmm.WindData, folder: Path) -> str:
     """The sites' CRPS with inputs, over that without; and with two synthetic providers."""
     rng, like = np.random.default_rng(0), wind.actual_mw
@@ -155,7 +167,8 @@ def inputs(wind: digmm.WindData, folder: Path) -> str:
 
 def main() -> None:
     parts = {
-        one.__name__: one for one in (screen, mishaps, late_meters, short_history, pools, inputs)
+        one.__name__: one
+        for one in (screen, mishaps, late_meters, short_history, pools, private_pools, inputs)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")

@@ -231,12 +231,11 @@ def units(arguments: argparse.Namespace) -> None:
     rng, wind, seconds = np.random.default_rng(0), read_folder(arguments.folder), []
     table = pd.DataFrame({"unit": range(200), "capacity_mw": rng.uniform(5, 100, 200)})
     table = table.assign(trips_per_year=8.0, trip_hours=4.0)
-    for given in (None, None, table):  # the first loads the compiled code
+    for given in (None, table) * TURNS:
         timed(digmm.backtest, seconds)(wind, units=given, out=tempfile.mkdtemp(dir="."))
+    without, with_units = np.min(np.reshape(seconds, (TURNS, 2)), axis=0)
     say(
-        "A backtest with 200 synthetic units / without",
-        seconds[2] / seconds[1],
-        f"{seconds[2]:.1f} s",
+        "A backtest with 200 synthetic units / without", with_units / without, f"{with_units:.1f} s"
     )
 
 

@@ -55,7 +55,6 @@ class GridModel:
         kinds = np.array(feeder._site_kinds, dtype=str)
         self.is_generator = self.is_new = kinds != "load"
         self.on_solved: Callable[[int], None] = lambda count: None
-        self._existing = _existing_generators(feeder, self.flow)
         self._blackouts = _blackouts(feeder)
         self._followed = [kinds == kind for kind in feeder._series.followed]
 
@@ -124,7 +123,8 @@ class GridModel:
         without = cases._replace(
             infeed_mw=cases.infeed_mw * stays, rating_mw=cases.rating_mw * stays
         )
-        before = self.flow.solve(without, flows.taps, self._existing if of_all else ())
+        off = _other_generators(self.flow) if of_all else ()
+        before = self.flow.solve(without, flows.taps, off)
         if (before.diverged & ~flows.diverged).any():
             warn_of_network(
                 "In some cases the power flow diverges without the generation, so their voltage "
@@ -190,9 +190,10 @@ class GridModel:
         return allowance
 
 
-def _existing_generators(feeder: Feeder, flow: BatchFlow) -> Elements:
-    """The network's own, but for a slack."""
-    sgens, gens = feeder.net.sgen.index.difference(flow.reference.generators), feeder.net.gen
+def _other_generators(flow: BatchFlow) -> Elements:
+    """All but the sites and a slack. In mosaik, other simulators add to them."""
+    net = flow.reference.net
+    sgens, gens = net.sgen.index.difference(flow.reference.generators), net.gen
     return (
         *(("sgen", i) for i in sgens),
         *(("gen", i) for i in gens.index[~gens.slack.astype(bool)]),

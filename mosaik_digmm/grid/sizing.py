@@ -147,9 +147,9 @@ class Sizing:
             low = max((t for t in self._trials if t.size.loss <= target.share), key=_factor).size
             above = [one for one in self._trials if one.size.factor > low.factor]
             if not above:
-                # The root of the loss grows about as fast as the factor, or faster.
-                growth = np.sqrt(target.share / low.loss) if low.loss else 2.0
-                factor, rows = low.factor * min(growth, 2.0), np.arange(self.cases.size)
+                factor, rows = self._extrapolated(low, target), np.arange(self.cases.size)
+                if low.loss > (1 - near) * target.share:
+                    break
             else:
                 high = min(above, key=_factor)
                 factor, rows = _interpolated(low, high.size, target.share, 0), high.failed
@@ -160,6 +160,16 @@ class Sizing:
                     break
             self._try(factor or 1.0, rows, target)
         return factor
+
+    def _extrapolated(self, largest: Size, target: Target) -> float:
+        """Along the root of the loss, from the nearest trial that loses clearly less."""
+        smaller = [one for one in self._trials if one.size.loss < 0.9 * largest.loss]
+        if not smaller:
+            return 2 * largest.factor
+        before = max(smaller, key=_factor).size
+        roots = np.sqrt([before.loss, largest.loss, target.share])
+        beyond = (largest.factor - before.factor) * (roots[2] - roots[1]) / (roots[1] - roots[0])
+        return largest.factor + min(max(beyond, _END_RESOLUTION * largest.factor), largest.factor)
 
     def _search(self, target: Target, factor: float, stride: float, resolution: float) -> Size:
         """Bisect. A case that holds at some factor is not tried at smaller ones."""

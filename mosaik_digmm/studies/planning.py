@@ -155,8 +155,10 @@ class Planning:
 
         self._grid.on_solved = count
         count(0)
-        yield
-        self._grid.on_solved = lambda cases: None
+        try:
+            yield
+        finally:
+            self._grid.on_solved = lambda cases: None
         progress(stage, total, total)
 
     def sized(self, target: Target, progress: Progress) -> HostingTables:
