@@ -39,7 +39,7 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(how, whole_demo
     words = ["demo"] if whole_demo else ["run", "demo", "--model", "bins", "--set", "run.hours=24"]
     said = subprocess.check_output([site / "bin" / "digmm", *words], cwd=tmp_path, env=environment)
     assert list(site.rglob("*.nbi")), "the installed copy is the one that ran"
-    assert b"best baseline" in said
+    assert b"baseline" in said
     summary = json.loads((tmp_path / "results" / "demo" / "summary.json").read_text())
     assert summary["grid"]["diverged_hours"] == 0
     if whole_demo:

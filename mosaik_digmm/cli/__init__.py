@@ -14,11 +14,14 @@ from mosaik_digmm.errors import DigmmError, DigmmWarning, note_warning
 __all__ = ["app", "main", "studies", "tools"]
 
 _OBJECTS_PER_COLLECTION = 100_000
+_shown: set[str] = set()  # Python forgets them whenever a library touches the filters
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    note_warning(str(message))  # another library's, too
-    print(f"Warning: {message}", file=sys.stderr)
+    note_warning(text := str(message))  # another library's, too
+    if text not in _shown:
+        _shown.add(text)
+        print(f"Warning: {text}", file=sys.stderr)
 
 
 def main() -> None:
@@ -32,6 +35,7 @@ def main() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("default", DigmmWarning)
         warnings.showwarning = _show_warning
+        _shown.clear()
         try:
             app(prog_name="digmm")
         except DigmmError as error:

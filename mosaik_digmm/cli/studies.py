@@ -11,6 +11,7 @@ from mosaik_digmm.cli.options import app
 from mosaik_digmm.errors import InputError, RunError, recorded_warnings, warn
 
 _BIDS_WITH_WARNINGS = 3  # 1 is an error, and 2 a wrong option
+_SWEPT_ON_GRID = {"expected_hours_beyond_limits": "Hours at risk", "curtailed_mwh": "Curtailed MWh"}
 
 
 @app.command()
@@ -272,14 +273,22 @@ def sweep(
         )
     say("\n".join(table.attrs["data"]))
     keys, failed = [key for key in table if "." in key], table["error"] != ""
+    on_grid = {key: title for key, title in _SWEPT_ON_GRID.items() if key in table}
     say_table(
-        [*(key.rpartition(".")[2] for key in keys), "Covered", "Cost", "Cost as a pool"],
+        [
+            *(key.rpartition(".")[2] for key in keys),
+            "Covered",
+            "Cost",
+            "Cost as a pool",
+            *on_grid.values(),
+        ],
         [
             [
                 *(str(row[key]) for key in keys),
                 percent(row["coverage_both"]),
                 number(row["cost"]),
                 number(row["pool_cost"]),
+                *(number(row[key]) for key in on_grid),
             ]
             for row in table[~failed].to_dict("records")
         ],

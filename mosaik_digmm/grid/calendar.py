@@ -90,4 +90,4 @@ def on_wall_clock(shown: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
 
 
 def calendar_note(what: str, years: list[int]) -> str:
-    return f"{what}: {' and '.join(map(str, years))} is laid on the run's dates by calendar."
+    return f"{what}: {' and '.join(map(str, years))} is matched to the run by day and time."

@@ -18,6 +18,8 @@ def read_contingencies(net: pp.pandapowerNet, given: str | Sequence[str]) -> Ele
     for entry in [given] if isinstance(given, str) else given:
         entry = str(entry).strip().lower()
         if entry == "all" or entry in BRANCH_TABLES:
+            if entry != "all" and not net[entry].in_service.any():
+                raise InputError(f"contingencies has '{entry}', but none is in service. Remove it.")
             for table in BRANCH_TABLES if entry == "all" else [entry]:
                 found += [(table, int(i)) for i in net[table].index[net[table].in_service]]
         elif not (match := re.fullmatch(rf"({'|'.join(BRANCH_TABLES)})[ _-]?(\d+)", entry)):

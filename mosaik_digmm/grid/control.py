@@ -10,6 +10,7 @@ from mosaik_digmm._plumbing.settings import Settings
 
 Reactive = Literal["none", "cos_phi", "cos_phi_p", "q_u"]
 Curtailment = Literal["none", "effective", "pro_rata", "lifo", "priority"]
+_LARGEST_FACTOR = 5  # of a design case. A larger one is a percentage
 
 
 class DesignCase(Settings):
@@ -23,11 +24,18 @@ class DesignCase(Settings):
     conventional: float | None = Field(default=None, ge=0)
     slack_vm_pu: float | None = Field(default=None, gt=0.5, lt=1.5)
 
+    @model_validator(mode="after")
+    def _give_factors(self) -> "DesignCase":
+        for key, factor in self.factors().items():
+            if factor > _LARGEST_FACTOR:
+                raise ValueError(f"Give factors, not percentages: {key} = {factor / 100:g}.")
+        return self
+
     def factors(self) -> dict[str, float]:
         """One that is left out is that of the load, or of the generation."""
         usual = dict.fromkeys(("wind", "solar", "conventional"), self.generation)
         given = self.model_dump(exclude={"slack_vm_pu"}, exclude_none=True)
-        return usual | {"load_q": self.load} | given
+        return given | {k: v for k, v in (usual | {"load_q": self.load}).items() if k not in given}
 
 
 class Control(Settings):
@@ -49,7 +57,15 @@ class Control(Settings):
     @field_validator("series_start", mode="before")
     @classmethod
     def _name_a_moment(cls, start: Any) -> str | None:
-        return start and pd.Timestamp.fromisoformat(str(start)).isoformat()
+        try:
+            return start and pd.Timestamp.fromisoformat(str(start)).isoformat()
+        except ValueError:
+            raise ValueError('Give the year first, as in "2020-01-31 00:00".') from None
+
+    @field_validator("ignored_controllers", mode="before")
+    @classmethod
+    def _allow_one(cls, indices: Any) -> Any:
+        return [indices] if type(indices) is int else indices
 
     @model_validator(mode="after")
     def _give_start_and_step(self) -> "Control":

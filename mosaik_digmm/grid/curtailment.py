@@ -12,7 +12,7 @@ _CONTRIBUTING_SHARE = 0.05  # the same where priorities choose among those that 
 _TRIAL_SHARE = 0.05
 _RESOLUTION = 1e-4  # of the power that is cut
 _CLOSE_ENOUGH, _NEAR = 1e-5, 0.02  # of a limit
-_MAX_TRIALS = 30
+_MAX_TRIALS, _RETURN_BISECTIONS = 30, 12
 
 
 def curtailed_mw(
@@ -73,7 +73,24 @@ class _Cutting:
             cut &= (relief >= least_share * best) | (best <= 0)
             cut &= priorities == np.where(cut, priorities, np.inf).min(axis=1, keepdims=True)
             self._cut(rows, cut, limit, most, (relief * cut * self._kept_mw[rows]).sum(axis=1))
+        if rule in ("lifo", "priority"):
+            for priority in np.unique(priorities)[::-1]:
+                self._give_back(priorities == priority)
         return self._kept_mw
+
+    def _give_back(self, sites: np.ndarray) -> None:
+        """A later cut, for another limit, may have made part of these sites' cut needless."""
+        cut_mw = self._cases.infeed_mw - self._kept_mw
+        rows = np.flatnonzero(cut_mw[:, sites].any(axis=1) & cut_mw[:, ~sites].any(axis=1))
+        step_mw = cut_mw[rows] * sites
+        for halvings in range(_RETURN_BISECTIONS):
+            if not len(rows):
+                break
+            tried_mw = np.minimum(self._kept_mw[rows] + step_mw, self._cases.infeed_mw[rows])
+            holds = worst_of(self._solve(rows, tried_mw))[0] <= 0
+            self._kept_mw[rows[holds]] = tried_mw[holds]
+            is_open = ~holds | (halvings > 0)  # the first trial gives all back
+            rows, step_mw = rows[is_open], step_mw[is_open] / 2
 
     def _relief(self, rows: np.ndarray, limit: np.ndarray) -> np.ndarray:
         """By how much a MW less at each site (case, site) relieves each case's limit."""

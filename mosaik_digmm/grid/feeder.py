@@ -63,7 +63,7 @@ _CHOICES = {
 class Feeder:
     """A network, the places of the sites in it, and its limits.
 
-    The settings are those of [grid] in docs/reference/scenario-files.md.
+    docs/reference/scenario-files.md explains these settings further, under [grid].
 
     Parameters
     ----------
@@ -186,7 +186,8 @@ class Feeder:
         for key, named in (("connection_order", self.connection_order), ("priority", priority)):
             if named is not None and generators and sorted(named) != sorted(generators):
                 raise InputError(
-                    f"{key} names {listing(list(named)) or 'no site'}. Name each generator once: "
+                    f"{key} names {listing(list(named)) or 'no site'}. Name each generator once, "
+                    "that is "
                     f"{listing(generators)}."
                 )
 
@@ -258,10 +259,10 @@ class Feeder:
             unused = "profiles" if self.own_profiles == "none" else "profiles of loads"
             notes.append(f"The network's own {unused} are not used (own_profiles).")
         if outages := self._bounds.contingencies:
-            notes.append(f"The limits must also hold after each of {len(outages)} outages.")
+            notes.append(f"Outages after which the limits must hold too: {len(outages)}.")
         if cutting := [f"{table} {index}" for table, index in self._islands]:
             notes.append(
-                f"{len(cutting)} of these outages island part of the grid, which is no violation: "
+                "These outages island part of the grid, which is no violation: "
                 f"{listing(cutting, 10)}. The rest of the grid must still keep its limits."
             )
         is_waived = ~net.controller.index.isin(controllers_in_use(net, self.control))

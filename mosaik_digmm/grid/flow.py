@@ -18,7 +18,7 @@ from mosaik_digmm.grid.taps import TapChangers
 _FACTS_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _SOLVER_OPTIONS = ("algorithm", "tolerance_mva")
 _PROBE_RISE_PU = 0.02
-_MAX_RETRIES_FAILED = 3
+_MAX_RETRIES_FAILED, _MANY_RETRIES = 3, 300
 _MAX_TAP_STEPS = 60
 _NEAR_COLLAPSE = 1.05  # on the infeed. The fixed point gives up nearer than this to a collapse
 
@@ -63,7 +63,7 @@ class BatchFlow:
         self.taps = TapChangers(net, feeder.control)
         self.reference = PandapowerFlow(net, self.buses, self.taps, self._control.u_points_pu)
         self.nominal_levels, self.by_runpp = np.zeros((1, feeder._series.width)), False
-        self.stops_near_collapse, self.retries_left = False, np.inf
+        self.stops_near_collapse, self.retries_left, self._retries = False, np.inf, 0
         self._drive(feeder._series.drives)
         if not (in_place or self.is_fast or self._solve_calm(self.taps.start)):
             raise InputError(
@@ -97,11 +97,11 @@ class BatchFlow:
             self._matches = not obstacle and self._probe()
             if not self._matches and self._solve_calm(self.taps.start):
                 problem = f"has no model for {obstacle}" if obstacle else "cannot match pandapower"
-                remedy = "Do without that, or lower draws." if obstacle else "Lower draws."
+                remedy = "Do without that, or use" if obstacle else "Use"
                 solver = "run_control" if self.reference.by_run_control else "runpp"
                 warn_of_network(
                     f"The fast power flow {problem}, so each case is solved by {solver}, hundreds "
-                    f"of times slower. {remedy}"
+                    f"of times slower. {remedy} fewer hours or draws."
                 )
         return bool(self._matches) and not self.by_runpp
 
@@ -227,7 +227,13 @@ class BatchFlow:
             for case in failed:
                 if self.retries_left <= 0:
                     raise RunError("Too many of these power flows need runpp, which is slow.")
-                self.retries_left -= 1
+                self.retries_left, self._retries = self.retries_left - 1, self._retries + 1
+                if self._retries == _MANY_RETRIES:
+                    warn_of_network(
+                        "The fast power flow fails on many cases of this network, as it can where "
+                        "generators hold the voltage. runpp solves those, about 50 a second, so "
+                        "this may take minutes for each 1,000 hours or draws."
+                    )
                 flows.put([case], self.reference.solve(given.take([case]), taps))
                 if (failures := failures + flows.diverged[case]) == _MAX_RETRIES_FAILED:
                     break

@@ -1,6 +1,7 @@
 """A feeder with its flow and its limits: what risk, curtailment and hosting all ask."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -172,9 +173,9 @@ class GridModel:
         """Say first how long so many cases take, if pandapower has to solve each."""
         if not self.flow.is_fast:
             flows = 1 + (RISE in self.limits.by_hazard) + len(self.limits.contingencies)
-            minutes = cases * flows * self.flow.seconds_per_case() / 60
+            minutes = math.ceil(cases * flows * self.flow.seconds_per_case() / 60)
             warn_of_network(
-                f"The power flows will take about {float(f'{minutes:.1g}'):,g} minutes, as "
+                f"The power flows will take about {minutes:,} min, as "
                 f"pandapower solves some {cases * flows:,} cases one by one. Fewer hours or draws "
                 "shorten that."
             )

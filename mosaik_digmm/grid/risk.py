@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mosaik_digmm.common.clock import checked_step
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, listing
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.checks import warn_of_network
 from mosaik_digmm.grid.curtailment import curtailed_mw
@@ -47,7 +47,12 @@ class GridRisk:
                 )
 
     def _cases(self, wind_mw: ArrayLike, load_scale: ArrayLike, time: Any) -> Cases:
-        wind_mw, feeder = np.asarray(wind_mw, dtype=float), self._grid.feeder
+        feeder = self._grid.feeder
+        if isinstance(wind_mw, pd.DataFrame) and wind_mw.columns.isin(list(feeder.buses)).any():
+            if lacking := [site for site in feeder.buses if site not in wind_mw]:
+                raise InputError(f"wind_mw has no column {listing(lacking)}. Add it.")
+            wind_mw = wind_mw[[*feeder.buses, *wind_mw.columns.difference(list(feeder.buses))]]
+        wind_mw = np.asarray(wind_mw, dtype=float)
         if wind_mw.ndim != 2 or wind_mw.shape[1] != len(feeder.buses) or not len(wind_mw):
             raise InputError(
                 f"wind_mw has shape {wind_mw.shape}. Give (draws, {len(feeder.buses)})."
@@ -73,7 +78,8 @@ class GridRisk:
 
         Within a limit is negative. An unsupplied element is NaN, and so is all of a diverged draw.
         A voltage rise's margin is a share of the nominal voltage.
-        The draws are infeed, so a load is negative. NaN counts as 0.
+        The draws are infeed, so a load is negative. NaN counts as 0. A table's columns are matched
+        to the sites by name.
         """
         return self._grid.margins(self._cases(wind_mw, load_scale, time))
 

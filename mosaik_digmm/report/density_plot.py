@@ -14,11 +14,11 @@ from mosaik_digmm.results.outcomes import forecast_error_mw
 from mosaik_digmm.results.tables import Tables
 
 _FORECAST_SHARES = (0.02, 0.5, 0.98)
+_NEAR_SHARE = 0.02  # of the steps
 _TITLES = {"wind": ("Calm", "Middling", "Windy")}
 _SCORES = np.linspace(-3.6, 3.6, 721)  # normal scores, out to the outermost knots
 _SMOOTHING_POINTS = 25  # a quarter of a normal score, about two knots' distance
 _SHOWN_LEVELS = np.array([0.002, 0.998])
-_LEAST_MASS = 0.001
 
 
 def smooth_density(error: ErrorDistribution) -> tuple[np.ndarray, np.ndarray]:
@@ -54,30 +54,36 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
     errors, kind = results.prediction.errors[:, column], results.summary["kinds"][site]
     all_mw = forecast_error_mw(results._study, results.prediction.errors)[:, column]
     held = results.reserves[results.reserves["site"] == site].set_index("time")
+    times = results._study.times
     forecast_mw, shown = np.abs(errors.forecast_mw), errors.rating_mw > 0
     if kind == "solar":  # the nights' spike would flatten all else
         shown = shown & (forecast_mw > 0)
     rows = np.flatnonzero(shown & ~np.isnan(forecast_mw))
     all_mw = all_mw[shown & ~np.isnan(all_mw)]
-    figure = Figure(figsize=(9.0, 3.7), layout="constrained")
+    figure = Figure(figsize=(9.0, 3.9), layout="constrained")
     titles = _TITLES.get(kind, ("Low", "Middling", "High"))
     for axes, share, title in zip(figure.subplots(1, 3), _FORECAST_SHARES, titles, strict=True):
         if not len(rows):
             break
         # A load or the sun uses only part of its rating.
         aim_mw = np.interp(share, (0, 1), np.quantile(forecast_mw[rows], (0.01, 0.99)))
-        # Among the steps near that forecast, one that the model expects to go as forecast.
-        bias_mw = np.abs(errors[rows].quantile(0.5))
-        row = rows[(np.abs(forecast_mw[rows] - aim_mw) + bias_mw).argmin()]
-        reserve = held.loc[results._study.times[row]]
-        _draw_step(style(axes), errors[row], reserve, all_mw)
+        distances_mw = np.abs(forecast_mw[rows] - aim_mw)
+        near = rows[distances_mw <= np.quantile(distances_mw, _NEAR_SHARE)]
+        # Of the steps near that forecast, the one whose reserve is the most usual.
+        held_mw = held.loc[times[near], ["up_mw", "down_mw"]]
+        row = near[(held_mw - held_mw.median()).abs().sum(axis=1).argmin()]
+        reserve = held.loc[times[row]]
+        _draw_step(
+            style(axes), errors[row], reserve, all_mw, "By day" if kind == "solar" else "All steps"
+        )
         forecast, up, down = (
             number(mw, 2) for mw in (forecast_mw[row], reserve.up_mw, reserve.down_mw)
         )
-        axes.set_title(f"{title}: forecast {forecast} MW\nReserve {up} up, {down} down", size=10)
+        lines = f"{title}: {times[row]:%Y-%m-%d %H:%M}", f"Forecast {forecast} MW"
+        axes.set_title("\n".join([*lines, f"Reserve {up} MW up, {down} MW down"]), size=9)
     figure.axes[0].set_ylabel("Density (1/MW)")
-    quantity = "Infeed" if kind == "load" else "Power"
-    figure.axes[1].set_xlabel(f"{quantity} minus forecast at {label(site)} (MW)")
+    error = "Forecast minus load" if kind == "load" else "Power minus forecast"
+    figure.axes[1].set_xlabel(f"{error} at {label(site)} (MW)")
     legend = {
         text: mark
         for axes in figure.axes
@@ -87,14 +93,16 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
     return figure
 
 
-def _draw_step(axes: Axes, error: ErrorDistribution, reserve: Any, all_mw: np.ndarray) -> None:
+def _draw_step(
+    axes: Axes, error: ErrorDistribution, reserve: Any, all_mw: np.ndarray, of_all: str
+) -> None:
     error_mw, density = smooth_density(error)
     ends_mw = np.array([-reserve.up_mw, reserve.down_mw])
     low_mw, high_mw = np.sort([*error.quantile(_SHOWN_LEVELS), *ends_mw])[[0, -1]]
     margin_mw = 0.1 * (high_mw - low_mw) or 1.0
     edges_mw = np.linspace(low_mw - margin_mw, high_mw + margin_mw, 40)
     marginal = np.histogram(all_mw, edges_mw)[0] / max(len(all_mw), 1) / np.diff(edges_mw)
-    axes.stairs(marginal, edges_mw, fill=True, color=GREY, alpha=0.25, label="All steps")
+    axes.stairs(marginal, edges_mw, fill=True, color=GREY, alpha=0.25, label=of_all)
     axes.plot(error_mw, density, color=BLUE, lw=1.8, label="This step")
     covered = (ends_mw[0] <= error_mw) & (error_mw <= ends_mw[1])
     axes.fill_between(
@@ -112,7 +120,7 @@ def _draw_step(axes: Axes, error: ErrorDistribution, reserve: Any, all_mw: np.nd
         ("left", "right"),
         strict=True,
     ):
-        if mass >= _LEAST_MASS and edges_mw[0] < end_mw < edges_mw[-1]:
+        if edges_mw[0] < end_mw < edges_mw[-1]:
             mark: dict[str, Any] = {"color": ORANGE, "transform": across}
             axes.plot([end_mw] * 2, [0, 0.85], "-o", markevery=[1], label="Mass at an end", **mark)
             axes.text(end_mw, 0.88, f" {percent(float(mass))} at {name} ", ha=side, size=8, **mark)

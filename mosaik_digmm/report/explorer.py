@@ -8,7 +8,7 @@ import pandas as pd
 
 from mosaik_digmm.results.tables import Tables
 
-MOST_STEPS = 1_000_000  # of all series together. They take 11 MB, and load within a second
+MOST_STEPS = 1_000_000  # of all series together. They take 11 MB, and open in two seconds
 _NAMED_EXCEEDANCES = 8
 _LARGEST_CODE, _BLANK_CODE = 32_767, -32_768  # of 16 bits
 _SLACK_MW = 1e-9

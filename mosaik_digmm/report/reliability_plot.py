@@ -9,6 +9,7 @@ from mosaik_digmm.report.plots import DIRECTION_STYLES, GREY, style
 from mosaik_digmm.report.wording import ARRANGEMENTS
 from mosaik_digmm.results.tables import Tables
 
+_LEAST_TOP = 3.0
 _WIDEST_INTERVAL = 1.5  # of the ratio. A wider one cannot tell a good model from a poor one
 
 
@@ -18,12 +19,9 @@ def is_telling(table: pd.DataFrame) -> pd.Series:
 
 
 def plot_promise(results: Tables) -> Figure:
-    """Exceedances over those allowed, with 95 % intervals, by the level of the forecast.
-
-    Levels with too few steps to tell anything are left out.
-    """
-    assert results.promise is not None
-    table = results.promise[is_telling(results.promise)]
+    """Exceedances over those allowed, with 95 % intervals, by the level of the forecast."""
+    table = results.promise
+    assert table is not None
     figure = Figure(figsize=(9.0, 3.6), layout="constrained")
     panels = figure.subplots(1, len(ARRANGEMENTS), sharey=True, gridspec_kw={"wspace": 0.06})
     for axes, (arrangement, title) in zip(panels, ARRANGEMENTS.items(), strict=True):
@@ -38,7 +36,8 @@ def plot_promise(results: Tables) -> Figure:
         style(axes).set(xlim=(0, 1), xlabel="Forecast, as a share of the rating")
         axes.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         axes.set_title(title[0].upper() + title[1:], loc="left")
-    top = np.fmax.reduce(1.1 * table.ratio_high.to_numpy(), initial=2.0)
+    # The interval of a nearly empty bin would flatten all others, so it runs off the top.
+    top = np.fmax.reduce(1.2 * table.ratio.to_numpy(), initial=_LEAST_TOP)
     panels[0].set(ylabel="Exceedances over allowed", ylim=(0, top))
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False

@@ -9,7 +9,7 @@ from mosaik_digmm.reserve.reliability import BROKEN, KEPT, TOLERATED_RATIO, UNDE
 ARRANGEMENTS = {"stand_alone": "each MP alone", "pool": "as a pool"}
 RELIABILITY_HEADER = (
     "Reserve",
-    "Held",
+    "Sufficed",
     "Nominal",
     "Exceeded",
     "Allowed",
@@ -31,8 +31,8 @@ STORAGE_HEADER = ("Storage", "Up MWh", "Down MWh", "Most up", "Most down", "Held
 SYSTEM_HEADER = ("The whole system", "Up", "Down")
 CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
 CONNECTION_HEADER = (
-    "Once this connects",
-    "This one",
+    "After connecting",
+    "Generator",
     "Loses MWh",
     "Share",
     "Cost",
@@ -40,7 +40,13 @@ CONNECTION_HEADER = (
     "Cost added",
 )
 DESIGN_HEADER = ("Design case", "Load", "Wind", "Sun", "Slack p.u.", "Total MW", "Bound by")
-BOTTLENECK_HEADER = ("Limit", "Broken", "MW gained\nalone", "MW gained\nin turn", "Total MW\nthen")
+BOTTLENECK_HEADER = (
+    "Limit",
+    "Broken",
+    "MW gained\nalone",
+    "MW gained\nin turn",
+    "Capacity\nthen, MW",
+)
 BOTTLENECK_RULE = (
     "Each row is what binds once those above it are lifted. Its gain is from lifting it alone, and "
     "in turn after them. A bus's voltage limit is lifted along its whole feeder."
@@ -112,16 +118,16 @@ def answer(summary: dict[str, Any]) -> str:
     """What was held, how reliable it was, and what it saved."""
     own, pool = summary["stand_alone"], summary["pool"]
     return (
-        f"The sites held a mean of {number(own['up_mw'])} MW up and {number(own['down_mw'])} MW "
-        f"down reserve; as a pool they need {number(pool['up_mw'])} and "
-        f"{number(pool['down_mw'])} MW. {_reliability_answer(summary)} {_cost_answer(summary)}"
+        f"Each on its own, the sites held a mean of {number(own['up_mw'])} MW up and "
+        f"{number(own['down_mw'])} MW down reserve in all. {_reliability_answer(summary)} "
+        f"{_cost_answer(summary)}; as a pool, it would cost {number(pool['cost'])}."
     )
 
 
 def _reliability_answer(summary: dict[str, Any]) -> str:
     found = summary["promise"]["stand_alone"]
-    if not any(one["possible_steps"] for one in found.values()):
-        return "No measured step could have exceeded it, so its reliability is unknown."
+    if not all(one["possible_steps"] for one in found.values()):
+        return "Too few measured steps could have exceeded it to tell its reliability."
     up, down = (percent(held_share(found[way])) for way in DIRECTIONS)
     nominal = " and ".join(dict.fromkeys(map(percent, summary["promised"].values())))
     verdicts = {way: _VERDICTS[found[way]["verdict"]] for way in DIRECTIONS}
@@ -139,11 +145,11 @@ def _cost_answer(summary: dict[str, Any]) -> str:
     saving = abs(best["saving"])
     by = percent(saving / best["cost"]) if best["cost"] > 0 else number(saving)
     low, high = best["saving_interval"]
-    doubt = ", which may be chance" if low is None or low <= 0 <= high else ""
+    doubt = " (which may be chance)" if low is None or low <= 0 <= high else ""
     return (
         f"It cost {number(summary['stand_alone']['cost'])}, or {by} "
         f"{'less' if best['saving'] >= 0 else 'more'} than the best baseline, "
-        f"{method_name(name)}{doubt}."
+        f"{method_name(name)}{doubt}"
     )
 
 
@@ -352,7 +358,8 @@ def hosting_answer(found: Any) -> str:
     if found.budget:
         allowed = f"{percent(found.budget)} of their energy may be curtailed"
     answer = (
-        f"If {allowed}, the grid takes {number(limit.total_mw)} MW of new DWGs. Another year's "
+        f"If {allowed}, the grid takes {number(limit.total_mw)} MW of new generation. "
+        "Another year's "
         f"answer lies between {number(limit.low_mw)} and {number(limit.high_mw)} MW, nine times "
         "in ten."
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.errors import warn
 from mosaik_digmm.grid.cases import EXTREMES, Cases
 from mosaik_digmm.reserve.scores import brier_score, reliability_bins
 from mosaik_digmm.results.outcomes import fed_mw, long_table, measured_infeed_mw
@@ -50,7 +51,7 @@ def grid_tables(
     summary: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
     summary |= {"limits_from": feeder.limits, "notes": study.grid_series.notes}
     if study.design_cases:
-        summary["notes"] = [*summary["notes"], "The design cases count only in digmm hosting."]
+        warn("grid.design_cases is not used here, but only by digmm hosting.")
     summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
     summary |= {"criteria": feeder._criteria, "broken": {}, "curtailment": None, "skill": {}}
     grid = None

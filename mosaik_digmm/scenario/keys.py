@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -33,6 +34,7 @@ _FREE_TABLES = (
     "grid.priority",
     "scheme.regions",
 )
+_KEY_PART = re.compile(r"""'([^']*)'|"([^"]*)"|([^.]+)""")  # in quotes, as TOML allows, or bare
 CURTAILMENT_PRICE = 60.0
 Table = TypeVar("Table", bound=Settings)
 
@@ -147,6 +149,14 @@ class GridTable(NetworkTable):
     design_cases: dict[str, DesignCase] | None = None
     net: Any = None
 
+    @field_validator("design_cases", mode="before")
+    @classmethod
+    def _name_each_case(cls, cases: Any) -> Any:
+        for name, case in cases.items() if isinstance(cases, dict) else ():
+            if not isinstance(case, dict | DesignCase):
+                raise ValueError(f"Name the case, as in design_cases.low.{name} = {case}.")
+        return cases
+
 
 class SystemTable(Settings):
     units: str
@@ -259,7 +269,7 @@ def with_settings(values: Mapping[str, Any], settings: Mapping[str, Any]) -> dic
     if any(settings.get(key) is not None for key in _TIMING):
         settings = dict.fromkeys(_TIMING) | settings
     for key, value in settings.items():
-        *tables, name = key.split(".")
+        *tables, name = ("".join(part) for part in _KEY_PART.findall(key))
         table = changed
         for step in tables:
             if not isinstance(table.get(step), dict):

@@ -212,7 +212,12 @@ class Planning:
                 if any(case.factors()[kind] for kind in kinds):
                     limits[name] = self._limit(sizing.largest(Target(0)))
                     row |= {"total_mw": limits[name].total_mw, "binding": limits[name].binding}
-                rows.append(row | {"broken_without": _beyond_without(sizing)["limit"]})
+                rows.append(row | {"broken_without": (broken := _beyond_without(sizing)["limit"])})
+                if broken:
+                    warn(
+                        f"The design case '{name}' has {broken} even with no new wind. What it "
+                        "allows is only what does not make that noticeably worse."
+                    )
             progress("Design cases", done + 1, len(cases))
         return limits, pd.DataFrame(rows) if rows else None
 
@@ -260,8 +265,8 @@ class Planning:
         hours = self._study.hours_of(self._cases.size)
         if (days := len(np.unique(self._days))) < _NEARLY_A_YEAR_DAYS:
             warn(
-                f"The data cover {days} days, less than a year. Another season may host much less, "
-                "and the interval cannot know of it. Give a whole year, or several."
+                f"The data cover less than a year ({days} of 365 days). Another season may host "
+                "much less, and the interval cannot know of it. Give a year or more."
             )
         if not target.rule and target.share * hours < _FEW_HOURS:
             warn(
@@ -269,6 +274,8 @@ class Planning:
                 f"{hours:,.0f} hours measured, so the answer rests on a storm or two. Give "
                 f"{_FEW_HOURS / target.share:,.0f} hours or more, or plan on the worst case."
             )
+        if target.rule and self._fixed_mw:
+            self._notes.append("The fixed DWGs are never curtailed, whatever their priority")
         if not target.rule and self._grid.feeder.curtailment != "none":
             self._notes.append("The risk is that before curtailment. Give a budget to plan with it")
 

@@ -78,7 +78,7 @@ def test_an_island_is_reported_and_is_no_violation():
     feeder = digmm.Feeder(forked(), BUSES, contingencies="all", control=control, rating_mw=ratings)
     assert not digmm.GridRisk(feeder).probabilities([[0.5, 0.5]])[1]["any"]
     assert (feeder._islands["line", 0], len(feeder._islands["trafo", 0])) == ({2, 3}, 5)
-    assert "5 of these outages island" in " ".join(feeder._notes())
+    assert "no violation: 'line 0', 'line 1'" in " ".join(feeder._notes())
 
 
 def test_a_collapse_after_an_outage_is_a_violation_and_the_networks_own_limit_counts():

@@ -1,10 +1,12 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 from feeders import BUSES, forked, is_beyond, solved
 from hypothesis import given
 from hypothesis import strategies as st
+from pandapower.networks import create_cigre_network_mv
 from scipy.optimize import brentq
 
 import mosaik_digmm as digmm
@@ -83,3 +85,20 @@ def test_the_last_in_is_cut_first_but_not_for_another_feeders_limit(settings):
     np.testing.assert_allclose(mild, [brentq(excess, 0, 6, args=1, xtol=1e-5), 1, 1], atol=5e-3)
     near_mw = brentq(lambda mw: excess(0, mw), 0, 12, xtol=1e-5)
     np.testing.assert_allclose(severe, [0, near_mw, 1], atol=5e-3)
+
+
+def test_power_is_given_back_where_a_later_cut_makes_room_for_it():
+    net, buses = create_cigre_network_mv(with_der="all"), {"a": 5, "b": 9, "c": 11, "d": 14}
+    feeder = digmm.Feeder(net, buses, curtailment="lifo", connection_order=list("dcba"))
+    kept_mw = 3 - digmm.GridRisk(feeder).curtailment([[3, 3, 3, 3]])[0]
+    assert not is_beyond(solved(net, kept_mw, buses))
+    assert (kept_mw < 3).tolist() == [True, True, False, False]
+    for more_mw in 0.02 * np.eye(4)[:2]:
+        assert is_beyond(solved(net, kept_mw + more_mw, buses))
+
+
+def test_a_tables_columns_are_matched_to_the_sites_by_name():
+    found = grid("effective").curtailment(pd.DataFrame({"b": [0.0], "a": [9.0]}))
+    np.testing.assert_array_equal(found, grid("effective").curtailment([[9, 0]]))
+    with pytest.raises(digmm.InputError, match="no column 'b'"):
+        grid("effective").curtailment(pd.DataFrame({"a": [9.0], "c": [0.0]}))

@@ -125,9 +125,7 @@ def test_behind_a_gate_the_hours_of_the_day_show_their_lead():
     assert leads[0] - hours[0] == pytest.approx(found.scores_by_lead.lead_hours.min())
 
 
-def test_only_the_levels_whose_interval_tells_something_are_drawn():
-    results = digmm.backtest(digmm.synthetic_wind(1, 8000), model="bins", lead_hours=1)
+def test_the_promise_is_drawn_from_its_table(results):
     drawn = digmm.plot_promise(results).axes[1].lines[1].get_ydata()
     rows = results.promise.query("arrangement == 'pool' and direction == 'down'")
-    np.testing.assert_array_equal(drawn, rows.ratio[rows.ratio_high - rows.ratio_low <= 1.5])
-    assert 0 < len(drawn) < len(rows)
+    np.testing.assert_array_equal(drawn, rows.ratio)

@@ -93,7 +93,6 @@ def test_the_terminal_and_the_page_give_the_verdict(tmp_path, capsys):
     files = [f"--{kind}={folder / kind}.csv" for kind in ("actual", "forecast", "sites")]
     assert command("backtest", *files, "--model", "marginal", "--out", tmp_path) is None
     said = capsys.readouterr().out
-    assert "broken" in next(line for line in said.splitlines() if "Up, sites" in line)
-    assert "rule of thumb" in said
-    assert "Up: broken" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "failed too often" in " ".join(said.split())
+    assert "failed too often" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(pd.read_csv(tmp_path / "promise.csv")) == 20

@@ -9,6 +9,7 @@ import pytest
 from support import command, first_hours, real_wind, with_gaps, write_scenario, write_wind
 
 import mosaik_digmm as digmm
+from mosaik_digmm.scenario.keys import with_settings
 from mosaik_digmm.scenario.loading import ScenarioFile
 
 GRID = '[grid]\nnetwork = "create_cigre_network_mv"\nbuses = [5, 9, 14]\ndraws = 20\n'
@@ -84,7 +85,7 @@ def test_a_run_writes_the_promised_files(tmp_path, capsys):
     assert json.loads((out / "summary.json").read_text())["hours"] == 12
     assert not [entry for entry in out.iterdir() if entry.is_dir()]
     printed = capsys.readouterr()
-    assert "marginal" in printed.out
+    assert "best baseline" in " ".join(printed.out.split())
     assert "Simulating: 12 of 12" in printed.err
 
 
@@ -93,6 +94,14 @@ def test_it_runs_inside_an_event_loop(tmp_path):
         return digmm.run_scenario(write_scenario(tmp_path, hours=3))
 
     assert len(asyncio.run(notebook()).pool) == 3
+
+
+def test_a_name_in_a_dotted_key_may_be_quoted():
+    changed = with_settings({}, {'design_cases."low load".load': 0.5, "ratings_mw.'St. Ives'": 2})
+    assert changed == {
+        "grid": {"design_cases": {"low load": {"load": 0.5}}},
+        "data": {"ratings_mw": {"St. Ives": 2}},
+    }
 
 
 @pytest.mark.parametrize(("name", "sites"), [("demo", 4), ("nine", 9), ("twenty_seven", 27)])

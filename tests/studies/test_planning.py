@@ -186,7 +186,7 @@ def test_the_sizing_is_on_disk_if_a_later_stage_is_interrupted(path, tmp_path):
     whole = digmm.hosting(path, risk=0.05, out=tmp_path, overwrite=True)
     assert kept["at_risk"]["total_mw"] == whole.at_risk.total_mw
     (warning,) = json.loads((tmp_path / "hosting.json").read_text())["warnings"]
-    assert warning.startswith("The data cover 15 days, less than a year")
+    assert warning.startswith("The data cover less than a year (15 of")
 
 
 @pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
@@ -229,7 +229,7 @@ def test_the_wait_for_run_control_is_said_before_the_sizing(path, tmp_path):
 
     with recorded_warnings(said), pytest.raises(KeyboardInterrupt):
         digmm.hosting(path, settings, progress=stop)
-    assert "minutes, as pandapower solves some 21 cases" in said[-1]
+    assert "min, as pandapower solves some 21 cases" in said[-1]
     results = digmm.run_scenario(path, settings)
     assert "solves some 9 cases" in " ".join(results.summary["warnings"])
     for time, row in results.grid.set_index("time").iterrows():
@@ -254,6 +254,10 @@ def test_a_design_case_hosts_what_pandapower_allows_in_it(path, tmp_path):
     table = pd.read_csv(tmp_path / "design_cases.csv", index_col="case")
     assert (found.design_case_name, table.total_mw.isna().tolist()) == ("night", [0, 1, 0])
     assert "The strictest design case, night" in (tmp_path / "report.html").read_text()
+    with pytest.warns(digmm.DigmmWarning, match="'high' has overvoltage .* even with no new wind"):
+        digmm.hosting(path, {"design_cases.high.slack_vm_pu": 1.06}, risk=0.05)
+    with pytest.raises(digmm.InputError, match="not percentages"):
+        digmm.hosting(path, {"design_cases.low.load": 20})
 
 
 def test_simbenchs_load_cases_are_those_of_its_own_function(path):
@@ -360,7 +364,7 @@ def test_a_run_reads_tables_by_element_and_lays_own_profiles_by_calendar(path, p
     table.to_csv(path.parent / "loads.csv", sep=";", decimal=",")
     settings = {"load_p_mw": "loads.csv", "run.hours": 3, "processes": processes, "draws": 0}
     results = digmm.run_scenario(path, settings)
-    assert "2016 is laid on the run's dates by calendar" in " ".join(
+    assert "2016 is matched to the run by day and time" in " ".join(
         results.summary["grid"]["notes"]
     )
     for time, row in results.grid.set_index("time").iterrows():
