@@ -245,7 +245,7 @@ def test_the_day_ahead_world_brings_all_energy_to_the_grid_and_sees_the_peak():
 
 
 def test_the_recipe_for_a_notebook_runs_inside_an_event_loop():
-    page = (ROOT / "docs" / "simulators.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/simulators.md").read_text(encoding="utf-8")
     recipe, names = re.search(r"## In a notebook.*?```python\n(.*?)```", page, re.S)[1], {}
 
     async def cell():
