@@ -16,7 +16,7 @@ _SHOWN_TRAJECTORIES = 12
 
 
 def plot_paths(results: Tables) -> Figure:
-    """The fleet's total on the last whole day, and the running sum of its error."""
+    """The fleet's total on the last day with sound data, and the running sum of its error."""
     study, errors = results._study, results.prediction.errors
     assert results._fan is not None
     rows, total_mw = results._fan

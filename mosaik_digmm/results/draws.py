@@ -67,7 +67,7 @@ class StudyTrajectories:
             bounds = periods[(start <= periods) & (periods <= stop)]
             for first, end in pairwise(bounds):
                 self._size_storage(slice(first, end), trajectories_mw[first - start : end - start])
-            is_whole = not np.isnan(self._error_mw(rows)).any() and stop in days
+            is_whole = not np.isnan(self._error_mw(rows) + power_mw[rows]).any() and stop in days
             if is_whole or self.fan is None:
                 self.fan = Fan(
                     np.arange(start, stop),

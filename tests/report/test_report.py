@@ -99,6 +99,14 @@ def test_the_week_shows_the_sites_own_rows(results):
         digmm.plot_week(results, "x")
 
 
+def test_the_day_of_the_trajectories_is_the_last_with_no_suspect_power():
+    wind = digmm.synthetic_wind(2, 240)
+    wind.actual_mw.loc["2024-01-10 06:00":"2024-01-10 09:00", wind.sites[0]] = -99.9
+    with pytest.warns(digmm.DigmmWarning):
+        found = digmm.backtest(wind, model="bins", history_hours=100)
+    assert digmm.plot_paths(found).axes[0].get_xlabel().startswith("2024-01-09")
+
+
 def test_the_cost_curve_passes_through_the_runs_own_cost(results):
     line = digmm.plot_cost(results).axes[0].lines[-1]
     assert dict(line.get_xydata())[0.975] == pytest.approx(results.summary["stand_alone"]["cost"])

@@ -52,7 +52,7 @@ def with_issues(wind, offsets_hours):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize(("day", "minutes"), zip(DAYS, (15, 60), strict=True))
+@pytest.mark.parametrize(("day", "minutes"), list(zip(DAYS, (15, 60), strict=True)))
 def test_nothing_from_after_the_gate_changes_the_day(model, day, minutes):
     wind, settings = wind_around(day, minutes), GATE | {"model": model, "step_minutes": minutes}
     plain, end = predict(wind, **settings), pd.Timestamp(day, tz=ZONE) + DAY
