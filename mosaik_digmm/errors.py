@@ -106,3 +106,8 @@ def warn(message: str) -> None:
 def listing(names: list[str], most: int = 30) -> str:
     shown = ", ".join(f"'{name}'" for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def marked_sites(sites: list[str], marks: Iterable[object]) -> str:
+    """The first few of them, for a warning."""
+    return listing([site for site, is_marked in zip(sites, marks, strict=True) if is_marked], 5)

@@ -30,6 +30,11 @@ class Cases(NamedTuple):
     def take(self, rows: Any) -> "Cases":
         return Cases(*(values[rows] for values in self))
 
+    def scaled(self, sites: np.ndarray, factor: float) -> "Cases":
+        """With the power and rating of the marked `sites` times `factor`."""
+        factors = np.where(sites, factor, 1.0)
+        return self._replace(infeed_mw=self.infeed_mw * factors, rating_mw=self.rating_mw * factors)
+
 
 class Injections(NamedTuple):
     """Cases with the sites' buses, their fixed reactive power and the range of their Q(U).

@@ -20,9 +20,7 @@ def losses_by_connection(
     is_waiting, before, parts = sites.copy(), np.zeros((2, len(sites))), []
     for count, newcomer in enumerate(order, 1):
         is_waiting[newcomer] = False
-        so_far = cases._replace(
-            infeed_mw=cases.infeed_mw * ~is_waiting, rating_mw=cases.rating_mw * ~is_waiting
-        )
+        so_far = cases.scaled(is_waiting, 0)
         cut_mwh = curtailed_mw(grid, so_far, feeder.curtailment, sites & ~is_waiting) * step_hours
         lost = np.array([cut_mwh.sum(axis=0), prices @ cut_mwh])
         columns = {

@@ -13,7 +13,7 @@ import pandas as pd
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.limits import N1_DIVERGENCE
 from mosaik_digmm.grid.model import GridModel
-from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
+from mosaik_digmm.grid.sizing import Size, Sizing, Target
 
 _CORNER_ROUNDS = 3
 BOTTLENECKS = 6
@@ -64,10 +64,10 @@ def worst_case(grid: GridModel, measured: Cases, sites: np.ndarray) -> Size:
     found = Sizing(grid, cases, sites).largest(Target(0))
     rows = ends
     if levels.size:
-        rows = np.union1d(ends, _worst_steps(grid, scaled(cases, sites, found.factor)))
+        rows = np.union1d(ends, _worst_steps(grid, cases.scaled(sites, found.factor)))
     for _ in range(_CORNER_ROUNDS):
         for row in rows[:, None]:
-            margins = grid.margins(scaled(cases_of(each_off, row), sites, found.factor))
+            margins = grid.margins(cases_of(each_off, row).scaled(sites, found.factor))
             corners = np.unique(np.vstack([corners, ~(margins[1:] > margins[0]).T]), axis=0)
         tried = Sizing(grid, cases_of(corners, rows), sites).largest(Target(0))
         if tried.factor >= found.factor:
@@ -94,7 +94,7 @@ def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[st
     grid, total_mw = copy.copy(sizing.grid), sizing.total_mw
     grid.flow = copy.copy(grid.flow)
     table, feeders = grid.limits.table, _feeders(grid.feeder.net)
-    broken = grid.outcomes(scaled(sizing.cases, sizing.sites, found.factor)).beyond
+    broken = grid.outcomes(sizing.cases.scaled(sizing.sites, found.factor)).beyond
     grid.flow.retries_left = _LIFTED_RETRIES
     lifted, latest = np.zeros(len(table), bool), found
 

@@ -120,10 +120,7 @@ class GridModel:
     def _rise_margins(self, cases: Cases, flows: Flows) -> np.ndarray:
         """These are shares of the nominal voltage, so that tolerances mean the same as for it."""
         of_all = self.feeder.voltage_rise_of == "all"
-        stays = ~(self.is_generator if of_all else self.is_new)
-        without = cases._replace(
-            infeed_mw=cases.infeed_mw * stays, rating_mw=cases.rating_mw * stays
-        )
+        without = cases.scaled(self.is_generator if of_all else self.is_new, 0)
         off = _other_generators(self.flow) if of_all else ()
         before = self.flow.solve(without, flows.taps, off)
         if (before.diverged & ~flows.diverged).any():

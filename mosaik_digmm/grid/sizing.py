@@ -61,16 +61,11 @@ class _Trial(NamedTuple):
     lost: np.ndarray
 
 
-def scaled(cases: Cases, sites: np.ndarray, factor: float) -> Cases:
-    factors = np.where(sites, factor, 1.0)
-    return cases._replace(infeed_mw=cases.infeed_mw * factors, rating_mw=cases.rating_mw * factors)
-
-
 def _allowances(grid: GridModel, cases: Cases, sites: np.ndarray) -> sparse.csr_array:
     """What (case, limit) is broken without `sites`. Sparse, since that is little."""
     parts = []
     for block in grid.blocks(cases.size):
-        parts.append(grid.allowance(scaled(cases.take(block), sites, 0), sites))
+        parts.append(grid.allowance(cases.take(block).scaled(sites, 0), sites))
         if np.isnan(parts[-1]).any():
             raise InputError(
                 "Without any new wind the power flow diverges, or its controls do not settle. "
@@ -103,7 +98,7 @@ class Sizing:
         """Those of `rows` that fail, the limit that each breaks most, and after which outage."""
         found = [np.zeros((3, 0), int)]
         for block in self.grid.blocks(len(rows)):
-            cases = scaled(self.cases.take(rows[block]), self.sites, factor)
+            cases = self.cases.take(rows[block]).scaled(self.sites, factor)
             flows, excess, contingencies = self.grid.check(cases)
             if self.allowance.nnz:
                 allowed = self.allowance[rows[block]].tocoo()
@@ -209,7 +204,7 @@ class Sizing:
         failed, limits, contingencies = self._failures(factor, rows)
         lost, cut_share = np.ones(len(failed)), None
         if target.rule:
-            cases = scaled(self.cases.take(failed), self.sites, factor)
+            cases = self.cases.take(failed).scaled(self.sites, factor)
             available_mw = factor * self.cases.infeed_mw[:, self.sites].sum()
             lost = curtailed_mw(self.grid, cases, target.rule, self.sites).sum(axis=1)
             cut_share = float(lost.sum() / (available_mw or np.inf))

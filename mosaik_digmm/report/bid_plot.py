@@ -7,6 +7,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from mosaik_digmm.common.clock import market_times
+from mosaik_digmm.report.band import with_band
 from mosaik_digmm.report.plots import BLUE, label, style
 from mosaik_digmm.report.wording import zone
 from mosaik_digmm.results.bids import DayBids
@@ -31,9 +32,8 @@ def plot_bands(bids: DayBids) -> Figure:
     ticks = (shown.hour % 6 == 0) & (shown.minute == 0)
     for place, (title, table, is_load) in enumerate(panels, 1):
         axes = style(figure.add_subplot(rows, _COLUMNS, place))
-        day = table.set_index("time").reindex(times)
-        below, above = (day.down_mw, day.up_mw) if is_load else (day.up_mw, day.down_mw)
-        low, high = (day.forecast_mw - below).to_numpy(), (day.forecast_mw + above).to_numpy()
+        day = with_band(table.set_index("time").reindex(times), is_load)
+        low, high = day.low_mw.to_numpy(), day.high_mw.to_numpy()
         if title != "Pool" or "load" not in summary["kinds"].values():
             low = low.clip(min=0)  # a block may hold more than a step can lose
         axes.stairs(

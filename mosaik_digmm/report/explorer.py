@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.report.band import with_band
 from mosaik_digmm.results.tables import Tables
 
 MOST_STEPS = 1_000_000  # of all series together. They take 11 MB, and open in two seconds
 _NAMED_EXCEEDANCES = 8
 _LARGEST_CODE, _BLANK_CODE = 32_767, -32_768  # of 16 bits
-_SLACK_MW = 1e-9
 
 
 def explorer_data(results: Tables) -> dict[str, Any]:
@@ -39,17 +39,13 @@ def explorer_data(results: Tables) -> dict[str, Any]:
 
 
 def _series(name: str, table: pd.DataFrame, times: pd.Index, is_load: bool) -> dict[str, Any]:
-    rows = table.set_index("time").reindex(times)
+    rows = with_band(table.set_index("time").reindex(times), is_load)
     ways = ["down", "up"] if is_load else ["up", "down"]  # that cover less, and more, than forecast
-    below_mw, above_mw = (rows[f"{way}_mw"].to_numpy(float) for way in ways)
-    forecast_mw, actual_mw = rows.forecast_mw.to_numpy(float), rows.actual_mw.to_numpy(float)
-    low_mw, high_mw = forecast_mw - below_mw, forecast_mw + above_mw
-    is_judged = ~rows.reindex(columns=["curtailed"]).curtailed.eq(True).to_numpy()
-    beyond_mw = np.nan_to_num(np.maximum(low_mw - actual_mw, actual_mw - high_mw)) * is_judged
-    exceeded = np.flatnonzero(beyond_mw > _SLACK_MW)
+    beyond_mw, is_above = rows.beyond_mw.to_numpy(), (rows.actual_mw > rows.high_mw).to_numpy()
+    exceeded = np.flatnonzero(beyond_mw)
     worst = pd.Series(beyond_mw[exceeded], exceeded).groupby(times[exceeded].normalize()).idxmax()
     worst = sorted(worst, key=lambda step: -beyond_mw[step])[:_NAMED_EXCEEDANCES]
-    values_mw = np.array([low_mw, high_mw, forecast_mw, actual_mw])
+    values_mw = rows[["low_mw", "high_mw", "forecast_mw", "actual_mw"]].to_numpy(float).T
     unit_mw = (np.fmax.reduce(np.abs(values_mw), axis=None, initial=0) or 1.0) / _LARGEST_CODE
     codes = np.nan_to_num(np.rint(values_mw / unit_mw), nan=_BLANK_CODE).astype("<i2")
     return {
@@ -61,7 +57,7 @@ def _series(name: str, table: pd.DataFrame, times: pd.Index, is_load: bool) -> d
         "largest": [
             {
                 "step": int(step),
-                "way": ways[int(actual_mw[step] > high_mw[step])],
+                "way": ways[int(is_above[step])],
                 "mw": float(beyond_mw[step]),
             }
             for step in worst

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.report.band import with_band
 from mosaik_digmm.report.wording import method_name, number, zone
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
@@ -68,15 +69,18 @@ def plot_week(
     week = rows.reindex(hours[:count])
     if week.empty:
         raise InputError(f"The results have no hours of '{site}' from {start} on. Start earlier.")
-    quantity = "Load" if results.summary["kinds"][site] == "load" else "Power"
-    below, above = (week.down_mw, week.up_mw) if quantity == "Load" else (week.up_mw, week.down_mw)
-    low, high = week.forecast_mw - below, week.forecast_mw + above
-    curtailed = week.reindex(columns=["curtailed"]).curtailed.eq(True)
-    beyond = (week.actual_mw < low - 1e-9) | (week.actual_mw > high + 1e-9)
-    exceeded = week.actual_mw[beyond & ~curtailed]
+    is_load = results.summary["kinds"][site] == "load"
+    week = with_band(week, is_load)
+    curtailed, exceeded = week.curtailed, week.actual_mw[week.beyond_mw > 0]
     figure, axes = new_figure()
     axes.fill_between(
-        week.index, low, high, color=BLUE, alpha=0.2, lw=0, label="Covered by reserve"
+        week.index,
+        week.low_mw,
+        week.high_mw,
+        color=BLUE,
+        alpha=0.2,
+        lw=0,
+        label="Covered by reserve",
     )
     axes.plot(week.index, week.forecast_mw, color=BLUE, label="Forecast")
     axes.plot(week.index, week.actual_mw, color="black", lw=1.1, label="Measured")
@@ -84,7 +88,7 @@ def plot_week(
     if curtailed.any():
         axes.plot(week.actual_mw[curtailed], "x", color=ORANGE, ms=4, label="Curtailed")
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    axes.set(ylabel=f"{quantity} (MW)", xmargin=0)
+    axes.set(ylabel="Load (MW)" if is_load else "Power (MW)", xmargin=0)
     axes.set_title(label(site), loc="left")
     if judged := (week.actual_mw.notna() & ~curtailed).sum():
         held = f"{number(week.up_mw.mean(), 2)} MW up and {number(week.down_mw.mean(), 2)} MW down"

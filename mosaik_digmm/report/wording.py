@@ -124,19 +124,23 @@ def answer(summary: dict[str, Any]) -> str:
     )
 
 
+def _nominal(summary: dict[str, Any]) -> str:
+    """One figure, or two if up and down differ."""
+    return " and ".join(dict.fromkeys(map(percent, summary["promised"].values())))
+
+
 def _reliability_answer(summary: dict[str, Any]) -> str:
     found = summary["promise"]["stand_alone"]
     if not all(one["possible_steps"] for one in found.values()):
         return "Too few measured steps could have exceeded it to tell its reliability."
     up, down = (percent(held_share(found[way])) for way in DIRECTIONS)
-    nominal = " and ".join(dict.fromkeys(map(percent, summary["promised"].values())))
     verdicts = {way: _VERDICTS[found[way]["verdict"]] for way in DIRECTIONS}
     verdict = ", and ".join(f"{way}ward {words}" for way, words in verdicts.items())
     if len(set(verdicts.values())) == 1:
         verdict = verdicts["up"]
     return (
-        f"It sufficed {up} of the time upward and {down} downward, for a nominal {nominal}: "
-        f"{verdict}."
+        f"It sufficed {up} of the time upward and {down} downward, for a nominal "
+        f"{_nominal(summary)}: {verdict}."
     )
 
 
@@ -268,9 +272,8 @@ def bid_answer(bids: Any) -> str:
     if bids.system is not None:
         up_mw, down_mw = map(number, bids.system[["up_mw", "down_mw"]].mean())
         system = f" The whole system needs {up_mw} and {down_mw} MW."
-    nominal = " and ".join(dict.fromkeys(map(percent, bids.summary["promised"].values())))
     return (
-        f"At a reliability of {nominal}, the sites need a mean of "
+        f"At a reliability of {_nominal(bids.summary)}, the sites need a mean of "
         f"{number(alone.up_mw)} MW up and {number(alone.down_mw)} MW down. As a pool they need "
         f"{number(bids.pool.up_mw.mean())} and {number(bids.pool.down_mw.mean())} MW.{system}"
     )

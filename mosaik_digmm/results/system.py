@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.errors import warn
 from mosaik_digmm.reserve.pool import pool_error, split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS
@@ -113,7 +114,7 @@ def _imbalance_mw(study: Study) -> np.ndarray:
     if study.system.imbalance_mw is not None:
         return study.system.imbalance_on(wind.actual_mw.index)
     given = study.observations()
-    span_mw = given.rating_mw * (1 + wind.is_load)
+    span_mw = given.rating_mw * SPAN_PER_RATING[number_kinds(wind.kinds, wind.sites)]
     power_mw = study.screened_power_mw[: len(span_mw)]
     surplus_mw = power_mw.clip(0, span_mw) - given.forecast_mw[..., 0].clip(0, span_mw)
     return pool_error(np.where(wind.is_load, -surplus_mw, surplus_mw))

@@ -14,7 +14,7 @@ from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.common.series import WindData, at_step
 from mosaik_digmm.common.steps import held, newest
-from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.grid.control import DesignCase
 from mosaik_digmm.network.network import Network
@@ -182,7 +182,7 @@ class Study:
                 _ABSENT_INPUT_HOURS * self.clock.per_hour, len(lacks)
             )
             if is_named.any():
-                sites = listing([self.wind.sites[n] for n in np.flatnonzero(is_named)], 5)
+                sites = marked_sites(self.wind.sites, is_named)
                 since = self.times[by_site[is_named].any(axis=0).argmax()]
                 warn(
                     f"The input '{name}' is missing, or issued after the decision, at {sites} in "

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.common.steps import decided_windows, forecast_windows, held
-from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.scheme import tables
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
@@ -158,7 +158,7 @@ class Stamped:
             warn(
                 f"{in_hours(late.any(axis=1).sum(), clock.step_minutes):g} hours of power before "
                 f"{clock.time(oldest)} come too late to be learnt, from "
-                f"{_named(fleet, late.any(axis=0))}. Give each measurement {sooner}."
+                f"{marked_sites(fleet.sites, late.any(axis=0))}. Give each measurement {sooner}."
             )
         if len(steps) and steps[-1] >= coming.stop:
             warn(
@@ -181,7 +181,7 @@ class Stamped:
             )
         elif silent.any():
             warn(
-                f"No power has come from {_named(fleet, silent)} since "
+                f"No power has come from {marked_sites(fleet.sites, silent)} since "
                 f"{clock.time(ends[silent].max())}, so nothing is learnt there. Check "
                 f"actual_mw and its time stamps, and give each measurement {sooner}."
             )
@@ -197,8 +197,9 @@ class Stamped:
         flagged = self.flags.reindex(self.clock.times(used)).to_numpy(float) > 0
         late = flagged & ~np.isnan(replay.recall("power_pu", used, fleet.step))
         if late.any():
+            sites = marked_sites(fleet.sites, late.any(axis=0))
             warn(
-                f"Flags of curtailment at {_named(fleet, late.any(axis=0))} come too late: the "
+                f"Flags of curtailment at {sites} come too late: the "
                 f"power before {self.clock.time(waiting.start)} has been learnt. Give each flag "
                 "before its power is due, or load an earlier state and run it again."
             )
@@ -236,14 +237,10 @@ def _absent(fleet: Fleet, new: Observations, lacks: np.ndarray, clock: Clock) ->
     length = min(_ABSENT_HOURS * clock.per_hour, len(lacks))
     absent: Any = sliding_window_view(lacks, length, axis=0).all(axis=2)
     since = _when(new.first + absent.any(axis=1).argmax(), clock)
-    return f"{_named(fleet, absent.any(axis=0))} from {since} on" if absent.any() else ""
+    return (
+        f"{marked_sites(fleet.sites, absent.any(axis=0))} from {since} on" if absent.any() else ""
+    )
 
 
 def _when(step: int, clock: Clock) -> str:
     return f"step {step}" if clock.start is None else str(clock.time(step))
-
-
-def _named(fleet: Fleet, chosen: np.ndarray) -> str:
-    return listing(
-        [site for site, is_chosen in zip(fleet.sites, chosen, strict=True) if is_chosen], 5
-    )

@@ -25,7 +25,7 @@ from mosaik_digmm.grid.limits import COLLAPSE
 from mosaik_digmm.grid.model import TOLERATED_WORSENING, GridModel
 from mosaik_digmm.grid.profiles import is_off
 from mosaik_digmm.grid.reference import LOAD_PHASES
-from mosaik_digmm.grid.sizing import Size, Sizing, Target, scaled
+from mosaik_digmm.grid.sizing import Size, Sizing, Target
 from mosaik_digmm.report.wording import number, percent
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
@@ -228,7 +228,7 @@ class Planning:
             return None
         with _keeping_the_sizing("The losses of each connection are left out"):
             prices = study.curtailment_prices_at(self._times)
-            cases = scaled(self._cases, self._sites, self._size.factor)
+            cases = self._cases.scaled(self._sites, self._size.factor)
             with self._showing("Connections", len(self._sized), progress):
                 return losses_by_connection(
                     self._grid, cases, self._sites, study.hours_of(1), prices
@@ -281,7 +281,7 @@ class Planning:
 
     def _map(self, sizing: Sizing, target: Target, progress: Progress) -> pd.DataFrame:
         like = self._study.wind.sites.index(self.map_site)
-        cases = scaled(self._cases, self._sites, 0)
+        cases = self._cases.scaled(self._sites, 0)
         cases.infeed_mw[:, -1] = self._cases.infeed_mw[:, like] / self._cases.rating_mw[0, like]
         cases.rating_mw[:, -1] = 1.0
         is_new = np.arange(len(self._sites)) == len(self._sites) - 1

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import COLD_START_HOURS
-from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
 from mosaik_digmm.studies.bids.learning import Learnt
@@ -27,8 +27,9 @@ def require_forecasts(study: Study, date: dt.date) -> None:
         )
     if (lacks := lacks & (given.rating_mw > 0)).any():
         times = study.times[lacks.any(axis=1)]
+        sites = marked_sites(study.wind.sites, lacks.any(axis=0))
         warn(
-            f"There is no forecast{in_time} for {_named(study, lacks.any(axis=0))} in {len(times)} "
+            f"There is no forecast{in_time} for {sites} in {len(times)} "
             f"of the day's {len(lacks)} steps, from {times[0]} to {times[-1]}. Those get no bid, "
             "and the pool covers only the others. Add them, and run this again with --overwrite."
         )
@@ -96,11 +97,7 @@ def warn_of_late_meters(study: Study, learnt: Learnt) -> None:
     ends = np.where(has_power, np.array(past.steps)[:, None] + 1, past.first).max(axis=0)
     if (is_late := past.steps.stop - ends > _USUAL_LAG_HOURS * clock.per_hour).any():
         warn(
-            f"No power has come from {_named(study, is_late)} since "
+            f"No power has come from {marked_sites(study.wind.sites, is_late)} since "
             f"{clock.time(ends[is_late].max())}, so the bids rest on older values. It is learnt "
             "when it comes. If the meters are always that late, set scheme.meter_delay_hours."
         )
-
-
-def _named(study: Study, chosen: np.ndarray) -> str:
-    return listing([study.wind.sites[n] for n in np.flatnonzero(chosen)], 5)

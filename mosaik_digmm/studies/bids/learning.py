@@ -13,7 +13,7 @@ import pandas as pd
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.kinds import KINDS
-from mosaik_digmm.errors import InputError, RunError, listing, warn
+from mosaik_digmm.errors import InputError, RunError, marked_sites, warn
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
@@ -123,7 +123,7 @@ def _warn_of_older_changes(study: Study, learnt: Learnt, in_files: Observations)
     if changed.any():
         days = np.flatnonzero(changed.any(axis=1))
         first, last = (fleet.clock.time(day * day_steps) for day in (days[0], days[-1] + 1))
-        sites = listing([fleet.sites[n] for n in np.flatnonzero(changed.any(axis=0))], 5)
+        sites = marked_sites(fleet.sites, changed.any(axis=0))
         found.append(f"values of {sites} between {first} and {last} have changed")
     if in_files.first < 0:
         found.append(f"the files now begin before {fleet.clock.time(0)}")
