@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.outcomes import as_power_mw
@@ -65,8 +66,9 @@ def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str,
     """Run each under the same rule and prices."""
     study = schedule.study
     # A baseline needs no network, so it has no faults.
-    plain = {"faults": Faults(), "consensus": "tree", "colluders": 1}
-    rivals = {model: _without_inputs(schedule, plain | {"model": model}) for model in BASELINES}
+    plain: dict[str, Any] = {"faults": Faults(), "consensus": "tree", "colluders": 1}
+    bare = _without_inputs(schedule)
+    rivals = {model: _with_settings(bare, model=model, **plain) for model in BASELINES}
     if study.settings.inputs and study.wind.forecast_mw[study.rows].notna().any().all():
         rivals[WITHOUT_INPUTS] = _on_the_same_forecasts(schedule)
     found = {}
@@ -84,14 +86,19 @@ def best_baseline(found: dict[str, Any], model: str) -> str:
     return min(others, key=lambda name: found[name]["stand_alone"]["cost"])
 
 
-def _without_inputs(schedule: Schedule, changes: dict[str, Any]) -> Study:
-    """The study with other settings. It keeps its inputs only if it needs them for forecasts."""
-    study, wind = schedule.study, schedule.study.wind
-    if wind.inputs:
+def _with_settings(study: Study, wind: WindData | None = None, **changes: Any) -> Study:
+    settings = study.settings.model_copy(update=changes)
+    return replace(study, wind=wind or study.wind, settings=settings)
+
+
+def _without_inputs(schedule: Schedule) -> Study:
+    """The study keeps its inputs only if it needs them for forecasts."""
+    study = schedule.study
+    if study.wind.inputs:
         is_given = np.isfinite(study.observations().forecast_mw[study.rows, :, 0])
         if (is_given | np.isnan(schedule.prediction.errors.forecast_mw)).all():
-            wind, changes = replace(wind, inputs={}), changes | {"inputs": ()}
-    return replace(study, wind=wind, settings=study.settings.model_copy(update=changes))
+            return _with_settings(study, replace(study.wind, inputs={}), inputs=())
+    return study
 
 
 def _on_the_same_forecasts(schedule: Schedule) -> Study:
@@ -99,8 +106,7 @@ def _on_the_same_forecasts(schedule: Schedule) -> Study:
     study, wind = schedule.study, schedule.study.wind
     made_mw = as_power_mw(study, schedule.prediction.errors.forecast_mw)
     forecast_mw = wind.forecast_mw.fillna(pd.DataFrame(made_mw, study.times, wind.sites))
-    wind = replace(wind, forecast_mw=forecast_mw, inputs={})
-    return replace(study, wind=wind, settings=study.settings.model_copy(update={"inputs": ()}))
+    return _with_settings(study, replace(wind, forecast_mw=forecast_mw, inputs={}), inputs=())
 
 
 def _walk(study: Study, prices: np.ndarray) -> Iterator[Schedule]:

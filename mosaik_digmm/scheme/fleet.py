@@ -17,6 +17,7 @@ from mosaik_digmm.scheme.context import Context
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
 from mosaik_digmm.scheme.models import BASELINES, MODELS, REFINED_MODELS, Setting
+from mosaik_digmm.scheme.models.base import Model
 from mosaik_digmm.scheme.models.pool import Pool, PoolContext
 from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_names
@@ -70,9 +71,11 @@ class Fleet(Stateful):
         self.replay = Replay(len(self.sites), clock, self.model.LEARNING_HOURS)
 
         of_pool = setting._replace(kind=np.full(network.copies, WIND), inputs=[])
-        self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
+        self.pool_model: Model
         if name in REFINED_MODELS:
             self.pool_model = Pool(of_pool.unconnected, of_pool.kind, clock, [])
+        else:
+            self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
         total = Replay(network.copies, clock, self.pool_model.LEARNING_HOURS)
         self.sums = FleetSums(network, total)
         if is_private:

@@ -205,13 +205,16 @@ class ReserveSimulator(SteppedSimulator):
                 self._pool_costs.enter(range(min(self._block), step + 1), settlement, need_mw)
 
     def _needs(self, errors: ErrorDistribution, levels: np.ndarray, step: int) -> np.ndarray:
-        need_mw, pool = np.array(required_reserve(errors, *levels)), len(self._sites)
         if self._pools_sites:
+            pool = len(self._sites)
             self._check_pool(errors.rating_mw[: pool + 1])
-            need_mw[:, : pool + 1] = required_with_pool(errors[:pool], errors[pool], levels)
-        if self._system:
-            need_mw[:, -1:] = self._system.need_mw(errors[-1:], levels, step)
-        return need_mw
+            need_mw = required_with_pool(errors[:pool], errors[pool], levels)
+        else:
+            need_mw = np.array(required_reserve(errors, *levels))
+        if not self._system:
+            return need_mw
+        system_mw = self._system.need_mw(errors[-1:], levels, step)
+        return np.hstack([need_mw[:, : len(self._rows) - 1], system_mw])
 
     def _bid_at_the_gate(self, step: int) -> None:
         bids, news = self._day_ahead, self.inputs.values(self._rows, "day_ahead")
