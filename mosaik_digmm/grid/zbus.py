@@ -59,7 +59,7 @@ def _iterate(
     z: Elimination,
     no_load: np.ndarray,
     start: np.ndarray,
-    shuffle: np.ndarray,
+    dependence: np.ndarray,
     reactive_per_volt: np.ndarray,
     droops: Droops,
     power: np.ndarray,
@@ -94,8 +94,8 @@ def _iterate(
             for n in range(nodes):
                 re, im, p, q = v[0, n], v[1, n], s[n], s[nodes + n]
                 i_re, i_im = x[0, z.into[n]], x[1, z.into[n]]
-                by_p, by_q = shuffle[n, 0], shuffle[n, 1]
-                by_p2, by_q2 = shuffle[n, 2], shuffle[n, 3]
+                by_p, by_q = dependence[n, 0], dependence[n, 1]
+                by_p2, by_q2 = dependence[n, 2], dependence[n, 3]
                 if n >= held and by_p == 0 and by_q == 0 and by_p2 == 0 and by_q2 == 0:
                     for k in range(width):
                         inverse = 1 / (re[k] * re[k] + im[k] * im[k])

@@ -28,11 +28,9 @@ def smooth_density(error: ErrorDistribution) -> tuple[np.ndarray, np.ndarray]:
     smoothed over normal scores, on which a normal distribution's is straight and so stays as it is.
     """
     knots_mw = np.interp(_SCORES, special.ndtri(error.levels[1:-1]), error.knots_mw[1:-1])
-    padded_mw = np.pad(knots_mw, len(_SCORES) - 1, mode="reflect", reflect_type="odd")
-    error_mw = np.split(
-        ndimage.gaussian_filter1d(padded_mw, _SMOOTHING_POINTS),
-        [len(_SCORES) - 1, 1 - len(_SCORES)],
-    )[1]
+    pad = len(_SCORES) - 1
+    padded_mw = np.pad(knots_mw, pad, mode="reflect", reflect_type="odd")
+    error_mw = ndimage.gaussian_filter1d(padded_mw, _SMOOTHING_POINTS)[pad:-pad]
     slope = np.maximum(np.gradient(error_mw, _SCORES), 1e-9)
     density = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi) / slope
     infeed_mw = error.forecast_mw + error_mw

@@ -35,9 +35,8 @@ def plot_paths(results: Tables) -> Figure:
     for axes, at, trajectories, happened in panels:
         low, high = np.quantile(trajectories, [0.05, 0.95], axis=1)
         axes.fill_between(at, low, high, color=BLUE, alpha=0.15, lw=0, label="90 % of them")
-        axes.plot(at, trajectories[:, :_SHOWN_TRAJECTORIES], color=BLUE, lw=0.6, alpha=0.6)[
-            0
-        ].set_label("Trajectories")
+        lines = axes.plot(at, trajectories[:, :_SHOWN_TRAJECTORIES], color=BLUE, lw=0.6, alpha=0.6)
+        lines[0].set_label("Trajectories")
         axes.plot(at, happened, color="black", lw=1.8, label="Measured")
         axes.xaxis.set_major_formatter(dates.DateFormatter("%H:%M"))
         axes.xaxis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=7))

@@ -10,9 +10,7 @@ KEPT, BROKEN, UNDECIDED = "kept", "broken", "too short to tell"
 TOLERATED_RATIO = 1.5
 """No finite run shows that the ratio is at most 1. "Kept" shows that it is at most this."""
 
-CLEAR_PU = (
-    0.02  # reserve that ends nearer than this to a bound of the power is hardly ever exceeded
-)
+CLEAR_PU = 0.02  # reserve that ends nearer to a bound of the power is hardly ever exceeded
 _TAIL = 0.025
 _BLOCK_HOURS, _MIN_BLOCK_HOURS, _BLOCKS = 168, 48, 8
 _RUN_HOURS = 6  # of a run of exceedances at all sites that the data may just not have shown

@@ -43,11 +43,8 @@ class OwnForecast(Stateful):
     """It is made for the step and for each hour of its window, from what is known by then."""
 
     def __init__(self, count: int, names: tuple[str, ...], clock: Clock) -> None:
-        self._names, self._kinds, self._column_names = (
-            names,
-            InputKinds.of(names),
-            column_names(names),
-        )
+        self._names, self._kinds = names, InputKinds.of(names)
+        self._column_names = column_names(names)
         self._hours = min(clock.window_hours, _NEAR_HOURS)
         self.curve = PowerCurve(count, self._column_names, self._hours, clock)
 

@@ -67,9 +67,8 @@ def find_faults(
 
     def is_at_odds(is_zero: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
         limit = np.where(is_abrupt(is_zero, own), _ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS)
-        percent = np.where(other > _CLEAR_PU, 100 * other.clip(max=1), 0).astype(
-            int
-        )  # sums exactly
+        # In whole percent, which add up exactly.
+        percent = np.where(other > _CLEAR_PU, 100 * other.clip(max=1), 0).astype(int)
         lasts = hours_in_run(is_zero, is_zero) > _TRIP_HOURS
         return lasts & (hours_in_run(is_zero, percent) > 100 * limit)
 

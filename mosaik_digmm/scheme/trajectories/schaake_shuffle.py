@@ -188,9 +188,8 @@ class SchaakeShuffle:
         ramps_mw, energies = largest_ramp_mw(both_mw, self._per_hour), np.nansum(both_mw, (0, 2))
         drawn_ramp_mw, days = ramps_mw[1:].sum() / _TRIAL_TRAJECTORIES, self._days_learnt
         self._ramp_mw += (drawn_ramp_mw - self._ramp_mw) / min(days + 1, _MEMORY_DAYS)
-        rank = np.sign(energies[0] - energies[1:]).sum() / (
-            _TRIAL_TRAJECTORIES + 1
-        )  # even on (-1, 1)
+        # Even on (-1, 1).
+        rank = np.sign(energies[0] - energies[1:]).sum() / (_TRIAL_TRAJECTORIES + 1)
         lack = min((ramps_mw[0] - drawn_ramp_mw) / max(self._ramp_mw, 1e-12), 3), rank**6 - 1 / 7
         for k, (gain, least_gain, least, most) in enumerate(_WEIGHT_RULES):
             moved = self._weights[k] + max(gain / (days + _PRIOR_DAYS), least_gain) * lack[k]
