@@ -22,6 +22,30 @@ _SHORT_DAY_HOURS = 22
 _ABSENT_HOURS = 6  # a shorter gap in the forecasts is an ordinary one
 
 
+def next_step(
+    fleet: Fleet, forecast_mw: Any, actual_mw: Any, ahead_mw: Any, curtailed: Any, inputs: Any
+) -> Observations:
+    """The arguments of `Scheme.step`."""
+    sites, names, window = fleet.sites, fleet.settings.inputs, fleet.clock.window_steps
+    now = range(fleet.step, fleet.step + 1)
+    given = Observations.blank(now, len(sites), fleet.clock, len(names))
+    if forecast_mw is not None or not names:
+        given.forecast_mw[0, :, 0] = tables.one_step(forecast_mw, sites, "forecast_mw")
+    labels = list(map(tables.input_label, names))
+    for what, values in tables.named_inputs(inputs, names, sites).items():
+        if np.ndim(values) == 2:
+            rows = tables.by_site(values, sites, what)[: window + 1]
+        else:
+            rows = tables.one_step(values, sites, what)[None]
+        given.inputs[0, :, labels.index(what), : len(rows)] = rows.T
+    if ahead_mw is not None:
+        ahead = tables.by_site(ahead_mw, sites, "ahead_mw")[:window]
+        given.forecast_mw[0, :, 1 : 1 + len(ahead)] = ahead.T
+    given.power_mw[0] = tables.one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
+    given.curtailed[0] = tables.one_step({} if curtailed is None else curtailed, sites, "curtailed")
+    return given
+
+
 def lined_up(fleet: Fleet, given: dict[str, Any], until: Any) -> Observations:
     """Tables without time stamps, by their arguments' names. They begin at the next step."""
     tables.require_same_rows(*given.values())

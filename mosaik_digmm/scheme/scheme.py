@@ -23,7 +23,7 @@ from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.screen import Screened, fault_message
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import TRAJECTORIES, FilePath, SavedState, restore_state, save_state
-from mosaik_digmm.scheme.tables import by_site, input_label, is_stamped, named_inputs, one_step
+from mosaik_digmm.scheme.tables import is_stamped, named_inputs, one_step
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _DEFAULT_LEAD_HOURS = marked_default(24)
@@ -266,27 +266,8 @@ class Scheme:
         inputs
             By name: (site,), or (step, site) for this step and those after it.
         """
-        fleet, sites = self._fleet, self._fleet.sites
-        names, now = fleet.settings.inputs, range(fleet.step, fleet.step + 1)
-        given = Observations.blank(now, len(sites), fleet.clock, len(names))
-        if forecast_mw is not None or not names:
-            given.forecast_mw[0, :, 0] = one_step(forecast_mw, sites, "forecast_mw")
-        for what, values in named_inputs(inputs, names, sites).items():
-            rows = (
-                by_site(values, sites, what)
-                if np.ndim(values) == 2
-                else one_step(values, sites, what)[None]
-            )
-            rows, column = (
-                rows[: fleet.clock.window_steps + 1],
-                list(map(input_label, names)).index(what),
-            )
-            given.inputs[0, :, column, : len(rows)] = rows.T
-        if ahead_mw is not None:
-            ahead = by_site(ahead_mw, sites, "ahead_mw")[: fleet.clock.window_steps]
-            given.forecast_mw[0, :, 1 : 1 + len(ahead)] = ahead.T
-        given.power_mw[0] = one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
-        given.curtailed[0] = one_step({} if curtailed is None else curtailed, sites, "curtailed")
+        fleet = self._fleet
+        given = arrivals.next_step(fleet, forecast_mw, actual_mw, ahead_mw, curtailed, inputs)
         found = self._advance(given, *self._checked(given, fleet.clock, draws), draws)
         return found.at(0) if len(found.degraded) else None
 
