@@ -56,7 +56,7 @@ def showing_progress(resumes: bool = True) -> Iterator[Callable[[str, int, int],
 
 def say_summary(summary: dict[str, Any], out: Path) -> None:
     """It fits one screen. The report has the rest."""
-    from mosaik_digmm.report import wording
+    from mosaik_digmm.report import grid_wording, wording
     from mosaik_digmm.report.wording import number
 
     exception = " but for the ratings" if summary["ratings_inferred"] else ""
@@ -84,7 +84,7 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
             f"Grid: {grid['hours_beyond_limits']} hours beyond a limit, {grid['diverged_hours']} "
             f"diverged{cut or ''}."
         )
-        notes += wording.grid_notes(grid)
+        notes += grid_wording.grid_notes(grid)
     lines = [line for note in notes for line in textwrap.wrap(note, _COLUMNS)]
     if len(lines) > _NOTE_LINES:
         lines[_NOTE_LINES - 1 :] = ["... The report has these notes in full."]
@@ -94,12 +94,12 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
 
 
 def say_hosting(found: Any, out: Path) -> None:
-    from mosaik_digmm.report import wording
+    from mosaik_digmm.report import grid_wording
     from mosaik_digmm.report.wording import number
 
     say("\n".join(found.data))
-    say(wording.hosting_answer(found))
-    limits = {wording.hosting_target(found): found.at_risk, "Worst case": found.worst_case}
+    say(grid_wording.hosting_answer(found))
+    limits = {grid_wording.hosting_target(found): found.at_risk, "Worst case": found.worst_case}
     if found.design_case:
         limits[f"Design case {found.design_case_name}"] = found.design_case
     if sites := found.at_risk.rating_mw:
@@ -115,8 +115,8 @@ def say_hosting(found: Any, out: Path) -> None:
     if found.fixed_mw:
         say(f"Held fixed: {', '.join(found.fixed_mw)}.")
     if found.bottlenecks is not None:
-        say_table(wording.BOTTLENECK_HEADER, wording.bottleneck_rows(found.bottlenecks))
-        say(wording.BOTTLENECK_RULE)
+        say_table(grid_wording.BOTTLENECK_HEADER, grid_wording.bottleneck_rows(found.bottlenecks))
+        say(grid_wording.BOTTLENECK_RULE)
     if found.map is not None:
         least, median, most = map(number, found.map.rating_mw.quantile([0, 0.5, 1]))
         say(f"One new DWG fits with {least} to {most} MW, and {median} MW at the median bus.")

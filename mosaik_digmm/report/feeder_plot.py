@@ -11,9 +11,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.report.grid_wording import hazard_name
 from mosaik_digmm.report.labels import place_labels
 from mosaik_digmm.report.plots import BLUE, GREY, RED, label, new_figure
-from mosaik_digmm.report.wording import hazard_name, number
+from mosaik_digmm.report.wording import number
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 

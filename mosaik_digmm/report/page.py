@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
 from mosaik_digmm.grid.cases import EXTREMES
-from mosaik_digmm.report import plots, wording
+from mosaik_digmm.report import grid_wording, plots, wording
 from mosaik_digmm.report.bid_plot import SHOWN_SITES, plot_bands
 from mosaik_digmm.report.density_plot import plot_density
 from mosaik_digmm.report.explorer import MOST_STEPS, explorer_data
@@ -57,7 +57,8 @@ def _render(template: str, **values: Any) -> str:
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"number": wording.number, "percent": wording.percent}
-    return environment.get_template(template).render(wording=wording, **values)
+    page = environment.get_template(template)
+    return page.render(wording=wording, grid_wording=grid_wording, **values)
 
 
 def render_hosting(found: HostingTables) -> str:

@@ -1,0 +1,152 @@
+"""A grid's figures and notes in words: of a run, and of a hosting study."""
+
+import math
+from typing import Any
+
+from mosaik_digmm.report.wording import number, percent
+
+CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
+CONNECTION_HEADER = (
+    "After connecting",
+    "Generator",
+    "Loses MWh",
+    "Share",
+    "Cost",
+    "MWh added",
+    "Cost added",
+)
+DESIGN_HEADER = ("Design case", "Load", "Wind", "Sun", "Slack p.u.", "Total MW", "Bound by")
+BOTTLENECK_HEADER = (
+    "Limit",
+    "Broken",
+    "MW gained\nalone",
+    "MW gained\nin turn",
+    "Capacity\nthen, MW",
+)
+BOTTLENECK_RULE = (
+    "Each row is what binds once those above it are lifted. Its gain is from lifting it alone, and "
+    "in turn after them. A bus's voltage limit is lifted along its whole feeder."
+)
+
+
+def grid_notes(grid: dict[str, Any]) -> list[str]:
+    notes = list(grid["notes"])
+    hours, draws = grid.get("unsettled_hours", 0), grid.get("unsettled_draws", 0)
+    if hours or draws:
+        notes.insert(
+            0,
+            f"The controls did not settle in {hours:g} hours and {draws:,} draws, which count as "
+            "diverged. Widen control.tap_band_pu, or flatten control.u_points_pu.",
+        )
+    return notes
+
+
+def curtailment_rows(curtailment: dict[str, Any]) -> list[tuple[str, ...]]:
+    """The cells under CURTAILMENT_HEADER."""
+    return [
+        (
+            name,
+            number(one["available_mwh"]),
+            number(one["curtailed_mwh"]),
+            percent(one["curtailed_mwh"] / (one["available_mwh"] or math.nan)),
+            f"{one['hours']:,g}",
+            number(one["cost"]),
+        )
+        for name, one in (*curtailment["sites"].items(), ("All sites", curtailment))
+    ]
+
+
+def skill(grid: dict[str, Any]) -> str:
+    """How well curtailment was foreseen, or else the steps beyond a limit."""
+    found = grid["skill"].get("curtailment", grid["skill"]["beyond_limits"])
+    energy = ""
+    if "expected_mwh" in found:
+        energy = (
+            f" {number(found['expected_mwh'])} MWh were expected, {number(found['forecast_mwh'])} "
+            f"from the bare forecast, and {number(found['observed_mwh'])} were cut."
+        )
+    return (
+        f"{'Curtailment' if energy else 'A broken limit'} was expected "
+        f"{percent(found['expected_share'])} of the time, and came in "
+        f"{percent(found['observed_share'])}.{energy} The Brier score is {number(found['brier'])}, "
+        f"against {number(found['brier_of_forecast'])} for a power flow on the bare forecast. "
+        "Lower is better."
+    )
+
+
+def hosting_target(found: Any) -> str:
+    if found.budget:
+        return f"With {percent(found.budget)} of the energy curtailed"
+    return f"At {percent(found.risk)} of hours"
+
+
+def hosting_answer(found: Any) -> str:
+    limit, design = found.at_risk, found.design_case
+    if not limit.rating_mw:
+        return "Every DWG is held fixed."
+    allowed = f"a limit may be broken {percent(found.risk)} of the time"
+    if found.budget:
+        allowed = f"{percent(found.budget)} of their energy may be curtailed"
+    answer = (
+        f"If {allowed}, the grid takes {number(limit.total_mw)} MW of new generation. "
+        "Another year's "
+        f"answer lies between {number(limit.low_mw)} and {number(limit.high_mw)} MW, nine times "
+        "in ten."
+    )
+    if design is None:
+        return answer
+    gap_mw = limit.total_mw - design.total_mw
+    gap = f"A flexible connection would add {number(gap_mw)} MW." if gap_mw > 0 else ""
+    return (
+        f"{answer} The strictest design case, {found.design_case_name}, allows "
+        f"{number(design.total_mw)} MW. {gap}"
+    ).rstrip()
+
+
+def hazard_name(hazard: str) -> str:
+    return hazard.replace("n1_", "N-1 ").replace("_", " ")
+
+
+def design_rows(table: Any) -> list[tuple[str, ...]]:
+    """The cells under DESIGN_HEADER."""
+    return [
+        (
+            row["case"],
+            *(f"{row[key]:g}" for key in ("load", "wind", "solar")),
+            number(row["slack_vm_pu"], 4),
+            number(row["total_mw"]),
+            row["binding"]
+            + f"; {row['broken_without']} even without them"
+            * isinstance(row["broken_without"], str),
+        )
+        for row in table.to_dict("records")
+    ]
+
+
+def connection_rows(table: Any) -> list[tuple[str, ...]]:
+    """The cells under CONNECTION_HEADER."""
+    return [
+        (
+            row["connection"],
+            row["site"],
+            f"{row['curtailed_mwh']:,.1f}",
+            percent(row["curtailed_mwh"] / (row["available_mwh"] or math.nan)),
+            f"{row['cost']:,.0f}",
+            f"{row['added_mwh']:z,.1f}",
+            f"{row['added_cost']:z,.0f}",
+        )
+        for row in table.to_dict("records")
+    ]
+
+
+def bottleneck_rows(table: Any) -> list[tuple[str, ...]]:
+    """The cells under BOTTLENECK_HEADER."""
+    rows = [
+        (
+            row["limit"].capitalize(),
+            percent(row["broken_share"]),
+            *(f"{row[key]:,.2f}" for key in ("gain_alone_mw", "gain_in_turn_mw", "total_mw")),
+        )
+        for row in table.to_dict("records")
+    ]
+    return [*rows, (f"Then {table.then_bound_by.iloc[-1]}", *"----")]
