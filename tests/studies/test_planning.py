@@ -8,18 +8,16 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import CABLE, at_hour, forked, is_beyond, readings, solved
+from feeders import at_hour, forked, is_beyond, readings, solved
 from matplotlib.transforms import Bbox
 from pandapower.control import ConstControl, ContinuousTapControl, run_control
 from pandapower.timeseries import DFData
+from planning import HOURS, SITES, WIND, cable, constant_load, plain, two_buses, write_plan
 from support import command
 
 import mosaik_digmm as digmm
 from mosaik_digmm.errors import recorded_warnings
 from mosaik_digmm.grid import hosting as grid_hosting
-from mosaik_digmm.grid import sizing
-from mosaik_digmm.grid.networks import simbench_network
-from mosaik_digmm.grid.profiles import without_profiles
 from mosaik_digmm.grid.reference import PandapowerFlow
 
 pytestmark = [
@@ -27,28 +25,10 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:A risk of"),
 ]
 
-WIND = digmm.synthetic_wind(2, 360, rating_mw=5.0)
-SITES, HOURS = WIND.sites, WIND.actual_mw.index
-
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("planning")
-    net = forked(profiles=True)
-    net["profiles"] = {group: table[: 48 * 20] for group, table in net.profiles.items()}
-    pp.to_json(net, folder / "net.json")
-    WIND.actual_mw.to_csv(folder / "actual.csv")
-    WIND.forecast_mw.to_csv(folder / "forecast.csv")
-    WIND.rating_mw.rename("capacity_mw").to_csv(folder / "sites.csv", index_label="site")
-    (folder / "plan.toml").write_text(
-        '[data]\nfolder = "."\n[scheme]\nhistory_hours = 200\nlead_hours = 2\n'
-        '[grid]\nfile = "net.json"\nbuses = [3, 5]\ndraws = 50\n'
-    )
-    return folder / "plan.toml"
-
-
-def plain(net, time, wind_mw, buses):
-    return solved(at_hour(net, time.strftime("%d.%m.2016 %H")), wind_mw, dict(enumerate(buses)))
+    return write_plan(tmp_path_factory.mktemp("planning"))
 
 
 def test_plain_pandapower_finds_the_risk_of_the_ratings_and_of_the_map(path):
@@ -114,25 +94,6 @@ def test_a_feeder_that_is_beyond_its_limits_without_new_wind_says_so(path):
         found = digmm.hosting(path, {"vm_max_pu": 1.02}, risk=0.05)
     assert found.beyond_without["share"] > 0.05
     assert found.worst_case.total_mw <= found.at_risk.total_mw < 0.5
-
-
-def two_buses(folder, net=None, **grid):
-    """Settings for the first site alone, at the end of a cable with a load."""
-    net = net or cable()
-    pp.to_json(net, folder / "two.json")
-    return {"select": SITES[:1], "grid": {"file": str(folder / "two.json"), "buses": [1]} | grid}
-
-
-def cable():
-    net = pp.create_empty_network()
-    pp.create_buses(net, 2, 20)
-    pp.create_ext_grid(net, 0)
-    pp.create_line(net, 0, 1, 10, CABLE)
-    pp.create_load(net, 1, 1.0, 0.3)
-    return net
-
-
-constant_load = pytest.mark.filterwarnings("ignore:.* MW of load is constant")
 
 
 @constant_load
@@ -236,102 +197,6 @@ def test_the_wait_for_run_control_is_said_before_the_sizing(path, tmp_path):
         theirs = solved(net, [WIND.actual_mw.loc[time].iloc[0]], {"a": 3})
         run_control(theirs, numba=False)
         assert row.vm_max_pu == pytest.approx(theirs.res_bus.vm_pu.max(), abs=1e-6)
-
-
-def test_a_design_case_hosts_what_pandapower_allows_in_it(path, tmp_path):
-    cases = {
-        "night": {"load": 0.2, "load_q": 0.1, "solar": 0, "wind": 0.9, "slack_vm_pu": 1.01},
-        "peak": {"generation": 0},
-        "windy peak": {"slack_vm_pu": 1.0},
-    }
-    found = digmm.hosting(path, {"design_cases": cases}, risk=0.05, out=tmp_path)
-    net = forked()
-    net.load[["p_mw", "q_mvar"]] *= [0.2, 0.1]
-    net.sgen["p_mw"] *= [0.9, 0]
-    net.ext_grid["vm_pu"] = 1.01
-    wind_mw = 0.9 * np.array(list(found.design_case.rating_mw.values()))
-    assert readings(solved(net, wind_mw))[0].max() == pytest.approx(1.05, abs=1e-4)
-    table = pd.read_csv(tmp_path / "design_cases.csv", index_col="case")
-    assert (found.design_case_name, table.total_mw.isna().tolist()) == ("night", [0, 1, 0])
-    assert "The strictest design case, night" in (tmp_path / "report.html").read_text()
-    with pytest.warns(digmm.DigmmWarning, match="'high' has overvoltage .* even with no new wind"):
-        digmm.hosting(path, {"design_cases.high.slack_vm_pu": 1.06}, risk=0.05)
-    with pytest.raises(digmm.InputError, match="not percentages"):
-        digmm.hosting(path, {"design_cases.low.load": 20})
-
-
-def test_simbenchs_load_cases_are_those_of_its_own_function(path):
-    simbench, buses = pytest.importorskip("simbench"), {"a": 15, "b": 66}
-    grid = {"simbench": "1-MV-rural--0-sw", "buses": list(buses.values()), "vm_max_pu": 1.07}
-    found = digmm.hosting(path, {"grid": grid, "run.hours": 24}, risk=0.1)
-    net = without_profiles(simbench_network(grid["simbench"]))
-    for (table, column), values in simbench.get_absolute_values(net, False).items():
-        net[table][column] = values.loc[found.design_case_name]
-    share = net.loadcases.Wind_p[found.design_case_name]
-    wind_mw = share * np.array(list(found.design_case.rating_mw.values()))
-    assert readings(solved(net, wind_mw, buses))[0].max() == pytest.approx(1.07, abs=1e-4)
-    assert found.design_cases.case.tolist() == net.loadcases.index.tolist()
-
-
-def test_the_rise_of_a_fixed_dwg_is_not_that_of_the_new_ones(path):
-    settings = {"voltage_rise_max_percent": 1, "own_profiles": "none", "vm_max_pu": 1.1}
-    with pytest.warns(digmm.DigmmWarning, match="load is constant"):
-        found = digmm.hosting(path, settings, risk=0.05, fixed=SITES[1]).worst_case
-    rises = [
-        readings(solved(forked(), [found.total_mw, b]))[0] - readings(solved(forked(), [0, b]))[0]
-        for b in (0, 5)
-    ]
-    assert (np.max(rises), found.binding) == (pytest.approx(0.01, 2e-3), "voltage rise at bus 3")
-
-
-@constant_load
-def test_a_study_and_a_run_name_the_outage_that_binds(path, tmp_path):
-    net = cable()
-    pp.create_line(net, 0, 1, 5, CABLE)
-    pp.create_line(net, 1, pp.create_bus(net, 20), 1, CABLE)
-    settings = two_buses(tmp_path, net, contingencies="all", draws=20)
-    found = digmm.hosting(path, settings, risk=0.05, with_map=True, out=tmp_path / "hosting")
-    alone = digmm.hosting(path, two_buses(tmp_path), risk=0.05)
-    assert found.at_risk.total_mw == pytest.approx(alone.at_risk.total_mw, rel=2e-3)
-    assert (found.at_risk.outage, found.map.outage[0]) == ("line 1", "line 1")
-    assert found.islanded_buses == {"line 2": [2]}
-    assert "after the outage of line 1" in (tmp_path / "hosting/report.html").read_text()
-
-    two_buses(tmp_path, net)
-    settings |= {"ratings_mw": 12, "run.hours": 60, "grid.curtailment": "effective"}
-    results = digmm.run_scenario(path, settings, out=tmp_path / "run")
-    grid = results.summary["grid"]
-    assert next(iter(grid["broken"])).endswith("after the outage of line 1")
-    assert grid["curtailment"]["hours"] > 0 == grid["hours_beyond_limits"]
-    assert results.risk.p_contingency.sum() > 0 == results.risk.p_overvoltage.sum()
-    assert set(results.risk_elements.query("hazard == 'n1_overvoltage'").outage) == {"line 1"}
-    assert results.grid.vm_max_pu.max() < 1.025, "the world's grid is curtailed for it too"
-
-
-@pytest.mark.parametrize("rule", ["lifo", "pro_rata"])
-def test_only_last_in_first_out_shields_a_connection_from_later_ones(path, tmp_path, rule):
-    grid = {"buses": [3, 2], "curtailment": rule, "connection_order": SITES[::-1], "draws": 0}
-    settings = {f"grid.{key}": value for key, value in grid.items()} | {"run.hours": 100}
-    found = digmm.hosting(path, settings, budget=0.2, out=tmp_path)
-    alone, first, last = (row for _, row in pd.read_csv(tmp_path / "connections.csv").iterrows())
-    assert [alone.site, first.site, last.site] == [SITES[1], SITES[1], SITES[0]]
-    assert first.added_mwh == pytest.approx(first.curtailed_mwh - alone.curtailed_mwh, abs=1e-5)
-    assert (first.added_mwh < 0.002 * first.available_mwh) == (rule == "lifo")
-    results = digmm.run_scenario(path, settings | {"ratings_mw": found.at_risk.rating_mw})
-    cost = results.curtailment.groupby("site").cost.sum()
-    assert [first.cost, last.cost] == pytest.approx(cost[SITES[::-1]].tolist(), rel=1e-3)
-    pd.testing.assert_frame_equal(results.connections, found.connections, atol=1e-3)
-
-
-@pytest.mark.parametrize("target", ["risk", "budget"])
-def test_the_intervals_ends_are_the_sizes_for_the_shares_that_the_weather_allows(
-    path, target, monkeypatch
-):
-    monkeypatch.setattr(sizing, "share_interval", lambda *_: (0.5, 2.0))
-    low, found, high = (digmm.hosting(path, **{target: share}) for share in (0.025, 0.05, 0.1))
-    ends_mw = [found.at_risk.low_mw, found.at_risk.high_mw]
-    assert ends_mw == pytest.approx([low.at_risk.total_mw, high.at_risk.total_mw], rel=0.02)
-    assert found.worst_case.low_mw == found.worst_case.total_mw == found.worst_case.high_mw
 
 
 def test_the_command_shows_progress_and_draws_a_map(path, tmp_path, capsys):

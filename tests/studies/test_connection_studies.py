@@ -1,0 +1,119 @@
+"""Design cases, the voltage rise, N-1, the order of connection and the interval, in studies."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from feeders import CABLE, forked, readings, solved
+from planning import SITES, cable, constant_load, two_buses, write_plan
+
+import mosaik_digmm as digmm
+from mosaik_digmm.grid import sizing
+from mosaik_digmm.grid.networks import simbench_network
+from mosaik_digmm.grid.profiles import without_profiles
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+    pytest.mark.filterwarnings("ignore:A risk of"),
+]
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return write_plan(tmp_path_factory.mktemp("planning"))
+
+
+def test_a_design_case_hosts_what_pandapower_allows_in_it(path, tmp_path):
+    cases = {
+        "night": {"load": 0.2, "load_q": 0.1, "solar": 0, "wind": 0.9, "slack_vm_pu": 1.01},
+        "peak": {"generation": 0},
+        "windy peak": {"slack_vm_pu": 1.0},
+    }
+    found = digmm.hosting(path, {"design_cases": cases}, risk=0.05, out=tmp_path)
+    net = forked()
+    net.load[["p_mw", "q_mvar"]] *= [0.2, 0.1]
+    net.sgen["p_mw"] *= [0.9, 0]
+    net.ext_grid["vm_pu"] = 1.01
+    wind_mw = 0.9 * np.array(list(found.design_case.rating_mw.values()))
+    assert readings(solved(net, wind_mw))[0].max() == pytest.approx(1.05, abs=1e-4)
+    table = pd.read_csv(tmp_path / "design_cases.csv", index_col="case")
+    assert (found.design_case_name, table.total_mw.isna().tolist()) == ("night", [0, 1, 0])
+    assert "The strictest design case, night" in (tmp_path / "report.html").read_text()
+    with pytest.warns(digmm.DigmmWarning, match="'high' has overvoltage .* even with no new wind"):
+        digmm.hosting(path, {"design_cases.high.slack_vm_pu": 1.06}, risk=0.05)
+    with pytest.raises(digmm.InputError, match="not percentages"):
+        digmm.hosting(path, {"design_cases.low.load": 20})
+
+
+def test_simbenchs_load_cases_are_those_of_its_own_function(path):
+    simbench, buses = pytest.importorskip("simbench"), {"a": 15, "b": 66}
+    grid = {"simbench": "1-MV-rural--0-sw", "buses": list(buses.values()), "vm_max_pu": 1.07}
+    found = digmm.hosting(path, {"grid": grid, "run.hours": 24}, risk=0.1)
+    net = without_profiles(simbench_network(grid["simbench"]))
+    for (table, column), values in simbench.get_absolute_values(net, False).items():
+        net[table][column] = values.loc[found.design_case_name]
+    share = net.loadcases.Wind_p[found.design_case_name]
+    wind_mw = share * np.array(list(found.design_case.rating_mw.values()))
+    assert readings(solved(net, wind_mw, buses))[0].max() == pytest.approx(1.07, abs=1e-4)
+    assert found.design_cases.case.tolist() == net.loadcases.index.tolist()
+
+
+def test_the_rise_of_a_fixed_dwg_is_not_that_of_the_new_ones(path):
+    settings = {"voltage_rise_max_percent": 1, "own_profiles": "none", "vm_max_pu": 1.1}
+    with pytest.warns(digmm.DigmmWarning, match="load is constant"):
+        found = digmm.hosting(path, settings, risk=0.05, fixed=SITES[1]).worst_case
+    rises = [
+        readings(solved(forked(), [found.total_mw, b]))[0] - readings(solved(forked(), [0, b]))[0]
+        for b in (0, 5)
+    ]
+    assert (np.max(rises), found.binding) == (pytest.approx(0.01, 2e-3), "voltage rise at bus 3")
+
+
+@constant_load
+def test_a_study_and_a_run_name_the_outage_that_binds(path, tmp_path):
+    net = cable()
+    pp.create_line(net, 0, 1, 5, CABLE)
+    pp.create_line(net, 1, pp.create_bus(net, 20), 1, CABLE)
+    settings = two_buses(tmp_path, net, contingencies="all", draws=20)
+    found = digmm.hosting(path, settings, risk=0.05, with_map=True, out=tmp_path / "hosting")
+    alone = digmm.hosting(path, two_buses(tmp_path), risk=0.05)
+    assert found.at_risk.total_mw == pytest.approx(alone.at_risk.total_mw, rel=2e-3)
+    assert (found.at_risk.outage, found.map.outage[0]) == ("line 1", "line 1")
+    assert found.islanded_buses == {"line 2": [2]}
+    assert "after the outage of line 1" in (tmp_path / "hosting/report.html").read_text()
+
+    two_buses(tmp_path, net)
+    settings |= {"ratings_mw": 12, "run.hours": 60, "grid.curtailment": "effective"}
+    results = digmm.run_scenario(path, settings, out=tmp_path / "run")
+    grid = results.summary["grid"]
+    assert next(iter(grid["broken"])).endswith("after the outage of line 1")
+    assert grid["curtailment"]["hours"] > 0 == grid["hours_beyond_limits"]
+    assert results.risk.p_contingency.sum() > 0 == results.risk.p_overvoltage.sum()
+    assert set(results.risk_elements.query("hazard == 'n1_overvoltage'").outage) == {"line 1"}
+    assert results.grid.vm_max_pu.max() < 1.025, "the world's grid is curtailed for it too"
+
+
+@pytest.mark.parametrize("rule", ["lifo", "pro_rata"])
+def test_only_last_in_first_out_shields_a_connection_from_later_ones(path, tmp_path, rule):
+    grid = {"buses": [3, 2], "curtailment": rule, "connection_order": SITES[::-1], "draws": 0}
+    settings = {f"grid.{key}": value for key, value in grid.items()} | {"run.hours": 100}
+    found = digmm.hosting(path, settings, budget=0.2, out=tmp_path)
+    alone, first, last = (row for _, row in pd.read_csv(tmp_path / "connections.csv").iterrows())
+    assert [alone.site, first.site, last.site] == [SITES[1], SITES[1], SITES[0]]
+    assert first.added_mwh == pytest.approx(first.curtailed_mwh - alone.curtailed_mwh, abs=1e-5)
+    assert (first.added_mwh < 0.002 * first.available_mwh) == (rule == "lifo")
+    results = digmm.run_scenario(path, settings | {"ratings_mw": found.at_risk.rating_mw})
+    cost = results.curtailment.groupby("site").cost.sum()
+    assert [first.cost, last.cost] == pytest.approx(cost[SITES[::-1]].tolist(), rel=1e-3)
+    pd.testing.assert_frame_equal(results.connections, found.connections, atol=1e-3)
+
+
+@pytest.mark.parametrize("target", ["risk", "budget"])
+def test_the_intervals_ends_are_the_sizes_for_the_shares_that_the_weather_allows(
+    path, target, monkeypatch
+):
+    monkeypatch.setattr(sizing, "share_interval", lambda *_: (0.5, 2.0))
+    low, found, high = (digmm.hosting(path, **{target: share}) for share in (0.025, 0.05, 0.1))
+    ends_mw = [found.at_risk.low_mw, found.at_risk.high_mw]
+    assert ends_mw == pytest.approx([low.at_risk.total_mw, high.at_risk.total_mw], rel=0.02)
+    assert found.worst_case.low_mw == found.worst_case.total_mw == found.worst_case.high_mw
