@@ -97,6 +97,7 @@ def say_hosting(found: Any, out: Path) -> None:
     from mosaik_digmm.report import grid_wording
     from mosaik_digmm.report.wording import number
 
+    net = found._study.feeder.net
     say("\n".join(found.data))
     say(grid_wording.hosting_answer(found))
     limits = {grid_wording.hosting_target(found): found.at_risk, "Worst case": found.worst_case}
@@ -108,14 +109,16 @@ def say_hosting(found: Any, out: Path) -> None:
             [
                 *([s, *(number(one.rating_mw[s]) for one in limits.values())] for s in sites),
                 ["Total", *(number(one.total_mw) for one in limits.values())],
-                ["Bound by", *(one.binding for one in limits.values())],
+                ["Bound by", *(grid_wording.named(net, one.binding) for one in limits.values())],
             ],
         )
         say("The worst case has each DWG off or at its rating, in any step.")
     if found.fixed_mw:
         say(f"Held fixed: {', '.join(found.fixed_mw)}.")
     if found.bottlenecks is not None:
-        say_table(grid_wording.BOTTLENECK_HEADER, grid_wording.bottleneck_rows(found.bottlenecks))
+        say_table(
+            grid_wording.BOTTLENECK_HEADER, grid_wording.bottleneck_rows(found.bottlenecks, net)
+        )
         say(grid_wording.BOTTLENECK_RULE)
     if found.map is not None:
         least, median, most = map(number, found.map.rating_mw.quantile([0, 0.5, 1]))

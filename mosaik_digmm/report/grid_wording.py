@@ -1,6 +1,7 @@
 """A grid's figures and notes in words: of a run, and of a hosting study."""
 
 import math
+import re
 from typing import Any
 
 from mosaik_digmm.report.wording import number, percent
@@ -27,6 +28,18 @@ BOTTLENECK_RULE = (
     "Each row is what binds once those above it are lifted. Its gain is from lifting it alone, and "
     "in turn after them. A bus's voltage limit is lifted along its whole feeder."
 )
+# An element as results give it. In quotes it is a user's name, and after "net." a table's row.
+_ELEMENT = re.compile(r"(?<![\w.'])(bus|line|trafo3w|trafo) (\d+)\b")
+
+
+def named(net: Any, text: str) -> str:
+    """Put "Mill (bus 7)" in place of "bus 7", for each element that has a name in the network."""
+
+    def with_name(match: re.Match[str]) -> str:
+        name = net[match[1]]["name"].dropna().get(int(match[2]), "")
+        return f"{name} ({match[0]})" if str(name).strip() else match[0]
+
+    return _ELEMENT.sub(with_name, text)
 
 
 def grid_notes(grid: dict[str, Any]) -> list[str]:
@@ -107,7 +120,7 @@ def hazard_name(hazard: str) -> str:
     return hazard.replace("n1_", "N-1 ").replace("_", " ")
 
 
-def design_rows(table: Any) -> list[tuple[str, ...]]:
+def design_rows(table: Any, net: Any) -> list[tuple[str, ...]]:
     """The cells under DESIGN_HEADER."""
     return [
         (
@@ -115,12 +128,16 @@ def design_rows(table: Any) -> list[tuple[str, ...]]:
             *(f"{row[key]:g}" for key in ("load", "wind", "solar")),
             number(row["slack_vm_pu"], 4),
             number(row["total_mw"]),
-            row["binding"]
-            + f"; {row['broken_without']} even without them"
-            * isinstance(row["broken_without"], str),
+            named(net, _design_binding(row)),
         )
         for row in table.to_dict("records")
     ]
+
+
+def _design_binding(row: dict[str, Any]) -> str:
+    if isinstance(broken := row["broken_without"], str):
+        return f"{row['binding']}; {broken} even without them"
+    return row["binding"]
 
 
 def connection_rows(table: Any) -> list[tuple[str, ...]]:
@@ -139,14 +156,14 @@ def connection_rows(table: Any) -> list[tuple[str, ...]]:
     ]
 
 
-def bottleneck_rows(table: Any) -> list[tuple[str, ...]]:
+def bottleneck_rows(table: Any, net: Any) -> list[tuple[str, ...]]:
     """The cells under BOTTLENECK_HEADER."""
     rows = [
         (
-            row["limit"].capitalize(),
+            named(net, row["limit"].capitalize()),
             percent(row["broken_share"]),
             *(f"{row[key]:,.2f}" for key in ("gain_alone_mw", "gain_in_turn_mw", "total_mw")),
         )
         for row in table.to_dict("records")
     ]
-    return [*rows, (f"Then {table.then_bound_by.iloc[-1]}", *"----")]
+    return [*rows, (named(net, f"Then {table.then_bound_by.iloc[-1]}"), *"----")]

@@ -57,8 +57,9 @@ def _render(template: str, **values: Any) -> str:
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"number": wording.number, "percent": wording.percent}
+    environment.filters["named"] = lambda text: grid_wording.named(values["net"], text)
     page = environment.get_template(template)
-    return page.render(wording=wording, grid_wording=grid_wording, **values)
+    return page.render(wording=wording, grid_wording=grid_wording, zip=zip, **values)
 
 
 def render_hosting(found: HostingTables) -> str:
@@ -70,6 +71,7 @@ def render_hosting(found: HostingTables) -> str:
         h=found,
         name=found._study.name,
         buses=feeder.buses,
+        net=feeder.net,
         figure=found.map is not None and _embed(plot_hosting_map(found)),
         places=[] if found.map is None else found.map.to_dict("records"),
         settings=settings
@@ -126,6 +128,7 @@ def render_report(results: Tables) -> str:
         sites=results.scores.join(by_site, on="site").to_dict("records"),
         costs=by_kind.to_dict("index"),
         riskiest=riskiest,
+        net=results._study.feeder and results._study.feeder.net,
         connections=results.connections,
         explorer=explorer_data(results),
         most_steps=MOST_STEPS,

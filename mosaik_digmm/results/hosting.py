@@ -46,6 +46,7 @@ class HostingTables:
     design_case: "HostingLimit | None" = None
     design_case_name: str | None = None
     islanded_buses: dict[str, list[int]] = field(default_factory=dict)
+    assumptions: dict[str, str] = field(default_factory=dict)
     _parts: InitVar[HostingParts | None] = None
 
     def __post_init__(self, _parts: HostingParts | None) -> None:

@@ -100,6 +100,7 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         on_grid = {
             "feeder": load_feeder(grid, layout, layout_folder, buses, wind, files),
             "load_scale": grid.load_scale * files.varying("load_profile", grid.load_profile or 1.0),
+            "network_name": _network_name(grid),
             "draws": grid.draws,
             "design_cases": grid.design_cases,
             "curtailment_price": files.varying("curtailment_price", grid.curtailment_price),
@@ -126,6 +127,12 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         **on_grid,
         system=system,
     )
+
+
+def _network_name(grid: keys.GridTable) -> str:
+    if grid.net is not None:
+        return "Given in Python"
+    return Path(grid.simbench or grid.network or grid.file or grid.feeder or "").name
 
 
 def _load_system(table: keys.SystemTable, data: keys.DataTable, files: SeriesFiles) -> System:

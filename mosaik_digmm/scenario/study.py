@@ -106,6 +106,7 @@ class Study:
     system: System | None = None
     chosen_rows: slice | None = None  # in place of those that `run` gives
     design_cases: dict[str, DesignCase] | None = None  # in place of the network's own
+    network_name: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))

@@ -30,6 +30,7 @@ from mosaik_digmm.report.wording import number, percent
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.scenario.study import GridSeries, Progress, Study
+from mosaik_digmm.studies.assumptions import assumptions
 
 _FEW_HOURS = 10  # beyond the limits, from which on the risk is more than one or two storms
 _NEARLY_A_YEAR_DAYS = 350  # a year with a few gaps has all its seasons
@@ -188,6 +189,7 @@ class Planning:
             budget=target.share if target.rule else None,
             fixed_mw=self._fixed_mw,
             beyond_without=beyond,
+            assumptions=assumptions(self._study, cases, self._times),
             islanded_buses={
                 f"{table} {index}": sorted(buses)
                 for (table, index), buses in grid.feeder._islands.items()

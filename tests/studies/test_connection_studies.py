@@ -1,11 +1,13 @@
 """Design cases, the voltage rise, N-1, the order of connection and the interval, in studies."""
 
+import html
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 from feeders import CABLE, forked, readings, solved
-from planning import SITES, cable, constant_load, two_buses, write_plan
+from planning import HOURS, SITES, cable, constant_load, plain, two_buses, write_plan
 
 import mosaik_digmm as digmm
 from mosaik_digmm.grid import sizing
@@ -117,3 +119,47 @@ def test_the_intervals_ends_are_the_sizes_for_the_shares_that_the_weather_allows
     ends_mw = [found.at_risk.low_mw, found.at_risk.high_mw]
     assert ends_mw == pytest.approx([low.at_risk.total_mw, high.at_risk.total_mw], rel=0.02)
     assert found.worst_case.low_mw == found.worst_case.total_mw == found.worst_case.high_mw
+
+
+def test_the_assumptions_give_the_load_and_generation_that_pandapower_has(path):
+    settings = {"run.hours": 12, "load_scale": 0.5, "voltage_rise_max_percent": 3}
+    found = digmm.hosting(path, settings, risk=0.1).assumptions
+    net = pp.from_json(path.parent / "net.json")
+    states = [plain(net, time, [0], [3]) for time in HOURS[201:213]]
+    for title, powers_mw in (
+        ("Load in the network", [0.5 * one.res_load.p_mw.sum() for one in states]),
+        ("Existing generation in the network", [one.res_sgen.p_mw.sum() for one in states]),
+    ):
+        said_mw = [float(word) for word in found[title].split() if word[0].isdigit()]
+        assert said_mw == pytest.approx([min(powers_mw), max(powers_mw), np.mean(powers_mw)], 5e-3)
+    assert found["Network"] == "net.json: 6 buses at 110, 20 kV"
+    assert found["Weather"] == "1 day, 2024-01-09 to 2024-01-09"
+    assert found["Limits"].endswith("100 % loading; a voltage rise of 3 % from new generation")
+
+
+@constant_load
+@pytest.mark.usefixtures("blank_plots")
+def test_the_reports_name_elements_and_long_tables_come_last(path, tmp_path):
+    net = cable()
+    pp.create_line(net, 0, 1, 5, CABLE, name="<b>Spare</b>")
+    pp.create_line(net, 1, pp.create_bus(net, 20), 1, CABLE)
+    net.bus["name"] = ["Town", "bus 0", None]
+    settings = two_buses(tmp_path, net, contingencies="all", draws=20)
+    found = digmm.hosting(path, settings, risk=0.05, with_map=True, out=tmp_path / "hosting")
+    assert found.at_risk.binding == "overvoltage at bus 2 after the outage of line 1"
+    page = (tmp_path / "hosting/report.html").read_text()
+    assert "<b>Spare" not in page
+    parts = [
+        "overvoltage at bus 2 after the outage of <b>Spare</b> (line 1)",
+        "1.00 MW, constant",
+        "<td>bus 0 (bus 1)</td>",
+        "What binds",
+        "<details>",
+        "<summary>Outages that island",
+        "Largest DWG (MW)",
+    ]
+    places = [html.unescape(page).index(part) for part in parts]
+    assert places == sorted(places)
+    digmm.run_scenario(path, settings | {"ratings_mw": 12, "run.hours": 60}, out=tmp_path / "run")
+    page = html.unescape((tmp_path / "run/report.html").read_text())
+    assert "at bus 0 (bus 1) after the outage of <b>Spare</b> (line 1)" in page

@@ -1,0 +1,61 @@
+"""What a hosting study's answer rests on, in words."""
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.grid.feeder import Feeder
+from mosaik_digmm.grid.reference import LOAD_PHASES
+from mosaik_digmm.report.wording import number
+from mosaik_digmm.scenario.study import Study
+
+
+def assumptions(study: Study, cases: Cases, times: pd.DatetimeIndex) -> dict[str, str]:
+    """By title. The `cases` are the steps at these `times`."""
+    feeder = study.feeder
+    assert feeder is not None
+    buses = feeder.net.bus[feeder.net.bus.in_service]
+    voltages = ", ".join(f"{kv:g}" for kv in sorted(set(buses.vn_kv), reverse=True))
+    load_mw = cases.load_scale * _total_mw(feeder, cases, LOAD_PHASES)
+    generation_mw = _total_mw(feeder, cases, {"sgen": ("",), "gen": ("",)})
+    days = times.normalize().nunique()
+    return {
+        "Network": f"{study.network_name}: {len(buses):,} buses at {voltages} kV",
+        "Load in the network": _course(load_mw),
+        "Existing generation in the network": _course(generation_mw),
+        "Limits": _limits(feeder),
+        "Weather": f"{days:,} day{'s' * (days > 1)}, {times[0]:%F} to {times[-1]:%F}",
+    }
+
+
+def _total_mw(feeder: Feeder, cases: Cases, phases: dict[str, tuple[str, ...]]) -> np.ndarray:
+    """The active power (case,) of the elements in service, in these tables."""
+    total_mw, drives = np.zeros(cases.size), feeder._series.drives
+    for table, columns in phases.items():
+        elements = feeder.net[table][feeder.net[table].in_service.astype(bool)]
+        for index, one in elements.to_dict("index").items():
+            for column in (f"p{phase}_mw" for phase in columns):
+                drive = drives.get((table, column, index))
+                power_mw = drive.peak * cases.levels[:, drive.source] if drive else one[column]
+                total_mw += one["scaling"] * np.nan_to_num(power_mw)
+    return total_mw
+
+
+def _course(power_mw: np.ndarray) -> str:
+    least, mean, most = (number(float(reduce(power_mw))) for reduce in (np.min, np.mean, np.max))
+    if least != most:
+        return f"{least} to {most} MW, and {mean} MW on average"
+    return f"{mean} MW, constant" if power_mw.any() else "None"
+
+
+def _limits(feeder: Feeder) -> str:
+    limits = "The network's own, and where it has none " * (feeder.limits == "network")
+    limits += f"{feeder.vm_min_pu:g} to {feeder.vm_max_pu:g} p.u. and "
+    limits += f"{feeder.loading_max_percent:g} % loading"
+    if rise := feeder.voltage_rise_max_percent:
+        limits += f"; a voltage rise of {rise:g} % from {feeder.voltage_rise_of} generation"
+    if count := len(feeder._bounds.contingencies):
+        limits += f"; N-1 for {count:,} outage{'s' * (count > 1)}"
+        if loading := feeder.contingency_loading_max_percent:
+            limits += f", with {loading:g} % loading"
+    return limits
