@@ -15,7 +15,6 @@ _records: ContextVar[tuple[set[str], ...]] = ContextVar("inputs", default=())
 
 # The first two releases kept no list. Their files are known by how they begin, and only beside
 # the first file of their group.
-_IMPORTED = r"time,.*\n\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ?,"
 _RELEASED_BEGINNINGS = (
     {
         "summary.json": r'\{\s*"name": .*\s*"fingerprint": ',
@@ -44,9 +43,8 @@ _RELEASED_BEGINNINGS = (
     },
     {"sweep.csv": r".*,coverage_both,.*,error\n"},
     {"audit.csv": "site,quantity,own_data,sums,messages"},
-    {"actual.csv": _IMPORTED},
-    {"forecast.csv": _IMPORTED},
 )
+_IMPORTED = r"time,.*\n\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ?,"
 _BEGINNING_BYTES = 65_536
 
 
@@ -84,6 +82,12 @@ def entry(path: Path) -> str:
 def is_listed(path: Path, entries: set[str]) -> bool:
     """Whether it is as a command left it. Commands make no links."""
     return path.is_file() and not path.is_symlink() and entry(path) in entries
+
+
+def may_be_imported(path: Path) -> bool:
+    """Whether it is unlisted, and looks like an earlier release's import. A user's file may too."""
+    is_plain = not path.is_symlink() and _begins(path, _IMPORTED)
+    return is_plain and not is_listed(path, read_list(path.parent))
 
 
 def read_list(folder: Path) -> set[str]:

@@ -9,6 +9,7 @@ from support import command, write_scenario, write_wind
 import mosaik_digmm as digmm
 from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
 from mosaik_digmm._plumbing.ownership import LIST_NAME
+from mosaik_digmm.reader.importing import import_files
 from mosaik_digmm.results.tables import RESULT_FILES
 from mosaik_digmm.scenario.loading import ScenarioFile
 
@@ -168,7 +169,9 @@ def test_the_library_knows_its_inputs_too(data):
 
 
 @pytest.mark.parametrize(
-    "released", sorted(RELEASED.glob("*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
+    "released",
+    sorted(path for path in RELEASED.glob("*/*") if path.name != "import"),
+    ids=lambda path: f"{path.parent.name}-{path.name}",
 )
 def test_the_releases_results_are_told_from_a_users_files(released, tmp_path):
     out = shutil.copytree(released, tmp_path / "out")
@@ -204,6 +207,24 @@ def test_import_replaces_only_what_it_wrote(data, tmp_path):
     assert imported(data / "actual.csv", clean) is None
     assert imported(data / "actual.csv", clean) is None
     assert "is an input" in imported(clean / "*.csv", clean)
+
+
+@pytest.mark.parametrize("release", ["54268b2", "33a7d90"])
+@pytest.mark.parametrize("has_results", [False, True])
+def test_import_keeps_a_table_that_is_a_releases_or_a_users(release, has_results, data, tmp_path):
+    out = shutil.copytree(RELEASED / release / "import", tmp_path / "out")
+    earlier, older = (out / "actual.csv").read_bytes(), put(out / "actual.csv.1.bak")
+    if has_results:  # whose list must not claim the table
+        publish(out, {"pool.csv": "results"})
+    line = ["import", "--actual", data / "actual.csv", "--out", out]
+    assert "--overwrite, which keeps it" in command(*line)
+    with pytest.warns(digmm.DigmmWarning, match="kept as actual.csv.2.bak"):
+        import_files(out, actual=data / "actual.csv", overwrite=True)
+    assert "actual.csv.2.bak" in (out / "warnings-actual.md").read_text()
+    assert list(digmm.read_series(out / "actual.csv")) == WIND.sites
+    assert command(*line, "--overwrite") is None  # now it is known, and needs no copy
+    kept = {path.name: path.read_bytes() for path in out.glob("*.bak")}
+    assert kept == {older.name: b"mine", "actual.csv.2.bak": earlier}
 
 
 @pytest.mark.parametrize(
