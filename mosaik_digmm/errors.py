@@ -103,6 +103,11 @@ def warn(message: str) -> None:
     warnings.warn(message, DigmmWarning, stacklevel=level)
 
 
+def counted(count: float, noun: str) -> str:
+    """As in "1 site" and "1,200 sites"."""
+    return f"{count:,.10g} {noun}{'s' * (count != 1)}"
+
+
 def listing(names: list[str], most: int = 30) -> str:
     shown = ", ".join(f"'{name}'" for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")

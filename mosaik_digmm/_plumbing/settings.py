@@ -40,11 +40,10 @@ class Settings(BaseModel):
     @classmethod
     def _refuse_booleans(cls, value: Any, info: ValidationInfo) -> Any:
         # pydantic would read true as 1.
-        if (
-            isinstance(value, bool)
-            and cls.model_fields[info.field_name or ""].annotation is not bool
-        ):
-            raise ValueError("It is not true or false. Give a number or a name.")
+        field = cls.model_fields[info.field_name or ""]
+        if isinstance(value, bool) and field.annotation is not bool:
+            wanted = field.description or "a number or a name"
+            raise ValueError(f"It is not true or false. Give {wanted}.")
         return value
 
     def changes_beyond_repr(self) -> dict[str, Any]:

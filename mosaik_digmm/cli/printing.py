@@ -10,7 +10,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from mosaik_digmm.errors import RunError
+from mosaik_digmm.errors import RunError, counted
 
 _COLUMNS, _NOTE_LINES = 80, 6
 
@@ -81,8 +81,8 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
             and f", {number(grid['curtailment']['curtailed_mwh'])} MWh curtailed"
         )
         say(
-            f"Grid: {grid['hours_beyond_limits']} hours beyond a limit, {grid['diverged_hours']} "
-            f"diverged{cut or ''}."
+            f"Grid: {counted(grid['hours_beyond_limits'], 'hour')} beyond a limit, "
+            f"{grid['diverged_hours']} diverged{cut or ''}."
         )
         notes += grid_wording.grid_notes(grid)
     lines = [line for note in notes for line in textwrap.wrap(note, _COLUMNS)]

@@ -19,7 +19,7 @@ from mosaik_digmm.common.steps import (
     on_index,
     spacing,
 )
-from mosaik_digmm.errors import InputError, listing, suggest, warn
+from mosaik_digmm.errors import InputError, counted, listing, suggest, warn
 
 INFERRED_RATINGS = "Ratings inferred from the largest values"  # a line of `origin`
 SCALED_UP = "Series scaled up to larger ratings"  # another
@@ -239,7 +239,7 @@ class WindData:
             lines.append(f"Ratings by step: {total.min():,.6g} to {total.max():,.6g} MW in all")
         if self.curtailed is not None:
             hours = in_hours(int(self.curtailed.to_numpy().sum()), self.step_minutes)
-            lines.append(f"Curtailed: {hours:,.6g} site-hours")
+            lines.append(f"Curtailed: {counted(hours, 'site-hour')}")
         return "\n".join([*lines, *self.origin])
 
     def _known(self, sites: Iterable[str]) -> list[str]:
@@ -281,7 +281,7 @@ def at_step(wind: WindData, step_minutes: int) -> WindData:
 def describe_hours(frames: dict[str, pd.DataFrame]) -> list[str]:
     """Say which sites the first table has, and each table's period and missing share."""
     sites = list(next(iter(frames.values())).columns)
-    lines = [f"{len(sites)} site{'s' * (len(sites) != 1)}: {listing(sites, 12)}"]
+    lines = [f"{counted(len(sites), 'site')}: {listing(sites, 12)}"]
     for name, frame in frames.items():
         index = frame.index
         period = (

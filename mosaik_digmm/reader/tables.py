@@ -74,7 +74,7 @@ def read_sites(
     _refuse_loose_numbers(table, ratings[0])
     index = pd.Index(_site_names(table, site), name="site")
 
-    values = parse_numbers(table, ratings[0], [], decimal)
+    values = parse_numbers(table, ratings[0], [], decimal, may_be_missing=False)
     if not (valid := values > 0).all():
         raise table.error(int(valid.argmin()), ratings[0], "is no rating. Give one above 0.")
     unit = unit_in(ratings[0].header) or unit_named(squashed(ratings[0].header)[-2:]) or "MW"

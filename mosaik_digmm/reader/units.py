@@ -76,7 +76,7 @@ def _columns(table: Table) -> dict[str, Column]:
 
 
 def _numbers(table: Table, column: Column, decimal: str | None) -> np.ndarray:
-    values = parse_numbers(table, column, [], decimal)
+    values = parse_numbers(table, column, [], decimal, may_be_missing=False)
     if not (valid := values >= 0).all():
         raise table.error(int(valid.argmin()), column, "is no number of 0 or more. Give one.")
     return values

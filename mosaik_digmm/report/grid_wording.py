@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any
 
+from mosaik_digmm.errors import counted
 from mosaik_digmm.report.wording import number, percent
 
 CURTAILMENT_HEADER = ("Site", "Available MWh", "Curtailed MWh", "Share", "Hours", "Cost")
@@ -48,8 +49,9 @@ def grid_notes(grid: dict[str, Any]) -> list[str]:
     if hours or draws:
         notes.insert(
             0,
-            f"The controls did not settle in {hours:g} hours and {draws:,} draws, which count as "
-            "diverged. Widen control.tap_band_pu, or flatten control.u_points_pu.",
+            f"The controls did not settle in {counted(hours, 'hour')} and "
+            f"{counted(draws, 'draw')}, which count as diverged. Widen control.tap_band_pu, or "
+            "flatten control.u_points_pu.",
         )
     return notes
 

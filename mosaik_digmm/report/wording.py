@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from mosaik_digmm.errors import counted
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.reliability import BROKEN, KEPT, TOLERATED_RATIO, UNDECIDED
 
@@ -84,7 +85,7 @@ def fleet(summary: dict[str, Any]) -> str:
     )
     rated = f"{', '.join(first)} and {last}" if first else last
     vary = " (the ratings in force vary)" if summary["ratings_vary"] else ""
-    return f"{len(ratings)} site{'s' * (len(ratings) > 1)} rated {rated}{vary}"
+    return f"{counted(len(ratings), 'site')} rated {rated}{vary}"
 
 
 def held_share(found: dict[str, Any]) -> float | None:
@@ -184,17 +185,19 @@ def caveats(summary: dict[str, Any]) -> list[str]:
         notes.append(f"Missing prices were filled ({summary['price_fill']}): {counts}.")
     if unmeasured := summary["unmeasured_site_hours"]:
         notes.append(
-            f"Power is missing in {unmeasured:,.6g} site-hours. They pay for capacity only."
+            f"Power is missing in {counted(unmeasured, 'site-hour')}. Only capacity is paid then."
         )
     if curtailed := summary["curtailed_site_hours"]:
         notes.append(
-            f"Power was curtailed in {curtailed:,.6g} site-hours. They are neither learnt nor "
-            "scored, and pay for capacity only."
+            f"Power was curtailed in {counted(curtailed, 'site-hour')}. Such steps are neither "
+            "learnt nor scored, and pay for capacity only."
         )
     if "load" in summary["kinds"].values():
         notes.append("A load needs up reserve when above its forecast. The pool is the net infeed.")
     if degraded := summary["degraded_site_hours"]:
-        notes.append(f"In {degraded:,.6g} site-hours a fault left an MP without the others' data.")
+        notes.append(
+            f"In {counted(degraded, 'site-hour')} a fault left an MP without the others' data."
+        )
     return notes
 
 

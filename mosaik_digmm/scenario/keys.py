@@ -135,14 +135,14 @@ class GridTable(NetworkTable):
     draws: int = Field(default=200, ge=0, le=100_000)
     limits: Literal["given", "network"] = "given"
     own_profiles: Literal["all", "generation", "none"] | None = None
-    follow_fleet: str | list[str] = Field(default_factory=list)
+    follow_fleet: str | list[str] = Field([], description='a list such as ["wind"]')
     profiles: ProfilesTable = ProfilesTable()
     control: Control = Control()
     curtailment: Curtailment = "none"
     curtailment_price: Varying = CURTAILMENT_PRICE
     voltage_rise_max_percent: float | None = None
     voltage_rise_of: Literal["new", "all"] = "new"
-    contingencies: str | list[str] = Field(default_factory=list)
+    contingencies: str | list[str] = Field([], description='"all", or a list such as ["line 7"]')
     contingency_loading_max_percent: float | None = None
     connection_order: list[str] | None = None
     priority: dict[str, float] | None = None

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.errors import counted
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.reference import LOAD_PHASES
@@ -24,7 +25,7 @@ def assumptions(study: Study, cases: Cases, times: pd.DatetimeIndex) -> dict[str
         "Load in the network": _course(load_mw),
         "Existing generation in the network": _course(generation_mw),
         "Limits": _limits(feeder),
-        "Weather": f"{days:,} day{'s' * (days > 1)}, {times[0]:%F} to {times[-1]:%F}",
+        "Weather": f"{counted(days, 'day')}, {times[0]:%F} to {times[-1]:%F}",
     }
 
 
@@ -55,7 +56,7 @@ def _limits(feeder: Feeder) -> str:
     if rise := feeder.voltage_rise_max_percent:
         limits += f"; a voltage rise of {rise:g} % from {feeder.voltage_rise_of} generation"
     if count := len(feeder._bounds.contingencies):
-        limits += f"; N-1 for {count:,} outage{'s' * (count > 1)}"
+        limits += f"; N-1 for {counted(count, 'outage')}"
         if loading := feeder.contingency_loading_max_percent:
             limits += f", with {loading:g} % loading"
     return limits

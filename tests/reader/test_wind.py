@@ -83,6 +83,7 @@ def test_choosing_in_a_long_table(names):
         ({"sites": {"north": 3, "suoth": 8}}, "'suoth' is listed.*Did you mean 'south'"),
         ({"actual": POWER.assign(south=np.nan), "sites": RATINGS}, "'south' is listed.*no values"),
         ({"sites": {"north": 0}}, "is no rating"),
+        ({"sites": {"north": "large"}}, r"is not a number\. Correct it\.$"),
         ({"actual": POWER.add_suffix(" [pu]")}, "one series in p.u."),
     ],
 )

@@ -176,6 +176,7 @@ def test_the_scheduler_agrees_with_the_backtest(scenario, backtest):
         ("gas,0.8", "coal,0.8", "line 3.*no new name"),
         ("0.8,40", "-0.8,40", "line 3.*0 or more"),
         ("40,4,", "40,,", "line 3"),
+        ("40,4,", "40,long,", r"line 3.*is not a number\. Correct it\.$"),
         ("40,4,", "40,400,", "line 3.*not those of the repair"),
         ("down", "sideways", "line 4.*no direction"),
     ],

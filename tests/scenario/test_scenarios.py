@@ -159,6 +159,8 @@ def test_files_saved_on_windows_work(tmp_path):
             "Did you mean 'column'?",
         ),
         ({"extra": '[prices]\ncapacity = { column = "x" }'}, "'prices.capacity.file' is missing"),
+        ({"extra": GRID + "contingencies = true"}, 'Give "all", or a list such as ["line 7"]'),
+        ({"extra": GRID + "follow_fleet = true"}, 'Give a list such as ["wind"]'),
         ({"extra": GRID + "vm_max_pu = 105"}, "both in p.u."),
         ({"hours": 90_000, "run": "export_draws = 100000"}, "GiB"),
         ({"run": "time_resolution = 7"}, "no whole number of ticks"),

@@ -114,9 +114,14 @@ def _decimal_mark(table: Table, column: Column, others: list[Column]) -> str | N
 
 
 def parse_numbers(
-    table: Table, column: Column, numeric: list[Column], decimal: str | None
+    table: Table,
+    column: Column,
+    numeric: list[Column],
+    decimal: str | None,
+    may_be_missing: bool = True,
 ) -> np.ndarray:
     """Return a column as floats, NaN where missing. `numeric` may settle its decimal mark."""
+    remedy = "Correct it" + ", or leave the cell empty if it is missing" * may_be_missing + "."
     if column.is_float:
         values = column.cells.to_numpy(float, na_value=np.nan)
     else:
@@ -131,18 +136,16 @@ def parse_numbers(
         numbers = np.empty(len(written.distinct))
         for code, cell in enumerate(written.distinct):
             try:
-                numbers[code] = _number(cell, mark, table.point_is_decimal)
+                numbers[code] = _number(cell, mark, table.point_is_decimal, remedy)
             except ValueError as problem:
                 raise table.error(rows[written.first_row(code)], column, str(problem)) from None
         values[rows] = numbers[written.codes]
     if (absurd := np.abs(values) > 1e15).any():
-        raise table.error(
-            int(absurd.argmax()), column, "is infinite or too large. Correct it, or leave it empty."
-        )
+        raise table.error(int(absurd.argmax()), column, f"is infinite or too large. {remedy}")
     return values
 
 
-def _number(cell: Cell, mark: str | None, point_is_decimal: bool) -> float:
+def _number(cell: Cell, mark: str | None, point_is_decimal: bool, remedy: str) -> float:
     if not isinstance(cell, str):
         return cell
     cell = _plain(cell)
@@ -164,4 +167,4 @@ def _number(cell: Cell, mark: str | None, point_is_decimal: bool) -> float:
             f"is not a number with the decimal mark '{mark}'. Correct it, or give the other with "
             f"{option('decimal')}."
         )
-    raise ValueError("is not a number. Correct it, or leave the cell empty if it is missing.")
+    raise ValueError(f"is not a number. {remedy}")

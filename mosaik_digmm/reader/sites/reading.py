@@ -9,7 +9,7 @@ import pandas as pd
 
 from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.common.steps import ISSUE_TIME, averaged, index_of, newest, times_of
-from mosaik_digmm.errors import InputError, listing, suggest, warn
+from mosaik_digmm.errors import InputError, counted, listing, suggest, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.names import Role, spelt_as
@@ -178,7 +178,7 @@ class SeriesFiles:
             issued = issues.index.get_level_values(ISSUE_TIME)
             leads, count = (issues.index.get_level_values("time") - issued) / HOUR, issued.nunique()
             yield (
-                f"{count:,} issue{'s' * (count != 1)} by {listing(steps.issue_headers)}, with "
+                f"{counted(count, 'issue')} by {listing(steps.issue_headers)}, with "
                 f"leads of {leads.min():.4g} to {leads.max():.4g} hours"
             )
 
