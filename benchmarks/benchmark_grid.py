@@ -14,9 +14,11 @@ import tempfile
 import time
 import timeit
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandapower as pp
@@ -26,6 +28,7 @@ from pandapower.control.controller.DERController import QModelQVCurve
 
 import mosaik_digmm as digmm
 from mosaik_digmm.errors import import_extra
+from mosaik_digmm.grid.interval import LEVEL
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.sizing import Sizing, Target
 from mosaik_digmm.results.assess import assess
@@ -33,6 +36,7 @@ from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.studies.walk import walk
 
 RISK, NEAREST, OTHERS = 0.01, 150, 30
+SPANS_DAYS = (15, 30, 60)
 GRIDS: dict[str, dict[str, Any]] = {
     "rural": {"simbench": "1-MV-rural--0-sw", "buses": [15, 40, 66, 90], "vm_max_pu": 1.07},
     "semi-urban": {
@@ -185,32 +189,47 @@ def hourly_pu(folder: Path) -> pd.DataFrame:
     return power.tz_convert(None) if power.index.tz else power
 
 
+def intervals_by_span(sizing: Sizing, target: Target, days: np.ndarray) -> tuple[float, dict]:
+    """The answer, and its interval with each span of lasting weather."""
+    size, intervals = sizing.largest(target), {}
+    for span in SPANS_DAYS:
+        with (
+            mock.patch("mosaik_digmm.grid.interval._LASTING_DAYS", span),
+            mock.patch.object(sizing, "_trials", list(sizing._trials)),
+        ):
+            intervals[span] = sizing.interval(target, size, days)
+    return size.factor, intervals
+
+
+def pairs_of_years(path: Path, folder: Path) -> Iterator[tuple[int, bool, float]]:
+    """Yield the span, whether the other year's answer is in the interval, and its width."""
+    wind_pu = hourly_pu(folder)
+    year = (wind_pu.index - wind_pu.index[0]).days // 365
+    for first, grid, control in itertools.product(
+        range(0, max(wind_pu.shape[1] - 2, 1), 3), GRIDS.values(), ({}, {"reactive": "q_u"})
+    ):
+        settings, found = {"grid": grid | {"control": control}}, {}
+        for number in (0, 1):
+            some_pu = wind_pu[year == number].iloc[:, first : first + 4]
+            model, cases, days = measured(settings, path, some_pu)
+            sizing = Sizing(model, cases, model.is_generator)
+            for target in (Target(0.01), Target(0.05), Target(0.03, "effective")):
+                found[target, number] = intervals_by_span(sizing, target, days)
+        for (target, number), (factor, intervals) in found.items():
+            for span, (low, high) in intervals.items():
+                yield span, low <= found[target, 1 - number][0] <= high, (high - low) / factor
+
+
 def years(path: Path, folders: list[Path]) -> None:
-    """How often one year's answer lies in the other's interval."""
-    rows = []
-    for folder in folders:
-        wind_pu = hourly_pu(folder)
-        year = (wind_pu.index - wind_pu.index[0]).days // 365
-        for first in range(0, max(wind_pu.shape[1] - 2, 1), 3):
-            for (name, grid), control in itertools.product(
-                GRIDS.items(), ({}, {"reactive": "q_u"})
-            ):
-                settings, found = {"grid": grid | {"control": control}}, {}
-                for number in (0, 1):
-                    some_pu = wind_pu[year == number].iloc[:, first : first + 4]
-                    model, cases, days = measured(settings, path, some_pu)
-                    sizing = Sizing(model, cases, model.is_generator)
-                    for target in (Target(0.01), Target(0.05), Target(0.03, "effective")):
-                        size = sizing.largest(target)
-                        found[target, number] = size.factor, *sizing.interval(target, size, days)
-                for (target, number), (factor, low, high) in found.items():
-                    inside = low <= found[target, 1 - number][0] <= high
-                    what = f"{'budget' if target.rule else 'risk'} {target.share}"
-                    rows.append((folder.name, name, what, inside, (high - low) / factor))
-    table = pd.DataFrame(rows, columns=["data", "grid", "target", "inside", "width"])
-    for by in ("data", "grid", "target"):
-        print(table.groupby(by)[["inside", "width"]].mean().round(3).to_string())
-    print(f"Inside: {table.inside.sum()} of {len(table)}")
+    """How often one year's answer lies in the other's interval, with a span chosen elsewhere."""
+    rows = [(folder.name, *row) for folder in folders for row in pairs_of_years(path, folder)]
+    table = pd.DataFrame(rows, columns=["data", "span", "inside", "width"])
+    print(table.groupby(["span", "data"]).mean().round(3).to_string())
+    for name, own in table.groupby("data"):
+        held = table[table.data != name].groupby("span").inside.mean()
+        span = min(held.index[held >= LEVEL], default=max(SPANS_DAYS))
+        inside = own.inside[own.span == span]
+        print(f"{name}: the others choose {span} days. Inside: {inside.sum()} of {len(inside)}")
 
 
 def demo_pu() -> pd.DataFrame:

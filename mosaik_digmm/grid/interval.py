@@ -5,7 +5,7 @@ from scipy import special
 
 LEVEL = 0.9
 YEAR_DAYS = 365
-# Of 15, 30 and 60 days, the least that gave LEVEL on the pairs of years in benchmark_grid.
+# Of 15, 30 and 60 days, the one nearest to LEVEL on the pairs of years in benchmark_grid.
 _LASTING_DAYS = 60
 _SPANS_AT_LEAST = 6  # of lasting weather, into which shorter data are cut
 
