@@ -1,6 +1,7 @@
 """The steps of the MPs that this process hosts, for any model and any transport."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -101,6 +102,7 @@ class Fleet(Stateful):
         check_ratings(new.rating_mw, self.sites)
         if not self.settings.screen:
             new.warn_of_other_units(self.sites)
+            self.check_units_of_revisions(given, clock)
         if clock.first_step in new.steps and not self.measured_until.any():
             history = given.during(0, clock.due(clock.first_step) + 1)
             if np.isnan(history.power_mw).all():
@@ -109,6 +111,13 @@ class Fleet(Stateful):
                     "Check actual_mw and its time stamps."
                 )
         return new
+
+    def check_units_of_revisions(self, given: Observations, clock: Clock) -> None:
+        """For when the screen is off: power that comes after its step was predicted."""
+        late = given.during(self.replay.waiting(self.step, clock).start, self.step)
+        if late.steps:
+            kept = self.replay.kept(self.step, self.kind).during(late.first, late.steps.stop)
+            replace(late, rating_mw=kept.rating_mw).warn_of_other_units(self.sites)
 
     def screened(self, given: Observations, new: Observations, clock: Clock) -> Screened:
         """What the screen will make of the kept steps and the `new` ones. It changes nothing."""

@@ -259,6 +259,8 @@ class DWGSimulator(SteppedSimulator):
             self._decide(range(fleet.step, decided_until(fleet.clock, self._now)))
         if self.pace.closes:
             self._screen(feed.present)
+            if not self._settings.screen:
+                fleet.check_units_of_revisions(feed.present, fleet.clock)
         fleet.revise(feed.present)
         if self._checkpoint and self.pace.closes and (step + 1) % self._checkpoint_steps == 0:
             self.save(f"{self._checkpoint}-{self._now + 1}.digmm")

@@ -50,6 +50,14 @@ def test_a_fault_is_named_and_counts_as_blank(name, spoil, fault, hours_learnt):
     np.testing.assert_allclose(found.scenarios_mw, expected.scenarios_mw, atol=1e-6)
 
 
+def test_with_the_screen_off_late_power_in_another_unit_is_still_named():
+    scheme = digmm.Scheme(WIND.rating_mw, **SHORT, screen=False)
+    scheme.run(WIND.forecast_mw[:410], WIND.actual_mw[:400])
+    in_kw = spoilt("actual_mw", lambda mw: 1000 * mw, hours=5).actual_mw
+    with pytest.warns(digmm.DigmmWarning, match=f"'{SITE}' are over twice its rating"):
+        scheme.run(WIND.forecast_mw[:411], in_kw[:405])
+
+
 def test_a_backtest_lists_them_and_still_settles_them(tmp_path, blank_plots):
     wind = spoilt("actual_mw", lambda mw: 0 * mw)
     with pytest.warns(digmm.DigmmWarning, match="zeros against the forecast") as said:
