@@ -55,14 +55,20 @@ def note_warning(message: str) -> None:
     for messages in _records.get():
         if message not in messages:
             messages.append(message)
-    if path := os.environ.get(WARNINGS_FILE):
-        _tell_parent(path, message)
+    if (descriptor := open_warnings_file()) is not None:
+        _tell_parent(descriptor, message)
 
 
 @functools.cache
-def _tell_parent(path: str, message: str) -> None:
-    with open(path, "a", opener=functools.partial(os.open, mode=0o600)) as file:
-        file.write(json.dumps(message) + "\n")
+def open_warnings_file() -> int | None:
+    """That of the run which started this process. It stays open, as the run soon unlinks it."""
+    path = os.environ.get(WARNINGS_FILE)
+    return os.open(path, os.O_WRONLY | os.O_APPEND) if path else None
+
+
+@functools.cache
+def _tell_parent(descriptor: int, message: str) -> None:
+    os.write(descriptor, f"{json.dumps(message)}\n".encode())
 
 
 def did_you_mean(unknown: object, known: Iterable[object]) -> str:

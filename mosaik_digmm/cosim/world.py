@@ -46,15 +46,16 @@ def _simulate(
     config = sim_config("cmd" if run.processes == "simulators" else "python")
     config["Record"] = {"python": f"{RecordSink.__module__}:{RecordSink.__name__}"}
     progress(LEARNING, 0, 1)
-    temporary = tempfile.TemporaryDirectory(prefix="digmm-")
-    with temporary as scratch, contextlib.closing(WarningRelay()) as relay:
+    # Windows cannot remove the relay's open file before the end.
+    temporary = tempfile.TemporaryDirectory(prefix="digmm-", ignore_cleanup_errors=True)
+    with temporary as scratch, contextlib.closing(WarningRelay(Path(scratch))) as relay:
         if run.processes == "participants":
             config |= launch_commands(study, Path(scratch))
         relay.attach(config)
         try:
             with (
                 SupervisedWorld(config, tick_seconds) as world,
-                before_termination(world.kill_processes, temporary.cleanup, relay.close),
+                before_termination(world.kill_processes, temporary.cleanup),
             ):
                 wiring = Wiring(world, study, checkpoints, Path(scratch))
                 wiring.record(progress, relay)

@@ -11,7 +11,7 @@ from typing import Any
 import mosaik_api_v3
 from mosaik_api_v3.connection import EndOfRequests
 
-from mosaik_digmm.errors import DigmmError
+from mosaik_digmm.errors import DigmmError, open_warnings_file
 from mosaik_digmm.simulators.lifeline import LINK_LOST, lifeline
 
 
@@ -22,6 +22,7 @@ def serve(simulator: mosaik_api_v3.Simulator, arguments: list[str]) -> int:
     for name in ("setup_done", "step", "get_data"):
         setattr(simulator, name, _exit_on_error(getattr(simulator, name), type(simulator).__name__))
     sys.argv[1:] = arguments
+    open_warnings_file()
     try:
         with lifeline(simulator):
             code = mosaik_api_v3.start_simulation(simulator, configure_logging=False)

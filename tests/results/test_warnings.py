@@ -89,9 +89,12 @@ def test_those_from_before_a_resume_are_kept(scenario, tmp_path, monkeypatch, pr
     (temporary := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(temporary))
     commit, settings = Checkpoints.commit, {"processes": processes}
+    left_by_a_kill, saved = [], []
 
     def failing(self, part, step):
         commit(self, part, step)
+        left_by_a_kill.extend(temporary.iterdir())
+        saved[:] = self.warnings
         if self.steps_done >= 200:
             raise digmm.RunError("The disk is full.")
 
@@ -99,10 +102,11 @@ def test_those_from_before_a_resume_are_kept(scenario, tmp_path, monkeypatch, pr
         patch.setattr(Checkpoints, "commit", failing)
         with pytest.raises(digmm.RunError):
             digmm.run_scenario(scenario, settings, out=tmp_path / "out")
+    assert WHILE_RUNNING in " ".join(saved)  # from the MPs, as the baselines have yet to run
     with pytest.warns(digmm.DigmmWarning, match=WHILE_RUNNING):
         resumed = digmm.run_scenario(scenario, settings, out=tmp_path / "out", resume=True)
     assert has_both(resumed.summary["warnings"])
-    assert not list(temporary.iterdir())
+    assert left_by_a_kill == list(temporary.iterdir()) == []
 
 
 def test_a_sweep_keeps_each_cases_own_also_when_it_goes_on(scenario, tmp_path):
