@@ -11,7 +11,7 @@ import pandapower.topology
 import pandas as pd
 
 from mosaik_digmm.grid.cases import Cases
-from mosaik_digmm.grid.limits import N1_DIVERGENCE
+from mosaik_digmm.grid.limits import N1, N1_DIVERGENCE
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.sizing import Size, Sizing, Target
 
@@ -90,6 +90,7 @@ def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[st
     """Lift the limit that binds, size again, and so on. Yield what each gains, alone and in turn.
 
     No measure mends the voltage of one bus alone, so its limit is lifted along its whole feeder.
+    A limit is lifted both in the intact grid and after an outage, as a reinforcement would.
     """
     grid, total_mw = copy.copy(sizing.grid), sizing.total_mw
     grid.flow = copy.copy(grid.flow)
@@ -107,7 +108,8 @@ def bottlenecks(sizing: Sizing, target: Target, found: Size) -> Iterator[dict[st
             return
         element, index, hazard = table.iloc[latest.limit]
         along = feeders[index] if element == "bus" else [index]
-        own = (table.element == element) & (table.hazard == hazard) & table["index"].isin(along)
+        is_alike = table.hazard.str.removeprefix(N1) == hazard.removeprefix(N1)
+        own = (table.element == element) & is_alike & table["index"].isin(along)
         lifted |= (own := own.to_numpy())
         before, latest = latest, sized_without(lifted, latest)
         alone = latest if rank == 1 else sized_without(own, found)

@@ -102,10 +102,11 @@ def plot_hosting_map(found: HostingTables) -> Figure:
     scale = cm.ScalarMappable(colors.Normalize(least, max(most, least + 0.01)), "viridis")
     for hazard, rows in table.groupby("hazard"):
         x, y = np.transpose([places[bus] for bus in rows.bus])
+        is_after_outage = hazard.startswith("n1_")
         shape: dict[str, Any] = {
             "marker": _HAZARD_MARKERS[hazard.removeprefix("n1_")],
-            "edgecolors": "white",
-            "linewidths": 0.5,
+            "edgecolors": RED if is_after_outage else "white",
+            "linewidths": 1.0 if is_after_outage else 0.5,
         }
         axes.scatter(x, y, 55, scale.to_rgba(rows.rating_mw.to_numpy()), zorder=3, **shape)
         axes.scatter([], [], 55, GREY, label=f"Bound by {hazard_name(hazard)}", **shape)

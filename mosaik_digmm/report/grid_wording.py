@@ -102,12 +102,12 @@ def hosting_answer(found: Any) -> str:
     allowed = f"a limit may be broken {percent(found.risk)} of the time"
     if found.budget:
         allowed = f"{percent(found.budget)} of their energy may be curtailed"
-    answer = (
-        f"If {allowed}, the grid takes {number(limit.total_mw)} MW of new generation. "
-        "Another year's "
-        f"answer lies between {number(limit.low_mw)} and {number(limit.high_mw)} MW, nine times "
-        "in ten."
-    )
+    between = f"between {number(limit.low_mw)} and {number(limit.high_mw)} MW"
+    answer = f"If {allowed}, the grid takes {number(limit.total_mw)} MW of new generation. "
+    if found.covers_a_year:
+        answer += f"Another year's answer lies {between}, nine times in ten."
+    else:
+        answer += f"That is for this part of the year only, and its 90 % interval lies {between}."
     if design is None:
         return answer
     gap_mw = limit.total_mw - design.total_mw

@@ -47,6 +47,7 @@ class HostingTables:
     design_case_name: str | None = None
     islanded_buses: dict[str, list[int]] = field(default_factory=dict)
     assumptions: dict[str, str] = field(default_factory=dict)
+    covers_a_year: bool = True
     _parts: InitVar[HostingParts | None] = None
 
     def __post_init__(self, _parts: HostingParts | None) -> None:

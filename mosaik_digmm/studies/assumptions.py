@@ -11,15 +11,14 @@ from mosaik_digmm.report.wording import number
 from mosaik_digmm.scenario.study import Study
 
 
-def assumptions(study: Study, cases: Cases, times: pd.DatetimeIndex) -> dict[str, str]:
-    """By title. The `cases` are the steps at these `times`."""
+def assumptions(study: Study, cases: Cases, times: pd.DatetimeIndex, days: int) -> dict[str, str]:
+    """By title. The `cases` are the steps at these `times`, on so many `days`."""
     feeder = study.feeder
     assert feeder is not None
     buses = feeder.net.bus[feeder.net.bus.in_service]
     voltages = ", ".join(f"{kv:g}" for kv in sorted(set(buses.vn_kv), reverse=True))
     load_mw = cases.load_scale * _total_mw(feeder, cases, LOAD_PHASES)
     generation_mw = _total_mw(feeder, cases, {"sgen": ("",), "gen": ("",)})
-    days = times.normalize().nunique()
     return {
         "Network": f"{study.network_name}: {len(buses):,} buses at {voltages} kV",
         "Load in the network": _course(load_mw),

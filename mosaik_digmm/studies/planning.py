@@ -112,6 +112,7 @@ class Planning:
             raise InputError("No step has a power or a forecast for every site. Fill the gaps.")
         self._times = times = wind.actual_mw.index[rows][known]
         self._days = (times - times[0]).days.to_numpy()
+        self._day_count = len(np.unique(self._days))
         self._notes.append(f"Sized on {len(times):,} measured steps from {times[0]} to {times[-1]}")
         if standing_in := np.isnan(study.unflagged_power_mw[rows][known]).any(axis=1).sum():
             self._notes.append(
@@ -189,7 +190,8 @@ class Planning:
             budget=target.share if target.rule else None,
             fixed_mw=self._fixed_mw,
             beyond_without=beyond,
-            assumptions=assumptions(self._study, cases, self._times),
+            assumptions=assumptions(self._study, cases, self._times, self._day_count),
+            covers_a_year=self._day_count >= _NEARLY_A_YEAR_DAYS,
             islanded_buses={
                 f"{table} {index}": sorted(buses)
                 for (table, index), buses in grid.feeder._islands.items()
@@ -265,7 +267,7 @@ class Planning:
                 f"{TOLERATED_WORSENING:g} p.u. Check the limits, the profiles and the taps."
             )
         hours = self._study.hours_of(self._cases.size)
-        if (days := len(np.unique(self._days))) < _NEARLY_A_YEAR_DAYS:
+        if (days := self._day_count) < _NEARLY_A_YEAR_DAYS:
             warn(
                 f"The data cover less than a year ({days} of 365 days). Another season may host "
                 "much less, and the interval cannot know of it. Give a year or more."

@@ -1,6 +1,7 @@
 """Design cases, the voltage rise, N-1, the order of connection and the interval, in studies."""
 
 import html
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -13,6 +14,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm.grid import sizing
 from mosaik_digmm.grid.networks import simbench_network
 from mosaik_digmm.grid.profiles import without_profiles
+from mosaik_digmm.report.grid_wording import hosting_answer
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
@@ -163,3 +165,33 @@ def test_the_reports_name_elements_and_long_tables_come_last(path, tmp_path):
     digmm.run_scenario(path, settings | {"ratings_mw": 12, "run.hours": 60}, out=tmp_path / "run")
     page = html.unescape((tmp_path / "run/report.html").read_text())
     assert "at bus 0 (bus 1) after the outage of <b>Spare</b> (line 1)" in page
+
+
+@constant_load
+def test_under_outages_a_bottleneck_gains_what_reinforcing_it_would(path, tmp_path):
+    def study(spur_ka):
+        net = cable()
+        pp.create_line(net, 0, 1, 10, CABLE)
+        spur = pp.create_line(net, 1, pp.create_bus(net, 20), 1, CABLE)
+        net.line.loc[spur, "max_i_ka"] = spur_ka
+        settings = two_buses(tmp_path, net, buses=[2], contingencies=["line 0"])
+        return digmm.hosting(path, settings, risk=0.05, with_map=True)
+
+    weak, reinforced = study(0.05), study(10.0)
+    first = weak.bottlenecks.iloc[0]
+    assert (first.element, first["index"]) == ("line", 2)
+    assert first.total_mw == pytest.approx(reinforced.at_risk.total_mw, rel=0.01)
+    assert first.total_mw > 2 * weak.at_risk.total_mw
+
+    weak.map["hazard"] = ["overload", "n1_overload"]
+    marks = digmm.plot_hosting_map(weak).axes[0].collections
+    edges = {tuple(one.get_edgecolor()[0]) for one in marks if "Bound by" in one.get_label()}
+    assert len(edges) == 2
+
+
+def test_only_a_year_of_data_speaks_of_another_year(path):
+    found = digmm.hosting(path, {"run.hours": 48}, risk=0.05)
+    assert found.assumptions["Weather"].startswith("2 days")
+    assert any("(2 of 365 days)" in message for message in found.warnings)
+    assert "this part of the year only" in hosting_answer(found)
+    assert "Another year's answer" in hosting_answer(replace(found, covers_a_year=True))
