@@ -10,9 +10,8 @@ import pytest
 from support import ROOT
 
 
-@pytest.mark.parametrize(
-    ("how", "whole_demo"), [("wheel", False), pytest.param("git", True, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("how", "whole_demo"), [("wheel", False), ("git", True)])
 def test_an_installed_package_runs_the_demo_outside_the_checkout(how, whole_demo, tmp_path):
     source, site = f"git+{ROOT.as_uri()}", tmp_path / "site"
     if how == "wheel":  # built from the sdist, so that both must be complete

@@ -31,7 +31,8 @@ def blocks(page):
         "docs/tutorial.md",
         *(
             pytest.param(
-                f"docs/guides/{page.name}", marks=[pytest.mark.slow] * (page.stem == "system")
+                f"docs/guides/{page.name}",
+                marks=[pytest.mark.slow] * (page.stem in ("hosting", "system")),
             )
             for page in sorted(DOCS.glob("guides/*.md"))
         ),

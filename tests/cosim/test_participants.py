@@ -13,6 +13,7 @@ from mosaik_digmm.cosim.participants import free_ports
 from mosaik_digmm.cosim.supervision import _has_ended, before_termination
 
 
+@pytest.mark.slow
 def test_five_processes_give_the_in_process_results(tmp_path):
     faults = 'faults.outages = [{ start_hour = 5, hours = 6, sites = ["synthetic02"] }]'
     path = write_scenario(tmp_path, sites=5, hours=12, scheme=faults)

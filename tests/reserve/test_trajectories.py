@@ -181,6 +181,7 @@ def test_what_has_no_or_too_few_paths_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:::pypsa", "ignore:::linopy")
+@pytest.mark.slow
 def test_days_are_scheduled_in_pypsa_and_settled():
     example = runpy.run_path(ROOT / "examples" / "pypsa_schedule.py")
     earnings = example["settle"](first_hours(real_wind(), 24 * 45), days=2, learning_days=43)

@@ -25,9 +25,8 @@ def arguments(request, tmp_path):
     return [*first, "--data", wind, "--set", "checkpoint_hours=10"]
 
 
-@pytest.mark.parametrize(
-    "arguments", ["run", pytest.param("backtest", marks=pytest.mark.slow)], indirect=True
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("arguments", ["run", "backtest"], indirect=True)
 def test_killed_runs_leave_earlier_results_whole_and_resume_to_the_same_files(arguments, tmp_path):
     out, through = tmp_path / "out", tmp_path / "through"
     assert command(*arguments, "--out", through) is None

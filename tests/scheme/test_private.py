@@ -167,6 +167,7 @@ def test_one_colluder_more_than_stated_can_solve_for_a_value_when_a_meter_is_dow
 
 
 @pytest.mark.parametrize("revisers", [4, 1])
+@pytest.mark.slow
 def test_the_pool_keeps_its_promise_when_forecasts_are_revised(revisers):
     wind = digmm.synthetic_wind(4, 3000, seed=3)
     forecast, power = wind.forecast_mw.to_numpy(), wind.actual_mw.to_numpy()

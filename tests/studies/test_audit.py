@@ -37,7 +37,9 @@ def test_the_joint_models_give_everything_away(scenario, tmp_path, model, consen
     assert (errors.own_data > 0.1).all()
 
 
-@pytest.mark.parametrize(("graph", "curious"), [("ring", [2]), ("complete", [1, 4])])
+@pytest.mark.parametrize(
+    ("graph", "curious"), [("ring", [2]), pytest.param("complete", [1, 4], marks=pytest.mark.slow)]
+)
 def test_private_messages_tell_no_more_than_the_sums(scenario, graph, curious):
     settings = {"model": "private", "graph": graph, "colluders": len(curious), "outage_share": 0.2}
     found = digmm.audit(scenario, [f"synthetic0{n}" for n in curious], settings)
@@ -67,6 +69,7 @@ def test_more_colluders_than_the_graph_withstands_expose_the_mp_between_them(
     assert "Synthetic" in said
 
 
+@pytest.mark.slow
 def test_the_audit_finds_what_one_silent_meter_gives_away(shortest, tmp_path):
     wind, rng = digmm.synthetic_wind(4, 830), np.random.default_rng(0)
     for frame in (wind.actual_mw, wind.forecast_mw):
@@ -87,7 +90,9 @@ def test_the_audit_finds_what_one_silent_meter_gives_away(shortest, tmp_path):
     assert (guarded.errors_pu.exposed_hours.sum(), guarded.exposed_in_drill) == (0, [])
 
 
-@pytest.mark.parametrize(("model", "exposed"), [("refined", 5), ("private", 0)])
+@pytest.mark.parametrize(
+    ("model", "exposed"), [("refined", 5), pytest.param("private", 0, marks=pytest.mark.slow)]
+)
 def test_the_audit_follows_quarter_hours_behind_a_gate(scenario, model, exposed):
     settings = {"model": model, "step": 15, "gate": "11:00", "run.hours": 240, "history": 24}
     errors = digmm.audit(scenario, settings=settings).errors_pu
@@ -110,7 +115,9 @@ def three_sites_with(fault, folder):
 
 
 @pytest.mark.filterwarnings("ignore:Power and forecast seem to differ")
-@pytest.mark.parametrize("fault", ["stopped", "tripped", "held"])
+@pytest.mark.parametrize(
+    "fault", ["stopped", "tripped", pytest.param("held", marks=pytest.mark.slow)]
+)
 def test_a_site_that_can_be_told_gives_no_other_away(shortest, tmp_path, fault):
     found = digmm.audit(shortest, settings=three_sites_with(fault, tmp_path))
     second = found.errors_pu.query("site == 'synthetic02'")
@@ -122,7 +129,11 @@ def test_a_site_that_can_be_told_gives_no_other_away(shortest, tmp_path, fault):
 @pytest.mark.filterwarnings("ignore:Power and forecast seem to differ")
 @pytest.mark.parametrize(
     ("fault", "quantities"),
-    [("stopped", ["power", "forecast"]), ("tripped", ["power"]), ("held", ["forecast"])],
+    [
+        ("stopped", ["power", "forecast"]),
+        ("tripped", ["power"]),
+        pytest.param("held", ["forecast"], marks=pytest.mark.slow),
+    ],
 )
 def test_the_verdict_follows_from_what_is_rebuilt(
     shortest, tmp_path, monkeypatch, fault, quantities

@@ -75,6 +75,7 @@ def contents(folder):
 
 
 @pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+@pytest.mark.slow
 def test_a_month_of_mishaps_across_a_change_of_the_clocks(backtest, tmp_path):
     """Each is named on its day, and is corrected in the files a few days later."""
     mishaps = {

@@ -49,6 +49,7 @@ def test_a_design_case_hosts_what_pandapower_allows_in_it(path, tmp_path):
         digmm.hosting(path, {"design_cases.low.load": 20})
 
 
+@pytest.mark.slow
 def test_simbenchs_load_cases_are_those_of_its_own_function(path):
     simbench, buses = pytest.importorskip("simbench"), {"a": 15, "b": 66}
     grid = {"simbench": "1-MV-rural--0-sw", "buses": list(buses.values()), "vm_max_pu": 1.07}
@@ -98,6 +99,7 @@ def test_a_study_and_a_run_name_the_outage_that_binds(path, tmp_path):
 
 
 @pytest.mark.parametrize("rule", ["lifo", "pro_rata"])
+@pytest.mark.slow
 def test_only_last_in_first_out_shields_a_connection_from_later_ones(path, tmp_path, rule):
     grid = {"buses": [3, 2], "curtailment": rule, "connection_order": SITES[::-1], "draws": 0}
     settings = {f"grid.{key}": value for key, value in grid.items()} | {"run.hours": 100}

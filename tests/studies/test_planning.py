@@ -98,6 +98,7 @@ def test_a_feeder_that_is_beyond_its_limits_without_new_wind_says_so(path):
 
 @constant_load
 @pytest.mark.filterwarnings("ignore:With no new wind")
+@pytest.mark.slow
 def test_a_risk_and_a_budget_tolerate_the_same_worsening_of_a_broken_limit(path, tmp_path):
     net = cable()
     pp.create_sgen(net, 1, 9.0)
