@@ -50,7 +50,10 @@ def evaluate(table: list[Feature], context: Context) -> np.ndarray:
         try:
             X[..., place] = feature.function(context)
         except (AttributeError, ValueError) as error:
-            error.add_note(f"In the feature '{feature.name}'. See docs/method/architecture.md.")
+            error.add_note(
+                f"In the feature '{feature.name}'. If shapes differ, arrays by step and by row may "
+                "be mixed up. See docs/method/architecture.md."
+            )
             raise
         column += feature.width or 1
     return X * scales

@@ -191,7 +191,7 @@ class Stretch:
 
     def newest(self, by_row: np.ndarray, steps_back: int = 0) -> np.ndarray:
         """For each step, the value at the newest row that its decision may use."""
-        return by_row.take(self._newest - steps_back, axis=1)
+        return by_row.take(self._newest - self._within_a_day(steps_back), axis=1)
 
     def newest_at_time_of_day(self, by_row: np.ndarray) -> np.ndarray:
         """The same, among the rows at the step's own time of day."""
@@ -200,12 +200,22 @@ class Stretch:
 
     def forecasts_before_pu(self, count: int) -> np.ndarray:
         """For each step, the forecasts of the `count` steps before it, nearest first."""
-        return self.forecast_pu.take(self._new_rows[:, None] - np.arange(1, count + 1), axis=1)
+        return self.forecast_pu.take(self._rows_before(count), axis=1)
 
     def before(self, name: str, by_step: np.ndarray, count: int) -> np.ndarray:
         """The same for any values that are known at their step's decision."""
-        rows = self._new_rows[:, None] - np.arange(1, count + 1)
-        return self.keep(name, by_step).take(rows, axis=1)
+        return self.keep(name, by_step).take(self._rows_before(count), axis=1)
+
+    def _rows_before(self, count: int) -> np.ndarray:
+        return self._new_rows[:, None] - np.arange(1, self._within_a_day(count) + 1)
+
+    def _within_a_day(self, steps_back: int) -> int:
+        """No more rows are kept, and an index beyond them would wrap round into the future."""
+        if not 0 <= steps_back <= DAILY_HOURS * self.per_hour:
+            raise ValueError(
+                f"Cannot look {steps_back} steps back, only up to a day. Use a running mean."
+            )
+        return steps_back
 
     def running(
         self,
@@ -223,7 +233,8 @@ class Stretch:
         column, rows = self._column(name), rows or self.due
         earlier = column[:, : rows.start]
         earlier[np.isnan(earlier)] = start
-        column[:, rows] = recurrence(kept[:, rows], added[:, rows], earlier[:, -lag:])
+        last = earlier[:, -self._within_a_day(lag) :]
+        column[:, rows] = recurrence(kept[:, rows], added[:, rows], last)
         return column
 
     def running_mean(

@@ -49,7 +49,7 @@ def test_power_changes_nothing_before_the_lead_has_passed(settings, lead, hour):
     changed = rows_that_differ(
         predict(wind, **settings), predict(replace(wind, actual_mw=actual), **settings)
     )
-    assert changed[0] == actual.index[first]
+    assert changed[0] == actual.index[first], "power was used before it was due, or not when it was"
 
 
 @pytest.mark.parametrize("window", [0, 3, 6])

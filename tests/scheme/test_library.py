@@ -134,6 +134,9 @@ def test_several_levels_for_an_array_are_explained():
         (features.Feature("mean", 1, lambda c: c.forecast), "same name"),
         (features.Feature("by_row", 1, lambda c: c.errors), "In the feature 'by_row'"),
         (features.Feature("x", 1, lambda c: c.running_mean("error", c.errors**2, 6)), "other val"),
+        (features.Feature("x", 1, lambda c: c.steps.newest(c.errors, 26)), "only up to a day"),
+        (features.Feature("x", 1, lambda c: c.steps.newest(c.errors, -1)), "only up to a day"),
+        (features.Feature("x", 1, lambda c: c.steps.before("x", c.trend, 99)), "only up to a day"),
     ],
 )
 def test_a_slip_in_a_new_feature_is_named(feature, message, monkeypatch):
