@@ -191,10 +191,10 @@ def test_models_that_take_none_and_half_a_vector_say_so():
 
 @needs_shared
 @pytest.mark.slow
-def test_gefcom2014_is_rated_second_or_better():
+def test_gefcom2014_is_rated_as_its_winner_or_better():
     rate = runpy.run_path(ROOT / "benchmarks" / "benchmark_gefcom.py")["rate"]
     rating, _, quantiles = rate(SHARED / "data" / "gefcom2014", 2013)
     judged = runpy.run_path(SHARED / "judge" / "gefcom.py")["rate"](
         quantiles.to_numpy().reshape(-1, 10, 99)
     )
-    assert judged["rating"] == round(rating, 1) >= 56.0
+    assert judged["rating"] == round(rating, 1) >= 56.6

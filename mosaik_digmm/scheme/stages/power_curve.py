@@ -25,7 +25,7 @@ _HUBER_RESIDUAL = 0.12
 _OTHER_SCALE, _FORECAST_SCALE, _BESIDE_A_FORECAST = 0.2, 2.0, 0.05
 # How far apart two values must be to call for another power. Speeds are in m/s, and plain numbers
 # in standard deviations.
-_LENGTHS = {"speed": 4.0, "shear": 1.5, "change": 10.0, "direction": 1.0, "day": 2.0, "number": 1.5}
+_LENGTHS = {"speed": 6.0, "shear": 1.5, "change": 10.0, "direction": 0.6, "day": 2.0, "number": 1.5}
 _CURVE_NODES, _TOP_SPEED = 17, 32.0  # every 2 m/s, to beyond a storm shut-down
 _CUT_IN_SPEED, _RATED_SPEED = 2.0, 13.0  # of the curve that it starts from
 _FIRST_WEEK_HOURS = 168
