@@ -121,5 +121,6 @@ def _draw_step(
         if edges_mw[0] < end_mw < edges_mw[-1]:
             mark: dict[str, Any] = {"color": ORANGE, "transform": across}
             axes.plot([end_mw] * 2, [0, 0.85], "-o", markevery=[1], label="Mass at an end", **mark)
-            axes.text(end_mw, 0.88, f" {percent(float(mass))} at {name} ", ha=side, size=8, **mark)
+            two_lines = f" {percent(float(mass))} at \n {name} "  # both ends' labels must fit
+            axes.text(end_mw, 0.88, two_lines, ha=side, size=8, **mark)
     axes.set(xlim=edges_mw[[0, -1]], ylim=(0, top))

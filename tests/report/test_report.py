@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
+from support import first_hours, real_wind
 
 import mosaik_digmm as digmm
 from mosaik_digmm.cli.printing import say_summary
@@ -137,3 +138,11 @@ def test_the_promise_is_drawn_from_its_table(results):
     drawn = digmm.plot_promise(results).axes[1].lines[1].get_ydata()
     rows = results.promise.query("arrangement == 'pool' and direction == 'down'")
     np.testing.assert_array_equal(drawn, rows.ratio)
+
+
+def test_a_day_ahead_the_labels_of_both_masses_stay_apart():
+    figure = digmm.plot_density(digmm.backtest(first_hours(real_wind(), 1400), quantiles=[]))
+    figure.draw_without_rendering()
+    pairs = [axes.texts for axes in figure.axes if len(axes.texts) == 2]
+    assert pairs
+    assert not any(a.get_window_extent().overlaps(b.get_window_extent()) for a, b in pairs)
