@@ -98,6 +98,13 @@ def render_bids(bids: DayBids) -> str:
     )
 
 
+def _plot_wind_density(results: Tables) -> Figure:
+    """In a mixed fleet the largest site is often a load, whose density hardly changes."""
+    summary = results.summary
+    wind = [site for site in results.reserves["site"].unique() if summary["kinds"][site] == "wind"]
+    return plot_density(results, max(wind, key=summary["rating_mw"].get, default=None))
+
+
 def _telling_plots(results: Tables) -> list[Callable[[Tables], Figure]]:
     """Those for which the run has enough to show."""
     summary = results.summary
@@ -109,7 +116,12 @@ def _telling_plots(results: Tables) -> list[Callable[[Tables], Figure]]:
         plot_paths: summary["storage"]["sites"] and summary["storage"]["hours"] >= 24,
         plot_feeder: summary["grid"],
     }
-    always: list[Any] = [plots.plot_week, plot_density, plots.plot_calibration, plots.plot_cost]
+    always: list[Any] = [
+        plots.plot_week,
+        _plot_wind_density,
+        plots.plot_calibration,
+        plots.plot_cost,
+    ]
     return always + [plot for plot, is_drawn in is_worth_drawing.items() if is_drawn]
 
 

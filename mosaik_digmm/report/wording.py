@@ -219,6 +219,22 @@ def system_rows(system: dict[str, Any]) -> list[tuple[str, ...]]:
     return rows
 
 
+def system_answer(summary: dict[str, Any]) -> str:
+    """What a whole system held, and what dynamic sizing needs beside static sizing."""
+    system = summary["system"]
+    held, dynamic, static = (
+        " and ".join(f"{number(system[way][key])} MW {way}" for way in DIRECTIONS)
+        for key in ("mean_mw", "probabilistic_mw", "static_mw")
+    )
+    up, down = (percent(system[way]["covered"]) for way in DIRECTIONS)
+    trips = ", with synthetic trips" if system["synthetic_trips"] else ""
+    return (
+        f"The whole system held a mean of {held}, which sufficed {up} of the time upward and "
+        f"{down} downward{trips}. The probabilistic need alone was {dynamic}, where a static "
+        f"reserve as reliable takes {static}."
+    )
+
+
 def system_rule(system: dict[str, Any]) -> str:
     truth = "measured errors with synthetic trips" if system["synthetic_trips"] else "imbalance"
     return (

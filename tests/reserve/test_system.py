@@ -14,6 +14,7 @@ from worlds import new_world, record
 import mosaik_digmm as digmm
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.reader.units import read_units
+from mosaik_digmm.report.wording import number
 from mosaik_digmm.reserve.outages import imbalance_quantiles_mw
 from mosaik_digmm.reserve.pool_costs import split_by_cost
 
@@ -114,7 +115,10 @@ def test_a_schedule_turns_a_link_round_and_a_measured_imbalance_is_used(scenario
 
 def test_every_command_gives_the_same(scenario, backtest, tmp_path):
     assert command("backtest", scenario, "--out", tmp_path / "backtest") is None
-    assert "Due to outages" in (tmp_path / "backtest" / "report.html").read_text()
+    page = (tmp_path / "backtest" / "report.html").read_text(encoding="utf-8")
+    assert "Due to outages" in page
+    up_mw = number(backtest.system.up_mw.mean())
+    assert f'class="answer">The whole system held a mean of {up_mw} MW up' in page
     days = pd.date_range("2024-02-01", "2024-02-05").strftime("%F")
     bids = [digmm.bid(scenario, day=day, out=tmp_path / "bids") for day in days][-1]
     run = digmm.run_scenario(scenario, {"run.hours": 48})

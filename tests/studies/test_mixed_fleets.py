@@ -16,7 +16,7 @@ from mosaik_digmm.grid.hosting import worst_case
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import build_network
 from mosaik_digmm.grid.sizing import Sizing, Target
-from mosaik_digmm.report import plots
+from mosaik_digmm.report import page, plots
 from mosaik_digmm.scenario.loading import ScenarioFile
 
 TIMING = {"history_hours": 240, "lead_hours": 1}
@@ -92,6 +92,11 @@ def test_a_load_is_positive_and_needs_up_reserve_above_its_forecast():
     axes = plots.plot_week(found, "town").axes[0]
     top = axes.collections[0].get_paths()[0].vertices[:, 1].max()
     assert (axes.get_ylabel(), top) == ("Load (MW)", pytest.approx(quantiles["q0.975"].max()))
+
+
+def test_the_report_draws_the_density_of_wind_though_the_load_is_larger():
+    assert plots.site_column(results(), None)[1] != "hill"
+    assert "hill" in page._plot_wind_density(results()).axes[1].get_xlabel()
 
 
 def test_the_pool_settles_the_net_error_without_what_was_curtailed():
