@@ -24,6 +24,7 @@ from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.settings import SchemeSettings
 
 DAY = pd.Timedelta(days=1)
+ARRANGEMENTS = ("stand_alone", "pool")
 FURTHER = ("operator_p10", "operator_p90", "forecast_week")
 
 
@@ -130,6 +131,20 @@ def private_pools(wind: digmm.WindData, _: Path) -> str:
     return "; ".join(found)
 
 
+def three_owners(wind: digmm.WindData, _: Path) -> str:
+    """The first nine sites as three owners and as nine: costs over those with one owner."""
+    some, found = wind.select(wind.sites[:9]), []
+    in_threes = {site: f"owner{n // 3}" for n, site in enumerate(some.sites)}
+    for lead_hours in (24, 1):
+        one = digmm.backtest(some, lead_hours=lead_hours).summary
+        for name, owners in (("three", in_threes), ("each", "each")):
+            results = digmm.backtest(some, lead_hours=lead_hours, owners=owners)
+            alone, pool = (results.summary[key]["cost"] / one[key]["cost"] for key in ARRANGEMENTS)
+            share = np.isnan(results.prediction.pool.quantile(0.5)).mean()
+            found.append(f"lead {lead_hours}, {name}: {alone:.3f}, {pool:.3f}, no pool {share:.3f}")
+    return "; ".join(found)
+
+
 def inputs(wind: digmm.WindData, folder: Path) -> str:
     """The sites' CRPS with inputs, over that without; and with two synthetic providers."""
     rng, like = np.random.default_rng(0), wind.actual_mw
@@ -166,10 +181,8 @@ def inputs(wind: digmm.WindData, folder: Path) -> str:
 
 
 def main() -> None:
-    parts = {
-        one.__name__: one
-        for one in (screen, mishaps, late_meters, short_history, pools, private_pools, inputs)
-    }
+    known = screen, mishaps, late_meters, short_history, pools, private_pools, three_owners, inputs
+    parts = {one.__name__: one for one in known}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
     parser.add_argument("--step", type=int, default=60)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,14 @@ class Snapshot:
 class Stateful:
     """Its state is every public attribute that is an array or another `Stateful`.
 
-    An array's first axis runs over the hosted MPs, or over the network's copies where its name or
-    its owner's is in `SHARED`. `feature_axes` names the entries along the last axis of an array,
-    and along the last two for those in `MATRICES`. They are restored by name, so a state still
-    opens after a feature is added or taken out. What a state lacks starts afresh.
+    An array's first axis runs over the hosted MPs, or over the copies of `sharing` where its name
+    or that of the part which has it is in `SHARED`. `feature_axes` names the entries along the last
+    axis of an array, and along the last two for those in `MATRICES`. They are restored by name, so
+    a state still opens after a feature is added or taken out. What a state lacks starts afresh.
     """
+
+    sharing: Any
+    """The `Network` or `WithinOwners` of a class that has `SHARED` names."""
 
     SHARED: tuple[str, ...] = ()
     MATRICES: tuple[str, ...] = ()
@@ -51,18 +55,23 @@ class Stateful:
             else:
                 raise ValueError(name)
 
+    def own_parts(self) -> dict[str, "Stateful"]:
+        public = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        return {name: value for name, value in public.items() if isinstance(value, Stateful)}
+
     def parts(self, prefix: str = "") -> Iterator[tuple[str, "Stateful"]]:
         """Yield all parts within it and then itself, each after the prefix of its arrays' names."""
-        for name, value in vars(self).items():
-            if name[0] != "_" and isinstance(value, Stateful):
-                yield from value.parts(f"{prefix}{name}.")
+        for name, part in self.own_parts().items():
+            yield from part.parts(f"{prefix}{name}.")
         yield prefix, self
 
-    def is_shared(self, name: str) -> bool:
-        """Whether all MPs know the array with this dotted name."""
+    def sharing_of(self, name: str) -> Any:
+        """Who shares the array with this dotted name, or None if each MP has its own."""
         first, _, rest = name.partition(".")
-        part = getattr(self, first, None)
-        return first in self.SHARED or (isinstance(part, Stateful) and part.is_shared(rest))
+        if first in self.SHARED:
+            return self.sharing
+        part = self.own_parts().get(first)
+        return part and part.sharing_of(rest)
 
     def snapshot(self) -> Snapshot:
         """The arrays themselves, not copies."""
@@ -73,10 +82,11 @@ class Stateful:
         return found
 
     def restore(self, saved: Snapshot) -> None:
-        for prefix, part in self.parts():
-            part.take(Snapshot(_within(saved.arrays, prefix), _within(saved.features, prefix)))
-        for _, part in self.parts():
-            part.refresh()
+        self.take(saved)
+        for name, part in self.own_parts().items():
+            prefix = f"{name}."
+            part.restore(Snapshot(_within(saved.arrays, prefix), _within(saved.features, prefix)))
+        self.refresh()
 
 
 def _within(named: dict, prefix: str) -> dict:

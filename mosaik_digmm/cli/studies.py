@@ -305,7 +305,10 @@ def audit(
     scenario: opt.Scenario,
     curious: Annotated[
         list[str] | None,
-        typer.Option(metavar="SITE", help="Repeat it for MPs that collude. Default: the first."),
+        typer.Option(
+            metavar="OWNER",
+            help="Or one of its sites. Repeat it for colluders. Default: the first.",
+        ),
     ] = None,
     data: opt.Data = None,
     model: opt.Model = None,
@@ -313,7 +316,9 @@ def audit(
     out: opt.Out = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Show how well an MP can rebuild the others' data."""
+    """Show how well an owner can rebuild the others' data."""
+    import pandas as pd
+
     from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
     from mosaik_digmm._plumbing.ownership import recorded_inputs
     from mosaik_digmm._plumbing.writing import write_table
@@ -328,6 +333,8 @@ def audit(
     with recorded_warnings() as given, recorded_inputs() as inputs:
         found = auditing.audit(scenario, curious or (), settings)
     out, errors = opt.results_folder(out, "audit"), found.errors_pu
+    if found.is_masked:
+        errors = pd.concat([errors, found.band_errors_pu], ignore_index=True)
     say("\n".join(found.data))
     say(f"RMS error in p.u. with which {', '.join(found.curious)} can rebuild the others:")
     say_table(
@@ -345,17 +352,20 @@ def audit(
         ],
     )
     exposed = errors["site"][errors["exposed_hours"] > 0]
-    if told := ", ".join(errors["site"][errors["own_data"] < auditing.EXACT_PU].unique()):
+    series = found.errors_pu
+    if told := ", ".join(series["site"][series["own_data"] < auditing.EXACT_PU].unique()):
         say(f"Known with no message at all, as when a site stands still: {told}.")
     say(
-        f"Model {found.model}: {exposed.nunique()} of {len(errors) // 2} other sites are recovered "
+        f"Model {found.model}: {exposed.nunique()} of {len(series) // 2} other sites are recovered "
         "exactly, in one hour or more."
     )
-    if found.model == "private":
+    if not found.is_masked and found.model != "paper":
+        say("All sites have one owner, so they share everything. To keep them apart, name owners.")
+    if found.is_masked:
         in_drill = ", ".join(found.exposed_in_drill) or "none"
         say(f"With gaps, stops, held values and outages added, they get: {in_drill}.")
         say(f"Colluders withstood, by this audit: {found.colluders_withstood}.")
-    summary = {name: value for name, value in vars(found).items() if name != "errors_pu"}
+    summary = {name: value for name, value in vars(found).items() if not name.endswith("errors_pu")}
     with staged(out, names, inputs) as stage:
         write_table(stage / "audit.csv", errors)
         write_json(stage / "audit.json", summary | {"warnings": given})

@@ -51,6 +51,8 @@ class WindData:
     inputs
         Further series by name, such as weather, each like `forecast_mw` or `issues_mw`. One with a
         single column may serve all sites. With inputs, `forecast_mw` may be None.
+    owners
+        The owner's name by site, for some or all sites. See `Scheme`.
     """
 
     actual_mw: pd.DataFrame
@@ -62,6 +64,7 @@ class WindData:
     rating_series_mw: pd.DataFrame | None = None
     curtailed: pd.DataFrame | None = None
     inputs: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    owners: Mapping[str, str] = field(default_factory=dict)
     _files: frozenset[str] = field(default=frozenset(), repr=False, kw_only=True)  # read from
 
     def __post_init__(self) -> None:
@@ -71,6 +74,10 @@ class WindData:
         named = {site: kind for site, kind in dict(self.kinds).items() if kind != "wind"}
         kinds = [KINDS[n] for n in number_kinds(named, self.sites)]
         object.__setattr__(self, "kinds", dict(zip(self.sites, kinds, strict=True)))
+        if not isinstance(self.owners, Mapping | pd.Series):
+            raise InputError("Give the data's owners by site, as in {'north': 'Windco'}.")
+        owners = {str(site): owner for site, owner in self.owners.items()}
+        object.__setattr__(self, "owners", {site: owners[site] for site in self._known(owners)})
         if self.forecast_mw is None and self.inputs and isinstance(self.actual_mw, pd.DataFrame):
             object.__setattr__(self, "forecast_mw", self.actual_mw * np.nan)
         for name in ("actual_mw", "forecast_mw"):
@@ -192,6 +199,7 @@ class WindData:
         frames = {name: frame[names] for name, frame in self._frames().items()}
         kinds = {name: self.kinds[name] for name in names}
         frames["inputs"] = {name: frame[names] for name, frame in self.inputs.items()}
+        frames["owners"] = {name: self.owners[name] for name in names if name in self.owners}
         return replace(self, rating_mw=self.rating_mw[names], kinds=kinds, **frames)
 
     def _frames(self) -> dict[str, Any]:

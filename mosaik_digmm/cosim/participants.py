@@ -1,4 +1,4 @@
-"""A participant's own file, and the files that `digmm run` writes to start one per MP."""
+"""A participant's own file, and the files that `digmm run` writes to start one per owner."""
 
 import contextlib
 import json
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator
 
@@ -25,7 +26,7 @@ from mosaik_digmm.scenario.keys import DataTable, SchemeTable, checked, read_tom
 from mosaik_digmm.scenario.loading import load_graph, load_wind, regions_by_site
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.simulators import process_config
-from mosaik_digmm.simulators.participant import Membership, ParticipantSimulator
+from mosaik_digmm.simulators.participant import DEFAULT_OUTPUTS, Membership, ParticipantSimulator
 from mosaik_digmm.simulators.serving import serve
 
 
@@ -36,6 +37,9 @@ class ParticipantFile(Settings):
     timeout_seconds: float = Field(default=30.0, gt=0)
     secret_key: str | None = None
     bind: str | None = None
+    outputs: tuple[str, ...] = DEFAULT_OUTPUTS
+    state_folder: str = "."
+    reveal_data: bool = False
 
     @field_validator("bind")
     @classmethod
@@ -61,6 +65,10 @@ def load_participant(path: Path) -> ParticipantSimulator:
                 file.timeout_seconds,
                 file.secret_key and read_text(locate(folder, file.secret_key)).strip(),
                 file.bind,
+                file.scheme.owners,
+                file.outputs,
+                locate(folder, file.state_folder).resolve(),
+                file.reveal_data,
             )
         )
     except InputError as error:
@@ -108,8 +116,15 @@ def free_ports(count: int) -> list[int]:
         return [server.getsockname()[1] for server in servers]
 
 
-def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
-    """Give each MP a folder with its file; return mosaik's config to start them."""
+def processes(study: Study) -> dict[str, list[str]]:
+    """The sites of each owner's process, by its name in the world."""
+    owners, sites = study.owners, np.array(study.wind.sites, dtype=object)
+    by_owner = [sites[owners.of_site == number].tolist() for number in range(len(owners))]
+    return {f"Participant {own[0]}": own for own in by_owner}
+
+
+def launch_commands(study: Study, scratch: Path, state_folder: Path | None) -> dict[str, Any]:
+    """Give each owner a folder with its file; return mosaik's config to start them."""
     import_extra("zmq", "participant", "Running participants")
     study.settings.faults.require_no_message_loss()
     sites, config = study.wind.sites, {}
@@ -120,38 +135,44 @@ def launch_commands(study: Study, scratch: Path) -> dict[str, Any]:
         "graph": study.edges,
         "regions": regions,
     }
-    ports = free_ports(len(sites))
+    ports = np.take(free_ports(len(study.owners)), study.owners.of_site)
+    outputs = [*DEFAULT_OUTPUTS]
+    if study.feeder:
+        outputs += ["P_gen[MW]", "P_available[MW]"]
     shared = {
         "scheme": scheme,
         "peers": [{"site": s, "address": str(p)} for s, p in zip(sites, ports, strict=True)],
         "timeout_seconds": study.run.timeout_seconds,
+        "outputs": outputs,
+        "state_folder": str(state_folder or "."),
+        "reveal_data": study.settings.model == "paper",  # the run has all the data anyway
     }
-    for number, site in enumerate(sites):
+    for number, (process, own_sites) in enumerate(processes(study).items()):
         path = _folder(scratch, number) / "participant.toml"
-        files = {name: f"{name}.csv" for name in _series(study.wind.select([site]))}
+        files = {name: f"{name}.csv" for name in _series(study.wind.select(own_sites))}
         inputs = {
             n.removeprefix("input-"): files.pop(n) for n in [*files] if n.startswith("input-")
         }
         data = files | {"inputs": inputs, "sites": "sites.csv", "unit": "MW", "decimal": "."}
         tables = {"data": data} | shared
         write_atomic(path, "".join(f"{key} = {_toml(value)}\n" for key, value in tables.items()))
-        config[f"Participant {site}"] = process_config("mosaik_digmm", "participant", str(path))
+        config[process] = process_config("mosaik_digmm", "participant", str(path))
     return config
 
 
 @contextlib.contextmanager
 def own_data(wind: WindData, number: int, scratch: Path) -> Iterator[None]:
-    """Put one MP's data in its folder only while it starts, as a killed run cannot tidy up."""
-    folder, site = _folder(scratch, number), wind.sites[number]
+    """Put one owner's data in its folder only while it starts, as a killed run cannot tidy up."""
+    folder = _folder(scratch, number)
     try:
-        for name, frame in _series(wind.select([site])).items():
+        for name, frame in _series(wind).items():
             levels = range(frame.index.nlevels)
             stamps = [format_times(frame.index.get_level_values(level)) for level in levels]
             own = frame.rename(columns=as_text).set_axis(pd.MultiIndex.from_arrays(stamps))
             labels = ["time", ISSUE_TIME][: len(levels)]
             write_atomic(folder / f"{name}.csv", own.to_csv(index_label=labels))
-        table = {"site": as_text(site), "rating_mw": wind.rating_mw[site], "kind": wind.kinds[site]}
-        write_atomic(folder / "sites.csv", pd.DataFrame([table]).to_csv(index=False))
+        table = pd.DataFrame({"rating_mw": wind.rating_mw, "kind": wind.kinds})
+        write_atomic(folder / "sites.csv", table.rename(index=as_text).to_csv(index_label="site"))
         yield
     finally:
         shutil.rmtree(folder, ignore_errors=True)

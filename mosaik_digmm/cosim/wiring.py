@@ -8,7 +8,7 @@ import mosaik
 import numpy as np
 
 from mosaik_digmm.common.series import WindData
-from mosaik_digmm.cosim.participants import own_data
+from mosaik_digmm.cosim.participants import own_data, processes
 from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS
 from mosaik_digmm.cosim.relay import WarningRelay
 from mosaik_digmm.reserve.prices import PRICE_CELLS
@@ -90,7 +90,9 @@ class Wiring:
     def _start_fleet(self) -> list[Any]:
         study = self._study
         params = study.settings.model_dump(mode="json") | self._calendar | self._mp_params(0)
-        simulator = self._launch("DWG", graph=study.edges, regions=study.regions, **params)
+        simulator = self._launch(
+            "DWG", graph=study.edges, regions=study.regions, owners=study.owners.given, **params
+        )
         self.mp_simulators = [simulator]
         return [self._add_dwg(simulator, study.wind.select([site])) for site in study.wind.sites]
 
@@ -121,14 +123,15 @@ class Wiring:
         return dwg
 
     def _start_participants(self) -> list[Any]:
-        sites = self._study.wind.sites
+        study, dwgs = self._study, dict[str, Any]()
         self.mp_simulators = []
-        for number, site in enumerate(sites):
-            name, params = f"Participant {site}", self._mp_params(number)
-            with own_data(self._study.wind, number, self._scratch):
-                simulator = self._launch(name, start_hour=self._study.run.start_hour, **params)
+        for number, (name, sites) in enumerate(processes(study).items()):
+            params = self._mp_params(number)
+            with own_data(study.wind.select(sites), number, self._scratch):
+                simulator = self._launch(name, start_hour=study.run.start_hour, **params)
             self.mp_simulators.append(simulator)
-        return [one.DWG(site=site) for one, site in zip(self.mp_simulators, sites, strict=True)]
+            dwgs |= {site: simulator.DWG(site=site) for site in sites}
+        return [dwgs[site] for site in study.wind.sites]
 
     def _feed(self, values: np.ndarray, entity: Any, attr: str) -> Any:
         profile = self._source.Profile(values=values[self._done :].tolist())

@@ -50,7 +50,7 @@ def _simulate(
     temporary = tempfile.TemporaryDirectory(prefix="digmm-", ignore_cleanup_errors=True)
     with temporary as scratch, contextlib.closing(WarningRelay(Path(scratch))) as relay:
         if run.processes == "participants":
-            config |= launch_commands(study, Path(scratch))
+            config |= launch_commands(study, Path(scratch), checkpoints.folder)
         relay.attach(config)
         try:
             with (

@@ -23,7 +23,7 @@ class Ridge(Stateful):
         self,
         count: int,
         features: list[str],
-        penalty: float,
+        penalty: float | np.ndarray,
         memory_steps: float,
         youth_steps: float = 0.0,
         targets: int = 1,
@@ -37,6 +37,11 @@ class Ridge(Stateful):
 
     def feature_axes(self) -> dict[str, list[str]]:
         return {"gram": self.features, "moments": self.features}
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """(count, feature, target)."""
+        return self._coefficients
 
     def predict(self, X: np.ndarray) -> np.ndarray:
         return filled(X) @ self._coefficients

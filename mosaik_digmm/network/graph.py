@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.network.owners import Owners
 
 GraphLike: TypeAlias = str | nx.Graph | Iterable[Sequence[str]]
 
@@ -30,10 +31,11 @@ SHAPES: dict[str, Callable[[int], nx.Graph]] = {
 }
 
 
-def build_graph(graph: GraphLike, sites: Sequence[str]) -> nx.Graph:
+def build_graph(graph: GraphLike, sites: Sequence[str], owners: Owners | None = None) -> nx.Graph:
     """Return a connected, undirected graph whose nodes are the positions in `sites`.
 
     The nodes of `graph` are site names. A networkx graph on 0..M-1 is taken by position.
+    A shape takes the sites owner by owner, so that a ring of sites is a ring of `owners` too.
     """
     if not sites:
         raise InputError("There are no sites. Give at least one.")
@@ -42,7 +44,10 @@ def build_graph(graph: GraphLike, sites: Sequence[str]) -> nx.Graph:
     if isinstance(graph, str):
         if graph not in SHAPES:
             raise InputError(f"Unknown graph shape '{graph}'. {suggest(graph, SHAPES)}")
-        graph = nx.relabel_nodes(SHAPES[graph](len(sites)), dict(enumerate(sites)))
+        order = np.argsort(owners.of_site, kind="stable") if owners else range(len(sites))
+        graph = nx.relabel_nodes(
+            SHAPES[graph](len(sites)), dict(enumerate(sites[n] for n in order))
+        )
     elif not isinstance(graph, Iterable):
         raise InputError(f"The graph is {graph!r}. Give a shape, pairs or a networkx graph.")
     elif not isinstance(graph, nx.Graph):

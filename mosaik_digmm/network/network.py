@@ -9,6 +9,7 @@ from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS, Consensus
 from mosaik_digmm.network.faults import Faults, Link, LossyTransport, OutagePlan
 from mosaik_digmm.network.graph import GraphLike, build_graph
+from mosaik_digmm.network.owners import EACH, Owners
 from mosaik_digmm.network.transport import Traffic, Transport
 
 
@@ -18,7 +19,8 @@ class Network:
     Arguments of `sum` and `collect` have one row per hosted MP. Results have `copies` rows: one
     per hosted MP, or a single one where all of them are sure to get the very same bits.
 
-    One call may carry the messages of several `steps`, which are counted as sent one by one.
+    Without `owners`, each MP is its own. One call may carry the messages of several `steps`,
+    which are counted as sent one by one.
     Without a `transport` and without faults, the rounds are applied as one linear map.
     """
 
@@ -28,6 +30,7 @@ class Network:
         graph: GraphLike = "ring",
         method: str = "tree",
         *,
+        owners: Owners | None = None,
         tolerance: float = 1e-12,
         faults: Faults | None = None,
         hosted: Sequence[str] | None = None,
@@ -38,7 +41,8 @@ class Network:
         faults = faults or Faults()
         self.sites = list(sites)
         self.size = len(self.sites)
-        self.graph = build_graph(graph, self.sites)
+        self.owners = Owners.of(self.sites, EACH) if owners is None else owners
+        self.graph = build_graph(graph, self.sites, self.owners)
         self.hosted = np.flatnonzero(np.isin(self.sites, self.sites if hosted is None else hosted))
         self.exact = method == "tree"
         self.traffic = Traffic()
@@ -51,6 +55,8 @@ class Network:
         elif faults.message_loss:
             transport = LossyTransport(faults, self.sites)
         self.copies = 1 if self.exact and not self._outages else len(self.hosted)
+        self.copy_of = np.arange(len(self.hosted)) % self.copies
+        self.sizes = np.full(self.copies, self.size)
         self.transport = transport or Transport()
         self.rewired = False
         self._rewire(frozenset())
@@ -134,6 +140,10 @@ class Network:
         gathered[~self.reachable] = np.nan
         return gathered
 
+    def for_each_mp(self, by_copy: np.ndarray) -> np.ndarray:
+        """From (copies, ...) to what broadcasts to (H, ...)."""
+        return by_copy
+
     def agree(self, choices: np.ndarray) -> np.ndarray:
         """Turn each copy's small integer into that of the first MP that it can reach.
 
@@ -155,23 +165,3 @@ class Network:
         self.traffic.rounds += self._map_traffic.rounds * steps
         self.traffic.messages += self._map_traffic.messages * steps
         self.traffic.bytes += self._map_traffic.messages * message_bytes
-
-
-class Unconnected:
-    """In place of a network: each of `count` MPs is a fleet of one, and nothing is sent."""
-
-    size, sites, whole = 1, ("own",), True
-
-    def __init__(self, count: int) -> None:
-        self.copies, self.hosted = count, np.zeros(count, dtype=int)
-
-    def sum(self, values: np.ndarray) -> np.ndarray:
-        return values
-
-    def sum_statistics(
-        self, statistics: Callable[..., np.ndarray], *batches: np.ndarray
-    ) -> np.ndarray:
-        return statistics(*batches)
-
-    def collect(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
-        return values[:, None]

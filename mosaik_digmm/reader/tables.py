@@ -58,7 +58,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 def read_sites(
     source: Source | Mapping[str, float], *, decimal: str | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
-    """Return `rating_mw` by site, with `bus`, `region` and `kind` if the table has them."""
+    """Return `rating_mw` by site, and the table's `bus`, `region`, `kind` and `owner`."""
     if isinstance(source, Mapping | pd.Series):
         source = pd.DataFrame(list(source.items()), columns=["site", "rating_mw"])
     expected = "the columns site and capacity_mw, and a row for each site"
@@ -91,6 +91,9 @@ def read_sites(
                 sites[name] = usual_spellings(cells, [cells.count(cell) for cell in cells])
     if "kind" in optional:
         sites["kind"] = _kinds(table, optional["kind"])
+    if "owner" in optional and optional["owner"].sample:
+        cells = [text(cell) for cell in optional["owner"].cells]
+        sites["owner"] = usual_spellings(cells, [cells.count(cell) for cell in cells])
     return sites
 
 

@@ -103,10 +103,12 @@ def read_wind(
     )
     rating, named = None, spelt_kinds(kinds)
     files: set[str] = set()
+    owners: dict[str, str] = {}
     if sites is not None:
         with recorded_inputs(files):
             table = read_sites(sites, decimal=decimal, encoding=encoding)
         rating, named = table["rating_mw"], dict(table.get("kind", {})) | named
+        owners = {site: owner for site, owner in table.get("owner", {}).items() if owner}
     elif ratings is not None:
         raise InputError(
             "Series of ratings need a site table, which gives the ratings before their first row. "
@@ -170,6 +172,7 @@ def read_wind(
         series,
         flags,
         tables,
+        owners,
         _files=frozenset(files),
     )
     if listed:

@@ -42,7 +42,9 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     if scheme["model"] != "paper":
         del scheme["mixture"]
     scheme["inputs"] = ", ".join(scheme["inputs"]) or None
-    if scheme["model"] != "private":
+    owner_count = len(set(summary["owners"].values()))
+    scheme["owners"] = owner_count
+    if owner_count == 1 or scheme["model"] == "paper":
         del scheme["colluders"]
     if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):
         del scheme["faults"]

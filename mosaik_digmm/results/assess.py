@@ -123,6 +123,7 @@ def describe(schedule: Schedule) -> dict[str, Any]:
         "data": [line for line in study.wind.origin if line != SCALED_UP],
         "rating_mw": study.wind.rating_mw.to_dict(),
         "kinds": dict(study.wind.kinds),
+        "owners": study.owners.by_site(study.wind.sites),
         "ratings_inferred": INFERRED_RATINGS in study.wind.origin,
         "scaled_up": SCALED_UP in study.wind.origin,
         "ratings_vary": study.ratings_mw is not None,

@@ -22,15 +22,22 @@ class Checkpoints:
 
     A part is one sealed file, so the newest whole part always has its states beside it.
     With no folder, the parts are only kept in memory. Each part holds the `warnings` so far.
+    An earlier release gave the same run the `earlier_fingerprint`.
     """
 
     def __init__(
-        self, out: Path | None, fingerprint: str, *, resume: bool = False, overwrite: bool = False
+        self,
+        out: Path | None,
+        fingerprint: str,
+        earlier_fingerprint: str = "",
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
     ) -> None:
         self.parts: list[Record] = []
         self.warnings: list[str] = []
         self.folder = None if out is None else out.resolve() / "checkpoint"
-        self._fingerprint = fingerprint
+        self._fingerprint, self._earlier_fingerprint = fingerprint, earlier_fingerprint
         if out is None or self.folder is None:
             if resume:
                 raise InputError("Resuming needs the folder of the run. Give out.")
@@ -54,7 +61,7 @@ class Checkpoints:
 
     def _load(self, path: Path) -> None:
         header, part = read_archive(path, _FORMAT, _VERSION)
-        if header["fingerprint"] != self._fingerprint:
+        if header["fingerprint"] not in (self._fingerprint, self._earlier_fingerprint):
             raise InputError(
                 f"{path} is from another command, or other data, sites or settings. Resume with "
                 "the same ones, or start again with --overwrite."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.network.owners import ONE
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
@@ -68,6 +69,7 @@ def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str,
     # A baseline needs no network, so it has no faults.
     plain: dict[str, Any] = {"faults": Faults(), "consensus": "tree", "colluders": 1}
     bare = _without_inputs(schedule)
+    bare = replace(bare, given_owners=ONE)  # the report has all the data
     rivals = {model: _with_settings(bare, model=model, **plain) for model in BASELINES}
     if study.settings.inputs and study.wind.forecast_mw[study.rows].notna().any().all():
         rivals[WITHOUT_INPUTS] = _on_the_same_forecasts(schedule)

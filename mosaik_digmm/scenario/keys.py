@@ -33,6 +33,7 @@ _FREE_TABLES = (
     "grid.design_cases",
     "grid.priority",
     "scheme.regions",
+    "scheme.owners",
 )
 _KEY_PART = re.compile(r"""'([^']*)'|"([^"]*)"|([^.]+)""")  # in quotes, as TOML allows, or bare
 CURTAILMENT_PRICE = 60.0
@@ -83,9 +84,12 @@ class DataTable(ReadingOptions):
 class SchemeTable(SchemeSettings):
     graph: Graph | None = None
     regions: dict[str, list[str]] | None = None
+    owners: str | dict[str, str] | None = Field(
+        default=None, description='"each", or a table by site'
+    )
 
     def settings(self) -> SchemeSettings:
-        return SchemeSettings(**self.model_dump(exclude={"graph", "regions"}))
+        return SchemeSettings(**self.model_dump(exclude={"graph", "regions", "owners"}))
 
 
 class PricesTable(Settings):

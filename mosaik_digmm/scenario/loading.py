@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from mosaik_digmm._plumbing.ownership import note_input, recorded_inputs
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings, suggest, warn
-from mosaik_digmm.network.graph import SHAPES, GraphLike, build_graph, named_edges
+from mosaik_digmm.network.graph import SHAPES, GraphLike
+from mosaik_digmm.network.owners import Owners
 from mosaik_digmm.reader.rts import rts_system, rts_units, rts_wind
 from mosaik_digmm.reader.tables import read_edges, read_sites
 from mosaik_digmm.reader.units import read_units
@@ -78,7 +79,10 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
     clock = settings.clock()
     rows = result_rows(clock, scenario.run, scenario.run.hours or _SYNTHETIC_HOURS)
     if data.source == "synthetic" and not (data.folder or data.actual or data.select):
-        require_room(settings, data.site_count or _SYNTHETIC_SITES, rows, scenario.run)
+        # Before the data are made. Of a table of owners, assume the best.
+        numbers = list(map(str, range(data.site_count or _SYNTHETIC_SITES)))
+        are_apart = settings.model == "private" or scenario.scheme.owners not in (None, "one")
+        require_room(settings, Owners.of(numbers, None, are_apart), rows, scenario.run)
     hours = math.ceil(rows.stop / clock.per_hour)
     wind, listed = load_wind(data, folder, clock.step_minutes, hours, scenario.run.seed)
     if ratings := data.ratings_mw or _first(layout.ratings_mw, len(wind.sites)):
@@ -119,13 +123,14 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         name,
         replace(wind, origin=(*wind.origin, *files.notes)),
         settings,
-        named_edges(build_graph(links, wind.sites), wind.sites),
+        links,
         regions_by_site(scenario.scheme.regions) or listed.get("region"),
         scenario.reserve,
         Prices(**prices, fill=scenario.prices.fill),
         scenario.run,
         **on_grid,
         system=system,
+        given_owners=scenario.scheme.owners,
     )
 
 

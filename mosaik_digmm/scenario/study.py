@@ -17,7 +17,8 @@ from mosaik_digmm.common.steps import held, newest
 from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.grid.control import DesignCase
-from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
+from mosaik_digmm.network.owners import EACH, Owners, OwnersLike, checked_owners
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.reserve.prices import Price, Prices, on_steps
 from mosaik_digmm.reserve.reliability import history_hours_needed
@@ -61,9 +62,10 @@ def result_rows(clock: Clock, run: RunTable, hours: int | None, end: int = 0) ->
 
 
 def require_room(
-    settings: SchemeSettings, site_count: int, rows: slice, run: RunTable, grid_draws: int = 0
+    settings: SchemeSettings, owners: Owners, rows: slice, run: RunTable, grid_draws: int = 0
 ) -> None:
     """Refuse a run whose results, at `rows` of the data, cannot fit or would not be waited for."""
+    site_count = len(owners.of_site)
     steps, minutes = rows.stop - rows.start, settings.step_minutes
     hours, all_hours = (round(in_hours(count, minutes)) for count in (steps, rows.stop))
     draws = max(run.export_draws * steps, grid_draws * 24 * 60 // minutes)
@@ -72,7 +74,7 @@ def require_room(
         f"A run of {site_count} sites, {hours:,} hours, {draws:,} draws",
         "Use fewer sites or hours, or export fewer draws.",
     )
-    if (seconds := all_hours * joint_seconds(settings, site_count)) > _MAX_SECONDS:
+    if (seconds := all_hours * joint_seconds(settings, owners)) > _MAX_SECONDS:
         raise InputError(
             f"The model '{settings.model}' would take about {seconds / 3600:,.0f} hours for "
             f"{site_count:,} sites and {all_hours:,} hours of data. {SIZE_REMEDY}"
@@ -92,7 +94,7 @@ class Study:
     name: str
     wind: WindData
     settings: SchemeSettings
-    edges: list[tuple[str, str]]
+    graph: GraphLike
     regions: dict[str, str] | None = None
     rule: ReserveRule = field(default_factory=ReserveRule)
     prices: Prices = field(default_factory=Prices)
@@ -107,11 +109,28 @@ class Study:
     chosen_rows: slice | None = None  # in place of those that `run` gives
     design_cases: dict[str, DesignCase] | None = None  # in place of the network's own
     network_name: str = ""
+    given_owners: OwnersLike = None  # beside those that the data name
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
         object.__setattr__(self, "settings", self.settings.with_inputs(tuple(self.wind.inputs)))
         object.__setattr__(self, "rule", rule_on_clock(self.rule, self.settings.clock()))
+
+    @cached_property
+    def owners(self) -> Owners:
+        """A table goes over the data's owners site by site, and a word goes over them all."""
+        sites = self.wind.sites
+        given, listed = checked_owners(self.given_owners, sites), dict(self.wind.owners)
+        if not isinstance(given, str):
+            given = listed | (given or {})
+        if not given and self.run.processes == "participants":
+            given = EACH  # each process is one owner
+        return self.settings.owners_of(sites, given)
+
+    @cached_property
+    def edges(self) -> list[tuple[str, str]]:
+        sites = self.wind.sites
+        return named_edges(build_graph(self.graph, sites, self.owners), sites)
 
     def check(self) -> "Study":
         """Raise now whatever would stop the run later."""
@@ -119,15 +138,24 @@ class Study:
         warn_of_unzoned_data(self.settings.market_zone, self.times[0])
         _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
         self._warn_of_short_history(nominal_reliability(self.rule, self.prices.table(self.times)))
-        require_room(self.settings, len(self.wind.sites), self.rows, self.run, self.draws)
+        require_room(self.settings, self.owners, self.rows, self.run, self.draws)
         if self.system:
             self.system.units.losses_mw(self.times)
             self.system.imbalance_on(self.wind.actual_mw.index)
         self.fleet()
+        self._warn_of_split_owners()
         self.warn_of_absent_inputs()
         if len(suspects := self.suspects):
             warn(f"{fault_message(suspects)} The table suspects lists them all.")
         return self
+
+    def _warn_of_split_owners(self) -> None:
+        listed = list(self.wind.owners.values())
+        if self.owners.given == EACH and len(set(listed)) < len(listed):
+            warn(
+                "With owners = 'each', every site counts as its own owner, although the site table "
+                "gives some the same. To count those, set owners = {}."
+            )
 
     def _warn_of_short_history(self, nominal: np.ndarray) -> None:
         level = np.median(nominal, axis=1).max()  # the cheapest level varies with the prices
@@ -316,12 +344,8 @@ class Study:
 
     def fleet(self, transport: Transport | None = None) -> Fleet:
         settings = self.settings
-        network = Network(
-            self.wind.sites,
-            self.edges,
-            settings.consensus,
-            faults=settings.faults,
-            transport=transport,
+        network = settings.network(
+            self.wind.sites, self.edges, self.owners.given, transport=transport
         )
         rating_mw = self.wind.rating_mw.to_numpy(float)
         return Fleet(network, rating_mw, settings, self.regions, self.clock.start, self.wind.kinds)
@@ -329,6 +353,14 @@ class Study:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that changes the results."""
+        if len(self.owners) == 1:
+            return self.fingerprint_less_owners
+        owners = self.fingerprint_less_owners + repr(self.owners.of_site.tolist())
+        return hashlib.sha256(owners.encode()).hexdigest()[:24]
+
+    @cached_property
+    def fingerprint_less_owners(self) -> str:
+        """That of a checkpoint from before sites had owners."""
         wind, feeder, run = self.wind, self.feeder, self.run
         digest = hashlib.sha256()
         described = [wind.sites, self.times[[0, -1]], self.settings, self.edges, self.regions]

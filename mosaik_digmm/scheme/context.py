@@ -59,7 +59,7 @@ def hats(values: np.ndarray, nodes: int) -> np.ndarray:
 
 
 class Context:
-    """Of the series in `steps`. For `private`, `regions` is the context of the regions' totals.
+    """Of the series in `steps`. Between owners, `regions` is the context of the regions' totals.
     A total has `absent_mw`, the span of its sites with no forecast. Of the further `inputs`,
     forecasts are arcsine-transformed, and the others are in standard deviations.
 

@@ -19,7 +19,9 @@ from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
 from mosaik_digmm.scheme.models import BASELINES, MODELS, REFINED_MODELS, Setting
 from mosaik_digmm.scheme.models.base import Model
+from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.pool import Pool, PoolContext
+from mosaik_digmm.scheme.models.refined import Refined
 from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_names
 from mosaik_digmm.scheme.prediction import Prediction
@@ -51,7 +53,8 @@ class Fleet(Stateful):
         start: pd.Timestamp | None = None,
         kinds: Mapping[str, str] | None = None,
     ) -> None:
-        self.network, self.settings = network, settings
+        self.sharing = self.network = network
+        self.settings = settings
         self.regions = {str(site): region for site, region in (regions or {}).items()}
         self.sites = [network.sites[position] for position in network.hosted]
         self.clock, self.step = settings.clock(start), 0
@@ -59,29 +62,37 @@ class Fleet(Stateful):
         self.kind = number_kinds(kinds, self.sites)
         self.measured_until = np.zeros(len(self.sites), dtype=np.int64)
 
-        clock, name, is_private = self.clock, settings.model, settings.model == "private"
+        clock, name = self.clock, settings.model
+        is_private = len(network.owners) > 1 and name != "paper"
         region_of = np.zeros(0, dtype=int)
         if is_private:
-            region_of = number_regions(network.sites, self.regions, settings.colluders)
+            region_of = number_regions(network, self.regions, settings.colluders)
+        elif len(network.owners) > 1:
+            warn(
+                "The model 'paper' hides nothing: each owner can rebuild the others' power and "
+                "forecasts. Leave the model out to keep them private."
+            )
         self.own_forecast, columns = None, []
         if settings.inputs:
             self.own_forecast = OwnForecast(len(self.sites), settings.inputs, clock)
             columns = column_names(settings.inputs)
-        setting = Setting(network, self.kind, clock, settings.mixture, len(set(region_of)), columns)
+        setting = Setting(
+            network, self.sites, self.kind, clock, settings.mixture, len(set(region_of)), columns
+        )
         self.model = MODELS[name](setting)
         self.replay = Replay(len(self.sites), clock, self.model.LEARNING_HOURS)
 
         of_pool = setting._replace(kind=np.full(network.copies, WIND), inputs=[])
         self.pool_model: Model
         if name in REFINED_MODELS:
-            self.pool_model = Pool(of_pool.unconnected, of_pool.kind, clock, [])
+            self.pool_model = Pool(of_pool.each_alone, of_pool.kind, clock, [])
         else:
             self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
         total = Replay(network.copies, clock, self.pool_model.LEARNING_HOURS)
         self.sums = FleetSums(network, total)
         if is_private:
             self.sums = PrivateSums(network, total, clock, region_of, settings.colluders)
-        warn_if_slow(settings, network.size, len(network.hosted))
+        warn_if_slow(settings, network.owners, len(network.hosted))
 
     def set_ratings(self, rating_mw: np.ndarray) -> None:
         check_ratings(rating_mw, self.sites)
@@ -94,6 +105,11 @@ class Fleet(Stateful):
     @property
     def kinds(self) -> dict[str, str]:
         return {site: KINDS[kind] for site, kind in zip(self.sites, self.kind, strict=True)}
+
+    def rows_of(self, name: str) -> np.ndarray:
+        """For each hosted MP, the row of this saved array that it knows, or -1 if none."""
+        sharing = self.sharing_of(name)
+        return np.arange(len(self.sites)) if sharing is None else sharing.copy_of
 
     def checked(self, given: Observations, clock: Clock) -> Observations:
         """Return the new steps with their ratings. It raises and warns, and changes nothing."""
@@ -214,9 +230,11 @@ class Fleet(Stateful):
         return steps.newest(count) >= hours * steps.per_hour / 2
 
     def _degraded(self) -> np.ndarray | bool:
-        if self.settings.model in ("paper", "refined"):
-            return ~self.network.in_majority
-        return self.settings.model == "private" and not self.sums.available
+        if not isinstance(self.model, Paper | Refined):
+            return False
+        if isinstance(self.sums, PrivateSums):
+            return self.sums.is_cut_off
+        return ~self.network.in_majority
 
 
 def _blank(shape: tuple[int, int]) -> dict[str, np.ndarray]:
@@ -252,7 +270,7 @@ def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
 def warm_up(settings: SchemeSettings) -> None:
     """Compile, or load from the cache, all that the model of `settings` runs."""
     small = SchemeSettings(model=settings.model, lead_hours=1, history_hours=24)
-    fleet = Fleet(Network(["a", "b", "c"]), np.ones(3), small)
+    fleet = Fleet(small.network(["a", "b", "c"], "ring", None), np.ones(3), small)
     given = Observations.blank(range(fleet.steps_until_ready + 2), 3, fleet.clock)
     given.power_mw[:] = np.linspace(0, 1, given.power_mw.size).reshape(-1, 3)
     given.forecast_mw[:] = given.power_mw[..., None]

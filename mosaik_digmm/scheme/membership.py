@@ -1,4 +1,4 @@
-"""A site joins or leaves a fleet, which keeps what it has learnt."""
+"""A site joins or leaves a fleet, or its owners change. The fleet keeps what it has learnt."""
 
 import itertools
 import math
@@ -6,21 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_digmm._plumbing.stateful import Snapshot
+from mosaik_digmm._plumbing.stateful import Snapshot, copy_features
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
-from mosaik_digmm.estimators.recurrence import filled, known_mean
+from mosaik_digmm.estimators.recurrence import known_mean
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.graph import named_edges
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme import joint_columns
 from mosaik_digmm.scheme.context import RESIDUAL_SIZES
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.models.paper import Paper
-from mosaik_digmm.scheme.models.refined import Refined
+from mosaik_digmm.scheme.models.refined import Alone, Refined
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.replay import per_unit
 from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
-from mosaik_digmm.scheme.stages.mixture import JointMixture
 
 Edges = list[tuple[str, str]]
 _WEEK_HOURS = 168
@@ -29,8 +29,14 @@ _WEEK_HOURS = 168
 def edges_with(fleet: Fleet, site: str) -> Edges:
     """Link a newcomer to enough of the least linked MPs that no colluders can enclose it."""
     network = fleet.network
-    nearest = sorted(network.graph, key=network.graph.degree)[: fleet.settings.colluders + 1]
-    return named_edges(network.graph, network.sites) + [(fleet.sites[n], site) for n in nearest]
+    nearest = sorted(network.graph, key=network.graph.degree)
+    if len(network.owners) > 1:
+        first_of_owner: dict[int, int] = {}
+        for mp in nearest:
+            first_of_owner.setdefault(network.owners.of_site[mp], mp)
+        nearest = list(first_of_owner.values())
+    links = [(fleet.sites[mp], site) for mp in nearest[: fleet.settings.colluders + 1]]
+    return named_edges(network.graph, network.sites) + links
 
 
 def edges_without(fleet: Fleet, site: str) -> Edges:
@@ -51,87 +57,116 @@ def kept_and_alike(old: Fleet, new: Fleet) -> tuple[list[int], list[int]]:
 
 
 def carry_over(old: Fleet, new: Fleet) -> None:
-    """Give the fresh fleet `new` the state of `old`, which has one site more or less.
+    """Give the fresh fleet `new` the state of `old`, which has other owners or sites.
 
-    A newcomer is the last of its sites. A joint model's columns follow by their names.
+    It may have one site more or less. A newcomer is the last of its sites.
     """
     kept, alike = kept_and_alike(old, new)
+    _use_same_units(new, old)
+    apart: tuple[str, ...] = ("model.joint.",) if isinstance(old.model, Refined) else ()
+    if old.sums.region_count != new.sums.region_count:
+        apart += ("sums.regions.", "sums.revealed_mw", "sums.earlier_mw", "sums.summed_mw")
     saved, fresh = old.snapshot(), new.snapshot().arrays
-    # An outage may have left some copies of the paper's model behind.
-    best = int(old.model.joint.samples.argmax()) if isinstance(old.model, Paper) else 0
-    for name, array in saved.arrays.items():
-        if old.is_shared(name):
-            copy = np.split(array, old.network.copies)[best]
-            saved.arrays[name] = np.concatenate([copy] * new.network.copies)
-        else:
-            blank = fresh[name][-1:] if name in fresh else np.full_like(array[:1], np.nan)
-            saved.arrays[name] = np.concatenate([array[kept], blank])[: len(new.sites)]
+    saved.arrays = {
+        name: _carried(name, array, fresh.get(name), old, new, kept)
+        for name, array in saved.arrays.items()
+        if not name.startswith(apart)
+    }
     new.restore(saved)
     new.step, new.network.traffic = old.step, old.network.traffic
     new.measured_until[len(kept) :] = old.step
-    # Only the models whose MPs hide nothing start a newcomer from the others.
-    if alike and new.settings.model in ("paper", "refined"):
+    if isinstance(new.model, Refined):
+        assert isinstance(old.model, Refined)
+        joint_columns.carry_gaussians(old.model.joint, new.model.joint, old.sites, new.sites)
+    if alike:
         _start_like(new, alike)
 
 
+def _use_same_units(fleet: Fleet, like: Fleet) -> None:
+    if isinstance(fleet.model, Alone) and isinstance(like.model, Alone):
+        fleet.model.correction.start(like.model.correction.units)
+
+
+def _carried(
+    name: str, array: np.ndarray, fresh: np.ndarray | None, old: Fleet, new: Fleet, kept: list[int]
+) -> np.ndarray:
+    """An array of `old` with the rows of `new`. Each row has what its kept sites knew."""
+    old_rows, new_rows = old.rows_of(name)[kept], new.rows_of(name)
+    if isinstance(old.sharing_of(name), Network):
+        # An outage may have left some copies of the paper's model behind.
+        best = int(old.model.joint.samples.argmax()) if isinstance(old.model, Paper) else 0
+        array, old_rows = np.split(array, old.network.copies)[best], np.zeros_like(old_rows)
+    elif isinstance(new.sharing_of(name), Network):  # one owner is left
+        array = array[np.unique(old_rows)].mean(axis=0, keepdims=True)
+    if isinstance(new.sharing_of(name), Network):
+        return np.concatenate([array] * new.network.copies)
+
+    blank = np.full((new_rows.max() + 1, *array.shape[1:]), np.nan)
+    carried, new_rows = blank if fresh is None else fresh.copy(), new_rows[: len(kept)]
+    carried[new_rows] = array[old_rows]
+    # Sites that had learnt apart, and now have one owner, take the mean.
+    for row in np.flatnonzero(np.bincount(new_rows) > 1):
+        carried[row] = array[np.unique(old_rows[new_rows == row])].mean(axis=0)
+    return carried
+
+
 def _start_like(fleet: Fleet, alike: list[int]) -> None:
-    """The newcomer's columns relate to each other as the others' do, and not yet to theirs."""
-    model = fleet.model
-    assert isinstance(model, Paper | Refined)
-    scatter, means = model.joint.scatter, _means(model.joint)
-    columns = np.arange(scatter.shape[-1]).reshape(len(fleet.sites), -1)
-    blocks = [scatter[..., own[:, None], own] for own in columns[alike]]
-    scatter[..., columns[-1, :, None], columns[-1]] = np.mean(blocks, axis=0)
-    _set_means(model.joint, -1, means[..., columns[alike]].mean(axis=-2))
+    """A newcomer starts from the sites that hide nothing from it, if it has a joint model."""
+    model, newcomer = fleet.model, len(fleet.sites) - 1
     if isinstance(model, Paper):
+        joint_columns.start_like(model.joint, newcomer, alike)
         model.history[-1] = np.nan
-        return
-    model.joint.refresh()
-    if fleet.kind[-1] in fleet.kind[:-1]:
-        for stage in (model.location, model.scale):
-            stage.ridge.start_like(-1, alike)
-        for name, column in fleet.replay.columns.items():
-            if name.startswith(RESIDUAL_SIZES):
-                column[-1] = known_mean(column[alike], axis=0)
-
-
-def _means(joint: JointMixture | JointGaussian) -> np.ndarray:
-    """Of all columns: (column,), or for a mixture (component, column)."""
-    if isinstance(joint, JointGaussian):
-        return joint.offsets.ravel() + joint.mean[0]
-    return np.hstack(list(joint.own_means))
-
-
-def _set_means(joint: JointMixture | JointGaussian, row: int, means: np.ndarray) -> None:
-    if isinstance(joint, JointGaussian):
-        joint.offsets[row] = means - joint.mean[0].reshape(joint.offsets.shape)[row]
-    else:
-        joint.own_means[row] = means
+    elif isinstance(model, Refined):
+        owner = fleet.network.owners.of_site
+        own = np.flatnonzero(owner[:-1] == owner[-1]).tolist()
+        of_its_kind = [row for row in own if fleet.kind[row] == fleet.kind[-1]]
+        if own:
+            joint_columns.start_like(model.joint, newcomer, of_its_kind or own)
+        if of_its_kind:
+            for stage in (model.location, model.scale):
+                stage.ridge.start_like(-1, of_its_kind)
+            for name, column in fleet.replay.columns.items():
+                if name.startswith(RESIDUAL_SIZES):
+                    column[-1] = known_mean(column[of_its_kind], axis=0)
 
 
 def learn_history(fleet: Fleet, rows: list[int], history: Observations) -> None:
     """Let the newcomers at `rows` learn from the fleet's steps up to its next.
 
-    A second fleet goes through them, and the newcomers take their own parts of its state.
+    A second fleet goes through them, and the newcomers take the parts of its state that no other
+    site shares. Where one does share their joint model, their columns are added to that.
     """
     past = _fleet_after(fleet, history)
     own, learnt = fleet.snapshot(), past.snapshot()
-    has_joint_model = fleet.settings.model in ("paper", "refined")
-    apart = ("rating_mw", "sums.", "model.history", *["model.joint."] * has_joint_model)
+    apart = ("rating_mw", "measured_until", "sums.", "model.history", "model.joint.own_means")
+    is_new = np.isin(np.arange(len(fleet.sites)), rows)
     for name, array in learnt.arrays.items():
-        if fleet.is_shared(name) or name.startswith(apart) or name == "measured_until":
+        if name.startswith(apart) or isinstance(fleet.sharing_of(name), Network):
             continue
+        known_rows = fleet.rows_of(name)
+        taken = np.setdiff1d(known_rows[is_new], [-1, *known_rows[~is_new]])
+        if name == "model.joint.offsets":  # they belong with the Gaussian's mean
+            owner = fleet.network.owners.of_site
+            taken = taken[~np.isin(owner[taken], owner[~is_new])]
+        if own.features.get(name) != learnt.features.get(name) and name in own.arrays:
+            # Steps that wait were kept with the features from before the newcomers.
+            had, own.arrays[name] = own.arrays[name], np.full(array.shape, np.nan)
+            copy_features(had, own.features[name], own.arrays[name], learnt.features[name])
         target = own.arrays.setdefault(name, np.full(array.shape, np.nan))
-        # A regression's moments so far hold its start from the others, which stays its prior.
-        target[rows] = array[rows] + (target[rows] if name.endswith("ridge.moments") else 0)
-    fleet.restore(Snapshot(own.arrays, learnt.features | own.features))
+        if name.endswith("ridge.moments"):  # they hold its start from the others, as its prior
+            target[taken] += array[taken]
+        else:
+            target[taken] = array[taken]
+    fleet.restore(Snapshot(own.arrays, own.features | learnt.features))
 
     if isinstance(fleet.model, Paper):
         _learn_for_paper(fleet.model, rows, history.with_ratings_held(fleet.rating_mw), past)
-    elif has_joint_model:
-        assert isinstance(fleet.model, Refined)
+    elif isinstance(fleet.model, Refined):
         assert isinstance(past.model, Refined)
-        _graft(fleet.model.joint, rows, past.model.joint)
+        owner = fleet.network.owners.of_site
+        for number in np.intersect1d(owner[is_new], owner[~is_new]):
+            newcomers = [row for row in rows if owner[row] == number]
+            joint_columns.graft(fleet.model.joint, newcomers, past.model.joint)
 
 
 def _fleet_after(fleet: Fleet, history: Observations) -> Fleet:
@@ -139,10 +174,12 @@ def _fleet_after(fleet: Fleet, history: Observations) -> Fleet:
     week = _WEEK_HOURS * fleet.clock.per_hour
     shift = math.ceil(max(-history.first, 0) / week) * week
     settings = fleet.settings.model_copy(update={"faults": Faults(), "consensus": "tree"})
-    network = Network(fleet.sites, named_edges(fleet.network.graph, fleet.sites))
+    edges = named_edges(fleet.network.graph, fleet.sites)
+    network = settings.network(fleet.sites, edges, fleet.network.owners.given)
     past = Fleet(
         network, fleet.rating_mw, settings, fleet.regions, fleet.clock.time(-shift), fleet.kinds
     )
+    _use_same_units(past, fleet)
     past.step = history.first + shift
     past.advance(replace(history, first=past.step).with_ratings_held(fleet.rating_mw))
     return past
@@ -159,28 +196,6 @@ def _learn_for_paper(model: Paper, rows: list[int], history: Observations, past:
         count = min(learnt, samples.shape[1])
         model.history[rows, learnt - count : learnt] = samples[rows, samples.shape[1] - count :]
         return
-    moments = JointGaussian(past.network, ["forecast"], Clock(lead_hours=1))
+    moments = JointGaussian(past.network, past.sites, ["forecast"], [], Clock(lead_hours=1))
     moments.learn(samples[..., 1:], samples[..., 0])
-    _graft(model.joint, rows, moments)
-
-
-def _graft(joint: JointMixture | JointGaussian, rows: list[int], past: JointGaussian) -> None:
-    """Give the newcomers' columns the regression on the others' that they had in the `past`.
-
-    What is known of the others stays as it is, and each covariance stays positive.
-    """
-    columns = np.arange(joint.scatter.shape[-1]).reshape(len(past.offsets), -1)
-    new, old = columns[rows].ravel(), np.delete(columns, rows, axis=0).ravel()
-    covariance = past.covariance()[0]
-    scatter = joint.scatter
-    slopes = np.linalg.solve(covariance[old[:, None], old], covariance[old[:, None], new]).T
-    unexplained = covariance[new[:, None], new] - slopes @ covariance[old[:, None], new]
-
-    across = slopes @ scatter[..., old[:, None], old]
-    scatter[..., new[:, None], old], scatter[..., old[:, None], new] = across, across.mT
-    scatter[..., new[:, None], new] = unexplained + across @ slopes.T
-    apart = filled(_means(joint)[..., old] - _means(past)[old])
-    means = _means(past)[new] + apart @ slopes.T
-    for row, own in zip(rows, np.split(means, len(rows), axis=-1), strict=True):
-        _set_means(joint, row, own)
-    joint.refresh()
+    joint_columns.graft(model.joint, rows, moments)

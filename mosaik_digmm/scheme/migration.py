@@ -291,5 +291,16 @@ class _Version2:
         new[joint + "mass"] = np.maximum(old[joint + "mass"], 1)
 
 
+def from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """To version 4, which knows owners, and has a Gaussian for each as a part of its own."""
+    moved = {}
+    if header["settings"]["model"] in ("refined", "private"):
+        for name in ("mass", "mean", "scatter"):
+            moved[f"model.joint.{name}"] = f"model.joint.gaussian.{name}"
+    features = {moved.get(name, name): names for name, names in header["features"].items()}
+    arrays = {moved.get(name, name): array for name, array in arrays.items()}
+    return header | {"owners": None, "rows": {}, "features": features}, arrays
+
+
 def _symmetric(lower: np.ndarray) -> np.ndarray:
     return np.tril(lower) + np.tril(lower, -1).mT

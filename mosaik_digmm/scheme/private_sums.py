@@ -1,31 +1,30 @@
-"""Masked sums by region, from which `colluders` MPs can work out no value of another.
+"""Masked sums by region, from which `colluders` owners can work out no value of another.
 
 The rule, as docs/method/privacy.md states it:
 
-1. Regions do not overlap, and have at least `colluders` + 2 MPs: `number_regions`.
+1. Regions do not overlap, and have sites of at least `colluders` + 2 owners: `number_regions`.
 2. A value that the others can tell is no secret: `_secret_errors` and `_secret_forecasts`.
-3. A sum is formed only if a masked count has shown `colluders` + 2 secret values in it.
-4. A step's error is summed once. So is its forecast, unless as many MPs have revised it.
+3. A sum is formed only if a masked count has shown `colluders` + 2 owners with a secret in it.
+4. A step's error is summed once. So is its forecast, unless as many owners have revised it.
 5. No sum is formed while a fault would let the colluders cut the others apart: `available`.
 
 `PrivateSums._step` applies 3 and 4, and `of_members` applies 3 to the pool's model.
 """
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch
 from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Members, Summands, as_series, sum_each
 
-_HIDDEN_AMONG = 2  # secret values that a sum holds beside those of the colluders
-_CHANGE_PU = 1e-4  # a smaller change would not hide another MP's in a difference of two sums
+_HIDDEN_AMONG = 2  # owners with a secret value in a sum, beside the colluders
+_CHANGE_PU = 1e-4  # a smaller change would not hide another owner's in a difference of two sums
 _END_PU = 1e-3  # what the meter of a site at a standstill, or at its rating, may be off by
 _LEAST_WIDTH_MW = 1e-3  # of a distribution, for it to be a secret
 _NEW_STEP_FIELDS = 4  # the first so many Summands
@@ -61,6 +60,19 @@ def _secret_forecasts(own: Stretch) -> np.ndarray:
     return np.abs(window_pu - before_pu) > _CHANGE_PU
 
 
+def _first_alike(numbers: np.ndarray) -> np.ndarray:
+    """For each entry, the place of the first that has the same number."""
+    _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
+    return firsts[places]
+
+
+def _once_each(is_secret: np.ndarray, first_row: np.ndarray) -> np.ndarray:
+    """An owner counts once, at its first row, however many of its sites have a secret."""
+    counts = np.zeros(is_secret.shape, bool)
+    np.logical_or.at(counts, first_row, is_secret)
+    return counts
+
+
 class PrivateSums(FleetSums):
     """The fleet's total is that of its regions. Their sums have the axes (copy, region, ...)."""
 
@@ -70,8 +82,21 @@ class PrivateSums(FleetSums):
         self, network: Network, fleet: Replay, clock: Clock, region_of: np.ndarray, colluders: int
     ) -> None:
         super().__init__(network, fleet)
-        self._masked_sum, self._least = MaskedSum(network, colluders), colluders + _HIDDEN_AMONG
+        self._least = colluders + _HIDDEN_AMONG
+        self._masked_sum = None
+        if len(network.owners) >= self._least:
+            self._masked_sum = MaskedSum(network, colluders)
+        else:
+            warn(
+                f"A safe sum needs {self._least} owners, and there are {len(network.owners)}: "
+                f"{listing(network.owners.names, 5)}. So each works alone, and the pool holds the "
+                "sum of their reserves. If they may share all their data, make them one owner."
+            )
         self._members, own_region = np.bincount(region_of)[:, None], region_of[network.hosted]
+        self.region_count = len(self._members)
+        own_owner = network.owners.of_site[network.hosted]
+        self._first_of_owner = _first_alike(own_owner)
+        self._first_of_owner_in_region = _first_alike(own_owner * len(self._members) + own_region)
         self._in_region = (own_region[:, None] == np.arange(len(self._members)))[..., None]
         by_region, width = (network.copies, len(self._members)), clock.window_steps + 1
         self.regions = Replay(network.copies * len(self._members), clock)
@@ -81,12 +106,22 @@ class PrivateSums(FleetSums):
 
     @property
     def available(self) -> bool:
-        return self._masked_sum.is_safe()
+        return self._masked_sum is not None and self._masked_sum.is_safe()
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether a fault stops sums that could otherwise be formed."""
+        return self._masked_sum is not None and not self._masked_sum.is_safe()
 
     @property
     def formed_mw(self) -> np.ndarray:
         """The last step's new sums (region, value) of due errors and then forecasts, or NaN."""
         return self._formed_mw[0]
+
+    @property
+    def formed_of_members(self) -> np.ndarray:
+        """The last step's sums of the mean errors and of the squared widths, or NaN."""
+        return self._formed_of_members
 
     def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
         summands, by_step = Summands.of(own), []
@@ -116,15 +151,17 @@ class PrivateSums(FleetSums):
     def of_members(self, own: Members) -> Members:
         """Over the whole fleet, and only of the mean errors and the squared widths.
 
-        A second sum of widths, or of quantiles, would give two MPs' widths away.
+        A second sum of widths, or of quantiles, would give two owners' widths away.
         """
-        sums = np.full((2, self._network.copies, own.width_mw.shape[1]), np.nan)
+        sums = np.full((2, self.sharing.copies, own.width_mw.shape[1]), np.nan)
         is_secret = self._has_secret & (own.width_mw > _LEAST_WIDTH_MW)
         del self._has_secret  # it is as long as the stretch
-        for step in range(sums.shape[2]) if self.available else ():
-            is_hidden = self._masked_sum(1.0 * is_secret[:, step, None]) >= self._least
+        is_secret = _once_each(is_secret, self._first_of_owner)
+        for step in range(sums.shape[2]):
+            is_hidden = self._add_up(is_secret[:, step, None]) >= self._least
             values = np.column_stack([own.mean_error_mw[:, step], own.square_mw2[:, step]])
-            sums[..., step] = np.where(is_hidden, self._masked_sum(values * is_hidden), np.nan).T
+            sums[..., step] = np.where(is_hidden, self._add_up(values * is_hidden), np.nan).T
+        self._formed_of_members = sums[:, 0, -1].copy()
         unknown_mw = np.full((*sums.shape[1:], own.quantiles_mw.shape[2]), np.nan)
         return Members(sums[0], np.sqrt(sums[1]), sums[1], unknown_mw)
 
@@ -141,7 +178,8 @@ class PrivateSums(FleetSums):
         has_moved = np.abs(forecast_mw[:, 0] - self.summed_mw[:, 0]) > _CHANGE_PU * span_mw
         facts = own.rating_mw, own.absent_mw, own.has_forecast, own.has_error, own.unmeasured_mw
         secrets = secret_errors, secret_forecasts, has_moved & secret_forecasts[:, 0]
-        counts = sum_each(self._by_region, [*facts, *secrets])
+        by_owner = [_once_each(one, self._first_of_owner_in_region) for one in secrets]
+        counts = sum_each(self._by_region, [*facts, *by_owner])
         rating_mw, absent_mw, has_forecast, has_error, unmeasured_mw = counts[: len(facts)]
         errors_hidden, forecasts_hidden, revision_hidden = (
             count >= self._least for count in counts[len(facts) :]
@@ -167,12 +205,16 @@ class PrivateSums(FleetSums):
         )
 
     def _by_region(self, values: np.ndarray) -> np.ndarray:
-        """The masked sums (copy, region, k) of values (MP, k), or NaN if they are not safe."""
-        shape = (*self.revealed_mw.shape[:2], values.shape[1])
-        if not self.available:
-            return np.full(shape, np.nan)
+        """The masked sums (copy, region, k) of values (MP, k)."""
         placed = values[:, None] * self._in_region
-        return self._masked_sum(placed.reshape(len(values), -1)).reshape(shape)
+        sums = self._add_up(placed.reshape(len(values), -1))
+        return sums.reshape(*self.revealed_mw.shape[:2], values.shape[1])
+
+    def _add_up(self, values: np.ndarray) -> np.ndarray:
+        """The masked sums (copy, k), or NaN if they are not safe."""
+        if self._masked_sum is None or not self._masked_sum.is_safe():
+            return np.full((self.sharing.copies, values.shape[1]), np.nan)
+        return self._masked_sum(values)
 
     def _move_on(self) -> None:
         self.earlier_mw = np.concatenate([self.earlier_mw[..., 1:], self.revealed_mw[..., :1]], 2)
@@ -189,9 +231,10 @@ class PrivateSums(FleetSums):
 
 
 def number_regions(
-    sites: Sequence[str], regions: Mapping[str, str] | None, colluders: int
+    network: Network, regions: Mapping[str, str] | None, colluders: int
 ) -> np.ndarray:
     """Return each site's region as a number; with no `regions`, the fleet is the only one."""
+    sites, least = network.sites, colluders + _HIDDEN_AMONG
     regions = regions or dict.fromkeys(sites, "the fleet")
     for site in regions:
         if site not in sites:
@@ -202,11 +245,12 @@ def number_regions(
     for site in sites:
         if site not in regions:
             raise InputError(f"Site '{site}' has no region. Give every site one, or none.")
-    for region, count in Counter(regions.values()).items():
-        if count < (least := colluders + _HIDDEN_AMONG):
+    names, region_of = np.unique([regions[site] for site in sites], return_inverse=True)
+    for number, name in enumerate(names):
+        count = len(set(network.owners.of_site[region_of == number]))
+        if count < least <= len(network.owners):
             raise InputError(
-                f"With colluders = {colluders}, the private model reveals only sums over at least "
-                f"{least} MPs, and '{region}' has {count}. Merge it with another region, or "
-                "add sites."
+                f"With colluders = {colluders}, a sum needs at least {least} owners, and "
+                f"'{name}' has {count}. Merge it with another region."
             )
-    return np.unique([regions[site] for site in sites], return_inverse=True)[1]
+    return region_of

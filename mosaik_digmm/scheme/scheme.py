@@ -14,7 +14,7 @@ from mosaik_digmm._plumbing.settings import marked_default
 from mosaik_digmm.common.clock import Clock, in_hours
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.network.graph import GraphLike
-from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import EACH, ONE, OwnersLike
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme import arrivals, membership
 from mosaik_digmm.scheme.fleet import Fleet
@@ -52,11 +52,11 @@ class Scheme:
     consensus
         "tree" (exact), "chebyshev" or "average" (the paper's).
     regions
-        Each site's region, for the private model's sums. By default the fleet is one region.
+        Each site's region, for the sums between owners. By default the fleet is one region.
     mixture, faults
         The keys of a scenario's tables [scheme.mixture] and [scheme.faults].
     colluders
-        How many MPs that pool what they hear the private model withstands, in every step.
+        How many owners that pool what they hear the masked sums withstand, in every step.
     step_minutes
         5, 10, 15, 20, 30 or 60. Settings in hours stay in hours.
     gate, market_zone
@@ -74,6 +74,10 @@ class Scheme:
         The names of further series that are known at the decision. "u..." and "v..." with the same
         ending are a wind vector in m/s, "speed..." is in m/s, "direction..." in degrees and
         "forecast..." in MW. Any other is a plain number.
+    owners
+        Each site's owner, or "each" if every site is its own. Sites of one owner share everything,
+        and between owners only masked sums cross. Sites with no owner named are yours, or with
+        the model "private" each its own.
 
     Examples
     --------
@@ -108,6 +112,7 @@ class Scheme:
         meter_delay_hours: float = 0,
         screen: bool = True,
         inputs: Sequence[str] = (),
+        owners: OwnersLike = None,
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
@@ -131,7 +136,7 @@ class Scheme:
             **tables,
         )
         sites = [str(site) for site, _ in rating_mw.items()]
-        network = Network(sites, graph, consensus, faults=settings.faults)
+        network = settings.network(sites, graph, owners)
         self._fleet = Fleet(
             network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
         )
@@ -152,6 +157,11 @@ class Scheme:
     def kinds(self) -> dict[str, str]:
         """By site: "wind", "solar" or "load"."""
         return self._fleet.kinds
+
+    @property
+    def owners(self) -> dict[str, str]:
+        """By site. "(unnamed)" stands for you."""
+        return self._fleet.network.owners.by_site(self.sites)
 
     @property
     def hours_until_ready(self) -> float:
@@ -191,11 +201,13 @@ class Scheme:
         kind: str = "wind",
         region: str | None = None,
         graph: GraphLike | None = None,
+        owner: str | None = None,
     ) -> None:
         """Let a site join from the next step on, as the last of `sites`. It is ready at once.
 
         If the tables of the next `run` have its earlier forecasts and power, it learns from them.
-        Without a `graph` for the whole new fleet, it is linked to the MPs with the fewest links.
+        Without a `graph` for the whole new fleet, it is linked to the MPs with the fewest links,
+        of as many owners. With no `owner`, it is like the scheme's other sites that have none.
         """
         site, regions = str(site), self._fleet.regions
         if site in self.sites:
@@ -207,10 +219,19 @@ class Scheme:
             raise InputError(
                 f"A new site joins one of the scheme's regions, not {region!r}. {choice}"
             )
+        owners = self._fleet.network.owners.given
+        if owner is not None:
+            if owners in (None, ONE):
+                owners = {}
+            if owners == EACH or self._fleet.settings.model == "private":
+                owners = self.owners
+            assert isinstance(owners, dict)
+            owners = owners | {site: owner}
         self._change_sites(
             self.rating_mw.to_dict() | {site: rating_mw},
             self.kinds | {site: kind},
             regions | {site: region} if region else regions,
+            owners,
             membership.edges_with(self._fleet, site) if graph is None else graph,
         )
 
@@ -223,17 +244,21 @@ class Scheme:
             for table in (self.rating_mw, self.kinds, self._fleet.regions)
         )
         edges = membership.edges_without(self._fleet, site) if graph is None else graph
-        self._change_sites(ratings, kinds, regions, edges)
+        owners = self._fleet.network.owners.given
+        if isinstance(owners, dict):
+            owners = {name: owner for name, owner in owners.items() if name != site}
+        self._change_sites(ratings, kinds, regions, owners, edges)
 
     def _change_sites(
         self,
         ratings: dict[str, Any],
         kinds: dict[str, Any],
         regions: dict[str, Any],
+        owners: OwnersLike,
         graph: GraphLike,
     ) -> None:
         old, sites = self._fleet, list(ratings)
-        network = Network(sites, graph, old.settings.consensus, faults=old.settings.faults)
+        network = old.settings.network(sites, graph, owners)
         rating_mw = one_step(ratings, sites, "rating_mw")
         new = Fleet(network, rating_mw, old.settings, regions, old.clock.start, kinds)
         membership.carry_over(old, new)
@@ -434,6 +459,7 @@ class Scheme:
             dict.fromkeys(header["sites"], 1.0),
             graph=header["edges"],
             regions=header["regions"],
+            owners=header["owners"],
             **header["settings"],
         )
         restore_state(scheme._fleet, files)

@@ -1,5 +1,6 @@
 """The settings that all MPs share."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import pandas as pd
@@ -23,6 +24,10 @@ from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS
 from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.network.graph import GraphLike
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import ONE, Owners, OwnersLike
+from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.models import MODELS, REFINED_MODELS
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
 
@@ -77,11 +82,10 @@ class SchemeSettings(Settings):
         return name
 
     @model_validator(mode="after")
-    def _only_private_withstands(self) -> "SchemeSettings":
-        if self.colluders > 1 and self.model != "private":
+    def _paper_withstands_nobody(self) -> "SchemeSettings":
+        if self.colluders > 1 and self.model == "paper":
             raise ValueError(
-                f"The model '{self.model}' withstands no colluders. Choose the model 'private', "
-                "or leave colluders out."
+                "The model 'paper' withstands no colluders. Leave out the model, or colluders."
             )
         return self
 
@@ -111,6 +115,40 @@ class SchemeSettings(Settings):
                 f"{list(names)}. Give their files as data.inputs, and leave the scheme's list out."
             )
         return SchemeSettings(**self.model_dump(exclude={"inputs"}), inputs=names)
+
+    def owners_of(self, sites: Sequence[str], given: OwnersLike) -> Owners:
+        """The model 'private' makes each site with no owner named its own owner."""
+        is_private = self.model == "private"
+        owners = Owners.of(sites, given, unnamed_apart=is_private)
+        if is_private and owners.given == ONE:
+            raise InputError(
+                f"The model 'private' keeps the sites apart, and owners = '{ONE}' lets them share "
+                "everything. Leave out one of the two."
+            )
+        if self.colluders > 1 and not is_private and owners.given in (None, ONE):
+            raise InputError(
+                "All sites have one owner, so the scheme withstands no colluders. Name the "
+                "owners, or leave colluders out."
+            )
+        return owners
+
+    def network(
+        self,
+        sites: Sequence[str],
+        graph: GraphLike,
+        owners: OwnersLike,
+        hosted: Sequence[str] | None = None,
+        transport: Transport | None = None,
+    ) -> Network:
+        return Network(
+            sites,
+            graph,
+            self.consensus,
+            owners=self.owners_of(sites, owners),
+            faults=self.faults,
+            hosted=hosted,
+            transport=transport,
+        )
 
     def clock(self, start: pd.Timestamp | None = None) -> Clock:
         timing = self.step_minutes, self.lead_hours, self.gate, self.market_zone

@@ -11,14 +11,15 @@ import pandas as pd
 from mosaik_digmm._plumbing.archive import read_archive, write_archive
 from mosaik_digmm._plumbing.stateful import Snapshot
 from mosaik_digmm.common.clock import in_hours
-from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.errors import InputError, suggest, warn
 from mosaik_digmm.network.graph import named_edges
-from mosaik_digmm.network.transport import Traffic
+from mosaik_digmm.network.transport import Traffic, Transport
 from mosaik_digmm.scheme.fleet import Fleet
-from mosaik_digmm.scheme.migration import from_version_1, from_version_2
+from mosaik_digmm.scheme.membership import carry_over
+from mosaik_digmm.scheme.migration import from_version_1, from_version_2, from_version_3
 from mosaik_digmm.scheme.settings import SchemeSettings
 
-FORMAT, VERSION = "mosaik-digmm state", 3
+FORMAT, VERSION = "mosaik-digmm state", 4
 # How the names of the arrays begin that are no part of the fleet.
 TRAJECTORIES, BESIDE = "paths.", "beside."
 
@@ -32,13 +33,9 @@ def identity(fleet: Fleet) -> dict[str, Any]:
         "sites": network.sites,
         "edges": [list(edge) for edge in named_edges(network.graph, network.sites)],
         "regions": fleet.regions,
+        "owners": network.owners.given,
         "settings": fleet.settings.model_dump(mode="json"),
     }
-
-
-def _row_count(fleet: Fleet, name: str) -> int:
-    """A file's arrays lead with a row for each hosted MP, or with one for all of them."""
-    return fleet.network.copies if fleet.is_shared(name) else len(fleet.sites)
 
 
 def save_state(
@@ -50,17 +47,19 @@ def save_state(
     deflate: bool = True,
 ) -> None:
     """Save all hosted MPs, or only what `site` knows."""
-    snapshot = fleet.snapshot()
-    arrays = {
-        name: array.reshape(rows := _row_count(fleet, name), len(array) // rows, *array.shape[1:])
-        for name, array in snapshot.arrays.items()
-    } | (more_arrays or {})
-    if site is not None:
-        if site not in fleet.sites:
-            raise InputError(f"There is no site '{site}' to save. {suggest(site, fleet.sites)}")
-        row = fleet.sites.index(site)
-        arrays = {name: rows[[row % len(rows)]] for name, rows in arrays.items()}
+    if site is not None and site not in fleet.sites:
+        raise InputError(f"There is no site '{site}' to save. {suggest(site, fleet.sites)}")
     holds = fleet.sites if site is None else [site]
+    snapshot, arrays, known_rows = fleet.snapshot(), {}, {}
+    for name, array in snapshot.arrays.items():
+        rows = fleet.rows_of(name)
+        by_row = array.reshape(rows.max() + 1, len(array) // (rows.max() + 1), *array.shape[1:])
+        if site is None:
+            arrays[name] = by_row
+            if not np.array_equal(rows, np.arange(len(rows)) % len(by_row)):
+                known_rows[name] = rows.tolist()
+        elif (row := rows[fleet.sites.index(site)]) >= 0:
+            arrays[name] = by_row[[row]]
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -68,10 +67,11 @@ def save_state(
         "holds": holds,
         "step": fleet.step,
         "start": None if fleet.clock.start is None else fleet.clock.start.isoformat(),
-        "features": snapshot.features,
+        "rows": known_rows,
+        "features": {name: names for name, names in snapshot.features.items() if name in arrays},
         "traffic": asdict(fleet.network.traffic),
     }
-    write_archive(path, header | (more_header or {}), arrays, deflate=deflate)
+    write_archive(path, header | (more_header or {}), arrays | (more_arrays or {}), deflate=deflate)
 
 
 @dataclass(frozen=True)
@@ -88,8 +88,15 @@ class SavedState:
         if header["version"] <= 2:
             migrated = from_version_2(header, arrays)
             header, arrays = header | {"features": migrated.features}, migrated.arrays
+        if header["version"] <= 3:
+            header, arrays = from_version_3(header, arrays)
         settings = SchemeSettings(**header["settings"])  # with the defaults of later settings
         return cls(path, header | {"settings": settings.model_dump(mode="json")}, arrays)
+
+    def known_to(self, place: int, name: str) -> np.ndarray:
+        """What the MP at this place of `holds` knows of an array."""
+        by_row, rows = self.arrays[name], self.header["rows"].get(name)
+        return by_row[rows[place] if rows else place % len(by_row)]
 
     @property
     def step(self) -> int:
@@ -103,30 +110,67 @@ class SavedState:
 
 def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:
     """Put each hosted MP's rows from `files` into `fleet`, which must be the same scheme."""
+    first, network = files[0], fleet.network
     for file in files:
-        _require_same_scheme(fleet, file, files[0])
-    source = {site: (file, row) for file in files for row, site in enumerate(file.header["holds"])}
-    if absent := [site for site in fleet.sites if site not in source]:
+        _require_same_scheme(fleet, file, first)
+    saved_as = _as_saved(fleet, first)
+    holds = {site for file in files for site in file.header["holds"]}
+    if absent := [site for site in fleet.sites if site not in holds]:
         raise InputError(
-            f"{files[0].path} holds no state for '{absent[0]}'. Give that MP's own file as well."
+            f"{first.path} holds no state for '{absent[0]}'. Give that MP's own file as well."
         )
-    arrays, features = {}, files[0].header["features"]
     try:
-        for name in (
-            name for name in files[0].arrays if not name.startswith((TRAJECTORIES, BESIDE))
-        ):
-            own = (source[site] for site in fleet.sites[: _row_count(fleet, name)])
-            rows = [file.arrays[name][row % len(file.arrays[name])] for file, row in own]
-            arrays[name] = np.concatenate(rows)
-        fleet.restore(Snapshot(arrays, features))
+        saved_as.restore(_snapshot(saved_as, files))
     except (KeyError, IndexError, ValueError) as error:
-        raise InputError(
-            f"{files[0].path} was altered: {error} does not fit its settings."
-        ) from None
-    fleet.step = files[0].step
-    if files[0].start is not None:
-        fleet.clock = fleet.settings.clock(files[0].start)
-    fleet.network.traffic = Traffic(**files[0].header["traffic"])
+        raise InputError(f"{first.path} was altered: {error} does not fit its settings.") from None
+    saved_as.step = first.step
+    if saved_as is not fleet:
+        carry_over(saved_as, fleet)
+        warn(
+            f"{first.path} is from before sites had owners. Each owner goes on from the part of it "
+            "that is about its own sites, and learns the rest as it goes."
+        )
+    if first.start is not None:
+        fleet.clock = fleet.settings.clock(first.start)
+    network.traffic = Traffic(**first.header["traffic"])
+
+
+def _has_same_owners(fleet: Fleet, file: SavedState) -> bool:
+    """Their names do not matter, and to the model 'paper' nothing of them does."""
+    network, settings = fleet.network, fleet.settings
+    saved = settings.owners_of(network.sites, file.header["owners"])
+    return settings.model == "paper" or np.array_equal(saved.of_site, network.owners.of_site)
+
+
+def _as_saved(fleet: Fleet, file: SavedState) -> Fleet:
+    """The fleet itself, or for a state from before the owners, one as it was then."""
+    if _has_same_owners(fleet, file):
+        return fleet
+    settings, header = fleet.settings, file.header
+    # It takes no step, so nothing passes its transport.
+    network = settings.network(header["sites"], header["edges"], None, fleet.sites, Transport())
+    return Fleet(network, fleet.rating_mw, settings, fleet.regions, kinds=fleet.kinds)
+
+
+def _snapshot(fleet: Fleet, files: Sequence[SavedState]) -> Snapshot:
+    """Each row of an array comes from the file of the first MP that knows it."""
+    source = {site: (file, n) for file in files for n, site in enumerate(file.header["holds"])}
+    found = Snapshot()
+    for file in files:
+        found.features |= file.header["features"]
+    hosted_parts = {prefix for prefix, _ in fleet.parts()}
+    for name in dict.fromkeys(name for file in files for name in file.arrays):
+        is_of_others = name.startswith("model.joint.") and _part(name) not in hosted_parts
+        if is_of_others or name.startswith((TRAJECTORIES, BESIDE)):
+            continue
+        rows, knowers = np.unique(fleet.rows_of(name), return_index=True)
+        sources = [source[fleet.sites[mp]] for mp in knowers[rows >= 0]]
+        found.arrays[name] = np.concatenate([file.known_to(n, name) for file, n in sources])
+    return found
+
+
+def _part(name: str) -> str:
+    return name[: name.rindex(".") + 1]
 
 
 def _require_same_scheme(fleet: Fleet, file: SavedState, first: SavedState) -> None:
@@ -144,10 +188,23 @@ def _require_same_scheme(fleet: Fleet, file: SavedState, first: SavedState) -> N
                 f"{file.path} was saved with {key} = {saved['settings'][key]!r}, not {value!r}. "
                 "Use the same setting, or start again from the history."
             )
+    is_before_owners = saved["version"] <= 3
+    if not (is_before_owners or _has_same_owners(fleet, file)):
+        raise InputError(
+            f"{file.path} was saved with other owners ({saved['owners'] or 'none named'}). Use "
+            "the same, or start again from the history."
+        )
+    # A shape takes the sites owner by owner, so owners may have moved the edges.
+    if is_before_owners and len(fleet.network.owners) > 1:
+        wanted["edges"] = saved["edges"]
     for key in ("edges", "regions"):
         if saved[key] != wanted[key]:
             raise InputError(f"{file.path} was saved with other {key}. Use {saved[key]}.")
-    if saved["features"] != first.header["features"]:
+    own_features, first_features = saved["features"], first.header["features"]
+    shared_names = own_features.keys() & first_features.keys()
+    if is_before_owners != (first.header["version"] <= 3) or any(
+        own_features[name] != first_features[name] for name in shared_names
+    ):
         raise InputError(
             f"{file.path} and {first.path} have other features. Give files that one release saved."
         )

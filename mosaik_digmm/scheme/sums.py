@@ -14,7 +14,7 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch, per_unit
 
 _DECILES = np.searchsorted(LEVELS, [0.1, 0.5, 0.9])
-_MEAN_WEIGHTS = [0.3, 0.4, 0.3]  # of those, by Swanson's rule
+MEAN_WEIGHTS = [0.3, 0.4, 0.3]  # of those, by Swanson's rule
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top
 _MAX_UNMEASURED_SHARE = 0.15  # of the span; beyond it the total would understate the error
 
@@ -69,7 +69,7 @@ class Members(NamedTuple):
         errors_mw = filled(errors_pu * steps.span_mw[:, steps.new, None])
         deciles_mw = errors_mw[..., _DECILES]
         width_mw = (deciles_mw[..., 2] - deciles_mw[..., 0]) / 2
-        return cls(deciles_mw @ _MEAN_WEIGHTS, width_mw, width_mw**2, errors_mw)
+        return cls(deciles_mw @ MEAN_WEIGHTS, width_mw, width_mw**2, errors_mw)
 
 
 def sum_each(add_up: Callable[[np.ndarray], np.ndarray], arrays: Sequence[np.ndarray]) -> list:
@@ -83,7 +83,7 @@ def sum_each(add_up: Callable[[np.ndarray], np.ndarray], arrays: Sequence[np.nda
 
 
 class FleetSeries(NamedTuple):
-    """The fleet's series in each copy, its ratings by kind, and for `private` its regions'."""
+    """The fleet's series in each copy, its ratings by kind, and between owners its regions'."""
 
     fleet: Stretch
     rating_mw: np.ndarray
@@ -112,16 +112,17 @@ def as_series(replay: Replay, sums: Summands, steps: range, clock: Clock) -> Str
 
 
 class FleetSums(Stateful):
-    """Open sums, for the models whose MPs hide nothing. `fleet` is the total's replay."""
+    """Open sums, among the sites of one owner. `fleet` is the total's replay."""
 
     SHARED: tuple[str, ...] = ("fleet",)
+    region_count = 0
 
     def __init__(self, network: Network, fleet: Replay) -> None:
-        self._network, self.fleet = network, fleet
+        self.sharing, self.fleet = network, fleet
 
     @property
     def available(self) -> bool:
-        return self._network.whole
+        return self.sharing.whole
 
     def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
         total = Summands(*self._sum(Summands.of(own)))
@@ -132,7 +133,7 @@ class FleetSums(Stateful):
         return Members(*self._sum(own))
 
     def _sum(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        network, steps = self._network, arrays[0].shape[1]
+        network, steps = self.sharing, arrays[0].shape[1]
         if not self.available:  # never a sum over only some
             return [np.full(values[: network.copies].shape, np.nan) for values in arrays]
         return sum_each(lambda values: network.sum(values, steps), arrays)

@@ -15,6 +15,7 @@ from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import OwnersLike, checked_owners
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.screen import fault_message
@@ -37,6 +38,7 @@ class DWGSimulator(SteppedSimulator):
                 "site": "The MP's name in the graph",
                 "rating_mw": "Its rating, 0 or more; for a load, its usual peak",
                 "kind": "Optional: wind (the default), solar or load",
+                "owner": "Optional: its owner's name. Between owners, only masked sums cross",
                 "history_actual_mw": "Optional: its power in the steps before the first",
                 "history_forecast_mw": "Its forecasts for those; any further ones are look-ahead",
                 "history_rating_mw": "Optional: its ratings in those; further ones are announced",
@@ -75,6 +77,7 @@ class DWGSimulator(SteppedSimulator):
         *SchemeSettings.model_fields,
         "graph",
         "regions",
+        "owners",
         "state",
         "checkpoint",
         "checkpoint_hours",
@@ -94,6 +97,7 @@ class DWGSimulator(SteppedSimulator):
         start_time: Any = None,
         forecast_shift_hours: float = 0,
         names_suspects: bool = True,
+        owners: OwnersLike = None,
         **settings: Any,
     ) -> None:
         self._settings = SchemeSettings(**settings, step_minutes=self.pace.step_minutes)
@@ -108,6 +112,7 @@ class DWGSimulator(SteppedSimulator):
         self._shift_steps = self._checked_shift(forecast_shift_hours) if forecast_shift_hours else 0
         self._ratings: dict[str, float] = {}
         self._kinds: dict[str, str] = {}
+        self._given_owners, self._own_owners = owners, dict[str, str]()
         self._histories: dict[str, History] = {}
         self._history_steps, self._names_suspects = 0, names_suspects and self._settings.screen
         self._named_faults: set[tuple[str, str]] = set()
@@ -133,6 +138,7 @@ class DWGSimulator(SteppedSimulator):
         history_rating_mw: Sequence[float] = (),
         history_curtailed: Sequence[float] = (),
         history_inputs: Mapping[str, Sequence[float]] | None = None,
+        owner: str | None = None,
     ) -> str | None:
         if model == "Pool":
             return None
@@ -154,6 +160,8 @@ class DWGSimulator(SteppedSimulator):
                 "None where a value is missing; or give none if you start from a state."
             )
         self._ratings[str(site)], self._history_steps = rating_mw, steps
+        if owner is not None:
+            self._own_owners[str(site)] = owner
         self._kinds[str(site)], self._histories[f"DWG-{site}"] = kind, history
         return site
 
@@ -161,8 +169,14 @@ class DWGSimulator(SteppedSimulator):
         return set(table.inputs) - ({FORECAST} if self._settings.inputs else set())
 
     def connect_peers(self) -> Network:
-        settings = self._settings
-        return Network(list(self._ratings), self._graph, settings.consensus, faults=settings.faults)
+        sites = list(self._ratings)
+        owners = checked_owners(self._given_owners, sites)
+        if owners and self._own_owners:
+            raise InputError(
+                f"{self.sid} has owners from world.start, and its DWG "
+                f"'{next(iter(self._own_owners))}' has one too. Give them in one of the two places."
+            )
+        return self._settings.network(sites, self._graph, owners or self._own_owners)
 
     def setup_done(self) -> Any:
         if not self.entities["DWG"]:
@@ -175,12 +189,12 @@ class DWGSimulator(SteppedSimulator):
             raise
 
     def _refuse_other_fleets(self, error: InputError, full_ids: Iterable[str]) -> None:
-        """A site that the graph, the regions or an outage name in vain may be no typo."""
+        """A site that the settings name in vain may be no typo."""
         for full_id in full_ids:
             sid, _, site = full_id.partition(".DWG-")
             if site and f"DWG-{site}" not in self.entities["DWG"] and f"'{site}'" in str(error):
                 raise InputError(
-                    f"The graph, regions or outages of {self.sid} name '{site}', a DWG of {sid}. "
+                    f"The settings of {self.sid} name '{site}', a DWG of {sid}. "
                     "Each world.start makes a separate fleet, with no links to another. To join "
                     "them, create all DWGs from one world.start, or run each owner's as a "
                     "'digmm participant'. To keep them apart, name only each one's own sites."

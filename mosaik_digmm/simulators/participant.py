@@ -1,18 +1,24 @@
-"""MPs in a process of their own, with their own data and direct links to their neighbours."""
+"""One owner's MPs in a process of their own, with direct links to their neighbours.
+
+The world that it joins is not trusted: it gets only the outputs that the owner has listed, and can
+name only states in the owner's folder.
+"""
 
 import hashlib
 import json
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from mosaik_api_v3.types import Meta
+from mosaik_api_v3.types import Meta, OutputData, OutputRequest
 
 from mosaik_digmm.common.series import WindData
-from mosaik_digmm.errors import InputError, import_extra, suggest
+from mosaik_digmm.errors import InputError, import_extra, suggest, warn
 from mosaik_digmm.network.graph import GraphLike, build_graph
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import Owners, OwnersLike
 from mosaik_digmm.network.peers import Peer
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.fleet import largest_message_bytes, warm_up
@@ -20,6 +26,11 @@ from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.dwg import LIMIT, DWGSimulator
 from mosaik_digmm.simulators.feeds import Feed, OwnFeed
+
+DEFAULT_OUTPUTS = ("distribution", "day_ahead", "ready", "degraded", "P_forecast[MW]", "curtailed")
+"""All but those that give the measured power away."""
+
+_STATE_SUFFIX = ".digmm"
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,10 @@ class Membership:
     timeout_seconds: float
     secret_key: str | None
     bind: str | None
+    stated_owners: OwnersLike
+    outputs: tuple[str, ...]
+    state_folder: Path
+    reveal_data: bool
 
 
 class ParticipantSimulator(DWGSimulator):
@@ -67,7 +82,63 @@ class ParticipantSimulator(DWGSimulator):
             if site not in self._sites:
                 raise InputError(f"No peer is site '{site}'. {suggest(site, self._sites)}")
         self._wind = member.wind.select(s for s in self._sites if s in member.wind.sites)
+        self._owners = self._owners_by_process()
+        self._offer_listed_outputs()
         self._transport = self._open_links()
+
+    def _owners_by_process(self) -> dict[str, str] | None:
+        """Each process is one owner, who goes by the name of its first site."""
+        member, first_at = self._member, dict[str, str]()
+        by_site = {peer.site: first_at.setdefault(peer.address, peer.site) for peer in member.peers}
+        if member.settings.model == "paper":
+            if len(first_at) > 1 and not member.reveal_data:
+                raise InputError(
+                    "With the model 'paper', every other participant can rebuild your power and "
+                    "forecasts. Leave the model out, or agree to that with reveal_data = true."
+                )
+            return None
+        stated = Owners.of(self._sites, member.stated_owners).of_site
+        is_contradicted = not np.array_equal(stated, Owners.of(self._sites, by_site).of_site)
+        if (member.stated_owners and is_contradicted) or len(set(self._wind.owners.values())) > 1:
+            warn(
+                "Each participant process is one owner, so the other owners that its files name "
+                "are not used. Give each owner one process, with all of its sites."
+            )
+        return by_site
+
+    def _offer_listed_outputs(self) -> None:
+        """mosaik then refuses to connect any other."""
+        listed, known = self._member.outputs, self.MODELS["DWG"].outputs
+        for name in listed:
+            if name not in known:
+                raise InputError(f"outputs has the unknown '{name}'. {suggest(name, known)}")
+        for model, table in self.MODELS.items():
+            offered = {name: meaning for name, meaning in table.outputs.items() if name in listed}
+            self.meta["models"][model] = replace(table, outputs=offered).description()
+
+    def get_data(self, outputs: OutputRequest) -> OutputData:
+        for eid, attrs in outputs.items():
+            for attr in attrs:
+                if attr not in self._member.outputs:
+                    raise InputError(
+                        f"{self.sid}.{eid}: the owner does not give '{attr}' to the world. To give "
+                        "it, add it to outputs in the participant's file."
+                    )
+        return super().get_data(outputs)
+
+    def _own_state(self, what: str, path: str | Path) -> str:
+        """A path that the world has named. With another suffix, it could replace data or a key."""
+        folder = self._member.state_folder
+        place = (folder / path).resolve()
+        if not place.is_relative_to(folder) or place.suffix != _STATE_SUFFIX:
+            raise InputError(
+                f"{what} of {self.sid} names '{path}'. Give a name within the owner's folder, "
+                f"ending in {_STATE_SUFFIX}, or ask the owner to set state_folder."
+            )
+        return str(place)
+
+    def save(self, path: str | Path, site: str | None = None) -> None:
+        super().save(self._own_state("save", path), site)
 
     def _open_links(self) -> Transport:
         import_extra("zmq", "participant", "digmm participant")
@@ -80,12 +151,13 @@ class ParticipantSimulator(DWGSimulator):
                 f"The peers at {address} must be exactly the sites in this participant's data: "
                 f"{', '.join(self._wind.sites)}. Give each process one address of its own."
             )
-        graph = build_graph(member.graph, self._sites)
+        graph = build_graph(member.graph, self._sites, Owners.of(self._sites, self._owners))
         # The settings hold the step, the gate and the zone; the first time completes the clock.
         shared = [
             self._sites,
             list(graph.edges),
             member.regions,
+            self._owners,
             member.settings.model_dump(),
             self.clock_start().isoformat(),
         ]
@@ -112,6 +184,11 @@ class ParticipantSimulator(DWGSimulator):
     def setup(self, *args: Any, start_hour: int = 0, **params: Any) -> None:
         member = self._member
         params |= member.settings.model_dump(exclude={"step_minutes"})
+        if state := params.get("state"):
+            params["state"] = self._own_state("state", state)
+        if prefix := params.get("checkpoint"):
+            first = self._own_state("checkpoint", f"{prefix}-0{_STATE_SUFFIX}")
+            params["checkpoint"] = first.removesuffix(f"-0{_STATE_SUFFIX}")
         super().setup(member.graph, member.regions, **params)
         clock = member.settings.clock(self.clock_start())
         if not self._state:
@@ -149,13 +226,8 @@ class ParticipantSimulator(DWGSimulator):
         super().begin(steps)
 
     def connect_peers(self) -> Network:
-        return Network(
-            self._sites,
-            self._graph,
-            self._settings.consensus,
-            faults=self._settings.faults,
-            hosted=self._wind.sites,
-            transport=self._transport,
+        return self._settings.network(
+            self._sites, self._graph, self._owners, self._wind.sites, self._transport
         )
 
     def finalize(self) -> None:

@@ -10,7 +10,8 @@ import pandas as pd
 from mosaik_digmm._plumbing.ownership import recorded_inputs
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings
-from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
+from mosaik_digmm.network.graph import GraphLike
+from mosaik_digmm.network.owners import OwnersLike
 from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.prices import Prices
@@ -40,6 +41,7 @@ def backtest(
     units: Source | None = None,
     unit_schedule_mw: pd.DataFrame | None = None,
     imbalance_mw: pd.Series | None = None,
+    owners: OwnersLike = None,
     **scheme: Any,
 ) -> Results:
     """Walk forward through the data, with no grid and no mosaik world.
@@ -56,9 +58,9 @@ def backtest(
         The levels of the table `quantiles`.
     export_draws
         How many joint scenarios go to the table `scenarios`.
-    graph, regions, **scheme
+    graph, regions, owners, **scheme
         The arguments of `Scheme`, such as `model`, `lead_hours` or `gate`. The step is that of
-        `wind`, unless `step_minutes` is a longer one.
+        `wind`, unless `step_minutes` is a longer one. `owners` go over those of `wind`.
     out
         A folder for checkpoints, and then for the results.
     resume, overwrite
@@ -90,13 +92,14 @@ def backtest(
             "backtest",
             wind,
             SchemeSettings(**given),
-            named_edges(build_graph(graph, wind.sites), wind.sites),
+            graph,
             dict(regions) if regions else None,
             rule or ReserveRule(),
             prices or Prices(),
             RunTable(quantiles=np.ravel(quantiles).tolist(), export_draws=export_draws),
             files=files,
             system=system,
+            given_owners=owners,
         ).check()
     study.warnings.extend(warned)
     return execute(study, walk, out, resume, overwrite)

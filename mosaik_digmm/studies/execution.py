@@ -77,7 +77,9 @@ def execute(
     folder = None if out is None else Path(out)
     if folder:
         refuse_users_files(folder, _files_of(study), study.files)
-    checkpoints = Checkpoints(folder, study.fingerprint, resume=resume, overwrite=overwrite)
+    checkpoints = Checkpoints(
+        folder, study.fingerprint, study.fingerprint_less_owners, resume=resume, overwrite=overwrite
+    )
     with recorded_warnings(checkpoints.warnings):
         if study.feeder:
             _warn_of_wait(study)

@@ -10,7 +10,8 @@ from scipy import stats
 from mosaik_digmm import InputError
 from mosaik_digmm.network.masking import FIXED_POINT, MaskedSum
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.studies.audit.eavesdropping import Wiretap
+from mosaik_digmm.network.owners import Owners
+from mosaik_digmm.studies.audit.eavesdropping import Wiretap, unmask
 
 SITES = list("abcdef")
 
@@ -51,6 +52,14 @@ def test_a_graph_must_outlast_the_colluders(graph, withstood):
     assert MaskedSum(network, withstood).is_safe()
     with pytest.raises(InputError, match=f"fewer than {withstood + 1} colluders.* Add an edge"):
         MaskedSum(network, withstood + 1)
+
+
+def test_an_owner_that_encloses_sites_of_others_learns_only_their_total():
+    owners = Owners.of(SITES, dict(zip(SITES, "xyzxyz", strict=True)))
+    tap, values = Wiretap([0, 3]), np.arange(1.0, 7.0)[:, None]
+    MaskedSum(Network(SITES, nx.cycle_graph(6), owners=owners, transport=tap))(values)
+    assert unmask(tap, tap.rounds, [[1, 2, 4, 5]], 6)[0, 1, 0] == 2 + 3 + 5 + 6
+    assert abs(unmask(tap, tap.rounds, [[1, 2], [4, 5]], 6)[0, 1, 0] - (2 + 3)) > 100
 
 
 def test_an_inexact_consensus_is_refused():

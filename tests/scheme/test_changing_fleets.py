@@ -124,8 +124,8 @@ def test_the_rest_go_on_when_a_site_leaves(model, fleets):
 
 def test_a_change_that_cannot_be_made_leaves_the_scheme_as_it_was():
     scheme = digmm.Scheme(dict.fromkeys("abc", 1.0), model="private")
-    with pytest.raises(digmm.InputError, match="at least 3 MPs"):
-        scheme.remove_site("a")
+    with pytest.raises(digmm.InputError, match="Add an edge"):
+        scheme.add_site("d", 1.0, graph="star")
     with pytest.raises(digmm.InputError, match="has a site 'a' already"):
         scheme.add_site("a", 1.0)
     with pytest.raises(digmm.InputError, match="Leave region out"):

@@ -38,6 +38,7 @@ def test_the_cut_off_are_marked_go_on_and_rejoin_in_step(model, consensus, what,
     assert np.isfinite(during.errors.knots_mw).all()
     assert np.isnan(during.pool.forecast_mw[20:]).all()  # never a sum over only some
     joint = scheme._fleet.model.joint
+    joint = joint if model == "paper" else joint.gaussian_of(0)
     if model == "paper":  # most MPs go on learning
         assert joint.samples[0] == joint.samples[-1] - 100
 

@@ -91,7 +91,7 @@ def test_message_size_does_not_grow_with_the_fleet():
         ({"colluders": 2}, "fewer than 2 colluders"),
         (
             {"colluders": 2, "graph": "complete", "regions": REGIONS},
-            "at least 4 MPs, and 'n' has 3",
+            "at least 4 owners, and 'n' has 3",
         ),
     ],
 )

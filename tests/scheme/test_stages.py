@@ -9,7 +9,8 @@ from sklearn import linear_model
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
-from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine
 from mosaik_digmm.scheme.stages import tails
 from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
@@ -30,7 +31,9 @@ def test_the_conditional_mean_is_that_of_the_samples_so_far():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(2401, 4)) @ rng.normal(size=(4, 4)) + [0, 5, 0, -3]
     y, X = values.T[::2], values.T[1::2, :, None]
-    joint = learn_by_day(JointGaussian(Network(["a", "b"]), ["x"], CLOCK), X[:, :-1], y[:, :-1])
+    joint = learn_by_day(
+        JointGaussian(Network(["a", "b"]), "ab", ["x"], [], CLOCK), X[:, :-1], y[:, :-1]
+    )
     oracle = linear_model.LinearRegression().fit(values[:-1, 1::2], values[:-1, ::2])
     expected = oracle.predict(values[-1:, 1::2])
     assert pytest.approx(expected, abs=0.01) == joint.predict(X[:, -1:]).T
@@ -71,7 +74,7 @@ def test_the_shape_finds_the_quantiles_of_a_skewed_residual():
     truth = stats.skewnorm(5, scale=1.5)
     X = np.broadcast_to([0.4, 0.03], (1, 48_000, 2))
     y = 0.4 + 0.03 * truth.rvs((1, 48_000), random_state=0)
-    found = learn_by_day(Shape(Unconnected(1), ONE_WIND, CLOCK), X, y).predict(X[:, :1])
+    found = learn_by_day(Shape(WithinOwners.each_alone(1), ONE_WIND, CLOCK), X, y).predict(X[:, :1])
     inner = (LEVELS >= 0.1) & (LEVELS <= 0.9)
     assert found[0, 0, inner] == pytest.approx(truth.ppf(LEVELS[inner]), abs=0.08)
 
@@ -80,7 +83,7 @@ def test_the_stretch_finds_the_true_quantile_and_ignores_steps_that_cannot_be_ex
     truth, stretches = stats.t(4, scale=0.02), np.repeat([1.5, 0.8], 3)
     y = 0.5 + truth.ppf((np.arange(400_000) + 0.5) / 400_000)[None]
     X = np.broadcast_to([0.5, *truth.ppf(tails.TAIL_LEVELS) / stretches], (*y.shape, 7))
-    stage = tails.Tails(Unconnected(1), ONE_WIND, CLOCK)
+    stage = tails.Tails(WithinOwners.each_alone(1), ONE_WIND, CLOCK)
     stage.learn(X, y)
     assert stage.predict(X[:, :1])[0, 0, tails.TAIL_KNOTS] == pytest.approx(stretches, rel=0.03)
     near_zero = X[:, :100] - [0.45, 0, 0, 0, 0, 0, 0]
@@ -88,7 +91,8 @@ def test_the_stretch_finds_the_true_quantile_and_ignores_steps_that_cannot_be_ex
 
 
 @pytest.mark.parametrize(
-    "stage", [Scale(2, ["a"], CLOCK), JointGaussian(Unconnected(2), ["a"], CLOCK)]
+    "stage",
+    [Scale(2, ["a"], CLOCK), JointGaussian(WithinOwners.each_alone(2), "xy", ["a"], [], CLOCK)],
 )
 def test_predicting_changes_nothing(stage):
     X = np.random.default_rng(0).random((2, 48, 1))

@@ -90,7 +90,7 @@ def test_wrong_tables_are_explained_and_change_nothing(saved, forecast, message)
         ),
         (
             lambda path: rewrite(
-                path, "header.json", lambda b: b.replace(b'"version": 3', b'"version": 4')
+                path, "header.json", lambda b: b.replace(b'"version": 4', b'"version": 5')
             ),
             "newer",
         ),
@@ -133,7 +133,7 @@ def test_an_mps_file_has_no_others_means_or_series(model, tmp_path):
     scheme = digmm.Scheme(WIND.rating_mw, model=model, history_hours=100)
     scheme.run(WIND.forecast_mw, WIND.actual_mw)
     scheme.save(tmp_path / "own", WIND.sites[0])
-    arrays = read_archive(tmp_path / "own", "mosaik-digmm state", 3)[1]
+    arrays = read_archive(tmp_path / "own", "mosaik-digmm state", 4)[1]
     held = np.concatenate([array.ravel() for array in arrays.values()])
     joint = scheme._fleet.model.joint
     means = joint.own_means if model == "paper" else joint.offsets

@@ -146,3 +146,43 @@ def test_the_verdict_follows_from_what_is_rebuilt(
     assert exposed.quantity.tolist() == quantities
     assert found.colluders_withstood == 0
     assert "synthetic02" in found.exposed_in_drill
+
+
+def passes(found):
+    exposed_hours = found.errors_pu.exposed_hours.sum() + found.band_errors_pu.exposed_hours.sum()
+    return (found.colluders_withstood, exposed_hours, found.exposed_in_drill) == (1, 0, [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["intraday", "demo", "day_ahead", "nine", "twenty_seven"])
+def test_the_bundled_scenarios_of_separate_generators_pass(name):
+    assert passes(digmm.audit(name, settings={"run.hours": 240, "history": 240}))
+
+
+def test_the_curious_parties_are_owners(shortest):
+    owners = {f"synthetic0{n + 1}": owner for n, owner in enumerate("xyzxwz")}
+    found = digmm.audit(shortest, ["synthetic04"], {"owners": owners})
+    assert (found.curious, found.errors_pu.site.nunique(), passes(found)) == (["x"], 4, True)
+    # On the ring of owners, these two enclose each of the others.
+    found = digmm.audit(shortest, ["y", "w"], {"owners": owners})
+    for errors in (found.errors_pu, found.band_errors_pu):
+        assert errors.site[errors.exposed_hours > 100].nunique() == 4
+        assert errors.messages.min() > 1e-3  # they get each owner's total, and not its sites
+
+
+def test_the_audit_would_notice_a_sum_for_the_pool_that_hides_nobody(
+    shortest, tmp_path, monkeypatch
+):
+    original = private_sums.PrivateSums.of_members
+
+    def without_a_count(self, own):
+        least, self._least = self._least, 0
+        found = original(self, own)
+        self._least = least
+        return found
+
+    monkeypatch.setattr(private_sums.PrivateSums, "of_members", without_a_count)
+    found = digmm.audit(shortest, settings=three_sites_with("stopped", tmp_path))
+    exposed = found.band_errors_pu.query("site == 'synthetic02' and exposed_hours > 100")
+    assert exposed.quantity.tolist() == ["mean_error", "width"]
+    assert (found.errors_pu.exposed_hours.sum(), found.colluders_withstood) == (0, 0)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.models.base import Model
 from mosaik_digmm.scheme.models.baselines import PastErrors, PersistedErrors
 from mosaik_digmm.scheme.models.paper import Paper
@@ -18,22 +19,34 @@ class Setting(NamedTuple):
     """What a model may be built from. `kind` has an entry for each series that it predicts."""
 
     network: Network
+    sites: list[str]
     kind: np.ndarray
     clock: Clock
     mixture: MixtureSettings
-    regions: int
+    regions: int  # whose masked sums it sees
     inputs: list[str]  # the names in `Context.inputs`
 
     @property
-    def unconnected(self) -> Unconnected:
-        return Unconnected(len(self.kind))
+    def each_alone(self) -> WithinOwners:
+        return WithinOwners.each_alone(len(self.kind))
+
+    @property
+    def within_owners(self) -> Network | WithinOwners:
+        network = self.network
+        if len(network.owners) == 1:
+            return network
+        return WithinOwners.hosting(network.owners, network.hosted)
+
+
+def _refined(s: Setting) -> Model:
+    return Refined(s.within_owners, s.sites, s.kind, s.clock, s.inputs, s.regions)
 
 
 MODELS: dict[str, Callable[[Setting], Model]] = {
-    "refined": lambda s: Refined(s.network, s.kind, s.clock, s.inputs),
-    "private": lambda s: Refined(s.unconnected, s.kind, s.clock, s.inputs, s.regions),
+    "refined": _refined,
+    "private": _refined,  # it differs only in who the owners are: see SchemeSettings.owners_of
     "paper": lambda s: Paper(s.network, s.clock, s.mixture),
-    "alone": lambda s: Alone(s.unconnected, s.kind, s.clock, s.inputs),
+    "alone": lambda s: Alone(s.each_alone, s.kind, s.clock, s.inputs),
     "marginal": lambda s: PastErrors(len(s.kind), s.clock, bins=1),
     "bins": lambda s: PastErrors(len(s.kind), s.clock, bins=10),
     "persistence": lambda s: PersistedErrors(len(s.kind), s.clock, bins=10),

@@ -23,6 +23,7 @@ class Paper(Model):
 
     def __init__(self, network: Network, clock: Clock, settings: MixtureSettings) -> None:
         self.features, self._per_hour = ["forecast"], clock.per_hour
+        self.sharing = network
         self.joint = JointMixture(network, settings)
         self.history = np.zeros((len(network.hosted), clock.history_hours * clock.per_hour, 2))
         self.steps_learnt = np.zeros(network.copies, dtype=np.int64)

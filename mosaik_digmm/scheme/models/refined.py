@@ -1,10 +1,11 @@
-"""The default model, and its variants `private` and `alone`. See docs/method/models.md."""
+"""The default model, and its variant `alone`. See docs/method/models.md."""
 
 import numpy as np
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
-from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme import features
 from mosaik_digmm.scheme.context import Context, inverse_arcsine
 from mosaik_digmm.scheme.models.base import Model
@@ -22,18 +23,18 @@ _DOUBTFUL_LEVEL = 0.9  # the quantiles above it allow for the data being wrong
 
 
 class Alone(Model):
-    """Each series from its own data. Over a `Network`, the last three stages are shared."""
+    """Each series from its own data, but for the last three stages, which `sharing` shares."""
 
     def __init__(
-        self, network: Network | Unconnected, kind: np.ndarray, clock: Clock, inputs: list[str]
+        self, sharing: Network | WithinOwners, kind: np.ndarray, clock: Clock, inputs: list[str]
     ) -> None:
         self._inputs = inputs
         location, scale, of_correction = map(features.names, self._tables())
         self.location = Location(len(kind), location, clock)
         self.scale = Scale(len(kind), scale, clock)
-        self.correction = correction.Correction(network, of_correction, clock)
-        self.shape = Shape(network, kind, clock)
-        self.tails = Tails(network, kind, clock)
+        self.correction = correction.Correction(sharing, of_correction, clock)
+        self.shape = Shape(sharing, kind, clock)
+        self.tails = Tails(sharing, kind, clock)
 
     def quantiles(self, c: Context) -> np.ndarray:
         tables = self._tables()
@@ -90,31 +91,30 @@ class Alone(Model):
 
 
 class Refined(Alone):
-    """A joint Gaussian over the columns of all MPs corrects persistence first.
+    """A joint Gaussian over the columns of each owner's `sites` corrects persistence first.
 
-    For `private`, the network is `Unconnected`. Each MP then has a Gaussian of its own, over its
-    columns and those of the totals of so many `regions`.
+    Of other owners it sees only the totals of so many `regions`, which are masked sums.
     """
 
     def __init__(
         self,
-        network: Network | Unconnected,
+        sharing: Network | WithinOwners,
+        sites: list[str],
         kind: np.ndarray,
         clock: Clock,
         inputs: list[str],
-        regions: int = 0,
+        regions: int,
     ) -> None:
-        super().__init__(network, kind, clock, inputs)
-        own = features.names(features.SHARED_COLUMNS)
+        super().__init__(sharing, kind, clock, inputs)
+        own, self._regions = features.names(features.SHARED_COLUMNS), regions
         of_regions = [f"region{region}_{name}" for region in range(regions) for name in own]
-        self.joint = JointGaussian(network, own + of_regions, clock)
+        self.joint = JointGaussian(sharing, sites, own, of_regions, clock)
 
     def _conditional_mean(self, c: Context) -> np.ndarray:
         X = _shared_columns(c)
         if c.regions:
             # From (copy and region, step, column) to the regions side by side, at each MP.
-            regions = len(self.joint.features) // X.shape[2] - 1
-            by_copy = _shared_columns(c.regions).reshape(-1, regions, *X.shape[1:])
+            by_copy = _shared_columns(c.regions).reshape(-1, self._regions, *X.shape[1:])
             X = np.concatenate(np.broadcast_arrays(X, *by_copy.swapaxes(0, 1)), axis=2)
         y = c.outcomes - c.steps.keep("persistence", c.persistence)
         return c.persistence + c.steps.out_of_sample("joint_features", self.joint, X, y)

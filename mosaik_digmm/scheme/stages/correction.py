@@ -1,7 +1,7 @@
 """The correction: what is not linear, or takes many sites to see.
 
-One ridge regression on random features serves all sites (Rahimi and Recht, "Weighted Sums of
-Random Kitchen Sinks", 2008). It learns from a sum whose size does not grow with the fleet.
+One ridge regression on random features serves all sites of an owner (Rahimi and Recht, "Weighted
+Sums of Random Kitchen Sinks", 2008). It learns from a sum whose size does not grow with the fleet.
 """
 
 import math
@@ -9,11 +9,12 @@ import zlib
 
 import numpy as np
 
-from mosaik_digmm._plumbing.stateful import Stateful
+from mosaik_digmm._plumbing.stateful import Snapshot, Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.estimators.ridge import Ridge
-from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import RESIDUAL_FLOOR, within_ends
 from mosaik_digmm.scheme.stages.location_scale import MAX_RESIDUAL_RATIO
 
@@ -52,32 +53,49 @@ def targets(
 class Correction(Stateful):
     """It predicts a shift of the location in scales, and the logarithm of a factor on the scale."""
 
-    def __init__(self, network: Network | Unconnected, features: list[str], clock: Clock) -> None:
-        self.features, self._network = features, network
-        self.SHARED = ("weights", "ridge") if isinstance(network, Network) else ()
-        units = _SHARED_UNITS if self.SHARED else _OWN_UNITS
-        self.weights = np.tile(_random_weights(features, units), (network.copies, 1, 1))
+    SHARED = ("weights", "ridge")
+
+    def __init__(self, sharing: Network | WithinOwners, features: list[str], clock: Clock) -> None:
+        self.features, self.sharing, self._clock = features, sharing, clock
+        each_is_alone = isinstance(sharing, WithinOwners) and sharing.largest_size == 1
+        self.start(_OWN_UNITS if each_is_alone else _SHARED_UNITS)
+
+    @property
+    def units(self) -> int:
+        return self.weights.shape[1]
+
+    def start(self, units: int) -> None:
+        """Start afresh with so many random features."""
+        sharing, clock = self.sharing, self._clock
+        self.weights = np.tile(_random_weights(self.features, units), (sharing.copies, 1, 1))
         # Residuals come in runs at a long lead, and the sites of a fleet share their weather.
-        repeats = (1 + 8 * clock.lead_days) * math.sqrt(network.size) * clock.per_hour
+        repeats = (1 + 8 * clock.lead_days) * np.sqrt(sharing.sizes) * clock.per_hour
         self.ridge = Ridge(
-            network.copies,
-            [*(f"unit_{unit}" for unit in range(units)), *features],
+            sharing.copies,
+            [*(f"unit_{unit}" for unit in range(units)), *self.features],
             _PENALTY * repeats,
             _MEMORY_HOURS * clock.per_hour,
             _YOUTH_HOURS * clock.per_hour,
             targets=2,
         )
 
+    def take(self, saved: Snapshot) -> None:
+        """It keeps the units that it has learnt with, even if the owners have changed since."""
+        if "weights" in saved.arrays:
+            self.start(saved.arrays["weights"].shape[1])
+        super().take(saved)
+
     def feature_axes(self) -> dict[str, list[str]]:
         return {"weights": self.features}
 
     def predict(self, X: np.ndarray) -> np.ndarray:
         limits = np.array([_MAX_SHIFT_SCALES, _MAX_LOG_WIDENING])
-        return self.ridge.predict(self._expand(X)).clip(-limits, limits)
+        coefficients = self.sharing.for_each_mp(self.ridge.coefficients)
+        return (self._expand(X) @ coefficients).clip(-limits, limits)
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
-        if self._network.whole:  # the MPs' copies must stay the same
-            self.update(self._network.sum_statistics(self.statistics, X, y), X.shape[1])
+        if self.sharing.whole:  # the MPs' copies must stay the same
+            self.update(self.sharing.sum_statistics(self.statistics, X, y), X.shape[1])
 
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.ridge.statistics(self._expand(X), y[..., :2], y[..., 2])
@@ -88,4 +106,5 @@ class Correction(Stateful):
     def _expand(self, X: np.ndarray) -> np.ndarray:
         """The units |w'x|, which are piecewise linear, and then the features themselves."""
         X = filled(X)
-        return np.concatenate([np.abs(X @ self.weights.mT), _LINEAR_SCALE * X], axis=2)
+        weights = self.sharing.for_each_mp(self.weights)
+        return np.concatenate([np.abs(X @ weights.mT), _LINEAR_SCALE * X], axis=2)

@@ -52,7 +52,7 @@ def require_joint_memory(copies: int, matrices: int, columns: int) -> None:
     require_memory(
         _WORKING_COPIES * 8 * copies * matrices * columns**2,
         f"A joint model of {columns} columns in {copies} copies",
-        "Use the private model, or the tree consensus without outages, which keeps one copy.",
+        "Use the model 'private', or the tree consensus without outages, which keeps one copy.",
     )
 
 
@@ -67,7 +67,8 @@ class JointMixture(Stateful):
     MATRICES = ("scatter",)
 
     def __init__(self, network: Network, settings: MixtureSettings) -> None:
-        self.network, self.settings = network, settings
+        self.sharing = self.network = network
+        self.settings = settings
         copies, slots, columns = network.copies, settings.max_components, 2 * network.size
         require_joint_memory(copies, slots, columns)
         self.own_means = np.zeros((len(network.hosted), slots, 2))
@@ -75,7 +76,7 @@ class JointMixture(Stateful):
         self.scatter = np.zeros((copies, slots, columns, columns))
         self.born = np.zeros((copies, slots), dtype=np.int64)  # tells a slot's tenants apart
         self.samples = np.zeros(copies, dtype=np.int64)
-        self._own_copy = np.arange(len(network.hosted)) % copies
+        self._own_copy = network.copy_of
         self._own_power = 2 * network.hosted
         self._chi_squared = chdtri(np.maximum(np.arange(columns + 1), 1), settings.beta)
         # For the audit: called with the deviations, steps and choices that every MP works out.

@@ -1,7 +1,7 @@
 """The shape: the distribution of z = (outcome - location) / scale.
 
 It is a fading histogram at each level of the location: a site's own, on the background of all
-sites of its kind.
+its owner's sites of that kind.
 """
 
 import math
@@ -15,7 +15,8 @@ from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import hats
 
 LOCATION_NODES = 10
@@ -29,12 +30,13 @@ _OWN_MEMORY_HOURS, _SHARED_MEMORY_HOURS = 2000, 20_000
 class Shape(Stateful):
     """It predicts the quantiles of z at LEVELS. Counts are hours, by (location's node, bin)."""
 
-    def __init__(self, network: Network | Unconnected, kind: np.ndarray, clock: Clock) -> None:
+    SHARED = ("counts",)
+
+    def __init__(self, sharing: Network | WithinOwners, kind: np.ndarray, clock: Clock) -> None:
         self.features = ["location", "scale"]
-        self.SHARED = ("counts",) if isinstance(network, Network) else ()
-        self._network, self._kind, self._step_hours = network, kind, 1 / clock.per_hour
+        self.sharing, self._kind, self._step_hours = sharing, kind, 1 / clock.per_hour
         self.own_counts = np.zeros((len(kind), LOCATION_NODES, len(_PRIOR)))
-        self.counts = np.zeros((network.copies, len(KINDS), LOCATION_NODES, len(_PRIOR)))
+        self.counts = np.zeros((sharing.copies, len(KINDS), LOCATION_NODES, len(_PRIOR)))
         self.refresh()
 
     def predict(self, X: np.ndarray) -> np.ndarray:
@@ -43,8 +45,8 @@ class Shape(Stateful):
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
         counts, hours = self.statistics(X, y), X.shape[1] * self._step_hours
         self.own_counts = math.exp(-hours / _OWN_MEMORY_HOURS) * self.own_counts + counts
-        if self._network.whole:  # the MPs' copies must stay the same
-            self.update(self._network.sum(by_kind(counts, self._kind)), hours)
+        if self.sharing.whole:  # the MPs' copies must stay the same
+            self.update(self.sharing.sum(by_kind(counts, self._kind)), hours)
         self.refresh()
 
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ class Shape(Stateful):
         self.counts = math.exp(-hours / _SHARED_MEMORY_HOURS) * self.counts + counts
 
     def refresh(self) -> None:
-        of_kind = of_own_kind(self.counts, self._kind)
+        of_kind = self.counts[self.sharing.copy_of, self._kind]
         all_levels = _PRIOR_HOURS * _PRIOR + of_kind.sum(axis=1, keepdims=True)
         background = of_kind + _ALL_LEVELS_HOURS * _normalised(all_levels)
         self._histograms = self.own_counts + _BACKGROUND_HOURS * _normalised(background)
@@ -80,8 +82,3 @@ def by_kind(values: np.ndarray, kind: np.ndarray) -> np.ndarray:
     placed = np.zeros((len(kind), len(KINDS), *values.shape[1:]))
     placed[np.arange(len(kind)), kind] = values
     return placed
-
-
-def of_own_kind(values: np.ndarray, kind: np.ndarray) -> np.ndarray:
-    """From (copy, kind, ...), each series' entry in its own copy."""
-    return values[np.arange(len(kind)) % len(values), kind]

@@ -5,17 +5,16 @@ count. Exceedances are counted for a whole range of factors at once. There is th
 wind up, and the counts of many sites add up.
 """
 
-import math
-
 import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.kinds import KINDS
-from mosaik_digmm.network.network import Network, Unconnected
+from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import arcsine
-from mosaik_digmm.scheme.stages.shape import by_kind, of_own_kind
+from mosaik_digmm.scheme.stages.shape import by_kind
 
 TAIL_LEVELS = np.array([0.025, 0.01, 0.001, 0.975, 0.99, 0.999])
 TAIL_KNOTS = np.searchsorted(LEVELS, TAIL_LEVELS)
@@ -49,15 +48,16 @@ class Tails(Stateful):
     counts the hours of exceedance less the nominal ones, by (copy, kind, tail level, factor).
     """
 
-    def __init__(self, network: Network | Unconnected, kind: np.ndarray, clock: Clock) -> None:
+    SHARED = ("excess", "hours_learnt")
+
+    def __init__(self, sharing: Network | WithinOwners, kind: np.ndarray, clock: Clock) -> None:
         self.features = ["median", *(f"to_{level:g}" for level in TAIL_LEVELS)]
-        self.SHARED = ("excess", "hours_learnt") if isinstance(network, Network) else ()
-        self._network, self._kind, self._step_hours = network, kind, 1 / clock.per_hour
-        self.excess = np.zeros((network.copies, len(KINDS), len(TAIL_LEVELS), len(_LOG_FACTORS)))
-        self.hours_learnt = np.zeros(network.copies)
+        self.sharing, self._kind, self._step_hours = sharing, kind, 1 / clock.per_hour
+        self.excess = np.zeros((sharing.copies, len(KINDS), len(TAIL_LEVELS), len(_LOG_FACTORS)))
+        self.hours_learnt = np.zeros(sharing.copies)
         expected = _DAY_AHEAD_LOG_FACTORS * (0.25 + 0.75 * clock.lead_days)
         # Sites that exceed together tell less, so the prior grows with their number.
-        weight = math.sqrt(network.size) * _PRIOR_EXCEEDANCES
+        weight = np.sqrt(sharing.sizes[sharing.copy_of, None, None]) * _PRIOR_EXCEEDANCES
         self._prior = weight * np.expm1(-_PRIOR_SLOPE * (_LOG_FACTORS - expected))
         self.refresh()
 
@@ -65,8 +65,8 @@ class Tails(Stateful):
         return self._factors[:, None].repeat(X.shape[1], axis=1)
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
-        if self._network.whole:  # the MPs' copies must stay the same
-            excess = self._network.sum(by_kind(self.statistics(X, y), self._kind))
+        if self.sharing.whole:  # the MPs' copies must stay the same
+            excess = self.sharing.sum(by_kind(self.statistics(X, y), self._kind))
             self.update(excess, X.shape[1] * self._step_hours)
 
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class Tails(Stateful):
         self.refresh()
 
     def refresh(self) -> None:
-        excess = of_own_kind(self.excess, self._kind) + self._prior
+        excess = self.excess[self.sharing.copy_of, self._kind] + self._prior
         self._factors = np.exp(_least_log_factor(excess) @ KNOT_WEIGHTS)
 
 

@@ -1,35 +1,25 @@
-"""How well curious MPs can rebuild the others' power and forecasts."""
+"""How well curious owners can rebuild the others' power and forecasts."""
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.estimators.recurrence import filled
+from mosaik_digmm.errors import InputError, suggest
+from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.network.faults import Faults
-from mosaik_digmm.reserve.scores import per_unit
+from mosaik_digmm.network.owners import EACH, Owners
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.scheme.context import ERROR_PERSISTENCE, arcsine, inverse_arcsine
-from mosaik_digmm.scheme.models.paper import Paper
-from mosaik_digmm.scheme.models.refined import Refined
-from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
-from mosaik_digmm.studies.audit.eavesdropping import (
-    EXACT_PU,
-    Wiretap,
-    enclosed_groups,
-    follow_samples,
-    solved,
-    unmask,
-)
+from mosaik_digmm.scheme.context import arcsine, inverse_arcsine
+from mosaik_digmm.studies.audit.eavesdropping import EXACT_PU
+from mosaik_digmm.studies.audit.listening import Heard, follow_means, tap_sums
 
-QUANTITIES = ("power", "forecast")
+_SERIES, _BANDS = ("power", "forecast"), ("mean_error", "width")
+_COLUMNS = ["site", "quantity", "own_data", "sums", "messages", "exposed_hours"]
 _MIN_HOURS = 240
 _DRILL_FAULTS = Faults(outage_share=0.5, outage_hours=2)
 
@@ -37,13 +27,14 @@ _DRILL_FAULTS = Faults(outage_share=0.5, outage_hours=2)
 @dataclass(frozen=True)
 class Audit:
     """`errors_pu` has the RMS error in each other site's power and forecast, as rebuilt from the
-    curious MPs' `own_data`, from that and the `sums` that the model reveals, and from all their
-    `messages`; and the `exposed_hours`, in which they rebuild that value, its error or its change
-    exactly.
+    `curious` owners' `own_data`, from that and the `sums` that the model reveals, and from all
+    their `messages`; and the `exposed_hours`, in which they rebuild its owner's total of that
+    value, of its error or of its change exactly. `band_errors_pu` has the same for the mean error
+    and the width of each site's band, which are summed for the pool's model.
 
-    `colluders_withstood` is 0 for every model but the private one. For that it is the setting,
-    or fewer than the curious if they rebuilt anything.
-    `exposed_in_drill` names the sites that the private model gives away once gaps, stops, held
+    `is_masked` says whether only masked sums crossed. If not, `colluders_withstood` is 0. If so, it
+    is the setting, or fewer than the curious if they rebuilt anything.
+    `exposed_in_drill` names the sites that the masked sums give away once gaps, stops, held
     values and outages are added. `data` says where the wind came from.
     """
 
@@ -53,15 +44,8 @@ class Audit:
     errors_pu: pd.DataFrame
     data: list[str]
     exposed_in_drill: list[str]
-
-
-class _Heard(NamedTuple):
-    """What the spies get, by the step that it is about. Each begins with (quantity, step)."""
-
-    sums: np.ndarray
-    by_site: np.ndarray  # a joint model's rebuilt series, or the sum of the site's group
-    partial_sums: np.ndarray | None = None
-    exposed: np.ndarray | None = None
+    band_errors_pu: pd.DataFrame
+    is_masked: bool
 
 
 def audit(
@@ -69,10 +53,10 @@ def audit(
     curious: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
 ) -> Audit:
-    """Run a scenario without its grid, and rebuild the sites' data from what some MPs hear.
+    """Run a scenario without its grid, and rebuild the sites' data from what some owners hear.
 
     Those are granted the truth for the first half of the hours, and scored on the second half.
-    The data keep their gaps. The private model keeps its outages; the others need none to leak.
+    The data keep their gaps. Masked sums keep the outages; the others need none to leak.
 
     Parameters
     ----------
@@ -81,33 +65,53 @@ def audit(
     settings
         Values in place of its own, as in {"scheme.lead_hours": 1}.
     curious
-        The sites that pool what they hear. By default the first.
+        The owners that pool what they hear, each by its name or by that of one of its sites. By
+        default the first. If all sites have one owner, each site counts as a party.
     """
     study = ScenarioFile.read(scenario).study(settings)
     sites, model = study.wind.sites, study.settings.model
-    curious = study.wind.select(curious or sites[:1]).sites
-    if model not in ("paper", "refined", "private"):
+    is_masked = len(study.owners) > 1 and model != "paper"
+    parties = study.owners if len(study.owners) > 1 else Owners.of(sites, EACH)
+    numbers = _party_numbers(curious, parties, sites)
+    if not is_masked and model not in ("paper", "refined", "private"):
         raise InputError(
-            f"The model '{model}' has no shared stage. Audit paper, refined or private."
+            f"The model '{model}' has no shared stage. Name the owners, or audit paper or refined."
         )
-    if len(curious) == len(sites):
-        raise InputError("All sites are curious. Leave one out, to be rebuilt.")
+    if len(numbers) == len(parties):
+        raise InputError("All sites are curious. Leave one owner out, to be rebuilt.")
     if study.hours_of(len(study.times)) < _MIN_HOURS:
         raise InputError(f"An audit needs {_MIN_HOURS} hours of results. Give a longer run.")
-    spies, origin = [sites.index(site) for site in curious], list(study.wind.origin)
-    if model != "private":
-        heard = _follow_means(_with_faults(study, Faults()), spies[0])
-        return Audit(model, curious, 0, _score(study, spies, heard), origin, [])
+    spies = np.flatnonzero(np.isin(parties.of_site, numbers)).tolist()
+    names, origin = [parties.names[number] for number in numbers], list(study.wind.origin)
+    if not is_masked:
+        heard = follow_means(_with_faults(study, Faults()), spies[0])
+        errors = _score(study, spies, _SERIES, heard, *_known(study, spies, heard))
+        return Audit(model, names, 0, errors, origin, [], errors[:0], is_masked)
+
     # A lost message is only sent again, which tells nothing new.
     outages = study.settings.faults.model_copy(update={"message_loss": 0.0})
-    errors = _score(study, spies, _tap_sums(_with_faults(study, outages), spies))
-    exposed = _tap_sums(_drill(study), spies).exposed
-    assert exposed is not None
-    in_drill = [sites[n] for n in np.flatnonzero(exposed.any(axis=(0, 1)))]
+    series, bands = tap_sums(_with_faults(study, outages), spies)
+    known = _known(study, spies, series, bands)
+    errors = _score(study, spies, _SERIES, series, *known)
+    band_errors = _score(study, spies, _BANDS, bands, *known)
+    drilled = np.array([heard.exposed for heard in tap_sums(_drill(study), spies)])
+    exposed = drilled.any(axis=(0, 1, 2))
+    in_drill = [sites[n] for n in np.flatnonzero(exposed)]
     withstood = study.settings.colluders
-    if in_drill or errors["exposed_hours"].any():
-        withstood = min(withstood, len(curious) - 1)
-    return Audit(model, curious, withstood, errors, origin, in_drill)
+    if in_drill or errors["exposed_hours"].any() or band_errors["exposed_hours"].any():
+        withstood = min(withstood, len(numbers) - 1)
+    return Audit(model, names, withstood, errors, origin, in_drill, band_errors, is_masked)
+
+
+def _party_numbers(curious: Sequence[str], parties: Owners, sites: list[str]) -> list[int]:
+    by_name = dict(zip(sites, parties.of_site.tolist(), strict=True))
+    by_name |= {name: number for number, name in enumerate(parties.names)}
+    numbers = []
+    for name in [curious] if isinstance(curious, str) else curious:
+        if name not in by_name:
+            raise InputError(f"There is no site or owner '{name}'. {suggest(name, by_name)}")
+        numbers.append(by_name[name])
+    return list(dict.fromkeys(numbers)) or [0]
 
 
 def _with_faults(study: Study, faults: Faults) -> Study:
@@ -131,137 +135,58 @@ def _drill(study: Study) -> Study:
     return _with_faults(replace(study, wind=wind, run=run), _DRILL_FAULTS)
 
 
-def _spans_mw(study: Study) -> np.ndarray:
-    """From the lowest infeed to the highest (step, site)."""
-    kind = number_kinds(study.wind.kinds, study.wind.sites)
-    return study.step_ratings_mw[: study.rows.stop] * SPAN_PER_RATING[kind]
+def _known(
+    study: Study, spies: list[int], series: Heard, bands: Heard | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The regressions' columns by step: the spies' own data, and the sums."""
+    own, sums = np.hstack([*series.truth_pu[..., spies]]), np.hstack([*series.sums])
+    if bands is None:
+        return own, sums
+    # A band tells of its own step, and of the newest power that its decision could use.
+    steps = range(len(own))
+    first_use = np.searchsorted(study.clock.dues(steps), steps).clip(max=steps[-1])
+    of_bands = [np.hstack([*bands.truth_pu[..., spies]]), np.hstack([*bands.sums])]
+    own_bands, band_sums = (filled(one, known_mean(one, axis=0)) for one in of_bands)
+    return (
+        np.hstack([own, own_bands, own_bands[first_use]]),
+        np.hstack([sums, band_sums, band_sums[first_use]]),
+    )
 
 
-def _as_learnt_pu(study: Study, power_mw: np.ndarray) -> np.ndarray:
-    """Power (..., step, site) as the models see it: from the lowest infeed at 0 to the highest."""
-    shares = per_unit(power_mw, _spans_mw(study)).clip(0, 1)
-    return np.where(study.wind.is_load, 1 - shares, shares)
-
-
-def _score(study: Study, spies: list[int], heard: _Heard) -> pd.DataFrame:
-    wind, is_arcsine = study.wind, study.settings.model == "refined"
-    given = study.observations()
-    truth = _as_learnt_pu(study, np.stack([given.unflagged_power_mw, given.forecast_mw[..., 0]]))
+def _score(
+    study: Study,
+    spies: list[int],
+    quantities: tuple[str, str],
+    heard: Heard,
+    own: np.ndarray,
+    sums: np.ndarray,
+) -> pd.DataFrame:
     # Power is shared once it is due, and the paper's model shares nothing before the fit.
     hours = slice(study.rows.start, study.clock.due(study.rows.stop - 1) + 1)
-    own = np.hstack([*truth[:, hours][..., spies]])
-    with_sums = np.hstack([own, *heard.sums[:, hours]])
+    own, with_sums = own[hours], np.hstack([own, sums])[hours]
     with_sums = with_sums[:, ~np.isnan(with_sums).all(axis=0)]
-    rows = []
-    for q, quantity in enumerate(QUANTITIES):
-        for other in sorted(set(range(len(wind.sites))) - set(spies)):
-            target, about_it = truth[q, hours, other], heard.by_site[q, hours, other]
+    sites, rows = study.wind.sites, []
+    for q, quantity in enumerate(quantities):
+        lowest = -1 if quantity == "mean_error" else 0
+        for other in sorted(set(range(len(sites))) - set(spies)):
+            target, about_it = heard.truth_pu[q, hours, other], heard.by_site[q, hours, other]
             # The regressions are compared over the same hours.
             common = np.where(np.isnan(with_sums).any(axis=1), np.nan, target)
             if heard.exposed is None or heard.partial_sums is None:
-                residuals = _anchored_residuals(about_it, target, is_arcsine)
-                found, exposed = (
-                    _rms(residuals[len(residuals) // 2 :]),
-                    np.abs(residuals) < EXACT_PU,
-                )
+                residuals = _anchored_residuals(about_it, target, study.settings.model != "paper")
+                found = _rms(residuals[len(residuals) // 2 :])
+                exposed = np.abs(residuals) < EXACT_PU
             else:
                 messages = np.column_stack([with_sums, about_it, heard.partial_sums[q, hours]])
-                residuals = _regression_residuals(messages, common)
+                residuals = _regression_residuals(messages, common, lowest)
                 found, exposed = _rms(residuals), heard.exposed[q, :, other].copy()
                 if found < EXACT_PU and np.nanstd(common[-len(residuals) :]) > EXACT_PU:
                     exposed[hours][-len(residuals) :] |= np.isfinite(residuals)
-            from_own, from_sums = (
-                _rms(_regression_residuals(known, common)) for known in (own, with_sums)
-            )
-            rows.append(
-                (
-                    wind.sites[other],
-                    quantity,
-                    from_own,
-                    from_sums,
-                    found,
-                    study.hours_of(exposed.sum()),
-                )
-            )
-    columns = ["site", "quantity", "own_data", "sums", "messages", "exposed_hours"]
-    return pd.DataFrame(rows, columns=columns)
-
-
-def _follow_means(study: Study, spy: int) -> _Heard:
-    fleet, clock, steps = study.fleet(), study.clock, study.rows.stop
-    given, model = study.observations(), fleet.model
-    assert isinstance(model, Paper | Refined)
-    samples, sums = follow_samples(model.joint, spy), np.full((len(QUANTITIES), steps, 1), np.nan)
-    for start in range(0, steps, day := 24 * clock.per_hour):
-        fleet.run(given.during(start, start + day))
-        kept = range(max(fleet.step - fleet.sums.fleet.kept_steps, 0), fleet.step)
-        for of_quantity, name in zip(sums, ("power_pu", "forecast_pu"), strict=True):
-            of_quantity[kept.start : kept.stop] = fleet.sums.fleet.recall(name, kept, fleet.step)[
-                :, :1
-            ]
-    end = fleet.replay.learnt(range(steps - 1, steps), clock)[0] + 1
-    learnt = np.reshape(samples[-end:], (len(samples[-end:]), len(fleet.sites), -1))
-    columns = np.full((steps, *learnt.shape[1:]), np.nan)
-    columns[end - len(learnt) : end] = learnt
-    rebuilt, forecast = columns[..., 0], columns[..., 1]
-    if isinstance(model, Refined):  # its first column is the power less persistence
-        recency = ERROR_PERSISTENCE ** clock.leads_hours(range(steps))[:, None]
-        rebuilt = (
-            rebuilt + forecast + recency * columns[..., 1 + model.joint.features.index("error")]
-        )
-    return _Heard(sums, np.stack([rebuilt, forecast]))
-
-
-def _tap_sums(study: Study, spies: list[int]) -> _Heard:
-    """Unmask the sum of each group of MPs that the spies enclose, and solve it where they can."""
-    tap, given, clock = Wiretap(spies), study.observations(), study.clock
-    fleet, windows = study.fleet(tap), given.forecast_mw
-    power = study.screened_power_mw[: len(windows)]
-    assert isinstance(fleet.sums, PrivateSums)
-    region_of = number_regions(fleet.sites, study.regions, study.settings.colluders)
-    graph, regions = fleet.network.graph, region_of.max() + 1
-    heard_from = sorted(nx.node_boundary(graph, spies) | set(spies))
-    steps = len(power)
-    shape = len(QUANTITIES), steps + windows.shape[2]
-    sums = np.full((*shape, regions), np.nan)
-    by_site, groups = np.zeros((*shape, len(graph))), np.full((*shape, len(graph)), -1)
-    partial = np.zeros((*shape, len(heard_from), regions))
-    summed_forecast = np.full((shape[1], len(graph)), np.nan)  # which may have been revised since
-    for step in range(steps):
-        fleet.run(given.during(step, step + 1))
-        if not len(formed := np.argwhere(~np.isnan(fleet.sums.formed_mw))):
-            continue
-        live, dues = fleet.network.live_graph, range(clock.due(step - 1) + 1, clock.due(step) + 1)
-        views = unmask(tap, live).reshape(2, len(graph), regions, -1)
-        about = [(0, due) for due in dues] + [(1, step + k) for k in range(windows.shape[2])]
-        for region, value in formed:
-            quantity, when = at = about[value]
-            inside = region_of == region
-            sums[at][region] = fleet.sums.formed_mw[region, value]
-            by_site[at][inside] = views[0, inside, region, value]
-            partial[at][:, region] = views[1, heard_from, region, value]
-            if quantity:
-                summed_forecast[when, inside] = windows[step, inside, when - step]
-            for group in enclosed_groups(live, spies):
-                if among := [n for n in group if inside[n]]:
-                    groups[at][among] = among[0]
-    series_pu = _as_learnt_pu(study, np.stack([power, windows[..., 0], summed_forecast[:steps]]))
-    exposed = _exposed(series_pu, _spans_mw(study), by_site[:, :steps], groups[:, :steps])
-    return _Heard(sums, by_site, partial.reshape(*shape, -1), exposed)
-
-
-def _exposed(
-    series_pu: np.ndarray, span_mw: np.ndarray, sums_mw: np.ndarray, groups: np.ndarray
-) -> np.ndarray:
-    """By (quantity, step, site). The sums are of errors and of forecasts, and add up to power."""
-    power, forecast, summed_forecast = series_pu
-    error = power - forecast
-    both_formed = np.where((groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1)
-    summed_power = filled(error + forecast, forecast)
-    by_power = solved(summed_power, span_mw, sums_mw.sum(axis=0), np.asarray(both_formed))
-    by_error = solved(error, span_mw, sums_mw[0], groups[0])
-    by_forecast = solved(summed_forecast, span_mw, sums_mw[1], groups[1])
-    return np.stack([by_error | (by_power & ~np.isnan(error)), by_forecast])
+            from_own = _rms(_regression_residuals(own, common, lowest))
+            from_sums = _rms(_regression_residuals(with_sums, common, lowest))
+            exposed_hours = study.hours_of(exposed.sum())
+            rows.append((sites[other], quantity, from_own, from_sums, found, exposed_hours))
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 def _rms(errors: np.ndarray) -> float:
@@ -269,7 +194,7 @@ def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2))) if len(errors) else np.nan
 
 
-def _regression_residuals(known: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _regression_residuals(known: np.ndarray, target: np.ndarray, lowest: float) -> np.ndarray:
     """In the second half, by a fit to the first."""
     half, known = len(target) // 2, known[:, ~np.isnan(known).all(axis=0)]
     features = np.column_stack(
@@ -280,7 +205,7 @@ def _regression_residuals(known: np.ndarray, target: np.ndarray) -> np.ndarray:
     if usable.sum() <= features.shape[1]:
         return np.full(len(target) - half, np.nan)
     weights = np.linalg.lstsq(features[usable], target[usable], rcond=1e-7)[0]
-    return (np.clip(features @ weights, 0, 1) - target)[half:]
+    return (np.clip(features @ weights, lowest, 1) - target)[half:]
 
 
 def _anchored_residuals(series: np.ndarray, target: np.ndarray, is_arcsine: bool) -> np.ndarray:

@@ -1,17 +1,16 @@
-"""What curious MPs can work out from what they receive."""
+"""What curious owners can work out from what they receive."""
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
 from mosaik_digmm.network.masking import FIXED_POINT
+from mosaik_digmm.network.owners import Owners
 from mosaik_digmm.network.transport import Round, Traffic, Transport
 from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
 from mosaik_digmm.scheme.stages.mixture import JointMixture
 
 EXACT_PU = 1e-6
-
-_SUMS = 4  # in a step: a count, the values, and the same for the pool's model
 
 
 class Wiretap(Transport):
@@ -25,11 +24,14 @@ class Wiretap(Transport):
     def begin_step(self, step: int) -> None:
         self.rounds, self._senders = [], []
 
-    @property
-    def root(self) -> int:
-        """The root of the last masked sum's tree, which all MPs can work out from the graph."""
-        depth = (len(self._senders) // _SUMS - 1) // 2  # each has masks, and a way up and down
-        return self._senders[-depth]
+    def masked_sums(self, count: int) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+        """The rounds of each of the step's `count` sums: the masks, and a way up and down."""
+        length = len(self.rounds) // count
+        return [self.rounds[n * length : (n + 1) * length] for n in range(count)]
+
+    def root(self, rounds_per_sum: int) -> int:
+        """The root of the sums' tree, which all MPs can work out from the graph."""
+        return self._senders[-((rounds_per_sum - 1) // 2)]
 
     def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
         seen = np.isin(links.outgoing, self.spies).any(axis=1)
@@ -38,65 +40,71 @@ class Wiretap(Transport):
         return super().exchange(links, payload, traffic)
 
 
-def enclosed_groups(graph: nx.Graph, spies: list[int]) -> list[list[int]]:
-    """The groups of other MPs that can talk to each other only through the spies."""
-    return list(map(sorted, nx.connected_components(graph.subgraph(set(graph) - set(spies)))))
+def enclosed_groups(graph: nx.Graph, owners: Owners, spies: list[int]) -> list[list[int]]:
+    """The sites of each group of other owners that can talk to each other only through spies."""
+    of_owners = owners.graph(graph)
+    of_owners.remove_nodes_from(owners.of_site[spies].tolist())
+    parts = nx.connected_components(of_owners)
+    return [np.flatnonzero(np.isin(owners.of_site, list(part))).tolist() for part in parts]
 
 
-def unmask(tap: Wiretap, graph: nx.Graph) -> np.ndarray:
-    """The best that the spies can make of this step's masked sum of values: (2, MP, k) in MW.
+def unmask(
+    tap: Wiretap, rounds: list[tuple[np.ndarray, np.ndarray]], groups: list[list[int]], size: int
+) -> np.ndarray:
+    """The best that the spies can make of the `rounds` of one masked sum: (2, MP, k).
 
     First, for each other MP, the sum of the group that it is enclosed in: what flows out of that
     up the tree, less the masks across its border, and plus the total if the root is inside. Then
     the partial sum that each MP sent within their hearing, for what it is worth; else 0.
     """
-    per_sum = len(tap.rounds) // _SUMS
-    (mask_links, masks), *tree = tap.rounds[per_sum : 2 * per_sum]
+    (mask_links, masks), *tree = rounds
     up, down = tree[: len(tree) // 2], tree[len(tree) // 2 :]
     links, partial = (np.concatenate(parts) for parts in zip(*up, strict=True))
     total = next(payload[0] for _, payload in down if len(payload))
-    views = np.zeros((2, len(graph), masks.shape[1]), np.uint64)
-    for group in enclosed_groups(graph, tap.spies):
+    views = np.zeros((2, size, masks.shape[1]), np.uint64)
+    for group in groups:
         leaves, enters = np.isin(links, group).T
         sends, gets = np.isin(mask_links, group).T
         flow = partial[leaves].sum(axis=0) - partial[enters].sum(axis=0)
         views[0, group] = flow + masks[gets].sum(axis=0) - masks[sends].sum(axis=0)
-        if tap.root in group:
+        if tap.root(len(rounds)) in group:
             views[0, group] += total
     views[1, links[:, 0]] = partial
     return views.view(np.int64) / FIXED_POINT
 
 
 def solved(
-    values_pu: np.ndarray, span_mw: np.ndarray, sums_mw: np.ndarray, groups: np.ndarray
+    values_mw: np.ndarray,
+    is_told: np.ndarray,
+    exact_mw: np.ndarray,
+    sums_mw: np.ndarray,
+    groups: np.ndarray,
+    owners: Owners,
 ) -> np.ndarray:
-    """Where the sum of a site's group gives its value, or its change since the last sum, exactly.
+    """Where the sum of a site's group gives its owner's total, or the change in that, exactly.
 
     All are (step, site), and `groups` numbers those that share a sum, or is -1 where none is heard.
-    The spies are granted what can be told of the rest of the group: that a value is missing, at 0
-    or at the rating, or has stayed the same. What they make of that is held against the truth.
+    The spies are granted what can be told of the group's other owners: the values that `is_told`
+    marks, and that a value has stayed the same. What they make of that is held against the truth.
     """
-    values_mw = np.nan_to_num(values_pu) * span_mw
-    is_told = np.isnan(values_pu) | (values_pu == 0) | (values_pu == 1)
-    held_mw = pd.DataFrame(values_pu * span_mw).ffill().fillna(0).to_numpy()
+    held_mw = pd.DataFrame(values_mw).ffill().fillna(0).to_numpy()
     changes_so_far = np.cumsum(np.diff(held_mw, axis=0, prepend=0) != 0, axis=0)
-    found = np.zeros(groups.shape, bool)
-    for site in range(groups.shape[1]):
+    values_mw, found = np.nan_to_num(values_mw), np.zeros(groups.shape, bool)
+    for site, owner in enumerate(owners.of_site):
         heard = np.flatnonzero(groups[:, site] >= 0)
-        rest = groups[heard] == groups[heard, site, None]
-        rest[:, site] = False
-        sum_mw, own_mw = sums_mw[heard, site], values_mw[heard, site]
-        exact_mw = EXACT_PU * span_mw[heard, site]
+        in_sum = groups[heard] == groups[heard, site, None]
+        rest = in_sum & (owners.of_site != owner)
+        own_mw = (values_mw[heard] * (in_sum & ~rest)).sum(axis=1)
+        sum_mw, tolerance_mw = sums_mw[heard, site], exact_mw[heard, site]
 
         rest_is_told = (is_told[heard] | ~rest).all(axis=1)
         rebuilt_mw = sum_mw - (values_mw[heard] * rest).sum(axis=1)
-        found[heard, site] = rest_is_told & (np.abs(rebuilt_mw - own_mw) < exact_mw)
+        found[heard, site] = rest_is_told & (np.abs(rebuilt_mw - own_mw) < tolerance_mw)
 
         has_stayed = np.diff(changes_so_far[heard], axis=0) == 0
         rest_has_stayed = (has_stayed | ~rest[1:]).all(axis=1) & ~has_stayed[:, site]
-        found[heard[1:], site] |= rest_has_stayed & (
-            np.abs(np.diff(sum_mw - own_mw)) < exact_mw[1:]
-        )
+        is_change_right = np.abs(np.diff(sum_mw - own_mw)) < tolerance_mw[1:]
+        found[heard[1:], site] |= rest_has_stayed & is_change_right
     return found & ~is_told
 
 

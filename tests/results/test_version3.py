@@ -1,0 +1,37 @@
+"""A checkpoint and a bids' folder from before sites had owners go on."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mosaik_digmm as digmm
+
+FOLDER = Path(__file__).parent / "version3"
+pytestmark = pytest.mark.usefixtures("blank_plots")
+
+
+@pytest.mark.slow
+def test_participants_that_shared_their_data_resume_as_owners(tmp_path):
+    out = shutil.copytree(FOLDER / "participants", tmp_path / "out")
+    results = digmm.run_scenario(FOLDER / "participants.toml", out=out, resume=True)
+    resumed = results.reserves[["up_mw", "down_mw"]].to_numpy()
+    released = pd.read_csv(FOLDER / "participants.csv").to_numpy()
+    np.testing.assert_allclose(resumed[: 3 * 30], released[: 3 * 30], atol=1e-8)
+    assert np.abs(resumed - released)[3 * 30 :].mean() < 0.15 * released.mean()
+    assert any("before sites had owners" in message for message in results.summary["warnings"])
+
+
+def test_a_folder_of_bids_goes_on_with_its_state_and_its_bills(tmp_path):
+    out = shutil.copytree(FOLDER / "bids", tmp_path / "bids")
+    bids = digmm.bid(FOLDER / "bids.toml", out=out, day="2024-01-13")
+    assert not (out / "replaced").exists()
+    released = pd.read_csv(FOLDER / "next_reserves.csv")
+    for column in ("up_mw", "down_mw"):
+        np.testing.assert_allclose(bids.reserves[column], released[column], atol=2e-6)
+    for path in (FOLDER / "next_settled").iterdir():
+        expected = pd.read_csv(path)
+        found = pd.read_csv(out / "settled" / path.name)[expected.columns]
+        pd.testing.assert_frame_equal(found, expected, atol=1e-5)
