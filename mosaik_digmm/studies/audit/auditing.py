@@ -19,7 +19,7 @@ from mosaik_digmm.studies.audit.eavesdropping import EXACT_PU
 from mosaik_digmm.studies.audit.listening import Heard, follow_means, tap_sums
 
 _SERIES, _BANDS = ("power", "forecast"), ("mean_error", "width")
-_COLUMNS = ["site", "quantity", "own_data", "sums", "messages", "exposed_hours"]
+_RMS_COLUMNS = ["own_data", "sums", "messages"]
 _MIN_HOURS = 240
 _DRILL_FAULTS = Faults(outage_share=0.5, outage_hours=2)
 
@@ -93,6 +93,9 @@ def audit(
     series, bands = tap_sums(_with_faults(study, outages), spies)
     known = _known(study, spies, series, bands)
     errors = _score(study, spies, _SERIES, series, *known)
+    # More columns can make a regression worse, and the curious would take the better one.
+    without_bands = _score(study, spies, _SERIES, series, *_known(study, spies, series))
+    errors[_RMS_COLUMNS] = np.fmin(errors[_RMS_COLUMNS], without_bands[_RMS_COLUMNS])
     band_errors = _score(study, spies, _BANDS, bands, *known)
     drilled = np.array([heard.exposed for heard in tap_sums(_drill(study), spies)])
     exposed = drilled.any(axis=(0, 1, 2))
@@ -186,7 +189,7 @@ def _score(
             from_sums = _rms(_regression_residuals(with_sums, common, lowest))
             exposed_hours = study.hours_of(exposed.sum())
             rows.append((sites[other], quantity, from_own, from_sums, found, exposed_hours))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    return pd.DataFrame(rows, columns=["site", "quantity", *_RMS_COLUMNS, "exposed_hours"])
 
 
 def _rms(errors: np.ndarray) -> float:
