@@ -129,7 +129,11 @@ def parse_value(text: str) -> Any:
 
 def parse_list(text: str) -> list[Any]:
     whole = parse_value(f"[{text}]")
-    return whole if isinstance(whole, list) else [parse_value(part) for part in text.split(",")]
+    if isinstance(whole, list):
+        return whole
+    if "{" in text or "[" in text:  # a comma may lie within one value
+        raise InputError(f"{text} has a table or a list, so put each word in it in quotes.")
+    return [parse_value(part) for part in text.split(",")]
 
 
 def split_assignments(assignments: list[str] | None, flag: str) -> dict[str, str]:

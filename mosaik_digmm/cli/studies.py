@@ -357,8 +357,12 @@ def audit(
         say(f"Known with no message at all, as when a site stands still: {told}.")
     say(
         f"Model {found.model}: {exposed.nunique()} of {len(series) // 2} other sites are recovered "
-        "exactly, in one hour or more."
+        "exactly, alone or in their owner's total, in one hour or more."
     )
+    if errors.isna().any(axis=None):
+        say(
+            "Where an error is nan, too few sums were formed to fit a regression. Audit more hours."
+        )
     if not found.is_masked and found.model != "paper":
         say("All sites have one owner, so they share everything. To keep them apart, name owners.")
     if found.is_masked:

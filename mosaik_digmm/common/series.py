@@ -242,6 +242,8 @@ class WindData:
             if sites := [site for site in self.sites if self.kinds[site] == kind]:
                 rated = self.rating_mw[sites].sum()
                 lines.append(f"{kind.title()}, rated {rated:,.6g} MW: {listing(sites, 12)}")
+        if names := list(dict.fromkeys(self.owners.values())):
+            lines.append(f"Owners of {counted(len(self.owners), 'site')}: {listing(names, 12)}")
         if self.rating_series_mw is not None:
             total = self.rating_series_mw.sum(axis=1)
             lines.append(f"Ratings by step: {total.min():,.6g} to {total.max():,.6g} MW in all")

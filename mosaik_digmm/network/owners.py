@@ -13,6 +13,7 @@ from mosaik_digmm.errors import InputError, suggest
 EACH, ONE = "each", "one"
 UNNAMED = "(unnamed)"
 """Stands for whoever runs the process, who has the sites with no owner named."""
+_BLANKS = ("-", "\N{EN DASH}", "?", "n/a", "#n/a", "nan", "none", "null", UNNAMED)
 
 OwnersLike: TypeAlias = str | Mapping[str, str] | pd.Series | None
 
@@ -61,10 +62,18 @@ class Owners:
         return graph
 
 
+def owner_name(cell: object) -> str:
+    """As a table has it, or "" for a blank and for what people write in place of one."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    name = "" if pd.isna(cell) else " ".join(str(cell).split())
+    return "" if name.casefold() in _BLANKS else name
+
+
 def checked_owners(given: OwnersLike, sites: Sequence[str]) -> str | dict[str, str] | None:
-    """A table loses the sites whose owner is blank."""
+    """A table loses the sites whose owner is blank. Names that differ only in case are one."""
     if isinstance(given, Mapping | pd.Series):
-        named, known = {}, set(sites)
+        named, known, spellings = {}, set(sites), dict[str, str]()
         for site, owner in given.items():
             if str(site) not in known:
                 raise InputError(
@@ -73,8 +82,8 @@ def checked_owners(given: OwnersLike, sites: Sequence[str]) -> str | dict[str, s
                 )
             if not pd.api.types.is_scalar(owner) or isinstance(owner, bool):
                 raise InputError(f"The owner of '{site}' is {owner!r}. Give it one name.")
-            if pd.notna(owner) and str(owner).strip():
-                named[str(site)] = str(owner).strip()
+            if name := owner_name(owner):
+                named[str(site)] = spellings.setdefault(name.casefold().rstrip("."), name)
         return named or None
     if given is None or (isinstance(given, str) and given in (EACH, ONE)):
         return given

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing
+from mosaik_digmm.network.owners import owner_name
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.bytes.decoding import to_utf8
 from mosaik_digmm.reader.bytes.files import read_bytes
@@ -33,6 +34,7 @@ _RATING = re.compile(
     r"((installed|nameplate|nominal)?(capacity|rating)|(rated|nominal|installed)power|pmax"
     r"|nennleistung)([kmg]w)?"
 )
+_OWNER = re.compile(r"owner(?!ship)|owned.?by|eigent(ü|ue)mer", re.IGNORECASE)
 _EDGE_ENDS = (
     ("from", "to"),
     ("source", "target"),
@@ -91,10 +93,27 @@ def read_sites(
                 sites[name] = usual_spellings(cells, [cells.count(cell) for cell in cells])
     if "kind" in optional:
         sites["kind"] = _kinds(table, optional["kind"])
-    if "owner" in optional and optional["owner"].sample:
-        cells = [text(cell) for cell in optional["owner"].cells]
+    if (owner := _owner_column(table)) is not None:
+        cells = [owner_name(text(cell)) for cell in owner.cells]
         sites["owner"] = usual_spellings(cells, [cells.count(cell) for cell in cells])
     return sites
+
+
+def _owner_column(table: Table) -> Column | None:
+    """To miss it would let the sites share their data, so any header with the word will do."""
+    found = [one for one in table.columns if _OWNER.search(one.header) and one.sample]
+    found = [one for one in found if squashed(one.header) == "owner"] or found
+    if len(found) > 1:
+        headers = listing([column.header for column in found])
+        raise InputError(f"{table.name} has owners in {headers}. Head only one column 'owner'.")
+    if not found:
+        return None
+    beyond = table.columns[table.columns.index(found[0]) + 1 :]
+    if beyond and not beyond[0].header and beyond[0].sample:
+        row = next(row for row, cell in enumerate(beyond[0].cells) if text(cell))
+        problem = "stands in a column without a name. Put an owner's name with a comma in quotes."
+        raise table.error(row, beyond[0], problem)
+    return found[0]
 
 
 def _kinds(table: Table, column: Column) -> list[str | None]:

@@ -14,7 +14,7 @@ from mosaik_digmm._plumbing.settings import marked_default
 from mosaik_digmm.common.clock import Clock, in_hours
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.network.graph import GraphLike
-from mosaik_digmm.network.owners import EACH, ONE, OwnersLike
+from mosaik_digmm.network.owners import EACH, OwnersLike, owner_name
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme import arrivals, membership
 from mosaik_digmm.scheme.fleet import Fleet
@@ -141,6 +141,7 @@ class Scheme:
             network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
         )
         self._joined: dict[str, int] = {}  # the step of each newcomer that has given no history
+        self._each_is_an_owner = network.owners.given == EACH or model == "private"
         self._shuffle = SchaakeShuffle(len(sites), settings.clock())
 
     @property
@@ -219,21 +220,30 @@ class Scheme:
             raise InputError(
                 f"A new site joins one of the scheme's regions, not {region!r}. {choice}"
             )
-        owners = self._fleet.network.owners.given
-        if owner is not None:
-            if owners in (None, ONE):
-                owners = {}
-            if owners == EACH or self._fleet.settings.model == "private":
-                owners = self.owners
-            assert isinstance(owners, dict)
-            owners = owners | {site: owner}
         self._change_sites(
             self.rating_mw.to_dict() | {site: rating_mw},
             self.kinds | {site: kind},
             regions | {site: region} if region else regions,
-            owners,
+            self._owners_with(site, owner),
             membership.edges_with(self._fleet, site) if graph is None else graph,
         )
+
+    def _owners_with(self, site: str, owner: str | None) -> OwnersLike:
+        given = self._fleet.network.owners.given
+        name = owner_name(owner)
+        if isinstance(given, dict):
+            named = given
+        elif not name:
+            return given
+        elif given == EACH:
+            named = self.owners
+        else:
+            named = {}
+        if self._each_is_an_owner:
+            name = name or site
+            if name in self.sites and name not in named.values():  # it joins that site
+                named = {name: name} | named
+        return named | {site: name}
 
     def remove_site(self, site: str, *, graph: GraphLike | None = None) -> None:
         """Let a site leave. Without a `graph` for the rest, its neighbours are linked."""
@@ -444,7 +454,7 @@ class Scheme:
 
     def save(self, path: FilePath, site: str | None = None) -> None:
         """Save the whole state, or only what the MP `site` knows. An old file is replaced whole."""
-        header = {"joined": self._joined}
+        header = {"joined": self._joined, "each_is_an_owner": self._each_is_an_owner}
         if site is not None:  # the dependence rests on the data of all
             return save_state(self._fleet, path, str(site), header)
         trajectories = {TRAJECTORIES + name: array for name, array in self._shuffle.saved().items()}
@@ -464,6 +474,7 @@ class Scheme:
         )
         restore_state(scheme._fleet, files)
         scheme._joined = header.get("joined", {})
+        scheme._each_is_an_owner |= header.get("each_is_an_owner", False)
         arrays = files[0].arrays.items()
         if trajectories := {
             name.removeprefix(TRAJECTORIES): a

@@ -31,7 +31,7 @@ def test_one_stray_byte_does_not_garble_the_rest(save):
     ],
 )
 def test_site_tables(save, content):
-    assert read_sites(save(content)).to_dict() == {"rating_mw": SITES}
+    assert read_sites(save(content)).rating_mw.to_dict() == SITES
 
 
 def test_bus_and_region(save):

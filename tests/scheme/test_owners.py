@@ -15,6 +15,7 @@ from support import assert_same, inside_band, predict, with_gaps, write_wind
 import mosaik_digmm as digmm
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.reader.tables import read_sites
 from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.scheme.state import SavedState
 
@@ -272,3 +273,41 @@ def test_the_site_tables_owners_hold_in_python_and_in_a_scenario(tmp_path):
     assert_same(results.prediction, expected.at(slice(3)))
     with pytest.warns(digmm.DigmmWarning, match="site table gives some the same"):
         digmm.backtest(wind, owners="each", **SETTINGS)
+
+
+@pytest.mark.parametrize("header", ["Owner name", "owners", "Owner (company)", "Owned by"])
+def test_a_site_table_names_its_owners_as_people_do(header, tmp_path):
+    rows = ["a,1,Acme Ltd", "b,1,ACME  Ltd.", "c,1,-", "d,1,N/A", 'e,1,"Coop, North"']
+    (path := tmp_path / "sites.csv").write_text("\n".join([f"site,capacity_mw,{header}", *rows]))
+    assert read_sites(path).owner.tolist() == ["Acme Ltd", "Acme Ltd", "", "", "Coop, North"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("owner,owner\na,1,x,y\nb,1,x,y", "Head only one column"),
+        ("owner\na,1,Acme, North\nb,1,Acme, South", "line 2.* in quotes"),
+    ],
+)
+def test_a_site_table_whose_owners_are_in_doubt_is_refused(text, message, tmp_path):
+    (path := tmp_path / "sites.csv").write_text(f"site,capacity_mw,{text}")
+    with pytest.raises(digmm.InputError, match=message):
+        read_sites(path)
+
+
+def test_owners_spelt_in_two_ways_count_once():
+    owners = dict(zip(WIND.sites, ["Acme", "ACME ", 1, 1.0, None, "(unnamed)"], strict=True))
+    found = digmm.Scheme(WIND.rating_mw, owners=owners).owners
+    assert list(found.values()) == ["Acme", "Acme", "1", "1", "(unnamed)", "(unnamed)"]
+
+
+@pytest.mark.parametrize("options", [{"owners": "each"}, {"model": "private"}])
+def test_newcomers_stay_apart_after_one_has_named_an_owner(options, tmp_path):
+    scheme = digmm.Scheme(dict.fromkeys("abc", 1.0), **options)
+    scheme.add_site("d", 1.0, owner="a")
+    scheme.save(tmp_path / "state")
+    scheme = digmm.Scheme.load(tmp_path / "state")
+    scheme.add_site("e", 1.0)
+    scheme.add_site("f", 1.0, owner="")
+    assert list(scheme.owners.values()) == list("abcaef")
+    assert len(scheme._fleet.network.owners) == 5

@@ -186,3 +186,13 @@ def test_the_audit_would_notice_a_sum_for_the_pool_that_hides_nobody(
     exposed = found.band_errors_pu.query("site == 'synthetic02' and exposed_hours > 100")
     assert exposed.quantity.tolist() == ["mean_error", "width"]
     assert (found.errors_pu.exposed_hours.sum(), found.colluders_withstood) == (0, 0)
+
+
+def test_a_forecast_that_comes_back_to_its_last_summed_value_is_no_exposure(shortest, tmp_path):
+    wind = digmm.synthetic_wind(3, 300)
+    for frame in (wind.actual_mw, wind.forecast_mw):
+        frame[:] = np.random.default_rng(0).uniform(0.2, 0.7, frame.shape) + 0.01 * frame
+    wind.forecast_mw.iloc[101, 1] = wind.forecast_mw.iloc[100, 1]  # so that step is not summed
+    wind.forecast_mw.iloc[102, 2] = wind.forecast_mw.iloc[100, 2]
+    settings = {"folder": str(write_wind(tmp_path / "wind", wind)), "site_count": 3}
+    assert passes(digmm.audit(shortest, settings=settings | {"owners": "each", "history": 24}))

@@ -151,7 +151,9 @@ def _of_series(study: Study, notes: _Notes, summed_forecast_mw: np.ndarray) -> H
     both_formed = np.where((groups[0] == groups[1]).all(axis=1, keepdims=True), groups[0], -1)
     by_power = solve(filled(error + forecast, forecast), sums_mw.sum(axis=0), both_formed)
     by_error = solve(error, sums_mw[0], groups[0])
-    by_forecast = solve(_as_learnt_pu(study, summed_forecast_mw), sums_mw[1], groups[1])
+    # Between two sums too: a forecast that comes back to its last summed value has not stayed.
+    summed_forecast = filled(_as_learnt_pu(study, summed_forecast_mw), forecast)
+    by_forecast = solve(summed_forecast, sums_mw[1], groups[1])
     exposed = np.stack([by_error | (by_power & ~np.isnan(error)), by_forecast])
     return Heard(truth_pu, notes.sums[:, :steps], sums_mw, notes.partial_sums[:, :steps], exposed)
 
