@@ -14,7 +14,7 @@ from mosaik_digmm.grid import zbus
 from mosaik_digmm.grid.cases import VM_DECIMALS, Flows, Injections
 from mosaik_digmm.grid.reference import BRANCH_TABLES, LOAD_PHASES, PandapowerFlow, branch_loadings
 
-_DEPENDENCE = ("CID_P", "CID_Q", "CZD_P", "CZD_Q")
+_VOLTAGE_DEPENDENCE = ("CID_P", "CID_Q", "CZD_P", "CZD_Q")
 
 
 def has_matrices(net: pp.pandapowerNet) -> bool:
@@ -44,10 +44,10 @@ class MatrixFlow:
         self._elimination = zbus.elimination(self._lu)
         self._no_load = -self._lu.solve(admittance[free][:, case["ref"]] @ start[case["ref"]])
         self._reactive_per_volt = np.linalg.pinv(self._rise(np.arange(self._held)))
-        columns = [getattr(idx_bus, name) for name in _DEPENDENCE]
-        self._shuffle = np.ascontiguousarray(case["bus"][free][:, columns].real, float)
+        columns = [getattr(idx_bus, name) for name in _VOLTAGE_DEPENDENCE]
+        self._voltage_dependence = np.ascontiguousarray(case["bus"][free][:, columns].real, float)
         if not net._options["voltage_depend_loads"]:
-            self._shuffle[:] = 0
+            self._voltage_dependence[:] = 0
         self._sites: dict[tuple[Any, ...], tuple[Any, zbus.Droops, np.ndarray]] = {}
 
         self._unscaled, self._scaled = self._element_maps(reference, solved.cases.levels.shape[1])
@@ -102,7 +102,11 @@ class MatrixFlow:
         rest = (case["V"] * np.conj(case["Ybus"] @ case["V"]))[free]
         rest[: self._held] -= generated
         vm = np.abs(self._start[: len(free), None])
-        factor = 1 + self._shuffle[:, :2] * (vm - 1) + self._shuffle[:, 2:] * (vm**2 - 1)
+        factor = (
+            1
+            + self._voltage_dependence[:, :2] * (vm - 1)
+            + self._voltage_dependence[:, 2:] * (vm**2 - 1)
+        )
         parts = rest.real / factor[:, 0], rest.imag / factor[:, 1], generated.real, generated.imag
         return np.concatenate(parts)[:, None]
 
@@ -186,7 +190,7 @@ class MatrixFlow:
             self._elimination,
             self._no_load,
             self._start[: self._free_count],
-            self._shuffle,
+            self._voltage_dependence,
             self._reactive_per_volt,
             droops,
             self.power(given),
