@@ -160,12 +160,6 @@ class GridModel:
             parts.append((shares > 0, contingencies, flows.diverged, flows.unsettled))
         return Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def hazards(self, outcomes: Outcomes) -> dict[str, np.ndarray]:
-        """Mark the cases beyond any limit of each hazard, those that diverged, and any of these."""
-        spans = self.limits.by_hazard.items()
-        found = {name: np.any(outcomes.beyond[:, span], axis=1) for name, span in spans}
-        return found | {"diverged": outcomes.diverged, "any": outcomes.fails}
-
     def warn_of_wait(self, cases: int) -> None:
         """Say first how long so many cases take, if pandapower has to solve each."""
         if not self.flow.is_fast:

@@ -1,6 +1,8 @@
 """The chance that a feeder leaves its limits, from joint scenarios of the wind."""
 
+import statistics
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,53 @@ from mosaik_digmm.grid.checks import warn_of_network
 from mosaik_digmm.grid.curtailment import curtailed_mw
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.model import GridModel
+
+
+class Risk:
+    """What the draws of one or more steps do to a feeder. A step's `draws` cases are adjacent."""
+
+    def __init__(self, grid: GridModel, cases: Cases, draws: int) -> None:
+        self._grid, self._cases, self._draws = grid, cases, draws
+        self.outcomes = grid.outcomes(cases)
+
+    def _mean_by_step(self, by_case: np.ndarray) -> np.ndarray:
+        return by_case.reshape(-1, self._draws, *by_case.shape[1:]).mean(axis=1)
+
+    @cached_property
+    def by_limit(self) -> np.ndarray:
+        """The probability (step, limit) of going beyond each limit."""
+        return self._mean_by_step(self.outcomes.beyond)
+
+    @cached_property
+    def by_hazard(self) -> dict[str, np.ndarray]:
+        """The probability (step,) of each hazard anywhere, of "diverged", and of "any" of these."""
+        spans = self._grid.limits.by_hazard
+        masks = {name: self.outcomes.beyond[:, span].any(axis=1) for name, span in spans.items()}
+        masks |= {"diverged": self.outcomes.diverged, "any": self.outcomes.fails}
+        return {name: self._mean_by_step(mask) for name, mask in masks.items()}
+
+    def usual_outage(self, step: int, limit: int) -> int:
+        """The one that is most often the worst for a limit, among the draws that break it."""
+        draws = slice(step * self._draws, (step + 1) * self._draws)
+        is_beyond = self.outcomes.beyond[draws, limit]
+        return statistics.mode(self.outcomes.contingencies[draws, limit][is_beyond])
+
+    @cached_property
+    def cut_mw(self) -> np.ndarray:
+        """The MW (case, site) to be cut, by the feeder's rule or else by "effective"."""
+        fails, rule = self.outcomes.fails, self._grid.feeder.curtailment
+        cut_mw = np.zeros(self._cases.infeed_mw.shape)
+        cut_mw[fails] = curtailed_mw(self._grid, self._cases.take(fails), rule)
+        return cut_mw
+
+    def site_curtailment(self) -> tuple[np.ndarray, np.ndarray]:
+        """The probability that a site is curtailed, and the expected MW, both (step, site)."""
+        return self._mean_by_step(self.cut_mw > 0), self._mean_by_step(self.cut_mw)
+
+    def total_curtailment(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same (step,) for all sites together."""
+        total_mw = self.cut_mw.sum(axis=1)
+        return self._mean_by_step(total_mw > 0), self._mean_by_step(total_mw)
 
 
 class GridRisk:
@@ -34,10 +83,17 @@ class GridRisk:
 
     def __init__(self, feeder: Feeder, step_minutes: int = 60) -> None:
         feeder = replace(feeder)  # checks it again, as its network may have been changed since
-        self._grid, self._step = GridModel(feeder), pd.Timedelta(minutes=checked_step(step_minutes))
-        self.limits = self._grid.limits.table
+        self.model = GridModel(feeder)
+        self.limits = self.model.limits.table
+        self._step = pd.Timedelta(minutes=checked_step(step_minutes))
+
+    def assess(self, cases: Cases, draws: int | None = None) -> Risk:
+        """Solve cases from `model.cases`: `draws` for each step, or else all for one step."""
+        return Risk(self.model, cases, draws or cases.size)
+
+    def _ratings_mw(self) -> list[float]:
+        feeder = self.model.feeder
         ratings = {} if feeder.rating_mw is None else feeder.rating_mw
-        self._rating_mw = [ratings.get(site, 0.0) for site in feeder.buses]
         for site, kind in zip(feeder.buses, feeder._site_kinds, strict=True):
             scales = feeder.control.mode(site) in ("cos_phi_p", "q_u") and kind != "load"
             if site not in ratings and (scales or kind in feeder.follow_fleet):
@@ -45,9 +101,10 @@ class GridRisk:
                     f"cos phi(P), Q(U) and follow_fleet need the rating of '{site}'. Give "
                     "rating_mw to the Feeder."
                 )
+        return [ratings.get(site, 0.0) for site in feeder.buses]
 
     def _cases(self, wind_mw: ArrayLike, load_scale: ArrayLike, time: Any) -> Cases:
-        feeder = self._grid.feeder
+        feeder, rating_mw = self.model.feeder, self._ratings_mw()
         if isinstance(wind_mw, pd.DataFrame) and wind_mw.columns.isin(list(feeder.buses)).any():
             if lacking := [site for site in feeder.buses if site not in wind_mw]:
                 raise InputError(f"wind_mw has no column {listing(lacking)}. Add it.")
@@ -63,13 +120,13 @@ class GridRisk:
                 raise InputError(f"Give one time, or one for each of the {len(wind_mw)} draws.")
             levels = feeder._series.levels(times, self._step)[0]
         else:
-            levels = self._grid.flow.nominal_levels[:, : feeder._series.timed_width]
+            levels = self.model.flow.nominal_levels[:, : feeder._series.timed_width]
             if levels.size:
                 warn_of_network(
                     "The feeder has profiles, but no time is given, so its elements stay at the "
                     "network's own values. Give time, or own_profiles='none' to the Feeder."
                 )
-        return self._grid.cases(wind_mw, self._rating_mw, load_scale, levels)
+        return self.model.cases(wind_mw, rating_mw, load_scale, levels)
 
     def margins(
         self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0, time: Any = None
@@ -81,7 +138,7 @@ class GridRisk:
         The draws are infeed, so a load is negative. NaN counts as 0. A table's columns are matched
         to the sites by name.
         """
-        return self._grid.margins(self._cases(wind_mw, load_scale, time))
+        return self.model.margins(self._cases(wind_mw, load_scale, time))
 
     def probabilities(
         self, wind_mw: ArrayLike, load_scale: float = 1.0, time: Any = None
@@ -90,13 +147,11 @@ class GridRisk:
 
         The second also has "diverged", and "any", in which a diverged draw counts as beyond.
         """
-        outcomes = self._grid.outcomes(self._cases(wind_mw, load_scale, time))
-        shares = {name: float(mask.mean()) for name, mask in self._grid.hazards(outcomes).items()}
-        return outcomes.beyond.mean(axis=0), shares
+        risk = self.assess(self._cases(wind_mw, load_scale, time))
+        return risk.by_limit[0], {name: float(p[0]) for name, p in risk.by_hazard.items()}
 
     def curtailment(
         self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0, time: Any = None
     ) -> np.ndarray:
         """The MW (draw, site) to be cut, by the feeder's rule or else by "effective"."""
-        cases = self._cases(wind_mw, load_scale, time)
-        return curtailed_mw(self._grid, cases, self._grid.feeder.curtailment)
+        return self.assess(self._cases(wind_mw, load_scale, time)).cut_mw

@@ -1,6 +1,5 @@
 """A study's grid: the risk of each step, what was curtailed, and how well both were foreseen."""
 
-import statistics
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,7 +14,7 @@ from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
 if TYPE_CHECKING:
-    from mosaik_digmm.grid.model import Outcomes
+    from mosaik_digmm.grid.risk import Risk
 
 _DRAWS_AT_ONCE, _NAMED_LIMITS = 20_000, 8
 Parts = Iterator[tuple[np.ndarray, np.ndarray]]
@@ -31,7 +30,7 @@ class GridTables(NamedTuple):
 
 
 class _Expected(NamedTuple):
-    """From the draws, for the steps at `rows`. The last two are (step, site)."""
+    """From the draws of the steps at `rows`. The last two are (step, site), NaN in other steps."""
 
     rows: np.ndarray
     risk: pd.DataFrame
@@ -78,11 +77,12 @@ def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
 
 class _Assessment:
     def __init__(self, study: Study, prediction: Prediction) -> None:
-        from mosaik_digmm.grid.model import GridModel  # pandapower is slow to import
+        from mosaik_digmm.grid.risk import GridRisk  # pandapower is slow to import
 
         assert study.feeder is not None
         self._study, self._prediction = study, prediction
-        self._grid, self._rule = GridModel(study.feeder), study.feeder.curtailment
+        self._risk = GridRisk(study.feeder, study.clock.step_minutes)
+        self._grid, self._rule = self._risk.model, study.feeder.curtailment
         self._rating_mw = study.step_ratings_mw[study.rows]
 
     def _cases(self, infeed_mw: np.ndarray, rows: Any = slice(None)) -> Cases:
@@ -90,31 +90,24 @@ class _Assessment:
         rating_mw, levels = self._rating_mw[rows], series.levels[rows]
         return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], levels)
 
-    def _cut_mw(self, cases: Cases, fails: np.ndarray) -> np.ndarray:
-        cut_mw = np.zeros(cases.infeed_mw.shape)
-        if self._rule != "none":
-            from mosaik_digmm.grid.curtailment import curtailed_mw
-
-            cut_mw[fails] = curtailed_mw(self._grid, cases.take(fails), self._rule)
-        return cut_mw
-
     def tables(
         self, summary: dict[str, Any], grid: pd.DataFrame | None, parts: Parts
     ) -> GridTables:
-        study, model = self._study, self._grid
+        study = self._study
         available = self._cases(np.nan_to_num(fed_mw(study, study.rows)))
-        before = after = model.outcomes(available)
-        cut_mw = self._cut_mw(available, before.fails)
-        if cut_mw.any():
-            after = model.outcomes(available._replace(infeed_mw=available.infeed_mw - cut_mw))
+        measured = self._risk.assess(available)
+        before = after = measured.outcomes
+        if self._rule != "none" and measured.cut_mw.any():
+            curtailed = available._replace(infeed_mw=available.infeed_mw - measured.cut_mw)
+            after = self._risk.assess(curtailed).outcomes
         summary["hours_beyond_limits"] = study.hours_of(after.beyond.any(axis=1).sum())
         summary["diverged_hours"] = study.hours_of(after.diverged.sum())
         summary["unsettled_hours"] = study.hours_of(after.unsettled.sum())
         expected = self._expected(parts) if study.draws else None
         curtailment = connections = None
-        summary["broken"] = self._broken(before)
+        summary["broken"] = self._broken(measured)
         if self._rule != "none":
-            connections = self._connections(available)
+            cut_mw, connections = measured.cut_mw, self._connections(available)
             curtailment = self._curtailment_table(available.infeed_mw, cut_mw, expected)
             summary["curtailment"] = self._curtailment_summary(available.infeed_mw, cut_mw)
             summary["curtailment"]["hours_beyond_without"] = study.hours_of(before.fails.sum())
@@ -124,15 +117,15 @@ class _Assessment:
         summary["expected_hours_beyond_limits"] = risk["p_any"].sum() / study.clock.per_hour
         summary["diverged_draws"] = round(risk["p_diverged"].sum() * study.draws)
         summary["unsettled_draws"] = expected.unsettled_draws
-        summary["skill"] = self._skill(expected, before.fails, cut_mw)
+        summary["skill"] = self._skill(expected, measured)
         return GridTables(summary, grid, risk, expected.elements, curtailment, connections)
 
-    def _broken(self, outcomes: "Outcomes") -> dict[str, float]:
+    def _broken(self, measured: "Risk") -> dict[str, float]:
         """The hours beyond each of the limits that are broken most often, before curtailment."""
-        steps = outcomes.beyond.sum(axis=0)
+        steps = measured.outcomes.beyond.sum(axis=0)
         found = {}
         for limit in np.argsort(-steps, kind="stable")[: min(_NAMED_LIMITS, (steps > 0).sum())]:
-            contingency = _usual_outage(outcomes, slice(None), limit)
+            contingency = measured.usual_outage(0, limit)
             found[self._grid.limits.name(limit, contingency)] = self._study.hours_of(steps[limit])
         return found
 
@@ -145,45 +138,42 @@ class _Assessment:
         )
 
     def _expected(self, parts: Parts) -> _Expected:
-        study, grid, draws = self._study, self._grid, self._study.draws
-        shares, elements, by_site, unsettled = [], [], [], 0
-        outages, has_outages = [], bool(grid.limits.contingencies)
+        study, draws = self._study, self._study.draws
+        shares, elements, unsettled = [], [], 0
+        chance, cut_mw = np.full((2, *self._rating_mw.shape), np.nan)
         for rows, infeed_mw in _batches(parts, draws):
             cases = self._cases(infeed_mw.reshape(-1, infeed_mw.shape[-1]), rows.repeat(draws))
-            outcomes = grid.outcomes(cases)
-            found: dict[str, Any] = {
-                f"p_{name}": mask for name, mask in grid.hazards(outcomes).items()
-            }
-            cut_mw = self._cut_mw(cases, outcomes.fails)
+            risk = self._risk.assess(cases, draws)
+            columns = {f"p_{name}": values for name, values in risk.by_hazard.items()}
             if self._rule != "none":
-                found["p_curtailment"] = cut_mw.any(axis=1)
-                found["expected_curtailment_mw"] = cut_mw.sum(axis=1)
-            means = {name: values.reshape(-1, draws).mean(axis=1) for name, values in found.items()}
-            shares.append(pd.DataFrame(means, rows))
-            cut_mw = cut_mw.reshape(infeed_mw.shape)
-            by_site.append([(cut_mw > 0).mean(axis=1), cut_mw.mean(axis=1)])
-            ever = np.flatnonzero(outcomes.beyond.any(axis=0))
-            by_limit = outcomes.beyond[:, ever].reshape(len(rows), draws, len(ever)).mean(axis=1)
-            steps, limits = by_limit.nonzero()
-            elements.append((rows[steps], ever[limits], by_limit[steps, limits]))
-            for step, limit in zip(steps, ever[limits], strict=True) if has_outages else ():
-                of_step = slice(step * draws, (step + 1) * draws)
-                outages.append(grid.limits.outage(_usual_outage(outcomes, of_step, limit)))
-            unsettled += int(outcomes.unsettled.sum())
-        risk = pd.concat(shares)
-        risk.insert(0, "time", study.times[risk.index])
-        at, limits, probability = map(np.concatenate, zip(*elements, strict=True))
-        table = grid.limits.table.iloc[limits].reset_index(drop=True)
-        table.insert(0, "time", study.times[at])
+                columns["p_curtailment"], columns["expected_curtailment_mw"] = (
+                    risk.total_curtailment()
+                )
+                chance[rows], cut_mw[rows] = risk.site_curtailment()
+            shares.append(pd.DataFrame({"time": study.times[rows]} | columns, rows))
+            elements.append(self._elements(risk, study.times[rows]))
+            unsettled += int(risk.outcomes.unsettled.sum())
+        table = pd.concat(shares)
         return _Expected(
-            risk.index.to_numpy(),
-            risk.reset_index(drop=True),
-            table.assign(probability=probability, **{"outage": outages} if has_outages else {}),
+            table.index.to_numpy(),
+            table.reset_index(drop=True),
+            pd.concat(elements, ignore_index=True),
             unsettled,
-            *np.concatenate(by_site, axis=1),
+            chance,
+            cut_mw,
         )
 
-    def _skill(self, expected: _Expected, fails: np.ndarray, cut_mw: np.ndarray) -> dict[str, Any]:
+    def _elements(self, risk: "Risk", times: pd.DatetimeIndex) -> pd.DataFrame:
+        """A row for each step and limit with a probability above 0."""
+        steps, limits = risk.by_limit.nonzero()
+        table = self._risk.limits.iloc[limits].assign(probability=risk.by_limit[steps, limits])
+        table.insert(0, "time", times[steps])
+        if self._grid.limits.contingencies:
+            outages = map(risk.usual_outage, steps, limits)
+            table["outage"] = np.array([self._grid.limits.outage(one) for one in outages], object)
+        return table
+
+    def _skill(self, expected: _Expected, measured: "Risk") -> dict[str, Any]:
         """Against a power flow on the bare forecast, in the steps in which all was measured."""
         errors = self._prediction.errors
         whole = ~np.isnan(measured_infeed_mw(self._study, errors) + errors.forecast_mw).any(axis=1)
@@ -192,17 +182,17 @@ class _Assessment:
         rows, risk = expected.rows[whole[expected.rows]], expected.risk[whole[expected.rows]]
         if not len(rows):
             return {}
-        bare = self._cases(errors.forecast_mw[rows], rows)
-        bare_fails = self._grid.outcomes(bare).fails
-        found = {"beyond_limits": _scores(risk["p_any"], bare_fails, fails[rows])}
+        bare = self._risk.assess(self._cases(errors.forecast_mw[rows], rows))
+        fails = measured.outcomes.fails[rows]
+        found = {"beyond_limits": _scores(risk["p_any"], bare.outcomes.fails, fails)}
         if self._rule != "none":
-            bare_mw, hours = self._cut_mw(bare, bare_fails), self._study.hours_of(1)
+            cut_mw, hours = measured.cut_mw[rows], self._study.hours_of(1)
             found["curtailment"] = _scores(
-                risk["p_curtailment"], bare_mw.any(axis=1), cut_mw[rows].any(axis=1)
+                risk["p_curtailment"], bare.cut_mw.any(axis=1), cut_mw.any(axis=1)
             ) | {
                 "expected_mwh": risk["expected_curtailment_mw"].sum() * hours,
-                "forecast_mwh": bare_mw.sum() * hours,
-                "observed_mwh": cut_mw[rows].sum() * hours,
+                "forecast_mwh": bare.cut_mw.sum() * hours,
+                "observed_mwh": cut_mw.sum() * hours,
             }
         return found
 
@@ -213,12 +203,7 @@ class _Assessment:
         columns = {"available_mw": available_mw, "curtailed_mw": cut_mw}
         columns["cost"] = cut_mw * study.curtailment_prices[:, None] * study.hours_of(1)
         if expected:
-            for name, values in (
-                ("probability", expected.chance),
-                ("expected_mw", expected.cut_mw),
-            ):
-                columns[name] = np.full(cut_mw.shape, np.nan)
-                columns[name][expected.rows] = values
+            columns |= {"probability": expected.chance, "expected_mw": expected.cut_mw}
         generators = np.broadcast_to(self._grid.is_generator, cut_mw.shape)
         return long_table(study, generators, columns.items())
 
@@ -236,11 +221,6 @@ class _Assessment:
         total = by_site.sum().to_dict() | {"hours": study.hours_of(cut_mw.any(axis=1).sum())}
         found = {"rule": self._rule, "mean_price": study.curtailment_prices.mean()}
         return found | total | {"sites": by_site.to_dict("index")}
-
-
-def _usual_outage(outcomes: "Outcomes", cases: slice, limit: int) -> int:
-    """The one that is most often the worst for a limit, among the cases that break it."""
-    return statistics.mode(outcomes.contingencies[cases, limit][outcomes.beyond[cases, limit]])
 
 
 def _batches(parts: Parts, draws: int) -> Parts:

@@ -9,12 +9,11 @@ import pandapower as pp
 
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.grid.cases import EXTREMES
-from mosaik_digmm.grid.curtailment import curtailed_mw
 from mosaik_digmm.grid.feeder import SETTINGS, Feeder
 from mosaik_digmm.grid.limits import HAZARDS
-from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import read_network, simbench_network
 from mosaik_digmm.grid.profiles import INDEPENDENT_WIND, Element
+from mosaik_digmm.grid.risk import GridRisk
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.simulators.base import (
@@ -141,17 +140,14 @@ class GridRiskSimulator(SteppedSimulator):
     def setup_done(self) -> Any:
         if not self._buses:
             raise no_entity(self.sid, "Infeed", "site=..., bus=...")
-        feeder, clock = (
-            Feeder(self._net, self._buses, kinds=self._kinds, **self._settings),
-            self._clock,
-        )
-        self._grid = GridModel(feeder)
+        clock = self._clock
+        feeder = Feeder(self._net, self._buses, kinds=self._kinds, **self._settings)
+        self._grid = GridRisk(feeder, self.pace.step_minutes)
         self._levels = StepLevels(
             self.sid, feeder, clock.step_length, self._start_time, clock.market_zone
         )
         self._shuffle = SchaakeShuffle(len(self._buses), clock, self._seed)
         self._ready = False
-        self._cut_mw: np.ndarray | None = None
         self._elements: dict[tuple[str, str], Element] = {}
         self._world = yield self.mosaik.get_related_entities(None)
 
@@ -198,7 +194,7 @@ class GridRiskSimulator(SteppedSimulator):
         }
 
     def _input_levels(self, others: dict[tuple[str, str], float]) -> np.ndarray:
-        flow, known = self._grid.flow, len(self._elements)
+        flow, known = self._grid.model.flow, len(self._elements)
         for eid, attr in (port for port in others if port not in self._elements):
             net, (model, _, index) = flow.reference.net, eid.partition("-")
             if int(index) not in net["bus" if model == "Bus" else "gen"].index:
@@ -229,15 +225,17 @@ class GridRiskSimulator(SteppedSimulator):
             others.pop(("Grid", "load_scale"), None)
             levels = self._levels.at(step), self._input_levels(others)
             rating_mw = errors.rating_mw * ~errors.is_load
-            self._cases = self._grid.cases(self._wind_mw, rating_mw, scale, *levels)
-            self._outcomes, self._cut_mw = self._grid.outcomes(self._cases), None
+            cases = self._grid.model.cases(self._wind_mw, rating_mw, scale, *levels)
+            self._risk = self._grid.assess(cases)
 
-    def _curtailment(self, eid: str, attr: str) -> float:
-        if self._cut_mw is None:
-            self._cut_mw = curtailed_mw(self._grid, self._cases, self._grid.feeder.curtailment)
+    def _curtailment(self, eid: str) -> dict[str, float]:
         infeeds = self.entities["Infeed"]
-        cut_mw = self._cut_mw[:, infeeds.index(eid)] if eid in infeeds else self._cut_mw.sum(axis=1)
-        return float(np.mean(cut_mw > 0 if attr == "p_curtailment" else cut_mw))
+        if eid in infeeds:
+            site = infeeds.index(eid)
+            found = [by_site[0, site] for by_site in self._risk.site_curtailment()]
+        else:
+            found = [total[0] for total in self._risk.total_curtailment()]
+        return dict(zip(_CURTAILMENT, map(float, found), strict=True))
 
     def output(self, eid: str, attr: str) -> Any:
         if not self._known:
@@ -245,13 +243,13 @@ class GridRiskSimulator(SteppedSimulator):
         if attr == "P_scenarios[MW]":
             return list(map(plain, self._wind_mw[:, self.entities["Infeed"].index(eid)].tolist()))
         if attr in _CURTAILMENT:
-            return self._curtailment(eid, attr)
+            return self._curtailment(eid)[attr]
         if attr == "by_element":
             found: dict[str, dict[str, float]] = {hazard: {} for hazard in HAZARDS}
-            shares = self._outcomes.beyond.mean(axis=0)
+            shares = self._risk.by_limit[0]
             for limit in np.flatnonzero(shares):
-                element, index, hazard = self._grid.limits.table.iloc[limit]
+                element, index, hazard = self._grid.limits.iloc[limit]
                 found.setdefault(hazard, {})[f"{element} {index}"] = float(shares[limit])
             return found
-        fails = self._grid.hazards(self._outcomes).get(attr.removeprefix("p_"))
-        return None if fails is None else float(fails.mean())
+        probability = self._risk.by_hazard.get(attr.removeprefix("p_"))
+        return None if probability is None else float(probability[0])

@@ -150,7 +150,7 @@ def test_a_transformer_without_taps_is_given_some_only_when_asked():
 )
 def test_a_faulty_setting_is_explained(settings, message):
     with pytest.raises(digmm.InputError, match=message):
-        digmm.GridRisk(digmm.Feeder(forked(), BUSES, **settings))
+        digmm.GridRisk(digmm.Feeder(forked(), BUSES, **settings)).margins([[1.0, 1.0]])
 
 
 def test_a_setting_that_no_control_reads_is_warned_of():
