@@ -56,22 +56,29 @@ def spacing(times: pd.DatetimeIndex) -> pd.Timedelta:
     return gaps.min() if len(gaps) else pd.Timedelta(times.freq or HOUR)
 
 
-def held(frame: pd.DataFrame, step: pd.Timedelta | int) -> pd.DataFrame:
-    """Repeat each row of a coarser series, such as an hourly one, for the steps that it spans.
+def local_spacing(stamps: pd.Index, unit: pd.Timedelta | int) -> np.ndarray:
+    """For how many units each of the sorted stamps holds, or NaN if there is only one.
 
-    The series may change its spacing midway, as prices did when markets went to quarter-hours.
-    If nothing is to be held, `frame` itself returns.
+    A series may change its spacing midway, as prices did when markets went to quarter-hours.
     """
-    times = frame.index.get_level_values(-1)
-    stamps = times.unique().sort_values()
-    gaps = pd.Series(np.append(stamps.diff()[1:] / step, np.nan))
-    if not gaps.max() > 1:
-        return frame
+    gaps = pd.Series(np.append(stamps.diff()[1:] / unit, np.nan))
     coming = gaps[::-1].rolling(EVEN_GAPS, min_periods=1).min()[::-1]
     past = gaps.shift().rolling(EVEN_GAPS, min_periods=1).min()
     # Near either end there are too few gaps to tell by, and the other side decides.
     coming[-EVEN_GAPS:] = past[:EVEN_GAPS] = gaps.min()
-    spans = np.fmin(gaps, np.fmax(past, coming)).to_numpy()
+    return np.fmin(gaps, np.fmax(past, coming)).to_numpy()
+
+
+def held(frame: pd.DataFrame, step: pd.Timedelta | int) -> pd.DataFrame:
+    """Repeat each row of a coarser series, such as an hourly one, for the steps that it spans.
+
+    If nothing is to be held, `frame` itself returns.
+    """
+    times = frame.index.get_level_values(-1)
+    stamps = times.unique().sort_values()
+    if not (stamps.diff()[1:] > step).any():
+        return frame
+    spans = local_spacing(stamps, step)
     hour = HOUR if isinstance(times, pd.DatetimeIndex) else HOUR.seconds
     spans = np.where((spans % 1 == 0) & (spans <= hour / step), spans, 1).astype(int)
     if (spans == 1).all():

@@ -10,8 +10,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from mosaik_digmm.common.calendar import calendar_note, on_wall_clock
+from mosaik_digmm.common.time_series import TimeSeries
 from mosaik_digmm.errors import InputError, listing, suggest
-from mosaik_digmm.grid.calendar import Profile, calendar_note, on_wall_clock
 from mosaik_digmm.grid.checks import name_rows, warn_of_network
 from mosaik_digmm.grid.control import Control
 from mosaik_digmm.grid.controllers import (
@@ -71,7 +72,7 @@ class Profiles:
             raise InputError(f"There is no profile table '{key}'. {suggest(key, TABLES)}")
         self._net, self.width = net, 0
         self.drives: dict[Element, Drive] = {}
-        self.sources: list[Profile] = []
+        self.sources: list[TimeSeries] = []
         if own_profiles != "none" and has_own_profiles(net):
             self._add_own(with_loads=own_profiles == "all")
         self._from_own, self.unused_series = self.width, list[int]()
@@ -182,7 +183,7 @@ class Profiles:
         return found
 
     def _add_source(self, frame: pd.DataFrame, what: str) -> None:
-        self.sources.append(Profile(frame, what))
+        self.sources.append(TimeSeries(frame, what))
         self.width += frame.shape[1]
 
     def _follow(self, kind: str, tables: Mapping[str, pd.DataFrame]) -> None:
@@ -222,17 +223,13 @@ class Profiles:
         if local.tz != SIMBENCH_ZONE and self._from_own:
             local = on_wall_clock(local.tz_localize(None), SIMBENCH_ZONE)
         own = self.sources[0].times if self._from_own else None
-        laid = [
-            one.lay_on(
-                local if one.what == _OWN or one.times.equals(own) else _like(times, one), step
-            )
-            for one in self.sources
-        ]
-        years: dict[str, list[int]] = {}
-        for source, one in zip(self.sources, laid, strict=True):
-            years[source.what] = one.other_years
-        values = np.hstack([np.zeros((len(times), 0)), *(one.values for one in laid)])
-        return values, self._notes(years)
+        columns, years = [np.zeros((len(times), 0))], {}
+        for source in self.sources:
+            is_local = source.what == _OWN or source.times.equals(own)
+            laid = source.on_steps(local if is_local else _like(times, source), step, any_year=True)
+            columns.append(laid.values)
+            years[source.what] = laid.other_years
+        return np.hstack(columns), self._notes(years)
 
     def _notes(self, years: Mapping[str, list[int]]) -> list[str]:
         own = [key for key, drive in self.drives.items() if drive.source < self._from_own]
@@ -263,7 +260,7 @@ class Profiles:
         return self.sources[np.searchsorted(ends, source, "right")].what
 
 
-def _like(times: pd.DatetimeIndex, profile: Profile) -> pd.DatetimeIndex:
+def _like(times: pd.DatetimeIndex, profile: TimeSeries) -> pd.DatetimeIndex:
     """pandapower.to_json turns the stamps of a controller's series into UTC, and drops the zone."""
     if not (profile.what.startswith(_CONTROLLED) and times.tz and not profile.times.tz):
         return times

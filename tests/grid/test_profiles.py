@@ -5,11 +5,10 @@ import pytest
 from feeders import BUSES, CABLE, at_hour, forked, readings, solved
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.calendar import Profile
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
-HOUR, WIND_MW = pd.Timedelta(hours=1), [2.0, 1.0]
+WIND_MW = [2.0, 1.0]
 DAY = pd.date_range("2021-06-01", periods=24, freq="h")
 
 
@@ -55,15 +54,6 @@ def test_profiles_are_not_passed_over_in_silence():
     assert_same_voltages(digmm.Feeder(forked(True), BUSES, own_profiles="none"), None, forked())
 
 
-def test_the_calendar_keeps_date_and_hour_and_prefers_the_runs_own_year():
-    stamps = pd.date_range("2019-01-01", "2020-01-10", freq="h")
-    profile = Profile(pd.DataFrame({"code": stamps.strftime("%y%m%d%H").astype(int)}, stamps), "It")
-    times = pd.DatetimeIndex(["2020-01-05 07:00", "2020-02-29 13:00", "2020-12-31 23:00"])
-    values, years = profile.lay_on(times, HOUR)
-    assert (values[:, 0].tolist(), years) == ([20010507, 19022813, 19123123], [2019])
-    assert profile.lay_on(times[:1] + HOUR / 4, HOUR / 4).values == 20010507
-
-
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -95,13 +85,6 @@ def test_a_profile_that_ends_early_or_is_absent_is_refused():
     (net := forked(profiles=True)).sgen.loc[1, "profile"] = "PV9"
     with pytest.raises(digmm.InputError, match=r"net\.sgen 1 has the profile 'PV9'"):
         digmm.Feeder(net, BUSES)
-
-
-def test_a_step_that_is_no_multiple_of_the_spacing_takes_its_share_of_each_value():
-    quarters = pd.date_range("2021", periods=4, freq="15min")
-    thirds = pd.date_range("2021", periods=3, freq="20min")
-    laid = Profile(pd.DataFrame([0, 0, 0, 4], quarters), "It").lay_on(thirds, HOUR / 3)
-    assert laid.values[:, 0].tolist() == [0, 0, 3]
 
 
 def test_a_network_may_grow_after_its_feeder_is_made():
