@@ -15,13 +15,16 @@ from mosaik_digmm.grid.reference import BRANCH_TABLES
 def read_contingencies(net: pp.pandapowerNet, given: str | Sequence[str]) -> Elements:
     """From "all", a table's name for all of its elements, or entries such as "line 7"."""
     found: list[tuple[str, int]] = []
-    for entry in [given] if isinstance(given, str) else given:
+    entries = [given] if isinstance(given, str) else given
+    for entry in entries:
         entry = str(entry).strip().lower()
-        if entry == "all" or entry in BRANCH_TABLES:
-            if entry != "all" and not net[entry].in_service.any():
+        if entry == "all":
+            for table in BRANCH_TABLES:
+                found += _in_service(net, table)
+        elif entry in BRANCH_TABLES:
+            if not net[entry].in_service.any():
                 raise InputError(f"contingencies has '{entry}', but none is in service. Remove it.")
-            for table in BRANCH_TABLES if entry == "all" else [entry]:
-                found += [(table, int(i)) for i in net[table].index[net[table].in_service]]
+            found += _in_service(net, entry)
         elif not (match := re.fullmatch(rf"({'|'.join(BRANCH_TABLES)})[ _-]?(\d+)", entry)):
             raise InputError(
                 f"contingencies has '{entry}'. Give \"all\", or a list with the table and the "
@@ -35,6 +38,10 @@ def read_contingencies(net: pp.pandapowerNet, given: str | Sequence[str]) -> Ele
         else:
             found.append((match[1], int(match[2])))
     return tuple(dict.fromkeys(found))
+
+
+def _in_service(net: pp.pandapowerNet, table: str) -> list[tuple[str, int]]:
+    return [(table, int(index)) for index in net[table].index[net[table].in_service]]
 
 
 def supply_graph(net: pp.pandapowerNet) -> nx.MultiGraph:

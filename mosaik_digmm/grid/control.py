@@ -76,14 +76,17 @@ class Control(Settings):
     @field_validator("p_points_pu")
     @classmethod
     def _rise_within_the_rating(cls, points: tuple[float, float]) -> tuple[float, float]:
-        if not 0 <= points[0] < points[1] <= 1:
+        low, high = points
+        if not (low >= 0 and low < high <= 1):
             raise ValueError("Give two rising shares of the rating, such as [0.5, 1].")
         return points
 
     @field_validator("u_points_pu")
     @classmethod
     def _rise_around_a_dead_band(cls, points: tuple[float, ...]) -> tuple[float, ...]:
-        if not 0.5 < points[0] < points[1] <= points[2] < points[3] < 1.5:
+        lowest, band_low, band_high, highest = points
+        rises = lowest < band_low and band_low <= band_high < highest
+        if not (rises and lowest > 0.5 and highest < 1.5):
             raise ValueError(
                 "Give four rising voltages in p.u., such as [0.95, 0.98, 1.02, 1.05]. The middle "
                 "two may be equal."

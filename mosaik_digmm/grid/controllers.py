@@ -47,9 +47,10 @@ def controllers_in_use(net: pp.pandapowerNet, control: Control) -> dict[int, Any
     """Those in service that are not waived, by index. One of an unknown kind is refused."""
     if control.ignored_controllers == "all":
         return {}
-    for index in set(control.ignored_controllers) - set(net.controller.index):
+    if unknown := set(control.ignored_controllers) - set(net.controller.index):
         raise InputError(
-            f"control.ignored_controllers names {index}, which is not in net.controller. Remove it."
+            f"control.ignored_controllers names {min(unknown)}, which is not in "
+            "net.controller. Remove it."
         )
     found = {}
     for index, one in net.controller.object[net.controller.in_service.astype(bool)].items():

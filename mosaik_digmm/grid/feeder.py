@@ -128,7 +128,7 @@ class Feeder:
         _ = self._bounds, self._series  # both refuse what they cannot use
 
     def _check_buses(self) -> None:
-        if not 0 < self.vm_min_pu < self.vm_max_pu < 2:
+        if not (0 < self.vm_min_pu < self.vm_max_pu and self.vm_max_pu < 2):
             raise InputError("Give vm_min_pu below vm_max_pu, both in p.u., such as 0.95 and 1.05.")
         supplied = supplied_buses(self.net, supply_graph(self.net))
         if not supplied:
@@ -150,16 +150,22 @@ class Feeder:
             "rating_mw": self.rating_mw,
         }
         for key, table in by_site.items():
-            for site in dict(table).keys() - self.buses.keys() if hasattr(table, "keys") else ():
+            if not hasattr(table, "keys"):
+                continue
+            if unknown := [site for site in dict(table) if site not in self.buses]:
                 raise InputError(
-                    f"{key} names the unknown site '{site}'. {suggest(site, self.buses)}"
+                    f"{key} names the unknown site '{unknown[0]}'. "
+                    f"{suggest(unknown[0], self.buses)}"
                 )
         for site, kind in zip(self.buses, self._site_kinds, strict=True):
             named = not isinstance(self.control.reactive, str) and self.control.mode(site) != "none"
             if kind == "load" and named:
                 raise InputError(f"control.reactive names '{site}', a load. Name generators only.")
-        for kind in set(self.follow_fleet) & set(KINDS) - set(self._site_kinds):
-            raise InputError(f"follow_fleet names '{kind}', but no site is of that kind. Add one.")
+        for kind in self.follow_fleet:
+            if kind in KINDS and kind not in self._site_kinds:
+                raise InputError(
+                    f"follow_fleet names '{kind}', but no site is of that kind. Add one."
+                )
         if unused := self.control.unused_keys():
             warn_of_network(
                 f"No control uses {listing(unused)}. Choose one with control.reactive, or with "
@@ -182,7 +188,7 @@ class Feeder:
             if is_given and not is_there:
                 warn_of_network(f"{key} is not used without {needed}. Give that too.")
         generators = [s for s, k in zip(self.buses, self._site_kinds, strict=True) if k != "load"]
-        priority = self.priority or {} if self.curtailment == "priority" else None
+        priority = (self.priority or {}) if self.curtailment == "priority" else None
         for key, named in (("connection_order", self.connection_order), ("priority", priority)):
             if named is not None and generators and sorted(named) != sorted(generators):
                 raise InputError(
@@ -226,7 +232,8 @@ class Feeder:
     @cached_property
     def _bounds(self) -> Limits:
         given = self.vm_max_pu, self.vm_min_pu, self.loading_max_percent
-        limits = Limits(self.net, given, has_own := self.limits == "network")
+        has_own = self.limits == "network"
+        limits = Limits(self.net, given, has_own)
         if self.voltage_rise_max_percent:
             limits.add_voltage_rise(self.voltage_rise_max_percent / 100)
         if outages := read_contingencies(self.net, self.contingencies):
@@ -281,7 +288,7 @@ class Feeder:
         return notes
 
     def electrical_neighbours(self) -> list[tuple[str, str]]:
-        """Give each bus to the DWG nearest by line; DWGs whose stretches meet are neighbours."""
+        """Give each bus to the DWG nearest by line; DWGs whose buses meet are neighbours."""
         lines = pandapower.topology.create_nxgraph(self.net, respect_switches=True)
         sites_at: dict[int, list[str]] = {}
         for site, bus in self.buses.items():

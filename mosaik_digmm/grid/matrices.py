@@ -219,7 +219,9 @@ class MatrixFlow:
             readings[:, ~converged] = np.nan
         vm_pu, q_mvar = readings[: self._bus_count].T, given.q_mvar.copy()
         q_mvar[:, sites] += q_droop.T * self._base_mva
-        for site in np.setdiff1d(np.flatnonzero(has_droop), sites) if has_droop.any() else ():
+        at_fixed_voltage = has_droop.copy()
+        at_fixed_voltage[sites] = False
+        for site in np.flatnonzero(at_fixed_voltage):
             if (node := self._node_of[given.buses[site]]) < len(self._start):  # not on an island
                 share = np.interp(abs(self._start[node]), self._points_pu, (1, 0, 0, -1))
                 q_mvar[:, site] += share * given.q_range_mvar[:, site]

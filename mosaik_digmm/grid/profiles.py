@@ -68,8 +68,9 @@ class Profiles:
         follow_fleet: Iterable[str],
         control: Control,
     ) -> None:
-        for key in tables.keys() - TABLES.keys():
-            raise InputError(f"There is no profile table '{key}'. {suggest(key, TABLES)}")
+        for key in tables:
+            if key not in TABLES:
+                raise InputError(f"There is no profile table '{key}'. {suggest(key, TABLES)}")
         self._net, self.width = net, 0
         self.drives: dict[Element, Drive] = {}
         self.sources: list[TimeSeries] = []

@@ -64,7 +64,8 @@ class StepLevels:
                     self._levels, self.notes = self._series.levels(times, self._step, self._zone)
                     break
                 except InputError:  # the run may end before the profile does
-                    if not len(times := times[: len(times) // 2]):
+                    if len(times) == 1:
                         raise
+                    times = times[: len(times) // 2]
             self._from = step
         return self._levels[step - self._from]

@@ -178,8 +178,9 @@ class GridSimulator(Simulator):
         if len(self._fed) > known:
             self._grid.flow.add_inputs(list(self._fed)[known:])
             self._readings = None
-        for eid in self._sites if self._flows is None else ():
-            if AVAILABLE not in inputs.get(eid, ()):
+        is_first = self._flows is None
+        for eid in self._sites:
+            if is_first and AVAILABLE not in inputs.get(eid, ()):
                 raise InputError(
                     f"{self._sid}.{eid}: the input '{AVAILABLE}' is not connected. Add "
                     f"world.connect(dwg, infeed, '{AVAILABLE}')."

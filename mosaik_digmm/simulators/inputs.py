@@ -78,7 +78,9 @@ class StepInputs:
     def tally(self, eid: str, attr: str, source: str) -> Tally | None:
         """None if no number came before the latest value in this step."""
         earlier = self._earlier.get((eid, attr, source))
-        return earlier and earlier.plus(self.latest[eid][attr][source], self.pace.end - self._since)
+        if earlier is None:
+            return None
+        return earlier.plus(self.latest[eid][attr][source], self.pace.end - self._since)
 
     def connected(self, eid: str, attr: str) -> bool:
         return attr in self.latest.get(eid, ())
@@ -167,7 +169,9 @@ class LookAhead:
             self._moved_at = pace.time
         elif before.tobytes() != coming.tobytes():
             gap, self._moved_at = pace.time - self._moved_at, pace.time
-            if pace.ticks < gap <= pace.ticks * pace.per_hour < self._spacing:
+            hour = pace.ticks * pace.per_hour
+            is_coarser, was_known = pace.ticks < gap <= hour, self._spacing <= hour
+            if is_coarser and not was_known:
                 warn(
                     f"{self._inputs.sid}.{self._eid}: '{self._ahead_attr}' moves on every "
                     f"{gap * pace.tick_seconds / 60:g} minutes, so from now on each entry is held "

@@ -95,16 +95,19 @@ class Pace:
         Those are the answers in a feedback loop, which a weak or time-shifted connection brings
         at once or one tick later. Acting on them would set the loop spinning.
         """
-        shifted = time == self.time + 1 and time < self.next_time and not self._may_step_at(time)
-        self._idles = time == self.time or shifted
+        is_off_step = time < self.next_time and not self._may_step_at(time)
+        is_shifted = is_off_step and time == self.time + 1
+        self._idles = time == self.time or is_shifted
         inputs = merged(self._passed_over, inputs)
         self._passed_over = inputs if self._idles else {}
         if not self._idles:
-            self._by_seconds |= time < self.next_time and not self._may_step_at(time)
-            self.opens, self.time = time // self.ticks != self.step, time
-        regular, next_input = (time // self.step_size + 1) * self.step_size, max_advance + 1
-        sooner = time < next_input < regular and self._may_step_at(next_input)
-        self.next_time = next_input if sooner else regular
+            self._by_seconds |= is_off_step
+            self.opens = time // self.ticks != self.step
+            self.time = time
+        regular = (time // self.step_size + 1) * self.step_size
+        next_input = max_advance + 1
+        is_sooner = time < next_input < regular and self._may_step_at(next_input)
+        self.next_time = next_input if is_sooner else regular
         return None if self._idles else inputs
 
     def _may_step_at(self, time: int) -> bool:

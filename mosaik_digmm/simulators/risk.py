@@ -221,8 +221,8 @@ class GridRiskSimulator(SteppedSimulator):
         if self._known:
             others = self._other_inputs()
             scales = self.inputs.means(self.entities["Risk"], "load_scale")
-            scale = next(filter(math.isfinite, scales), others.get(("Grid", "load_scale"), 1.0))
-            others.pop(("Grid", "load_scale"), None)
+            scale_of_grid = others.pop(("Grid", "load_scale"), 1.0)
+            scale = next(filter(math.isfinite, scales), scale_of_grid)
             levels = self._levels.at(step), self._input_levels(others)
             rating_mw = errors.rating_mw * ~errors.is_load
             cases = self._grid.model.cases(self._wind_mw, rating_mw, scale, *levels)

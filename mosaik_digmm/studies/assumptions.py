@@ -49,9 +49,10 @@ def _course(power_mw: np.ndarray) -> str:
 
 
 def _limits(feeder: Feeder) -> str:
-    limits = "The network's own, and where it has none " * (feeder.limits == "network")
-    limits += f"{feeder.vm_min_pu:g} to {feeder.vm_max_pu:g} p.u. and "
+    limits = f"{feeder.vm_min_pu:g} to {feeder.vm_max_pu:g} p.u. and "
     limits += f"{feeder.loading_max_percent:g} % loading"
+    if feeder.limits == "network":
+        limits = f"The network's own, and where it has none {limits}"
     if rise := feeder.voltage_rise_max_percent:
         limits += f"; a voltage rise of {rise:g} % from {feeder.voltage_rise_of} generation"
     if count := len(feeder._bounds.contingencies):

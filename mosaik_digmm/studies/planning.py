@@ -55,7 +55,8 @@ class Planning:
         assert study.feeder is not None
         wind, feeder, self._study = study.wind, study.feeder, study
         generators = [site for site in wind.sites if wind.kinds[site] != "load"]
-        for site in (*fixed, *([map_site] if map_site else ())):
+        named = [*fixed, map_site] if map_site else fixed
+        for site in named:
             if site not in generators:
                 raise InputError(f"'{site}' is no generating site. {suggest(site, generators)}")
         self._fixed_mw = {site: float(wind.rating_mw[site]) for site in fixed}
@@ -104,9 +105,8 @@ class Planning:
         infeed_mw, in_force_mw = fed_mw(study, rows, uncurtailed=True), study.step_ratings_mw[rows]
         # A generator that has grown is planned at its full rating. While it is rated 0, its wind
         # is unknown, and must not pass for a calm.
-        growth = rating_mw / np.where(
-            in_force_mw > 0, in_force_mw, np.where(rating_mw > 0, np.nan, 1)
-        )
+        unrated = np.where(rating_mw > 0, np.nan, 1)
+        growth = rating_mw / np.where(in_force_mw > 0, in_force_mw, unrated)
         infeed_mw = infeed_mw * np.where(wind.is_load, 1.0, growth)
         if not (known := ~np.isnan(infeed_mw).any(axis=1)).any():
             raise InputError("No step has a power or a forecast for every site. Fill the gaps.")
@@ -133,15 +133,15 @@ class Planning:
     def _limit(self, size: Size, ends: tuple[float, float] | None = None) -> HostingLimit:
         """`ends` are the factors of its interval."""
         ratings_mw, limits = self._study.wind.rating_mw[self._sized], self._grid.limits
-        low_mw, high_mw = (factor * ratings_mw.sum() for factor in ends or (size.factor,) * 2)
+        low, high = ends or (size.factor, size.factor)
         return HostingLimit(
             (size.factor * ratings_mw).to_dict(),
             size.factor * ratings_mw.sum(),
             size.risk,
             limits.name(size.limit, size.contingency) if self._sized else "no site is sized",
             size.curtailed_share,
-            low_mw,
-            high_mw,
+            low * ratings_mw.sum(),
+            high * ratings_mw.sum(),
             limits.outage(size.contingency),
         )
 
@@ -216,7 +216,8 @@ class Planning:
                 if any(case.factors()[kind] for kind in kinds):
                     limits[name] = self._limit(sizing.largest(Target(0)))
                     row |= {"total_mw": limits[name].total_mw, "binding": limits[name].binding}
-                rows.append(row | {"broken_without": (broken := _beyond_without(sizing)["limit"])})
+                broken = _beyond_without(sizing)["limit"]
+                rows.append(row | {"broken_without": broken})
                 if broken:
                     warn(
                         f"The design case '{name}' has {broken} even with no new wind. What it "
@@ -307,7 +308,8 @@ def _warn_of_operating_state(feeder: Feeder, cases: Cases) -> None:
         for index, load in net[table].to_dict("index").items():
             if load["in_service"] and (table, "p_mw", index) not in drives:
                 steady_mw += load["scaling"] * sum(load[f"p{phase}_mw"] for phase in phases)
-    if not np.ptp(cases.load_scale) and (steady_mw := steady_mw * cases.load_scale[0]) > 0:
+    steady_mw *= cases.load_scale[0]
+    if steady_mw > 0 and not np.ptp(cases.load_scale):
         warn(
             f"{number(steady_mw)} MW of load is constant, in the worst case too. A feeder hosts "
             "less when its load is low. Give grid.load_profile or [grid.profiles], or set "

@@ -13,6 +13,7 @@ from scipy import signal
 
 import mosaik_digmm as digmm
 from mosaik_digmm.grid.interval import share_interval
+from mosaik_digmm.grid.contingencies import islands
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import simbench_network
 from mosaik_digmm.grid.profiles import without_profiles
@@ -77,7 +78,8 @@ def test_an_island_is_reported_and_is_no_violation():
     control, ratings = {"reactive": "q_u"}, dict.fromkeys(BUSES, 1.0)
     feeder = digmm.Feeder(forked(), BUSES, contingencies="all", control=control, rating_mw=ratings)
     assert not digmm.GridRisk(feeder).probabilities([[0.5, 0.5]])[1]["any"]
-    assert (feeder._islands["line", 0], len(feeder._islands["trafo", 0])) == ({2, 3}, 5)
+    cut_off = islands(feeder.net, (("line", 0), ("trafo", 0)))
+    assert (cut_off["line", 0], len(cut_off["trafo", 0])) == ({2, 3}, 5)
     assert "no violation: 'line 0', 'line 1'" in " ".join(feeder._notes())
 
 
