@@ -83,16 +83,16 @@ class GridRisk:
 
     def __init__(self, feeder: Feeder, step_minutes: int = 60) -> None:
         feeder = replace(feeder)  # checks it again, as its network may have been changed since
-        self.model = GridModel(feeder)
-        self.limits = self.model.limits.table
+        self._model = GridModel(feeder)
+        self.limits = self._model.limits.table
         self._step = pd.Timedelta(minutes=checked_step(step_minutes))
 
-    def assess(self, cases: Cases, draws: int | None = None) -> Risk:
-        """Solve cases from `model.cases`: `draws` for each step, or else all for one step."""
-        return Risk(self.model, cases, draws or cases.size)
+    def _assess(self, cases: Cases, draws: int | None = None) -> Risk:
+        """Solve cases from `_model.cases`: `draws` for each step, or else all for one step."""
+        return Risk(self._model, cases, draws or cases.size)
 
     def _ratings_mw(self) -> list[float]:
-        feeder = self.model.feeder
+        feeder = self._model.feeder
         ratings = {} if feeder.rating_mw is None else feeder.rating_mw
         for site, kind in zip(feeder.buses, feeder._site_kinds, strict=True):
             scales = feeder.control.mode(site) in ("cos_phi_p", "q_u") and kind != "load"
@@ -104,7 +104,7 @@ class GridRisk:
         return [ratings.get(site, 0.0) for site in feeder.buses]
 
     def _cases(self, wind_mw: ArrayLike, load_scale: ArrayLike, time: Any) -> Cases:
-        feeder, rating_mw = self.model.feeder, self._ratings_mw()
+        feeder, rating_mw = self._model.feeder, self._ratings_mw()
         if isinstance(wind_mw, pd.DataFrame) and wind_mw.columns.isin(list(feeder.buses)).any():
             if lacking := [site for site in feeder.buses if site not in wind_mw]:
                 raise InputError(f"wind_mw has no column {listing(lacking)}. Add it.")
@@ -120,13 +120,13 @@ class GridRisk:
                 raise InputError(f"Give one time, or one for each of the {len(wind_mw)} draws.")
             levels = feeder._series.levels(times, self._step)[0]
         else:
-            levels = self.model.flow.nominal_levels[:, : feeder._series.timed_width]
+            levels = self._model.flow.nominal_levels[:, : feeder._series.timed_width]
             if levels.size:
                 warn_of_network(
                     "The feeder has profiles, but no time is given, so its elements stay at the "
                     "network's own values. Give time, or own_profiles='none' to the Feeder."
                 )
-        return self.model.cases(wind_mw, rating_mw, load_scale, levels)
+        return self._model.cases(wind_mw, rating_mw, load_scale, levels)
 
     def margins(
         self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0, time: Any = None
@@ -138,7 +138,7 @@ class GridRisk:
         The draws are infeed, so a load is negative. NaN counts as 0. A table's columns are matched
         to the sites by name.
         """
-        return self.model.margins(self._cases(wind_mw, load_scale, time))
+        return self._model.margins(self._cases(wind_mw, load_scale, time))
 
     def probabilities(
         self, wind_mw: ArrayLike, load_scale: float = 1.0, time: Any = None
@@ -147,11 +147,11 @@ class GridRisk:
 
         The second also has "diverged", and "any", in which a diverged draw counts as beyond.
         """
-        risk = self.assess(self._cases(wind_mw, load_scale, time))
+        risk = self._assess(self._cases(wind_mw, load_scale, time))
         return risk.by_limit[0], {name: float(p[0]) for name, p in risk.by_hazard.items()}
 
     def curtailment(
         self, wind_mw: ArrayLike, load_scale: ArrayLike = 1.0, time: Any = None
     ) -> np.ndarray:
         """The MW (draw, site) to be cut, by the feeder's rule or else by "effective"."""
-        return self.assess(self._cases(wind_mw, load_scale, time)).cut_mw
+        return self._assess(self._cases(wind_mw, load_scale, time)).cut_mw

@@ -82,7 +82,7 @@ class _Assessment:
         assert study.feeder is not None
         self._study, self._prediction = study, prediction
         self._risk = GridRisk(study.feeder, study.clock.step_minutes)
-        self._grid, self._rule = self._risk.model, study.feeder.curtailment
+        self._grid, self._rule = self._risk._model, study.feeder.curtailment
         self._rating_mw = study.step_ratings_mw[study.rows]
 
     def _cases(self, infeed_mw: np.ndarray, rows: Any = slice(None)) -> Cases:
@@ -95,11 +95,11 @@ class _Assessment:
     ) -> GridTables:
         study = self._study
         available = self._cases(np.nan_to_num(fed_mw(study, study.rows)))
-        measured = self._risk.assess(available)
+        measured = self._risk._assess(available)
         before = after = measured.outcomes
         if self._rule != "none" and measured.cut_mw.any():
             curtailed = available._replace(infeed_mw=available.infeed_mw - measured.cut_mw)
-            after = self._risk.assess(curtailed).outcomes
+            after = self._risk._assess(curtailed).outcomes
         summary["hours_beyond_limits"] = study.hours_of(after.beyond.any(axis=1).sum())
         summary["diverged_hours"] = study.hours_of(after.diverged.sum())
         summary["unsettled_hours"] = study.hours_of(after.unsettled.sum())
@@ -143,7 +143,7 @@ class _Assessment:
         chance, cut_mw = np.full((2, *self._rating_mw.shape), np.nan)
         for rows, infeed_mw in _batches(parts, draws):
             cases = self._cases(infeed_mw.reshape(-1, infeed_mw.shape[-1]), rows.repeat(draws))
-            risk = self._risk.assess(cases, draws)
+            risk = self._risk._assess(cases, draws)
             columns = {f"p_{name}": values for name, values in risk.by_hazard.items()}
             if self._rule != "none":
                 columns["p_curtailment"], columns["expected_curtailment_mw"] = (
@@ -182,7 +182,7 @@ class _Assessment:
         rows, risk = expected.rows[whole[expected.rows]], expected.risk[whole[expected.rows]]
         if not len(rows):
             return {}
-        bare = self._risk.assess(self._cases(errors.forecast_mw[rows], rows))
+        bare = self._risk._assess(self._cases(errors.forecast_mw[rows], rows))
         fails = measured.outcomes.fails[rows]
         found = {"beyond_limits": _scores(risk["p_any"], bare.outcomes.fails, fails)}
         if self._rule != "none":

@@ -194,7 +194,7 @@ class GridRiskSimulator(SteppedSimulator):
         }
 
     def _input_levels(self, others: dict[tuple[str, str], float]) -> np.ndarray:
-        flow, known = self._grid.model.flow, len(self._elements)
+        flow, known = self._grid._model.flow, len(self._elements)
         for eid, attr in (port for port in others if port not in self._elements):
             net, (model, _, index) = flow.reference.net, eid.partition("-")
             if int(index) not in net["bus" if model == "Bus" else "gen"].index:
@@ -225,8 +225,8 @@ class GridRiskSimulator(SteppedSimulator):
             scale = next(filter(math.isfinite, scales), scale_of_grid)
             levels = self._levels.at(step), self._input_levels(others)
             rating_mw = errors.rating_mw * ~errors.is_load
-            cases = self._grid.model.cases(self._wind_mw, rating_mw, scale, *levels)
-            self._risk = self._grid.assess(cases)
+            cases = self._grid._model.cases(self._wind_mw, rating_mw, scale, *levels)
+            self._risk = self._grid._assess(cases)
 
     def _curtailment(self, eid: str) -> dict[str, float]:
         infeeds = self.entities["Infeed"]

@@ -12,8 +12,8 @@ from pandapower.control import DiscreteTapControl, run_control
 from scipy import signal
 
 import mosaik_digmm as digmm
-from mosaik_digmm.grid.interval import share_interval
 from mosaik_digmm.grid.contingencies import islands
+from mosaik_digmm.grid.interval import share_interval
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import simbench_network
 from mosaik_digmm.grid.profiles import without_profiles

@@ -3,6 +3,7 @@
 import copy
 import html
 import json
+from unittest import mock
 
 import numpy as np
 import pandapower as pp
@@ -112,11 +113,14 @@ def test_a_risk_and_a_budget_tolerate_the_same_worsening_of_a_broken_limit(path,
 
 
 @constant_load
-def test_the_bottlenecks_end_where_pandapower_finds_the_collapse(path, tmp_path):
+def test_the_bottlenecks_end_where_pandapower_finds_the_collapse(path, tmp_path, monkeypatch):
+    runpp = mock.Mock(wraps=pp.runpp)
+    monkeypatch.setattr(pp, "runpp", runpp)
     found = digmm.hosting(path, two_buses(tmp_path), risk=0.05, out=tmp_path)
     last = found.bottlenecks.iloc[-1]
     assert last.then_bound_by.startswith("voltage collapse")
     assert "Then voltage collapse" in (tmp_path / "report.html").read_text()
+    assert 0 < runpp.call_count < 50  # pandapower is not left to search for the collapse
     edge_mw = last.total_mw * WIND.actual_mw[SITES[0]].nlargest(19).iloc[-1] / 5
     solved(cable(), [0.95 * edge_mw], {"a": 1})
     with pytest.raises(pp.LoadflowNotConverged):
