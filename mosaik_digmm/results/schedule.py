@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve import scores
+from mosaik_digmm.reserve.ledger import periods, shares_by_need, split_by_cost
 from mosaik_digmm.reserve.pool import pool_error, pool_total, required_with_pool, split_pool
-from mosaik_digmm.reserve.pool_costs import periods, shares_by_need, split_by_cost
 from mosaik_digmm.reserve.prices import COST_PARTS, DIRECTIONS
 from mosaik_digmm.reserve.rule import (
     block_opens,

@@ -13,8 +13,8 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.units import read_units
+from mosaik_digmm.reserve.ledger import PoolCosts
 from mosaik_digmm.reserve.pool import pool_error, required_with_pool, split_pool
-from mosaik_digmm.reserve.pool_costs import PoolCosts
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
     required_reserve,

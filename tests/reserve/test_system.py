@@ -15,8 +15,8 @@ import mosaik_digmm as digmm
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.report.wording import number
+from mosaik_digmm.reserve.ledger import split_by_cost
 from mosaik_digmm.reserve.outages import imbalance_quantiles_mw
-from mosaik_digmm.reserve.pool_costs import split_by_cost
 
 pytestmark = pytest.mark.usefixtures("blank_plots")
 UNITS = """unit,capacity_mw,trips_per_year,trip_hours,direction

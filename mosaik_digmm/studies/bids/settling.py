@@ -9,8 +9,8 @@ import pandas as pd
 from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
 from mosaik_digmm.errors import DigmmError, warn
+from mosaik_digmm.reserve.ledger import periods, shares_by_need, split_by_cost
 from mosaik_digmm.reserve.pool import pool_error
-from mosaik_digmm.reserve.pool_costs import periods, shares_by_need, split_by_cost
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.reserve.scores import is_covered
