@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
 from mosaik_digmm.cosim.relay import WarningRelay
+from mosaik_digmm.reserve.settlement import infeed_range_mw
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
@@ -60,15 +60,18 @@ class RecordSink(SteppedSimulator):
 
     def _site_bounds_mw(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Ratings, lowest and highest infeed, which a step with no forecast does not bring."""
-        study, is_load = self._study, self._study.wind.is_load
+        study = self._study
         rating_mw = study.wind.rating_mw.to_numpy(float)
         if study.ratings_mw is not None:
             rating_mw = study.ratings_mw[study.rows.start + step]
-        return rating_mw, 0.0 - is_load * rating_mw * SPAN_PER_RATING[LOAD], ~is_load * rating_mw
+        return rating_mw, *infeed_range_mw(rating_mw, study.wind.is_load)
 
     def _drain(self) -> Record:
         columns, self._rows = map(np.array, zip(*self._rows, strict=True)), []
         forecast, knots, rating, lowest, highest, need, degraded, grid = columns
         both = ErrorDistribution(forecast, rating, knots, lowest_mw=lowest, highest_mw=highest)
         part = to_record(Prediction([], both[:, :-1], both[:, -1], degraded.astype(bool)))
-        return part | {"need_mw": need} | ({"grid": grid} if grid.size else {})
+        part["need_mw"] = need
+        if grid.size:
+            part["grid"] = grid
+        return part

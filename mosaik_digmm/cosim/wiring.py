@@ -66,9 +66,9 @@ class Wiring:
 
     def settle(self) -> None:
         """Give the scheduler the power too, so that it works out the costs as it goes."""
-        flags = [CURTAILED] * (self._study.curtailed is not None)
+        attrs = [POWER] if self._study.curtailed is None else [POWER, CURTAILED]
         for series, reserve in zip(self._series, self.reserves[:-1], strict=True):
-            self._world.connect(series, reserve, POWER, *flags)
+            self._world.connect(series, reserve, *attrs)
 
     def _launch(self, name: str, **params: Any) -> Any:
         params["step_minutes"] = self._study.settings.step_minutes
@@ -101,7 +101,9 @@ class Wiring:
         forecast_mw = by_site(wind, wind._forecasts, clock)[site]
         inputs = {name: by_site(wind, table, clock)[site] for name, table in wind.inputs.items()}
         series = {"actual_mw": wind.actual_mw[site].to_numpy(float), "forecast_mw": forecast_mw}
-        attrs = [POWER, FORECAST, AHEAD, *[INPUTS] * bool(inputs)]
+        attrs = [POWER, FORECAST, AHEAD]
+        if inputs:
+            attrs.append(INPUTS)
         if wind.rating_series_mw is not None:
             series["rating_mw"] = wind.rating_series_mw[site].to_numpy(float)
             attrs += [RATING, RATING_AHEAD] if clock.gate else [RATING]

@@ -141,6 +141,7 @@ def render_report(results: Tables) -> str:
         figures=figures,
         sites=results.scores.join(by_site, on="site").to_dict("records"),
         costs=by_kind.to_dict("index"),
+        cost_kinds=list(by_kind.columns),
         riskiest=riskiest,
         net=results._study.feeder and results._study.feeder.net,
         connections=results.connections,

@@ -79,10 +79,11 @@ def fleet(summary: dict[str, Any]) -> str:
     totals = dict.fromkeys(kinds.values(), 0.0)
     for site, kind in kinds.items():
         totals[kind] += ratings[site]
-    *first, last = (
-        f"{number(total)} MW" + f" of {kind}" * (set(totals) != {"wind"})
-        for kind, total in totals.items()
-    )
+    if set(totals) == {"wind"}:
+        parts = [f"{number(totals['wind'])} MW"]
+    else:
+        parts = [f"{number(total)} MW of {kind}" for kind, total in totals.items()]
+    *first, last = parts
     rated = f"{', '.join(first)} and {last}" if first else last
     vary = " (the ratings in force vary)" if summary["ratings_vary"] else ""
     return f"{counted(len(ratings), 'site')} rated {rated}{vary}"

@@ -1,14 +1,111 @@
-"""Each member's part of the pool's cost."""
+"""The one ledger: what each holder has paid, and each member's part of the pool's cost."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.clock import Clock, market_times
+from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.reserve.pool import split_pool
+from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.rule import ReserveRule
-from mosaik_digmm.reserve.settlement import Settlement
+from mosaik_digmm.reserve.settlement import COST_KINDS, Settlement
+
+ALONE, POOL, SYSTEM = "stand_alone", "pool", "system"
+"""The arrangements. Each site is a holder of the first, and the others have one holder."""
 
 _FREQUENCIES = {"day": "D", "week": "W", "month": "M", "year": "Y"}
+
+
+@dataclass(frozen=True)
+class Account:
+    """An arrangement's sums over some steps, each as (holder, direction, kind of cost)."""
+
+    volume_mwh: np.ndarray
+    cost: np.ndarray
+
+    @classmethod
+    def of(cls, settlement: Settlement, steps: np.ndarray) -> "Account":
+        volumes_mwh = [settlement.volumes_mwh[kind][:, steps].sum(axis=1) for kind in COST_KINDS]
+        costs = [settlement.cost_of(kind)[:, steps].sum(axis=1) for kind in COST_KINDS]
+        return cls(np.transpose(volumes_mwh), np.transpose(costs))
+
+    def __add__(self, other: "Account") -> "Account":
+        return Account(self.volume_mwh + other.volume_mwh, self.cost + other.cost)
+
+    @property
+    def holder_cost(self) -> np.ndarray:
+        return self.cost.sum(axis=(1, 2))
+
+
+Accounts = dict[str, Account]
+"""By arrangement."""
+
+_EMPTY = Account(np.zeros((1, 1, 1)), np.zeros((1, 1, 1)))
+
+
+class Ledger:
+    """Takes steps as they end, and keeps only their sums: in all, and by settlement period.
+
+    A period's split of the pool is final once the period has ended.
+    """
+
+    def __init__(self, rule: ReserveRule, market_zone: str | None) -> None:
+        self._rule, self._market_zone = rule, market_zone
+        self._total: Accounts = {}
+        self._by_period: dict[pd.Period, Accounts] = {}
+        # What stood before the newest entry, for when that is revised.
+        self._newest_start: pd.Timestamp | None = None
+        self._total_before: Accounts = {}
+        self._periods_before: dict[pd.Period, Accounts] = {}
+
+    def enter(self, times: pd.DatetimeIndex, settlements: Mapping[str, Settlement]) -> None:
+        """Add each arrangement's settlement of the steps that start at `times`.
+
+        An entry that starts with the same step as the one before replaces that one.
+        """
+        if times[0] == self._newest_start:
+            self._total = self._total_before
+            self._by_period |= self._periods_before
+        self._newest_start, self._total_before, self._periods_before = times[0], self._total, {}
+
+        numbers, found = pd.factorize(periods(times, self._rule, self._market_zone))
+        for number, period in enumerate(found):
+            steps = numbers == number
+            entry = {name: Account.of(one, steps) for name, one in settlements.items()}
+            self._periods_before[period] = self._by_period.get(period, {})
+            self._by_period[period] = _added(self._periods_before[period], entry)
+            self._total = _added(self._total, entry)
+
+    def cost(self, arrangement: str) -> np.ndarray:
+        """What each of its holders has paid so far."""
+        return self._total[arrangement].holder_cost
+
+    def cost_in_pool(self, site_count: int) -> np.ndarray:
+        """Each site's part of the pool's cost so far."""
+        return sum(map(_paid_in_pool, self._by_period.values()), np.zeros(site_count))
+
+    def costs_table(self, sites: list[str]) -> pd.DataFrame:
+        """By arrangement, site, direction and kind. The pool's rows are the members' parts."""
+        alone = self._total[ALONE]
+        in_pool = sum(map(_members_parts, self._by_period.values()), _EMPTY)
+        index = pd.MultiIndex.from_product(
+            [[ALONE, POOL], sites, DIRECTIONS, list(COST_KINDS)],
+            names=["arrangement", "site", "direction", "kind"],
+        )
+        columns = {
+            "volume_mwh": np.ravel([alone.volume_mwh, in_pool.volume_mwh]),
+            "cost": np.ravel([alone.cost, in_pool.cost]),
+        }
+        return pd.DataFrame(columns, index).reset_index()
+
+    def pool_costs_table(self, sites: list[str]) -> pd.DataFrame:
+        bills = [
+            pool_bill(period, sites, accounts[ALONE].holder_cost, accounts[POOL].cost.sum())
+            for period, accounts in self._by_period.items()
+        ]
+        return pd.concat(bills, ignore_index=True)
 
 
 def periods(times: pd.DatetimeIndex, rule: ReserveRule, market_zone: str | None) -> pd.PeriodIndex:
@@ -25,42 +122,30 @@ def split_by_cost(pool_cost: float, alone_cost: np.ndarray) -> np.ndarray:
     return alone_cost - (alone_cost.sum() - pool_cost) * sizes / sizes.sum()
 
 
-def shares_by_need(need_mw: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
-    """Each member's share (kind, direction, step, site) of each step's cost, by its need alone.
+def pool_bill(
+    period: pd.Period, sites: list[str], alone_cost: np.ndarray, pool_cost: float
+) -> pd.DataFrame:
+    """A period's rows of `pool_costs`."""
+    paid = split_by_cost(pool_cost, alone_cost)
+    return pd.DataFrame(
+        {"period": str(period), "site": sites, "cost_alone": alone_cost, "cost_in_pool": paid}
+    )
 
-    One whose power is unknown or curtailed pays for capacity only.
-    """
-    measured = np.where(is_measured, need_mw, np.nan)
-    weights = np.stack([need_mw, measured, measured])
-    return np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
+
+def _added(accounts: Accounts, entry: Accounts) -> Accounts:
+    return accounts | {name: accounts.get(name, _EMPTY) + one for name, one in entry.items()}
 
 
-class PoolCosts:
-    """What the members pay, block by block. A period's split is final once it has ended."""
+def _paid_in_pool(accounts: Accounts) -> np.ndarray:
+    return split_by_cost(accounts[POOL].cost.sum(), accounts[ALONE].holder_cost)
 
-    def __init__(self, site_count: int, rule: ReserveRule, clock: Clock) -> None:
-        self._sites, self._rule, self._clock = slice(site_count), rule, clock
-        self._by_period: dict[pd.Period, np.ndarray] = {}  # alone and by need, for each site
-        self._last_block: tuple[int, list[tuple[pd.Period, np.ndarray]]] = (-1, [])
 
-    def enter(self, steps: range, settlement: Settlement, need_mw: np.ndarray) -> None:
-        """The holders are the sites, and then the pool. A block may be entered again."""
-        sites, mwh = self._sites, settlement.volumes_mwh
-        shares = shares_by_need(need_mw[..., sites], ~np.isnan(settlement.error_mw[:, sites]))
-        both_mwh = np.array([mwh[..., sites], mwh[..., sites.stop, None] * shares])
-        costs = np.einsum("kdt,akdtm->tam", settlement.prices, both_mwh)
-        for period, cost in self._last_block[1] if self._last_block[0] == steps.start else ():
-            self._by_period[period] -= cost
-        by_step = periods(self._clock.times(steps), self._rule, self._clock.market_zone)
-        self._last_block = steps.start, list(zip(by_step, costs, strict=True))
-        for period, cost in self._last_block[1]:
-            self._by_period[period] = self._by_period.get(period, 0.0) + cost
-
-    def paid(self) -> np.ndarray:
-        """(site,), so far."""
-        paid = np.zeros(self._sites.stop)
-        for alone, by_need in self._by_period.values():
-            paid += (
-                split_by_cost(by_need.sum(), alone) if self._rule.pool_split == "cost" else by_need
-            )
-        return paid
+def _members_parts(accounts: Accounts) -> Account:
+    """The pool's account of a period, shared out by what each member pays of it."""
+    pool = accounts[POOL]
+    if pool.cost.sum():
+        shares = _paid_in_pool(accounts) / pool.cost.sum()
+    else:  # nobody pays, so share by the volumes alone
+        shares = split_pool(np.array(1.0), accounts[ALONE].volume_mwh.sum(axis=(1, 2)))
+    shares = shares[:, None, None]
+    return Account(shares * pool.volume_mwh, shares * pool.cost)

@@ -31,7 +31,9 @@ class Units:
     def losses_mw(self, times: pd.DatetimeIndex) -> np.ndarray:
         """(step, unit)."""
         losses_mw = np.tile(self.loss_mw, (len(times), 1))
-        for name, series in () if self.schedule_mw is None else self.schedule_mw.items():
+        if self.schedule_mw is None:
+            return losses_mw
+        for name, series in self.schedule_mw.items():
             losses_mw[:, self.names.index(name)] = on_steps(
                 series, times, f"The schedule of '{name}'"
             )

@@ -9,17 +9,17 @@ import pandas as pd
 from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.common.steps import averaged, held, spacing
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.reserve.settlement import COST_KINDS, price_of
 
-COST_PARTS = ("capacity", "activation", "shortfall")
 DIRECTIONS = ("up", "down")
 PRICE_CELLS = {
     f"{kind}_{direction}": (k, d)
-    for k, kind in enumerate(COST_PARTS)
+    for k, kind in enumerate(COST_KINDS)
     for d, direction in enumerate(DIRECTIONS)
 }
 """Where each directed price lies in `Prices.table`."""
 
-PRICE_NAMES = (*COST_PARTS, *PRICE_CELLS)
+PRICE_NAMES = (*COST_KINDS, *PRICE_CELLS)
 FILL_METHODS = ("previous", "linear")
 _FILL_REMEDY = " Or set the prices' fill to 'previous', 'linear' or a number."
 
@@ -65,11 +65,12 @@ class Prices:
 
     def table(self, hours: pd.Index) -> np.ndarray:
         """Return the prices as (kind, direction, step), for the steps that start at `hours`."""
-        table = np.empty((len(COST_PARTS), len(DIRECTIONS), len(hours)))
+        table = np.empty((len(COST_KINDS), len(DIRECTIONS), len(hours)))
         for cell, name in _names_in_use(self).items():
             what, price = f"The price '{name}'", getattr(self, name)
             table[cell] = on_steps(price, hours, what, self.fill, _FILL_REMEDY)
-        if (table[0] < 0).any() or (table[2].mean(axis=1) < 0).any():
+        capacity, shortfall = price_of("capacity", table), price_of("shortfall", table)
+        if (capacity < 0).any() or (shortfall.mean(axis=1) < 0).any():
             raise InputError(
                 "A capacity price, or the mean shortfall price, is negative. "
                 "Give costs as positive numbers."
@@ -78,8 +79,9 @@ class Prices:
 
 
 def _names_in_use(prices: Prices) -> dict[tuple[int, int], str]:
+    kinds = list(COST_KINDS)
     return {
-        cell: COST_PARTS[cell[0]] if getattr(prices, directed) is None else directed
+        cell: kinds[cell[0]] if getattr(prices, directed) is None else directed
         for directed, cell in PRICE_CELLS.items()
     }
 
@@ -152,6 +154,6 @@ def on_steps(
 
 def cheapest_reliability(prices: np.ndarray) -> np.ndarray:
     """The newsvendor's level for prices (kind, ...): one more MW just pays for itself there."""
-    capacity, activation, shortfall = prices
-    saved = shortfall - activation
+    capacity = price_of("capacity", prices)
+    saved = price_of("shortfall", prices) - price_of("activation", prices)
     return np.where(saved > capacity, 1 - capacity / np.maximum(saved, 1e-300), 0.0)

@@ -46,9 +46,9 @@ class ReserveRule(Settings):
     storage_hours, storage_reliability
         The period for which storage is sized, by default a day or the longest within the lead, and
         the share of periods in which it is to be enough, per direction.
-    pool_split, settlement_period
-        By "cost", each member gets the same discount on its cost alone in each "day", "week",
-        "month" or "year". By "need", each step's cost is split by the members' needs in it.
+    settlement_period
+        Each member of the pool gets the same discount on its cost alone in each "day", "week",
+        "month" or "year".
     """
 
     reliability: Reliability = 0.975
@@ -62,7 +62,6 @@ class ReserveRule(Settings):
     thumb_of: Literal["rating", "forecast"] = Field(default="rating", repr=False)
     storage_hours: StorageHours | None = Field(default=None, repr=False)
     storage_reliability: float = Field(default=0.95, gt=0, le=0.999, repr=False)
-    pool_split: Literal["cost", "need"] = Field(default="cost", repr=False)
     settlement_period: Literal["day", "week", "month", "year"] = Field(default="month", repr=False)
 
     @field_validator("block_hours")
@@ -150,9 +149,9 @@ def storage_period(rule: ReserveRule, clock: Clock) -> tuple[int | None, int]:
             f"{clock.lead_hours:g} their last step rests on power measured within them. Lower "
             "storage_hours, or give a longer lead or a gate."
         )
-    return rule.storage_hours or max(
-        known, default=None
-    ), 0 if clock.gate else rule.block_start_hour
+    hours = rule.storage_hours or max(known, default=None)
+    start_hour = 0 if clock.gate else rule.block_start_hour
+    return hours, start_hour
 
 
 def block_opens(times: pd.DatetimeIndex, rule: ReserveRule, market_zone: str | None) -> np.ndarray:

@@ -1,22 +1,35 @@
-"""What the reserve cost, once the errors are known."""
+"""The kinds of cost, and what each step cost once its error is known."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mosaik_digmm.common.distribution import ErrorDistribution
+from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
 
 _RESAMPLES = 2000
 _BLOCK_HOURS = 168  # a week spans the weather systems that make hourly costs depend on each other
 _MIN_BLOCKS = 8
+
+COST_KINDS: dict[str, Callable[["Settlement"], np.ndarray]] = {
+    "capacity": lambda held: held.reserve_mw,
+    "activation": lambda held: held.activated_mw,
+    "shortfall": lambda held: held.called_mw - held.activated_mw,
+}
+"""Each kind of cost, and the MW (direction, step, holder) that it is paid on.
+
+Its price per MWh is the field of `Prices` with the same name. An unknown volume costs nothing,
+so a holder whose power was not measured pays only for capacity.
+"""
 
 
 @dataclass(frozen=True)
 class Settlement:
     """Reserve (direction, step, holder) against the errors (step, holder).
 
-    `prices` (kind, direction, step) are per MW and hour held, and per MWh activated or short.
+    `prices` are (kind of cost, direction, step), as from `Prices.table`.
     """
 
     reserve_mw: np.ndarray
@@ -25,16 +38,51 @@ class Settlement:
     step_hours: float
 
     @cached_property
-    def volumes_mwh(self) -> np.ndarray:
-        return volumes(self.reserve_mw, self.error_mw, self.step_hours)
+    def called_mw(self) -> np.ndarray:
+        return needs(self.error_mw)
+
+    @cached_property
+    def activated_mw(self) -> np.ndarray:
+        return np.minimum(self.called_mw, self.reserve_mw)
+
+    @cached_property
+    def volumes_mwh(self) -> dict[str, np.ndarray]:
+        """(direction, step, holder) for each kind of cost."""
+        volumes_mw = {kind: volume(self) for kind, volume in COST_KINDS.items()}
+        return {
+            kind: self.step_hours * np.where(np.isnan(mw), 0.0, mw)
+            for kind, mw in volumes_mw.items()
+        }
+
+    def cost_of(self, kind: str) -> np.ndarray:
+        """(direction, step, holder)."""
+        return price_of(kind, self.prices)[..., None] * self.volumes_mwh[kind]
 
     @cached_property
     def step_cost(self) -> np.ndarray:
-        return np.einsum("kdt,kdtm->t", self.prices, self.volumes_mwh)
+        """(step,), for all holders together."""
+        return np.sum([self.cost_of(kind).sum(axis=(0, 2)) for kind in COST_KINDS], axis=0)
 
-    @property
-    def holder_cost(self) -> np.ndarray:
-        return np.einsum("kdt,kdtm->m", self.prices, self.volumes_mwh)
+
+def price_of(kind: str, prices: np.ndarray) -> np.ndarray:
+    """One kind's part of prices (kind of cost, ...)."""
+    return prices[list(COST_KINDS).index(kind)]
+
+
+def infeed_range_mw(rating_mw: np.ndarray, is_load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest infeed (..., site)."""
+    lowest_mw = np.where(is_load, 0.0 - rating_mw * SPAN_PER_RATING[LOAD], 0.0)
+    return lowest_mw, np.where(is_load, 0.0, rating_mw)
+
+
+def point_forecast(
+    forecast_mw: np.ndarray, rating_mw: np.ndarray, is_load: np.ndarray
+) -> ErrorDistribution:
+    """Forecasts (..., site) as a file has them, to settle against where no prediction is kept."""
+    no_error_mw = np.zeros((*forecast_mw.shape, 2))
+    ends_mw = infeed_range_mw(rating_mw, is_load)
+    point = ErrorDistribution(forecast_mw, rating_mw, no_error_mw, [0, 1], *ends_mw)
+    return ErrorDistribution(point.infeed_mw(forecast_mw), rating_mw, no_error_mw, [0, 1], *ends_mw)
 
 
 def settled_error_mw(errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
@@ -45,16 +93,6 @@ def settled_error_mw(errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndar
 def needs(error_mw: np.ndarray) -> np.ndarray:
     """Return the MW (direction, ...) that an error calls on: up for a lack, down for a surplus."""
     return np.maximum(np.stack([-error_mw, error_mw]), 0.0)
-
-
-def volumes(reserve_mw: np.ndarray, error_mw: np.ndarray, step_hours: float = 1.0) -> np.ndarray:
-    """Return MWh (kind, direction, ...): held, activated and short.
-
-    Reserve is paid for even where the power was not measured; the other two are then 0.
-    """
-    need = needs(error_mw)
-    used = np.minimum(need, reserve_mw)
-    return step_hours * np.nan_to_num(np.stack([reserve_mw, used, need - used]))
 
 
 def saving_interval(

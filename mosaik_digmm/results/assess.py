@@ -62,7 +62,10 @@ def _reserve_results(
     schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
     alone, totals = schedule.alone, Totals(schedule.parts())
     tables, overall = _score_tables(study, prediction.errors, alone)
-    tables |= schedule.cost_tables() | {"promise": reliability_table(schedule)}
+    ledger = schedule.ledger()
+    tables["costs"] = ledger.costs_table(prediction.sites)
+    tables["pool_costs"] = ledger.pool_costs_table(prediction.sites)
+    tables["promise"] = reliability_table(schedule)
     paid = tables["pool_costs"].groupby("site", sort=False)[["cost_alone", "cost_in_pool"]].sum()
     has_lost = paid.cost_in_pool - paid.cost_alone > 1e-9 * paid.cost_alone.abs()
     system = SystemReserve.of(schedule) if study.system else None

@@ -10,6 +10,7 @@ import pandas as pd
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.owners import ONE
+from mosaik_digmm.reserve.ledger import ALONE, POOL
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
@@ -27,7 +28,7 @@ class _Sums:
         self._step_costs: list[np.ndarray] = []
 
     def add(self, held: Holding) -> None:
-        self._mwh += held.volumes_mwh[0].sum(axis=(1, 2))
+        self._mwh += held.volumes_mwh["capacity"].sum(axis=(1, 2))
         self._hours += held.step_hours * (~np.isnan(held.forecast_mw)).any(axis=1).sum()
         values = np.array([held.figures[name].ravel() for name in _MEANS])
         self._means += np.nansum(values, axis=1), (~np.isnan(values)).sum(axis=1)
@@ -39,7 +40,8 @@ class _Sums:
 
     def totals(self) -> dict[str, float]:
         """The fleet's mean reserve, the share of holder-steps covered, and the cost."""
-        (up, down), (sums, counts) = self._mwh / (self._hours or 1), self._means
+        up, down = self._mwh / (self._hours or 1)
+        sums, counts = self._means
         means = dict(zip(_MEANS, sums / np.where(counts, counts, np.nan), strict=True))
         return {"up_mw": up, "down_mw": down, **means, "cost": self.step_cost.sum()}
 
@@ -48,7 +50,7 @@ class Totals:
     """By arrangement; and stand-alone at other reliabilities, which a `fixed` reserve ignores."""
 
     def __init__(self, parts: Iterable[Schedule], fixed: bool = False) -> None:
-        self.arrangements = {"stand_alone": _Sums(), "pool": _Sums()}
+        self.arrangements = {ALONE: _Sums(), POOL: _Sums()}
         curve = np.zeros((len(_CURVE_LEVELS), 3))
         for part in parts:
             for name, held in part.arrangements.items():
@@ -85,7 +87,7 @@ def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str,
 def best_baseline(found: dict[str, Any], model: str) -> str:
     """The cheapest for the sites alone, of the methods other than the model."""
     others = (name for name in found if name not in (model, WITHOUT_INPUTS))
-    return min(others, key=lambda name: found[name]["stand_alone"]["cost"])
+    return min(others, key=lambda name: found[name][ALONE]["cost"])
 
 
 def _with_settings(study: Study, wind: WindData | None = None, **changes: Any) -> Study:

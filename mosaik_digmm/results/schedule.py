@@ -7,12 +7,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mosaik_digmm.reserve import scores
-from mosaik_digmm.reserve.ledger import periods, shares_by_need, split_by_cost
+from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger
 from mosaik_digmm.reserve.pool import pool_error, pool_total, required_with_pool, split_pool
-from mosaik_digmm.reserve.prices import COST_PARTS, DIRECTIONS
 from mosaik_digmm.reserve.rule import (
     block_opens,
     largest_need_mw,
@@ -109,7 +107,7 @@ class Schedule:
             is_whole=~np.isnan(self._total(error_mw)),
             **totals,
         )
-        self.arrangements = {"stand_alone": self.alone, "pool": self.pool}
+        self.arrangements = {ALONE: self.alone, POOL: self.pool}
 
     def _total(self, values_mw: np.ndarray) -> np.ndarray:
         return pool_total(values_mw, self.prediction.errors)[..., None]
@@ -137,10 +135,7 @@ class Schedule:
         return Schedule(self.study, self.prediction, self.prices, need_mw, self._rows)
 
     def pool_shares_mw(self) -> np.ndarray:
-        by_need = self.study.rule.pool_split == "need"
-        return split_pool(
-            self.pool.reserve_mw[..., 0], self.need_mw if by_need else self.alone.reserve_mw
-        )
+        return split_pool(self.pool.reserve_mw[..., 0], self.alone.reserve_mw)
 
     def parts(self) -> Iterator["Schedule"]:
         for rows in part_rows(self.study):
@@ -154,39 +149,8 @@ class Schedule:
         need_mw = np.array(required_reserve(self.prediction.errors, level))
         return replace(self.alone, reserve_mw=self._bought_mw(need_mw))
 
-    def cost_tables(self) -> dict[str, pd.DataFrame]:
-        """`costs` by arrangement, site, direction and kind; `pool_costs` by period and site."""
-        study, sites = self.study, self.prediction.sites
-        rows, names = pd.factorize(periods(study.times, study.rule, study.settings.market_zone))
-        # By (period, MWh or cost, arrangement, site, direction, kind).
-        sums = np.zeros((len(names), 2, 2, len(sites), len(DIRECTIONS), len(COST_PARTS)))
+    def ledger(self) -> Ledger:
+        ledger = Ledger(self.study.rule, self.study.settings.market_zone)
         for part in self.parts():
-            for period in np.unique(rows[part._rows]):
-                sums[period] += part._volumes_and_costs(rows[part._rows] == period)
-        for period in sums if study.rule.pool_split == "cost" else ():
-            alone_cost, pool_cost = period[1, 0].sum(axis=(1, 2)), period[1, 1].sum()
-            if pool_cost:
-                shares = split_by_cost(pool_cost, alone_cost) / pool_cost
-                period[:, 1] = period[:, 1].sum(axis=1, keepdims=True) * shares[:, None, None]
-
-        index = pd.MultiIndex.from_product(
-            [["stand_alone", "pool"], sites, DIRECTIONS, COST_PARTS],
-            names=["arrangement", "site", "direction", "kind"],
-        )
-        by_period = pd.MultiIndex.from_product([names.astype(str), sites], names=["period", "site"])
-        paid = sums[:, 1].sum(axis=(3, 4)).swapaxes(1, 2).reshape(-1, 2)
-        return {
-            "costs": pd.DataFrame(
-                sums.sum(axis=0).reshape(2, -1).T, index, ["volume_mwh", "cost"]
-            ).reset_index(),
-            "pool_costs": pd.DataFrame(
-                paid, by_period, ["cost_alone", "cost_in_pool"]
-            ).reset_index(),
-        }
-
-    def _volumes_and_costs(self, steps: np.ndarray) -> np.ndarray:
-        """Summed over the marked `steps`, with the pool split by need."""
-        shares = shares_by_need(self.need_mw, self.alone.is_whole)
-        mwh = np.array([self.alone.volumes_mwh, self.pool.volumes_mwh * shares])[:, :, :, steps]
-        cost = np.einsum("kdt,akdtm->amdk", self.prices[..., steps], mwh)
-        return np.array([np.einsum("akdtm->amdk", mwh), cost])
+            ledger.enter(self.study.times[part._rows], part.arrangements)
+        return ledger

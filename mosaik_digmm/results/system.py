@@ -5,17 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
 from mosaik_digmm.errors import warn
-from mosaik_digmm.reserve.pool import pool_error, split_pool
+from mosaik_digmm.reserve.pool import split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.rule import block_opens, to_products
-from mosaik_digmm.reserve.settlement import needs, volumes
+from mosaik_digmm.reserve.settlement import Settlement, point_forecast
 from mosaik_digmm.reserve.system import (
     NEEDS,
+    SystemNeeds,
     binding_need,
-    historical_needs_mw,
-    system_needs_mw,
+    imbalance_of_sites_mw,
     system_reserve_mw,
 )
 from mosaik_digmm.results.schedule import Schedule
@@ -36,15 +35,14 @@ class SystemReserve(NamedTuple):
         study, pool = schedule.study, schedule.prediction.pool
         assert study.system is not None
         imbalance_mw = _imbalance_mw(study)
-        historical_mw = historical_needs_mw(imbalance_mw, 0, study.steps, study.clock)
-        if np.isnan(historical_mw).any():
+        system = SystemNeeds(study.system.units, study.clock)
+        system.enter(0, imbalance_mw)
+        needs_mw = system.needs_mw(pool, schedule.nominal, study.steps)
+        if np.isnan(needs_mw[NEEDS.index("historical")]).any():
             warn(
                 "There are too few past imbalances for some steps, whose reserve leaves the "
                 "historical need out. Give more history, or a series as system.imbalance."
             )
-        needs_mw = system_needs_mw(
-            pool, study.system.units, study.times, schedule.nominal, historical_mw
-        )
         opens = block_opens(study.times, study.rule, study.settings.market_zone)
         bought_mw = to_products(system_reserve_mw(needs_mw), opens, study.rule)
         return cls(needs_mw, bought_mw, imbalance_mw[study.rows])
@@ -62,20 +60,19 @@ class SystemReserve(NamedTuple):
         study, is_held = schedule.study, ~np.isnan(self.bought_mw[0])
         assert study.system is not None
         units, imbalance_mw = study.system.units, self.imbalance_mw[:, None]
-        if is_synthetic := study.system.imbalance_mw is None:
+        is_synthetic = study.system.imbalance_mw is None
+        if is_synthetic:
             draws = max(_TRIP_DRAWS // len(is_held), 1)
             losses_mw = units.draw_losses_mw(units.losses_mw(study.times), draws, study.run.seed)
             imbalance_mw = schedule.pool.error_mw - losses_mw
         held_mw = np.broadcast_to(self.bought_mw[..., None], (2, *imbalance_mw.shape))
-        mwh = volumes(held_mw, imbalance_mw, study.hours_of(1))
+        each_draw = Settlement(held_mw, imbalance_mw, schedule.prices, study.hours_of(1))
         found: dict[str, Any] = {"units": len(units.names), "synthetic_trips": is_synthetic}
-        found["cost"] = np.einsum("kdt,kdt->", schedule.prices, mwh.mean(axis=3))
+        found["cost"] = each_draw.step_cost.sum() / imbalance_mw.shape[1]
         is_judged = is_held & ~np.isnan(imbalance_mw[:, 0])
         for d, way in enumerate(DIRECTIONS):
-            binding, called_mw = (
-                binding_need(self.needs_mw)[d, is_held],
-                needs(imbalance_mw)[d, is_judged],
-            )
+            binding = binding_need(self.needs_mw)[d, is_held]
+            called_mw = each_draw.called_mw[d, is_judged]
             dynamic_mw = self.needs_mw[0, d, is_judged]
             covered = _share(called_mw <= dynamic_mw[:, None])
             found[way] = {
@@ -114,7 +111,5 @@ def _imbalance_mw(study: Study) -> np.ndarray:
     if study.system.imbalance_mw is not None:
         return study.system.imbalance_on(wind.actual_mw.index)
     given = study.observations()
-    span_mw = given.rating_mw * SPAN_PER_RATING[number_kinds(wind.kinds, wind.sites)]
-    power_mw = study.screened_power_mw[: len(span_mw)]
-    surplus_mw = power_mw.clip(0, span_mw) - given.forecast_mw[..., 0].clip(0, span_mw)
-    return pool_error(np.where(wind.is_load, -surplus_mw, surplus_mw))
+    forecast = point_forecast(given.forecast_mw[..., 0], given.rating_mw, wind.is_load)
+    return imbalance_of_sites_mw(forecast, given.unflagged_power_mw)

@@ -26,8 +26,9 @@ class Market:
     ) -> None:
         if not isinstance(prices, dict | None):
             raise InputError(f"Give {inputs.sid} its prices as a dictionary of constants.")
-        for name in (prices or {}).keys() - set(PRICE_NAMES):
-            raise InputError(f"Unknown price '{name}'. {suggest(name, PRICE_NAMES)}")
+        for name in prices or {}:
+            if name not in PRICE_NAMES:
+                raise InputError(f"Unknown price '{name}'. {suggest(name, PRICE_NAMES)}")
         self._inputs, self._rule = inputs, rule
         self._constants = Prices(**prices or {}).table(pd.RangeIndex(1))
         self.levels = nominal_reliability(rule, self._constants)[:, 0]

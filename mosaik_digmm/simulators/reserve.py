@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.units import read_units
-from mosaik_digmm.reserve.ledger import PoolCosts
+from mosaik_digmm.reserve.ledger import ALONE, POOL, SYSTEM, Ledger
 from mosaik_digmm.reserve.pool import pool_error, required_with_pool, split_pool
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
@@ -22,12 +23,17 @@ from mosaik_digmm.reserve.rule import (
     to_products,
 )
 from mosaik_digmm.reserve.settlement import Settlement, settled_error_mw
+from mosaik_digmm.reserve.system import (
+    SystemNeeds,
+    binding_need,
+    imbalance_of_sites_mw,
+    system_reserve_mw,
+)
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
 from mosaik_digmm.simulators.market import MARKET, Market
 from mosaik_digmm.simulators.pace import first_time
-from mosaik_digmm.simulators.system import SystemNeeds
 
 _LONGEST_LEAD_HOURS = 48  # where the DWGs' own is not given
 _DAY_AHEAD = {"day_ahead": "From the same; needed with a gate"}
@@ -56,7 +62,6 @@ class _Delivery(NamedTuple):
     bid_mw: np.ndarray
     prices: np.ndarray
     error_mw: np.ndarray
-    need_mw: np.ndarray
 
 
 class ReserveSimulator(SteppedSimulator):
@@ -66,7 +71,7 @@ class ReserveSimulator(SteppedSimulator):
             optional_inputs=_OPTIONAL_INPUTS | _DAY_AHEAD,
             outputs=_OUTPUTS
             | {
-                "pool_share_up[MW]": "Its share of the PoolReserve's bid, or by need of its need",
+                "pool_share_up[MW]": "Its share of the PoolReserve's bid",
                 "pool_share_down[MW]": "The same for down reserve",
                 "pool_cost": "Its part of the PoolReserve's total_cost",
             },
@@ -96,7 +101,8 @@ class ReserveSimulator(SteppedSimulator):
     )
 
     def init(self, sid: str, time_resolution: float = 1.0, *args: Any, **params: Any) -> Meta:
-        for key in sorted(STUDY_KEYS & params.keys()):
+        if refused := STUDY_KEYS & params.keys():
+            key = min(refused)
             raise InputError(
                 f"{sid} holds no rule of thumb or storage, so '{key}' means nothing to it. Leave "
                 "it out: it is for the results of digmm run and digmm backtest."
@@ -136,7 +142,7 @@ class ReserveSimulator(SteppedSimulator):
             if unit_schedule is not None:
                 options: Any = {"step_minutes": clock.step_minutes, "timezone": market_zone}
                 schedule_mw = read_series(unit_schedule, power=False, **options)
-            self._system = SystemNeeds(read_units(units, schedule_mw), history_imbalance_mw, clock)
+            self._system = SystemNeeds(read_units(units, schedule_mw), clock, history_imbalance_mw)
         elif unit_schedule is not None or len(history_imbalance_mw):
             raise InputError(f"{self.sid} has a schedule or imbalances, but no units. Give those.")
 
@@ -146,14 +152,21 @@ class ReserveSimulator(SteppedSimulator):
 
     def begin(self, steps: float) -> None:
         self._sites = self.entities["Reserve"]
-        holders = self._sites + self.entities["PoolReserve"] + self.entities["SystemReserve"]
-        self._rows = {eid: n for n, eid in enumerate(holders)}
+        self._holders = {
+            ALONE: self._sites,
+            POOL: self.entities["PoolReserve"],
+            SYSTEM: self.entities["SystemReserve"],
+        }
+        self._rows = {eid: n for n, eid in enumerate(chain(*self._holders.values()))}
         if bool(self.entities["SystemReserve"]) != bool(self._system):
             raise InputError(
                 f"{self.sid}: units and a SystemReserve go together. Give both or none."
             )
         self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
         self._checked_pool_mw = math.nan
+        self._has_imbalance = any(
+            self.inputs.connected(eid, _IMBALANCE) for eid in self._holders[SYSTEM]
+        )
         for eid in self.entities["Market"]:
             self._market.open(eid)
         for eid in self._rows:
@@ -169,14 +182,15 @@ class ReserveSimulator(SteppedSimulator):
                 f"{self.sid}.{self._sites[measured.index(False)]}: 'P_actual[MW]' is not "
                 "connected. Connect it for every Reserve, or for none."
             )
-        for eid in () if self._settles else self._sites:
-            if self.inputs.connected(eid, "curtailed"):
+        for eid in self._sites:
+            if self.inputs.connected(eid, "curtailed") and not self._settles:
                 raise InputError(
                     f"{self.sid}.{eid}: 'curtailed' is for the settlement. Connect 'P_actual[MW]' "
                     "too, or neither."
                 )
-        self._cost = self._cost_before_block = np.zeros(len(self._rows))
-        self._pool_costs = PoolCosts(len(self._sites), self._rule, self._clock)
+        self._ledger = Ledger(self._rule, self._clock.market_zone)
+        self._cost = np.zeros(len(self._rows))
+        self._binding: dict[int, list[str | None]] = {}  # the system's, for each decided step
         self._block: dict[int, _Delivery] = {}
 
     def advance(self, step: int) -> None:
@@ -192,17 +206,15 @@ class ReserveSimulator(SteppedSimulator):
             self._need = bid_mw = self._needs(errors, self._market.levels, step)
 
         if self.pace.opens and self._blocks.opens(step):
-            self._block, self._cost_before_block = {}, self._cost
-        error_mw = self._errors_mw(errors)
+            self._block = {}
+        power_mw = self._power_mw()
+        error_mw = self._errors_mw(errors, power_mw)
+        self._block[step] = _Delivery(bid_mw, prices, error_mw)
         if self._system:
-            self._system.enter(step, error_mw[-1])
-        self._block[step] = _Delivery(bid_mw, prices, error_mw, self._need)
+            self._system.enter(step, self._imbalance_mw(errors, power_mw))
+            self._binding.pop(step - 1, None)
         if self._settles and self._blocks.opens(step + 1):
-            settlement = self._settlement()
-            self._cost = self._cost_before_block + settlement.holder_cost
-            if self._pools_sites:
-                need_mw = np.stack([one.need_mw for one in self._block.values()], axis=1)
-                self._pool_costs.enter(range(min(self._block), step + 1), settlement, need_mw)
+            self._settle_block()
 
     def _needs(self, errors: ErrorDistribution, levels: np.ndarray, step: int) -> np.ndarray:
         if self._pools_sites:
@@ -213,8 +225,10 @@ class ReserveSimulator(SteppedSimulator):
             need_mw = np.array(required_reserve(errors, *levels))
         if not self._system:
             return need_mw
-        system_mw = self._system.need_mw(errors[-1:], levels, step)
-        return np.hstack([need_mw[:, : len(self._rows) - 1], system_mw])
+        needs_mw = self._system.needs_mw(errors[-1:], levels[:, None], range(step, step + 1))
+        is_known = not np.isnan(errors.forecast_mw[-1])
+        self._binding[step] = binding_need(needs_mw)[:, 0].tolist() if is_known else [None, None]
+        return np.hstack([need_mw[:, : len(self._rows) - 1], system_reserve_mw(needs_mw)])
 
     def _bid_at_the_gate(self, step: int) -> None:
         bids, news = self._day_ahead, self.inputs.values(self._rows, "day_ahead")
@@ -239,11 +253,20 @@ class ReserveSimulator(SteppedSimulator):
         bid_mw = np.stack([one.bid_mw for one in self._block.values()], axis=1)
         return to_products(bid_mw, np.arange(len(self._block)) == 0, self._rule)
 
-    def _settlement(self) -> Settlement:
-        _, prices, error_mw, _ = zip(*self._block.values(), strict=True)
-        return Settlement(
-            self._bought_mw(), np.stack(error_mw), np.dstack(prices), 1 / self.pace.per_hour
-        )
+    def _settle_block(self) -> None:
+        bought_mw, step_hours = self._bought_mw(), 1 / self.pace.per_hour
+        error_mw = np.stack([one.error_mw for one in self._block.values()])
+        prices = np.dstack([one.prices for one in self._block.values()])
+        settlements = {}
+        for arrangement, eids in self._holders.items():
+            if rows := [self._rows[eid] for eid in eids]:
+                held_mw = bought_mw[..., rows]
+                settlements[arrangement] = Settlement(
+                    held_mw, error_mw[:, rows], prices, step_hours
+                )
+        steps = range(min(self._block), max(self._block) + 1)
+        self._ledger.enter(self._clock.times(steps), settlements)
+        self._cost = np.concatenate([self._ledger.cost(name) for name in settlements])
 
     def _check_pool(self, ratings_mw: np.ndarray) -> None:
         """A site that is left out shows only once it has a rating, so each new total is checked."""
@@ -259,18 +282,28 @@ class ReserveSimulator(SteppedSimulator):
                 "or start a scheduler for the pool alone."
             )
 
-    def _errors_mw(self, errors: ErrorDistribution) -> np.ndarray:
+    def _power_mw(self) -> np.ndarray:
+        """The sites', and NaN where it is curtailed or unknown."""
+        if not self._settles:
+            return np.full(len(self._sites), np.nan)
+        actual_mw = self.inputs.means(self._sites, "P_actual[MW]")
+        return np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, actual_mw)
+
+    def _errors_mw(self, errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
         """The pool has the sites' total, and so has the system unless its imbalance is given."""
         error_mw, sites = np.full(len(self._rows), np.nan), slice(len(self._sites))
         if self._settles:
-            actual_mw = self.inputs.means(self._sites, "P_actual[MW]")
-            power_mw = np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, actual_mw)
             error_mw[sites] = settled_error_mw(errors[sites], power_mw)
             error_mw[sites.stop :] = pool_error(error_mw[sites])
-        for eid in self.entities["SystemReserve"]:
-            if self.inputs.connected(eid, _IMBALANCE):
-                error_mw[-1] = self.inputs.means([eid], _IMBALANCE)[0]
+        if self._has_imbalance:
+            error_mw[-1:] = self.inputs.means(self._holders[SYSTEM], _IMBALANCE)
         return error_mw
+
+    def _imbalance_mw(self, errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
+        """This step's (1,), for the system's historical need."""
+        if self._has_imbalance:
+            return self.inputs.means(self._holders[SYSTEM], _IMBALANCE)
+        return imbalance_of_sites_mw(errors[None, : len(self._sites)], power_mw[None])
 
     def output(self, eid: str, attr: str) -> Any:
         row, side = self._rows[eid], int("_down" in attr)
@@ -286,12 +319,11 @@ class ReserveSimulator(SteppedSimulator):
         if attr == "total_cost" and self._settles:
             return float(self._cost[row])
         if attr.startswith("binding_") and self._system:
-            return self._system.binding.get(self.pace.step, [None, None])[side]
+            return self._binding.get(self.pace.step, [None, None])[side]
         if attr == "pool_cost" and self._settles and self._pools_sites:
-            return float(self._pool_costs.paid()[row])
+            return float(self._ledger.cost_in_pool(len(self._sites))[row])
         if attr.startswith("pool_share_") and self._pools_sites:
-            by_need, pool = self._rule.pool_split == "need", len(self._sites)
-            held_mw = self._need[side] if by_need else self._bought_mw()[side, -1]
+            held_mw, pool = self._bought_mw()[side, -1], len(self._sites)
             return plain(float(split_pool(held_mw[pool], held_mw[:pool])[row]))
         raise InputError(
             f"{self.sid}.{eid} cannot give '{attr}'. total_cost needs 'P_actual[MW]' connected, "

@@ -13,7 +13,7 @@ from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import split_pool
 from mosaik_digmm.reserve.prices import cheapest_reliability
 from mosaik_digmm.reserve.rule import block_opens, to_products
-from mosaik_digmm.reserve.settlement import saving_interval, volumes
+from mosaik_digmm.reserve.settlement import Settlement, saving_interval
 
 HOURS = pd.date_range("2024-01-01 02:00", periods=7, freq="h")
 
@@ -80,7 +80,9 @@ def test_pool_shares_add_up_and_give_all_the_same_discount(alone, pool):
 
 
 def test_settlement_by_hand():
-    held, used, short = volumes(np.array([[2.0] * 3, [1.0] * 3]), np.array([-3.0, 0.5, np.nan]))
+    reserve_mw, error_mw = np.array([[2.0] * 3, [1.0] * 3]), np.array([-3.0, 0.5, np.nan])
+    mwh = Settlement(reserve_mw, error_mw, digmm.Prices().table(HOURS[:3]), 1.0).volumes_mwh
+    held, used, short = mwh["capacity"], mwh["activation"], mwh["shortfall"]
     assert held.tolist() == [[2, 2, 2], [1, 1, 1]]
     assert used.tolist() == [[2, 0, 0], [0, 0.5, 0]]
     assert short.tolist() == [[1, 0, 0], [0, 0, 0]]
@@ -150,11 +152,6 @@ def test_the_pool_and_its_members_settle_the_same_site_hours():
     assert costs.query("direction == 'up'").volume_mwh.sum() == pytest.approx(short.sum())
     assert results.summary["pool"]["coverage_up"] == pytest.approx((short < 1e-9).mean())
     assert results.summary["unmeasured_site_hours"] == 600
-
-    wind.actual_mw.iloc[200:, 3] = np.nan
-    by_need = digmm.ReserveRule(pool_split="need")
-    costs = digmm.backtest(wind, history_hours=200, lead_hours=1, rule=by_need).costs
-    assert costs.query("site == 'synthetic04' and kind != 'capacity'").volume_mwh.sum() == 0
 
 
 def test_blocks_do_not_depend_on_the_zone_that_the_stamps_are_shown_in():

@@ -1,7 +1,5 @@
 """A whole system's reserve, and a fair pool. All trips here are synthetic."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -198,7 +196,7 @@ def test_if_the_pool_saves_no_member_loses(alone, saving):
     assert (paid <= np.array(alone) + 1e-6).all()
 
 
-def test_each_month_all_get_the_same_discount_and_the_old_rule_names_who_loses(backtest):
+def test_each_month_all_get_the_same_discount(backtest):
     paid = backtest.pool_costs
     discounts = (paid.cost_in_pool / paid.cost_alone).groupby(paid.period)
     assert (discounts.max() - discounts.min()).tolist() == pytest.approx([0, 0], abs=1e-12)
@@ -207,20 +205,6 @@ def test_each_month_all_get_the_same_discount_and_the_old_rule_names_who_loses(b
     assert in_pool.tolist() == pytest.approx(paid.groupby("site").cost_in_pool.sum().tolist())
     assert (backtest.pool_shares.up_mw <= backtest.reserves.up_mw + 0.011).all()
     assert backtest.summary["lost_in_the_pool"] == {}
-
-    power = WIND.actual_mw.copy()
-    power.iloc[600::40, 1] = (
-        3 - WIND.forecast_mw.iloc[600::40, 1].round() * 2
-    )  # one site's failures
-    rule = digmm.ReserveRule(pool_split="need", reliability=0.8)
-    by_need = digmm.backtest(replace(WIND, actual_mw=power), rule=rule, **TIMING)
-    assert by_need.pool_costs.cost_in_pool.sum() == pytest.approx(by_need.summary["pool"]["cost"])
-    sums = by_need.pool_costs.groupby("site").sum(numeric_only=True)
-    assert (
-        list(by_need.summary["lost_in_the_pool"])
-        == list(sums.query("cost_in_pool > cost_alone").index)
-        != []
-    )
 
 
 @needs_shared

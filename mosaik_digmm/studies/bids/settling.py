@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._plumbing.writing import write_table
-from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
+from mosaik_digmm.common.kinds import LOAD
 from mosaik_digmm.errors import DigmmError, warn
-from mosaik_digmm.reserve.ledger import periods, shares_by_need, split_by_cost
-from mosaik_digmm.reserve.pool import pool_error
+from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger, periods, pool_bill
+from mosaik_digmm.reserve.pool import pool_error, split_pool
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.reserve.scores import is_covered
-from mosaik_digmm.reserve.settlement import Settlement
+from mosaik_digmm.reserve.settlement import COST_KINDS, Settlement, point_forecast, settled_error_mw
 from mosaik_digmm.reserve.storage import holders
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.bids.folder import days_bid, read_table
 from mosaik_digmm.studies.bids.learning import Learnt
 
 _SETTLED_NAME = "settled"
+_BIDS = ["up_mw", "down_mw"]
 _COLUMNS = "day arrangement site steps measured_steps up_mw down_mw exceeded_up exceeded_down cost"
 
 
@@ -32,7 +33,7 @@ def settle_earlier_days(
     found, open_days = [], []
     for day in (day for day in days_bid(folder) if oldest < day < before):
         try:
-            table = _settled(folder / str(day), learnt, study.prices)
+            table = _settled(folder / str(day), learnt, study)
             table.insert(0, "day", str(day))
             found.append(table)
             write_table(folder / _SETTLED_NAME / f"{day}.csv", table)
@@ -51,73 +52,92 @@ def _settle_periods(folder: Path, days: list[dt.date], rule: ReserveRule) -> Non
         )
         try:
             rows = pd.concat(read_table(folder, path.stem) for path in paths if path.exists())
-            sums = rows[rows["arrangement"] != "pool"].groupby("site", sort=False)[
-                ["cost", "pool_cost_by_need"]
-            ]
-            alone, paid = sums.agg(lambda costs: costs.sum(skipna=False)).to_numpy().T
-            if rule.pool_split == "cost":
-                paid = split_by_cost(paid.sum(), alone)
-            table = pd.DataFrame(
-                {"site": sums.size().index, "cost_alone": alone, "cost_in_pool": paid}
-            )
-            table.insert(0, "period", str(period))
+            by_site = rows[rows["arrangement"] == ALONE].groupby("site", sort=False)["cost"]
+            alone = by_site.agg(lambda costs: costs.sum(skipna=False))
+            pool_cost = rows.loc[rows["arrangement"] == POOL, "cost"].sum(skipna=False)
+            table = pool_bill(period, list(alone.index), alone.to_numpy(), pool_cost)
             write_table(folder / f"pool_costs_{period.start_time:%F}.csv", table)
         except (DigmmError, KeyError) as error:
             warn(f"The pool's costs for {period} are not split. {error}")
 
 
-def _settled(day_folder: Path, learnt: Learnt, prices: Prices) -> pd.DataFrame:
+def _settled(day_folder: Path, learnt: Learnt, study: Study) -> pd.DataFrame:
     """A row for each site, and one for the pool."""
     fleet, reserves = learnt.fleet, read_table(day_folder, "reserves")
     if (reserves["time"].dt.tz is None) != (fleet.clock.time(0).tz is None):
         raise DigmmError("They have their times in another way than the files.")
     times = pd.date_range(*reserves["time"].agg(["min", "max"]), freq=fleet.clock.step_length)
     sites = list(dict.fromkeys([*fleet.sites, *reserves["site"]]))  # one may have left since
-    by_site = reserves.pivot_table(["forecast_mw", "up_mw", "down_mw"], "time", "site", "first")
-    forecast_mw, up_mw, down_mw = (
-        by_site[name].reindex(index=times, columns=sites).to_numpy(float)
-        for name in ("forecast_mw", "up_mw", "down_mw")
-    )
-    steps, present = learnt.steps_of(times), slice(len(fleet.sites))
+    pool = read_table(day_folder, "pool").set_index("time").reindex(times)
+    forecast_mw = _by_site(reserves, ["forecast_mw"], times, sites)[0]
+    error_mw, rating_mw = _errors_and_ratings_mw(learnt, times, forecast_mw)
+    try:
+        prices = study.prices.table(times)
+    except DigmmError:  # they may be published later
+        prices = np.full(Prices().table(times).shape, np.nan)
+
+    alone_mw = _by_site(reserves, _BIDS, times, sites)
+    pool_mw = pool[_BIDS].to_numpy(float).T[..., None]
+    step_hours = 1 / fleet.clock.per_hour
+    alone = Settlement(alone_mw, error_mw, prices, step_hours)
+    pooled = Settlement(pool_mw, pool_error(error_mw)[:, None], prices, step_hours)
+    ledger = Ledger(study.rule, study.settings.market_zone)
+    ledger.enter(times, {ALONE: alone, POOL: pooled})
+
+    pool_rating_mw = np.nansum(rating_mw, axis=1, keepdims=True)
+    figures = [_figures(alone, rating_mw), _figures(pooled, pool_rating_mw)]
+    rows = holders(sites).join(pd.concat(figures, ignore_index=True))
+    rows["cost"] = [*ledger.cost(ALONE), *ledger.cost(POOL)]
+    shares_mw = _by_site(read_table(day_folder, "pool_shares"), _BIDS, times, sites)
+    by_need = _cost_by_need(pooled, shares_mw, ~np.isnan(error_mw))
+    rows["pool_cost_by_need"] = [*by_need, by_need.sum()]
+    return rows[rows["steps"] > 0]
+
+
+def _by_site(
+    table: pd.DataFrame, columns: list[str], times: pd.DatetimeIndex, sites: list[str]
+) -> np.ndarray:
+    """(column, step, site)."""
+    wide = table.pivot_table(columns, "time", "site", "first")
+    return np.array([wide[name].reindex(index=times, columns=sites) for name in columns], float)
+
+
+def _errors_and_ratings_mw(
+    learnt: Learnt, times: pd.DatetimeIndex, forecast_mw: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each (step, site), and NaN for the sites that have left, which come last."""
+    steps, present = learnt.steps_of(times), slice(len(learnt.fleet.sites))
     given = learnt.given.during(steps.start, steps.stop)
     if given.steps != steps:
         raise DigmmError("The files do not reach that far.")
-    span_mw, error_mw = np.full((2, *forecast_mw.shape), np.nan)
-    span_mw[:, present] = given.rating_mw * SPAN_PER_RATING[fleet.kind]
-    power_mw = np.where(np.isinf(given.power_mw), np.nan, given.unflagged_power_mw)
-    surplus_mw = power_mw.clip(0, span_mw[:, present]) - forecast_mw[:, present]
-    error_mw[:, present] = np.where(fleet.kind == LOAD, -surplus_mw, surplus_mw)
+    forecast = point_forecast(forecast_mw[:, present], given.rating_mw, learnt.fleet.kind == LOAD)
+    error_mw, rating_mw = np.full((2, *forecast_mw.shape), np.nan)
+    error_mw[:, present] = settled_error_mw(forecast, given.unflagged_power_mw)
+    rating_mw[:, present] = given.rating_mw
+    return error_mw, rating_mw
 
-    pool = read_table(day_folder, "pool").set_index("time").reindex(times)
-    reserve_mw = np.array(
-        [np.column_stack([up_mw, pool["up_mw"]]), np.column_stack([down_mw, pool["down_mw"]])]
-    )
-    error_mw = np.column_stack([error_mw, pool_error(error_mw)])
-    span_mw = np.column_stack([span_mw, np.nansum(span_mw, axis=1)])
-    try:
-        table = prices.table(times)
-    except DigmmError:  # they may be published later
-        table = np.full(Prices().table(times).shape, np.nan)
-    settlement = Settlement(reserve_mw, error_mw, table, 1 / fleet.clock.per_hour)
-    shares = read_table(day_folder, "pool_shares").pivot_table(["up_mw", "down_mw"], "time", "site")
-    need_mw = np.array(
-        [shares[n].reindex(index=times, columns=sites) for n in ("up_mw", "down_mw")]
-    )
-    pool_mwh = settlement.volumes_mwh[..., -1:] * shares_by_need(
-        need_mw, ~np.isnan(error_mw[:, :-1])
-    )
-    pool_cost = np.einsum("kdt,kdtm->m", table, pool_mwh)
-    exceeded = (is_covered(reserve_mw, error_mw, span_mw) == 0).sum(axis=1)
-    counts = (~np.isnan(reserve_mw[0])).sum(axis=0)
-    mean_mw = np.nansum(reserve_mw, axis=1) / np.maximum(counts, 1)
-    rows = holders(sites).assign(
-        steps=counts,
-        measured_steps=(~np.isnan(error_mw)).sum(axis=0),
-        up_mw=mean_mw[0],
-        down_mw=mean_mw[1],
-        exceeded_up=exceeded[0],
-        exceeded_down=exceeded[1],
-        cost=settlement.holder_cost,
-        pool_cost_by_need=[*pool_cost, pool_cost.sum()],
-    )
-    return rows[counts > 0]
+
+def _figures(held: Settlement, rating_mw: np.ndarray) -> pd.DataFrame:
+    """A row for each holder."""
+    steps = (~np.isnan(held.reserve_mw[0])).sum(axis=0)
+    mean_mw = np.nansum(held.reserve_mw, axis=1) / np.maximum(steps, 1)
+    exceeded = (is_covered(held.reserve_mw, held.error_mw, rating_mw) == 0).sum(axis=1)
+    columns = {
+        "steps": steps,
+        "measured_steps": (~np.isnan(held.error_mw)).sum(axis=0),
+        "up_mw": mean_mw[0],
+        "down_mw": mean_mw[1],
+        "exceeded_up": exceeded[0],
+        "exceeded_down": exceeded[1],
+    }
+    return pd.DataFrame(columns)
+
+
+def _cost_by_need(pool: Settlement, shares_mw: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
+    """The pool's cost (site,) by the shares of its bids. Unmeasured sites bear only capacity."""
+    cost = np.zeros(shares_mw.shape)
+    for kind in COST_KINDS:
+        weights = shares_mw if kind == "capacity" else np.where(is_measured, shares_mw, np.nan)
+        shares = np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
+        cost += pool.cost_of(kind) * shares
+    return cost.sum(axis=(0, 1))
