@@ -100,7 +100,7 @@ def render_bids(bids: DayBids) -> str:
     )
 
 
-def _plot_wind_density(results: Tables) -> Figure:
+def plot_wind_density(results: Tables) -> Figure:
     """In a mixed fleet the largest site is often a load, whose density hardly changes."""
     summary = results.summary
     wind = [site for site in results.reserves["site"].unique() if summary["kinds"][site] == "wind"]
@@ -120,7 +120,7 @@ def _telling_plots(results: Tables) -> list[Callable[[Tables], Figure]]:
     }
     always: list[Any] = [
         plots.plot_week,
-        _plot_wind_density,
+        plot_wind_density,
         plots.plot_calibration,
         plots.plot_cost,
     ]

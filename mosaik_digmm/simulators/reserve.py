@@ -302,7 +302,7 @@ class ReserveSimulator(SteppedSimulator):
     def _imbalance_mw(self, errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
         """This step's (1,), for the system's historical need."""
         if self._has_imbalance:
-            return self.inputs.means(self._holders[SYSTEM], _IMBALANCE)
+            return np.array(self.inputs.means(self._holders[SYSTEM], _IMBALANCE))
         return imbalance_of_sites_mw(errors[None, : len(self._sites)], power_mw[None])
 
     def output(self, eid: str, attr: str) -> Any:

@@ -15,6 +15,8 @@ from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.report.wording import number
 from mosaik_digmm.reserve.ledger import split_by_cost
 from mosaik_digmm.reserve.outages import imbalance_quantiles_mw
+from mosaik_digmm.reserve.system import SystemNeeds
+from mosaik_digmm.scheme.settings import SchemeSettings
 
 pytestmark = pytest.mark.usefixtures("blank_plots")
 UNITS = """unit,capacity_mw,trips_per_year,trip_hours,direction
@@ -205,6 +207,42 @@ def test_each_month_all_get_the_same_discount(backtest):
     assert in_pool.tolist() == pytest.approx(paid.groupby("site").cost_in_pool.sum().tolist())
     assert (backtest.pool_shares.up_mw <= backtest.reserves.up_mw + 0.011).all()
     assert backtest.summary["lost_in_the_pool"] == {}
+
+
+def test_members_are_named_if_the_pool_costs_more():
+    only_earnings = digmm.Prices(capacity=0, activation=-50, shortfall=0)  # which netting lessens
+    results = digmm.backtest(WIND, model="bins", prices=only_earnings, quantiles=[], **TIMING)
+    assert list(results.summary["lost_in_the_pool"]) == WIND.sites
+
+
+def test_the_historical_need_is_that_of_the_last_year_however_it_is_entered(scenario):
+    clock = SchemeSettings(lead_hours=1).clock(pd.Timestamp("2024-01-01"))
+    history_mw, later_mw = np.split(np.random.default_rng(0).normal(size=12_000), [9600])
+    units = read_units(scenario.with_name("units.csv"))
+    at_once, by_step = (SystemNeeds(units, clock, history_mw) for _ in range(2))
+    at_once.enter(0, later_mw)
+    for step, imbalance_mw in enumerate(later_mw):
+        by_step.enter(step, np.array([-99.0]))  # revised at once
+        by_step.enter(step, np.array([imbalance_mw]))
+    pool = digmm.ErrorDistribution([1.0], 2.0, [[-1.0, 1.0]], [0, 1])
+    year_mw = np.concatenate([history_mw, later_mw])[-8760:]
+    expected_mw = np.abs(np.quantile(year_mw, [0.01, 0.99]))
+    for system in (at_once, by_step):
+        needs_mw = system.needs_mw(pool, np.full((2, 1), 0.99), range(2400, 2401))
+        assert needs_mw[-1, :, 0] == pytest.approx(expected_mw)
+
+
+def test_a_system_reserve_needs_no_reserve_for_the_sites(scenario):
+    small = digmm.synthetic_wind(1, 60, rating_mw=0.2)
+    series = {"actual_mw": small.actual_mw.iloc[:, 0], "forecast_mw": small.forecast_mw.iloc[:, 0]}
+    with new_world() as world:
+        wind = world.start("Wind").Site(site="a", **series)
+        scheduler = world.start("Reserve", units=str(scenario.with_name("units.csv")))
+        mps, system = world.start("DWG", history_hours=48, lead_hours=1), scheduler.SystemReserve()
+        world.connect(wind, mps.DWG(site="a", rating_mw=0.2), "P_actual[MW]", "P_forecast[MW]")
+        world.connect(mps.Pool(), system, "distribution")
+        found = record(world, [([system], "bid_up[MW]")], 60)
+    assert found["bid_up[MW]"][-1] == pytest.approx([1.5], abs=0.2)  # the coal plant
 
 
 @needs_shared

@@ -1,7 +1,5 @@
 """The promise and the rule of thumb, counted again from the tables of reserve."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,11 +65,9 @@ def test_the_rule_of_thumb_holds_its_share(rule, share, base):
 
 
 def test_only_a_changed_rule_of_thumb_changes_the_fingerprint():
-    study = backtest()._study
-    assert "thumb" not in repr(study.rule)
-    for share, same in ((0.2, True), (0.1, False)):
-        other = replace(study, rule=digmm.ReserveRule(thumb_share=share))
-        assert (other.fingerprint == study.fingerprint) == same
+    default = backtest().summary["fingerprint"]
+    assert backtest(thumb_share=0.2).summary["fingerprint"] == default
+    assert backtest(thumb_share=0.1).summary["fingerprint"] != default
 
 
 def test_a_level_that_the_history_cannot_support_is_warned_of():

@@ -96,7 +96,7 @@ def test_a_load_is_positive_and_needs_up_reserve_above_its_forecast():
 
 def test_the_report_draws_the_density_of_wind_though_the_load_is_larger():
     assert plots.site_column(results(), None)[1] != "hill"
-    assert "hill" in page._plot_wind_density(results()).axes[1].get_xlabel()
+    assert "hill" in page.plot_wind_density(results()).axes[1].get_xlabel()
 
 
 def test_the_pool_settles_the_net_error_without_what_was_curtailed():
