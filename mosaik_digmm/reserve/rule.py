@@ -111,11 +111,15 @@ def largest_need_mw(errors: ErrorDistribution) -> np.ndarray:
     return np.array([-errors._cut(np.array(-np.inf)), errors._cut(np.array(np.inf))])
 
 
+def chosen_reliabilities(rule: ReserveRule) -> tuple[Reliability, Reliability]:
+    """For up and for down reserve."""
+    return rule.reliability_up or rule.reliability, rule.reliability_down or rule.reliability
+
+
 def nominal_reliability(rule: ReserveRule, prices: np.ndarray) -> np.ndarray:
     """Return the level (direction, ...) for prices (kind, direction, ...)."""
     levels = np.empty(prices.shape[1:])
-    for d, chosen in enumerate((rule.reliability_up, rule.reliability_down)):
-        chosen = chosen or rule.reliability
+    for d, chosen in enumerate(chosen_reliabilities(rule)):
         levels[d] = cheapest_reliability(prices[:, d]) if chosen == "cheapest" else chosen
     return levels
 

@@ -45,11 +45,10 @@ def bid_tables(schedule: Schedule, system: SystemReserve | None) -> dict[str, An
         curtailed = study.curtailed[study.rows] & foreseen
         reserves["curtailed"], pool["curtailed"] = curtailed, curtailed.max(axis=1, keepdims=True)
     shares = zip(("up_mw", "down_mw"), schedule.pool_shares_mw(), strict=True)
+    pool_table = long_table(study, ~np.isnan(pool["forecast_mw"]), pool.items())
     return {
         "reserves": long_table(study, foreseen, reserves.items()),
-        "pool": long_table(study, ~np.isnan(pool["forecast_mw"]), pool.items()).drop(
-            columns="site"
-        ),
+        "pool": pool_table.drop(columns="site"),
         "pool_shares": long_table(study, foreseen, shares),
         "system": system and system.table(study),
         "quantiles": _quantile_table(schedule, foreseen),

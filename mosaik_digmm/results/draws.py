@@ -77,10 +77,8 @@ class StudyTrajectories:
             progress(stage, stop, total)
 
     def _size_storage(self, rows: slice, trajectories_mw: np.ndarray) -> None:
-        forecast_mw, per_hour = (
-            self._prediction.errors.forecast_mw[rows],
-            self._study.clock.per_hour,
-        )
+        forecast_mw = self._prediction.errors.forecast_mw[rows]
+        per_hour = self._study.clock.per_hour
         needs_mwh = held_mwh(trajectories_mw - forecast_mw[:, None], per_hour)
         sized_mwh = trajectory_quantile(needs_mwh, self._study.rule.storage_reliability, None)
         error_mw, foreseen = self._error_mw(rows), ~np.isnan(forecast_mw)

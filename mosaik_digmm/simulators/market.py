@@ -7,7 +7,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, suggest, warn
 from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices
-from mosaik_digmm.reserve.rule import ReserveRule, nominal_reliability
+from mosaik_digmm.reserve.rule import ReserveRule, chosen_reliabilities, nominal_reliability
 from mosaik_digmm.simulators.base import ModelTable
 from mosaik_digmm.simulators.inputs import LookAhead, StepInputs
 
@@ -79,7 +79,7 @@ class Market:
     def levels_ahead(self, steps: range) -> np.ndarray:
         """The reliabilities (step, direction) for coming steps. The constants fill any gap."""
         rule, skipped = self._rule, steps.start - self._inputs.pace.step
-        chosen = [one or rule.reliability for one in (rule.reliability_up, rule.reliability_down)]
+        chosen = chosen_reliabilities(rule)
         prices = self._constants.repeat(len(steps), axis=2)
         for attr in self._varying:
             if chosen[_CELLS[attr][1]] != "cheapest":

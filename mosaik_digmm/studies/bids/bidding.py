@@ -14,6 +14,7 @@ from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import warn_of_unzoned_data
 from mosaik_digmm.errors import InputError, recorded_warnings, warn
 from mosaik_digmm.reserve.prices import Prices
+from mosaik_digmm.reserve.rule import chosen_reliabilities
 from mosaik_digmm.results.assess import describe
 from mosaik_digmm.results.bids import DayBids, bid_tables
 from mosaik_digmm.results.schedule import Schedule
@@ -132,9 +133,8 @@ def _for_day(study: Study, date: dt.date) -> Study:
 
 def _prices_to_bid_at(study: Study) -> np.ndarray:
     """Only the cheapest level needs the day's prices, which may not be known yet."""
-    rule = study.rule
-    levels = (one or rule.reliability for one in (rule.reliability_up, rule.reliability_down))
-    return (study.prices if "cheapest" in levels else Prices()).table(study.times)
+    prices = study.prices if "cheapest" in chosen_reliabilities(study.rule) else Prices()
+    return prices.table(study.times)
 
 
 def _are_the_same(one: DayBids, other: DayBids) -> bool:
