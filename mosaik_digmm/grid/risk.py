@@ -36,8 +36,8 @@ class Risk:
     @cached_property
     def by_hazard(self) -> dict[str, np.ndarray]:
         """The probability (step,) of each hazard anywhere, of "diverged", and of "any" of these."""
-        spans = self._grid.limits.by_hazard
-        masks = {name: self.outcomes.beyond[:, span].any(axis=1) for name, span in spans.items()}
+        beyond, spans = self.outcomes.beyond, self._grid.limits.by_hazard
+        masks = {name: np.any(beyond[:, span], axis=1) for name, span in spans.items()}
         masks |= {"diverged": self.outcomes.diverged, "any": self.outcomes.fails}
         return {name: self._mean_by_step(mask) for name, mask in masks.items()}
 

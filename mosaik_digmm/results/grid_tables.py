@@ -169,7 +169,7 @@ class _Assessment:
         table = self._risk.limits.iloc[limits].assign(probability=risk.by_limit[steps, limits])
         table.insert(0, "time", times[steps])
         if self._grid.limits.contingencies:
-            outages = map(risk.usual_outage, steps, limits)
+            outages = map(risk.usual_outage, steps.tolist(), limits.tolist())
             table["outage"] = np.array([self._grid.limits.outage(one) for one in outages], object)
         return table
 
