@@ -164,8 +164,9 @@ def trees(case: Case) -> np.ndarray:
     for number, (learnt, coming) in enumerate(refits(case)):
         for predict in (predict_location, predict_size):
             # The history was never predicted, so each third of it is from the other two.
-            for third in range(3) if number == 0 else ():
-                predict(learnt & (fold != third), learnt & (fold == third))
+            if number == 0:
+                for third in range(3):
+                    predict(learnt & (fold != third), learnt & (fold == third))
             predict(learnt, coming)
         past = learnt & np.isfinite(size)
         shape = binned(location[past], ((outcome - location) / size)[past], location[coming])
@@ -279,7 +280,8 @@ def cases(arguments: argparse.Namespace) -> Iterator[tuple[Path | None, str, Cas
         )
         folder = Path(name) if name else None
         wind = read_folder(folder, own_step_minutes(folder)) if folder else digmm.rts_wind()
-        for when in own.split(",") if own else common:
+        timings = own.split(",") if own else common
+        for when in timings:
             if ":" in when:  # a shorter history, so that results have begun when the scores do
                 timing = {"gate": when, "market_zone": arguments.market_zone, "history_hours": 900}
             else:

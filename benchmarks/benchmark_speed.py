@@ -67,6 +67,17 @@ def hour_seconds(scheme: digmm.Scheme, wind: digmm.WindData, hours: int = 200) -
     return seconds(lambda: scheme.run(forecast, actual), 5) / hours
 
 
+def step_seconds(scheme: digmm.Scheme, wind: digmm.WindData, hours: int = 96) -> float:
+    """The same by one call of `step` for each hour, as in mosaik."""
+    forecast, actual = wind.forecast_mw.to_numpy()[-hours:], wind.actual_mw.to_numpy()[-hours:]
+
+    def steps() -> None:
+        for hour in range(hours):
+            scheme.step(forecast[hour], actual[hour], forecast[hour + 1 :])
+
+    return seconds(steps, 5) / hours
+
+
 def algorithm_seconds(scheme: digmm.Scheme, wind: digmm.WindData) -> float:
     """Algorithms 1 and 2 alone: update, derivation and their consensus."""
     joint, hours = scheme._fleet.model.joint, samples(wind)[-500:]
@@ -88,7 +99,8 @@ def paper(nine: digmm.WindData) -> None:
     refit = refit_seconds(nine, 2 * HISTORY)
     for consensus, copies in (("tree", "one copy"), ("average", "nine copies")):
         scheme = started(nine, HISTORY + 1, consensus=consensus, **PAPER)
-        for what, timer in (("algorithms", algorithm_seconds), ("whole hour", hour_seconds)):
+        timers = {"algorithms": algorithm_seconds, "whole hour": hour_seconds, "step": step_seconds}
+        for what, timer in timers.items():
             hour = timer(scheme, nine)
             detail = f"{hour * 1e6:.0f} us against {refit * 1e3:.0f} ms, {copies}"
             say(f"One refit / paper, 9 MPs, {consensus}, {what}", refit / hour, detail)

@@ -15,6 +15,7 @@ import mosaik_digmm as digmm
 from mosaik_digmm._plumbing.settings import known_keys
 from mosaik_digmm.cosim.participants import ParticipantFile
 from mosaik_digmm.scenario.keys import Scenario
+from mosaik_digmm.scheme import replay
 from mosaik_digmm.scheme.models import MODELS
 
 DOCS = ROOT / "docs"
@@ -59,7 +60,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_model_of_the_architecture_page_runs(monkeypatch):
     exec(blocks(DOCS / "method/architecture.md")[-1][1], namespace := {})
-    monkeypatch.setitem(MODELS, "normal", lambda s: namespace["Normal"](len(s.kind)))
+    monkeypatch.setitem(MODELS, "normal", namespace["Normal"])
     wind = digmm.synthetic_wind(3, 1500)
     assert 0.9 < inside_band(wind, predict(wind, model="normal")).mean() < 0.99
 
@@ -84,7 +85,7 @@ def test_public_names_have_docstrings_that_name_their_parameters():
 
 
 def test_the_docstrings_examples_run():
-    modules = {inspect.getmodule(thing) for thing in public_things()} - {None}
+    modules = {inspect.getmodule(thing) for thing in public_things()} - {None} | {replay}
     failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))
     assert (failed, tried > 10) == (0, True)
 

@@ -107,7 +107,7 @@ class Clock:
                 "market_zone (--market-zone), such as Europe/Brussels."
             )
 
-    @property
+    @functools.cached_property
     def per_hour(self) -> int:
         return 60 // self.step_minutes
 
@@ -170,7 +170,7 @@ class Clock:
     def dues(self, steps: range) -> np.ndarray:
         """`due` for each of the steps."""
         if self.gate is None:
-            return np.arange(steps.start, steps.stop) - self.longest_lead
+            return np.arange(steps.start - self.longest_lead, steps.stop - self.longest_lead)
         return self._by_day(steps, lambda day: day.last_ended) - self.meter_delay_steps
 
     def steps_ahead(self, steps: range) -> np.ndarray:
@@ -193,6 +193,10 @@ class Clock:
 
     def time(self, step: int) -> pd.Timestamp:
         return self._start + step * self.step_length
+
+    def name_of(self, step: int) -> str:
+        """For a message: its time, or its number while the start is unknown."""
+        return f"step {step}" if self.start is None else str(self.time(step))
 
     def times(self, steps: range) -> pd.DatetimeIndex:
         first = self.time(steps.start)

@@ -52,7 +52,9 @@ def by_site(name: str, table: Any, sites: list[str]) -> pd.DataFrame:
     frame = pd.DataFrame(table).rename(columns=str)
     if frame.shape[1] == 1 and frame.columns[0] not in sites:
         return frame.iloc[:, [0] * len(sites)].set_axis(sites, axis=1)
-    for column in frame.columns[~frame.columns.isin(sites) | frame.columns.duplicated()]:
+    wrong = frame.columns[~frame.columns.isin(sites) | frame.columns.duplicated()]
+    if len(wrong):
+        column = wrong[0]
         raise InputError(
             f"The input '{name}' has a column '{column}', which is no site or comes twice. "
             f"{suggest(column, sites)}"

@@ -1,31 +1,76 @@
 """Running means and their kin, for many steps at a time."""
 
+import math
+
 import numpy as np
 
+from mosaik_digmm._plumbing.kernel import kernel
 
-def recurrence(kept: np.ndarray, added: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Return x[t] = kept[t] * x[t - lag] + added[t] along the last axis.
 
-    `last` (..., lag) has the values before the first. Each pass doubles the number of steps that
-    every x has taken in, so the passes grow only with the logarithm of the length (Hillis and
-    Steele, "Data parallel algorithms", 1986).
+@kernel
+def continue_recurrence(
+    x: np.ndarray,
+    kept: np.ndarray,
+    added: np.ndarray,
+    first: int,
+    stop: int,
+    lag: int,
+    start: float,
+) -> None:
+    """Set x[t] = kept[t] * x[t - lag] + added[t] for t from `first` to before `stop`.
+
+    All are (series, t). Where x is NaN before `first`, it becomes `start`.
     """
-    lag = last.shape[-1]
-    if added.shape[-1] <= lag:
-        return kept * last[..., : added.shape[-1]] + added
-    x = np.concatenate([last, added], axis=-1)
-    kept = np.concatenate([np.zeros(last.shape), np.broadcast_to(kept, added.shape)], axis=-1)
-    reach = lag
-    while reach < x.shape[-1]:
-        x[..., reach:] += kept[..., reach:] * x[..., :-reach]
-        kept[..., reach:] *= kept[..., :-reach]
-        reach *= 2
-    return x[..., lag:]
+    for series in range(len(x)):
+        for t in range(first):
+            if math.isnan(x[series, t]):
+                x[series, t] = start
+        for t in range(first, stop):
+            x[series, t] = kept[series, t] * x[series, t - lag] + added[series, t]
+
+
+@kernel
+def continue_mean(
+    x: np.ndarray,
+    values: np.ndarray,
+    hours: np.ndarray,
+    per_hour: float,
+    first: int,
+    stop: int,
+    lag: int,
+    start: float,
+) -> None:
+    """The same for the exponential mean of `values` over about so many `hours`.
+
+    It rests in a gap. `hours` is flat, with one entry or one for each of `values`.
+    """
+    for series in range(len(x)):
+        for t in range(first):
+            if math.isnan(x[series, t]):
+                x[series, t] = start
+        for t in range(first, stop):
+            mean, value = x[series, t - lag], values[series, t]
+            if not math.isnan(value):
+                span = hours[(series * x.shape[1] + t) % len(hours)] * per_hour
+                mean += (value - mean) / span
+            x[series, t] = mean
+
+
+def recurrence(kept: np.ndarray | float, added: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Return x[t] = kept[t] * x[t - lag] + added[t], after the values `last` (series, lag)."""
+    lag, x = last.shape[1], np.hstack([last, added], dtype=float).copy("C")
+    factors = np.zeros(x.shape)
+    factors[:, lag:] = kept
+    continue_recurrence(x, factors, x.copy(), lag, x.shape[1], lag, np.nan)
+    return x[:, lag:]
 
 
 def fill_forward(values: np.ndarray) -> np.ndarray:
     """Replace each NaN by the known value before it on the last axis, if there is one."""
-    places = np.where(np.isnan(values), 0, np.arange(values.shape[-1]))
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return values
+    places = np.where(is_missing, 0, np.arange(values.shape[-1]))
     return np.take_along_axis(values, np.maximum.accumulate(places, axis=-1), axis=-1)
 
 

@@ -14,7 +14,7 @@ from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.common.series import WindData, at_step
 from mosaik_digmm.common.steps import held, newest
-from mosaik_digmm.errors import InputError, marked_sites, warn
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.grid.control import DesignCase
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
@@ -31,6 +31,7 @@ from mosaik_digmm.reserve.rule import (
 from mosaik_digmm.reserve.storage import trajectories_needed
 from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
+from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
@@ -47,7 +48,6 @@ Progress = Callable[[str, int, int], None]
 
 _CELL_BYTES, _DRAW_BYTES = 750, 40  # at the peak, per site and step, and per site and draw
 _MAX_SECONDS = 24 * 3600
-_ABSENT_INPUT_HOURS = 6
 LEARNING = "Learning the history (a first run also compiles)"
 
 
@@ -205,19 +205,7 @@ class Study:
     def warn_of_absent_inputs(self) -> None:
         """Name those that a site lacks for some hours of the results."""
         given = self.observations().during(self.rows.start, self.rows.stop)
-        lacks = ~np.isfinite(given.inputs[..., 0]) & given.is_foreseen[..., None]
-        for name, by_site in zip(self.settings.inputs, lacks.T, strict=True):
-            is_named = by_site.sum(axis=1) >= min(
-                _ABSENT_INPUT_HOURS * self.clock.per_hour, len(lacks)
-            )
-            if is_named.any():
-                sites = marked_sites(self.wind.sites, is_named)
-                since = self.times[by_site[is_named].any(axis=0).argmax()]
-                warn(
-                    f"The input '{name}' is missing, or issued after the decision, at {sites} in "
-                    f"{100 * by_site[is_named].mean():.2g} % of the steps, from {since} on. The "
-                    "model does without it there."
-                )
+        gaps.warn_of_absent_inputs(given, self.wind.sites, self.clock, self.settings.inputs)
 
     def _require_forecasts(self) -> None:
         is_given = self._is_foreseen[self.rows]

@@ -6,20 +6,17 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
-from mosaik_digmm.common.steps import decided_windows, forecast_windows, held
+from mosaik_digmm.common.steps import forecast_windows, held
 from mosaik_digmm.errors import InputError, marked_sites, warn
-from mosaik_digmm.scheme import tables
+from mosaik_digmm.scheme import gaps, tables
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
 
 # Hours that forecasts may skip. A history may have longer holes, but not a mistyped year's.
 DAILY_GAP_HOURS, HISTORY_GAP_HOURS, _MAX_GAP_HOURS = 72, 300 * 24, 2 * 8784
-_SILENT_HOURS = 48
 _SHORT_DAY_HOURS = 22
-_ABSENT_HOURS = 6  # a shorter gap in the forecasts is an ordinary one
 
 
 def next_step(
@@ -41,8 +38,10 @@ def next_step(
     if ahead_mw is not None:
         ahead = tables.by_site(ahead_mw, sites, "ahead_mw")[:window]
         given.forecast_mw[0, :, 1 : 1 + len(ahead)] = ahead.T
-    given.power_mw[0] = tables.one_step({} if actual_mw is None else actual_mw, sites, "actual_mw")
-    given.curtailed[0] = tables.one_step({} if curtailed is None else curtailed, sites, "curtailed")
+    if actual_mw is not None:
+        given.power_mw[0] = tables.one_step(actual_mw, sites, "actual_mw")
+    if curtailed is not None:
+        given.curtailed[0] = tables.one_step(curtailed, sites, "curtailed")
     return given
 
 
@@ -91,7 +90,9 @@ class Stamped:
     @classmethod
     def read(cls, fleet: Fleet, given: dict[str, Any]) -> "Stamped":
         sites, clock, ahead = fleet.sites, fleet.clock, {}
-        for what in (what for what in _known_ahead(fleet) if given.get(what) is not None):
+        for what in _known_ahead(fleet):
+            if given.get(what) is None:
+                continue
             ahead[what] = tables.forecast_frame(given[what], sites, what, clock)
             # The first table says where the steps lie, unless the scheme knows that.
             first = ahead[what].index.get_level_values(-1).min()
@@ -115,16 +116,10 @@ class Stamped:
         return cls(clock, forecast, power, ratings, flags, inputs)
 
     def observations(self, steps: range) -> Observations:
-        clock = self.clock
-        windows = decided_windows([self.forecast, *self.inputs], clock, steps)
-
-        def on_steps(frame: pd.DataFrame | None, method: Any = None) -> np.ndarray:
-            if frame is None:
-                return np.full(windows.shape[:2], np.nan)
-            return frame.reindex(clock.times(steps), method=method).to_numpy(float)
-
-        by_step = on_steps(self.power), on_steps(self.ratings, "ffill"), on_steps(self.flags)
-        return Observations(steps.start, windows[:, :, 0], *by_step, windows[:, :, 1:])
+        ahead = [self.forecast, *self.inputs]
+        return Observations.of_tables(
+            self.clock, steps, ahead, self.power, self.ratings, self.flags
+        )
 
     def steps_of(self, frame: pd.DataFrame) -> np.ndarray:
         times = frame.index.get_level_values(-1)
@@ -169,11 +164,12 @@ class Stamped:
             )
         return steps[: max(stop - steps.start, 0)]
 
-    def check_meters(self, fleet: Fleet, coming: range, taken: range) -> np.ndarray:
+    def check_meters(self, fleet: Fleet, coming: range, new: Observations) -> np.ndarray:
         """Warn of power that is of no use, or is lacking. Return the new `measured_until`."""
         if self.power is None:
             return fleet.measured_until
         clock, steps, known = self.clock, self.steps_of(self.power), self.power.notna().to_numpy()
+        taken = new.steps
         oldest = max(clock.due(coming.start - 1) + 1, 0)
         late = known & (steps[:, None] >= fleet.measured_until) & (steps[:, None] < oldest)
         sooner = "by the first gate after it" if clock.gate else "within the lead"
@@ -195,20 +191,13 @@ class Stamped:
             return ends
         lacking_hours = (clock.due(taken[-1]) + 1 - ends) / clock.per_hour
         several_days = clock.gate and clock.due(taken[0]) != clock.due(taken[-1])
-        silent = (lacking_hours > _SILENT_HOURS) & (
-            self.forecast.notna().any().to_numpy() | bool(self.inputs)
-        )
         if several_days and lacking_hours.min() > _SHORT_DAY_HOURS:
             warn(
                 f"Days up to {clock.time(taken[-1])} are predicted, once and for all, without "
                 "the power up to their gates. To get tomorrow alone, give its end as until."
             )
-        elif silent.any():
-            warn(
-                f"No power has come from {marked_sites(fleet.sites, silent)} since "
-                f"{clock.time(ends[silent].max())}, so nothing is learnt there. Check "
-                f"actual_mw and its time stamps, and give each measurement {sooner}."
-            )
+        else:
+            gaps.warn_of_late_meters(new, ends, fleet.sites, clock)
         return ends
 
     def check_flags(self, fleet: Fleet) -> None:
@@ -229,42 +218,15 @@ class Stamped:
             )
 
 
-def warn_of_absent_forecasts(fleet: Fleet, new: Observations, clock: Clock) -> None:
-    """Say if nothing is new, and name the sites that lack forecasts in the results' last day."""
+def warn_of_gaps(fleet: Fleet, new: Observations, clock: Clock) -> None:
+    """Say if nothing is new, and name what the last day of results lacks."""
     if not new.steps:
         warn(
             f"There is no new step, so nothing is predicted. The next is "
-            f"{_when(fleet.step, clock)}. "
-            "Check the time stamps of forecast_mw, and until. To predict a step again, use "
-            "Scheme.predict before run."
+            f"{clock.name_of(fleet.step)}. Check the time stamps of forecast_mw, and until. To "
+            "predict a step again, use Scheme.predict before run."
         )
-    last_day = max(new.steps.stop - 24 * clock.per_hour, clock.first_step)
-    new = new.during(last_day, new.steps.stop)
-    if absent := _absent(fleet, new, ~new.is_foreseen, clock):
-        warn(
-            f"There is no forecast for {absent}. A site without one gets no reserve, and the pool "
-            "covers only the others. Check forecast_mw."
-        )
-    for column, name in enumerate(fleet.settings.inputs):
-        lacks = ~np.isfinite(new.inputs[:, :, column, 0]) & new.is_foreseen
-        if absent := _absent(fleet, new, lacks, clock):
-            warn(
-                f"The input '{name}' has no values for {absent}, so the model does without it "
-                "there. Check its columns and time stamps."
-            )
-
-
-def _absent(fleet: Fleet, new: Observations, lacks: np.ndarray, clock: Clock) -> str:
-    """Name the sites that lack something for hours on end, and say since when."""
-    if not (lacks := lacks & (new.rating_mw > 0)).any():
-        return ""
-    length = min(_ABSENT_HOURS * clock.per_hour, len(lacks))
-    absent: Any = sliding_window_view(lacks, length, axis=0).all(axis=2)
-    since = _when(new.first + absent.any(axis=1).argmax(), clock)
-    return (
-        f"{marked_sites(fleet.sites, absent.any(axis=0))} from {since} on" if absent.any() else ""
-    )
-
-
-def _when(step: int, clock: Clock) -> str:
-    return f"step {step}" if clock.start is None else str(clock.time(step))
+    first = max(new.steps.stop - 24 * clock.per_hour, clock.first_step)
+    last_day = new.during(first, new.steps.stop)
+    gaps.warn_of_absent_forecasts(last_day, fleet.sites, clock, "Check forecast_mw.")
+    gaps.warn_of_absent_inputs(last_day, fleet.sites, clock, fleet.settings.inputs)

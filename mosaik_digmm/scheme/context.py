@@ -1,15 +1,15 @@
 """What is known of each series at each step's decision: the stuff that features are made of.
 
-Powers and forecasts are arcsine-transformed, and lie between 0 and 1. `forecasts`, `outcomes`,
-`errors` and all `residuals` are by row, and the rest by step: see `replay.py`.
+Powers and forecasts are arcsine-transformed, and lie between 0 and 1. A context's arrays are by
+step, and safe to use. Those of its `history` are by row, and are not: see `replay.py`.
 """
 
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
 from mosaik_digmm.common.kinds import SOLAR
-from mosaik_digmm.estimators.recurrence import filled, known_mean
+from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch
 
 ERROR_PERSISTENCE = 0.9
@@ -25,9 +25,10 @@ _STILL_PU, _STOP_HOURS = 0.001, 36  # calms are seldom that long
 _DARK_PU, _DARK_DAYS = 1e-6, 3  # an overcast day or two are not yet a night
 _ABRUPT_FALL = 0.2  # about 0.1 p.u., as in the screen
 _NEAR_HOURS = 3  # of forecasts before and after a step
+_ROUGHNESS_WEIGHTS = np.array([0.5, 0.5, 1, 1, 0.5, 0.5])  # of the changes from hour to hour
 # With forecasts for only 0 to 3 coming hours, as measured on the hourly public sets. With none
 # it is more than all, as the forecast then also looks smoother than it is.
-_WINDOW_LOSSES = (2.2, 0.25, 0.03, 0.0)
+_WINDOW_HOURS, _WINDOW_LOSSES = np.arange(4.0), np.array([2.2, 0.25, 0.03, 0.0])
 # At a short lead, the stages have never had to do without a measurement. With this margin, a month
 # predicted at once from a lead of an hour is covered about as it should be on three public sets.
 _STALE_MARGIN = 0.25
@@ -58,16 +59,100 @@ def hats(values: np.ndarray, nodes: int) -> np.ndarray:
     return np.maximum(1 - np.abs(position - np.arange(nodes)), 0.0)
 
 
-class Context:
-    """Of the series in `steps`. Between owners, `regions` is the context of the regions' totals.
-    A total has `absent_mw`, the span of its sites with no forecast. Of the further `inputs`,
-    forecasts are arcsine-transformed, and the others are in standard deviations.
+def idle_steps(steps: Stretch) -> np.ndarray:
+    """Where a series is sure to give no power: its rating is 0, or it is solar and it is dark."""
+    day = DAILY_HOURS * steps.per_hour
+    lit, unlit = steps.power_pu > _DARK_PU, steps.power_pu <= _DARK_PU
+    dark_days = steps.running("dark_days", ~lit, unlit, start=_DARK_DAYS, lag=day)
+    is_idle, is_solar = steps.span_mw[:, steps.new] == 0, steps.kind == SOLAR
+    if is_solar.any():
+        is_night = steps.newest_at_time_of_day(dark_days) >= _DARK_DAYS
+        is_idle |= is_solar & is_night & (steps.window_pu[..., 0] <= _DARK_PU)
+    return is_idle
 
-    The stages set `mean`, `location` and `scale` in turn, for the features of those after them.
+
+def outcomes_and_stops(steps: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    """By row: the power, and where a site has read none for long, or ever, and may start any time.
+
+    A stop is no forecast error, so its power counts as missing.
+    """
+    runs, stands = steps.power_pu > _STILL_PU, (steps.power_pu <= _STILL_PU) | steps.reads_zero
+    limit = _STOP_HOURS * steps.per_hour
+    stops = steps.running("still_steps", ~runs, stands, start=limit) > limit
+    return np.where(stops, np.nan, arcsine(steps.power_pu)), stops
+
+
+class History:
+    """Arrays by row. They hold power that earlier steps may not know, so read them only through
+    `c.steps.newest`, `c.running_mean` or `c.daily_mean`, or learn from them.
+
+    `raw_errors` are outcome less forecast. In `errors`, the last one fades through a gap.
+    `residuals` are the outcome's distance from the location, and come with that.
+    """
+
+    persistences: np.ndarray
+    usual_persistence_residuals: np.ndarray
+    means: np.ndarray
+    locations: np.ndarray
+    residuals: np.ndarray
+    usual_residuals: np.ndarray
+
+    def __init__(self, steps: Stretch) -> None:
+        self.forecasts = arcsine(steps.forecast_pu)
+        self.outcomes, self.stops = outcomes_and_stops(steps)
+        self.raw_errors = self.outcomes - self.forecasts
+        lasting = np.isnan(self.raw_errors) * ERROR_PERSISTENCE ** (1 / steps.per_hour)
+        self.errors = steps.running("error", lasting, filled(self.raw_errors))
+
+
+class Surroundings:
+    """The forecasts around each step, and the two newest errors, newest first.
+
+    `earlier` and `later` are (series, step, steps away), nearest first. `before` and `after` are
+    the means of the first, second and third hour; the third after takes the rest of the window.
+    """
+
+    def __init__(self, steps: Stretch) -> None:
+        self.steps, self.history = steps, History(steps)
+        forecasts, errors = self.history.forecasts, self.history.errors
+        self.forecast = forecasts[:, steps.new]
+        self.earlier = steps.steps_before(forecasts, _NEAR_HOURS * steps.per_hour)
+        self.later = arcsine(steps.window_pu[..., 1:])
+        self.before = self._hourly_means(self.earlier)
+        self.after = self._hourly_means(self.later)
+        self.error = [steps.newest(errors), steps.newest(errors, steps_back=1)]
+
+    def _hourly_means(self, forecasts: np.ndarray) -> np.ndarray:
+        """(hour, series, step). An hour with no forecast takes that of the nearer one."""
+        in_hour = _steps_in_hours(forecasts.shape[2], self.steps.per_hour)
+        counts = ~np.isnan(forecasts) @ in_hour
+        if counts.all():
+            means = filled(forecasts) @ in_hour / counts
+        else:
+            means = filled(forecasts) @ in_hour / np.where(counts, counts, np.nan)
+            means = fill_forward(np.dstack([self.forecast, means]))[..., 1:]
+        return means.transpose(2, 0, 1)
+
+
+@cache
+def _steps_in_hours(count: int, per_hour: int) -> np.ndarray:
+    """(step, hour): 1 where the step lies in that hour."""
+    hours = np.minimum(np.arange(count) // per_hour, _NEAR_HOURS - 1)
+    return np.eye(_NEAR_HOURS)[hours]
+
+
+class Context(Surroundings):
+    """All that the features of the series in `steps` are made of. Making one moves the running
+    means on. So do `set_mean` and `set_location`, which the stages call in turn.
+
+    Of the further `inputs`, forecasts are arcsine-transformed, and the others are in standard
+    deviations. A total has `absent_mw`, the span of its sites with no forecast.
     """
 
     mean: np.ndarray
     location: np.ndarray
+    expected_residual: np.ndarray
+    """The usual residual, and more where measurements or coming forecasts are lacking."""
     scale: np.ndarray
     members: dict[str, np.ndarray]
     """Only the pool has these: see `models/pool.py`."""
@@ -75,143 +160,90 @@ class Context:
     def __init__(
         self,
         steps: Stretch,
-        regions: "Context | None" = None,
-        absent_mw: np.ndarray | None = None,
-        inputs: dict[str, np.ndarray] | None = None,
+        is_idle: np.ndarray,
+        inputs: dict[str, np.ndarray],
+        absent_mw: np.ndarray | None,
     ) -> None:
-        self.inputs = inputs or {}
-        self.steps, self.regions, self._absent_mw = steps, regions, absent_mw
+        super().__init__(steps)
+        self.inputs, self._absent_mw = inputs, absent_mw
         self._means: dict[str, np.ndarray] = {}
         self._sources: dict[str, np.ndarray] = {}
+        self._read_forecasts()
+        self._read_measurements()
+        # The forecast plus the share of the error that lasts; NaN where nothing is to be predicted.
+        self.persistence = np.where(is_idle, np.nan, self.forecast + self.recency * self.error[0])
+        self._read_persistence_residuals()
 
-    # Forecasts
-
-    @cached_property
-    def forecasts(self) -> np.ndarray:
-        return arcsine(self.steps.forecast_pu)
-
-    @cached_property
-    def forecast(self) -> np.ndarray:
-        return self.forecasts[:, self.steps.new]
-
-    @cached_property
-    def earlier(self) -> np.ndarray:
-        """The forecasts (series, step, steps before) of the last hours, nearest first."""
-        return arcsine(self.steps.forecasts_before_pu(_NEAR_HOURS * self.steps.per_hour))
-
-    @cached_property
-    def later(self) -> np.ndarray:
-        """The forecasts (series, step, steps after) in the rest of the window."""
-        return arcsine(self.steps.window_pu[..., 1:])
-
-    @cached_property
-    def before(self) -> list[np.ndarray]:
-        """The mean forecasts of the first, second and third hour before."""
-        return self._hourly_means(self.earlier)
-
-    @cached_property
-    def after(self) -> list[np.ndarray]:
-        """The same for the hours after. The third takes the rest of the window."""
-        return self._hourly_means(self.later)
-
-    def _hourly_means(self, forecasts: np.ndarray) -> list[np.ndarray]:
-        means, per_hour = [self.forecast], self.steps.per_hour
-        for hour in range(_NEAR_HOURS):
-            end = None if hour == _NEAR_HOURS - 1 else (hour + 1) * per_hour
-            means.append(filled(known_mean(forecasts[..., hour * per_hour : end]), means[-1]))
-        return means[1:]
-
-    @cached_property
-    def roughness(self) -> np.ndarray:
-        """How much the forecast moves around this step: a mistimed ramp makes a large error."""
-        hourly = np.stack([*self.before[::-1], self.forecast, *self.after], axis=2)
-        return np.abs(hourly[..., 1:] - hourly[..., :-1]) @ [0.5, 0.5, 1, 1, 0.5, 0.5]
-
-    @cached_property
-    def trend(self) -> np.ndarray:
-        """The forecasts' running mean over half a day."""
-        new = self.steps.new
-        return self.steps.running_mean("trend", self.forecasts, 12, rows=new)[:, new]
-
-    @cached_property
-    def lost_forecast(self) -> np.ndarray:
-        """While a forecast is 0 after falling there at once, what it was before; otherwise 0."""
-        steps, is_given = self.steps, self.forecasts > 0
-        last = steps.running("last_forecast", ~is_given, filled(self.forecasts), rows=steps.new)
+    def _read_forecasts(self) -> None:
+        steps, forecasts = self.steps, self.history.forecasts
+        # How much the forecast moves around this step: a mistimed ramp makes a large error.
+        hourly = np.concatenate([self.before[::-1], self.forecast[None], self.after])
+        self.roughness = np.abs(hourly[1:] - hourly[:-1]).transpose(1, 2, 0) @ _ROUGHNESS_WEIGHTS
+        self.trend = steps.running_mean("trend", forecasts, 12, rows=steps.new)[:, steps.new]
+        # While a forecast is 0 after falling there at once, what it was before; otherwise 0.
+        last = steps.running("last_forecast", ~(forecasts > 0), filled(forecasts), rows=steps.new)
         last = last[:, steps.new]
-        return last * ((self.forecast == 0) & (last > _ABRUPT_FALL) & (steps.kind != SOLAR))
+        is_lost = (self.forecast == 0) & (last > _ABRUPT_FALL) & (steps.kind != SOLAR)
+        self.lost_forecast = last * is_lost
+        # Sine and cosine of the time of day fit any phase, so step 0 serves as midnight.
+        hours = np.arange(steps.steps.start, steps.steps.stop) / steps.per_hour
+        angles = hours[:, None] % DAILY_HOURS * [2 * np.pi / DAILY_HOURS, 4 * np.pi / DAILY_HOURS]
+        self.daily_cycle = np.empty((len(hours), 4))  # once a day, and twice
+        self.daily_cycle[:, ::2], self.daily_cycle[:, 1::2] = np.sin(angles), np.cos(angles)
 
-    @cached_property
-    def day_angle(self) -> np.ndarray:
-        """The time of day in radians. Sine and cosine fit any phase, so step 0 serves as 0."""
-        hours = np.array(self.steps.steps) / self.steps.per_hour
-        return hours % DAILY_HOURS * (2 * np.pi / DAILY_HOURS)
+    def _read_measurements(self) -> None:
+        steps, history = self.steps, self.history
+        # The share of the newest error that is expected to outlast the lead.
+        self.recency = ERROR_PERSISTENCE**steps.lead_hours
+        # At a short lead, a meter that reads a doubtful 0 counts too: that is safe either way.
+        reads_zero = steps.newest(steps.reads_zero) & (self.recency > 0.5)
+        self.is_stopped = steps.newest(history.stops) | reads_zero
+        # The newest outcome, or in a gap an estimate of it.
+        estimate = within_ends(steps.newest(history.forecasts) + self.error[0])
+        self.power = filled(filled(steps.newest(history.outcomes), estimate), self.forecast)
+        # 0 while outcomes come in, and in a gap the share of the error's variance that is new.
+        missing = np.isnan(history.outcomes)
+        stale_steps = steps.newest(steps.running("stale_steps", missing, missing))
+        self.staleness = 1 - ERROR_PERSISTENCE ** (stale_steps * (2 / steps.per_hour))
 
-    # Measurements
+    def _read_persistence_residuals(self) -> None:
+        steps, history = self.steps, self.history
+        history.persistences = steps.keep("persistence", self.persistence)
+        residuals = self._residuals(history.persistences)
+        is_missing = np.isnan(residuals)
+        count = steps.running("outcome_count", np.ones(residuals.shape), ~is_missing)
+        # No mean of residuals reaches further back, so the first, rough ones soon fade.
+        self._ages_hours = 12 + count * (0.7 / steps.per_hour)
+        history.usual_persistence_residuals = self._mean_residuals(
+            "persistence_residual", residuals, _USUAL_HOURS
+        )
+        # The mean distance of the outcome from the bare forecast, nights left out.
+        sizes = np.where(is_missing, np.nan, np.abs(history.raw_errors))
+        self._usual_error_size = steps.newest(
+            self._mean_residuals("error_size", sizes, _USUAL_HOURS)
+        )
+        # That of the newest error. In a gap it returns to the usual one.
+        self.error_size = np.sqrt(self.error[0] ** 2 + self.staleness * self._usual_error_size**2)
 
-    @cached_property
-    def _stops(self) -> np.ndarray:
-        """Where a site has read no power for long, or ever, and may start at any time."""
-        steps = self.steps
-        runs, stands = steps.power_pu > _STILL_PU, (steps.power_pu <= _STILL_PU) | steps.reads_zero
-        limit = _STOP_HOURS * steps.per_hour
-        return steps.running("still_steps", ~runs, stands, start=limit) > limit
+    def set_mean(self, mean: np.ndarray) -> None:
+        self.mean, self.history.means = mean, self.steps.keep("mean", mean)
 
-    @cached_property
-    def is_stopped(self) -> np.ndarray:
-        """At a short lead, also where the meter reads a doubtful 0: that is safe either way."""
-        steps = self.steps
-        return steps.newest(self._stops) | (steps.newest(steps.reads_zero) & (self.recency > 0.5))
+    def set_location(self, location: np.ndarray) -> None:
+        steps, history = self.steps, self.history
+        self.location, history.locations = location, steps.keep("location", location)
+        history.residuals = self._residuals(history.locations)
+        history.usual_residuals = self._mean_residuals("residual", history.residuals, _USUAL_HOURS)
+        self._usual_residual = steps.newest(history.usual_residuals)
+        self._residuals_or_usual = filled(history.residuals, history.usual_residuals)
 
-    @cached_property
-    def outcomes(self) -> np.ndarray:
-        """The power. A stop is no forecast error, so it counts as missing."""
-        return np.where(self._stops, np.nan, arcsine(self.steps.power_pu))
-
-    @cached_property
-    def is_idle(self) -> np.ndarray:
-        """Where it is sure to give no power: its rating is 0, or it is solar and it is dark."""
-        steps, day = self.steps, DAILY_HOURS * self.steps.per_hour
-        lit, unlit = steps.power_pu > _DARK_PU, steps.power_pu <= _DARK_PU
-        dark_days = steps.running("dark_days", ~lit, unlit, start=_DARK_DAYS, lag=day)
-        is_night = steps.newest_at_time_of_day(dark_days) >= _DARK_DAYS
-        is_dark = (steps.kind == SOLAR) & is_night & (steps.window_pu[..., 0] <= _DARK_PU)
-        return is_dark | (steps.span_mw[:, steps.new] == 0)
-
-    @cached_property
-    def errors(self) -> np.ndarray:
-        """Outcome less forecast. In a gap, the last one fades."""
-        errors = self.outcomes - self.forecasts
-        lasting = np.isnan(errors) * ERROR_PERSISTENCE ** (1 / self.steps.per_hour)
-        return self.steps.running("error", lasting, filled(errors))
-
-    @cached_property
-    def error(self) -> list[np.ndarray]:
-        """The two newest errors, newest first."""
-        return [self.steps.newest(self.errors, steps_back) for steps_back in range(2)]
-
-    @cached_property
-    def power(self) -> np.ndarray:
-        """The newest outcome, or in a gap an estimate of it."""
-        powers = filled(self.outcomes, within_ends(self.forecasts + self.errors))
-        return filled(self.steps.newest(powers), self.forecast)
-
-    @cached_property
-    def staleness(self) -> np.ndarray:
-        """0 while outcomes come in, and in a gap the share of the error's variance that is new."""
-        missing = np.isnan(self.outcomes)
-        stale_steps = self.steps.newest(self.steps.running("stale_steps", missing, missing))
-        return 1 - ERROR_PERSISTENCE ** (2 * stale_steps / self.steps.per_hour)
-
-    @cached_property
-    def recency(self) -> np.ndarray:
-        """The share of the newest error that is expected to outlast the lead."""
-        return ERROR_PERSISTENCE**self.steps.lead_hours
-
-    @cached_property
-    def persistence(self) -> np.ndarray:
-        """The forecast plus that share of the error. It is NaN where nothing is to be predicted."""
-        return np.where(self.is_idle, np.nan, self.forecast + self.recency * self.error[0])
+        usual = self._usual_residual**2
+        of_persistence = steps.newest(history.usual_persistence_residuals) ** 2
+        of_forecast = (self._usual_error_size * (1 + _STALE_MARGIN * self.recency)) ** 2
+        square = usual + self.staleness * np.maximum(of_forecast - of_persistence, 0.0)
+        square += self._window_loss() * np.maximum(of_persistence - usual, 0.0)
+        if self._absent_mw is not None:
+            square *= self._thinning(self._absent_mw)
+        self.expected_residual = np.sqrt(square)
 
     def running_mean(
         self, name: str, by_row: np.ndarray, hours: float, start: float = 0.0
@@ -221,12 +253,6 @@ class Context:
             self._means[key] = self.steps.newest(self.steps.running_mean(key, by_row, hours, start))
         return self._means[key]
 
-    def _claim(self, key: str, by_row: np.ndarray) -> str:
-        source = self._sources.setdefault(key, by_row)
-        if source is not by_row and not np.array_equal(source, by_row, equal_nan=True):
-            raise ValueError(f"'{key}' is the mean of other values already. Choose another name.")
-        return key
-
     def daily_mean(self, name: str, by_row: np.ndarray, days: int) -> np.ndarray:
         """The same over the last days, at the step's own time of day."""
         steps, day = self.steps, DAILY_HOURS * self.steps.per_hour
@@ -234,79 +260,31 @@ class Context:
         means = steps.running_mean(key, by_row, days * DAILY_HOURS, lag=day)
         return steps.newest_at_time_of_day(means)
 
-    # Residuals
+    def recent_residual(self, hours: float) -> np.ndarray:
+        """The mean residual of so many hours, against the usual one. In a gap it returns to 1."""
+        if (key := f"residual_{hours:g}h") not in self._means:
+            means = self._mean_residuals("residual", self._residuals_or_usual, hours)
+            self._means[key] = self.steps.newest(means) / self._usual_residual
+        return self._means[key]
 
-    def _residuals(self, name: str, predicted: np.ndarray) -> np.ndarray:
-        by_row = within_ends(self.steps.keep(name, predicted))
-        return np.abs(self.outcomes - by_row) + RESIDUAL_FLOOR
+    def _claim(self, key: str, by_row: np.ndarray) -> str:
+        source = self._sources.setdefault(key, by_row)
+        if source is not by_row and not np.array_equal(source, by_row, equal_nan=True):
+            raise ValueError(f"'{key}' is the mean of other values already. Choose another name.")
+        return key
 
-    @cached_property
-    def _ages_hours(self) -> np.ndarray:
-        """No mean of residuals reaches further back, so the first, rough ones soon fade."""
-        counts = ~np.isnan(self.persistence_residuals)
-        count = self.steps.running("outcome_count", np.ones(counts.shape), counts)
-        return 12 + 0.7 * count / self.steps.per_hour
+    def _residuals(self, predicted: np.ndarray) -> np.ndarray:
+        return np.abs(self.history.outcomes - within_ends(predicted)) + RESIDUAL_FLOOR
 
     def _mean_residuals(self, name: str, residuals: np.ndarray, hours: float) -> np.ndarray:
         hours_now = np.minimum(self._ages_hours, hours)
         return self.steps.running_mean(f"{name}_{hours:g}h", residuals, hours_now, _FIRST_RESIDUAL)
 
-    @cached_property
-    def persistence_residuals(self) -> np.ndarray:
-        return self._residuals("persistence", self.persistence)
-
-    @cached_property
-    def usual_persistence_residuals(self) -> np.ndarray:
-        return self._mean_residuals(
-            "persistence_residual", self.persistence_residuals, _USUAL_HOURS
-        )
-
-    @cached_property
-    def residuals(self) -> np.ndarray:
-        """The distance of the outcome from the `location`."""
-        return self._residuals("location", self.location)
-
-    @cached_property
-    def usual_residuals(self) -> np.ndarray:
-        return self._mean_residuals("residual", self.residuals, _USUAL_HOURS)
-
-    def recent_residual(self, hours: float) -> np.ndarray:
-        """Their mean over so many hours, against the usual one. In a gap it returns to 1."""
-        if (key := f"residual_{hours:g}h") not in self._means:
-            residuals = filled(self.residuals, self.usual_residuals)
-            means = self._mean_residuals("residual", residuals, hours)
-            self._means[key] = self.steps.newest(means / self.usual_residuals)
-        return self._means[key]
-
-    @cached_property
-    def usual_error_size(self) -> np.ndarray:
-        """The mean distance of the outcome from the bare forecast."""
-        sizes = np.abs(self.outcomes - self.forecasts)
-        sizes[np.isnan(self.persistence_residuals)] = np.nan  # as at night
-        return self.steps.newest(self._mean_residuals("error_size", sizes, _USUAL_HOURS))
-
-    @cached_property
-    def error_size(self) -> np.ndarray:
-        """That of the newest error. In a gap it returns to the usual one."""
-        return np.sqrt(self.error[0] ** 2 + self.staleness * self.usual_error_size**2)
-
-    @cached_property
-    def expected_residual(self) -> np.ndarray:
-        """The usual residual, and more where measurements or coming forecasts are lacking."""
-        usual = self.steps.newest(self.usual_residuals) ** 2
-        of_persistence = self.steps.newest(self.usual_persistence_residuals) ** 2
-        of_forecast = (self.usual_error_size * (1 + _STALE_MARGIN * self.recency)) ** 2
-        square = usual + self.staleness * np.maximum(of_forecast - of_persistence, 0.0)
-        square += self._window_loss() * np.maximum(of_persistence - usual, 0.0)
-        return np.sqrt(square * self._thinning())
-
-    def _thinning(self) -> np.ndarray | float:
+    def _thinning(self, absent_mw: np.ndarray) -> np.ndarray:
         """With fewer members than usual a total smooths less, at worst as if all were unrelated."""
-        if self._absent_mw is None:
-            return 1.0
         steps = self.steps
         span_mw = steps.span_mw[:, steps.new]
-        share = span_mw / np.where(span_mw > 0, span_mw + self._absent_mw, np.nan)
+        share = span_mw / np.where(span_mw > 0, span_mw + absent_mw, np.nan)
         shares = steps.keep("share_present", share)
         usual = steps.newest(steps.running_mean("usual_share_present", shares, _HABIT_HOURS, 1.0))
         return np.maximum(usual / share, 1.0)
@@ -314,11 +292,11 @@ class Context:
     def _window_loss(self) -> np.ndarray:
         """The share of the gain over persistence that a window shorter than usual loses."""
         steps = self.steps
-        hours_known = (~np.isnan(self.later)).cumprod(axis=2).sum(axis=2) / steps.per_hour
-        loss = np.interp(hours_known, range(len(_WINDOW_LOSSES)), _WINDOW_LOSSES)
+        is_known = np.logical_and.accumulate(~np.isnan(self.later), axis=2)
+        loss = np.interp(is_known.sum(axis=2) / steps.per_hour, _WINDOW_HOURS, _WINDOW_LOSSES)
         if further := [one for name, one in self.inputs.items() if not name.startswith("day")]:
             loss = loss + _INPUTS_LOSS * np.isnan(further).mean(axis=0)
         losses = steps.keep("window_loss", np.where(np.isnan(self.persistence), np.nan, loss))
-        hours = np.minimum(filled(self._ages_hours, _HABIT_HOURS), _HABIT_HOURS)
+        hours = np.fmin(self._ages_hours, _HABIT_HOURS)
         usual = steps.newest(steps.running_mean("usual_window_loss", losses, hours))
         return np.maximum(loss - usual, 0.0)

@@ -9,14 +9,14 @@ bring its values to about unit size, or keep a logarithm away from 0.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from mosaik_digmm.common.kinds import LOAD, SOLAR
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.scheme.context import Context, hats, within_ends
+from mosaik_digmm.scheme.context import Context, Surroundings, hats, within_ends
 
 _NODES = 6  # of a piecewise linear curve
 
@@ -30,43 +30,43 @@ class Feature(NamedTuple):
     width: int = 0
 
 
-def names(table: list[Feature]) -> list[str]:
-    """One for each column."""
-    if len({feature.name for feature in table}) < len(table):
-        raise ValueError("Two features of a table have the same name. Give each its own.")
-    return [
-        f"{feature.name}_{column}" if feature.width else feature.name
-        for feature in table
-        for column in range(feature.width or 1)
-    ]
+class Table:
+    """Features side by side. `names` has one for each column."""
 
+    def __init__(self, features: list[Feature]) -> None:
+        if len({feature.name for feature in features}) < len(features):
+            raise ValueError("Two features of a table have the same name. Give each its own.")
+        self.names: list[str] = []
+        self._features, self._places, scales = features, list[int | slice](), []
+        for feature in features:
+            first = len(self.names)
+            if feature.width:
+                self.names += [f"{feature.name}_{column}" for column in range(feature.width)]
+                self._places.append(slice(first, len(self.names)))
+            else:
+                self.names.append(feature.name)
+                self._places.append(first)
+            scales += [feature.scale] * (len(self.names) - first)
+        self._scales = np.array(scales, float)
 
-def evaluate(table: list[Feature], context: Context) -> np.ndarray:
-    """Return X (series, step, column)."""
-    scales = [feature.scale for feature in table for _ in range(feature.width or 1)]
-    X, column = np.empty((*context.forecast.shape, len(scales))), 0
-    for feature in table:
-        place = slice(column, column + feature.width) if feature.width else column
-        try:
-            X[..., place] = feature.function(context)
-        except (AttributeError, ValueError) as error:
-            error.add_note(
-                f"In the feature '{feature.name}'. If shapes differ, arrays by step and by row may "
-                "be mixed up. See docs/method/architecture.md."
-            )
-            raise
-        column += feature.width or 1
-    return X * scales
+    def evaluate(self, context: Surroundings) -> np.ndarray:
+        """Return X (series, step, column). Only SHARED_COLUMNS can do without a whole Context."""
+        X = np.empty((*context.forecast.shape, len(self.names)))
+        for feature, place in zip(self._features, self._places, strict=True):
+            try:
+                X[..., place] = feature.function(cast(Context, context))
+            except (AttributeError, ValueError) as error:
+                error.add_note(
+                    f"In the feature '{feature.name}'. If shapes differ, arrays by step and by row "
+                    "may be mixed up. See docs/method/architecture.md."
+                )
+                raise
+        return X * self._scales
 
 
 def _curve(name: str, scale: float, function: Callable[[Context], np.ndarray]) -> Feature:
     """Any piecewise linear function of a value between 0 and 1."""
     return Feature(name, scale, lambda c: hats(function(c), _NODES), _NODES)
-
-
-def _daily_cycle(c: Context) -> np.ndarray:
-    once, twice = c.day_angle, 2 * c.day_angle
-    return np.array([np.sin(once), np.cos(once), np.sin(twice), np.cos(twice)]).T
 
 
 def _midrange(level: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ def _fresh(c: Context, gain: float) -> np.ndarray:
 
 
 def _last_residual(c: Context) -> np.ndarray:
-    return c.steps.newest(c.outcomes - c.steps.keep("mean", c.mean))
+    return c.steps.newest(c.history.outcomes - c.history.means)
 
 
 def _log_residual(c: Context, hours: float) -> np.ndarray:
@@ -137,11 +137,11 @@ LOCATION = [
     # Errors last.
     Feature("error", 1, lambda c: c.error[0] * _fresh(c, 2)),
     Feature("error_before", 1, lambda c: c.error[1] * _fresh(c, 2)),
-    Feature("error_6h", 1, lambda c: c.running_mean("error", c.errors, 6) * _fresh(c, 2)),
+    Feature("error_6h", 1, lambda c: c.running_mean("error", c.history.errors, 6) * _fresh(c, 2)),
     Feature("last_residual", 2, lambda c: _last_residual(c) * c.recency),
     # A forecast's bias depends on the time of day, and on the level of power.
-    Feature("daily_cycle", 0.3, lambda c: _daily_cycle(c) * _midrange(c.mean)[..., None], 4),
-    Feature("daily_error", 0.5, lambda c: c.daily_mean("error", c.outcomes - c.forecasts, 6)),
+    Feature("daily_cycle", 0.3, lambda c: c.daily_cycle * _midrange(c.mean)[..., None], 4),
+    Feature("daily_error", 0.5, lambda c: c.daily_mean("error", c.history.raw_errors, 6)),
     _curve("mean_curve", 0.5, lambda c: c.mean),
     _curve("forecast_curve", 0.5, lambda c: c.forecast),
     Feature("power_curve", 1, lambda c: hats(c.power, _NODES) * c.recency[:, None], _NODES),
@@ -160,7 +160,7 @@ SCALE = [
     Feature("roughness", 1, lambda c: np.log(c.roughness + 0.03) + 2),
     Feature("shift", 5, lambda c: np.abs(c.location - c.forecast)),
     # Turbulence follows the sun, and errors are largest where the power curve is steep.
-    Feature("daily_cycle", 0.6, _daily_cycle, 4),
+    Feature("daily_cycle", 0.6, lambda c: c.daily_cycle, 4),
     _curve("location_curve", 2, lambda c: c.location),
     _curve("forecast_curve", 1, lambda c: c.forecast),
 ]
@@ -189,7 +189,7 @@ CORRECTION = [
     Feature("error", 1, lambda c: _squash(5 * c.error[0]) * _fresh(c, 0.7)),
     Feature("error_size", 1, lambda c: np.log(c.error_size + 0.02) * _fresh(c, 0.7)),
     Feature("error_change", 1, lambda c: _in_residuals(c.error[0] - c.error[1], c) * c.recency),
-    Feature("error_6h", 0.7, lambda c: _squash(8 * c.running_mean("error", c.errors, 6))),
+    Feature("error_6h", 0.7, lambda c: _squash(8 * c.running_mean("error", c.history.errors, 6))),
     Feature("residual_1.5h", 1, lambda c: _log_residual(c, 1.5) * _fresh(c, 0.7)),
     Feature("residual_36h", 2, lambda c: np.log(c.recent_residual(36))),
     Feature("power", 3, lambda c: (c.power - 0.5) * _fresh(c, 0.7)),
@@ -198,8 +198,8 @@ CORRECTION = [
     Feature("at_zero", 2, lambda c: (c.power <= 0.01) * c.recency),
     Feature("at_rating", 2, lambda c: (c.power >= 0.97) * c.recency),
     # Each kind has a day of its own.
-    Feature("day_sine", 0.7, lambda c: np.sin(c.day_angle)),
-    Feature("day_cosine", 0.7, lambda c: np.cos(c.day_angle)),
+    Feature("day_sine", 0.7, lambda c: c.daily_cycle[:, 0]),
+    Feature("day_cosine", 0.7, lambda c: c.daily_cycle[:, 1]),
     Feature("is_solar", 2, lambda c: c.steps.kind == SOLAR),
     Feature("is_load", 2, lambda c: c.steps.kind == LOAD),
 ]
@@ -207,26 +207,33 @@ CORRECTION = [
 
 
 class Tables(NamedTuple):
-    location: list[Feature]
-    scale: list[Feature]
-    correction: list[Feature]
+    location: Table
+    scale: Table
+    correction: Table
 
 
-def tables(inputs: list[str]) -> Tables:
+@cache
+def shared_table() -> Table:
+    return Table(SHARED_COLUMNS)
+
+
+@cache
+def tables(inputs: tuple[str, ...]) -> Tables:
     """Those above, and features of the further `inputs`. `c.forecast` is then the site's own."""
-    found = Tables([*LOCATION], [*SCALE], [*CORRECTION])
+    location, scale, correction = [*LOCATION], [*SCALE], [*CORRECTION]
     for name in inputs:
         if name.startswith(("given", "forecast")):
             # The own forecast may trust another too little, and where they differ it is unsure.
-            found.location.append(Feature(name, 1, partial(_difference, name)))
-            found.scale.append(Feature(name, 1, partial(_disagreement, name)))
-            found.correction.append(Feature(name, 1, partial(_disagreement, name)))
+            location.append(Feature(name, 1, partial(_difference, name)))
+            scale.append(Feature(name, 1, partial(_disagreement, name)))
+            correction.append(Feature(name, 1, partial(_disagreement, name)))
         elif name.startswith(("speed", "direction", "number")):
             # Some weather is harder to foresee than other.
-            found.scale.append(Feature(name, 0.3, partial(_input, name)))
-    return found
+            scale.append(Feature(name, 0.3, partial(_input, name)))
+    return Tables(Table(location), Table(scale), Table(correction))
 
 
+@cache
 def pool_tables() -> Tables:
     """The pool also sees what its members' distributions add up to, and is quick to follow that."""
     mean = Feature("members_mean", 8, lambda c: c.members["mean"] - c.mean)
@@ -235,7 +242,7 @@ def pool_tables() -> Tables:
     )
     # The more evenly the members share the doubt, the more their correlation matters.
     diversity = Feature("diversity", 2, lambda c: c.members["diversity"])
-    return Tables([*LOCATION, mean], [*SCALE, width, diversity], CORRECTION)
+    return Tables(Table([*LOCATION, mean]), Table([*SCALE, width, diversity]), Table(CORRECTION))
 
 
 def _input(name: str, c: Context) -> np.ndarray:

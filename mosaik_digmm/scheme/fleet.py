@@ -1,7 +1,6 @@
 """The steps of the MPs that this process hosts, for any model and any transport."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,20 +13,17 @@ from mosaik_digmm.common.kinds import KINDS, LOAD, SPAN_PER_RATING, WIND, number
 from mosaik_digmm.errors import warn
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.network.network import Network
-from mosaik_digmm.scheme.context import Context
+from mosaik_digmm.scheme.context import idle_steps
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
-from mosaik_digmm.scheme.models import BASELINES, MODELS, REFINED_MODELS, Setting
-from mosaik_digmm.scheme.models.base import Model
-from mosaik_digmm.scheme.models.paper import Paper
-from mosaik_digmm.scheme.models.pool import Pool, PoolContext
-from mosaik_digmm.scheme.models.refined import Refined
+from mosaik_digmm.scheme.intake import Intake
+from mosaik_digmm.scheme.models import MODELS, pool_model_for
+from mosaik_digmm.scheme.models.base import Series, Setting
 from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_names
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.replay import Replay, Stretch
-from mosaik_digmm.scheme.screen import Screened, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
 from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Members
@@ -62,37 +58,34 @@ class Fleet(Stateful):
         self.kind = number_kinds(kinds, self.sites)
         self.measured_until = np.zeros(len(self.sites), dtype=np.int64)
 
-        clock, name = self.clock, settings.model
-        is_private = len(network.owners) > 1 and name != "paper"
-        region_of = np.zeros(0, dtype=int)
-        if is_private:
-            region_of = number_regions(network, self.regions, settings.colluders)
-        elif len(network.owners) > 1:
-            warn(
-                "The model 'paper' hides nothing: each owner can rebuild the others' power and "
-                "forecasts. Leave the model out to keep them private."
-            )
+        clock, model = self.clock, MODELS[settings.model]
+        pool_model = pool_model_for(model)
+        self.replay = Replay(len(self.sites), clock, model.LEARNING_HOURS)
+        self.sums = self._new_sums(Replay(network.copies, clock, pool_model.LEARNING_HOURS))
         self.own_forecast, columns = None, []
         if settings.inputs:
             self.own_forecast = OwnForecast(len(self.sites), settings.inputs, clock)
             columns = column_names(settings.inputs)
         setting = Setting(
-            network, self.sites, self.kind, clock, settings.mixture, len(set(region_of)), columns
+            network, self.sites, self.kind, clock, settings.mixture, self.sums.region_count, columns
         )
-        self.model = MODELS[name](setting)
-        self.replay = Replay(len(self.sites), clock, self.model.LEARNING_HOURS)
-
-        of_pool = setting._replace(kind=np.full(network.copies, WIND), inputs=[])
-        self.pool_model: Model
-        if name in REFINED_MODELS:
-            self.pool_model = Pool(of_pool.each_alone, of_pool.kind, clock, [])
-        else:
-            self.pool_model = MODELS[name if name in BASELINES else "alone"](of_pool)
-        total = Replay(network.copies, clock, self.pool_model.LEARNING_HOURS)
-        self.sums = FleetSums(network, total)
-        if is_private:
-            self.sums = PrivateSums(network, total, clock, region_of, settings.colluders)
+        self.model = model(setting)
+        self.pool_model = pool_model(
+            setting._replace(kind=np.full(network.copies, WIND), inputs=[])
+        )
         warn_if_slow(settings, network.owners, len(network.hosted))
+
+    def _new_sums(self, total: Replay) -> FleetSums:
+        network, settings = self.network, self.settings
+        if settings.masks_sums(network.owners):
+            region_of = number_regions(network, self.regions, settings.colluders)
+            return PrivateSums(network, total, self.clock, region_of, settings.colluders)
+        if len(network.owners) > 1:
+            warn(
+                f"The model '{settings.model}' hides nothing: each owner can rebuild the others' "
+                "power and forecasts. Leave the model out to keep them private."
+            )
+        return FleetSums(network, total)
 
     def set_ratings(self, rating_mw: np.ndarray) -> None:
         check_ratings(rating_mw, self.sites)
@@ -111,14 +104,28 @@ class Fleet(Stateful):
         sharing = self.sharing_of(name)
         return np.arange(len(self.sites)) if sharing is None else sharing.copy_of
 
-    def checked(self, given: Observations, clock: Clock) -> Observations:
-        """Return the new steps with their ratings. It raises and warns, and changes nothing."""
+    def run(self, given: Observations) -> Prediction:
+        """Take revisions of the steps that wait, and predict the new ones, from `step` on."""
+        return self.predict(self.check(given, self.clock))
+
+    def check(self, given: Observations, clock: Clock) -> Intake:
+        """Lay `given` beside the kept steps. It raises and warns, and changes nothing."""
         clock.due(self.step)  # a gate refuses to go on without a time
         new = given.during(self.step, given.steps.stop).with_ratings_held(self.rating_mw)
         check_ratings(new.rating_mw, self.sites)
+        intake = Intake(
+            new,
+            range(self.step - self.replay.kept_steps, self.step + len(new.steps)),
+            *self.replay.beside_kept(given, new, self.step, self.kind, clock),
+            self.kind,
+            clock,
+            self.settings.screen,
+            np.maximum(self.measured_until, given.measured_until),
+        )
         if not self.settings.screen:
-            new.warn_of_other_units(self.sites)
-            self.check_units_of_revisions(given, clock)
+            intake.warn_of_other_units(
+                self.sites, intake.span_mw / SPAN_PER_RATING[self.kind, None]
+            )
         if clock.first_step in new.steps and not self.measured_until.any():
             history = given.during(0, clock.due(clock.first_step) + 1)
             if np.isnan(history.power_mw).all():
@@ -126,88 +133,44 @@ class Fleet(Stateful):
                     "No power was measured in the history, so the distributions rest on nothing. "
                     "Check actual_mw and its time stamps."
                 )
-        return new
+        return intake
 
-    def check_units_of_revisions(self, given: Observations, clock: Clock) -> None:
-        """For when the screen is off: power that comes after its step was predicted."""
-        late = given.during(self.replay.waiting(self.step, clock).start, self.step)
-        if late.steps:
-            kept = self.replay.kept(self.step, self.kind).during(late.first, late.steps.stop)
-            replace(late, rating_mw=kept.rating_mw).warn_of_other_units(self.sites)
-
-    def screened(self, given: Observations, new: Observations, clock: Clock) -> Screened:
-        """What the screen will make of the kept steps and the `new` ones. It changes nothing."""
-        kept = self.replay.kept(self.step, self.kind)
-        earlier_mw = kept.unflagged_power_mw
-        kept.revise(given.during(self.replay.waiting(self.step, clock).start, self.step))
-        both = kept.followed_by(new.for_the_screen())
-        faults = np.zeros(both.power_mw.shape, np.int8)
-        if self.settings.screen:
-            faults = faults_in(both, self.kind, clock)
-        is_news = np.ones(faults.shape, bool)
-        is_news[: len(kept.steps)] = filled(kept.unflagged_power_mw, np.inf) != filled(
-            earlier_mw, np.inf
-        )
-        return Screened(
-            both.steps, faults, is_news, np.where(faults, np.nan, both.unflagged_power_mw)
-        )
-
-    def run(self, given: Observations) -> Prediction:
-        """Take revisions of the steps that wait, and predict the new ones, from `step` on.
-
-        The result leaves out the steps before the scheme is ready.
-        """
-        new = self.checked(given, self.clock)
-        self.revise(given)
-        return self.advance(new)
-
-    def revise(self, given: Observations) -> None:
-        self.replay.revise(given, self.step, self.clock)
-        ends = np.where(np.isnan(given.power_mw), 0, np.array(given.steps, int)[:, None] + 1)
-        self.measured_until = np.maximum(self.measured_until, ends.max(axis=0, initial=0))
+    def keep_power(self, intake: Intake) -> None:
+        """Take only the revisions of the steps that wait."""
+        self.measured_until = intake.measured_until
+        self.replay.keep_power(intake)
 
     @one_blas_thread()
-    def advance(self, new: Observations) -> Prediction:
-        """Predict the steps that `checked` has returned."""
+    def predict(self, intake: Intake) -> Prediction:
+        """Take the revisions and the new steps. The result leaves out those before it is ready."""
+        self.keep_power(intake)
         first = self.step + self.steps_until_ready
-        shape = max(new.steps.stop - first, 0), len(self.sites)
-        sites, pool, degraded = _blank(shape), _blank((shape[0], 1)), np.zeros(shape, dtype=bool)
-        for steps in self._stretches(new.steps):
-            given = new.during(steps.start, steps.stop)
-            own = self.replay.advance(given, self.kind, self.clock, self.settings.screen)
-            forecasts = Forecasts(own, own, {})
-            if self.own_forecast:
-                forecasts = self.own_forecast.advance(own)
-            if self.settings.model in BASELINES:  # they get inputs only for want of a forecast
-                forecasts = forecasts._replace(own=forecasts.reference)
-            totals = self.sums.advance(forecasts.reference, self.clock)
-            regions = Context(totals.regions) if totals.regions else None
-            context = Context(forecasts.own, regions, inputs=forecasts.inputs)
-            site_quantiles = self.model.quantiles(context)
-            site_quantiles[context.is_idle] = 0.0
-            total = self._pool_context(totals, site_quantiles, forecasts.reference)
-            pool_quantiles = self.pool_model.quantiles(total)
-            pool_quantiles[total.is_idle] = 0.0
-            pool_quantiles[~self._has_learnt(total) & ~total.is_idle] = np.nan
+        shape = max(intake.steps.stop - first, 0), len(self.sites)
+        sites, pool, degraded = _blank(shape), _blank(shape[:1]), np.zeros(shape, dtype=bool)
+        for steps in self._stretches(intake.new.steps):
+            given = intake.new.during(steps.start, steps.stop)
+            forecasts = self._forecasts(self.replay.next_stretch(given, intake))
+            totals = self.sums.add_up(forecasts.reference, self.clock)
+            site_quantiles = self._site_quantiles(forecasts, totals)
+            pool_quantiles = self._pool_quantiles(totals, site_quantiles, forecasts.reference)
             self.step, self.rating_mw = steps.stop, given.rating_mw[-1].copy()
-
-            rating_mw = given.rating_mw.T[..., None] * np.eye(len(KINDS))[self.kind, None]
-            of_sites = _in_mw(forecasts.reference, rating_mw, site_quantiles)
-            of_pool = _in_mw(totals.fleet, totals.rating_mw, pool_quantiles)
-            if steps.start >= first:
-                rows = slice(steps.start - first, steps.stop - first)
-                for name in sites:
-                    sites[name][rows] = of_sites[name].swapaxes(0, 1)
-                    pool[name][rows, 0] = of_pool[name][0]  # all copies are the same
-                degraded[rows] = self._degraded()
-        errors = ErrorDistribution(**sites), ErrorDistribution(**pool)[:, 0]
+            if steps.start < first:
+                continue
+            rating_mw = given.rating_mw.T
+            load_mw = rating_mw * (self.kind == LOAD)[:, None]
+            of_sites = _in_mw(forecasts.reference, rating_mw, load_mw, site_quantiles)
+            by_kind_mw = filled(totals.rating_mw)
+            of_pool = _in_mw(
+                totals.fleet, by_kind_mw.sum(axis=2), by_kind_mw[..., LOAD], pool_quantiles
+            )
+            rows = slice(steps.start - first, steps.stop - first)
+            for name in sites:
+                sites[name][rows] = of_sites[name].swapaxes(0, 1)
+                pool[name][rows] = of_pool[name][0]  # all copies are the same
+            if self.model.IS_JOINT:
+                degraded[rows] = self.sums.is_cut_off
+        errors = ErrorDistribution(**sites), ErrorDistribution(**pool)
         return Prediction(self.sites, *errors, degraded, step_minutes=self.clock.step_minutes)
-
-    def _pool_context(self, totals: FleetSeries, quantiles_pu: np.ndarray, own: Stretch) -> Context:
-        if not isinstance(self.pool_model, Pool):
-            return Context(totals.fleet, absent_mw=totals.absent_mw)
-        members = self.sums.of_members(Members.of(quantiles_pu, own))
-        return PoolContext(totals.fleet, totals.absent_mw, members)
 
     def _stretches(self, steps: range) -> Iterator[range]:
         """Begin each run of steps that a stage takes before the next stage does."""
@@ -215,44 +178,61 @@ class Fleet(Stateful):
         while start < steps.stop:
             since_ready = start - clock.first_step
             most = min(max(_STRETCH_CELLS // len(self.sites), 1), steps.stop - start)
-            most = min(most, -since_ready) if since_ready < 0 else most
+            if since_ready < 0:
+                most = min(most, -since_ready)
             count = network.steps_in_one_call(since_ready, clock.per_hour, most)
             network.begin_step(start, since_ready, clock.per_hour)
             yield range(start, start + count)
             start += count
 
-    def _has_learnt(self, total: Context) -> np.ndarray:
+    def _forecasts(self, steps: Stretch) -> Forecasts:
+        if self.own_forecast is None:
+            return Forecasts(steps, steps, {})
+        forecasts = self.own_forecast.forecasts(steps)
+        if self.model.TAKES_INPUTS:
+            return forecasts
+        return forecasts._replace(own=forecasts.reference)  # only for want of a given forecast
+
+    def _site_quantiles(self, forecasts: Forecasts, totals: FleetSeries) -> np.ndarray:
+        series = Series(forecasts.own, idle_steps(forecasts.own), forecasts.inputs, totals.regions)
+        quantiles = self.model.quantiles(series)
+        quantiles[series.is_idle] = 0.0
+        return quantiles
+
+    def _pool_quantiles(
+        self, totals: FleetSeries, site_quantiles: np.ndarray, own: Stretch
+    ) -> np.ndarray:
+        total = Series(totals.fleet, idle_steps(totals.fleet), absent_mw=totals.absent_mw)
+        if self.pool_model.SEES_MEMBERS:
+            total.members = self.sums.of_members(Members.of(site_quantiles, own))
+        quantiles = self.pool_model.quantiles(total)
+        quantiles[~self._has_learnt(totals.fleet)] = np.nan
+        quantiles[total.is_idle] = 0.0
+        return quantiles
+
+    def _has_learnt(self, total: Stretch) -> np.ndarray:
         """Whether the pool has been measured in half of the history, or of a week."""
-        steps = total.steps
-        is_measured = ~np.isnan(steps.power_pu)
-        count = steps.running("steps_measured", np.ones(is_measured.shape), is_measured)
+        is_measured = ~np.isnan(total.power_pu)
+        count = total.running("steps_measured", np.ones(is_measured.shape), is_measured)
         hours = min(self.settings.history_hours or COLD_START_HOURS, COLD_START_HOURS)
-        return steps.newest(count) >= hours * steps.per_hour / 2
-
-    def _degraded(self) -> np.ndarray | bool:
-        if not isinstance(self.model, Paper | Refined):
-            return False
-        if isinstance(self.sums, PrivateSums):
-            return self.sums.is_cut_off
-        return ~self.network.in_majority
+        return total.newest(count) >= hours * total.per_hour / 2
 
 
-def _blank(shape: tuple[int, int]) -> dict[str, np.ndarray]:
+def _blank(shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     fields = {name: np.empty(shape) for name in _FIELDS}
     return fields | {"knots_mw": np.empty((*shape, len(LEVELS)))}
 
 
 def _in_mw(
-    steps: Stretch, rating_mw: np.ndarray, quantiles_pu: np.ndarray
+    steps: Stretch, rating_mw: np.ndarray, load_mw: np.ndarray, quantiles_pu: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The fields of an ErrorDistribution, from ratings by kind and quantiles of power."""
-    span_mw, rating_mw = steps.span_mw[:, steps.new], filled(rating_mw)
+    """The fields of an ErrorDistribution. `load_mw` is the loads' part of the rating."""
+    span_mw = steps.span_mw[:, steps.new]
     forecast_pu = np.where(span_mw == 0, 0.0, steps.window_pu[..., 0])
     knots_mw = (quantiles_pu - forecast_pu[..., None]) * span_mw[..., None]
-    lowest_mw = 0.0 - rating_mw[..., LOAD] * SPAN_PER_RATING[LOAD]
+    lowest_mw = 0.0 - load_mw * SPAN_PER_RATING[LOAD]
     forecast_mw = np.where(np.isnan(knots_mw[..., 0]), np.nan, lowest_mw + forecast_pu * span_mw)
-    total_mw = rating_mw.sum(axis=2)
-    fields = forecast_mw, total_mw, lowest_mw, total_mw - rating_mw[..., LOAD]
+    fields = forecast_mw, rating_mw, lowest_mw, rating_mw - load_mw
     return dict(zip(_FIELDS, fields, strict=True), knots_mw=knots_mw)
 
 

@@ -181,7 +181,7 @@ def _fleet_after(fleet: Fleet, history: Observations) -> Fleet:
     )
     _use_same_units(past, fleet)
     past.step = history.first + shift
-    past.advance(replace(history, first=past.step).with_ratings_held(fleet.rating_mw))
+    past.run(replace(history, first=past.step))
     return past
 
 

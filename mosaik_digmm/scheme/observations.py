@@ -1,14 +1,16 @@
 """What a user gave, laid on the steps. Nothing else enters the scheme."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.common.steps import decided_windows
-from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.estimators.recurrence import filled
+from mosaik_digmm.errors import InputError
+from mosaik_digmm.estimators.recurrence import fill_forward
 
 _LARGEST_RATING_MW = 1e6
 
@@ -44,15 +46,32 @@ class Observations:
     @classmethod
     def of(cls, wind: WindData, clock: Clock) -> "Observations":
         """All of `wind`, whose first row is the clock's step 0."""
-        ratings = wind.rating_mw if wind.rating_series_mw is None else wind.rating_series_mw
-        flags = np.nan if wind.curtailed is None else wind.curtailed
-        power_mw, rating_mw, curtailed = (
-            np.broadcast_to(np.asarray(values, float), wind.actual_mw.shape)
-            for values in (wind.actual_mw, ratings, flags)
-        )
-        tables = [wind._forecasts, *wind.inputs.values()]
-        windows = decided_windows(tables, clock, range(len(power_mw)))
-        return cls(0, windows[:, :, 0], power_mw, rating_mw, curtailed, windows[:, :, 1:])
+        ratings = wind.rating_series_mw
+        if ratings is None:
+            ratings = pd.DataFrame([wind.rating_mw], wind.actual_mw.index[:1])
+        ahead, steps = [wind._forecasts, *wind.inputs.values()], range(len(wind.actual_mw))
+        return cls.of_tables(clock, steps, ahead, wind.actual_mw, ratings, wind.curtailed)
+
+    @classmethod
+    def of_tables(
+        cls,
+        clock: Clock,
+        steps: range,
+        ahead: Sequence[pd.DataFrame],
+        power_mw: pd.DataFrame | None,
+        ratings_mw: pd.DataFrame | None,
+        curtailed: pd.DataFrame | None,
+    ) -> "Observations":
+        """From checked tables (time, site). `ahead` has the forecasts, and then each input."""
+        windows, times = decided_windows(ahead, clock, steps), clock.times(steps)
+
+        def by_step(frame: pd.DataFrame | None, method: str | None = None) -> np.ndarray:
+            if frame is None:
+                return np.broadcast_to(np.nan, windows.shape[:2])
+            return frame.reindex(times, method=method).to_numpy(float)
+
+        series = by_step(power_mw), by_step(ratings_mw, "ffill"), by_step(curtailed)
+        return cls(steps.start, windows[:, :, 0], *series, windows[:, :, 1:])
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -71,8 +90,16 @@ class Observations:
     def unflagged_power_mw(self) -> np.ndarray:
         return np.where(self.curtailed > 0, np.nan, self.power_mw)
 
+    @property
+    def measured_until(self) -> np.ndarray:
+        """For each site, the step after its newest power, or 0."""
+        stops = np.arange(self.first + 1, self.steps.stop + 1)[:, None]
+        return (stops * ~np.isnan(self.power_mw)).max(axis=0, initial=0)
+
     def during(self, start: int, stop: int) -> "Observations":
         """Those of its steps that lie from `start` to before `stop`."""
+        if start <= self.first and stop >= self.steps.stop:
+            return self
         start = max(start, self.first)
         rows = slice(start - self.first, max(stop, start) - self.first)
         return Observations(start, **{name: values[rows] for name, values in self.arrays.items()})
@@ -82,35 +109,13 @@ class Observations:
         pairs = zip(self.arrays.values(), later.arrays.values(), strict=True)
         return Observations(self.first, *map(np.concatenate, pairs))
 
-    def for_the_screen(self) -> "Observations":
-        """Without windows and inputs."""
-        return replace(
-            self, forecast_mw=self.forecast_mw[..., :1], inputs=self.inputs[:, :, :0, :1]
-        )
-
-    def revise(self, given: "Observations") -> None:
-        """Take the power and flags that are `given` for its steps. A gap erases nothing."""
-        given = given.during(self.first, self.steps.stop)
-        own = self.during(given.first, given.steps.stop)
-        own.power_mw[:] = filled(given.power_mw, own.power_mw)
-        own.curtailed[:] = filled(given.curtailed, own.curtailed)
-
     def with_ratings_held(self, earlier_mw: np.ndarray) -> "Observations":
         """With a rating in every step. Before the first that is given, `earlier_mw` holds."""
-        ratings_mw = np.vstack([earlier_mw, self.rating_mw])
-        rows = np.where(np.isnan(ratings_mw), 0, np.arange(len(ratings_mw))[:, None])
-        held_mw = np.take_along_axis(ratings_mw, np.maximum.accumulate(rows), axis=0)
-        return replace(self, rating_mw=held_mw[1:])
-
-    def warn_of_other_units(self, sites: list[str]) -> None:
-        """For when the screen is off."""
-        largest_mw = np.fmax(self.forecast_mw[..., 0], self.power_mw)
-        too_large = (self.rating_mw > 0) & (2 * self.rating_mw < largest_mw) & (largest_mw < np.inf)
-        if too_large.any():
-            warn(
-                f"Power or forecasts of '{sites[too_large.argmax() % len(sites)]}' are over twice "
-                "its rating, and are cut off. Check that all are in MW."
-            )
+        if np.isnan(self.rating_mw).all():
+            held_mw = earlier_mw[None].repeat(len(self.rating_mw), axis=0)
+        else:
+            held_mw = fill_forward(np.vstack([earlier_mw, self.rating_mw]).T).T[1:]
+        return replace(self, rating_mw=held_mw)
 
 
 def check_ratings(rating_mw: np.ndarray, sites: list[str]) -> None:

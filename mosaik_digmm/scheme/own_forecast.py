@@ -9,7 +9,7 @@ from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.inputs import InputKinds
 from mosaik_digmm.common.kinds import LOAD, SOLAR
 from mosaik_digmm.estimators.recurrence import fill_forward, filled, known_mean
-from mosaik_digmm.scheme.context import Context, arcsine, inverse_arcsine, within_ends
+from mosaik_digmm.scheme.context import arcsine, inverse_arcsine, outcomes_and_stops, within_ends
 from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch, per_unit
 from mosaik_digmm.scheme.stages.power_curve import PowerCurve
 
@@ -48,13 +48,14 @@ class OwnForecast(Stateful):
         self._hours = min(clock.window_hours, _NEAR_HOURS)
         self.curve = PowerCurve(count, self._column_names, self._hours, clock)
 
-    def advance(self, steps: Stretch) -> Forecasts:
+    def forecasts(self, steps: Stretch) -> Forecasts:
         hourly = slice(0, self._hours * steps.per_hour + 1, steps.per_hour)
         by_name = dict(zip(self._names, np.moveaxis(steps.inputs[..., hourly], 2, 0), strict=True))
         given = arcsine(steps.window_pu)
         columns = np.broadcast_arrays(given[..., hourly], *self._columns(steps, by_name))
         X = np.stack(columns, axis=3).reshape(*given.shape[:2], -1)
-        found = steps.out_of_sample("input_features", self.curve, X, Context(steps).outcomes)
+        outcomes, _ = outcomes_and_stops(steps)
+        found = steps.out_of_sample("input_features", self.curve, X, outcomes)
         own, standardised = np.split(found, [self._hours + 1], axis=2)
 
         # Between the hours, the given forecast keeps its course.
@@ -97,7 +98,9 @@ class OwnForecast(Stateful):
 
     def _changes(self, steps: Stretch, speed: np.ndarray) -> list[np.ndarray]:
         """From each hour's speed to those around it. Beyond the window, the last one holds."""
-        earlier = steps.before("speed", speed[..., 0], _NEAR_HOURS * steps.per_hour)
+        earlier = steps.steps_before(
+            steps.keep("speed", speed[..., 0]), _NEAR_HOURS * steps.per_hour
+        )
         beyond = np.full((*speed.shape[:2], _NEAR_HOURS), np.nan)
         course = fill_forward(np.concatenate([earlier[..., :: -steps.per_hour], speed, beyond], 2))
         starts = (_NEAR_HOURS + hours for hours in _CHANGE_HOURS)

@@ -110,7 +110,6 @@ class PrivateSums(FleetSums):
 
     @property
     def is_cut_off(self) -> bool:
-        """Whether a fault stops sums that could otherwise be formed."""
         return self._masked_sum is not None and not self._masked_sum.is_safe()
 
     @property
@@ -123,11 +122,13 @@ class PrivateSums(FleetSums):
         """The last step's sums of the mean errors and of the squared widths, or NaN."""
         return self._formed_of_members
 
-    def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
+    def add_up(self, own: Stretch, clock: Clock) -> FleetSeries:
         summands, by_step = Summands.of(own), []
         secret_errors, secret_forecasts = _secret_errors(own), _secret_forecasts(own)
         # A distribution is secret while its forecasts are, if only once in the last hour.
-        earlier = own.before("is_secret", secret_forecasts[..., 0], own.per_hour - 1)
+        earlier = own.steps_before(
+            own.keep("is_secret", secret_forecasts[..., 0]), own.per_hour - 1
+        )
         self._has_secret = secret_forecasts[..., 0] | (earlier == 1).any(axis=2)
         due_ends = own.due_counts.cumsum()
         for step, (count, end) in enumerate(zip(own.due_counts, due_ends, strict=True)):

@@ -7,9 +7,40 @@ Arrays here have the series first. They come in two lengths:
 
 - *by step*, (series, step), for the new steps of a stretch;
 - *by row*, (series, row), for the kept steps and then the new ones.
+
+Here the lead is two hours, and a stage learns every three. Each step's feature is its own number,
+and its power a tenth of that. Step 4 is the first of results, so learning keeps time with it. The
+stage learns before it predicts the step that is printed above.
+
+>>> clock = Clock(lead_hours=2, history_hours=3)
+>>> class Stage:
+...     features = ["step"]
+...     def learn(self, X, y):
+...         print("    learns steps", X[0, :, 0].astype(int), "with power", y[0])
+...     def predict(self, X):
+...         return X
+>>> replay, power_pu = Replay(1, clock, learning_hours=3), np.arange(8) / 10
+>>> for step in range(8):
+...     one = np.ones((1, 1))
+...     stretch = Stretch(replay, range(step, step + 1), clock, one[..., None], one, one * 0)
+...     stretch.measure(power_pu[step - 2] if step >= 2 else np.nan)
+...     print(f"step {step} may use step {clock.due(step)}: {stretch.newest(stretch.power_pu)[0]}")
+...     _ = stretch.out_of_sample("features", Stage(), one[..., None] * step, stretch.power_pu)
+step 0 may use step -2: [nan]
+step 1 may use step -1: [nan]
+step 2 may use step 0: [0.]
+step 3 may use step 1: [0.1]
+step 4 may use step 2: [0.2]
+    learns steps [0 1 2] with power [0.  0.1 0.2]
+step 5 may use step 3: [0.3]
+step 6 may use step 4: [0.4]
+step 7 may use step 5: [0.5]
+    learns steps [3 4 5] with power [0.3 0.4 0.5]
 """
 
 import copy
+from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 from typing import Protocol
 
@@ -18,9 +49,10 @@ import numpy as np
 from mosaik_digmm._plumbing.stateful import Snapshot, Stateful, copy_features
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
-from mosaik_digmm.estimators.recurrence import filled, recurrence
+from mosaik_digmm.estimators.recurrence import continue_mean, continue_recurrence, filled
+from mosaik_digmm.scheme.intake import Intake
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.scheme.screen import Fault, find_faults
+from mosaik_digmm.scheme.screen import Fault
 
 DAILY_HOURS = 24
 
@@ -69,33 +101,12 @@ class Replay(Stateful):
         every = self.learning_steps
         if not every or (clock.gate and every == DAILY_HOURS * clock.per_hour):
             return clock.dues(steps)
-        numbers = np.arange(steps.start, steps.stop)
-        last_learning = numbers - (numbers - clock.first_step) % every
+        since_first = np.arange(steps.start - clock.first_step, steps.stop - clock.first_step)
+        whole_periods = since_first // every * every
+        if not clock.gate:
+            return whole_periods + clock.due(clock.first_step)
+        last_learning = whole_periods + clock.first_step
         return clock.dues(range(last_learning[0], steps.stop))[last_learning - last_learning[0]]
-
-    def advance(
-        self, given: Observations, kind: np.ndarray, clock: Clock, screen: bool
-    ) -> "Stretch":
-        """Go on through the sites' next steps. The `screen` takes suspect power for missing."""
-        is_load = (kind == LOAD)[:, None]
-        span_mw = given.rating_mw.T * SPAN_PER_RATING[kind, None]
-        forecast_mw = given.forecast_mw.swapaxes(0, 1)
-        window_pu = per_unit(forecast_mw, span_mw[..., None], is_load[..., None])
-        inputs = np.where(np.isinf(given.inputs), np.nan, given.inputs).swapaxes(0, 1)
-        if clock.gate:
-            too_far = np.arange(window_pu.shape[2]) > clock.steps_ahead(given.steps)[:, None]
-            window_pu[:, too_far] = inputs.swapaxes(2, 3)[:, too_far] = np.nan
-        steps = Stretch(self, given.steps, clock, window_pu, span_mw, kind[:, None])
-        steps.inputs = inputs
-        is_curtailed = steps.keep("curtailed", given.curtailed.T) > 0
-        power_mw = np.where(is_curtailed, np.nan, steps.keep("power_mw", given.power_mw.T))
-        forecasts_mw = steps.keep("forecast_mw", forecast_mw[..., 0])
-        if screen and steps.due_counts.any():
-            faults = find_faults(power_mw, forecasts_mw, steps.span_mw, steps.kind, clock.per_hour)
-            power_mw[faults != Fault.NONE] = np.nan
-            steps.reads_zero = faults == Fault.ZEROS_AGAINST_THE_FORECAST
-        steps.measure(per_unit(power_mw[:, steps.due], steps.span_mw[:, steps.due], is_load))
-        return steps
 
     def waiting(self, next_step: int, clock: Clock) -> range:
         """The steps that are predicted and not yet due."""
@@ -103,26 +114,69 @@ class Replay(Stateful):
             return range(next_step, next_step)
         return range(max(clock.due(next_step - 1) + 1, 0), next_step)
 
-    def revise(self, given: Observations, next_step: int, clock: Clock) -> None:
-        """Take what is given of the steps that wait. A gap does not erase what came before."""
-        given = given.during(self.waiting(next_step, clock).start, next_step)
-        if given.steps:
-            for name, values in (("power_mw", given.power_mw), ("curtailed", given.curtailed)):
-                kept = self.recall(name, given.steps, next_step)
-                kept[:] = filled(values, kept)
+    def beside_kept(
+        self, given: Observations, new: Observations, next_step: int, kind: np.ndarray, clock: Clock
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The arrays of an `Intake`, from the sites' kept steps and the `new` ones.
 
-    def kept(self, next_step: int, kind: np.ndarray) -> Observations:
-        """A copy of what was given for the kept steps, without the forecasts' windows."""
-        steps = range(max(next_step - self.kept_steps, 0), next_step)
-        blank = np.full((len(steps), self.count), np.nan)
-        forecast_mw, power_mw, span_mw, curtailed = (
-            self.recall(name, steps, next_step).copy() if name in self.columns else blank.copy()
-            for name in ("forecast_mw", "power_mw", "span_mw", "curtailed")
+        What is `given` of the steps that wait revises them. A gap does not erase what came before.
+        """
+        unknown = _unknown(self.count, self.kept_steps)
+
+        def by_row(name: str, by_step: np.ndarray) -> np.ndarray:
+            return np.concatenate([self.columns.get(name, unknown), by_step.T], axis=1)
+
+        power_mw, curtailed = by_row("power_mw", new.power_mw), by_row("curtailed", new.curtailed)
+        is_news = np.zeros(power_mw.shape, bool)
+        is_news[:, self.kept_steps :] = True
+        if given.first < next_step:
+            revised = given.during(self.waiting(next_step, clock).start, next_step)
+            first_row = revised.first - next_step + self.kept_steps
+            rows = slice(first_row, first_row + len(revised.steps))
+
+            def counted_mw() -> np.ndarray:
+                return filled(np.where(curtailed[:, rows] > 0, np.nan, power_mw[:, rows]), np.inf)
+
+            earlier_mw = counted_mw()
+            power_mw[:, rows] = filled(revised.power_mw.T, power_mw[:, rows])
+            curtailed[:, rows] = filled(revised.curtailed.T, curtailed[:, rows])
+            is_news[:, rows] = counted_mw() != earlier_mw
+        forecast_mw = by_row("forecast_mw", new.forecast_mw[..., 0])
+        span_mw = by_row("span_mw", new.rating_mw * SPAN_PER_RATING[kind])
+        return power_mw, curtailed, forecast_mw, span_mw, is_news
+
+    def keep_power(self, intake: Intake) -> None:
+        """Take the intake's revisions of the kept steps."""
+        if self.columns:
+            self.columns["power_mw"] = intake.power_mw[:, : self.kept_steps]
+            self.columns["curtailed"] = intake.curtailed[:, : self.kept_steps]
+
+    def next_stretch(self, given: Observations, intake: Intake) -> "Stretch":
+        """Go on through the sites' next steps, which are some of the intake's new ones."""
+        clock, kind = intake.clock, intake.kind[:, None]
+        is_load, new = kind == LOAD, intake.rows(given.steps)
+        rows = slice(new.start - self.kept_steps, new.stop)
+        span_mw = intake.span_mw[:, new]
+        window_pu = per_unit(
+            given.forecast_mw.swapaxes(0, 1), span_mw[..., None], is_load[..., None]
         )
-        rating_mw, no_inputs = span_mw / SPAN_PER_RATING[kind], np.empty((*blank.shape, 0, 1))
-        return Observations(
-            steps.start, forecast_mw[..., None], power_mw, rating_mw, curtailed, no_inputs
-        )
+        inputs = given.inputs.swapaxes(0, 1)
+        if inputs.size:
+            inputs = np.where(np.isinf(inputs), np.nan, inputs)
+        if clock.gate:
+            too_far = np.arange(window_pu.shape[2]) > clock.steps_ahead(given.steps)[:, None]
+            window_pu[:, too_far] = np.nan
+            inputs = np.where(too_far[:, None], np.nan, inputs)
+        steps = Stretch(self, given.steps, clock, window_pu, span_mw, kind)
+        steps.inputs = inputs
+        onward = slice(new.stop - self.kept_steps, new.stop)
+        for name in ("power_mw", "curtailed", "forecast_mw"):
+            self.columns[name] = getattr(intake, name)[:, onward].copy()
+        if steps.due.start < steps.due.stop:
+            power_mw = intake.trusted_power_mw[:, rows][:, steps.due]
+            steps.measure(per_unit(power_mw, steps.span_mw[:, steps.due], is_load))
+            steps.reads_zero = intake.faults[:, rows] == int(Fault.ZEROS_AGAINST_THE_FORECAST)
+        return steps
 
     def recall(self, name: str, steps: range, next_step: int) -> np.ndarray:
         """A view (step, series) of a column, for some of the kept steps."""
@@ -156,17 +210,22 @@ class Stretch:
         self._earlier, self._earlier_features = replay.columns, replay.features
         replay.columns, replay.features = {}, {}
 
+        self.steps, self.per_hour = steps, clock.per_hour
+        self.new = slice(replay.kept_steps, replay.kept_steps + len(steps))
+        self._new_rows = np.arange(self.new.start, self.new.stop)
+        self._onward, self._unknown = slice(len(steps), None), _unknown(replay.count, len(steps))
+
         first_kept, from_last = steps.start - replay.kept_steps, range(steps.start - 1, steps.stop)
         due_rows = clock.dues(from_last) - first_kept
-        self._newest = due_rows[1:]
-        self._unlearnt = np.maximum(replay.learnt(from_last, clock) + 1, 0) - first_kept
-        self.new = slice(replay.kept_steps, replay.kept_steps + len(steps))
-        self.due = slice(due_rows[0] + 1, due_rows[-1] + 1)
-        self._new_rows = np.arange(self.new.start, self.new.stop)
-
-        self.steps, self.per_hour = steps, clock.per_hour
-        self.due_counts = due_rows[1:] - due_rows[:-1]
+        self._newest, self.due_counts = due_rows[1:], due_rows[1:] - due_rows[:-1]
+        self.due = slice(int(due_rows[0]) + 1, int(due_rows[-1]) + 1)
         self.lead_hours = (self._new_rows - self._newest) / clock.per_hour
+        # For the step before and each new one, the first row that the stages have not learnt.
+        learnt = replay.learnt(from_last, clock).tolist()
+        self._unlearnt = [max(step + 1, 0) - first_kept for step in learnt]
+        pairs = enumerate(pairwise(self._unlearnt))
+        self._learning_steps = [n for n, (before, now) in pairs if now != before]
+
         self.window_pu, self.kind = window_pu, kind
         self.forecast_pu = self.keep("forecast_pu", window_pu[..., 0])
         self.span_mw = self.keep("span_mw", span_mw)
@@ -185,29 +244,30 @@ class Stretch:
 
     def keep(self, name: str, by_step: np.ndarray) -> np.ndarray:
         """Keep values until their steps have been learnt. Return them by row."""
-        column = self._column(name, by_step.shape[2:])
-        column[:, self.new] = by_step
+        earlier = self._earlier.get(name)
+        if earlier is None:
+            earlier = np.full((len(by_step), self.new.start, *by_step.shape[2:]), np.nan)
+        column = self._columns[name] = np.ascontiguousarray(np.concatenate((earlier, by_step), 1))
+        self._replay.columns[name] = column[:, self._onward]  # a view, for the next stretch
         return column
 
     def newest(self, by_row: np.ndarray, steps_back: int = 0) -> np.ndarray:
         """For each step, the value at the newest row that its decision may use."""
-        return by_row.take(self._newest - self._within_a_day(steps_back), axis=1)
+        rows = self._newest - self._within_a_day(steps_back) if steps_back else self._newest
+        return by_row.take(rows, axis=1)
 
     def newest_at_time_of_day(self, by_row: np.ndarray) -> np.ndarray:
         """The same, among the rows at the step's own time of day."""
         steps_back = (self._newest - self._new_rows) % (DAILY_HOURS * self.per_hour)
         return by_row.take(self._newest - steps_back, axis=1)
 
-    def forecasts_before_pu(self, count: int) -> np.ndarray:
-        """For each step, the forecasts of the `count` steps before it, nearest first."""
-        return self.forecast_pu.take(self._rows_before(count), axis=1)
+    def steps_before(self, by_row: np.ndarray, count: int) -> np.ndarray:
+        """For each step, the values of the `count` steps before it, nearest first.
 
-    def before(self, name: str, by_step: np.ndarray, count: int) -> np.ndarray:
-        """The same for any values that are known at their step's decision."""
-        return self.keep(name, by_step).take(self._rows_before(count), axis=1)
-
-    def _rows_before(self, count: int) -> np.ndarray:
-        return self._new_rows[:, None] - np.arange(1, self._within_a_day(count) + 1)
+        It is only for values that are known at their own step's decision, such as forecasts.
+        """
+        rows = self._new_rows[:, None] - np.arange(1, self._within_a_day(count) + 1)
+        return by_row.take(rows, axis=1)
 
     def _within_a_day(self, steps_back: int) -> int:
         """No more rows are kept, and an index beyond them would wrap round into the future."""
@@ -231,10 +291,11 @@ class Stretch:
         It goes on through the rows that become due. For what needs no power, pass `rows=new`.
         """
         column, rows = self._column(name), rows or self.due
-        earlier = column[:, : rows.start]
-        earlier[np.isnan(earlier)] = start
-        last = earlier[:, -self._within_a_day(lag) :]
-        column[:, rows] = recurrence(kept[:, rows], added[:, rows], last)
+        kept, added = np.ascontiguousarray(kept, float), np.ascontiguousarray(added, float)
+        if not column.shape == kept.shape == added.shape:
+            raise ValueError(f"'{name}' must run over arrays by row.")
+        lag = self._within_a_day(lag)
+        continue_recurrence(column, kept, added, rows.start, rows.stop, lag, float(start))
         return column
 
     def running_mean(
@@ -247,14 +308,22 @@ class Stretch:
         lag: int = 1,
     ) -> np.ndarray:
         """By row: the exponential mean over about so many hours. It rests in a gap."""
-        missing = np.isnan(by_row)
-        rate = np.where(missing, 0.0, lag / (hours * self.per_hour))
-        return self.running(name, 1 - rate, rate * np.where(missing, 0.0, by_row), start, rows, lag)
+        column, rows = self._column(name), rows or self.due
+        if by_row.shape != column.shape:
+            raise ValueError(f"'{name}' must be the mean of an array by row.")
+        hours = np.asarray(hours, float).ravel()
+        by_row = np.ascontiguousarray(by_row, float)
+        per_hour = self.per_hour / self._within_a_day(lag)
+        continue_mean(column, by_row, hours, per_hour, rows.start, rows.stop, lag, float(start))
+        return column
 
-    def out_of_sample(self, name: str, stage: Stage, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def out_of_sample(
+        self, name: str, stage: Stage, X: np.ndarray, y: np.ndarray | Callable[[], np.ndarray]
+    ) -> np.ndarray:
         """Return the stage's predictions by step, from X by step and the outcomes y by row.
 
-        Whenever it is time to learn, the stage first gets the steps that have become due.
+        Whenever it is time to learn, the stage first gets the steps that have become due. As most
+        steps learn nothing, y may be a function that gives the outcomes.
         """
         if (had := self._earlier_features.get(name, stage.features)) != stage.features:
             renamed = np.full((*self._earlier[name].shape[:2], X.shape[2]), np.nan)
@@ -262,25 +331,27 @@ class Stretch:
             self._earlier[name] = renamed
         self._replay.features[name] = stage.features
         by_row, unlearnt = self.keep(name, X), self._unlearnt
+        if not self._learning_steps:
+            return stage.predict(X)
 
-        learning_steps = np.flatnonzero(unlearnt[1:] != unlearnt[:-1]).tolist()
-        predictions = []
-        for start, stop in pairwise(sorted({0, *learning_steps, len(self.steps)})):
+        outcomes, predictions = y() if callable(y) else y, []
+        for start, stop in pairwise(sorted({0, *self._learning_steps, len(self.steps)})):
             if unlearnt[start] < unlearnt[start + 1]:
                 batch = slice(unlearnt[start], unlearnt[start + 1])
-                stage.learn(by_row[:, batch], y[:, batch])
+                stage.learn(by_row[:, batch], outcomes[:, batch])
             predictions.append(stage.predict(X[:, start:stop]))
         return np.concatenate(predictions, axis=1)
 
-    def _column(self, name: str, trailing_shape: tuple[int, ...] = ()) -> np.ndarray:
+    def _column(self, name: str) -> np.ndarray:
         """By row: what is kept under this name, and NaN for the rest."""
-        if name not in self._columns:
-            column = np.empty((self._replay.count, self.new.stop, *trailing_shape))
-            column[:, : self.new.start] = self._earlier.get(name, np.nan)
-            column[:, self.new] = np.nan
-            self._columns[name] = column
-            self._replay.columns[name] = column[:, len(self.steps) :]  # a view, for the next one
-        return self._columns[name]
+        if name in self._columns:
+            return self._columns[name]
+        return self.keep(name, self._unknown)
+
+
+@lru_cache(maxsize=8)
+def _unknown(series: int, steps: int) -> np.ndarray:
+    return np.broadcast_to(np.nan, (series, steps)).copy()
 
 
 def per_unit(
@@ -289,4 +360,4 @@ def per_unit(
     """The place of an infeed between its lowest at 0 and its highest at 1; NaN with no span."""
     share = power_mw / np.where(span_mw > 0, span_mw, np.nan)
     share = np.where(np.isfinite(share), np.minimum(np.maximum(share, 0.0), 1.0), np.nan)
-    return np.where(is_load, 1 - share, share)
+    return share if is_load is False else np.where(is_load, 1 - share, share)

@@ -18,9 +18,10 @@ from mosaik_digmm.network.owners import EACH, OwnersLike, owner_name
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.scheme import arrivals, membership
 from mosaik_digmm.scheme.fleet import Fleet
+from mosaik_digmm.scheme.intake import Intake
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.scheme.screen import Screened, fault_message
+from mosaik_digmm.scheme.screen import fault_message
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import TRAJECTORIES, FilePath, SavedState, restore_state, save_state
 from mosaik_digmm.scheme.tables import is_stamped, named_inputs, one_step
@@ -303,7 +304,7 @@ class Scheme:
         """
         fleet = self._fleet
         given = arrivals.next_step(fleet, forecast_mw, actual_mw, ahead_mw, curtailed, inputs)
-        found = self._advance(given, *self._checked(given, fleet.clock, draws), draws)
+        found = self._predict(self._check(given, fleet.clock, draws), given.first, draws)
         return found.at(0) if len(found.degraded) else None
 
     def run(
@@ -354,32 +355,32 @@ class Scheme:
             raise InputError("There is nothing to predict from. Give forecast_mw, or inputs.")
         if not any(map(is_stamped, (forecast_mw, *further.values()))):
             given = arrivals.lined_up(fleet, tables, until)
-            new, screened = self._checked(given, fleet.clock, draws)
-            arrivals.warn_of_absent_forecasts(fleet, new, fleet.clock)
-            return self._advance(given, new, screened, draws)
+            intake = self._check(given, fleet.clock, draws)
+            arrivals.warn_of_gaps(fleet, intake.new, fleet.clock)
+            return self._with_times(self._predict(intake, given.first, draws))
 
         stamped = arrivals.Stamped.read(fleet, tables)
         if max_gap_hours is None:
             max_gap_hours = arrivals.DAILY_GAP_HOURS if fleet.step else arrivals.HISTORY_GAP_HOURS
         coming = stamped.coming(fleet.step, max_gap_hours)
-        taken, waiting = (
-            stamped.before(until, coming),
-            fleet.replay.waiting(fleet.step, stamped.clock),
-        )
+        taken = stamped.before(until, coming)
+        waiting = fleet.replay.waiting(fleet.step, stamped.clock)
         given = stamped.observations(range(waiting.start, taken.stop))
-        new, screened = self._checked(given, stamped.clock, draws)
-        measured_until = stamped.check_meters(fleet, coming, taken)
+        intake = self._check(given, stamped.clock, draws)
+        intake.measured_until = stamped.check_meters(fleet, coming, intake.new)
         stamped.check_flags(fleet)
-        arrivals.warn_of_absent_forecasts(fleet, new, stamped.clock)
+        arrivals.warn_of_gaps(fleet, intake.new, stamped.clock)
         firsts = self._first_steps_of_newcomers(stamped)
 
         # Nothing has changed up to here, so a call that is refused leaves no trace.
-        fleet.clock, fleet.measured_until = stamped.clock, measured_until
+        fleet.clock = stamped.clock
         if in_time := [site for site in firsts if self._joined[site] == fleet.step]:
             history = stamped.observations(range(min(map(firsts.__getitem__, in_time)), fleet.step))
             membership.learn_history(fleet, [fleet.sites.index(site) for site in in_time], history)
+            # Their kept steps now have that history.
+            intake = replace(fleet.check(given, fleet.clock), measured_until=intake.measured_until)
         self._joined = {site: step for site, step in self._joined.items() if site not in firsts}
-        return self._advance(given, new, screened, draws)
+        return self._with_times(self._predict(intake, given.first, draws))
 
     def predict(
         self,
@@ -410,16 +411,14 @@ class Scheme:
             inputs=inputs,
         )
 
-    def _checked(
-        self, given: Observations, clock: Clock, draws: int
-    ) -> tuple[Observations, Screened]:
+    def _check(self, given: Observations, clock: Clock, draws: int) -> Intake:
         fleet = self._fleet
-        new = fleet.checked(given, clock)
-        _check_draws(draws, len(new.steps), fleet.sites)
-        screened = fleet.screened(given, new, clock)
-        if (table := screened.news(clock, fleet.sites, len(new.steps) == 1)) is not None:
+        intake = fleet.check(given, clock)
+        new_steps = len(intake.new.steps)
+        _check_draws(draws, new_steps, fleet.sites)
+        if (table := intake.suspects(fleet.sites, only_beginnings=new_steps == 1)) is not None:
             warn(fault_message(table))
-        return new, screened
+        return intake
 
     def _first_steps_of_newcomers(self, stamped: arrivals.Stamped) -> dict[str, int]:
         """For those with power from before they joined. Warn if that comes too late."""
@@ -437,20 +436,23 @@ class Scheme:
             )
         return firsts
 
-    def _advance(
-        self, given: Observations, new: Observations, screened: Screened, draws: int
-    ) -> Prediction:
-        fleet, first = self._fleet, screened.steps.start
-        fleet.revise(given)
-        revised = range(given.first, fleet.step)
-        self._shuffle.revise(revised, screened.power_mw[revised.start - first : fleet.step - first])
-        found = fleet.advance(new)
+    def _predict(self, intake: Intake, first_revised: int, draws: int) -> Prediction:
+        fleet, power_mw = self._fleet, intake.trusted_power_mw.T
+        revised = range(first_revised, fleet.step)
+        self._shuffle.revise(revised, power_mw[intake.rows(revised)])
+        found = fleet.predict(intake)
         steps = range(fleet.step - len(found.degraded), fleet.step)
-        power_mw, dues = screened.power_mw[steps.start - first :], fleet.clock.dues(steps)
-        drawn_mw = self._shuffle.advance(steps.start, found.errors, power_mw, dues, draws)
-        is_stamped = fleet.clock.start is not None
-        hours = fleet.clock.times(steps) if is_stamped else pd.RangeIndex(steps, name="hour")
-        return replace(found, hours=hours, scenarios_mw=drawn_mw if draws else None)
+        drawn_mw = self._shuffle.advance(
+            steps.start, found.errors, power_mw[intake.rows(steps)], fleet.clock.dues(steps), draws
+        )
+        return replace(found, scenarios_mw=drawn_mw) if draws else found
+
+    def _with_times(self, found: Prediction) -> Prediction:
+        clock, stop = self._fleet.clock, self._fleet.step
+        steps = range(stop - len(found.degraded), stop)
+        if clock.start is None:
+            return replace(found, hours=pd.RangeIndex(steps, name="hour"))
+        return replace(found, hours=clock.times(steps))
 
     def save(self, path: FilePath, site: str | None = None) -> None:
         """Save the whole state, or only what the MP `site` knows. An old file is replaced whole."""

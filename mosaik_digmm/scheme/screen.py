@@ -5,11 +5,11 @@ and does not depend on how a run is cut.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm._plumbing.kernel import kernel
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.kinds import LOAD, SOLAR, SPAN_PER_RATING
 from mosaik_digmm.scheme.observations import Observations
@@ -55,32 +55,33 @@ def find_faults(
 ) -> np.ndarray:
     """Return the Fault of each (site, step). `kind` is (site, 1), and curtailed power is NaN."""
     span_mw = np.where(span_mw > 0, span_mw, np.nan)
-    power, forecast = (
-        np.where(np.isinf(mw), np.nan, mw) / span_mw for mw in (power_mw, forecast_mw)
-    )
+    both_mw = np.array([power_mw, forecast_mw])
+    power, forecast = np.where(np.isinf(both_mw), np.nan, both_mw) / span_mw
 
     def hours_in_run(goes_on: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        goes_on, counts = np.ascontiguousarray(goes_on), np.ascontiguousarray(counts, np.int64)
         return _count_in_run(goes_on, counts, _DAY_HOURS * per_hour) / per_hour
 
-    def is_abrupt(is_zero: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return hours_in_run(is_zero, _previous(own) > _CLEAR_PU) > 0
-
-    def is_at_odds(is_zero: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        limit = np.where(is_abrupt(is_zero, own), _ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS)
+    def run_of_zeros(is_zero: np.ndarray, own: np.ndarray, other: np.ndarray) -> list[np.ndarray]:
+        """Its hours so far, whether it set in at once, and whether the other series denies it."""
+        if not is_zero.any():
+            return [is_zero] * 3
+        hours = hours_in_run(is_zero, is_zero)
+        is_abrupt = hours_in_run(is_zero, _previous(own) > _CLEAR_PU) > 0
+        limit = np.where(is_abrupt, 100 * _ABRUPT_FULL_LOAD_HOURS, 100 * _GENTLE_FULL_LOAD_HOURS)
         # In whole percent, which add up exactly.
-        percent = np.where(other > _CLEAR_PU, 100 * other.clip(max=1), 0).astype(int)
-        lasts = hours_in_run(is_zero, is_zero) > _TRIP_HOURS
-        return lasts & (hours_in_run(is_zero, percent) > 100 * limit)
+        percent = np.where(other > _CLEAR_PU, 100 * np.minimum(other, 1), 0)
+        return [hours, is_abrupt, (hours > _TRIP_HOURS) & (hours_in_run(is_zero, percent) > limit)]
 
     is_repeated = power_mw == _previous(power_mw)
     may_be_real = (power < _CLEAR_PU / 2) | ((power > _PLATEAU_PU) & (forecast > _CLEAR_PU))
     is_stuck = (hours_in_run(is_repeated, is_repeated) >= _STUCK_HOURS) & ~may_be_real
+    *_, is_power_denied = run_of_zeros(power <= _ZERO_PU, power, forecast)
 
-    is_zero = forecast == 0
+    zero_hours, is_abrupt, is_forecast_denied = run_of_zeros(forecast == 0, forecast, power)
     # With no power to test them against, as for tomorrow, zeros must look unlike a calm or a night.
-    is_cut_off = is_abrupt(is_zero, forecast) & (kind != SOLAR)
-    plausible_hours = np.where(is_cut_off, _TRIP_HOURS, _CALM_HOURS)
-    is_untested = (hours_in_run(is_zero, is_zero) > plausible_hours) & np.isnan(power)
+    plausible_hours = np.where(is_abrupt & (kind != SOLAR), _TRIP_HOURS, _CALM_HOURS)
+    is_untested = (zero_hours > plausible_hours) & np.isnan(power)
 
     # A forecast that follows an outage falls with the rating, at least half as far.
     share_left = span_mw / _previous(span_mw)
@@ -92,12 +93,12 @@ def find_faults(
         Fault.RATING_LOWERED_WITHOUT_THE_FORECAST: (share_left < 1 - _OUTAGE_SHARE) & stays,
         Fault.FORECAST_ABOVE_THE_RATING: forecast > 1 + _FORECAST_MARGIN_PU * (kind != LOAD),
         Fault.STUCK_VALUE: is_stuck,
-        Fault.ZEROS_AGAINST_THE_FORECAST: is_at_odds(power <= _ZERO_PU, power, forecast),
-        Fault.FORECAST_OF_ZEROS: is_at_odds(is_zero, forecast, power) | is_untested,
+        Fault.ZEROS_AGAINST_THE_FORECAST: is_power_denied,
+        Fault.FORECAST_OF_ZEROS: is_forecast_denied | is_untested,
     }
     faults = np.zeros(power.shape, np.int8)
     for fault, applies in reversed(tests.items()):  # the first that applies is the verdict
-        faults[applies] = fault
+        faults[applies] = fault.value
     return faults
 
 
@@ -109,15 +110,26 @@ def _is_fill(values_mw: np.ndarray, values_pu: np.ndarray) -> np.ndarray:
 
 
 def _previous(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.full((len(values), 1), np.nan), values[:, :-1]], axis=1)
+    previous = np.empty_like(values)
+    previous[:, :1], previous[:, 1:] = np.nan, values[:, :-1]
+    return previous
 
 
+@kernel
 def _count_in_run(goes_on: np.ndarray, counts: np.ndarray, most_steps: int) -> np.ndarray:
     """The sum of `counts` since `goes_on` was false, within the last `most_steps`."""
-    totals = counts.cumsum(axis=1)
-    before_run = np.maximum.accumulate(np.where(goes_on, 0, totals), axis=1)
-    np.maximum(before_run[:, most_steps:], totals[:, :-most_steps], out=before_run[:, most_steps:])
-    return totals - before_run
+    totals = np.zeros(counts.shape, np.int64)
+    for site in range(len(counts)):
+        total, length = 0, 0
+        for step in range(counts.shape[1]):
+            if goes_on[site, step]:
+                total, length = total + counts[site, step], length + 1
+                if length > most_steps:
+                    total -= counts[site, step - most_steps]
+            else:
+                total, length = 0, 0
+            totals[site, step] = total
+    return totals
 
 
 def faults_in(given: Observations, kind: np.ndarray, clock: Clock) -> np.ndarray:
@@ -125,27 +137,6 @@ def faults_in(given: Observations, kind: np.ndarray, clock: Clock) -> np.ndarray
     span_mw = given.rating_mw * SPAN_PER_RATING[kind]
     power_mw, forecast_mw = given.unflagged_power_mw.T, given.forecast_mw[..., 0].T
     return find_faults(power_mw, forecast_mw, span_mw.T, kind[:, None], clock.per_hour).T
-
-
-class Screened(NamedTuple):
-    """By (step, site): the faults, whether the values are news, and the power that is left."""
-
-    steps: range
-    faults: np.ndarray
-    is_news: np.ndarray
-    power_mw: np.ndarray
-
-    def news(self, clock: Clock, sites: list[str], only_beginnings: bool) -> pd.DataFrame | None:
-        """The `fault_table` of the news. Step by step, a run is better named only as it begins."""
-        faults = self.faults * self.is_news
-        if only_beginnings:
-            faults[1:] *= self.faults[1:] != self.faults[:-1]
-        if not faults.any():
-            return None
-        is_stamped = clock.start is not None
-        return fault_table(
-            faults, clock.times(self.steps) if is_stamped else pd.Index(self.steps), sites
-        )
 
 
 def fault_table(faults: np.ndarray, times: pd.Index, sites: list[str]) -> pd.DataFrame:
@@ -172,13 +163,14 @@ def fault_message(table: pd.DataFrame) -> str:
         f"'{site}', {fault}, " + (f"from {first} to {last}" if steps > 1 else f"at {first}")
         for site, first, last, steps, fault in table.tail(_NAMED_RUNS).itertuples(index=False)
     ]
-    earlier = f"; and {len(table) - _NAMED_RUNS:,} earlier runs" * (len(table) > _NAMED_RUNS)
+    if len(table) > _NAMED_RUNS:
+        runs.append(f"and {len(table) - _NAMED_RUNS:,} earlier runs")
     remedy = "Check that all are in MW, and correct them or leave them blank."
     if table["fault"].str.contains("rating").any():
         remedy += " When an outage lowers a rating, the forecast must follow."
     if table["fault"].str.contains("^forecast|in the forecast").any():
         remedy += " Reserve is still sized from a suspect forecast."
     return (
-        f"Suspect values are not learnt: {'; '.join(runs)}{earlier}. {remedy} If they are right, "
+        f"Suspect values are not learnt: {'; '.join(runs)}. {remedy} If they are right, "
         "turn the screen off."
     )

@@ -28,7 +28,7 @@ from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import ONE, Owners, OwnersLike
 from mosaik_digmm.network.transport import Transport
-from mosaik_digmm.scheme.models import MODELS, REFINED_MODELS
+from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
 
 
@@ -82,19 +82,20 @@ class SchemeSettings(Settings):
         return name
 
     @model_validator(mode="after")
-    def _paper_withstands_nobody(self) -> "SchemeSettings":
-        if self.colluders > 1 and self.model == "paper":
+    def _model_withstands_colluders(self) -> "SchemeSettings":
+        if self.colluders > 1 and not MODELS[self.model].KEEPS_DATA:
             raise ValueError(
-                "The model 'paper' withstands no colluders. Leave out the model, or colluders."
+                f"The model '{self.model}' withstands no colluders. Leave it out, or colluders."
             )
         return self
 
     @model_validator(mode="after")
     def _model_takes_inputs(self) -> "SchemeSettings":
-        if self.inputs and self.model not in REFINED_MODELS:
+        if self.inputs and not MODELS[self.model].TAKES_INPUTS:
+            takers = [name for name, model in MODELS.items() if model.TAKES_INPUTS]
             raise ValueError(
                 f"The model '{self.model}' takes no inputs. Leave them out, or choose one of "
-                f"{', '.join(REFINED_MODELS)}."
+                f"{', '.join(takers)}."
             )
         return self
 
@@ -131,6 +132,9 @@ class SchemeSettings(Settings):
                 "owners, or leave colluders out."
             )
         return owners
+
+    def masks_sums(self, owners: Owners) -> bool:
+        return len(owners) > 1 and MODELS[self.model].KEEPS_DATA
 
     def network(
         self,

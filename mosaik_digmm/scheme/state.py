@@ -139,7 +139,7 @@ def _has_same_owners(fleet: Fleet, file: SavedState) -> bool:
     """Their names do not matter, and to the model 'paper' nothing of them does."""
     network, settings = fleet.network, fleet.settings
     saved = settings.owners_of(network.sites, file.header["owners"])
-    return settings.model == "paper" or np.array_equal(saved.of_site, network.owners.of_site)
+    return not fleet.model.KEEPS_DATA or np.array_equal(saved.of_site, network.owners.of_site)
 
 
 def _as_saved(fleet: Fleet, file: SavedState) -> Fleet:

@@ -11,10 +11,12 @@ from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.kinds import KINDS, SOLAR, SPAN_PER_RATING, WIND
 from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme.context import within_ends
 from mosaik_digmm.scheme.replay import Replay, Stretch, per_unit
 
 _DECILES = np.searchsorted(LEVELS, [0.1, 0.5, 0.9])
 MEAN_WEIGHTS = [0.3, 0.4, 0.3]  # of those, by Swanson's rule
+_RATING_PER_SPAN = np.eye(len(KINDS)) / SPAN_PER_RATING  # by kind, in that kind's place
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top
 _MAX_UNMEASURED_SHARE = 0.15  # of the span; beyond it the total would understate the error
 
@@ -39,14 +41,14 @@ class Summands(NamedTuple):
     def of(cls, own: Stretch) -> "Summands":
         span_mw, due_span_mw = own.span_mw[:, own.new], filled(own.span_mw[:, own.due])
         takes_part = ~np.isnan(own.window_pu[..., 0])
-        of_kind = own.kind[..., None] == np.arange(len(KINDS))
+        taken_mw = (span_mw * takes_part)[..., None]
         error_pu = own.power_pu[:, own.due] - own.forecast_pu[:, own.due]
         is_unmeasured = np.isnan(error_pu) & ~np.isnan(own.forecast_pu[:, own.due])
         has_forecast = ~np.isnan(own.window_pu) & takes_part[..., None]
         return cls(
-            (span_mw * takes_part)[..., None] * of_kind / SPAN_PER_RATING,
+            taken_mw * _RATING_PER_SPAN[own.kind],
             span_mw * ~takes_part,
-            filled(fill_forward(own.window_pu)) * (span_mw * takes_part)[..., None],
+            filled(fill_forward(own.window_pu)) * taken_mw,
             has_forecast | (span_mw == 0)[..., None],
             filled(error_pu) * due_span_mw,
             ~np.isnan(error_pu),
@@ -65,7 +67,7 @@ class Members(NamedTuple):
     @classmethod
     def of(cls, quantiles_pu: np.ndarray, steps: Stretch) -> "Members":
         """A site with no forecast adds 0."""
-        errors_pu = quantiles_pu.clip(0, 1) - steps.window_pu[..., :1]
+        errors_pu = within_ends(quantiles_pu) - steps.window_pu[..., :1]
         errors_mw = filled(errors_pu * steps.span_mw[:, steps.new, None])
         deciles_mw = errors_mw[..., _DECILES]
         width_mw = (deciles_mw[..., 2] - deciles_mw[..., 0]) / 2
@@ -75,10 +77,11 @@ class Members(NamedTuple):
 def sum_each(add_up: Callable[[np.ndarray], np.ndarray], arrays: Sequence[np.ndarray]) -> list:
     """Add up arrays (MP, ...) in one message. `add_up` puts its own axes in place of the first."""
     flat = [values.reshape(len(values), -1) for values in arrays]
-    sums, found = add_up(np.concatenate(flat, axis=1, dtype=float)), []
+    sums = add_up(np.concatenate(flat, axis=1, dtype=float))
+    found, own_axes, stop = [], sums.shape[:-1], 0
     for values, part in zip(arrays, flat, strict=True):
-        found.append(sums[..., : part.shape[1]].reshape(*sums.shape[:-1], *values.shape[1:]))
-        sums = sums[..., part.shape[1] :]
+        start, stop = stop, stop + part.shape[1]
+        found.append(sums[..., start:stop].reshape(own_axes + values.shape[1:]))
     return found
 
 
@@ -124,7 +127,12 @@ class FleetSums(Stateful):
     def available(self) -> bool:
         return self.sharing.whole
 
-    def advance(self, own: Stretch, clock: Clock) -> FleetSeries:
+    @property
+    def is_cut_off(self) -> np.ndarray | bool:
+        """Whether a fault leaves the hosted MPs without the data of others that they would have."""
+        return ~self.sharing.in_majority
+
+    def add_up(self, own: Stretch, clock: Clock) -> FleetSeries:
         total = Summands(*self._sum(Summands.of(own)))
         fleet = as_series(self.fleet, total, own.steps, clock)
         return FleetSeries(fleet, total.rating_mw, total.absent_mw)

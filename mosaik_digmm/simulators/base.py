@@ -178,12 +178,15 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
         for model, table in self.MODELS.items():
             for eid in self.entities[model]:
                 given = self.inputs.latest.get(eid, {})
-                for attr in self.needed_inputs(table) - given.keys():
+                if absent := sorted(self.needed_inputs(table) - given.keys()):
+                    attr = absent[0]
                     raise InputError(
                         f"{self.sid}.{eid}: the input '{attr}' is not connected. "
                         f"Add world.connect(source, entity, (..., '{attr}'))."
                     )
-                for attr in () if table.any_inputs else given:
+                if table.any_inputs:
+                    continue
+                for attr in given:
                     if attr not in table.inputs | table.optional_inputs:
                         raise InputError(f"{self.sid}.{eid}: '{attr}' is an output. Disconnect it.")
                     if not table.adds_up:
@@ -193,7 +196,7 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
         """One for each entity, which must be for steps of this simulator's length."""
         errors, own = ErrorDistribution.from_dict(given), self.pace.step_minutes
         for eid, one in zip(eids, given, strict=True):
-            if one is not None and (minutes := one.get("step_minutes", 60)) != own:
+            if one is not None and (minutes := one.get("step_minutes", own)) != own:
                 raise InputError(
                     f"{self.sid}.{eid}: 'distribution' is for steps of {minutes} minutes, and "
                     f"{self.sid} has steps of {own}. Start it with step_minutes={minutes}."

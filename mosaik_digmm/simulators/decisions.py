@@ -36,9 +36,8 @@ def decide(fleet: Fleet, given: Observations) -> Decision:
     if not len(found.degraded):
         return Decision(False, {}, None, {}, traffic)
     *sites, pool = distributions = found.errors.to_dicts() + found.pool.to_dicts()
-    if minutes != 60:
-        for distribution in filter(None, distributions):
-            distribution["step_minutes"] = minutes
+    for distribution in filter(None, distributions):
+        distribution["step_minutes"] = minutes
     by_site = dict(zip(fleet.sites, sites, strict=True))
     degraded = dict(zip(fleet.sites, found.degraded[0].tolist(), strict=True))
     return Decision(True, by_site, pool, degraded, traffic)

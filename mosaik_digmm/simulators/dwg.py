@@ -17,7 +17,7 @@ from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import OwnersLike, checked_owners
 from mosaik_digmm.scheme.fleet import Fleet
-from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.scheme.intake import Intake
 from mosaik_digmm.scheme.screen import fault_message
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import SavedState, restore_state
@@ -146,8 +146,10 @@ class DWGSimulator(SteppedSimulator):
             raise InputError(f"A DWG of {self.sid} needs site and rating_mw.")
         given = history_actual_mw, history_forecast_mw, history_rating_mw, history_curtailed
         inputs = {name: np.array(values, float) for name, values in (history_inputs or {}).items()}
-        for name in inputs.keys() - set(self._settings.inputs):
-            raise InputError(f"{self.sid} has no input '{name}'. Name all in world.start(inputs=).")
+        if unknown := sorted(inputs.keys() - set(self._settings.inputs)):
+            raise InputError(
+                f"{self.sid} has no input '{unknown[0]}'. Name all in world.start(inputs=)."
+            )
         power_mw, forecast_mw, ratings_mw, flagged = (np.array(values, float) for values in given)
         history = History(power_mw, forecast_mw, ratings_mw, flagged, inputs)
         steps = self._history_steps if self._histories else len(history.power_mw)
@@ -251,8 +253,9 @@ class DWGSimulator(SteppedSimulator):
         )
 
     def begin(self, steps: float) -> None:
-        self._screen(self._feed.history)
-        self._fleet.run(self._feed.history)
+        intake = self._fleet.check(self._feed.history, self._fleet.clock)
+        self._name_suspects(intake)
+        self._fleet.predict(intake)
         if self._history_steps and self._fleet.steps_until_ready >= steps:
             clock = self._fleet.clock
             warn(
@@ -271,22 +274,18 @@ class DWGSimulator(SteppedSimulator):
             return
         if self._current is _UNDECIDED:
             self._decide(range(fleet.step, decided_until(fleet.clock, self._now)))
+        intake = fleet.check(feed.present, fleet.clock)
         if self.pace.closes:
-            self._screen(feed.present)
-            if not self._settings.screen:
-                fleet.check_units_of_revisions(feed.present, fleet.clock)
-        fleet.revise(feed.present)
+            self._name_suspects(intake)
+        fleet.keep_power(intake)
         if self._checkpoint and self.pace.closes and (step + 1) % self._checkpoint_steps == 0:
             self.save(f"{self._checkpoint}-{self._now + 1}.digmm")
 
-    def _screen(self, given: Observations) -> None:
+    def _name_suspects(self, intake: Intake) -> None:
         """Name each site's first suspect value of each kind."""
         if not self._names_suspects:
             return
-        fleet = self._fleet
-        new = given.during(fleet.step, given.steps.stop).with_ratings_held(fleet.rating_mw)
-        table = fleet.screened(given, new, fleet.clock).news(fleet.clock, fleet.sites, False)
-        if table is not None:
+        if (table := intake.suspects(self._fleet.sites)) is not None:
             kinds = list(zip(table["site"], table["fault"], strict=True))
             if any(is_new := [kind not in self._named_faults for kind in kinds]):
                 warn(f"{self.sid}: {fault_message(table[is_new])} Later such values are not named.")
@@ -297,7 +296,7 @@ class DWGSimulator(SteppedSimulator):
         if steps:
             coming = self._feed.coming(steps)
             if fleet.clock.gate:  # at a lead, the forecast is screened with its step's power
-                self._screen(coming)
+                self._name_suspects(fleet.check(coming, fleet.clock))
             new = [decide(fleet, coming) for _ in steps]
         self._decisions += new
         if fleet.clock.gate:  # the first step also tells of the gates before it

@@ -59,7 +59,7 @@ def test_the_recurrence_equals_its_loop(seed, steps, lag):
     x = list(last)
     for t in range(steps):
         x.append(kept[t] * x[-lag] + added[t])
-    assert recurrence(kept, added, last) == pytest.approx(x[lag:])
+    assert recurrence(kept[None], added[None], last[None])[0] == pytest.approx(x[lag:])
 
 
 def test_ridge_in_batches_equals_scikit_learn_with_fading_weights():

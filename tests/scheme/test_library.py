@@ -128,28 +128,56 @@ def test_several_levels_for_an_array_are_explained():
         errors.quantile([0.1, 0.2, 0.8, 0.9])
 
 
+@pytest.fixture
+def add_feature(monkeypatch):
+    """As if the file had been edited."""
+
+    def forget():
+        for built in (features.shared_table, features.tables, features.pool_tables):
+            built.cache_clear()
+
+    def add(table, feature):
+        monkeypatch.setattr(features, table, [feature, *getattr(features, table)])
+        forget()
+
+    yield add
+    forget()
+
+
 @pytest.mark.parametrize(
     ("feature", "message"),
     [
         (features.Feature("mean", 1, lambda c: c.forecast), "same name"),
-        (features.Feature("by_row", 1, lambda c: c.errors), "In the feature 'by_row'"),
-        (features.Feature("x", 1, lambda c: c.running_mean("error", c.errors**2, 6)), "other val"),
-        (features.Feature("x", 1, lambda c: c.steps.newest(c.errors, 26)), "only up to a day"),
-        (features.Feature("x", 1, lambda c: c.steps.newest(c.errors, -1)), "only up to a day"),
-        (features.Feature("x", 1, lambda c: c.steps.before("x", c.trend, 99)), "only up to a day"),
+        (features.Feature("by_row", 1, lambda c: c.history.errors), "In the feature 'by_row'"),
+        (
+            features.Feature("x", 1, lambda c: c.running_mean("error", c.history.errors**2, 6)),
+            "other val",
+        ),
+        (
+            features.Feature("x", 1, lambda c: c.steps.newest(c.history.errors, 26)),
+            "only up to a day",
+        ),
+        (
+            features.Feature("x", 1, lambda c: c.steps.newest(c.history.errors, -1)),
+            "only up to a day",
+        ),
+        (
+            features.Feature("x", 1, lambda c: c.steps.steps_before(c.history.forecasts, 99)),
+            "only up to a day",
+        ),
     ],
 )
-def test_a_slip_in_a_new_feature_is_named(feature, message, monkeypatch):
-    monkeypatch.setattr(features, "LOCATION", [*features.LOCATION, feature])
+def test_a_slip_in_a_new_feature_is_named(feature, message, add_feature):
+    add_feature("LOCATION", feature)
     with pytest.raises(ValueError, match=message):
         predict(first_hours(WIND, 100))
 
 
 @pytest.mark.parametrize("table", ["SHARED_COLUMNS", "LOCATION", "SCALE", "CORRECTION"])
-def test_a_state_opens_after_a_feature_is_added(table, scheme, tmp_path, monkeypatch):
+def test_a_state_opens_after_a_feature_is_added(table, scheme, tmp_path, add_feature):
     scheme.save(tmp_path / "state")
     expected = scheme.run(FORECAST, POWER).errors.quantile(0.9)
     added = features.Feature("forecast_squared", 1, lambda c: c.forecast**2)
-    monkeypatch.setattr(features, table, [added, *getattr(features, table)])
+    add_feature(table, added)
     found = digmm.Scheme.load(tmp_path / "state").run(FORECAST, POWER).errors.quantile(0.9)
     assert 0 < np.abs(found - expected).mean() < 0.1 * np.abs(expected).mean()

@@ -219,8 +219,9 @@ def test_one_meter_that_is_always_a_day_late_is_named(sent, message, tmp_path):
             scheme.save(tmp_path / "state")
             scheme = digmm.Scheme.load(tmp_path / "state")
 
-    with pytest.warns(digmm.DigmmWarning, match=message) as said:
+    with pytest.warns(digmm.DigmmWarning) as said:
         use_daily(scheme)
+    assert any(message in str(one.message) for one in said)
     assert all("from 'synthetic02'" in str(one.message) for one in said)
 
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.scheme.context import ERROR_PERSISTENCE, Context, arcsine
-from mosaik_digmm.scheme.models.base import Model
+from mosaik_digmm.scheme.context import ERROR_PERSISTENCE, arcsine
+from mosaik_digmm.scheme.models.base import Model, Series, Setting
 
 _CELLS_PER_PU = 400
 _EDGES_PU = (np.arange(-_CELLS_PER_PU, _CELLS_PER_PU + 2) - 0.5) / _CELLS_PER_PU
@@ -16,22 +15,24 @@ _MIN_BIN_HOURS = 20
 
 
 class PastErrors(Model):
-    """Quantiles of each series' past errors, within `bins` equally frequent ranges of forecast.
+    """Quantiles of each series' past errors, within `BINS` equally frequent ranges of forecast.
 
     Errors are counted in cells of 0.0025 p.u., so that memory does not grow with the hours.
     """
 
     LEARNING_HOURS = 168
+    SERVES_ITS_POOL = True
+    BINS = 1
 
-    def __init__(self, count: int, clock: Clock, bins: int) -> None:
-        self.features, self._bins = ["forecast"], bins
-        self._min_count = _MIN_BIN_HOURS * clock.per_hour
+    def __init__(self, setting: Setting) -> None:
+        self.features, count, bins = ["forecast"], len(setting.kind), self.BINS
+        self._min_count = _MIN_BIN_HOURS * setting.clock.per_hour
         cells = _FORECAST_CELLS if bins > 1 else 1
         self.counts = np.zeros((count, cells, len(_EDGES_PU) - 1), dtype=np.int32)
         self.table = np.tile(_fit(self.counts[0], bins, self._min_count), (count, 1, 1))
 
-    def quantiles(self, c: Context) -> np.ndarray:
-        steps = c.steps
+    def quantiles(self, series: Series) -> np.ndarray:
+        steps = series.steps
         X, y = steps.window_pu[..., :1], steps.power_pu - steps.forecast_pu
         return X + steps.out_of_sample("features", self, X, y)
 
@@ -42,31 +43,37 @@ class PastErrors(Model):
         known = ~np.isnan(X[..., 0] + y)
         error_cells = np.rint((y[known].clip(-1, 1) + 1) * _CELLS_PER_PU).astype(int)
         np.add.at(self.counts, (np.nonzero(known)[0], self._cells(X)[known], error_cells), 1)
-        self.table[:] = [_fit(counts, self._bins, self._min_count) for counts in self.counts]
+        self.table[:] = [_fit(counts, self.BINS, self._min_count) for counts in self.counts]
 
     def _cells(self, X: np.ndarray) -> np.ndarray:
         cells = self.counts.shape[1]
         return np.minimum((arcsine(filled(X[..., 0])) * cells).astype(int), cells - 1)
 
 
-class PersistedErrors(PastErrors):
+class BinnedErrors(PastErrors):
+    BINS = 10
+
+
+class PersistedErrors(BinnedErrors):
     """The same for the forecast corrected by persistence, of its error and of the power itself.
 
     Least squares weigh the two.
     """
 
-    def __init__(self, count: int, clock: Clock, bins: int) -> None:
-        super().__init__(count, clock, bins)
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        count = len(setting.kind)
         self.features = ["forecast", "lasting_error", "lasting_power"]
         self.gram, self.moment = np.zeros((count, 2, 2)), np.zeros((count, 2, 1))
 
-    def quantiles(self, c: Context) -> np.ndarray:
-        steps, forecast = c.steps, c.steps.window_pu[..., 0]
+    def quantiles(self, series: Series) -> np.ndarray:
+        steps, forecast = series.steps, series.steps.window_pu[..., 0]
         y = steps.power_pu - steps.forecast_pu
         fading = np.isnan(y) * ERROR_PERSISTENCE ** (1 / steps.per_hour)  # in a gap
         error = steps.newest(steps.running("plain_error", fading, filled(y)))
         power = filled(steps.newest(steps.power_pu) - forecast, error)
-        X = np.stack([forecast, c.recency * error, c.recency * power], axis=2)
+        recency = ERROR_PERSISTENCE**steps.lead_hours
+        X = np.stack([forecast, recency * error, recency * power], axis=2)
         return X[..., :1] + steps.out_of_sample("features", self, X, y)
 
     def predict(self, X: np.ndarray) -> np.ndarray:

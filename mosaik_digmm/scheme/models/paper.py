@@ -3,14 +3,11 @@
 import numpy as np
 from scipy.special import ndtri
 
-from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.estimators.quantiles import mixture_quantiles
-from mosaik_digmm.network.network import Network
-from mosaik_digmm.scheme.context import Context
-from mosaik_digmm.scheme.models.base import Model
+from mosaik_digmm.scheme.models.base import Model, Series, Setting
 from mosaik_digmm.scheme.stages import em
-from mosaik_digmm.scheme.stages.mixture import JointMixture, MixtureSettings
+from mosaik_digmm.scheme.stages.mixture import JointMixture
 
 _NORMAL_SCORES = ndtri(LEVELS.clip(1e-6, 1 - 1e-6))
 
@@ -19,18 +16,22 @@ class Paper(Model):
     """A mixture over every MP's power and forecast, conditioned on all the forecasts."""
 
     LEARNING_HOURS = 0
+    IS_JOINT = True
+    KEEPS_DATA = False
     SHARED = ("steps_learnt",)
 
-    def __init__(self, network: Network, clock: Clock, settings: MixtureSettings) -> None:
+    def __init__(self, setting: Setting) -> None:
+        network, clock = setting.network, setting.clock
         self.features, self._per_hour = ["forecast"], clock.per_hour
         self.sharing = network
-        self.joint = JointMixture(network, settings)
+        self.joint = JointMixture(network, setting.mixture)
         self.history = np.zeros((len(network.hosted), clock.history_hours * clock.per_hour, 2))
         self.steps_learnt = np.zeros(network.copies, dtype=np.int64)
 
-    def quantiles(self, c: Context) -> np.ndarray:
+    def quantiles(self, series: Series) -> np.ndarray:
         self.joint.catch_up()
-        return c.steps.out_of_sample("features", self, c.steps.window_pu[..., :1], c.steps.power_pu)
+        steps = series.steps
+        return steps.out_of_sample("features", self, steps.window_pu[..., :1], steps.power_pu)
 
     def predict(self, X: np.ndarray) -> np.ndarray:
         quantiles = np.full((*X.shape[:2], len(LEVELS)), np.nan)

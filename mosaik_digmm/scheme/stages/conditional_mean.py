@@ -24,7 +24,8 @@ _MEMORY_HOURS = 8000  # all seasons
 class Gaussian(Stateful):
     """One for each copy of `sharing`, learnt from samples (copy, step, column) with gaps.
 
-    It has the `own` columns of each of its `sites` in turn, and then the `common` ones.
+    It has the `own` columns of each of its `sites` in turn, the outcome first, and then the
+    `common` ones.
     """
 
     SHARED = ("mass", "mean", "scatter")
@@ -42,6 +43,8 @@ class Gaussian(Stateful):
         self.columns = joint_columns(sites, own) + joint_columns([OWN], common)
         self._memory_steps = _MEMORY_HOURS * clock.per_hour
         copies, size = sharing.copies, len(self.columns)
+        self._outcomes = np.arange(len(sites)) * len(own)
+        self._others = np.setdiff1d(np.arange(size), self._outcomes)
         require_joint_memory(copies, 2, size)
         self.mass, self.mean = np.ones(copies), np.zeros((copies, size))
         prior = _PRIOR_VARIANCE * clock.steps_per_error * np.eye(size)
@@ -55,10 +58,13 @@ class Gaussian(Stateful):
         """The columns of the copy that `site` knows, by names that do not depend on the owners."""
         return joint_columns([site] if self.sites == [OWN] else self.sites, self._own) + self.common
 
-    def completed(self, samples: np.ndarray) -> np.ndarray:
-        """With the conditional mean in each gap."""
-        deviations, _ = complete(self._precision, samples - self.mean[:, None])
-        return self.mean[:, None] + deviations
+    def expected_outcomes(self, samples: np.ndarray) -> np.ndarray:
+        """(copy, step, site), for samples that lack the outcomes, and perhaps more."""
+        known = samples[..., self._others] - self.mean[:, None, self._others]
+        if np.isnan(known).any():
+            deviations, _ = complete(self._precision, samples - self.mean[:, None])
+            return self.mean[:, None, self._outcomes] + deviations[..., self._outcomes]
+        return self.mean[:, None, self._outcomes] + known @ self._slopes
 
     def learn(self, samples: np.ndarray) -> None:
         """One step of EM on the batch, blended into what was known."""
@@ -83,6 +89,10 @@ class Gaussian(Stateful):
 
     def refresh(self) -> None:
         self._precision = np.linalg.inv(self.covariance())
+        # The outcomes' regression on all other columns, as in estimators/conditioning.py.
+        of_outcomes = self._precision[:, self._outcomes]
+        among, across = of_outcomes[..., self._outcomes], of_outcomes[..., self._others]
+        self._slopes = -np.linalg.solve(among, across).mT
 
 
 class JointGaussian(Stateful):
@@ -126,10 +136,9 @@ class JointGaussian(Stateful):
         expected = np.empty(X.shape[:2])
         for gaussian in self.gaussians.values():
             sharing = gaussian.sharing
-            completed = gaussian.completed(self._collect(sharing, sent, steps=X.shape[1]))
-            rows = np.flatnonzero(sharing.copy_of >= 0)
-            outcome_columns = _places(sharing) * self.width
-            expected[rows] = completed[sharing.copy_of[rows], :, outcome_columns]
+            by_site = gaussian.expected_outcomes(self._collect(sharing, sent, steps=X.shape[1]))
+            takes_part = sharing.copy_of >= 0
+            expected[takes_part] = by_site[sharing.copy_of[takes_part], :, _places(sharing)]
         return self.offsets[:, :1] + expected
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:

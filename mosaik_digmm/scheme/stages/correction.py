@@ -26,6 +26,7 @@ _LINEAR_SCALE = 0.3
 _PENALTY, _MEMORY_HOURS = 15.0, 20_000
 _YOUTH_HOURS = 500  # a few days are one kind of weather
 _MAX_SHIFT_SCALES, _MAX_LOG_WIDENING = 3.0, 1.0
+_LIMITS = np.array([_MAX_SHIFT_SCALES, _MAX_LOG_WIDENING])
 
 
 def _random_weights(features: list[str], units: int) -> np.ndarray:
@@ -89,9 +90,8 @@ class Correction(Stateful):
         return {"weights": self.features}
 
     def predict(self, X: np.ndarray) -> np.ndarray:
-        limits = np.array([_MAX_SHIFT_SCALES, _MAX_LOG_WIDENING])
         coefficients = self.sharing.for_each_mp(self.ridge.coefficients)
-        return (self._expand(X) @ coefficients).clip(-limits, limits)
+        return np.minimum(np.maximum(self._expand(X) @ coefficients, -_LIMITS), _LIMITS)
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
         if self.sharing.whole:  # the MPs' copies must stay the same

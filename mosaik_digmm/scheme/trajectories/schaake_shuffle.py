@@ -72,10 +72,12 @@ class SchaakeShuffle:
         `dues` has for each step the newest one whose power it may use. A step may be entered again.
         """
         drawn = np.empty((len(dues), self._sites, trajectories))
+        if not len(dues):
+            return drawn.swapaxes(1, 2)
         steps = first + np.arange(len(dues))
         learnable = (np.asarray(dues) + 1) // self._day
         cuts = np.flatnonzero((np.diff(learnable) != 0) | (steps[1:] % self._day == 0)) + 1
-        for start, stop in pairwise([0, *cuts.tolist(), len(steps)]) if len(steps) else ():
+        for start, stop in pairwise([0, *cuts.tolist(), len(steps)]):
             rows = slice(start, stop)
             self._enter(first + start, errors[rows], power_mw[rows])
             if trajectories or stop == len(steps) or len(self._waiting) > self._days_at_once:

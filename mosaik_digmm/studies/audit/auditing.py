@@ -15,6 +15,7 @@ from mosaik_digmm.network.owners import EACH, Owners
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine
+from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.studies.audit.eavesdropping import EXACT_PU
 from mosaik_digmm.studies.audit.listening import Heard, follow_means, tap_sums
 
@@ -70,10 +71,10 @@ def audit(
     """
     study = ScenarioFile.read(scenario).study(settings)
     sites, model = study.wind.sites, study.settings.model
-    is_masked = len(study.owners) > 1 and model != "paper"
+    is_masked = study.settings.masks_sums(study.owners)
     parties = study.owners if len(study.owners) > 1 else Owners.of(sites, EACH)
     numbers = _party_numbers(curious, parties, sites)
-    if not is_masked and model not in ("paper", "refined", "private"):
+    if not is_masked and not MODELS[model].IS_JOINT:
         raise InputError(
             f"The model '{model}' has no shared stage. Name the owners, or audit paper or refined."
         )
@@ -110,7 +111,9 @@ def _party_numbers(curious: Sequence[str], parties: Owners, sites: list[str]) ->
     by_name = dict(zip(sites, parties.of_site.tolist(), strict=True))
     by_name |= {name: number for number, name in enumerate(parties.names)}
     numbers = []
-    for name in [curious] if isinstance(curious, str) else curious:
+    if isinstance(curious, str):
+        curious = [curious]
+    for name in curious:
         if name not in by_name:
             raise InputError(f"There is no site or owner '{name}'. {suggest(name, by_name)}")
         numbers.append(by_name[name])

@@ -11,7 +11,6 @@ from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.context import ERROR_PERSISTENCE
 from mosaik_digmm.scheme.models.paper import Paper
-from mosaik_digmm.scheme.models.pool import Pool
 from mosaik_digmm.scheme.models.refined import Refined
 from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.sums import MEAN_WEIGHTS
@@ -77,7 +76,7 @@ def tap_sums(study: Study, spies: list[int]) -> tuple[Heard, Heard]:
     summed_forecast_mw = np.full(series.groups.shape[1:], np.nan)  # it may be revised later
     deciles_mw = np.full((steps, network.size, 3), np.nan)
     # Each step has a count and the values, and the same again for the pool's model.
-    sum_count = 4 if isinstance(fleet.pool_model, Pool) else 2
+    sum_count = 4 if fleet.pool_model.SEES_MEMBERS else 2
     for step in range(steps):
         errors = fleet.run(given.during(step, step + 1)).errors
         if errors.shape[0]:

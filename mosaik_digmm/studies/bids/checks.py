@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import COLD_START_HOURS
-from mosaik_digmm.errors import InputError, marked_sites, warn
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
 from mosaik_digmm.studies.bids.learning import Learnt
 
 _LEAST_HISTORY_HOURS = 48
-_USUAL_LAG_HOURS = 3  # meters and files are seldom quicker
 
 
 def require_forecasts(study: Study, date: dt.date) -> None:
@@ -25,18 +25,12 @@ def require_forecasts(study: Study, date: dt.date) -> None:
             f"There are no bids for {date}, as no site has a forecast for it{in_time}. Add them "
             "to the files, and run this again."
         )
-    if (lacks := lacks & (given.rating_mw > 0)).any():
-        times = study.times[lacks.any(axis=1)]
-        sites = marked_sites(study.wind.sites, lacks.any(axis=0))
-        warn(
-            f"There is no forecast{in_time} for {sites} in {len(times)} "
-            f"of the day's {len(lacks)} steps, from {times[0]} to {times[-1]}. Those get no bid, "
-            "and the pool covers only the others. Add them, and run this again with --overwrite."
-        )
+    remedy = "Add it, and run this again with --overwrite."
+    gaps.warn_of_absent_forecasts(given, study.wind.sites, study.clock, remedy, any_gap=True)
 
 
 def warn_of_unused_settings(study: Study) -> None:
-    unused = ["[grid]"] * bool(study.feeder)
+    unused = ["[grid]"] if study.feeder else []
     unused += [
         f"run.{key}" for key in ("hours", "start_hour", "export_draws") if getattr(study.run, key)
     ]
@@ -91,13 +85,6 @@ def screen(study: Study, learnt: Learnt, earlier_days: list[dt.date]) -> pd.Data
 
 
 def warn_of_late_meters(study: Study, learnt: Learnt) -> None:
-    clock, day = learnt.fleet.clock, learnt.steps_of(study.times)
-    past = learnt.given.during(0, clock.due(day.start) + 1)
-    has_power = ~np.isnan(past.power_mw) | (past.rating_mw == 0)
-    ends = np.where(has_power, np.array(past.steps)[:, None] + 1, past.first).max(axis=0)
-    if (is_late := past.steps.stop - ends > _USUAL_LAG_HOURS * clock.per_hour).any():
-        warn(
-            f"No power has come from {marked_sites(study.wind.sites, is_late)} since "
-            f"{clock.time(ends[is_late].max())}, so the bids rest on older values. It is learnt "
-            "when it comes. If the meters are always that late, set scheme.meter_delay_hours."
-        )
+    given = learnt.given.during(0, learnt.steps_of(study.times).start + 1)
+    known_until = np.full(len(study.wind.sites), given.first)
+    gaps.warn_of_late_meters(given, known_until, study.wind.sites, learnt.fleet.clock)
