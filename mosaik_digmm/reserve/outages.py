@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import fft
 
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.reserve.prices import on_steps
+from mosaik_digmm.common.time_series import on_steps
 
 _POINTS = 512  # of the grid in MW on which each step is convolved
 _ERROR_LEVELS = np.array([1e-4, 1 - 1e-4])  # what lies beyond is taken as lying there

@@ -6,8 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.clock import HOUR
-from mosaik_digmm.common.steps import averaged, held, spacing
+from mosaik_digmm.common.time_series import FILL_METHODS, Laid, on_steps, one_series, step_of
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.settlement import COST_KINDS, price_of
 
@@ -20,7 +19,6 @@ PRICE_CELLS = {
 """Where each directed price lies in `Prices.table`."""
 
 PRICE_NAMES = (*COST_KINDS, *PRICE_CELLS)
-FILL_METHODS = ("previous", "linear")
 _FILL_REMEDY = " Or set the prices' fill to 'previous', 'linear' or a number."
 
 Price: TypeAlias = float | pd.Series
@@ -43,7 +41,8 @@ class Prices:
         Per MWh of error beyond the reserve.
     fill
         What to put in a gap, which is otherwise refused: the "previous" price, a "linear" one
-        between its neighbours, or a number. The first two extend a series' ends.
+        between its neighbours, or a number. The first two extend a series' ends. With a `fill`,
+        what lies between prices more than an hour apart is a gap too.
     """
 
     capacity: Price = 10.0
@@ -86,70 +85,25 @@ def _names_in_use(prices: Prices) -> dict[tuple[int, int], str]:
     }
 
 
-def count_filled(prices: Prices, hours: pd.Index) -> dict[str, int]:
+def _laid_series(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, Laid]:
+    """The prices in use that are no constants."""
+    found = {}
+    for name in dict.fromkeys(_names_in_use(prices).values()):
+        if np.ndim(price := getattr(prices, name)):
+            series = one_series(price, hours, f"The price '{name}'")
+            found[name] = series.on_steps(hours, step_of(hours), prices.fill)
+    return found
+
+
+def count_filled(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, int]:
     """How many of `hours` each price lacks, for those that lack any."""
-    counts = {
-        name: int(_as_series(getattr(prices, name), hours, name).reindex(hours).isna().sum())
-        for name in _names_in_use(prices).values()
-    }
-    return {name: count for name, count in counts.items() if count}
+    by_name = _laid_series(prices, hours)
+    return {name: laid.filled_steps for name, laid in by_name.items() if laid.filled_steps}
 
 
 def held_prices(prices: Prices, hours: pd.DatetimeIndex) -> list[str]:
     """The prices whose series are coarser than the steps that start at `hours`."""
-    series = {name: getattr(prices, name) for name in _names_in_use(prices).values()}
-    return [
-        name
-        for name, values in series.items()
-        if isinstance(getattr(values, "index", None), pd.DatetimeIndex)
-        and len(held(pd.DataFrame(values), spacing(hours))) > len(values)
-    ]
-
-
-def _as_series(values: Price, hours: pd.Index, what: str) -> pd.Series:
-    if isinstance(values, int | float) and np.isfinite(values) and hours.is_unique:
-        return pd.Series(float(values), hours)  # nothing to hold or average
-    if isinstance(values, pd.DataFrame):
-        if values.shape[1] != 1:
-            raise InputError(f"{what} has {values.shape[1]} columns. Choose one.")
-        values = values.iloc[:, 0]
-    if not isinstance(values, pd.Series):
-        values = pd.Series(np.broadcast_to(np.asarray(values, dtype=float), len(hours)), hours)
-    if (getattr(values.index, "tz", None) is None) != (getattr(hours, "tz", None) is None):
-        raise InputError(
-            f"{what} and the wind data do not both have a time zone. Give timezone for the "
-            "one without."
-        )
-    if values.index.has_duplicates:
-        raise InputError(f"{what} has a time twice. Give one value per step.")
-    values = values.astype(float)
-    values = values.where(np.isfinite(values))
-    if not isinstance(hours, pd.DatetimeIndex) or not isinstance(values.index, pd.DatetimeIndex):
-        return values
-    step = spacing(hours)
-    if step <= HOUR and spacing(values.index) < step:
-        values = averaged(values.to_frame(), step, hours[0]).iloc[:, 0]
-    return held(values.to_frame(), step).iloc[:, 0]
-
-
-def on_steps(
-    values: Price, hours: pd.Index, what: str, fill: str | float | None = None, remedy: str = ""
-) -> np.ndarray:
-    """Return a constant or a series for each of `hours`. Gaps are filled as told, or refused."""
-    series = _as_series(values, hours, what)
-    missing = hours[series.reindex(hours).isna().to_numpy()]
-    if len(missing) == len(hours) or (len(missing) and fill is None):
-        remedy = remedy if len(missing) < len(hours) else ""  # no filling mends another period
-        raise InputError(
-            f"{what} has no value for {missing[0]}, and for {len(missing):,} steps in all. Give "
-            f"one for every step from {hours[0]} to {hours[-1]}.{remedy}"
-        )
-    if len(missing):
-        series = series.reindex(series.index.union(hours)).sort_index()
-        if fill == "linear":
-            series = series.interpolate("index")
-        series = series.ffill().bfill() if fill in FILL_METHODS else series.fillna(fill)
-    return series.reindex(hours).to_numpy(float)
+    return [name for name, laid in _laid_series(prices, hours).items() if laid.is_held]
 
 
 def cheapest_reliability(prices: np.ndarray) -> np.ndarray:

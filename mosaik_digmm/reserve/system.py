@@ -10,9 +10,9 @@ import pandas as pd
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.common.kinds import LOAD, WIND
+from mosaik_digmm.common.time_series import on_steps
 from mosaik_digmm.reserve.outages import Units, imbalance_quantiles_mw
 from mosaik_digmm.reserve.pool import pool_error
-from mosaik_digmm.reserve.prices import on_steps
 from mosaik_digmm.reserve.settlement import settled_error_mw
 from mosaik_digmm.scheme.screen import Fault, find_faults
 

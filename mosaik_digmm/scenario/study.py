@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._plumbing.memory import require_memory
+from mosaik_digmm.common.calendar import calendar_note
 from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
 from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.common.series import WindData, at_step
-from mosaik_digmm.common.steps import held, newest
+from mosaik_digmm.common.steps import newest
+from mosaik_digmm.common.time_series import on_steps, one_series
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.grid.calendar import Profile, calendar_note
 from mosaik_digmm.grid.control import DesignCase
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.network.owners import EACH, Owners, OwnersLike, checked_owners
 from mosaik_digmm.network.transport import Transport
-from mosaik_digmm.reserve.prices import Price, Prices, on_steps
+from mosaik_digmm.reserve.prices import Price, Prices
 from mosaik_digmm.reserve.reliability import history_hours_needed
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
@@ -267,10 +268,11 @@ class Study:
             levels, notes = self.feeder._series.levels(times, step, self.settings.market_zone)
             notes += self.feeder._notes()
         if isinstance(self.load_scale, pd.Series):
-            profile = Profile(held(self.load_scale.to_frame(), step), "The load profile")
-            values, years = profile.lay_on(times, step)
-            load_scale = values[:, 0]
-            notes += [calendar_note(profile.what, years)] if years else []
+            profile = one_series(self.load_scale, times, "The load profile")
+            laid = profile.on_steps(times, step, any_year=True)
+            load_scale = laid.values[:, 0]
+            if laid.other_years:
+                notes.append(calendar_note(profile.what, laid.other_years))
         else:
             load_scale = on_steps(self.load_scale, times, "The load profile")
         if (load_scale < 0).any():
