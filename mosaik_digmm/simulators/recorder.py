@@ -60,7 +60,9 @@ class RecorderSimulator(SteppedSimulator):
         if self._file and time == self.pace.time and (self.pace.closes or next_time >= self.until):
             self._steps_done = self.pace.step + 1
             # Where the end is unknown, it shows in that max_advance stops there, and at no input.
-            ends = self.until == math.inf and time < max_advance <= next_time != max_advance + 1
+            stops_by_next_call = time < max_advance <= next_time
+            stops_at_input = next_time == max_advance + 1
+            ends = self.until == math.inf and stops_by_next_call and not stops_at_input
             # Not in finalize: a failed run may never get there, and mosaik ends a process in it.
             if ends or self._steps_done == self._steps:
                 self._file.finish(self._records)
