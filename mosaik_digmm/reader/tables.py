@@ -13,7 +13,7 @@ from mosaik_digmm.network.owners import owner_name
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.bytes.decoding import to_utf8
 from mosaik_digmm.reader.bytes.files import read_bytes
-from mosaik_digmm.reader.cells.header import Header, Rows, cell_at, filled
+from mosaik_digmm.reader.cells.header import Header, Rows, cell_at, count_nonblank
 from mosaik_digmm.reader.cells.numbers import is_number, is_numeric, parse_numbers
 from mosaik_digmm.reader.cells.sources import Source, open_table
 from mosaik_digmm.reader.cells.table import Column, Table, text
@@ -140,10 +140,12 @@ def _site_column(table: Table) -> Column | None:
 
 
 def _sites_header(rows: Rows) -> Header | None:
-    found = [i for i, row in enumerate(rows) if filled(row) > 1 and any(map(_is_rating, row))]
+    found = [
+        i for i, row in enumerate(rows) if count_nonblank(row) > 1 and any(map(_is_rating, row))
+    ]
     named = [i for i in found if any(map(_is_site, rows[i]))]
     # Failing that, the first full row, so that the error can list its columns.
-    for i in named or found or [i for i, row in enumerate(rows) if filled(row) > 1]:
+    for i in named or found or [i for i, row in enumerate(rows) if count_nonblank(row) > 1]:
         below = rows[i + 1] if i + 1 < len(rows) else []
         units = [
             unit_named(cell_at(below, j)) if _is_rating(n) else None for j, n in enumerate(rows[i])
@@ -237,7 +239,9 @@ def _end_columns(names: list[str]) -> tuple[int, int] | None:
 
 
 def _edges_header(rows: Rows) -> Header | None:
-    full = [i for i, row in enumerate(rows) if filled(row) > 1 and not row[0].startswith("#")]
+    full = [
+        i for i, row in enumerate(rows) if count_nonblank(row) > 1 and not row[0].startswith("#")
+    ]
     for i in full:
         if _end_columns(rows[i]):
             return Header(rows[i], i + 1, [])

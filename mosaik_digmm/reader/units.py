@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, suggest, warn
-from mosaik_digmm.reader.cells.header import Header, Rows, filled
+from mosaik_digmm.reader.cells.header import Header, Rows, count_nonblank
 from mosaik_digmm.reader.cells.numbers import parse_numbers
 from mosaik_digmm.reader.cells.sources import Source, open_table
 from mosaik_digmm.reader.cells.table import Column, Table, text
@@ -61,7 +61,7 @@ def read_units(
 
 
 def _header(rows: Rows) -> Header | None:
-    full = [i for i, row in enumerate(rows) if filled(row) > 1]
+    full = [i for i, row in enumerate(rows) if count_nonblank(row) > 1]
     named = [i for i in full if sum(squashed(cell) in _COLUMNS for cell in rows[i]) > 1]
     return next((Header(rows[i], i + 1, []) for i in named or full), None)
 

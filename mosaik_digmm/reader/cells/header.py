@@ -33,7 +33,7 @@ def cell_at(row: list[str], column: int) -> str:
     return row[column] if column < len(row) else ""
 
 
-def filled(row: list[str]) -> int:
+def count_nonblank(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
@@ -59,7 +59,7 @@ def series_header(rows: Rows) -> Header | None:
         for i, row in enumerate(rows[:first])
         if any(re.search(r"[^\s=:-]", cell) for cell in row)  # neither empty nor a ruled line
         and not is_date(cell_at(row, time_at))
-        and not (row[0].startswith("#") and filled(row) == 1)
+        and not (row[0].startswith("#") and count_nonblank(row) == 1)
     ]
     if not above:
         return None
@@ -73,20 +73,25 @@ def series_header(rows: Rows) -> Header | None:
             f"{name} [{unit}]" if name and not is_missing(unit) else name
             for name, unit in zip(padded[above.pop()], units, strict=True)
         ]
-    elif above and filled(names) == 1 and names[time_at] and filled(padded[above[-1]]) > 1:
+    elif (
+        above
+        and count_nonblank(names) == 1
+        and names[time_at]
+        and count_nonblank(padded[above[-1]]) > 1
+    ):
         names = [own or upper for own, upper in zip(names, padded[above.pop()], strict=True)]
     if above and _is_group_row(padded[above[-1]], names):
         names = _grouped(padded[above.pop()], names, time_at)
     names[0] = re.sub(r"^#\s*(?=.)", "", names[0])
-    titles = [row for i, row in enumerate(rows[:last]) if i in above or filled(row) == 1]
-    lines = [(": " if filled(row) == 2 else " ").join(filter(None, row)) for row in titles]
+    titles = [row for i, row in enumerate(rows[:last]) if i in above or count_nonblank(row) == 1]
+    lines = [(": " if count_nonblank(row) == 2 else " ").join(filter(None, row)) for row in titles]
     return Header(names, last + 1, lines, True)
 
 
 def any_header(rows: Rows) -> Header | None:
     """Return a row of names above a number, so that an error can say what the table lacks."""
     for i, (row, below) in enumerate(itertools.pairwise(rows)):
-        if filled(row) > 1 and not any(map(is_number, row)) and any(map(is_number, below)):
+        if count_nonblank(row) > 1 and not any(map(is_number, row)) and any(map(is_number, below)):
             return Header(row, i + 1, [])
     return None
 
@@ -101,7 +106,12 @@ def _dates_across(rows: Rows) -> Header | None:
             if days:
                 return None
             has_numbers_below = True
-        elif has_numbers_below and not days and filled(row) > 1 and any(map(has_time_word, row)):
+        elif (
+            has_numbers_below
+            and not days
+            and count_nonblank(row) > 1
+            and any(map(has_time_word, row))
+        ):
             return None  # this is the header, and any dates above it belong to a title
         if days and (days[0] > 0 or any(map(has_time_word, row))):
             below = range(i + 1, len(rows))
@@ -125,7 +135,7 @@ def _first_dated_row(rows: Rows) -> tuple[int, int] | None:
         valued = [i for i in stamped if any(map(is_number, rows[i]))]
         # A file may start with a long outage, so that no value is in sight.
         first = (valued or stamped[len(stamped) // 2 :])[0]
-        below = [row for row in rows[first:] if filled(row) > 1]
+        below = [row for row in rows[first:] if count_nonblank(row) > 1]
         if valued or 2 * len(stamped) > len(below):
             return first, time_at
     return None
@@ -135,7 +145,7 @@ def _first_numbered_row(rows: Rows) -> tuple[int, int] | None:
     """Serve tables whose times are numbers: Year/Month/Day, serial days or epoch seconds."""
     for i, row in enumerate(rows):
         for j, name in enumerate(row):
-            if filled(row) > 1 and not is_number(name) and has_time_word(name):
+            if count_nonblank(row) > 1 and not is_number(name) and has_time_word(name):
                 for k in range(i + 1, min(i + 4, len(rows))):
                     if is_number(cell_at(rows[k], j)) and sum(map(is_number, rows[k])) > 1:
                         return k, j
@@ -162,7 +172,7 @@ def _is_group_row(row: list[str], names: list[str]) -> bool:
     """A row above the names matters only if it tells equal names, or power and forecast, apart."""
     named = [name for name in names if name]
     roles = {role_in(cell) for cell in row} - {None}
-    return filled(row) > 1 and (len(set(named)) < len(named) or len(roles) == 2)
+    return count_nonblank(row) > 1 and (len(set(named)) < len(named) or len(roles) == 2)
 
 
 def _grouped(groups: list[str], names: list[str], time_at: int) -> list[str]:
