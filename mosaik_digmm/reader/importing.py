@@ -1,17 +1,16 @@
 """Turn operators' files into the package's own two tables."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
-from mosaik_digmm._plumbing.ownership import is_input, may_be_imported, recorded_inputs
+from mosaik_digmm._plumbing.ownership import recorded_inputs
 from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.common.series import describe_hours
-from mosaik_digmm.errors import InputError, recorded_warnings, warn
+from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.fleet.inputs import read_input
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
@@ -84,26 +83,11 @@ def import_files(
         tables[paths[name].name] = table.reset_index(allow_duplicates=True)
         lines += [f"{name.capitalize()} from {reading.describe()}", *reading.notes]
     notes = [f"warnings-{role}.md" for role in readings]  # the reader takes no .md for a table
-    in_doubt = [one for one in paths.values() if may_be_imported(one) and not is_input(one, files)]
-    if in_doubt and not overwrite:
-        raise InputError(
-            f"{in_doubt[0]} is in the way. Choose another folder with --out, or replace it with "
-            "--overwrite, which keeps it under another name."
-        )
-    others = [one.name for one in paths.values() if one not in in_doubt]
-    refuse_overwriting(Path(out), others, overwrite, files)
-    with staged(Path(out), [*notes, *tables], files) as stage, recorded_warnings(warned):
+    refuse_overwriting(Path(out), list(tables), overwrite, files)
+    with staged(Path(out), [*notes, *tables], files) as stage:
         for name, table in tables.items():
             write_table(stage / name, table)
-        for path in in_doubt:
-            _set_aside(path)
-        for name in notes if warned else ():
-            write_atomic(stage / name, "".join(f"- {message}\n" for message in warned))
+        if warned:
+            for name in notes:
+                write_atomic(stage / name, "".join(f"- {message}\n" for message in warned))
     return "\n".join(lines)
-
-
-def _set_aside(path: Path) -> None:
-    names = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
-    kept = next(name for name in names if not name.exists())
-    warn(f"{path} may be your own file and not an earlier import, so it is kept as {kept.name}.")
-    path.rename(kept)

@@ -1,22 +1,19 @@
 """A run removes or replaces only what a run wrote, and never an input."""
 
-import shutil
 from pathlib import Path
 
 import pytest
 from support import command, write_scenario, write_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm._plumbing.folder import refuse_overwriting, staged
+from mosaik_digmm._plumbing.folder import staged
 from mosaik_digmm._plumbing.ownership import LIST_NAME
-from mosaik_digmm.reader.importing import import_files
 from mosaik_digmm.results.tables import RESULT_FILES
 from mosaik_digmm.scenario.loading import ScenarioFile
 
 pytestmark = pytest.mark.usefixtures("blank_plots")
 WIND = digmm.synthetic_wind(3, 250)
 FLAGS = (WIND.actual_mw > 0.9 * WIND.rating_mw).astype(int).to_csv()
-RELEASED = Path(__file__).parent / "released_folders"
 GRID = '[grid]\nnetwork = "case33bw"\nbuses = [5, 9, 12]\nvm_min_pu = 0.8\ndraws = 2\n'
 
 
@@ -168,32 +165,6 @@ def test_the_library_knows_its_inputs_too(data):
     assert (data / "curtailment.csv").read_text() == FLAGS
 
 
-@pytest.mark.parametrize(
-    "released",
-    sorted(path for path in RELEASED.glob("*/*") if path.name != "import"),
-    ids=lambda path: f"{path.parent.name}-{path.name}",
-)
-def test_the_releases_results_are_told_from_a_users_files(released, tmp_path):
-    out = shutil.copytree(released, tmp_path / "out")
-    names = [path.name for path in out.iterdir()]
-    refuse_overwriting(out, names, overwrite=True)
-    for name in names:
-        with pytest.raises(digmm.InputError, match="--overwrite"):
-            refuse_overwriting(out, [name], overwrite=False)
-        put(out / name, FLAGS)
-        with pytest.raises(digmm.InputError, match="Move it away"):
-            refuse_overwriting(out, [name], overwrite=True)
-        shutil.copy(released / name, out)
-
-
-def test_a_releases_run_is_replaced_wholly_but_for_a_users_file(data):
-    shutil.copytree(RELEASED / "33a7d90" / "run", data, dirs_exist_ok=True)
-    mine = put(data / "grid.csv")
-    assert backtest(data, "--overwrite") is None
-    assert mine.read_text() == "mine"
-    assert not any((data / name).exists() for name in ("risk.csv", "curtailment.csv"))
-
-
 def test_import_replaces_only_what_it_wrote(data, tmp_path):
     def imported(source, out):
         return command("import", "--actual", source, "--out", out, "--overwrite")
@@ -209,22 +180,16 @@ def test_import_replaces_only_what_it_wrote(data, tmp_path):
     assert "is an input" in imported(clean / "*.csv", clean)
 
 
-@pytest.mark.parametrize("release", ["54268b2", "33a7d90"])
-@pytest.mark.parametrize("has_results", [False, True])
-def test_import_keeps_a_table_that_is_a_releases_or_a_users(release, has_results, data, tmp_path):
-    out = shutil.copytree(RELEASED / release / "import", tmp_path / "out")
-    earlier, older = (out / "actual.csv").read_bytes(), put(out / "actual.csv.1.bak")
-    if has_results:  # whose list must not claim the table
-        publish(out, {"pool.csv": "results"})
-    line = ["import", "--actual", data / "actual.csv", "--out", out]
-    assert "--overwrite, which keeps it" in command(*line)
-    with pytest.warns(digmm.DigmmWarning, match="kept as actual.csv.2.bak"):
-        import_files(out, actual=data / "actual.csv", overwrite=True)
-    assert "actual.csv.2.bak" in (out / "warnings-actual.md").read_text()
-    assert list(digmm.read_series(out / "actual.csv")) == WIND.sites
-    assert command(*line, "--overwrite") is None  # now it is known, and needs no copy
-    kept = {path.name: path.read_bytes() for path in out.glob("*.bak")}
-    assert kept == {older.name: b"mine", "actual.csv.2.bak": earlier}
+def test_results_that_are_on_no_list_are_the_users(data, tmp_path):
+    importing = ["import", "--actual", data / "actual.csv"]
+    backtesting = ["backtest", "--data", data, "--history", 200]
+    for words in (importing, backtesting):
+        out = tmp_path / words[0]
+        assert command(*words, "--out", out) is None
+        (out / LIST_NAME).unlink()
+        before = contents(out)
+        assert "Move it away" in command(*words, "--out", out, "--overwrite")
+        assert contents(out) == before
 
 
 @pytest.mark.parametrize(

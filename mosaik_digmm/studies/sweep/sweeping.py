@@ -91,9 +91,7 @@ def sweep(
         _claim(folder, [study.fingerprint for study in studies.values()], overwrite, inputs)
         for number, study in studies.items():
             with contextlib.suppress(OSError, ValueError):
-                row = json.loads(_case_path(folder, study).read_text(encoding="utf-8"))
-                if "promise_up" in row:  # one without is an older model's, and would not compare
-                    rows[number] = row
+                rows[number] = json.loads(_case_path(folder, study).read_text(encoding="utf-8"))
     waiting = {number: study for number, study in studies.items() if number not in rows}
     progress("Cases", len(rows), len(cases))
     finished = (
