@@ -111,7 +111,8 @@ def warn(message: str) -> None:
 
 def counted(count: float, noun: str) -> str:
     """As in "1 site" and "1,200 sites"."""
-    return f"{count:,.10g} {noun}{'s' * (count != 1)}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,.10g} {noun}{ending}"
 
 
 def listing(names: list[str], most: int = 30) -> str:

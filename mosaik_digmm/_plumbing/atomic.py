@@ -14,12 +14,13 @@ def write_atomic(path: str | os.PathLike[str], content: bytes | str | Iterable[b
     """Replace `path` by `content` (text as UTF-8), or leave it as it was and raise RunError."""
     path = Path(path)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    if isinstance(content, str):
+        content = content.encode()
+    blocks = [content] if isinstance(content, bytes) else content
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("wb") as file:
-            content = content.encode() if isinstance(content, str) else content
-            for block in [content] if isinstance(content, bytes) else content:
-                file.write(block)
+            file.writelines(blocks)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)

@@ -99,7 +99,8 @@ def _explain(table: type[Settings], error: ValidationError) -> str:
     if problem["type"] == "missing" and isinstance(problem["loc"][-1], str):
         return f"The key '{key}' is missing. Add it."
     if problem["type"] == "value_error":
-        return f"{key}: " * bool(key) + str(problem["ctx"]["error"])
+        reason = str(problem["ctx"]["error"])
+        return f"{key}: {reason}" if key else reason
     return f"{key} is {problem['input']!r}. {problem['msg'].replace('Input', 'It')}."
 
 

@@ -44,7 +44,8 @@ def showing_progress(resumes: bool = True) -> Iterator[Callable[[str, int, int],
         quarter = 4 * done // total if total > 2 else 0
         if quarters.get(stage) != quarter:
             quarters[stage] = quarter
-            console.print(stage + f": {done} of {total}" * (total > 2), highlight=False)
+            line = f"{stage}: {done} of {total}" if total > 2 else stage
+            console.print(line, highlight=False)
 
     with bars if console.is_terminal else contextlib.nullcontext():
         try:

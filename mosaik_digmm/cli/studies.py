@@ -220,11 +220,12 @@ def hosting(
     if no_map and map_site:
         raise InputError("--map-site is for the map. Leave it out, or --no-map.")
     out = opt.results_folder(out, "hosting")
+    given_risk: dict[str, Any] = {} if risk is None else {"risk": risk}
     with showing_progress(resumes=False) as progress:
         found = find_hosting(
             scenario,
             opt.scenario_settings(set_, data),
-            **{} if risk is None else {"risk": risk},
+            **given_risk,
             budget=budget,
             fixed=fixed or (),
             with_map=not no_map,

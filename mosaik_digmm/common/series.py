@@ -238,8 +238,10 @@ class WindData:
         """Say what the data hold and how they were read."""
         lines = describe_hours({"Power": self.actual_mw, "Forecast": self.forecast_mw})
         lines[0] += f", rated {self.rating_mw.sum():,.6g} MW in all"
-        for kind in KINDS if set(self.kinds.values()) != {"wind"} else ():
-            if sites := [site for site in self.sites if self.kinds[site] == kind]:
+        is_all_wind = set(self.kinds.values()) == {"wind"}
+        for kind in KINDS:
+            sites = [site for site in self.sites if self.kinds[site] == kind]
+            if sites and not is_all_wind:
                 rated = self.rating_mw[sites].sum()
                 lines.append(f"{kind.title()}, rated {rated:,.6g} MW: {listing(sites, 12)}")
         if names := list(dict.fromkeys(self.owners.values())):

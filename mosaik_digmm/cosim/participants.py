@@ -94,8 +94,11 @@ def serve_participant(path: Path, address: str, remote: bool, timeout_seconds: i
         )
     simulator = load_participant(path)
     logging.getLogger("mosaik_digmm").addHandler(_NotingHandler(logging.WARNING))
+    arguments = [address]
+    if remote:
+        arguments += ["--remote", f"--timeout={timeout_seconds}"]
     try:
-        return serve(simulator, [address, *["--remote", f"--timeout={timeout_seconds}"] * remote])
+        return serve(simulator, arguments)
     finally:
         simulator.finalize()
 

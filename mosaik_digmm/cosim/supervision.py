@@ -59,7 +59,9 @@ class SupervisedWorld(mosaik.World):
             self._starting = ""
 
     def _adopt(self) -> None:
-        for child in set(psutil.Process().children()) - self._known if self._starting else ():
+        if not self._starting:
+            return
+        for child in set(psutil.Process().children()) - self._known:
             self._processes.setdefault(child, self._starting)
 
     async def _watch(self) -> None:

@@ -46,9 +46,9 @@ def import_files(
     given: dict[Role, Sources | None] = {"actual": actual, "forecast": forecast}
     sources = {role: source for role, source in given.items() if source is not None}
     inputs = inputs or {}
-    for name in {"actual", "forecast", "sites"} & {
-        one.lower() for one in checked_names(tuple(inputs))
-    }:
+    input_names = {name.lower() for name in checked_names(tuple(inputs))}
+    if taken := input_names & {"actual", "forecast", "sites"}:
+        name = min(taken)
         raise InputError(f"An input cannot be written to {name}.csv. Name it {name}2, say.")
     if not sources and not inputs:
         raise InputError("There is nothing to import. Give --actual, --forecast or --input.")

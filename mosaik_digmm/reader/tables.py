@@ -175,7 +175,9 @@ def listed_rows(table: Table, site: Column | None = None) -> np.ndarray:
 def _refuse_loose_numbers(table: Table, rating: Column) -> None:
     """An unquoted 12,5 between commas would otherwise be read as 12."""
     for column in table.columns[table.columns.index(rating) :]:
-        for row, cell in enumerate(map(text, column.cells) if not column.header else ()):
+        if column.header:
+            continue
+        for row, cell in enumerate(map(text, column.cells)):
             if is_number(cell):
                 problem = "stands in a column without a name. Write decimals with a point."
                 raise table.error(row, column, problem)

@@ -133,8 +133,9 @@ def read_wind(
     power, predicted = with_sign(list(pair), sign, rating, strict=True, is_load=is_load)
     power, predicted = on_common_steps(power, predicted, step_minutes)
     further = {name: for_fleet(name, reading, power) for name, reading in further.items()}
-    for reading in () if has_forecast else further.values():  # they say how far it can predict
-        power = on_common_steps(power, reading, step_minutes)[0]
+    if not has_forecast:  # the inputs then say how far it can predict
+        for reading in further.values():
+            power = on_common_steps(power, reading, step_minutes)[0]
         predicted = replace(predicted, frame=power.frame * np.nan)
     how = f"Forecast from {predicted.describe()}" if has_forecast else _OWN_FORECAST
     origin = [f"Power from {power.describe()}", how]
@@ -144,7 +145,8 @@ def read_wind(
     if rating is None:
         power, predicted, rating = _with_inferred_ratings(power, predicted, bool(further))
         origin.append("Ratings taken as 1 MW" if power.per_unit.all() else INFERRED_RATINGS)
-    for reading in (power, predicted) if not further else (power,):
+    needed = [power] if further else [power, predicted]
+    for reading in needed:
         if empty := list(rating.index[reading.frame.count() == 0]):
             raise InputError(
                 f"Site '{empty[0]}' is listed, but has no values in {reading.source}. "
@@ -184,8 +186,10 @@ def spelt_kinds(kinds: Mapping[str, str] | pd.Series | None) -> dict[str, str]:
     """Return kinds by site under the package's own names, as "solar" for "PV"."""
     if not isinstance(kinds, Mapping | pd.Series | None):
         raise InputError("Give kinds by site, as in {'roofs': 'solar', 'town': 'load'}.")
+    if kinds is None:
+        return {}
     spelt = {}
-    for site, given in () if kinds is None else kinds.items():
+    for site, given in kinds.items():
         if not (kind := kind_named(str(given))):
             raise InputError(f"The kind of '{site}' is '{given}'. {KIND_REMEDY}")
         spelt[str(site)] = kind

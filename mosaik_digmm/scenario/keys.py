@@ -156,7 +156,9 @@ class GridTable(NetworkTable):
     @field_validator("design_cases", mode="before")
     @classmethod
     def _name_each_case(cls, cases: Any) -> Any:
-        for name, case in cases.items() if isinstance(cases, dict) else ():
+        if not isinstance(cases, dict):
+            return cases
+        for name, case in cases.items():
             if not isinstance(case, dict | DesignCase):
                 raise ValueError(f"Name the case, as in design_cases.low.{name} = {case}.")
         return cases

@@ -183,7 +183,8 @@ def load_wind(
         )
         if data.folder:
             wind = replace(wind, origin=(*wind.origin, *_unused_files(inside, files)))
-    elif named := [*files, *["inputs"] * bool(data.inputs)]:
+    elif files or data.inputs:
+        named = [*files, "inputs"] if data.inputs else list(files)
         raise InputError(f"[data] has {' and '.join(named)}, but no actual. Name that file too.")
     elif data.source == "rts":
         wind = rts_wind(step_minutes)
@@ -246,7 +247,8 @@ def _first(values: Any, count: int) -> Any:
 
 def _per_site(values: Any, sites: list[str], key: str) -> dict[str, Any]:
     if isinstance(values, dict):
-        for name in values.keys() - set(sites):
+        if unknown := [name for name in values if name not in sites]:
+            name = unknown[0]
             raise InputError(f"{key} names the unknown site '{name}'. {suggest(name, sites)}")
         values = [values[site] for site in sites if site in values]
     elif not isinstance(values, list):

@@ -44,7 +44,8 @@ def row_instants(
     rises, falls = (moves > 0).sum(), (moves < 0).sum()
     is_sorted = min(rises, falls) <= 1 + len(moves) // 20
     passes: dict[tuple[int, int], list[int]] = {}
-    for position in twice if rises >= falls else twice[::-1]:
+    oldest_first = twice if rises >= falls else twice[::-1]
+    for position in oldest_first:
         passes.setdefault((runs[position], times[position]), []).append(position)
     for (run, time), positions in passes.items():
         # An issue may end in the first pass, or begin in the second.

@@ -111,9 +111,10 @@ class Placer:
         if self.step < 3600 and len(values):
             if spans is not None and spans.max() <= 3600:
                 return self._by_stated_spans(values, is_energy, spans)
-            for site in values if self.is_measured else ():
-                if misfit := own_steps.misfit(values[site], self.step):
-                    raise self._misfit(site, *misfit)
+            if self.is_measured:
+                for site in values:
+                    if misfit := own_steps.misfit(values[site], self.step):
+                        raise self._misfit(site, *misfit)
             return self._by_own_steps(values, is_energy, hold=not self.is_measured)
         if (offset := self.timeline.end_offset) and own_steps.has_finer_stretch(values, offset):
             return self._by_own_steps(values, is_energy, hold=False)

@@ -212,9 +212,11 @@ def _from_parts(
         labels = np.column_stack([seconds // 3600, marks[counter.codes], seconds])[rows]
         places = np.unique(labels, axis=0, return_inverse=True)[1].ravel()  # 2, 2A, 3
         last_hour = seconds[rows].max() // 3600
+        is_short_day = ends - begins < DAY
+        counts_on = last_hour < 23 if is_short_day else last_hour > 23
         if (places.max() + 1) * step == ends - begins:  # a label for each step of the day
             start[rows] = later[rows] = begins + places * step
-        elif last_hour < 23 if ends - begins < DAY else last_hour > 23:
+        elif counts_on:
             start[rows] = later[rows] = begins + seconds[rows]
         allowed[rows] |= seconds[rows] < ends - begins
     if not allowed.all():

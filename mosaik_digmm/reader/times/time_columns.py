@@ -191,7 +191,9 @@ def _holds_leads(column: Column) -> bool:
 def _note_issue_details(found: TimeColumns, issue: Column, others: list[Column]) -> None:
     # How far ahead a forecast looks is no site.
     found.every += [c for c in others if says_lead(c.header) and not looks_measured(c)]
-    for column in others if not has_clock(issue) else ():
+    if has_clock(issue):
+        return
+    for column in others:
         if says_issue(column.header) and names_clock(column.header) and column not in found.used:
             found.issue_clock = found.issue_clock or _as_clock(column)
             found.every.append(column)
@@ -275,9 +277,9 @@ def offering_other_times(table: Table, found: TimeColumns) -> Iterator[None]:
         dates = [found.date[0], *found.other_dates]
         choices = [[date] for date in found.other_dates if has_clock(date)]
         days = [date for date in dates if not has_clock(date)]
-        for column in table.columns if days else ():
+        for column in table.columns:
             is_timed = holds_clocks(column, is_chosen=True) or (not found.clock and _counts(column))
-            if is_timed and column not in (*dates, *found.used):
+            if days and is_timed and column not in (*dates, *found.used):
                 day = min(days, key=lambda day: says_end(day.header) != says_end(column.header))
                 choices.append([day, column] if len(days) > 1 else [column])
         spelt = [" ".join(f'--time-column "{c.header}"' for c in choice) for choice in choices]

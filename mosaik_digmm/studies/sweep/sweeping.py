@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -94,14 +94,14 @@ def sweep(
                 rows[number] = json.loads(_case_path(folder, study).read_text(encoding="utf-8"))
     waiting = {number: study for number, study in studies.items() if number not in rows}
     progress("Cases", len(rows), len(cases))
-    finished = (
-        on_cluster(run_case, waiting, scheduler)
-        if scheduler
-        else on_cores(run_case, waiting, workers)
-    )
+    finished: Iterable[tuple[int, Row]] = ()
+    if waiting and scheduler:
+        finished = on_cluster(run_case, waiting, scheduler)
+    elif waiting:
+        finished = on_cores(run_case, waiting, workers)
     stopped = ""
     try:
-        for number, row in finished if waiting else ():
+        for number, row in finished:
             rows[number] = row
             if folder and "error" not in row:
                 write_json(_case_path(folder, studies[number]), row)
@@ -195,8 +195,9 @@ def _claim(folder: Path, fingerprints: list[str], overwrite: bool, inputs: set[s
             )
         same = set(json.loads(text)) <= set(fingerprints)
     refuse_overwriting(folder, ("sweep.csv",), overwrite or same, inputs)
-    for fingerprint in fingerprints if overwrite else ():
-        (plan.parent / f"{fingerprint}.json").unlink(missing_ok=True)
+    if overwrite:
+        for fingerprint in fingerprints:
+            (plan.parent / f"{fingerprint}.json").unlink(missing_ok=True)
     write_json(plan, fingerprints)
 
 
