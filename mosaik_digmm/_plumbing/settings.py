@@ -1,5 +1,7 @@
 """The base of every table of settings: frozen, checked, and helpful about wrong keys."""
 
+import inspect
+from collections.abc import Callable
 from difflib import get_close_matches
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -23,6 +25,7 @@ Hours = Annotated[
 """Whole hours stay an int, as they are in files and messages."""
 
 Number = TypeVar("Number", int, float)
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Settings(BaseModel):
@@ -56,6 +59,27 @@ class Settings(BaseModel):
 
     # Nested tables are checked by pydantic itself, so that an error keeps its whole path.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+
+def with_keywords_of(table: type[Settings]) -> Callable[[Function], Function]:
+    """Show the table's keys in a function's signature, in place of its last `**` parameter."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        keywords = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=field.default,
+                annotation=field.annotation,
+            )
+            for name, field in table.model_fields.items()
+        ]
+        function.__signature__ = signature.replace(parameters=own + keywords)  # type: ignore[attr-defined]
+        return function
+
+    return decorate
 
 
 def _tables_in(annotation: Any) -> list[type[Settings]]:

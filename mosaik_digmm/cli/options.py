@@ -1,6 +1,9 @@
 """The options that several commands share, and their meaning as scenario keys."""
 
+import functools
+import inspect
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -100,20 +103,49 @@ Inputs = Annotated[
     list[str] | None,
     _text("A further input, such as u100=u100.csv. Repeatable.", "NAME=F", "--input"),
 ]
-Issues = Annotated[str | None, _text("The column of issue times, or ignore.", "NAME")]
 Columns = Annotated[
     list[str] | None, _text("A column or site, or part of its name. Repeatable.", "NAME")
 ]
-TimeColumns = Annotated[
-    list[str] | None, _text("A column with the time that a value is for. Repeatable.", "NAME")
-]
-Stamps = Annotated[str | None, _text("The edge of its step that a stamp marks.", "start|end")]
-Sign = Annotated[str | None, _text("How power is written.", "positive|negative")]
-Timezone = Annotated[str | None, _text("Zone of stamps that name none: Europe/Berlin.", "ZONE")]
-Unit = Annotated[str | None, _text("kW, MW or pu, if the file does not say.", "UNIT", "--unit")]
-DateOrder = Annotated[str | None, _text("If the dates leave it open.", "dmy|mdy")]
-Decimal = Annotated[str | None, _text("Decimal mark, if the numbers leave it open.", "MARK")]
-Encoding = Annotated[str | None, _text("Code page, such as cp1251.", "NAME")]
+
+# The flags and help for the reader's `PowerOptions`, whose import would slow --help down.
+_READING = {
+    "timezone": Annotated[
+        str | None, _text("Zone of stamps that name none: Europe/Berlin.", "ZONE")
+    ],
+    "unit": Annotated[
+        str | None, _text("kW, MW or pu, if the file does not say.", "UNIT", "--unit")
+    ],
+    "date_order": Annotated[str | None, _text("If the dates leave it open.", "dmy|mdy")],
+    "decimal": Annotated[str | None, _text("Decimal mark, if the numbers leave it open.", "MARK")],
+    "encoding": Annotated[str | None, _text("Code page, such as cp1251.", "NAME")],
+    "time_columns": Annotated[
+        list[str] | None,
+        _text("A column with the time that a value is for. Repeatable.", "NAME", "--time-column"),
+    ],
+    "stamps": Annotated[str | None, _text("The edge of its step that a stamp marks.", "start|end")],
+    "sign": Annotated[str | None, _text("How power is written.", "positive|negative")],
+    "issues": Annotated[str | None, _text("The column of issue times, or ignore.", "NAME")],
+}
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the options for reading files. The command gets those given as its `reading`."""
+    parameters = []
+    for parameter in inspect.signature(command).parameters.values():
+        if parameter.name == "reading":
+            for name, annotation in _READING.items():
+                parameters.append(parameter.replace(name=name, annotation=annotation, default=None))
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def gathering(**arguments: Any) -> None:
+        reading = {name: arguments.pop(name) for name in _READING}
+        given = {name: value for name, value in reading.items() if value is not None}
+        command(**arguments, reading=given)
+
+    gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return gathering
 
 
 def parse_value(text: str) -> Any:

@@ -55,7 +55,9 @@ def run(
 
 
 @app.command()
+@opt.with_reading_options
 def backtest(
+    *,
     actual: opt.Actual = None,
     forecast: opt.Forecast = None,
     sites: opt.Sites = None,
@@ -73,15 +75,7 @@ def backtest(
     quantiles: opt.Quantiles = None,
     actual_column: opt.Columns = None,
     forecast_column: opt.Columns = None,
-    timezone: opt.Timezone = None,
-    unit: opt.Unit = None,
-    date_order: opt.DateOrder = None,
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    time_column: opt.TimeColumns = None,
-    stamps: opt.Stamps = None,
-    sign: opt.Sign = None,
-    issues: opt.Issues = None,
+    reading: dict[str, Any],
     set_: opt.Set = None,
     out: opt.Out = None,
     resume: opt.Resume = False,
@@ -123,15 +117,7 @@ def backtest(
         curtailed=located(curtailed),
         actual_columns=actual_column or None,
         forecast_columns=forecast_column or None,
-        timezone=timezone,
-        unit=unit,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        time_columns=time_column or None,
-        stamps=stamps,
-        sign=sign,
-        issues=issues,
+        **reading,
         model=model,
         lead=lead,
         step=step,

@@ -4,7 +4,7 @@ import logging
 import runpy
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,21 +14,15 @@ from mosaik_digmm.errors import InputError, suggest
 
 
 @app.command("import")
+@opt.with_reading_options
 def import_(
+    *,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the clean files.")],
     actual: opt.Actual = None,
     actual_column: opt.Columns = None,
     forecast: opt.Forecast = None,
     forecast_column: opt.Columns = None,
-    timezone: opt.Timezone = None,
-    unit: opt.Unit = None,
-    date_order: opt.DateOrder = None,
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    time_column: opt.TimeColumns = None,
-    stamps: opt.Stamps = None,
-    sign: opt.Sign = None,
-    issues: opt.Issues = None,
+    reading: dict[str, Any],
     step: opt.Step = None,
     overwrite: opt.Overwrite = False,
     input_: opt.Inputs = None,
@@ -44,16 +38,8 @@ def import_(
         forecast_columns=forecast_column or (),
         inputs=opt.split_assignments(input_, "--input"),
         overwrite=overwrite,
-        timezone=timezone,
-        unit=unit,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        time_columns=time_column or (),
-        stamps=stamps,
-        sign=sign,
-        issues=issues,
         step_minutes=60 if step is None else step,
+        **reading,
     )
     print(understood)
 

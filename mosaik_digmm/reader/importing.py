@@ -30,14 +30,15 @@ def import_files(
     forecast_columns: Sequence[str] = (),
     inputs: Mapping[str, Sources] | None = None,
     overwrite: bool = False,
-    **settings: Any,
+    step_minutes: int = 60,
+    **reading_options: Any,
 ) -> str:
     """Write actual.csv, forecast.csv and each input's NAME.csv. Return what was understood.
 
-    Columns that are chosen for an absent file are taken from the other one. The `settings`
-    are those of `read_wind`.
+    Columns that are chosen for an absent file are taken from the other one. The other
+    options are those of `read_wind`.
     """
-    options = Options(**settings)
+    options = Options.of(reading_options, step_minutes)
     columns = {"actual": name_list(actual_columns), "forecast": name_list(forecast_columns)}
     if actual is None and columns["actual"]:
         actual = forecast

@@ -1,9 +1,11 @@
 """What a user may say about a file that the file itself does not."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
 
+from pydantic import BeforeValidator, field_validator
+
+from mosaik_digmm._plumbing.settings import Settings
 from mosaik_digmm.common.clock import checked_step
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.names import UNITS, unit_named
@@ -40,45 +42,68 @@ def name_list(names: Sequence[str] | str | None) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names or ()]
 
 
-@dataclass(frozen=True)
-class Options:
+class TableOptions(Settings):
+    """For any table of series. These are the keywords in Python and the keys in a scenario."""
+
     timezone: str | None = None
-    unit: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    time_columns: Sequence[str] = ()
-    stamps: str | None = None
-    sign: str | None = None
+    time_columns: Annotated[tuple[str, ...], BeforeValidator(name_list)] = ()
+    stamps: Literal["start", "end"] | None = None
+
+    @field_validator("timezone", mode="before")
+    @classmethod
+    def _known_zone(cls, zone: Any) -> str | None:
+        if zone is None:
+            return None
+        zone_named(str(zone))
+        return str(zone)
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            if encoding is not None:
+                "a".encode(encoding)
+        except (LookupError, ValueError):
+            raise InputError(
+                f"Unknown encoding '{encoding}'. Usual ones are utf-8, cp1252, cp1250, cp1251, "
+                "gbk and shift_jis."
+            ) from None
+        return encoding
+
+
+class PowerOptions(TableOptions):
+    """With those that only tables of power and forecasts take."""
+
+    unit: str | None = None
+    sign: Literal["positive", "negative"] | None = None
     issues: str | None = None
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, unit: str | None) -> str | None:
+        if unit is not None and unit_named(unit) is None:
+            raise InputError(f"Unknown unit '{unit}'. Choose from: {', '.join(UNITS)}.")
+        return unit
+
+
+class Options(PowerOptions):
+    """With what the reader's caller adds."""
+
     step_minutes: int = 60
     loads: Sequence[str] = ()  # the sites that are loads
     content: Content = "series"
 
+    @classmethod
+    def of(cls, given: Mapping[str, Any], step_minutes: int) -> Self:
+        """From a user's keywords."""
+        return cls(**dict(PowerOptions(**given)), step_minutes=checked_step(step_minutes))
+
+    def changed(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
     @property
     def step_seconds(self) -> int:
-        return 60 * int(self.step_minutes)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "time_columns", name_list(self.time_columns))
-        checked_step(self.step_minutes)
-        if self.timezone is not None:
-            zone_named(self.timezone)
-        if self.unit is not None and unit_named(self.unit) is None:
-            raise InputError(f"Unknown unit '{self.unit}'. Choose from: {', '.join(UNITS)}.")
-        if self.date_order not in (None, "dmy", "mdy"):
-            raise InputError(f"Unknown date order '{self.date_order}'. Choose from: dmy, mdy.")
-        if self.stamps not in (None, "start", "end"):
-            raise InputError(f"Stamps mark the start or the end of a step, not '{self.stamps}'.")
-        if self.sign not in (None, "positive", "negative"):
-            raise InputError(f"The sign of generation is positive or negative, not '{self.sign}'.")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"The decimal mark must be '.' or ',', not '{self.decimal}'.")
-        if self.encoding is not None:
-            try:
-                "a".encode(self.encoding)
-            except (LookupError, ValueError):
-                raise InputError(
-                    f"Unknown encoding '{self.encoding}'. Usual ones are utf-8, cp1252, cp1250, "
-                    "cp1251, gbk and shift_jis."
-                ) from None
+        return 60 * self.step_minutes

@@ -1,31 +1,26 @@
 """Read one series as a table of steps."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
+from mosaik_digmm._plumbing.settings import with_keywords_of
 from mosaik_digmm.errors import warn
 from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.fleet.signs import with_sign
-from mosaik_digmm.reader.options import Options, name_list
+from mosaik_digmm.reader.options import Options, PowerOptions, name_list
 from mosaik_digmm.reader.sites.reading import read_alone
 
 
+@with_keywords_of(PowerOptions)
 def read_series(
     source: Sources,
     *,
     columns: Sequence[str] = (),
     power: bool = True,
-    timezone: str | None = None,
-    unit: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    time_columns: Sequence[str] | None = (),
-    stamps: str | None = None,
-    sign: str | None = None,
-    issues: str | None = None,
     step_minutes: int = 60,
+    **reading_options: Any,
 ) -> pd.DataFrame:
     """Read any series, such as prices, as each step's mean.
 
@@ -44,22 +39,11 @@ def read_series(
     Missing steps are NaN. Coarser values are held over their span, and `attrs["notes"]` then says
     so. Issues of a forecast that overlap and differ come indexed by "issue_time" and "time".
     """
-    options = Options(
-        timezone=timezone,
-        unit=unit,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        time_columns=time_columns or (),
-        stamps=stamps,
-        sign=sign,
-        issues=issues,
-        step_minutes=step_minutes,
-    )
+    options = Options.of(reading_options, step_minutes)
     reading = read_alone(source, options, None, name_list(columns), power)
     if power:
-        reading = with_sign([reading], sign)[0]
-    elif unit or sign:
+        reading = with_sign([reading], options.sign)[0]
+    elif options.unit or options.sign:
         warn("With power=False, values stay as they are. Leave out unit and sign.")
     if reading.notes:
         reading.whole.attrs["notes"] = reading.notes

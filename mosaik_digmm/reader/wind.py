@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mosaik_digmm._plumbing.ownership import recorded_inputs
+from mosaik_digmm._plumbing.settings import with_keywords_of
 from mosaik_digmm.common.kinds import LOAD, number_kinds
 from mosaik_digmm.common.series import INFERRED_RATINGS, WindData
 from mosaik_digmm.common.steps import on_index
@@ -18,13 +20,14 @@ from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair, read_p
 from mosaik_digmm.reader.fleet.plausibility import check_pair, check_ratings
 from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.names import kind_named
-from mosaik_digmm.reader.options import Options, name_list, option
+from mosaik_digmm.reader.options import Options, PowerOptions, name_list, option
 from mosaik_digmm.reader.sites.reading import Reading
 from mosaik_digmm.reader.tables import KIND_REMEDY, read_sites
 
 _OWN_FORECAST = "No forecast is given, so reserve is held against one that is made from the inputs"
 
 
+@with_keywords_of(PowerOptions)
 def read_wind(
     actual: Sources,
     forecast: Sources | None = None,
@@ -32,20 +35,12 @@ def read_wind(
     *,
     actual_columns: Sequence[str] = (),
     forecast_columns: Sequence[str] = (),
-    timezone: str | None = None,
-    unit: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    time_columns: Sequence[str] = (),
-    stamps: str | None = None,
-    sign: str | None = None,
-    issues: str | None = None,
     step_minutes: int = 60,
     kinds: Mapping[str, str] | pd.Series | None = None,
     ratings: Sources | None = None,
     curtailed: Sources | None = None,
     inputs: Mapping[str, Sources] | None = None,
+    **reading_options: Any,
 ) -> WindData:
     """Read power and forecast from files or DataFrames, and pair them by site and step.
 
@@ -89,24 +84,13 @@ def read_wind(
         Further series by name, such as {"u100": "u100.csv"}, with a column for each site or one
         for all. `Scheme` says what the names mean.
     """
-    options = Options(
-        timezone=timezone,
-        unit=unit,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        time_columns=time_columns,
-        stamps=stamps,
-        sign=sign,
-        issues=issues,
-        step_minutes=step_minutes,
-    )
+    options = Options.of(reading_options, step_minutes)
     rating, named = None, spelt_kinds(kinds)
     files: set[str] = set()
     owners: dict[str, str] = {}
     if sites is not None:
         with recorded_inputs(files):
-            table = read_sites(sites, decimal=decimal, encoding=encoding)
+            table = read_sites(sites, decimal=options.decimal, encoding=options.encoding)
         rating, named = table["rating_mw"], dict(table.get("kind", {})) | named
         owners = {site: owner for site, owner in table.get("owner", {}).items() if owner}
     elif ratings is not None:
@@ -114,7 +98,7 @@ def read_wind(
             "Series of ratings need a site table, which gives the ratings before their first row. "
             f"Give one with {option('sites')}."
         )
-    options = replace(options, loads=[site for site, kind in named.items() if kind == "load"])
+    options = options.changed(loads=[site for site, kind in named.items() if kind == "load"])
     chosen = name_list(actual_columns), name_list(forecast_columns)
     listed = [] if rating is None else list(rating.index)
     if not isinstance(inputs, Mapping | None):
@@ -130,7 +114,7 @@ def read_wind(
         }
     is_load = number_kinds(named, pair[0].sites) == LOAD
     _warn_of_telling_names([site for site in pair[0].sites if site not in named])
-    power, predicted = with_sign(list(pair), sign, rating, strict=True, is_load=is_load)
+    power, predicted = with_sign(list(pair), options.sign, rating, strict=True, is_load=is_load)
     power, predicted = on_common_steps(power, predicted, step_minutes)
     further = {name: for_fleet(name, reading, power) for name, reading in further.items()}
     if not has_forecast:  # the inputs then say how far it can predict

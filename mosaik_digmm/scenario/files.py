@@ -7,11 +7,10 @@ from typing import Any
 import pandas as pd
 
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.options import TableOptions
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reserve.prices import Price
 from mosaik_digmm.scenario import keys
-
-READING = set(keys.ReadingOptions.model_fields)
 
 
 def locate(folder: Path, name: str) -> Path:
@@ -32,7 +31,7 @@ class SeriesFiles:
         self.notes: list[str] = []
 
     def _read(self, key: str, source: keys.TableFile, columns: list[str]) -> pd.DataFrame:
-        options = source.model_dump(include=READING)
+        options = source.model_dump(include=set(TableOptions.model_fields))
         frame = read_series(
             locate_all(self.folder, source.file),
             columns=columns,

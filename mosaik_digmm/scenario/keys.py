@@ -13,6 +13,7 @@ from pydantic import Field, field_validator
 from mosaik_digmm._plumbing.settings import Settings, explain_unknown_key, known_keys
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.grid.control import Control, Curtailment, DesignCase
+from mosaik_digmm.reader.options import PowerOptions, TableOptions
 from mosaik_digmm.reader.tables import read_text
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.scheme.settings import SchemeSettings
@@ -40,16 +41,7 @@ CURTAILMENT_PRICE = 60.0
 Table = TypeVar("Table", bound=Settings)
 
 
-class ReadingOptions(Settings):
-    timezone: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    time_columns: list[str] = Field(default_factory=list)
-    stamps: str | None = None
-
-
-class TableFile(ReadingOptions):
+class TableFile(TableOptions):
     file: Files
 
 
@@ -60,7 +52,7 @@ class SeriesFile(TableFile):
 Varying = float | str | SeriesFile
 
 
-class DataTable(ReadingOptions):
+class DataTable(PowerOptions):
     source: Literal["synthetic", "rts", "rts_system"] | None = None
     folder: str | None = None
     actual: Files | None = None
@@ -68,13 +60,10 @@ class DataTable(ReadingOptions):
     sites: str | None = None
     actual_columns: list[str] = Field(default_factory=list)
     forecast_columns: list[str] = Field(default_factory=list)
-    unit: str | None = None
     select: list[str] | None = None
     site_count: int | None = Field(default=None, ge=1, le=5000)
     ratings_mw: Ratings | None = None
     rating_scale: Rating | dict[Literal["wind", "solar", "load"], Rating] = 1.0
-    sign: str | None = None
-    issues: str | None = None
     kinds: dict[str, str] | None = None
     ratings: Files | None = None
     curtailed: Files | None = None

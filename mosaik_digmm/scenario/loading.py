@@ -12,6 +12,7 @@ from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.network.graph import SHAPES, GraphLike
 from mosaik_digmm.network.owners import Owners
+from mosaik_digmm.reader.options import PowerOptions
 from mosaik_digmm.reader.rts import rts_system, rts_units, rts_wind
 from mosaik_digmm.reader.tables import read_edges, read_sites
 from mosaik_digmm.reader.units import read_units
@@ -19,7 +20,7 @@ from mosaik_digmm.reader.wind import read_wind, spelt_kinds
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Prices
 from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario import keys
-from mosaik_digmm.scenario.files import READING, SeriesFiles, locate, locate_all
+from mosaik_digmm.scenario.files import SeriesFiles, locate, locate_all
 from mosaik_digmm.scenario.study import Study, require_room, result_rows
 
 if TYPE_CHECKING:
@@ -168,7 +169,7 @@ def load_wind(
         files = {k: path for k, path in usual.items() if k in needed or path.exists()} | files
     if "actual" in files:
         options = data.model_dump(
-            include=READING | {"unit", "sign", "issues", "actual_columns", "forecast_columns"}
+            include={*PowerOptions.model_fields, "actual_columns", "forecast_columns"}
         )
         wind = read_wind(
             files["actual"],

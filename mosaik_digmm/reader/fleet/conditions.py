@@ -1,7 +1,5 @@
 """What holds for a site step by step, beside its power: its rating, and its curtailment."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -17,7 +15,7 @@ def read_ratings(
 ) -> tuple[pd.DataFrame, str]:
     """Return each step's mean rating, and how it was read. A row holds until the site's next."""
     # The unit and the stamps' edge that are set for the power say nothing about a list of changes.
-    changes = _read(source, replace(options, unit=None, stamps=None), "ratings", power)
+    changes = _read(source, options.changed(unit=None, stamps=None), "ratings", power)
     for label, unit in zip(changes.labels, changes.units, strict=True):
         if not unit.endswith("W"):
             raise InputError(f"{changes.source}: '{label}' is in {unit}. Give ratings in MW or kW.")
@@ -44,7 +42,7 @@ def read_curtailed(source: Sources, options: Options, power: Reading) -> tuple[p
 
 
 def _read(source: Sources, options: Options, content: Content, power: Reading) -> Reading:
-    files = SeriesFiles(source, replace(options, content=content), content, power.sites)
+    files = SeriesFiles(source, options.changed(content=content), content, power.sites)
     return of_sites(files.read(None, (), sites=power.sites, is_power=False), power)
 
 

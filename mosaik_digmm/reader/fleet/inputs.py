@@ -26,7 +26,7 @@ def read_input(name: str, source: Sources, options: Options) -> Reading:
         return with_sign([reading], options.sign)[0]
     # Directions are averaged here, as the mean of 350 and 10 degrees is not 180.
     step_minutes = _FINEST_STEP_MINUTES if kinds.directions else options.step_minutes
-    own = replace(options, unit=None, sign=None, step_minutes=step_minutes)
+    own = options.changed(unit=None, sign=None, step_minutes=step_minutes)
     reading = SeriesFiles(source, own, "series", ()).read(None, (), is_power=False)
     if not kinds.directions:
         labels = pd.Series(reading.labels)

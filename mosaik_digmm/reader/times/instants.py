@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -91,7 +91,7 @@ def _is_remark(stamp: str, cells: list[str], header: str) -> bool:
 def read_row_times(table: Table, found: TimeColumns, options: Options) -> RowTimes:
     if found.lead is None:
         return _from_stamps(table, found, options)
-    issued = _from_stamps(table, found, replace(options, stamps="start"))
+    issued = _from_stamps(table, found, options.changed(stamps="start"))
     leads, is_known = lead_seconds(table, found.lead), issued.start != NO_TIME
     edge = settled(table, None, options) or Edge(False, "assumed", False)
     step = min(usual_step((issued.start + leads)[is_known]), 3600) if edge.is_end else 0

@@ -1,7 +1,7 @@
 """When each row of a forecast was issued."""
 
 import datetime as dt
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -109,7 +109,7 @@ def _stamps(
     # A few issues may not tell day from month, where the times that they are for do.
     order = options.date_order or read_stamps(table, found, options).date_order
     issued = TimeColumns(date=own[:1], clock=own[1] if found.issue_clock else None)
-    return read_stamps(table, issued, replace(options, date_order=order)), is_blank
+    return read_stamps(table, issued, options.changed(date_order=order)), is_blank
 
 
 def _table_zone(table: Table, timeline: RowTimes, column: Column, options: Options) -> dt.tzinfo:
