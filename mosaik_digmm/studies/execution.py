@@ -7,12 +7,18 @@ from pathlib import Path
 from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm._plumbing.folder import refuse_earlier_results, refuse_users_files, staged
 from mosaik_digmm._plumbing.threads import one_blas_thread
-from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.errors import recorded_warnings
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record
-from mosaik_digmm.results.tables import RESULT_FILES, Tables, write_json
+from mosaik_digmm.results.tables import (
+    RESULT_FILES,
+    Tables,
+    files_of,
+    table_names,
+    write_json,
+    write_tables,
+)
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 
 Engine = Callable[[Study, Checkpoints, Progress], tuple[Record, dict[str, int]]]
@@ -26,32 +32,13 @@ class Results(Tables):
         from mosaik_digmm.report.page import render_report  # matplotlib is slow to import
 
         folder, inputs = Path(out), self._study.files
-        refuse_users_files(folder, _files_of(self._study), inputs)
+        refuse_users_files(folder, files_of(self._study), inputs)
         if not overwrite:
             refuse_earlier_results(folder, RESULT_FILES)
         with staged(folder, RESULT_FILES, inputs) as stage:
-            for name in (Path(file) for file in RESULT_FILES if file.endswith(".csv")):
-                if (table := getattr(self, name.stem)) is not None:
-                    write_table(stage / name, table)
+            write_tables(stage, self, table_names(Tables))
             write_atomic(stage / "report.html", render_report(self))
             write_json(stage / "summary.json", self.summary)
-
-
-def _files_of(study: Study) -> list[str]:
-    """The files that its results will have."""
-    curtails = study.feeder and study.feeder.curtailment != "none"
-    is_written = {
-        "quantiles.csv": study.run.quantiles,
-        "scenarios.csv": study.run.export_draws,
-        "suspects.csv": study.faults[: study.rows.stop].any(),
-        "system.csv": study.system,
-        "grid.csv": study.feeder,
-        "risk.csv": study.draws,
-        "risk_elements.csv": study.draws,
-        "curtailment.csv": curtails,
-        "connections.csv": curtails,
-    }
-    return [name for name in RESULT_FILES if is_written.get(name, True)]
 
 
 def _warn_of_wait(study: Study) -> None:
@@ -76,7 +63,7 @@ def execute(
 ) -> Results:
     folder = None if out is None else Path(out)
     if folder:
-        refuse_users_files(folder, _files_of(study), study.files)
+        refuse_users_files(folder, files_of(study), study.files)
     checkpoints = Checkpoints(
         folder, study.fingerprint, study.fingerprint_less_owners, resume=resume, overwrite=overwrite
     )

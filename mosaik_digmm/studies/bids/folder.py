@@ -7,6 +7,7 @@ import json
 import re
 import shutil
 from collections.abc import Iterator
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,14 @@ import filelock
 import pandas as pd
 
 from mosaik_digmm._plumbing.atomic import meant_name, write_atomic
-from mosaik_digmm._plumbing.writing import from_text, write_table
+from mosaik_digmm._plumbing.writing import from_text
 from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.results.bids import DayBids
-from mosaik_digmm.results.tables import write_json
+from mosaik_digmm.results.tables import table_names, write_json, write_tables
 
 STATE_NAME = "state.digmm"
-TABLES = ("reserves", "pool", "pool_shares", "suspects", "quantiles", "system")
-_OPTIONAL = ("quantiles", "system")
+TABLES = [name for name in table_names(DayBids) if name != "settled"]  # which has its own folder
+_OPTIONAL = [one.name for one in fields(DayBids) if one.type == pd.DataFrame | None]
 _STAGE_NAME, _LOCK_NAME, _REPLACED_NAME = ".incomplete-day", ".lock", "replaced"
 _LONGEST_WAIT_SECONDS = 1800
 
@@ -70,9 +71,7 @@ def publish(bids: DayBids, page: str) -> None:
     stage = bids.folder.with_name(_STAGE_NAME)
     shutil.rmtree(stage, ignore_errors=True)
     try:
-        for name in TABLES:
-            if (table := getattr(bids, name)) is not None:
-                write_table(stage / f"{name}.csv", table)
+        write_tables(stage, bids, TABLES)
         write_atomic(stage / "report.html", page)
         write_json(stage / "summary.json", bids.summary)
         if bids.folder.exists():
