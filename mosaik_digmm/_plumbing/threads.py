@@ -16,6 +16,7 @@ def _libraries() -> list[LibController]:
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Our matrices are small: more threads gain nothing, and on a busy machine wait in turn."""
+    # Every step comes here, and the controller's own `limit` takes two to five times as long.
     threaded = [(one, count) for one in _libraries() if (count := one.num_threads) != 1]
     for library, _ in threaded:
         library.set_num_threads(1)

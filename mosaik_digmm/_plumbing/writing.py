@@ -41,7 +41,11 @@ def write_table(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
 
 
 def _csv_blocks(frame: pd.DataFrame) -> Iterator[bytes]:
-    """Lay cells out as a padded byte matrix, so that no Python code runs per cell."""
+    """Lay cells out as a padded byte matrix, so that no Python code runs per cell.
+
+    polars' `write_csv` is faster only on a whole table at once, and then needs many times the
+    memory. It also writes either 0.000005 as 5e-6, or 1.0 as 1.
+    """
     yield (",".join(_quoted(name) for name in frame.columns) + "\n").encode()
     if frame.empty:
         return

@@ -63,6 +63,8 @@ def _process_count(workers: int | None, cases: int) -> int:
 def on_cores(
     run: Callable[[Case], Row], cases: Mapping[int, Case], workers: int | None
 ) -> Iterator[tuple[int, Row]]:
+    # Not joblib: its workers outlive a killed sweep, a worker that dies ends all cases, and with
+    # one worker it runs them in this process.
     pool = futures.ProcessPoolExecutor(
         _process_count(workers, len(cases)), multiprocessing.get_context("spawn"), _prepare_worker
     )
@@ -86,8 +88,10 @@ def on_cores(
         pool.shutdown(wait=False, cancel_futures=True)
     # A worker that dies takes all open cases with it. Halving them finds the one to blame.
     left = list(orphans.items())
-    for half in filter(None, (left[: len(left) // 2], left[len(left) // 2 :])):
-        yield from on_cores(run, dict(half), workers)
+    middle = len(left) // 2
+    for half in (left[:middle], left[middle:]):
+        if half:
+            yield from on_cores(run, dict(half), workers)
 
 
 def on_cluster(
