@@ -18,6 +18,7 @@ from mosaik_digmm.cli import app
 from mosaik_digmm.grid.hosting import HostingLimit
 from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.reserve.handover import PypsaTables
+from mosaik_digmm.results.bids import DayBids
 from mosaik_digmm.scenario.keys import Scenario
 from mosaik_digmm.studies.audit.auditing import Audit
 from mosaik_digmm.studies.hosting import Hosting
@@ -38,6 +39,17 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+# The manual shows their attributes, but not how to make one.
+RETURNED = {
+    "audit": Audit,
+    "backtest": digmm.Results,
+    "bid": DayBids,
+    "hosting": Hosting,
+    "hosting.at_risk": HostingLimit,
+    "Scheme.run": digmm.Prediction,
+    "Scheme.traffic": Traffic,
+    "to_pypsa": PypsaTables,
+}
 
 
 def imports(path):
@@ -68,7 +80,9 @@ def parameters(function):
     ]
     opaque = (types.FunctionType, np.ndarray)  # their text differs from run to run
     bare = [p.replace(default=...) if isinstance(p.default, opaque) else p for p in bare]
-    return str(inspect.Signature(bare))
+    positional = [p for p in bare if p.kind < p.KEYWORD_ONLY]
+    keywords = sorted((p for p in bare if p.kind >= p.KEYWORD_ONLY), key=lambda p: (p.kind, p.name))
+    return str(inspect.Signature(positional + keywords))
 
 
 def public_api():
@@ -83,7 +97,8 @@ def public_api():
                 f"{name}.{key}={field.default!r}" for key, field in thing.model_fields.items()
             )
         else:
-            yield name + parameters(thing)
+            if thing not in RETURNED.values():
+                yield name + parameters(thing)
             fields = (
                 {f.name for f in dataclasses.fields(thing)}
                 if dataclasses.is_dataclass(thing)
@@ -95,30 +110,36 @@ def public_api():
 
 
 def returned_types():
-    """What public functions return, without being public names themselves."""
-    for kind in (Audit, Hosting, HostingLimit, Traffic, PypsaTables):
+    for function, kind in RETURNED.items():
         names = [field.name for field in dataclasses.fields(kind)]
         properties = inspect.getmembers(kind, lambda value: isinstance(value, property))
-        names += [name for name, _ in properties if not name.startswith("_")]
-        yield " ".join([f"returned {kind.__name__}", *names])
+        names += [name for name, _ in properties]
+        shown = sorted(name for name in names if not name.startswith("_"))
+        yield " ".join([f"{function} ->", *shown])
 
 
 def commands_and_attributes():
     for name, one in typer.main.get_command(app).commands.items():
-        yield from (f"digmm {name} {parameter.opts[0]}" for parameter in one.params)
+        for parameter in one.params:
+            is_option = parameter.param_type_name == "option"
+            yield f"digmm {name} {parameter.opts[0] if is_option else parameter.metavar}"
     yield from (f"scenario {key}" for key in known_keys(Scenario))
     for name, config in digmm.sim_config().items():
         simulator = pkgutil.resolve_name(config["python"])
-        yield " ".join([f"mosaik {name}", *getattr(simulator, "START_PARAMS", ())])
+        yield " ".join([f"mosaik {name}", *sorted(getattr(simulator, "START_PARAMS", ()))])
         for model, table in simulator.MODELS.items():
             names = table.params | table.inputs | table.optional_inputs | table.outputs
-            yield " ".join([f"mosaik {name}.{model}", *names])
+            yield " ".join([f"mosaik {name}.{model}", *sorted(names)])
 
 
 def test_the_public_surface_is_pinned():
-    """A line may be added to the file, or extended by an optional part. None may go."""
+    """A line may be added, or extended by an optional part. Any other change needs an upgrade step.
+
+    tests/test_docs.py checks that the manual shows these names.
+    """
     pinned = (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
-    assert [*public_api(), *returned_types(), *commands_and_attributes()] == pinned
+    found = [*public_api(), *returned_types(), *commands_and_attributes()]
+    assert sorted(found) == sorted(pinned)
     assert dir(digmm) == sorted(digmm.__all__)
 
 

@@ -2,6 +2,7 @@ import contextlib
 import subprocess
 import sys
 import types
+from concurrent import futures
 
 import distributed
 import pandas as pd
@@ -128,8 +129,15 @@ def test_a_script_without_a_main_guard_is_told_so(tmp_path, monkeypatch):
 
 
 def test_windows_gets_no_more_processes_than_it_allows(monkeypatch):
+    def windows_pool(count, *_):
+        if count > 61:
+            raise ValueError("max_workers must be <= 61")
+        return futures.ThreadPoolExecutor(1)
+
     monkeypatch.setattr(workers, "sys", types.SimpleNamespace(platform="win32"))
-    assert workers._process_count(64, 100) == 61
+    monkeypatch.setattr(futures, "ProcessPoolExecutor", windows_pool)
+    cases = {number: {"cost": number} for number in range(100)}
+    assert dict(workers.on_cores(dict, cases, 64)) == cases
 
 
 @pytest.fixture
