@@ -97,7 +97,7 @@ class Options(PowerOptions):
     content: Content = "series"
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], step_minutes: int) -> Self:
+    def of(cls, given: Mapping[str, Any], step_minutes: int = 60) -> Self:
         """From a user's keywords."""
         return cls(**dict(PowerOptions(**given)), step_minutes=checked_step(step_minutes))
 

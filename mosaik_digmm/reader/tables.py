@@ -64,7 +64,7 @@ def read_sites(
     if isinstance(source, Mapping | pd.Series):
         source = pd.DataFrame(list(source.items()), columns=["site", "rating_mw"])
     expected = "the columns site and capacity_mw, and a row for each site"
-    options = Options(decimal=decimal, encoding=encoding)
+    options = Options.of({"decimal": decimal, "encoding": encoding})
     table = open_table(source, _sites_header, options, content="sites", expected=expected)
     table = table.take(listed_rows(table, _site_column(table)))
     site = _site_column(table)

@@ -29,7 +29,7 @@ def read_units(
     encoding: str | None = None,
 ) -> Units:
     """A schedule is in each unit's own direction, and below 0 in the other."""
-    options = Options(decimal=decimal, encoding=encoding)
+    options = Options.of({"decimal": decimal, "encoding": encoding})
     table = open_table(source, _header, options, content="sites", expected=_EXPECTED)
     table = table.take(listed_rows(table, _columns(table).get("unit")))
     columns = _columns(table)

@@ -71,7 +71,8 @@ class RecorderSimulator(SteppedSimulator):
         return next_time
 
     def finalize(self) -> None:
-        if self._file and 0 < self._steps_done < self._steps < math.inf:
+        ended_early = math.isfinite(self._steps) and 0 < self._steps_done < self._steps
+        if self._file and ended_early:
             earlier, per_hour = self._file.earlier, self.pace.per_hour
             kept = f" The earlier file is kept as {earlier}." if earlier.exists() else ""
             warn(
