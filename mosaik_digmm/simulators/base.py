@@ -66,7 +66,7 @@ def plain(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
-def filled(attr: str, value: Any, fill_value: float | None) -> Any:
+def with_fill_value(attr: str, value: Any, fill_value: float | None) -> Any:
     """`value`, with `fill_value` for a missing number, also within a list."""
     if fill_value is None:
         return value
@@ -149,7 +149,7 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
         data = {
-            eid: {a: filled(a, self.output(eid, a), self.fill_value) for a in attrs}
+            eid: {a: with_fill_value(a, self.output(eid, a), self.fill_value) for a in attrs}
             for eid, attrs in outputs.items()
         }
         return self.pace.dated(data)

@@ -20,7 +20,7 @@ from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import build_network, only_network_classes, simbench_network
 from mosaik_digmm.grid.profiles import Element
 from mosaik_digmm.grid.readings import CaseReadings, Readings
-from mosaik_digmm.simulators.base import ModelTable, filled, no_entity, plain, started
+from mosaik_digmm.simulators.base import ModelTable, no_entity, plain, started, with_fill_value
 from mosaik_digmm.simulators.feeder import (
     BUS_INPUTS,
     KIND_PARAM,
@@ -269,7 +269,9 @@ class GridSimulator(Simulator):
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
         found = {
-            eid: {attr: filled(attr, value, self._fill_value) for attr, value in data.items()}
+            eid: {
+                attr: with_fill_value(attr, value, self._fill_value) for attr, value in data.items()
+            }
             for eid, data in super().get_data(outputs).items()
         }
         return self._pace.dated(found)

@@ -12,7 +12,7 @@ from mosaik_api_v3.types import InputData
 from mosaik_digmm._plumbing.writing import as_text, write_table
 from mosaik_digmm.common.clock import in_hours
 from mosaik_digmm.errors import InputError, RunError, warn
-from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, filled
+from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, with_fill_value
 
 Row = dict[str, Any]
 
@@ -44,7 +44,9 @@ class RecorderSimulator(SteppedSimulator):
             for attr, values in attrs.items():
                 for source in values:
                     row = by_source.setdefault(source, {"hour": hour, "source": source})
-                    row[attr] = filled(attr, self._over_step(eid, attr, source), self.fill_value)
+                    row[attr] = with_fill_value(
+                        attr, self._over_step(eid, attr, source), self.fill_value
+                    )
         self._records[self._first_row :] = [by_source[source] for source in sorted(by_source)]
 
     def _over_step(self, eid: str, attr: str, source: str) -> Any:
