@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.time_series import on_steps
 from mosaik_digmm.errors import warn
 from mosaik_digmm.reserve.pool import split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.rule import block_opens, to_products
 from mosaik_digmm.reserve.settlement import Settlement, point_forecast
 from mosaik_digmm.reserve.system import (
+    KEPT_DAYS,
     NEEDS,
+    RECORD_MINUTES,
     SystemNeeds,
     binding_need,
     imbalance_of_sites_mw,
@@ -24,28 +27,42 @@ _TRIP_DRAWS = 400_000  # over all steps: enough for a share of 0.1 % to within a
 
 
 class SystemReserve(NamedTuple):
-    """The NEEDS (need, direction, step), and what is bought for them (direction, step)."""
+    """The NEEDS (need, direction, step), and what is bought for them (direction, step).
+
+    `imbalance_mw` is (step, part), in parts of RECORD_MINUTES.
+    """
 
     needs_mw: np.ndarray
     bought_mw: np.ndarray
     imbalance_mw: np.ndarray
 
     @classmethod
-    def of(cls, schedule: Schedule) -> "SystemReserve":
+    def of(cls, schedule: Schedule, earlier: pd.DataFrame | None = None) -> "SystemReserve":
+        """`earlier` is an `imbalance_record` that was kept. It serves where the data have none."""
         study, pool = schedule.study, schedule.prediction.pool
         assert study.system is not None
-        imbalance_mw = _imbalance_mw(study)
-        system = SystemNeeds(study.system.units, study.clock)
-        system.enter(0, imbalance_mw)
-        needs_mw = system.needs_mw(pool, schedule.nominal, study.steps)
+        record = imbalance_record(study, earlier).reindex(_record_times(study))
+        by_step = -1, study.settings.step_minutes // RECORD_MINUTES
+        imbalance_mw = record["imbalance_mw"].to_numpy().reshape(by_step)
+        error_mw = record["error_mw"].to_numpy().reshape(by_step)
+        before = _steps_before(study)
+        system = SystemNeeds(
+            study.system.units, study.clock, imbalance_mw[:before], error_mw[:before]
+        )
+        system.enter(0, imbalance_mw[before:], error_mw[before:])
+        is_single_loss = study.system.is_single_loss(study.wind.kinds)
+        site_losses_mw = schedule.prediction.errors.forecast_mw[:, is_single_loss]
+        needs_mw = system.needs_mw(pool, schedule.nominal, study.steps, site_losses_mw)
         if np.isnan(needs_mw[NEEDS.index("historical")]).any():
             warn(
                 "There are too few past imbalances for some steps, whose reserve leaves the "
                 "historical need out. Give more history, or a series as system.imbalance."
             )
+        elif note := system.record_note(study.steps.start):
+            warn(note)
         opens = block_opens(study.times, study.rule, study.settings.market_zone)
         bought_mw = to_products(system_reserve_mw(needs_mw), opens, study.rule)
-        return cls(needs_mw, bought_mw, imbalance_mw[study.rows])
+        return cls(needs_mw, bought_mw, imbalance_mw[before:][study.rows])
 
     def table(self, study: Study) -> pd.DataFrame:
         columns: dict[str, Any] = {"time": study.times}
@@ -59,7 +76,7 @@ class SystemReserve(NamedTuple):
         """It is judged against the measured imbalance, or the errors with synthetic trips."""
         study, is_held = schedule.study, ~np.isnan(self.bought_mw[0])
         assert study.system is not None
-        units, imbalance_mw = study.system.units, self.imbalance_mw[:, None]
+        units, imbalance_mw = study.system.units, self.imbalance_mw
         is_synthetic = study.system.imbalance_mw is None
         if is_synthetic:
             draws = max(_TRIP_DRAWS // len(is_held), 1)
@@ -69,7 +86,7 @@ class SystemReserve(NamedTuple):
         each_draw = Settlement(held_mw, imbalance_mw, schedule.prices, study.hours_of(1))
         found: dict[str, Any] = {"units": len(units.names), "synthetic_trips": is_synthetic}
         found["cost"] = each_draw.step_cost.sum() / imbalance_mw.shape[1]
-        is_judged = is_held & ~np.isnan(imbalance_mw[:, 0])
+        is_judged = is_held & ~np.isnan(imbalance_mw).any(axis=1)
         for d, way in enumerate(DIRECTIONS):
             binding = binding_need(self.needs_mw)[d, is_held]
             called_mw = each_draw.called_mw[d, is_judged]
@@ -95,7 +112,11 @@ class SystemReserve(NamedTuple):
             kind: np.nansum(by_site_mw[:, kinds == kind], 1).mean() for kind in dict.fromkeys(kinds)
         }
         probabilistic_mw = self.needs_mw[0, d, is_held]
-        causes["outages"] = (probabilistic_mw - pool_mw).mean()
+        assert schedule.study.system is not None
+        is_measured = schedule.study.system.imbalance_mw is not None
+        causes["outages and other causes" if is_measured else "outages"] = (
+            probabilistic_mw - pool_mw
+        ).mean()
         causes["other needs and products"] = (self.bought_mw[d, is_held] - probabilistic_mw).mean()
         return causes
 
@@ -104,12 +125,32 @@ def _share(marks: np.ndarray) -> float:
     return marks.mean() if marks.size else np.nan
 
 
-def _imbalance_mw(study: Study) -> np.ndarray:
-    """In all rows of the data: as given, or else the total error against the given forecasts."""
-    assert study.system is not None
-    wind = study.wind
-    if study.system.imbalance_mw is not None:
-        return study.system.imbalance_on(wind.actual_mw.index)
+def imbalance_record(study: Study, earlier: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The `imbalance_mw` and the sites' total `error_mw` by time, every RECORD_MINUTES.
+
+    It reaches a year before the data, as far as the measured imbalance or an `earlier` record
+    does. Where none is measured, the imbalance is that error.
+    """
+    system, times = study.system, _record_times(study)
+    assert system is not None
     given = study.observations()
-    forecast = point_forecast(given.forecast_mw[..., 0], given.rating_mw, wind.is_load)
-    return imbalance_of_sites_mw(forecast, given.unflagged_power_mw)
+    forecast = point_forecast(given.forecast_mw[..., 0], given.rating_mw, study.wind.is_load)
+    error_mw = imbalance_of_sites_mw(forecast, given.unflagged_power_mw)
+    error_mw = np.concatenate([np.full(_steps_before(study), np.nan), error_mw])
+    error_mw = error_mw.repeat(study.settings.step_minutes // RECORD_MINUTES)
+    record = pd.DataFrame({"imbalance_mw": error_mw, "error_mw": error_mw}, times)
+    measured = system.imbalance_mw if system.fine_imbalance_mw is None else system.fine_imbalance_mw
+    if measured is not None:
+        record["imbalance_mw"] = on_steps(measured, times, "The imbalance", fill=np.nan)
+    if earlier is not None:
+        record = record.fillna(earlier.reindex(times))
+    return record.dropna(how="all")
+
+
+def _steps_before(study: Study) -> int:
+    return KEPT_DAYS * 24 * study.clock.per_hour
+
+
+def _record_times(study: Study) -> pd.DatetimeIndex:
+    first, end = study.clock.time(-_steps_before(study)), study.clock.time(study.rows.stop)
+    return pd.date_range(first, end, freq=f"{RECORD_MINUTES}min", inclusive="left", name="time")

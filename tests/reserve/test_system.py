@@ -96,7 +96,7 @@ def test_the_stated_reliability_holds_over_a_year_of_trips(scenario):
     assert system.up_mw.equals(needs.max(axis=1))
     assert system.binding_up.equals(needs.idxmax(axis=1).str.removesuffix("_up_mw"))
     last_year = (wind.actual_mw - wind.forecast_mw).sum(axis=1)[: 9744 - 23][-8760:]
-    assert system.historical_up_mw.iloc[-1] == pytest.approx(-last_year.quantile(0.01))
+    assert system.historical_up_mw.iloc[-1] == pytest.approx(-np.sort(last_year)[87])
 
 
 def test_a_schedule_turns_a_link_round_and_a_measured_imbalance_is_used(scenario):
@@ -104,13 +104,43 @@ def test_a_schedule_turns_a_link_round_and_a_measured_imbalance_is_used(scenario
     schedule = pd.DataFrame({"link": np.where(times.hour < 12, 1.0, -1.1), "coal": 0.2}, times)
     given = {"unit_schedule_mw": schedule, "imbalance_mw": pd.Series(-9.0, times)}
     results = digmm.backtest(WIND, units=scenario.with_name("units.csv"), **given, **TIMING)
-    by_half = results.system.groupby(results.system.time.dt.hour < 12)
-    assert by_half[["incident_up_mw", "incident_down_mw"]].max().to_numpy().tolist() == [
-        [1.1, 0],
-        [0.8, 1],
-    ]
-    assert set(results.system.binding_up) == {"historical"}
+    system = results.system.set_index("time")
+    is_morning = system.index.hour < 12
+    largest_site_mw = WIND.forecast_mw.max(axis=1)[system.index].to_numpy()
+    expected_mw = np.maximum(np.where(is_morning, 0.8, 1.1), largest_site_mw)
+    assert system.incident_up_mw.to_numpy() == pytest.approx(expected_mw)
+    assert system.incident_down_mw.tolist() == np.where(is_morning, 1, 0).tolist()
+    assert set(system.historical_up_mw) == {9}
     assert results.summary["system"]["up"]["covered"] == 1
+
+
+@pytest.mark.parametrize("slope", [1, 0.3])
+def test_the_need_covers_a_measured_imbalance_with_other_causes_and_no_more(scenario, slope):
+    clock, hours = SchemeSettings(lead_hours=1).clock(pd.Timestamp("2024-01-01")), 24 * 150
+    rng, normal = np.random.default_rng(3), stats.norm.ppf(LEVELS.clip(1e-6, 1 - 1e-6))
+    scale_mw = rng.uniform(0.1, 0.8, hours)
+    pool = digmm.ErrorDistribution(np.full(hours, 50), 100, np.outer(scale_mw, normal))
+    error_mw = scale_mw * rng.normal(size=hours)
+    units = read_units(scenario.with_name("units.csv"))
+    trips_mw = (rng.random((hours, 3)) < units.probability) @ units.loss_mw
+    quarters_mw = (slope * error_mw - trips_mw)[:, None] + rng.normal(-0.1, 0.5, (hours, 4))
+    system, steps = SystemNeeds(units, clock), range(24 * 30, hours)
+    system.enter(0, quarters_mw.repeat(3, axis=1), error_mw)
+    up_mw, down_mw = system.needs_mw(pool[steps.start :], np.full((2, len(steps)), 0.99), steps)[0]
+    for need_mw, sign in ((up_mw, -1), (down_mw, 1)):
+        assert 0.986 < (sign * quarters_mw[steps.start :] <= need_mw[:, None]).mean() < 0.994
+
+
+@pytest.mark.filterwarnings("error:The record of imbalances")
+def test_the_historical_need_takes_a_year_at_the_series_own_step(scenario):
+    times = pd.date_range("2023-01-01", WIND.actual_mw.index[-1], freq="15min")
+    imbalance_mw = pd.Series(np.random.default_rng(0).normal(size=len(times)), times)
+    given = {"units": scenario.with_name("units.csv"), "quantiles": [], **TIMING}
+    last = digmm.backtest(WIND, imbalance_mw=imbalance_mw, **given).system.iloc[-1]
+    year_mw = imbalance_mw[:"2024-02-04 10:45"][-4 * 8760 :]
+    assert last.historical_down_mw == pytest.approx(year_mw.quantile(0.99), rel=1e-3)
+    with pytest.warns(digmm.DigmmWarning, match="only 20 days and is in steps of 60 minutes"):
+        digmm.backtest(WIND, imbalance_mw=imbalance_mw["2024":].resample("h").mean(), **given)
 
 
 def test_every_command_gives_the_same(scenario, backtest, tmp_path):
@@ -226,7 +256,7 @@ def test_the_historical_need_is_that_of_the_last_year_however_it_is_entered(scen
         by_step.enter(step, np.array([imbalance_mw]))
     pool = digmm.ErrorDistribution([1.0], 2.0, [[-1.0, 1.0]], [0, 1])
     year_mw = np.concatenate([history_mw, later_mw])[-8760:]
-    expected_mw = np.abs(np.quantile(year_mw, [0.01, 0.99]))
+    expected_mw = np.abs(np.sort(year_mw)[[87, -88]])  # 87 of 8,760 lie beyond
     for system in (at_once, by_step):
         needs_mw = system.needs_mw(pool, np.full((2, 1), 0.99), range(2400, 2401))
         assert needs_mw[-1, :, 0] == pytest.approx(expected_mw)
