@@ -10,7 +10,8 @@ import pandas as pd
 
 from mosaik_digmm.common.clock import STEP_MINUTES, checked_step, in_hours
 from mosaik_digmm.common.inputs import InputKinds, by_site, checked_names
-from mosaik_digmm.common.kinds import KINDS, number_kinds
+from mosaik_digmm.common.kind_evidence import require_kinds
+from mosaik_digmm.common.kinds import KINDS, kinds_by_site, number_kinds
 from mosaik_digmm.common.steps import (
     ISSUE_TIME,
     averaged,
@@ -42,7 +43,8 @@ class WindData:
         (issue_time and time, site), for forecasts that come in issues. Studies then use those, and
         `forecast_mw` only shows each time's newest.
     kinds
-        "wind" (the default), "solar" or "load", by site.
+        "wind", "solar" or "load", by site or for all. A site with none is wind, and is refused if
+        its power is plainly solar or a load.
     rating_series_mw
         (time, site), for some or all sites. A rating holds until the site's next, with `rating_mw`
         before the first.
@@ -71,7 +73,8 @@ class WindData:
         """Match the three by name, and insist on the same steps: they are used by position."""
         rating = pd.Series(self.rating_mw, dtype=float).rename(index=str)
         object.__setattr__(self, "rating_mw", rating.rename("rating_mw").rename_axis("site"))
-        named = {site: kind for site, kind in dict(self.kinds).items() if kind != "wind"}
+        given_kinds = kinds_by_site(self.kinds, self.sites)
+        named = {site: kind for site, kind in given_kinds.items() if kind != "wind"}
         kinds = [KINDS[n] for n in number_kinds(named, self.sites)]
         object.__setattr__(self, "kinds", dict(zip(self.sites, kinds, strict=True)))
         if not isinstance(self.owners, Mapping | pd.Series):
@@ -98,6 +101,7 @@ class WindData:
             if list(frame.columns) != self.sites:
                 object.__setattr__(self, name, frame.set_axis(names, axis=1)[self.sites])
             self._check_sign(name)
+        require_kinds(self.actual_mw.to_numpy(float), self.sites, given_kinds, self.step_minutes)
         if self.issues_mw is not None:
             self._check_issues(self.issues_mw.rename(columns=str))
         if self.rating_series_mw is not None:

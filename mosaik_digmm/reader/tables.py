@@ -117,7 +117,8 @@ def _owner_column(table: Table) -> Column | None:
 
 
 def _kinds(table: Table, column: Column) -> list[str | None]:
-    kinds = [kind_named(text(cell) or "wind") for cell in column.cells]
+    """An empty cell stays empty, as it gives no kind."""
+    kinds = [kind_named(text(cell)) if text(cell) else "" for cell in column.cells]
     if None in kinds:
         raise table.error(kinds.index(None), column, f"is no kind of site. {KIND_REMEDY}")
     return kinds

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mosaik_digmm._plumbing.ownership import recorded_inputs
 from mosaik_digmm._plumbing.settings import with_keywords_of
-from mosaik_digmm.common.kinds import LOAD, number_kinds
+from mosaik_digmm.common.kinds import LOAD, GivenKinds, kinds_by_site, number_kinds
 from mosaik_digmm.common.series import INFERRED_RATINGS, WindData
 from mosaik_digmm.common.steps import on_index
 from mosaik_digmm.errors import InputError, listing, warn
@@ -36,7 +36,7 @@ def read_wind(
     actual_columns: Sequence[str] = (),
     forecast_columns: Sequence[str] = (),
     step_minutes: int = 60,
-    kinds: Mapping[str, str] | pd.Series | None = None,
+    kinds: GivenKinds = None,
     ratings: Sources | None = None,
     curtailed: Sources | None = None,
     inputs: Mapping[str, Sources] | None = None,
@@ -73,7 +73,8 @@ def read_wind(
     step_minutes
         5, 10, 15, 20, 30 or 60. Finer data are averaged, and a coarser forecast is held.
     kinds
-        "wind", "solar" or "load" by site, over the site table's column kind. By default wind.
+        "wind", "solar" or "load" by site or for all, over the site table's column kind. A site
+        with none is wind, and is refused if its power is plainly solar or a load.
     ratings
         Series of ratings, for some or all sites. A row holds until the site's next, and `sites`
         gives the rating before the first.
@@ -85,22 +86,24 @@ def read_wind(
         for all. `Scheme` says what the names mean.
     """
     options = Options.of(reading_options, step_minutes)
-    rating, named = None, spelt_kinds(kinds)
+    rating, named = None, dict[str, str]()
     files: set[str] = set()
     owners: dict[str, str] = {}
     if sites is not None:
         with recorded_inputs(files):
             table = read_sites(sites, decimal=options.decimal, encoding=options.encoding)
-        rating, named = table["rating_mw"], dict(table.get("kind", {})) | named
+        rating = table["rating_mw"]
+        named = {site: kind for site, kind in table.get("kind", {}).items() if kind}
         owners = {site: owner for site, owner in table.get("owner", {}).items() if owner}
     elif ratings is not None:
         raise InputError(
             "Series of ratings need a site table, which gives the ratings before their first row. "
             f"Give one with {option('sites')}."
         )
+    listed = [] if rating is None else list(rating.index)
+    named |= spelt_kinds(kinds, listed)
     options = options.changed(loads=[site for site, kind in named.items() if kind == "load"])
     chosen = name_list(actual_columns), name_list(forecast_columns)
-    listed = [] if rating is None else list(rating.index)
     if not isinstance(inputs, Mapping | None):
         raise InputError('Give inputs by name, as in {"u100": "u100.csv"}.')
     has_forecast = forecast is not None or bool(chosen[1]) or not inputs
@@ -112,8 +115,8 @@ def read_wind(
         further = {
             name: read_input(name, source, options) for name, source in (inputs or {}).items()
         }
+    named |= spelt_kinds(kinds, pair[0].sites)  # only now are they known, if none are listed
     is_load = number_kinds(named, pair[0].sites) == LOAD
-    _warn_of_telling_names([site for site in pair[0].sites if site not in named])
     power, predicted = with_sign(list(pair), options.sign, rating, strict=True, is_load=is_load)
     power, predicted = on_common_steps(power, predicted, step_minutes)
     further = {name: for_fleet(name, reading, power) for name, reading in further.items()}
@@ -166,26 +169,14 @@ def read_wind(
     return wind
 
 
-def spelt_kinds(kinds: Mapping[str, str] | pd.Series | None) -> dict[str, str]:
+def spelt_kinds(kinds: GivenKinds, sites: Sequence[str] = ()) -> dict[str, str]:
     """Return kinds by site under the package's own names, as "solar" for "PV"."""
-    if not isinstance(kinds, Mapping | pd.Series | None):
-        raise InputError("Give kinds by site, as in {'roofs': 'solar', 'town': 'load'}.")
-    if kinds is None:
-        return {}
     spelt = {}
-    for site, given in kinds.items():
+    for site, given in kinds_by_site(kinds, sites).items():
         if not (kind := kind_named(str(given))):
             raise InputError(f"The kind of '{site}' is '{given}'. {KIND_REMEDY}")
-        spelt[str(site)] = kind
+        spelt[site] = kind
     return spelt
-
-
-def _warn_of_telling_names(sites_without_kind: list[str]) -> None:
-    if telling := [site for site in sites_without_kind if kind_named(site) in ("solar", "load")]:
-        warn(
-            f"Taken for wind, for want of a kind: {listing(telling, 6)}. Give the site table a "
-            "column kind, with wind, solar or load."
-        )
 
 
 def _in_mw(reading: Reading, rating_mw: pd.Series, series_mw: pd.DataFrame | None) -> Reading:

@@ -36,8 +36,6 @@ def test_a_kind_is_never_guessed(save, read):
         read(kinds={"lod": "load"})
     with pytest.raises(digmm.InputError, match="site table with a column kind"):
         digmm.read_wind(POWER, POWER * 0.9)
-    with pytest.warns(digmm.DigmmWarning, match="Taken for wind"):
-        digmm.read_wind(POWER, POWER * 0.9, dict.fromkeys(POWER, 5))
 
 
 def test_a_negative_load_is_turned_alone_and_is_no_total(read):
