@@ -55,7 +55,7 @@ def test_a_gate_needs_the_time_and_for_zoned_data_a_zone():
         digmm.Scheme(rating, gate="11:00").step([0.5])
     with pytest.raises(digmm.InputError, match="Give market_zone"):
         digmm.Scheme(rating, gate="11:00").run(forecast.tz_localize("UTC"))
-    with pytest.warns(digmm.DigmmWarning, match="taken as UTC"):
+    with pytest.raises(digmm.InputError, match="Give their timezone"):
         digmm.Scheme(rating, gate="11:00", market_zone="Europe/Oslo").run(forecast)
 
 

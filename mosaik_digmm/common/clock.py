@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError, did_you_mean, warn
+from mosaik_digmm.errors import InputError, did_you_mean
 
 STEP_MINUTES = (5, 10, 15, 20, 30, 60)
 COLD_START_HOURS = 168
@@ -71,12 +71,16 @@ def market_times(times: pd.DatetimeIndex, market_zone: str | None) -> pd.Datetim
     return in_utc.tz_convert(market_zone and zoneinfo.ZoneInfo(market_zone)).tz_localize(None)
 
 
-def warn_of_unzoned_data(market_zone: str | None, start: pd.Timestamp) -> None:
+def require_zoned_data(market_zone: str | None, start: pd.Timestamp) -> None:
     if market_zone not in (None, "UTC") and start.tz is None:
-        warn(
-            f"The data have no time zone, so they are taken as UTC to place them in {market_zone}. "
-            "If they are in local time, give their timezone, or leave market_zone out."
+        raise InputError(
+            f"The data have no time zone, so they cannot be placed in {market_zone}. Give their "
+            f"timezone (--timezone), such as UTC or {market_zone}, or tz_localize a DataFrame. If "
+            "all their days have 24 hours on the market's clocks, leave market_zone out."
         )
+
+
+warn_of_unzoned_data = require_zoned_data
 
 
 class Day(NamedTuple):
