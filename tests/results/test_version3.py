@@ -32,6 +32,6 @@ def test_a_folder_of_bids_goes_on_with_its_state_and_its_bills(tmp_path):
     for column in ("up_mw", "down_mw"):
         np.testing.assert_allclose(bids.reserves[column], released[column], atol=2e-6)
     for path in (FOLDER / "next_settled").iterdir():
-        expected = pd.read_csv(path)
+        expected = pd.read_csv(path).drop(columns="pool_cost_by_need", errors="ignore")
         found = pd.read_csv(out / "settled" / path.name)[expected.columns]
         pd.testing.assert_frame_equal(found, expected, atol=1e-5)

@@ -172,8 +172,8 @@ def test_exit_codes_tell_clean_bids_warnings_and_no_bids_apart(tmp_path, capsys)
 
     assert code("2024-03-01", "--strict") is None
     assert code("2024-03-02", forecast=FORECAST[:"2024-03-02 10:00"]) is None
-    assert "in 12 of the day's 24 steps" in capsys.readouterr().err
-    assert "in 12 of the day" in (tmp_path / "bids" / "2024-03-02" / "report.html").read_text()
+    assert "in 12 of 24 steps" in capsys.readouterr().err
+    assert "in 12 of 24" in (tmp_path / "bids" / "2024-03-02" / "report.html").read_text()
     assert code("2024-03-03", "--strict", late_hours=24) == 3
     assert "no bids for 2024-03-04" in code("2024-03-04", forecast=FORECAST[:"2024-03-03 22:00"])
     assert not (tmp_path / "bids" / "2024-03-04").exists()

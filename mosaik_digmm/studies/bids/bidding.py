@@ -9,6 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import warn_of_unzoned_data
@@ -23,10 +24,10 @@ from mosaik_digmm.results.tables import as_plain
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
-from mosaik_digmm.studies.bids import checks
-from mosaik_digmm.studies.bids.folder import STATE_NAME, days_bid, locked, publish, read_day
-from mosaik_digmm.studies.bids.learning import predict_day, resume
-from mosaik_digmm.studies.bids.settling import settle_earlier_days
+from mosaik_digmm.studies.bids import checks, learning
+from mosaik_digmm.studies.bids.basis import constant_prices, long_table
+from mosaik_digmm.studies.bids.folder import days_bid, locked, publish, read_day
+from mosaik_digmm.studies.bids.settling import settle_earlier_days, settle_replaced_day
 
 _SAME_MW = 2e-6  # the files have six decimals
 
@@ -72,36 +73,52 @@ def bid(
         study.warn_of_absent_inputs()
         checks.warn_of_unused_settings(study)
 
-        learnt, is_newest = resume(study, folder, relearn)
+        learnt = learning.resume(study, folder, date, relearn)
         earlier_days = [one for one in days_bid(folder) if one < date]
         learnt, is_young = checks.with_history_at_hand(study, learnt)
         suspects = checks.screen(study, learnt, earlier_days)
         checks.warn_of_late_meters(study, learnt)
-        settled = settle_earlier_days(folder, learnt, study, date)
-        prediction = predict_day(
-            study, learnt, folder / STATE_NAME if is_newest else None, is_young
-        )
-
-        schedule = Schedule(study, prediction, _prices_to_bid_at(study))
-        summary = describe(schedule)
-        summary |= {"day": str(date), "warnings": warned}
+        if not is_young:  # or else it keeps only the data
+            learnt = learning.moved_on(study, learnt)
+        schedule = Schedule(study, learning.predict_day(study, learnt), _prices_to_bid_at(study))
         tables = bid_tables(schedule, SystemReserve.of(schedule) if study.system else None)
+
+        # Nothing was written up to here, so a call that is refused leaves no trace.
+        settled = settle_earlier_days(folder, learnt, study, date)
+        summary = describe(schedule)
+        summary |= {"day": str(date), "prices": constant_prices(study.prices), "warnings": warned}
         bids = DayBids(
             folder / str(date), as_plain(summary), **tables, suspects=suspects, settled=settled
         )
-        if overwrite or not any(bids.folder.glob("*")):
+        is_new = overwrite or not any(bids.folder.glob("*"))
+        if is_new:
             from mosaik_digmm.report.page import render_bids  # matplotlib is slow to import
 
-            publish(bids, render_bids(bids))
-            return bids
-        made = read_day(bids.folder, settled)
-        if not _are_the_same(made, bids):
-            warn(
-                f"The bids for {date} were already made, and stay as they are. The data or the "
-                "settings have changed since, and would give others. To replace them, give "
-                "--overwrite."
-            )
-        return replace(made, summary=made.summary | {"warnings": list(warned)})
+            publish(bids, render_bids(bids), _varying_ratings(study))
+            settle_replaced_day(folder, learnt, study, date)
+        else:
+            bids = _already_made(bids)
+        # Other sites or settings on a day that stays as it was bid are only a trial.
+        if learnt.is_newest and (is_new or relearn or learnt.is_unchanged):
+            learning.save(learnt, folder)
+        return replace(bids, summary=bids.summary | {"warnings": list(warned)})
+
+
+def _already_made(bids: DayBids) -> DayBids:
+    made = read_day(bids.folder, bids.settled)
+    if not _are_the_same(made, bids):
+        warn(
+            f"The bids for {bids.folder.name} were already made, and stay as they are. The data or "
+            "the settings have changed since, and would give others. To replace them, give "
+            "--overwrite."
+        )
+    return made
+
+
+def _varying_ratings(study: Study) -> pd.DataFrame | None:
+    if study.ratings_mw is None:
+        return None
+    return long_table(study.ratings_mw[study.rows], "rating_mw", study.times, study.wind.sites)
 
 
 def _delivery_date(day: str | dt.date | None, market_zone: str | None) -> dt.date:
@@ -139,7 +156,8 @@ def _prices_to_bid_at(study: Study) -> np.ndarray:
 
 def _are_the_same(one: DayBids, other: DayBids) -> bool:
     def numbers(bids: DayBids) -> np.ndarray:
-        tables = (table for table in (bids.reserves, bids.pool, bids.system) if table is not None)
+        reserves = bids.reserves.sort_values(["time", "site"])
+        tables = (table for table in (reserves, bids.pool, bids.system) if table is not None)
         return np.concatenate([t.filter(["forecast_mw", "up_mw", "down_mw"]) for t in tables], None)
 
     own, others = numbers(one), numbers(other)

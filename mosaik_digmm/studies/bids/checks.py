@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import COLD_START_HOURS
+from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
-from mosaik_digmm.studies.bids.learning import Learnt
+from mosaik_digmm.studies.bids.learning import Learnt, afresh
 
 _LEAST_HISTORY_HOURS = 48
 
@@ -46,10 +47,10 @@ def warn_of_unused_settings(study: Study) -> None:
 
 def with_history_at_hand(study: Study, learnt: Learnt) -> tuple[Learnt, bool]:
     """Shorten the history to what there is, and say whether that was needed."""
-    clock, day = learnt.fleet.clock, learnt.steps_of(study.times)
+    clock, day = learnt.clock, learnt.steps_of(study.times)
     past = learnt.given.during(0, clock.due(day.start) + 1)
     measured_hours = (~np.isnan(past.power_mw) & past.is_foreseen).any(axis=1).sum()
-    measured_hours = (learnt.fleet.step + measured_hours) // clock.per_hour
+    measured_hours = (learnt.members.fleet.step + measured_hours) // clock.per_hour
     if measured_hours < _LEAST_HISTORY_HOURS:
         raise InputError(
             f"There are no bids, as only {measured_hours} hours before their decision have both "
@@ -64,18 +65,18 @@ def with_history_at_hand(study: Study, learnt: Learnt) -> tuple[Learnt, bool]:
         "are more."
     )
     settings = study.settings.model_copy(update={"history_hours": hours})
-    fleet = replace(study, settings=settings).fleet()
-    fleet.clock = settings.clock(clock.start)
-    return replace(learnt, fleet=fleet), True
+    return replace(learnt, members=afresh(study, learnt.record, settings).members), True
 
 
 def screen(study: Study, learnt: Learnt, earlier_days: list[dt.date]) -> pd.DataFrame:
     """List the suspect values that can still be revised, and warn of those since the last bids."""
-    clock, day = learnt.fleet.clock, learnt.steps_of(study.times)
+    clock, day = learnt.clock, learnt.steps_of(study.times)
     day_steps = 24 * clock.per_hour
     first = clock.due(day.start) - study.run.revision_days * day_steps
-    given = learnt.given.during(first, day.stop).with_ratings_held(learnt.fleet.rating_mw)
-    faults = faults_in(given, learnt.fleet.kind, clock) * study.settings.screen
+    rating_mw = study.wind.rating_mw.to_numpy(float)
+    given = learnt.given.during(first, day.stop).with_ratings_held(rating_mw)
+    kind = number_kinds(study.wind.kinds, study.wind.sites)
+    faults = faults_in(given, kind, clock) * study.settings.screen
     table = fault_table(faults, clock.times(given.steps), study.wind.sites)
     if earlier_days:  # a day more, for values that came late
         first = clock.due(clock.steps_of_date(earlier_days[-1]).start) - day_steps
@@ -87,4 +88,4 @@ def screen(study: Study, learnt: Learnt, earlier_days: list[dt.date]) -> pd.Data
 def warn_of_late_meters(study: Study, learnt: Learnt) -> None:
     given = learnt.given.during(0, learnt.steps_of(study.times).start + 1)
     known_until = np.full(len(study.wind.sites), given.first)
-    gaps.warn_of_late_meters(given, known_until, study.wind.sites, learnt.fleet.clock)
+    gaps.warn_of_late_meters(given, known_until, study.wind.sites, learnt.clock)

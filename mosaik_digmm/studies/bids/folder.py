@@ -15,7 +15,7 @@ import filelock
 import pandas as pd
 
 from mosaik_digmm._plumbing.atomic import meant_name, write_atomic
-from mosaik_digmm._plumbing.writing import from_text
+from mosaik_digmm._plumbing.writing import from_text, write_table
 from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.results.bids import DayBids
 from mosaik_digmm.results.tables import table_names, write_json, write_tables
@@ -24,6 +24,7 @@ STATE_NAME = "state.digmm"
 TABLES = [name for name in table_names(DayBids) if name != "settled"]  # which has its own folder
 _OPTIONAL = [one.name for one in fields(DayBids) if one.type == pd.DataFrame | None]
 _STAGE_NAME, _LOCK_NAME, _REPLACED_NAME = ".incomplete-day", ".lock", "replaced"
+_BILL_STAGE_NAME = ".incomplete-bill"
 _LONGEST_WAIT_SECONDS = 1800
 
 
@@ -45,17 +46,50 @@ def locked(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def set_aside(path: Path) -> Path:
-    """Move a state or a day into replaced/, and return its place there."""
+def _places(path: Path) -> Iterator[Path]:
+    """Those in replaced/ for a day, a state or a bill, oldest first."""
+    for number in itertools.count(1):
+        yield path.parent / _REPLACED_NAME / f"{path.stem}.{number}{path.suffix}"
+
+
+def replaced_versions(path: Path) -> list[Path]:
+    """Oldest first."""
+    found = (path.parent / _REPLACED_NAME).glob(f"{path.stem}.[0-9]*{path.suffix}")
+    return sorted(found, key=lambda one: (len(one.name), one.name))
+
+
+def _next_place(path: Path) -> Path:
     (path.parent / _REPLACED_NAME).mkdir(exist_ok=True)
-    places = (
-        path.parent / _REPLACED_NAME / f"{path.stem}.{n}{path.suffix}" for n in itertools.count(1)
-    )
-    return path.rename(next(place for place in places if not place.exists()))
+    return next(place for place in _places(path) if not place.exists())
+
+
+def keep_copy(path: Path) -> None:
+    """Of a file that is about to be replaced."""
+    write_atomic(_next_place(path), path.read_bytes())
+
+
+def revise(path: Path, bill: pd.DataFrame) -> None:
+    """Write a bill. If there is one that differs, it is kept in replaced/."""
+    stage = path.with_name(_BILL_STAGE_NAME)
+    try:
+        write_table(stage, bill)
+        if path.exists():
+            if path.read_bytes() == stage.read_bytes():
+                return
+            keep_copy(path)
+        stage.replace(path)
+    except OSError as error:
+        raise RunError(f"Could not write {path}: {error.strerror}.") from None
+    finally:
+        stage.unlink(missing_ok=True)
 
 
 def days_bid(folder: Path) -> list[dt.date]:
-    names = (path.name for path in folder.iterdir())
+    return days_in(folder, "")
+
+
+def days_in(folder: Path, suffix: str) -> list[dt.date]:
+    names = (path.name.removesuffix(suffix) for path in folder.glob(f"*{suffix}"))
     return sorted(dt.date.fromisoformat(name) for name in names if _is_day(name))
 
 
@@ -66,16 +100,18 @@ def _is_day(name: str) -> bool:
         return False
 
 
-def publish(bids: DayBids, page: str) -> None:
+def publish(bids: DayBids, page: str, ratings: pd.DataFrame | None) -> None:
     """Put the day's files together beside their place, and then take it in one rename."""
     stage = bids.folder.with_name(_STAGE_NAME)
     shutil.rmtree(stage, ignore_errors=True)
     try:
         write_tables(stage, bids, TABLES)
+        if ratings is not None:
+            write_table(stage / "ratings.csv", ratings)
         write_atomic(stage / "report.html", page)
         write_json(stage / "summary.json", bids.summary)
         if bids.folder.exists():
-            set_aside(bids.folder)
+            bids.folder.rename(_next_place(bids.folder))
         stage.rename(bids.folder)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
@@ -95,9 +131,17 @@ def read_table(day_folder: Path, name: str) -> pd.DataFrame:
     return table
 
 
+def read_summary(day_folder: Path) -> dict[str, Any]:
+    path = day_folder / "summary.json"
+    try:
+        return json.loads(path.read_text("utf-8"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is not as digmm bid wrote it ({error}).") from None
+
+
 def read_day(day_folder: Path, settled: pd.DataFrame) -> DayBids:
     try:
-        summary: dict[str, Any] = json.loads((day_folder / "summary.json").read_text("utf-8"))
+        summary = read_summary(day_folder)
         absent = [name for name in _OPTIONAL if not (day_folder / f"{name}.csv").exists()]
         tables: dict[str, Any] = {
             n: None if n in absent else read_table(day_folder, n) for n in TABLES

@@ -4,6 +4,8 @@ Its state stays some weeks behind. At each gate, those weeks are replayed from t
 stand. So late and corrected values count as if they had always been right, at a constant cost.
 """
 
+import copy
+import datetime as dt
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,103 +14,169 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.errors import InputError, RunError, marked_sites, warn
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.scheme.state import BESIDE, SavedState, restore_state, save_state
-from mosaik_digmm.studies.bids.folder import STATE_NAME, set_aside
+from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.scheme.state import BESIDE, SavedState, save_state
+from mosaik_digmm.studies.bids.folder import STATE_NAME, keep_copy, replaced_versions
+from mosaik_digmm.studies.bids.members import Members, restored
+from mosaik_digmm.studies.bids.record import (
+    Record,
+    find_renamings,
+    joined,
+    renamings_in,
+    with_files,
+)
 
-_RECENT = f"{BESIDE}recent."  # the weeks after the state, for files that keep only the last days
 _CHECKSUMS = f"{BESIDE}checksums"
-_LAYOUT = ("step_minutes", "window_hours", "inputs")
 _UNSEEN = -1  # in place of the checksum of a day that the files did not have in full
 
 
 @dataclass(frozen=True)
 class Learnt:
-    """A `fleet`, and all that is `given` from its next step on, on its own clock.
+    """A fleet, and the `record` of the study's sites from its next step on, on its own clock.
 
     `checksums` (day, site) are those of the whole days of 24 hours that it has learnt for good.
+    It `replaces` the folder's state unless it goes on from that. It `is_unchanged` if saving it
+    loses no site, owner or model, and `is_newest` unless the state is already further.
+    `kept` is the state's record, as it was before this call.
     """
 
-    fleet: Fleet
-    given: Observations
+    members: Members
+    record: Record
     checksums: np.ndarray
+    replaces: bool = False
+    is_unchanged: bool = False
+    is_newest: bool = True
+    kept: Record | None = None
+
+    @property
+    def clock(self) -> Clock:
+        return self.members.fleet.clock
+
+    @property
+    def given(self) -> Observations:
+        return self.record.given
 
     def steps_of(self, times: pd.DatetimeIndex) -> range:
-        clock = self.fleet.clock
-        first = (times[0] - clock.time(0)) // clock.step_length
+        first = (times[0] - self.clock.time(0)) // self.clock.step_length
         return range(first, first + len(times))
 
 
-def resume(study: Study, folder: Path, relearn: bool) -> tuple[Learnt, bool]:
-    """Go on from the folder's state, or else start from the files. Say if it is worth saving."""
-    path, in_files = folder / STATE_NAME, study.observations()
-    afresh = Learnt(study.fleet(), in_files, np.zeros((0, len(study.wind.sites)), np.int64))
+def afresh(study: Study, record: Record, settings: SchemeSettings | None = None) -> Learnt:
+    """With nothing learnt. Its step 0 is the record's first."""
+    settings = settings or study.settings
+    start = record.start + record.given.first * study.clock.step_length
+    fleet = replace(study, settings=settings).fleet()
+    fleet.clock = settings.clock(start)
+    checksums = np.zeros((0, len(record.sites)), np.int64)
+    return Learnt(Members(fleet, record.sites), record.counted_from(start, study.clock), checksums)
+
+
+def resume(study: Study, folder: Path, day: dt.date, relearn: bool) -> Learnt:
+    """Go on from what the folder has, or else start from the files. Nothing is written."""
+    path, files = folder / STATE_NAME, Record.in_files(study)
     if not path.exists():
-        return afresh, True
-    if relearn:
-        set_aside(path)
-        return afresh, True
+        return replace(afresh(study, files), is_unchanged=True)
     try:
-        learnt, in_files = _restored(study, SavedState.read(path), in_files)
+        state = SavedState.read(path)
     except InputError as error:
-        problem = str(error).rpartition(". ")[0] or str(error)
-        warn(f"{problem}. It is kept as {set_aside(path)}, and all is learnt again from the files.")
-        return afresh, True
-    if learnt.fleet.step > learnt.steps_of(study.times).start:  # a day from long ago
-        return afresh, False
-    _warn_of_older_changes(study, learnt, in_files)
-    return learnt, True
+        if not relearn:
+            warn(f"{_problem(error)}, so all is learnt again from the files.")
+        return replace(afresh(study, files), replaces=True, is_unchanged=True)
+
+    renamings, kept = renamings_in(state), None
+    try:
+        kept = Record.in_state(state, study)
+        renamings += find_renamings(kept, files, study.clock, day)
+        problem = _changed_settings(state, study)
+    except InputError as error:
+        problem = _problem(error)
+    files = record = replace(files, renamings=renamings)
+    if kept:
+        kept = kept.named_as(files)
+        record = with_files(kept, files, study)
+
+    if relearn:
+        learnt = replace(afresh(study, files), replaces=True)
+    elif kept and not state.step:  # it has only kept the data, so the model is free to change
+        learnt = replace(afresh(study, record), is_unchanged=set(kept.sites) == set(files.sites))
+    elif kept and not problem:
+        learnt = _going_on(state, kept, record, files, study)
+    else:
+        learnt = _with_other_settings(path, problem, record, files, study)
+    return replace(learnt, kept=kept)
 
 
-def _restored(
-    study: Study, state: SavedState, in_files: Observations
-) -> tuple[Learnt, Observations]:
-    """Also return what the files have, on the state's steps."""
-    clock, first_time = study.clock, study.wind.actual_mw.index[0]
-    if state.start is None or _CHECKSUMS not in state.arrays:
-        raise InputError(f"{state.path} was not saved by digmm bid.")
-    if (state.start.tz is None) != (first_time.tz is None):
-        raise InputError(f"{state.path} has its times in another way than the files.")
-    fleet = study.fleet()
-    if state.step:
-        restore_state(fleet, [state])
-    else:  # it has only kept the data, so the model's settings are free to change
-        settings = study.settings.model_dump(mode="json")
-        kept = state.header["sites"], *(state.header["settings"][key] for key in _LAYOUT)
-        if kept != (fleet.sites, *(settings[key] for key in _LAYOUT)):
-            raise InputError(f"{state.path} is for other sites, steps or inputs.")
-        fleet.clock = study.settings.clock(state.start)
-    if [KINDS[kind] for kind in fleet.kind] != list(study.wind.kinds.values()):
-        raise InputError(f"{state.path} has learnt the sites as other kinds.")
-    offset, rest = divmod(first_time - state.start, clock.step_length)
-    if rest or (offset < 0 and not state.step):
-        raise InputError(f"{state.path} begins at another time than the files.")
-    names = (name for name in state.arrays if name.startswith(_RECENT))
-    recent = Observations(fleet.step, **{n.removeprefix(_RECENT): state.arrays[n] for n in names})
-    # Files may keep only their last days, each its own number of them.
-    blank = np.all([np.isnan(in_files.power_mw), ~in_files.is_foreseen], axis=2)
-    begins = max(min(offset + blank.argmin(axis=1).max(), recent.steps.stop), offset)
-    in_files = replace(in_files, first=offset).during(begins, offset + len(in_files.steps))
-    given = recent.during(fleet.step, begins)
-    gap = Observations.blank(
-        range(given.steps.stop, begins), len(fleet.sites), clock, len(study.settings.inputs)
-    )
-    given = given.followed_by(gap).followed_by(in_files.during(fleet.step, in_files.steps.stop))
-    return Learnt(fleet, given, state.arrays[_CHECKSUMS]), in_files
+def _with_other_settings(
+    path: Path, problem: str, record: Record, files: Record, study: Study
+) -> Learnt:
+    """A return to earlier settings finds what was learnt with them."""
+    for earlier in reversed(replaced_versions(path)):
+        try:
+            state = SavedState.read(earlier)
+            kept = Record.in_state(state, study).named_as(files)
+        except InputError:
+            continue
+        if state.step and not _changed_settings(state, study):
+            warn(f"{problem}, so the bids go on from {earlier}.")
+            learnt = _going_on(state, kept, joined(kept, record, study.clock), files, study)
+            return replace(learnt, replaces=True, is_unchanged=False)
+    return _learnt_again(problem, record, study)
 
 
-def _checksums(given: Observations, days: range, clock: Clock) -> np.ndarray:
+def _learnt_again(problem: str, record: Record, study: Study) -> Learnt:
+    first = record.start + record.given.first * study.clock.step_length
+    warn(f"{problem}, so all is learnt again, from the data since {first}.")
+    return replace(afresh(study, record), replaces=True)
+
+
+def _problem(error: InputError) -> str:
+    """Without its remedy."""
+    return (str(error).rpartition(". ")[0] or str(error)).removesuffix(".")
+
+
+def _changed_settings(state: SavedState, study: Study) -> str:
+    """As the start of a warning, or "" if none has."""
+    saved, wanted = state.header["settings"], study.settings.model_dump(mode="json")
+    changed = [f"{key} = {saved[key]!r}" for key in wanted if saved[key] != wanted[key]]
+    return f"{state.path} was saved with {' and '.join(changed)}" if changed else ""
+
+
+def _going_on(
+    state: SavedState, kept: Record, record: Record, files: Record, study: Study
+) -> Learnt:
+    """From a state with the study's settings. `kept` is its own part of the `record`."""
+    clock = study.settings.clock(kept.start)
+    first_of_day = (study.times[0] - kept.start) // clock.step_length
+    if first_of_day < max(state.step, clock.first_step):  # a day from long ago
+        return replace(afresh(study, record), is_newest=False)
+    record = record.counted_from(kept.start, clock)
+    try:
+        members = restored(state, kept.sites, study, record)
+    except InputError as error:
+        return _learnt_again(_problem(error), record, study)
+    given = record.on(range(state.step, record.given.steps.stop), record.sites)
+    by_site = pd.DataFrame(state.arrays[_CHECKSUMS], columns=kept.sites)
+    checksums = by_site.reindex(columns=record.sites, fill_value=_UNSEEN).to_numpy()
+    fleet, header = members.fleet, state.header
+    is_unchanged = (fleet.sites, fleet.regions) == (header["sites"], header["regions"])
+    is_unchanged &= fleet.network.owners.given == header["owners"]
+    learnt = Learnt(members, replace(record, given=given), checksums, is_unchanged=is_unchanged)
+    _warn_of_older_changes(study, learnt, files.counted_from(kept.start, clock).given)
+    return learnt
+
+
+def _checksums(given: Observations, days: range, clock: Clock, with_ratings: bool) -> np.ndarray:
     day_steps = 24 * clock.per_hour
     found = np.full((len(days), given.power_mw.shape[1]), _UNSEEN, np.int64)
     for row, day in zip(found, days, strict=True):
         one = given.during(day * day_steps, (day + 1) * day_steps)
         if len(one.steps) == day_steps:
-            series = one.unflagged_power_mw, one.forecast_mw[..., 0], one.rating_mw
+            series = [one.unflagged_power_mw, one.forecast_mw[..., 0]]
+            series += [one.rating_mw] if with_ratings else []
             values = np.stack([*series, *np.moveaxis(one.inputs[..., 0], 2, 0)])
             by_site = np.nan_to_num(values.T + 0.0, nan=np.inf)  # one pattern for NaN and for 0
             row[:] = [zlib.crc32(own.tobytes()) for own in by_site]
@@ -116,17 +184,23 @@ def _checksums(given: Observations, days: range, clock: Clock) -> np.ndarray:
 
 
 def _warn_of_older_changes(study: Study, learnt: Learnt, in_files: Observations) -> None:
-    fleet, checksums = learnt.fleet, learnt.checksums
-    now = _checksums(in_files, range(len(checksums)), fleet.clock)
-    changed = (now != checksums) & (now != _UNSEEN) & (checksums != _UNSEEN)
-    day_steps, found = 24 * fleet.clock.per_hour, []
+    clock, checksums = learnt.clock, learnt.checksums
+    # Each file may keep its own number of days, and may begin within a step.
+    is_blank = np.all([np.isnan(in_files.power_mw), ~in_files.is_foreseen], axis=2)
+    begins = in_files.first + is_blank.argmin(axis=1).max()
+    in_files = in_files.during(begins + (begins > 0), in_files.steps.stop)
+    changed = checksums != _UNSEEN
+    for with_ratings in (False, True):  # they count only where they came as a series
+        now = _checksums(in_files, range(len(checksums)), clock, with_ratings)
+        changed &= (now != checksums) & (now != _UNSEEN)
+    day_steps, found = 24 * clock.per_hour, []
     if changed.any():
         days = np.flatnonzero(changed.any(axis=1))
-        first, last = (fleet.clock.time(day * day_steps) for day in (days[0], days[-1] + 1))
-        sites = marked_sites(fleet.sites, changed.any(axis=0))
+        first, last = (clock.time(day * day_steps) for day in (days[0], days[-1] + 1))
+        sites = marked_sites(study.wind.sites, changed.any(axis=0))
         found.append(f"values of {sites} between {first} and {last} have changed")
     if in_files.first < 0:
-        found.append(f"the files now begin before {fleet.clock.time(0)}")
+        found.append(f"the files now begin before {clock.time(0)}")
     if found:
         warn(
             f"Older than {study.run.revision_days} days, and so not learnt: "
@@ -134,22 +208,36 @@ def _warn_of_older_changes(study: Study, learnt: Learnt, in_files: Observations)
         )
 
 
-def predict_day(study: Study, learnt: Learnt, path: Path | None, is_young: bool) -> Prediction:
-    """Move the state at `path` on, and replay from there. A young one keeps only the data."""
-    fleet, given, day = learnt.fleet, learnt.given, learnt.steps_of(study.times)
-    clock, day_steps = fleet.clock, 24 * fleet.clock.per_hour
-    oldest_open = clock.due(day.start) - study.run.revision_days * day_steps
-    kept_until = max(0 if is_young else oldest_open // day_steps * day_steps, fleet.step)
-    for start in range(fleet.step, kept_until, 30 * day_steps):
-        fleet.run(given.during(start, min(start + 30 * day_steps, kept_until)))
-    if path:
-        days = range(len(learnt.checksums), kept_until // day_steps)
-        arrays = {_CHECKSUMS: np.vstack([learnt.checksums, _checksums(given, days, clock)])}
-        recent = given.during(kept_until, given.steps.stop).arrays
-        arrays |= {_RECENT + name: array for name, array in recent.items()}
-        try:
-            save_state(fleet, path, more_arrays=arrays, deflate=False)
-        except RunError as error:
-            warn(f"{error} The bids are made all the same.")
-    fleet.run(given.during(kept_until, day.start))
-    return replace(fleet.run(given.during(day.start, day.stop)), hours=study.times)
+def moved_on(study: Study, learnt: Learnt) -> Learnt:
+    """Let its fleet learn for good the days that are no longer open to revision."""
+    clock, members, day_steps = learnt.clock, learnt.members, 24 * learnt.clock.per_hour
+    due = clock.due(learnt.steps_of(study.times).start)
+    closed_days = due // day_steps - study.run.revision_days
+    closed = range(members.fleet.step, closed_days * day_steps)
+    for first in range(0, len(closed), 30 * day_steps):
+        members.run(learnt.record, closed[first : first + 30 * day_steps])
+    days = range(len(learnt.checksums), closed_days)
+    checksums = _checksums(learnt.given, days, clock, study.ratings_mw is not None)
+    return replace(learnt, checksums=np.vstack([learnt.checksums, checksums]))
+
+
+def predict_day(study: Study, learnt: Learnt) -> Prediction:
+    """Replay the open days on a copy of the fleet."""
+    members, day = copy.deepcopy(learnt.members), learnt.steps_of(study.times)
+    members.run(learnt.record, range(members.fleet.step, day.start))
+    return replace(members.run(learnt.record, day), hours=study.times)
+
+
+def save(learnt: Learnt, folder: Path) -> None:
+    path, record = folder / STATE_NAME, learnt.record
+    fleet, names = learnt.members.fleet, learnt.members.names
+    in_order = replace(record, sites=names, given=record.on(record.given.steps, names))
+    arrays = in_order.arrays_from(fleet.step)
+    arrays[_CHECKSUMS] = learnt.checksums[:, [record.sites.index(name) for name in names]]
+    header = {"names": names, "renamings": record.renamings}
+    try:
+        if learnt.replaces:
+            keep_copy(path)
+        save_state(fleet, path, more_header=header, more_arrays=arrays, deflate=False)
+    except RunError as error:
+        warn(f"{error} The bids are made all the same.")

@@ -1,120 +1,181 @@
-"""Earlier days' bids as they were made, against the power as it now stands."""
+"""The bills of earlier days. Only corrected power or prices of its own day change one."""
 
+import contextlib
 import datetime as dt
+from collections import defaultdict
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._plumbing.writing import write_table
-from mosaik_digmm.common.kinds import LOAD
-from mosaik_digmm.errors import DigmmError, warn
+from mosaik_digmm.errors import DigmmError, marked_sites, warn
 from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger, periods, pool_bill
-from mosaik_digmm.reserve.pool import pool_error, split_pool
+from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.reserve.scores import is_covered
-from mosaik_digmm.reserve.settlement import COST_KINDS, Settlement, point_forecast, settled_error_mw
+from mosaik_digmm.reserve.settlement import Settlement, point_forecast, settled_error_mw
 from mosaik_digmm.reserve.storage import holders
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.studies.bids.folder import days_bid, read_table
+from mosaik_digmm.studies.bids.basis import DECIMALS, Basis, Terms, newest_prices
+from mosaik_digmm.studies.bids.folder import days_bid, days_in, read_summary, read_table, revise
 from mosaik_digmm.studies.bids.learning import Learnt
+from mosaik_digmm.studies.bids.record import Record, Renaming, is_within_series, name_today
 
 _SETTLED_NAME = "settled"
 _BIDS = ["up_mw", "down_mw"]
 _COLUMNS = "day arrangement site steps measured_steps up_mw down_mw exceeded_up exceeded_down cost"
+_LONGEST_PERIOD = dt.timedelta(days=366)
+
+
+class _Power(NamedTuple):
+    """The power (time, site) that counts, and today's ratings.
+
+    It `is_told` from a site's first value to its last, so a blank between them withdraws a value.
+    """
+
+    counted_mw: pd.DataFrame
+    is_told: pd.DataFrame
+    step: pd.Timedelta
+    rating_mw: pd.Series
+    renamings: tuple[Renaming, ...]
+
+    @classmethod
+    def of(cls, record: Record, study: Study) -> "_Power":
+        given, clock = record.given, study.settings.clock(record.start)
+        labels = clock.times(given.steps), record.sites
+        counted_mw = pd.DataFrame(given.unflagged_power_mw, *labels)
+        is_told = pd.DataFrame(is_within_series(given.power_mw), *labels)
+        return cls(counted_mw, is_told, clock.step_length, study.wind.rating_mw, record.renamings)
 
 
 def settle_earlier_days(
     folder: Path, learnt: Learnt, study: Study, before: dt.date
 ) -> pd.DataFrame:
-    """Write settled/<day>.csv for each day that is open to revision, and return all their rows."""
-    oldest = learnt.fleet.clock.time(learnt.given.first).date()
-    found, open_days = [], []
-    for day in (day for day in days_bid(folder) if oldest < day < before):
+    """Bring the bills up to date, and return the rows of the days that are open to revision.
+
+    A day stays open for as long as it lacks a price.
+    """
+    settled, oldest = folder / _SETTLED_NAME, learnt.clock.time(learnt.given.first).date()
+    bills, power = {}, _Power.of(learnt.record, study)
+    for day in (day for day in days_bid(folder) if day < before):
         try:
-            table = _settled(folder / str(day), learnt, study)
-            table.insert(0, "day", str(day))
-            found.append(table)
-            write_table(folder / _SETTLED_NAME / f"{day}.csv", table)
-            open_days.append(day)
+            if day > oldest or _lacks_costs(settled, day):
+                terms = Terms.read(folder, day)
+                if learnt.kept:
+                    _give_basis(settled, terms, learnt.kept, study)
+                _settle(settled, terms, power, study.prices)
+                bills[day] = _read_bill(settled, day)
+                _warn_of_unmeasured_leavers(bills[day], day, learnt)
         except DigmmError as error:
             warn(f"The bids for {day} are not settled. {error}")
-    _settle_periods(folder / _SETTLED_NAME, open_days, study.rule)
-    return pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=_COLUMNS.split())
+    _settle_periods(folder, list(bills), study.rule)
+    if not bills:
+        return pd.DataFrame(columns=_COLUMNS.split())
+    return pd.concat(bills.values(), ignore_index=True)
 
 
-def _settle_periods(folder: Path, days: list[dt.date], rule: ReserveRule) -> None:
-    """Write what each member pays of the pool, for the periods that hold these days."""
-    for period in periods(pd.DatetimeIndex(days), rule, None).unique():
-        paths = (
-            folder / f"{day:%F}.csv" for day in pd.date_range(period.start_time, period.end_time)
-        )
-        try:
-            rows = pd.concat(read_table(folder, path.stem) for path in paths if path.exists())
-            by_site = rows[rows["arrangement"] == ALONE].groupby("site", sort=False)["cost"]
-            alone = by_site.agg(lambda costs: costs.sum(skipna=False))
-            pool_cost = rows.loc[rows["arrangement"] == POOL, "cost"].sum(skipna=False)
-            table = pool_bill(period, list(alone.index), alone.to_numpy(), pool_cost)
-            write_table(folder / f"pool_costs_{period.start_time:%F}.csv", table)
-        except (DigmmError, KeyError) as error:
-            warn(f"The pool's costs for {period} are not split. {error}")
+def settle_replaced_day(folder: Path, learnt: Learnt, study: Study, day: dt.date) -> None:
+    """New bids for a day that has a bill get a new bill."""
+    settled = folder / _SETTLED_NAME
+    if (settled / f"{day}.csv").exists():
+        power = _Power.of(learnt.record, study)
+        _settle(settled, Terms.read(folder, day), power, study.prices, has_new_bids=True)
+        _settle_periods(folder, [day], study.rule)
 
 
-def _settled(day_folder: Path, learnt: Learnt, study: Study) -> pd.DataFrame:
-    """A row for each site, and one for the pool."""
-    fleet, reserves = learnt.fleet, read_table(day_folder, "reserves")
-    if (reserves["time"].dt.tz is None) != (fleet.clock.time(0).tz is None):
+def _lacks_costs(settled: Path, day: dt.date) -> bool:
+    return (settled / f"{day}.csv").exists() and _read_bill(settled, day)["cost"].isna().any()
+
+
+def _read_bill(settled: Path, day: dt.date) -> pd.DataFrame:
+    bill = read_table(settled, str(day)).reindex(columns=_COLUMNS.split())
+    return bill.assign(site=bill["site"].where(bill["arrangement"] == ALONE, None))
+
+
+def _give_basis(settled: Path, terms: Terms, kept: Record, study: Study) -> None:
+    """To a bill of an earlier release: the power that its state kept, and today's prices."""
+    is_of_earlier_release = terms.prices is None and Basis.read(settled, terms) is None
+    is_billed = (settled / f"{terms.day}.csv").exists() and not _lacks_costs(settled, terms.day)
+    if is_of_earlier_release and is_billed:
+        blank = Basis.blank(terms)
+        power_mw = _newest_power_mw(blank.power_mw, terms, _Power.of(kept, study))
+        Basis(power_mw, newest_prices(blank.prices, terms, study.prices)).write(settled, terms)
+
+
+def _settle(
+    settled: Path, terms: Terms, power: _Power, prices: Prices, has_new_bids: bool = False
+) -> None:
+    path = settled / f"{terms.day}.csv"
+    known = Basis.read(settled, terms) or Basis.blank(terms)
+    power_mw = _newest_power_mw(known.power_mw, terms, power)
+    basis = Basis(power_mw, newest_prices(known.prices, terms, prices))
+    if path.exists():
+        if basis.equals(known) and not has_new_bids:
+            return
+        if np.isnan(basis.prices).any() and not _lacks_costs(settled, terms.day):
+            raise DigmmError("Their bill stays as it is until the files have that day's prices.")
+    revise(path, _bill(terms, basis))
+    basis.write(settled, terms)  # last, so the next call makes up for one that is cut short
+
+
+def _newest_power_mw(known_mw: np.ndarray, terms: Terms, power: _Power) -> np.ndarray:
+    """(step, site). What is `known_mw` stands wherever the data do not tell."""
+    if (terms.times.tz is None) != (power.counted_mw.index.tz is None):
         raise DigmmError("They have their times in another way than the files.")
-    times = pd.date_range(*reserves["time"].agg(["min", "max"]), freq=fleet.clock.step_length)
-    sites = list(dict.fromkeys([*fleet.sites, *reserves["site"]]))  # one may have left since
-    pool = read_table(day_folder, "pool").set_index("time").reindex(times)
-    forecast_mw = _by_site(reserves, ["forecast_mw"], times, sites)[0]
-    error_mw, rating_mw = _errors_and_ratings_mw(learnt, times, forecast_mw)
-    try:
-        prices = study.prices.table(times)
-    except DigmmError:  # they may be published later
-        prices = np.full(Prices().table(times).shape, np.nan)
+    names = [name_today(site, terms.day, power.renamings) for site in terms.sites]
+    step = pd.Timedelta(minutes=terms.step_minutes)
+    parts = step // power.step if not step % power.step else 0
+    if not parts:  # coarser data tell nothing of these steps
+        return known_mw
 
-    alone_mw = _by_site(reserves, _BIDS, times, sites)
-    pool_mw = pool[_BIDS].to_numpy(float).T[..., None]
-    step_hours = 1 / fleet.clock.per_hour
+    def by_part(table: pd.DataFrame, blank: float) -> np.ndarray:
+        times = pd.date_range(terms.times[0], periods=len(terms.times) * parts, freq=power.step)
+        values = table.reindex(index=times, columns=names, fill_value=blank).to_numpy()
+        return values.reshape(len(terms.times), parts, len(names))
+
+    power_mw = by_part(power.counted_mw, np.nan).mean(axis=1)
+    is_told = by_part(power.is_told, False).all(axis=1)
+    # A file in p.u. gives other MW under a new rating, and that is no correction.
+    rating_mw = power.rating_mw.reindex(names).to_numpy()
+    is_rescaled = np.isclose(power_mw * terms.rating_mw, known_mw * rating_mw, atol=1e-5)
+    is_rescaled &= (rating_mw != terms.rating_mw) & (rating_mw * terms.rating_mw > 0)
+    return np.where(is_told & ~is_rescaled, power_mw, known_mw).round(DECIMALS)
+
+
+def _warn_of_unmeasured_leavers(bill: pd.DataFrame, day: dt.date, learnt: Learnt) -> None:
+    rows = bill[(bill["arrangement"] == ALONE) & (bill["measured_steps"] < bill["steps"])]
+    sites = list(rows["site"])
+    leavers = set(learnt.kept.sites if learnt.kept else ()) - set(learnt.record.sites)
+    has_left = [name_today(site, day, learnt.record.renamings) in leavers for site in sites]
+    if any(has_left):
+        warn(
+            f"{marked_sites(sites, has_left)} left before all of {day} was measured, and pays only "
+            "for capacity in the other steps. To settle them, list it once more with that power."
+        )
+
+
+def _bill(terms: Terms, basis: Basis) -> pd.DataFrame:
+    """A row for each site, and one for the pool."""
+    is_load = np.array([kind == "load" for kind in terms.kinds.values()])
+    forecast = point_forecast(terms.bid_mw("forecast_mw"), terms.rating_mw, is_load)
+    error_mw = settled_error_mw(forecast, basis.power_mw)
+    prices, step_hours = basis.price_table(terms.times), terms.step_minutes / 60
+
+    alone_mw = np.array([terms.bid_mw(column) for column in _BIDS])
+    pool_mw = terms.pool.set_index("time").reindex(terms.times)[_BIDS].to_numpy(float).T
     alone = Settlement(alone_mw, error_mw, prices, step_hours)
-    pooled = Settlement(pool_mw, pool_error(error_mw)[:, None], prices, step_hours)
-    ledger = Ledger(study.rule, study.settings.market_zone)
-    ledger.enter(times, {ALONE: alone, POOL: pooled})
+    pooled = Settlement(pool_mw[..., None], pool_error(error_mw)[:, None], prices, step_hours)
+    ledger = Ledger(ReserveRule(), None)  # only its totals are used
+    ledger.enter(terms.times, {ALONE: alone, POOL: pooled})
 
-    pool_rating_mw = np.nansum(rating_mw, axis=1, keepdims=True)
-    figures = [_figures(alone, rating_mw), _figures(pooled, pool_rating_mw)]
-    rows = holders(sites).join(pd.concat(figures, ignore_index=True))
+    pool_rating_mw = terms.rating_mw.sum(axis=1, keepdims=True)
+    figures = [_figures(alone, terms.rating_mw), _figures(pooled, pool_rating_mw)]
+    rows = holders(terms.sites).join(pd.concat(figures, ignore_index=True))
     rows["cost"] = [*ledger.cost(ALONE), *ledger.cost(POOL)]
-    shares_mw = _by_site(read_table(day_folder, "pool_shares"), _BIDS, times, sites)
-    by_need = _cost_by_need(pooled, shares_mw, ~np.isnan(error_mw))
-    rows["pool_cost_by_need"] = [*by_need, by_need.sum()]
+    rows.insert(0, "day", str(terms.day))
     return rows[rows["steps"] > 0]
-
-
-def _by_site(
-    table: pd.DataFrame, columns: list[str], times: pd.DatetimeIndex, sites: list[str]
-) -> np.ndarray:
-    """(column, step, site)."""
-    wide = table.pivot_table(columns, "time", "site", "first")
-    return np.array([wide[name].reindex(index=times, columns=sites) for name in columns], float)
-
-
-def _errors_and_ratings_mw(
-    learnt: Learnt, times: pd.DatetimeIndex, forecast_mw: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each (step, site), and NaN for the sites that have left, which come last."""
-    steps, present = learnt.steps_of(times), slice(len(learnt.fleet.sites))
-    given = learnt.given.during(steps.start, steps.stop)
-    if given.steps != steps:
-        raise DigmmError("The files do not reach that far.")
-    forecast = point_forecast(forecast_mw[:, present], given.rating_mw, learnt.fleet.kind == LOAD)
-    error_mw, rating_mw = np.full((2, *forecast_mw.shape), np.nan)
-    error_mw[:, present] = settled_error_mw(forecast, given.unflagged_power_mw)
-    rating_mw[:, present] = given.rating_mw
-    return error_mw, rating_mw
 
 
 def _figures(held: Settlement, rating_mw: np.ndarray) -> pd.DataFrame:
@@ -133,11 +194,36 @@ def _figures(held: Settlement, rating_mw: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _cost_by_need(pool: Settlement, shares_mw: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
-    """The pool's cost (site,) by the shares of its bids. Unmeasured sites bear only capacity."""
-    cost = np.zeros(shares_mw.shape)
-    for kind in COST_KINDS:
-        weights = shares_mw if kind == "capacity" else np.where(is_measured, shares_mw, np.nan)
-        shares = np.nan_to_num(split_pool(np.ones(weights.shape[:-1]), weights))
-        cost += pool.cost_of(kind) * shares
-    return cost.sum(axis=(0, 1))
+def _settle_periods(folder: Path, open_days: list[dt.date], rule: ReserveRule) -> None:
+    """Write what each member pays of the pool, for the periods that hold these days."""
+    if not open_days:
+        return
+    settled, days_of = folder / _SETTLED_NAME, defaultdict(list)
+    for day in days_in(settled, ".csv"):
+        if day > open_days[0] - _LONGEST_PERIOD:
+            days_of[_period(folder, day, rule)].append(day)
+    starts = {period.start_time for period, days in days_of.items() if set(days) & set(open_days)}
+    for start in sorted(starts):
+        try:
+            # After a change of the period's length, two may begin on one day.
+            begun = [period for period in days_of if period.start_time == start]
+            bills = [_period_bill(settled, period, days_of[period]) for period in begun]
+            revise(settled / f"pool_costs_{start:%F}.csv", pd.concat(bills))
+        except DigmmError as error:
+            warn(f"The pool's costs from {start:%F} on are not split. {error}")
+
+
+def _period(folder: Path, day: dt.date, rule: ReserveRule) -> pd.Period:
+    """By the rule under which the day was bid, as long as its bids are there to tell."""
+    with contextlib.suppress(DigmmError):
+        length = read_summary(folder / str(day))["reserve"]["settlement_period"]
+        rule = ReserveRule(settlement_period=length)
+    return periods(pd.DatetimeIndex([day]), rule, None)[0]
+
+
+def _period_bill(settled: Path, period: pd.Period, days: list[dt.date]) -> pd.DataFrame:
+    rows = pd.concat(_read_bill(settled, day) for day in days)
+    by_site = rows[rows["arrangement"] == ALONE].groupby("site", sort=False)["cost"]
+    alone = by_site.agg(lambda costs: costs.sum(skipna=False))
+    pool_cost = rows.loc[rows["arrangement"] == POOL, "cost"].sum(skipna=False)
+    return pool_bill(period, list(alone.index), alone.to_numpy(), pool_cost)
