@@ -124,17 +124,27 @@ class SystemNeeds:
 
     def _as_record(self, imbalance_mw: ArrayLike, error_mw: ArrayLike | None) -> np.ndarray:
         """(step, part, imbalance and error)."""
-        given = imbalance_mw, imbalance_mw if error_mw is None else error_mw
-        record_mw = np.empty((np.shape(imbalance_mw)[0], self._parts, 2))
-        for column, values in enumerate(given):
-            values_mw = np.array(values, float)
-            record_mw[..., column] = values_mw[:, None] if values_mw.ndim == 1 else values_mw
-        return record_mw
+        imbalance_mw = self._in_parts(imbalance_mw)
+        error_mw = imbalance_mw if error_mw is None else self._in_parts(error_mw)
+        if len(error_mw) != len(imbalance_mw):
+            raise InputError("Give the sites' past errors for the same steps as the imbalances.")
+        return np.stack([imbalance_mw, error_mw], axis=-1)
+
+    def _in_parts(self, values: ArrayLike) -> np.ndarray:
+        values_mw = np.array(values, float)
+        if values_mw.ndim == 1:
+            values_mw = values_mw[:, None]
+        if values_mw.ndim != 2 or not values_mw.shape[1] or self._parts % values_mw.shape[1]:
+            raise InputError(
+                f"Past imbalances of shape {values_mw.shape} do not fit the steps. Give each step "
+                f"one value, or a list of values for equal multiples of {RECORD_MINUTES} minutes."
+            )
+        return values_mw.repeat(self._parts // values_mw.shape[1], axis=1)
 
     def enter(self, step: int, imbalance_mw: ArrayLike, error_mw: ArrayLike | None = None) -> None:
         """Take the imbalances from `step` on, in place of any that were entered for those steps.
 
-        They are (step,), or (step, part) in parts of RECORD_MINUTES. Measured ones come with the
+        They are (step,), or (step, part) for equal parts of a step. Measured ones come with the
         sites' total `error_mw`, which is NaN where it is unknown. Others are that error itself.
         """
         earlier_mw = self._record_mw[: step - self._first]

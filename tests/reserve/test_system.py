@@ -125,7 +125,7 @@ def test_the_need_covers_a_measured_imbalance_with_other_causes_and_no_more(scen
     trips_mw = (rng.random((hours, 3)) < units.probability) @ units.loss_mw
     quarters_mw = (slope * error_mw - trips_mw)[:, None] + rng.normal(-0.1, 0.5, (hours, 4))
     system, steps = SystemNeeds(units, clock), range(24 * 30, hours)
-    system.enter(0, quarters_mw.repeat(3, axis=1), error_mw)
+    system.enter(0, quarters_mw, error_mw)
     up_mw, down_mw = system.needs_mw(pool[steps.start :], np.full((2, len(steps)), 0.99), steps)[0]
     for need_mw, sign in ((up_mw, -1), (down_mw, 1)):
         assert 0.986 < (sign * quarters_mw[steps.start :] <= need_mw[:, None]).mean() < 0.994
