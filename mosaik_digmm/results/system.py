@@ -43,9 +43,15 @@ class SystemReserve(NamedTuple):
         assert study.system is not None
         record = imbalance_record(study, earlier).reindex(_record_times(study))
         by_step = -1, study.settings.step_minutes // RECORD_MINUTES
-        imbalance_mw = record["imbalance_mw"].to_numpy().reshape(by_step)
-        error_mw = record["error_mw"].to_numpy().reshape(by_step)
+        imbalance_mw = record["imbalance_mw"].to_numpy(copy=True).reshape(by_step)
+        error_mw = record["error_mw"].to_numpy(copy=True).reshape(by_step)
         before = _steps_before(study)
+        if study.wind.inputs:  # forecasts may be made from those, and then the data lack them
+            power_mw = study.unflagged_power_mw[study.rows]
+            total_mw = imbalance_of_sites_mw(schedule.prediction.errors, power_mw)
+            error_mw[before:][study.rows] = total_mw[:, None]
+            if study.system.imbalance_mw is None:
+                imbalance_mw = error_mw
         system = SystemNeeds(
             study.system.units, study.clock, imbalance_mw[:before], error_mw[:before]
         )

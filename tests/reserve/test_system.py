@@ -143,6 +143,18 @@ def test_the_historical_need_takes_a_year_at_the_series_own_step(scenario):
         digmm.backtest(WIND, imbalance_mw=imbalance_mw["2024":].resample("h").mean(), **given)
 
 
+@pytest.mark.filterwarnings("ignore:There are too few past imbalances")
+def test_the_errors_of_a_forecast_made_from_inputs_are_the_history(scenario):
+    wind = digmm.WindData(
+        WIND.actual_mw, None, WIND.rating_mw, inputs={"forecast2": WIND.forecast_mw}
+    )
+    results = digmm.backtest(wind, units=scenario.with_name("units.csv"), quantiles=[], **TIMING)
+    pool = results.pool.set_index("time")[:"2024-02-04 10:00"]
+    lack_mw = (pool.forecast_mw - pool.actual_mw).to_numpy()
+    expected_mw = np.quantile(lack_mw, 0.99, method="inverted_cdf")
+    assert results.system.historical_up_mw.iloc[-1] == pytest.approx(expected_mw)
+
+
 def test_every_command_gives_the_same(scenario, backtest, tmp_path):
     assert command("backtest", scenario, "--out", tmp_path / "backtest") is None
     page = (tmp_path / "backtest" / "report.html").read_text(encoding="utf-8")
