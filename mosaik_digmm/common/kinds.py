@@ -1,6 +1,7 @@
 """The kinds of site. A load counts as negative infeed wherever sites are added up."""
 
 from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ SPAN_PER_RATING = np.array([1.0, 1.0, 2.0])
 """How far each kind's power may range. A load's rating is its usual peak, and no bound."""
 
 
-GivenKinds = Mapping[str, str] | pd.Series | str | None
+GivenKinds: TypeAlias = Mapping[str, str] | pd.Series | str | None
 """By site, or one for all sites."""
 
 
