@@ -35,3 +35,16 @@ def test_a_folder_of_bids_goes_on_with_its_state_and_its_bills(tmp_path):
         expected = pd.read_csv(path).drop(columns="pool_cost_by_need", errors="ignore")
         found = pd.read_csv(out / "settled" / path.name)[expected.columns]
         pd.testing.assert_frame_equal(found, expected, atol=1e-5)
+
+
+def test_its_bills_stand_under_a_new_price_and_yield_to_a_correction(tmp_path):
+    copy = shutil.copytree(FOLDER, tmp_path / "copy", ignore=shutil.ignore_patterns("part*"))
+    power = pd.read_csv(copy / "wind" / "actual.csv", index_col=0, parse_dates=True)
+    power.loc["2024-01-11", "synthetic01"] *= 0.5
+    power.to_csv(copy / "wind" / "actual.csv")
+    digmm.bid(copy / "bids.toml", {"prices.capacity": 20.0}, out=copy / "bids", day="2024-01-13")
+    old, new = FOLDER / "bids" / "settled", copy / "bids" / "settled"
+    assert (new / "2024-01-10.csv").read_bytes() == (old / "2024-01-10.csv").read_bytes()
+    corrected = (old / "2024-01-11.csv").read_bytes()
+    assert (new / "2024-01-11.csv").read_bytes() != corrected
+    assert (new / "replaced" / "2024-01-11.1.csv").read_bytes() == corrected

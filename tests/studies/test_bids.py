@@ -239,3 +239,85 @@ def test_site_names_stay_text_in_the_page_and_come_back_from_the_files(tmp_path)
     assert bids.settled["measured_steps"].tolist() == [24] * 4
     assert "<b>NA" not in (bids.folder / "report.html").read_text()
     assert "'=SUM(A1)" in (bids.folder / "reserves.csv").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+@pytest.mark.parametrize("other", [{"model": "bins"}, {"window_hours": 2}])
+def test_a_return_to_the_earlier_settings_finds_what_they_had_learnt(other, backtest, tmp_path):
+    bid(tmp_path, "2024-03-01")
+    for day in ("2024-03-02", "2024-03-03"):
+        bid(tmp_path, day, settings=other, kept_days=4)
+    assert_as_in(backtest, bid(tmp_path, "2024-03-04", kept_days=4))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+@pytest.mark.parametrize("is_measured", [False, True])
+def test_a_systems_needs_do_not_depend_on_how_much_the_files_keep(is_measured, tmp_path):
+    times = pd.date_range("2023-06-01", "2024-03-05", freq="15min", tz="UTC", name="time")
+    imbalance = pd.Series(np.random.default_rng(0).normal(0, 3, len(times)), times, name="mw")
+    needs = []
+    for kept_days in (999, 3):
+        (folder := tmp_path / str(kept_days)).mkdir()
+        (folder / "units.csv").write_text("unit,capacity_mw,trips_per_year,trip_hours\na,1,2,8\n")
+        settings = {"system.units": "units.csv"}
+        if is_measured:
+            settings["system.imbalance"] = "imbalance.csv"
+        for day, days in (
+            ("2024-03-01", 999),
+            ("2024-03-03", kept_days),
+            ("2024-03-05", kept_days),
+        ):
+            gate = pd.Timestamp(day, tz=ZONE) - pd.Timedelta(hours=13)
+            known = (times >= gate - pd.Timedelta(days=days)) & (times < gate)
+            imbalance[known].round(3).to_csv(folder / "imbalance.csv")
+            bids = bid(folder, day, settings=settings, kept_days=days)
+        needs.append(bids.system)
+    assert needs[0]["historical_up_mw"].gt(1).all()
+    pd.testing.assert_frame_equal(*needs, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+def test_a_bill_stands_when_finer_files_are_cut_within_a_step_or_prices_are_filled(tmp_path):
+    power = POWER.resample("15min").interpolate()
+    prices = pd.Series(np.arange(len(power)) % 7 + 5.0, power.index, name="price")
+    settings = {"prices.capacity": "prices.csv", "prices.fill": "previous"}
+
+    def bill_after(day, since, **more):
+        deliver(tmp_path, day, power=power[since:])
+        prices[since:day].to_csv(tmp_path / "prices.csv")
+        digmm.bid(tmp_path / "daily.toml", settings | more, out=tmp_path / "bids", day=day)
+        return contents(tmp_path / "bids" / "settled")
+
+    bill_after("2024-03-01", None)
+    closed = bill_after("2024-03-03", None)
+    later = bill_after("2024-03-04", "2024-03-01 07:30", settlement_period="day")
+    path = tmp_path / "bids" / "settled" / "2024-03-01.csv"
+    assert later[path] == closed[path]
+    bill_after("2024-03-05", "2024-03-02", settlement_period="day")
+    billed = pd.concat(map(pd.read_csv, path.parent.glob("pool_costs_*")))
+    daily = pd.concat(map(pd.read_csv, path.parent.glob("2024*")))
+    assert set(billed["period"]) == {"2024-03", "2024-03-04"}
+    assert billed["cost_in_pool"].sum() == pytest.approx(daily["cost"][daily["site"].isna()].sum())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+def test_a_new_rating_leaves_the_bills_of_files_in_per_unit_and_new_bids_get_a_new_bill(tmp_path):
+    def bid_at(day, rating_mw, **options):
+        deliver(tmp_path, day, power=POWER / 5, forecast=FORECAST / 5)
+        (tmp_path / "wind" / "sites.csv").write_text(f"site,capacity_mw\n{SITE},{rating_mw}\n")
+        out = tmp_path / "bids"
+        return digmm.bid(tmp_path / "daily.toml", {"unit": "pu"}, out=out, day=day, **options)
+
+    path = tmp_path / "bids" / "settled" / "2024-03-01.csv"
+    bid_at("2024-03-01", 5)
+    bid_at("2024-03-03", 5)
+    closed = path.read_bytes()
+    bid_at("2024-03-04", 4)
+    assert path.read_bytes() == closed
+    again = bid_at("2024-03-01", 4, overwrite=True)
+    assert pd.read_csv(path)["up_mw"][0] == pytest.approx(again.reserves["up_mw"].mean(), abs=1e-5)
+    assert closed in contents(path.parent / "replaced").values()

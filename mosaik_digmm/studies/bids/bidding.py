@@ -27,6 +27,7 @@ from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
 from mosaik_digmm.studies.bids import checks, learning
 from mosaik_digmm.studies.bids.basis import constant_prices, long_table
 from mosaik_digmm.studies.bids.folder import days_bid, locked, publish, read_day
+from mosaik_digmm.studies.bids.imbalances import keep_imbalances, kept_imbalances
 from mosaik_digmm.studies.bids.settling import settle_earlier_days, settle_replaced_day
 
 _SAME_MW = 2e-6  # the files have six decimals
@@ -81,7 +82,10 @@ def bid(
         if not is_young:  # or else it keeps only the data
             learnt = learning.moved_on(study, learnt)
         schedule = Schedule(study, learning.predict_day(study, learnt), _prices_to_bid_at(study))
-        tables = bid_tables(schedule, SystemReserve.of(schedule) if study.system else None)
+        system = None
+        if study.system:
+            system = SystemReserve.of(schedule, kept_imbalances(folder, study))
+        tables = bid_tables(schedule, system)
 
         # Nothing was written up to here, so a call that is refused leaves no trace.
         settled = settle_earlier_days(folder, learnt, study, date)
@@ -101,6 +105,8 @@ def bid(
         # Other sites or settings on a day that stays as it was bid are only a trial.
         if learnt.is_newest and (is_new or relearn or learnt.is_unchanged):
             learning.save(learnt, folder)
+            if study.system:
+                keep_imbalances(folder, study)
         return replace(bids, summary=bids.summary | {"warnings": list(warned)})
 
 

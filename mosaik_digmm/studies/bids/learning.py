@@ -4,6 +4,7 @@ Its state stays some weeks behind. At each gate, those weeks are replayed from t
 stand. So late and corrected values count as if they had always been right, at a constant cost.
 """
 
+import contextlib
 import copy
 import datetime as dt
 import zlib
@@ -101,30 +102,29 @@ def resume(study: Study, folder: Path, day: dt.date, relearn: bool) -> Learnt:
 
     if relearn:
         learnt = replace(afresh(study, files), replaces=True)
+    elif problem and (earlier := _replaced_with_same_settings(path, study)):
+        warn(f"{problem}, so the bids go on from {earlier.path}.")
+        its_own = Record.in_state(earlier, study).named_as(files)
+        learnt = _going_on(earlier, its_own, joined(its_own, record, study.clock), files, study)
+        learnt = replace(learnt, replaces=True, is_unchanged=False)
     elif kept and not state.step:  # it has only kept the data, so the model is free to change
         learnt = replace(afresh(study, record), is_unchanged=set(kept.sites) == set(files.sites))
     elif kept and not problem:
         learnt = _going_on(state, kept, record, files, study)
     else:
-        learnt = _with_other_settings(path, problem, record, files, study)
+        learnt = _learnt_again(problem, record, study)
     return replace(learnt, kept=kept)
 
 
-def _with_other_settings(
-    path: Path, problem: str, record: Record, files: Record, study: Study
-) -> Learnt:
-    """A return to earlier settings finds what was learnt with them."""
+def _replaced_with_same_settings(path: Path, study: Study) -> SavedState | None:
+    """The newest such state, so that a return to earlier settings finds what they had learnt."""
     for earlier in reversed(replaced_versions(path)):
-        try:
+        with contextlib.suppress(InputError):
             state = SavedState.read(earlier)
-            kept = Record.in_state(state, study).named_as(files)
-        except InputError:
-            continue
-        if state.step and not _changed_settings(state, study):
-            warn(f"{problem}, so the bids go on from {earlier}.")
-            learnt = _going_on(state, kept, joined(kept, record, study.clock), files, study)
-            return replace(learnt, replaces=True, is_unchanged=False)
-    return _learnt_again(problem, record, study)
+            if state.step and not _changed_settings(state, study):
+                Record.in_state(state, study)  # which refuses one that does not fit the files
+                return state
+    return None
 
 
 def _learnt_again(problem: str, record: Record, study: Study) -> Learnt:
@@ -141,6 +141,8 @@ def _problem(error: InputError) -> str:
 def _changed_settings(state: SavedState, study: Study) -> str:
     """As the start of a warning, or "" if none has."""
     saved, wanted = state.header["settings"], study.settings.model_dump(mode="json")
+    if not state.step:  # its history was shortened to what there was
+        del wanted["history_hours"]
     changed = [f"{key} = {saved[key]!r}" for key in wanted if saved[key] != wanted[key]]
     return f"{state.path} was saved with {' and '.join(changed)}" if changed else ""
 

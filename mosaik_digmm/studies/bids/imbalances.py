@@ -1,0 +1,49 @@
+"""A system's year of imbalances, which the folder keeps for files that do not."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm._plumbing.writing import write_table
+from mosaik_digmm.errors import RunError, warn
+from mosaik_digmm.reserve.system import KEPT_DAYS
+from mosaik_digmm.results.system import imbalance_record
+from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.studies.bids.folder import read_table
+
+_NAME = "imbalance"
+
+
+def kept_imbalances(folder: Path, study: Study) -> pd.DataFrame | None:
+    """As an `imbalance_record` for the study's system, if there are any."""
+    assert study.system is not None
+    kept = _read(folder, study)
+    if kept is not None and study.system.imbalance_mw is None:
+        return kept.assign(imbalance_mw=kept["error_mw"])
+    return kept
+
+
+def keep_imbalances(folder: Path, study: Study) -> None:
+    """The file's `imbalance_mw` is only ever a measured one."""
+    assert study.system is not None
+    record, kept = imbalance_record(study), _read(folder, study)
+    if study.system.imbalance_mw is None:
+        record["imbalance_mw"] = np.nan
+    if kept is not None:
+        record = record.combine_first(kept)
+    oldest = study.times[0] - pd.Timedelta(days=KEPT_DAYS + study.run.revision_days)
+    try:
+        write_table(folder / f"{_NAME}.csv", record[record.index >= oldest].reset_index())
+    except RunError as error:
+        warn(f"{error} The bids are made all the same.")
+
+
+def _read(folder: Path, study: Study) -> pd.DataFrame | None:
+    if not (folder / f"{_NAME}.csv").exists():
+        return None
+    kept = read_table(folder, _NAME).set_index("time")
+    zone = study.times.tz
+    if kept.empty or (kept.index.tz is None) != (zone is None):  # the state's warning says so
+        return None
+    return kept.tz_convert(zone) if zone else kept
