@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import needs_shared, public_wind
+from support import SHARED, needs_shared
 
 import mosaik_digmm as digmm
 from mosaik_digmm.common.kind_evidence import evident_kind
@@ -59,7 +59,12 @@ def test_one_kind_serves_all_sites():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WIND_SETS + SETS_OF_OTHER_KINDS)
 def test_any_40_days_of_the_public_sets_show_their_kind(name):
-    wind = rts_system() if name == "rts_system" else public_wind(name)
+    if name == "rts_system":
+        wind = rts_system()
+    else:  # one set has no forecast, and only the power matters
+        power = digmm.read_series(SHARED / "data" / name / "actual.csv")
+        sites = pd.read_csv(SHARED / "data" / name / "sites.csv", index_col="site")
+        wind = digmm.WindData(power, power, sites.capacity_mw, kinds=sites.get("kind"))
     for site, kind in wind.kinds.items():
         power_mw = wind.actual_mw[site].to_numpy()
         windows = [power_mw[at : at + 960] for at in range(0, len(power_mw) - 959, 120)]
