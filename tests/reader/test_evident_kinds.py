@@ -62,7 +62,7 @@ def test_any_40_days_of_the_public_sets_show_their_kind(name):
     if name == "rts_system":
         wind = rts_system()
     else:  # one set has no forecast, and only the power matters
-        power = digmm.read_series(SHARED / "data" / name / "actual.csv")
+        power = digmm.read_series(SHARED / "data" / name / "actual.csv", power=False)
         sites = pd.read_csv(SHARED / "data" / name / "sites.csv", index_col="site")
         wind = digmm.WindData(power, power, sites.capacity_mw, kinds=sites.get("kind"))
     for site, kind in wind.kinds.items():
