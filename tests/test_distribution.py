@@ -116,6 +116,15 @@ def test_quantiles_equal_numpys_interpolation_in_any_order_and_layout():
     )
 
 
-def test_levels_that_stop_short_of_the_ends_are_carried_on():
-    errors = ErrorDistribution(5.0, 10.0, [-1, 0, 2], [0.1, 0.5, 0.9])
-    assert errors.quantile([0, 0.3, 0.95]) == pytest.approx([-1.25, -0.5, 2.25])
+@pytest.mark.parametrize(
+    ("knots", "levels", "message"),
+    [
+        ([-1, 0, 2], [1, 0.5, 0], "rises from 0 to 1"),
+        ([-1, 0, 2], [0, 50, 100], "write 90 % as 0.9"),
+        ([-1, 0, 2], [0.1, 0.5, 0.9], "at the levels 0 and 1"),
+        ([-1, 2, 0], [0, 0.5, 1], "quantiles cross"),
+    ],
+)
+def test_what_is_no_quantile_function_is_refused(knots, levels, message):
+    with pytest.raises(InputError, match=message):
+        ErrorDistribution(5.0, 10.0, knots, levels)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mosaik_digmm.common.kinds import LARGEST_PER_RATING, LOAD
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.estimators.quantiles import (
-    is_quantile_function,
+    do_knots_fall,
     knot_positions,
     read_levels,
     read_quantiles,
@@ -35,7 +36,8 @@ class ErrorDistribution:
     forecast_mw, rating_mw
         In the array's shape (...).
     knots_mw, levels
-        The errors (..., K) that are not exceeded with the probabilities (K,), from 0 to 1.
+        The errors (..., K) that are not exceeded with the probabilities (K,). Both rise,
+        and the levels run from 0 to 1.
     lowest_mw, highest_mw
         The range of the infeed, by default 0 and the rating. A load is negative infeed: its
         forecast is below 0, and more load than forecast is a negative error, like a lack of wind.
@@ -61,13 +63,15 @@ class ErrorDistribution:
         self.highest_mw = self.rating_mw if highest_mw is None else self._for_each(highest_mw)
         self.knots_mw = np.asarray(knots_mw, dtype=float)
         self.levels = np.asarray(levels, dtype=float)
-        if self.levels.ndim != 1 or len(self.levels) < 2:
-            raise InputError("Give a distribution's levels as one list that rises from 0 to 1.")
+        if self.levels is not LEVELS:
+            _check_levels(self.levels)
         if self.knots_mw.shape != (*self.shape, len(self.levels)):
             raise InputError(
                 f"knots_mw has shape {self.knots_mw.shape}. Give {len(self.levels)} knots, one "
                 f"per level, for each forecast in shape {self.shape}."
             )
+        if do_knots_fall(self._flat_knots):
+            raise InputError("A distribution's quantiles cross. Sort its knots so that they rise.")
 
     def _for_each(self, values: ArrayLike) -> np.ndarray:
         values = np.asarray(values, dtype=float)
@@ -80,19 +84,20 @@ class ErrorDistribution:
 
     def __getitem__(self, index: Any) -> "ErrorDistribution":
         parts = index if isinstance(index, tuple) else (index,)
-        knots = self.knots_mw[(*parts, slice(None))]
-        ends = self.lowest_mw[index], self.highest_mw[index]
-        return ErrorDistribution(
-            self.forecast_mw[index], self.rating_mw[index], knots, self.levels, *ends
-        )
+        some = object.__new__(ErrorDistribution)  # a part needs no checks
+        some.knots_mw, some.levels = self.knots_mw[(*parts, slice(None))], self.levels
+        for name in ("forecast_mw", "rating_mw", *_ENDS):
+            setattr(some, name, np.asarray(getattr(self, name)[index]))
+        return some
 
     def __repr__(self) -> str:
         return f"ErrorDistribution(shape={self.shape})"
 
     @property
     def is_load(self) -> np.ndarray:
-        """Where the infeed can only be negative."""
-        return (self.lowest_mw < 0) & (self.highest_mw <= 0)
+        """Where the infeed can only be negative, or goes as far below 0 as that of loads alone."""
+        as_loads_mw = -(1 - 1e-9) * LARGEST_PER_RATING[LOAD] * self.rating_mw
+        return (self.lowest_mw < 0) & ((self.highest_mw <= 0) | (self.lowest_mw <= as_loads_mw))
 
     def infeed_mw(self, actual_mw: ArrayLike) -> np.ndarray:
         """Measured power as it counts against `forecast_mw`: within the ends, a load's negative."""
@@ -206,17 +211,13 @@ class ErrorDistribution:
         try:
             if isinstance(plain, Mapping):
                 ends = {name: plain[name] for name in _ENDS if name in plain}
-                found = cls(*(plain[name] for name in _FIELDS), **ends)
-            else:
-                found = cls(*_stack(plain))
+                return cls(*(plain[name] for name in _FIELDS), **ends)
+            return cls(*_stack(plain))
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(
                 f"This is no distribution ({error}). Give what to_dict returns: "
                 f"{', '.join(_FIELDS)}."
             ) from None
-        if not is_quantile_function(found._flat_knots, found.levels):
-            raise InputError("A distribution's levels must rise from 0 to 1, and its knots rise.")
-        return found
 
     @property
     def _has_own_ends(self) -> np.ndarray:
@@ -271,6 +272,18 @@ _ENDS = ("lowest_mw", "highest_mw")
 _SEVERAL_LEVELS = (
     "For several at every entry, use prediction.quantiles(levels), or errors[..., None]."
 )
+
+
+def _check_levels(levels: np.ndarray) -> None:
+    if levels.ndim != 1 or len(levels) < 2 or not (levels[1:] > levels[:-1]).all():
+        raise InputError("Give a distribution's levels as one list that rises from 0 to 1.")
+    if levels[0] < 0 or levels[-1] > 1:
+        raise InputError("A distribution's levels lie between 0 and 1: write 90 % as 0.9.")
+    if levels[0] != 0 or levels[-1] != 1:
+        raise InputError(
+            f"The levels run from {levels[0]:g} to {levels[-1]:g}, which says nothing of the tails "
+            "that reserve is for. Add the lowest and the highest error, at the levels 0 and 1."
+        )
 
 
 def _is_rising_list(levels: ArrayLike) -> bool:

@@ -82,11 +82,8 @@ def histogram_quantiles(counts: np.ndarray, edges: np.ndarray, levels: np.ndarra
 
 def knot_positions(level: ArrayLike, levels: np.ndarray) -> np.ndarray:
     """2.5 lies half way from knot 2 to knot 3. It is NaN for what is no level."""
-    at, positions = levels.copy(), np.arange(float(len(levels)))
-    # Where the levels stop short of 0 or 1, the outer segments go on.
-    at[0], positions[0] = 0, -levels[0] / (levels[1] - levels[0])
-    at[-1], positions[-1] = 1, len(levels) - 2 + (1 - levels[-2]) / (levels[-1] - levels[-2])
-    return np.interp(np.asarray(level, float), at, positions, np.nan, np.nan)
+    positions = np.arange(float(len(levels)))
+    return np.interp(np.asarray(level, float), levels, positions, np.nan, np.nan)
 
 
 @inner
@@ -128,12 +125,10 @@ def read_levels(
 
 
 @kernel
-def is_quantile_function(knots: np.ndarray, levels: np.ndarray) -> bool:
-    """Whether `levels` rise from 0 to 1, and no row of `knots` falls."""
-    for k in range(1, len(levels)):
-        for row in knots:
+def do_knots_fall(knots: np.ndarray) -> bool:
+    """Whether any row of `knots` does."""
+    for row in knots:
+        for k in range(1, len(row)):
             if row[k] < row[k - 1]:
-                return False
-        if not levels[k] > levels[k - 1]:
-            return False
-    return levels[0] == 0 and levels[-1] == 1
+                return True
+    return False

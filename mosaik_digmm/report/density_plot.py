@@ -110,7 +110,7 @@ def _draw_step(
     top = 1.35 * np.quantile(density, 0.97) if len(density) else 1.0
     across = axes.get_xaxis_transform()
     axes.vlines(ends_mw, 0, 0.7, transform=across, color=BLUE, ls="--", lw=1)
-    names = ("the most", "none") if error.is_load else ("no power", "the rating")
+    names = ("the most load", "the most infeed") if error.is_load else ("no power", "the rating")
     for end_mw, mass, name, side in zip(
         (error.lowest_mw - error.forecast_mw, error.highest_mw - error.forecast_mw),
         (error.mass_at_zero, error.mass_at_rating),

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
+from mosaik_digmm.common.kinds import LOAD, WIND, Ranges
+from mosaik_digmm.common.readings import is_fill_value, is_in_another_unit
 
 _RESAMPLES = 2000
 _BLOCK_HOURS = 168  # a week spans the weather systems that make hourly costs depend on each other
@@ -71,8 +72,8 @@ def price_of(kind: str, prices: np.ndarray) -> np.ndarray:
 
 def infeed_range_mw(rating_mw: np.ndarray, is_load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest infeed (..., site)."""
-    lowest_mw = np.where(is_load, 0.0 - rating_mw * SPAN_PER_RATING[LOAD], 0.0)
-    return lowest_mw, np.where(is_load, 0.0, rating_mw)
+    ranges, kind = Ranges(), np.where(is_load, LOAD, WIND)
+    return rating_mw * ranges.lowest[kind] + 0.0, rating_mw * ranges.highest[kind]
 
 
 def point_forecast(
@@ -82,12 +83,26 @@ def point_forecast(
     no_error_mw = np.zeros((*forecast_mw.shape, 2))
     ends_mw = infeed_range_mw(rating_mw, is_load)
     point = ErrorDistribution(forecast_mw, rating_mw, no_error_mw, [0, 1], *ends_mw)
-    return ErrorDistribution(point.infeed_mw(forecast_mw), rating_mw, no_error_mw, [0, 1], *ends_mw)
+    given_mw = np.where(is_fill_value(forecast_mw, rating_mw, is_load), np.nan, forecast_mw)
+    return ErrorDistribution(point.infeed_mw(given_mw), rating_mw, no_error_mw, [0, 1], *ends_mw)
+
+
+def settled_infeed_mw(errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
+    """Power as it was measured, beyond the rating too. A load's is negative.
+
+    It is NaN where it cannot be power. A generator's own use counts as 0, as does all power at a
+    rating of 0.
+    """
+    is_load, rating_mw, power_mw = errors.is_load, errors.rating_mw, np.asarray(power_mw, float)
+    is_no_power = is_fill_value(power_mw, rating_mw, is_load) | ~np.isfinite(power_mw)
+    is_no_power |= is_in_another_unit(power_mw, rating_mw, is_load)
+    infeed_mw = np.where(is_load, 0.0 - power_mw, np.maximum(power_mw, 0.0))
+    return np.where(is_no_power, np.nan, np.where(rating_mw == 0, 0.0, infeed_mw))
 
 
 def settled_error_mw(errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
     """Infeed minus forecast. Give NaN for power that is unknown or was curtailed."""
-    return errors.infeed_mw(power_mw) - errors.forecast_mw
+    return settled_infeed_mw(errors, power_mw) - errors.forecast_mw
 
 
 def needs(error_mw: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.common.kinds import LOAD, WIND
 from mosaik_digmm.common.time_series import on_steps
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.reserve.outages import (
@@ -22,7 +21,6 @@ from mosaik_digmm.reserve.outages import (
 )
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.settlement import settled_error_mw
-from mosaik_digmm.scheme.screen import Fault, find_faults
 
 NEEDS = ("probabilistic", "incident", "historical")
 RECORD_MINUTES = 5  # imbalances are kept at this step, which divides every other
@@ -246,12 +244,7 @@ def imbalance_of_sites_mw(errors: ErrorDistribution, power_mw: np.ndarray) -> np
 
     Stops and stuck values count, as they are settled. Only what cannot be power is left out.
     """
-    span_mw = errors.highest_mw - errors.lowest_mw
-    kind = np.where(errors.is_load.any(axis=0), LOAD, WIND)[:, None]
-    no_forecast_mw = np.full(power_mw.shape, np.nan)
-    faults = find_faults(power_mw.T, no_forecast_mw.T, span_mw.T, kind, per_hour=1).T
-    is_no_power = np.isin(faults, (Fault.FILL_VALUE, Fault.POWER_IN_ANOTHER_UNIT))
-    return pool_error(settled_error_mw(errors, np.where(is_no_power, np.nan, power_mw)))
+    return pool_error(settled_error_mw(errors, power_mw))
 
 
 def system_reserve_mw(needs_mw: np.ndarray) -> np.ndarray:

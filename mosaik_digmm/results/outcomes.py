@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.reserve.settlement import settled_error_mw
+from mosaik_digmm.common.readings import feeder_infeed_mw
+from mosaik_digmm.reserve.settlement import settled_error_mw, settled_infeed_mw
 from mosaik_digmm.scenario.study import Study
 
 _ALL = slice(None)
 
 
 def measured_infeed_mw(study: Study, errors: ErrorDistribution, rows: slice = _ALL) -> np.ndarray:
-    """The power (step, site) within its bounds, curtailed or not. A load's is negative."""
-    return errors.infeed_mw(study.wind.actual_mw.to_numpy(float)[study.rows][rows])
+    """The power (step, site) as measured, curtailed or not. A load's is negative."""
+    return settled_infeed_mw(errors, study.wind.actual_mw.to_numpy(float)[study.rows][rows])
 
 
 def forecast_error_mw(study: Study, errors: ErrorDistribution, rows: slice = _ALL) -> np.ndarray:
@@ -46,8 +47,4 @@ def fed_mw(study: Study, rows: slice, uncurtailed: bool = False) -> np.ndarray:
     power_mw, forecast_mw = power_mw[rows], study.wind.forecast_mw.to_numpy(float)[rows]
     if study.wind.issues_mw is not None and not uncurtailed:
         forecast_mw = study.observations().forecast_mw[rows, :, 0]
-    power_mw = np.where(np.isfinite(power_mw), power_mw, forecast_mw)
-    power_mw = np.where(np.isfinite(power_mw), power_mw, np.nan).clip(0)
-    return np.where(
-        study.wind.is_load, -power_mw, np.minimum(power_mw, study.step_ratings_mw[rows])
-    )
+    return feeder_infeed_mw(power_mw, forecast_mw, study.step_ratings_mw[rows], study.wind.is_load)

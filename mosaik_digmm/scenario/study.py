@@ -36,7 +36,7 @@ from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
+from mosaik_digmm.scheme.screen import counts_as_missing, fault_message, fault_table, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_TRAJECTORIES
 
@@ -326,7 +326,7 @@ class Study:
 
     @property
     def screened_power_mw(self) -> np.ndarray:
-        return np.where(self.faults, np.nan, self.unflagged_power_mw)
+        return np.where(counts_as_missing(self.faults), np.nan, self.unflagged_power_mw)
 
     def observations(self) -> Observations:
         """All that the fleet is given, from the history to the end of the results."""

@@ -21,6 +21,8 @@ RESIDUAL_SIZES = ("residual_", "persistence_residual_", "error_size_")
 
 _FIRST_RESIDUAL = 0.1  # about that of a day-ahead forecast of one farm
 _USUAL_HOURS = 4000  # a calm season must not narrow the band for the stormy one
+_RECENT_HOURS = 36  # longer means leave out the steps that misfit
+_MISFIT_MARGIN = 1.5  # that mean lags behind them
 _STILL_PU, _STOP_HOURS = 0.001, 36  # calms are seldom that long
 _DARK_PU, _DARK_DAYS = 1e-6, 3  # an overcast day or two are not yet a night
 _ABRUPT_FALL = 0.2  # about 0.1 p.u., as in the screen
@@ -245,6 +247,13 @@ class Context(Surroundings):
             square *= self._thinning(self._absent_mw)
         self.expected_residual = np.sqrt(square)
 
+    def widened(self, scale: np.ndarray) -> np.ndarray:
+        """No stage learns from steps that misfit, so meanwhile the scale follows the residuals."""
+        if self.steps.misfits is None:
+            return scale
+        recent = _MISFIT_MARGIN * self.recent_residual(_RECENT_HOURS) * self._usual_residual
+        return np.maximum(scale, recent * self.steps.newest(self.steps.misfits))
+
     def running_mean(
         self, name: str, by_row: np.ndarray, hours: float, start: float = 0.0
     ) -> np.ndarray:
@@ -257,7 +266,7 @@ class Context(Surroundings):
         """The same over the last days, at the step's own time of day."""
         steps, day = self.steps, DAILY_HOURS * self.steps.per_hour
         key = self._claim(f"{name}_{days}d", by_row)
-        means = steps.running_mean(key, by_row, days * DAILY_HOURS, lag=day)
+        means = steps.running_mean(key, steps.fitting(by_row), days * DAILY_HOURS, lag=day)
         return steps.newest_at_time_of_day(means)
 
     def recent_residual(self, hours: float) -> np.ndarray:
@@ -278,6 +287,8 @@ class Context(Surroundings):
 
     def _mean_residuals(self, name: str, residuals: np.ndarray, hours: float) -> np.ndarray:
         hours_now = np.minimum(self._ages_hours, hours)
+        if hours > _RECENT_HOURS:
+            residuals = self.steps.fitting(residuals)
         return self.steps.running_mean(f"{name}_{hours:g}h", residuals, hours_now, _FIRST_RESIDUAL)
 
     def _thinning(self, absent_mw: np.ndarray) -> np.ndarray:

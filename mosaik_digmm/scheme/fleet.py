@@ -9,7 +9,7 @@ from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import COLD_START_HOURS, Clock
 from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
-from mosaik_digmm.common.kinds import KINDS, LOAD, SPAN_PER_RATING, WIND, number_kinds
+from mosaik_digmm.common.kinds import KINDS, REVERSE_PER_RATING, WIND, Ranges, number_kinds
 from mosaik_digmm.errors import warn
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.network.network import Network
@@ -24,21 +24,24 @@ from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_name
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.replay import Replay, Stretch
+from mosaik_digmm.scheme.screen import Screen
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.stages.em import MESSAGE_VALUES
-from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Members
+from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Members, doubted_mw
 
 _STRETCH_CELLS = 8192  # steps times sites: enough to spread Python's cost, and few for the cache
+_TAIL_LEVEL = 0.1  # the quantiles further out allow for a forecast that is lost
 _FIELDS = ("forecast_mw", "rating_mw", "lowest_mw", "highest_mw")
 
 
 class Fleet(Stateful):
     """Observations in, distributions out. `step` counts the steps begun so far.
 
-    `measured_until` is the step after each site's newest power.
+    `measured_until` is the step after each site's newest power. `reverse_per_rating` is how far
+    a load may reverse: a state that has learnt loads without that keeps its range.
     """
 
-    SHARED = ("pool_model",)
+    SHARED = ("pool_model", "reverse_per_rating")
 
     def __init__(
         self,
@@ -57,6 +60,9 @@ class Fleet(Stateful):
         self.set_ratings(rating_mw)
         self.kind = number_kinds(kinds, self.sites)
         self.measured_until = np.zeros(len(self.sites), dtype=np.int64)
+        self.reverse_per_rating = np.full(network.copies, REVERSE_PER_RATING)
+        self.refresh()
+        self.screen = Screen(self.kind, Ranges()) if settings.screen else None
 
         clock, model = self.clock, MODELS[settings.model]
         pool_model = pool_model_for(model)
@@ -75,17 +81,22 @@ class Fleet(Stateful):
         )
         warn_if_slow(settings, network.owners, len(network.hosted))
 
+    def refresh(self) -> None:
+        self.ranges = Ranges(self.reverse_per_rating[0])
+
     def _new_sums(self, total: Replay) -> FleetSums:
         network, settings = self.network, self.settings
         if settings.masks_sums(network.owners):
             region_of = number_regions(network, self.regions, settings.colluders)
-            return PrivateSums(network, total, self.clock, region_of, settings.colluders)
+            return PrivateSums(
+                network, total, settings.screen, self.clock, region_of, settings.colluders
+            )
         if len(network.owners) > 1:
             warn(
                 f"The model '{settings.model}' hides nothing: each owner can rebuild the others' "
                 "power and forecasts. Leave the model out to keep them private."
             )
-        return FleetSums(network, total)
+        return FleetSums(network, total, settings.screen)
 
     def set_ratings(self, rating_mw: np.ndarray) -> None:
         check_ratings(rating_mw, self.sites)
@@ -116,16 +127,16 @@ class Fleet(Stateful):
         intake = Intake(
             new,
             range(self.step - self.replay.kept_steps, self.step + len(new.steps)),
-            *self.replay.beside_kept(given, new, self.step, self.kind, clock),
+            *self.replay.beside_kept(given, new, self.step, clock),
             self.kind,
             clock,
-            self.settings.screen,
+            self.screen,
             np.maximum(self.measured_until, given.measured_until),
         )
         if not self.settings.screen:
-            intake.warn_of_other_units(
-                self.sites, intake.span_mw / SPAN_PER_RATING[self.kind, None]
-            )
+            intake.warn_of_other_units(self.sites)
+        if not self.reverse_per_rating[0]:
+            intake.refuse_reversal(self.sites)
         if clock.first_step in new.steps and not self.measured_until.any():
             history = given.during(0, clock.due(clock.first_step) + 1)
             if np.isnan(history.power_mw).all():
@@ -144,25 +155,24 @@ class Fleet(Stateful):
     def predict(self, intake: Intake) -> Prediction:
         """Take the revisions and the new steps. The result leaves out those before it is ready."""
         self.keep_power(intake)
+        if self.screen and intake.findings:
+            self.screen.move_on(intake.findings)
         first = self.step + self.steps_until_ready
         shape = max(intake.steps.stop - first, 0), len(self.sites)
         sites, pool, degraded = _blank(shape), _blank(shape[:1]), np.zeros(shape, dtype=bool)
         for steps in self._stretches(intake.new.steps):
             given = intake.new.during(steps.start, steps.stop)
-            forecasts = self._forecasts(self.replay.next_stretch(given, intake))
-            totals = self.sums.add_up(forecasts.reference, self.clock)
+            forecasts = self._forecasts(self.replay.next_stretch(given, intake, self.ranges))
+            totals = self.sums.add_up(forecasts.reference, self.clock, self.ranges)
             site_quantiles = self._site_quantiles(forecasts, totals)
             pool_quantiles = self._pool_quantiles(totals, site_quantiles, forecasts.reference)
             self.step, self.rating_mw = steps.stop, given.rating_mw[-1].copy()
             if steps.start < first:
                 continue
-            rating_mw = given.rating_mw.T
-            load_mw = rating_mw * (self.kind == LOAD)[:, None]
-            of_sites = _in_mw(forecasts.reference, rating_mw, load_mw, site_quantiles)
-            by_kind_mw = filled(totals.rating_mw)
-            of_pool = _in_mw(
-                totals.fleet, by_kind_mw.sum(axis=2), by_kind_mw[..., LOAD], pool_quantiles
-            )
+            of_sites = self._of_sites(forecasts.reference, site_quantiles)
+            of_pool = of_sites  # a fleet of one site has nothing to pool
+            if self.network.size > 1:
+                of_pool = self._of_pool(totals, pool_quantiles)
             rows = slice(steps.start - first, steps.stop - first)
             for name in sites:
                 sites[name][rows] = of_sites[name].swapaxes(0, 1)
@@ -188,7 +198,7 @@ class Fleet(Stateful):
     def _forecasts(self, steps: Stretch) -> Forecasts:
         if self.own_forecast is None:
             return Forecasts(steps, steps, {})
-        forecasts = self.own_forecast.forecasts(steps)
+        forecasts = self.own_forecast.forecasts(steps, self.ranges)
         if self.model.TAKES_INPUTS:
             return forecasts
         return forecasts._replace(own=forecasts.reference)  # only for want of a given forecast
@@ -210,6 +220,16 @@ class Fleet(Stateful):
         quantiles[total.is_idle] = 0.0
         return quantiles
 
+    def _of_sites(self, own: Stretch, quantiles_pu: np.ndarray) -> dict[str, np.ndarray]:
+        lowest_mw = own.rating_mw * self.ranges.lowest[own.kind] + 0.0
+        highest_mw = own.rating_mw * self.ranges.highest[own.kind]
+        return _in_mw(own, quantiles_pu, doubted_mw(own), own.rating_mw, lowest_mw, highest_mw)
+
+    def _of_pool(self, totals: FleetSeries, quantiles_pu: np.ndarray) -> dict[str, np.ndarray]:
+        by_kind_mw, ranges = filled(totals.rating_mw), self.ranges
+        in_mw = by_kind_mw.sum(axis=2), by_kind_mw @ ranges.lowest, by_kind_mw @ ranges.highest
+        return _in_mw(totals.fleet, quantiles_pu, totals.doubted_mw, *in_mw)
+
     def _has_learnt(self, total: Stretch) -> np.ndarray:
         """Whether the pool has been measured in half of the history, or of a week."""
         is_measured = ~np.isnan(total.power_pu)
@@ -224,15 +244,22 @@ def _blank(shape: tuple[int, ...]) -> dict[str, np.ndarray]:
 
 
 def _in_mw(
-    steps: Stretch, rating_mw: np.ndarray, load_mw: np.ndarray, quantiles_pu: np.ndarray
+    steps: Stretch,
+    quantiles_pu: np.ndarray,
+    doubted_mw: np.ndarray,
+    rating_mw: np.ndarray,
+    lowest_mw: np.ndarray,
+    highest_mw: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """The fields of an ErrorDistribution. `load_mw` is the loads' part of the rating."""
+    """The fields of an ErrorDistribution. Its tails also cover what a lost forecast may hide."""
     span_mw = steps.span_mw[:, steps.new]
     forecast_pu = np.where(span_mw == 0, 0.0, steps.window_pu[..., 0])
     knots_mw = (quantiles_pu - forecast_pu[..., None]) * span_mw[..., None]
-    lowest_mw = 0.0 - load_mw * SPAN_PER_RATING[LOAD]
+    if (doubted_mw > 0).any():
+        knots_mw -= doubted_mw[..., :1] * (LEVELS < _TAIL_LEVEL)
+        knots_mw += doubted_mw[..., 1:] * (LEVELS > 1 - _TAIL_LEVEL)
     forecast_mw = np.where(np.isnan(knots_mw[..., 0]), np.nan, lowest_mw + forecast_pu * span_mw)
-    fields = forecast_mw, rating_mw, lowest_mw, rating_mw - load_mw
+    fields = forecast_mw, rating_mw, lowest_mw, highest_mw
     return dict(zip(_FIELDS, fields, strict=True), knots_mw=knots_mw)
 
 
@@ -240,7 +267,7 @@ def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
     """A bound on any payload: a block of EM, a value per step of history, or all covariances."""
     clock = settings.clock()
     batch_steps = clock.longest_lead + 25 * clock.per_hour
-    sums = 2 * site_count * (batch_steps + clock.window_steps + 3)  # a third as many regions
+    sums = 2 * site_count * (batch_steps + clock.window_steps + 4)  # a third as many regions
     covariances = settings.mixture.max_components * (2 * site_count) ** 2
     samples = site_count * (1 + len(SHARED_COLUMNS)) * batch_steps
     history = settings.history_hours * clock.per_hour

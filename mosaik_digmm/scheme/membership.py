@@ -8,7 +8,6 @@ import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Snapshot, copy_features
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
 from mosaik_digmm.estimators.recurrence import known_mean
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.graph import named_edges
@@ -19,7 +18,6 @@ from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.models.paper import Paper
 from mosaik_digmm.scheme.models.refined import Alone, Refined
 from mosaik_digmm.scheme.observations import Observations
-from mosaik_digmm.scheme.replay import per_unit
 from mosaik_digmm.scheme.stages.conditional_mean import JointGaussian
 
 Edges = list[tuple[str, str]]
@@ -180,6 +178,8 @@ def _fleet_after(fleet: Fleet, history: Observations) -> Fleet:
         network, fleet.rating_mw, settings, fleet.regions, fleet.clock.time(-shift), fleet.kinds
     )
     _use_same_units(past, fleet)
+    past.reverse_per_rating[:] = fleet.reverse_per_rating
+    past.refresh()
     past.step = history.first + shift
     past.run(replace(history, first=past.step))
     return past
@@ -190,8 +190,7 @@ def _learn_for_paper(model: Paper, rows: list[int], history: Observations, past:
         history.first, history.steps.stop - past.step + past.clock.due(past.step - 1) + 1
     )
     in_mw = np.stack([due.unflagged_power_mw, due.forecast_mw[..., 0]], axis=2).swapaxes(0, 1)
-    spans_mw = (due.rating_mw * SPAN_PER_RATING[past.kind]).T
-    samples = per_unit(in_mw, spans_mw[..., None], (past.kind == LOAD)[:, None, None])
+    samples = past.ranges.per_unit(in_mw, due.rating_mw.T[..., None], past.kind[:, None, None])
     if (learnt := model.steps_learnt[0]) < model.history.shape[1]:  # EM is yet to come
         count = min(learnt, samples.shape[1])
         model.history[rows, learnt - count : learnt] = samples[rows, samples.shape[1] - count :]

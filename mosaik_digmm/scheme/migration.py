@@ -299,6 +299,13 @@ def from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             moved[f"model.joint.{name}"] = f"model.joint.gaussian.{name}"
     features = {moved.get(name, name): names for name, names in header["features"].items()}
     arrays = {moved.get(name, name): array for name, array in arrays.items()}
+    is_load = arrays["kind"] == LOAD
+    if (span_mw := arrays.get("replay.span_mw")) is not None:
+        arrays["replay.rating_mw"] = span_mw / np.where(is_load, 2, 1)[..., None]
+    # Its loads ranged down to 0, and what was learnt in p.u. holds only for that range. One MP's
+    # file does not tell whether the others are loads.
+    if header["step"] and (is_load.any() or header["holds"] != header["sites"]):
+        arrays["reverse_per_rating"] = np.zeros((1, 1))
     return header | {"owners": None, "rows": {}, "features": features}, arrays
 
 

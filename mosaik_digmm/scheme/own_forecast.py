@@ -7,10 +7,10 @@ import numpy as np
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.inputs import InputKinds
-from mosaik_digmm.common.kinds import LOAD, SOLAR
+from mosaik_digmm.common.kinds import SOLAR, Ranges
 from mosaik_digmm.estimators.recurrence import fill_forward, filled, known_mean
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine, outcomes_and_stops, within_ends
-from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch, per_unit
+from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch, forecasts_pu
 from mosaik_digmm.scheme.stages.power_curve import PowerCurve
 
 _NEAR_HOURS = 3  # of wind before and after a step, as weather models mistime it
@@ -48,11 +48,11 @@ class OwnForecast(Stateful):
         self._hours = min(clock.window_hours, _NEAR_HOURS)
         self.curve = PowerCurve(count, self._column_names, self._hours, clock)
 
-    def forecasts(self, steps: Stretch) -> Forecasts:
+    def forecasts(self, steps: Stretch, ranges: Ranges) -> Forecasts:
         hourly = slice(0, self._hours * steps.per_hour + 1, steps.per_hour)
         by_name = dict(zip(self._names, np.moveaxis(steps.inputs[..., hourly], 2, 0), strict=True))
         given = arcsine(steps.window_pu)
-        columns = np.broadcast_arrays(given[..., hourly], *self._columns(steps, by_name))
+        columns = np.broadcast_arrays(given[..., hourly], *self._columns(steps, by_name, ranges))
         X = np.stack(columns, axis=3).reshape(*given.shape[:2], -1)
         outcomes, _ = outcomes_and_stops(steps)
         found = steps.out_of_sample("input_features", self.curve, X, outcomes)
@@ -74,7 +74,9 @@ class OwnForecast(Stateful):
         reference = steps.with_forecasts("forecast_pu", filled(steps.window_pu, window_pu))
         return Forecasts(reference, steps.with_forecasts("own_forecast_pu", window_pu), inputs)
 
-    def _columns(self, steps: Stretch, by_name: dict[str, np.ndarray]) -> list[np.ndarray]:
+    def _columns(
+        self, steps: Stretch, by_name: dict[str, np.ndarray], ranges: Ranges
+    ) -> list[np.ndarray]:
         """Each is (site, step, hour of the window)."""
         kinds = self._kinds
         hours = np.array(steps.steps)[:, None] / steps.per_hour + np.arange(self._hours + 1)
@@ -92,8 +94,10 @@ class OwnForecast(Stateful):
         if angles:
             columns += [known_mean(np.sin(angles), axis=0), known_mean(np.cos(angles), axis=0)]
 
-        span_mw, is_load = steps.span_mw[:, steps.new, None], (steps.kind == LOAD)[..., None]
-        columns += [arcsine(per_unit(by_name[name], span_mw, is_load)) for name in kinds.forecasts]
+        for name in kinds.forecasts:
+            columns.append(
+                arcsine(forecasts_pu(by_name[name], steps.rating_mw, steps.kind, ranges))
+            )
         return columns + [by_name[name] for name in kinds.numbers]
 
     def _changes(self, steps: Stretch, speed: np.ndarray) -> list[np.ndarray]:

@@ -16,6 +16,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.kinds import Ranges
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.masking import MaskedSum
@@ -27,12 +28,15 @@ _HIDDEN_AMONG = 2  # owners with a secret value in a sum, beside the colluders
 _CHANGE_PU = 1e-4  # a smaller change would not hide another owner's in a difference of two sums
 _END_PU = 1e-3  # what the meter of a site at a standstill, or at its rating, may be off by
 _LEAST_WIDTH_MW = 1e-3  # of a distribution, for it to be a secret
-_NEW_STEP_FIELDS = 4  # the first so many Summands
+_NEW_STEP_FIELDS = 5  # the first so many Summands
+_FACTS = [name for name in Summands._fields if name not in ("forecast_mw", "error_mw")]
+"""These are ratings and counts, and no secret."""
 
 
-def _off_the_ends(values_pu: np.ndarray) -> np.ndarray:
-    """NaN in place of a value at 0 or at the rating."""
-    return np.where((values_pu > _END_PU) & (values_pu < 1 - _END_PU), values_pu, np.nan)
+def _off_the_ends(values_pu: np.ndarray, zero_pu: np.ndarray) -> np.ndarray:
+    """NaN in place of a value of no power, or at an end of the range."""
+    is_inside = (values_pu > _END_PU) & (values_pu < 1 - _END_PU)
+    return np.where(is_inside & (np.abs(values_pu - zero_pu) > _END_PU), values_pu, np.nan)
 
 
 def _known_before(own: Stretch, name: str, by_row: np.ndarray, rows: slice) -> np.ndarray:
@@ -41,9 +45,9 @@ def _known_before(own: Stretch, name: str, by_row: np.ndarray, rows: slice) -> n
     return last[:, rows.start - 1 : rows.stop - 1]
 
 
-def _secret_errors(own: Stretch) -> np.ndarray:
+def _secret_errors(own: Stretch, zero_pu: np.ndarray) -> np.ndarray:
     """By step that becomes due. The sums add up to that of the power, so it must be secret too."""
-    power_pu = _off_the_ends(own.power_pu)
+    power_pu = _off_the_ends(own.power_pu, zero_pu)
     error_pu = power_pu - own.forecast_pu
     is_secret = np.abs(error_pu[:, own.due]) > _CHANGE_PU
     for name, values_pu in (("power", power_pu), ("error", error_pu)):
@@ -52,10 +56,10 @@ def _secret_errors(own: Stretch) -> np.ndarray:
     return is_secret
 
 
-def _secret_forecasts(own: Stretch) -> np.ndarray:
+def _secret_forecasts(own: Stretch, zero_pu: np.ndarray) -> np.ndarray:
     """By new step, over its window."""
-    window_pu = _off_the_ends(own.window_pu)
-    last_pu = _known_before(own, "forecast", _off_the_ends(own.forecast_pu), own.new)
+    window_pu = _off_the_ends(own.window_pu, zero_pu[..., None])
+    last_pu = _known_before(own, "forecast", _off_the_ends(own.forecast_pu, zero_pu), own.new)
     before_pu = fill_forward(np.concatenate([last_pu[..., None], window_pu[..., :-1]], axis=2))
     return np.abs(window_pu - before_pu) > _CHANGE_PU
 
@@ -76,12 +80,18 @@ def _once_each(is_secret: np.ndarray, first_row: np.ndarray) -> np.ndarray:
 class PrivateSums(FleetSums):
     """The fleet's total is that of its regions. Their sums have the axes (copy, region, ...)."""
 
-    SHARED = ("fleet", "regions", "revealed_mw", "earlier_mw")
+    SHARED = ("fleet", "fit", "regions", "revealed_mw", "earlier_mw")
 
     def __init__(
-        self, network: Network, fleet: Replay, clock: Clock, region_of: np.ndarray, colluders: int
+        self,
+        network: Network,
+        fleet: Replay,
+        is_screened: bool,
+        clock: Clock,
+        region_of: np.ndarray,
+        colluders: int,
     ) -> None:
-        super().__init__(network, fleet)
+        super().__init__(network, fleet, is_screened)
         self._least = colluders + _HIDDEN_AMONG
         self._masked_sum = None
         if len(network.owners) >= self._least:
@@ -122,9 +132,10 @@ class PrivateSums(FleetSums):
         """The last step's sums of the mean errors and of the squared widths, or NaN."""
         return self._formed_of_members
 
-    def add_up(self, own: Stretch, clock: Clock) -> FleetSeries:
+    def add_up(self, own: Stretch, clock: Clock, ranges: Ranges) -> FleetSeries:
         summands, by_step = Summands.of(own), []
-        secret_errors, secret_forecasts = _secret_errors(own), _secret_forecasts(own)
+        secret_errors = _secret_errors(own, ranges.zero_pu[own.kind])
+        secret_forecasts = _secret_forecasts(own, ranges.zero_pu[own.kind])
         # A distribution is secret while its forecasts are, if only once in the last hour.
         earlier = own.steps_before(
             own.keep("is_secret", secret_forecasts[..., 0]), own.per_hour - 1
@@ -145,9 +156,9 @@ class PrivateSums(FleetSums):
         sums = [np.concatenate(values, axis=2) for values in zip(*by_step, strict=True)]
         of_regions = Summands(*(np.concatenate(values) for values in sums))
         total = Summands(*(values.sum(axis=1) for values in sums))
-        fleet = as_series(self.fleet, total, own.steps, clock)
-        regions = as_series(self.regions, of_regions, own.steps, clock)
-        return FleetSeries(fleet, total.rating_mw, total.absent_mw, regions)
+        fleet = as_series(self.fleet, total, own.steps, clock, ranges, self.fit)
+        regions = as_series(self.regions, of_regions, own.steps, clock, ranges)
+        return FleetSeries(fleet, total.rating_mw, total.absent_mw, total.doubted_mw, regions)
 
     def of_members(self, own: Members) -> Members:
         """Over the whole fleet, and only of the mean errors and the squared widths.
@@ -177,16 +188,16 @@ class PrivateSums(FleetSums):
         self._move_on()
         forecast_mw, due_count = own.forecast_mw[:, 0], own.error_mw.shape[1]
         has_moved = np.abs(forecast_mw[:, 0] - self.summed_mw[:, 0]) > _CHANGE_PU * span_mw
-        facts = own.rating_mw, own.absent_mw, own.has_forecast, own.has_error, own.unmeasured_mw
+        facts = [getattr(own, name) for name in _FACTS]
         secrets = secret_errors, secret_forecasts, has_moved & secret_forecasts[:, 0]
         by_owner = [_once_each(one, self._first_of_owner_in_region) for one in secrets]
         counts = sum_each(self._by_region, [*facts, *by_owner])
-        rating_mw, absent_mw, has_forecast, has_error, unmeasured_mw = counts[: len(facts)]
+        known = dict(zip(_FACTS, counts, strict=False))
         errors_hidden, forecasts_hidden, revision_hidden = (
             count >= self._least for count in counts[len(facts) :]
         )
 
-        is_whole = has_forecast[:, :, 0] == self._members
+        is_whole = known["has_forecast"][:, :, 0] == self._members
         sums_forecast = forecasts_hidden & np.isnan(self.revealed_mw)
         sums_forecast[..., 1:] &= is_whole[..., 1:]  # a coming step can wait for all members
         sums_forecast[..., 0] |= revision_hidden
@@ -201,9 +212,7 @@ class PrivateSums(FleetSums):
         # An earlier sum was over all members, so it serves only while all have a forecast.
         forecast_mw = np.where(sums_forecast | is_whole, self._held_mw(), np.nan)[:, :, None]
         error_mw = self._formed_mw[..., :due_count]
-        return Summands(
-            rating_mw, absent_mw, forecast_mw, has_forecast, error_mw, has_error, unmeasured_mw
-        )
+        return Summands(forecast_mw=forecast_mw, error_mw=error_mw, **known)
 
     def _by_region(self, values: np.ndarray) -> np.ndarray:
         """The masked sums (copy, region, k) of values (MP, k)."""

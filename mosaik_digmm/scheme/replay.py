@@ -48,7 +48,8 @@ import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Snapshot, Stateful, copy_features
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.common.kinds import LOAD, SPAN_PER_RATING
+from mosaik_digmm.common.kinds import LOAD, Ranges
+from mosaik_digmm.common.readings import is_fill_value
 from mosaik_digmm.estimators.recurrence import continue_mean, continue_recurrence, filled
 from mosaik_digmm.scheme.intake import Intake
 from mosaik_digmm.scheme.observations import Observations
@@ -115,7 +116,7 @@ class Replay(Stateful):
         return range(max(clock.due(next_step - 1) + 1, 0), next_step)
 
     def beside_kept(
-        self, given: Observations, new: Observations, next_step: int, kind: np.ndarray, clock: Clock
+        self, given: Observations, new: Observations, next_step: int, clock: Clock
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The arrays of an `Intake`, from the sites' kept steps and the `new` ones.
 
@@ -142,8 +143,7 @@ class Replay(Stateful):
             curtailed[:, rows] = filled(revised.curtailed.T, curtailed[:, rows])
             is_news[:, rows] = counted_mw() != earlier_mw
         forecast_mw = by_row("forecast_mw", new.forecast_mw[..., 0])
-        span_mw = by_row("span_mw", new.rating_mw * SPAN_PER_RATING[kind])
-        return power_mw, curtailed, forecast_mw, span_mw, is_news
+        return power_mw, curtailed, forecast_mw, by_row("rating_mw", new.rating_mw), is_news
 
     def keep_power(self, intake: Intake) -> None:
         """Take the intake's revisions of the kept steps."""
@@ -151,15 +151,11 @@ class Replay(Stateful):
             self.columns["power_mw"] = intake.power_mw[:, : self.kept_steps]
             self.columns["curtailed"] = intake.curtailed[:, : self.kept_steps]
 
-    def next_stretch(self, given: Observations, intake: Intake) -> "Stretch":
+    def next_stretch(self, given: Observations, intake: Intake, ranges: Ranges) -> "Stretch":
         """Go on through the sites' next steps, which are some of the intake's new ones."""
-        clock, kind = intake.clock, intake.kind[:, None]
-        is_load, new = kind == LOAD, intake.rows(given.steps)
-        rows = slice(new.start - self.kept_steps, new.stop)
-        span_mw = intake.span_mw[:, new]
-        window_pu = per_unit(
-            given.forecast_mw.swapaxes(0, 1), span_mw[..., None], is_load[..., None]
-        )
+        clock, kind, new = intake.clock, intake.kind[:, None], intake.rows(given.steps)
+        rows, rating_mw = slice(new.start - self.kept_steps, new.stop), intake.rating_mw[:, new]
+        window_pu = forecasts_pu(given.forecast_mw.swapaxes(0, 1), rating_mw, kind, ranges)
         inputs = given.inputs.swapaxes(0, 1)
         if inputs.size:
             inputs = np.where(np.isinf(inputs), np.nan, inputs)
@@ -167,15 +163,19 @@ class Replay(Stateful):
             too_far = np.arange(window_pu.shape[2]) > clock.steps_ahead(given.steps)[:, None]
             window_pu[:, too_far] = np.nan
             inputs = np.where(too_far[:, None], np.nan, inputs)
-        steps = Stretch(self, given.steps, clock, window_pu, span_mw, kind)
-        steps.inputs = inputs
+        steps = Stretch(self, given.steps, clock, window_pu, rating_mw * ranges.span[kind], kind)
+        steps.inputs, steps.rating_mw = inputs, rating_mw
+        steps.is_doubted = np.zeros(rating_mw.shape, bool)
+        if intake.findings:
+            steps.is_doubted = intake.findings.is_doubted[:, new]
+
         onward = slice(new.stop - self.kept_steps, new.stop)
-        for name in ("power_mw", "curtailed", "forecast_mw"):
+        for name in ("power_mw", "curtailed", "forecast_mw", "rating_mw"):
             self.columns[name] = getattr(intake, name)[:, onward].copy()
-        if steps.due.start < steps.due.stop:
-            power_mw = intake.trusted_power_mw[:, rows][:, steps.due]
-            steps.measure(per_unit(power_mw, steps.span_mw[:, steps.due], is_load))
-            steps.reads_zero = intake.faults[:, rows] == int(Fault.ZEROS_AGAINST_THE_FORECAST)
+        due = slice(rows.start + steps.due.start, rows.start + steps.due.stop)
+        power_pu = ranges.per_unit(intake.trusted_power_mw[:, due], intake.rating_mw[:, due], kind)
+        steps.measure(power_pu, intake.faults[:, due] == Fault.ERRORS_UNLIKE_THE_USUAL_ONES.value)
+        steps.reads_zero = intake.faults[:, rows] == Fault.ZEROS_AGAINST_THE_FORECAST.value
         return steps
 
     def recall(self, name: str, steps: range, next_step: int) -> np.ndarray:
@@ -195,6 +195,10 @@ class Stretch:
 
     inputs: np.ndarray
     """Of sites only: (site, step, input, window)."""
+    rating_mw: np.ndarray
+    """Of sites only: by step."""
+    is_doubted: np.ndarray
+    """Of sites only: by step, where the screen doubts a forecast of 0."""
 
     def __init__(
         self,
@@ -231,10 +235,21 @@ class Stretch:
         self.span_mw = self.keep("span_mw", span_mw)
         self.power_pu = self._column("power_pu")
         self.reads_zero = np.zeros(self.power_pu.shape, bool)  # where the screen doubts a 0
+        self.misfits: np.ndarray | None = None  # by row, unless no step misfits
 
-    def measure(self, power_pu: np.ndarray) -> None:
-        """Enter the power of the rows that become due."""
+    def measure(self, power_pu: np.ndarray, is_misfit: np.ndarray | bool = False) -> None:
+        """Enter the power of the rows that become due, and those that no stage is to learn."""
         self.power_pu[:, self.due] = power_pu
+        marks = self._column("misfit")
+        marks[:, self.due] = is_misfit
+        if (misfits := marks == 1).any():
+            self.misfits = misfits
+
+    def fitting(self, by_row: np.ndarray) -> np.ndarray:
+        """NaN in the rows that misfit, for what must not remember them."""
+        if self.misfits is None:
+            return by_row
+        return np.where(self.misfits.T, np.nan, by_row.T).T
 
     def with_forecasts(self, name: str, window_pu: np.ndarray) -> "Stretch":
         """The same steps and columns with other forecasts, which are kept under that name."""
@@ -338,9 +353,15 @@ class Stretch:
         for start, stop in pairwise(sorted({0, *self._learning_steps, len(self.steps)})):
             if unlearnt[start] < unlearnt[start + 1]:
                 batch = slice(unlearnt[start], unlearnt[start + 1])
-                stage.learn(by_row[:, batch], outcomes[:, batch])
+                stage.learn(self._batch(by_row, batch), self._batch(outcomes, batch))
             predictions.append(stage.predict(X[:, start:stop]))
         return np.concatenate(predictions, axis=1)
+
+    def _batch(self, by_row: np.ndarray, rows: slice) -> np.ndarray:
+        """A misfit is found some hours after it begins, so its whole batch is left out."""
+        if self.misfits is None:
+            return by_row[:, rows]
+        return np.where(self.misfits[:, rows].any(axis=1), np.nan, by_row[:, rows].T).T
 
     def _column(self, name: str) -> np.ndarray:
         """By row: what is kept under this name, and NaN for the rest."""
@@ -354,10 +375,11 @@ def _unknown(series: int, steps: int) -> np.ndarray:
     return np.broadcast_to(np.nan, (series, steps)).copy()
 
 
-def per_unit(
-    power_mw: np.ndarray, span_mw: np.ndarray, is_load: np.ndarray | bool = False
+def forecasts_pu(
+    windows_mw: np.ndarray, rating_mw: np.ndarray, kind: np.ndarray, ranges: Ranges
 ) -> np.ndarray:
-    """The place of an infeed between its lowest at 0 and its highest at 1; NaN with no span."""
-    share = power_mw / np.where(span_mw > 0, span_mw, np.nan)
-    share = np.where(np.isfinite(share), np.minimum(np.maximum(share, 0.0), 1.0), np.nan)
-    return share if is_load is False else np.where(is_load, 1 - share, share)
+    """From (site, step, window). A fill value is no forecast."""
+    rating_mw, kind = rating_mw[..., None], kind[..., None]
+    windows_pu = ranges.per_unit(windows_mw, rating_mw, kind)
+    windows_pu[is_fill_value(windows_mw, rating_mw, kind == LOAD)] = np.nan
+    return windows_pu

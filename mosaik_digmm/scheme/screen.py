@@ -1,31 +1,23 @@
 """The screen: what a meter or a provider gets wrong, and so must not be learnt.
 
-A step's verdict rests on that step and the day before it. So it never looks ahead, needs no state,
-and does not depend on how a run is cut.
+A step's verdict rests on that step and those before it. So it never looks ahead, and does not
+depend on how a run is cut. docs/reference/operation.md lists the tests.
 """
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._plumbing.kernel import kernel
+from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.common.kinds import LOAD, SOLAR, SPAN_PER_RATING
+from mosaik_digmm.common.kinds import LARGEST_PER_RATING, LOAD, SOLAR, Ranges
+from mosaik_digmm.common.readings import is_fill_value, is_in_another_unit
+from mosaik_digmm.scheme import misfit, runs
 from mosaik_digmm.scheme.observations import Observations
 
-_DAY_HOURS = 24
-_FILL_VALUES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
-_LOWEST_PU, _HIGHEST_PU = -0.1, 2.0  # own use is a few per cent, and a rating may be out of date
 _FORECAST_MARGIN_PU, _OUTAGE_SHARE = 0.1, 0.1
-_ZERO_PU, _CLEAR_PU = 0.001, 0.1
-# Zeros are suspect once the other series has added up to so many hours at full power, if they set
-# in at once or gently. Less is common in the nine public sets, as trips, storms and calms.
-_ABRUPT_FULL_LOAD_HOURS, _GENTLE_FULL_LOAD_HOURS = 1.0, 3.0
-_TRIP_HOURS = 2  # of zeros are learnt in any case
-_STUCK_HOURS = 6
-_CALM_HOURS = 22  # just short of the shortest day
-_PLATEAU_PU = 0.9  # above this, power may really stand still
 _NAMED_RUNS = 5
 
 
@@ -33,6 +25,7 @@ class Fault(IntEnum):
     """In a table or a message, its name is written in words."""
 
     NONE = 0
+    # The power of these counts as missing.
     FILL_VALUE = 1
     POWER_IN_ANOTHER_UNIT = 2
     STUCK_VALUE = 3
@@ -41,72 +34,132 @@ class Fault(IntEnum):
     FORECAST_ABOVE_THE_RATING = 6
     FORECAST_OF_ZEROS = 7
     RATING_LOWERED_WITHOUT_THE_FORECAST = 8
+    # The band follows these, but they are not learnt.
+    ERRORS_UNLIKE_THE_USUAL_ONES = 9
+    # These are learnt.
+    FORECAST_OF_THE_DAY_BEFORE = 10
+    STUCK_VALUE_THAT_RECURS = 11
+    ZEROS_THAT_RECUR = 12
+    FORECAST_OF_ZEROS_THAT_RECURS = 13
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
 
 
-def find_faults(
-    power_mw: np.ndarray,
-    forecast_mw: np.ndarray,
-    span_mw: np.ndarray,
-    kind: np.ndarray,
-    per_hour: int,
-) -> np.ndarray:
-    """Return the Fault of each (site, step). `kind` is (site, 1), and curtailed power is NaN."""
-    span_mw = np.where(span_mw > 0, span_mw, np.nan)
-    both_mw = np.array([power_mw, forecast_mw])
-    power, forecast = np.where(np.isinf(both_mw), np.nan, both_mw) / span_mw
+_LEARNT = [str(fault) for fault in Fault if fault > Fault.ERRORS_UNLIKE_THE_USUAL_ONES]
+_IS_MISSING = np.array([0 < fault < Fault.ERRORS_UNLIKE_THE_USUAL_ONES for fault in Fault])
 
-    def hours_in_run(goes_on: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        goes_on, counts = np.ascontiguousarray(goes_on), np.ascontiguousarray(counts, np.int64)
-        return _count_in_run(goes_on, counts, _DAY_HOURS * per_hour) / per_hour
 
-    def run_of_zeros(is_zero: np.ndarray, own: np.ndarray, other: np.ndarray) -> list[np.ndarray]:
-        """Its hours so far, whether it set in at once, and whether the other series denies it."""
-        if not is_zero.any():
-            return [is_zero] * 3
-        hours = hours_in_run(is_zero, is_zero)
-        is_abrupt = hours_in_run(is_zero, _previous(own) > _CLEAR_PU) > 0
-        limit = np.where(is_abrupt, 100 * _ABRUPT_FULL_LOAD_HOURS, 100 * _GENTLE_FULL_LOAD_HOURS)
-        # In whole percent, which add up exactly.
-        percent = np.where(other > _CLEAR_PU, 100 * np.minimum(other, 1), 0)
-        return [hours, is_abrupt, (hours > _TRIP_HOURS) & (hours_in_run(is_zero, percent) > limit)]
+def counts_as_missing(faults: np.ndarray) -> np.ndarray:
+    return _IS_MISSING[faults]
 
-    is_repeated = power_mw == _previous(power_mw)
-    may_be_real = (power < _CLEAR_PU / 2) | ((power > _PLATEAU_PU) & (forecast > _CLEAR_PU))
-    is_stuck = (hours_in_run(is_repeated, is_repeated) >= _STUCK_HOURS) & ~may_be_real
-    *_, is_power_denied = run_of_zeros(power <= _ZERO_PU, power, forecast)
 
-    zero_hours, is_abrupt, is_forecast_denied = run_of_zeros(forecast == 0, forecast, power)
-    # With no power to test them against, as for tomorrow, zeros must look unlike a calm or a night.
-    plausible_hours = np.where(is_abrupt & (kind != SOLAR), _TRIP_HOURS, _CALM_HOURS)
-    is_untested = (zero_hours > plausible_hours) & np.isnan(power)
+def _fault_of_runs(found: int) -> Fault:
+    """The first that applies is the verdict."""
+    recurs = found & runs.RECURS
+    if found & runs.STUCK:
+        return Fault.STUCK_VALUE_THAT_RECURS if recurs else Fault.STUCK_VALUE
+    if found & runs.POWER_ZEROS:
+        return Fault.ZEROS_THAT_RECUR if recurs else Fault.ZEROS_AGAINST_THE_FORECAST
+    if found & runs.FORECAST_ZEROS:
+        return Fault.FORECAST_OF_ZEROS_THAT_RECURS if recurs else Fault.FORECAST_OF_ZEROS
+    return Fault.FORECAST_OF_THE_DAY_BEFORE if found & runs.FORECAST_REPEATED else Fault.NONE
 
+
+_FAULT_OF_RUNS = np.array([_fault_of_runs(found) for found in range(2 * runs.DOUBTED)], np.int8)
+_HAS_ZEROS = (
+    np.array(
+        [found & (runs.POWER_ZEROS | runs.FORECAST_ZEROS) for found in range(2 * runs.DOUBTED)]
+    )
+    > 0
+)
+
+
+class Findings(NamedTuple):
+    """By (site, step): each Fault, and where a forecast of 0 is doubted at its decision.
+
+    The last two are the screen's state after them.
+    """
+
+    faults: np.ndarray
+    is_doubted: np.ndarray
+    runs: np.ndarray
+    fit: np.ndarray
+
+
+class Screen(Stateful):
+    """Its state is that after the newest step that is due. Later ones may still be revised."""
+
+    def __init__(self, kind: np.ndarray, ranges: Ranges) -> None:
+        self._kind, self._ranges = kind, ranges
+        self.runs = np.zeros((len(kind), *runs.STATE_SHAPE))
+        self.fit = np.zeros((len(kind), misfit.STATE_SIZE))
+
+    def find(
+        self,
+        power_mw: np.ndarray,
+        forecast_mw: np.ndarray,
+        rating_mw: np.ndarray,
+        per_hour: int,
+        due: slice,
+    ) -> Findings:
+        """Test (site, step) from `due.start` on, and change nothing. Curtailed power is NaN.
+
+        The steps before lead up to those, and `due` are the ones that become due.
+        """
+        kind, both_mw = self._kind[:, None], np.array([power_mw, forecast_mw])
+        both_mw[np.isinf(both_mw)] = np.nan
+        largest_mw = np.where(rating_mw > 0, rating_mw * LARGEST_PER_RATING[kind], np.nan)
+        both_pu, state = both_mw / largest_mw, self.runs.copy()
+        by_step = _faults_of_single_steps(both_mw, both_pu, rating_mw, kind)
+        if by_step is not None:
+            both_pu[0][by_step > 0] = np.nan
+        found = runs.follow_runs(
+            state, *both_pu, self._kind == SOLAR, per_hour, due.start, due.stop
+        )
+        faults = _FAULT_OF_RUNS[found]
+        if by_step is not None:
+            by_step[:, : due.start] = 0
+            faults = np.where(by_step, by_step, faults)
+
+        # Runs of zeros have their own rule, and must not count twice.
+        rows, fit = slice(due.start, None), self.fit.copy()
+        power_pu, forecast_pu = self._ranges.per_unit(both_mw[..., rows], rating_mw[:, rows], kind)
+        power_pu[_IS_MISSING[faults[:, rows]] | _HAS_ZEROS[found[:, rows]]] = np.nan
+        is_misfit = misfit.follow_fit(fit, power_pu, forecast_pu, per_hour, due.stop - due.start)
+        if is_misfit.any():
+            is_misfit &= ~_IS_MISSING[faults[:, rows]]
+            faults[:, rows][is_misfit] = Fault.ERRORS_UNLIKE_THE_USUAL_ONES
+        return Findings(faults, found >= runs.DOUBTED, state, fit)
+
+    def move_on(self, findings: Findings) -> None:
+        self.runs, self.fit = findings.runs, findings.fit
+
+
+def _faults_of_single_steps(
+    both_mw: np.ndarray, both_pu: np.ndarray, rating_mw: np.ndarray, kind: np.ndarray
+) -> np.ndarray | None:
+    """None where, as mostly, all values lie within their range and no rating changes."""
+    is_within = not ((both_pu < 0) | (both_pu > 1)).any()
+    if is_within and not (rating_mw[:, 1:] < rating_mw[:, :-1]).any():
+        return None
+    (power_mw, forecast_mw), is_load = both_mw, kind == LOAD
+    is_fill, is_forecast_fill = is_fill_value(both_mw, rating_mw, is_load)
     # A forecast that follows an outage falls with the rating, at least half as far.
-    share_left = span_mw / _previous(span_mw)
+    rated_mw = np.where(rating_mw > 0, rating_mw, np.nan)
+    share_left = rated_mw / _previous(rated_mw)
     stays = forecast_mw > _previous(forecast_mw) * (1 + share_left) / 2
     tests = {
-        Fault.FILL_VALUE: _is_fill(power_mw, power),
-        Fault.POWER_IN_ANOTHER_UNIT: power > _HIGHEST_PU,
-        Fault.FILL_VALUE_IN_THE_FORECAST: _is_fill(forecast_mw, forecast),
+        Fault.FILL_VALUE: is_fill,
+        Fault.POWER_IN_ANOTHER_UNIT: is_in_another_unit(power_mw, rating_mw, is_load),
+        Fault.FILL_VALUE_IN_THE_FORECAST: is_forecast_fill,
         Fault.RATING_LOWERED_WITHOUT_THE_FORECAST: (share_left < 1 - _OUTAGE_SHARE) & stays,
-        Fault.FORECAST_ABOVE_THE_RATING: forecast > 1 + _FORECAST_MARGIN_PU * (kind != LOAD),
-        Fault.STUCK_VALUE: is_stuck,
-        Fault.ZEROS_AGAINST_THE_FORECAST: is_power_denied,
-        Fault.FORECAST_OF_ZEROS: is_forecast_denied | is_untested,
+        Fault.FORECAST_ABOVE_THE_RATING: both_pu[1] > 1 + _FORECAST_MARGIN_PU * ~is_load,
     }
-    faults = np.zeros(power.shape, np.int8)
+    faults = np.zeros(power_mw.shape, np.int8)
     for fault, applies in reversed(tests.items()):  # the first that applies is the verdict
-        faults[applies] = fault.value
+        faults[applies] = fault
     return faults
-
-
-def _is_fill(values_mw: np.ndarray, values_pu: np.ndarray) -> np.ndarray:
-    is_fill, negative = values_pu < _LOWEST_PU, values_pu < 0
-    if negative.any():
-        is_fill[negative] |= np.isin(values_mw[negative].round(3), _FILL_VALUES)
-    return is_fill
 
 
 def _previous(values: np.ndarray) -> np.ndarray:
@@ -115,28 +168,10 @@ def _previous(values: np.ndarray) -> np.ndarray:
     return previous
 
 
-@kernel
-def _count_in_run(goes_on: np.ndarray, counts: np.ndarray, most_steps: int) -> np.ndarray:
-    """The sum of `counts` since `goes_on` was false, within the last `most_steps`."""
-    totals = np.zeros(counts.shape, np.int64)
-    for site in range(len(counts)):
-        total, length = 0, 0
-        for step in range(counts.shape[1]):
-            if goes_on[site, step]:
-                total, length = total + counts[site, step], length + 1
-                if length > most_steps:
-                    total -= counts[site, step - most_steps]
-            else:
-                total, length = 0, 0
-            totals[site, step] = total
-    return totals
-
-
 def faults_in(given: Observations, kind: np.ndarray, clock: Clock) -> np.ndarray:
     """The Fault of each (step, site), for observations that have their ratings in every step."""
-    span_mw = given.rating_mw * SPAN_PER_RATING[kind]
-    power_mw, forecast_mw = given.unflagged_power_mw.T, given.forecast_mw[..., 0].T
-    return find_faults(power_mw, forecast_mw, span_mw.T, kind[:, None], clock.per_hour).T
+    series = given.unflagged_power_mw.T, given.forecast_mw[..., 0].T, given.rating_mw.T
+    return Screen(kind, Ranges()).find(*series, clock.per_hour, slice(0, 0)).faults.T
 
 
 def fault_table(faults: np.ndarray, times: pd.Index, sites: list[str]) -> pd.DataFrame:
@@ -159,18 +194,26 @@ def fault_table(faults: np.ndarray, times: pd.Index, sites: list[str]) -> pd.Dat
 
 def fault_message(table: pd.DataFrame) -> str:
     """It names the last of the runs in a `fault_table`."""
-    runs = [
+    named = [
         f"'{site}', {fault}, " + (f"from {first} to {last}" if steps > 1 else f"at {first}")
         for site, first, last, steps, fault in table.tail(_NAMED_RUNS).itertuples(index=False)
     ]
     if len(table) > _NAMED_RUNS:
-        runs.append(f"and {len(table) - _NAMED_RUNS:,} earlier runs")
+        named.append(f"and {len(table) - _NAMED_RUNS:,} earlier runs")
+    kinds = set(table["fault"])
     remedy = "Check that all are in MW, and correct them or leave them blank."
-    if table["fault"].str.contains("rating").any():
+    if any("rating" in kind for kind in kinds):
         remedy += " When an outage lowers a rating, the forecast must follow."
-    if table["fault"].str.contains("^forecast|in the forecast").any():
+    if str(Fault.ERRORS_UNLIKE_THE_USUAL_ONES) in kinds:
+        remedy += (
+            " Unusual errors are named a day or more after they begin: look for a forecast that is "
+            "late or stuck, a wrong unit, or meters that are swapped."
+        )
+    if str(Fault.FILL_VALUE_IN_THE_FORECAST) in kinds:
+        remedy += " A fill value is no forecast, so its step gets no reserve."
+    if any(kind.startswith("forecast") for kind in kinds):
         remedy += " Reserve is still sized from a suspect forecast."
-    return (
-        f"Suspect values are not learnt: {'; '.join(runs)}. {remedy} If they are right, "
-        "turn the screen off."
-    )
+    if kinds.intersection(_LEARNT):
+        remedy += " Runs that recur, and a forecast that is repeated, are learnt all the same."
+    opening = "Suspect values" if kinds <= set(_LEARNT) else "Suspect values are not learnt"
+    return f"{opening}: {'; '.join(named)}. {remedy} If they are right, turn the screen off."

@@ -8,15 +8,16 @@ import numpy as np
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
-from mosaik_digmm.common.kinds import KINDS, SOLAR, SPAN_PER_RATING, WIND
+from mosaik_digmm.common.kinds import KINDS, LOAD, SOLAR, WIND, Ranges, within_range
 from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.scheme import misfit
 from mosaik_digmm.scheme.context import within_ends
-from mosaik_digmm.scheme.replay import Replay, Stretch, per_unit
+from mosaik_digmm.scheme.replay import Replay, Stretch
 
 _DECILES = np.searchsorted(LEVELS, [0.1, 0.5, 0.9])
 MEAN_WEIGHTS = [0.3, 0.4, 0.3]  # of those, by Swanson's rule
-_RATING_PER_SPAN = np.eye(len(KINDS)) / SPAN_PER_RATING  # by kind, in that kind's place
+_IN_PLACE_OF_KIND = np.eye(len(KINDS))
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top
 _MAX_UNMEASURED_SHARE = 0.15  # of the span; beyond it the total would understate the error
 
@@ -32,6 +33,7 @@ class Summands(NamedTuple):
     absent_mw: np.ndarray  # its span, if it does not
     forecast_mw: np.ndarray  # over the window, where the last forecast stands in for a missing one
     has_forecast: np.ndarray  # over the window
+    doubted_mw: np.ndarray  # see `doubted_mw`
     # For the steps that become due:
     error_mw: np.ndarray
     has_error: np.ndarray
@@ -41,19 +43,29 @@ class Summands(NamedTuple):
     def of(cls, own: Stretch) -> "Summands":
         span_mw, due_span_mw = own.span_mw[:, own.new], filled(own.span_mw[:, own.due])
         takes_part = ~np.isnan(own.window_pu[..., 0])
-        taken_mw = (span_mw * takes_part)[..., None]
         error_pu = own.power_pu[:, own.due] - own.forecast_pu[:, own.due]
         is_unmeasured = np.isnan(error_pu) & ~np.isnan(own.forecast_pu[:, own.due])
         has_forecast = ~np.isnan(own.window_pu) & takes_part[..., None]
         return cls(
-            taken_mw * _RATING_PER_SPAN[own.kind],
+            (own.rating_mw * takes_part)[..., None] * _IN_PLACE_OF_KIND[own.kind],
             span_mw * ~takes_part,
-            filled(fill_forward(own.window_pu)) * taken_mw,
+            filled(fill_forward(own.window_pu)) * (span_mw * takes_part)[..., None],
             has_forecast | (span_mw == 0)[..., None],
+            doubted_mw(own),
             filled(error_pu) * due_span_mw,
             ~np.isnan(error_pu),
             due_span_mw * is_unmeasured,
         )
+
+
+def doubted_mw(own: Stretch) -> np.ndarray:
+    """The lack and the surplus (site, step, 2) that a forecast of 0 may hide, if it is doubted."""
+    found_mw = np.zeros((*own.is_doubted.shape, 2))
+    if own.is_doubted.any():
+        rating_mw = own.rating_mw * own.is_doubted
+        found_mw[..., 0] = rating_mw * (own.kind == LOAD)
+        found_mw[..., 1] = rating_mw - found_mw[..., 0]
+    return found_mw
 
 
 class Members(NamedTuple):
@@ -91,16 +103,27 @@ class FleetSeries(NamedTuple):
     fleet: Stretch
     rating_mw: np.ndarray
     absent_mw: np.ndarray
+    doubted_mw: np.ndarray
     regions: Stretch | None = None
 
 
-def as_series(replay: Replay, sums: Summands, steps: range, clock: Clock) -> Stretch:
-    """Take a total's replay through the steps. A sum that could not be had is NaN."""
-    span_mw = sums.rating_mw @ SPAN_PER_RATING
+def as_series(
+    replay: Replay,
+    sums: Summands,
+    steps: range,
+    clock: Clock,
+    ranges: Ranges,
+    fit: np.ndarray | None = None,
+) -> Stretch:
+    """Take a total's replay through the steps. A sum that could not be had is NaN.
+
+    With the state `fit`, errors that are unlike the total's usual ones are marked.
+    """
+    span_mw = sums.rating_mw @ ranges.span
     is_solar = sums.rating_mw[..., SOLAR] > (1 - _ROUNDING_PU) * span_mw
     span_mw[(span_mw == 0) & (sums.absent_mw > 0)] = np.nan  # nobody has a forecast
     forecast_mw = np.where(sums.has_forecast > 0.5, sums.forecast_mw, np.nan)
-    window_pu = per_unit(forecast_mw, span_mw[..., None])
+    window_pu = within_range(forecast_mw / np.where(span_mw > 0, span_mw, np.nan)[..., None])
     total = Stretch(replay, steps, clock, window_pu, span_mw, np.where(is_solar, SOLAR, WIND))
 
     due_span_mw = total.span_mw[:, total.due]
@@ -108,20 +131,28 @@ def as_series(replay: Replay, sums: Summands, steps: range, clock: Clock) -> Str
         sums.unmeasured_mw < _MAX_UNMEASURED_SHARE * due_span_mw
     )
     error_pu = sums.error_mw / np.where(is_measured, due_span_mw, np.nan)
-    power_pu = total.forecast_pu[:, total.due] + error_pu
+    forecast_pu = total.forecast_pu[:, total.due].copy()
+    power_pu = forecast_pu + error_pu
     power_pu[power_pu <= _ROUNDING_PU], power_pu[power_pu >= 1 - _ROUNDING_PU] = 0.0, 1.0
-    total.measure(power_pu)
+    if fit is None:
+        total.measure(power_pu)
+    else:
+        count = power_pu.shape[1]
+        total.measure(
+            power_pu, misfit.follow_fit(fit, power_pu, forecast_pu, clock.per_hour, count)
+        )
     return total
 
 
 class FleetSums(Stateful):
     """Open sums, among the sites of one owner. `fleet` is the total's replay."""
 
-    SHARED: tuple[str, ...] = ("fleet",)
+    SHARED: tuple[str, ...] = ("fleet", "fit")
     region_count = 0
 
-    def __init__(self, network: Network, fleet: Replay) -> None:
+    def __init__(self, network: Network, fleet: Replay, is_screened: bool) -> None:
         self.sharing, self.fleet = network, fleet
+        self.fit = np.zeros((network.copies, misfit.STATE_SIZE)) if is_screened else None
 
     @property
     def available(self) -> bool:
@@ -132,10 +163,10 @@ class FleetSums(Stateful):
         """Whether a fault leaves the hosted MPs without the data of others that they would have."""
         return ~self.sharing.in_majority
 
-    def add_up(self, own: Stretch, clock: Clock) -> FleetSeries:
+    def add_up(self, own: Stretch, clock: Clock, ranges: Ranges) -> FleetSeries:
         total = Summands(*self._sum(Summands.of(own)))
-        fleet = as_series(self.fleet, total, own.steps, clock)
-        return FleetSeries(fleet, total.rating_mw, total.absent_mw)
+        fleet = as_series(self.fleet, total, own.steps, clock, ranges, self.fit)
+        return FleetSeries(fleet, total.rating_mw, total.absent_mw, total.doubted_mw)
 
     def of_members(self, own: Members) -> Members:
         return Members(*self._sum(own))

@@ -12,7 +12,9 @@ import pandas as pd
 
 from mosaik_digmm.common.clock import in_hours, whole_steps
 from mosaik_digmm.common.kinds import KINDS
+from mosaik_digmm.common.readings import feeder_infeed_mw
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import OwnersLike, checked_owners
@@ -318,9 +320,9 @@ class DWGSimulator(SteppedSimulator):
         present = self._feed.present
         actual, forecast = float(self._feed.power_mw[row]), float(present.forecast_mw[0, row, 0])
         if attr in ("P_gen[MW]", "P_available[MW]", "P_curtailed[MW]"):
-            power = max(next(filter(math.isfinite, (actual, forecast, 0.0))), 0.0)
             is_load = self._kinds[site] == "load"
-            available = 0.0 - power if is_load else min(power, float(present.rating_mw[0, row]))
+            given = np.array([[actual], [forecast], [present.rating_mw[0, row]]])
+            available = float(filled(feeder_infeed_mw(*given, is_load=np.array(is_load)))[0])
             fed = min(available, self._limit_mw(eid, is_load))
             return {"P_gen[MW]": fed, "P_available[MW]": available}.get(attr, available - fed)
         if attr == CURTAILED:

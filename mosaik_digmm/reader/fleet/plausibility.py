@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import HOUR
-from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
+from mosaik_digmm.common.kinds import LARGEST_PER_RATING, number_kinds
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.common.steps import averaged, spacing
 from mosaik_digmm.errors import listing, warn
@@ -78,7 +78,7 @@ def _correlations(
 def check_ratings(wind: WindData) -> None:
     week, rating_mw = _WEEK * HOUR / spacing(wind.actual_mw.index), wind.rating_mw
     # A load's rating is its usual peak, which it may pass.
-    margin = np.maximum(SPAN_PER_RATING[number_kinds(wind.kinds, wind.sites)], 1.1)
+    margin = np.maximum(LARGEST_PER_RATING[number_kinds(wind.kinds, wind.sites)], 1.1)
     highest_mw = margin * rating_mw
     if (series := wind.rating_series_mw) is not None:
         highest_mw, rating_mw = margin * series + 0.01 * rating_mw, series.max()

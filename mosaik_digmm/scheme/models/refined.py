@@ -43,7 +43,7 @@ class Alone(Model):
         c.set_location(c.mean + self._shift(c, tables.location.evaluate(c)))
         c.scale = c.expected_residual * self._relative_scale(c, tables.scale.evaluate(c))
         location, scale = self._corrected(c, tables.correction.evaluate(c))
-        quantiles = self._shaped(c, location, scale)
+        quantiles = self._shaped(c, location, c.widened(scale))
         # A forecast may be 0 because it was lost, so the band also covers the wind going on.
         quantiles += c.lost_forecast[..., None] * _IS_DOUBTFUL
         if c.is_stopped.any():
@@ -123,6 +123,8 @@ class Refined(Alone):
 
     def _conditional_mean(self, c: Context, series: Series) -> np.ndarray:
         X = _shared_columns(c)
+        if c.steps.misfits is not None:  # such a site would mislead the others
+            X[c.steps.newest(c.steps.misfits)] = np.nan
         if series.regions:
             # From (copy and region, step, column) to the regions side by side, at each MP.
             of_regions = _shared_columns(Surroundings(series.regions))

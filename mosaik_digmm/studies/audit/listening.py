@@ -5,7 +5,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from mosaik_digmm.common.kinds import SPAN_PER_RATING, number_kinds
+from mosaik_digmm.common.kinds import Ranges, number_kinds
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.study import Study
@@ -140,8 +140,10 @@ def _of_series(study: Study, notes: _Notes, summed_forecast_mw: np.ndarray) -> H
     span_mw, steps = _spans_mw(study), len(summed_forecast_mw)
     sums_mw, groups = notes.of_group[:, :steps], notes.groups[:, :steps]
 
+    zero_pu = _as_learnt_pu(study, np.zeros(span_mw.shape))
+
     def solve(values_pu: np.ndarray, sum_mw: np.ndarray, group: np.ndarray) -> np.ndarray:
-        is_told = np.isnan(values_pu) | (values_pu == 0) | (values_pu == 1)
+        is_told = np.isnan(values_pu) | np.isin(values_pu, (0, 1)) | (values_pu == zero_pu)
         return solved(values_pu * span_mw, is_told, EXACT_PU * span_mw, sum_mw, group, study.owners)
 
     truth_pu = _power_and_forecast_pu(study)
@@ -177,13 +179,13 @@ def _of_bands(study: Study, notes: _Notes, deciles_mw: np.ndarray, spies: list[i
 def _spans_mw(study: Study) -> np.ndarray:
     """From the lowest infeed to the highest (step, site)."""
     kind = number_kinds(study.wind.kinds, study.wind.sites)
-    return study.step_ratings_mw[: study.rows.stop] * SPAN_PER_RATING[kind]
+    return study.step_ratings_mw[: study.rows.stop] * Ranges().span[kind]
 
 
 def _as_learnt_pu(study: Study, power_mw: np.ndarray) -> np.ndarray:
     """Power (..., step, site) as the models see it: from the lowest infeed at 0 to the highest."""
-    shares = per_unit(power_mw, _spans_mw(study)).clip(0, 1)
-    return np.where(study.wind.is_load, 1 - shares, shares)
+    kind = number_kinds(study.wind.kinds, study.wind.sites)
+    return Ranges().per_unit(power_mw, study.step_ratings_mw[: study.rows.stop], kind)
 
 
 def _power_and_forecast_pu(study: Study) -> np.ndarray:
