@@ -18,6 +18,7 @@ from mosaik_digmm.scheme import misfit, runs
 from mosaik_digmm.scheme.observations import Observations
 
 _FORECAST_MARGIN_PU, _OUTAGE_SHARE = 0.1, 0.1
+_POWER_MARGIN_PU = 0.02
 _NAMED_RUNS = 5
 
 
@@ -41,6 +42,7 @@ class Fault(IntEnum):
     STUCK_VALUE_THAT_RECURS = 11
     ZEROS_THAT_RECUR = 12
     FORECAST_OF_ZEROS_THAT_RECURS = 13
+    POWER_ABOVE_THE_RATING = 14
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -113,14 +115,14 @@ class Screen(Stateful):
         both_pu, state = both_mw / largest_mw, self.runs.copy()
         by_step = _faults_of_single_steps(both_mw, both_pu, rating_mw, kind)
         if by_step is not None:
-            both_pu[0][by_step > 0] = np.nan
+            both_pu[0][_IS_MISSING[by_step]] = np.nan
         found = runs.follow_runs(
             state, *both_pu, self._kind == SOLAR, per_hour, due.start, due.stop
         )
         faults = _FAULT_OF_RUNS[found]
         if by_step is not None:
             by_step[:, : due.start] = 0
-            faults = np.where(by_step, by_step, faults)
+            faults = np.where(_IS_MISSING[by_step] | (faults == 0), by_step, faults)
 
         # Runs of zeros have their own rule, and must not count twice.
         rows, fit = slice(due.start, None), self.fit.copy()
@@ -155,6 +157,7 @@ def _faults_of_single_steps(
         Fault.FILL_VALUE_IN_THE_FORECAST: is_forecast_fill,
         Fault.RATING_LOWERED_WITHOUT_THE_FORECAST: (share_left < 1 - _OUTAGE_SHARE) & stays,
         Fault.FORECAST_ABOVE_THE_RATING: both_pu[1] > 1 + _FORECAST_MARGIN_PU * ~is_load,
+        Fault.POWER_ABOVE_THE_RATING: both_pu[0] > 1 + _POWER_MARGIN_PU,
     }
     faults = np.zeros(power_mw.shape, np.int8)
     for fault, applies in reversed(tests.items()):  # the first that applies is the verdict
@@ -202,7 +205,12 @@ def fault_message(table: pd.DataFrame) -> str:
         named.append(f"and {len(table) - _NAMED_RUNS:,} earlier runs")
     kinds = set(table["fault"])
     remedy = "Check that all are in MW, and correct them or leave them blank."
-    if any("rating" in kind for kind in kinds):
+    if str(Fault.POWER_ABOVE_THE_RATING) in kinds:
+        remedy += " Power above a rating is settled, but no reserve covers it: raise the rating."
+    if kinds & {
+        str(Fault.RATING_LOWERED_WITHOUT_THE_FORECAST),
+        str(Fault.FORECAST_ABOVE_THE_RATING),
+    }:
         remedy += " When an outage lowers a rating, the forecast must follow."
     if str(Fault.ERRORS_UNLIKE_THE_USUAL_ONES) in kinds:
         remedy += (
@@ -213,7 +221,7 @@ def fault_message(table: pd.DataFrame) -> str:
         remedy += " A fill value is no forecast, so its step gets no reserve."
     if any(kind.startswith("forecast") for kind in kinds):
         remedy += " Reserve is still sized from a suspect forecast."
-    if kinds.intersection(_LEARNT):
-        remedy += " Runs that recur, and a forecast that is repeated, are learnt all the same."
+    if learnt := sorted(kinds.intersection(_LEARNT)):
+        remedy += f" These are learnt all the same: {', '.join(learnt)}."
     opening = "Suspect values" if kinds <= set(_LEARNT) else "Suspect values are not learnt"
     return f"{opening}: {'; '.join(named)}. {remedy} If they are right, turn the screen off."

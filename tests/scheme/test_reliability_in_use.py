@@ -133,7 +133,7 @@ def test_power_above_the_rating_is_scored_and_settled_as_measured():
     wind = replace(
         wind, rating_mw=0.8 * wind.rating_mw, forecast_mw=wind.forecast_mw.clip(upper=0.8)
     )
-    with pytest.warns(digmm.DigmmWarning, match="above its rating"):
+    with pytest.warns(digmm.DigmmWarning, match="power above the rating"):
         results = digmm.backtest(wind)
     rows = results.reserves
     measured_mw = wind.actual_mw.loc[rows.time.unique()].to_numpy().ravel()
