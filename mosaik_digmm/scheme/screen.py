@@ -116,8 +116,9 @@ class Screen(Stateful):
         by_step = _faults_of_single_steps(both_mw, both_pu, rating_mw, kind)
         if by_step is not None:
             both_pu[0][_IS_MISSING[by_step]] = np.nan
+        is_solar = self._kind == SOLAR
         found = runs.follow_runs(
-            state, *both_pu, self._kind == SOLAR, per_hour, due.start, due.stop
+            state, both_pu[0], both_pu[1], is_solar, per_hour, due.start, due.stop
         )
         faults = _FAULT_OF_RUNS[found]
         if by_step is not None:

@@ -38,6 +38,7 @@ class Summands(NamedTuple):
     error_mw: np.ndarray
     has_error: np.ndarray
     unmeasured_mw: np.ndarray  # its span, if it takes part and its power is missing
+    misfits: np.ndarray  # 1 if its errors are unlike its usual ones
 
     @classmethod
     def of(cls, own: Stretch) -> "Summands":
@@ -55,6 +56,7 @@ class Summands(NamedTuple):
             filled(error_pu) * due_span_mw,
             ~np.isnan(error_pu),
             due_span_mw * is_unmeasured,
+            np.zeros(error_pu.shape) if own.misfits is None else own.misfits[:, own.due],
         )
 
 
@@ -117,7 +119,8 @@ def as_series(
 ) -> Stretch:
     """Take a total's replay through the steps. A sum that could not be had is NaN.
 
-    With the state `fit`, errors that are unlike the total's usual ones are marked.
+    With the state `fit`, errors that are unlike the total's usual ones are marked, as long as some
+    site's are. A site's stop is no misfit, however much it moves the total.
     """
     span_mw = sums.rating_mw @ ranges.span
     is_solar = sums.rating_mw[..., SOLAR] > (1 - _ROUNDING_PU) * span_mw
@@ -137,10 +140,8 @@ def as_series(
     if fit is None:
         total.measure(power_pu)
     else:
-        count = power_pu.shape[1]
-        total.measure(
-            power_pu, misfit.follow_fit(fit, power_pu, forecast_pu, clock.per_hour, count)
-        )
+        is_misfit = misfit.follow_fit(fit, power_pu, forecast_pu, clock.per_hour, power_pu.shape[1])
+        total.measure(power_pu, is_misfit & (sums.misfits > 0.5))
     return total
 
 

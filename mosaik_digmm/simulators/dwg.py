@@ -321,8 +321,10 @@ class DWGSimulator(SteppedSimulator):
         actual, forecast = float(self._feed.power_mw[row]), float(present.forecast_mw[0, row, 0])
         if attr in ("P_gen[MW]", "P_available[MW]", "P_curtailed[MW]"):
             is_load = self._kinds[site] == "load"
-            given = np.array([[actual], [forecast], [present.rating_mw[0, row]]])
-            available = float(filled(feeder_infeed_mw(*given, is_load=np.array(is_load)))[0])
+            power_mw, forecast_mw = np.array([actual]), np.array([forecast])
+            rating_mw = present.rating_mw[0, row]
+            infeed_mw = feeder_infeed_mw(power_mw, forecast_mw, rating_mw, np.array(is_load))
+            available = float(filled(infeed_mw)[0])
             fed = min(available, self._limit_mw(eid, is_load))
             return {"P_gen[MW]": fed, "P_available[MW]": available}.get(attr, available - fed)
         if attr == CURTAILED:

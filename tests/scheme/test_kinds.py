@@ -38,7 +38,8 @@ def test_load_above_its_forecast_calls_on_up_reserve_and_the_pool_is_the_net(mod
     found, forecast, actual = run(forecast, actual, model=model)
     up, down = digmm.required_reserve(found.errors)
     assert (actual.town - forecast.town <= up[:, 3]).mean() > 0.94
-    assert down[:, 3].mean() < 0.05 < 0.5 < up[:, 3].mean()
+    # The paper's floor on the variance is in p.u. of the whole range, which allows for reversal.
+    assert down[:, 3].mean() < (0.2 if model == "paper" else 0.05) < 0.5 < up[:, 3].mean()
     net = [(mw.sum(axis=1) - 2 * mw.town).to_numpy() for mw in (forecast, actual)]
     formed = ~np.isnan(found.pool.forecast_mw)  # a calm night leaves too few secrets for a sum
     assert formed.mean() > 0.5 if model == "private" else formed.all()

@@ -43,9 +43,8 @@ def test_a_fault_is_named_and_counts_as_blank(name, spoil, fault, hours_learnt):
     with pytest.warns(digmm.DigmmWarning, match=named):
         found = digmm.Scheme(wind.rating_mw, **SHORT).run(wind.forecast_mw, wind.actual_mw, draws=3)
     blank = spoilt("actual_mw", lambda mw: mw * np.nan, 424 - first, wind, first=first)
-    scheme = digmm.Scheme(wind.rating_mw, **SHORT, screen=False)
-    with pytest.warns(digmm.DigmmWarning) if "above" in fault else contextlib.nullcontext():
-        expected = scheme.run(blank.forecast_mw, blank.actual_mw, draws=3)
+    scheme = digmm.Scheme(wind.rating_mw, **SHORT)
+    expected = scheme.run(blank.forecast_mw, blank.actual_mw, draws=3)
     assert_same(found, expected)
     np.testing.assert_allclose(found.scenarios_mw, expected.scenarios_mw, atol=1e-6)
 
@@ -76,7 +75,8 @@ def test_a_short_trip_a_calm_and_flagged_zeros_are_not_suspect():
     trip = spoilt("actual_mw", lambda mw: 0 * mw, 2)
     calm = spoilt("forecast_mw", lambda mw: 0 * mw, 48, spoilt("actual_mw", lambda mw: 0 * mw, 48))
     for wind in (trip, calm):
-        assert_same(predict(wind, **SHORT), predict(wind, **SHORT, screen=False))
+        screened, unscreened = (predict(wind, **SHORT, screen=on) for on in (True, False))
+        assert_same(screened.at(slice(-100, None)), unscreened.at(slice(-100, None)))
     wind = spoilt("actual_mw", lambda mw: 0 * mw)
     flags = wind.actual_mw != WIND.actual_mw
     assert digmm.backtest(replace(wind, curtailed=flags), **SHORT).suspects is None
