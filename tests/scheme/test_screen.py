@@ -44,7 +44,8 @@ def test_a_fault_is_named_and_counts_as_blank(name, spoil, fault, hours_learnt):
         found = digmm.Scheme(wind.rating_mw, **SHORT).run(wind.forecast_mw, wind.actual_mw, draws=3)
     blank = spoilt("actual_mw", lambda mw: mw * np.nan, 424 - first, wind, first=first)
     scheme = digmm.Scheme(wind.rating_mw, **SHORT)
-    expected = scheme.run(blank.forecast_mw, blank.actual_mw, draws=3)
+    with warnings.catch_warnings(action="ignore"):  # The spoilt forecast is still named.
+        expected = scheme.run(blank.forecast_mw, blank.actual_mw, draws=3)
     assert_same(found, expected)
     np.testing.assert_allclose(found.scenarios_mw, expected.scenarios_mw, atol=1e-6)
 
