@@ -37,7 +37,8 @@ def read_series(
     -------
     A column for each series, on a gapless index named "time", which is in UTC if a zone is known.
     Missing steps are NaN. Coarser values are held over their span, and `attrs["notes"]` then says
-    so. Issues of a forecast that overlap and differ come indexed by "issue_time" and "time".
+    so. Issues come indexed by "issue_time" and "time": if their column has "issue" in its name
+    or is given as `issues`, or if they overlap and differ.
     """
     options = Options.of(reading_options, step_minutes)
     reading = read_alone(source, options, None, name_list(columns), power)

@@ -90,7 +90,10 @@ def test_a_file_for_each_issue(save):
 
 def test_one_issue_for_each_time():
     assert issues_in(ROWS[:6]).equals(ISSUES[:6])
-    assert read_series(ROWS[:6]).equals(ISSUES.loc[ISSUED[0]])
+    assert read_series(ROWS[:6]).equals(ISSUES[:6])
+    published = ROWS[:6].rename(columns={"issue_time": "published"})
+    assert read_series(published).equals(ISSUES.loc[ISSUED[0]])
+    assert read_series(published, issues="published").equals(ISSUES[:6])
     assert issues_in(ROWS[:6], issues="ignore") is None
 
 
@@ -132,9 +135,19 @@ def test_clock_changes(save, night, ahead):
 
 
 def test_a_time_of_export_is_no_issue():
-    table = ROWS[:6].assign(issue_time=TIMES[-1] + 100 * HOUR)
+    table = ROWS[:6].drop(columns="issue_time").assign(created=TIMES[-1] + 100 * HOUR)
     with pytest.warns(DigmmWarning, match="time of an export.*ignore.*--issues"):
         assert issues_in(table) is None
+
+
+@pytest.mark.parametrize("header", ["issue_time", "published", "created"])
+@pytest.mark.parametrize("name", ["forecast2", "speed", "direction", "temperature"])
+def test_an_input_keeps_issue_times_that_lie_after_its_delivery(name, header):
+    with pytest.warns(DigmmWarning, match="no decision can then use"):
+        wind = read_wind(
+            POWER, POWER, RATING, inputs={name: POWER.assign(**{header: TIMES + HOUR})}
+        )
+    assert wind.inputs[name].index.get_level_values("issue_time").equals(TIMES + HOUR)
 
 
 def test_power_has_no_issues():

@@ -27,7 +27,9 @@ def read_input(name: str, source: Sources, options: Options) -> Reading:
     # Directions are averaged here, as the mean of 350 and 10 degrees is not 180.
     step_minutes = _FINEST_STEP_MINUTES if kinds.directions else options.step_minutes
     own = options.changed(unit=None, sign=None, step_minutes=step_minutes)
-    reading = SeriesFiles(source, own, "series", ()).read(None, (), is_power=False)
+    reading = SeriesFiles(source, own, "series", ()).read(
+        None, (), is_power=False, is_forecast=True
+    )
     if not kinds.directions:
         labels = pd.Series(reading.labels)
         for label in labels[labels.str.contains(_OTHER_SPEED_UNITS, case=False)]:

@@ -87,16 +87,20 @@ class SeriesFiles:
         sites: Sequence[str] = (),
         is_power: bool = True,
         holds_both: bool = False,
+        is_forecast: bool = False,
     ) -> Reading:
+        """A series with no `role` heeds any issue times if it `is_forecast`, as weather is."""
         choosers = {
             table: Chooser(table.table.name, table.layout, role, sites, is_power, holds_both)
             for table in self.tables
         }
+        is_stated = role is None and any(table.states_issues for table in self.tables)
+        by_issue = is_forecast or role == "forecast" or is_stated
         try:
-            steps = joined_steps(self._parts(choosers, columns, role == "forecast"), self.is_zoned)
+            steps = joined_steps(self._parts(choosers, columns, by_issue), self.is_zoned)
         except ClashError:
-            # A series that may be anything shows only by its overlaps that it comes in issues.
-            if role or not all(table.issues for table in self.tables):
+            # Measurements have times of publication too. Those are issues only if they overlap.
+            if role or by_issue or not all(table.issues for table in self.tables):
                 raise
             steps = joined_steps(self._parts(choosers, columns, True), self.is_zoned)
         frame, issues = self._on_steps(steps)
@@ -228,9 +232,14 @@ def check_time_columns(options: Options, *opened: SeriesFiles) -> None:
 
 
 def read_alone(
-    sources: Sources, options: Options, role: Role | None, columns: list[str], is_power: bool = True
+    sources: Sources,
+    options: Options,
+    role: Role | None,
+    columns: list[str],
+    is_power: bool = True,
+    is_forecast: bool = False,
 ) -> Reading:
     """Read a series that is paired with no other."""
     files = SeriesFiles(sources, options, role or "series", columns)
     check_time_columns(options, files)
-    return files.read(role, columns, is_power=is_power)
+    return files.read(role, columns, is_power=is_power, is_forecast=is_forecast)

@@ -21,7 +21,7 @@ from mosaik_digmm.reader.sites.layout import Track, find_layout
 from mosaik_digmm.reader.sites.placing import Placer, checked_span, spelt_step
 from mosaik_digmm.reader.times.days import unfolded
 from mosaik_digmm.reader.times.instants import read_row_times, stamped_rows
-from mosaik_digmm.reader.times.issue_times import IssueTimes, read_issue_times
+from mosaik_digmm.reader.times.issue_times import IssueTimes, is_stated, read_issue_times
 from mosaik_digmm.reader.times.time_columns import (
     find_time_columns,
     holds_dates,
@@ -122,6 +122,11 @@ class SeriesTable:
     @cached_property
     def issues(self) -> IssueTimes | None:
         return read_issue_times(self.table, self.timeline, self.options)
+
+    @property
+    def states_issues(self) -> bool:
+        """Ratings and flags do not come in issues."""
+        return self.options.content == "series" and is_stated(self.timeline.columns, self.options)
 
     def read(self, chooser: Chooser, columns: Sequence[str], by_issue: bool) -> Steps:
         role, every = chooser.role, self.layout.tracks

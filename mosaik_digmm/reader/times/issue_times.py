@@ -16,6 +16,7 @@ from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps
 from mosaik_digmm.reader.zones import find_zone, zone_named
 
 IGNORE_REMEDY = f"If it tells no issue times, say {IGNORE} with {option('issues')}."
+_NEVER = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ def read_issue_times(table: Table, timeline: RowTimes, options: Options) -> Issu
     known = (timeline.start != NO_TIME) & (issues.later != NO_TIME)
     late = (timeline.start < issues.later)[known].mean()
     problem = f"{table.name}: '{found.issue.header}' lies after the time of {late:.0%} of the rows"
-    if late > 0.9 and not options.issues:
+    # Issue times move on with the times that they are for, and the time of an export does not.
+    before_all = (timeline.start[known] < issues.later[known].min(initial=_NEVER)).mean()
+    if before_all > 0.9 and not is_stated(found, options):
         warn(
             f"{problem}, so it is taken for the time of an export, and every value counts as known "
             f"in time. Say {IGNORE}, or name the column of issue times, with {option('issues')}."
@@ -52,6 +55,13 @@ def read_issue_times(table: Table, timeline: RowTimes, options: Options) -> Issu
     if late > 0.5:
         warn(f"{problem}, which no decision can then use. {IGNORE_REMEDY}")
     return issues
+
+
+def is_stated(found: TimeColumns, options: Options) -> bool:
+    """Whether the user or the header says that a column holds issue times, and nothing else."""
+    if found.issue is None or options.issues == IGNORE:
+        return False
+    return bool(options.issues) or "issue" in found.issue.header.casefold()
 
 
 def _if_ahead(
