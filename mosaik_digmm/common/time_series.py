@@ -7,7 +7,7 @@ import pandas as pd
 
 from mosaik_digmm.common.calendar import in_year
 from mosaik_digmm.common.clock import HOUR
-from mosaik_digmm.common.steps import averaged, local_spacing, spacing
+from mosaik_digmm.common.steps import ISSUE_TIME, averaged, local_spacing, spacing
 from mosaik_digmm.errors import InputError
 
 FILL_METHODS = ("previous", "linear")
@@ -30,6 +30,11 @@ class TimeSeries:
     """Series with time stamps, each value holding until the next is due. `what` names them."""
 
     def __init__(self, frame: pd.DataFrame, what: str) -> None:
+        if ISSUE_TIME in frame.index.names:
+            raise InputError(
+                f"{what} has issue times, and takes one value for each time. Keep one issue, and "
+                'remove its times or read it with issues="ignore".'
+            )
         if not isinstance(frame.index, pd.DatetimeIndex) or frame.empty:
             raise InputError(f"{what} has no times. Give a table with time stamps as its index.")
         if frame.index.has_duplicates:
@@ -63,11 +68,7 @@ class TimeSeries:
         between values more than an hour apart is a gap too. With `any_year`, a step outside the
         series' span takes the same date and time of the nearest year that it has.
         """
-        if (times.tz is None) != (self.times.tz is None):
-            raise InputError(
-                f"{self.what} and the wind data do not both have a time zone. Give timezone for "
-                "the one without."
-            )
+        self._require_like_zone(times)
         spans_ns = self._spans_ns
         if fill is not None and self.spacing > HOUR:
             spans_ns = np.full_like(spans_ns, step.value)
@@ -86,6 +87,22 @@ class TimeSeries:
                 values[is_gap] = fill
         is_held = bool((spans_ns > step.value).any())
         return Laid(values, other_years, int(is_gap.any(axis=1).sum()), is_held)
+
+    def given_on(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> np.ndarray:
+        """The same means with nothing filled or refused: a step with no value is NaN."""
+        self._require_like_zone(times)
+        return self._means(times, step, self._spans_ns, False)[0]
+
+    @property
+    def first_valid_time(self) -> pd.Timestamp:
+        return self.times[np.isfinite(self._values).any(axis=1).argmax()]
+
+    def _require_like_zone(self, times: pd.DatetimeIndex) -> None:
+        if (times.tz is None) != (self.times.tz is None):
+            raise InputError(
+                f"{self.what} and the wind data do not both have a time zone. Give timezone for "
+                "the one without."
+            )
 
     def _means(
         self, times: pd.DatetimeIndex, step: pd.Timedelta, spans_ns: np.ndarray, any_year: bool

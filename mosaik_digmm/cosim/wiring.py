@@ -12,8 +12,10 @@ from mosaik_digmm.cosim.participants import own_data, processes
 from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS
 from mosaik_digmm.cosim.relay import WarningRelay
 from mosaik_digmm.reserve.prices import PRICE_CELLS
+from mosaik_digmm.reserve.rule import follows_prices
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.scenario.study import Progress, Study
+from mosaik_digmm.simulators.base import plain
 from mosaik_digmm.simulators.feeds import (
     AHEAD,
     CURTAILED,
@@ -135,27 +137,31 @@ class Wiring:
             dwgs |= {site: simulator.DWG(site=site) for site in sites}
         return [dwgs[site] for site in study.wind.sites]
 
-    def _feed(self, values: np.ndarray, entity: Any, attr: str) -> Any:
+    def _feed(self, values: np.ndarray, entity: Any, attr: str) -> None:
         profile = self._source.Profile(values=values[self._done :].tolist())
         self._world.connect(profile, entity, ("value", attr))
-        return profile
 
     def _schedule(self, holders: list[Any]) -> list[Any]:
         study, gate = self._study, self._study.settings.gate
         table = study.prices.table(study.times)
         prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
+        expected = study.expected_prices[..., self._done :]
+        is_needed = follows_prices(study.rule)
         simulator = self._launch(
             "Reserve",
             prices={name: float(values[0]) for name, values in prices.items()},
+            expected_prices={
+                name: list(map(plain, expected[cell].tolist()))
+                for name, cell in PRICE_CELLS.items()
+                if is_needed[cell[1]]
+            },
             **self._calendar,
             **study.rule.model_dump(mode="json", exclude=STUDY_KEYS),
         )
         if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
             market = simulator.Market()
             for name, values in varying.items():
-                profile = self._feed(values, market, f"{name}[1/MWh]")
-                if gate:
-                    self._world.connect(profile, market, ("value_ahead", f"{name}_ahead[1/MWh]"))
+                self._feed(values, market, f"{name}[1/MWh]")
         reserves = [*simulator.Reserve.create(len(holders) - 1), simulator.PoolReserve()]
         for holder, reserve in zip(holders, reserves, strict=True):
             self._world.connect(holder, reserve, "distribution")

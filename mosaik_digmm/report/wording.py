@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from mosaik_digmm.errors import counted
+from mosaik_digmm.reserve.expectation import PAST_DAYS
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.reliability import BROKEN, KEPT, TOLERATED_RATIO, UNDECIDED
 
@@ -177,7 +178,13 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     if (rule := summary["reserve"])["block_hours"] * 60 > summary["scheme"]["step_minutes"] + 1:
         notes.append(
             f"Reserve is bought in blocks of {rule['block_hours']:g} h, one of which begins at "
-            f"{rule['block_start_hour']:02d}:00{zone(summary)}."
+            f"{rule['block_start_hour']:02d}:00{zone(summary)}. Its reliability holds "
+            f"{'over each block' if rule['block_need'] == 'mixture' else 'in each step'}."
+        )
+    if expected := summary["expected_prices"]:
+        notes.append(
+            f"The cheapest reserve rests on the mean of the {PAST_DAYS} days before each decision, "
+            f"for these prices: {', '.join(expected)}."
         )
     if held := summary["held_prices"]:
         notes.append(f"Prices coarser than the step are held until the next: {', '.join(held)}.")

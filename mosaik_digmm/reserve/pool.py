@@ -3,7 +3,8 @@
 import numpy as np
 
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.reserve.rule import required_reserve
+from mosaik_digmm.reserve.blocks import block_reserve_mw
+from mosaik_digmm.reserve.rule import Terms, largest_need_mw, required_reserve
 
 
 def pool_total(values_mw: np.ndarray, errors: ErrorDistribution) -> np.ndarray:
@@ -32,6 +33,29 @@ def required_with_pool(
     lowest, forecast, highest = (pool_total(mw, errors) for mw in ends)
     pool_mw = np.minimum(pool_mw, [forecast - lowest, highest - forecast])
     return np.concatenate([alone_mw, pool_mw[..., None]], axis=-1)
+
+
+def pool_as_held(errors: ErrorDistribution, pool: ErrorDistribution) -> ErrorDistribution:
+    """The distribution (step, 1) whose quantiles are the pool's needs in `required_with_pool`."""
+    knots_mw = pool.knots_mw.copy()
+    lacking = np.isnan(pool.forecast_mw + knots_mw[:, 0])
+    if lacking.any():
+        sites_mw = errors[lacking][..., None].quantile(pool.levels)
+        needs_mw = np.where(pool.levels < 0.5, sites_mw.clip(max=0), sites_mw.clip(min=0))
+        knots_mw[lacking] = pool_total(np.moveaxis(needs_mw, -1, 0), errors[lacking]).T
+    own_mw = np.where(lacking, np.inf, largest_need_mw(pool))
+    lack_mw, surplus_mw = np.minimum(own_mw, pool_total(largest_need_mw(errors), errors))
+    around_mw = np.where(np.isnan(lack_mw), np.nan, 0.0)
+    held = ErrorDistribution(around_mw, pool.rating_mw, knots_mw, pool.levels, -lack_mw, surplus_mw)
+    return held[:, None]
+
+
+def blocks_with_pool(
+    errors: ErrorDistribution, pool: ErrorDistribution, terms: Terms, opens: np.ndarray
+) -> np.ndarray:
+    """`block_reserve_mw` (direction, step, site + pool)."""
+    holders = errors, pool_as_held(errors, pool)
+    return np.concatenate([block_reserve_mw(one, terms, opens) for one in holders], axis=-1)
 
 
 def split_pool(pool_mw: np.ndarray, stand_alone_mw: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What reserve costs to hold and to use, and what a lack of it costs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.time_series import FILL_METHODS, Laid, on_steps, one_series, step_of
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.reserve.settlement import COST_KINDS, price_of
 
 DIRECTIONS = ("up", "down")
@@ -19,7 +20,7 @@ PRICE_CELLS = {
 """Where each directed price lies in `Prices.table`."""
 
 PRICE_NAMES = (*COST_KINDS, *PRICE_CELLS)
-_FILL_REMEDY = " Or set the prices' fill to 'previous', 'linear' or a number."
+FILL_REMEDY = " Or set the prices' fill to 'previous', 'linear' or a number."
 
 Price: TypeAlias = float | pd.Series
 
@@ -43,6 +44,10 @@ class Prices:
         What to put in a gap, which is otherwise refused: the "previous" price, a "linear" one
         between its neighbours, or a number. The first two extend a series' ends. With a `fill`,
         what lies between prices more than an hour apart is a gap too.
+    forecasts
+        The names of the series that are known at the decision, such as ["shortfall"]. Any other
+        series of shortfall or activation prices is known only after its step, and the "cheapest"
+        reserve rests on its mean over the 28 days before the decision.
     """
 
     capacity: Price = 10.0
@@ -55,8 +60,10 @@ class Prices:
     shortfall_up: Price | None = None
     shortfall_down: Price | None = None
     fill: str | float | None = None
+    forecasts: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "forecasts", checked_forecasts(self.forecasts))
         if isinstance(self.fill, str) and self.fill not in FILL_METHODS:
             raise InputError(
                 f"The prices' fill is '{self.fill}'. Give 'previous', 'linear' or a number."
@@ -65,9 +72,9 @@ class Prices:
     def table(self, hours: pd.Index) -> np.ndarray:
         """Return the prices as (kind, direction, step), for the steps that start at `hours`."""
         table = np.empty((len(COST_KINDS), len(DIRECTIONS), len(hours)))
-        for cell, name in _names_in_use(self).items():
+        for cell, name in names_in_use(self).items():
             what, price = f"The price '{name}'", getattr(self, name)
-            table[cell] = on_steps(price, hours, what, self.fill, _FILL_REMEDY)
+            table[cell] = on_steps(price, hours, what, self.fill, FILL_REMEDY)
         capacity, shortfall = price_of("capacity", table), price_of("shortfall", table)
         if (capacity < 0).any() or (shortfall.mean(axis=1) < 0).any():
             raise InputError(
@@ -77,7 +84,22 @@ class Prices:
         return table
 
 
-def _names_in_use(prices: Prices) -> dict[tuple[int, int], str]:
+def checked_forecasts(names: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Sequence):
+        raise InputError('Give the prices that are forecasts as a list, such as ["shortfall"].')
+    for name in names:
+        if name not in PRICE_NAMES:
+            raise InputError(f"The forecast '{name}' is no price. {suggest(name, PRICE_NAMES)}")
+    return tuple(sorted(set(names)))
+
+
+def is_known_ahead(name: str, forecasts: Sequence[str]) -> bool:
+    """Whether a decision may read that series for the step that it decides."""
+    kind = name.partition("_")[0]
+    return kind == "capacity" or kind in forecasts or name in forecasts
+
+
+def names_in_use(prices: Prices) -> dict[tuple[int, int], str]:
     kinds = list(COST_KINDS)
     return {
         cell: kinds[cell[0]] if getattr(prices, directed) is None else directed
@@ -88,7 +110,7 @@ def _names_in_use(prices: Prices) -> dict[tuple[int, int], str]:
 def _laid_series(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, Laid]:
     """The prices in use that are no constants."""
     found = {}
-    for name in dict.fromkeys(_names_in_use(prices).values()):
+    for name in dict.fromkeys(names_in_use(prices).values()):
         if np.ndim(price := getattr(prices, name)):
             series = one_series(price, hours, f"The price '{name}'")
             found[name] = series.on_steps(hours, step_of(hours), prices.fill)
@@ -104,10 +126,3 @@ def count_filled(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, int]:
 def held_prices(prices: Prices, hours: pd.DatetimeIndex) -> list[str]:
     """The prices whose series are coarser than the steps that start at `hours`."""
     return [name for name, laid in _laid_series(prices, hours).items() if laid.is_held]
-
-
-def cheapest_reliability(prices: np.ndarray) -> np.ndarray:
-    """The newsvendor's level for prices (kind, ...): one more MW just pays for itself there."""
-    capacity = price_of("capacity", prices)
-    saved = price_of("shortfall", prices) - price_of("activation", prices)
-    return np.where(saved > capacity, 1 - capacity / np.maximum(saved, 1e-300), 0.0)

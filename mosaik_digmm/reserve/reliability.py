@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
+from mosaik_digmm.reserve.rule import USUAL_RELIABILITY
+
 KEPT, BROKEN, UNDECIDED = "kept", "broken", "too short to tell"
 TOLERATED_RATIO = 1.5
 """No finite run shows that the ratio is at most 1. "Kept" shows that it is at most this."""
@@ -14,7 +16,6 @@ CLEAR_PU = 0.02  # reserve that ends nearer to a bound of the power is hardly ev
 _TAIL = 0.025
 _BLOCK_HOURS, _MIN_BLOCK_HOURS, _BLOCKS = 168, 48, 8
 _RUN_HOURS = 6  # of a run of exceedances at all sites that the data may just not have shown
-_USUAL_RELIABILITY = 0.975
 _HISTORY_EXCEEDANCES = 3  # where fewer are expected, one history in twenty or more has none
 
 
@@ -31,10 +32,14 @@ def could_be_exceeded(
 def judge_reliability(
     exceeded: np.ndarray, possible: np.ndarray, reliability: np.ndarray, per_hour: int = 1
 ) -> dict[str, Any]:
-    """Exceedances (step, holder) over those that `reliability` (step,) allows, where `possible`."""
-    possible = possible & (reliability > 0)[:, None]  # a level of 0 allows anything
-    cells = possible.sum(axis=1)
-    exceedances, nominal = (exceeded & possible).sum(axis=1), cells * (1 - reliability)
+    """Exceedances (step, holder) over those that `reliability` allows, where `possible`.
+
+    The reliability is (step,), or (step, holder).
+    """
+    reliability = reliability.reshape(len(reliability), -1)
+    possible = possible & (reliability > 0)  # a level of 0 allows anything
+    cells, exceedances = possible.sum(axis=1), (exceeded & possible).sum(axis=1)
+    nominal = np.where(possible, 1 - reliability, 0.0).sum(axis=1)
     ratio = low = high = math.nan
     if nominal.any():
         ratio = exceedances.sum() / nominal.sum()
@@ -79,6 +84,6 @@ def history_hours_needed(reliability: float) -> int:
 
     Up to the usual level, the priors serve and none is asked for.
     """
-    if not _USUAL_RELIABILITY < round(reliability, 9) < 1:
+    if not USUAL_RELIABILITY < round(reliability, 9) < 1:
         return 0
     return math.ceil(round(_HISTORY_EXCEEDANCES / (1 - reliability), 3))

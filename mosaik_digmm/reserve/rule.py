@@ -1,6 +1,6 @@
 """How much reserve a distribution calls for, and how that is bought."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from mosaik_digmm._plumbing.settings import Hours, Settings
 from mosaik_digmm.common.clock import Clock, in_hours, market_times, whole_steps
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reserve.prices import cheapest_reliability
+from mosaik_digmm.reserve.settlement import price_of
+
+USUAL_RELIABILITY = 0.975
 
 
 def _check_reliability(value: Any) -> Any:
@@ -36,7 +38,10 @@ class ReserveRule(Settings):
         The nominal reliability per direction, or "cheapest" for the prices. The last two override
         the first.
     block_hours
-        A block holds the largest of its steps' needs. Left out, each step is one.
+        A block holds one reserve for all its steps. Left out, each step is one.
+    block_need
+        With "mixture", the reliability holds over the block's steps together. With "largest", it
+        holds in each of them.
     block_start_hour
         When a day's first block begins: in the market's zone, or else in UTC if the data have one.
     bid_step_mw
@@ -51,13 +56,14 @@ class ReserveRule(Settings):
         "month" or "year".
     """
 
-    reliability: Reliability = 0.975
+    reliability: Reliability = USUAL_RELIABILITY
     reliability_up: Reliability | None = None
     reliability_down: Reliability | None = None
     block_hours: Hours = Field(default=1, gt=0, le=24)
     block_start_hour: int = Field(default=0, ge=0, le=23)
     bid_step_mw: float = Field(default=0.0, ge=0)
     # A setting with repr=False leaves a run's fingerprint as it is, unless it is changed.
+    block_need: Literal["mixture", "largest"] = Field(default="mixture", repr=False)
     thumb_share: float = Field(default=0.2, ge=0, le=1, repr=False)
     thumb_of: Literal["rating", "forecast"] = Field(default="rating", repr=False)
     storage_hours: StorageHours | None = Field(default=None, repr=False)
@@ -116,12 +122,60 @@ def chosen_reliabilities(rule: ReserveRule) -> tuple[Reliability, Reliability]:
     return rule.reliability_up or rule.reliability, rule.reliability_down or rule.reliability
 
 
+def follows_prices(rule: ReserveRule) -> list[bool]:
+    """For up and for down reserve, whether it is the cheapest."""
+    return [chosen == "cheapest" for chosen in chosen_reliabilities(rule)]
+
+
+class Terms(NamedTuple):
+    """By (direction, step): reserve is held until weight * P(exceedance) is down to the allowance.
+
+    For the cheapest reserve, those are what a MW saves when it is called, and what it costs.
+    """
+
+    weight: np.ndarray
+    allowance: np.ndarray
+
+    @classmethod
+    def at(cls, reliability: float, steps: int) -> "Terms":
+        return cls(np.ones((2, steps)), np.full((2, steps), 1 - reliability))
+
+    @classmethod
+    def of(cls, rule: ReserveRule, prices: np.ndarray, opens: np.ndarray) -> "Terms":
+        """For the expected prices (kind, direction, step). `opens` marks where a block begins.
+
+        A block for which a price is not known yet holds the USUAL_RELIABILITY.
+        """
+        weight, allowance = cls.at(USUAL_RELIABILITY, len(opens))
+        saved = price_of("shortfall", prices) - price_of("activation", prices)
+        capacity = price_of("capacity", prices)
+        is_known = ~np.isnan(_block_sums(saved + capacity, opens))
+        for d, chosen in enumerate(chosen_reliabilities(rule)):
+            if chosen == "cheapest":
+                np.copyto(weight[d], saved[d], where=is_known[d])
+                np.copyto(allowance[d], capacity[d], where=is_known[d])
+            else:
+                allowance[d] = 1 - chosen
+        return cls(weight, allowance)
+
+    @property
+    def reliability(self) -> np.ndarray:
+        """The newsvendor's level, at which one more MW just pays for itself."""
+        weight, allowance = self
+        return np.where(weight > allowance, 1 - allowance / np.maximum(weight, 1e-300), 0.0)
+
+    def by_block(self, opens: np.ndarray) -> "Terms":
+        return Terms(_block_sums(self.weight, opens), _block_sums(self.allowance, opens))
+
+
+def _block_sums(values: np.ndarray, opens: np.ndarray) -> np.ndarray:
+    """For each (direction, step), the sum over its block."""
+    return np.add.reduceat(values, np.flatnonzero(opens), axis=1)[:, opens.cumsum() - 1]
+
+
 def nominal_reliability(rule: ReserveRule, prices: np.ndarray) -> np.ndarray:
-    """Return the level (direction, ...) for prices (kind, direction, ...)."""
-    levels = np.empty(prices.shape[1:])
-    for d, chosen in enumerate(chosen_reliabilities(rule)):
-        levels[d] = cheapest_reliability(prices[:, d]) if chosen == "cheapest" else chosen
-    return levels
+    """The level (direction, step) of each step by itself, for its expected prices."""
+    return Terms.of(rule, prices, np.ones(prices.shape[-1], bool)).reliability
 
 
 def rule_on_clock(rule: ReserveRule, clock: Clock) -> ReserveRule:

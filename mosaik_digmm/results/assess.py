@@ -79,6 +79,7 @@ def _reserve_results(
     summary |= {
         "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
         "held_prices": held_prices(study.prices, study.times),
+        "expected_prices": study.prices_known_afterwards,
         "price_fill": study.prices.fill,
         "filled_prices": count_filled(study.prices, study.times),
         **{name: sums.totals() for name, sums in totals.arrangements.items()},
@@ -136,7 +137,7 @@ def describe(schedule: Schedule) -> dict[str, Any]:
         "steps": len(study.times),
         "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
         "reserve": study.rule.model_dump(mode="json"),
-        "promised": dict(zip(DIRECTIONS, schedule.nominal.mean(axis=1).round(12), strict=True)),
+        "promised": dict(zip(DIRECTIONS, schedule.promised.mean(axis=1).round(12), strict=True)),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
     }

@@ -9,9 +9,19 @@ from typing import Any
 import numpy as np
 
 from mosaik_digmm.reserve import scores
+from mosaik_digmm.reserve.blocks import block_reserve_mw, exceedance_probability, mixes_steps
 from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger
-from mosaik_digmm.reserve.pool import pool_error, pool_total, required_with_pool, split_pool
+from mosaik_digmm.reserve.pool import (
+    blocks_with_pool,
+    pool_as_held,
+    pool_error,
+    pool_total,
+    required_with_pool,
+    split_pool,
+)
+from mosaik_digmm.reserve.reliability import could_be_exceeded
 from mosaik_digmm.reserve.rule import (
+    Terms,
     block_opens,
     largest_need_mw,
     nominal_reliability,
@@ -65,8 +75,10 @@ def part_rows(study: Study) -> list[slice]:
 class Schedule:
     """Each MP's reserve held alone, and the fleet's held as a pool.
 
-    `need_mw` (direction, step, site + pool) takes the place of the quantiles: it is what the
-    scheduler gave in a mosaik run, or a rule of thumb. All is for the steps of results at `rows`.
+    `prices` are those that are paid; decisions rest on the study's expected ones. `need_mw`
+    (direction, step, site + pool) takes the place of the steps' quantiles: it is what the scheduler
+    gave in a mosaik run, or a rule of thumb. A rule that `is_fixed` has no distributions, so its
+    blocks hold their largest need. All is for the steps of results at `rows`.
     """
 
     def __init__(
@@ -76,18 +88,24 @@ class Schedule:
         prices: np.ndarray,
         need_mw: np.ndarray | None = None,
         rows: slice = slice(0, None),
+        is_fixed: bool = False,
     ) -> None:
         self.study, self.prediction, self.prices, self._rows = study, prediction, prices, rows
         self._given_mw = need_mw
         self._opens = block_opens(study.times[rows], study.rule, study.settings.market_zone)
-        self.nominal = nominal_reliability(study.rule, self.prices)
+        self._mixes = mixes_steps(study.rule, self._opens) and not is_fixed
+        expected = study.expected_prices[..., rows]
+        self.nominal = nominal_reliability(study.rule, expected)
+        self._terms = Terms.of(study.rule, expected, self._opens)
         errors = prediction.errors
         if need_mw is None:
             need_mw = required_with_pool(errors, prediction.pool, self.nominal)
-        self.need_mw, pool_mw = need_mw[..., :-1], need_mw[..., -1:]
-        self.pool_need_mw, error_mw = pool_mw[..., 0], forecast_error_mw(study, errors, rows)
+        self.need_mw, self.pool_need_mw = need_mw[..., :-1], need_mw[..., -1]
+        if self._mixes:
+            need_mw = blocks_with_pool(errors, prediction.pool, self._terms, self._opens)
+        self._sized_mw, error_mw = need_mw, forecast_error_mw(study, errors, rows)
         self.alone = alone = Holding(
-            self._bought_mw(self.need_mw),
+            self._bought_mw(need_mw[..., :-1]),
             error_mw,
             self.prices,
             study.hours_of(1),
@@ -102,7 +120,7 @@ class Schedule:
         totals: dict[str, Any] = {name: self._total(getattr(alone, name)) for name in summed}
         self.pool = replace(
             alone,
-            reserve_mw=self._bought_mw(pool_mw),
+            reserve_mw=self._bought_mw(need_mw[..., -1:]),
             error_mw=pool_error(error_mw)[:, None],
             is_whole=~np.isnan(self._total(error_mw)),
             **totals,
@@ -114,6 +132,27 @@ class Schedule:
 
     def _bought_mw(self, need_mw: np.ndarray) -> np.ndarray:
         return to_products(need_mw, self._opens, self.study.rule)
+
+    @property
+    def promised(self) -> np.ndarray:
+        """The reliability (direction, step) that holds in the step, or else over its block."""
+        return self._terms.by_block(self._opens).reliability if self._mixes else self.nominal
+
+    def judged(self, arrangement: str) -> tuple[np.ndarray, np.ndarray]:
+        """Where the reserve could be exceeded, and the reliability there (direction, step, ...).
+
+        A block's reliability holds over all its steps, and each has its own share in that.
+        """
+        held = self.arrangements[arrangement]
+        possible = could_be_exceeded(held.reserve_mw, held.largest_need_mw, held.rating_mw)
+        if not self._mixes:
+            return possible, self.nominal
+        errors, sized_mw = self.prediction.errors, self._sized_mw[..., :-1]
+        if arrangement == POOL:
+            errors, sized_mw = pool_as_held(errors, self.prediction.pool), self._sized_mw[..., -1:]
+        by_block = np.logical_or.reduceat(possible, np.flatnonzero(self._opens), axis=1)
+        possible = by_block[:, self._opens.cumsum() - 1] & (self.promised > 0)[..., None]
+        return possible, 1 - exceedance_probability(errors, sized_mw)
 
     def by_rule_of_thumb(self) -> "Schedule":
         """The same cells, products and prices, with a fixed share in place of the quantiles.
@@ -132,7 +171,9 @@ class Schedule:
         )
         needs_mw = [np.minimum(share_mw, alone.largest_need_mw), np.asarray(pool_mw)]
         need_mw = np.concatenate(needs_mw, axis=-1)
-        return Schedule(self.study, self.prediction, self.prices, need_mw, self._rows)
+        return Schedule(
+            self.study, self.prediction, self.prices, need_mw, self._rows, is_fixed=True
+        )
 
     def pool_shares_mw(self) -> np.ndarray:
         return split_pool(self.pool.reserve_mw[..., 0], self.alone.reserve_mw)
@@ -146,7 +187,11 @@ class Schedule:
 
     def alone_at(self, level: float) -> Holding:
         """What each MP would hold alone at another reliability."""
-        need_mw = np.array(required_reserve(self.prediction.errors, level))
+        errors = self.prediction.errors
+        if self._mixes:
+            need_mw = block_reserve_mw(errors, Terms.at(level, len(self._opens)), self._opens)
+        else:
+            need_mw = np.array(required_reserve(errors, level))
         return replace(self.alone, reserve_mw=self._bought_mw(need_mw))
 
     def ledger(self) -> Ledger:

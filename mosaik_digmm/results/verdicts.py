@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.reserve.prices import DIRECTIONS
-from mosaik_digmm.reserve.reliability import could_be_exceeded, judge_reliability
+from mosaik_digmm.reserve.reliability import judge_reliability
 from mosaik_digmm.reserve.scores import per_unit
-from mosaik_digmm.results.schedule import Holding, Schedule
+from mosaik_digmm.results.schedule import Schedule
 
 _FORECAST_BINS = 5
 
 
 def reliability_summary(schedule: Schedule) -> dict[str, dict[str, Any]]:
     return {
-        arrangement: dict(_judge(schedule, held))
-        for arrangement, held in schedule.arrangements.items()
+        arrangement: dict(_judge(schedule, arrangement, schedule.judged(arrangement)))
+        for arrangement in schedule.arrangements
     }
 
 
@@ -25,6 +25,7 @@ def reliability_table(schedule: Schedule) -> pd.DataFrame:
     """One row for each arrangement, fifth of the rating in which the forecast lay and direction."""
     rows = []
     for arrangement, held in schedule.arrangements.items():
+        judged = schedule.judged(arrangement)
         level_pu = per_unit(held.gross_mw, held.rating_mw)
         bins = np.minimum(np.floor(level_pu * _FORECAST_BINS), _FORECAST_BINS - 1)
         for n in range(_FORECAST_BINS):
@@ -34,18 +35,21 @@ def reliability_table(schedule: Schedule) -> pd.DataFrame:
             }
             rows += [
                 {"arrangement": arrangement, "direction": direction, **span, **found}
-                for direction, found in _judge(schedule, held, bins == n)
+                for direction, found in _judge(schedule, arrangement, judged, bins == n)
             ]
     return pd.DataFrame(rows)
 
 
 def _judge(
-    schedule: Schedule, held: Holding, chosen: np.ndarray | bool = True
+    schedule: Schedule,
+    arrangement: str,
+    judged: tuple[np.ndarray, np.ndarray],
+    chosen: np.ndarray | bool = True,
 ) -> Iterator[tuple[str, dict[str, Any]]]:
+    held, (possible, nominal) = schedule.arrangements[arrangement], judged
     # A pool with an unmeasured or curtailed site is left out: its reserve was for a larger error.
-    counted = chosen & held.is_whole
-    possible = could_be_exceeded(held.reserve_mw, held.largest_need_mw, held.rating_mw) & counted
+    counted = possible & chosen & held.is_whole
     per_hour = schedule.study.clock.per_hour
-    sides = zip(DIRECTIONS, held.is_exceeded, possible, schedule.nominal, strict=True)
+    sides = zip(DIRECTIONS, held.is_exceeded, counted, nominal, strict=True)
     for direction, exceeded, cells, levels in sides:
         yield direction, judge_reliability(exceeded, cells, levels, per_hour)

@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from mosaik_digmm.common.steps import ISSUE_TIME
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reader.options import TableOptions
-from mosaik_digmm.reader.series import read_series
-from mosaik_digmm.reserve.prices import Price
+from mosaik_digmm.reader.options import IGNORE, Options, TableOptions
+from mosaik_digmm.reader.sites.reading import read_alone
+from mosaik_digmm.reserve.prices import PRICE_NAMES, Price
 from mosaik_digmm.scenario import keys
 
 
@@ -24,27 +25,36 @@ def locate_all(folder: Path, names: keys.Files) -> Any:
 
 
 class SeriesFiles:
-    """Reads them from `folder` at the run's step. `notes` says what was read."""
+    """Reads them from `folder` at the run's step. `notes` says what was read.
+
+    `issue_times` has them by key and time, for the series that a decision reads `ahead`.
+    """
 
     def __init__(self, folder: Path, timezone: str | None, step_minutes: int) -> None:
         self.folder, self._timezone, self._step_minutes = folder, timezone, step_minutes
         self.notes: list[str] = []
+        self.issue_times: dict[str, pd.Series] = {}
 
-    def _read(self, key: str, source: keys.TableFile, columns: list[str]) -> pd.DataFrame:
-        options = source.model_dump(include=set(TableOptions.model_fields))
-        frame = read_series(
-            locate_all(self.folder, source.file),
-            columns=columns,
-            power=False,
-            step_minutes=self._step_minutes,
-            **options | {"timezone": source.timezone or self._timezone},
-        )
-        if frame.index.nlevels > 1:
-            raise InputError(
-                f"{source.file} has several issues for the same time, and {key} takes one value "
-                "for each. Keep one issue."
-            )
-        return frame
+    def _read(
+        self, key: str, source: keys.TableFile, columns: list[str], ahead: bool = True
+    ) -> pd.DataFrame:
+        given = source.model_dump(include=set(TableOptions.model_fields))
+        given["timezone"] = source.timezone or self._timezone
+        given["issues"] = source.issues if ahead else IGNORE
+        options = Options.of(given, self._step_minutes)
+        paths, is_forecast = locate_all(self.folder, source.file), key in PRICE_NAMES
+        reading = read_alone(paths, options, None, columns, is_power=False, is_forecast=is_forecast)
+        if reading.issues is not None:
+            rows = reading.issues.dropna(how="all")
+            if (rows.groupby(level="time").nunique() > 1).any(axis=None):
+                raise InputError(
+                    f"{source.file} has several issues for the same time, and {key} takes one "
+                    "value for each. Keep one issue."
+                )
+            issued = rows.index.to_frame(index=False).groupby("time")[ISSUE_TIME]
+            self.issue_times[key] = issued.min()
+        reading.frame.attrs = {"notes": reading.notes}
+        return reading.frame
 
     def table(self, key: str, value: str | keys.TableFile) -> pd.DataFrame:
         source = keys.TableFile(file=value) if isinstance(value, str) else value
@@ -53,12 +63,12 @@ class SeriesFiles:
         self.notes.extend(frame.attrs.get("notes", ()))
         return frame
 
-    def varying(self, key: str, value: keys.Varying) -> Price:
+    def varying(self, key: str, value: keys.Varying, ahead: bool = False) -> Price:
         """A number, or a file's one series."""
         if isinstance(value, float):
             return value
         source = keys.SeriesFile(file=value) if isinstance(value, str) else value
-        frame = self._read(key, source, [source.column] if source.column else [])
+        frame = self._read(key, source, [source.column] if source.column else [], ahead)
         if frame.shape[1] != 1:
             raise InputError(
                 f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "

@@ -43,6 +43,7 @@ Table = TypeVar("Table", bound=Settings)
 
 class TableFile(TableOptions):
     file: Files
+    issues: str | None = None
 
 
 class SeriesFile(TableFile):
@@ -92,6 +93,7 @@ class PricesTable(Settings):
     shortfall_up: Varying | None = None
     shortfall_down: Varying | None = None
     fill: float | str | None = None
+    forecasts: list[str] = Field([], description='a list such as ["shortfall"]')
 
 
 class NetworkTable(Settings):

@@ -17,7 +17,8 @@ from mosaik_digmm.reader.rts import rts_system, rts_units, rts_wind
 from mosaik_digmm.reader.tables import read_edges, read_sites
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reader.wind import read_wind, spelt_kinds
-from mosaik_digmm.reserve.prices import PRICE_NAMES, Prices
+from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices, is_known_ahead
+from mosaik_digmm.reserve.rule import follows_prices
 from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario import keys
 from mosaik_digmm.scenario.files import SeriesFiles, locate, locate_all
@@ -104,7 +105,8 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         buses = _per_site(listed_buses, wind.sites, "grid.buses")
         on_grid = {
             "feeder": load_feeder(grid, layout, layout_folder, buses, wind, files),
-            "load_scale": grid.load_scale * files.varying("load_profile", grid.load_profile or 1.0),
+            "load_scale": grid.load_scale
+            * files.varying("load_profile", grid.load_profile or 1.0, ahead=True),
             "network_name": _network_name(grid),
             "draws": grid.draws,
             "design_cases": grid.design_cases,
@@ -115,10 +117,7 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
 
     graph = scenario.scheme.graph if scenario.scheme.graph is not None else layout.graph or "ring"
     links = load_graph(graph, folder, on_grid.get("feeder"))
-    given = {name: getattr(scenario.prices, name) for name in PRICE_NAMES}
-    prices = {
-        name: files.varying(name, price) for name, price in given.items() if price is not None
-    }
+    prices = _load_prices(scenario, files)
     system = _load_system(scenario.system, data, files) if scenario.system else None
     return Study(
         name,
@@ -127,12 +126,24 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         links,
         regions_by_site(scenario.scheme.regions) or listed.get("region"),
         scenario.reserve,
-        Prices(**prices, fill=scenario.prices.fill),
+        prices,
         scenario.run,
         **on_grid,
         system=system,
         given_owners=scenario.scheme.owners,
+        issue_times=files.issue_times,
     )
+
+
+def _load_prices(scenario: keys.Scenario, files: SeriesFiles) -> Prices:
+    table, found = scenario.prices, {}
+    for name in PRICE_NAMES:
+        if (price := getattr(table, name)) is not None:
+            cells = [one for one in PRICE_CELLS if one.startswith(name)]
+            is_ahead = any(is_known_ahead(one, table.forecasts) for one in cells)
+            ahead = is_ahead and any(follows_prices(scenario.reserve))
+            found[name] = files.varying(name, price, ahead)
+    return Prices(**found, fill=table.fill, forecasts=table.forecasts)
 
 
 def _network_name(grid: keys.GridTable) -> str:

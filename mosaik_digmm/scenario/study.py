@@ -21,10 +21,13 @@ from mosaik_digmm.grid.control import DesignCase
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.network.owners import EACH, Owners, OwnersLike, checked_owners
 from mosaik_digmm.network.transport import Transport
-from mosaik_digmm.reserve.prices import Price, Prices
+from mosaik_digmm.reserve.expectation import expected_prices
+from mosaik_digmm.reserve.prices import PRICE_CELLS, Price, Prices, is_known_ahead, names_in_use
 from mosaik_digmm.reserve.reliability import history_hours_needed
 from mosaik_digmm.reserve.rule import (
+    USUAL_RELIABILITY,
     ReserveRule,
+    follows_prices,
     nominal_reliability,
     rule_on_clock,
     storage_period,
@@ -111,6 +114,9 @@ class Study:
     design_cases: dict[str, DesignCase] | None = None  # in place of the network's own
     network_name: str = ""
     given_owners: OwnersLike = None  # beside those that the data name
+    issue_times: dict[str, pd.Series] = field(
+        default_factory=dict
+    )  # of series taken as known ahead
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
@@ -138,7 +144,9 @@ class Study:
         self.require_data()
         warn_of_unzoned_data(self.settings.market_zone, self.times[0])
         _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
-        self._warn_of_short_history(nominal_reliability(self.rule, self.prices.table(self.times)))
+        self.prices.table(self.times)
+        self._warn_of_short_history(nominal_reliability(self.rule, self.expected_prices))
+        self.check_known_ahead()
         require_room(self.settings, self.owners, self.rows, self.run, self.draws)
         if self.system:
             self.system.units.losses_mw(self.times)
@@ -149,6 +157,47 @@ class Study:
         if len(suspects := self.suspects):
             warn(f"{fault_message(suspects)} The table suspects lists them all.")
         return self
+
+    @cached_property
+    def expected_prices(self) -> np.ndarray:
+        """(kind, direction, step) as they stand at each decision, where the rule needs them."""
+        return expected_prices(self.prices, self.clock, self.steps, follows_prices(self.rule))
+
+    @property
+    def prices_known_afterwards(self) -> list[str]:
+        """The series for which decisions take the mean of the past."""
+        prices, in_use, is_needed = (
+            self.prices,
+            names_in_use(self.prices),
+            follows_prices(self.rule),
+        )
+        names = [
+            in_use[cell]
+            for directed, cell in PRICE_CELLS.items()
+            if is_needed[cell[1]] and not is_known_ahead(directed, prices.forecasts)
+        ]
+        return [name for name in dict.fromkeys(names) if np.ndim(getattr(prices, name))]
+
+    def check_known_ahead(self) -> None:
+        """Refuse a series that was issued too late, and name the steps that lack a price."""
+        for key, issued in self.issue_times.items():
+            decided = self.clock.decision_times(self.steps)
+            if (issued.index.tz is None) != (decided.tz is None):
+                continue  # refused where the series is laid on the steps
+            if (is_late := issued.reindex(self.times).array > decided).any():
+                row = is_late.argmax()
+                raise InputError(
+                    f"The value of {key} for {self.times[row]} was issued after its decision at "
+                    f"{decided[row]}. Give an earlier issue. If those are no issue times, write "
+                    '{ file = ..., issues = "ignore" }.'
+                )
+        unknown = np.isnan(self.expected_prices[:, follows_prices(self.rule)]).any(axis=(0, 1))
+        if unknown.any():
+            warn(
+                f"For {self.hours_of(unknown.sum()):g} hours from {self.times[unknown.argmax()]}, "
+                "a price is not known at the decision, so they hold a reliability of "
+                f"{100 * USUAL_RELIABILITY:g} % in place of the cheapest. Give earlier prices too."
+            )
 
     def _warn_of_split_owners(self) -> None:
         listed = list(self.wind.owners.values())
@@ -357,6 +406,8 @@ class Study:
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
         if changes := self.settings.changes_beyond_repr() | self.rule.changes_beyond_repr():
             described.append(changes)
+        if self.prices.forecasts:
+            described.append(self.prices.forecasts)
         # What is absent adds nothing, so that released checkpoints still resume.
         if set(wind.kinds.values()) != {"wind"}:
             described.append(wind.kinds)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reserve.rule import ReserveRule, block_opens, to_products
+from mosaik_digmm.reserve.rule import ReserveRule, block_opens
 from mosaik_digmm.simulators.pace import decided_until, stamp
 
 _CHUNK_STEPS = 1024  # time zones are slow to work out step by step
@@ -27,8 +27,8 @@ class Blocks:
 class DayAheadBids:
     """Needs and bids (direction, holder) by step, fixed at the gate."""
 
-    def __init__(self, sid: str, rule: ReserveRule, clock: Clock) -> None:
-        self._sid, self._rule, self._clock = sid, rule, clock
+    def __init__(self, sid: str, clock: Clock) -> None:
+        self._sid, self._clock = sid, clock
         self.by_step: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.day_start: str | None = None
         self.day_mw: np.ndarray | None = None  # the newest whole day's (direction, step, holder)
@@ -57,11 +57,9 @@ class DayAheadBids:
                 )
         return steps
 
-    def place(self, steps: range, need_mw: np.ndarray) -> None:
-        """Bid for the needs (direction, step, holder)."""
+    def place(self, steps: range, need_mw: np.ndarray, bids_mw: np.ndarray) -> None:
+        """Keep the needs and the bids (direction, step, holder)."""
         clock = self._clock
-        opens = block_opens(clock.times(steps), self._rule, clock.market_zone)
-        bids_mw = to_products(need_mw, opens, self._rule)
         self.by_step |= {step: (need_mw[:, n], bids_mw[:, n]) for n, step in enumerate(steps)}
         day = clock.day(steps[-1]).steps
         if day.start >= steps.start:

@@ -14,10 +14,14 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.units import read_units
+from mosaik_digmm.reserve.blocks import block_reserve_mw, mixes_steps
 from mosaik_digmm.reserve.ledger import ALONE, POOL, SYSTEM, Ledger
-from mosaik_digmm.reserve.pool import pool_error, required_with_pool, split_pool
+from mosaik_digmm.reserve.pool import blocks_with_pool, pool_error, required_with_pool, split_pool
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
+    Terms,
+    block_opens,
+    nominal_reliability,
     required_reserve,
     rule_on_clock,
     to_products,
@@ -32,7 +36,7 @@ from mosaik_digmm.reserve.system import (
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
-from mosaik_digmm.simulators.market import MARKET, Market
+from mosaik_digmm.simulators.market import MARKET, Market, PriceLists
 from mosaik_digmm.simulators.pace import first_time
 
 _LONGEST_LEAD_HOURS = 48  # where the DWGs' own is not given
@@ -47,7 +51,7 @@ STUDY_KEYS = {"thumb_share", "thumb_of", "storage_hours", "storage_reliability"}
 _OUTPUTS = {
     "reserve_up[MW]": "This step's need for a lack of infeed; None with no distribution",
     "reserve_down[MW]": "This step's need for a surplus",
-    "bid_up[MW]": "The block's largest need so far, in bid steps; with a gate, as it was bid",
+    "bid_up[MW]": "The block's reserve for its steps so far; with a gate, as it was bid",
     "bid_down[MW]": "The same for down reserve",
     "total_cost": "Capacity, activation and shortfall of all finished blocks",
     "bids_up[MW]": "From a gate to the next: list of the bids for each step of its day",
@@ -56,12 +60,37 @@ _OUTPUTS = {
 }
 
 
-class _Delivery(NamedTuple):
-    """One step of a block. With no gate, `bid_mw` is only its own need."""
+class _Decision(NamedTuple):
+    """One step's distributions, the prices (kind, direction) that it expects, and its needs."""
 
-    bid_mw: np.ndarray
+    errors: ErrorDistribution
+    prices: np.ndarray
+    need_mw: np.ndarray
+
+
+class _Delivery(NamedTuple):
+    """One step of a block. At a lead it has its `decision`, and behind a gate its `bid_mw`."""
+
+    decision: _Decision | None
+    bid_mw: np.ndarray | None
     prices: np.ndarray
     error_mw: np.ndarray
+
+
+def _by_step(steps: list[ErrorDistribution]) -> ErrorDistribution:
+    """Distributions (holder,) as one array (step, holder). They may come on any levels."""
+    levels = np.unique(np.concatenate([one.levels for one in steps]))
+    fields = {
+        name: np.array([getattr(one, name) for one in steps])
+        for name in ("forecast_mw", "rating_mw", "lowest_mw", "highest_mw")
+    }
+    knots_mw = [
+        one.knots_mw
+        if len(one.levels) == len(levels)
+        else [np.interp(levels, one.levels, own_mw) for own_mw in one.knots_mw]
+        for one in steps
+    ]
+    return ErrorDistribution(**fields, knots_mw=np.array(knots_mw), levels=levels)
 
 
 class ReserveSimulator(SteppedSimulator):
@@ -92,6 +121,9 @@ class ReserveSimulator(SteppedSimulator):
     START_PARAMS = (
         *(key for key in ReserveRule.model_fields if key not in STUDY_KEYS),
         "prices",
+        "price_forecasts",
+        "history_prices",
+        "expected_prices",
         "clock_hour",
         *CALENDAR_PARAMS,
         "lead_hours",
@@ -120,6 +152,9 @@ class ReserveSimulator(SteppedSimulator):
         units: Source | None = None,
         unit_schedule: Source | None = None,
         history_imbalance_mw: Sequence[float] = (),
+        price_forecasts: Sequence[str] = (),
+        history_prices: PriceLists | None = None,
+        expected_prices: PriceLists | None = None,
         **rule: Any,
     ) -> None:
         if clock_hour and start_time is not None:
@@ -133,9 +168,11 @@ class ReserveSimulator(SteppedSimulator):
         first = first_time(self.sid, start_time, settings.market_zone) + clock_hour * HOUR
         self._clock = clock = settings.clock(first)
         self._rule = rule_on_clock(ReserveRule(**rule), clock)
-        self._market = Market(self.inputs, prices, self._rule)
+        self._market = Market(
+            self.inputs, self._rule, clock, prices, price_forecasts, history_prices, expected_prices
+        )
         self._blocks = Blocks(self._rule, clock)
-        self._day_ahead = DayAheadBids(self.sid, self._rule, clock)
+        self._day_ahead = DayAheadBids(self.sid, clock)
         self._system = None
         if units is not None:
             schedule_mw = None
@@ -167,8 +204,7 @@ class ReserveSimulator(SteppedSimulator):
         self._has_imbalance = any(
             self.inputs.connected(eid, _IMBALANCE) for eid in self._holders[SYSTEM]
         )
-        for eid in self.entities["Market"]:
-            self._market.open(eid)
+        self._market.open(self.entities["Market"], steps)
         for eid in self._rows:
             if self.inputs.connected(eid, "day_ahead") != bool(self._clock.gate):
                 raise InputError(
@@ -198,23 +234,45 @@ class ReserveSimulator(SteppedSimulator):
             return
         prices, given = self._market.read(), self.inputs.values(self._rows, "distribution")
         errors = self.distributions(self._rows, given)
+        decision = bid_mw = None
         if self._clock.gate:
             self._bid_at_the_gate(step)
             unbid = np.full((2, len(self._rows)), np.nan)
             self._need, bid_mw = self._day_ahead.by_step.get(step, (unbid, unbid))
         else:
-            self._need = bid_mw = self._needs(errors, self._market.levels, step)
+            expected = self._market.expected(range(step, step + 1))
+            decision = self._decide(errors, expected[..., 0], step)
+            self._need = decision.need_mw
 
         if self.pace.opens and self._blocks.opens(step):
             self._block = {}
         power_mw = self._power_mw()
         error_mw = self._errors_mw(errors, power_mw)
-        self._block[step] = _Delivery(bid_mw, prices, error_mw)
+        self._block[step] = _Delivery(decision, bid_mw, prices, error_mw)
+        self._block_mw: np.ndarray | None = None
         if self._system:
             self._system.enter(step, self._imbalance_mw(errors, power_mw))
             self._binding.pop(step - 1, None)
         if self._settles and self._blocks.opens(step + 1):
             self._settle_block()
+
+    def _decide(self, errors: ErrorDistribution, prices: np.ndarray, step: int) -> _Decision:
+        levels = nominal_reliability(self._rule, prices[..., None])[:, 0]
+        return _Decision(errors, prices, self._needs(errors, levels, step))
+
+    def _bids_mw(self, decisions: list[_Decision], opens: np.ndarray) -> np.ndarray:
+        """(direction, step, holder), for the blocks whose first steps `opens` marks."""
+        need_mw = np.stack([one.need_mw for one in decisions], axis=1)
+        holders = len(self._rows) - len(self._holders[SYSTEM])
+        if holders and mixes_steps(self._rule, opens):
+            errors = _by_step([one.errors for one in decisions])[:, :holders]
+            terms = Terms.of(self._rule, np.dstack([one.prices for one in decisions]), opens)
+            if self._pools_sites:
+                sized_mw = blocks_with_pool(errors[:, :-1], errors[:, -1], terms, opens)
+            else:
+                sized_mw = block_reserve_mw(errors, terms, opens)
+            need_mw[..., :holders] = sized_mw
+        return to_products(need_mw, opens, self._rule)
 
     def _needs(self, errors: ErrorDistribution, levels: np.ndarray, step: int) -> np.ndarray:
         if self._pools_sites:
@@ -240,18 +298,27 @@ class ReserveSimulator(SteppedSimulator):
         if steps[-1] in bids.by_step:
             return
         by_step = zip(*(day_ahead["distributions"] for day_ahead in news), strict=True)
-        needs = [
-            self._needs(self.distributions(self._rows, list(given)), levels, at)
-            for given, levels, at in zip(
-                by_step, self._market.levels_ahead(steps), steps, strict=True
-            )
+        prices = np.moveaxis(self._market.expected(steps), -1, 0)
+        decisions = [
+            self._decide(self.distributions(self._rows, list(given)), expected, at)
+            for given, expected, at in zip(by_step, prices, steps, strict=True)
         ]
-        bids.place(steps, np.stack(needs, axis=1))
+        opens = block_opens(self._clock.times(steps), self._rule, self._clock.market_zone)
+        need_mw = np.stack([one.need_mw for one in decisions], axis=1)
+        bids.place(steps, need_mw, self._bids_mw(decisions, opens))
 
     def _bought_mw(self) -> np.ndarray:
         """For the block so far, as (direction, step, holder)."""
-        bid_mw = np.stack([one.bid_mw for one in self._block.values()], axis=1)
-        return to_products(bid_mw, np.arange(len(self._block)) == 0, self._rule)
+        if self._block_mw is not None:
+            return self._block_mw
+        block = self._block.values()
+        if decisions := [one.decision for one in block if one.decision]:
+            self._block_mw = self._bids_mw(decisions, np.arange(len(block)) == 0)
+        else:
+            self._block_mw = np.stack(
+                [one.bid_mw for one in block if one.bid_mw is not None], axis=1
+            )
+        return self._block_mw
 
     def _settle_block(self) -> None:
         bought_mw, step_hours = self._bought_mw(), 1 / self.pace.per_hour

@@ -11,8 +11,7 @@ from support import errors_mw, predict
 import mosaik_digmm as digmm
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.pool import split_pool
-from mosaik_digmm.reserve.prices import cheapest_reliability
-from mosaik_digmm.reserve.rule import block_opens, to_products
+from mosaik_digmm.reserve.rule import block_opens, nominal_reliability, to_products
 from mosaik_digmm.reserve.settlement import Settlement, saving_interval
 
 HOURS = pd.date_range("2024-01-01 02:00", periods=7, freq="h")
@@ -42,7 +41,8 @@ def test_no_other_reserve_is_cheaper_than_the_cheapest(capacity, activation, sho
             + shortfall * short
         )
 
-    level = cheapest_reliability(np.array([capacity, activation, shortfall]))
+    prices = np.tile(np.reshape([capacity, activation, shortfall], (3, 1, 1)), (2, 1))
+    level = nominal_reliability(digmm.ReserveRule(reliability="cheapest"), prices)[0, 0]
     best = expected_cost(digmm.required_reserve(errors, level)[0])
     assert best <= expected_cost(np.linspace(0, 5, 200)).min() + 1e-9
 

@@ -22,7 +22,9 @@ def with_ratings(results):
     return {"stand_alone": sites, "pool": pool}
 
 
-@pytest.mark.parametrize("products", [{}, {"block_hours": 4, "bid_step_mw": 0.1}])
+@pytest.mark.parametrize(
+    "products", [{}, {"block_hours": 4, "block_need": "largest", "bid_step_mw": 0.1}]
+)
 def test_misses_are_counted_where_they_were_possible(products):
     prices = digmm.Prices(capacity=CAPACITY)
     results = backtest(prices=prices, reliability=0.9, reliability_up="cheapest", **products)
