@@ -33,13 +33,14 @@ def block_reserve_mw(errors: ErrorDistribution, terms: Terms, opens: np.ndarray)
     """
     bounds = np.append(np.flatnonzero(opens), len(opens))
     is_absent = np.isnan(errors.forecast_mw + errors.knots_mw[..., 0])
-    largest_mw = np.where(is_absent, np.nan, largest_need_mw(errors))
+    largest_mw = np.ascontiguousarray(np.where(is_absent, np.nan, largest_need_mw(errors)))
     lack = -errors.knots_mw[..., ::-1], 1 - errors.levels[::-1]
     surplus = errors.knots_mw, errors.levels
     reserve_mw = np.empty(largest_mw.shape)
-    for d, curves in enumerate((lack, surplus)):
-        arrays = *curves, largest_mw[d], terms.weight[d], terms.allowance[d]
-        reserve_mw[d] = _size_blocks(*(np.array(one, float, order="C") for one in arrays), bounds)
+    weight, allowance = np.array(terms, order="C")
+    for d, (knots_mw, levels) in enumerate((lack, surplus)):
+        curves = np.ascontiguousarray(knots_mw), np.ascontiguousarray(levels)
+        reserve_mw[d] = _size_blocks(*curves, largest_mw[d], weight[d], allowance[d], bounds)
     return np.where(is_absent, np.nan, reserve_mw)
 
 

@@ -93,7 +93,7 @@ class PricesTable(Settings):
     shortfall_up: Varying | None = None
     shortfall_down: Varying | None = None
     fill: float | str | None = None
-    forecasts: list[str] = Field([], description='a list such as ["shortfall"]')
+    forecasts: list[str] = Field(default=[], description='a list such as ["shortfall"]')
 
 
 class NetworkTable(Settings):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ class Market:
         inputs: StepInputs,
         rule: ReserveRule,
         clock: Clock,
-        prices: dict[str, float] | None,
+        prices: dict[str, Any] | None,
         forecasts: Sequence[str],
         history: PriceLists | None,
         expected: PriceLists | None,

@@ -145,7 +145,7 @@ def test_a_time_of_export_is_no_issue():
 def test_an_input_keeps_issue_times_that_lie_after_its_delivery(name, header):
     with pytest.warns(DigmmWarning, match="no decision can then use"):
         wind = read_wind(
-            POWER, POWER, RATING, inputs={name: POWER.assign(**{header: TIMES + HOUR})}
+            POWER, POWER.copy(), RATING, inputs={name: POWER.assign(**{header: TIMES + HOUR})}
         )
     assert wind.inputs[name].index.get_level_values("issue_time").equals(TIMES + HOUR)
 
