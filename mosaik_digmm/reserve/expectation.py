@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.time_series import on_steps, one_series
-from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.prices import (
     DIRECTIONS,
     FILL_REMEDY,
@@ -13,8 +12,9 @@ from mosaik_digmm.reserve.prices import (
     Prices,
     is_known_ahead,
     names_in_use,
+    require_costs,
 )
-from mosaik_digmm.reserve.settlement import COST_KINDS, price_of
+from mosaik_digmm.reserve.settlement import COST_KINDS
 
 PAST_DAYS = 28
 _KEPT_DAYS = PAST_DAYS + 4  # those days end before a decision, which may lie two days back
@@ -72,8 +72,7 @@ def expected_prices(prices: Prices, clock: Clock, steps: range, is_needed: Array
             series = one_series(price, clock.times(steps), what)
             history = series.given_on(clock.times(past), clock.step_length)[:, 0]
             table[kind, direction] = PastPrices(clock, history, past.stop).expected(steps)
-    if (price_of("capacity", table) < 0).any():
-        raise InputError("A capacity price is negative. Give costs as positive numbers.")
+    require_costs(table)
     return table
 
 

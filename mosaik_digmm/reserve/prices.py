@@ -75,13 +75,18 @@ class Prices:
         for cell, name in names_in_use(self).items():
             what, price = f"The price '{name}'", getattr(self, name)
             table[cell] = on_steps(price, hours, what, self.fill, FILL_REMEDY)
-        capacity, shortfall = price_of("capacity", table), price_of("shortfall", table)
-        if (capacity < 0).any() or (shortfall.mean(axis=1) < 0).any():
-            raise InputError(
-                "A capacity price, or the mean shortfall price, is negative. "
-                "Give costs as positive numbers."
-            )
+        require_costs(table)
         return table
+
+
+def require_costs(prices: np.ndarray) -> None:
+    """Refuse prices (kind, direction, step) that are written as income. NaN passes."""
+    capacity, shortfall = price_of("capacity", prices), price_of("shortfall", prices)
+    if (capacity < 0).any() or (np.nansum(shortfall, axis=1) < 0).any():
+        raise InputError(
+            "A capacity price, or the mean shortfall price, is negative. "
+            "Give costs as positive numbers."
+        )
 
 
 def checked_forecasts(names: Sequence[str]) -> tuple[str, ...]:

@@ -239,9 +239,13 @@ def test_the_day_ahead_world_brings_all_energy_to_the_grid_and_sees_the_peak():
         "2024-01-12T00:00:00",
     ]
     pool = predict(wind, step_minutes=15, gate="11:00", history_hours=192)
-    up_mw = pd.Series(digmm.required_reserve(pool.pool)[0], pool.hours)["2024-01-11"]
-    bids_mw = up_mw.groupby(up_mw.index.floor("4h")).transform("max")
-    np.testing.assert_allclose(results["Scheduler.PoolReserve-0-bid_up[MW]"], bids_mw)
+    errors = pool.pool[pool.hours.normalize() == "2024-01-11"]
+    bids_mw = results["Scheduler.PoolReserve-0-bid_up[MW]"].to_numpy().reshape(6, 16)
+    assert not np.ptp(bids_mw, axis=1).any()
+    # The mass at no power may carry a block past its level.
+    exceeded = [errors.cdf(-bids_mw.ravel() + mw).reshape(6, 16).mean(1) for mw in (-1e-6, 1e-6)]
+    assert (exceeded[0] <= 0.025).all()
+    assert (exceeded[1] >= 0.025).all()
 
 
 def test_the_recipe_for_a_notebook_runs_inside_an_event_loop():
