@@ -283,7 +283,8 @@ def cases(arguments: argparse.Namespace) -> Iterator[tuple[Path | None, str, Cas
         timings = own.split(",") if own else common
         for when in timings:
             if ":" in when:  # a shorter history, so that results have begun when the scores do
-                timing = {"gate": when, "market_zone": arguments.market_zone, "history_hours": 900}
+                zone = arguments.market_zone if wind.actual_mw.index.tz else None
+                timing = {"gate": when, "market_zone": zone, "history_hours": 900}
             else:
                 timing = {"lead_hours": when, "history_hours": 960}
             if arguments.history:
@@ -296,7 +297,7 @@ def main() -> None:
     parser.add_argument("folders", nargs="*", metavar="FOLDER[@TIMING,...]")
     parser.add_argument("--lead", type=float, action="append", default=[], help="default: 24, 1")
     parser.add_argument("--gate", action="append", default=[], help="such as 11:00")
-    parser.add_argument("--market-zone", help="of the gate, such as Europe/Brussels")
+    parser.add_argument("--market-zone", help="of the gate, for the data that have a zone")
     parser.add_argument("--history", type=int, help="hours; default: 960, or 900 behind a gate")
     parser.add_argument("--method", action="append", choices=METHODS, help="default: all")
     parser.add_argument("--csv", type=Path, help="also write the table here")

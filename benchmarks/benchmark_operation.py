@@ -29,7 +29,8 @@ FURTHER = ("operator_p10", "operator_p90", "forecast_week")
 
 
 def new_scheme(wind: digmm.WindData, **settings: Any) -> digmm.Scheme:
-    timing = {"gate": "11:00", "market_zone": "Europe/Brussels", "history_hours": 900}
+    zone = "Europe/Brussels" if wind.actual_mw.index.tz else "UTC"
+    timing = {"gate": "11:00", "market_zone": zone, "history_hours": 900}
     return digmm.Scheme(
         wind.rating_mw, kinds=wind.kinds, step_minutes=wind.step_minutes, **timing | settings
     )
@@ -77,6 +78,47 @@ def mishaps(wind: digmm.WindData, _: Path) -> str:
                 both_mw.append(held_mw(found.pool[found.hours >= end - DAY]))
             ratios[name].append(both_mw[0] / both_mw[1])
     return "; ".join(f"{name} {np.max(found):.2f}" for name, found in ratios.items())
+
+
+def stops(wind: digmm.WindData, _: Path) -> str:
+    """Three sites stop on one day in twenty: the pool's exceedance ratio up, for three seeds."""
+    some, found = wind.select(wind.sites[:3]), []
+    days = (some.actual_mw.index - some.actual_mw.index[0]).days
+    for seed in range(3):
+        is_stopped = np.random.default_rng(seed).random((days[-1] + 1, 3)) < 18 / 365
+        stopped = replace(some, actual_mw=some.actual_mw.mask(is_stopped[days], 0.0))
+        ratios = []
+        for is_on in (True, False):
+            bids = new_scheme(some, screen=is_on).run(stopped.forecast_mw, stopped.actual_mw)
+            ratios.append((1 - judged(stopped, bids, pooled=True)["up"]) / 0.025)
+        found.append("{:.2f} ({:.2f} with the screen off)".format(*ratios))
+    return "; ".join(found)
+
+
+def bad_fortnight(wind: digmm.WindData, _: Path) -> str:
+    """The first site's reserve in the second week after, over that with no fault."""
+    some = wind.select(wind.sites[:3])
+    first, second, _third = some.sites
+    start, forecast_mw, power_mw = some.actual_mw.index[0], some.forecast_mw, some.actual_mw
+    rows = slice(start + 50 * DAY, start + 64 * DAY)
+    cases = {
+        "late": ("forecast_mw", {first: forecast_mw[first].shift(freq=DAY)}),
+        "stuck": ("forecast_mw", {first: forecast_mw[first][rows].iloc[0]}),
+        "in GW": ("forecast_mw", {first: forecast_mw[first] / 1000}),
+        "a quarter": ("actual_mw", {first: power_mw[first] / 4}),
+        "swapped": ("actual_mw", {first: power_mw[second], second: power_mw[first]}),
+    }
+
+    def held_after_mw(given: digmm.WindData) -> float:
+        found = new_scheme(some).run(given.forecast_mw, given.actual_mw, until=start + 78 * DAY)
+        return held_mw(found.errors[found.hours >= start + 71 * DAY, 0]).mean()
+
+    usual_mw, found = held_after_mw(some), []
+    for name, (table, columns) in cases.items():
+        frame = getattr(some, table).copy()
+        frame.loc[rows] = frame.assign(**columns).loc[rows]
+        found.append(f"{name} {held_after_mw(replace(some, **{table: frame})) / usual_mw:.2f}")
+    return "; ".join(found)
 
 
 def late_meters(wind: digmm.WindData, _: Path) -> str:
@@ -181,7 +223,8 @@ def inputs(wind: digmm.WindData, folder: Path) -> str:
 
 
 def main() -> None:
-    known = screen, mishaps, late_meters, short_history, pools, private_pools, three_owners, inputs
+    bad_data = screen, mishaps, stops, bad_fortnight, late_meters
+    known = *bad_data, short_history, pools, private_pools, three_owners, inputs
     parts = {one.__name__: one for one in known}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")

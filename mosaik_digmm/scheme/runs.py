@@ -72,10 +72,10 @@ def _is_doubted(state: np.ndarray, forecast: float, day_before: float, is_solar:
         return True
     if is_solar:
         return day_before > _CLEAR_PU
-    if before > _CLEAR_PU and hours > _TRIP_HOURS + _ROUNDING_HOURS:
-        return True
-    is_no_lull = before > _LULL_PU or hours > _LULL_HOURS + _ROUNDING_HOURS
-    return is_no_lull and state[_HOURS, _NONZERO_HOURS] > _SELDOM_ZERO_HOURS
+    is_long = hours > _LULL_HOURS + _ROUNDING_HOURS
+    if state[_HOURS, _NONZERO_HOURS] > _SELDOM_ZERO_HOURS:
+        return is_long or before > _LULL_PU
+    return is_long and before > _CLEAR_PU
 
 
 @inner
