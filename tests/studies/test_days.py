@@ -194,8 +194,6 @@ class Days:
         for site in ratings:
             own = reserves.loc[site]
             power_mw = self.measured.loc[own.index, site]
-            if power_mw.max() > ratings[site]:  # how that is settled is tested with the ledger
-                continue
             error_mw = power_mw - own.forecast_mw
             short_mw = (-error_mw - own.up_mw).clip(0) + (error_mw - own.down_mw).clip(0)
             cost = capacity * (own.up_mw + own.down_mw).sum()
