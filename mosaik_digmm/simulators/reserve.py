@@ -10,7 +10,7 @@ from mosaik_api_v3.types import Meta
 
 from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.units import read_units
@@ -28,6 +28,7 @@ from mosaik_digmm.reserve.rule import (
 )
 from mosaik_digmm.reserve.settlement import Settlement, settled_error_mw
 from mosaik_digmm.reserve.system import (
+    RECORD_MINUTES,
     SystemNeeds,
     binding_need,
     imbalance_of_sites_mw,
@@ -96,6 +97,9 @@ def _by_step(steps: list[ErrorDistribution]) -> ErrorDistribution:
 class ReserveSimulator(SteppedSimulator):
     MODELS: ClassVar = {
         "Reserve": ModelTable(
+            params={
+                "single_loss": "Optional: whether the site can be lost at once, for a SystemReserve"
+            },
             inputs=_INPUTS,
             optional_inputs=_OPTIONAL_INPUTS | _DAY_AHEAD,
             outputs=_OUTPUTS
@@ -130,6 +134,7 @@ class ReserveSimulator(SteppedSimulator):
         "units",
         "unit_schedule",
         "history_imbalance_mw",
+        "history_error_mw",
     )
 
     def init(self, sid: str, time_resolution: float = 1.0, *args: Any, **params: Any) -> Meta:
@@ -151,7 +156,8 @@ class ReserveSimulator(SteppedSimulator):
         lead_hours: float | None = None,
         units: Source | None = None,
         unit_schedule: Source | None = None,
-        history_imbalance_mw: Sequence[float] = (),
+        history_imbalance_mw: Sequence[Any] = (),
+        history_error_mw: Sequence[float] | None = None,
         price_forecasts: Sequence[str] = (),
         history_prices: PriceLists | None = None,
         expected_prices: PriceLists | None = None,
@@ -174,17 +180,25 @@ class ReserveSimulator(SteppedSimulator):
         self._blocks = Blocks(self._rule, clock)
         self._day_ahead = DayAheadBids(self.sid, clock)
         self._system = None
+        self._single_losses: list[bool | None] = []
         if units is not None:
             schedule_mw = None
             if unit_schedule is not None:
                 options: Any = {"step_minutes": clock.step_minutes, "timezone": market_zone}
                 schedule_mw = read_series(unit_schedule, power=False, **options)
-            self._system = SystemNeeds(read_units(units, schedule_mw), clock, history_imbalance_mw)
-        elif unit_schedule is not None or len(history_imbalance_mw):
+            if history_error_mw is None:
+                history_error_mw = [math.nan] * len(history_imbalance_mw)
+            self._system = SystemNeeds(
+                read_units(units, schedule_mw), clock, history_imbalance_mw, history_error_mw
+            )
+            self._minutes_mw = np.full(clock.step_minutes, np.nan)  # this step's imbalance
+        elif unit_schedule is not None or len(history_imbalance_mw) or history_error_mw is not None:
             raise InputError(f"{self.sid} has a schedule or imbalances, but no units. Give those.")
 
-    def add(self, model: str) -> None:
-        if model != "Reserve" and self.entities[model]:
+    def add(self, model: str, single_loss: bool | None = None) -> None:
+        if model == "Reserve":
+            self._single_losses.append(single_loss)
+        elif self.entities[model]:
             raise InputError(f"{self.sid} has a {model} already. Create one only.")
 
     def begin(self, steps: float) -> None:
@@ -200,7 +214,7 @@ class ReserveSimulator(SteppedSimulator):
                 f"{self.sid}: units and a SystemReserve go together. Give both or none."
             )
         self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
-        self._checked_pool_mw = math.nan
+        self._checked_pool_mw, self._has_checked_record = math.nan, False
         self._has_imbalance = any(
             self.inputs.connected(eid, _IMBALANCE) for eid in self._holders[SYSTEM]
         )
@@ -251,7 +265,9 @@ class ReserveSimulator(SteppedSimulator):
         self._block[step] = _Delivery(decision, bid_mw, prices, error_mw)
         self._block_mw: np.ndarray | None = None
         if self._system:
-            self._system.enter(step, self._imbalance_mw(errors, power_mw))
+            total_mw = imbalance_of_sites_mw(errors[None, : len(self._sites)], power_mw[None])
+            imbalance_mw = self._imbalance_mw() if self._has_imbalance else total_mw
+            self._system.enter(step, imbalance_mw, total_mw)
             self._binding.pop(step - 1, None)
         if self._settles and self._blocks.opens(step + 1):
             self._settle_block()
@@ -283,8 +299,14 @@ class ReserveSimulator(SteppedSimulator):
             need_mw = np.array(required_reserve(errors, *levels))
         if not self._system:
             return need_mw
-        needs_mw = self._system.needs_mw(errors[-1:], levels[:, None], range(step, step + 1))
+        needs_mw = self._system.needs_mw(
+            errors[-1:], levels[:, None], range(step, step + 1), self._site_losses_mw(errors)
+        )
         is_known = not np.isnan(errors.forecast_mw[-1])
+        if is_known and not self._has_checked_record:
+            self._has_checked_record = True
+            if note := self._system.record_note(step):
+                warn(note)
         self._binding[step] = binding_need(needs_mw)[:, 0].tolist() if is_known else [None, None]
         return np.hstack([need_mw[:, : len(self._rows) - 1], system_reserve_mw(needs_mw)])
 
@@ -366,11 +388,21 @@ class ReserveSimulator(SteppedSimulator):
             error_mw[-1:] = self.inputs.means(self._holders[SYSTEM], _IMBALANCE)
         return error_mw
 
-    def _imbalance_mw(self, errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
-        """This step's (1,), for the system's historical need."""
-        if self._has_imbalance:
-            return np.array(self.inputs.means(self._holders[SYSTEM], _IMBALANCE))
-        return imbalance_of_sites_mw(errors[None, : len(self._sites)], power_mw[None])
+    def _imbalance_mw(self) -> np.ndarray:
+        """This step's (1, part). The latest value holds until the step's end, or the next value."""
+        seconds = self.pace.time % self.pace.ticks * self.pace.tick_seconds
+        (latest_mw,) = self.inputs.numbers(self._holders[SYSTEM], _IMBALANCE)
+        self._minutes_mw[math.ceil(seconds / 60) :] = latest_mw
+        return self._minutes_mw.reshape(1, -1, RECORD_MINUTES).mean(axis=2)
+
+    def _site_losses_mw(self, errors: ErrorDistribution) -> np.ndarray:
+        """The forecasts (1, site) of those that can be lost at once: by default, all but loads."""
+        sites = errors[: len(self._sites)]
+        counts = [
+            not is_load if given is None else given
+            for given, is_load in zip(self._single_losses, sites.is_load, strict=True)
+        ]
+        return sites.forecast_mw[None, np.array(counts, bool)]
 
     def output(self, eid: str, attr: str) -> Any:
         row, side = self._rows[eid], int("_down" in attr)
