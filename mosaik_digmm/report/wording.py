@@ -245,10 +245,13 @@ def system_answer(summary: dict[str, Any]) -> str:
 
 def system_rule(system: dict[str, Any]) -> str:
     truth = "measured errors with synthetic trips" if system["synthetic_trips"] else "imbalance"
+    causes = f"the outages of {system['units']:,} units"
+    if not system["synthetic_trips"]:
+        causes = f"the other causes of past imbalances, or at least {causes}"
     return (
-        f"The system holds the largest of three needs: the quantile of the pool's error with the "
-        f"outages of {system['units']:,} units, the largest single loss, and the 99 % quantile of "
-        f"past imbalances. Against the {truth}, it costs {number(system['cost'])}. The static "
+        f"The system holds the largest of three needs: the quantile of the pool's error with "
+        f"{causes}; the largest single loss of a unit or site; and the 99 % quantile of past "
+        f"imbalances. Against the {truth}, it costs {number(system['cost'])}. The static "
         "reserve is chosen with hindsight."
     )
 

@@ -1,11 +1,13 @@
 """The files of series that a scenario names beside its power and forecasts."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.common.steps import ISSUE_TIME
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.options import IGNORE, Options, TableOptions
@@ -87,3 +89,10 @@ class SeriesFiles:
         self.notes.append(f"{key} from the column '{header}', with a mean of {found.mean():.4g}")
         self.notes.extend(found.attrs.get("notes", ()))
         return found
+
+    def finest(self, key: str, value: str | keys.SeriesFile) -> pd.Series | None:
+        """A file's one series at the shortest step that it fits, if that is not the run's."""
+        for minutes in STEP_MINUTES[: STEP_MINUTES.index(self._step_minutes)]:
+            with suppress(InputError):
+                return SeriesFiles(self.folder, self._timezone, minutes).varying(key, value)
+        return None

@@ -65,7 +65,7 @@ class DataTable(PowerOptions):
     site_count: int | None = Field(default=None, ge=1, le=5000)
     ratings_mw: Ratings | None = None
     rating_scale: Rating | dict[Literal["wind", "solar", "load"], Rating] = 1.0
-    kinds: dict[str, str] | None = None
+    kinds: dict[str, str] | str | None = None
     ratings: Files | None = None
     curtailed: Files | None = None
     inputs: dict[str, Files] = Field(default_factory=dict)
@@ -159,6 +159,7 @@ class SystemTable(Settings):
     units: str
     schedule: str | TableFile | None = None
     imbalance: str | SeriesFile | None = None
+    single_losses: list[str] | None = None
 
 
 class RunTable(Settings):

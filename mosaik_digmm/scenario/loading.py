@@ -17,6 +17,7 @@ from mosaik_digmm.reader.rts import rts_system, rts_units, rts_wind
 from mosaik_digmm.reader.tables import read_edges, read_sites
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reader.wind import read_wind, spelt_kinds
+from mosaik_digmm.reader.zones import zone_named
 from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices, is_known_ahead
 from mosaik_digmm.reserve.rule import follows_prices
 from mosaik_digmm.reserve.system import System
@@ -157,7 +158,22 @@ def _load_system(table: keys.SystemTable, data: keys.DataTable, files: SeriesFil
     source = rts_units() if table.units == "rts" and not path.is_file() else path
     schedule_mw = files.table("schedule", table.schedule) if table.schedule else None
     units = read_units(source, schedule_mw, decimal=data.decimal, encoding=data.encoding)
-    return System(units, files.varying("imbalance", table.imbalance) if table.imbalance else None)
+    if not table.imbalance:
+        return System(units, single_losses=table.single_losses)
+    imbalance_mw = files.varying("imbalance", table.imbalance)
+    return System(
+        units, imbalance_mw, table.single_losses, files.finest("imbalance", table.imbalance)
+    )
+
+
+def _begun_in(timezone: str, wind: WindData) -> WindData:
+    """The bundled series know no summer time, so they run on evenly from their first stamp."""
+    index = wind.actual_mw.index
+    first = index[0].tz_localize(zone_named(timezone)).tz_convert("UTC")
+    times = (first + (index - index[0])).rename(index.name)
+    return replace(
+        wind, actual_mw=wind.actual_mw.set_axis(times), forecast_mw=wind.forecast_mw.set_axis(times)
+    )
 
 
 def load_wind(
@@ -214,7 +230,9 @@ def load_wind(
     else:
         raise InputError("[data] names no data. Give folder, actual and forecast, or source.")
     if data.kinds and not files:
-        wind = replace(wind, kinds=spelt_kinds(data.kinds))
+        wind = replace(wind, kinds={**wind.kinds, **spelt_kinds(data.kinds, wind.sites)})
+    if data.timezone and not files:
+        wind = _begun_in(data.timezone, wind)
 
     if data.select:
         wind = wind.select(data.select)

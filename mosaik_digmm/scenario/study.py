@@ -151,6 +151,7 @@ class Study:
         if self.system:
             self.system.units.losses_mw(self.times)
             self.system.imbalance_on(self.wind.actual_mw.index)
+            self.system.is_single_loss(self.wind.kinds)
         self.fleet()
         self._warn_of_split_owners()
         self.warn_of_absent_inputs()
@@ -441,6 +442,8 @@ class Study:
         if system := self.system:
             digest.update(system.units.losses_mw(self.times).tobytes())
             digest.update(system.units.probability.tobytes())
+            if system.single_losses is not None:
+                digest.update(system.is_single_loss(wind.kinds).tobytes())
             digest.update(
                 np.nan_to_num(system.imbalance_on(wind.actual_mw.index), nan=-1e9).tobytes()
             )

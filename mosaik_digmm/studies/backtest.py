@@ -41,6 +41,7 @@ def backtest(
     units: Source | None = None,
     unit_schedule_mw: pd.DataFrame | None = None,
     imbalance_mw: pd.Series | None = None,
+    single_losses: Sequence[str] | None = None,
     owners: OwnersLike = None,
     **scheme: Any,
 ) -> Results:
@@ -65,9 +66,9 @@ def backtest(
         A folder for checkpoints, and then for the results.
     resume, overwrite
         Whether to go on from a checkpoint in it, and whether to replace earlier results.
-    units, unit_schedule_mw, imbalance_mw
+    units, unit_schedule_mw, imbalance_mw, single_losses
         For a whole system's reserve, as in docs/guides/system.md: a table of units, their power
-        (time, unit), and the measured imbalance (time,).
+        (time, unit), the measured imbalance (time,), and the sites that can be lost at once.
 
     Examples
     --------
@@ -82,12 +83,15 @@ def backtest(
         raise InputError("Give rule as ReserveRule(...), and prices as Prices(...).")
     given = {name: value for name, value in scheme.items() if value is not None}
     given.setdefault("step_minutes", wind.step_minutes)
-    if units is None and (unit_schedule_mw is not None or imbalance_mw is not None):
-        raise InputError("A schedule or an imbalance is for a whole system. Give its units too.")
-    with recorded_warnings() as warned, recorded_inputs(set(wind._files)) as files:
-        system = (
-            None if units is None else System(read_units(units, unit_schedule_mw), imbalance_mw)
+    of_system = unit_schedule_mw, imbalance_mw, single_losses
+    if units is None and any(one is not None for one in of_system):
+        raise InputError(
+            "A schedule, an imbalance or single losses are for a whole system. Give its units too."
         )
+    with recorded_warnings() as warned, recorded_inputs(set(wind._files)) as files:
+        system = None
+        if units is not None:
+            system = System(read_units(units, unit_schedule_mw), imbalance_mw, single_losses)
         study = Study(
             "backtest",
             wind,
