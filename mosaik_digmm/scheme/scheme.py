@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm._plumbing.settings import marked_default
 from mosaik_digmm.common.clock import Clock, in_hours
+from mosaik_digmm.common.kind_evidence import require_kinds
+from mosaik_digmm.common.kinds import GivenKinds, kinds_by_site
 from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.owners import EACH, OwnersLike, owner_name
@@ -64,7 +66,8 @@ class Scheme:
         In place of a lead: all steps of a day in the market's zone are predicted at the gate, such
         as "11:00", on the day before, from the power measured by then.
     kinds
-        "wind" (the default), "solar" or "load", by site. A load's power is given as a positive
+        "wind", "solar" or "load", by site or for all. A site with none is wind, and a history of
+        it that is plainly solar or a load is refused. A load's power is given as a positive
         number, and its distribution is that of a negative infeed.
     meter_delay_hours
         How much later than the lead or the gate allows each measurement may be used, up to 168.
@@ -109,7 +112,7 @@ class Scheme:
         step_minutes: int = 60,
         gate: str | None = None,
         market_zone: str | None = None,
-        kinds: Mapping[str, str] | pd.Series | None = None,
+        kinds: GivenKinds = None,
         meter_delay_hours: float = 0,
         screen: bool = True,
         inputs: Sequence[str] = (),
@@ -138,9 +141,11 @@ class Scheme:
         )
         sites = [str(site) for site, _ in rating_mw.items()]
         network = settings.network(sites, graph, owners)
+        kinds = kinds_by_site(kinds, sites)
         self._fleet = Fleet(
             network, one_step(rating_mw, sites, "rating_mw"), settings, regions, kinds=kinds
         )
+        self._with_kind = set(kinds)  # the others' power must be wind's
         self._joined: dict[str, int] = {}  # the step of each newcomer that has given no history
         self._each_is_an_owner = network.owners.given == EACH or model == "private"
         self._shuffle = SchaakeShuffle(len(sites), settings.clock())
@@ -200,7 +205,7 @@ class Scheme:
         site: str,
         rating_mw: float,
         *,
-        kind: str = "wind",
+        kind: str | None = None,
         region: str | None = None,
         graph: GraphLike | None = None,
         owner: str | None = None,
@@ -223,11 +228,15 @@ class Scheme:
             )
         self._change_sites(
             self.rating_mw.to_dict() | {site: rating_mw},
-            self.kinds | {site: kind},
+            self.kinds | {site: "wind" if kind is None else kind},
             regions | {site: region} if region else regions,
             self._owners_with(site, owner),
             membership.edges_with(self._fleet, site) if graph is None else graph,
         )
+        if kind is None:
+            self._with_kind.discard(site)
+        else:
+            self._with_kind.add(site)
 
     def _owners_with(self, site: str, owner: str | None) -> OwnersLike:
         given = self._fleet.network.owners.given
@@ -371,6 +380,9 @@ class Scheme:
         stamped.check_flags(fleet)
         arrivals.warn_of_gaps(fleet, intake.new, stamped.clock)
         firsts = self._first_steps_of_newcomers(stamped)
+        if firsts:
+            earlier_mw = stamped.observations(range(min(firsts.values()), taken.stop)).power_mw
+            require_kinds(earlier_mw, fleet.sites, self._with_kind, fleet.clock.step_minutes)
 
         # Nothing has changed up to here, so a call that is refused leaves no trace.
         fleet.clock = stamped.clock
@@ -414,6 +426,7 @@ class Scheme:
     def _check(self, given: Observations, clock: Clock, draws: int) -> Intake:
         fleet = self._fleet
         intake = fleet.check(given, clock)
+        require_kinds(given.power_mw, fleet.sites, self._with_kind, clock.step_minutes)
         new_steps = len(intake.new.steps)
         _check_draws(draws, new_steps, fleet.sites)
         if (table := intake.suspects(fleet.sites, only_beginnings=new_steps == 1)) is not None:
@@ -475,6 +488,7 @@ class Scheme:
             **header["settings"],
         )
         restore_state(scheme._fleet, files)
+        scheme._with_kind = set(scheme.sites)  # they were learnt as those
         scheme._joined = header.get("joined", {})
         scheme._each_is_an_owner |= header.get("each_is_an_owner", False)
         arrays = files[0].arrays.items()

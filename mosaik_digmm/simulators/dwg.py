@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import in_hours, whole_steps
+from mosaik_digmm.common.kind_evidence import require_kinds
 from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.common.readings import feeder_infeed_mw
 from mosaik_digmm.errors import InputError, warn
@@ -136,7 +137,7 @@ class DWGSimulator(SteppedSimulator):
         rating_mw: float | None = None,
         history_actual_mw: Sequence[float] = (),
         history_forecast_mw: Sequence[float] = (),
-        kind: str = "wind",
+        kind: str | None = None,
         history_rating_mw: Sequence[float] = (),
         history_curtailed: Sequence[float] = (),
         history_inputs: Mapping[str, Sequence[float]] | None = None,
@@ -166,6 +167,9 @@ class DWGSimulator(SteppedSimulator):
         self._ratings[str(site)], self._history_steps = rating_mw, steps
         if owner is not None:
             self._own_owners[str(site)] = owner
+        if kind is None:
+            require_kinds(power_mw[:, None], [str(site)], (), self.pace.step_minutes)
+            kind = "wind"
         self._kinds[str(site)], self._histories[f"DWG-{site}"] = kind, history
         return site
 
