@@ -80,9 +80,6 @@ def require_zoned_data(market_zone: str | None, start: pd.Timestamp) -> None:
         )
 
 
-warn_of_unzoned_data = require_zoned_data
-
-
 class Day(NamedTuple):
     """A delivery day's steps, the newest step that has ended by its gate, and that gate."""
 

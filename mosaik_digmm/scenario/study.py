@@ -11,7 +11,7 @@ import pandas as pd
 
 from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm.common.calendar import calendar_note
-from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.common.clock import Clock, in_hours, require_zoned_data
 from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.common.series import WindData, at_step
 from mosaik_digmm.common.steps import newest
@@ -142,7 +142,7 @@ class Study:
     def check(self) -> "Study":
         """Raise now whatever would stop the run later."""
         self.require_data()
-        warn_of_unzoned_data(self.settings.market_zone, self.times[0])
+        require_zoned_data(self.settings.market_zone, self.times[0])
         _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
         self.prices.table(self.times)
         self._warn_of_short_history(nominal_reliability(self.rule, self.expected_prices))

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.common.clock import Clock, in_hours, require_zoned_data
 from mosaik_digmm.common.steps import forecast_windows, held
 from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.scheme import gaps, tables
@@ -103,7 +103,7 @@ class Stamped:
         times = forecast.index.get_level_values(-1)
         if (start := fleet.clock.start) is None:
             start = times.min() - fleet.step * clock.step_length
-            warn_of_unzoned_data(clock.market_zone, start)
+            require_zoned_data(clock.market_zone, start)
         clock = replace(clock, start=start.tz_convert(times.tz) if start.tz else start)
         power = ratings = flags = None
         if given.get("actual_mw") is not None:

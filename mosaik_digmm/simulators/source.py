@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mosaik_digmm.common.clock import Clock, in_hours, warn_of_unzoned_data
+from mosaik_digmm.common.clock import Clock, in_hours, require_zoned_data
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.common.steps import decided_windows
 from mosaik_digmm.errors import InputError
@@ -82,7 +82,7 @@ class SourceSimulator(SteppedSimulator):
             self._clock = settings.clock(first - self._first_row * settings.clock().step_length)
             return
         self._clock = settings.clock(wind.actual_mw.index[0])
-        warn_of_unzoned_data(settings.market_zone, wind.actual_mw.index[0])
+        require_zoned_data(settings.market_zone, wind.actual_mw.index[0])
         if start_time is not None:
             self._first_row = self._row_at(start_time, self._clock)
         has_issues = any(one.index.nlevels > 1 for one in (wind._forecasts, *wind.inputs.values()))

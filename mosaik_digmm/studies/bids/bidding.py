@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._plumbing.threads import one_blas_thread
-from mosaik_digmm.common.clock import warn_of_unzoned_data
+from mosaik_digmm.common.clock import require_zoned_data
 from mosaik_digmm.errors import InputError, recorded_warnings, warn
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import chosen_reliabilities
@@ -140,7 +140,7 @@ def _delivery_date(day: str | dt.date | None, market_zone: str | None) -> dt.dat
 def _for_day(study: Study, date: dt.date) -> Study:
     """The study whose results are that day's steps."""
     index = study.wind.actual_mw.index
-    warn_of_unzoned_data(study.settings.market_zone, index[0])
+    require_zoned_data(study.settings.market_zone, index[0])
     steps = study.clock.steps_of_date(date)
     if steps.start >= len(index) or steps.start <= 0:
         raise InputError(
