@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from mosaik_digmm._plumbing.archive import read_archive, write_archive
@@ -22,14 +23,14 @@ class Checkpoints:
 
     A part is one sealed file, so the newest whole part always has its states beside it.
     With no folder, the parts are only kept in memory. Each part holds the `warnings` so far.
-    An earlier release gave the same run the `earlier_fingerprint`.
+    An earlier release gave the same run one of the `earlier_fingerprints`.
     """
 
     def __init__(
         self,
         out: Path | None,
         fingerprint: str,
-        earlier_fingerprint: str = "",
+        earlier_fingerprints: Sequence[str] = (),
         *,
         resume: bool = False,
         overwrite: bool = False,
@@ -37,7 +38,7 @@ class Checkpoints:
         self.parts: list[Record] = []
         self.warnings: list[str] = []
         self.folder = None if out is None else out.resolve() / "checkpoint"
-        self._fingerprint, self._earlier_fingerprint = fingerprint, earlier_fingerprint
+        self._fingerprint, self._earlier_fingerprints = fingerprint, earlier_fingerprints
         if out is None or self.folder is None:
             if resume:
                 raise InputError("Resuming needs the folder of the run. Give out.")
@@ -61,7 +62,7 @@ class Checkpoints:
 
     def _load(self, path: Path) -> None:
         header, part = read_archive(path, _FORMAT, _VERSION)
-        if header["fingerprint"] not in (self._fingerprint, self._earlier_fingerprint):
+        if header["fingerprint"] not in (self._fingerprint, *self._earlier_fingerprints):
             raise InputError(
                 f"{path} is from another command, or other data, sites or settings. Resume with "
                 "the same ones, or start again with --overwrite."

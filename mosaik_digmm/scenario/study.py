@@ -393,17 +393,28 @@ class Study:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that changes the results."""
+        return self._with_owners(self._fingerprint_at(self.times[[0, -1]]))
+
+    @property
+    def earlier_fingerprints(self) -> list[str]:
+        """Those of checkpoints from before sites had owners, or that took their stamps as UTC."""
+        ends = self.times[[0, -1]]
+        found = [self._fingerprint_at(ends)]
+        if self.settings.market_zone and str(ends.tz) == "UTC":
+            unzoned = self._fingerprint_at(ends.tz_localize(None))
+            found += [unzoned, self._with_owners(unzoned)]
+        return found
+
+    def _with_owners(self, fingerprint: str) -> str:
         if len(self.owners) == 1:
-            return self.fingerprint_less_owners
-        owners = self.fingerprint_less_owners + repr(self.owners.of_site.tolist())
+            return fingerprint
+        owners = fingerprint + repr(self.owners.of_site.tolist())
         return hashlib.sha256(owners.encode()).hexdigest()[:24]
 
-    @cached_property
-    def fingerprint_less_owners(self) -> str:
-        """That of a checkpoint from before sites had owners."""
+    def _fingerprint_at(self, ends: pd.DatetimeIndex) -> str:
         wind, feeder, run = self.wind, self.feeder, self.run
         digest = hashlib.sha256()
-        described = [wind.sites, self.times[[0, -1]], self.settings, self.edges, self.regions]
+        described = [wind.sites, ends, self.settings, self.edges, self.regions]
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
         if changes := self.settings.changes_beyond_repr() | self.rule.changes_beyond_repr():
             described.append(changes)

@@ -105,7 +105,12 @@ class SavedState:
     @property
     def start(self) -> pd.Timestamp | None:
         """The time of its step 0, if it has known that."""
-        return pd.Timestamp(self.header["start"]) if self.header["start"] else None
+        if not self.header["start"]:
+            return None
+        start = pd.Timestamp(self.header["start"])
+        if start.tz is None and self.header["settings"].get("market_zone") not in (None, "UTC"):
+            return start.tz_localize("UTC")  # as earlier releases took it
+        return start
 
 
 def restore_state(fleet: Fleet, files: Sequence[SavedState]) -> None:

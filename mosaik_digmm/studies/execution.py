@@ -65,7 +65,11 @@ def execute(
     if folder:
         refuse_users_files(folder, files_of(study), study.files)
     checkpoints = Checkpoints(
-        folder, study.fingerprint, study.fingerprint_less_owners, resume=resume, overwrite=overwrite
+        folder,
+        study.fingerprint,
+        study.earlier_fingerprints if resume else (),
+        resume=resume,
+        overwrite=overwrite,
     )
     with recorded_warnings(checkpoints.warnings):
         if study.feeder:
