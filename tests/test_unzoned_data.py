@@ -41,3 +41,10 @@ def test_they_are_refused(way, tmp_path):
     (tmp_path / "market.toml").write_text(SCENARIO)
     with pytest.raises(digmm.InputError, match="Give their timezone"):
         WAYS_IN[way](tmp_path / "market.toml")
+
+
+def test_a_bundled_series_takes_a_timezone(tmp_path):
+    path = tmp_path / "market.toml"
+    path.write_text(SCENARIO.replace('folder = "wind"', 'source = "synthetic"\ntimezone = "UTC"'))
+    times = digmm.run_scenario(path, {"run.hours": 24, "data.site_count": 1}).pool.time
+    assert times.dt.tz_convert("Europe/Oslo").iloc[0].hour == 0

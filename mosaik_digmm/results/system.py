@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.time_series import on_steps
-from mosaik_digmm.errors import warn
+from mosaik_digmm.errors import marked_sites, warn
 from mosaik_digmm.reserve.pool import split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.rule import block_opens, to_products
@@ -59,6 +59,7 @@ class SystemReserve(NamedTuple):
         is_single_loss = study.system.is_single_loss(study.wind.kinds)
         site_losses_mw = schedule.prediction.errors.forecast_mw[:, is_single_loss]
         needs_mw = system.needs_mw(pool, schedule.nominal, study.steps, site_losses_mw)
+        _warn_of_large_solar_sites(schedule, needs_mw[NEEDS.index("incident"), 0])
         if np.isnan(needs_mw[NEEDS.index("historical")]).any():
             warn(
                 "There are too few past imbalances for some steps, whose reserve leaves the "
@@ -125,6 +126,20 @@ class SystemReserve(NamedTuple):
         ).mean()
         causes["other needs and products"] = (self.bought_mw[d, is_held] - probabilistic_mw).mean()
         return causes
+
+
+def _warn_of_large_solar_sites(schedule: Schedule, incident_mw: np.ndarray) -> None:
+    """The series cannot tell one solar park from a region's roofs."""
+    study = schedule.study
+    if not study.system or study.system.single_losses is not None:
+        return
+    is_larger = (schedule.prediction.errors.forecast_mw > incident_mw[:, None]).sum(axis=0) > 0
+    if is_larger.any():
+        warn(
+            f"The solar power of {marked_sites(study.wind.sites, is_larger)} passes the largest "
+            "single loss, and is taken as spread over many connections. Name all sites that can "
+            "be lost at once as the system's single_losses."
+        )
 
 
 def _share(marks: np.ndarray) -> float:

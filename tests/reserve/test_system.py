@@ -155,6 +155,74 @@ def test_the_errors_of_a_forecast_made_from_inputs_are_the_history(scenario):
     assert results.system.historical_up_mw.iloc[-1] == pytest.approx(expected_mw)
 
 
+def test_only_the_sites_that_can_be_lost_at_once_are_incidents(scenario):
+    kinds = {"synthetic02": "solar", "synthetic03": "load"}
+    wind = digmm.WindData(WIND.actual_mw, WIND.forecast_mw, WIND.rating_mw, kinds=kinds)
+    given = {"units": scenario.with_name("units.csv"), "model": "bins", "quantiles": [], **TIMING}
+    with pytest.warns(digmm.DigmmWarning, match="solar power of 'synthetic02' passes"):
+        by_default = digmm.backtest(wind, **given).system
+    assert set(by_default.incident_up_mw) == {1.5}
+    assert set(by_default.incident_down_mw) == {1.1}
+    named = digmm.backtest(wind, single_losses=list(kinds), **given).system
+    forecast_mw = WIND.forecast_mw.loc[named.time]
+    assert list(named.incident_up_mw) == pytest.approx(list(forecast_mw.synthetic02.clip(1.5)))
+    assert list(named.incident_down_mw) == pytest.approx(list(forecast_mw.synthetic03.clip(1.1)))
+    with pytest.raises(digmm.InputError, match="unknown site 'synthetic2'"):
+        digmm.backtest(wind, single_losses=["synthetic2"], **given)
+
+
+@pytest.mark.slow
+def test_every_way_in_takes_the_quarter_hours_of_an_imbalance(scenario, tmp_path):
+    error_mw = (WIND.actual_mw - WIND.forecast_mw).sum(axis=1).to_numpy()
+    times = pd.date_range("2024-01-01", periods=4 * len(error_mw), freq="15min", name="time")
+    other_mw = np.random.default_rng(0).normal(0, 0.5, len(times))
+    imbalance_mw = pd.Series(error_mw.repeat(4) + other_mw, times, name="imbalance")
+    imbalance_mw.to_csv(tmp_path / "imbalance.csv")
+    scenario.write_text(f'{SCENARIO}imbalance = "imbalance.csv"\n')
+    units, rule = tmp_path / "units.csv", digmm.ReserveRule(**RULE)
+    given = {"units": units, "imbalance_mw": imbalance_mw}
+    expected = digmm.backtest(WIND, rule=rule, **given, **TIMING).system.set_index("time")
+    bids = digmm.bid(scenario, day="2024-02-05", out=tmp_path / "bids")
+    for found in (bids.system, digmm.run_scenario(scenario, {"run.hours": 24}).system):
+        same = expected.loc[found.time].reset_index()
+        pd.testing.assert_frame_equal(found, same, atol=1e-5, check_dtype=False)
+
+    start = 24 * 31
+    calendar = {"gate": "11:00", "start_time": "2024-02-01", "step_minutes": 60}
+    history = {
+        "history_imbalance_mw": imbalance_mw.to_numpy().reshape(-1, 4)[:start].tolist(),
+        "history_error_mw": error_mw[:start].tolist(),
+    }
+    with new_world(time_resolution=900) as world:
+        source, mps = (
+            world.start("Wind", **calendar),
+            world.start("DWG", **calendar, history_hours=480),
+        )
+        scheduler = world.start("Reserve", **RULE, **calendar, **history, units=str(units))
+        system = scheduler.SystemReserve()
+        for site, rating_mw in WIND.rating_mw.items():
+            actual_mw, forecast_mw = WIND.actual_mw[site].tolist(), WIND.forecast_mw[site].tolist()
+            wind = source.Site(
+                site=site, actual_mw=actual_mw[start:], forecast_mw=forecast_mw[start:]
+            )
+            past = {
+                "history_actual_mw": actual_mw[:start],
+                "history_forecast_mw": forecast_mw[: start + 3],
+            }
+            dwg, reserve = mps.DWG(site=site, rating_mw=rating_mw, **past), scheduler.Reserve()
+            world.connect(wind, dwg, "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]")
+            world.connect(dwg, reserve, "distribution", "day_ahead")
+            world.connect(wind, reserve, "P_actual[MW]")
+        world.connect(mps.Pool(), system, "distribution", "day_ahead")
+        meter = world.start("Wind", step_minutes=15).Profile(
+            values=imbalance_mw.tolist()[4 * start :]
+        )
+        world.connect(meter, system, ("value", "imbalance[MW]"))
+        found = record(world, [([system], "reserve_up[MW]")], 4 * 24 * 5)
+    needs_mw = expected.filter(regex="^(probabilistic|incident|historical)_up").max(axis=1)
+    assert np.ravel(found["reserve_up[MW]"])[-72:] == pytest.approx(needs_mw.to_numpy()[-72:])
+
+
 def test_every_command_gives_the_same(scenario, backtest, tmp_path):
     assert command("backtest", scenario, "--out", tmp_path / "backtest") is None
     page = (tmp_path / "backtest" / "report.html").read_text(encoding="utf-8")
@@ -208,7 +276,9 @@ def test_the_scheduler_agrees_with_the_backtest(scenario, backtest):
         found = record(world, wanted, 24 * 36)
     steps = len(backtest.system)
     assert np.ravel(found["bid_up[MW]"][-steps:]) == pytest.approx(backtest.system.up_mw.to_numpy())
-    assert list(np.ravel(found["binding_down"][-steps:])) == backtest.system.binding_down.tolist()
+    # The scheduler sees no errors during the history, and needs 100 hours of them.
+    last_week = backtest.system.binding_down.tolist()[-168:]
+    assert list(np.ravel(found["binding_down"][-168:])) == last_week
     shares_mw = backtest.pool_shares.up_mw.to_numpy()
     assert np.ravel(found["pool_share_up[MW]"][-steps:]) == pytest.approx(shares_mw)
     paid = backtest.pool_costs.groupby("site").cost_in_pool.sum()
