@@ -67,6 +67,7 @@ def with_keywords_of(table: type[Settings]) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
         *own, _ = signature.parameters.values()
+        own = [parameter for parameter in own if not parameter.name.startswith("_")]
         keywords = [
             inspect.Parameter(
                 name,

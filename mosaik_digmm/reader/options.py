@@ -95,6 +95,7 @@ class Options(PowerOptions):
     step_minutes: int = 60
     loads: Sequence[str] = ()  # the sites that are loads
     content: Content = "series"
+    may_lack_sites: bool = False  # a listed site with no values is blank, and is not refused
 
     @classmethod
     def of(cls, given: Mapping[str, Any], step_minutes: int = 60) -> Self:

@@ -40,6 +40,7 @@ def read_wind(
     ratings: Sources | None = None,
     curtailed: Sources | None = None,
     inputs: Mapping[str, Sources] | None = None,
+    _may_lack_sites: bool = False,  # for daily bids, whose folder knows more than the files
     **reading_options: Any,
 ) -> WindData:
     """Read power and forecast from files or DataFrames, and pair them by site and step.
@@ -85,7 +86,7 @@ def read_wind(
         Further series by name, such as {"u100": "u100.csv"}, with a column for each site or one
         for all. `Scheme` says what the names mean.
     """
-    options = Options.of(reading_options, step_minutes)
+    options = Options.of(reading_options, step_minutes).changed(may_lack_sites=_may_lack_sites)
     rating, named = None, dict[str, str]()
     files: set[str] = set()
     owners: dict[str, str] = {}
@@ -134,7 +135,8 @@ def read_wind(
         origin.append("Ratings taken as 1 MW" if power.per_unit.all() else INFERRED_RATINGS)
     needed = [power] if further else [power, predicted]
     for reading in needed:
-        if empty := list(rating.index[reading.frame.count() == 0]):
+        empty = list(rating.index[reading.frame.count() == 0])
+        if empty and not options.may_lack_sites:
             raise InputError(
                 f"Site '{empty[0]}' is listed, but has no values in {reading.source}. "
                 "Take it off the list, or export its series."

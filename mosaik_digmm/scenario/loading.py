@@ -54,14 +54,22 @@ class ScenarioFile:
         values = keys.with_settings(self.values, settings or {})
         return keys.checked(keys.Scenario, values, self.name)
 
-    def study(self, settings: Mapping[str, Any] | None = None, learns: bool = True) -> Study:
-        """One that `learns` no model is not checked for what a model needs."""
+    def study(
+        self,
+        settings: Mapping[str, Any] | None = None,
+        learns: bool = True,
+        may_lack_sites: bool = False,
+    ) -> Study:
+        """One that `learns` no model is not checked for what a model needs.
+
+        If its files `may_lack_sites`, a listed site with no values is blank, and is not refused.
+        """
         with recorded_warnings(list(self.warnings)) as given:
             scenario = self.checked(settings)
         try:
             with recorded_warnings(given), recorded_inputs() as inputs:
                 note_input(Path(self.name))
-                study = _build(Path(self.name).stem, scenario, self.folder)
+                study = _build(Path(self.name).stem, scenario, self.folder, may_lack_sites)
                 if learns:
                     study.check()
         except InputError as error:
@@ -71,7 +79,7 @@ class ScenarioFile:
         return study
 
 
-def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
+def _build(name: str, scenario: keys.Scenario, folder: Path, may_lack_sites: bool) -> Study:
     data, grid, settings = scenario.data, scenario.grid, scenario.scheme.settings()
     layout, layout_folder = keys.FeederFile(), folder
     if grid and grid.feeder:
@@ -87,7 +95,9 @@ def _build(name: str, scenario: keys.Scenario, folder: Path) -> Study:
         are_apart = settings.model == "private" or scenario.scheme.owners not in (None, "one")
         require_room(settings, Owners.of(numbers, None, are_apart), rows, scenario.run)
     hours = math.ceil(rows.stop / clock.per_hour)
-    wind, listed = load_wind(data, folder, clock.step_minutes, hours, scenario.run.seed)
+    wind, listed = load_wind(
+        data, folder, clock.step_minutes, hours, scenario.run.seed, may_lack_sites
+    )
     if ratings := data.ratings_mw or _first(layout.ratings_mw, len(wind.sites)):
         wind = wind.scaled(_per_site(ratings, wind.sites, "ratings_mw"))
     if data.rating_scale != 1:
@@ -182,6 +192,7 @@ def load_wind(
     step_minutes: int = 60,
     synthetic_hours: int = 0,
     seed: int = 0,
+    may_lack_sites: bool = False,
 ) -> tuple[WindData, dict[str, dict[str, Any]]]:
     """Return the chosen sites' data, and their bus and region if the site table has them."""
     files = {
@@ -208,6 +219,7 @@ def load_wind(
             ratings=files.get("ratings"),
             curtailed=files.get("curtailed"),
             inputs={name: locate_all(folder, names) for name, names in data.inputs.items()},
+            _may_lack_sites=may_lack_sites,
         )
         if data.folder:
             wind = replace(wind, origin=(*wind.origin, *_unused_files(inside, files)))

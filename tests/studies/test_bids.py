@@ -321,3 +321,20 @@ def test_a_new_rating_leaves_the_bills_of_files_in_per_unit_and_new_bids_get_a_n
     again = bid_at("2024-03-01", 4, overwrite=True)
     assert pd.read_csv(path)["up_mw"][0] == pytest.approx(again.reserves["up_mw"].mean(), abs=1e-5)
     assert closed in contents(path.parent / "replaced").values()
+
+
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+@pytest.mark.parametrize("silent", [POWER.assign(**{SITE: np.nan}), POWER.drop(columns=SITE)])
+def test_a_silent_meter_stops_no_bids_and_a_misspelt_site_is_refused(silent, tmp_path):
+    with pytest.raises(digmm.InputError, match=f"no power for '{SITE}'"):
+        bid(tmp_path, "2024-03-01", power=silent)
+    bid(tmp_path, "2024-03-01")
+    with pytest.warns(
+        digmm.DigmmWarning, match=f"No power has come from '{SITE}' since 2024-02-29"
+    ):
+        bids = bid(tmp_path, "2024-03-02", power=silent, kept_days=3)
+    assert bids.reserves[BID].notna().sum().tolist() == [72] * 3
+    table = tmp_path / "wind" / "sites.csv"
+    table.write_text(table.read_text().replace("synthetic02", "snythetic02"))
+    with pytest.raises(digmm.InputError, match="no forecast for 'snythetic02'"):
+        digmm.bid(tmp_path / "daily.toml", out=tmp_path / "bids", day="2024-03-02")

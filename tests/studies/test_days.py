@@ -96,6 +96,10 @@ class Days:
     def correct_prices(self):
         self.shortfall[self.recent_hours()] += 100
 
+    def fall_silent(self):
+        days = self.power.index.to_series().between(self.gate - DAY, self.gate + 5 * DAY)
+        self.power.loc[days, "synthetic01"] = np.nan
+
     def change_price(self):
         self.capacity += 3
 
@@ -209,6 +213,7 @@ EVENTS = [
     Days.rename,
     Days.correct_power,
     Days.correct_prices,
+    Days.fall_silent,
     Days.change_price,
     Days.change_rating,
     Days.change_owners,

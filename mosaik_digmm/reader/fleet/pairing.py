@@ -68,7 +68,7 @@ def read_pair(
     elif not sites:
         power, predicted = _by_name(power, predicted, is_chosen=both_named)
     if sites:
-        power, predicted = _listed(power, sites), _listed(predicted, sites)
+        power, predicted = _listed(power, sites, options), _listed(predicted, sites, options)
     check_zones({one.frame.index.tz is not None: one.source for one in (power, predicted)})
     return power, predicted
 
@@ -80,7 +80,7 @@ def read_power_alone(
     power = SeriesFiles(actual, options, "actual", columns or sites).read(
         "actual", columns, sites=sites
     )
-    power = _listed(power, sites) if sites else power
+    power = _listed(power, sites, options) if sites else power
     return power, replace(power.changed(lambda frame: frame * np.nan), notes=())
 
 
@@ -124,10 +124,13 @@ def _by_name(power: Reading, predicted: Reading, is_chosen: bool) -> tuple[Readi
     return power.pick(kept, names), predicted.pick([pairs[i] for i in kept], names)
 
 
-def _listed(reading: Reading, sites: Sequence[str]) -> Reading:
+def _listed(reading: Reading, sites: Sequence[str], options: Options) -> Reading:
     known = reading.sites
     if known == [UNNAMED] and len(sites) == 1:
         return reading.pick([0], list(sites))
+    if options.may_lack_sites:
+        reading = _with_blanks(reading, [site for site in sites if not spelt_as(site, known)])
+        known = reading.sites
     positions: list[int] = []
     for site in sites:
         found = spelt_as(site, known)
@@ -144,6 +147,14 @@ def _listed(reading: Reading, sites: Sequence[str]) -> Reading:
             )
         positions += found
     return reading.pick(positions, list(sites))
+
+
+def _with_blanks(reading: Reading, absent: list[str]) -> Reading:
+    return replace(
+        reading.changed(lambda frame: frame.reindex(columns=reading.sites + absent)),
+        labels=reading.labels + absent,
+        units=reading.units + reading.units[:1] * len(absent),
+    )
 
 
 def on_common_steps(

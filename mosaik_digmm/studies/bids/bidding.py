@@ -67,7 +67,7 @@ def bid(
     """
     folder = Path(out)
     with locked(folder), recorded_warnings() as warned:
-        study = ScenarioFile.read(scenario).study(settings, learns=False)
+        study = ScenarioFile.read(scenario).study(settings, learns=False, may_lack_sites=True)
         date = _delivery_date(day, study.settings.market_zone)
         study = _for_day(study, date)
         checks.require_forecasts(study, date)
@@ -75,6 +75,7 @@ def bid(
         checks.warn_of_unused_settings(study)
 
         learnt = learning.resume(study, folder, date, relearn)
+        checks.require_values(study, learnt)
         earlier_days = [one for one in days_bid(folder) if one < date]
         learnt, is_young = checks.with_history_at_hand(study, learnt)
         suspects = checks.screen(study, learnt, earlier_days)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mosaik_digmm.common.clock import COLD_START_HOURS
 from mosaik_digmm.common.kinds import number_kinds
-from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
@@ -28,6 +28,21 @@ def require_forecasts(study: Study, date: dt.date) -> None:
         )
     remedy = "Add it, and run this again with --overwrite."
     gaps.warn_of_absent_forecasts(given, study.wind.sites, study.clock, remedy, any_gap=True)
+
+
+def require_values(study: Study, learnt: Learnt) -> None:
+    """A site that the folder knows may be silent. A newcomer may lack power, but no forecast."""
+    given, known = study.observations(), learnt.kept.sites if learnt.kept else []
+    lacks = {"forecast": ~given.is_foreseen.any(axis=0)}
+    if not known:
+        lacks["power"] = np.isnan(given.power_mw).all(axis=0)
+    for what, is_lacking in lacks.items():
+        is_lacking &= ~np.isin(study.wind.sites, known)
+        if is_lacking.any():
+            raise InputError(
+                f"The files have no {what} for {marked_sites(study.wind.sites, is_lacking)}. "
+                "Correct the name in the site table, take it off, or export its series."
+            )
 
 
 def warn_of_unused_settings(study: Study) -> None:
