@@ -61,6 +61,17 @@ def scenario(folder, prices, timing='gate = "11:00"'):
     return path
 
 
+@pytest.mark.usefixtures("blank_plots")
+def test_bids_need_no_shortfall_price_from_after_their_gate(tmp_path):
+    path, day = scenario(tmp_path, 'shortfall = "price.csv"'), TIMES[-1].normalize()
+    rule = digmm.ReserveRule(reliability="cheapest", block_hours=4)
+    prices = digmm.Prices(shortfall=SHORTFALL)
+    expected = digmm.backtest(WIND, gate="11:00", history_hours=72, rule=rule, prices=prices)
+    SHORTFALL[: day - 14 * HOUR].to_csv(tmp_path / "price.csv")
+    bids = digmm.bid(path, out=tmp_path / "bids", day=day.date())
+    np.testing.assert_allclose(bids.reserves.up_mw, expected.reserves.up_mw[-48:], atol=1e-5)
+
+
 def test_a_forecast_of_a_price_must_be_issued_by_its_decision(tmp_path):
     path = scenario(tmp_path, 'shortfall = "issued.csv"\nforecasts = ["shortfall"]')
     SHORTFALL.to_frame().assign(issue_time=TIMES - 20 * HOUR).to_csv(tmp_path / "issued.csv")

@@ -14,8 +14,6 @@ import pandas as pd
 from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import require_zoned_data
 from mosaik_digmm.errors import InputError, recorded_warnings, warn
-from mosaik_digmm.reserve.prices import Prices
-from mosaik_digmm.reserve.rule import chosen_reliabilities
 from mosaik_digmm.results.assess import describe
 from mosaik_digmm.results.bids import DayBids, bid_tables
 from mosaik_digmm.results.schedule import Schedule
@@ -72,6 +70,7 @@ def bid(
         study = _for_day(study, date)
         checks.require_forecasts(study, date)
         study.warn_of_absent_inputs()
+        study.check_known_ahead()
         checks.warn_of_unused_settings(study)
 
         learnt = learning.resume(study, folder, date, relearn)
@@ -82,7 +81,7 @@ def bid(
         checks.warn_of_late_meters(study, learnt)
         if not is_young:  # or else it keeps only the data
             learnt = learning.moved_on(study, learnt)
-        schedule = Schedule(study, learning.predict_day(study, learnt), _prices_to_bid_at(study))
+        schedule = Schedule(study, learning.predict_day(study, learnt), study.expected_prices)
         system = None
         if study.system:
             system = SystemReserve.of(schedule, kept_imbalances(folder, study))
@@ -153,12 +152,6 @@ def _for_day(study: Study, date: dt.date) -> Study:
         run = run.model_copy(update={"quantiles": list(DEFAULT_QUANTILES)})
     wind = study.wind._on(study.clock.times(range(steps.stop + study.clock.window_steps)))
     return replace(study, wind=wind, run=run, chosen_rows=slice(steps.start, steps.stop))
-
-
-def _prices_to_bid_at(study: Study) -> np.ndarray:
-    """Only the cheapest level needs the day's prices, which may not be known yet."""
-    prices = study.prices if "cheapest" in chosen_reliabilities(study.rule) else Prices()
-    return prices.table(study.times)
 
 
 def _are_the_same(one: DayBids, other: DayBids) -> bool:
