@@ -59,6 +59,11 @@ class Holding(Settlement):
     def is_exceeded(self) -> np.ndarray:
         return self.is_covered == 0
 
+    @cached_property
+    def is_beyond_range(self) -> np.ndarray:
+        """Where no reserve could have covered the error, as with power above the rating."""
+        return scores.is_covered(self.largest_need_mw, self.error_mw, self.rating_mw) == 0
+
     @property
     def is_covered(self) -> np.ndarray:
         return scores.is_covered(self.reserve_mw, self.error_mw, self.rating_mw)

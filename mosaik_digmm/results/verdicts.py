@@ -48,7 +48,7 @@ def _judge(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     held, (possible, nominal) = schedule.arrangements[arrangement], judged
     # A pool with an unmeasured or curtailed site is left out: its reserve was for a larger error.
-    counted = possible & chosen & held.is_whole
+    counted = (possible | held.is_beyond_range) & chosen & held.is_whole
     per_hour = schedule.study.clock.per_hour
     sides = zip(DIRECTIONS, held.is_exceeded, counted, nominal, strict=True)
     for direction, exceeded, cells, levels in sides:

@@ -48,3 +48,13 @@ def test_its_bills_stand_under_a_new_price_and_yield_to_a_correction(tmp_path):
     corrected = (old / "2024-01-11.csv").read_bytes()
     assert (new / "2024-01-11.csv").read_bytes() != corrected
     assert (new / "replaced" / "2024-01-11.1.csv").read_bytes() == corrected
+
+
+def test_bids_whose_stamps_were_taken_as_utc_are_settled_in_that_zone(tmp_path):
+    out = shutil.copytree(FOLDER / "unzoned", tmp_path / "bids")
+    digmm.bid(FOLDER / "unzoned.toml", {"data.timezone": "UTC"}, out=out, day="2024-01-13")
+    expected = pd.read_csv(FOLDER / "unzoned_bill.csv")
+    expected = expected.drop(columns="pool_cost_by_need", errors="ignore")
+    found = pd.read_csv(out / "settled" / "2024-01-11.csv")[expected.columns]
+    pd.testing.assert_frame_equal(found, expected, atol=1e-5)
+    assert not (out / "replaced").exists()

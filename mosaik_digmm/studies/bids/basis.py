@@ -42,6 +42,10 @@ class Terms:
         if (day_folder / "ratings.csv").exists():
             rating_mw = by_site(read_table(day_folder, "ratings"), "rating_mw", times, list(kinds))
         tables = read_table(day_folder, "reserves"), read_table(day_folder, "pool")
+        if times.tz is None and summary["scheme"]["market_zone"] not in (None, "UTC"):
+            times = times.tz_localize("UTC")  # as earlier releases took them
+            for table in tables:
+                table["time"] = table["time"].dt.tz_localize("UTC")
         return cls(day, times, minutes, kinds, rating_mw, summary.get("prices"), *tables)
 
     @property
