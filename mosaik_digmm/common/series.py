@@ -68,6 +68,7 @@ class WindData:
     inputs: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     owners: Mapping[str, str] = field(default_factory=dict)
     _files: frozenset[str] = field(default=frozenset(), repr=False, kw_only=True)  # read from
+    _is_sign_given: bool = field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         """Match the three by name, and insist on the same steps: they are used by position."""
@@ -169,7 +170,10 @@ class WindData:
 
     def _check_sign(self, name: str) -> None:
         frame = getattr(self, name)
-        if (negative := negative_sites(frame, self.rating_mw)).any():
+        negative = negative_sites(frame, self.rating_mw)
+        if self._is_sign_given:  # a load may well feed in more than it draws
+            negative = negative & ~self.is_load
+        if negative.any():
             warn(
                 f"{negative_message(name, frame, negative, self.is_load)} Turn the sign round, "
                 'or read the series with read_wind(..., sign="negative").'

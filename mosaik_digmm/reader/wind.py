@@ -165,6 +165,7 @@ def read_wind(
         tables,
         owners,
         _files=frozenset(files),
+        _is_sign_given=options.sign == "positive",
     )
     if listed:
         check_ratings(wind)

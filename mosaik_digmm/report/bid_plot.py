@@ -34,7 +34,8 @@ def plot_bands(bids: DayBids) -> Figure:
         axes = style(figure.add_subplot(rows, _COLUMNS, place))
         day = with_band(table.set_index("time").reindex(times), is_load)
         low, high = day.low_mw.to_numpy(), day.high_mw.to_numpy()
-        if title != "Pool" or "load" not in summary["kinds"].values():
+        may_reverse = is_load or (table is bids.pool and "load" in summary["kinds"].values())
+        if not may_reverse:
             low = low.clip(min=0)  # a block may hold more than a step can lose
         axes.stairs(
             high, edges, baseline=low, fill=True, color=BLUE, alpha=0.2, label="Covered by reserve"

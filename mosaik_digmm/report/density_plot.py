@@ -53,7 +53,8 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
     all_mw = forecast_error_mw(results._study, results.prediction.errors)[:, column]
     held = results.reserves[results.reserves["site"] == site].set_index("time")
     times = results._study.times
-    forecast_mw, shown = np.abs(errors.forecast_mw), errors.rating_mw > 0
+    forecast_mw = 0.0 - errors.forecast_mw if kind == "load" else errors.forecast_mw
+    shown = errors.rating_mw > 0
     if kind == "solar":  # the nights' spike would flatten all else
         shown = shown & (forecast_mw > 0)
     rows = np.flatnonzero(shown & ~np.isnan(forecast_mw))

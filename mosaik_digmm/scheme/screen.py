@@ -12,7 +12,7 @@ import pandas as pd
 
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.common.kinds import LARGEST_PER_RATING, LOAD, SOLAR, Ranges
+from mosaik_digmm.common.kinds import LARGEST_PER_RATING, LOAD, REVERSE_PER_RATING, SOLAR, Ranges
 from mosaik_digmm.common.readings import is_fill_value, is_in_another_unit
 from mosaik_digmm.scheme import misfit, runs
 from mosaik_digmm.scheme.observations import Observations
@@ -152,13 +152,16 @@ def _faults_of_single_steps(
     rated_mw = np.where(rating_mw > 0, rating_mw, np.nan)
     share_left = rated_mw / _previous(rated_mw)
     stays = forecast_mw > _previous(forecast_mw) * (1 + share_left) / 2
+    most_reversed_mw = np.where(is_load, rated_mw * REVERSE_PER_RATING, np.nan)
+    reversed_pu = -both_mw / most_reversed_mw
+    power_pu, forecast_pu = np.fmax(both_pu, reversed_pu)
     tests = {
         Fault.FILL_VALUE: is_fill,
         Fault.POWER_IN_ANOTHER_UNIT: is_in_another_unit(power_mw, rating_mw, is_load),
         Fault.FILL_VALUE_IN_THE_FORECAST: is_forecast_fill,
         Fault.RATING_LOWERED_WITHOUT_THE_FORECAST: (share_left < 1 - _OUTAGE_SHARE) & stays,
-        Fault.FORECAST_ABOVE_THE_RATING: both_pu[1] > 1 + _FORECAST_MARGIN_PU * ~is_load,
-        Fault.POWER_ABOVE_THE_RATING: both_pu[0] > 1 + _POWER_MARGIN_PU,
+        Fault.FORECAST_ABOVE_THE_RATING: forecast_pu > 1 + _FORECAST_MARGIN_PU * ~is_load,
+        Fault.POWER_ABOVE_THE_RATING: power_pu > 1 + _POWER_MARGIN_PU,
     }
     faults = np.zeros(power_mw.shape, np.int8)
     for fault, applies in reversed(tests.items()):  # the first that applies is the verdict
