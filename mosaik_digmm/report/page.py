@@ -87,7 +87,10 @@ def render_bids(bids: DayBids) -> str:
     totals = dict.fromkeys(("steps", "measured_steps", "exceeded_up", "exceeded_down"), "sum")
     by_holder = settled.groupby(["arrangement", "site"])
     past = by_holder.agg(totals | {"up_mw": "mean", "down_mw": "mean"})
-    past["cost"] = by_holder["cost"].agg(lambda costs: costs.sum(skipna=False))
+    # Prices that are known only afterwards always leave the newest day without a cost.
+    unpriced_days = settled.loc[settled["cost"].isna(), "day"].unique()
+    priced = settled[~settled["day"].isin(unpriced_days)]
+    past["cost"] = priced.groupby(["arrangement", "site"])["cost"].sum()
     return _render(
         "bids.html",
         s=bids.summary,
@@ -97,6 +100,7 @@ def render_bids(bids: DayBids) -> str:
         suspects=bids.suspects[::-1].to_dict("records"),
         past=past.reset_index().to_dict("records"),
         days=settled["day"].nunique(),
+        unpriced_days=list(unpriced_days),
     )
 
 
