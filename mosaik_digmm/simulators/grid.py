@@ -248,7 +248,7 @@ class GridSimulator(Simulator):
                 "read at any time. So each step is solved by runpp, many times slower. Call it "
                 "after the run, or use get_extra_info()."
             )
-        levels = self._levels.at(seconds // self._level_step.seconds)
+        levels = self._levels.at(pd.Timedelta(seconds=seconds) // self._level_step)
         fed = np.array(list(self._fed.values()))
         cases = grid.cases(self._available_mw[None], self._rating_mw, self._load_scale, levels, fed)
         (flows, margins, _), self._cut_mw = grid.check(cases), np.zeros(len(self._sites))
