@@ -68,6 +68,14 @@ def at_hour(net, hour):
     return net
 
 
+def hour_in_2016(time):
+    """The profiles' hour with the weekday and time of `time`, on the date nearest to its own."""
+    days = pd.date_range("2016-01-01", "2016-12-31")
+    alike = days[days.weekday == time.weekday()]
+    day = alike[abs(alike - pd.Timestamp(2016, time.month, time.day)).argmin()]
+    return f"{day:%d.%m.%Y} {time:%H}"
+
+
 def solved(net, wind_mw, buses=BUSES, load_scale=1.0):
     net = copy.deepcopy(net)
     pp.create_sgens(net, list(buses.values()), wind_mw)

@@ -2,7 +2,7 @@
 
 import pandapower as pp
 import pytest
-from feeders import CABLE, at_hour, forked, solved
+from feeders import CABLE, at_hour, forked, hour_in_2016, solved
 
 import mosaik_digmm as digmm
 
@@ -24,8 +24,16 @@ def write_plan(folder):
     return folder / "plan.toml"
 
 
+def at_time(net, time):
+    """With its profiles' values, but for its wind farm, which follows both sites."""
+    rated_mw = net.sgen.p_mw[0]
+    net = at_hour(net, hour_in_2016(time))
+    net.sgen.loc[0, "p_mw"] = rated_mw * WIND.actual_mw.loc[time].sum() / WIND.rating_mw.sum()
+    return net
+
+
 def plain(net, time, wind_mw, buses):
-    return solved(at_hour(net, time.strftime("%d.%m.2016 %H")), wind_mw, dict(enumerate(buses)))
+    return solved(at_time(net, time), wind_mw, dict(enumerate(buses)))
 
 
 def two_buses(folder, net=None, **grid):

@@ -95,12 +95,12 @@ def test_missing_rows_are_refused_however_evenly_they_lie():
         on_steps(pd.Series(1.0, hours.drop(hours[13::2])), hours, "It", remedy=" Or fill it.")
 
 
-def test_the_calendar_keeps_date_and_hour_and_prefers_the_runs_own_year():
+def test_the_calendar_keeps_weekday_and_hour_and_prefers_the_runs_own_year():
     stamps = pd.date_range("2019-01-01", "2020-01-10", freq="h")
     series = TimeSeries(pd.DataFrame(stamps.strftime("%y%m%d%H").astype(int), stamps), "It")
     times = pd.DatetimeIndex(["2020-01-05 07:00", "2020-02-29 13:00", "2020-12-31 23:00"])
     laid = series.on_steps(times, HOUR, any_year=True)
-    assert laid.values[:, 0].tolist() == [20010507, 19022813, 19123123]
-    assert laid.other_years == [2019]
+    assert laid.values[:, 0].tolist() == [20010507, 19030213, 20010223]
+    assert laid.other_years == [2019, 2020]
     with pytest.raises(InputError, match="no value for 2020-02-29 13:00"):
         series.on_steps(times, HOUR)

@@ -66,7 +66,7 @@ class TimeSeries:
 
         A step with none is filled, or else refused with the `remedy`. With a `fill`, what lies
         between values more than an hour apart is a gap too. With `any_year`, a step outside the
-        series' span takes the same date and time of the nearest year that it has.
+        series' span takes the same weekday and time, near the same date of the nearest year.
         """
         self._require_like_zone(times)
         spans_ns = self._spans_ns
@@ -76,7 +76,7 @@ class TimeSeries:
         is_gap = np.isnan(values)
         if is_gap.any():
             if any_year:
-                remedy = f" Those dates in another year serve too.{remedy}"
+                remedy = f" The same weekdays near those dates in another year serve too.{remedy}"
             elif is_gap.all():
                 remedy = ""  # no filling mends another period
             if fill is None or is_gap.all():
@@ -92,6 +92,17 @@ class TimeSeries:
         """The same means with nothing filled or refused: a step with no value is NaN."""
         self._require_like_zone(times)
         return self._means(times, step, self._spans_ns, False)[0]
+
+    def is_outside(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """Which times lie before or after the whole series."""
+        return self._is_outside(_ns(times))
+
+    def _is_outside(self, moments_ns: np.ndarray) -> np.ndarray:
+        end_ns = self._starts_ns[-1] + self._spans_ns[-1]
+        return (moments_ns < self._starts_ns[0]) | (moments_ns >= end_ns)
+
+    def largest(self, column: int) -> float:
+        return float(np.fmax.reduce(self._values[:, column]))
 
     @property
     def first_valid_time(self) -> pd.Timestamp:
@@ -130,19 +141,18 @@ class TimeSeries:
     def _with_other_years(
         self, rows: np.ndarray, moments_ns: np.ndarray, spans_ns: np.ndarray
     ) -> tuple[np.ndarray, list[int]]:
-        end_ns = self._starts_ns[-1] + spans_ns[-1]
-        outside = np.flatnonzero((moments_ns < self._starts_ns[0]) | (moments_ns >= end_ns))
+        outside = np.flatnonzero(self._is_outside(moments_ns))
         if not outside.size:
             return rows, []
-        zone, used = self.times.tz, []
+        zone = self.times.tz
         moments = pd.DatetimeIndex(moments_ns, tz=zone)
         years = range(self.times[0].year, self.times[-1].year + 1)
         for year in sorted(years, key=lambda year: abs(year - moments[0].year)):
-            lacking = outside[rows[outside] < 0]
-            rows[lacking] = self._rows(_ns(in_year(moments[lacking], year, zone)), spans_ns)
-            if (rows[lacking] >= 0).any():
-                used.append(year)
-        return rows, sorted(used)
+            for alike in in_year(moments[outside], year, zone):
+                found = self._rows(_ns(alike), spans_ns)
+                rows[outside] = np.where(rows[outside] < 0, found, rows[outside])
+        used = rows[outside][rows[outside] >= 0]
+        return rows, sorted(self.times[used].year.unique().tolist())
 
     def _between(
         self, times: pd.DatetimeIndex, step: pd.Timedelta, spans_ns: np.ndarray, method: Fill

@@ -79,7 +79,8 @@ class Feeder:
     profiles, own_profiles
         Tables with time stamps by names such as "load_p_mw", and which of the network's own count.
     follow_fleet
-        The kinds of existing generation that follow the sites' power in p.u.
+        The kinds of existing generation that follow the sites' power in p.u. By default, wind and
+        solar generators do so at the times for which their profiles are from another year.
     rating_mw, kinds
         By site. cos phi(P), Q(U) and `follow_fleet` need the ratings.
     voltage_rise_max_percent, voltage_rise_of
@@ -103,7 +104,7 @@ class Feeder:
     curtailment: str = "none"
     profiles: Mapping[str, pd.DataFrame] | None = None
     own_profiles: str = "all"
-    follow_fleet: Sequence[str] = ()
+    follow_fleet: Sequence[str] | None = None
     rating_mw: Mapping[str, float] | None = None
     kinds: Mapping[str, str] | None = None
     voltage_rise_max_percent: float | None = None
@@ -161,7 +162,7 @@ class Feeder:
             named = not isinstance(self.control.reactive, str) and self.control.mode(site) != "none"
             if kind == "load" and named:
                 raise InputError(f"control.reactive names '{site}', a load. Name generators only.")
-        for kind in self.follow_fleet:
+        for kind in self.follow_fleet or ():
             if kind in KINDS and kind not in self._site_kinds:
                 raise InputError(
                     f"follow_fleet names '{kind}', but no site is of that kind. Add one."
@@ -243,8 +244,8 @@ class Feeder:
 
     @cached_property
     def _series(self) -> Profiles:
-        tables = self.profiles or {}
-        return Profiles(self.net, tables, self.own_profiles, self.follow_fleet, self.control)
+        tables, kinds = self.profiles or {}, self._site_kinds
+        return Profiles(self.net, tables, self.own_profiles, self.follow_fleet, self.control, kinds)
 
     def _controller_bands(self) -> list[tuple[Any, ...]]:
         """What the text of the network's tap controllers leaves out."""

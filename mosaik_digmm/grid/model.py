@@ -57,7 +57,6 @@ class GridModel:
         self.is_generator = self.is_new = kinds != "load"
         self.on_solved: Callable[[int], None] = lambda count: None
         self._blackouts = _blackouts(feeder)
-        self._followed = [kinds == kind for kind in feeder._series.followed]
 
     def cases(
         self,
@@ -71,14 +70,10 @@ class GridModel:
 
         NaN is no infeed, and leaves the site out of the fleet that other generators follow.
         """
-        count, known = len(infeed_mw), ~np.isnan(infeed_mw)
-        infeed_mw = np.where(known, infeed_mw, 0.0)
+        count = len(infeed_mw)
         rating_mw = np.broadcast_to(np.nan_to_num(rating_mw) * self.is_generator, infeed_mw.shape)
-        columns = [np.broadcast_to(levels, (count, levels.shape[-1]))]
-        for alike in self._followed:
-            fleet_mw = (rating_mw * known)[:, alike].sum(axis=1, keepdims=True)
-            fed_mw = infeed_mw[:, alike].sum(axis=1, keepdims=True)
-            columns.append(fed_mw / np.where(fleet_mw > 0, fleet_mw, np.inf))
+        columns = [self.feeder._series.with_fleet(levels, infeed_mw, rating_mw)]
+        infeed_mw = np.where(np.isnan(infeed_mw), 0.0, infeed_mw)
         if inputs is not None:
             columns.append(np.broadcast_to(inputs, (count, len(inputs))))
         scales = np.broadcast_to(np.asarray(load_scale, dtype=float), count)

@@ -32,8 +32,8 @@ FLEET_KINDS = {"wind": r"wind|^(wp|wt|wka|wea)(\b|\d|_)", "solar": r"solar|photo
 SIMBENCH_ZONE = ZoneInfo("Europe/Berlin")  # by name, it would have no summer time after 2037
 INDEPENDENT_WIND = (
     "The wind of the existing generators is from another year, and so independent of the DWGs' "
-    'wind. That understates the risk: set follow_fleet = ["wind"] to drive them from the measured '
-    "fleet."
+    "wind. That understates the risk. To drive them from the measured fleet, leave follow_fleet "
+    "out."
 )
 _OWN, _CONTROLLED = "The network's own profiles", "The series of net.controller"
 _GROUPS = {
@@ -53,11 +53,22 @@ class Drive(NamedTuple):
     peak: float
 
 
+class _Follower(NamedTuple):
+    """A level that drives existing generators of a `kind`, and its value at their rating."""
+
+    kind: str
+    source: int
+    rated_level: float
+
+
 class Profiles:
     """`drives` says which level drives which element. `levels` gives the levels by step.
 
     Element by element, each of these takes the place of those before it: the network's own
     profiles, its controllers' series, the user's tables, and the fleet, whose levels come last.
+
+    With `follow_fleet` None, the fleet's `site_kinds` take the place of a generator's series only
+    in the steps for which that is from another year. A level of 1 after the series marks those.
     """
 
     def __init__(
@@ -65,8 +76,9 @@ class Profiles:
         net: pp.pandapowerNet,
         tables: Mapping[str, pd.DataFrame],
         own_profiles: str,
-        follow_fleet: Iterable[str],
+        follow_fleet: Iterable[str] | None,
         control: Control,
+        site_kinds: Iterable[str],
     ) -> None:
         for key in tables:
             if key not in TABLES:
@@ -85,8 +97,12 @@ class Profiles:
                 self._add_controlled(series, control)
         for key, frame in tables.items():
             self._add_table(key, frame, tables)
+        self.series_width = self.width
+        self._site_kinds = np.array(list(site_kinds), dtype=str)
+        self._followers = self._find_followers() if follow_fleet is None else []
+        self.width += len(self._followers)
         self.timed_width = self.width
-        self.followed = list(dict.fromkeys(follow_fleet))
+        self.followed = list(dict.fromkeys(follow_fleet or ()))
         for kind in self.followed:
             self._follow(kind, tables)
 
@@ -187,6 +203,25 @@ class Profiles:
         self.sources.append(TimeSeries(frame, what))
         self.width += frame.shape[1]
 
+    def _find_followers(self) -> list[_Follower]:
+        found = {}
+        for kind in FLEET_KINDS:
+            if kind not in self._site_kinds:
+                continue
+            for index, (source, peak) in self._drives_of_kind(kind).items():
+                series, column = self._series_at(source)
+                rated_level = max(self._net.sgen.p_mw[index] / peak, series.largest(column))
+                found[source] = _Follower(kind, source, rated_level)
+        return list(found.values())
+
+    def _drives_of_kind(self, kind: str) -> dict[int, Drive]:
+        """What drives the power of each running sgen of this kind, by its index."""
+        running = sgens_of_kind(self._net, kind).difference(
+            self._net.sgen.index[is_off(self._net.sgen)]
+        )
+        drives = {index: self.drives.get(("sgen", "p_mw", index)) for index in running}
+        return {index: drive for index, drive in drives.items() if drive and drive.peak}
+
     def _follow(self, kind: str, tables: Mapping[str, pd.DataFrame]) -> None:
         if kind not in FLEET_KINDS:
             raise InputError(f"follow_fleet names '{kind}'. {suggest(kind, FLEET_KINDS)}")
@@ -224,13 +259,40 @@ class Profiles:
         if local.tz != SIMBENCH_ZONE and self._from_own:
             local = on_wall_clock(local.tz_localize(None), SIMBENCH_ZONE)
         own = self.sources[0].times if self._from_own else None
-        columns, years = [np.zeros((len(times), 0))], {}
+        columns, years, is_other_year = [np.zeros((len(times), 0))], {}, {}
         for source in self.sources:
             is_local = source.what == _OWN or source.times.equals(own)
-            laid = source.on_steps(local if is_local else _like(times, source), step, any_year=True)
+            steps = local if is_local else _like(times, source)
+            laid = source.on_steps(steps, step, any_year=True)
             columns.append(laid.values)
             years[source.what] = laid.other_years
+            is_other_year[source] = source.is_outside(steps)
+        for follower in self._followers:
+            series, _ = self._series_at(follower.source)
+            columns.append(is_other_year[series][:, None])
         return np.hstack(columns), self._notes(years)
+
+    def with_fleet(
+        self, levels: np.ndarray, infeed_mw: np.ndarray, rating_mw: np.ndarray
+    ) -> np.ndarray:
+        """All levels (case, source), from those by time and the sites' infeed, which may be NaN."""
+        levels = np.array(np.broadcast_to(levels, (len(infeed_mw), levels.shape[-1])), float)
+        kinds = {*self.followed, *(follower.kind for follower in self._followers)}
+        is_of_kind = {kind: self._site_kinds == kind for kind in kinds}
+        shares = {
+            kind: _share_of_rating(infeed_mw[:, sites], rating_mw[:, sites])
+            for kind, sites in is_of_kind.items()
+        }
+        for mark, (kind, source, rated_level) in enumerate(self._followers, self.series_width):
+            is_other_year = levels[:, mark] > 0
+            if is_other_year.any() and not rating_mw[:, is_of_kind[kind]].any():
+                warn_of_network(
+                    f"The existing {kind} generators keep their profiles from another year, as "
+                    "the sites have no ratings. That understates the risk. Give rating_mw."
+                )
+            follows = is_other_year & ~np.isnan(shares[kind])
+            levels[follows, source] = rated_level * shares[kind][follows]
+        return np.column_stack([levels, *(np.nan_to_num(shares[kind]) for kind in self.followed)])
 
     def _notes(self, years: Mapping[str, list[int]]) -> list[str]:
         own = [key for key, drive in self.drives.items() if drive.source < self._from_own]
@@ -246,19 +308,34 @@ class Profiles:
         ]
         notes += [calendar_note(what, other) for what, other in years.items() if other]
         for kind in FLEET_KINDS:
-            elements = [("sgen", "p_mw", index) for index in sgens_of_kind(self._net, kind)]
-            sources = [self.drives[one].source for one in elements if one in self.drives]
             if kind in self.followed:
                 sgen = self._net.sgen.loc[sgens_of_kind(self._net, kind)]
                 count = (~is_off(sgen) & (sgen.p_mw != 0)).sum()
                 notes.append(f"{count} existing {kind} generators follow the fleet's {kind}.")
-            elif kind == "wind" and any(years[self._what(source)] for source in sources):
+                continue
+            drives = self._drives_of_kind(kind).values()
+            count = sum(bool(years[self._series_at(one.source)[0].what]) for one in drives)
+            if count and any(follower.kind == kind for follower in self._followers):
+                notes.append(
+                    f"{count} existing {kind} generators follow the fleet's {kind} where their "
+                    "profiles are from another year. To keep those, set follow_fleet = []."
+                )
+            elif count and kind == "wind" and kind in self._site_kinds:
                 notes.append(INDEPENDENT_WIND)
         return notes
 
-    def _what(self, source: int) -> str:
-        ends = np.cumsum([one.width for one in self.sources])
-        return self.sources[np.searchsorted(ends, source, "right")].what
+    def _series_at(self, source: int) -> tuple[TimeSeries, int]:
+        """The series that give this level, and its column among them."""
+        starts = np.cumsum([0, *(one.width for one in self.sources)])
+        number = np.searchsorted(starts, source, "right") - 1
+        return self.sources[number], source - starts[number]
+
+
+def _share_of_rating(infeed_mw: np.ndarray, rating_mw: np.ndarray) -> np.ndarray:
+    """Of the sites (case, site) whose infeed and rating are known; NaN if there are none."""
+    counts = ~np.isnan(infeed_mw) & (rating_mw > 0)
+    fleet_mw = np.sum(rating_mw, axis=1, where=counts)
+    return np.sum(infeed_mw, axis=1, where=counts) / np.where(fleet_mw > 0, fleet_mw, np.nan)
 
 
 def _like(times: pd.DatetimeIndex, profile: TimeSeries) -> pd.DatetimeIndex:

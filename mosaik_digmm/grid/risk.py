@@ -96,7 +96,7 @@ class GridRisk:
         ratings = {} if feeder.rating_mw is None else feeder.rating_mw
         for site, kind in zip(feeder.buses, feeder._site_kinds, strict=True):
             scales = feeder.control.mode(site) in ("cos_phi_p", "q_u") and kind != "load"
-            if site not in ratings and (scales or kind in feeder.follow_fleet):
+            if site not in ratings and (scales or kind in feeder._series.followed):
                 raise InputError(
                     f"cos phi(P), Q(U) and follow_fleet need the rating of '{site}'. Give "
                     "rating_mw to the Feeder."

@@ -130,7 +130,7 @@ class GridTable(NetworkTable):
     draws: int = Field(default=200, ge=0, le=100_000)
     limits: Literal["given", "network"] = "given"
     own_profiles: Literal["all", "generation", "none"] | None = None
-    follow_fleet: str | list[str] = Field([], description='a list such as ["wind"]')
+    follow_fleet: str | list[str] | None = Field(None, description='a list such as ["wind"]')
     profiles: ProfilesTable = ProfilesTable()
     control: Control = Control()
     curtailment: Curtailment = "none"

@@ -446,7 +446,10 @@ class Study:
         for values in (wind.actual_mw, forecasts, wind.rating_mw, prices):
             digest.update(np.nan_to_num(np.asarray(values, dtype=float), nan=-1e9).tobytes())
         digest.update(self.grid_series.load_scale.tobytes())
-        digest.update(self.grid_series.levels.tobytes())
+        levels = self.grid_series.levels
+        if feeder and not levels[:, feeder._series.series_width :].any():
+            levels = levels[:, : feeder._series.series_width]  # no step is marked for the fleet
+        digest.update(levels.tobytes())
         for name, by_step in ((b"ratings", self.ratings_mw), (b"curtailed", self.curtailed)):
             if by_step is not None:
                 digest.update(name + by_step.tobytes())

@@ -2,9 +2,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import BUSES, CABLE, at_hour, forked, readings, solved
+from feeders import BUSES, CABLE, at_hour, forked, hour_in_2016, readings, solved
 
 import mosaik_digmm as digmm
+from mosaik_digmm.common.time_series import TimeSeries
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -22,15 +23,62 @@ def assert_same_voltages(feeder, time, net):
     ("time", "hour"),
     [
         ("2016-07-05 12:00", "05.07.2016 12"),
-        ("2023-07-05 12:00", "05.07.2016 12"),
-        ("2023-07-05 10:00Z", "05.07.2016 12"),
-        ("2045-07-05 10:00Z", "05.07.2016 12"),
-        ("2023-03-26 10:00Z", "26.03.2016 12"),  # summer time began a day later in 2016
+        ("2023-07-05 12:00", "06.07.2016 12"),  # both are Wednesdays
+        ("2023-07-05 10:00Z", "06.07.2016 12"),
+        ("2045-07-05 10:00Z", "06.07.2016 12"),
+        ("2021-03-27 11:00Z", "26.03.2016 12"),  # the Saturdays before summer time
+        ("2020-01-01 12:00", "06.01.2016 12"),  # the nearest Wednesday is in 2015
     ],
 )
 def test_the_networks_own_profiles_drive_loads_generators_and_storage(time, hour):
     net = forked(profiles=True)
-    assert_same_voltages(digmm.Feeder(net, BUSES), time, at_hour(net, hour))
+    assert_same_voltages(digmm.Feeder(net, BUSES, follow_fleet=[]), time, at_hour(net, hour))
+
+
+@pytest.mark.parametrize("year", range(2017, 2025))
+def test_every_day_of_another_year_keeps_its_weekday_and_season(year):
+    stamps = pd.date_range("2016-01-01", "2016-12-31 23:00", freq="h")
+    profile = pd.DataFrame({"weekday": stamps.weekday, "day": stamps.dayofyear}, stamps)
+    times = pd.date_range(f"{year}-01-01", f"{year}-12-31 23:00", freq="h")
+    laid = TimeSeries(profile, "It").on_steps(times, pd.Timedelta(hours=1), any_year=True)
+    assert (laid.values[:, 0] == times.weekday).all()
+    assert np.abs(laid.values[:, 1] - times.dayofyear).max() <= 7
+
+
+@pytest.mark.parametrize(
+    ("year", "kinds", "following_mw"),
+    [
+        (2016, ("wind", "wind"), {}),
+        (2021, ("wind", "wind"), {0: 1.5 * 3 / 10}),
+        (2021, ("wind", "solar"), {0: 1.5 * 2 / 4, 1: 1.0 * 1 / 6}),
+        (2021, ("solar", "solar"), {1: 1.0 * 3 / 10}),
+    ],
+)
+def test_generators_follow_the_fleet_where_their_profiles_are_from_another_year(
+    year, kinds, following_mw
+):
+    net, time = forked(profiles=True), pd.Timestamp(year, 6, 1, 12)
+    kinds = dict(zip(BUSES, kinds, strict=True))
+    feeder = digmm.Feeder(net, BUSES, rating_mw={"a": 4.0, "b": 6.0}, kinds=kinds)
+    net = at_hour(net, hour_in_2016(time))
+    for index, p_mw in following_mw.items():
+        net.sgen.loc[index, "p_mw"] = p_mw
+    assert_same_voltages(feeder, time, net)
+
+
+@pytest.mark.parametrize(("time", "p_mw"), [("2021-06-01 12:00", 1.2), ("2022-05-31 12:00", 0.69)])
+def test_a_generators_table_holds_in_its_own_time_and_gives_its_rating_in_another(time, p_mw):
+    tables = {"sgen_p_mw": pd.DataFrame({0: np.arange(24) / 10}, DAY)}
+    feeder = digmm.Feeder(forked(), BUSES, profiles=tables, rating_mw={"a": 4.0, "b": 6.0})
+    net = forked()
+    net.sgen.loc[0, "p_mw"] = p_mw
+    assert_same_voltages(feeder, time, net)
+
+
+def test_without_ratings_generators_keep_their_profiles_with_a_warning():
+    net = forked(profiles=True)
+    with pytest.warns(digmm.DigmmWarning, match="keep their profiles from another year"):
+        assert_same_voltages(digmm.Feeder(net, BUSES), DAY[12], at_hour(net, "31.05.2016 12"))
 
 
 def test_tables_take_the_place_of_own_profiles_and_the_fleet_drives_existing_wind():
@@ -42,7 +90,7 @@ def test_tables_take_the_place_of_own_profiles_and_the_fleet_drives_existing_win
     }
     ratings = {"a": 4.0, "b": 6.0}
     feeder = digmm.Feeder(net, BUSES, profiles=tables, follow_fleet=["wind"], rating_mw=ratings)
-    net = at_hour(net, "01.06.2016 12")
+    net = at_hour(net, "31.05.2016 12")
     net.load.loc[[1, 2], ["p_mw", "q_mvar"]] = [[0.7, -0.2], [3.0, 1.0]]
     net.storage.loc[0, "p_mw"], net.sgen.loc[0, "p_mw"] = -0.5, 1.5 * 0.3
     assert_same_voltages(feeder, DAY[12], net)

@@ -82,8 +82,9 @@ def test_the_grid_controls_and_curtails_its_infeeds_on_the_networks_profiles():
     np.testing.assert_allclose(fed_mw + cut_mw, [1, 8])
     np.testing.assert_allclose(q_mvar, -fed_mw * np.tan(np.arccos(0.95)))
     assert found["P_limit[MW]"] == [[None], [fed_mw[1]]]
-    for step, hour in enumerate(("02.05.2016 11", "02.05.2016 12")):
+    for step, hour in enumerate(("05.05.2016 11", "05.05.2016 12")):
         net = at_hour(forked(profiles=True), hour)
+        net.sgen.loc[0, "p_mw"] = 1.5 * [1 / 8, 1][step]  # it follows the available wind
         net.load.loc[0, "q_mvar"] -= q_mvar[step]
         vm, loading = readings(solved(net, [fed_mw[step]], {"a": 3}))
         np.testing.assert_allclose(found["Vm[pu]"][step], vm, atol=1e-6)

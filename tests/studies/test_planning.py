@@ -9,11 +9,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import at_hour, forked, is_beyond, readings, solved
+from feeders import forked, is_beyond, readings, solved
 from matplotlib.transforms import Bbox
 from pandapower.control import ConstControl, ContinuousTapControl, run_control
 from pandapower.timeseries import DFData
-from planning import HOURS, SITES, WIND, cable, constant_load, plain, two_buses, write_plan
+from planning import HOURS, SITES, WIND, at_time, cable, constant_load, plain, two_buses, write_plan
 from support import command
 
 import mosaik_digmm as digmm
@@ -45,7 +45,7 @@ def test_plain_pandapower_finds_the_risk_of_the_ratings_and_of_the_map(path):
     ]
     assert sum(beyond) == 6 == round(by_bus.risk[2] * 60)
     assert found.worst_case.total_mw < found.at_risk.total_mw
-    assert "independent of the DWGs' wind" in " ".join(found.data)
+    assert "1 existing wind generators follow the fleet's wind" in " ".join(found.data)
 
 
 def test_a_budget_is_what_a_run_at_those_ratings_curtails(path):
@@ -230,11 +230,11 @@ def test_a_run_reads_tables_by_element_and_lays_own_profiles_by_calendar(path, p
     table.to_csv(path.parent / "loads.csv", sep=";", decimal=",")
     settings = {"load_p_mw": "loads.csv", "run.hours": 3, "processes": processes, "draws": 0}
     results = digmm.run_scenario(path, settings)
-    assert "2016 is matched to the run by day and time" in " ".join(
+    assert "2016 is matched to the run by season, weekday and time" in " ".join(
         results.summary["grid"]["notes"]
     )
     for time, row in results.grid.set_index("time").iterrows():
-        net = at_hour(forked(profiles=True), time.strftime("%d.%m.2016 %H"))
+        net = at_time(forked(profiles=True), time)
         net.load.loc[[0, 2], "p_mw"] = table.loc[time].to_numpy()
         net.load.loc[[0, 2], "q_mvar"] = table.loc[time].to_numpy() * [0.3, 2 / 6]
         vm, loading = readings(solved(net, WIND.actual_mw.loc[time].tolist()))
@@ -245,7 +245,7 @@ def test_a_load_profile_takes_the_place_of_the_loads_own_but_not_of_the_generato
     pd.Series(0.5, HOURS - pd.DateOffset(years=3), name="factor").to_csv(path.parent / "load.csv")
     results = digmm.run_scenario(path, {"load_profile": "load.csv", "run.hours": 1, "draws": 0})
     time = results.grid.time[0]
-    net = at_hour(forked(profiles=True), time.strftime("%d.%m.2016 %H"))
+    net = at_time(forked(profiles=True), time)
     net["load"] = copy.deepcopy(forked().load)
     vm, _ = readings(solved(net, WIND.actual_mw.loc[time].tolist(), load_scale=0.5))
     assert results.grid.vm_max_pu[0] == pytest.approx(vm.max(), abs=1e-6)
