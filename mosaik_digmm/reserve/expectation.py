@@ -17,7 +17,7 @@ from mosaik_digmm.reserve.prices import (
 from mosaik_digmm.reserve.settlement import COST_KINDS
 
 PAST_DAYS = 28
-_KEPT_DAYS = PAST_DAYS + 4  # those days end before a decision, which may lie two days back
+KEPT_DAYS = PAST_DAYS + 4  # those days end before a decision, which may lie two days back
 
 
 class PastPrices:
@@ -30,7 +30,7 @@ class PastPrices:
     def enter(self, step: int, price: float) -> None:
         """Take the next step's price, or the newest step's again."""
         earlier = self._values[: step - self._first]
-        kept = earlier[-_KEPT_DAYS * 24 * self._clock.per_hour :]
+        kept = earlier[-KEPT_DAYS * 24 * self._clock.per_hour :]
         self._first, self._values = step - len(kept), np.append(kept, price)
 
     def expected(self, steps: range) -> np.ndarray:
@@ -68,7 +68,7 @@ def expected_prices(prices: Prices, clock: Clock, steps: range, is_needed: Array
         elif is_known_ahead(directed, prices.forecasts):
             table[kind, direction] = _announced(prices, name, clock, steps)
         else:
-            past = range(steps.start - _KEPT_DAYS * 24 * clock.per_hour, steps.stop)
+            past = range(steps.start - KEPT_DAYS * 24 * clock.per_hour, steps.stop)
             series = one_series(price, clock.times(steps), what)
             history = series.given_on(clock.times(past), clock.step_length)[:, 0]
             table[kind, direction] = PastPrices(clock, history, past.stop).expected(steps)

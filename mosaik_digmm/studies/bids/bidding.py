@@ -26,6 +26,7 @@ from mosaik_digmm.studies.bids import checks, learning
 from mosaik_digmm.studies.bids.basis import constant_prices, long_table
 from mosaik_digmm.studies.bids.folder import days_bid, locked, publish, read_day
 from mosaik_digmm.studies.bids.imbalances import keep_imbalances, kept_imbalances
+from mosaik_digmm.studies.bids.past_prices import keep_past_prices, with_past_prices
 from mosaik_digmm.studies.bids.settling import settle_earlier_days, settle_replaced_day
 
 _SAME_MW = 2e-6  # the files have six decimals
@@ -70,7 +71,8 @@ def bid(
         study = _for_day(study, date)
         checks.require_forecasts(study, date)
         study.warn_of_absent_inputs()
-        study.check_known_ahead()
+        priced = with_past_prices(folder, study)
+        priced.check_known_ahead()
         checks.warn_of_unused_settings(study)
 
         learnt = learning.resume(study, folder, date, relearn)
@@ -81,7 +83,7 @@ def bid(
         checks.warn_of_late_meters(study, learnt)
         if not is_young:  # or else it keeps only the data
             learnt = learning.moved_on(study, learnt)
-        schedule = Schedule(study, learning.predict_day(study, learnt), study.expected_prices)
+        schedule = Schedule(priced, learning.predict_day(study, learnt), priced.expected_prices)
         system = None
         if study.system:
             system = SystemReserve.of(schedule, kept_imbalances(folder, study))
@@ -105,6 +107,7 @@ def bid(
         # Other sites or settings on a day that stays as it was bid are only a trial.
         if learnt.is_newest and (is_new or relearn or learnt.is_unchanged):
             learning.save(learnt, folder)
+            keep_past_prices(folder, study)
             if study.system:
                 keep_imbalances(folder, study)
         return replace(bids, summary=bids.summary | {"warnings": list(warned)})

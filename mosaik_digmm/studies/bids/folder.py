@@ -152,3 +152,13 @@ def read_day(day_folder: Path, settled: pd.DataFrame) -> DayBids:
             f"moves it to {_REPLACED_NAME}/."
         ) from None
     return DayBids(day_folder, summary, settled=settled, **tables)
+
+
+def read_times(folder: Path, name: str, like: pd.DatetimeIndex) -> pd.DataFrame | None:
+    """A table by its column `time`, in the zone of `like`. None if there is none that fits."""
+    if not (folder / f"{name}.csv").exists():
+        return None
+    kept = read_table(folder, name).set_index("time")
+    if kept.empty or (kept.index.tz is None) != (like.tz is None):  # the state's warning says so
+        return None
+    return kept.tz_convert(like.tz) if like.tz else kept

@@ -10,7 +10,7 @@ from mosaik_digmm.errors import RunError, warn
 from mosaik_digmm.reserve.system import KEPT_DAYS
 from mosaik_digmm.results.system import imbalance_record
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.studies.bids.folder import read_table
+from mosaik_digmm.studies.bids.folder import read_times
 
 _NAME = "imbalance"
 
@@ -18,7 +18,7 @@ _NAME = "imbalance"
 def kept_imbalances(folder: Path, study: Study) -> pd.DataFrame | None:
     """As an `imbalance_record` for the study's system, if there are any."""
     assert study.system is not None
-    kept = _read(folder, study)
+    kept = read_times(folder, _NAME, study.times)
     if kept is not None and study.system.imbalance_mw is None:
         return kept.assign(imbalance_mw=kept["error_mw"])
     return kept
@@ -27,7 +27,7 @@ def kept_imbalances(folder: Path, study: Study) -> pd.DataFrame | None:
 def keep_imbalances(folder: Path, study: Study) -> None:
     """The file's `imbalance_mw` is only ever a measured one."""
     assert study.system is not None
-    record, kept = imbalance_record(study), _read(folder, study)
+    record, kept = imbalance_record(study), read_times(folder, _NAME, study.times)
     if study.system.imbalance_mw is None:
         record["imbalance_mw"] = np.nan
     if kept is not None:
@@ -37,13 +37,3 @@ def keep_imbalances(folder: Path, study: Study) -> None:
         write_table(folder / f"{_NAME}.csv", record[record.index >= oldest].reset_index())
     except RunError as error:
         warn(f"{error} The bids are made all the same.")
-
-
-def _read(folder: Path, study: Study) -> pd.DataFrame | None:
-    if not (folder / f"{_NAME}.csv").exists():
-        return None
-    kept = read_table(folder, _NAME).set_index("time")
-    zone = study.times.tz
-    if kept.empty or (kept.index.tz is None) != (zone is None):  # the state's warning says so
-        return None
-    return kept.tz_convert(zone) if zone else kept
