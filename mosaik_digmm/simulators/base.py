@@ -51,6 +51,7 @@ class ModelTable:
     outputs: dict[str, str] = field(default_factory=dict)
     any_inputs: bool = False
     adds_up: bool = False  # whether an input may have several sources
+    held: tuple[str, ...] = ()  # the inputs whose events count until the next
 
     def description(self) -> ModelDescription:
         return {
@@ -81,13 +82,23 @@ def no_entity(sid: str, model: str, params: str) -> InputError:
     )
 
 
+def not_connected(sid: str, eid: str, attr: str) -> InputError:
+    return InputError(
+        f"{sid}.{eid}: the input '{attr}' is not connected. Add world.connect(source, entity, "
+        f"(..., '{attr}')). A source of events must send its first at time 0."
+    )
+
+
 def started(
     sid: str, time_resolution: float, params: dict[str, Any], own: Sequence[str]
 ) -> tuple[Pace, float | None, dict[str, Any]]:
     """Check the parameters of `world.start`. Return the pace, the fill value and the `own`."""
-    shared = ("step_size", "step_minutes", "fill_value")
-    step_size, step_minutes, fill_value = (params.get(name) for name in shared)
-    pace, known = Pace(sid, time_resolution, step_size, step_minutes), (*own, *shared)
+    shared = ("step_size", "step_minutes", "fill_value", "same_time_loops")
+    fill_value, loops = params.get("fill_value"), params.get("same_time_loops", False)
+    if not isinstance(loops, bool):
+        raise InputError(f"same_time_loops of {sid} is {loops!r}. Give True or False.")
+    pace = Pace(sid, time_resolution, params.get("step_size"), params.get("step_minutes"), loops)
+    known = (*own, *shared)
     for name in params:
         if name not in known:
             raise InputError(f"{sid} has no parameter '{name}'. {suggest(name, known)}")
@@ -118,7 +129,8 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
 
     def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Meta:
         self.pace, self.fill_value, own = started(sid, time_resolution, params, self.START_PARAMS)
-        self.sid, self.inputs = sid, StepInputs(sid, self.pace)
+        held = {attr for table in self.MODELS.values() for attr in table.held}
+        self.sid, self.inputs = sid, StepInputs(sid, self.pace, held)
         self.setup(**own)
         return self.meta
 
@@ -136,8 +148,9 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
         if (taken := self.pace.arrive(time, inputs, max_advance)) is not None:
             self.inputs.take(taken)
-            if time == 0:
-                self._check_connections()
+            self._refuse_wrong_inputs()
+            if time == 0 and self.pace.opens:
+                self._require_inputs()
                 self.until = self._until(max_advance)
                 self.begin(float(np.ceil(self.until / self.pace.ticks)))
             self.advance(self.pace.step)
@@ -148,11 +161,12 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
         return end_of_run(self) if self.inputs.latest else max_advance
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
-        data = {
+        if self.pace.idles:
+            return self.pace.no_news()
+        return {
             eid: {a: with_fill_value(a, self.output(eid, a), self.fill_value) for a in attrs}
             for eid, attrs in outputs.items()
         }
-        return self.pace.dated(data)
 
     def setup(self) -> None:
         """Take the parameters of `world.start`."""
@@ -174,20 +188,21 @@ class SteppedSimulator(mosaik_api_v3.Simulator):
     def needed_inputs(self, table: ModelTable) -> set[str]:
         return set(table.inputs)
 
-    def _check_connections(self) -> None:
+    def _require_inputs(self) -> None:
         for model, table in self.MODELS.items():
             for eid in self.entities[model]:
                 given = self.inputs.latest.get(eid, {})
                 if absent := sorted(self.needed_inputs(table) - given.keys()):
-                    attr = absent[0]
-                    raise InputError(
-                        f"{self.sid}.{eid}: the input '{attr}' is not connected. "
-                        f"Add world.connect(source, entity, (..., '{attr}'))."
-                    )
-                if table.any_inputs:
-                    continue
-                for attr in given:
-                    if attr not in table.inputs | table.optional_inputs:
+                    raise not_connected(self.sid, eid, absent[0])
+
+    def _refuse_wrong_inputs(self) -> None:
+        """With every call, as an event may first come at any time."""
+        for model, table in self.MODELS.items():
+            if table.any_inputs:
+                continue
+            for eid in self.entities[model]:
+                for attr in self.inputs.latest.get(eid, ()):
+                    if attr not in table.inputs and attr not in table.optional_inputs:
                         raise InputError(f"{self.sid}.{eid}: '{attr}' is an output. Disconnect it.")
                     if not table.adds_up:
                         self.inputs.source(eid, attr)  # refuses a second one

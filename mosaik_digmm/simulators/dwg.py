@@ -71,6 +71,7 @@ class DWGSimulator(SteppedSimulator):
                 "P_available[MW]": "What it would feed in with no set point",
                 "P_curtailed[MW]": "What the set point cuts from that",
             },
+            held=(LIMIT,),
         ),
         "Pool": ModelTable(
             outputs={"distribution": "That of the fleet's total error, or None"} | _DAY_AHEAD

@@ -23,6 +23,11 @@ BUS_INPUTS = {
 _STEPS_AT_ONCE = 1024
 
 
+def through_infeed(source: str, eid: str) -> str:
+    """In `bus_inputs`, an Infeed's source that also feeds its bus in another way."""
+    return f"{source} through {eid}"
+
+
 def with_tables(settings: Mapping[str, Any], step_minutes: int) -> dict[str, Any]:
     """A Feeder's settings, with the profiles that are given as paths read."""
     tables = {

@@ -20,12 +20,20 @@ from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import build_network, only_network_classes, simbench_network
 from mosaik_digmm.grid.profiles import Element
 from mosaik_digmm.grid.readings import CaseReadings, Readings
-from mosaik_digmm.simulators.base import ModelTable, no_entity, plain, started, with_fill_value
+from mosaik_digmm.simulators.base import (
+    ModelTable,
+    no_entity,
+    not_connected,
+    plain,
+    started,
+    with_fill_value,
+)
 from mosaik_digmm.simulators.feeder import (
     BUS_INPUTS,
     KIND_PARAM,
     SITE_PARAMS,
     StepLevels,
+    through_infeed,
     with_tables,
 )
 from mosaik_digmm.simulators.feeds import RATING
@@ -161,15 +169,15 @@ class GridSimulator(Simulator):
         if (taken := self._pace.arrive(time, inputs, max_advance)) is not None:
             self._take(taken)
             self._solve(time)
-        return self._pace.next_time
+        return self._pace.regular_after(time)
 
     def _take(self, inputs: InputData) -> None:
-        """An input holds until the next, as in the adapter."""
+        """Each source's value holds until its next, and the sources at one element add up."""
         known = len(self._fed)
         for eid, attrs in inputs.items():
             for attr, by_source in attrs.items():
-                numbers = self._numbers(eid, attr, by_source)
-                self._inputs.setdefault(eid, {})[attr] = numbers
+                numbers = self._inputs.setdefault(eid, {}).setdefault(attr, {})
+                numbers |= self._numbers(eid, attr, by_source)
                 value = sum(numbers.values())
                 if eid != "Grid" and eid not in self._sites:
                     self._fed[self._element(eid, attr)] = value
@@ -178,13 +186,9 @@ class GridSimulator(Simulator):
         if len(self._fed) > known:
             self._grid.flow.add_inputs(list(self._fed)[known:])
             self._readings = None
-        is_first = self._flows is None
         for eid in self._sites:
-            if is_first and AVAILABLE not in inputs.get(eid, ()):
-                raise InputError(
-                    f"{self._sid}.{eid}: the input '{AVAILABLE}' is not connected. Add "
-                    f"world.connect(dwg, infeed, '{AVAILABLE}')."
-                )
+            if AVAILABLE not in self._inputs.get(eid, ()):
+                raise not_connected(self._sid, eid, AVAILABLE)
 
     def _take_own(self, eid: str, attr: str, numbers: dict[str, float]) -> None:
         if len(numbers) > 1:
@@ -268,13 +272,14 @@ class GridSimulator(Simulator):
             self._has_results = True
 
     def get_data(self, outputs: OutputRequest) -> OutputData:
-        found = {
+        if self._pace.idles:
+            return self._pace.no_news()
+        return {
             eid: {
                 attr: with_fill_value(attr, value, self._fill_value) for attr, value in data.items()
             }
             for eid, data in super().get_data(outputs).items()
         }
-        return self._pace.dated(found)
 
     def get_entity_data(self, eid: str, attrs: list[str]) -> dict[str, Any]:
         return {attr: self._output(eid, attr) for attr in attrs}
@@ -345,5 +350,8 @@ class GridSimulator(Simulator):
         found = {eid: copy.deepcopy(attrs) for eid, attrs in self._inputs.items()}
         for eid, site in self._sites.items():
             bus = found.setdefault(f"Bus-{site['bus']}", {})
-            bus.setdefault("P_gen[MW]", {}).update(found.pop(eid)[AVAILABLE])
+            fed_mw = bus.setdefault("P_gen[MW]", {})
+            for source, available_mw in found.pop(eid)[AVAILABLE].items():
+                name = through_infeed(source, eid) if source in fed_mw else source
+                fed_mw[name] = available_mw
         return found

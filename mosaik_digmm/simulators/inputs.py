@@ -10,13 +10,12 @@ import numpy as np
 from mosaik_api_v3.types import InputData
 
 from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.simulators.pace import Pace, merged
-
-Port = tuple[str, str, str]  # entity, attribute and source
+from mosaik_digmm.simulators.pace import Pace
+from mosaik_digmm.simulators.ports import Port, by_port, merged
 
 
 def is_missing(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
+    return value is None or (isinstance(value, float | np.floating) and math.isnan(value))
 
 
 def _is_number(value: Any) -> bool:
@@ -54,10 +53,13 @@ class Tally:
 
 
 class StepInputs:
-    """The `latest` inputs count until the step ends, so a mean is final with the last."""
+    """The `latest` inputs count until the step ends, so a mean is final with the last.
 
-    def __init__(self, sid: str, pace: Pace) -> None:
-        self.sid, self.pace = sid, pace
+    The attributes in `held` count until their next value, even if they come as events.
+    """
+
+    def __init__(self, sid: str, pace: Pace, held: Collection[str]) -> None:
+        self.sid, self.pace, self._held = sid, pace, held
         self.latest: InputData = {}
         self._earlier: dict[Port, Tally] = {}
         self._flagged: set[tuple[str, str]] = set()
@@ -65,14 +67,15 @@ class StepInputs:
 
     def take(self, inputs: InputData) -> None:
         if self.pace.opens:
-            self.latest, self._earlier, self._flagged = {}, {}, set()
-        for eid, attrs in self.latest.items():
-            for attr, by_source in attrs.items():
-                for source, value in by_source.items():
-                    if _is_number(value):
-                        tally = self._earlier.get((eid, attr, source), Tally())
-                        ticks = self.pace.time - self._since
-                        self._earlier[eid, attr, source] = tally.plus(value, ticks)
+            self.latest = {
+                eid: {attr: by_source for attr, by_source in attrs.items() if attr in self._held}
+                for eid, attrs in self.latest.items()
+            }
+            self._earlier, self._flagged = {}, set()
+        elif ticks := self.pace.time - self._since:
+            for port, value in by_port(self.latest):
+                if _is_number(value):
+                    self._earlier[port] = self._earlier.get(port, Tally()).plus(value, ticks)
         self.latest, self._since = merged(self.latest, inputs), self.pace.time
 
     def tally(self, eid: str, attr: str, source: str) -> Tally | None:

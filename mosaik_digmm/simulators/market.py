@@ -26,7 +26,8 @@ _AHEAD = {f"{name}[1/MWh]": f"{name}_ahead[1/MWh]" for name in PRICE_CELLS}
 
 MARKET = ModelTable(
     optional_inputs=dict.fromkeys(_CELLS, "This step's price, over the constant")
-    | dict.fromkeys(_AHEAD.values(), "List of its coming values, for the cheapest bids at a gate")
+    | dict.fromkeys(_AHEAD.values(), "List of its coming values, for the cheapest bids at a gate"),
+    held=tuple(_CELLS),
 )
 
 
@@ -84,9 +85,7 @@ class Market:
     def open(self, eids: list[str], steps: float) -> None:
         """Call this before the first of the run's `steps`, with the Market's entity if any."""
         inputs, self._eid = self._inputs, next(iter(eids), "")
-        for attr in self._varying:
-            if not is_known_ahead(attr.removesuffix("[1/MWh]"), self._forecasts):
-                self._past[attr] = PastPrices(self._clock, self._history.get(attr, ()))
+        self._open_past_prices()
         if unused := self._history.keys() - self._past.keys():
             raise InputError(
                 f"{inputs.sid} has history_prices for '{min(unused)}', which is known ahead or is "
@@ -109,6 +108,13 @@ class Market:
             self._ahead[attr] = LookAhead(inputs, self._eid, attr, ahead_attr)
             self._ahead[attr].check_connections()
 
+    def _open_past_prices(self) -> None:
+        """For those known only afterwards. One that comes as events may first come in any step."""
+        for attr in self._varying:
+            name = attr.removesuffix("[1/MWh]")
+            if attr not in self._past and not is_known_ahead(name, self._forecasts):
+                self._past[attr] = PastPrices(self._clock, self._history.get(attr, ()))
+
     @property
     def _varying(self) -> list[str]:
         return [attr for attr in _CELLS if self._inputs.connected(self._eid, attr)]
@@ -119,6 +125,7 @@ class Market:
             return self._constants
         for ahead in self._ahead.values():
             ahead.watch()
+        self._open_past_prices()
         prices = self._constants.copy()
         for attr in self._varying:
             price = self._inputs.means([self._eid], attr)[0]

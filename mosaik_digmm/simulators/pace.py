@@ -8,9 +8,11 @@ import pandas as pd
 from mosaik_api_v3.types import InputData, OutputData
 
 from mosaik_digmm.common.clock import STEP_MINUTES, Clock, checked_step, market_times
-from mosaik_digmm.errors import InputError
+from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.simulators.ports import Port, changed_ports, merged
 
 SOME_MIDNIGHT = pd.Timestamp("1970-01-01")
+_NEVER = 2**53  # a tick beyond the end of any run
 
 
 def step_ticks(step_minutes: int, time_resolution: float) -> int:
@@ -34,17 +36,6 @@ def _step_minutes(sid: str, time_resolution: float, step_size: int | None) -> in
     return int(minutes)
 
 
-def merged(earlier: InputData, later: InputData) -> InputData:
-    """An event is delivered once, so it is kept beside what comes after it."""
-    if not earlier:
-        return later
-    found = {eid: {attr: dict(by) for attr, by in attrs.items()} for eid, attrs in earlier.items()}
-    for eid, attrs in later.items():
-        for attr, by_source in attrs.items():
-            found.setdefault(eid, {}).setdefault(attr, {}).update(by_source)
-    return found
-
-
 class Pace:
     """mosaik calls a simulator every `step_size` ticks, and in between whenever an input comes.
 
@@ -52,7 +43,12 @@ class Pace:
     """
 
     def __init__(
-        self, sid: str, time_resolution: float, step_size: int | None, step_minutes: int | None
+        self,
+        sid: str,
+        time_resolution: float,
+        step_size: int | None,
+        step_minutes: int | None,
+        same_time_loops: bool,
     ) -> None:
         if step_size is not None and (not isinstance(step_size, int) or step_size < 1):
             raise InputError(f"step_size of {sid} is {step_size!r}. Give a whole number of ticks.")
@@ -68,7 +64,11 @@ class Pace:
                 "divisor of it."
             )
         self.time, self.next_time, self.opens = -1, 0, True
-        self._idles, self._by_seconds = False, False
+        self._sid, self._same_time_loops = sid, same_time_loops
+        self.idles = False  # whether the latest call was passed over
+        self._by_seconds = self._has_warned = self._expects_next_tick = False
+        self._given: InputData = {}
+        self._self_timed: set[Port] = set()
         self._passed_over: InputData = {}
 
     @property
@@ -89,34 +89,81 @@ class Pace:
         """Whether no more inputs are expected in this step."""
         return self.next_time >= self.end
 
+    def regular_after(self, time: int) -> int:
+        """The next call that needs no input."""
+        return (time // self.step_size + 1) * self.step_size
+
     def arrive(self, time: int, inputs: InputData, max_advance: int) -> InputData | None:
         """Return the inputs to act on, or None if they count from the next call on.
 
         Those are the answers in a feedback loop, which a weak or time-shifted connection brings
         at once or one tick later. Acting on them would set the loop spinning.
         """
-        is_off_step = time < self.next_time and not self._may_step_at(time)
-        is_shifted = is_off_step and time == self.time + 1
-        self._idles = time == self.time or is_shifted
-        inputs = merged(self._passed_over, inputs)
-        self._passed_over = inputs if self._idles else {}
-        if not self._idles:
-            self._by_seconds |= is_off_step
-            self.opens = time // self.ticks != self.step
-            self.time = time
-        regular = (time // self.step_size + 1) * self.step_size
-        next_input = max_advance + 1
-        is_sooner = time < next_input < regular and self._may_step_at(next_input)
-        self.next_time = next_input if is_sooner else regular
-        return None if self._idles else inputs
+        if time == self.time:
+            self.idles = not self._goes_round_again(inputs)
+        elif time % self.step_size == 0:
+            self.idles = False
+        else:
+            self.idles = self._is_shifted_answer(time, inputs)
+            self._by_seconds |= not (self.idles or self._is_on_the_minute(time))
+        self._given = merged(self._given, inputs)
+        self._expects_next_tick = max_advance <= time
+        self.next_time = self._next_call(time, max_advance + 1)
+        self._passed_over = merged(self._passed_over, inputs)
+        if self.idles:
+            return None
+        self.opens = time // self.ticks != self.step
+        self.time = time
+        taken, self._passed_over = self._passed_over, {}
+        return taken
 
-    def _may_step_at(self, time: int) -> bool:
-        """Off the minute, a tick is rather a shift or the run's end, until a source shows more."""
-        return self._by_seconds or round(time * self.tick_seconds, 6) % 60 == 0
+    def _goes_round_again(self, inputs: InputData) -> bool:
+        changed = changed_ports(self._given, inputs)
+        if changed and not (self._same_time_loops or self._has_warned):
+            self._has_warned = True
+            eid, attr, source = min(changed)
+            warn(
+                f"{self._sid}.{eid}: '{attr}' came from {source} in a same-time loop, after "
+                f"{self._sid} had stepped, so it counts only from the next step or input on. Start "
+                f"{self._sid} with same_time_loops=True to step again until the loop rests, or "
+                "connect with time_shifted=1 if the delay is meant."
+            )
+        return bool(changed) and self._same_time_loops
 
-    def dated(self, outputs: Any) -> OutputData:
-        """A call that was passed over has no news, and so must wake no other simulator."""
-        return outputs | {"time": self.next_time} if self._idles else outputs
+    def _is_shifted_answer(self, time: int, inputs: InputData) -> bool:
+        """mosaik does not tell a shifted connection from a source that steps a tick later.
+
+        A source is known to keep its own time once it has changed at a tick that follows neither
+        a call that was acted on nor a full minute. mosaik also foresees its steps.
+        """
+        changed = changed_ports(self._given, inputs)
+        if time > self.time + 1:
+            if not self._is_on_the_minute(time - 1):
+                self._self_timed |= changed
+            return False
+        is_closing = self._by_seconds and time + 1 == self.regular_after(time)
+        is_self_timed = self._expects_next_tick and bool(changed & self._self_timed)
+        return not (self._is_on_the_minute(time) or is_closing or is_self_timed)
+
+    def _next_call(self, time: int, next_input: int) -> int:
+        regular = self.regular_after(time)
+        if not time < next_input < regular:
+            return regular
+        if self._is_on_the_minute(next_input):
+            return next_input
+        if not self._by_seconds:  # it is rather a shift, or the run's end
+            return regular
+        # A shifted answer hides the inputs after it, so the step stays open until its last tick.
+        return regular - 1 if next_input == time + 1 else next_input
+
+    def _is_on_the_minute(self, time: int) -> bool:
+        return round(time * self.tick_seconds, 6) % 60 == 0
+
+    @staticmethod
+    def no_news() -> OutputData:
+        """The outputs of a call that was passed over: they wake nobody, and replace nothing."""
+        nothing: Any = {"time": _NEVER}
+        return nothing
 
 
 def first_time(sid: str, start_time: Any, market_zone: str | None) -> pd.Timestamp:

@@ -58,6 +58,7 @@ class ParticipantSimulator(DWGSimulator):
         "DWG": ModelTable(
             params={"site": "One of the sites in its own data. Create them all"},
             optional_inputs={LIMIT: DWGSimulator.MODELS["DWG"].optional_inputs[LIMIT]},
+            held=(LIMIT,),
             outputs=DWGSimulator.MODELS["DWG"].outputs
             | {
                 "P_forecast[MW]": "This step's forecast",

@@ -1,5 +1,6 @@
 """A sink that keeps whatever is connected to it."""
 
+import copy
 import csv
 import json
 import math
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
-from mosaik_api_v3.types import InputData
+from mosaik_api_v3.types import InputData, Meta
 
 from mosaik_digmm._plumbing.writing import as_text, write_table
 from mosaik_digmm.common.clock import in_hours
@@ -24,6 +25,10 @@ class RecorderSimulator(SteppedSimulator):
     MODELS: ClassVar = {"Recorder": ModelTable(any_inputs=True)}
     START_PARAMS = ("file",)
     EXTRA_METHODS = ("records",)
+
+    def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Meta:
+        # With no outputs it cannot keep a loop going, and it is to record where one rests.
+        return super().init(sid, time_resolution, **{"same_time_loops": True} | params)
 
     def setup(self, file: str | None = None) -> None:
         if file and Path(file).is_dir():
@@ -58,7 +63,8 @@ class RecorderSimulator(SteppedSimulator):
         return tally.lowest if attr in _LOWEST else tally.mean
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
-        next_time = super().step(time, inputs, max_advance)
+        # A source in this process may go on to change the list that it has sent.
+        next_time = super().step(time, copy.deepcopy(inputs), max_advance)
         if self._file and time == self.pace.time and (self.pace.closes or next_time >= self.until):
             self._steps_done = self.pace.step + 1
             # Where the end is unknown, it shows in that max_advance stops there, and at no input.

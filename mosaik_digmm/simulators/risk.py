@@ -1,6 +1,8 @@
 """Joint scenarios and the feeder's risk, step by step."""
 
 import math
+from collections.abc import Iterable, Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -28,10 +30,13 @@ from mosaik_digmm.simulators.feeder import (
     KIND_PARAM,
     SITE_PARAMS,
     StepLevels,
+    through_infeed,
     with_tables,
 )
 from mosaik_digmm.simulators.pace import first_time
+from mosaik_digmm.simulators.ports import Port, by_port
 
+_SITE_INPUTS = ("distribution", "P_actual[MW]")
 _CURTAILMENT = {
     "p_curtailment": "Probability that the limits need it curtailed",
     "P_curtailed_expected[MW]": "The mean of what they need cut",
@@ -69,11 +74,13 @@ class GridRiskSimulator(SteppedSimulator):
                 "p_voltage_rise": "Probability of too large a voltage rise; None with no limit",
                 "p_contingency": "The same of a broken limit after any of the contingencies",
             },
+            held=("load_scale", "bus_inputs"),
         ),
         "Bus": ModelTable(
             params={"bus": "Its index"},
             optional_inputs=dict.fromkeys(BUS_INPUTS, "As for the adapter's Bus, and added up"),
             adds_up=True,
+            held=tuple(BUS_INPUTS),
         ),
     }
 
@@ -149,6 +156,7 @@ class GridRiskSimulator(SteppedSimulator):
         self._shuffle = SchaakeShuffle(len(self._buses), clock, self._seed)
         self._ready = False
         self._elements: dict[tuple[str, str], Element] = {}
+        self._site_sources: dict[tuple[str, str], str] = {}
         self._world = yield self.mosaik.get_related_entities(None)
 
     def begin(self, steps: float) -> None:
@@ -161,37 +169,61 @@ class GridRiskSimulator(SteppedSimulator):
     def _warn_of_unseen_infeed(self) -> None:
         """mosaik tells who is connected to a grid's bus, though not in which direction."""
         nodes = self._world["nodes"]
-        seen = {one for attrs in self.inputs.latest.values() for by in attrs.values() for one in by}
-        for edge in self._world["edges"]:
-            for bus, other in (edge[:2], edge[1::-1]):
-                sids = {self.sid, *(full_id.partition(".")[0] for full_id in (bus, other))}
-                unseen = other not in seen and nodes[other]["type"] != "Recorder"
-                if nodes[bus]["type"] == "Bus" and len(sids) == 3 and unseen:
-                    warn(
-                        f"{other} is connected to {bus}. If it feeds or draws power there, "
-                        f"{self.sid} does not count that. Connect the Grid's 'bus_inputs' to the "
-                        f"Risk, or connect it to a Bus of {self.sid} too."
-                    )
-                    return
+        links = [link for edge in self._world["edges"] for link in (edge[:2], edge[1::-1])]
+        bus_of = {f"{self.sid}.{eid}": eid for eid in self.entities["Bus"]}
+        bus_of |= {f"{self.sid}.Infeed-{site}": f"Bus-{bus}" for site, bus in self._buses.items()}
+        seen = {(bus_of[own], other) for own, other in links if own in bus_of}
+        own_dwgs = {other for _, other in seen if nodes[other]["type"] == "DWG"}
+        for bus, other in links:
+            grid, _, eid = bus.partition(".")
+            sids = {self.sid, grid, other.partition(".")[0]}
+            if nodes[bus]["type"] != "Bus" or len(sids) < 3 or nodes[other]["type"] == "Recorder":
+                continue
+            if (eid, other) not in seen and other not in own_dwgs:
+                warn(
+                    f"{other} is connected to {bus}. If it feeds or draws power there, "
+                    f"{self.sid} does not count that. Connect the Grid's 'bus_inputs' to the "
+                    f"Risk, or connect it to a Bus of {self.sid} too."
+                )
+                return
 
     def _other_inputs(self) -> dict[tuple[str, str], float]:
-        """What is fed at buses and generators, by entity and attribute, but for the DWGs' own."""
-        inputs, found = self.inputs, dict[tuple[str, str], dict[str, float]]()
-        own = {
-            inputs.source(eid, attr)
-            for eid in self.entities["Infeed"]
-            for attr in ("distribution", "P_actual[MW]")
-        }
+        """What is fed at buses and generators, by entity and attribute, but for the sites' own."""
+        inputs, fed = self.inputs, dict[Port, float]()
         for given in filter(None, inputs.values(self.entities["Risk"], "bus_inputs")):
-            found |= {(e, a): by for e, attrs in given.items() for a, by in attrs.items()}
+            fed.update(by_port(given))
         for eid in self.entities["Bus"]:
             for attr in inputs.latest.get(eid, ()):
-                found[eid, attr] = found.get((eid, attr), {}) | inputs.mean_by_source(eid, attr)
-        return {
-            port: np.nansum(numbers)
-            for port, by_source in found.items()
-            if (numbers := [value for source, value in by_source.items() if source not in own])
-        }
+                for source, mean in inputs.mean_by_source(eid, attr).items():
+                    fed[eid, attr, source] = mean
+        for site in self._buses:
+            if own := next((port for port in self._site_ports(site, fed) if port in fed), None):
+                del fed[own]
+        totals: dict[tuple[str, str], float] = {}
+        for (eid, attr, _), value in fed.items():
+            if not math.isnan(value):
+                totals[eid, attr] = totals.get((eid, attr), 0.0) + value
+        return totals
+
+    def _site_ports(self, site: str, fed: Iterable[Port]) -> Iterator[Port]:
+        """Where a site's own power may enter the grid, the likeliest first.
+
+        The scenarios take the place of that one input. Its source may feed others, as a CSV file's
+        entity does.
+        """
+        eid, bus = f"Infeed-{site}", self._buses[site]
+        generators = self._net.gen.index[self._net.gen.bus == bus]
+        for attr in _SITE_INPUTS:
+            if (source := self._site_sources.get((eid, attr))) is None:
+                continue
+            yield f"Bus-{bus}", "P_gen[MW]", through_infeed(source, eid)
+            if self._kinds[site] == "load":
+                yield f"Bus-{bus}", "P_load[MW]", source
+            yield f"Bus-{bus}", "P_gen[MW]", source
+            for index in generators:
+                yield f"ControlledGen-{index}", "P[MW]", source
+            if self._world["nodes"][source]["type"] == "DWG":  # it has no power but the site's
+                yield from (port for port in fed if port[2] == source)
 
     def _input_levels(self, others: dict[tuple[str, str], float]) -> np.ndarray:
         flow, known = self._grid._model.flow, len(self._elements)
@@ -210,6 +242,9 @@ class GridRiskSimulator(SteppedSimulator):
 
     def advance(self, step: int) -> None:
         infeeds = self.entities["Infeed"]
+        for eid, attr in product(infeeds, _SITE_INPUTS):  # an event may not come in every step
+            if source := self.inputs.source(eid, attr):
+                self._site_sources[eid, attr] = source
         errors = self.distributions(infeeds, self.inputs.values(infeeds, "distribution"))
         self._known = not np.isnan(errors.forecast_mw).all()
         self._ready |= self._known
