@@ -1,5 +1,6 @@
 """Refusals and warnings for a network on which `runpp` fails obscurely, or misleads."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -7,16 +8,21 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.errors import DigmmWarning, InputError, suggest
+from mosaik_digmm.grid.understood import OPTIONS, TABLES, Table, Use, options_with
 
 # pandapower sums these cumulatively, so one NaN spoils the flow even if it is out of service.
-_POWER_COLUMNS = dict.fromkeys(("load", "sgen", "storage"), ("p_mw", "q_mvar", "scaling"))
-_BUS_COLUMNS = {
-    **dict.fromkeys((*_POWER_COLUMNS, "asymmetric_load", "gen", "ext_grid"), ("bus",)),
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-}
+_SUMMED = (
+    "load",
+    "sgen",
+    "storage",
+    "motor",
+    "asymmetric_load",
+    "asymmetric_sgen",
+    "ward",
+    "xward",
+)
+_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 def require_network(net: Any, origin: str) -> pp.pandapowerNet:
@@ -32,28 +38,95 @@ def check_network(net: pp.pandapowerNet) -> None:
             raise InputError(
                 f"net.{table}.in_service is not boolean. Convert it with astype(bool)."
             )
-    for table in ("bus", *_BUS_COLUMNS):
-        elements = net[table]
-        _refuse(net, table, elements.index.duplicated(), "shares its index. Give each its own.")
-        for column in _BUS_COLUMNS.get(table, ()):
-            unknown = ~elements[column].isin(net.bus.index)
-            _refuse(net, table, unknown, f"has a {column} that is not in net.bus. Correct it.")
-        for column in _POWER_COLUMNS.get(table, ()):
-            _refuse(net, table, elements[column].isna(), f"has no {column}. Give it a number.")
+    _check_options(net.get("user_pf_options", {}))
+    _refuse_what_is_not_understood(net)
+    for table, understood in TABLES.items():
+        if understood.needed and len(net.get(table, ())):
+            _check_rows(net, table, understood.needed.split())
+    _check_switches(net)
     rated_ka = net.line.max_i_ka * net.line.df * net.line.parallel
     _refuse(net, "line", rated_ka <= 0, "has no capacity. Give max_i_ka, df and parallel above 0.")
-
-    options = net.get("user_pf_options", {})
-    for option, usual in (("ac", True), ("only_v_results", False)):
-        if bool(options.get(option, usual)) != usual:
-            raise InputError(
-                f"net.user_pf_options has {option}={options[option]}, but both voltages and "
-                "loadings are needed. Remove that option."
-            )
     if unrated := name_rows(net, "line", rated_ka.isna() & net.line.in_service):
         warn_of_network(
             f"{unrated} has no rating, so it is never overloaded. Give its max_i_ka and df."
         )
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    for name in options:
+        if name not in OPTIONS:
+            raise InputError(
+                f"net.user_pf_options has '{name}', which the studies do not understand. Remove "
+                f"it. {suggest(name, OPTIONS)}"
+            )
+    for name, value in options_with(Use.REFUSED, options).items():
+        raise InputError(
+            f"net.user_pf_options has {name}={value}, but the voltages and loadings of an AC "
+            "power flow are needed. Remove that option."
+        )
+
+
+@functools.cache
+def _pandapowers_columns() -> dict[str, set[str]]:
+    """By table. Any others are the user's own, which no power flow reads."""
+    return {
+        table: set(elements.columns)
+        for table, elements in pp.create_empty_network().items()
+        if isinstance(elements, pd.DataFrame) and not table.startswith(("res_", "_"))
+    }
+
+
+def _refuse_what_is_not_understood(net: pp.pandapowerNet) -> None:
+    for table, columns in _pandapowers_columns().items():
+        understood = TABLES.get(table, Table(Use.REFUSED))
+        if understood.use is Use.UNUSED or not len(net.get(table, ())):
+            continue
+        running = in_service(net[table])
+        if understood.use is Use.REFUSED:
+            problem = "is an element that the studies do not understand. Take it out of service."
+            _refuse(net, table, running, problem)
+        for column in sorted(columns.intersection(net[table]) - understood.columns):
+            problem = f"has {column}, which the studies do not understand. Clear that column."
+            _refuse(net, table, running & _is_set(net[table][column]), problem)
+    for kind in ("z", "i"):
+        old, new = f"const_{kind}_percent", [f"const_{kind}_{part}_percent" for part in "pq"]
+        if old in net.load:
+            is_lost = _is_set(net.load[old]) & ~_is_set(net.load[new[0]])
+            problem = f"has {old}, which pandapower no longer reads. Give {' and '.join(new)}."
+            _refuse(net, "load", is_lost & in_service(net.load), problem)
+
+
+def _is_set(values: pd.Series) -> pd.Series:
+    return values.notna() & ~values.isin([0, ""])
+
+
+def _check_rows(net: pp.pandapowerNet, table: str, needed: list[str]) -> None:
+    elements = net[table].reindex(columns=needed)
+    _refuse(net, table, elements.index.duplicated(), "shares its index. Give each its own.")
+    if "in_service" in net[table]:
+        _refuse(net, table, net[table].in_service.isna(), "has no in_service. Give True or False.")
+    counts = in_service(net[table]) | (table in _SUMMED)
+    for column in needed:
+        if "bus" in column.split("_"):
+            buses = "bus_dc" if "_dc" in column else "bus"
+            unknown = ~elements[column].isin(net[buses].index)
+            _refuse(net, table, unknown, f"has a {column} that is not in net.{buses}. Correct it.")
+        _refuse(net, table, elements[column].isna() & counts, f"has no {column}. Fill that in.")
+
+
+def _check_switches(net: pp.pandapowerNet) -> None:
+    switch = net.switch
+    for kind, table in _SWITCHED.items():
+        unknown = (switch.et == kind) & ~switch.element.isin(net[table].index)
+        _refuse(net, "switch", unknown, f"has an element that is not in net.{table}. Correct it.")
+    joins_buses = (switch.et == "b") & switch.closed.astype(bool)
+    problem = "has no z_ohm, so pandapower would take it as open. Give 0, or its impedance."
+    _refuse(net, "switch", joins_buses & switch.z_ohm.isna(), problem)
+
+
+def in_service(elements: pd.DataFrame) -> pd.Series:
+    """All rows are, in a table without that column."""
+    return elements.get("in_service", pd.Series(True, elements.index)).astype(bool)
 
 
 def converges(net: pp.pandapowerNet, solve: Callable[[pp.pandapowerNet], object]) -> bool:

@@ -134,6 +134,13 @@ class Feeder:
         supplied = supplied_buses(self.net, supply_graph(self.net))
         if not supplied:
             raise InputError("The network has no supply. Put an ext_grid or slack gen in service.")
+        vsc = self.net.vsc
+        is_slack = vsc.in_service & (vsc.control_mode_ac == "slack") & vsc.bus.isin(supplied)
+        if converter := name_rows(self.net, "vsc", is_slack):
+            raise InputError(
+                f"{converter} is a slack, so the wind would load its DC grid, whose limits the "
+                "studies do not check. Give it another control_mode_ac."
+            )
         for site, bus in self.buses.items():
             if not isinstance(bus, Integral):
                 raise InputError(f"Site '{site}' is at bus {bus!r}. Give a bus's index, such as 5.")

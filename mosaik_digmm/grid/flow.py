@@ -4,19 +4,19 @@ import time
 from collections.abc import Mapping
 
 import numpy as np
+import pandapower as pp
 
 from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.grid.cases import Cases, Elements, Flows, Injections
-from mosaik_digmm.grid.checks import name_rows, warn_of_network
+from mosaik_digmm.grid.checks import in_service, name_rows, warn_of_network
 from mosaik_digmm.grid.control import reactive_by_power, reactive_range
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.matrices import MatrixFlow, has_matrices
 from mosaik_digmm.grid.profiles import Drive, Element, without_profiles
-from mosaik_digmm.grid.reference import PandapowerFlow
+from mosaik_digmm.grid.reference import PandapowerFlow, without_options
 from mosaik_digmm.grid.taps import TapChangers
+from mosaik_digmm.grid.understood import TABLES, Use, options_with
 
-_FACTS_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
-_SOLVER_OPTIONS = ("algorithm", "tolerance_mva")
 _PROBE_RISE_PU = 0.02
 _MAX_RETRIES_FAILED, _MANY_RETRIES = 3, 300
 _MAX_TAP_STEPS = 60
@@ -28,21 +28,21 @@ def _obstacle(reference: PandapowerFlow) -> str:
     net = reference.net
     if reference.by_run_control:
         return name_rows(net, "controller", net.controller.index.isin(reference.by_run_control))
-    options = net.get("user_pf_options", {})
-    holds_voltage = net.gen.in_service.any() or net.dcline.in_service.any()
-    limited = net.sgen.filter(regex="^m(in|ax)_q_mvar$").notna().any(axis=None)
-    for option, matters in (
-        ("enforce_q_lims", holds_voltage or limited),
-        ("enforce_p_lims", True),
-        ("distributed_slack", True),
-        ("tdpf", True),
-    ):
-        if matters and options.get(option):
+    for option in options_with(Use.RUNPP, net.get("user_pf_options", {})):
+        if option != "enforce_q_lims" or _has_reactive_limits(net):
             return f"{option} in net.user_pf_options"
-    if options.get("trafo_loading") == "power":
-        return "trafo_loading='power' in net.user_pf_options"
-    devices = (name_rows(net, t, net[t].in_service) for t in _FACTS_TABLES if t in net)
-    return next(filter(None, devices), "")
+    for table, understood in TABLES.items():
+        if understood.use is Use.RUNPP and table in net and in_service(net[table]).any():
+            return name_rows(net, table, in_service(net[table]))
+    return ""
+
+
+def _has_reactive_limits(net: pp.pandapowerNet) -> bool:
+    holds_voltage = net.gen.in_service.any() or net.dcline.in_service.any()
+    sgen = net.sgen.reindex(columns=["min_q_mvar", "max_q_mvar", "reactive_capability_curve"])
+    has_limits = sgen.min_q_mvar.notna() | sgen.max_q_mvar.notna()
+    has_curve = sgen.reactive_capability_curve.isin([True])
+    return bool(holds_voltage or (has_limits | has_curve).any())
 
 
 class BatchFlow:
@@ -147,12 +147,8 @@ class BatchFlow:
         if (key := (taps.tobytes(), off)) not in self._matrices:
             net, self._matrices[key] = self.reference.net, None
             # Only Newton's method leaves its matrices behind, and it must be exact.
-            options = net.get("user_pf_options", {})
-            net["user_pf_options"] = {k: v for k, v in options.items() if k not in _SOLVER_OPTIONS}
-            try:
+            with without_options(net, options_with(Use.SOLVER, net.get("user_pf_options", {}))):
                 calm = self._solve_calm(taps, off)
-            finally:
-                net["user_pf_options"] = options
             if calm is not None and has_matrices(net):
                 with self.reference.switched_off(off):
                     self._matrices[key] = MatrixFlow(self.reference, calm, taps)

@@ -1,7 +1,7 @@
 """Power flows by pandapower itself, one case at a time."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from mosaik_digmm.grid.checks import converges
 from mosaik_digmm.grid.controllers import BY_RUN_CONTROL, TAP_CONTROLLERS, q_model
 from mosaik_digmm.grid.profiles import Drive, Element
 from mosaik_digmm.grid.taps import TapChangers
+from mosaik_digmm.grid.understood import VOLTAGE_DEPENDENCE, Use, options_with
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 LOAD_PHASES = {"load": ("",), "asymmetric_load": ("_a", "_b", "_c")}
@@ -37,6 +38,8 @@ class PandapowerFlow:
         u_points_pu: Sequence[float],
     ) -> None:
         self.net, self.u_points_pu = net, u_points_pu
+        shares = VOLTAGE_DEPENDENCE.split()
+        net.load[shares] = net.load[shares].astype(float).fillna(0.0)  # runpp diverges on NaN
         self.generators = pp.create_sgens(net, list(buses), 0.0) if len(buses) else []
         self.own_scaling = {t: net[t].scaling.astype(float) for t in LOAD_PHASES if len(net[t])}
         for table, scaling in self.own_scaling.items():
@@ -154,7 +157,23 @@ class PandapowerFlow:
 
     def _runpp(self, net: pp.pandapowerNet) -> None:
         self._runs += 1
-        pp.runpp(net, numba=self._runs > _UNCOMPILED_RUNS and pp.NUMBA_INSTALLED)
+        options = net.get("user_pf_options", {})
+        # The last results are those of another case, and NaN where that had an island.
+        starts = [
+            k for k, value in options.items() if isinstance(value, str) and value == "results"
+        ]
+        with without_options(net, [*starts, *options_with(Use.UNUSED, options)]):
+            pp.runpp(net, numba=self._runs > _UNCOMPILED_RUNS and pp.NUMBA_INSTALLED)
+
+
+@contextlib.contextmanager
+def without_options(net: pp.pandapowerNet, names: Collection[str]) -> Iterator[None]:
+    options = net.get("user_pf_options", {})
+    net["user_pf_options"] = {name: value for name, value in options.items() if name not in names}
+    try:
+        yield
+    finally:
+        net["user_pf_options"] = options
 
 
 def branch_loadings(net: pp.pandapowerNet) -> np.ndarray:

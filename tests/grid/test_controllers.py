@@ -8,6 +8,7 @@ from feeders import BUSES, flows_of, forked, readings, solved
 from pandapower import control
 from pandapower.control.controller.DERController import QModelCosphiPQ, QModelQVCurve
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+from worlds import new_world, record
 
 import mosaik_digmm as digmm
 from mosaik_digmm.scenario.loading import ScenarioFile
@@ -107,6 +108,18 @@ def test_series_are_those_of_run_timeseries(stamped):
     risk = digmm.GridRisk(digmm.Feeder(net, BUSES, control=times))
     vm_pu = 1.05 * (1 + risk.margins([WIND_MW[1]] * 3, time=TIMES)[:, :6])
     np.testing.assert_allclose(vm_pu, writer.output["res_bus.vm_pu"], atol=3e-5)
+
+
+def test_a_daily_series_holds_for_its_day_in_a_world():
+    net, days = typed(), pd.date_range("2020-01-01", periods=3, freq="D")
+    control.ConstControl(net, "load", "p_mw", 0, "a", DFData(pd.DataFrame({"a": [1, 3, 2]}, days)))
+    with new_world() as world:
+        grid = world.start("Grid").Grid(net=net)
+        buses = [entity for entity in grid.children if entity.type == "Bus"]
+        found = record(world, [(buses, "Vm[pu]")], 25)["Vm[pu]"]
+    for hour, p_mw in ((23, 1.0), (24, 3.0)):
+        net.load.loc[0, "p_mw"] = p_mw
+        np.testing.assert_allclose(found[hour], readings(solved(net, [0, 0]))[0], atol=1e-6)
 
 
 @pytest.mark.parametrize(
