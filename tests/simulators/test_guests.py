@@ -227,3 +227,18 @@ def test_means_are_right_where_mosaik_reuses_its_dictionaries():
     with mosaik.World(digmm.sim_config(), cache=False, **options) as world:
         source = scripted(world, "time-based", {0: 1.0, 1: 2.0, 2: 3.0, 3: 6.0})
         assert record(world, [([source], "out")], 4)["out"] == [[3.0]]
+
+
+@pytest.mark.parametrize("seconds", [pytest.param(1, marks=pytest.mark.slow), 30, 60])
+def test_a_dwg_in_a_shifted_loop_passes_on_all_the_energy_of_a_fast_source(seconds):
+    times = range(0, 300 if seconds == 1 else 600, seconds)
+    values = np.random.default_rng(seconds).uniform(1, 8, len(times))
+    values[1] = values[0]  # one tick after the start, a source still looks like an answer
+    with new_world(time_resolution=1) as world:
+        dwg, infeed = add_curtailed_dwg(world, dict(zip(times, values, strict=True)), step_size=300)
+        world.connect(infeed, dwg, "P_limit[MW]", time_shifted=1)
+        wanted = [([dwg], "P_available[MW]"), ([infeed], "P_gen[MW]", "P_curtailed[MW]")]
+        found = record(world, wanted, times.stop, step_size=300)
+    means_mw = values.reshape(-1, 300 // seconds).mean(axis=1, keepdims=True)
+    np.testing.assert_allclose(found["P_available[MW]"], means_mw)
+    np.testing.assert_allclose(np.add(found["P_gen[MW]"], found["P_curtailed[MW]"]), means_mw)
