@@ -111,6 +111,7 @@ def say_hosting(found: Any, out: Path) -> None:
                 *([s, *(number(one.rating_mw[s]) for one in limits.values())] for s in sites),
                 ["Total", *(number(one.total_mw) for one in limits.values())],
                 ["Bound by", *(grid_wording.named(net, one.binding) for one in limits.values())],
+                ["By runpp", *(grid_wording.runpp_check(one.runpp) for one in limits.values())],
             ],
         )
         say("The worst case has each DWG off or at its rating, in any step.")

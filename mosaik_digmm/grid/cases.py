@@ -7,6 +7,8 @@ import numpy as np
 VM_DECIMALS = 12  # a voltage that is held at a limit must not pass it by a rounding error
 EXTREMES = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
 """The names of a step's extremes, and of the limits that are given for them."""
+USUAL_LIMITS = dict(zip(EXTREMES, (0.95, 1.05, 100.0), strict=True))
+"""These hold where neither the user nor the network sets a limit."""
 Elements = tuple[tuple[str, int], ...]
 """Elements of a network, each by its table and index."""
 
@@ -35,6 +37,13 @@ class Cases(NamedTuple):
         factors = np.where(sites, factor, 1.0)
         return self._replace(infeed_mw=self.infeed_mw * factors, rating_mw=self.rating_mw * factors)
 
+    def idle(self, sites: np.ndarray) -> "Cases":
+        """With no power at the marked `sites`. They keep their rating, and so their Q(U)."""
+        return self._replace(infeed_mw=self.infeed_mw * ~sites)
+
+    def halfway_to(self, other: "Cases") -> "Cases":
+        return Cases(*((ours + theirs) / 2 for ours, theirs in zip(self, other, strict=True)))
+
 
 class Injections(NamedTuple):
     """Cases with the sites' buses, their fixed reactive power and the range of their Q(U).
@@ -61,7 +70,7 @@ class Injections(NamedTuple):
 
 
 class Flows(NamedTuple):
-    """Results by case, and then by bus, branch, site and tap changer.
+    """Results by case, and then by bus, branch or rated switch, site and tap changer.
 
     A diverged case is NaN, as is an unsupplied bus. A case whose controls do not settle has no
     result either, so it is both `unsettled` and `diverged`.

@@ -9,6 +9,7 @@ import pandapower.topology
 
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.cases import Elements
+from mosaik_digmm.grid.elements import circuits
 from mosaik_digmm.grid.reference import BRANCH_TABLES
 
 
@@ -60,6 +61,8 @@ def islands(net: pp.pandapowerNet, outages: Elements) -> dict[tuple[str, int], s
     graph = supply_graph(net)
     supplied, found = supplied_buses(net, graph), {}
     for outage in outages:
+        if circuits(net, *outage) > 1:
+            continue
         edges = [edge for edge in graph.edges(keys=True) if edge[2] == outage]
         if cut_off := supplied - supplied_buses(net, nx.restricted_view(graph, [], edges)):
             found[outage] = cut_off

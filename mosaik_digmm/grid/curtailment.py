@@ -45,18 +45,21 @@ class _Cutting:
         taps: np.ndarray,
     ) -> None:
         self._grid, self._cases, self._sites = grid, cases, sites
-        self._allowance, self._kept_mw = grid.allowance(cases, sites), cases.infeed_mw.copy()
-        self._before, self._taps = margins - self._allowance, taps
+        self._baseline, self._kept_mw = grid.baseline(cases.idle(sites)), cases.infeed_mw.copy()
+        self._before, self._taps = margins, taps
+        if self._baseline.allowance.any():
+            self._before = grid.check(cases, baseline=self._baseline).shares
         self._excess, self._watched = self._before.copy(), np.zeros(0, int)
 
     def _solve(
         self, rows: np.ndarray, infeed_mw: np.ndarray, taps: np.ndarray | None = None
     ) -> np.ndarray:
         cases = self._cases.take(rows)._replace(infeed_mw=infeed_mw)
-        return self._grid.check(cases, taps).shares - self._allowance[rows]
+        return self._grid.check(cases, taps, self._baseline.take(rows)).shares
 
     def kept_mw(self, rule: str) -> np.ndarray:
-        rows = np.flatnonzero(~np.isnan(self._allowance[:, 0]))  # no cut mends the others
+        # No cut mends a case that diverges without the sites.
+        rows = np.flatnonzero(~np.isnan(self._baseline.allowance[:, 0]))
         count, priorities = self._sites.sum(), self._grid.feeder._priorities
         least_share = _CONTRIBUTING_SHARE if rule in ("lifo", "priority") else _EFFECTIVE_SHARE
         for rounds_left in reversed(range(3 * count + 3)):

@@ -16,7 +16,7 @@ from pandapower.control import ContinuousTapControl, DiscreteTapControl
 
 from mosaik_digmm.common.kinds import KINDS, number_kinds
 from mosaik_digmm.errors import InputError, listing, suggest
-from mosaik_digmm.grid.cases import EXTREMES
+from mosaik_digmm.grid.cases import EXTREMES, USUAL_LIMITS
 from mosaik_digmm.grid.checks import check_network, name_rows, require_network, warn_of_network
 from mosaik_digmm.grid.contingencies import (
     islands,
@@ -52,7 +52,7 @@ SETTINGS = (
 """What a scenario's [grid] and the simulators pass on to a Feeder."""
 
 _CHOICES = {
-    "limits": ("given", "network"),
+    "limits": (None, "given", "network"),
     "curtailment": get_args(Curtailment),
     "own_profiles": ("all", "generation", "none"),
     "voltage_rise_of": ("new", "all"),
@@ -70,9 +70,10 @@ class Feeder:
     net, buses
         A pandapower network, and the index of each site's bus in it.
     vm_min_pu, vm_max_pu, loading_max_percent
-        The limits of all buses and branches.
+        The limits of all buses and branches. One that is left out is the network's own where it
+        has one, and elsewhere 0.95, 1.05 or 100.
     limits
-        "given", or "network" for the network's own where it has them.
+        "network" puts the network's own limits before those given, and "given" ignores them.
     control, curtailment
         The keys of [grid.control], and the rule: "none", "pro_rata", "effective", "lifo" or
         "priority".
@@ -95,11 +96,11 @@ class Feeder:
 
     net: pp.pandapowerNet
     buses: Mapping[str, int]
-    vm_min_pu: float = 0.95
-    vm_max_pu: float = 1.05
-    loading_max_percent: float = 100.0
+    vm_min_pu: float | None = None
+    vm_max_pu: float | None = None
+    loading_max_percent: float | None = None
     _: KW_ONLY
-    limits: str = "given"
+    limits: str | None = None
     control: Any = None
     curtailment: str = "none"
     profiles: Mapping[str, pd.DataFrame] | None = None
@@ -118,7 +119,7 @@ class Feeder:
         check_network(require_network(self.net, "net"))
         for key, choices in _CHOICES.items():
             if (value := getattr(self, key)) not in choices:
-                raise InputError(f"{key} is {value!r}. {suggest(value, choices)}")
+                raise InputError(f"{key} is {value!r}. {suggest(value, [*filter(None, choices)])}")
         if not isinstance(self.control, Control):
             object.__setattr__(self, "control", Control(**self.control or {}))
         if isinstance(self.follow_fleet, str):
@@ -129,7 +130,8 @@ class Feeder:
         _ = self._bounds, self._series  # both refuse what they cannot use
 
     def _check_buses(self) -> None:
-        if not (0 < self.vm_min_pu < self.vm_max_pu and self.vm_max_pu < 2):
+        lowest, highest = self._general_limits["vm_min_pu"], self._general_limits["vm_max_pu"]
+        if not (0 < lowest < highest and highest < 2):
             raise InputError("Give vm_min_pu below vm_max_pu, both in p.u., such as 0.95 and 1.05.")
         supplied = supplied_buses(self.net, supply_graph(self.net))
         if not supplied:
@@ -237,15 +239,23 @@ class Feeder:
     def _site_kinds(self) -> list[str]:
         return [KINDS[number] for number in number_kinds(self.kinds, map(str, self.buses))]
 
+    @property
+    def _given_limits(self) -> dict[str, float]:
+        return {key: value for key in EXTREMES if (value := getattr(self, key)) is not None}
+
+    @property
+    def _general_limits(self) -> dict[str, float]:
+        """Those of the buses and branches for which the network's own do not hold."""
+        return USUAL_LIMITS | self._given_limits
+
     @cached_property
     def _bounds(self) -> Limits:
-        given = self.vm_max_pu, self.vm_min_pu, self.loading_max_percent
-        has_own = self.limits == "network"
-        limits = Limits(self.net, given, has_own)
+        limits = Limits(self.net, self._given_limits, self.limits)
         if self.voltage_rise_max_percent:
             limits.add_voltage_rise(self.voltage_rise_max_percent / 100)
         if outages := read_contingencies(self.net, self.contingencies):
-            own = self.net if has_own else None
+            is_open = self.limits is None and self.contingency_loading_max_percent is None
+            own = self.net if is_open or self.limits == "network" else None
             limits.add_contingencies(outages, self.contingency_loading_max_percent, own)
         return limits
 
@@ -265,7 +275,9 @@ class Feeder:
     def _notes(self) -> list[str]:
         """What the network holds and the settings leave unused, or change."""
         net, notes = self.net, []
-        if self.limits == "given" and (count := self._bounds.differing):
+        if columns := self._bounds.own_columns:
+            notes.append(f"The network's own limits hold where it has them: {', '.join(columns)}.")
+        if count := self._bounds.overridden:
             notes.append(
                 f"The network has {count} limits of its own that differ from those in use. To use "
                 'them, set limits = "network".'

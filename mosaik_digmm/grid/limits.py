@@ -1,19 +1,23 @@
 """The limits that a feeder must keep, and how far power flows go beyond them."""
 
 import copy
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.grid.cases import Elements, Flows
+from mosaik_digmm.grid.cases import USUAL_LIMITS, Elements, Flows
+from mosaik_digmm.grid.elements import rated_switches
 from mosaik_digmm.grid.reference import BRANCH_TABLES
 
 HAZARDS = ("overvoltage", "undervoltage", "overload")
 RISE, N1, N1_DIVERGENCE = "voltage_rise", "n1_", "n1_divergence"  # N1 precedes one of HAZARDS
 COLLAPSE, UNSETTLED = -1, -2  # in place of a limit's number, for a flow without a result
+CEILING = -3  # the same where a search ends at its largest size, and nothing binds
 INTACT = -1  # in place of a contingency's number
 _COLUMNS = dict(zip(HAZARDS, ("max_vm_pu", "min_vm_pu", "max_loading_percent"), strict=True))
+_SETTINGS = dict(zip(HAZARDS, ("vm_max_pu", "vm_min_pu", "loading_max_percent"), strict=True))
 _N1_COLUMN = "max_loading_percent_nminus1"  # as pandapower.contingency names it
 
 
@@ -21,14 +25,21 @@ def _own_limits(net: dict[str, pd.DataFrame], columns: dict[str, str]) -> pd.Dat
     """One row for each limit, whose `bound` is the network's own, or NaN."""
     checked = [("bus", hazard) for hazard in HAZARDS[:2]]
     checked += [(table, HAZARDS[2]) for table in BRANCH_TABLES if len(net[table])]
+    checked.append(("switch", HAZARDS[2]))
     parts = []
     for table, hazard in checked:
-        bound = net[table].reindex(columns=[columns[hazard]]).iloc[:, 0].astype(float)
+        elements = rated_switches(net) if table == "switch" else net[table]
+        own = elements.reindex(columns=list(columns.values())).astype(float)
+        bound = own[columns[hazard]]
         # pandapower fills these columns with 0 and 2 p.u. where there is no limit.
-        bound = bound.where((bound > 0) & ((bound < 2) | (table != "bus"))).to_numpy()
-        rows = {"element": table, "index": net[table].index, "hazard": hazard, "bound": bound}
+        is_limit = bound > 0
+        if table == "bus":
+            is_set_point = own.min_vm_pu == own.max_vm_pu  # as optimal power flows fix a slack
+            is_limit &= (bound < 2) & ~is_set_point
+        bounds = bound.where(is_limit).to_numpy()
+        rows = {"element": table, "index": elements.index, "hazard": hazard, "bound": bounds}
         parts.append(pd.DataFrame(rows))
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat([part for part in parts if len(part)], ignore_index=True)
 
 
 class Limits:
@@ -38,22 +49,31 @@ class Limits:
     ones again for their worst contingency, and the divergence of each contingency's power flow.
     """
 
-    def __init__(self, net: dict[str, pd.DataFrame], given: tuple[float, ...], own: bool) -> None:
-        """`given` has a bound for each hazard, which holds where the network's `own` does not."""
+    def __init__(
+        self, net: dict[str, pd.DataFrame], given: Mapping[str, float], source: str | None
+    ) -> None:
+        """`given` has the limits that the user has set, and `source` is a Feeder's `limits`."""
         self.table = _own_limits(net, _COLUMNS)
         bounds = self.table.pop("bound")
-        if own and bounds.isna().all():
+        if source == "network" and bounds.isna().all():
             raise InputError(
                 f"limits is 'network', but the network has no {', '.join(_COLUMNS.values())}. "
                 "Add these columns, or give vm_min_pu, vm_max_pu and loading_max_percent."
             )
-        fallback = self.table.hazard.map(dict(zip(HAZARDS, given, strict=True)))
-        self.bounds = (bounds.fillna(fallback) if own else fallback).to_numpy(float)
-        self.differing = int((bounds.notna() & (bounds != fallback)).sum())
+        settings = self.table.hazard.map(_SETTINGS)
+        general = settings.map({**USUAL_LIMITS, **given})
+        is_own = bounds.notna() & (source != "given")
+        if source is None:
+            is_own &= ~settings.isin(list(given))
+        self.bounds = bounds.where(is_own, general).to_numpy(float)
+        differs = bounds.notna() & (bounds != general)
+        self.overridden = int((differs & ~is_own).sum())
+        self.own_columns = list(self.table.hazard[differs & is_own].map(_COLUMNS).unique())
         count, self._intact = len(net["bus"]), slice(len(bounds))
         spans = slice(count), slice(count, 2 * count), slice(2 * count, len(bounds))
         self.by_hazard = dict(zip(HAZARDS, spans, strict=True))
         self.contingencies: Elements = ()
+        self.after_outage = slice(0)  # the rows of the buses and branches after an outage
         if (crossed := self.bounds[:count] <= self.bounds[count : 2 * count]).any():
             raise InputError(
                 f"net.bus {net['bus'].index[crossed.argmax()]} has a lower limit that is not "
@@ -82,6 +102,7 @@ class Limits:
             bounds[branches] = np.where(own_percent.isna(), bounds[branches], own_percent)
         diverging = pd.DataFrame(outages, columns=["element", "index"]).assign(hazard=N1_DIVERGENCE)
         rows = pd.concat([rows.assign(hazard=N1 + rows.hazard), diverging])
+        self.after_outage = slice(len(self.bounds), len(self.bounds) + len(bounds))
         # Whether a flow diverges reads as 0 or 1.
         self._add("contingency", rows, np.append(bounds, np.full(len(outages), 0.5)))
         self.contingencies = outages
@@ -97,6 +118,16 @@ class Limits:
             margins[rows] *= sign / bounds[rows, None]
         return margins
 
+    def reading(self, limit: int, margins: np.ndarray) -> tuple[float | None, float | None]:
+        """A limit's value and bound in p.u. or percent, from one case's margins, if it has any."""
+        if limit < 0 or np.isnan(margins[limit]) or self.table.hazard[limit] == N1_DIVERGENCE:
+            return None, None
+        hazard, bound, margin = self.table.hazard[limit], self.bounds[limit], margins[limit]
+        if hazard == RISE:
+            return float(100 * (bound + margin)), float(100 * bound)
+        sign = -1 if hazard.endswith("undervoltage") else 1
+        return float(bound * (1 + sign * margin)), float(bound)
+
     def without(self, limits: np.ndarray) -> "Limits":
         relieved = copy.copy(self)
         out_of_reach = np.where(self.table.hazard.str.endswith("undervoltage"), 1e-9, 1e9)
@@ -111,6 +142,8 @@ class Limits:
         """As in "overvoltage at bus 7", or "overload at line 3 after the outage of line 7"."""
         if limit == COLLAPSE:
             return "voltage collapse (the power flow diverges)"
+        if limit == CEILING:
+            return "no limit up to the largest size searched"
         if limit == UNSETTLED:
             return "controls that do not settle"
         element, index, hazard = self.table.iloc[limit]

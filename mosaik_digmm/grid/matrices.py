@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from mosaik_digmm.grid import zbus
 from mosaik_digmm.grid.cases import VM_DECIMALS, Flows, Injections
+from mosaik_digmm.grid.elements import SWITCHED_TABLES, motor_powers, rated_switches, winding_at
 from mosaik_digmm.grid.reference import BRANCH_TABLES, LOAD_PHASES, PandapowerFlow, branch_loadings
 
 _VOLTAGE_DEPENDENCE = ("CID_P", "CID_Q", "CZD_P", "CZD_Q")
@@ -81,8 +82,11 @@ class MatrixFlow:
         unscaled, scaled = [], []
         for table, scaling in reference.own_scaling.items():
             loads = net[table].loc[scaling.index].assign(scaling=scaling)
+            if table == "motor":
+                loads = loads.assign(**motor_powers(net))
+            phases = LOAD_PHASES.get(table, ("",))
             for index, load in loads[loads.in_service.astype(bool)].to_dict("index").items():
-                for column in (c for x in LOAD_PHASES[table] for c in (f"p{x}_mw", f"q{x}_mvar")):
+                for column in (c for x in phases for c in (f"p{x}_mw", f"q{x}_mvar")):
                     source, peak = drives.pop((table, column, index), (width, load[column]))
                     row = self._row(table, column, load["bus"])
                     scaled.append((row, source, -peak * load["scaling"]))
@@ -134,6 +138,13 @@ class MatrixFlow:
                 pairs.append(place[ends[row[on]]])
                 weights.append(siemens[end][row[on]] * percent[:, None])
             first += len(net[table])
+        for switch in rated_switches(net).itertuples():
+            for branch, end in _switched_ends(net, switch):
+                if (live := live_row[branch]) >= 0:
+                    rows.append(np.array([first]))
+                    pairs.append(place[ends[[live]]])
+                    weights.append(siemens[end][[live]] * 100 * base_ka[live, end] / switch.in_ka)
+            first += 1
         self._terms = np.concatenate(rows), np.concatenate(pairs), np.concatenate(weights)
         self._bus_count, self._reading_count = len(nodes), first
         # Unsupplied, or without a rating.
@@ -227,6 +238,27 @@ class MatrixFlow:
                 q_mvar[:, site] += share * given.q_range_mvar[:, site]
         loading, taps = readings[self._bus_count :].T, np.tile(self._taps, (count, 1))
         return Flows(vm_pu, loading, ~converged, np.zeros(count, bool), q_mvar, taps)
+
+
+def _switched_ends(net: pp.pandapowerNet, switch: Any) -> list[tuple[int, int]]:
+    """pandapower's branches and their ends, whose largest current is that of the switch."""
+    if not switch.closed:
+        return []
+    spans = net._pd2ppc_lookups["branch"]
+    if switch.et == "b":
+        couplers = net.switch.index[net._impedance_bb_switches]
+        if switch.Index not in couplers:
+            return []
+        branch = spans["switch"][0] + couplers.get_loc(switch.Index)
+        return [(branch, 0), (branch, 1)]
+    table = SWITCHED_TABLES[switch.et]
+    branch = spans[table][0] + net[table].index.get_loc(switch.element)
+    if table == "line":
+        return [(branch, 0), (branch, 1)]
+    winding = winding_at(net, table, switch.element, switch.bus)
+    if table == "trafo3w":
+        branch += winding * len(net.trafo3w)
+    return [(branch, min(winding, 1))]
 
 
 def _rated_ka(table: str, branch: Any) -> list[Any]:

@@ -34,6 +34,19 @@ class Margins(NamedTuple):
     contingencies: np.ndarray
 
 
+class Baseline(NamedTuple):
+    """Cases without some sites, and how far (case, limit) they may go beyond limits with them.
+
+    That is as far as without them, and TOLERATED_WORSENING more. NaN if a case then diverges.
+    """
+
+    cases: Cases
+    allowance: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Baseline":
+        return Baseline(self.cases.take(rows), self.allowance[rows])
+
+
 class Outcomes(NamedTuple):
     """Which limits (case, limit) are broken after which outage, and which cases have no result."""
 
@@ -56,7 +69,7 @@ class GridModel:
         kinds = np.array(feeder._site_kinds, dtype=str)
         self.is_generator = self.is_new = kinds != "load"
         self.on_solved: Callable[[int], None] = lambda count: None
-        self._blackouts = _blackouts(feeder)
+        self._skipped_outages = _blackouts(feeder)
 
     def cases(
         self,
@@ -91,13 +104,25 @@ class GridModel:
         relieved.limits = self.limits.without(limits)
         return relieved
 
+    def by_runpp(self, contingency: int) -> "GridModel":
+        """The same feeder as pandapower solves it, intact and after this one outage."""
+        plain = copy.copy(self)
+        plain.flow = copy.copy(self.flow)
+        plain.flow.by_runpp = True
+        others = {one for n, one in enumerate(self.limits.contingencies) if n != contingency}
+        plain._skipped_outages = self._skipped_outages | others
+        return plain
+
     def blocks(self, count: int) -> Iterator[slice]:
         return (slice(at, at + self.block_size) for at in range(0, count, self.block_size))
 
-    def check(self, cases: Cases, taps: np.ndarray | None = None) -> Margins:
+    def check(
+        self, cases: Cases, taps: np.ndarray | None = None, baseline: Baseline | None = None
+    ) -> Margins:
         """Solve one block of cases against all limits. Taps that are given are held.
 
         For the voltage rise and after an outage, the taps stay where the intact grid has them.
+        With a `baseline`, the margins are those beyond what it allows.
         """
         flows = self.flow.solve(cases, taps)
         parts = [self.limits.margins(flows)]
@@ -106,8 +131,13 @@ class GridModel:
             parts.append(self._rise_margins(cases, flows))
         if self.limits.contingencies:
             worst = contingencies[self.limits.by_hazard["contingency"]]
-            parts += self._contingency_margins(cases, flows, worst)
+            parts += self._contingency_margins(cases, flows, worst, baseline)
         shares = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        if baseline is not None and baseline.allowance.any():
+            allowed = baseline.allowance.T.copy()
+            allowed[self.limits.after_outage] = 0.0  # each outage has had its own
+            self._refuse_reversals(allowed, shares, cases, baseline.cases, flows.taps)
+            shares -= allowed
         shares[:, flows.diverged] = np.nan
         self.on_solved(cases.size)
         return Margins(flows, shares.T, contingencies.T)
@@ -127,7 +157,7 @@ class GridModel:
         return (flows.vm_pu - before.vm_pu).T - most_pu
 
     def _contingency_margins(
-        self, cases: Cases, intact: Flows, worst: np.ndarray
+        self, cases: Cases, intact: Flows, worst: np.ndarray, baseline: Baseline | None
     ) -> list[np.ndarray]:
         """Each limit's largest after any outage, whose number goes into `worst`; and divergence."""
         outages = self.limits.contingencies
@@ -135,14 +165,62 @@ class GridModel:
         diverging = np.full((len(outages), cases.size), -1.0)
         worst[len(most) :] = np.arange(len(outages))[:, None]
         for number, outage in enumerate(outages):
-            if outage in self._blackouts:
+            if outage in self._skipped_outages:
                 continue
             flows = self.flow.solve(cases, intact.taps, (outage,))
             margins = self.limits.margins(flows, after_outage=True)
+            if baseline is not None and baseline.allowance[:, self.limits.after_outage].any():
+                self._allow_after(outage, margins, cases, baseline, intact.taps)
             np.copyto(worst[: len(most)], number, where=margins > most)
             np.fmax(most, margins, out=most)
             diverging[number, flows.diverged] = 1.0
         return [np.where(most == -np.inf, np.nan, most), diverging]
+
+    def _allow_after(
+        self,
+        outage: tuple[str, int],
+        margins: np.ndarray,
+        cases: Cases,
+        baseline: Baseline,
+        taps: np.ndarray,
+    ) -> None:
+        """Take from an outage's `margins` what the same outage breaks in the baseline."""
+        is_broken_anyway = baseline.allowance[:, self.limits.after_outage].T > 0
+        rows = np.flatnonzero(((margins > 0) & is_broken_anyway).any(axis=0))
+        if not len(rows):
+            return
+        without, off = baseline.cases.take(rows), (outage,)
+        taps_without = self.flow.solve(without).taps if taps.size else None
+        before = self.flow.solve(without, taps_without, off)
+        allowed = _allowed(self.limits.margins(before, after_outage=True))
+        self._refuse_reversals(
+            allowed, margins[:, rows], cases.take(rows), without, taps[rows], off
+        )
+        margins[:, rows] -= allowed
+
+    def _refuse_reversals(
+        self,
+        allowed: np.ndarray,
+        margins: np.ndarray,
+        cases: Cases,
+        without: Cases,
+        taps: np.ndarray,
+        off: Elements = (),
+    ) -> None:
+        """Clear `allowed` (limit, case) where the sites overload a branch the other way.
+
+        Currents a and b are opposed if |a + b|^2 < |a|^2 + |b|^2. Halfway between the two
+        states, the current is close to (a + b) / 2.
+        """
+        branches = self.limits.by_hazard["overload"]
+        rows = np.flatnonzero(((margins[branches] > 0) & (allowed[branches] > 0)).any(axis=0))
+        if not len(rows):
+            return
+        flows = self.flow.solve(cases.take(rows).halfway_to(without.take(rows)), taps[rows], off)
+        halfway = 1 + self.limits.margins(flows, after_outage=bool(off))[branches]
+        before, after = 1 + allowed[branches, rows], 1 + margins[branches, rows]
+        is_reversed = (2 * halfway) ** 2 < before**2 + after**2
+        allowed[branches, rows] *= ~is_reversed
 
     def margins(self, cases: Cases) -> np.ndarray:
         parts = (self.check(cases.take(block)).shares for block in self.blocks(cases.size))
@@ -166,15 +244,16 @@ class GridModel:
                 "shorten that."
             )
 
-    def allowance(self, cases: Cases, sites: np.ndarray) -> np.ndarray:
-        """How far (case, limit) the cases may go beyond limits that are broken without `sites`.
-
-        That is as far as without them, and TOLERATED_WORSENING more. NaN if a case then diverges.
-        """
-        flows, margins, _ = self.check(cases._replace(infeed_mw=cases.infeed_mw * ~sites))
-        allowance = np.where(margins >= 0, margins + TOLERATED_WORSENING, 0.0)
+    def baseline(self, without: Cases) -> Baseline:
+        """Of one block of cases, in which the sites in question have no power."""
+        flows, margins, _ = self.check(without)
+        allowance = _allowed(margins)
         allowance[flows.diverged] = np.nan
-        return allowance
+        return Baseline(without, allowance)
+
+
+def _allowed(margins: np.ndarray) -> np.ndarray:
+    return np.where(margins >= 0, margins + TOLERATED_WORSENING, 0.0)
 
 
 def _other_generators(flow: BatchFlow) -> Elements:
@@ -183,6 +262,7 @@ def _other_generators(flow: BatchFlow) -> Elements:
     sgens, gens = net.sgen.index.difference(flow.reference.generators), net.gen
     return (
         *(("sgen", i) for i in sgens),
+        *(("asymmetric_sgen", i) for i in net.asymmetric_sgen.index),
         *(("gen", i) for i in gens.index[~gens.slack.astype(bool)]),
     )
 

@@ -13,6 +13,12 @@ from pandapower.control import DERController, run_control
 from mosaik_digmm.grid.cases import VM_DECIMALS, Elements, Flows, Injections
 from mosaik_digmm.grid.checks import converges
 from mosaik_digmm.grid.controllers import BY_RUN_CONTROL, TAP_CONTROLLERS, q_model
+from mosaik_digmm.grid.elements import (
+    circuits,
+    give_couplers_an_impedance,
+    rated_switches,
+    switch_loadings,
+)
 from mosaik_digmm.grid.profiles import Drive, Element
 from mosaik_digmm.grid.taps import TapChangers
 from mosaik_digmm.grid.understood import VOLTAGE_DEPENDENCE, Use, options_with
@@ -41,7 +47,9 @@ class PandapowerFlow:
         shares = VOLTAGE_DEPENDENCE.split()
         net.load[shares] = net.load[shares].astype(float).fillna(0.0)  # runpp diverges on NaN
         self.generators = pp.create_sgens(net, list(buses), 0.0) if len(buses) else []
-        self.own_scaling = {t: net[t].scaling.astype(float) for t in LOAD_PHASES if len(net[t])}
+        give_couplers_an_impedance(net)
+        loads = [table for table in (*LOAD_PHASES, "motor") if len(net[table])]
+        self.own_scaling = {table: net[table].scaling.astype(float) for table in loads}
         for table, scaling in self.own_scaling.items():
             net[table]["scaling"] = scaling.copy()
         self._trafos, self._load_scale, self._runs = taps.trafos, 1.0, 0
@@ -72,12 +80,17 @@ class PandapowerFlow:
 
     @contextlib.contextmanager
     def switched_off(self, elements: Elements) -> Iterator[None]:
-        before = [self.net[table].at[index, "in_service"] for table, index in elements]
-        self._write(elements, "in_service", [False] * len(elements))
+        """Of a row with parallel circuits, only one goes out."""
+        counts = {one: count for one in elements if (count := circuits(self.net, *one)) > 1}
+        single = [one for one in elements if one not in counts]
+        before = [self.net[table].at[index, "in_service"] for table, index in single]
+        self._write(single, "in_service", [False] * len(single))
+        self._write(list(counts), "parallel", [count - 1 for count in counts.values()])
         try:
             yield
         finally:
-            self._write(elements, "in_service", before)
+            self._write(single, "in_service", before)
+            self._write(list(counts), "parallel", counts.values())
 
     def _write(self, elements: Sequence[tuple[str, int]], column: str, values: Any) -> None:
         for (table, index), value in zip(elements, values, strict=True):
@@ -86,7 +99,7 @@ class PandapowerFlow:
     def solve(self, given: Injections, taps: np.ndarray, regulates: bool = False) -> Flows:
         """All cases have the tap positions `taps`, or start from them if it `regulates`."""
         net, count = self.net, given.cases.size
-        branches = sum(len(net[table]) for table in BRANCH_TABLES)
+        branches = sum(len(net[table]) for table in BRANCH_TABLES) + len(rated_switches(net))
         vm, loading = (np.full((count, n), np.nan) for n in (len(net.bus), branches))
         unsettled, q_mvar = np.zeros(count, bool), given.q_mvar.copy()
         positions = np.tile(taps, (count, 1))
@@ -178,4 +191,5 @@ def without_options(net: pp.pandapowerNet, names: Collection[str]) -> Iterator[N
 
 def branch_loadings(net: pp.pandapowerNet) -> np.ndarray:
     tables = [net[f"res_{table}"] for table in BRANCH_TABLES if len(net[table])]
-    return np.concatenate([[], *(table.loading_percent.to_numpy(float) for table in tables)])
+    loadings = [table.loading_percent.to_numpy(float) for table in tables]
+    return np.concatenate([*loadings, switch_loadings(net)])

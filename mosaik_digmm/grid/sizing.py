@@ -10,12 +10,13 @@ from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.curtailment import curtailed_mw
 from mosaik_digmm.grid.interval import share_interval
-from mosaik_digmm.grid.limits import COLLAPSE, INTACT, UNSETTLED
-from mosaik_digmm.grid.model import GridModel, worst_of
+from mosaik_digmm.grid.limits import CEILING, COLLAPSE, INTACT, UNSETTLED
+from mosaik_digmm.grid.model import Baseline, GridModel, worst_of
 
 _RESOLUTION = 1e-3
 _NEAR_ENOUGH = 0.97  # of the risk
 _INTERPOLATIONS = 6
+_CURTAILED_CANDIDATES = 64  # of the curtailed cases, among which a binding one is sought
 _SMALLEST_MW, _LARGEST_MW = 1e-3, 1e9
 # A pilot on every so many steps, which meets all times of day, finds a factor just too large.
 _PILOT_STRIDE, _PILOT_CASES, _PILOT_RESOLUTION = 13, 3000, 0.03
@@ -34,11 +35,20 @@ class Target:
     rule: str | None = None
 
 
+class BindingCase(NamedTuple):
+    """One case, before it is scaled, and the limit that it breaks after which outage."""
+
+    case: Cases
+    limit: int
+    contingency: int
+
+
 class Size(NamedTuple):
     """A factor, the shares of steps and energy that it loses, and the limit that binds.
 
     That is COLLAPSE or UNSETTLED where the cases that fail have no power flow.
-    `contingency` is the outage after which it binds.
+    `contingency` is the outage after which it binds. `binding_case` is the next to fail as the
+    factor grows, or with a budget one that is curtailed.
     """
 
     factor: float
@@ -46,6 +56,7 @@ class Size(NamedTuple):
     curtailed_share: float | None
     limit: int
     contingency: int = INTACT
+    binding_case: BindingCase | None = None
 
     @property
     def loss(self) -> float:
@@ -65,7 +76,7 @@ def _allowances(grid: GridModel, cases: Cases, sites: np.ndarray) -> sparse.csr_
     """What (case, limit) is broken without `sites`. Sparse, since that is little."""
     parts = []
     for block in grid.blocks(cases.size):
-        parts.append(grid.allowance(cases.take(block).scaled(sites, 0), sites))
+        parts.append(grid.baseline(cases.take(block).scaled(sites, 0)).allowance)
         if np.isnan(parts[-1]).any():
             raise InputError(
                 "Without any new wind the power flow diverges, or its controls do not settle. "
@@ -76,7 +87,10 @@ def _allowances(grid: GridModel, cases: Cases, sites: np.ndarray) -> sparse.csr_
 
 
 class Sizing:
-    """Scales the `sites` in `cases`. Of a limit broken without them, only a worsening counts."""
+    """Scales the `sites` in `cases`. Of a limit broken without them, only a worsening counts.
+
+    No factor above `ceiling` is tried.
+    """
 
     def __init__(
         self,
@@ -84,25 +98,27 @@ class Sizing:
         cases: Cases,
         sites: np.ndarray,
         allowance: sparse.csr_array | None = None,
+        ceiling: float = np.inf,
     ) -> None:
+        self.ceiling = ceiling
         self.grid, self.cases, self.sites = grid, cases, sites
         self.allowance = _allowances(grid, cases, sites) if allowance is None else allowance
         self.total_mw = cases.rating_mw[:, sites].sum(axis=1).max()
         self._trials: list[_Trial] = []
 
-    def on(self, grid: GridModel) -> "Sizing":
+    def on(self, grid: GridModel, ceiling: float = np.inf) -> "Sizing":
         """The same on a feeder that differs only in its limits, or in where the sites are."""
-        return Sizing(grid, self.cases, self.sites, self.allowance)
+        return Sizing(grid, self.cases, self.sites, self.allowance, ceiling)
 
     def _failures(self, factor: float, rows: np.ndarray) -> np.ndarray:
         """Those of `rows` that fail, the limit that each breaks most, and after which outage."""
         found = [np.zeros((3, 0), int)]
         for block in self.grid.blocks(len(rows)):
             cases = self.cases.take(rows[block]).scaled(self.sites, factor)
-            flows, excess, contingencies = self.grid.check(cases)
-            if self.allowance.nnz:
-                allowed = self.allowance[rows[block]].tocoo()
-                excess[allowed.row, allowed.col] -= allowed.data
+            baseline = None
+            if self.allowance.nnz and (allowance := self.allowance[rows[block]]).nnz:
+                baseline = Baseline(cases.scaled(self.sites, 0), allowance.toarray())
+            flows, excess, contingencies = self.grid.check(cases, baseline=baseline)
             most, limit = worst_of(excess)
             limit[flows.unsettled] = UNSETTLED
             contingency = np.where(limit < 0, INTACT, contingencies[range(len(limit)), limit])
@@ -111,14 +127,39 @@ class Sizing:
 
     def largest(self, target: Target, start: float = 1.0) -> Size:
         self._trials = []
-        if self.cases.size < _PILOT_CASES:
-            return self._search(target, start, 2.0, _RESOLUTION)
+        stride = 2.0
+        if self.cases.size >= _PILOT_CASES:
+            start, stride = self._guess(target, start), 1.2
+        low, high = self._search(target, start, stride, _RESOLUTION)
+        if low.size.factor >= self.ceiling:
+            return low.size._replace(limit=CEILING, contingency=INTACT)
+        return low.size._replace(
+            limit=high.size.limit,
+            contingency=high.size.contingency,
+            binding_case=self._binding_case(target, low, high),
+        )
+
+    def _guess(self, target: Target, start: float) -> float:
+        """A factor that is a little too large, from a pilot on some of the cases."""
         some = slice(None, None, _PILOT_STRIDE)
-        pilot = Sizing(self.grid, self.cases.take(some), self.sites, self.allowance[some])
+        cases, allowance = self.cases.take(some), self.allowance[some]
+        pilot = Sizing(self.grid, cases, self.sites, allowance, self.ceiling)
         excess = _PILOT_EXCESS_OF_BUDGET if target.rule else _PILOT_EXCESS_OF_RISK
         looser = Target(min(target.share * excess, (1 + target.share) / 2), target.rule)
-        guess = pilot._search(looser, start, 1.5, _PILOT_RESOLUTION).factor
-        return self._search(target, guess * (1 + _PILOT_RESOLUTION) or start, 1.2, _RESOLUTION)
+        low, _ = pilot._search(looser, start, 1.5, _PILOT_RESOLUTION)
+        return low.size.factor * (1 + _PILOT_RESOLUTION) or start
+
+    def _binding_case(self, target: Target, low: _Trial, high: _Trial) -> BindingCase | None:
+        """If it can, one that breaks the limit that binds."""
+        factor, rows = high.size.factor, np.setdiff1d(high.failed, low.failed)
+        if target.rule and len(low.failed):
+            factor, rows = low.size.factor, low.failed[:_CURTAILED_CANDIDATES]
+        failed, limits, contingencies = self._failures(factor, rows)
+        if not len(failed):
+            return None
+        best = (limits == high.size.limit).argmax()
+        case = self.cases.take([failed[best]])
+        return BindingCase(case, int(limits[best]), int(contingencies[best]))
 
     def interval(self, target: Target, found: Size, days: np.ndarray) -> tuple[float, float]:
         """The factors between which another year's answer lies. It follows `largest`.
@@ -166,15 +207,22 @@ class Sizing:
         beyond = (largest.factor - before.factor) * (roots[2] - roots[1]) / (roots[1] - roots[0])
         return largest.factor + min(max(beyond, _END_RESOLUTION * largest.factor), largest.factor)
 
-    def _search(self, target: Target, factor: float, stride: float, resolution: float) -> Size:
-        """Bisect. A case that holds at some factor is not tried at smaller ones."""
+    def _search(
+        self, target: Target, factor: float, stride: float, resolution: float
+    ) -> tuple[_Trial, _Trial]:
+        """Bisect to a trial that fits, and the next that does not.
+
+        A case that holds at some factor is not tried at smaller ones.
+        """
         every = np.arange(self.cases.size)
         nothing = self._try(0.0, every[:0], target)
         low, high = nothing, _Trial(Size(np.inf, 1.0, 1.0, -1), False, every, every)
         interpolations = _INTERPOLATIONS if target.rule else 0
         while high.size.factor * self.total_mw > _SMALLEST_MW:
-            tried = self._try(factor, high.failed, target)
+            tried = self._try(min(factor, self.ceiling), high.failed, target)
             low, high = (tried, high) if tried.fits else (low, tried)
+            if low.size.factor >= self.ceiling:
+                break
             if _is_closed(low.size, high.size, target, resolution):
                 if not len(self.grid.flow.taps.trafos):
                     break
@@ -197,7 +245,7 @@ class Sizing:
                 factor = _interpolated(low.size, high.size, target.share, nudge)
             else:
                 factor = (least + most) / 2
-        return low.size._replace(limit=high.size.limit, contingency=high.size.contingency)
+        return low, high
 
     def _try(self, factor: float, rows: np.ndarray, target: Target) -> _Trial:
         """What `factor` loses in `rows`, with the limit that it most often breaks worst."""

@@ -34,7 +34,7 @@ def plot_feeder(results: Tables) -> Figure:
     figure, axes = _new_map(9.0, 6.0 if study.feeder else 4.0)
     if study.feeder:
         buses, segments = _draw_network(axes, study.feeder.net)
-        _draw_risk(axes, results, buses, segments)
+        _draw_risk(axes, results, buses, segments, study.feeder.net.switch.bus)
         places = {site: buses[bus] for site, bus in study.feeder.buses.items()}
     else:
         places = nx.circular_layout(study.wind.sites)
@@ -77,7 +77,11 @@ def _draw_network(axes: Axes, net: Any) -> tuple[dict[int, Any], dict[tuple[str,
 
 
 def _draw_risk(
-    axes: Axes, results: Tables, places: dict[int, Any], segments: dict[tuple[str, int], Any]
+    axes: Axes,
+    results: Tables,
+    places: dict[int, Any],
+    segments: dict[tuple[str, int], Any],
+    switch_buses: Any,
 ) -> None:
     if len(risk := results._mean_risk("element", "index")):
         scale = cm.ScalarMappable(colors.Normalize(0, risk.max()), _risk_colours())
@@ -85,6 +89,8 @@ def _draw_risk(
             colour = scale.to_rgba(value)
             if key[0] == "bus":
                 axes.plot(*places[key[1]], "o", color=colour, ms=7, zorder=3)
+            elif key[0] == "switch":
+                axes.plot(*places[switch_buses[key[1]]], "s", color=colour, ms=7, zorder=3)
             else:
                 axes.plot(*np.transpose(segments[key]), color=colour, lw=4, zorder=2)
         bar = axes.figure.colorbar(scale, ax=axes, shrink=0.6, format=ticker.PercentFormatter(1))

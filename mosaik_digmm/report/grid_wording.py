@@ -30,7 +30,7 @@ BOTTLENECK_RULE = (
     "in turn after them. A bus's voltage limit is lifted along its whole feeder."
 )
 # An element as results give it. In quotes it is a user's name, and after "net." a table's row.
-_ELEMENT = re.compile(r"(?<![\w.'])(bus|line|trafo3w|trafo) (\d+)\b")
+_ELEMENT = re.compile(r"(?<![\w.'])(bus|line|trafo3w|trafo|switch) (\d+)\b")
 
 
 def named(net: Any, text: str) -> str:
@@ -116,6 +116,14 @@ def hosting_answer(found: Any) -> str:
         f"{answer} The strictest design case, {found.design_case_name}, allows "
         f"{number(design.total_mw)} MW. {gap}"
     ).rstrip()
+
+
+def runpp_check(check: Any) -> str:
+    """As in "holds: 1.0499 of 1.05"."""
+    if check is None:
+        return "-"
+    verdict = "holds" if check.holds else "fails"
+    return verdict if check.value is None else f"{verdict}: {check.value:.5g} of {check.bound:g}"
 
 
 def hazard_name(hazard: str) -> str:

@@ -10,7 +10,6 @@ import matplotlib
 from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
-from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.report import grid_wording, plots, wording
 from mosaik_digmm.report.bid_plot import SHOWN_SITES, plot_bands
 from mosaik_digmm.report.density_plot import plot_density
@@ -67,7 +66,9 @@ def _render(template: str, **values: Any) -> str:
 def render_hosting(found: HostingTables) -> str:
     feeder = found._study.feeder
     assert feeder is not None
-    settings = {key: getattr(feeder, key) for key in ("limits", *EXTREMES)}
+    settings = {
+        "limits": feeder.limits or "those given, then the network's"
+    } | feeder._general_limits
     return _render(
         "hosting.html",
         h=found,

@@ -46,9 +46,10 @@ def grid_tables(
     """`recorded` has the EXTREMES of each step, if a mosaik world was run."""
     if not (feeder := study.feeder):
         return GridTables()
-    limits = {name: getattr(feeder, name) for name in EXTREMES}
+    limits = feeder._general_limits
+    limits_from = "network" if feeder._bounds.own_columns else "given"
     summary: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
-    summary |= {"limits_from": feeder.limits, "notes": study.grid_series.notes}
+    summary |= {"limits_from": limits_from, "notes": study.grid_series.notes}
     if study.design_cases:
         warn("grid.design_cases is not used here, but only by digmm hosting.")
     summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
@@ -58,7 +59,7 @@ def grid_tables(
         grid = pd.DataFrame(recorded, columns=EXTREMES)
         grid.insert(0, "time", study.times)
         summary |= _extremes(study, grid)
-    plain = feeder.limits == "given" and feeder.curtailment == "none" and not summary["control"]
+    plain = limits_from == "given" and feeder.curtailment == "none" and not summary["control"]
     if plain and not (study.draws or feeder._criteria):
         return GridTables(summary, grid)
     return _Assessment(study, prediction).tables(summary, grid, parts)
@@ -66,9 +67,10 @@ def grid_tables(
 
 def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
     assert study.feeder is not None
-    feeder, (low, high, loading) = study.feeder, (grid[name] for name in EXTREMES)
-    beyond = (low < feeder.vm_min_pu) | (high > feeder.vm_max_pu)
-    beyond |= loading > feeder.loading_max_percent
+    limits = study.feeder._general_limits
+    low, high, loading = (grid[name] for name in EXTREMES)
+    beyond = (low < limits["vm_min_pu"]) | (high > limits["vm_max_pu"])
+    beyond |= loading > limits["loading_max_percent"]
     return dict(zip(EXTREMES, (low.min(), high.max(), loading.max()), strict=True)) | {
         "hours_beyond_limits": study.hours_of(beyond.sum()),
         "diverged_hours": study.hours_of(low.isna().sum()),

@@ -124,11 +124,11 @@ class GridTable(NetworkTable):
     feeder: str | None = None
     load_scale: float = Field(default=1.0, ge=0)
     load_profile: str | SeriesFile | None = None
-    vm_min_pu: float = 0.95
-    vm_max_pu: float = 1.05
-    loading_max_percent: float = Field(default=100.0, gt=0)
+    vm_min_pu: float | None = None
+    vm_max_pu: float | None = None
+    loading_max_percent: float | None = Field(default=None, gt=0)
     draws: int = Field(default=200, ge=0, le=100_000)
-    limits: Literal["given", "network"] = "given"
+    limits: Literal["given", "network"] | None = None
     own_profiles: Literal["all", "generation", "none"] | None = None
     follow_fleet: str | list[str] | None = Field(None, description='a list such as ["wind"]')
     profiles: ProfilesTable = ProfilesTable()

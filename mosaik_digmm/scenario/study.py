@@ -428,14 +428,14 @@ class Study:
             tables = (net[name] for name in sorted(net) if not name.startswith(("res_", "_")))
             described += [table.to_csv() for table in tables if isinstance(table, pd.DataFrame)]
             described += [net.sn_mva, net.f_hz, sorted(net.user_pf_options.items()), feeder.buses]
-            described += [feeder.vm_min_pu, feeder.vm_max_pu, feeder.loading_max_percent]
+            described += feeder._general_limits.values()
             control = feeder.control.model_dump(exclude_defaults=True)
             if control.get("taps") == "fixed":
                 del control["taps"]
             elif bands := feeder._controller_bands():
                 described.append(bands)
-            if feeder._series.drives or control or feeder.limits != "given":
-                described += [feeder._series.drives, control, feeder.limits]
+            if feeder._series.drives or control or feeder.limits == "network":
+                described += [feeder._series.drives, control, feeder.limits or "given"]
             if feeder.curtailment != "none":
                 described += [feeder.curtailment, self.curtailment_prices.tolist()]
             if feeder._criteria:

@@ -49,10 +49,10 @@ def _course(power_mw: np.ndarray) -> str:
 
 
 def _limits(feeder: Feeder) -> str:
-    limits = f"{feeder.vm_min_pu:g} to {feeder.vm_max_pu:g} p.u. and "
-    limits += f"{feeder.loading_max_percent:g} % loading"
-    if feeder.limits == "network":
-        limits = f"The network's own, and where it has none {limits}"
+    lowest, highest, loading_percent = feeder._general_limits.values()
+    limits = f"{lowest:g} to {highest:g} p.u. and {loading_percent:g} % loading"
+    if columns := feeder._bounds.own_columns:
+        limits = f"The network's own {', '.join(columns)}, and otherwise {limits}"
     if rise := feeder.voltage_rise_max_percent:
         limits += f"; a voltage rise of {rise:g} % from {feeder.voltage_rise_of} generation"
     if count := len(feeder._bounds.contingencies):

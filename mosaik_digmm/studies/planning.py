@@ -13,6 +13,7 @@ from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.checks import name_rows
 from mosaik_digmm.grid.connections import losses_by_connection
 from mosaik_digmm.grid.design import in_design_case, own_design_cases
+from mosaik_digmm.grid.elements import motor_powers
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.hosting import (
     BOTTLENECKS,
@@ -26,6 +27,7 @@ from mosaik_digmm.grid.model import TOLERATED_WORSENING, GridModel
 from mosaik_digmm.grid.profiles import is_off
 from mosaik_digmm.grid.reference import LOAD_PHASES
 from mosaik_digmm.grid.sizing import Size, Sizing, Target
+from mosaik_digmm.grid.verification import check_by_runpp
 from mosaik_digmm.report.wording import number, percent
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
@@ -130,8 +132,20 @@ class Planning:
             series.levels[known],
         )
 
-    def _limit(self, size: Size, ends: tuple[float, float] | None = None) -> HostingLimit:
-        """`ends` are the factors of its interval."""
+    def _limit(
+        self,
+        grid: GridModel,
+        size: Size,
+        ends: tuple[float, float] | None = None,
+        rule: str | None = None,
+    ) -> HostingLimit:
+        """A size on this `grid`, checked by runpp. `ends` are the factors of its interval."""
+        check = check_by_runpp(grid, size, self._sites, rule)
+        if check and not check.holds:
+            warn(
+                f"pandapower's runpp does not confirm the capacity that is bound by {check.limit}. "
+                "Check that case with pandapower before you plan on it."
+            )
         ratings_mw, limits = self._study.wind.rating_mw[self._sized], self._grid.limits
         low, high = ends or (size.factor, size.factor)
         return HostingLimit(
@@ -143,6 +157,7 @@ class Planning:
             low * ratings_mw.sum(),
             high * ratings_mw.sum(),
             limits.outage(size.contingency),
+            check,
         )
 
     @contextlib.contextmanager
@@ -184,8 +199,8 @@ class Planning:
         return HostingTables(
             risk=size.risk if target.rule else target.share,
             draws=cases.size,
-            at_risk=self._limit(size, ends),
-            worst_case=self._limit(worst),
+            at_risk=self._limit(grid, size, ends, target.rule),
+            worst_case=self._limit(grid, worst),
             data=self._notes,
             budget=target.share if target.rule else None,
             fixed_mw=self._fixed_mw,
@@ -212,10 +227,16 @@ class Planning:
             with _keeping_the_sizing(f"The design case '{name}' is left out"):
                 grid, one = in_design_case(self._grid, self._cases.rating_mw[0], case)
                 sizing = Sizing(grid, one, self._sites)
-                row |= {"total_mw": np.nan, "binding": "none, as the DWGs do not run"}
+                row |= {
+                    "total_mw": np.nan,
+                    "binding": "none, as the DWGs do not run",
+                    "runpp_holds": None,
+                }
                 if any(case.factors()[kind] for kind in kinds):
-                    limits[name] = self._limit(sizing.largest(Target(0)))
+                    limits[name] = self._limit(grid, sizing.largest(Target(0)))
                     row |= {"total_mw": limits[name].total_mw, "binding": limits[name].binding}
+                    check = limits[name].runpp
+                    row["runpp_holds"] = check and check.holds
                 broken = _beyond_without(sizing)["limit"]
                 rows.append(row | {"broken_without": broken})
                 if broken:
@@ -291,7 +312,13 @@ class Planning:
         cases.rating_mw[:, -1] = 1.0
         is_new = np.arange(len(self._sites)) == len(self._sites) - 1
         of_new = Sizing(self._grid, cases, is_new, sizing.allowance)
-        return hosting_map(of_new, target, self._days, lambda *done: progress("Map", *done))
+        table = hosting_map(of_new, target, self._days, lambda *done: progress("Map", *done))
+        if unconfirmed := (~table.runpp_holds).sum():
+            warn(
+                f"pandapower's runpp does not confirm {unconfirmed} of the map's capacities. See "
+                "runpp_holds in hosting_map.csv."
+            )
+        return table
 
 
 def _beyond_without(sizing: Sizing) -> dict[str, Any]:
@@ -308,6 +335,7 @@ def _warn_of_operating_state(feeder: Feeder, cases: Cases) -> None:
         for index, load in net[table].to_dict("index").items():
             if load["in_service"] and (table, "p_mw", index) not in drives:
                 steady_mw += load["scaling"] * sum(load[f"p{phase}_mw"] for phase in phases)
+    steady_mw += (motor_powers(net).p_mw * net.motor.scaling)[~is_off(net.motor)].sum()
     steady_mw *= cases.load_scale[0]
     if steady_mw > 0 and not np.ptp(cases.load_scale):
         warn(
