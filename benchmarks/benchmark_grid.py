@@ -7,6 +7,7 @@ the first two years of each, whose actual.csv is enough. Needs the 'simbench' ex
 """
 
 import argparse
+import contextlib
 import copy
 import itertools
 import resource
@@ -16,6 +17,7 @@ import timeit
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -36,13 +38,20 @@ from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.studies.walk import walk
 
 RISK, NEAREST, OTHERS = 0.01, 150, 30
+CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
 SPANS_DAYS = (15, 30, 60)
 GRIDS: dict[str, dict[str, Any]] = {
-    "rural": {"simbench": "1-MV-rural--0-sw", "buses": [15, 40, 66, 90], "vm_max_pu": 1.07},
+    "rural": {
+        "simbench": "1-MV-rural--0-sw",
+        "buses": [15, 40, 66, 90],
+        "vm_max_pu": 1.07,
+        "limits": "given",
+    },
     "semi-urban": {
         "simbench": "1-MV-semiurb--0-sw",
         "buses": [25, 50, 75, 100],
         "vm_max_pu": 1.055,
+        "limits": "given",
     },
     "CIGRE": {"network": "create_cigre_network_mv", "buses": [5, 7, 9, 14], "load_scale": 0.4},
 }
@@ -94,6 +103,7 @@ def plain_risk(feeder: digmm.Feeder, load_scale: float, rating_mw: float, contro
     profiles = absolute_profiles(feeder.net, times)
     net, dwgs = with_dwgs(feeder, rating_mw, controlled)
     net.load["scaling"] *= load_scale
+    vm_max_pu = feeder.vm_max_pu or 1.05
     start, beyond, apart_pu, apart_points = net.trafo.tap_pos.copy(), [], [], []
     for row in (*order[:NEAREST], *others):
         for (table, column), values in profiles.items():
@@ -107,8 +117,8 @@ def plain_risk(feeder: digmm.Feeder, load_scale: float, rating_mw: float, contro
             run_control(net, max_iter=100, recycle={"bus_pq": True, "trafo": True, "gen": False})
         vm = net.res_bus.vm_pu.to_numpy()
         loading = np.append(net.res_line.loading_percent, net.res_trafo.loading_percent)
-        beyond.append(vm.max() > feeder.vm_max_pu or vm.min() < 0.95 or loading.max() > 100)
-        apart_pu.append(np.abs((margins[row, : len(vm)] + 1) * feeder.vm_max_pu - vm).max())
+        beyond.append(vm.max() > vm_max_pu or vm.min() < 0.95 or loading.max() > 100)
+        apart_pu.append(np.abs((margins[row, : len(vm)] + 1) * vm_max_pu - vm).max())
         apart_points.append(np.abs((margins[row, 2 * len(vm) :] + 1) * 100 - loading).max())
     hours = sum(beyond[:NEAREST]) + np.mean(beyond[NEAREST:]) * (len(order) - NEAREST)
     same_tap = np.array(apart_pu) < 5e-3
@@ -161,6 +171,54 @@ def hosting_map(path: Path, _: list[Path]) -> None:
             f"takes {(end - marks['Map']) / call:,.0f} runpp calls of {1e3 * call:.0f} ms, and the "
             f"whole study {(end - start) / call:,.0f}. Peak memory so far: "
             f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
+            flush=True,
+        )
+
+
+def synthetic_grid(buses: int) -> Any:
+    """A substation for every 100 buses, each with nine feeders of cables and loads."""
+    rng, net = np.random.default_rng(0), pp.create_empty_network()
+    pp.create_ext_grid(net, upstream := pp.create_bus(net, 110), 1.02)
+    for _ in range(buses // 100):
+        busbar = pp.create_bus(net, 20)
+        pp.create_transformer(net, upstream, busbar, "40 MVA 110/20 kV")
+        for feeder in pp.create_buses(net, 99, 20).reshape(9, 11):
+            lengths_km = rng.uniform(0.3, 1.5, len(feeder))
+            pp.create_lines(net, [busbar, *feeder[:-1]], feeder, lengths_km, CABLE)
+            pp.create_loads(net, feeder, rng.uniform(0.02, 0.15, len(feeder)))
+    return net
+
+
+def map_seconds(path: Path, settings: dict[str, Any], buses: int) -> float:
+    """The processor time for the map's first `buses`."""
+    marks = []
+
+    def progress(stage: str, done: int, total: int) -> None:
+        if stage == "Map":
+            marks.append(time.process_time())
+            if done == buses:
+                raise KeyboardInterrupt
+
+    with contextlib.suppress(KeyboardInterrupt):
+        digmm.hosting(path, settings, with_map=True, progress=progress)
+    return marks[buses] - marks[0]
+
+
+def map_growth(path: Path, _: list[Path]) -> None:
+    """The substations are alike, so the time for the first one's 100 buses is scaled up.
+
+    Each bus needs at least one pass: the flows of all steps, on the whole grid.
+    """
+    warnings.filterwarnings("ignore", ".* MW of load is constant")
+    for buses in (100, 1000):
+        settings = {"grid": {"net": synthetic_grid(buses), "buses": [12, 23, 34, 45]}}
+        seconds = map_seconds(path, settings, 100) * buses / 100
+        grid, cases, _days = measured(settings, path, demo_pu())
+        solve = partial(grid.outcomes, cases)
+        pass_seconds = min(timeit.repeat(solve, timer=time.process_time, number=1, repeat=3))
+        print(
+            f"{buses:,} buses, {cases.size:,} steps: the map takes {seconds:.1f} s, "
+            f"and one pass for each bus {buses * pass_seconds:.1f} s",
             flush=True,
         )
 
@@ -271,7 +329,8 @@ def n_minus_1(path: Path, _: list[Path]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (hosting_map, risk, skill, interval, n_minus_1, years)}
+    functions = hosting_map, map_growth, risk, skill, interval, n_minus_1, years
+    parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--only", action="append", choices=parts)

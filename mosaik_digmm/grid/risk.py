@@ -69,8 +69,8 @@ class GridRisk:
     """Power flows over draws of the wind, checked against a feeder's limits.
 
     Its table `limits` has a row with `element`, `index` and `hazard` for each bus's over- and
-    undervoltage, and for each line's and transformer's overload. Those of the voltage rise and of
-    the contingencies follow, if the feeder has them.
+    undervoltage, and for the overload of each line, transformer and rated switch. Those of the
+    voltage rise and of the contingencies follow, if the feeder has them.
 
     Parameters
     ----------

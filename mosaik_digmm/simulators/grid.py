@@ -54,7 +54,7 @@ class GridSimulator(Simulator):
             outputs={
                 "Vm_min[pu]": "The lowest bus voltage; None if the power flow diverged",
                 "Vm_max[pu]": "The highest bus voltage",
-                "loading_max[%]": "The highest loading of a line or transformer",
+                "loading_max[%]": "The highest loading of a line, transformer or rated switch",
                 "converged": "Whether this step's power flow converged",
                 "beyond_limits": "Whether any limit is broken",
                 "tap_positions": 'Those of the regulating transformers, as in {"trafo 0": 2}',

@@ -264,5 +264,7 @@ def test_the_networks_own_limits_hold_unless_one_is_set(settings, vm_max_pu, loa
     pp.create_sgen(net, 1, 4.0)
     pp.runpp(net, numba=False)
     assert (1 + margins[1]) * vm_max_pu == pytest.approx(net.res_bus.vm_pu[1])
-    assert (1 + margins[4]) * loading_percent == pytest.approx(net.res_line.loading_percent[0], 1e-4)
+    assert (1 + margins[4]) * loading_percent == pytest.approx(
+        net.res_line.loading_percent[0], 1e-4
+    )
     assert margins[0] < 0, "a slack's set point is no limit"

@@ -113,10 +113,19 @@ def test_a_risk_and_a_budget_tolerate_the_same_worsening_of_a_broken_limit(path,
 
 
 @constant_load
+def test_the_bottlenecks_end_at_twice_what_the_sites_cable_carries(path, tmp_path):
+    last = digmm.hosting(path, two_buses(tmp_path), risk=0.05).bottlenecks.iloc[-1]
+    assert last.total_mw == pytest.approx(2 * 3**0.5 * 20 * cable().line.max_i_ka[0])
+    assert last.then_bound_by == "no limit up to the largest size searched"
+
+
+@constant_load
 def test_the_bottlenecks_end_where_pandapower_finds_the_collapse(path, tmp_path, monkeypatch):
+    net = cable()
+    net.line["max_i_ka"] = 10.0
     runpp = mock.Mock(wraps=pp.runpp)
     monkeypatch.setattr(pp, "runpp", runpp)
-    found = digmm.hosting(path, two_buses(tmp_path), risk=0.05, out=tmp_path)
+    found = digmm.hosting(path, two_buses(tmp_path, net), risk=0.05, out=tmp_path)
     last = found.bottlenecks.iloc[-1]
     assert last.then_bound_by.startswith("voltage collapse")
     assert "Then voltage collapse" in (tmp_path / "report.html").read_text()
