@@ -64,7 +64,8 @@ def test_a_budget_is_what_a_run_at_those_ratings_curtails(path):
     assert by_site == pytest.approx(table.groupby("site").curtailed_mw.sum().to_dict())
     assert (grid["hours_beyond_limits"], cut["hours"]) == (0, cut["hours_beyond_without"])
     was_cut = table.groupby("time").curtailed_mw.sum().to_numpy() > 0
-    assert ((results.grid.vm_max_pu > 1.04998) == was_cut).all(), "the world cut in the same steps"
+    at_a_limit = (results.grid.vm_max_pu > 1.04998) | (results.grid.loading_max_percent > 99.99)
+    assert (at_a_limit == was_cut).all(), "the world cut in the same steps"
     assert results.grid.vm_max_pu.max() <= 1.05
     expected_mw = table.groupby("time").expected_mw.sum()
     np.testing.assert_allclose(results.risk.expected_curtailment_mw, expected_mw)
@@ -122,7 +123,7 @@ def test_the_bottlenecks_end_at_twice_what_the_sites_cable_carries(path, tmp_pat
 @constant_load
 def test_the_bottlenecks_end_where_pandapower_finds_the_collapse(path, tmp_path, monkeypatch):
     net = cable()
-    net.line["max_i_ka"] = 10.0
+    net.line["max_i_ka"] = 100.0
     runpp = mock.Mock(wraps=pp.runpp)
     monkeypatch.setattr(pp, "runpp", runpp)
     found = digmm.hosting(path, two_buses(tmp_path, net), risk=0.05, out=tmp_path)
