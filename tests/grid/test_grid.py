@@ -98,7 +98,8 @@ def test_the_worst_case_equals_a_search_of_all_corners():
     net, buses = build_network("mv_oberrhein", {"separation_by_sub": True}), [34, 71, 146, 235]
     grid = GridModel(digmm.Feeder(net, dict(zip("abcd", buses, strict=True))))
     searched = largest(grid, list(itertools.product([0, 1], repeat=4)), 0.45)
-    assert worst_case(grid, cases_of(grid, np.zeros((1, 4)), 0.45), grid.is_generator) == searched
+    found = worst_case(grid, cases_of(grid, np.zeros((1, 4)), 0.45), grid.is_generator)
+    assert (found.factor, found.limit) == (searched.factor, searched.limit)
     assert searched.factor < 0.98 * largest(grid, np.ones((1, 4)), 0.45).factor
 
 
