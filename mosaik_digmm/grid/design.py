@@ -67,7 +67,8 @@ def part_loads(grid: GridModel) -> np.ndarray:
     control = grid.feeder.control
     is_sloped = np.array([control.mode(site) == "cos_phi_p" for site in grid.feeder.buses])
     is_sloped &= grid.is_generator
-    levels = np.linspace(*control.p_points_pu, _PART_LOADS if is_sloped.any() else 0)
+    start_pu, end_pu = control.p_points_pu
+    levels = np.linspace(start_pu, end_pu, _PART_LOADS if is_sloped.any() else 0)
     return np.where(is_sloped, levels[:, None], np.inf)
 
 

@@ -223,7 +223,8 @@ class Planning:
         kinds = {self._study.wind.kinds[site] for site in self._sized}
         for done, (name, case) in enumerate(cases.items()):
             progress("Design cases", done, len(cases))
-            row = {"case": name} | case.factors() | {"slack_vm_pu": case.slack_vm_pu or np.nan}
+            row: dict[str, Any] = {"case": name, **case.factors()}
+            row["slack_vm_pu"] = case.slack_vm_pu or np.nan
             with _keeping_the_sizing(f"The design case '{name}' is left out"):
                 grid, one = in_design_case(self._grid, self._cases.rating_mw[0], case)
                 sizing = Sizing(grid, one, self._sites)
