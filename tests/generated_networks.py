@@ -38,6 +38,9 @@ def generated(seed, features):
     net.load["p_mw"] = rng.uniform(0.3, 1.5, len(net.load))
     for name in features:
         FEATURES[name](net, rng)
+    # Later features may add rows, which lack these.
+    net.line.fillna({"temperature_degree_celsius": 20.0}, inplace=True)
+    net.trafo.fillna(dict.fromkeys(net.trafo.filter(like="leakage"), 0.5), inplace=True)
     if any(len(net[table]) for table in ("svc", "ssc", "tcsc", "bus_dc")):
         net.trafo["shift_degree"] = 0.0  # with these, runpp starts from flat angles
     return net

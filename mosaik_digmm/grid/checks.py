@@ -44,6 +44,7 @@ def check_network(net: pp.pandapowerNet) -> None:
         if understood.needed and len(net.get(table, ())):
             _check_rows(net, table, understood.needed.split())
     _check_switches(net)
+    _check_optional_columns(net)
     rated_ka = net.line.max_i_ka * net.line.df * net.line.parallel
     _refuse(net, "line", rated_ka <= 0, "has no capacity. Give max_i_ka, df and parallel above 0.")
     if unrated := name_rows(net, "line", rated_ka.isna() & net.line.in_service):
@@ -59,7 +60,8 @@ def _check_options(options: dict[str, Any]) -> None:
                 f"net.user_pf_options has '{name}', which the studies do not understand. Remove "
                 f"it. {suggest(name, OPTIONS)}"
             )
-    for name, value in options_with(Use.REFUSED, options).items():
+    if refused := options_with(Use.REFUSED, options):
+        name, value = refused.popitem()
         raise InputError(
             f"net.user_pf_options has {name}={value}, but the voltages and loadings of an AC "
             "power flow are needed. Remove that option."
@@ -112,6 +114,17 @@ def _check_rows(net: pp.pandapowerNet, table: str, needed: list[str]) -> None:
             unknown = ~elements[column].isin(net[buses].index)
             _refuse(net, table, unknown, f"has a {column} that is not in net.{buses}. Correct it.")
         _refuse(net, table, elements[column].isna() & counts, f"has no {column}. Fill that in.")
+
+
+def _check_optional_columns(net: pp.pandapowerNet) -> None:
+    """pandapower has a default for the lack of these, but none for a blank in them."""
+    columns = [("trafo", "leakage_resistance_ratio_hv"), ("trafo", "leakage_reactance_ratio_hv")]
+    if net.get("user_pf_options", {}).get("consider_line_temperature"):
+        columns.append(("line", "temperature_degree_celsius"))
+    for table, column in columns:
+        if column in net[table]:
+            is_blank = net[table][column].isna() & in_service(net[table])
+            _refuse(net, table, is_blank, f"has no {column}. Fill that in.")
 
 
 def _check_switches(net: pp.pandapowerNet) -> None:

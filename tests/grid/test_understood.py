@@ -78,8 +78,8 @@ def by_runpp(net, case, powers_mw, outage):
     for table, frame in powers_mw.items():
         net[table].loc[frame.columns, "p_mw"] = frame.iloc[case]
     pp.create_sgens(net, list(BUSES.values()), WIND_MW[case])
-    net.load.scaling *= LOAD_SCALE[case]
-    net.asymmetric_load.scaling *= LOAD_SCALE[case]
+    for table in ("load", "asymmetric_load", "motor"):
+        net[table].scaling *= LOAD_SCALE[case]
     for table, index in outage:
         net[table].loc[index, "in_service"] = False
     with contextlib.suppress(pp.LoadflowNotConverged):
@@ -200,11 +200,12 @@ def test_a_blank_share_of_voltage_dependence_is_none():
 @pytest.mark.slow
 @pytest.mark.parametrize("table", [name for name, one in TABLES.items() if one.use is Use.FAST])
 def test_a_blank_in_any_column_is_refused_by_name_or_leaves_a_solution(table):
-    net = generated(0, FAST)
+    net = generated(0, [name for name in FAST if name != "slack_gen"])
+    net.user_pf_options["consider_line_temperature"] = True
     for column in net[table].select_dtypes("float").dropna(axis=1, how="all"):
         kept = net[table][column].copy()
         net[table].loc[in_service(net[table])[::-1].idxmax(), column] = np.nan
-        if column in TABLES[table].needed.split():
+        if column in TABLES[table].needed.split() or column.startswith(("leakage", "temperature")):
             with pytest.raises(digmm.InputError, match=f"net.{table} .* has no {column}"):
                 digmm.Feeder(net, BUSES)
         else:
