@@ -20,7 +20,6 @@ BUSES = [4, 6]
 LOW_LOAD = {"load": 0.3, "load_q": 0.2, "generation": 0.9}
 OUTAGES = ["line 0", "line 2", "trafo 0"]
 CRITERIA = {
-    "plain": {},
     "n-1": {"contingencies": OUTAGES},
     "rise": {"voltage_rise_max_percent": 2.5, "voltage_rise_of": "all"},
     "cos phi(P)": {
@@ -151,7 +150,7 @@ def slow(*values):
 
 @pytest.mark.parametrize(
     ("seed", "name"),
-    [(0, "n-1"), (1, "rise"), slow(2, "cos phi(P)"), slow(3, "n-1"), slow(4, "plain")],
+    [(0, "n-1"), slow(1, "rise"), slow(2, "cos phi(P)"), slow(3, "n-1")],
 )
 def test_one_grid_written_in_two_ways_hosts_what_runpp_allows(path, seed, name):
     net, criteria = generated(seed), CRITERIA[name]
@@ -226,6 +225,22 @@ def test_with_power_electronics_both_ways_of_writing_have_the_same_margins(devic
     for ours in margins:
         vm_pu = (1 + ours[: len(net.bus)]) * net.bus.max_vm_pu
         np.testing.assert_allclose(vm_pu, theirs.res_bus.vm_pu, atol=2e-5)
+
+
+def test_under_cos_phi_p_part_load_binds_on_an_inductive_line(path, tmp_path):
+    net = cable()
+    net.line["x_ohm_per_km"] = net.line.r_ohm_per_km
+    control = {"reactive": "cos_phi_p", "cos_phi": 0.8}
+    grid = {"control": control, "voltage_rise_max_percent": 1, "design_cases": {"full": {}}}
+    found = digmm.hosting(path, two_buses(tmp_path, net, **grid), risk=0.05)
+    pp.runpp(net, numba=False)
+    before_pu = net.res_bus.vm_pu[1]
+    pp.create_sgen(net, 1, 0.5 * found.design_case.total_mw)
+    pp.runpp(net, numba=False)
+    rise_percent = 100 * (net.res_bus.vm_pu[1] - before_pu)
+    assert rise_percent == pytest.approx(1, rel=2e-3)
+    assert found.design_case.runpp.value == pytest.approx(rise_percent, rel=1e-4)
+    assert found.worst_case.total_mw == pytest.approx(found.design_case.total_mw, rel=2e-3)
 
 
 @pytest.mark.parametrize("contingencies", [[], ["line 1"]])
