@@ -44,7 +44,7 @@ KNOWN_FOR_ITS_STEP = {
 SERIES = METERED | FORECAST | KNOWN_AFTERWARDS | KNOWN_FOR_ITS_STEP
 KNOWN_AHEAD = {"data.sites", "scheme.graph", "system.units", "grid.file", "grid.feeder"}
 OTHER_NAMES_OF_SERIES = {"data.folder", "sweep"}
-SITE_NAMES = {"scheme.faults.outages.site", "scheme.faults.outages.sites"}
+SITE_NAMES = {"scheme.faults.outages.site", "scheme.faults.outages.sites", "system.single_losses"}
 NO_FILES = {
     *("timezone", "unit", "decimal", "encoding", "time_columns", "issues", "column", "stamps"),
     *("date_order", "sign", "actual_columns", "forecast_columns", "select", "ratings_mw", "kinds"),

@@ -51,12 +51,18 @@ def assert_hours(series, start, values):
         ("Date;Time", "%Y%m%d;%H%M"),
         ("Date;Hour", "%Y-%m-%d;%H"),
         ("Year;Month;Day;Hour;Minute", "%Y;%m;%d;%H;%M"),
-        ("issued;valid time", "2024-01-%d 09:00;%Y-%m-%d %H:%M"),
     ],
 )
 def test_spellings(read, header, form):
     stamps = pd.date_range("2024-01-31 11:00", periods=15, freq="h").strftime(form)
     assert_hours(read(stamps, header), "2024-01-31 11:00", range(15))
+
+
+def test_issue_times_are_kept_unless_ignored(read):
+    times = pd.date_range("2024-01-31 11:00", periods=15, freq="h")
+    stamps, header = times.strftime("2024-01-30 09:00;%Y-%m-%d %H:%M"), "issued;valid time"
+    assert_hours(read(stamps, header).loc["2024-01-30 09:00:00"], times[0], range(15))
+    assert_hours(read(stamps, header, issues="ignore"), times[0], range(15))
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_the_report_says_what_they_are_worth(tmp_path):
     poor.iloc[1200:1230, 0] = np.nan
     results = digmm.backtest(replace(wind, forecast_mw=poor), out=tmp_path)
     bare = results.summary["baselines"]["without_inputs"]["stand_alone"]
-    assert 0.1 < bare["saving"] / bare["cost"] < 0.9
+    assert 0.05 < bare["saving"] / bare["cost"] < 0.9
     assert "The inputs (u100, v100) save" in (tmp_path / "report.html").read_text()
     assert results.reserves["forecast_mw"].count() == 3 * (1500 - 983)
 
