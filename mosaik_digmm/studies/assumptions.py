@@ -5,6 +5,7 @@ import pandas as pd
 
 from mosaik_digmm.errors import counted
 from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.grid.elements import motor_powers
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.reference import LOAD_PHASES
 from mosaik_digmm.report.wording import number
@@ -17,8 +18,9 @@ def assumptions(study: Study, cases: Cases, times: pd.DatetimeIndex, days: int) 
     assert feeder is not None
     buses = feeder.net.bus[feeder.net.bus.in_service]
     voltages = ", ".join(f"{kv:g}" for kv in sorted(set(buses.vn_kv), reverse=True))
-    load_mw = cases.load_scale * _total_mw(feeder, cases, LOAD_PHASES)
-    generation_mw = _total_mw(feeder, cases, {"sgen": ("",), "gen": ("",)})
+    load_mw = cases.load_scale * _total_mw(feeder, cases, LOAD_PHASES | {"motor": ("",)})
+    generators = {"sgen": ("",), "gen": ("",), "asymmetric_sgen": ("_a", "_b", "_c")}
+    generation_mw = _total_mw(feeder, cases, generators)
     return {
         "Network": f"{study.network_name}: {len(buses):,} buses at {voltages} kV",
         "Load in the network": _course(load_mw),
@@ -32,7 +34,10 @@ def _total_mw(feeder: Feeder, cases: Cases, phases: dict[str, tuple[str, ...]]) 
     """The active power (case,) of the elements in service, in these tables."""
     total_mw, drives = np.zeros(cases.size), feeder._series.drives
     for table, columns in phases.items():
-        elements = feeder.net[table][feeder.net[table].in_service.astype(bool)]
+        elements = feeder.net[table]
+        if table == "motor":
+            elements = elements.assign(**motor_powers(feeder.net))
+        elements = elements[elements.in_service.astype(bool)]
         for index, one in elements.to_dict("index").items():
             for column in (f"p{phase}_mw" for phase in columns):
                 drive = drives.get((table, column, index))

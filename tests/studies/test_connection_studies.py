@@ -125,18 +125,21 @@ def test_the_intervals_ends_are_the_sizes_for_the_shares_that_the_weather_allows
     assert found.worst_case.low_mw == found.worst_case.total_mw == found.worst_case.high_mw
 
 
+@constant_load
 def test_the_assumptions_give_the_load_and_generation_that_pandapower_has(path):
     settings = {"run.hours": 12, "load_scale": 0.5, "voltage_rise_max_percent": 3}
-    found = digmm.hosting(path, settings, risk=0.1).assumptions
     net = pp.from_json(path.parent / "net.json")
+    pp.create_motor(net, 4, 0.3, 0.9, efficiency_percent=90)
+    pp.create_asymmetric_sgen(net, 4, 0.1, 0.05, 0.02)
+    found = digmm.hosting(path, settings | {"grid.net": net}, risk=0.1).assumptions
     states = [plain(net, time, [0], [3]) for time in HOURS[201:213]]
     for title, powers_mw in (
-        ("Load in the network", [0.5 * one.res_load.p_mw.sum() for one in states]),
-        ("Existing generation in the network", [one.res_sgen.p_mw.sum() for one in states]),
+        ("Load in the network", [0.5 * (one.res_load.p_mw.sum() + 0.3 / 0.9) for one in states]),
+        ("Existing generation in the network", [one.res_sgen.p_mw.sum() + 0.17 for one in states]),
     ):
         said_mw = [float(word) for word in found[title].split() if word[0].isdigit()]
         assert said_mw == pytest.approx([min(powers_mw), max(powers_mw), np.mean(powers_mw)], 5e-3)
-    assert found["Network"] == "net.json: 6 buses at 110, 20 kV"
+    assert found["Network"].endswith(": 6 buses at 110, 20 kV")
     assert found["Weather"] == "1 day, 2024-01-09 to 2024-01-09"
     assert found["Limits"].endswith("100 % loading; a voltage rise of 3 % from new generation")
 
