@@ -64,14 +64,17 @@ def scenario(folder: str) -> Path:
 
 
 def absolute_profiles(net: Any, times: pd.DatetimeIndex) -> dict[tuple[str, str], pd.DataFrame]:
-    """By SimBench's own function, as hourly means by the date and hour of their stamps."""
+    """By SimBench's own function, as hourly means on the nearest date with the same weekday."""
     if "profiles" not in net:
         return {}
     simbench = import_extra("simbench", "simbench", "This benchmark")
     stamps = pd.to_datetime(net.profiles["load"]["time"], format="%d.%m.%Y %H:%M")
     hours = stamps.dt.strftime("%m-%d %H").to_numpy()
+    dates = times - pd.DateOffset(years=times[0].year - 2016)
+    dates += pd.to_timedelta((times.weekday - dates.weekday + 3) % 7 - 3, unit="D")
+    dates += pd.to_timedelta(7 * (2016 - dates.year), unit="D")  # a week back into the year
     return {
-        key: table.groupby(hours).mean().reindex(times.strftime("%m-%d %H")).bfill()
+        key: table.groupby(hours).mean().reindex(dates.strftime("%m-%d %H")).bfill()
         for key, table in simbench.get_absolute_values(net, True).items()
         if table.size
     }
@@ -132,7 +135,7 @@ def plain_risk(feeder: digmm.Feeder, load_scale: float, rating_mw: float, contro
 def risk(path: Path, _: list[Path]) -> None:
     for name, grid in GRIDS.items():
         for control in ({}, CONTROL | ({"tap_step_percent": 1.25} if name == "CIGRE" else {})):
-            settings = {"grid": grid | {"control": control}}
+            settings = {"grid": grid | {"control": control, "follow_fleet": []}}
             found = digmm.hosting(path, settings, risk=RISK).at_risk
             feeder = ScenarioFile.read(path).study(settings).feeder
             plain = plain_risk(feeder, grid.get("load_scale", 1), found.total_mw / 4, bool(control))
