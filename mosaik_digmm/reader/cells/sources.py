@@ -16,10 +16,10 @@ from mosaik_digmm.errors import InputError, import_extra, listing
 from mosaik_digmm.reader.bytes.decoding import to_utf8
 from mosaik_digmm.reader.bytes.files import File, files_in, paths_in
 from mosaik_digmm.reader.cells.delimited import read_delimited
-from mosaik_digmm.reader.cells.entsoe import read_document
 from mosaik_digmm.reader.cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
 from mosaik_digmm.reader.cells.stamps import split_number
 from mosaik_digmm.reader.cells.table import Column, Table, text
+from mosaik_digmm.reader.formats.entsoe import read_document
 from mosaik_digmm.reader.names import role_in, squashed
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.zones import zone_named
