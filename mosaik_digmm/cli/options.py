@@ -103,6 +103,10 @@ Inputs = Annotated[
     list[str] | None,
     _text("A further input, such as u100=u100.csv. Repeatable.", "NAME=F", "--input"),
 ]
+InputColumns = Annotated[
+    list[str] | None,
+    _text("The column of an input's file, such as speed100=WS100M. Repeatable.", "NAME=COLUMN"),
+]
 Columns = Annotated[
     list[str] | None, _text("A column or site, or part of its name. Repeatable.", "NAME")
 ]
@@ -125,6 +129,9 @@ _READING = {
     "stamps": Annotated[str | None, _text("The edge of its step that a stamp marks.", "start|end")],
     "sign": Annotated[str | None, _text("How power is written.", "positive|negative")],
     "issues": Annotated[str | None, _text("The column of issue times, or ignore.", "NAME")],
+    "meter": Annotated[
+        str | None, _text("Whether energy is a running total.", "cumulative|interval")
+    ],
 }
 
 

@@ -81,6 +81,7 @@ def backtest(
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     input_: opt.Inputs = None,
+    input_column: opt.InputColumns = None,
     scenario: Annotated[
         str | None,
         typer.Argument(metavar="[SCENARIO]", help="A TOML file, for the options to override."),
@@ -105,10 +106,12 @@ def backtest(
         return names and str(Path(names).expanduser().absolute() if scenario else names)
 
     inputs = opt.split_assignments(input_, "--input")
+    input_columns = opt.split_assignments(input_column, "--input-column")
     settings = opt.scenario_settings(
         set_,
         data if scenario else None,
         **{f"data.inputs.{name}": located(path) for name, path in inputs.items()},
+        **{f"data.input_columns.{name}": column for name, column in input_columns.items()},
         folder=None if scenario else located(data),
         actual=located(actual),
         forecast=located(forecast),

@@ -26,6 +26,7 @@ def import_(
     step: opt.Step = None,
     overwrite: opt.Overwrite = False,
     input_: opt.Inputs = None,
+    input_column: opt.InputColumns = None,
 ) -> None:
     """Turn exports into actual.csv and forecast.csv."""
     from mosaik_digmm.reader.importing import import_files
@@ -37,6 +38,7 @@ def import_(
         actual_columns=actual_column or (),
         forecast_columns=forecast_column or (),
         inputs=opt.split_assignments(input_, "--input"),
+        input_columns=opt.split_assignments(input_column, "--input-column"),
         overwrite=overwrite,
         step_minutes=60 if step is None else step,
         **reading,

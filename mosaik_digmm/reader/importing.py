@@ -12,7 +12,7 @@ from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.common.series import describe_hours
 from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.reader.cells.sources import Sources
-from mosaik_digmm.reader.fleet.inputs import read_input
+from mosaik_digmm.reader.fleet.inputs import read_inputs
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.fleet.plausibility import check_pair
 from mosaik_digmm.reader.fleet.signs import with_sign
@@ -29,6 +29,7 @@ def import_files(
     actual_columns: Sequence[str] = (),
     forecast_columns: Sequence[str] = (),
     inputs: Mapping[str, Sources] | None = None,
+    input_columns: Mapping[str, str] | None = None,
     overwrite: bool = False,
     step_minutes: int = 60,
     **reading_options: Any,
@@ -68,7 +69,7 @@ def import_files(
             ((role, source),) = sources.items()
             alone = read_alone(source, options, role, columns[role])
             readings = {role: with_sign([alone], options.sign)[0]}
-        readings |= {name: read_input(name, source, options) for name, source in inputs.items()}
+        readings |= read_inputs(inputs, input_columns or {}, options)
 
     lines = describe_hours({str(paths[name]): read.frame for name, read in readings.items()})
     tables = {}

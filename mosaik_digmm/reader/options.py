@@ -80,6 +80,7 @@ class PowerOptions(TableOptions):
     unit: str | None = None
     sign: Literal["positive", "negative"] | None = None
     issues: str | None = None
+    meter: Literal["cumulative", "interval"] | None = None
 
     @field_validator("unit")
     @classmethod

@@ -15,7 +15,7 @@ from mosaik_digmm.common.steps import on_index
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.cells.sources import Source, Sources
 from mosaik_digmm.reader.fleet.conditions import read_curtailed, read_ratings
-from mosaik_digmm.reader.fleet.inputs import for_fleet, read_input
+from mosaik_digmm.reader.fleet.inputs import for_fleet, read_inputs
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair, read_power_alone
 from mosaik_digmm.reader.fleet.plausibility import check_pair, check_ratings
 from mosaik_digmm.reader.fleet.signs import with_sign
@@ -40,6 +40,7 @@ def read_wind(
     ratings: Sources | None = None,
     curtailed: Sources | None = None,
     inputs: Mapping[str, Sources] | None = None,
+    input_columns: Mapping[str, str] | None = None,
     _may_lack_sites: bool = False,  # for daily bids, whose folder knows more than the files
     **reading_options: Any,
 ) -> WindData:
@@ -85,6 +86,8 @@ def read_wind(
     inputs
         Further series by name, such as {"u100": "u100.csv"}, with a column for each site or one
         for all. `Scheme` says what the names mean.
+    input_columns
+        By an input's name, the column to read from its files, so that one file can serve several.
     """
     options = Options.of(reading_options, step_minutes).changed(may_lack_sites=_may_lack_sites)
     rating, named = None, dict[str, str]()
@@ -113,9 +116,7 @@ def read_wind(
             pair = read_pair(actual, forecast, *chosen, options, listed)
         else:
             pair = read_power_alone(actual, chosen[0], options, listed)
-        further = {
-            name: read_input(name, source, options) for name, source in (inputs or {}).items()
-        }
+        further = read_inputs(inputs or {}, input_columns or {}, options)
     named |= spelt_kinds(kinds, pair[0].sites)  # only now are they known, if none are listed
     is_load = number_kinds(named, pair[0].sites) == LOAD
     power, predicted = with_sign(list(pair), options.sign, rating, strict=True, is_load=is_load)

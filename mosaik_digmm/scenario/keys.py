@@ -28,6 +28,7 @@ _FREE_TABLES = (
     "data.kinds",
     "data.rating_scale",
     "data.inputs",
+    "data.input_columns",
     "grid.arguments",
     "grid.buses",
     "grid.control.reactive",
@@ -69,6 +70,7 @@ class DataTable(PowerOptions):
     ratings: Files | None = None
     curtailed: Files | None = None
     inputs: dict[str, Files] = Field(default_factory=dict)
+    input_columns: dict[str, str] = Field(default_factory=dict)
 
 
 class SchemeTable(SchemeSettings):

@@ -219,12 +219,12 @@ def load_wind(
             ratings=files.get("ratings"),
             curtailed=files.get("curtailed"),
             inputs={name: locate_all(folder, names) for name, names in data.inputs.items()},
+            input_columns=data.input_columns,
             _may_lack_sites=may_lack_sites,
         )
         if data.folder:
             wind = replace(wind, origin=(*wind.origin, *_unused_files(inside, files)))
-    elif files or data.inputs:
-        named = [*files, "inputs"] if data.inputs else list(files)
+    elif named := [*files, *(key for key in ("inputs", "input_columns") if getattr(data, key))]:
         raise InputError(f"[data] has {' and '.join(named)}, but no actual. Name that file too.")
     elif data.source == "rts":
         wind = rts_wind(step_minutes)

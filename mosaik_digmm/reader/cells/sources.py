@@ -19,7 +19,7 @@ from mosaik_digmm.reader.cells.delimited import read_delimited
 from mosaik_digmm.reader.cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
 from mosaik_digmm.reader.cells.stamps import split_number
 from mosaik_digmm.reader.cells.table import Column, Table, text
-from mosaik_digmm.reader.formats.entsoe import read_document
+from mosaik_digmm.reader.formats.named import named_table
 from mosaik_digmm.reader.names import role_in, squashed
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.zones import zone_named
@@ -109,8 +109,8 @@ def _from_file(file: File, find: HeaderFinder, options: Options, content: str) -
         raise InputError(f"{name} is empty. Export or save it again.")
     if re.match(rb"(?i)\s*(<\?xml[^>]*>\s*)?<(!doctype html|html|head|body|table)\b", data):
         raise InputError(f"{name} is a web page, not a table. Export it as CSV or xlsx.")
-    if re.match(rb"\s*<(\?xml|!--|!DOCTYPE|[\w:]+(\s+xmlns|>\s*<))", data):
-        return read_document(data, name)
+    if table := named_table(data, name):
+        return table
     if re.match(rb"\s*(//.*\s+)?(```\w*\s*)?(\{\s*[\"}]|\[\s*[\[{\]])", data):
         return _from_json(data, name, options.timezone)
     return read_delimited(data, name, find, options.decimal)

@@ -1,34 +1,50 @@
 """Read a further input, such as a weather forecast."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import pandas as pd
 
 from mosaik_digmm.common.inputs import InputKinds
 from mosaik_digmm.common.steps import averaged_direction, newest
-from mosaik_digmm.errors import InputError, listing, warn
+from mosaik_digmm.errors import InputError, listing, suggest, warn
 from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.fleet.conditions import of_sites
 from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.names import spelt_as
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.sites.reading import Reading, SeriesFiles
 
 _FINEST_STEP_MINUTES = 5
 _OTHER_SPEED_UNITS = r"km/?h|kph|mph|\bk(?:no)?ts?\b"
 
 
-def read_input(name: str, source: Sources, options: Options) -> Reading:
+def read_inputs(
+    sources: Mapping[str, Sources], columns: Mapping[str, str], options: Options
+) -> dict[str, Reading]:
+    for name in columns:
+        if name not in sources:
+            raise InputError(
+                f"A column is chosen for the input '{name}', which has no file. "
+                f"{suggest(name, sources) if sources else f'Give --input {name}=FILE.'}"
+            )
+    return {
+        name: _read_input(name, source, name_list(columns.get(name)), options)
+        for name, source in sources.items()
+    }
+
+
+def _read_input(name: str, source: Sources, columns: list[str], options: Options) -> Reading:
     """A further forecast is read as power, and all else as it stands."""
     kinds = InputKinds.of([name])
     if kinds.forecasts:
-        reading = SeriesFiles(source, options, "forecast", ()).read("forecast", ())
+        reading = SeriesFiles(source, options, "forecast", columns).read("forecast", columns)
         return with_sign([reading], options.sign)[0]
     # Directions are averaged here, as the mean of 350 and 10 degrees is not 180.
     step_minutes = _FINEST_STEP_MINUTES if kinds.directions else options.step_minutes
     own = options.changed(unit=None, sign=None, step_minutes=step_minutes)
-    reading = SeriesFiles(source, own, "series", ()).read(
-        None, (), is_power=False, is_forecast=True
+    reading = SeriesFiles(source, own, "series", columns).read(
+        None, columns, is_power=False, is_forecast=True
     )
     if not kinds.directions:
         labels = pd.Series(reading.labels)
