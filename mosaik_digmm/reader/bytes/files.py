@@ -24,7 +24,10 @@ _OTHER_SUFFIXES = vocabulary(
     "log py ipynb sh bat md5 sha256 bak tmp part crdownload"
 )
 _NOTES = re.compile(r"(?i)(read.?me|licen[cs]e|copyright|disclaimer)(\.\w+)?")
-_SYSTEM_FILES = re.compile(r"(?i)(\.[^.]|~\$).*|__MACOSX|thumbs\.db|desktop\.ini")
+# What systems and editors leave behind, and the station's history in each of the DWD's archives.
+_SYSTEM_FILES = re.compile(
+    r"(?i)(\.[^.]|~\$).*|__MACOSX|thumbs\.db|desktop\.ini|Metadaten_.*\.(txt|html)"
+)
 _DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, tarfile.TarError, zlib.error)
 
 

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, import_extra, listing
@@ -18,7 +17,7 @@ from mosaik_digmm.reader.bytes.files import File, files_in, paths_in
 from mosaik_digmm.reader.cells.delimited import read_delimited
 from mosaik_digmm.reader.cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
 from mosaik_digmm.reader.cells.stamps import split_number
-from mosaik_digmm.reader.cells.table import Column, Table, text
+from mosaik_digmm.reader.cells.table import Column, Table, from_frame, text
 from mosaik_digmm.reader.formats.named import named_table
 from mosaik_digmm.reader.names import role_in, squashed
 from mosaik_digmm.reader.options import Options
@@ -45,7 +44,7 @@ def open_tables(
     for number, source in enumerate(listed, 1):
         if isinstance(source, pd.DataFrame | pd.Series):
             name = f"the {content} table" if len(listed) == 1 else f"{content} table {number}"
-            yield _from_frame(pd.DataFrame(source), name)
+            yield from_frame(pd.DataFrame(source), name)
         elif isinstance(source, str | os.PathLike):
             for file in files_in(source):
                 table = _from_file(file, find, options, content)
@@ -116,23 +115,10 @@ def _from_file(file: File, find: HeaderFinder, options: Options, content: str) -
     return read_delimited(data, name, find, options.decimal)
 
 
-def _from_frame(frame: pd.DataFrame, name: str, line_word: str = "row") -> Table:
-    index = frame.index
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    parts = [(v.name or "", v.to_series()) for v in levels if v.name or v.dtype.kind not in "iu"]
-    columns = []
-    for label, cells in (*parts, *frame.items()):
-        if isinstance(cells.dtype, pd.PeriodDtype):
-            cells = cells.dt.start_time
-        header = " ".join(map(text, label)).strip() if isinstance(label, tuple) else text(label)
-        columns.append(Column(header, cells.reset_index(drop=True)))
-    return Table(name, columns, np.arange(1, len(frame) + 1), line_word)
-
-
 def _from_parquet(data: bytes, name: str) -> Table:
     arrow = import_extra("pyarrow", "parquet", f"Reading {name}")
     try:
-        return _from_frame(pd.read_parquet(io.BytesIO(data)), name)
+        return from_frame(pd.read_parquet(io.BytesIO(data)), name)
     except (arrow.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{name} is damaged ({error}). Download or save it again.") from None
 
@@ -195,7 +181,7 @@ def _from_json(data: bytes, name: str, zone: str | None) -> Table:
             f"{name} is not a table. Give JSON as a list of records, or as an array of values "
             "with a start like 2024-01-31T13:00Z, a step like 15min, and an end that fits or none."
         ) from None
-    return _from_frame(frame, name, "record")
+    return from_frame(frame, name, "record")
 
 
 def _json_frame(document: Any, zone: str | None) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import datetime as dt
 import unicodedata
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,7 @@ def _clean(value: object) -> Cell:
         if not value.isascii():
             value = unicodedata.normalize("NFC", value).translate(_INVISIBLE).replace("\xa0", " ")
         return from_text(value.strip())
-    if isinstance(value, int | float | np.number) and not isinstance(value, bool):
+    if isinstance(value, int | float | np.number | Decimal) and not isinstance(value, bool):
         return "" if value != value else float(value)
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
@@ -143,6 +144,32 @@ class Table:
         columns = [replace(column, cells=column.cells[keep]) for column in self.columns]
         spans = None if self.spans is None else self.spans[keep]
         return replace(self, columns=columns, lines=self.lines[keep], spans=spans)
+
+
+def from_frame(frame: pd.DataFrame, name: str, line_word: str = "row") -> Table:
+    """The index becomes columns too, unless it only numbers the rows."""
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    index = [(v.name or "", v.to_series()) for v in levels if v.name or v.dtype.kind not in "iu"]
+    columns = []
+    for label, cells in (*index, *frame.items()):
+        header = " ".join(map(text, label)).strip() if isinstance(label, tuple) else text(label)
+        columns.append(Column(header, _in_numpy_types(cells.reset_index(drop=True))))
+    return Table(name, columns, np.arange(1, len(frame) + 1), line_word)
+
+
+def _in_numpy_types(cells: pd.Series) -> pd.Series:
+    """Convert periods, and Arrow's and nullable types, so that nothing later meets them."""
+    if isinstance(cells.dtype, pd.ArrowDtype):
+        cells = cells.array.__arrow_array__().to_pandas()
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        values = _in_numpy_types(pd.Series(cells.cat.categories))
+        if values.dtype.kind != "O":  # numbers or stamps; texts are best left coded
+            return pd.Series(values.array.take(cells.cat.codes.to_numpy(), allow_fill=True))
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return cells.dt.start_time
+    if not isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiu":
+        return pd.Series(cells.to_numpy(float, na_value=np.nan))
+    return cells
 
 
 def several(files: list[str]) -> str:
