@@ -96,6 +96,8 @@ class Options(PowerOptions):
     step_minutes: int = 60
     loads: Sequence[str] = ()  # the sites that are loads
     content: Content = "series"
+    is_power: bool = True  # if not, as with prices, values and names stay as they are
+    interpolates: bool = False  # a series that is coarser than the step is of instants, as weather
     may_lack_sites: bool = False  # a listed site with no values is blank, and is not refused
 
     @classmethod

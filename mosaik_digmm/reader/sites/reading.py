@@ -72,7 +72,7 @@ class SeriesFiles:
         self, sources: Sources, options: Options, content: str, wanted: Sequence[str]
     ) -> None:
         """Open `sources`. `wanted` are the names of the sites or columns that the user gave."""
-        self.step, self.loads = options.step_seconds, options.loads
+        self.step, self.loads, self.is_power = options.step_seconds, options.loads, options.is_power
         self.tables = open_series(sources, options, content, wanted)
         self.is_long = any(len(table.layout.rows) > 1 for table in self.tables)
         self.has_other_sheets = any(table.table.is_one_of_several for table in self.tables)
@@ -90,6 +90,7 @@ class SeriesFiles:
         is_forecast: bool = False,
     ) -> Reading:
         """A series with no `role` heeds any issue times if it `is_forecast`, as weather is."""
+        is_power = is_power and self.is_power
         choosers = {
             table: Chooser(table.table.name, table.layout, role, sites, is_power, holds_both)
             for table in self.tables
@@ -240,6 +241,7 @@ def read_alone(
     is_forecast: bool = False,
 ) -> Reading:
     """Read a series that is paired with no other."""
+    options = options.changed(is_power=is_power and options.is_power)
     files = SeriesFiles(sources, options, role or "series", columns)
     check_time_columns(options, files)
-    return files.read(role, columns, is_power=is_power, is_forecast=is_forecast)
+    return files.read(role, columns, is_forecast=is_forecast)
