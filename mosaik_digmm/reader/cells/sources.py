@@ -18,7 +18,7 @@ from mosaik_digmm.reader.cells.delimited import read_delimited
 from mosaik_digmm.reader.cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
 from mosaik_digmm.reader.cells.stamps import split_number
 from mosaik_digmm.reader.cells.table import Column, Table, from_frame, text
-from mosaik_digmm.reader.formats.named import named_table
+from mosaik_digmm.reader.formats.named import named_table, plain_table
 from mosaik_digmm.reader.names import role_in, squashed
 from mosaik_digmm.reader.options import Options
 from mosaik_digmm.reader.zones import zone_named
@@ -44,7 +44,7 @@ def open_tables(
     for number, source in enumerate(listed, 1):
         if isinstance(source, pd.DataFrame | pd.Series):
             name = f"the {content} table" if len(listed) == 1 else f"{content} table {number}"
-            yield from_frame(pd.DataFrame(source), name)
+            yield plain_table(from_frame(pd.DataFrame(source), name))
         elif isinstance(source, str | os.PathLike):
             for file in files_in(source):
                 table = _from_file(file, find, options, content)
@@ -53,7 +53,7 @@ def open_tables(
                     raise InputError(
                         f"{file.name} has no data rows under a header. It needs {expected}."
                     )
-                yield table
+                yield plain_table(table)
         else:
             raise InputError(
                 f"The {content} must be a path or a DataFrame, not {type(source).__name__}."
