@@ -212,6 +212,12 @@ class SystemNeeds:
         """How the record behind that step's historical need falls short of Article 157."""
         past_mw = self._past_mw(self._clock.steps_of_day(step))[:, 0]
         past_mw = past_mw[np.isfinite(past_mw)]
+        if len(past_mw) < _LEAST_VALUES:
+            return (
+                f"The record of imbalances for {self._clock.name_of(step)} has fewer than "
+                f"{_LEAST_HISTORY_HOURS} hours, so the reserve leaves the historical need out "
+                "until it has. Give more history, or the system's past imbalances."
+            )
         days, faults = len(past_mw) * RECORD_MINUTES / (24 * 60), []
         if days < _FULL_YEAR_DAYS:
             faults.append(f"has only {days:.0f} days")

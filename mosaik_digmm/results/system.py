@@ -60,12 +60,8 @@ class SystemReserve(NamedTuple):
         site_losses_mw = schedule.prediction.errors.forecast_mw[:, is_single_loss]
         needs_mw = system.needs_mw(pool, schedule.nominal, study.steps, site_losses_mw)
         _warn_of_large_solar_sites(schedule, needs_mw[NEEDS.index("incident"), 0])
-        if np.isnan(needs_mw[NEEDS.index("historical")]).any():
-            warn(
-                "There are too few past imbalances for some steps, whose reserve leaves the "
-                "historical need out. Give more history, or a series as system.imbalance."
-            )
-        elif note := system.record_note(study.steps.start):
+        lacks_history = np.isnan(needs_mw[NEEDS.index("historical"), 0])
+        if note := system.record_note(study.steps[lacks_history.argmax()]):
             warn(note)
         opens = block_opens(study.times, study.rule, study.settings.market_zone)
         bought_mw = to_products(system_reserve_mw(needs_mw), opens, study.rule)

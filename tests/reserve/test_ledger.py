@@ -134,7 +134,9 @@ def test_a_backtest_a_world_and_the_bids_agree_on_costs_and_on_the_system(tmp_pa
     scenario.write_text(SCENARIO)
 
     rule = {"block_hours": 4, "reliability": 0.8, "settlement_period": "day"}
-    calendar = {"gate": "11:00", "start_time": "2024-01-01"}
+    calendar = {"gate": "11:00", "start_time": "2024-01-08"}
+    error_mw = (power.where(power >= 0) - wind.forecast_mw).sum(axis=1)
+    first = 24 * 7
     files = {n: str(tmp_path / "wind" / f"{n}.csv") for n in ("actual", "forecast", "sites")}
     backtest = digmm.backtest(
         wind,
@@ -149,20 +151,25 @@ def test_a_backtest_a_world_and_the_bids_agree_on_costs_and_on_the_system(tmp_pa
     with new_world() as world:
         source = world.start("Wind", **files, **calendar)
         mps = world.start("DWG", **calendar, history_hours=144)
+        of_system = {"units": str(units), "history_imbalance_mw": error_mw[:first].tolist()}
         scheduler = world.start(
-            "Reserve", **rule, **calendar, prices={"activation": 30}, units=str(units)
+            "Reserve", **rule, **calendar, prices={"activation": 30}, **of_system
         )
         reserves = scheduler.Reserve.create(2)
         pool, system = mps.Pool(), scheduler.SystemReserve()
         for site, reserve in zip(wind.sites, reserves, strict=True):
-            series, dwg = source.Site(site=site), mps.DWG(site=site, rating_mw=3.0)
+            history = {
+                "history_actual_mw": power[site][:first].tolist(),
+                "history_forecast_mw": wind.forecast_mw[site][: first + 3].tolist(),
+            }
+            series, dwg = source.Site(site=site), mps.DWG(site=site, rating_mw=3.0, **history)
             world.connect(series, dwg, "P_actual[MW]", "P_forecast[MW]", "P_forecast_ahead[MW]")
             world.connect(dwg, reserve, "distribution", "day_ahead")
             world.connect(series, reserve, "P_actual[MW]")
         for holder in (scheduler.PoolReserve(), system):
             world.connect(pool, holder, "distribution", "day_ahead")
         wanted = [(reserves, "total_cost", "pool_cost"), ([system], "bid_up[MW]")]
-        found = record(world, wanted, 24 * 11)
+        found = record(world, wanted, 24 * 11 - first)
 
     paid = backtest.pool_costs.groupby("site").sum(numeric_only=True)
     assert found["total_cost"][-1] == pytest.approx(paid.cost_alone.tolist(), rel=1e-4)
@@ -171,9 +178,11 @@ def test_a_backtest_a_world_and_the_bids_agree_on_costs_and_on_the_system(tmp_pa
     same_day = backtest.pool_costs.query("period == '2024-01-09'").reset_index(drop=True)
     pd.testing.assert_frame_equal(billed, same_day, rtol=1e-4)
 
-    error_mw = power.where(power >= 0).clip(upper=3) - wind.forecast_mw
-    known_mw = error_mw.sum(axis=1)[:"2024-01-10 10:00"]
+    known_mw = error_mw[:"2024-01-10 10:00"]
     last_day = backtest.system.tail(24)
-    assert set(last_day.binding_up) == {"historical"}
+    assert set(last_day.binding_up) == {"historical", "incident"}
+    historical_mw = np.quantile(-known_mw, 0.99, method="inverted_cdf")
+    incident_mw = wind.forecast_mw.max(axis=1).tail(24).resample("4h").transform("max")
+    expected_mw = np.maximum(incident_mw.to_numpy(), historical_mw)
     for up_mw in (last_day.up_mw, bids.system.up_mw, found["bid_up[MW]"][-24:]):
-        assert np.ravel(up_mw) == pytest.approx(-known_mw.quantile(0.01), abs=1e-4)
+        assert np.ravel(up_mw) == pytest.approx(expected_mw, abs=1e-4)

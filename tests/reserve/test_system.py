@@ -143,7 +143,7 @@ def test_the_historical_need_takes_a_year_at_the_series_own_step(scenario):
         digmm.backtest(WIND, imbalance_mw=imbalance_mw["2024":].resample("h").mean(), **given)
 
 
-@pytest.mark.filterwarnings("ignore:There are too few past imbalances")
+@pytest.mark.filterwarnings("ignore:The record of imbalances")
 def test_the_errors_of_a_forecast_made_from_inputs_are_the_history(scenario):
     wind = digmm.WindData(
         WIND.actual_mw, None, WIND.rating_mw, inputs={"forecast2": WIND.forecast_mw}
