@@ -112,13 +112,6 @@ def test_energy_becomes_power_across_a_change_of_step(read):
     assert_hours(read(stamps, value="a [MWh]"), "2024-01-01", [0, 1, 2, 3, 4, 26, 42])
 
 
-def test_coarse_and_off_hour_steps_warn(read):
-    with pytest.warns(DigmmWarning, match="step of 3 h"):
-        assert read(pd.date_range("2024-01-01", periods=8, freq="3h")).count() == 8
-    with pytest.warns(DigmmWarning, match="off the steps of 1 h"):
-        read(pd.date_range("2024-01-01", periods=3, freq="h"), timezone="Asia/Kolkata")
-
-
 def local(start, periods, step="h", zone="Europe/Berlin"):
     return pd.date_range(start, periods=periods, freq=step, tz=zone).tz_localize(None)
 

@@ -131,3 +131,10 @@ def test_a_scenario_says_that_prices_are_held(tmp_path):
     }
     origin = ScenarioFile("made", values, tmp_path).study().wind.origin
     assert any("prices.csv" in line and "held" in line for line in origin)
+
+
+def test_coarse_and_off_hour_steps_warn():
+    with pytest.warns(DigmmWarning, match="step of 3 h"):
+        assert read_series(counting(180, 8))["a"].count() == 8
+    with pytest.warns(DigmmWarning, match="off the steps of 1 h"):
+        read_series(counting(60, 3), timezone="Asia/Kolkata")
