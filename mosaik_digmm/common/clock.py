@@ -71,6 +71,14 @@ def market_times(times: pd.DatetimeIndex, market_zone: str | None) -> pd.Datetim
     return in_utc.tz_convert(market_zone and zoneinfo.ZoneInfo(market_zone)).tz_localize(None)
 
 
+def step_minutes_on_clock(zone: dt.tzinfo | None, start: pd.Timestamp, step_minutes: int) -> int:
+    """This step if UTC's steps are the zone's too, or else the longest that is: 30 in India."""
+    seasons = (start, start + pd.Timedelta(days=182))
+    offsets = [int(time.tz_convert(zone or dt.UTC).utcoffset().total_seconds()) for time in seasons]
+    fitting = [m for m in STEP_MINUTES if not any(offset % (60 * m) for offset in offsets)]
+    return step_minutes if step_minutes in fitting else max(fitting, default=step_minutes)
+
+
 def require_zoned_data(market_zone: str | None, start: pd.Timestamp) -> None:
     if market_zone not in (None, "UTC") and start.tz is None:
         raise InputError(
@@ -106,6 +114,18 @@ class Clock:
             raise InputError(
                 f"The data have a time zone, so the gate at {self.gate} needs one too. Give "
                 "market_zone (--market-zone), such as Europe/Brussels."
+            )
+        if self.market_zone and self.start is not None and self.start.tz:
+            self._check_market_steps(zoneinfo.ZoneInfo(self.market_zone), self.start)
+
+    def _check_market_steps(self, zone: dt.tzinfo, start: pd.Timestamp) -> None:
+        minutes = step_minutes_on_clock(zone, start, self.step_minutes)
+        local = start.tz_convert(zone)
+        if minutes != self.step_minutes and local.minute % self.step_minutes:
+            raise InputError(
+                f"The data's steps of {self.step_minutes} minutes begin at {local:%H:%M} in "
+                f"{zone}, so they do not fit the market's days. Give step_minutes = {minutes} "
+                "(--step), with data that are as fine, or hourly on the market's clock."
             )
 
     @functools.cached_property

@@ -20,8 +20,6 @@ NEWEST_OF_ISSUES = "newest_of_issues"
 EVEN_GAPS = 4
 """So many long gaps in a row show a coarser series, and not a few lost rows."""
 
-_FINEST_GRID_S = 300  # every step that is offered is a multiple of it
-
 
 def times_of(frame: pd.DataFrame | pd.Series) -> np.ndarray:
     return frame.index.get_level_values(-1).to_numpy()
@@ -91,52 +89,6 @@ def repeated(frame: pd.DataFrame, counts: np.ndarray, step: pd.Timedelta | int) 
     rows = np.repeat(np.arange(len(frame)), counts)
     within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
     return with_times(frame.iloc[rows], frame.index.get_level_values(-1)[rows] + step * within)
-
-
-def common_grid(frame: pd.DataFrame, step_s: int) -> int:
-    """The longest step, in seconds, that divides `step_s` and has every row on it."""
-    return int(np.gcd.reduce(times_of(frame), initial=step_s))
-
-
-def each_held(frame: pd.DataFrame, step_s: int) -> tuple[pd.DataFrame, bool]:
-    """Hold each column and issue by its own spacing, and say whether any was coarser.
-
-    Times are in seconds. The rows come on the `common_grid`, which may be finer than the step.
-    """
-    if common_grid(frame, step_s) % _FINEST_GRID_S:
-        frame = averaged(frame, step_s, 0)
-    grid = common_grid(frame, step_s)
-    # Blank cells are passed over, since an hourly column may stand in a table of quarter-hours.
-    alike: dict[bytes, list[str]] = {}
-    for site in frame:
-        alike.setdefault(frame[site].isna().to_numpy().tobytes(), []).append(site)
-    filled = [frame[sites].dropna() for sites in alike.values()]
-    spread = [held(_held_by_issue(part, grid), grid) if len(part) > 1 else part for part in filled]
-    if sum(map(len, spread)) == sum(map(len, filled)):
-        return frame, False
-    return pd.concat([frame[[]], *spread], axis=1)[frame.columns].sort_index(), True
-
-
-def _held_by_issue(frame: pd.DataFrame, grid: int) -> pd.DataFrame:
-    """Issues of one spacing are laid one after another, which holds them all in one go."""
-    if frame.index.nlevels == 1:
-        return frame
-    issued = frame.index.get_level_values(0).to_numpy()
-    gaps = pd.Series(times_of(frame)).groupby(issued).diff()
-    shortest = gaps.groupby(issued).transform("min").fillna(0).to_numpy()
-    parts = []
-    for _, alike in frame.groupby(shortest):
-        moments = alike.index.get_level_values(0).unique().sort_values()
-        apart = int(np.ptp(times_of(alike))) + 24 * HOUR.seconds
-        shifts = pd.Series(apart * np.arange(len(moments)), moments)
-        spread = held(_shifted(alike, shifts), grid)
-        parts.append(_shifted(spread, -shifts))
-    return pd.concat(parts)
-
-
-def _shifted(issues: pd.DataFrame, by_issue: pd.Series) -> pd.DataFrame:
-    shifts = by_issue.loc[issues.index.get_level_values(0)].to_numpy()
-    return with_times(issues, times_of(issues) + shifts)
 
 
 def averaged(

@@ -73,6 +73,10 @@ KIND_SPELLINGS = {
     ),
     "load": vocabulary("load loads demand consumption consumer last verbrauch consommation"),
 }
+_CURRENCIES = vocabulary(
+    "eur usd gbp chf dkk nok sek pln czk huf ron bgn hrk rsd uah aud nzd cad jpy cny inr brl zar"
+)
+_CURRENCY_SIGNS = {"€": "EUR", "£": "GBP", "zł": "PLN", "$": "$"}
 ZONE_WORDS = vocabulary(
     "utc gmt wet west bst cet cest mez mesz eet eest aest aedt est edt cst cdt mst mdt pst pdt "
     "ept cpt mpt ppt"
@@ -131,6 +135,19 @@ def unit_named(text: str) -> str | None:
 def unit_in(name: str) -> str | None:
     found = list(_UNIT.finditer(name))
     return unit_named(found[-1][found[-1].lastindex or 0]) if found else None
+
+
+def currency_in(text: str) -> str:
+    """Return the code of the one currency that the text names, "$" for any dollar, or ''."""
+    codes = {word.upper() for word in words(text) if word in _CURRENCIES}
+    codes = codes or {code for sign, code in _CURRENCY_SIGNS.items() if sign in text}
+    return codes.pop() if len(codes) == 1 else ""
+
+
+def are_other_currencies(one: str, other: str) -> bool:
+    if "$" in (one, other):
+        one, other = ("$" if code.endswith("D") else code for code in (one, other))
+    return bool(one and other) and one != other
 
 
 def told_apart_by_letter(names: list[str]) -> set[str]:

@@ -97,6 +97,7 @@ class Options(PowerOptions):
     loads: Sequence[str] = ()  # the sites that are loads
     content: Content = "series"
     is_power: bool = True  # if not, as with prices, values and names stay as they are
+    converts: bool = False  # to MW, although it is no site's power, as an imbalance
     interpolates: bool = False  # a series that is coarser than the step is of instants, as weather
     may_lack_sites: bool = False  # a listed site with no values is blank, and is not refused
 

@@ -32,6 +32,8 @@ def read_series(
         If so, values come in MW, or in p.u. if given so. If not, they and their names stay.
     timezone, unit, date_order, decimal, encoding, time_columns, stamps, sign, issues, step_minutes
         As for `read_wind`.
+    meter
+        "cumulative" takes the differences of a meter's readings, and "interval" leaves them.
 
     Returns
     -------
@@ -44,8 +46,8 @@ def read_series(
     reading = read_alone(source, options, None, name_list(columns), power)
     if power:
         reading = with_sign([reading], options.sign)[0]
-    elif options.unit or options.sign:
-        warn("With power=False, values stay as they are. Leave out unit and sign.")
+    elif options.unit or options.sign or options.meter:
+        warn("With power=False, values stay as they are. Leave out unit, sign and meter.")
     if reading.notes:
         reading.whole.attrs["notes"] = reading.notes
     return reading.whole

@@ -10,8 +10,9 @@ import pandas as pd
 from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.common.steps import ISSUE_TIME
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.names import are_other_currencies
 from mosaik_digmm.reader.options import IGNORE, Options, TableOptions
-from mosaik_digmm.reader.sites.reading import read_alone
+from mosaik_digmm.reader.sites.reading import Reading, read_alone
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Price
 from mosaik_digmm.scenario import keys
 
@@ -36,14 +37,15 @@ class SeriesFiles:
         self.folder, self._timezone, self._step_minutes = folder, timezone, step_minutes
         self.notes: list[str] = []
         self.issue_times: dict[str, pd.Series] = {}
+        self._currencies: dict[str, str] = {}  # where each was found
 
     def _read(
         self, key: str, source: keys.TableFile, columns: list[str], ahead: bool = True
-    ) -> pd.DataFrame:
+    ) -> Reading:
         given = source.model_dump(include=set(TableOptions.model_fields))
         given["timezone"] = source.timezone or self._timezone
         given["issues"] = source.issues if ahead else IGNORE
-        options = Options.of(given, self._step_minutes)
+        options = Options.of(given, self._step_minutes).changed(converts=key == "imbalance")
         paths, is_forecast = locate_all(self.folder, source.file), key in PRICE_NAMES
         reading = read_alone(paths, options, None, columns, is_power=False, is_forecast=is_forecast)
         if reading.issues is not None:
@@ -56,11 +58,11 @@ class SeriesFiles:
             issued = rows.index.to_frame(index=False).groupby("time")[ISSUE_TIME]
             self.issue_times[key] = issued.min()
         reading.frame.attrs = {"notes": reading.notes}
-        return reading.frame
+        return reading
 
     def table(self, key: str, value: str | keys.TableFile) -> pd.DataFrame:
         source = keys.TableFile(file=value) if isinstance(value, str) else value
-        frame = self._read(key, source, [])
+        frame = self._read(key, source, []).frame
         self.notes.append(f"{key} of {frame.shape[1]} elements from {source.file}")
         self.notes.extend(frame.attrs.get("notes", ()))
         return frame
@@ -70,7 +72,8 @@ class SeriesFiles:
         if isinstance(value, float):
             return value
         source = keys.SeriesFile(file=value) if isinstance(value, str) else value
-        frame = self._read(key, source, [source.column] if source.column else [], ahead)
+        reading = self._read(key, source, [source.column] if source.column else [], ahead)
+        frame = reading.frame
         if frame.shape[1] != 1:
             raise InputError(
                 f"{source.file} has several series ({', '.join(frame.columns)}). Choose one, as in "
@@ -80,15 +83,27 @@ class SeriesFiles:
         if key == "load_profile":
             unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
         elif key == "imbalance":
-            unit, remedy = r"%|\b([kg]wh?|mwh)\b", "Give it in MW."
+            unit, remedy = r"%|\bp\.?u\b", "Give it in MW, or in MWh per step."
         else:
             unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
-        if re.search(unit, header.replace("_", " "), re.IGNORECASE):
+        if re.search(unit, f"{header} {reading.units[0]}".replace("_", " "), re.IGNORECASE):
             raise InputError(f"{source.file}: the column '{header}' is in another unit. {remedy}")
+        if key != "load_profile" and reading.currency:
+            self._note_currency(reading.currency, f"{key} ('{header}' in {source.file})")
         found = frame[header]
-        self.notes.append(f"{key} from the column '{header}', with a mean of {found.mean():.4g}")
+        mean = f"{found.mean():.4g}{' MW' if key == 'imbalance' else ''}"
+        self.notes.append(f"{key} from the column '{header}', with a mean of {mean}")
         self.notes.extend(found.attrs.get("notes", ()))
         return found
+
+    def _note_currency(self, currency: str, place: str) -> None:
+        for other, other_place in self._currencies.items():
+            if are_other_currencies(currency, other):
+                raise InputError(
+                    f"{place} is in {currency}, and {other_place} is in {other}. Costs are added "
+                    "up, so convert all prices to one currency."
+                )
+        self._currencies[currency] = place
 
     def finest(self, key: str, value: str | keys.SeriesFile) -> pd.Series | None:
         """A file's one series at the shortest step that it fits, if that is not the run's."""

@@ -137,4 +137,4 @@ def test_coarse_and_off_hour_steps_warn():
     with pytest.warns(DigmmWarning, match="step of 3 h"):
         assert read_series(counting(180, 8))["a"].count() == 8
     with pytest.warns(DigmmWarning, match="off the steps of 1 h"):
-        read_series(counting(60, 3), timezone="Asia/Kolkata")
+        read_series(counting(60, 3, start="2024-01-20 00:30"))

@@ -6,7 +6,7 @@ import pandas as pd
 from mosaik_digmm.common.steps import every_level, times_of
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.cells.table import several
-from mosaik_digmm.reader.names import spelt_as
+from mosaik_digmm.reader.names import are_other_currencies, spelt_as
 from mosaik_digmm.reader.options import IGNORE, option
 from mosaik_digmm.reader.sites.placing import OVERLAP_REMEDY, ClashError, spelt_time
 from mosaik_digmm.reader.sites.series_table import Steps
@@ -41,11 +41,27 @@ def joined_steps(parts: list[Steps], is_zoned: bool) -> Steps:
         list(pieces),
         [part.labels[position] for part, position, _ in firsts],
         [part.units[position] for part, position, _ in firsts],
+        [_currency(site, own) for site, own in pieces.items()],
         "; ".join(dict.fromkeys(part.how for part in parts)),
         max(part.own_step for part in parts),
         any(part.is_held for part in parts),
         list(dict.fromkeys(header for part in parts for header in part.issue_headers)),
     )
+
+
+def _currency(site: str, pieces: list[_Piece]) -> str:
+    places = {
+        part.currencies[position]: f"the column '{part.labels[position]}' of {part.source}"
+        for part, position, _ in pieces
+    }
+    one = max(places)
+    for other in places:
+        if are_other_currencies(one, other):
+            raise InputError(
+                f"'{site}' is in {one} in {places[one]}, and in {other} in {places[other]}. "
+                "Convert the series to one currency."
+            )
+    return one
 
 
 def _joined(site: str, pieces: list[_Piece], is_zoned: bool) -> pd.Series:

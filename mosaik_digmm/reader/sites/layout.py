@@ -14,6 +14,8 @@ from mosaik_digmm.reader.names import (
     Role,
     announces_names,
     announces_sites,
+    currency_in,
+    has_other_unit,
     role_in,
     squashed,
     unit_named,
@@ -22,6 +24,7 @@ from mosaik_digmm.reader.names import (
 )
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unite", "unidad"}
+_CURRENCY_WORDS = {"currency", "ccy", "wahrung", "waehrung", "devise", "valuta", "waluta", "moneda"}
 _COUNTERS = ("", "index", "row", "no", "nr", "n", "id", "unnamed0")
 
 
@@ -48,7 +51,7 @@ class Layout:
     tracks: list[Track]
     rows: list[np.ndarray]  # per group
     numeric: list[Column]
-    unit: Column | None
+    units: list[Column]  # that name each row's unit or currency
     only_site: str  # what a table of one group calls it in a column, or ''
     only_site_is_named: bool  # by a column such as "site", rather than "region" or "type"
 
@@ -56,7 +59,7 @@ class Layout:
 def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> Layout:
     time_codes, distinct = pd.factorize(times)
     is_long = len(distinct) < 0.75 * len(times)
-    numeric, labels, unit = [], [], None
+    numeric, labels, units = [], [], []
     for column in table.columns:
         if column.is_series:
             numeric.append(column)
@@ -64,8 +67,8 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
             labels.append(column)
         elif column in time_columns or _is_counter(column):
             continue
-        elif not column.is_float and _holds_units(column):
-            unit = column
+        elif _holds_units(column) and any(map(unit_named, column.texts)):
+            units.append(column)
         elif _holds_names(column, is_long) or not is_numeric(column):
             labels.append(column)
         elif column.header:
@@ -77,6 +80,7 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
                 "stands in a column without a name. Name the column, or remove the extra "
                 "separator: between commas, a number with a comma needs quotes.",
             )
+    units += filter(_holds_units, labels)  # which may tell series apart too, as currencies do
     keys = _known_keys(labels) or (_key_columns(labels, time_codes) if is_long else [])
     # Sites that share few hours or none are still told apart by a column that says "site".
     keys = keys or [c for c in labels if announces_sites(c.header) and len(c.distinct) > 1][:1]
@@ -103,7 +107,7 @@ def find_layout(table: Table, times: np.ndarray, time_columns: list[Column]) -> 
     rows = np.split(order, np.cumsum(np.bincount(groups))[:-1])
     named = [c for c in steady if announces_sites(c.header)]
     grouped = [c for c in steady if announces_names(c.header) or "type" in words(c.header)]
-    return Layout(tracks, rows, numeric, unit, " ".join(cells(named or grouped, 0)), bool(named))
+    return Layout(tracks, rows, numeric, units, " ".join(cells(named or grouped, 0)), bool(named))
 
 
 def _respelt(column: Column, keys: list[Column], time_codes: np.ndarray) -> Column:
@@ -125,8 +129,13 @@ def _distinct_rows(columns: list[Column], time_codes: np.ndarray) -> int:
 
 
 def _holds_units(column: Column) -> bool:
-    is_named = not _UNIT_WORDS.isdisjoint(words(column.header))
-    return is_named and any(map(unit_named, column.texts))
+    if column.is_float:
+        return False
+    named = words(column.header)
+    if _UNIT_WORDS.isdisjoint(named):
+        return not _CURRENCY_WORDS.isdisjoint(named)
+    # "Unit" may also head the names of generators.
+    return any(unit_named(c) or currency_in(c) or has_other_unit(c) for c in column.texts)
 
 
 def _holds_names(column: Column, is_long: bool) -> bool:

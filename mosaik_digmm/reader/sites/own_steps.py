@@ -1,80 +1,92 @@
-"""What a series shows of its own steps. Times are seconds since 1970."""
-
-import itertools
+"""The span that each row of a series covers, and what follows from it. Times are in seconds."""
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.steps import EVEN_GAPS, times_of, with_times
+from mosaik_digmm.common.steps import EVEN_GAPS, repeated, times_of, with_times
 from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 
+HOUR = 3600
+LONGEST_INTERPOLATED = 6 * HOUR
+_FINEST_GRID = 300  # every step that is offered is a multiple of it
 
-def mirrored(values: pd.DataFrame, offset: int) -> pd.DataFrame:
-    """Turn time round, so that stamps which mark ends can be treated as starts, and back."""
-    return with_times(values, -times_of(values) - offset).iloc[::-1]
+
+def gaps_of(values: pd.DataFrame | pd.Series, marks_ends: bool = False) -> np.ndarray:
+    """Return the time to the next row of the same issue, or since the last, or else 0."""
+    gaps = np.diff(times_of(values))
+    if values.index.nlevels > 1:
+        gaps[np.diff(values.index.codes[0]) != 0] = 0
+    return np.append(0, gaps) if marks_ends else np.append(gaps, 0)
 
 
-def energy_as_power(values: pd.DataFrame, is_energy: np.ndarray) -> pd.DataFrame:
+def own_spans(
+    values: pd.DataFrame | pd.Series, marks_ends: bool = False, longest: int = HOUR
+) -> np.ndarray:
+    """Return the seconds that each of the sorted rows covers.
+
+    A series may change its step, which equal gaps in a row show. Other long gaps are lost rows.
+    """
+    gaps = gaps_of(values, marks_ends)
+    if len(gaps) > 1 and (gaps == gaps.max()).sum() == len(gaps) - 1:
+        return np.full(len(gaps), gaps.max())
+    runs = np.diff(np.flatnonzero(np.diff(gaps, prepend=-1, append=-1)))
+    steps = pd.Series(gaps).where((gaps > 0) & (gaps <= longest))
+    even = steps.where(np.repeat(runs >= EVEN_GAPS, runs))
+    if values.index.nlevels == 1:
+        spans = np.fmin(even.ffill(), even.bfill())
+    else:
+        issue = values.index.codes[0]
+        spans = np.fmin(even.groupby(issue).ffill(), even.groupby(issue).bfill())
+        spans = spans.fillna(steps.groupby(issue).transform("min"))
+    return spans.fillna(usual_step(times_of(values))).to_numpy(np.int64)
+
+
+def adds_up(span: np.ndarray | int, step: int) -> np.ndarray:
+    """Samples that are far finer than the step need not divide it."""
+    return np.logical_or(step % span == 0, 10 * span <= step)
+
+
+def misfit(spans: np.ndarray, step: int, are_stated: bool) -> int | None:
+    """Return the first row that does not add up to `step`. Under a day of gaps are lost rows."""
+    is_off = ~adds_up(spans, step)
+    if not are_stated and 0 < is_off.mean() <= 0.5:
+        stretch = np.cumsum(~is_off)
+        is_off &= np.bincount(stretch, spans * is_off)[stretch] >= DAY
+    return int(is_off.argmax()) if is_off.any() else None
+
+
+def energy_as_power(values: pd.DataFrame, is_energy: np.ndarray, spans: np.ndarray) -> pd.DataFrame:
     """Divide energy by the hours that each value covers."""
-    if not is_energy.any():
-        return values
-    lengths = np.tile(_row_lengths(values)[:, None], len(is_energy))
+    seconds = np.tile(spans[:, None], len(is_energy))
     times = times_of(values)
     for column in np.flatnonzero(is_energy & values.isna().any().to_numpy()):
         # An hourly column in a table of quarter-hours holds an hour's energy.
         gaps = np.diff(np.unique(times[values.iloc[:, column].notna()]))
-        if len(gaps) >= EVEN_GAPS and usual_step(times) < gaps.min() <= 3600:
-            lengths[:, column] = gaps.min()
-    return values * np.where(is_energy, 3600 / lengths, 1.0)
+        if len(gaps) >= EVEN_GAPS and usual_step(times) < gaps.min() <= HOUR:
+            seconds[:, column] = gaps.min()
+    return values * np.where(is_energy, HOUR / seconds, 1.0)
 
 
-def _row_lengths(values: pd.DataFrame) -> np.ndarray:
-    times = times_of(values)
-    if values.index.nlevels == 1:
-        return _lengths(times)
-    distinct, positions = np.unique(times, return_inverse=True)
-    # An issue with even steps of its own goes by those.
-    issued = values.index.get_level_values(0).to_numpy()
-    before = pd.Series(times).groupby(issued).diff()
-    own = before.shift(-1).fillna(before)
-    is_even = (own <= 3600) & ((own == before) | (own == before.shift(-2)))
-    return np.where(is_even, own, _lengths(distinct)[positions])
+def held(values: pd.DataFrame, spans: np.ndarray, step: int) -> pd.DataFrame:
+    """Repeat each row over its span, so that a step's mean weights the rows by time."""
+    grid = np.gcd.reduce(np.append(spans, times_of(values)), initial=step)
+    grid = _FINEST_GRID if grid % _FINEST_GRID else grid
+    return repeated(values, -(-spans // grid), grid)
 
 
-def _even_runs(times: np.ndarray) -> list[tuple[int, int, int]]:
-    """Return the first row, the last row and the gap of each stretch of equal gaps."""
-    gaps = np.diff(times)
-    edges = np.flatnonzero(np.diff(gaps, prepend=-1, append=-1))
-    return [
-        (int(first), int(last), int(gaps[first]))
-        for first, last in itertools.pairwise(edges)
-        if last - first >= EVEN_GAPS and 0 < gaps[first] <= 3600
-    ]
-
-
-def _lengths(times: np.ndarray) -> np.ndarray:
-    """Return the seconds that each row covers. A market may change its step within a file."""
-    lengths = np.full(len(times), min(usual_step(times), 3600))
-    for first, last, gap in _even_runs(times):
-        lengths[first : last + (last == len(times) - 1)] = gap
-    return lengths
-
-
-def has_finer_stretch(values: pd.DataFrame, step: int) -> bool:
-    return any(gap < step for *_, gap in _even_runs(np.unique(times_of(values))))
-
-
-def adds_up(own_step: int, step: int) -> bool:
-    """Samples that are far finer than the step need not divide it."""
-    return step % own_step == 0 or 10 * own_step <= step
-
-
-def misfit(values: pd.Series, step: int) -> tuple[int, int] | None:
-    """Return a time from which on the values do not add up to `step`, and their own step there."""
-    times = times_of(values.dropna() if values.count() > EVEN_GAPS else values)
-    if len(times) > 1 and not adds_up(usual_step(times), step):
-        return times[0], usual_step(times)
-    for first, last, gap in _even_runs(times):
-        if times[last] - times[first] >= DAY - gap and not adds_up(gap, step):
-            return times[first], gap
-    return None
+def interpolated(values: pd.DataFrame, step: int) -> pd.DataFrame:
+    """Replace instants that are further apart than `step` by values at the steps' starts."""
+    times, gaps = times_of(values), gaps_of(values)
+    spans = own_spans(values, longest=LONGEST_INTERPOLATED)
+    is_bridged = (gaps > step) & (gaps <= np.minimum(spans, LONGEST_INTERPOLATED))
+    if not is_bridged.any():
+        return values
+    lags = np.where(is_bridged, -times % step, 0)
+    counts = np.where(is_bridged, -((lags - gaps) // step), 1)
+    # Where a bridge ends within a step, that step has its value already.
+    counts[np.roll(is_bridged, 1) & ~is_bridged & (times % step > 0)] = 0
+    spread = repeated(with_times(values, times + lags), counts, step)
+    rows = np.repeat(np.arange(len(values)), counts)
+    shares = ((times_of(spread) - times[rows]) / np.maximum(gaps[rows], 1))[:, None]
+    rises = values.diff().shift(-1).to_numpy()[rows]
+    return spread + np.where(shares > 0, shares * rises, 0.0)

@@ -34,6 +34,7 @@ class Reading:
     passed_over: list[str]  # the file's other sites
     issues: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()  # for the summary, a line each
+    currency: str = ""  # of its first series, if the file names one
 
     @property
     def sites(self) -> list[str]:
@@ -111,7 +112,7 @@ class SeriesFiles:
             frame, steps.source, steps.labels, steps.units, steps.how, passed_over, issues, notes
         )
         if not is_power:
-            return reading
+            return replace(reading, currency=steps.currencies[0])
         listed = [steps.sites[i] for site in sites for i in spelt_as(site, steps.sites)]
         reading = _without_totals(
             reading, steps.sites if len(columns) >= len(steps.sites) else listed, self.loads

@@ -11,10 +11,15 @@ import pandas as pd
 from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.cells.header import series_header
-from mosaik_digmm.reader.cells.numbers import flags_as_numbers, is_numeric, parse_numbers
+from mosaik_digmm.reader.cells.numbers import (
+    flags_as_numbers,
+    is_missing,
+    is_numeric,
+    parse_numbers,
+)
 from mosaik_digmm.reader.cells.sources import Sources, open_tables
 from mosaik_digmm.reader.cells.table import Column, Table, joined
-from mosaik_digmm.reader.names import UNITS, unit_in, unit_named
+from mosaik_digmm.reader.names import UNITS, currency_in, unit_in, unit_named
 from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.sites.choosing import Chooser
 from mosaik_digmm.reader.sites.layout import Track, find_layout
@@ -42,6 +47,7 @@ class Steps:
     sites: list[str]
     labels: list[str]
     units: list[str]
+    currencies: list[str]
     how: str
     own_step: int  # in seconds, the longest among the series
     is_held: bool
@@ -62,7 +68,7 @@ def open_series(
     forms: dict[object, list[Table]] = {}
     for table in every:
         headers = tuple((column.header, column.title_zone) for column in table.columns)
-        titles = _title_unit(table), table.title_zones
+        titles = _title_unit(table), currency_in(" ".join(table.preamble)), table.title_zones
         form = headers, titles, table.line_word, table.point_is_decimal
         forms.setdefault(form, []).append(table)
     return [SeriesTable(joined(tables), options) for tables in forms.values()]
@@ -142,19 +148,27 @@ class SeriesTable:
             warn(f"{self.table.name}: read as power, against their names: {listing(odd, 8)}.")
         step = self.options.step_seconds
         limits.check_size(self.table.name, len(tracks), steps=self.span_hours * 3600 // step)
-        units = [
-            self._unit(track, chooser) if chooser.is_power or self.are_changes else ""
-            for track in tracks
-        ]
-        roles = {role or track.role for track in tracks} if chooser.is_power else set()
+        in_rows = [self._units_in_rows(track) for track in tracks]
+        stated = units = currencies = [""] * len(tracks)
+        if chooser.is_power or self.options.converts or self.are_changes:
+            stated = [self._unit(*one, chooser) for one in zip(tracks, in_rows, strict=True)]
+            units = [unit or "MW" for unit in stated]
+        else:
+            currencies = list(map(self._currency, tracks, in_rows))
+        own_roles = [role or track.role for track in tracks]
+        roles = set(own_roles) if chooser.is_power else set()
         issues = self.issues if by_issue and "actual" not in roles else None
-        placer = Placer(
-            self.table, self.timeline, step, "actual" in roles, issues, self.are_changes
-        )
-        frames = self._placed(placer, tracks, names, units)
+        may_be_metered = chooser.is_power and not issues and self.options.content == "series"
+        may_count = np.array([may_be_metered and own != "forecast" for own in own_roles])
+        if may_count.any():
+            may_count &= [not unit or unit.endswith("h") for unit in stated]
+            units = self._metered_units(units, may_count)
+        placer = Placer(self.table, self.timeline, self.options, "actual" in roles, issues)
+        has_codes = chooser.is_power or self.options.interpolates
+        frames = self._placed(placer, tracks, names, units, may_count, has_codes)
         for remark in placer.remarks.values():
             warn(remark)
-        if placer.is_held and None in roles:
+        if placer.is_held and None in roles and "actual" not in roles:
             warn(
                 f"{self.table.name} is coarser than steps of {spelt_step(step)}, and its values "
                 "are held. That suits a forecast, but hides how measured power varies."
@@ -162,18 +176,50 @@ class SeriesTable:
         steps = " and ".join(map(spelt_step, sorted(placer.steps)))
         labels = [track.label for track in tracks]
         steps = f"step {steps}" if steps else "each row until the next"
+        if placer.is_interpolated:
+            steps += ", interpolated"
+        if self.options.meter == "cumulative" and may_count.any():
+            steps += ", differences of cumulative readings"
         how = f"{steps}, {self.timeline.describe()}"
         issued = [issues.column.header] if issues else []
         own_step = max(placer.steps, default=step)
         return Steps(
-            frames, self.table.name, names, labels, units, how, own_step, placer.is_held, issued
+            frames,
+            self.table.name,
+            names,
+            labels,
+            units,
+            currencies,
+            how,
+            own_step,
+            placer.is_held,
+            issued,
         )
 
+    def _metered_units(self, units: list[str], may_count: np.ndarray) -> list[str]:
+        if self.options.meter != "cumulative":
+            return units
+        if not may_count.any():
+            raise InputError(
+                f"{self.table.name} is in {units[0]}, and a cumulative reading is energy. Name a "
+                f"unit such as kWh in its header, or leave out {option('meter')}."
+            )
+        return [
+            "MWh" if is_so and unit == "MW" else unit
+            for unit, is_so in zip(units, may_count, strict=True)
+        ]
+
     def _placed(
-        self, placer: Placer, tracks: list[Track], names: list[str], units: list[str]
+        self,
+        placer: Placer,
+        tracks: list[Track],
+        names: list[str],
+        units: list[str],
+        may_count: np.ndarray,
+        has_codes: bool,
     ) -> list[pd.DataFrame]:
         columns = dict.fromkeys(track.column for track in tracks)
-        numbers = {column: self._numbers(column, bool(units[0]), placer) for column in columns}
+        numbers = {column: self._numbers(column, has_codes, placer) for column in columns}
         groups: dict[int, list[int]] = {}
         for position, track in enumerate(tracks):
             groups.setdefault(track.group, []).append(position)
@@ -185,16 +231,16 @@ class SeriesTable:
             frame = pd.DataFrame(values.T, columns=[names[i] for i in positions])
             is_energy = np.array([units[i].endswith("h") for i in positions])
             with offering_other_times(self.table, self.timeline.columns):
-                parts.append(placer.placed(rows, frame, is_energy))
+                parts += placer.placed(rows, frame, is_energy, may_count[positions])
         return parts
 
-    def _numbers(self, column: Column, is_power: bool, placer: Placer) -> np.ndarray:
+    def _numbers(self, column: Column, has_codes: bool, placer: Placer) -> np.ndarray:
         values = parse_numbers(self.table, column, self.layout.numeric, self.options.decimal)
         if self.options.content != "series" and (values < 0).any():
             raise self.table.error(
                 int((values < 0).argmax()), column, "is below 0. Give 0 or more."
             )
-        if is_power and (coded := np.isin(values, _NO_VALUE_CODES)).any():
+        if has_codes and (coded := np.isin(values, _NO_VALUE_CODES)).any():
             problem = "is taken for a logger's code for no value, and such cells count as missing."
             placer.remarks.setdefault(
                 "code", str(self.table.error(int(coded.argmax()), column, problem))
@@ -202,18 +248,34 @@ class SeriesTable:
             return np.where(coded, np.nan, values)
         return values
 
-    def _unit(self, track: Track, chooser: Chooser) -> str:
+    def _units_in_rows(self, track: Track) -> list[str]:
+        """Return what each column of units or currencies says of a series, which is one thing."""
+        found = []
+        rows = self.layout.rows[track.group]
+        for column in self.layout.units:
+            spelt = [_unit_spelt(cell) for cell in column.texts]
+            first, *others = [code for code in pd.unique(column.codes[rows]) if spelt[code]] or [-1]
+            for code in others:
+                if spelt[code].casefold() != spelt[first].casefold():
+                    problem = (
+                        f"differs from the {spelt[first]} of earlier rows. Convert the series to "
+                        "one unit and one currency."
+                    )
+                    raise self.table.error(rows[column.codes[rows] == code][0], column, problem)
+            found += [spelt[first]] if first >= 0 else []
+        return found
+
+    def _currency(self, track: Track, in_rows: list[str]) -> str:
+        places = (track.label, *in_rows, " ".join(self.table.preamble))
+        return next(filter(None, map(currency_in, places)), "")
+
+    def _unit(self, track: Track, in_rows: list[str], chooser: Chooser) -> str:
+        """Return the unit that the user or the file states, or ''."""
         header = track.column.header
         stated = unit_in(header) or unit_in(" ".join(track.keys))
         if stated == "W" and header in chooser.lettered:
             stated = None
-        if not stated and (column := self.layout.unit):
-            rows = self.layout.rows[track.group]
-            units = np.array([unit_named(cell) or "" for cell in column.texts])[column.codes[rows]]
-            stated = str(next(filter(None, units), ""))
-            if (other := (units != stated) & (units != "")).any():
-                problem = f"differs from the {stated} of earlier rows. Give one unit per site."
-                raise self.table.error(rows[other.argmax()], column, problem)
+        stated = stated or next(filter(None, map(unit_named, in_rows)), None)
         if self.options.unit:
             given = str(unit_named(self.options.unit))
             if stated and stated != given:
@@ -222,7 +284,11 @@ class SeriesTable:
                     f"{option('unit')}. Leave that out to go by the file."
                 )
             return given
-        return stated or _title_unit(self.table) or "MW"
+        return stated or _title_unit(self.table) or ""
+
+
+def _unit_spelt(cell: str) -> str:
+    return "" if is_missing(cell) else unit_named(cell) or cell.replace("€", "EUR")
 
 
 def _title_unit(table: Table) -> str | None:
