@@ -7,6 +7,7 @@ import pytest
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.wind import read_wind
+from mosaik_digmm.scenario.files import SeriesFiles
 
 
 def period(points, start=0, end=3, resolution="PT60M", tag="quantity"):
@@ -101,7 +102,7 @@ def test_prices(save):
 
 
 @pytest.mark.parametrize("area", ["", "<in_Domain.mRID>10YAA</in_Domain.mRID>"])
-def test_two_auctions_are_told_apart_or_joined_with_a_warning(save, area):
+def test_two_auctions_are_told_apart(save, area):
     def auctions(*starts):
         tag = "classificationSequence_AttributeInstanceComponent.position"
         inner = (
@@ -112,8 +113,71 @@ def test_two_auctions_are_told_apart_or_joined_with_a_warning(save, area):
         return read_series(save(document(*inner)), power=False).to_numpy().tolist()
 
     assert auctions(0, 0) == [[1, 2]]
-    with pytest.warns(DigmmWarning, match="codes '1'.* '2' share no step"):
-        assert auctions(0, 1) == [[1], [2]]
+    np.testing.assert_array_equal(auctions(0, 1), [[1, np.nan], [np.nan, 2]])
+
+
+def balancing(kind, *inner):
+    return (
+        f"<Balancing_MarketDocument><type>{kind}</type>{''.join(inner)}</Balancing_MarketDocument>"
+    )
+
+
+def directed(direction, periods, business="A19", unit="MWH", currency="EUR"):
+    return (
+        f"<TimeSeries><businessType>{business}</businessType>"
+        f"<flowDirection.direction>{direction}</flowDirection.direction>"
+        f"<currency_Unit.name>{currency}</currency_Unit.name>"
+        f"<quantity_Measure_Unit.name>{unit}</quantity_Measure_Unit.name>{periods}</TimeSeries>"
+    )
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("MWH", 4), ("MAW", 1)])
+def test_imbalances_are_one_signed_series_in_mw(save, unit, factor):
+    points = {"A01": {1: 10, 2: 0}, "A02": {2: 30, 3: 20}, "A03": {4: 0}}
+    inner = [directed(key, period(own, 0, 1, "PT15M"), unit=unit) for key, own in points.items()]
+    path = save(balancing("A86", *inner))
+    found = SeriesFiles(path.parent, None, 15).varying("imbalance", path.name)
+    assert found.tolist() == [10 * factor, -30 * factor, -20 * factor, 0]
+
+
+def test_imbalances_of_one_direction_keep_their_sign_and_must_agree(save):
+    deficit = directed("A02", period({1: 5}))
+    assert read_series(save(balancing("A86", deficit, deficit)), power=False).iloc[0, 0] == -5
+    with pytest.raises(InputError, match="both for"):
+        read_series(save(balancing("A86", deficit, directed("A02", period({1: 6})))), power=False)
+
+
+def test_directions_and_currencies_stay_apart_across_files(save):
+    def prices(name, direction, hour, currency="EUR"):
+        points = period({1: hour + 1}, hour, hour + 1, tag="activation_Price.amount")
+        return save(balancing("A84", directed(direction, points, "A96", currency=currency)), name)
+
+    up, down = prices("up.xml", "A01", 0), prices("down.xml", "A02", 1)
+    assert list(read_series([up, down], power=False)) == ["aFRR up", "aFRR down"]
+    assert read_series([up, down], power=False, columns=["down"]).dropna().iloc[0, 0] == 2
+    zloty = prices("zloty.xml", "A01", 1, "PLN")
+    with pytest.raises(InputError, match="one currency"):
+        read_series([up, zloty], power=False, columns=["price"])
+
+
+def test_two_categories_in_one_period(save):
+    points = "".join(
+        f"<Point><position>1</position><imbalance_Price.amount>{price}</imbalance_Price.amount>"
+        f"<imbalance_Price.category>{category}</imbalance_Price.category></Point>"
+        for category, price in (("A04", 20), ("A05", 90))
+    )
+    inner = period({}).replace("</Period>", f"{points}</Period>")
+    content = balancing("A85", f"<TimeSeries><curveType>A03</curveType>{inner}</TimeSeries>")
+    assert read_series(save(content), power=False).to_dict("list") == {
+        "A04": [20] * 3,
+        "A05": [90] * 3,
+    }
+
+
+def test_reserve_in_blocks_of_four_hours(save):
+    blocks = period({1: 7, 2: 9}, 0, 8, "PT4H", tag="procurement_Price.amount")
+    found = read_series(save(balancing("A81", directed("A01", blocks, "A96"))), power=False)
+    assert found.to_dict("list") == {"Procurement price [EUR/MW]": [7] * 4 + [9] * 4}
 
 
 @pytest.mark.parametrize(

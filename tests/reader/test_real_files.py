@@ -5,6 +5,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import command
@@ -90,3 +91,18 @@ def test_layouts_from_the_field(tmp_path, monkeypatch, case):
         table = pd.read_csv(tmp_path / f"{role}.csv").drop(columns="issue_time", errors="ignore")
         assert table.iloc[0].tolist() == [case["first_time"], *map(pytest.approx, mw)]
         assert len(table) == case["hours"]
+
+
+WEATHER = [case for path in FIELD.glob("weather.json") for case in json.loads(path.read_text())]
+
+
+@pytest.mark.parametrize("case", WEATHER, ids=lambda case: case["file"])
+def test_weather_from_the_field(tmp_path, case):
+    name, values = case["input"], [np.nan if value is None else value for value in case["values"]]
+    chosen = ["--input", f"{name}={FIELD / case['file']}", "--input-column"]
+    chosen += [f"{name}={case['column']}", *case["args"]]
+    assert command("import", *chosen, "--out", tmp_path) is None
+    table = pd.read_csv(tmp_path / f"{name}.csv")[: len(values)]
+    assert table["time"][0] == case["first_time"]
+    assert list(table.get("issue_time", [])) == case.get("issue_times", [])
+    np.testing.assert_allclose(table.iloc[:, -1], values, atol=1e-6)

@@ -106,7 +106,6 @@ def test_directions_are_averaged_round_the_compass_and_forecasts_come_in_mw():
     [
         (WIND.inputs["u100"].shift(999, "D"), "no step in common"),
         (WIND.inputs["u100"].add_prefix("mast "), "no series for any site"),
-        (WIND.inputs["u100"].add_suffix(" [km/h]"), "not in m/s"),
     ],
 )
 def test_a_file_that_does_not_fit_is_refused(table, message):

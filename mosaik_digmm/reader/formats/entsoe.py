@@ -1,4 +1,7 @@
-"""ENTSO-E's XML documents: time series, each of periods, each of numbered points."""
+"""ENTSO-E's XML documents: time series, each of periods, each of numbered points.
+
+https://transparency.entsoe.eu/content/static_content/Static%20content/web%20api/Guide.html
+"""
 
 import re
 from xml.etree import ElementTree
@@ -36,8 +39,15 @@ _PRODUCTION_TYPES = {
 }
 _UNITS = {"MAW": "MW", "KWT": "kW", "MWH": "MWh", "KWH": "kWh", "GWH": "GWh"}
 _PROCESSES = {"A16": "Actual", **dict.fromkeys(("A01", "A18", "A31", "A40"), "Forecast")}
-_KIND = re.compile(r"businessType|.*\.(direction|category|position)|.*Agreement\.type")
-_NAMES = ("Plant", "Production type", "Domain")
+_IMBALANCE = "Imbalance [MW]"
+_TO_MW = {"MAW": 1.0, "MWH": 1.0, "KWT": 1e-3, "KWH": 1e-3, "GWH": 1e3}
+_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+_DIRECTIONS = {"A01": "up", "A02": "down", "A03": "symmetric"}
+_RESERVES = {"A95": "FCR", "A96": "aFRR", "A97": "mFRR", "A98": "RR"}
+_KIND = re.compile(
+    r"businessType|.*\.(direction|category)|(.*Agreement|auction)\.type|.*ProductType"
+)
+_NAMES = ("Plant", "Production type", "Domain", "Product")
 _DETAILS = ("Kind", "Resolution")
 
 
@@ -52,12 +62,17 @@ def read_document(data: bytes, name: str) -> Table:
             rows = _steps(period, _text(series, "curveType"), where, steps)
             rows["point"] += points
             points, steps = points + len(period.findall("Point")), steps + len(rows)
-            headers = {tag: _header(tag, root, series) for tag in rows if _is_value(tag)}
             rows["Kind"] = _kind(series) + " " + rows["Kind"]
-            periods.append(rows.rename(columns=headers).assign(**_names(series)))
+            if _holds_imbalances(root) and "quantity" in rows:
+                rows[_IMBALANCE] = _signed_mw(rows.pop("quantity"), rows["span"], series, where)
+            headers = {tag: _header(tag, root, series) for tag in rows if _is_value(tag)}
+            periods.append(rows.rename(columns=headers).assign(**_names(root, series)))
     if not steps:
         raise _without_points(root, name)
-    return _table(pd.concat([rows for rows in periods if len(rows)], ignore_index=True), name)
+    if _holds_imbalances(root) and root.find("TimeSeries[businessType='B33']") is not None:
+        warn(f"{name} holds area control errors, and A01 is read as a surplus. Check the sign.")
+    rows = pd.concat([rows for rows in periods if len(rows)], ignore_index=True)
+    return _table(_netted(rows) if _IMBALANCE in rows else rows, name)
 
 
 def _parsed(data: bytes, name: str) -> Element:
@@ -101,7 +116,7 @@ def _produced(every: list[Element], name: str) -> list[Element]:
     return produced or every
 
 
-def _names(series: Element) -> dict[str, str]:
+def _names(root: Element, series: Element) -> dict[str, str]:
     code = _text(series, "MktPSRType/psrType")
     plants = (
         "MktPSRType/PowerSystemResources/name",
@@ -109,12 +124,52 @@ def _names(series: Element) -> dict[str, str]:
         "registeredResource.name",
         "registeredResource.mRID",
     )
-    domains = [(e.text or "").strip() for e in series if e.tag.endswith("Domain.mRID")]
+    domains = [(e.text or "").strip() for e in (*root, *series) if e.tag.endswith("Domain.mRID")]
     return {
         "Plant": next(filter(None, (_text(series, path) for path in plants)), ""),
         "Production type": _PRODUCTION_TYPES.get(code, code),
         "Domain": " ".join(dict.fromkeys(domains)),
+        "Product": "" if _holds_imbalances(root) else _product(root, series),
     }
+
+
+def _product(root: Element, series: Element) -> str:
+    """Name what is never one series, even in different steps or files."""
+    sequence = _text(series, _SEQUENCE) or ("1" if _text(root, "type") == "A44" else "")
+    parts = (
+        _RESERVES.get(_text(series, "businessType")),
+        _DIRECTIONS.get(_text(series, "flowDirection.direction")),
+        sequence and f"sequence {sequence}",
+    )
+    return " ".join(filter(None, parts))
+
+
+def _holds_imbalances(root: Element) -> bool:
+    return _text(root, "type") == "A86"
+
+
+def _signed_mw(cells: pd.Series, spans_s: pd.Series, series: Element, where: str) -> pd.Series:
+    """An imbalance is a magnitude, with the direction A01 for a surplus and A02 for a deficit."""
+    values = pd.to_numeric(cells, errors="coerce")
+    if len(wrong := cells[values.isna() & (cells.fillna("") != "")]):
+        raise InputError(f"{where} has the quantity '{wrong.iloc[0]}'. Correct it to a number.")
+    unit = _units(series).get("quantity_measure_unit.name", "MWH")
+    if unit not in _TO_MW:
+        raise InputError(f"{where} is in the unit {unit}. Export it in MWH or MAW.")
+    power_mw = values * _TO_MW[unit] * (3600 / spans_s if unit.endswith("H") else 1)
+    return -power_mw.abs() if _text(series, "flowDirection.direction") == "A02" else power_mw
+
+
+def _netted(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add a step's surplus and deficit. Two values for one direction stay, and are refused."""
+    step = ["Start", *_NAMES, "Resolution"]
+    rows = rows.drop_duplicates([*step, "Kind", _IMBALANCE])
+    has_clash = rows.duplicated([*step, "Kind"]).any()
+    rows = rows.assign(Kind=rows["Kind"].str.replace(r" ?\bA0[123]\b", "", regex=True))
+    if not has_clash:
+        net_mw = rows.groupby([*step, "Kind"])[_IMBALANCE].transform("sum", min_count=1)
+        rows = rows.assign(**{_IMBALANCE: net_mw}).drop_duplicates([*step, "Kind"])
+    return rows.reset_index(drop=True)
 
 
 def _kind(element: Element) -> str:
@@ -125,15 +180,17 @@ def _is_value(tag: str) -> bool:
     return tag == "quantity" or tag.endswith(".amount")
 
 
+def _units(series: Element) -> dict[str, str]:
+    return {e.tag.lower().replace("measurement", "measure"): (e.text or "").strip() for e in series}
+
+
 def _header(tag: str, root: Element, series: Element) -> str:
-    units = {
-        e.tag.lower().replace("measurement", "measure"): (e.text or "").strip() for e in series
-    }
+    units = _units(series)
     if tag == "quantity":
         unit = units.get("quantity_measure_unit.name", "MAW")
         process = _PROCESSES.get(_text(root, "process.processType"), "Quantity")
         return f"{process} [{_UNITS.get(unit, unit)}]"
-    per = units.get("price_measure_unit.name", "MWH")
+    per = units.get("price_measure_unit.name", "MAW" if "procurement" in tag else "MWH")
     title = tag.removesuffix(".amount").replace("_", " ").capitalize()
     return f"{title} [{units.get('currency_unit.name', '')}/{_UNITS.get(per, per)}]"
 
@@ -156,7 +213,7 @@ def _steps(period: Element, curve: str, where: str, steps_so_far: int) -> pd.Dat
     rows["point"] = np.arange(1, len(points) + 1)
     positions = np.array([_position(point, count, where) for point in points], np.int64)
     if curve == "A03" and points:
-        rows, positions = _held(rows, positions, count, where)
+        rows, positions = _held(rows, positions, count)
     starts = start + pd.to_timedelta((positions - 1) * step.total_seconds(), unit="s")
     return rows.assign(Start=starts, Resolution=resolution, span=int(step.total_seconds()))
 
@@ -184,16 +241,12 @@ def _position(point: Element, count: int, where: str) -> int:
     return int(position)
 
 
-def _held(
-    rows: pd.DataFrame, positions: np.ndarray, count: int, where: str
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """In curve type A03, a point holds until the next one or the end of its period."""
-    order = np.argsort(positions, kind="stable")
-    lengths = np.diff(positions[order], append=count + 1)
-    if not lengths.all():
-        twice = positions[order][lengths.argmin()]
-        raise InputError(f"{where} has two points at position {twice}. Keep one of them.")
-    return rows.iloc[np.repeat(order, lengths)], np.arange(positions.min(), count + 1)
+def _held(rows: pd.DataFrame, positions: np.ndarray, count: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """In curve type A03, a point holds until the next position or the end of its period."""
+    edges = np.append(np.unique(positions), count + 1)
+    lengths = edges[edges.searchsorted(positions, side="right")] - positions
+    held = rows.iloc[np.repeat(np.arange(len(rows)), lengths)]
+    return held, np.repeat(positions, lengths) + held.groupby(level=0).cumcount().to_numpy()
 
 
 def _table(rows: pd.DataFrame, name: str) -> Table:
@@ -217,11 +270,11 @@ def _table(rows: pd.DataFrame, name: str) -> Table:
 
 
 def _warn_of_joined_kinds(rows: pd.DataFrame, keys: list[str], name: str) -> None:
-    """Two auctions or directions that never share a step look like one series."""
+    """Two categories or contracts that never share a step look like one series."""
     kinds = rows[list(dict.fromkeys([*keys, "Kind"]))].drop_duplicates()
     joined = kinds[kinds.duplicated(keys, keep=False)] if keys else kinds
     if len(codes := joined["Kind"].str.strip().unique().tolist()) > 1:
         warn(
             f"{name}: series with the codes {listing(codes)} share no step, and are read as one. "
-            "If they are different auctions or directions, download each by itself."
+            "If they are different products, download each by itself."
         )

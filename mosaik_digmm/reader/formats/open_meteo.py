@@ -1,0 +1,110 @@
+"""Open-Meteo's CSV and JSON: https://open-meteo.com/en/docs
+
+A block of locations comes first, then blocks of current, quarter-hourly, hourly and daily values.
+A location's offset holds for all its rows, in summer and winter. Unix times are in UTC.
+"""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.reader.cells.table import Column, Table
+from mosaik_digmm.reader.formats.weather import Rows, row_with, table_of, variable, zone_at
+
+MARK = "utc_offset_seconds"
+_LOCATION = "location_id"
+_PRECEDING = re.compile(
+    r"(?!.*_instant)(\w+_(radiation|irradiance)|wind_?gusts|precipitation(?!_type)|rain|showers"
+    r"|snowfall(?!_height)|sunshine_duration|(et0_fao_)?evapotranspiration)"
+)
+_HALF_DAY_S = 43_200
+
+
+def from_rows(rows: Rows, name: str) -> Table | None:
+    top = row_with(rows, MARK, "latitude")
+    starts = [i for i, row in enumerate(rows) if {"time", "current_weather_time"} & set(row[:2])]
+    if top is None or not starts or starts[0] <= top:
+        return None
+    places = {c.header: c.cells for c in table_of(rows, top, starts[0], name).columns}
+    offsets = dict(zip(places.get(_LOCATION, [""]), places[MARK], strict=False))
+    # A header that comes again with no empty line above it starts no new block.
+    starts = [
+        i for i in starts if not any(rows[i - 1]) or rows[i] != rows[starts[0]] or i == starts[0]
+    ]
+    stops = [*starts[1:], len(rows)]
+    blocks = [table_of(rows, *block, name) for block in zip(starts, stops, strict=True)]
+    return _plain(blocks, offsets)
+
+
+def from_json(data: bytes, name: str) -> Table | None:
+    try:
+        document = json.loads(data)
+        places = document if isinstance(document, list) else [document]
+        offsets = {str(number): str(place[MARK]) for number, place in enumerate(places)}
+        blocks = []
+        for key in ("minutely_15", "hourly", "daily"):
+            if key in places[0]:
+                frames = [pd.DataFrame(place[key]) for place in places]
+                frame = pd.concat(frames, keys=offsets, names=[_LOCATION]).reset_index(_LOCATION)
+                blocks.append(_block(frame, places[0].get(f"{key}_units", {}), name))
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return None  # the general reader says what is wrong with it
+    return _plain(blocks, offsets) if blocks else None
+
+
+def _block(frame: pd.DataFrame, units: dict[str, str], name: str) -> Table:
+    columns = []
+    for key, cells in frame.reset_index(drop=True).items():
+        unit = units.get(str(key)) if key != "time" else None
+        columns.append(Column(f"{key} ({unit})" if unit else str(key), cells))
+    return Table(name, columns, np.arange(1, len(frame) + 1), "record")
+
+
+def _plain(blocks: list[Table], offsets: dict[str, str]) -> Table:
+    within_day = [block for block in blocks if _parts_days(block)]
+    table = (within_day or blocks)[-1]
+    if len(within_day) > 1:
+        warn(
+            f"{table.name} has {len(within_day)} blocks of hours or quarter-hours, and only the "
+            "last is read. Download each by itself."
+        )
+    time, location = _time_and_location(table)
+    columns = [
+        variable(column, is_preceding=bool(_PRECEDING.match(column.header)))
+        for column in table.columns
+        if column not in (time, location)
+    ]
+    zones = {place: zone_at(table.name, str(east), 1) for place, east in offsets.items()}
+    if location is not None:
+        columns.append(replace(location, is_key=True))
+    if location is None or len(set(zones.values())) == 1:
+        time = replace(time, title_zone=next(iter(zones.values())))
+    elif unknown := set(location.texts) - set(zones):
+        raise InputError(
+            f"{table.name} has no offset for the location '{min(unknown)}'. Name it alike in the "
+            "block of locations."
+        )
+    else:
+        names = np.array([str(zones[place]) for place in location.texts], object)
+        columns.append(Column("timezone", pd.Series(names[location.codes])))
+    return replace(table, columns=[time, *columns])
+
+
+def _time_and_location(block: Table) -> tuple[Column, Column | None]:
+    named = {column.header: column for column in block.columns}
+    return named.get("time", block.columns[0]), named.get(_LOCATION)
+
+
+def _parts_days(block: Table) -> bool:
+    """Tell a series from current and daily values, as CSV does not name its blocks."""
+    time, location = _time_and_location(block)
+    if len(block.lines) <= (len(location.texts) if location else 1) or len(time.texts) < 2:
+        return False
+    first, second = time.texts[:2]
+    if first.isdigit() and second.isdigit():
+        return abs(int(second) - int(first)) < _HALF_DAY_S
+    return re.findall(r"\d+:\d+", first) != re.findall(r"\d+:\d+", second)

@@ -1,0 +1,107 @@
+"""The results of Germany's reserve auctions: https://www.regelleistung.net/apps/datacenter/tenders/
+
+A product is a direction and a block of the Berlin day (POS_00_04), or a quarter-hour (NEG_096).
+A price in EUR/MW is for the whole block, and is spread over the block's hours.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mosaik_digmm.errors import warn
+from mosaik_digmm.reader.cells.numbers import is_numeric, parse_numbers
+from mosaik_digmm.reader.cells.table import Column, Table
+
+_PRODUCT = r"^(?P<direction>POS|NEG|NEGPOS)_(?:(?P<start>\d\d)_(?P<end>\d\d)|(?P<quarter>\d{3}))$"
+_DATE_FORMS = ("ISO8601", "%d.%m.%Y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y")
+_HOUR, _QUARTER = pd.Timedelta(hours=1), pd.Timedelta(minutes=15)
+
+
+def from_table(table: Table) -> Table | None:
+    day, product = _day_and_product(table)
+    if not day or not product or not any(re.match("(POS|NEG|NEGPOS)_", t) for t in product.texts):
+        return None
+    table = _first_tenders(table.take((np.array(product.texts) != "")[product.codes]))
+    day, product = _day_and_product(table)
+    assert day
+    assert product
+    parts = pd.Series(product.texts).str.extract(_PRODUCT).iloc[product.codes]
+    start, end = _edges(_days(table, day), parts.drop(columns="direction").astype(float))
+    if not (is_valid := start < end).all():
+        problem = "is no block or quarter-hour of its day, as POS_00_04 and NEG_001 are. Delete it."
+        raise table.error(int(is_valid.argmin()), product, problem)
+
+    step = _QUARTER if parts["quarter"].notna().any() else _HOUR
+    counts = ((end - start) // step).to_numpy()
+    rows = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
+    columns = [Column("direction", parts["direction"], is_key=True)]
+    if kind := _named(table, "TYPE_OF_RESERVES"):
+        columns.append(replace(kind, is_key=True))
+    columns += _values(table, ((end - start) / _HOUR).to_numpy())
+    columns = [replace(c, cells=c.cells.iloc[rows].reset_index(drop=True)) for c in columns]
+    time = Column("Start", pd.Series(start[rows] + step * within))
+    spans = np.full(len(rows), step.seconds)
+    return replace(table, columns=[time, *columns], lines=table.lines[rows], spans=spans)
+
+
+def _named(table: Table, *headers: str) -> Column | None:
+    return next((column for column in table.columns if column.header.upper() in headers), None)
+
+
+def _day_and_product(table: Table) -> tuple[Column | None, Column | None]:
+    return _named(table, "DATE_FROM", "DELIVERY_DATE"), _named(table, "PRODUCT", "PRODUCTNAME")
+
+
+def _first_tenders(table: Table) -> Table:
+    """A block that the first auction did not fill has a row for a second."""
+    tender = _named(table, "TENDER_NUMBER")
+    if tender is None or "1" not in tender.texts or len(tender.texts) == 1:
+        return table
+    warn(f"{table.name}: only the first tender of each block is read. For another, delete those.")
+    return table.take(tender.codes == tender.texts.index("1"))
+
+
+def _days(table: Table, column: Column) -> pd.DatetimeIndex:
+    last = _named(table, "DATE_TO") or column
+    differs = np.array(last.texts)[last.codes] != np.array(column.texts)[column.codes]
+    if differs.any():
+        problem = "is another day than the first. Only products of one day are read: delete it."
+        raise table.error(int(differs.argmax()), last, problem)
+    dates = [stamp.split(" ")[0][:10] for stamp in column.texts]
+    readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in _DATE_FORMS]
+    valid = [days for days in readings if not days.hasnans]
+    if not valid or not valid[0].equals(valid[-1]):
+        best = min(readings, key=lambda days: days.isna().sum())
+        row = column.first_row(int(best.isna().argmax()))
+        raise table.error(row, column, "is no clear date. Write it like 2024-01-31.")
+    return valid[0][column.codes]
+
+
+def _edges(
+    days: pd.DatetimeIndex, parts: pd.DataFrame
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Blocks go by the clock. Quarter-hours count on, to 92 or 100 where the clocks change."""
+
+    def clock(hours: pd.Series | int) -> pd.DatetimeIndex:
+        wall = days + pd.to_timedelta(np.broadcast_to(hours, len(days)), unit="h")
+        return wall.tz_localize("Europe/Berlin", "NaT", "NaT").tz_convert("UTC")
+
+    is_block = parts["quarter"].isna().to_numpy()
+    quarter_end = clock(0) + pd.to_timedelta(15 * parts["quarter"].to_numpy(), unit="min")
+    start = clock(parts["start"]).where(is_block, quarter_end - _QUARTER)
+    end = clock(parts["end"]).where(is_block, quarter_end)
+    return start.where(start >= clock(0)), end.where(end <= clock(24))
+
+
+def _values(table: Table, hours: np.ndarray) -> list[Column]:
+    named = [c for c in table.columns if re.search(r"(?i)\[|price", c.header) and is_numeric(c)]
+    columns = []
+    for column in named:
+        if "[EUR/MW]" in column.header:
+            hourly = parse_numbers(table, column, named, None) / hours
+            column = Column(column.header.replace("[EUR/MW]", "[(EUR/MW)/h]"), pd.Series(hourly))
+        columns.append(replace(column, is_series=True))
+    return columns
