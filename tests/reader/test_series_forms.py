@@ -31,6 +31,9 @@ TEXTS = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
+    "quoted between tabs": '"' + CLEAN.replace(",", '"\t"').replace("\n", '"\n"')[:-1],
+    "bars and decimal commas": GERMAN.replace(";", "|"),
+    "a semicolon in each row": HEAD.replace("\n", ",note\n") + BODY.replace("\n", ",ok; seen\n"),
     "bars": CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",", "  "),
     "padded": CLEAN.replace(",", " , "),
@@ -100,7 +103,9 @@ def test_code_pages(save):
     path = save(CLEAN.replace("north", "Север"), encoding="cp1251")
     with pytest.raises(InputError, match=r"line 1.*--encoding"):
         read_series(path)
-    assert "Север" in read_series(path, encoding="cp1251")
+    for encoding in ("cp1251", "utf-8", "utf-16"):  # one option serves several files
+        path = save(CLEAN.replace("north", "Север"), encoding=encoding)
+        assert "Север" in read_series(path, encoding="cp1251")
 
 
 def test_packed_files(save):
@@ -120,10 +125,42 @@ def test_data_frames(frame):
     pd.testing.assert_frame_equal(frame, before)
 
 
-def test_parquet(tmp_path):
+@pytest.mark.parametrize(
+    "frame",
+    [TABLE, TABLE.to_period(), LONG.sort_values("time").astype({"site": "category"})],
+)
+def test_parquet(tmp_path, frame):
     pytest.importorskip("pyarrow")
-    TABLE.to_parquet(tmp_path / "a.parquet")
+    frame.to_parquet(tmp_path / "a.parquet")
     assert_is_table(read_series(tmp_path / "a.parquet"))
+
+
+@pytest.mark.parametrize("stamps", ["stamp", "coded stamp", "text", "coded text", "date and time"])
+@pytest.mark.parametrize("numbers", ["float", "decimal", "coded float"])
+def test_arrow_types(tmp_path, stamps, numbers):
+    pa = pytest.importorskip("pyarrow")
+    times = pa.array(HOURS.astype(str) if "text" in stamps else HOURS)
+    columns = {"time": times.dictionary_encode() if "coded" in stamps else times}
+    if stamps == "date and time":
+        columns = {"date": pa.array(HOURS.date), "time": pa.array(HOURS.time)}
+    for site in TABLE:
+        values = pa.array(TABLE[site]).cast(pa.decimal128(8, 2) if numbers == "decimal" else "f8")
+        columns[site] = values.dictionary_encode() if "coded" in numbers else values
+    frame = pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
+    assert_is_table(read_series(frame))
+    assert_is_table(read_series(frame.set_index("time")))
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert_is_table(read_series(tmp_path / "a.parquet"))
+
+
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_nullable_types_keep_gaps_and_zones(backend):
+    pytest.importorskip("pyarrow")
+    table = TABLE.assign(south=[1, np.nan, 3, 4]).tz_localize("Europe/Oslo")
+    long = table.reset_index().melt("time", var_name="site")
+    for frame in (table.reset_index(), long):
+        found = read_series(frame.convert_dtypes(dtype_backend=backend))
+        pd.testing.assert_frame_equal(found, table.tz_convert("UTC"), check_freq=False)
 
 
 def test_xlsx_with_notes_title_and_separate_time(tmp_path):
@@ -205,6 +242,7 @@ def test_prices_keep_their_values(save):
         (BODY, "row of column names"),
         ("<!DOCTYPE html><p>Log in</p>", "web page"),
         ("<?xml version='1.0'?><rows><row/></rows>", r"XML \(rows\) without ENTSO-E's"),
+        (b"PK\x03\x04" + bytes(26) + b"mimetype", "OpenDocument"),
         (b"%PDF-1.7", "is PDF"),
         (b"7z\xbc\xaf\x27\x1c", "packed as 7z"),
         ("Date,a\nW03-6 1am,1\nW03-6 2am,2\n", "line 2, column 'Date': 'W03-6 1am' is not a date"),

@@ -51,8 +51,9 @@ def assert_is_table(frame):
         tarred({"./a.csv": ONE, "./b.csv.gz": gzip.compress(TWO)}),
         zipped({"a.zip": zipped({"a.csv": ONE}), "b.tgz": tarred({"b.csv": TWO})}),
         zipped({"a.bz2": bz2.compress(ONE), "b.xz": lzma.compress(TWO)}),
+        zipped({"a.txt": ONE, "b.txt": TWO, "Metadaten_a.txt": "x", "Metadaten_a.html": "x"}),
     ],
-    ids=["zip", "tar", "nested", "bz2 and xz"],
+    ids=["zip", "tar", "nested", "bz2 and xz", "the DWD's notes"],
 )
 def test_archives(save, archive):
     assert_is_table(read_series(save(archive, "days")))

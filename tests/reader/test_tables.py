@@ -1,7 +1,9 @@
+import numpy as np
 import pandas as pd
 import pytest
 
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.reader.named_columns import read_named_columns
 from mosaik_digmm.reader.tables import read_edges, read_sites, read_text
 
 SITES = {"007": 1200.5, "NA": 3.0}
@@ -47,10 +49,14 @@ def test_bus_and_region(save):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("site,capacity_mw\na,1\nb,2\na,3\n", "line 4.*'a' is already in line 2"),
+        ("site,capacity_mw\na,1\nb,2\na,3\n", "line 4.*'a' is no new name"),
         ("site,capacity_mw\na,-1\n", "line 2, column 'capacity_mw': '-1'"),
         ("site,capacity_mw\na,12,5\n", "line 2.*with a point"),
-        ("site,capacity_mw\n,1\n", "line 2, column 'site' is empty"),
+        ("site,capacity_mw\n,1\n", "line 2, column 'site': '' is no name"),
+        ("site,capacity_mw\na,-\nb,1\n", "line 2, column 'capacity_mw': '-'"),
+        ("site,capacity_mw,rating_kw\na,1,2\n", "ratings in 'capacity_mw', 'rating_kw'"),
+        ("site,capacity_mwh\na,1\n", "in MWh"),
+        ("site,capacity_mw,region\na,1,x\nb,1,\n", "line 3, column 'region'"),
         ("site,capacity_mw,bus\na,1,2.5\n", "line 2, column 'bus': '2.5'"),
         ("site,size\na,1\n", "capacity_mw.*'site', 'size'"),
         ("site,capacity_mw\n", "no data rows"),
@@ -88,3 +94,38 @@ def test_a_last_site_whose_owner_is_total_stays(save):
     rows = "owner,site,capacity_mw\nEDF,a,1\nTotal,b,2\n"
     for content in (rows, rows + "Total,,3\n"):
         assert list(read_sites(save(content)).index) == ["a", "b"]
+
+
+def test_a_bar_in_a_name_is_no_separator(save):
+    sites = read_sites(save("site,capacity_mw\nBZN|A,1\nBZN|B,2\n"))
+    assert list(sites.index) == [
+        "BZN|A",
+        "BZN|B",
+    ]
+
+
+def plants(source):
+    return read_named_columns(source, ["plant", "up_mw"], ["energy_mwh", "mode"], content="plants")
+
+
+def test_named_columns(save):
+    found = plants(save("Our plants\nUp (MW);Plant;energy_mwh;mode;note\n1,5;a;;;\n2;b;4;;\n"))
+    assert found.texts("plant") == ["a", "b"]
+    assert found.numbers("up_mw").tolist() == [1.5, 2]
+    np.testing.assert_array_equal(found.numbers("energy_mwh", may_be_missing=True), [np.nan, 4])
+    assert found.choices("mode", {"": 0, "fast": 1}, "is no mode.") == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("plant,up_mw,energy_kwh\na,1,2\n", "Rename or delete 'energy_kwh'"),
+        ("plant,up_mw,Up MW\na,1,2\n", "only one column 'up_mw'"),
+        ("plant,mode\na,fast\n", "needs the columns plant, up_mw"),
+        ("plant,up_mw\na,1,5\n", "line 2.*without a name"),
+        ("plant,up_mw\na,1\nb,\n", "line 3, column 'up_mw'"),
+    ],
+)
+def test_bad_named_columns(save, content, message):
+    with pytest.raises(InputError, match=message):
+        plants(save(content)).numbers("up_mw")

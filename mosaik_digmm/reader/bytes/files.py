@@ -1,4 +1,7 @@
-"""From paths, folders, patterns and archives to the bytes of each file in them."""
+"""From paths, folders, patterns and archives to the bytes of each file in them.
+
+fsspec would bound no size, and of an archive within an archive it reads only the first file.
+"""
 
 import bz2
 import glob
@@ -11,49 +14,51 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from mosaik_digmm._plumbing.ownership import note_input
 from mosaik_digmm.errors import InputError, did_you_mean, listing, warn
 from mosaik_digmm.reader import limits
-from mosaik_digmm.reader.names import vocabulary
 
-_OTHER_SUFFIXES = vocabulary(
-    "pdf doc docx odt rtf ppt pptx md rst htm html png jpg jpeg gif svg xsd xsl toml yaml yml ini "
-    "log py ipynb sh bat md5 sha256 bak tmp part crdownload"
+_DOCUMENTS = re.compile(
+    r"(?i)(read.?me|licen[cs]e|copyright|disclaimer)(\.\w+)?"
+    r"|.*\.(pdf|docx?|odt|rtf|pptx?|md|rst|html?|png|jpe?g|gif|svg|xsd|xsl|toml|ya?ml|ini|log|py"
+    r"|ipynb|sh|bat|md5|sha256|bak|tmp|part|crdownload)"
 )
-_NOTES = re.compile(r"(?i)(read.?me|licen[cs]e|copyright|disclaimer)(\.\w+)?")
 # What systems and editors leave behind, and the station's history in each of the DWD's archives.
 _SYSTEM_FILES = re.compile(
     r"(?i)(\.[^.]|~\$).*|__MACOSX|thumbs\.db|desktop\.ini|Metadaten_.*\.(txt|html)"
 )
-_DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, tarfile.TarError, zlib.error)
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+}
+_OTHER_FORMATS = {
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "packed as 7z, RAR or Zstandard. Unpack it",
+    rb"(?s)PK.{28}mimetype": "an OpenDocument file. Save it as xlsx or CSV",
+    rb"%PDF|\x89HDF|CDF[\x01\x02]|GRIB": "PDF, HDF, NetCDF or GRIB. Export the table as CSV",
+}
+_DAMAGE = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
+
+File = tuple[str, bytes]  # its name, and its content
 
 
-@dataclass(frozen=True)
-class File:
-    name: str
-    data: bytes
-    sheet: str | None = None
-
-
-def files_in(source: str | os.PathLike[str]) -> Iterator[File]:
-    """Yield the files that `source` stands for, unpacked, in the order of their names."""
-    paths, sheet = paths_in(source)
-    for path in paths:
-        for name, data in _Unpacker(str(path)).files(str(path), _stored_bytes(path)):
-            yield File(name, data, sheet)
-
-
-def read_bytes(path: Path) -> bytes:
-    """Return the bytes of one file, which may be packed."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file in it.")
-    files = list(_Unpacker(str(path)).files(str(path), _stored_bytes(path)))
-    if len(files) > 1:
-        raise InputError(f"{path} holds {len(files)} files. Unpack it and name one.")
-    return files[0][1]
+def files_in(path: Path) -> Iterator[File]:
+    """Yield a stored file, or the files that are packed in it, in the order of their names."""
+    note_input(path)
+    unpacker = _Unpacker(str(path))
+    try:
+        limits.check_bytes(str(path), path.stat().st_size)
+        with path.open("rb") as file:
+            data = unpacker.read(file)
+    except FileNotFoundError:
+        hint = did_you_mean(path.name, (p.name for p in path.parent.glob("*"))) or "Check the path."
+        raise InputError(f"There is no file {path}. {hint}") from None
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
+    return unpacker.files(str(path), data)
 
 
 def paths_in(source: str | os.PathLike[str]) -> tuple[list[Path], str | None]:
@@ -85,9 +90,7 @@ def _matches(path: Path) -> list[Path]:
 
 def _fitting(pattern: Path) -> list[Path]:
     # Brackets in the name of a folder that exists are no part of the pattern.
-    root = next((p for p in pattern.parents if os.path.isdir(p)), None)  # noqa: PTH112
-    if root is None:
-        return []
+    root = next(filter(os.path.isdir, pattern.parents), Path(pattern.anchor))
     names = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
     return [root / name for name in sorted(names) if not _is_system_file(name)]
 
@@ -97,15 +100,11 @@ def _is_system_file(name: str) -> bool:
 
 
 def _tables_among(names: list[str], holder: str) -> list[str]:
-    """Leave out of a folder or an archive what is plainly no table."""
+    """Leave out of a folder or an archive what is plainly no table, and sort the rest."""
     names = sorted(name for name in names if not _is_system_file(name))
-    others = [
-        name
-        for name, path in zip(names, map(PurePosixPath, names), strict=True)
-        if path.suffix[1:].lower() in _OTHER_SUFFIXES or _NOTES.fullmatch(path.name)
-    ]
     if len(names) == 1:
         return names
+    others = [name for name in names if _DOCUMENTS.fullmatch(PurePosixPath(name).name)]
     if len(others) == len(names):
         held = f"only {listing(names, 8)}" if names else "no files"
         raise InputError(f"{holder} holds {held}. Name a table, or a folder or archive of tables.")
@@ -114,27 +113,14 @@ def _tables_among(names: list[str], holder: str) -> list[str]:
     return [name for name in names if name not in others]
 
 
-def _stored_bytes(path: Path) -> bytes:
-    note_input(path)
-    try:
-        limits.check_bytes(str(path), path.stat().st_size)
-        with path.open("rb") as file:
-            return _Unpacker(str(path)).read(file)
-    except FileNotFoundError:
-        hint = did_you_mean(path.name, (p.name for p in path.parent.glob("*"))) or "Check the path."
-        raise InputError(f"There is no file {path}. {hint}") from None
-    except OSError as error:
-        raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
-
-
-@dataclass
 class _Unpacker:
     """Unpacks one stored file in memory, and counts the bytes of all levels against one limit."""
 
-    stored: str
-    size: int = 0
+    def __init__(self, stored: str) -> None:
+        self.stored = stored
+        self.size = 0
 
-    def read(self, file: io.BufferedIOBase) -> bytes:
+    def read(self, file: Any) -> bytes:
         """Read in pieces: pipes and packed files do not tell their size beforehand."""
         buffer = io.BytesIO()
         while piece := file.read(1 << 22):
@@ -146,59 +132,43 @@ class _Unpacker:
         self.size += size
         limits.check_bytes(self.stored, self.size)
 
-    def files(self, name: str, data: bytes, depth: int = 0) -> Iterator[tuple[str, bytes]]:
+    def files(self, name: str, data: bytes, depth: int = 0) -> Iterator[File]:
+        for start, what in _OTHER_FORMATS.items():
+            if re.match(start, data):
+                raise InputError(f"{name} is {what}.")
         try:
             members = self._members(name, data)
-        except (*_DAMAGE, lzma.LZMAError) as error:
+        except _DAMAGE as error:
             raise InputError(f"{name} is damaged ({error}). Download or save it again.") from None
-        if members is None:
+        except RuntimeError:
+            raise InputError(f"{name} needs a password or another program. Unpack it.") from None
+        if not members:
             yield name, data
-            return
-        if depth == limits.MAX_PACKINGS:
+        elif depth == limits.MAX_PACKINGS:
             raise InputError(f"{name} is packed more than {depth} times over. Unpack it first.")
         for member, content in members:
-            inner = f"{name}/{member}" if len(members) > 1 else name
+            inner = f"{name}/{member.removeprefix('./')}" if len(members) > 1 else name
             yield from self.files(inner, content, depth + 1)
 
-    def _members(self, name: str, data: bytes) -> list[tuple[str, bytes]] | None:
-        """Return what is packed in `data`, or None if it is not packed."""
+    def _members(self, name: str, data: bytes) -> list[File]:
+        """Return what is packed in `data`, if anything."""
         stream = io.BytesIO(data)
-        if data.startswith(b"\x1f\x8b"):
-            return [("", self.read(gzip.GzipFile(fileobj=stream)))]
-        if re.match(rb"BZh\d1AY&SY", data):
-            return [("", self.read(bz2.BZ2File(stream)))]
-        if data.startswith(b"\xfd7zXZ\0"):
-            return [("", self.read(lzma.LZMAFile(stream)))]
+        for start, opened in _COMPRESSIONS.items():
+            if re.match(start, data):
+                return [("", self.read(opened(stream)))]
         if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return self._zipped(name, stream)
+            with zipfile.ZipFile(stream) as zipped:
+                entries = [entry for entry in zipped.infolist() if not entry.is_dir()]
+                self._count(sum(entry.file_size for entry in entries))
+                if "[Content_Types].xml" in zipped.namelist():
+                    return []  # a workbook
+                kept = set(_tables_among([entry.filename for entry in entries], name))
+                return sorted((e.filename, zipped.read(e)) for e in entries if e.filename in kept)
         if data[257:263] in (b"ustar\0", b"ustar "):
-            return self._tarred(name, stream)
-        if data.startswith((b"7z\xbc\xaf", b"Rar!\x1a", b"\x28\xb5\x2f\xfd")):
-            raise InputError(f"{name} is packed as 7z, RAR or Zstandard. Unpack it, or use zip.")
-        return None
-
-    def _zipped(self, name: str, stream: io.BytesIO) -> list[tuple[str, bytes]] | None:
-        with zipfile.ZipFile(stream) as archive:
-            entries = [entry for entry in archive.infolist() if not entry.is_dir()]
-            self._count(sum(entry.file_size for entry in entries))
-            names = [entry.filename for entry in entries]
-            if "[Content_Types].xml" in names:
-                return None  # a workbook
-            if {"mimetype", "content.xml"} <= set(names):
-                raise InputError(f"{name} is an OpenDocument file. Save it as xlsx or CSV.")
-            if any(entry.flag_bits & 1 for entry in entries):
-                raise InputError(f"{name} needs a password. Unpack it first.")
-            kept = set(_tables_among(names, name))
-            entries.sort(key=lambda entry: entry.filename)
-            return [(e.filename, archive.read(e)) for e in entries if e.filename in kept]
-
-    def _tarred(self, name: str, stream: io.BytesIO) -> list[tuple[str, bytes]]:
-        with tarfile.open(fileobj=stream, mode="r:") as archive:
-            entries = sorted(filter(tarfile.TarInfo.isfile, archive), key=lambda entry: entry.name)
-            self._count(sum(entry.size for entry in entries if entry.issparse()))
-            kept = set(_tables_among([entry.name for entry in entries], name))
-            return [
-                (entry.name.removeprefix("./"), file.read())
-                for entry in entries
-                if entry.name in kept and (file := archive.extractfile(entry))
-            ]
+            with tarfile.open(fileobj=stream, mode="r:") as tarred:
+                files = [entry for entry in tarred if entry.isfile()]
+                self._count(sum(entry.size for entry in files if entry.issparse()))
+                kept = set(_tables_among([entry.name for entry in files], name))
+                opened_files = [(e.name, tarred.extractfile(e)) for e in files if e.name in kept]
+                return sorted((member, file.read()) for member, file in opened_files if file)
+        return []

@@ -63,29 +63,19 @@ def read_delimited(data: bytes, name: str, find: HeaderFinder, decimal: str | No
 
 
 def _separator(head: list[str]) -> str:
+    """Return the mark that the most lines hold equally often.
+
+    csv.Sniffer is right only on the data rows, which cannot be told from titles before this.
+    """
     if declared := _DECLARED_SEPARATOR.fullmatch(head[0]):
         return declared[1]
-    lines = [re.sub(r'"[^"]*"', "", line) for line in head if not line.startswith(("#", "```"))]
-    lines = [line for line in lines if line.strip()]
-    # Commas come last: they may also be decimal marks, or part of a date.
-    shares = {mark: sum(mark in line for line in lines) for mark in ";\t|,"}
-    most = max(shares.values())
-    for mark, share in shares.items():
-        counts = Counter(line.count(mark) for line in lines if mark in line)
-        if share and share >= 0.6 * most and (mark == "," or _outcounts(mark, lines, counts)):
-            return mark
-    return max(shares, key=shares.__getitem__) if most else " "
-
-
-def _outcounts(mark: str, lines: list[str], counts: Counter[int]) -> bool:
-    """Rule out a mark that is just part of a cell, such as the bar in an area's code."""
-    usual, times = counts.most_common(1)[0]
-    commas = Counter(line.count(",") for line in lines if "," in line).most_common(1)
-    if not commas:
-        return True
-    if mark == "|":
-        return (times, usual) > commas[0][::-1]
-    return times >= commas[0][1]
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in head if not line.startswith(("#", "```"))]
+    # In a tie the earlier wins: a comma may be a decimal mark, and a bar part of an area's code.
+    agreeing = {}
+    for mark in ";\t,|":
+        counts = Counter(line.count(mark) for line in lines if mark in line and line.strip())
+        agreeing[mark] = max(counts.values(), default=0)
+    return max(agreeing, key=agreeing.__getitem__) if any(agreeing.values()) else " "
 
 
 def _split(head: list[str], separator: str, name: str) -> tuple[Rows, list[int]]:
@@ -140,9 +130,8 @@ def _parsed(
     stream.seek(offset)
     # A long table repeats its stamps, which are looked up once per piece: so make those large.
     is_narrow = width <= 12
-    with warnings.catch_warnings():
-        # A stretch of a float column that holds other cells stays text, and is parsed later.
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+    # A stretch of a float column that holds other cells stays text, and is parsed later.
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
         reader = pd.read_csv(
             stream,
             sep=r"\s+" if separator == " " else separator,
