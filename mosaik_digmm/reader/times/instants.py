@@ -11,9 +11,9 @@ from mosaik_digmm.errors import listing, warn
 from mosaik_digmm.reader.cells.stamps import split_stamp
 from mosaik_digmm.reader.cells.table import Column, Table, text
 from mosaik_digmm.reader.options import Options, option, zone_remedy
+from mosaik_digmm.reader.times.edges import Edge, check_choice, settled, stamp_edge
 from mosaik_digmm.reader.times.periods import lead_seconds, seconds_of_day
 from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock, is_zoned
-from mosaik_digmm.reader.times.time_evidence import Edge, check_choice, settled, stamp_edge
 from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps, usual_step
 from mosaik_digmm.reader.zones import find_zone, zone_named
 

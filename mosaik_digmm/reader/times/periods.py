@@ -7,8 +7,8 @@ import pandas as pd
 
 from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.options import Options, option
+from mosaik_digmm.reader.times.edges import Edge, edge_in, settled, spanned
 from mosaik_digmm.reader.times.time_columns import COUNT
-from mosaik_digmm.reader.times.time_evidence import Edge, edge_in, settled, spanned
 from mosaik_digmm.reader.times.time_names import lead_unit_seconds
 from mosaik_digmm.reader.times.wall_clock import usual_step
 
