@@ -82,7 +82,7 @@ def zone_named(name: str) -> dt.tzinfo:
 
 def zone_in(header: str) -> dt.tzinfo | None:
     """Return the zone that a header such as "HourUTC" or "Time (CET/CEST)" names."""
-    if found := re.search(r"Etc/GMT[+-]\d+", header):  # whose sign is the other way round
+    if found := re.search(r"(?i)Etc/GMT[+-]\d+", header):  # whose sign is the other way round
         return find_zone(found[0])
     if found := _UTC.search(header):
         return find_zone(found[1] or "UTC")

@@ -44,9 +44,6 @@ FORMS = {
     "own zone": ROWS.assign(issue_time=local(ROWS["issue_time"], "America/New_York")).rename(
         columns={"issue_time": "issued (EST)"}
     ),
-    "date and hour": ROWS.drop(columns="issue_time").assign(
-        run_date_utc="2024-01-19", run_hour=ROWS["issue_time"].dt.hour
-    ),
     "Unix time": ROWS.assign(issue_time=ROWS["issue_time"].map(pd.Timestamp.timestamp)),
     "ends": ROWS.assign(time=ROWS["time"] + HOUR).rename(columns={"time": "interval ending"}),
     "lead beside": ROWS.assign(lead_hours=LEADS / HOUR),
@@ -179,9 +176,13 @@ def test_what_is_unclear_is_said(save):
         issues_in(pd.concat([ROWS, ROWS[:1].assign(a=3)]))
     with pytest.warns(DigmmWarning, match="names no zone.*--timezone"):
         issues_in(ROWS.assign(issue_time=local(ROWS["issue_time"])))
-    with pytest.warns(DigmmWarning, match="end of its day"):
-        found = issues_in(ROWS[:6].assign(issue_time="2024-01-18"), timezone="UTC")
-    assert found.index[0][0] == pd.Timestamp("2024-01-19", tz="UTC")
+
+
+def test_an_issue_needs_its_time_of_day_in_the_same_column():
+    table = ROWS[:6].drop(columns="issue_time").assign(run_date_utc="2024-01-19", run_hour=9)
+    with pytest.raises(InputError, match=r"'run_date_utc'.*no time of day.*ignore with --issues"):
+        issues_in(table)
+    assert read_series(table, issues="ignore").equals(ISSUES.loc[ISSUED[0]])
 
 
 @pytest.mark.parametrize("step", [15, 60])

@@ -54,6 +54,12 @@ def test_columns_that_disagree_are_asked_about(save, lead):
     assert read_series(path, time_columns="T0").index[0] == HOURS[0] - lead * HOUR
 
 
+def test_a_zone_does_not_explain_a_gap_between_columns_that_both_have_one(save):
+    hours = HOURS.tz_localize("UTC")
+    with pytest.raises(InputError, match="give different times"):
+        read_series(save(table(t0=hours - 6 * HOUR, t1=hours.tz_convert("Asia/Tokyo"))))
+
+
 def test_a_stamp_against_a_date_and_an_hour_is_asked_about(save):
     path = save(table(stamp=HOURS - 24 * HOUR, day=HOURS.date, hour=HOURS.hour))
     with pytest.raises(InputError, match="--time-column"):
@@ -97,10 +103,10 @@ def test_overlapping_issues_are_called_so(save, header):
 
 
 def test_an_issue_time_alone_is_doubted(save):
-    with pytest.raises(InputError, match=r"'ref_time' seems to.*'horizon' how far ahead"):
+    with pytest.raises(InputError, match=r"'horizon'.*is no lead.*lead_hours"):
         read_series(save(table(ref_time=HOURS, horizon=range(30))))
     path = save(table(created_at=HOURS))
-    with pytest.warns(DigmmWarning, match="is the only time.*--time-column"):
+    with pytest.raises(InputError, match=r"is the only time.*--time-column"):
         read_series(path)
     assert read_series(path, time_columns=["created_at"]).index[0] == HOURS[0]
 
@@ -183,3 +189,20 @@ def test_the_option_settles_counted_times(save):
     ends = MINUTES + FIVE
     path = save(table(date="2024-01-20", hour=ends.hour, minute=ends.minute))
     assert read_series(path, stamps="end")["wind"].iloc[:1].to_dict() == {HOURS[0]: 5.5}
+
+
+def test_advice_keeps_the_zone(save):
+    stamps = pd.date_range("2025-05-31 22:00Z", periods=192, freq="15min")
+    days = stamps.tz_convert("Europe/Rome").date
+    path = save(table(reference_date=stamps, flow_date=days, mtu=[*range(1, 97)] * 2))
+    with pytest.raises(InputError, match=r'give --time-column "reference_date" \(or'):
+        read_series(path)
+    found = read_series(path, columns=["wind"], time_columns="reference_date")
+    assert found["wind"].iloc[:1].to_dict() == {stamps[0]: 1.5}
+
+
+def test_a_column_of_ends_that_fits_neither_edge_is_asked_about(save):
+    path = save(table(Interval=HOURS, GMTIntervalEnd=HOURS + 6 * HOUR))
+    with pytest.raises(InputError, match=r"a start or an end.*--stamps"):
+        read_series(path, time_columns="Interval")
+    assert read_series(path, time_columns="Interval", stamps="end").index[1] == HOURS[0]

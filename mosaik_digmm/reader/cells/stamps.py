@@ -1,42 +1,41 @@
-"""Dates and times of day, as text."""
+"""Dates and times of day, as text.
+
+A stamp is cut into its date and the rest. A long file has few distinct ones of either, which are
+parsed once each. `pandas.to_datetime` reads the dates. It knows neither 24:00 nor intervals nor
+zones such as CEST, so a pattern reads the rest.
+"""
 
 import datetime as dt
 import re
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mosaik_digmm.reader.names import squashed
 from mosaik_digmm.reader.options import option
 
 # How month names start in English, German, French, Spanish, Italian, Dutch and the Nordic tongues.
 _MONTHS = (
-    "jan ene gen",
-    "feb fev",
-    "mar mrz mrt maa mae",
-    "apr avr abr",
-    "may mai mag mei maj",
-    "jun juin giu",
-    "jul juil lug",
-    "aug aou ago",
-    "sep set",
-    "oct okt ott out",
-    "nov",
-    "dec dez dic des",
+    "jan|ene|gen feb|fev mar|mrz|mrt|maa|mae apr|avr|abr may|mai|mag|mei|maj jun|juin|giu "
+    "jul|juil|lug aug|aou|ago sep|set oct|okt|ott|out nov dec|dez|dic|des"
 )
+# For dates as `_plain` spells them, in which M3 is a month that was given by name.
+_FORMATS = ("%Y %m %d", "%Y%m%d", "%d M%m %Y", "%d M%m %y", "M%m %d %Y", "%Y M%m %d")
+_FORMATS_BY_ORDER = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y")}
+
 _NAME = r"[^\W\d_]{3,10}"
 _DATE = re.compile(
-    rf"(?:[^\W\d_]{{2,10}}\.?,? )??(?:"  # a weekday
-    rf"(?P<y1>\d{{4}}) ?[-/.年 ] ?(?P<m1>\d\d?|{_NAME}) ?[-/.月 ] ?(?P<d1>\d\d?)(?:日|\.(?= |$))?"
-    rf"|(?P<d2>\d\d?) ?(?P<mark>[-/.]) ?(?P<m2>\d\d?) ?(?P=mark) ?(?P<y2>\d{{4}}|\d\d)"
-    rf"|(?P<d7>\d\d?)(?P<space> ) *(?P<m7>\d\d?) +(?P<y7>(?:19|20)\d\d|\d\d)"
-    rf"|(?P<d3>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?:de )?(?P<m3>{_NAME})"
-    rf"[-/., ]+(?:de )?(?P<y3>\d{{4}}|\d\d)"
-    rf"|(?P<d6>\d\d)(?P<m6>{_NAME})(?P<y6>\d{{4}}|\d\d)"
-    rf"|(?P<m4>{_NAME})[-. ]+(?P<d4>\d\d?)(?:st|nd|rd|th)?[-, ]+(?P<y4>\d{{4}})"
-    rf")(?!\d)|(?P<y5>(?:19|20)\d\d)(?P<m5>[01]\d)(?P<d5>[0-3]\d)(?=(?:\d\d){{0,3}}(?:$|[^\d.,]))"
+    rf"(?:[^\W\d_]{{2,10}}\.?,? )??("  # after any weekday
+    rf"\d{{4}} ?[-/.年 ] ?(?:\d\d?|{_NAME}) ?[-/.月 ] ?\d\d?(?:日|\.(?= |$))?(?!\d)"
+    r"|\d\d? ?([-/.]) ?\d\d? ?\2 ?(?:\d{4}|\d\d)(?!\d)"
+    r"|\d\d? +\d\d? +(?:19|20)?\d\d(?!\d)"
+    rf"|\d\d?(?:st|nd|rd|th)?[-/. ]*(?:de )?{_NAME}[-/., ]*(?:de )?(?:\d{{4}}|\d\d)(?!\d)"
+    rf"|{_NAME}[-. ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}(?!\d)"
+    r"|(?:19|20)\d\d[01]\d[0-3]\d(?=(?:\d\d){0,3}(?:$|[^\d.,])))"
 )
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]?")
 _CLOCK = re.compile(
     r"(?i)[T\s,_:-]*(?:at |HE ?|H)?(?P<h>\d\d?)(?:[AB](?=:))?"
     r"(?:[:.h ]?(?P<m>\d\d)(?:(?:[:.]| (?=\d\d$))?(?P<s>\d\d(?:[.,]\d+)?))?|h)?(?!\d)"
@@ -52,32 +51,10 @@ class StampError(ValueError):
     """Holds the position of an unusable stamp, and a message that goes on from the quoted cell."""
 
 
-@dataclass(frozen=True)
-class TimeOfDay:
+class TimeOfDay(NamedTuple):
     seconds: float  # since midnight; NaN if only a date is given
     zone: str = ""
     is_interval: bool = False
-
-
-def _month(name: str) -> int:
-    if name.isdigit():
-        return int(name)
-    plain = squashed(name)
-    return next((n for n, s in enumerate(_MONTHS, 1) if plain.startswith(tuple(s.split()))), 0)
-
-
-@lru_cache(maxsize=4096)
-def _date_fields(date: str) -> tuple[int, int, int, str]:
-    """Return year, month and day (day first if open), and the mark if the order is open."""
-    match = _DATE.match(date)
-    assert match
-    fields = {
-        name[0]: value for name, value in match.groupdict().items() if value and name[1:].isdigit()
-    }
-    year = int(fields["y"])
-    if len(fields["y"]) == 2:
-        year += 2000 if year < 70 else 1900
-    return year, _month(fields["m"]), int(fields["d"]), match["mark"] or match["space"] or ""
 
 
 def split_stamp(stamp: str) -> tuple[str, str] | None:
@@ -86,7 +63,7 @@ def split_stamp(stamp: str) -> tuple[str, str] | None:
     if not match and (swapped := _CLOCK_FIRST.fullmatch(stamp)):
         stamp = f"{swapped[2]} {swapped[1]}"
         match = _DATE.match(stamp)
-    return (match[0], stamp[match.end() :]) if match else None
+    return (match[1], stamp[match.end() :]) if match else None
 
 
 def split_number(cell: str) -> tuple[str, str] | None:
@@ -107,24 +84,100 @@ def split_number(cell: str) -> tuple[str, str] | None:
     return None
 
 
+def split_stamps(stamps: list[str]) -> tuple[list[str], list[str]]:
+    """Return the dates, and the rests. ISO 8601 needs no search."""
+    if all(map(_ISO_DATE.fullmatch, {stamp[:11] for stamp in stamps})):
+        return [stamp[:10] for stamp in stamps], [stamp[10:] for stamp in stamps]
+    dates, rests = [], []
+    for position, stamp in enumerate(stamps):
+        if not (parts := split_stamp(stamp) or split_number(stamp)):
+            raise StampError(position, "is not a date. Write it like 2024-01-31 13:00.")
+        dates.append(parts[0])
+        rests.append(parts[1])
+    return dates, rests
+
+
 def is_date(cell: str) -> bool:
     """Say whether a cell is plainly a date. Bare digits could as well be a number."""
     parts = None if cell.isdigit() else split_stamp(cell)
-    return parts is not None and _date_fields(parts[0])[1] > 0
+    return parts is not None and "M0" not in _plain(parts[0])
 
 
 def is_clock(cell: str) -> bool:
     pattern = r"(?i)\d\d?[AB]?[:h]\d\d|\d\d? ?[ap]m|\d\d?\s*[-\u2013]\s*\d\d?$"
-    return re.match(pattern, cell) is not None and parse_clock(cell) is not None
+    return re.match(pattern, cell) is not None and _time_of_day(cell) is not None
 
 
 @lru_cache(maxsize=4096)
-def parse_clock(rest: str) -> TimeOfDay | None:
+def _plain(date: str) -> str:
+    """Spell "3. März 2024" as "3 M3 2024", whatever the locale. An unknown name is M0."""
+    fields = re.findall(rf"\d+|{_NAME}", date)
+    return " ".join(field if field.isdigit() else f"M{_month(field)}" for field in fields)
+
+
+def _month(name: str) -> int:
+    plain = squashed(name)
+    return next((n for n, starts in enumerate(_MONTHS.split(), 1) if re.match(starts, plain)), 0)
+
+
+def parse_dates(dates: list[str], order: str | None) -> tuple[np.ndarray, str | None]:
+    """Return distinct dates as days since 1970, and the order of day and month if they show it."""
+    plain = np.array([_plain(date) for date in dates], object)
+    is_open = any(re.fullmatch(r"\d\d? \d\d? \d+", date) for date in plain)
+    orders = ["dmy", "mdy"] if is_open and not order else [order or "dmy"]
+    readings = {name: _days(plain, *_FORMATS, *_FORMATS_BY_ORDER[name]) for name in orders}
+    valid = {name: days for name, days in readings.items() if not np.isnan(days).any()}
+    daily = [name for name, days in valid.items() if _are_consecutive(days)]
+    if is_open and not order and not daily and _are_consecutive(days := _days(plain, "%y %m %d")):
+        return days, None
+    if not valid:
+        name = min(orders, key=lambda name: np.isnan(readings[name]).sum())
+        how = f" in the order {name}" if is_open else ""
+        problem = f"is not a date{how} between 1900 and 2200. Correct it."
+        raise StampError(int(np.isnan(readings[name]).argmax()), problem)
+    if not is_open or (len(valid) == 2 and np.array_equal(valid["dmy"], valid["mdy"])):
+        return valid[orders[0]], None
+    dotted = ["dmy"] if all("." in date for date in dates) else []  # none write month.day.year
+    for fitting in (list(valid), daily, dotted):
+        if len(fitting) == 1:
+            return valid[fitting[0]], fitting[0]
+    problem = f"may have the day or the month first. Give dmy or mdy with {option('date_order')}."
+    raise StampError(int((valid["dmy"] != valid["mdy"]).argmax()), problem)
+
+
+def _days(dates: np.ndarray, *formats: str) -> np.ndarray:
+    """Read each date by the first format that fits it. NaN where none does."""
+    days = np.full(len(dates), np.nan)
+    for form in formats:
+        if (unread := np.isnan(days)).any():
+            read = pd.to_datetime(dates[unread], format=form, errors="coerce")
+            since_1970 = read.to_numpy().astype("datetime64[D]").astype(np.int64)
+            days[unread] = np.where((read.year >= 1900) & (read.year <= 2200), since_1970, np.nan)
+    return days
+
+
+def _are_consecutive(days: np.ndarray) -> bool:
+    gaps = np.diff(np.unique(days))
+    return not np.isnan(days).any() and 2 * (gaps == 1).sum() > len(gaps)
+
+
+def parse_clocks(rests: list[str]) -> list[TimeOfDay]:
+    clocks = []
+    for position, rest in enumerate(rests):
+        if (clock := _time_of_day(rest)) is None:
+            raise StampError(position, "has no valid time of day. Write it like 2024-01-31 13:00.")
+        clocks.append(clock)
+    # "01:00-02:00" is an interval, not an offset, if the second time always follows the first.
+    if all(map(_offset_follows, clocks)):
+        return [TimeOfDay(clock.seconds, "", True) for clock in clocks]
+    return clocks
+
+
+def _time_of_day(rest: str) -> TimeOfDay | None:
     """Read what follows a date: a time of day, perhaps a zone, perhaps the end of an interval."""
     if not rest.strip():
         return TimeOfDay(np.nan)
-    match = _CLOCK.fullmatch(rest)
-    if not match:
+    if not (match := _CLOCK.fullmatch(rest)):
         return None
     hour, minute = int(match["h"]), int(match["m"] or 0)
     second = float((match["s"] or "0").replace(",", "."))
@@ -147,70 +200,8 @@ def parse_clock(rest: str) -> TimeOfDay | None:
     return TimeOfDay(seconds, zone, is_interval)
 
 
-def parse_clocks(rests: list[str]) -> list[TimeOfDay]:
-    clocks = []
-    for position, rest in enumerate(rests):
-        if (clock := parse_clock(rest)) is None:
-            raise StampError(position, "has no valid time of day. Write it like 2024-01-31 13:00.")
-        clocks.append(clock)
-    # "01:00-02:00" is an interval, not an offset, if the second time always follows the first.
-    if all(map(_offset_follows, clocks)):
-        return [TimeOfDay(clock.seconds, "", True) for clock in clocks]
-    return clocks
-
-
 def _offset_follows(clock: TimeOfDay) -> bool:
     end = re.fullmatch(r"-(\d\d?):?(\d\d)?", clock.zone)
     return end is not None and (
         0 < (3600 * int(end[1]) + 60 * int(end[2] or 0) - clock.seconds) % 86_400 <= 3600
     )
-
-
-def parse_dates(dates: list[str], order: str | None) -> tuple[np.ndarray, str | None]:
-    """Return distinct dates as days since 1970, and the order of day and month if they show it."""
-    fields = [_date_fields(date) for date in dates]
-    marks = {mark for *_, mark in fields if mark}
-    orders = [order or "dmy"] if order or not marks else ["dmy", "mdy"]
-    readings = {name: np.array([_day(*date, name) for date in fields]) for name in orders}
-    valid = {name: days for name, days in readings.items() if not np.isnan(days).any()}
-    if marks and not order and not any(re.search(r"\d{4}", date) for date in dates):
-        # With two-digit years, the year may come first too.
-        days = np.array([_day(2000 + d, m, y % 100, "", "") for y, m, d, _ in fields])
-        if _consecutive(days) and not any(map(_consecutive, valid.values())):
-            return days, None
-    if not valid:
-        name = min(orders, key=lambda name: np.isnan(readings[name]).sum())
-        how = f" in the order {name}" if marks else ""
-        raise StampError(
-            int(np.isnan(readings[name]).argmax()),
-            f"is not a date{how} between 1900 and 2200. Correct it.",
-        )
-    if not marks or (len(valid) == 2 and np.array_equal(valid["dmy"], valid["mdy"])):
-        return next(iter(valid.values())), None
-    fitting = [name for name, days in valid.items() if len(valid) == 1 or _consecutive(days)]
-    if len(fitting) == 1:
-        return valid[fitting[0]], fitting[0]
-    if marks == {"."}:
-        return valid["dmy"], "dmy"  # no locale writes month.day.year
-    raise StampError(
-        int((valid["dmy"] != valid["mdy"]).argmax()),
-        f"may have the day or the month first. Give dmy or mdy with {option('date_order')}.",
-    )
-
-
-def _day(year: int, month: int, day: int, mark: str, order: str) -> float:
-    if mark and order == "mdy":
-        month, day = day, month
-    try:
-        return (
-            (dt.date(year, month, day) - dt.date(1970, 1, 1)).days
-            if 1900 <= year <= 2200
-            else np.nan
-        )
-    except ValueError:
-        return np.nan
-
-
-def _consecutive(days: np.ndarray) -> bool:
-    gaps = np.diff(np.unique(days))
-    return len(gaps) > 0 and not np.isnan(days).any() and 2 * (gaps == 1).sum() > len(gaps)

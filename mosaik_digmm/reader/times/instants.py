@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import listing, warn
+from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.cells.stamps import split_stamp
 from mosaik_digmm.reader.cells.table import Column, Table, text
+from mosaik_digmm.reader.names import time_words
 from mosaik_digmm.reader.options import Options, option, zone_remedy
-from mosaik_digmm.reader.times.edges import Edge, check_choice, settled, stamp_edge
+from mosaik_digmm.reader.times.edges import Edge, edge_in, settled, stamp_edge
 from mosaik_digmm.reader.times.periods import lead_seconds, seconds_of_day
-from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock, is_zoned
-from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps, usual_step
+from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock, is_uneven, is_zoned
+from mosaik_digmm.reader.times.time_names import says_delivery, says_issue
+from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps, seconds_after, usual_step
 from mosaik_digmm.reader.zones import find_zone, zone_named
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
@@ -89,11 +91,69 @@ def _is_remark(stamp: str, cells: list[str], header: str) -> bool:
 
 
 def read_row_times(table: Table, found: TimeColumns, options: Options) -> RowTimes:
-    if found.lead is None:
-        return _from_stamps(table, found, options)
-    issued = _from_stamps(table, found, options.changed(stamps="start"))
-    leads, is_known = lead_seconds(table, found.lead), issued.start != NO_TIME
-    edge = settled(table, None, options) or Edge(False, "assumed", False)
+    stamps = read_stamps(table, found, options)
+    if not found.is_chosen:
+        _check_choice(table, found, stamps, options)
+    if found.lead:
+        return _from_leads(table, found, found.lead, stamps, options)
+    if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1 and not found.parts:
+        problem = "has no time of day. Give one row per hour or less, each with its time."
+        raise table.error(0, found.date[0], problem)
+    return from_stamps(table, found, stamps, options)
+
+
+def _check_choice(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> None:
+    """Refuse to guess between time columns that disagree, unless their names settle it."""
+    used = found.date[0]
+    if says_issue(used.header) and not found.lead:
+        raise InputError(
+            f"{table.name}: '{used.header}' seems to tell when a value was issued, but is the only "
+            f"time. If it is the time that the values are for, say so with {option('time_columns')}"
+            ". If not, add a column valid_time or lead_hours."
+        )
+    for column in found.other_dates:
+        is_named = says_delivery(used.header) and not says_delivery(column.header)
+        if is_named and len(used.distinct) >= len(column.distinct):
+            continue
+        if is_uneven(column) and not is_uneven(used):
+            continue
+        if _is_rival(table, found, column, stamps, options):
+            raise InputError(
+                f"{table.name}: {listing([used.header, column.header])} give different times, and "
+                "it is unclear which the values are for: one may be when a forecast was issued. "
+                f"Choose with {option('time_columns')}."
+            )
+
+
+def _is_rival(
+    table: Table, found: TimeColumns, column: Column, stamps: Stamps, options: Options
+) -> bool:
+    """A second column is no rival if it may be the same time in another zone, or the step's end."""
+    after, knows_zones = seconds_after(table, column, stamps, found.date[0].zone, options)
+    if np.isnan(after).any():
+        return False
+    if found.parts or not has_clock(column):
+        # A lone date, such as the day of commissioning, tells no hour.
+        tells_hour = bool(found.parts or found.clock or found.other_hour)
+        is_other_day = (stamps.wall[stamps.codes] % DAY + after) // DAY != 0
+        return tells_hour and len(column.distinct) > 1 and is_other_day.mean() >= 0.75
+    low, high = np.quantile(after, [0.05, 0.95])
+    pair = found.date[0], column
+    if low >= 0 and high <= usual_step(stamps.wall):
+        return False
+    if knows_zones:
+        return abs(after[0]) > 3600 or high - low > 7200
+    if any(is_zoned(c) or c.zone or "local" in time_words(c.header) for c in pair):
+        return max(-low, high) > 15 * 3600 or high - low > 7200
+    return max(-low, high) > 3600 or not any(edge_in(c.header) for c in pair)
+
+
+def _from_leads(
+    table: Table, found: TimeColumns, lead: Column, stamps: Stamps, options: Options
+) -> RowTimes:
+    issued = from_stamps(table, found, stamps, options.changed(stamps="start"))
+    leads, is_known = lead_seconds(table, lead), issued.start != NO_TIME
+    edge = settled(table, None, options) or Edge()
     step = min(usual_step((issued.start + leads)[is_known]), 3600) if edge.is_end else 0
     start, later = (
         np.where(is_known, times + leads - step, NO_TIME) for times in (issued.start, issued.later)
@@ -101,16 +161,10 @@ def read_row_times(table: Table, found: TimeColumns, options: Options) -> RowTim
     return RowTimes(start, later, issued.zone, edge, found, None, step)
 
 
-def _from_stamps(table: Table, found: TimeColumns, options: Options) -> RowTimes:
-    stamps = read_stamps(table, found, options)
-    check_choice(table, found, stamps, options)
-    zone = _default_zone(table, found, options)
+def from_stamps(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> RowTimes:
+    zone = default_zone(table, found, options)
     if found.parts:
         return _from_parts(table, found, stamps, zone_throughout(found.zone) or zone, options)
-
-    if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1 and not found.lead:
-        problem = "has no time of day. Give one row per hour or less, each with its time."
-        raise table.error(0, found.date[0], problem)
     wall, edge = stamps.wall, stamp_edge(table, found, stamps, zone, options)
     step = min(usual_step(wall), 3600) if edge.is_end else 0
 
@@ -135,7 +189,7 @@ def _from_stamps(table: Table, found: TimeColumns, options: Options) -> RowTimes
     return RowTimes(starts, laters, name, edge, found, is_repeat, step)
 
 
-def _default_zone(table: Table, found: TimeColumns, options: Options) -> dt.tzinfo | None:
+def default_zone(table: Table, found: TimeColumns, options: Options) -> dt.tzinfo | None:
     """The file's own word goes first, so that one option can serve a local and a UTC file."""
     if zone := next(filter(None, (column.zone for column in found.used)), None):
         return zone

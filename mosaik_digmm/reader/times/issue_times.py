@@ -11,8 +11,9 @@ from mosaik_digmm.reader.cells.numbers import is_missing
 from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.options import IGNORE, Options, check_zones, option
 from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes, localized, zone_throughout
+from mosaik_digmm.reader.times.periods import lead_seconds
 from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock
-from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps
+from mosaik_digmm.reader.times.wall_clock import read_stamps, seconds_after
 from mosaik_digmm.reader.zones import find_zone, zone_named
 
 IGNORE_REMEDY = f"If it tells no issue times, say {IGNORE} with {option('issues')}."
@@ -32,18 +33,23 @@ def read_issue_times(table: Table, timeline: RowTimes, options: Options) -> Issu
     found = timeline.columns
     if options.issues == IGNORE:
         return None
-    if found.issue is None:
-        unnamed = (_if_ahead(table, timeline, c, options) for c in found.possible_issues)
-        return next(filter(None, unnamed), None)
-    if not found.issue.sample:
+    if found.lead:
+        ahead = lead_seconds(table, found.lead) - timeline.end_offset
+        later, earlier = (
+            np.where(times == NO_TIME, NO_TIME, times - ahead)
+            for times in (timeline.later, timeline.start)
+        )
+        return IssueTimes(found.date[0], later, earlier)
+    column = found.issue or _earlier_column(table, found, options)
+    if column is None or not column.sample:
         return None
     try:
-        issues = _read(table, timeline, found.issue, options)
+        issues, has_times = _read(table, timeline, column, options)
     except InputError as error:
         raise InputError(f"{error} {IGNORE_REMEDY}") from None
     known = (timeline.start != NO_TIME) & (issues.later != NO_TIME)
     late = (timeline.start < issues.later)[known].mean()
-    problem = f"{table.name}: '{found.issue.header}' lies after the time of {late:.0%} of the rows"
+    problem = f"{table.name}: '{column.header}' lies after the time of {late:.0%} of the rows"
     # Issue times move on with the times that they are for, and the time of an export does not.
     before_all = (timeline.start[known] < issues.later[known].min(initial=_NEVER)).mean()
     if before_all > 0.9 and not is_stated(found, options):
@@ -52,6 +58,9 @@ def read_issue_times(table: Table, timeline: RowTimes, options: Options) -> Issu
             f"in time. Say {IGNORE}, or name the column of issue times, with {option('issues')}."
         )
         return None
+    if not has_times:
+        problem = "has no time of day. Write it like 2024-01-31 09:00, in one column."
+        raise table.error(int(known.argmax()), column, f"{problem} {IGNORE_REMEDY}")
     if late > 0.5:
         warn(f"{problem}, which no decision can then use. {IGNORE_REMEDY}")
     return issues
@@ -64,34 +73,28 @@ def is_stated(found: TimeColumns, options: Options) -> bool:
     return bool(options.issues) or "issue" in found.issue.header.casefold()
 
 
-def _if_ahead(
-    table: Table, timeline: RowTimes, column: Column, options: Options
-) -> IssueTimes | None:
+def _earlier_column(table: Table, found: TimeColumns, options: Options) -> Column | None:
     """A column such as "forecast_time" tells issues if it is earlier, and by more than a zone."""
-    if not has_clock(column) and "forecast" not in column.header.casefold():
-        return None
-    try:
-        stamps = _stamps(table, timeline.columns, column, options)[0]
-    except InputError:
-        return None  # a column that is not used need not be sound
-    known = timeline.start != NO_TIME
-    low, middle, high = np.quantile(
-        timeline.start[known] - stamps.wall[stamps.codes][known], [0, 0.5, 1]
-    )
-    if middle > 15 * 3600 or (middle > 0 and high - low > 2 * 3600):
-        return _read(table, timeline, column, options)
+    for column in found.possible_issues:
+        if has_clock(column) or "forecast" in column.header.casefold():
+            stamps = read_stamps(table, found, options)
+            leads = -seconds_after(table, column, stamps, found.date[0].zone, options)[0]
+            if np.median(leads) > 15 * 3600 or (np.median(leads) > 0 and np.ptp(leads) > 2 * 3600):
+                return column
     return None
 
 
-def _read(table: Table, timeline: RowTimes, column: Column, options: Options) -> IssueTimes:
-    stamps, is_blank = _stamps(table, timeline.columns, column, options)
+def _read(
+    table: Table, timeline: RowTimes, column: Column, options: Options
+) -> tuple[IssueTimes, bool]:
+    """Also say whether the stamps have times of day."""
+    is_blank = np.array([is_missing(cell) for cell in column.texts])[column.codes]
+    rows = np.where(is_blank, is_blank.argmin(), np.arange(len(is_blank)))
+    filled = TimeColumns([Column(column.header, column.cells.iloc[rows])])
+    # A few issues may not tell day from month, where the times that they are for do.
+    order = options.date_order or read_stamps(table, timeline.columns, options).date_order
+    stamps = read_stamps(table, filled, options.changed(date_order=order))
     wall = stamps.wall
-    if np.isnan(stamps.seconds).all() and not column.is_datetime and not timeline.columns.lead:
-        wall = wall + DAY
-        warn(
-            f"{table.name}: '{column.header}' has no time of day, so an issue counts as known from "
-            "the end of its day. Write it like 2024-01-31 09:00."
-        )
     earlier, later = wall.copy(), wall.copy()
     labels = pd.unique(stamps.zones).tolist()
     for label in labels:
@@ -104,22 +107,9 @@ def _read(table: Table, timeline: RowTimes, column: Column, options: Options) ->
             # A time that the clocks skip has passed an hour later by them.
             skipped = localized(wall[these], zone)[0] == NO_TIME
             earlier[these], later[these] = localized(wall[these] + 3600 * skipped, zone)
-    return IssueTimes(
-        column, *(np.where(is_blank, NO_TIME, times[stamps.codes]) for times in (later, earlier))
-    )
-
-
-def _stamps(
-    table: Table, found: TimeColumns, column: Column, options: Options
-) -> tuple[Stamps, np.ndarray]:
-    """Also mark the blank rows, such as those with power only."""
-    is_blank = np.array([is_missing(cell) for cell in column.texts])[column.codes]
-    rows = np.where(is_blank, is_blank.argmin(), np.arange(len(is_blank)))
-    own = [Column(c.header, c.cells.iloc[rows]) for c in (column, found.issue_clock) if c]
-    # A few issues may not tell day from month, where the times that they are for do.
-    order = options.date_order or read_stamps(table, found, options).date_order
-    issued = TimeColumns(date=own[:1], clock=own[1] if found.issue_clock else None)
-    return read_stamps(table, issued, options.changed(date_order=order)), is_blank
+    later, earlier = (np.where(is_blank, NO_TIME, t[stamps.codes]) for t in (later, earlier))
+    has_times = column.is_datetime or not np.isnan(stamps.seconds).all()
+    return IssueTimes(column, later, earlier), has_times
 
 
 def _table_zone(table: Table, timeline: RowTimes, column: Column, options: Options) -> dt.tzinfo:

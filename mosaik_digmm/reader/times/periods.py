@@ -28,13 +28,13 @@ def seconds_of_day(
     hours, column = counts["hour"], parts["hour"]
     if hours.max() > 25:
         raise table.error(int(hours.argmax()), column, "is not an hour of the day. Correct it.")
-    shown = edge_in(column.header)
-    if not shown and (hours.min() == 0 or hours.max() >= 24):
-        shown = Edge(bool(hours.min() > 0), f"hours count from {min(hours.min(), 1)}", False)
-    elif not shown and "minute" in parts:
-        shown = Edge(False, "assumed", False)
-    edge = settled(table, shown, options)
-    if edge is None:
+    stated = edge_in(column.header)
+    edge = settled(table, stated, options)
+    if not edge and (hours.min() == 0 or hours.max() >= 24):
+        edge = Edge(bool(hours.min() > 0), f"hours count from {min(hours.min(), 1)}")
+    elif not edge and "minute" in parts:
+        edge = Edge()
+    elif not edge:
         raise table.error(
             0,
             column,
@@ -47,7 +47,8 @@ def seconds_of_day(
         if minutes.max() > 59:
             raise table.error(int(minutes.argmax()), parts["minute"], "is no minute. Correct it.")
         seconds += 60 * minutes + counts.get("second", 0)
-        if options.stamps == "end" and not (shown and shown.is_end):
+        counts_ends = stated.is_end if stated else hours.min() > 0 and hours.max() >= 24
+        if options.stamps == "end" and not counts_ends:
             # Hour and minute are a time on the clock, at which one step ends.
             seconds += 3600 - min(usual_step(seconds), 3600)
     elif "period" in parts:

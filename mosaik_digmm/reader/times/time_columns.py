@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from mosaik_digmm.errors import InputError, listing
 from mosaik_digmm.reader.cells.header import has_time_word
-from mosaik_digmm.reader.cells.numbers import is_fraction, is_numeric, looks_measured
+from mosaik_digmm.reader.cells.numbers import is_fraction, looks_measured
 from mosaik_digmm.reader.cells.stamps import is_clock, is_date, split_number, split_stamp
 from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.names import squashed
@@ -16,7 +18,6 @@ from mosaik_digmm.reader.times.time_names import (
     issue_rank,
     lead_unit_seconds,
     names_clock,
-    names_lead,
     names_time,
     part_named,
     says_delivery,
@@ -40,7 +41,6 @@ class TimeColumns:
     parts: dict[str, Column] = field(default_factory=dict)  # hour, minute, second, period
     every: list[Column] = field(default_factory=list)  # with those passed over: none holds values
     issue: Column | None = None  # when each value was made
-    issue_clock: Column | None = None  # its time of day, if that stands apart
     lead: Column | None = None  # if the date is that of the issue: how far ahead each row lies
     other_dates: list[Column] = field(default_factory=list)  # neither used nor issue times
     other_hour: Column | None = None  # numbered hours beside whole stamps
@@ -79,20 +79,18 @@ def holds_clocks(column: Column, is_chosen: bool = False) -> bool:
     )
 
 
+def times_of_day(column: Column) -> set[str]:
+    """Return those that a sample of the stamps has, as written but for an offset."""
+    cells = column.sample if column.is_datetime else [*column.sample, *column.texts[:50]]
+    stamps = filter(None, (split_stamp(cell) or split_number(cell) for cell in cells))
+    return {re.sub(r"[+-]\d\d:\d\d$", "", rest) for _, rest in stamps}
+
+
 def has_clock(column: Column) -> bool:
     """Say whether the stamps tell the hours of a day apart."""
     if column.is_datetime:
-        return bool((column.cells.dropna() != column.cells.dropna().dt.normalize()).any())
-    rests = set()
-    for cell in column.distinct[:2000]:
-        if isinstance(cell, float):
-            if cell % 1 or cell > 3e8:
-                return True
-        elif parts := split_stamp(cell):
-            rests.add(re.sub(r"[+-]\d\d:\d\d$", "", parts[1]))
-        elif split_number(cell) and not re.fullmatch(r"\d{5}", cell):
-            return True
-    return len(rests) > 1
+        return not pd.DatetimeIndex(column.cells.dropna()).is_normalized
+    return len(times_of_day(column)) > 1
 
 
 def is_uneven(column: Column) -> bool:
@@ -132,46 +130,28 @@ def find_time_columns(
     `issues` may name the column of issue times.
     """
     chosen = [column for name in names for column in columns_named(table, name)[:1]]
+    named = columns_named(table, issues)[:1] if issues else []
     columns = [column for column in table.columns if not column.is_series or column in chosen]
+    columns.sort(key=lambda column: column not in chosen)
     dates = [c for c in columns if holds_dates(c) or (c in chosen and _mostly(c, split_number))]
-    named_issues = columns_named(table, issues)[:1] if issues else []
-    dates = [column for column in dates if column not in named_issues] or dates
-    leads = [column for column in columns if column not in chosen and _holds_leads(column)]
-    if not any(c in named_issues or says_issue(c.header) for c in (*dates, *named_issues)):
-        leads = []
-    others = [column for column in columns if column not in (*dates, *named_issues, *leads)]
-    clocks = [c for c in others if (c in chosen or not c.is_float) and holds_clocks(c, c in chosen)]
-    found = TimeColumns([], every=[*dates, *clocks, *chosen, *named_issues, *leads])
-    parts = _sort_out([column for column in others if column not in clocks], chosen, found)
-    dates.sort(key=lambda column: (column not in chosen, _rank(column)))
-    clocks.sort(key=lambda column: (column not in chosen, _rank(column)))
+    dates.sort(key=lambda column: (column not in chosen, column in named, _rank(column)))
+    made = sorted((c for c in dates if says_issue(c.header)), key=lambda c: issue_rank(c.header))
+    made = [*named, *made]
+    others = [column for column in columns if column not in (*dates, *made)]
+    leads = [column for column in others if made and column not in chosen and _holds_leads(column)]
+    others = [column for column in others if column not in leads]
 
-    is_apart = any(column not in dates for column in chosen)  # a time of day has been chosen
-    found.date, is_whole = _date_columns(table, dates, parts, chosen)
-    if is_whole and not is_apart:
-        found.other_hour = parts.get("hour")
-    elif clocks and (clocks[0] in chosen or not is_apart or not _counted(parts, chosen)):
-        found.clock = clocks[0]
-    else:
-        found.parts = _counted(parts, chosen) or _counted(parts, others)
-        # A column just called "Time" may count hours too.
-        for column in others:
-            if not found.parts and squashed(column.header) in ("time", "zeit", "uhrzeit"):
-                found.parts["hour"] = column
-                found.every.append(column)
-
-    spare = [column for column in dates if column not in found.date]
-    found.other_dates = [column for column in spare if not says_issue(column.header)]
-    made = sorted((c for c in spare if says_issue(c.header)), key=lambda c: issue_rank(c.header))
+    found = TimeColumns([], every=[*dates, *chosen, *named, *leads])
+    _find_date_and_time(table, found, dates, others, chosen)
     used = found.date[0]
-    if leads and used not in chosen and (used in named_issues or says_issue(used.header)):
-        found.issue, found.lead, found.issue_clock = used, leads[0], found.clock
-        if found.parts:
-            found.issue_clock = _as_clock(found.parts.get("hour"))
-    elif issue := next((column for column in (*named_issues, *made) if column is not used), None):
-        found.issue = issue
-        _note_issue_details(found, issue, others)
-    found.is_chosen = found.date[0] in chosen
+    found.is_chosen = used in chosen
+    found.other_dates = [column for column in dates if column not in (*found.date, *made)]
+    if leads and used in made and not found.is_chosen:
+        found.issue, found.lead = used, leads[0]
+    else:
+        found.issue = next((column for column in made if column is not used), None)
+    if found.issue:  # the hour of a run is no site
+        found.every += [c for c in others if says_issue(c.header) and names_clock(c.header)]
     if unused := [c.header for c in chosen if c not in (*found.used, found.zone)]:
         raise InputError(
             f"{table.name}: the time is taken from {listing([c.header for c in found.used])}, "
@@ -182,33 +162,42 @@ def find_time_columns(
 
 
 def _holds_leads(column: Column) -> bool:
-    """Bare numbers do only under a header that gives their unit."""
-    if not names_lead(column.header) or not _mostly(column, re.compile(r".*\d").match):
+    """A site may be called "Horizon Park"."""
+    if not says_lead(column.header) or not _mostly(column, re.compile(r".*\d").match):
         return False
-    return lead_unit_seconds(column.header) is not None or not is_numeric(column)
+    return lead_unit_seconds(column.header) is not None or not looks_measured(column)
 
 
-def _note_issue_details(found: TimeColumns, issue: Column, others: list[Column]) -> None:
-    # How far ahead a forecast looks is no site.
-    found.every += [c for c in others if says_lead(c.header) and not looks_measured(c)]
-    if has_clock(issue):
-        return
-    for column in others:
-        if says_issue(column.header) and names_clock(column.header) and column not in found.used:
-            found.issue_clock = found.issue_clock or _as_clock(column)
-            found.every.append(column)
-
-
-def _as_clock(column: Column | None) -> Column | None:
-    """Return a column that holds times of day, or whole hours."""
-    is_hour = re.compile(r"[01]?\d|2[0-4]").fullmatch
-    return column if column and (holds_clocks(column) or _mostly(column, is_hour)) else None
+def _find_date_and_time(
+    table: Table,
+    found: TimeColumns,
+    dates: list[Column],
+    others: list[Column],
+    chosen: list[Column],
+) -> None:
+    """Take whole stamps, or else a date with a clock, or else with counted hours or periods."""
+    clocks = [c for c in others if (c in chosen or not c.is_float) and holds_clocks(c, c in chosen)]
+    clocks.sort(key=lambda column: (column not in chosen, _rank(column)))
+    found.every += clocks
+    parts = _sort_out([column for column in others if column not in clocks], chosen, found)
+    found.date = _date_columns(table, dates, parts, chosen)
+    is_apart = any(column not in dates for column in chosen)  # a time of day has been chosen
+    if found.date[0] in dates and has_clock(found.date[0]) and not is_apart:
+        found.other_hour = parts.get("hour")
+    elif clocks and (clocks[0] in chosen or not _counted(parts, chosen)):
+        found.clock = clocks[0]
+    else:
+        found.parts = _counted(parts, chosen) or _counted(parts, others)
+        for column in others:  # one that is just called "Time" may count hours too
+            if not found.parts and squashed(column.header) in ("time", "zeit", "uhrzeit"):
+                found.parts["hour"] = column
+                found.every.append(column)
 
 
 def _sort_out(columns: list[Column], chosen: list[Column], found: TimeColumns) -> dict[str, Column]:
     """Return the counted parts of a time, and note in `found` a zone and a repeated hour's flag."""
     parts: dict[str, Column] = {}
-    for column in sorted(columns, key=lambda column: column not in chosen):
+    for column in columns:
         name, part = squashed(column.header), part_named(column.header)
         if not part and column in chosen and _mostly(column, COUNT.fullmatch):
             part = "hour" if len(column.distinct) <= 25 else "period"
@@ -237,20 +226,17 @@ def _counted(parts: dict[str, Column], among: list[Column]) -> dict[str, Column]
 
 def _date_columns(
     table: Table, dates: list[Column], parts: dict[str, Column], chosen: list[Column]
-) -> tuple[list[Column], bool]:
-    """Return the columns of the date, and whether they hold the time of day too."""
+) -> list[Column]:
     calendar = [parts[part] for part in ("year", "month", "day") if part in parts]
     if dates and dates[0] in chosen:
-        return dates[:1], has_clock(dates[0])
+        return dates[:1]
     is_chosen = any(column in chosen for column in calendar)
     if len(calendar) == 3 and (is_chosen or not dates or says_issue(dates[0].header)):
-        return calendar, False
+        return calendar
+    if not dates:
+        raise _no_dates(table, chosen)
     wanted = [c for c in dates if says_issue(c.header) == says_issue(dates[0].header)]
-    if timed := [column for column in wanted if has_clock(column)]:
-        return timed[:1], True
-    if dates:
-        return dates[:1], False
-    raise _no_dates(table, chosen)
+    return [next(filter(has_clock, wanted), dates[0])]
 
 
 def _no_dates(table: Table, chosen: list[Column]) -> InputError:
@@ -274,19 +260,27 @@ def offering_other_times(table: Table, found: TimeColumns) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        dates = [found.date[0], *found.other_dates]
-        choices = [[date] for date in found.other_dates if has_clock(date)]
-        days = [date for date in dates if not has_clock(date)]
-        for column in table.columns:
-            is_timed = holds_clocks(column, is_chosen=True) or (not found.clock and _counts(column))
-            if days and is_timed and column not in (*dates, *found.used):
-                day = min(days, key=lambda day: says_end(day.header) != says_end(column.header))
-                choices.append([day, column] if len(days) > 1 else [column])
+        days = [date for date in (found.date[0], *found.other_dates) if not has_clock(date)]
+        stamps = list(found.other_dates)
+        if found.issue and found.used == days[:1]:  # then its name may mislead
+            stamps.append(found.issue)
+        choices = [[column] for column in stamps if has_clock(column)]
+        for column in unused_times(table, found) if days else []:
+            day = min(days, key=lambda day: says_end(day.header) != says_end(column.header))
+            choices.append([day, column] if len(days) > 1 else [column])
+        if any(map(is_zoned, (*found.used, *stamps))):  # never advise to lose the zone
+            choices = [choice for choice in choices if any(map(is_zoned, choice))]
         spelt = [" ".join(f'--time-column "{c.header}"' for c in choice) for choice in choices]
         if spelt:
             offer = f"To take the time from elsewhere, give {' or '.join(spelt[:4])}"
             error.args = (f"{error} {offer} (or the setting time_columns).",)
         raise
+
+
+def unused_times(table: Table, found: TimeColumns) -> list[Column]:
+    """Return the other columns that may hold times of day, or count hours or periods."""
+    spare = [c for c in table.columns if c not in (*found.used, *found.other_dates)]
+    return [c for c in spare if holds_clocks(c, is_chosen=True) or (not found.clock and _counts(c))]
 
 
 def _counts(column: Column) -> bool:

@@ -19,7 +19,7 @@ _RECORD_STEMS = re.compile("creat|updat|chang|modif|retriev|download|ingest|expo
 _ISSUE_STAMP = re.compile(
     "(issued|published|(issue|publish|ref|reference|init)(date|time))(at|time|stamp|utc)*"
 )
-_LEAD = vocabulary("lead leadtime horizon hors step ahead")
+_LEAD = vocabulary("lead leadtime horizon hors step valid")
 _LEAD_UNITS = {
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
     **dict.fromkeys(("h", "hr", "hrs", "hors", "hour", "hours"), 3600),
@@ -71,21 +71,13 @@ def says_delivery(header: str) -> bool:
 
 def says_lead(header: str) -> bool:
     named = set(time_words(header))
-    return bool(named & {"lead", "leadtime", "horizon", "hors", "step", "valid"}) or (
-        {"hours", "ahead"} <= named
-    )
+    return bool(named & _LEAD) or ("ahead" in named and bool(named & _LEAD_UNITS.keys()))
 
 
 def issue_rank(header: str) -> tuple[bool, bool]:
     """Of several such columns, prefer the issue to the time at which a record was handled."""
     name = squashed(header)
     return not re.search("issue|publi", name), bool(_RECORD_STEMS.search(name))
-
-
-def names_lead(header: str) -> bool:
-    """Say whether a header is nothing but a lead, as "Lead time [h]" is and "Horizon Park" not."""
-    named = set(time_words(header))
-    return bool(named & _LEAD) and named <= {*_LEAD, *_LEAD_UNITS, "time", "forecast", "in"}
 
 
 def lead_unit_seconds(header: str) -> int | None:
