@@ -116,3 +116,68 @@ def test_numbered_sites_and_dates_in_titles_are_no_days(save):
         assert list(read_series(save(table.to_csv()))) == STEPS["from 1"]
     content = "Period,2024-01-20,2024-01-21\nRows,1\nYear,Month,Day,Hour,a\n2024,1,20,0,7\n"
     assert read_series(save(content)).to_dict() == {"a": {HOURS[0]: 7}}
+
+
+def daily(stamps, header="date"):
+    return "\n".join([f"{header},price", *(f"{stamp},{n}" for n, stamp in enumerate(stamps))])
+
+
+DAY_SPELLINGS = {
+    "dates": lambda days: days.strftime("%d.%m.%Y"),
+    "midnights": lambda days: days.tz_localize(None),
+    "offsets": lambda days: days,
+    "UTC": lambda days: days.tz_convert("UTC"),
+}
+
+
+@pytest.mark.parametrize("step", [15, 60])
+@pytest.mark.parametrize("spelling", DAY_SPELLINGS)
+@pytest.mark.parametrize("first", ["2024-03-30", "2024-10-25"])
+def test_a_daily_price_holds_for_its_local_day(save, first, spelling, step):
+    days = pd.date_range(first, periods=4, tz="Europe/Berlin")
+    times = pd.date_range(days[0], days[-1], freq=f"{step}min", inclusive="left")
+    expected = {time.tz_convert("UTC"): (time.date() - days[0].date()).days for time in times}
+    stamps = DAY_SPELLINGS[spelling](days[:-1])
+    for source in (save(daily(stamps)), pd.DataFrame({"date": stamps, "price": range(3)})):
+        found = read_series(source, power=False, timezone="Europe/Berlin", step_minutes=step)
+        assert found["price"].to_dict() == expected
+
+
+def test_a_day_without_a_row_is_missing(save):
+    path = save(daily(["2024-01-20", "2024-01-21", "2024-01-23"]))
+    found = read_series(path, power=False)["price"]
+    np.testing.assert_array_equal(found, np.repeat([0, 1, np.nan, 2], 24))
+    with pytest.raises(InputError, match="has no time of day"):
+        read_series(path)
+
+
+def test_a_monthly_price_holds_for_its_month(save):
+    path = save(daily(["2024-02-01", "2024-03-01"]))
+    found = read_series(path, power=False, timezone="Europe/Berlin")
+    assert found["price"].tolist() == [0] * 29 * 24 + [1] * (31 * 24 - 1)
+
+
+def test_a_day_whose_midnight_is_skipped(save):
+    path = save(daily(["2024-09-07", "2024-09-08", "2024-09-09"]))
+    found = read_series(path, power=False, timezone="America/Santiago")
+    assert found["price"].tolist() == [0] * 24 + [1] * 23 + [2] * 24
+
+
+@pytest.mark.parametrize(
+    ("header", "stamps", "message"),
+    [
+        ("date", pd.date_range("2024-01-01", periods=3, freq="7D").date, "days apart"),
+        ("date", pd.date_range("2024-01-01", periods=3, freq="QS"), "days apart"),
+        ("date", pd.date_range("2024-01-01 23:00Z", periods=3), "no midnight.*--timezone"),
+        ("period end", pd.date_range("2024-01-01", periods=3), "the end of a day"),
+    ],
+)
+def test_longer_or_unclear_spans_are_refused(save, header, stamps, message):
+    with pytest.raises(InputError, match=message):
+        read_series(save(daily(stamps, header)), power=False)
+
+
+def test_hours_under_an_unknown_header_are_not_taken_for_days(save):
+    rows = [f"{day},{hour}" for day in DAYS for hour in range(1, 25)]
+    with pytest.raises(InputError, match='--time-column "Tunti"'):
+        read_series(save(daily(rows, "date,Tunti")), power=False)

@@ -22,6 +22,7 @@ def two_clocks(title, hours_east=1):
     [
         ("# time in UTC, local_time in Etc/GMT-1", 1),
         ("# local_time in Etc/GMT+5, time in UTC", -5),
+        ("# Time In UTC, Local Time In Etc/Gmt+5", -5),
         ("# time: UTC\n# local_time: Europe/Berlin", 2),
         ("# UTC for time and UTC+03:00 for local_time", 3),
         ("# time in GMT and local_time in BST", 1),

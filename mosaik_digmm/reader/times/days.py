@@ -1,5 +1,6 @@
-"""Unfold tables with a row per day or a column per day into a row per step."""
+"""Tables with a row or a column per day: of the day's steps, or of one value for all of it."""
 
+import datetime as dt
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,8 +14,16 @@ from mosaik_digmm.reader.cells.numbers import is_missing, is_numeric
 from mosaik_digmm.reader.cells.stamps import is_clock, is_date
 from mosaik_digmm.reader.cells.table import Column, Table, joined_cells
 from mosaik_digmm.reader.names import announces_names, unit_in, without_unit
-from mosaik_digmm.reader.times.time_columns import has_clock, holds_clocks, holds_dates
-from mosaik_digmm.reader.times.time_names import part_named
+from mosaik_digmm.reader.options import Options, option
+from mosaik_digmm.reader.times.time_columns import (
+    TimeColumns,
+    has_clock,
+    holds_clocks,
+    holds_dates,
+    unused_times,
+)
+from mosaik_digmm.reader.times.time_names import part_named, says_end
+from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, usual_step
 
 _NUMBERED = re.compile(r"(?i)([^\W\d_]+(?:[ _-][^\W\d_]+)?)?[ _.-]*(\d{1,3}[ABX*]?)h?")
 _SUMMARY = re.compile(r"(?i)\b(total|sum|summe|gesamt|average|avg|mean|min|max|peak)|m(in|ax)imum")
@@ -146,3 +155,40 @@ def _melted(
         Column(f"value [{unit}]" if unit else "value", values, mark, is_series=True),
     ]
     return replace(table, columns=columns, lines=table.lines[rows], short_lines=[])
+
+
+def are_days(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> bool:
+    """Say whether each row has a value to hold for a day or longer, which power never has."""
+    if options.is_power or table.spans is not None or found.parts or stamps.is_interval:
+        return False
+    gaps = np.diff(np.unique(stamps.wall))
+    is_daily = gaps.min() >= DAY - 3600 if len(gaps) else np.isnan(stamps.seconds).all()
+    if is_daily and len(stamps.wall) < len(table.lines):
+        return not unused_times(table, found)  # which may tell the hours of a day apart
+    return bool(is_daily)
+
+
+def day_ends(
+    table: Table, found: TimeColumns, stamps: Stamps, local: pd.DatetimeIndex, options: Options
+) -> pd.DatetimeIndex:
+    """Return the end of the day or month that each row begins, by the `local` clock."""
+    column, step = found.used[-1], usual_step(stamps.wall)
+    says_ends = says_end(column.header) and (stamps.seconds >= 0).any()
+    if says_ends or options.stamps == "end" or (stamps.seconds == DAY).any():
+        problem = "may be the end of a day. Give each day's date alone, and leave out"
+        raise table.error(0, column, f"{problem} {option('stamps')}.")
+    if (is_off := local != local.normalize()).any():
+        problem = "is the only time of its day, and no midnight. Give dates alone, or name the zone"
+        raise table.error(int(is_off.argmax()), column, f"{problem} with {option('timezone')}.")
+    if step <= DAY + 3600:
+        return local + pd.Timedelta(days=1)
+    if step < 32 * DAY and local.is_month_start.all():
+        return local + pd.offsets.MonthBegin()
+    problem = "begins rows that lie days apart. Give a row for each day, or each first of a month."
+    raise table.error(0, column, problem)
+
+
+def day_starts(midnights: pd.DatetimeIndex, zone: dt.tzinfo | None) -> np.ndarray:
+    """Return seconds since 1970. Some zones skip or repeat midnight itself."""
+    is_first = np.ones(len(midnights), bool)
+    return midnights.tz_localize(zone, is_first, "shift_forward").as_unit("s").asi8

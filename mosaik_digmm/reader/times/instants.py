@@ -12,9 +12,15 @@ from mosaik_digmm.reader.cells.stamps import split_stamp
 from mosaik_digmm.reader.cells.table import Column, Table, text
 from mosaik_digmm.reader.names import time_words
 from mosaik_digmm.reader.options import Options, option, zone_remedy
+from mosaik_digmm.reader.times.days import are_days, day_ends, day_starts
 from mosaik_digmm.reader.times.edges import Edge, edge_in, settled, stamp_edge
 from mosaik_digmm.reader.times.periods import lead_seconds, seconds_of_day
-from mosaik_digmm.reader.times.time_columns import TimeColumns, has_clock, is_uneven, is_zoned
+from mosaik_digmm.reader.times.time_columns import (
+    TimeColumns,
+    has_clock,
+    is_uneven,
+    is_zoned,
+)
 from mosaik_digmm.reader.times.time_names import says_delivery, says_issue
 from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps, seconds_after, usual_step
 from mosaik_digmm.reader.zones import find_zone, zone_named
@@ -96,10 +102,13 @@ def read_row_times(table: Table, found: TimeColumns, options: Options) -> RowTim
         _check_choice(table, found, stamps, options)
     if found.lead:
         return _from_leads(table, found, found.lead, stamps, options)
-    if np.isnan(stamps.seconds).all() and len(np.unique(stamps.day)) > 1 and not found.parts:
+    are_dates = bool(np.isnan(stamps.seconds).all()) and not found.parts
+    if are_days(table, found, stamps, options):
+        return _from_days(table, found, stamps, options)
+    if are_dates and len(np.unique(stamps.day)) > 1:
         problem = "has no time of day. Give one row per hour or less, each with its time."
         raise table.error(0, found.date[0], problem)
-    return from_stamps(table, found, stamps, options)
+    return _from_stamps(table, found, stamps, options)
 
 
 def _check_choice(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> None:
@@ -148,10 +157,26 @@ def _is_rival(
     return max(-low, high) > 3600 or not any(edge_in(c.header) for c in pair)
 
 
+def _from_days(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> RowTimes:
+    """Also state in `table.spans` how long each day or month is, for which its value is held."""
+    if not any(stamps.zones) and not (stamps.wall % DAY).any():
+        zone = _default_zone(table, found, options)
+        local = pd.to_datetime(stamps.wall[stamps.codes], unit="s")
+    else:  # instants, whose offsets do not tell when the clocks change
+        timeline = _from_stamps(table, found, stamps, options)
+        zone = zone_named(options.timezone) if options.timezone else find_zone(timeline.zone or "")
+        instants = pd.to_datetime(timeline.start + timeline.end_offset, unit="s", utc=True)
+        local = instants.tz_convert(zone).tz_localize(None)
+    ends = day_ends(table, found, stamps, local, options)
+    start = day_starts(local, zone)
+    table.spans = day_starts(ends, zone) - start
+    return RowTimes(start, start, str(zone) if zone else None, Edge(False, "whole days"), found)
+
+
 def _from_leads(
     table: Table, found: TimeColumns, lead: Column, stamps: Stamps, options: Options
 ) -> RowTimes:
-    issued = from_stamps(table, found, stamps, options.changed(stamps="start"))
+    issued = _from_stamps(table, found, stamps, options.changed(stamps="start"))
     leads, is_known = lead_seconds(table, lead), issued.start != NO_TIME
     edge = settled(table, None, options) or Edge()
     step = min(usual_step((issued.start + leads)[is_known]), 3600) if edge.is_end else 0
@@ -161,8 +186,8 @@ def _from_leads(
     return RowTimes(start, later, issued.zone, edge, found, None, step)
 
 
-def from_stamps(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> RowTimes:
-    zone = default_zone(table, found, options)
+def _from_stamps(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> RowTimes:
+    zone = _default_zone(table, found, options)
     if found.parts:
         return _from_parts(table, found, stamps, zone_throughout(found.zone) or zone, options)
     wall, edge = stamps.wall, stamp_edge(table, found, stamps, zone, options)
@@ -189,7 +214,7 @@ def from_stamps(table: Table, found: TimeColumns, stamps: Stamps, options: Optio
     return RowTimes(starts, laters, name, edge, found, is_repeat, step)
 
 
-def default_zone(table: Table, found: TimeColumns, options: Options) -> dt.tzinfo | None:
+def _default_zone(table: Table, found: TimeColumns, options: Options) -> dt.tzinfo | None:
     """The file's own word goes first, so that one option can serve a local and a UTC file."""
     if zone := next(filter(None, (column.zone for column in found.used)), None):
         return zone
@@ -259,9 +284,8 @@ def _from_parts(
     allowed = seconds < DAY
     # Where the clocks change, markets skip or repeat different numbers, or count on.
     for day in np.unique(midnight[(start != later) | (start == NO_TIME)]):
-        assert zone is not None
         rows, step = midnight == day, usual_step(seconds)
-        begins, ends = localized(np.array([day, day + DAY]) - 3 * 3600, zone)[0] + 3 * 3600
+        begins, ends = day_starts(pd.to_datetime([day, day + DAY], unit="s"), zone)
         marks = np.array([ord(c[-1].upper()) if c[-1] in "ABXabx*" else 0 for c in counter.texts])
         labels = np.column_stack([seconds // 3600, marks[counter.codes], seconds])[rows]
         places = np.unique(labels, axis=0, return_inverse=True)[1].ravel()  # 2, 2A, 3

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from mosaik_digmm.reader.cells.table import Column, Table
-from mosaik_digmm.reader.names import announces_sites
+from mosaik_digmm.reader.names import announces_sites, words
 from mosaik_digmm.reader.times.time_columns import holds_clocks, holds_dates
 from mosaik_digmm.reader.zones import zones_in
 
@@ -15,17 +15,16 @@ _ABOUT_ZONES = re.compile(r"(?i)(?:time ?zones?|zeitzone|(?:time|stamp)s? (?:are
 def note_zones(table: Table) -> None:
     """Where columns offer several times, a line that names a zone for each pairs them in order."""
     for line in filter(zones_in, table.preamble):
-        dates = list(filter(holds_dates, table.columns))
-        clocks = [
-            column for column in table.columns if not column.is_float and holds_clocks(column)
-        ]
-        timed = {column.header.lower(): column for column in (*dates, *clocks)}
-        headers = "|".join(map(re.escape, sorted(filter(None, timed), key=len, reverse=True)))
-        named = list(filter(None, re.findall(rf"(?<!\w)(?:{headers})(?!\w| zone)", line.lower())))
+        timed = [c for c in table.columns if holds_dates(c) or (not c.is_float and holds_clocks(c))]
+        by_name = {" ".join(words(column.header)): column for column in timed}
+        names = "|".join(sorted(filter(None, by_name), key=len, reverse=True))
+        named = re.findall(rf"\b(?:{names})\b(?! zone)", " ".join(words(line))) if names else []
         zones = zones_in(line)
-        if len(named) == len(zones) and max(len(dates), len(clocks)) > 1:
-            for header, zone in zip(named, zones, strict=True):
-                timed[header].title_zone = zone
+        dates = sum(map(holds_dates, timed))
+        has_choice = max(dates, len(timed) - dates) > 1
+        if has_choice and len(set(named)) == len(named) == len(zones):
+            for name, zone in zip(named, zones, strict=True):
+                by_name[name].title_zone = zone
         elif said := _ABOUT_ZONES.search(line):
             zones = zones_in(said[1])
             if len(zones) > 1:  # one in brackets only explains the other
