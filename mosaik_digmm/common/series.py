@@ -24,6 +24,7 @@ from mosaik_digmm.errors import InputError, counted, listing, suggest, warn
 
 INFERRED_RATINGS = "Ratings inferred from the largest values"  # a line of `origin`
 SCALED_UP = "Series scaled up to larger ratings"  # another
+_ALIGN = "read_wind takes DataFrames, and aligns them."
 _OWN_USE = 0.05  # of its size, a site at standstill draws less than this
 
 
@@ -84,20 +85,19 @@ class WindData:
         object.__setattr__(self, "owners", {site: owners[site] for site in self._known(owners)})
         if self.forecast_mw is None and self.inputs and isinstance(self.actual_mw, pd.DataFrame):
             object.__setattr__(self, "forecast_mw", self.actual_mw * np.nan)
+        self._share_zone_and_unit()
         for name in ("actual_mw", "forecast_mw"):
-            frame, hours = getattr(self, name), getattr(self.actual_mw, "index", None)
+            frame = getattr(self, name)
             names = list(map(str, getattr(frame, "columns", ())))
             if sorted(names) != sorted(set(self.sites)) or len(names) != len(self.sites):
-                raise InputError(f"{name} must be a DataFrame with one column for each rated site.")
-            if (
-                not isinstance(hours, pd.DatetimeIndex)
-                or not frame.index.equals(hours)
-                or (hours[1:] - hours[:-1] != spacing(hours)).any()
-                or spacing(hours) / pd.Timedelta(minutes=1) not in STEP_MINUTES
-            ):
+                raise InputError(
+                    f"{name} must be a DataFrame with one column for each rated site: "
+                    f"{listing(self.sites, 6)}. It has {listing(names, 6) or 'none'}."
+                )
+            if cause := _uneven(frame.index) or _unlike(frame.index, self.actual_mw.index):
                 raise InputError(
                     "actual_mw and forecast_mw need the same gapless time stamps, hourly or every "
-                    "5, 10, 15, 20 or 30 minutes. read_wind takes DataFrames, and aligns them."
+                    f"5, 10, 15, 20 or 30 minutes, but {name} {cause}. {_ALIGN}"
                 )
             if list(frame.columns) != self.sites:
                 object.__setattr__(self, name, frame.set_axis(names, axis=1)[self.sites])
@@ -119,53 +119,51 @@ class WindData:
         inputs = {name: self._checked_input(name) for name in checked_names(tuple(self.inputs))}
         object.__setattr__(self, "inputs", inputs)
 
-    def _checked_input(self, name: str) -> pd.DataFrame:
-        frame, steps = by_site(name, self.inputs[name], self.sites), self.actual_mw.index
-        times = frame.index.get_level_values(-1)
-        if (
-            not isinstance(times, pd.DatetimeIndex)
-            or (times.tz is None) != (steps.tz is None)
-            or frame.index.has_duplicates
-            or not all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
-            or not (list(frame.index.names) == [ISSUE_TIME, "time"] or times.equals(steps))
-            or not times.isin(steps).all()
-        ):
+    def _share_zone_and_unit(self) -> None:
+        """Tables in different zones all come to UTC, and stamps of different units to ns."""
+        inputs = {name: one for name, one in self.inputs.items() if isinstance(one, pd.DataFrame)}
+        levels = [
+            level
+            for frame in (*self._frames().values(), *inputs.values())
+            for level in getattr(frame.index, "levels", [frame.index])
+            if isinstance(level, pd.DatetimeIndex)
+        ]
+        to_utc = len({str(level.tz) for level in levels}) > 1
+        if to_utc or len({level.unit for level in levels}) > 1:
+            for name, frame in self._frames().items():
+                object.__setattr__(self, name, _restamped(frame, to_utc))
+            inputs = {name: _restamped(frame, to_utc) for name, frame in inputs.items()}
+            object.__setattr__(self, "inputs", {**self.inputs, **inputs})
+
+    def _check_table(self, what: str, frame: pd.DataFrame, by_issue: bool) -> None:
+        steps = self.actual_mw.index
+        if not isinstance(frame, pd.DataFrame) or frame.columns.has_duplicates:
+            cause = "is no DataFrame, or has a column twice"
+        elif not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
+            cause = "has a column of something else"
+        else:
+            cause = _unlike_issues(frame.index, steps) if by_issue else _unlike(frame.index, steps)
+        if cause:
             raise InputError(
-                f"The input '{name}' must hold numbers on the time stamps of actual_mw, or by "
-                f"{ISSUE_TIME} and time. read_wind takes DataFrames, and aligns them."
+                f"{what} must hold numbers by site on the time stamps of actual_mw, but it "
+                f"{cause}. {_ALIGN}"
             )
+
+    def _checked_input(self, name: str) -> pd.DataFrame:
+        frame = by_site(name, self.inputs[name], self.sites)
+        self._check_table(f"The input '{name}'", frame, by_issue=frame.index.nlevels > 1)
         return frame.astype(float)
 
     def _for_all_sites(self, name: str) -> pd.DataFrame:
         frame = getattr(self, name)
-        if (
-            not isinstance(frame, pd.DataFrame)
-            or not frame.index.equals(self.actual_mw.index)
-            or frame.columns.has_duplicates
-            or not all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
-        ):
-            raise InputError(
-                f"{name} must be a DataFrame of numbers by site, on the time stamps of actual_mw. "
-                "read_wind takes DataFrames, and aligns them."
-            )
+        self._check_table(name, frame, by_issue=False)
         frame = frame.set_axis(self._known(map(str, frame.columns)), axis=1)
         return frame.astype(float).reindex(columns=self.sites)
 
     def _check_issues(self, issues: pd.DataFrame) -> None:
-        steps = self.actual_mw.index
-        levels = [issues.index.get_level_values(n) for n in range(issues.index.nlevels)]
-        if (
-            list(issues.index.names) != [ISSUE_TIME, "time"]
-            or sorted(issues.columns) != sorted(self.sites)
-            or issues.index.has_duplicates
-            or not all(isinstance(level, pd.DatetimeIndex) for level in levels)
-            or any((level.tz is None) != (steps.tz is None) for level in levels)
-            or not levels[1].isin(steps).all()
-        ):
-            raise InputError(
-                f"issues_mw needs a column for each site, and one row for each {ISSUE_TIME} and "
-                "time, on the steps of actual_mw. read_wind takes DataFrames, and aligns them."
-            )
+        self._check_table("issues_mw", issues, by_issue=True)
+        if sorted(issues.columns) != sorted(self.sites):
+            raise InputError(f"issues_mw needs a column for each site: {listing(self.sites, 6)}.")
         object.__setattr__(self, "issues_mw", issues[self.sites])
 
     def _check_sign(self, name: str) -> None:
@@ -270,6 +268,58 @@ class WindData:
                     f"The wind data have no site '{name}'. {suggest(name, self.sites)}"
                 )
         return names
+
+
+def _restamped(frame: pd.DataFrame, to_utc: bool) -> pd.DataFrame:
+    def converted(level: pd.Index) -> pd.Index:
+        if not isinstance(level, pd.DatetimeIndex):
+            return level
+        return (level.tz_convert("UTC") if to_utc and level.tz else level).as_unit("ns")
+
+    if isinstance(index := frame.index, pd.MultiIndex):
+        return frame.set_axis(index.set_levels(list(map(converted, index.levels))))
+    return frame.set_axis(converted(index))
+
+
+def _uneven(times: pd.Index) -> str:
+    """Say why these are no gapless steps, or ''."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return "has no time stamps as its index"
+    if (off := times[1:] - times[:-1] != spacing(times)).any():
+        return f"goes from {times[off.argmax()]} to {times[off.argmax() + 1]}"
+    minutes = spacing(times) / pd.Timedelta(minutes=1)
+    return "" if minutes in STEP_MINUTES else f"has a step of {minutes:g} minutes"
+
+
+def _unlike(times: pd.Index, steps: pd.DatetimeIndex) -> str:
+    """Say why these are not the power's `steps`, or ''."""
+    if cause := _other_clock(times, steps):
+        return cause
+    if times.equals(steps):
+        return ""
+    if len(lacking := steps.difference(times)):
+        return f"lacks {lacking[0]}"
+    return _beyond(times, steps) or "has them in another order, or twice"
+
+
+def _unlike_issues(index: pd.Index, steps: pd.DatetimeIndex) -> str:
+    if list(index.names) != [ISSUE_TIME, "time"] or index.has_duplicates:
+        return f"does not have one row for each {ISSUE_TIME} and time in its index"
+    issued, times = (index.get_level_values(n) for n in (0, 1))
+    return _other_clock(issued, steps) or _other_clock(times, steps) or _beyond(times, steps)
+
+
+def _other_clock(times: pd.Index, steps: pd.DatetimeIndex) -> str:
+    if not isinstance(times, pd.DatetimeIndex):
+        return "has no time stamps as its index"
+    if (times.tz is None) != (steps.tz is None):
+        return f"has {'a' if times.tz else 'no'} time zone, unlike actual_mw (see tz_localize)"
+    return ""
+
+
+def _beyond(times: pd.Index, steps: pd.DatetimeIndex) -> str:
+    strays = times[~times.isin(steps)]
+    return f"has {strays[0]}, which actual_mw lacks" if len(strays) else ""
 
 
 def at_step(wind: WindData, step_minutes: int) -> WindData:

@@ -15,9 +15,11 @@ IGNORE = "ignore"  # in place of the name of a column of issue times
 Content = Literal["series", "ratings", "curtailed"]
 
 
-def option(key: str) -> str:
+def option(key: str, value: object = None) -> str:
     """Name a setting for both the command line and a scenario file."""
     flag = key.replace("_", "-").replace("columns", "column").removesuffix("-minutes")
+    if value is not None:
+        return f"--{flag} {value} (or the setting {key} = {value!r})"
     return f"--{flag} (or the setting {key})"
 
 

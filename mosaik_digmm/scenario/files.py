@@ -83,13 +83,14 @@ class SeriesFiles:
         if key == "load_profile":
             unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
         elif key == "imbalance":
-            unit, remedy = r"%|\bp\.?u\b", "Give it in MW, or in MWh per step."
+            unit, remedy = r"%|\bp\.?u\b|/\s*[kmg]w", "Give it in MW, or in MWh per step."
         else:
             unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
-        if re.search(unit, f"{header} {reading.units[0]}".replace("_", " "), re.IGNORECASE):
+        stated = f"{header} {reading.units[0]} {reading.measure.in_rows}"
+        if re.search(unit, stated.replace("_", " "), re.IGNORECASE):
             raise InputError(f"{source.file}: the column '{header}' is in another unit. {remedy}")
-        if key != "load_profile" and reading.currency:
-            self._note_currency(reading.currency, f"{key} ('{header}' in {source.file})")
+        if key != "load_profile" and reading.measure.currency:
+            self._note_currency(reading.measure.currency, f"{key} ('{header}' in {source.file})")
         found = frame[header]
         mean = f"{found.mean():.4g}{' MW' if key == 'imbalance' else ''}"
         self.notes.append(f"{key} from the column '{header}', with a mean of {mean}")

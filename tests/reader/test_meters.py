@@ -26,7 +26,7 @@ def test_a_meter_is_refused_and_its_remedies_work(header, first_kwh, minutes):
         readings += np.random.default_rng(0).uniform(0, 20, readings.shape) * (
             readings.index.minute.to_numpy()[:, None] > 0
         )
-    with pytest.raises(InputError, match=r"cumulative reading.*--meter"):
+    with pytest.raises(InputError, match=r"cumulative reading.*--meter cumulative"):
         read_series(readings)
     found = read_series(readings, meter="cumulative", unit="kWh")
     assert found.index[0] == readings.index[0]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from support import command
 
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.rts import rts_wind
@@ -138,3 +139,29 @@ def test_coarse_and_off_hour_steps_warn():
         assert read_series(counting(180, 8))["a"].count() == 8
     with pytest.warns(DigmmWarning, match="off the steps of 1 h"):
         read_series(counting(60, 3, start="2024-01-20 00:30"))
+
+
+ZONES = [("Asia/Kolkata", 30), ("Australia/Adelaide", 30), ("Asia/Kathmandu", 15)]
+
+
+@pytest.mark.parametrize(("zone", "minutes"), ZONES)
+def test_hours_off_utcs_are_refused_with_a_step_that_keeps_them(zone, minutes):
+    power = counting(60, 6)
+    with pytest.raises(InputError, match=f"step_minutes = {minutes}"):
+        read_wind(power, power + 1, RATING, timezone=zone)
+    with pytest.warns(DigmmWarning, match=f"step_minutes = {minutes}"):
+        read_series(power.tz_localize(zone).tz_convert("UTC"))
+    with pytest.warns(DigmmWarning, match="hourly power is held"):
+        wind = read_wind(power, power + 1, RATING, timezone=zone, step_minutes=minutes)
+    assert wind.actual_mw.index[0] == pd.Timestamp("2024-01-20", tz=zone)
+    assert wind.actual_mw["a"].tolist() == np.repeat(range(6), 60 // minutes).tolist()
+    assert wind.forecast_mw.equals(wind.actual_mw + 1)
+
+
+@pytest.mark.parametrize(("zone", "minutes"), ZONES)
+def test_steps_must_fit_the_markets_days(zone, minutes):
+    start = pd.Timestamp("2024-01-20", tz="UTC")
+    with pytest.raises(InputError, match=f"step_minutes = {minutes}"):
+        Clock(market_zone=zone, start=start)
+    Clock(minutes, market_zone=zone, start=start)
+    Clock(market_zone=zone, start=pd.Timestamp("2024-01-20", tz=zone))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.reader.wind import read_wind
 
@@ -175,3 +176,35 @@ def test_one_file_by_two_paths_is_not_its_own_forecast(save, monkeypatch):
     monkeypatch.chdir(path.parent)
     with pytest.raises(InputError, match="no column is marked as the forecast"):
         read_wind(path, f"./{path.name}", RATINGS)
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata"])
+@pytest.mark.parametrize("unit", ["ns", "us", "s"])
+def test_wind_data_take_any_zone_and_unit_of_stamps(zone, unit):
+    power, forecast = POWER.tz_localize("UTC"), FORECAST.tz_localize("UTC")
+    given = power.set_axis(power.index.tz_convert(zone).as_unit(unit))
+    issues = pd.concat({given.index[0]: given}, names=["issue_time"])
+    wind = WindData(
+        given, forecast, RATINGS, issues_mw=issues, curtailed=given, inputs={"temperature": given}
+    )
+    for found in (wind.actual_mw, wind.inputs["temperature"], wind.issues_mw.droplevel(0)):
+        pd.testing.assert_frame_equal(found, power, check_freq=False)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"actual_mw": POWER.tz_localize("UTC")}, "forecast_mw has no time zone"),
+        ({"forecast_mw": FORECAST[:2]}, "forecast_mw lacks 2024-01-01 02:00"),
+        ({"actual_mw": POWER[:2]}, "forecast_mw has 2024-01-01 02:00"),
+        ({"actual_mw": POWER[::-1]}, "actual_mw goes from 2024-01-01 02:00"),
+        ({"actual_mw": POWER[::2]}, "step of 120 minutes"),
+        ({"actual_mw": POWER.reset_index(drop=True)}, "no time stamps"),
+        ({"actual_mw": POWER[["north"]]}, "It has 'north'"),
+        ({"curtailed": POWER[1:]}, "curtailed .* lacks 2024-01-01 00:00"),
+        ({"issues_mw": FORECAST}, "one row for each issue_time"),
+    ],
+)
+def test_wind_data_say_why_they_refuse(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        WindData(**{"actual_mw": POWER, "forecast_mw": FORECAST, "rating_mw": RATINGS} | changes)

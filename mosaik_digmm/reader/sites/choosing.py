@@ -49,6 +49,20 @@ class Chooser:
     holds_both: bool = False  # power and forecast
     passed_over: list[str] = dataclasses.field(default_factory=list)  # sites that are not wanted
 
+    def chosen(self, columns: Sequence[str]) -> tuple[list[Track], list[str]]:
+        """Return the series that `columns` name, or else those of the role, and their sites."""
+        tracks = self.named(columns) if columns else self.unnamed(self.layout.tracks, self.listed)
+        names = self.site_names(tracks)
+        if self.role and not columns and all(t.role not in (self.role, None) for t in tracks):
+            warn(
+                f"{self.name} is given as the {self.role}, but has only columns such as "
+                f"'{tracks[0].label}'. Check that the two files are not swapped."
+            )
+        unlisted = [t for t, name in zip(tracks, names, strict=True) if name not in self.listed]
+        if self.is_power and (odd := [t.label for t in unlisted if self.is_no_power(t)]):
+            warn(f"{self.name}: read as power, against their names: {listing(odd, 8)}.")
+        return tracks, names
+
     def named(self, names: Sequence[str]) -> list[Track]:
         """Return what `names` ask for. Names of value columns and of sites narrow each other."""
         columns: list[Track] = []

@@ -10,6 +10,7 @@ from mosaik_digmm.reader.names import are_other_currencies, spelt_as
 from mosaik_digmm.reader.options import IGNORE, option
 from mosaik_digmm.reader.sites.placing import OVERLAP_REMEDY, ClashError, spelt_time
 from mosaik_digmm.reader.sites.series_table import Steps
+from mosaik_digmm.reader.sites.stated_units import Measure
 
 _Piece = tuple[Steps, int, pd.Series]  # a part, one of its sites, and that site's values
 
@@ -41,7 +42,7 @@ def joined_steps(parts: list[Steps], is_zoned: bool) -> Steps:
         list(pieces),
         [part.labels[position] for part, position, _ in firsts],
         [part.units[position] for part, position, _ in firsts],
-        [_currency(site, own) for site, own in pieces.items()],
+        [_measure(site, own) for site, own in pieces.items()],
         "; ".join(dict.fromkeys(part.how for part in parts)),
         max(part.own_step for part in parts),
         any(part.is_held for part in parts),
@@ -49,17 +50,17 @@ def joined_steps(parts: list[Steps], is_zoned: bool) -> Steps:
     )
 
 
-def _currency(site: str, pieces: list[_Piece]) -> str:
+def _measure(site: str, pieces: list[_Piece]) -> Measure:
     places = {
-        part.currencies[position]: f"the column '{part.labels[position]}' of {part.source}"
+        part.measures[position]: f"the column '{part.labels[position]}' of {part.source}"
         for part, position, _ in pieces
     }
     one = max(places)
     for other in places:
-        if are_other_currencies(one, other):
+        if are_other_currencies(one.currency, other.currency):
             raise InputError(
-                f"'{site}' is in {one} in {places[one]}, and in {other} in {places[other]}. "
-                "Convert the series to one currency."
+                f"'{site}' is in {one.currency} in {places[one]}, and in {other.currency} in "
+                f"{places[other]}. Convert the series to one currency."
             )
     return one
 
@@ -83,9 +84,9 @@ def _joined(site: str, pieces: list[_Piece], is_zoned: bool) -> pd.Series:
         }
         one, other = low.iloc[at], high.iloc[at]
         raise ClashError(
-            f"{sources[one]} and {sources[other]} both have {spelt_time(times_of(low)[at])}"
-            f"{' UTC' if is_zoned else ''} but give '{site}' as {one:.10g} and {other:.10g}. "
-            f"{OVERLAP_REMEDY}"
+            f"{sources[one]} and {sources[other]} both have "
+            f"{spelt_time(times_of(low)[at], is_zoned)} but give '{site}' as {one:.10g} and "
+            f"{other:.10g}. {OVERLAP_REMEDY}"
         )
     return high
 

@@ -18,6 +18,7 @@ from mosaik_digmm.reader.names import (
     has_other_unit,
     role_in,
     squashed,
+    unit_in,
     unit_named,
     usual_spellings,
     words,
@@ -135,7 +136,10 @@ def _holds_units(column: Column) -> bool:
     if _UNIT_WORDS.isdisjoint(named):
         return not _CURRENCY_WORDS.isdisjoint(named)
     # "Unit" may also head the names of generators.
-    return any(unit_named(c) or currency_in(c) or has_other_unit(c) for c in column.texts)
+    return any(
+        unit_named(cell) or unit_in(cell) or currency_in(cell) or has_other_unit(cell)
+        for cell in column.texts
+    )
 
 
 def _holds_names(column: Column, is_long: bool) -> bool:

@@ -1,7 +1,7 @@
 """Read one series of any number of files as a table of steps."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -16,8 +16,10 @@ from mosaik_digmm.reader.names import Role, spelt_as
 from mosaik_digmm.reader.options import IGNORE, Options, check_zones, option
 from mosaik_digmm.reader.sites.choosing import Chooser
 from mosaik_digmm.reader.sites.joining import joined_steps
-from mosaik_digmm.reader.sites.placing import ClashError, fitting_step_minutes, spelt_step
+from mosaik_digmm.reader.sites.placing import ClashError
 from mosaik_digmm.reader.sites.series_table import SeriesTable, Steps, open_series
+from mosaik_digmm.reader.sites.stated_units import Measure
+from mosaik_digmm.reader.sites.stepping import fitting_step_minutes, spelt_step
 from mosaik_digmm.reader.sites.totals import find_totals
 from mosaik_digmm.reader.times.time_columns import columns_named
 
@@ -34,7 +36,7 @@ class Reading:
     passed_over: list[str]  # the file's other sites
     issues: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()  # for the summary, a line each
-    currency: str = ""  # of its first series, if the file names one
+    measure: Measure = field(default_factory=Measure)  # of the first series
 
     @property
     def sites(self) -> list[str]:
@@ -112,7 +114,7 @@ class SeriesFiles:
             frame, steps.source, steps.labels, steps.units, steps.how, passed_over, issues, notes
         )
         if not is_power:
-            return replace(reading, currency=steps.currencies[0])
+            return replace(reading, measure=steps.measures[0])
         listed = [steps.sites[i] for site in sites for i in spelt_as(site, steps.sites)]
         reading = _without_totals(
             reading, steps.sites if len(columns) >= len(steps.sites) else listed, self.loads
