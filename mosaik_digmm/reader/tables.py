@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from string import digits
 
 import numpy as np
 import pandas as pd
@@ -166,11 +165,15 @@ def _edges_header(rows: Rows) -> Header | None:
     if not full:
         return None
     first, *others = full
-    # Sites that are numbered, as site1 and site2 are, share a stem with others. A header does not.
-    stems = {cell.rstrip(digits) for cell in rows[first] if cell}
-    stems_below = {cell.rstrip(digits) for i in others for cell in rows[i] if cell}
-    ends = tuple(re.sub(_NODE_WORDS, "", squashed(cell)) for cell in rows[first] if cell)
-    is_usual = ends in _LETTERED_ENDS or stems_below == {""}
-    if others and is_usual and stems.isdisjoint(stems_below):
+    names = [cell for cell in rows[first] if cell]
+    shapes_below = {_shape(cell) for i in others for cell in rows[i] if cell}
+    ends = tuple(re.sub(_NODE_WORDS, "", squashed(name)) for name in names)
+    may_be_header = ends in _LETTERED_ENDS or shapes_below == {"0"}
+    if others and may_be_header and shapes_below.isdisjoint(map(_shape, names)):
         return Header(rows[first], first + 1, [])
     return Header([], first, [])
+
+
+def _shape(name: str) -> str:
+    """Return what is equal for sites that are numbered or lettered alike, as mp1 and mp2 are."""
+    return re.sub(r"\d+$", "0", re.sub(r"[^\W\d]$", "a", name))

@@ -79,11 +79,13 @@ def test_edges(save, header, separator):
 def test_sites_named_like_a_header_stay(save):
     assert read_edges(save("a,b\nb,c\n")) == [("a", "b"), ("b", "c")]
     assert read_edges(save("mp1,mp2\nmp3,mp4\n")) == [("mp1", "mp2"), ("mp3", "mp4")]
+    assert read_edges(save("a,b\nc,d\n")) == [("a", "b"), ("c", "d")]
     assert read_edges(save("a,b\n1,2\n")) == [("1", "2")]
 
 
 def test_edges_with_other_columns(save):
     assert read_edges(save("km,to,from\n3,b,a\n")) == [("a", "b")]
+    assert read_edges(save("one,other\n1,2\n")) == [("1", "2")]
     with pytest.raises(InputError, match="3 filled columns"):
         read_edges(save("a,b,c\nb,c,d\n"))
     with pytest.raises(InputError, match="line 2"):
