@@ -30,6 +30,7 @@ LAYERS = [
     {"estimators", "network", "common"},
     {"scheme"},
     {"reserve", "grid", "reader"},
+    {"providers"},
     {"simulators"},
     {"scenario"},
     {"results"},

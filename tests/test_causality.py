@@ -24,12 +24,15 @@ SEEDS = int(os.environ.get("DIGMM_CAUSALITY_SEEDS", "14"))
 HOUR, DAY, ZONE = pd.Timedelta(hours=1), pd.Timedelta(days=1), "Europe/Brussels"
 SITES, WINDOW = ["a", "b", "c"], 3 * HOUR
 KINDS_OF_PRICE = ("capacity", "activation", "shortfall")
-PRICES = [f"prices.{kind}{way}" for kind in KINDS_OF_PRICE for way in ("", "_up", "_down")]
+WAYS = ("", "_up", "_down")
+PRICES = [f"prices.{kind}{way}" for kind in KINDS_OF_PRICE for way in WAYS]
 PROFILES = [
     f"grid.profiles.{element}_{unit}"
     for element in ("load", "sgen", "storage")
     for unit in ("p_mw", "q_mvar")
 ] + ["grid.profiles.gen_p_mw"]
+
+OFFERS = [f"providers.{kind}_price{way}" for kind in KINDS_OF_PRICE[:2] for way in WAYS]
 
 METERED = {"data.actual", "data.curtailed", "system.imbalance"}
 FORECAST = {"data.forecast", "data.inputs"}
@@ -37,12 +40,15 @@ KNOWN_AFTERWARDS = {*PRICES[3:], "grid.curtailment_price"}
 KNOWN_FOR_ITS_STEP = {
     *PRICES[:3],
     *PROFILES,
+    *OFFERS,
     "data.ratings",
     "system.schedule",
     "grid.load_profile",
 }
 SERIES = METERED | FORECAST | KNOWN_AFTERWARDS | KNOWN_FOR_ITS_STEP
-KNOWN_AHEAD = {"data.sites", "scheme.graph", "system.units", "grid.file", "grid.feeder"}
+KNOWN_AHEAD = {
+    *("data.sites", "scheme.graph", "system.units", "grid.file", "grid.feeder", "providers.file")
+}
 OTHER_NAMES_OF_SERIES = {"data.folder", "sweep"}
 SITE_NAMES = {"scheme.faults.outages.site", "scheme.faults.outages.sites", "system.single_losses"}
 NO_FILES = {
@@ -51,6 +57,7 @@ NO_FILES = {
     *("model", "gate", "market_zone", "inputs", "regions", "owners", "fill", "forecasts"),
     *("network", "arguments", "buses", "simbench", "follow_fleet", "contingencies", "priority"),
     *("connection_order", "design_cases", "reactive", "series_start", "consensus", "links"),
+    *("input_columns", "meter"),
 }
 
 
@@ -68,7 +75,8 @@ def keys_that_take_text(table, prefix=""):
 
 
 def test_every_key_that_may_name_a_file_is_covered_or_known_ahead():
-    keys = {key.removesuffix(".file") for key in keys_that_take_text(Scenario)} - {"grid"}
+    keys = {key.removesuffix(".file") for key in keys_that_take_text(Scenario)}
+    keys -= {"grid", "providers"}  # whose files are KNOWN_AHEAD
     files = {key for key in keys if key.rpartition(".")[2] not in NO_FILES}
     assert files - SERIES - KNOWN_AHEAD - OTHER_NAMES_OF_SERIES - SITE_NAMES == set()
     generated = {key for seed in range(14) for key, _ in Case.of(seed).tables}
@@ -93,6 +101,9 @@ class Case:
         settings = random_settings(rng, seed) | {"scheme.step_minutes": minutes}
         tables = fleet_tables(rng, times, seed) | price_tables(rng, times, seed)
         tables |= system_tables(rng, times)
+        if seed % 3 != 2:
+            tables |= offer_tables(rng, times, seed)
+            settings["providers.file"] = "providers.csv"
         if seed % 4 == 1:
             tables |= grid_tables(rng, times)
             settings |= {"grid.file": "net.json", "grid.buses": [1, 2, 2], "grid.draws": 10}
@@ -163,6 +174,9 @@ class Case:
         (folder / "sites.csv").write_text("site,capacity_mw\na,2\nb,2\nc,2\n")
         (folder / "units.csv").write_text(
             "unit,capacity_mw,trips_per_year,trip_hours\ncoal,2,20,4\ngas,1,30,4\n"
+        )
+        (folder / "providers.csv").write_text(
+            "provider,bus,up_mw,down_mw,energy_mwh\nbattery,2,1,1,1.5\nchp,1,0.5,2,\n"
         )
         (folder / "s.toml").write_text('[data]\nsites = "sites.csv"\n[system]\nunits = "units.csv"')
         if "grid.file" in settings:
@@ -240,6 +254,11 @@ def price_tables(rng, times, seed):
     }
 
 
+def offer_tables(rng, times, seed):
+    keys = [key for key in OFFERS if key.endswith("price") == (seed % 2 == 0)]
+    return {(key, key): noise(rng, times, ["battery", "chp"], 0, 20) for key in keys}
+
+
 def system_tables(rng, times):
     return {
         ("system.schedule", "schedule"): noise(rng, times, ["coal"], 0.2, 1.8),
@@ -290,8 +309,11 @@ def decided(case, results):
     ends["storage"] = last_of_storage
     if "grid.file" in case.settings:
         ends |= dict.fromkeys(("risk", "risk_elements", "curtailment"), case.last_decided)
+    if "providers.file" in case.settings:  # the risk has the calls on a block's awards
+        ends |= {name: last_of_block for name in ("provision", *ends) if name != "storage"}
     outcomes = ["actual_mw", "curtailed", "needed_up_mwh", "needed_down_mwh"]
-    outcomes += ["available_mw", "curtailed_mw", "cost"]
+    outcomes += ["available_mw", "curtailed_mw", "cost", "called_mw", "delivered_mw"]
+    outcomes += ["recharge_mw", "charge_mwh", "stopped_by", "activation_cost", "recharge_cost"]
     tables = {name: getattr(results, name) for name in ends}
     return {
         name: table[table["time"] <= ends[name]].drop(columns=outcomes, errors="ignore")

@@ -137,7 +137,7 @@ def backtest(
     study = file.study(settings)
     if study.feeder and not scenario:
         raise InputError("A backtest has no grid. Use digmm run for that.")
-    if study.feeder:
+    if study.feeder and not study.providers:  # whose awards the grid has to carry
         study = replace(study, feeder=None, draws=0, load_scale=1.0)
         with recorded_warnings(study.warnings):
             warn("A backtest takes only the ratings and the graph of [grid]. See digmm run.")

@@ -231,5 +231,9 @@ def to_products(need_mw: np.ndarray, opens: np.ndarray, rule: ReserveRule) -> np
     if not opens.all():
         largest = np.fmax.reduceat(need_mw, np.flatnonzero(opens), axis=1)
         need_mw = np.where(np.isnan(need_mw), np.nan, largest[:, opens.cumsum() - 1])
+    return in_bid_steps(need_mw, rule)
+
+
+def in_bid_steps(need_mw: np.ndarray, rule: ReserveRule) -> np.ndarray:
     step = rule.bid_step_mw
     return np.ceil(need_mw / step - 1e-9).clip(min=0) * step if step else need_mw

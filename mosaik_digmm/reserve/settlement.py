@@ -1,8 +1,9 @@
 """The kinds of cost, and what each step cost once its error is known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,17 +27,29 @@ so a holder whose power was not measured pays only for capacity.
 """
 
 
+class Supply(NamedTuple):
+    """The part (direction, step, holder) of a reserve that providers hold, and what they cost."""
+
+    held_mw: np.ndarray
+    called_mw: np.ndarray
+    delivered_mw: np.ndarray
+    capacity_cost: np.ndarray
+    activation_cost: np.ndarray
+
+
 @dataclass(frozen=True)
 class Settlement:
     """Reserve (direction, step, holder) against the errors (step, holder).
 
-    `prices` are (kind of cost, direction, step), as from `Prices.table`.
+    `prices` are (kind of cost, direction, step), as from `Prices.table`. They are paid for all but
+    the providers' `supply`.
     """
 
     reserve_mw: np.ndarray
     error_mw: np.ndarray
     prices: np.ndarray
     step_hours: float
+    supply: Supply | None = field(default=None, kw_only=True)
 
     @cached_property
     def called_mw(self) -> np.ndarray:
@@ -44,7 +57,11 @@ class Settlement:
 
     @cached_property
     def activated_mw(self) -> np.ndarray:
-        return np.minimum(self.called_mw, self.reserve_mw)
+        """What providers are called for and do not deliver is no part of it."""
+        covered_mw = np.minimum(self.called_mw, self.reserve_mw)
+        if self.supply is None:
+            return covered_mw
+        return covered_mw - (self.supply.called_mw - self.supply.delivered_mw)
 
     @cached_property
     def volumes_mwh(self) -> dict[str, np.ndarray]:
@@ -57,7 +74,14 @@ class Settlement:
 
     def cost_of(self, kind: str) -> np.ndarray:
         """(direction, step, holder)."""
-        return price_of(kind, self.prices)[..., None] * self.volumes_mwh[kind]
+        volume_mwh, providers_cost = self.volumes_mwh[kind], np.zeros(1)
+        if self.supply and kind == "capacity":
+            volume_mwh = volume_mwh - self.step_hours * self.supply.held_mw
+            providers_cost = self.supply.capacity_cost
+        elif self.supply and kind == "activation":
+            volume_mwh = volume_mwh - self.step_hours * self.supply.delivered_mw
+            providers_cost = self.supply.activation_cost
+        return price_of(kind, self.prices)[..., None] * volume_mwh + providers_cost
 
     @cached_property
     def step_cost(self) -> np.ndarray:

@@ -13,19 +13,21 @@ from mosaik_digmm._plumbing.writing import format_times
 from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.common.series import INFERRED_RATINGS, SCALED_UP
+from mosaik_digmm.providers.provision import Provision
 from mosaik_digmm.reserve import scores
+from mosaik_digmm.reserve.ledger import POOL
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.bids import bid_tables
-from mosaik_digmm.results.comparison import Totals, baselines, best_baseline
+from mosaik_digmm.results.comparison import Totals, baselines, best_baseline, pool_totals, saving_of
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
-from mosaik_digmm.results.grid_tables import grid_tables
+from mosaik_digmm.results.grid_tables import StudyGrid
+from mosaik_digmm.results.provision import StudyDispatch
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule
 from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.results.verdicts import reliability_summary, reliability_table
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
-from mosaik_digmm.scheme.prediction import Prediction
 
 _PACKAGES = ("mosaik-digmm", "mosaik", "pandapower", "numpy", "pandas", "numba")
 
@@ -35,12 +37,20 @@ def assess(
 ) -> Tables:
     prediction = to_prediction(record, study)
     trajectories = StudyTrajectories(study, prediction)
-    parts = trajectories.parts(progress, "Grid risk" if study.draws else "Scenarios")
-    on_grid = grid_tables(study, prediction, record.get("grid"), parts)._asdict()
-    deque(parts, maxlen=0)  # all of them, if the grid has asked for none
-    storage = trajectories.storage()
     need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
-    summary, tables = _reserve_results(study, prediction, need_mw, progress)
+    schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
+    stage = "Awards" if study.providers else "Grid risk" if study.draws else "Scenarios"
+    parts = trajectories.parts(progress, stage)
+    dispatch = StudyDispatch(schedule) if study.providers else None
+    if dispatch:
+        parts = dispatch.parts(parts)
+    grid = StudyGrid(study, prediction)
+    grid.assess_risk(parts)
+    deque(parts, maxlen=0)  # all of them, if the grid has asked for none
+    provision = dispatch.provision() if dispatch else None
+    on_grid = grid.tables(record.get("grid"), provision)._asdict()
+    storage = trajectories.storage()
+    summary, tables = _reserve_results(schedule, provision, progress)
     summary |= {"storage": storage_summary(study, storage), "traffic": traffic}
     return Tables(
         as_plain(summary | {"grid": on_grid.pop("summary")}),
@@ -56,15 +66,27 @@ def assess(
 
 
 def _reserve_results(
-    study: Study, prediction: Prediction, need_mw: np.ndarray | None, progress: Progress
+    outside: Schedule, provision: Provision | None, progress: Progress
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """The summary and the tables of the reserve that was bought."""
-    schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
-    alone, totals = schedule.alone, Totals(schedule.parts())
+    """The summary and the tables of the reserve that was bought.
+
+    Other methods have no providers, so they are compared with the schedule that buys all `outside`.
+    """
+    study, prediction = outside.study, outside.prediction
+    schedule = outside.with_providers(provision) if provision else outside
+    alone, totals = schedule.alone, Totals(outside.parts())
+    held = {name: sums.totals() for name, sums in totals.arrangements.items()}
+    providers = None
+    if provision:
+        providers, held[POOL] = provision.summary(), pool_totals(schedule.parts())
+        providers |= saving_of(schedule.pool, outside.pool, study.clock.per_hour)
+        providers["pool_without"] = totals.arrangements[POOL].totals()
     tables, overall = _score_tables(study, prediction.errors, alone)
     ledger = schedule.ledger()
     tables["costs"] = ledger.costs_table(prediction.sites)
     tables["pool_costs"] = ledger.pool_costs_table(prediction.sites)
+    if provision:
+        tables["provision"] = provision.table(study.times)
     tables["promise"] = reliability_table(schedule)
     paid = tables["pool_costs"].groupby("site", sort=False)[["cost_alone", "cost_in_pool"]].sum()
     has_lost = paid.cost_in_pool - paid.cost_alone > 1e-9 * paid.cost_alone.abs()
@@ -73,7 +95,7 @@ def _reserve_results(
     if study.curtailed is not None:
         curtailed = study.curtailed[study.rows] & foreseen
     unmeasured = np.isnan(alone.actual_mw) & foreseen & ~curtailed
-    rivals = baselines(schedule, totals, progress)
+    rivals = baselines(outside, totals, progress)
     mean_prices = schedule.prices.mean(axis=2)
     summary = {"name": study.name, "fingerprint": study.fingerprint} | describe(schedule)
     summary |= {
@@ -82,7 +104,8 @@ def _reserve_results(
         "expected_prices": study.prices_known_afterwards,
         "price_fill": study.prices.fill,
         "filled_prices": count_filled(study.prices, study.times),
-        **{name: sums.totals() for name, sums in totals.arrangements.items()},
+        **held,
+        "providers": providers,
         "lost_in_the_pool": paid[has_lost].to_dict("index"),
         "system": system and system.summary(schedule),
         "promise": reliability_summary(schedule),

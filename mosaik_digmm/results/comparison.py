@@ -65,6 +65,20 @@ class Totals:
         ]
 
 
+def pool_totals(parts: Iterable[Schedule]) -> dict[str, float]:
+    sums = _Sums()
+    for part in parts:
+        sums.add(part.pool)
+    return sums.totals()
+
+
+def saving_of(ours: Holding | _Sums, other: Holding | _Sums, per_hour: int) -> dict[str, Any]:
+    """What ours saves against the other, and the 95 % interval of that."""
+    own_cost, other_cost = ours.step_cost, other.step_cost
+    interval = saving_interval(own_cost, other_cost, per_hour)
+    return {"saving": other_cost.sum() - own_cost.sum(), "saving_interval": interval}
+
+
 def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str, Any]:
     """Run each under the same rule and prices."""
     study = schedule.study
@@ -92,7 +106,7 @@ def best_baseline(found: dict[str, Any], model: str) -> str:
 
 def _with_settings(study: Study, wind: WindData | None = None, **changes: Any) -> Study:
     settings = study.settings.model_copy(update=changes)
-    return replace(study, wind=wind or study.wind, settings=settings)
+    return replace(study, wind=wind or study.wind, settings=settings, providers=None)
 
 
 def _without_inputs(schedule: Schedule) -> Study:
@@ -124,9 +138,5 @@ def _walk(study: Study, prices: np.ndarray) -> Iterator[Schedule]:
 def _savings(ours: Totals, theirs: Totals, per_hour: int) -> dict[str, Any]:
     found: dict[str, Any] = {"cost_curve": theirs.cost_curve}
     for name, other in theirs.arrangements.items():
-        own_cost, other_cost = ours.arrangements[name].step_cost, other.step_cost
-        found[name] = other.totals() | {
-            "saving": other_cost.sum() - own_cost.sum(),
-            "saving_interval": saving_interval(own_cost, other_cost, per_hour),
-        }
+        found[name] = other.totals() | saving_of(ours.arrangements[name], other, per_hour)
     return found

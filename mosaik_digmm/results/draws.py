@@ -18,6 +18,9 @@ from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 _MEASURED_SHARE = 0.9  # of a period's steps, for it to be judged
 _FAN_TRAJECTORIES = 100
 
+Parts = Iterator[tuple[np.ndarray, np.ndarray]]
+"""Rows of the results, each time with their infeed (step, draw, site)."""
+
 
 class Fan(NamedTuple):
     """The fleet's total infeed (step, draw) through the steps at `rows`."""
@@ -47,7 +50,7 @@ class StudyTrajectories:
         times = study.clock.times(range(study.rows.start - 1, study.rows.stop + 1))
         return np.flatnonzero(block_opens(times, rule, study.settings.market_zone)[1:])
 
-    def parts(self, progress: Progress, stage: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def parts(self, progress: Progress, stage: str) -> Parts:
         """Yield the rows of about a day, and their infeed (step, draw, site)."""
         study, errors, total = self._study, self._prediction.errors, len(self._study.times)
         shuffle = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)

@@ -1,6 +1,6 @@
 """A study's grid: the risk of each step, what was curtailed, and how well both were foreseen."""
 
-from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,16 +8,18 @@ import pandas as pd
 
 from mosaik_digmm.errors import warn
 from mosaik_digmm.grid.cases import EXTREMES, Cases
+from mosaik_digmm.providers.provision import Provision
 from mosaik_digmm.reserve.scores import brier_score, reliability_bins
+from mosaik_digmm.results.draws import Parts
 from mosaik_digmm.results.outcomes import fed_mw, long_table, measured_infeed_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
 if TYPE_CHECKING:
-    from mosaik_digmm.grid.risk import Risk
+    from mosaik_digmm.grid.model import GridModel
+    from mosaik_digmm.grid.risk import GridRisk, Risk
 
 _DRAWS_AT_ONCE, _NAMED_LIMITS = 20_000, 8
-Parts = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 class GridTables(NamedTuple):
@@ -40,31 +42,6 @@ class _Expected(NamedTuple):
     cut_mw: np.ndarray
 
 
-def grid_tables(
-    study: Study, prediction: Prediction, recorded: np.ndarray | None, parts: Parts
-) -> GridTables:
-    """`recorded` has the EXTREMES of each step, if a mosaik world was run."""
-    if not (feeder := study.feeder):
-        return GridTables()
-    limits = feeder._general_limits
-    limits_from = "network" if feeder._bounds.own_columns else "given"
-    summary: dict[str, Any] = {"buses": dict(feeder.buses), "limits": limits, "draws": study.draws}
-    summary |= {"limits_from": limits_from, "notes": study.grid_series.notes}
-    if study.design_cases:
-        warn("grid.design_cases is not used here, but only by digmm hosting.")
-    summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
-    summary |= {"criteria": feeder._criteria, "broken": {}, "curtailment": None, "skill": {}}
-    grid = None
-    if recorded is not None:
-        grid = pd.DataFrame(recorded, columns=EXTREMES)
-        grid.insert(0, "time", study.times)
-        summary |= _extremes(study, grid)
-    plain = limits_from == "given" and feeder.curtailment == "none" and not summary["control"]
-    if plain and not (study.draws or feeder._criteria):
-        return GridTables(summary, grid)
-    return _Assessment(study, prediction).tables(summary, grid, parts)
-
-
 def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
     assert study.feeder is not None
     limits = study.feeder._general_limits
@@ -77,26 +54,81 @@ def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-class _Assessment:
+class StudyGrid:
+    """First `assess_risk`, and then ask for the `tables`. Any providers follow the sites."""
+
     def __init__(self, study: Study, prediction: Prediction) -> None:
+        self._study, self._prediction = study, prediction
+        self._rule = study.feeder.curtailment if study.feeder else "none"
+        self._sites = slice(len(study.wind.sites))
+        self._expected: _Expected | None = None
+
+    @cached_property
+    def _risk(self) -> "GridRisk":
         from mosaik_digmm.grid.risk import GridRisk  # pandapower is slow to import
 
-        assert study.feeder is not None
-        self._study, self._prediction = study, prediction
-        self._risk = GridRisk(study.feeder, study.clock.step_minutes)
-        self._grid, self._rule = self._risk._model, study.feeder.curtailment
-        self._rating_mw = study.step_ratings_mw[study.rows]
+        return GridRisk(self._study.feeder_with_providers(), self._study.clock.step_minutes)
+
+    @property
+    def _grid(self) -> "GridModel":
+        return self._risk._model
 
     def _cases(self, infeed_mw: np.ndarray, rows: Any = slice(None)) -> Cases:
-        series = self._study.grid_series
-        rating_mw, levels = self._rating_mw[rows], series.levels[rows]
-        return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], levels)
+        """Providers that have no column in the infeed are idle."""
+        study, series = self._study, self._study.grid_series
+        infeed_mw, rating_mw = (
+            np.pad(mw, ((0, 0), (0, len(self._grid.is_generator) - mw.shape[1])))
+            for mw in (infeed_mw, study.step_ratings_mw[study.rows][rows])
+        )
+        return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], series.levels[rows])
 
-    def tables(
-        self, summary: dict[str, Any], grid: pd.DataFrame | None, parts: Parts
-    ) -> GridTables:
+    def tables(self, recorded: np.ndarray | None, provision: Provision | None) -> GridTables:
+        """`recorded` has the EXTREMES of each step, if a mosaik world was run."""
         study = self._study
-        available = self._cases(np.nan_to_num(fed_mw(study, study.rows)))
+        if not (feeder := study.feeder):
+            return GridTables()
+        limits_from = "network" if feeder._bounds.own_columns else "given"
+        summary: dict[str, Any] = {"buses": dict(feeder.buses), "limits": feeder._general_limits}
+        summary |= {"draws": study.draws, "limits_from": limits_from}
+        summary["notes"] = study.grid_series.notes
+        if study.design_cases:
+            warn("grid.design_cases is not used here, but only by digmm hosting.")
+        summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
+        summary |= {"criteria": feeder._criteria, "broken": {}, "curtailment": None, "skill": {}}
+        infeed_mw = np.nan_to_num(fed_mw(study, study.rows))
+        grid = None if recorded is None else pd.DataFrame(recorded, columns=EXTREMES)
+        if provision:
+            idle, beyond_hours = self._solved(self._cases(infeed_mw))
+            summary["hours_beyond_without_activation"] = beyond_hours
+            infeed_mw = np.hstack([infeed_mw, provision.infeed_mw])
+            grid = self._solved(self._cases(infeed_mw))[0]
+            grid = grid.join(idle.add_suffix("_without_activation"))
+        if grid is not None:
+            grid.insert(0, "time", study.times)
+            summary |= _extremes(study, grid)
+        plain = limits_from == "given" and feeder.curtailment == "none" and not summary["control"]
+        if plain and not (study.draws or feeder._criteria):
+            return GridTables(summary, grid)
+        return self._assessed(summary, grid, self._cases(infeed_mw))
+
+    def _solved(self, cases: Cases) -> tuple[pd.DataFrame, float]:
+        """The EXTREMES after any curtailment, and the hours beyond limits."""
+        if self._rule != "none":
+            cases = cases._replace(infeed_mw=cases.infeed_mw - self._risk._assess(cases).cut_mw)
+        extremes, steps_beyond = [], 0
+        for block in self._grid.blocks(cases.size):
+            flows, margins, _ = self._grid.check(cases.take(block))
+            lowest, highest = np.fmin.reduce(flows.vm_pu, 1), np.fmax.reduce(flows.vm_pu, 1)
+            loading = np.fmax.reduce(flows.loading_percent, 1, initial=0.0)
+            extremes.append([lowest, highest, np.where(flows.diverged, np.nan, loading)])
+            steps_beyond += (margins > 0).any(axis=1).sum()
+        table = pd.DataFrame(np.hstack(extremes).T, columns=EXTREMES)
+        return table, self._study.hours_of(steps_beyond)
+
+    def _assessed(
+        self, summary: dict[str, Any], grid: pd.DataFrame | None, available: Cases
+    ) -> GridTables:
+        study, expected = self._study, self._expected
         measured = self._risk._assess(available)
         before = after = measured.outcomes
         if self._rule != "none" and measured.cut_mw.any():
@@ -105,13 +137,13 @@ class _Assessment:
         summary["hours_beyond_limits"] = study.hours_of(after.beyond.any(axis=1).sum())
         summary["diverged_hours"] = study.hours_of(after.diverged.sum())
         summary["unsettled_hours"] = study.hours_of(after.unsettled.sum())
-        expected = self._expected(parts) if study.draws else None
         curtailment = connections = None
         summary["broken"] = self._broken(measured)
         if self._rule != "none":
-            cut_mw, connections = measured.cut_mw, self._connections(available)
-            curtailment = self._curtailment_table(available.infeed_mw, cut_mw, expected)
-            summary["curtailment"] = self._curtailment_summary(available.infeed_mw, cut_mw)
+            connections = self._connections(available)
+            by_site_mw = available.infeed_mw[:, self._sites], measured.cut_mw[:, self._sites]
+            curtailment = self._curtailment_table(*by_site_mw, expected)
+            summary["curtailment"] = self._curtailment_summary(*by_site_mw)
             summary["curtailment"]["hours_beyond_without"] = study.hours_of(before.fails.sum())
         if expected is None:
             return GridTables(summary, grid, curtailment=curtailment, connections=connections)
@@ -139,11 +171,13 @@ class _Assessment:
             self._grid, available, sites, study.hours_of(1), study.curtailment_prices
         )
 
-    def _expected(self, parts: Parts) -> _Expected:
+    def assess_risk(self, parts: Parts) -> None:
         study, draws = self._study, self._study.draws
+        if not (study.feeder and draws):
+            return
         shares, elements, unsettled = [], [], 0
-        chance, cut_mw = np.full((2, *self._rating_mw.shape), np.nan)
-        for rows, infeed_mw in _batches(parts, draws):
+        chance, cut_mw = np.full((2, *self._prediction.errors.shape), np.nan)
+        for rows, infeed_mw in _batches(parts, draws, self._sites):
             cases = self._cases(infeed_mw.reshape(-1, infeed_mw.shape[-1]), rows.repeat(draws))
             risk = self._risk._assess(cases, draws)
             columns = {f"p_{name}": values for name, values in risk.by_hazard.items()}
@@ -151,12 +185,12 @@ class _Assessment:
                 columns["p_curtailment"], columns["expected_curtailment_mw"] = (
                     risk.total_curtailment()
                 )
-                chance[rows], cut_mw[rows] = risk.site_curtailment()
+                chance[rows], cut_mw[rows] = np.array(risk.site_curtailment())[..., self._sites]
             shares.append(pd.DataFrame({"time": study.times[rows]} | columns, rows))
             elements.append(self._elements(risk, study.times[rows]))
             unsettled += int(risk.outcomes.unsettled.sum())
         table = pd.concat(shares)
-        return _Expected(
+        self._expected = _Expected(
             table.index.to_numpy(),
             table.reset_index(drop=True),
             pd.concat(elements, ignore_index=True),
@@ -206,7 +240,7 @@ class _Assessment:
         columns["cost"] = cut_mw * study.curtailment_prices[:, None] * study.hours_of(1)
         if expected:
             columns |= {"probability": expected.chance, "expected_mw": expected.cut_mw}
-        generators = np.broadcast_to(self._grid.is_generator, cut_mw.shape)
+        generators = np.broadcast_to(self._grid.is_generator[self._sites], cut_mw.shape)
         return long_table(study, generators, columns.items())
 
     def _curtailment_summary(self, available_mw: np.ndarray, cut_mw: np.ndarray) -> dict[str, Any]:
@@ -219,17 +253,17 @@ class _Assessment:
                 "hours": (cut_mw > 0).sum(axis=0) * hours,
             },
             study.wind.sites,
-        )[self._grid.is_generator]
+        )[self._grid.is_generator[self._sites]]
         total = by_site.sum().to_dict() | {"hours": study.hours_of(cut_mw.any(axis=1).sum())}
         found = {"rule": self._rule, "mean_price": study.curtailment_prices.mean()}
         return found | total | {"sites": by_site.to_dict("index")}
 
 
-def _batches(parts: Parts, draws: int) -> Parts:
+def _batches(parts: Parts, draws: int, sites: slice) -> Parts:
     """The steps that have any forecast, with their first `draws` paths."""
     size = max(_DRAWS_AT_ONCE // draws, 1)
     for rows, trajectories_mw in parts:
-        known = np.flatnonzero(~np.isnan(trajectories_mw[:, 0]).all(axis=1))
+        known = np.flatnonzero(~np.isnan(trajectories_mw[:, 0, sites]).all(axis=1))
         for some in (known[at : at + size] for at in range(0, len(known), size)):
             yield rows[some], trajectories_mw[some, :draws]
 

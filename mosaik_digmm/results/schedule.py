@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mosaik_digmm.providers.provision import Provision
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.blocks import block_reserve_mw, exceedance_probability, mixes_steps
 from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger
@@ -23,6 +24,7 @@ from mosaik_digmm.reserve.reliability import could_be_exceeded
 from mosaik_digmm.reserve.rule import (
     Terms,
     block_opens,
+    follows_prices,
     largest_need_mw,
     nominal_reliability,
     required_reserve,
@@ -52,8 +54,16 @@ class Holding(Settlement):
     is_whole: np.ndarray
 
     @cached_property
+    def _covering_mw(self) -> np.ndarray:
+        """Where a provider fails its call, the reserve is only as large as what was activated."""
+        if self.supply is None:
+            return self.reserve_mw
+        has_failed = self.supply.delivered_mw < self.supply.called_mw
+        return np.where(has_failed, self.activated_mw, self.reserve_mw)
+
+    @cached_property
     def figures(self) -> dict[str, np.ndarray]:
-        return scores.reserve_scores(self.reserve_mw, self.error_mw, self.rating_mw)
+        return scores.reserve_scores(self._covering_mw, self.error_mw, self.rating_mw)
 
     @cached_property
     def is_exceeded(self) -> np.ndarray:
@@ -66,7 +76,7 @@ class Holding(Settlement):
 
     @property
     def is_covered(self) -> np.ndarray:
-        return scores.is_covered(self.reserve_mw, self.error_mw, self.rating_mw)
+        return scores.is_covered(self._covering_mw, self.error_mw, self.rating_mw)
 
 
 def part_rows(study: Study) -> list[slice]:
@@ -83,7 +93,8 @@ class Schedule:
     `prices` are those that are paid; decisions rest on the study's expected ones. `need_mw`
     (direction, step, site + pool) takes the place of the steps' quantiles: it is what the scheduler
     gave in a mosaik run, or a rule of thumb. A rule that `is_fixed` has no distributions, so its
-    blocks hold their largest need. All is for the steps of results at `rows`.
+    blocks hold their largest need. With a `provision`, the pool holds its awards. All is for the
+    steps of results at `rows`.
     """
 
     def __init__(
@@ -94,21 +105,23 @@ class Schedule:
         need_mw: np.ndarray | None = None,
         rows: slice = slice(0, None),
         is_fixed: bool = False,
+        provision: Provision | None = None,
     ) -> None:
         self.study, self.prediction, self.prices, self._rows = study, prediction, prices, rows
-        self._given_mw = need_mw
-        self._opens = block_opens(study.times[rows], study.rule, study.settings.market_zone)
-        self._mixes = mixes_steps(study.rule, self._opens) and not is_fixed
+        self._given_mw, self.provision = need_mw, provision
+        self.opens = block_opens(study.times[rows], study.rule, study.settings.market_zone)
+        self._mixes = mixes_steps(study.rule, self.opens) and not is_fixed
         expected = study.expected_prices[..., rows]
         self.nominal = nominal_reliability(study.rule, expected)
-        self._terms = Terms.of(study.rule, expected, self._opens)
+        self._terms = Terms.of(study.rule, expected, self.opens)
         errors = prediction.errors
         if need_mw is None:
             need_mw = required_with_pool(errors, prediction.pool, self.nominal)
         self.need_mw, self.pool_need_mw = need_mw[..., :-1], need_mw[..., -1]
         if self._mixes:
-            need_mw = blocks_with_pool(errors, prediction.pool, self._terms, self._opens)
+            need_mw = blocks_with_pool(errors, prediction.pool, self._terms, self.opens)
         self._sized_mw, error_mw = need_mw, forecast_error_mw(study, errors, rows)
+        self.pool_sized_mw = need_mw[..., -1]
         self.alone = alone = Holding(
             self._bought_mw(need_mw[..., :-1]),
             error_mw,
@@ -130,18 +143,27 @@ class Schedule:
             is_whole=~np.isnan(self._total(error_mw)),
             **totals,
         )
+        if provision:
+            supply = provision.supply()
+            held_mw = supply.held_mw + provision.outside_mw[..., None]
+            held_mw[np.isnan(self.pool.reserve_mw)] = np.nan
+            self.pool = replace(self.pool, reserve_mw=held_mw, supply=supply)
         self.arrangements = {ALONE: self.alone, POOL: self.pool}
+
+    def with_providers(self, provision: Provision) -> "Schedule":
+        given = self.study, self.prediction, self.prices, self._given_mw, self._rows
+        return Schedule(*given, provision=provision)
 
     def _total(self, values_mw: np.ndarray) -> np.ndarray:
         return pool_total(values_mw, self.prediction.errors)[..., None]
 
     def _bought_mw(self, need_mw: np.ndarray) -> np.ndarray:
-        return to_products(need_mw, self._opens, self.study.rule)
+        return to_products(need_mw, self.opens, self.study.rule)
 
     @property
     def promised(self) -> np.ndarray:
         """The reliability (direction, step) that holds in the step, or else over its block."""
-        return self._terms.by_block(self._opens).reliability if self._mixes else self.nominal
+        return self._terms.by_block(self.opens).reliability if self._mixes else self.nominal
 
     def judged(self, arrangement: str) -> tuple[np.ndarray, np.ndarray]:
         """Where the reserve could be exceeded, and the reliability there (direction, step, ...).
@@ -150,13 +172,16 @@ class Schedule:
         """
         held = self.arrangements[arrangement]
         possible = could_be_exceeded(held.reserve_mw, held.largest_need_mw, held.rating_mw)
-        if not self._mixes:
+        # Cheap providers make it pay to hold more than the outside's prices would.
+        follows_awards = held.supply is not None and any(follows_prices(self.study.rule))
+        if not (self._mixes or follows_awards):
             return possible, self.nominal
         errors, sized_mw = self.prediction.errors, self._sized_mw[..., :-1]
         if arrangement == POOL:
-            errors, sized_mw = pool_as_held(errors, self.prediction.pool), self._sized_mw[..., -1:]
-        by_block = np.logical_or.reduceat(possible, np.flatnonzero(self._opens), axis=1)
-        possible = by_block[:, self._opens.cumsum() - 1] & (self.promised > 0)[..., None]
+            errors = pool_as_held(errors, self.prediction.pool)
+            sized_mw = held.reserve_mw if follows_awards else self._sized_mw[..., -1:]
+        by_block = np.logical_or.reduceat(possible, np.flatnonzero(self.opens), axis=1)
+        possible = by_block[:, self.opens.cumsum() - 1] & (self.promised > 0)[..., None]
         return possible, 1 - exceedance_probability(errors, sized_mw)
 
     def by_rule_of_thumb(self) -> "Schedule":
@@ -186,15 +211,14 @@ class Schedule:
     def parts(self) -> Iterator["Schedule"]:
         for rows in part_rows(self.study):
             need_mw = None if self._given_mw is None else self._given_mw[:, rows]
-            yield Schedule(
-                self.study, self.prediction.at(rows), self.prices[..., rows], need_mw, rows
-            )
+            given = self.study, self.prediction.at(rows), self.prices[..., rows], need_mw, rows
+            yield Schedule(*given, provision=self.provision and self.provision.at(rows))
 
     def alone_at(self, level: float) -> Holding:
         """What each MP would hold alone at another reliability."""
         errors = self.prediction.errors
         if self._mixes:
-            need_mw = block_reserve_mw(errors, Terms.at(level, len(self._opens)), self._opens)
+            need_mw = block_reserve_mw(errors, Terms.at(level, len(self.opens)), self.opens)
         else:
             need_mw = np.array(required_reserve(errors, level))
         return replace(self.alone, reserve_mw=self._bought_mw(need_mw))

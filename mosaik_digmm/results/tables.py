@@ -55,6 +55,7 @@ class Tables:
     pool_costs: pd.DataFrame | None = None
     system: pd.DataFrame | None = _only_if(lambda study: study.system)
     connections: pd.DataFrame | None = _only_if(_curtails)
+    provision: pd.DataFrame | None = _only_if(lambda study: study.providers)
     _study: Study = field(kw_only=True)
     _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)
 

@@ -13,6 +13,7 @@ from pydantic import Field, field_validator
 from mosaik_digmm._plumbing.settings import Settings, explain_unknown_key, known_keys
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.grid.control import Control, Curtailment, DesignCase
+from mosaik_digmm.providers.table import USUAL_RISK
 from mosaik_digmm.reader.options import PowerOptions, TableOptions
 from mosaik_digmm.reader.tables import read_text
 from mosaik_digmm.reserve.rule import ReserveRule
@@ -164,6 +165,17 @@ class SystemTable(Settings):
     single_losses: list[str] | None = None
 
 
+class ProvidersTable(Settings):
+    file: str
+    risk: float = Field(default=USUAL_RISK, ge=0, le=1)
+    capacity_price: str | TableFile | None = None
+    activation_price: str | TableFile | None = None
+    capacity_price_up: str | TableFile | None = None
+    capacity_price_down: str | TableFile | None = None
+    activation_price_up: str | TableFile | None = None
+    activation_price_down: str | TableFile | None = None
+
+
 class RunTable(Settings):
     hours: int | None = Field(default=None, ge=1, le=500_000)
     start_hour: int = Field(default=0, ge=0, le=500_000)
@@ -184,6 +196,7 @@ class Scenario(Settings):
     prices: PricesTable = PricesTable()
     grid: GridTable | None = None
     system: SystemTable | None = None
+    providers: ProvidersTable | None = None
     run: RunTable = RunTable()
     sweep: dict[str, list[Any]] = Field(default_factory=dict)
 

@@ -12,6 +12,8 @@ from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings, suggest, warn
 from mosaik_digmm.network.graph import SHAPES, GraphLike
 from mosaik_digmm.network.owners import Owners
+from mosaik_digmm.providers.reading import read_providers
+from mosaik_digmm.providers.table import PRICE_COLUMNS, Providers
 from mosaik_digmm.reader.options import PowerOptions
 from mosaik_digmm.reader.rts import rts_system, rts_units, rts_wind
 from mosaik_digmm.reader.tables import read_edges, read_sites
@@ -130,6 +132,7 @@ def _build(name: str, scenario: keys.Scenario, folder: Path, may_lack_sites: boo
     links = load_graph(graph, folder, on_grid.get("feeder"))
     prices = _load_prices(scenario, files)
     system = _load_system(scenario.system, data, files) if scenario.system else None
+    providers = _load_providers(scenario, files) if scenario.providers else None
     return Study(
         name,
         replace(wind, origin=(*wind.origin, *files.notes)),
@@ -143,6 +146,7 @@ def _build(name: str, scenario: keys.Scenario, folder: Path, may_lack_sites: boo
         system=system,
         given_owners=scenario.scheme.owners,
         issue_times=files.issue_times,
+        providers=providers,
     )
 
 
@@ -152,9 +156,21 @@ def _load_prices(scenario: keys.Scenario, files: SeriesFiles) -> Prices:
         if (price := getattr(table, name)) is not None:
             cells = [one for one in PRICE_CELLS if one.startswith(name)]
             is_ahead = any(is_known_ahead(one, table.forecasts) for one in cells)
-            ahead = is_ahead and any(follows_prices(scenario.reserve))
+            ahead = is_ahead and bool(scenario.providers or any(follows_prices(scenario.reserve)))
             found[name] = files.varying(name, price, ahead)
     return Prices(**found, fill=table.fill, forecasts=table.forecasts)
+
+
+def _load_providers(scenario: keys.Scenario, files: SeriesFiles) -> Providers:
+    given, data = scenario.providers, scenario.data
+    assert given is not None
+    path = locate(files.folder, given.file)
+    table = read_providers(path, decimal=data.decimal, encoding=data.encoding)
+    named = {price: file for price in PRICE_COLUMNS if (file := getattr(given, price))}
+    series = {price: files.table(price, file) for price, file in named.items()}
+    if "risk" in given.model_fields_set and not scenario.grid:
+        warn("providers.risk is not used without a grid. Add [grid].")
+    return Providers(table, series, given.risk)
 
 
 def _network_name(grid: keys.GridTable) -> str:

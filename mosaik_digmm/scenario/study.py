@@ -21,6 +21,7 @@ from mosaik_digmm.grid.control import DesignCase
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.network.owners import EACH, Owners, OwnersLike, checked_owners
 from mosaik_digmm.network.transport import Transport
+from mosaik_digmm.providers.table import Offers, Providers
 from mosaik_digmm.reserve.expectation import expected_prices
 from mosaik_digmm.reserve.prices import PRICE_CELLS, Price, Prices, is_known_ahead, names_in_use
 from mosaik_digmm.reserve.reliability import history_hours_needed
@@ -32,6 +33,7 @@ from mosaik_digmm.reserve.rule import (
     rule_on_clock,
     storage_period,
 )
+from mosaik_digmm.reserve.settlement import price_of
 from mosaik_digmm.reserve.storage import trajectories_needed
 from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
@@ -45,6 +47,7 @@ from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_TRAJECTORIES
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
+    from mosaik_digmm.providers.deliverability import Deliverability
 
 Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and their total."""
@@ -117,6 +120,7 @@ class Study:
     issue_times: dict[str, pd.Series] = field(
         default_factory=dict
     )  # of series taken as known ahead
+    providers: Providers | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
@@ -152,6 +156,8 @@ class Study:
             self.system.units.losses_mw(self.times)
             self.system.imbalance_on(self.wind.actual_mw.index)
             self.system.is_single_loss(self.wind.kinds)
+        if self.providers:
+            _ = self.offers, self.feeder and self.feeder_with_providers()
         self.fleet()
         self._warn_of_split_owners()
         self.warn_of_absent_inputs()
@@ -160,18 +166,37 @@ class Study:
         return self
 
     @cached_property
+    def offers(self) -> Offers:
+        assert self.providers is not None
+        return self.providers.offers(self.times)
+
+    def feeder_with_providers(self) -> "Feeder":
+        from mosaik_digmm.providers.deliverability import with_providers  # imports pandapower
+
+        assert self.feeder is not None
+        return with_providers(self.feeder, self.providers) if self.providers else self.feeder
+
+    def deliverability(self) -> "Deliverability | None":
+        if not (self.feeder and self.providers):
+            return None
+        from mosaik_digmm.providers.deliverability import Deliverability
+
+        return Deliverability(self.feeder, self.providers)
+
+    @property
+    def weighs_prices(self) -> list[bool]:
+        """For up and for down reserve, whether a decision needs the prices."""
+        return [True, True] if self.providers else follows_prices(self.rule)
+
+    @cached_property
     def expected_prices(self) -> np.ndarray:
         """(kind, direction, step) as they stand at each decision, where the rule needs them."""
-        return expected_prices(self.prices, self.clock, self.steps, follows_prices(self.rule))
+        return expected_prices(self.prices, self.clock, self.steps, self.weighs_prices)
 
     @property
     def prices_known_afterwards(self) -> list[str]:
         """The series for which decisions take the mean of the past."""
-        prices, in_use, is_needed = (
-            self.prices,
-            names_in_use(self.prices),
-            follows_prices(self.rule),
-        )
+        prices, in_use, is_needed = self.prices, names_in_use(self.prices), self.weighs_prices
         names = [
             in_use[cell]
             for directed, cell in PRICE_CELLS.items()
@@ -199,6 +224,14 @@ class Study:
                 "a price is not known at the decision, so they hold a reliability of "
                 f"{100 * USUAL_RELIABILITY:g} % in place of the cheapest. Give earlier prices too."
             )
+        if self.providers:
+            weighed = [price_of(kind, self.expected_prices) for kind in ("capacity", "activation")]
+            if (unknown := np.isnan(weighed).any(axis=(0, 1))).any():
+                warn(
+                    f"For {self.hours_of(unknown.sum()):g} hours from "
+                    f"{self.times[unknown.argmax()]}, a price of [prices] is not known at the "
+                    "decision, so no provider gets an award. Give earlier prices too."
+                )
 
     def _warn_of_split_owners(self) -> None:
         listed = list(self.wind.owners.values())
@@ -463,4 +496,7 @@ class Study:
             )
         if wind.inputs:
             digest.update(np.nan_to_num(self.observations().inputs[..., 0], nan=-1e9).tobytes())
+        if providers := self.providers:
+            digest.update(f"{providers.table.to_csv()}{providers.risk}".encode())
+            digest.update(np.array(self.offers).tobytes())
         return digest.hexdigest()[:24]

@@ -12,6 +12,8 @@ from mosaik_digmm.common.series import WindData
 from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.owners import OwnersLike
+from mosaik_digmm.providers.reading import read_providers
+from mosaik_digmm.providers.table import Providers
 from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.prices import Prices
@@ -43,6 +45,8 @@ def backtest(
     imbalance_mw: pd.Series | None = None,
     single_losses: Sequence[str] | None = None,
     owners: OwnersLike = None,
+    providers: Source | None = None,
+    provider_prices: Mapping[str, pd.DataFrame] | None = None,
     **scheme: Any,
 ) -> Results:
     """Walk forward through the data, with no grid and no mosaik world.
@@ -69,6 +73,9 @@ def backtest(
     units, unit_schedule_mw, imbalance_mw, single_losses
         For a whole system's reserve, as in docs/guides/system.md: a table of units, their power
         (time, unit), the measured imbalance (time,), and the sites that can be lost at once.
+    providers, provider_prices
+        A table of providers, as in docs/guides/providers.md. Tables (time, provider) by names such
+        as "capacity_price" take the place of its prices.
 
     Examples
     --------
@@ -88,10 +95,15 @@ def backtest(
         raise InputError(
             "A schedule, an imbalance or single losses are for a whole system. Give its units too."
         )
+    if provider_prices and providers is None:
+        raise InputError("provider_prices are for providers. Give their table too.")
     with recorded_warnings() as warned, recorded_inputs(set(wind._files)) as files:
         system = None
         if units is not None:
             system = System(read_units(units, unit_schedule_mw), imbalance_mw, single_losses)
+        offering = None
+        if providers is not None:
+            offering = Providers(read_providers(providers), provider_prices or {})
         study = Study(
             "backtest",
             wind,
@@ -104,6 +116,7 @@ def backtest(
             files=files,
             system=system,
             given_owners=owners,
+            providers=offering,
         ).check()
     study.warnings.extend(warned)
     return execute(study, walk, out, resume, overwrite)

@@ -221,8 +221,11 @@ def _figures(study: Study) -> Row:
     if system := summary["system"]:
         row["system_cost"] = system["cost"]
         for way in ("up", "down"):
-            keys = ("mean_mw", "covered", "probabilistic_mw", "static_mw")
-            row |= {f"system_{way}_{key}": system[way][key] for key in keys}
+            for key in ("mean_mw", "covered", "probabilistic_mw", "static_mw"):
+                row[f"system_{way}_{key}"] = system[way][key]
+    if providers := summary["providers"]:
+        keys = ("share_up", "share_down", "delivered_share", "saving", "held_back_cost")
+        row |= {f"providers_{key}": providers[key] for key in keys}
     for name, baseline in summary["baselines"].items():
         low, high = baseline["stand_alone"]["saving_interval"]
         row[f"saving_over_{name}"] = baseline["stand_alone"]["saving"]

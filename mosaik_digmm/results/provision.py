@@ -1,0 +1,72 @@
+"""A study's providers, taken through its blocks beside the trajectories."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from mosaik_digmm.grid.cases import Cases
+from mosaik_digmm.providers.dispatch import Block, Dispatch
+from mosaik_digmm.providers.provision import Award, Delivery, Provision
+from mosaik_digmm.reserve.pool import pool_as_held
+from mosaik_digmm.results.draws import Parts
+from mosaik_digmm.results.outcomes import fed_mw
+from mosaik_digmm.results.schedule import Schedule
+
+
+class StudyDispatch:
+    """For a `schedule` that has no providers yet. Go through `parts` once for the `provision`."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule, self._study = schedule, (study := schedule.study)
+        assert study.providers is not None
+        self._providers, self._grid = study.providers, study.deliverability()
+        self.dispatch = Dispatch(study.providers, study.rule, study.clock, self._grid)
+        self._pool = pool_as_held(schedule.prediction.errors, schedule.prediction.pool)[:, 0]
+        self._fed_mw = np.nan_to_num(fed_mw(study, study.rows))
+        self.awards: list[Award] = []
+        self._deliveries: list[Delivery] = []
+
+    def parts(self, parts: Parts) -> Parts:
+        """Take whole blocks' rows and infeed (step, draw, site), and add the providers' infeed."""
+        for rows, infeed_mw in parts:
+            opens = np.flatnonzero(self._schedule.opens[rows])
+            provided_mw = []
+            for start, stop in pairwise([*opens, len(rows)]):
+                block = slice(rows[start], rows[stop - 1] + 1)
+                provided_mw.append(self.award(block, infeed_mw[start:stop]))
+                self._deliver(block)
+            yield rows, np.concatenate([infeed_mw, np.concatenate(provided_mw)], axis=2)
+
+    def award(self, rows: slice, infeed_mw: np.ndarray) -> np.ndarray:
+        """Decide one block. Return what the providers feed in (step, draw, provider)."""
+        study, schedule = self._study, self._schedule
+        forecast_mw = schedule.prediction.errors.forecast_mw[rows, None]
+        block = Block(
+            study.steps[rows],
+            self._pool[rows],
+            np.nansum(infeed_mw - forecast_mw, axis=2),
+            schedule.pool_sized_mw[:, rows],
+            study.expected_prices[..., rows],
+            study.offers.at(rows),
+            self._cases(rows, infeed_mw),
+        )
+        awards, response = self.dispatch.award(block)
+        self.awards += awards
+        return response.delivered_mw + response.recharge_mw
+
+    def _deliver(self, rows: slice) -> None:
+        cases = self._cases(rows, self._fed_mw[rows, None])
+        errors_mw = self._schedule.pool.error_mw[rows, 0]
+        for row, step in enumerate(self._study.steps[rows]):
+            idle = cases and cases.take([row])
+            self._deliveries.append(self.dispatch.deliver(step, errors_mw[row], idle))
+
+    def _cases(self, rows: slice, infeed_mw: np.ndarray) -> Cases | None:
+        if self._grid is None:
+            return None
+        study, series = self._study, self._study.grid_series
+        rating_mw = study.step_ratings_mw[study.rows][rows]
+        return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], series.levels[rows])
+
+    def provision(self) -> Provision:
+        return Provision.of(self._providers, self.awards, self._deliveries, self._study.hours_of(1))
