@@ -1,7 +1,6 @@
 """From the record of a run to its tables and its summary."""
 
 import platform
-from collections import deque
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
@@ -19,9 +18,8 @@ from mosaik_digmm.reserve.ledger import POOL
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.bids import bid_tables
 from mosaik_digmm.results.comparison import Totals, baselines, best_baseline, pool_totals, saving_of
+from mosaik_digmm.results.delivery import deliver
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
-from mosaik_digmm.results.grid_tables import StudyGrid
-from mosaik_digmm.results.provision import StudyDispatch
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.schedule import Holding, Schedule
 from mosaik_digmm.results.system import SystemReserve
@@ -39,16 +37,8 @@ def assess(
     trajectories = StudyTrajectories(study, prediction)
     need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
     schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
-    stage = "Awards" if study.providers else "Grid risk" if study.draws else "Scenarios"
-    parts = trajectories.parts(progress, stage)
-    dispatch = StudyDispatch(schedule) if study.providers else None
-    if dispatch:
-        parts = dispatch.parts(parts)
-    grid = StudyGrid(study, prediction)
-    grid.assess_risk(parts)
-    deque(parts, maxlen=0)  # all of them, if the grid has asked for none
-    provision = dispatch.provision() if dispatch else None
-    on_grid = grid.tables(record.get("grid"), provision)._asdict()
+    provision, grid_tables = deliver(schedule, trajectories, record, progress)
+    on_grid = grid_tables._asdict()
     storage = trajectories.storage()
     summary, tables = _reserve_results(schedule, provision, progress)
     summary |= {"storage": storage_summary(study, storage), "traffic": traffic}
