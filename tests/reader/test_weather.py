@@ -99,6 +99,13 @@ CASES = {
         "2024-02-20T05",
         [10.5, 20.5, 30.5],
     ),
+    "grouped": (
+        OPEN_METEO.replace("10800", "10 800"),
+        "sun",
+        "shortwave",
+        "2024-02-20T05",
+        [10.5, 20.5, 30.5],
+    ),
     "nsrdb": (NSRDB, "sun", "GHI", "2019-03-20T06", [700, None, 650]),
     "toolkit": (TOOLKIT, "speed", "wind speed", "2012-07-20T07", [5, 8]),
     "circle": (TOOLKIT, "direction", "direction", "2012-07-20T07", [0, 90]),
@@ -150,7 +157,7 @@ def as_workbook(content):
 @pytest.mark.parametrize("case", CASES)
 def test_providers_state_their_zones_units_and_stamps(save, read, case, saved):
     content, name, column, first, values = CASES[case]
-    if saved is as_workbook and content in (OPEN_METEO, NSRDB, TOOLKIT, NASA, PVGIS):
+    if saved is as_workbook and not content.startswith(("valid_time", "STATIONS", "ghi")):
         pytest.skip("workbooks do not pass by named_sheet")
     found = read(save(saved(content)), name, column, timezone="Asia/Tokyo")
     assert found.index[0] == f"{first}:00:00Z"

@@ -25,7 +25,9 @@ _PRECEDING = ("ssrd", "strd", "ssr", "fdir", "tp", "fg10")
 
 
 def from_table(table: Table) -> Table | None:
-    named = {column.header: column for column in table.columns}
+    named = {column.header.lower().replace(" ", "_"): column for column in table.columns}
+    if len(named) < len(table.columns):
+        return None  # names that come twice
     if not {"valid_time", *_PLACE} <= named.keys() or named.keys().isdisjoint(_UNITS):
         return None
     # A forecast has the same names, and sums from the start of its run.

@@ -25,7 +25,9 @@ from mosaik_digmm.reader.formats.weather import Rows
 
 _XML = rb"\s*<(\?xml|!--|!DOCTYPE|[\w:]+(\s+xmlns|>\s*<))"
 _HEAD_BYTES, _HEAD_ROWS = 4096, 40
-_FIRST_NAME = r'(?im)^"?(?:time|time\(UTC\)|year|location_id)"? *([,;\t|])'  # and the separator
+_FIRST_NAME = (
+    r'(?im)^"?(?:time|time\(UTC\)|year|location_id|latitude)"? *([,;\t|])'  # and the separator
+)
 
 
 def named_table(data: bytes, name: str) -> Table | None:
@@ -34,7 +36,7 @@ def named_table(data: bytes, name: str) -> Table | None:
         return read_document(data, name)
     head = data[:_HEAD_BYTES].decode(errors="ignore")
     if head.lstrip().startswith(("{", "[")):
-        return open_meteo.from_json(data, name) if open_meteo.MARK in head else None
+        return open_meteo.from_json(data, name) if re.search(open_meteo.MARK, head) else None
     from_rows = _reader_of(head)
     content = data.decode() if from_rows else ""
     first_name = re.search(_FIRST_NAME, content)

@@ -13,9 +13,11 @@ import pandas as pd
 
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.reader.cells.table import Column, Table
-from mosaik_digmm.reader.formats.weather import Rows, row_with, table_of, variable, zone_at
+from mosaik_digmm.reader.formats.weather import Rows, table_of, variable, zone_at
+from mosaik_digmm.reader.names import words
 
-MARK = "utc_offset_seconds"
+MARK = r"(?i)utc.offset.seconds"
+_OFFSET = "utc_offset_seconds"
 _LOCATION = "location_id"
 _PRECEDING = re.compile(
     r"(?!.*_instant)(\w+_(radiation|irradiance)|wind_?gusts|precipitation(?!_type)|rain|showers"
@@ -25,12 +27,18 @@ _HALF_DAY_S = 43_200
 
 
 def from_rows(rows: Rows, name: str) -> Table | None:
-    top = row_with(rows, MARK, "latitude")
-    starts = [i for i, row in enumerate(rows) if {"time", "current_weather_time"} & set(row[:2])]
-    if top is None or not starts or starts[0] <= top:
+    top = next(i for i, row in enumerate(rows) if re.search(MARK, ",".join(row)))
+    starts = [i for i, row in enumerate(rows) if {"time", "current_weather_time"} & set(row)]
+    if top in starts:
+        return None  # one table, with the location in every row
+    rows[top] = ["_".join(words(cell)) for cell in rows[top]]
+    if _OFFSET not in rows[top] or "latitude" not in rows[top]:
         return None
+    if not starts or starts[0] < top:
+        raise InputError(f"{name} has no column 'time' below its locations. Download it again.")
     places = {c.header: c.cells for c in table_of(rows, top, starts[0], name).columns}
-    offsets = dict(zip(places.get(_LOCATION, [""]), places[MARK], strict=False))
+    seconds = [re.sub(r"(?<=\d)\W(?=\d{3}$)", "", str(east)) for east in places[_OFFSET]]  # 7,200
+    offsets = dict(zip(places.get(_LOCATION, [""]), seconds, strict=False))
     # A header that comes again with no empty line above it starts no new block.
     starts = [
         i for i in starts if not any(rows[i - 1]) or rows[i] != rows[starts[0]] or i == starts[0]
@@ -44,7 +52,7 @@ def from_json(data: bytes, name: str) -> Table | None:
     try:
         document = json.loads(data)
         places = document if isinstance(document, list) else [document]
-        offsets = {str(number): str(place[MARK]) for number, place in enumerate(places)}
+        offsets = {str(number): str(place[_OFFSET]) for number, place in enumerate(places)}
         blocks = []
         for key in ("minutely_15", "hourly", "daily"):
             if key in places[0]:

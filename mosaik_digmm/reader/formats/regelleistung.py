@@ -13,9 +13,10 @@ import pandas as pd
 from mosaik_digmm.errors import warn
 from mosaik_digmm.reader.cells.numbers import is_numeric, parse_numbers
 from mosaik_digmm.reader.cells.table import Column, Table
+from mosaik_digmm.reader.names import squashed
 
 _PRODUCT = r"^(?P<direction>POS|NEG|NEGPOS)_(?:(?P<start>\d\d)_(?P<end>\d\d)|(?P<quarter>\d{3}))$"
-_DATE_FORMS = ("ISO8601", "%d.%m.%Y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y")
+_DATE_FORMS = ("%Y-%m-%d", "%d %b %Y", "%d.%m.%Y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y")
 _HOUR, _QUARTER = pd.Timedelta(hours=1), pd.Timedelta(minutes=15)
 
 
@@ -48,7 +49,10 @@ def from_table(table: Table) -> Table | None:
 
 
 def _named(table: Table, *headers: str) -> Column | None:
-    return next((column for column in table.columns if column.header.upper() in headers), None)
+    return next(
+        (column for column in table.columns if squashed(column.header) in map(squashed, headers)),
+        None,
+    )
 
 
 def _day_and_product(table: Table) -> tuple[Column | None, Column | None]:
@@ -70,7 +74,7 @@ def _days(table: Table, column: Column) -> pd.DatetimeIndex:
     if differs.any():
         problem = "is another day than the first. Only products of one day are read: delete it."
         raise table.error(int(differs.argmax()), last, problem)
-    dates = [stamp.split(" ")[0][:10] for stamp in column.texts]
+    dates = [re.sub(r"[ T]0?0:00.*", "", stamp) for stamp in column.texts]
     readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in _DATE_FORMS]
     valid = [days for days in readings if not days.hasnans]
     if not valid or not valid[0].equals(valid[-1]):
