@@ -25,9 +25,7 @@ from mosaik_digmm.reader.formats.weather import Rows
 
 _XML = rb"\s*<(\?xml|!--|!DOCTYPE|[\w:]+(\s+xmlns|>\s*<))"
 _HEAD_BYTES, _HEAD_ROWS = 4096, 40
-_FIRST_NAME = (
-    r'(?im)^"?(?:time|time\(UTC\)|year|location_id|latitude)"? *([,;\t|])'  # and the separator
-)
+_SEPARATOR = r'(?im)(?:^|[,;\t|])"?(?:time|time\(UTC\)|year|utc.offset.seconds)"? *([,;\t|])'
 
 
 def named_table(data: bytes, name: str) -> Table | None:
@@ -39,15 +37,15 @@ def named_table(data: bytes, name: str) -> Table | None:
         return open_meteo.from_json(data, name) if re.search(open_meteo.MARK, head) else None
     from_rows = _reader_of(head)
     content = data.decode() if from_rows else ""
-    first_name = re.search(_FIRST_NAME, content)
-    if from_rows is None or first_name is None:
+    separator = re.search(_SEPARATOR, content)
+    if from_rows is None or separator is None:
         return None
-    lines = csv.reader(io.StringIO(content), delimiter=first_name[1], skipinitialspace=True)
+    lines = csv.reader(io.StringIO(content), delimiter=separator[1], skipinitialspace=True)
     try:
         table = from_rows(list(lines), name)
     except csv.Error as error:
         raise InputError(f"{name}, line {lines.line_num}: {error}. Download it again.") from None
-    return replace(table, point_is_decimal=first_name[1] == ",") if table else None
+    return replace(table, point_is_decimal=separator[1] == ",") if table else None
 
 
 def named_sheet(cells: pd.DataFrame, name: str) -> Table | None:

@@ -81,7 +81,7 @@ def _plain(blocks: list[Table], offsets: dict[str, str]) -> Table:
             "last is read. Download each by itself."
         )
     time, location = _time_and_location(table)
-    columns = [
+    columns: list[Column] = [
         variable(column, is_preceding=bool(_PRECEDING.match(column.header)))
         for column in table.columns
         if column not in (time, location)
