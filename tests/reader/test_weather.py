@@ -157,8 +157,6 @@ def as_workbook(content):
 @pytest.mark.parametrize("case", CASES)
 def test_providers_state_their_zones_units_and_stamps(save, read, case, saved):
     content, name, column, first, values = CASES[case]
-    if saved is as_workbook and not content.startswith(("valid_time", "STATIONS", "ghi")):
-        pytest.skip("workbooks do not pass by named_sheet")
     found = read(save(saved(content)), name, column, timezone="Asia/Tokyo")
     assert found.index[0] == f"{first}:00:00Z"
     np.testing.assert_allclose(found.iloc[:, 0], np.array(values, float), atol=1e-6)

@@ -16,7 +16,7 @@ from mosaik_digmm.reader.cells.delimited import read_delimited
 from mosaik_digmm.reader.cells.header import HEAD_ROWS, HeaderFinder, any_header, cell_at
 from mosaik_digmm.reader.cells.json_records import JSON_START, read_json
 from mosaik_digmm.reader.cells.table import Column, Table, from_frame, text
-from mosaik_digmm.reader.formats.named import named_table, plain_table
+from mosaik_digmm.reader.formats.named import named_sheet, named_table, plain_table
 from mosaik_digmm.reader.names import role_in, squashed
 from mosaik_digmm.reader.options import Options
 
@@ -141,10 +141,12 @@ def _from_workbook(
     tables = {}
     for title, cells in sheets.items():
         rows = [[text(cell) for cell in row] for row in cells.head(HEAD_ROWS).to_numpy().tolist()]
-        if header := find(rows):
+        place = f"{name}#{title}" if len(sheets) > 1 else name
+        if known := named_sheet(cells, place):
+            tables[title] = known
+        elif header := find(rows):
             body = cells.iloc[header.first :]
             columns = [Column(cell_at(header.names, j), body[j]) for j in body.columns]
-            place = f"{name}#{title}" if len(sheets) > 1 else name
             tables[title] = Table(place, columns, body.index.to_numpy() + 1, "row", header.preamble)
     if sheet is not None:
         fitting = [title for title in tables if title.casefold().strip() == sheet.casefold()]
