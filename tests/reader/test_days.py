@@ -169,6 +169,8 @@ def test_a_day_whose_midnight_is_skipped(save):
         ("date", pd.date_range("2024-01-01", periods=3, freq="7D").date, "days apart"),
         ("date", pd.date_range("2024-01-01", periods=3, freq="QS"), "days apart"),
         ("date", pd.date_range("2024-01-01 23:00Z", periods=3), "no midnight.*--timezone"),
+        ("from,to", ["2024-01-01,2024-12-31"], "ends several days"),
+        ("MTU", [f"{day} 00:00 - 04:00" for day in DAYS], "only interval of its day"),
         ("period end", pd.date_range("2024-01-01", periods=3), "the end of a day"),
     ],
 )

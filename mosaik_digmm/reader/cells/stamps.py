@@ -35,7 +35,7 @@ _DATE = re.compile(
     rf"|{_NAME}[-. ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}(?!\d)"
     r"|(?:19|20)\d\d[01]\d[0-3]\d(?=(?:\d\d){0,3}(?:$|[^\d.,])))"
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]?")
+_FULL_DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d([./])\d\d\2\d{4})[T ]?")
 _CLOCK = re.compile(
     r"(?i)[T\s,_:-]*(?:at |HE ?|H)?(?P<h>\d\d?)(?:[AB](?=:))?"
     r"(?:[:.h ]?(?P<m>\d\d)(?:(?:[:.]| (?=\d\d$))?(?P<s>\d\d(?:[.,]\d+)?))?|h)?(?!\d)"
@@ -85,8 +85,8 @@ def split_number(cell: str) -> tuple[str, str] | None:
 
 
 def split_stamps(stamps: list[str]) -> tuple[list[str], list[str]]:
-    """Return the dates, and the rests. ISO 8601 needs no search."""
-    if all(map(_ISO_DATE.fullmatch, {stamp[:11] for stamp in stamps})):
+    """Return the dates, and the rests. ISO 8601 and others of ten characters need no search."""
+    if all(map(_FULL_DATE.fullmatch, {stamp[:11] for stamp in stamps})):
         return [stamp[:10] for stamp in stamps], [stamp[10:] for stamp in stamps]
     dates, rests = [], []
     for position, stamp in enumerate(stamps):

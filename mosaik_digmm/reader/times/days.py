@@ -23,7 +23,7 @@ from mosaik_digmm.reader.times.time_columns import (
     unused_times,
 )
 from mosaik_digmm.reader.times.time_names import part_named, says_end
-from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, usual_step
+from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, seconds_after, usual_step
 
 _NUMBERED = re.compile(r"(?i)([^\W\d_]+(?:[ _-][^\W\d_]+)?)?[ _.-]*(\d{1,3}[ABX*]?)h?")
 _SUMMARY = re.compile(r"(?i)\b(total|sum|summe|gesamt|average|avg|mean|min|max|peak)|m(in|ax)imum")
@@ -159,7 +159,7 @@ def _melted(
 
 def are_days(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> bool:
     """Say whether each row has a value to hold for a day or longer, which power never has."""
-    if options.is_power or table.spans is not None or found.parts or stamps.is_interval:
+    if options.is_power or table.spans is not None or found.parts:
         return False
     gaps = np.diff(np.unique(stamps.wall))
     is_daily = gaps.min() >= DAY - 3600 if len(gaps) else np.isnan(stamps.seconds).all()
@@ -174,18 +174,24 @@ def day_ends(
     """Return the end of the day or month that each row begins, by the `local` clock."""
     column, step = found.used[-1], usual_step(stamps.wall)
     says_ends = says_end(column.header) and (stamps.seconds >= 0).any()
+    if stamps.is_interval:
+        raise table.error(0, column, "is the only interval of its day. Give each day's date alone.")
     if says_ends or options.stamps == "end" or (stamps.seconds == DAY).any():
         problem = "may be the end of a day. Give each day's date alone, and leave out"
         raise table.error(0, column, f"{problem} {option('stamps')}.")
     if (is_off := local != local.normalize()).any():
         problem = "is the only time of its day, and no midnight. Give dates alone, or name the zone"
         raise table.error(int(is_off.argmax()), column, f"{problem} with {option('timezone')}.")
-    if step <= DAY + 3600:
-        return local + pd.Timedelta(days=1)
-    if step < 32 * DAY and local.is_month_start.all():
-        return local + pd.offsets.MonthBegin()
-    problem = "begins rows that lie days apart. Give a row for each day, or each first of a month."
-    raise table.error(0, column, problem)
+    are_months = DAY + 3600 < step < 32 * DAY and local.is_month_start.all()
+    remedy = "Give a row for each day, or for each first of a month."
+    if step > DAY + 3600 and not are_months:
+        raise table.error(0, column, f"begins rows that lie days apart. {remedy}")
+    ends = local + (pd.offsets.MonthBegin() if are_months else pd.Timedelta(days=1))
+    for other in filter(lambda other: says_end(other.header), found.other_dates):
+        stated = seconds_after(table, other, stamps, None, options)[0]
+        if (is_longer := stated > (ends - local).total_seconds() + 3600).any():
+            raise table.error(int(is_longer.argmax()), other, f"ends several days. {remedy}")
+    return ends
 
 
 def day_starts(midnights: pd.DatetimeIndex, zone: dt.tzinfo | None) -> np.ndarray:
