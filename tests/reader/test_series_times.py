@@ -45,7 +45,7 @@ def assert_hours(series, start, values):
         ("time", "%H:%M %d/%m/%Y"),
         ("time", "%Y%m%d %H:%M"),
         ("time", "%Y%m%d%H"),
-        ("time", "%Y%m%d:%H%M"),
+        ("stamp", "%Y%m%d:%H%M"),
         ("time", "%Y-%b-%d %H:%M"),
         ("time", "%d de %B de %Y %H:%M"),
         ("time", "%Y%m%dT%H%M%S"),
