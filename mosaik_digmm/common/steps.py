@@ -102,13 +102,15 @@ def averaged(
     `check` may refuse the number of rows that issues take, before they are made.
     """
 
-    def starts(table: pd.DataFrame) -> pd.Index:
-        times = table.index.get_level_values(-1)
+    def starts(times: pd.Index) -> pd.Index:
         return times - (times - origin) % step
 
-    if frame.index.nlevels > 1 and not starts(frame).equals(frame.index.get_level_values(-1)):
-        frame = _in_force(frame, starts(frame), check)
-    frame = with_times(frame, starts(frame))
+    times = frame.index.get_level_values(-1)
+    if not (steps := starts(times)).equals(times):
+        if frame.index.nlevels > 1:
+            frame = _in_force(frame, steps, check)
+            steps = starts(frame.index.get_level_values(-1))
+        frame = with_times(frame, steps)
     if frame.index.is_unique and frame.index.is_monotonic_increasing:
         return frame.astype(float)
     return frame.groupby(level=every_level(frame)).mean()

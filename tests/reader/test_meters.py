@@ -47,6 +47,14 @@ def test_rising_power_is_no_meter(values):
     assert read_series(pd.DataFrame({"a [MWh]": values}, times))["a"].tolist() == list(values)
 
 
+def test_a_straight_line_is_a_meter_only_if_it_begins_high():
+    line = pd.Series(np.arange(49.0), meter().index)
+    assert read_series((900 + line).to_frame("a"))["a"].iloc[0] == 900
+    for header in ("a", "a [kWh]"):
+        with pytest.raises(InputError, match="cumulative reading"):
+            read_series((730_000 + 1000 * line).to_frame(header))
+
+
 def test_readings_are_instants_even_where_stamps_mark_ends():
     found = read_series(meter(15), meter="cumulative", stamps="end", step_minutes=15)["a"]
     assert found.index[0] == pd.Timestamp("2025-06-01")

@@ -65,13 +65,14 @@ def _correlations(
     power: pd.DataFrame, predicted: pd.DataFrame, shifts: tuple[int, ...]
 ) -> dict[int, float]:
     """Return the correlation, pooled over the sites, with the forecast moved by each shift."""
-    power, predicted = ((frame - frame.mean()) / frame.std() for frame in (power, predicted))
-    fits = {}
+    x, y = (((f - f.mean()) / f.std()).to_numpy() for f in (power, predicted))
+    has_x, has_y = (np.isfinite(values).astype(float, order="C") for values in (x, y))
+    x, y = (np.ascontiguousarray(np.nan_to_num(v, posinf=0, neginf=0)) for v in (x, y))
+    x_squared, y_squared, fits = x**2, y**2, {}
     for shift in shifts:
-        x, y = power.to_numpy(), predicted.shift(shift).to_numpy()
-        both = np.isfinite(x) & np.isfinite(y)
-        x, y = x[both], y[both]
-        fits[shift] = float(x @ y / (np.sqrt((x @ x) * (y @ y)) or 1.0))
+        i, j = (slice(max(s, 0), len(x) + min(s, 0)) for s in (shift, -shift))
+        spread = np.sqrt(np.vdot(x_squared[i], has_y[j]) * np.vdot(has_x[i], y_squared[j]))
+        fits[shift] = float(np.vdot(x[i], y[j]) / (spread or 1.0))
     return fits
 
 

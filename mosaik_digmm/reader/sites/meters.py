@@ -12,18 +12,22 @@ from mosaik_digmm.reader.sites.own_steps import HOUR, gaps_of, own_spans
 _NAMED_SO = re.compile("cumul|kumul|register|counter|meterreading|zahlerstand|lifetime")
 _RISES_PER_FALL = 10  # a counter may be reset every day
 _LONGER_THAN_A_RAMP = 18 * HOUR
+_MORE_THAN_A_FLEET_MW = 200_000
 _ROWS_GLANCED_AT = 200
 _SPIKE = 10  # times its neighbours, and times what nine steps in ten stay below
 
 
-def cumulative_columns(values: pd.DataFrame, may_be: np.ndarray) -> list[str]:
+def cumulative_columns(
+    values: pd.DataFrame, may_be: np.ndarray, is_energy: np.ndarray
+) -> list[str]:
     """Return the columns that all but never fall."""
     falls = (np.diff(values.to_numpy()[:_ROWS_GLANCED_AT], axis=0) < 0).sum(axis=0)
-    suspects = values.columns[may_be & (falls <= _ROWS_GLANCED_AT / _RISES_PER_FALL)]
-    return [name for name in suspects if _is_cumulative(values[name].dropna())]
+    suspects = np.flatnonzero(may_be & (falls <= _ROWS_GLANCED_AT / _RISES_PER_FALL))
+    found = [i for i in suspects if _is_cumulative(values.iloc[:, i].dropna(), is_energy[i])]
+    return list(values.columns[found])
 
 
-def _is_cumulative(readings: pd.Series) -> bool:
+def _is_cumulative(readings: pd.Series, is_energy: bool) -> bool:
     changes = np.diff(readings.to_numpy())
     rises, rise_times = changes[changes > 0], times_of(readings)[1:][changes > 0]
     if len(rises) < max(2, _RISES_PER_FALL * (changes < 0).sum()):
@@ -32,9 +36,10 @@ def _is_cumulative(readings: pd.Series) -> bool:
         return True
     if len(rises) < _RISES_PER_FALL or np.ptp(rise_times) < _LONGER_THAN_A_RAMP:
         return False
-    # A straight line from near 0 is a test signal.
+    # A straight line is a test signal, unless it begins too high for one.
     is_straight = np.isclose(rises[1:], rises[:-1], rtol=0.02).mean() > 0.75
-    return bool(not is_straight or readings.iloc[0] > max(10, 200 * np.median(rises)))
+    too_high = max(10, 200 * np.median(rises)) if is_energy else _MORE_THAN_A_FLEET_MW
+    return bool(not is_straight or readings.iloc[0] > too_high)
 
 
 def often_falls(readings: pd.Series) -> bool:

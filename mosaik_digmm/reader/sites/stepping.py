@@ -67,7 +67,8 @@ class Stepper:
         if self.options.meter == "cumulative" and may_count.any():
             metered = [self._metered(values[site].dropna()) for site in values.columns[may_count]]
             return metered + self._spread(values.loc[:, ~may_count], stated, is_energy[~may_count])
-        if not self.options.meter and (counting := meters.cumulative_columns(values, may_count)):
+        counting = meters.cumulative_columns(values, may_count, is_energy)
+        if counting and not self.options.meter:
             raise InputError(
                 f"{self.name}: '{counting[0]}' all but never falls, like a meter's cumulative "
                 f"reading. Give {option('meter', 'cumulative')} to take its differences, or "
@@ -136,14 +137,15 @@ class Stepper:
                 "errors are those of whole hours."
             )
             return self._held(values, spans)
-        for part in _alike(values):
-            filled = part.dropna()
-            is_sparse = not are_stated and EVEN_GAPS < len(filled) < len(part)
-            rows, own = (filled, own_spans(filled)) if is_sparse else (part, spans)
+        for alike in _alike(values):
+            is_filled = ~np.isnan(alike.to_numpy()[:, 0])
+            is_sparse = not are_stated and EVEN_GAPS < is_filled.sum() < len(alike)
+            part = alike[is_filled] if is_sparse else alike
+            own = own_spans(part) if is_sparse else spans
             if (at := own_steps.misfit(own, self.step, are_stated)) is not None:
                 raise InputError(
                     f"{self.name}: the power of '{part.columns[0]}' has a step of "
-                    f"{spelt_step(own[at])} from {self._spelt(times_of(rows)[at])}, which does not "
+                    f"{spelt_step(own[at])} from {self._spelt(times_of(part)[at])}, which does not "
                     f"add up to steps of {spelt_step(self.step)}. Give "
                     f"{fitting_step_minutes(own[at])} with {option('step_minutes')}, or export "
                     "finer data."
@@ -154,8 +156,8 @@ class Stepper:
         self, values: pd.DataFrame, row_spans: np.ndarray, offset: int
     ) -> pd.DataFrame:
         """Blank cells are passed over, as an hourly column may stand among quarter-hours."""
-        is_filled, spans = values.iloc[:, 0].notna().to_numpy(), row_spans.copy()
-        if len(filled := values[is_filled]) > 1:
+        is_filled, spans = ~np.isnan(values.to_numpy()[:, 0]), row_spans.copy()
+        if len(filled := values if is_filled.all() else values[is_filled]) > 1:
             own, gaps = own_spans(filled, bool(offset)), own_steps.gaps_of(filled, bool(offset))
             spans[is_filled] = np.where(gaps > 0, np.minimum(own, gaps), own)
         if offset:
@@ -211,6 +213,8 @@ def _unique(values: pd.DataFrame) -> pd.DataFrame:
 
 def _alike(values: pd.DataFrame) -> list[pd.DataFrame]:
     """Part the columns by the rows in which they are blank."""
+    if values.shape[1] == 1:
+        return [values]
     sites: dict[bytes, list[int]] = {}
     for position, is_blank in enumerate(values.isna().to_numpy().T):
         sites.setdefault(is_blank.tobytes(), []).append(position)
