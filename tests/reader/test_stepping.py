@@ -165,3 +165,8 @@ def test_steps_must_fit_the_markets_days(zone, minutes):
         Clock(market_zone=zone, start=start)
     Clock(minutes, market_zone=zone, start=start)
     Clock(market_zone=zone, start=pd.Timestamp("2024-01-20", tz=zone))
+
+
+def test_a_single_end_closes_the_step_before_it():
+    found = read_series(counting(15, 1, start="2024-01-20 00:15"), stamps="end", step_minutes=15)
+    assert list(found.index) == [pd.Timestamp("2024-01-20")]

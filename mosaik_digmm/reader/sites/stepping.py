@@ -107,7 +107,8 @@ class Stepper:
             values = own_steps.energy_as_power(values, is_energy, covered)
         started = values
         if offset:  # ends were moved by the usual step, which is too far for a finer stretch
-            started = with_times(values, times_of(values) + (offset - spans).clip(0))
+            back = spans if len(values) > 1 else spans.clip(max=self.step)
+            started = with_times(values, times_of(values) + (offset - back).clip(0))
         if self.is_measured:
             return [_unique(self._measured(started, spans, stated is not None))]
         if stated is not None:
