@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.providers.table import PRICES
+from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.results.outcomes import as_power_mw, long_table
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
 from mosaik_digmm.results.system import SystemReserve
+
+_AWARD_TERMS = [f"{name}_{way}" for name in (*PRICES, "merit_order") for way in DIRECTIONS]
+AWARD_COLUMNS = ("up_mw", "down_mw", *_AWARD_TERMS)
+"""Those of a day's `provision` on which its bill rests."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +32,7 @@ class DayBids:
     pool_shares: pd.DataFrame
     quantiles: pd.DataFrame | None
     system: pd.DataFrame | None
+    provision: pd.DataFrame | None
     suspects: pd.DataFrame
     settled: pd.DataFrame
 
@@ -53,6 +60,19 @@ def bid_tables(schedule: Schedule, system: SystemReserve | None) -> dict[str, An
         "system": system and system.table(study),
         "quantiles": _quantile_table(schedule, foreseen),
     }
+
+
+def award_table(schedule: Schedule) -> pd.DataFrame | None:
+    """A backtest's `provision` without the deliveries, and with the prices and the merit order."""
+    if (provision := schedule.provision) is None:
+        return None
+    table = provision.table(schedule.study.times)
+    table = table[["time", "provider", "up_mw", "down_mw", *table.filter(like="held_back")]]
+    awards = provision.awards
+    places = awards.merit_order.argsort(axis=2)[..., :-1] + 1
+    terms = np.hstack([awards.capacity_price, awards.activation_price]).swapaxes(0, 1)
+    columns = (values.ravel() for values in (*terms, *places.swapaxes(0, 1)))
+    return table.assign(**dict(zip(_AWARD_TERMS, columns, strict=True)))
 
 
 def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:

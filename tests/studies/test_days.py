@@ -2,8 +2,8 @@
 
 Two operators bid for the same synthetic fleet. The tidy one keeps whole files in one order. The
 other shortens and reorders them, renames sites, tries other models and has calls fail. Both see
-the same corrections, ratings, prices, members and owners. Their bids must be equal, and each bill
-must be what a plain sum gives from the prices of its day and the newest measurements.
+the same corrections, ratings, prices, members, owners and providers. Their bids must be equal, and
+each bill must be what a plain sum gives from the prices of its day and the newest measurements.
 
 For more seeds: DIGMM_DAYS_SEEDS=50 pytest tests/studies/test_days.py -m slow
 """
@@ -38,6 +38,8 @@ shortfall = "prices.csv"
 [run]
 revision_days = 4
 """
+PROVIDERS = '[providers]\nfile = "providers.csv"\n'
+OFFER = {"up_mw": 0.4, "down_mw": 0.2, "capacity_price": 2.0, "activation_price": 30.0}
 
 
 @pytest.fixture
@@ -67,6 +69,7 @@ class Days:
         self.tidy, self.untidy = Operator(folder / "tidy"), Operator(folder / "untidy")
         self.measured = self.power * np.nan  # as far as it was ever delivered
         self.terms, self.bills, self.corrected = {}, {}, set()
+        self.providers, self.awards = {"plant": OFFER}, {}
 
     @property
     def gate(self):
@@ -120,6 +123,20 @@ class Days:
         if len(self.ratings) > 3:
             del self.ratings[self.any_site()]
 
+    def add_provider(self):
+        energy_mwh = self.random.choice([2.0, np.nan])
+        self.providers[f"added on {self.day:%d %b}"] = OFFER | {"energy_mwh": energy_mwh}
+
+    def rename_providers(self):
+        self.providers = {f"{name}+": offer for name, offer in self.providers.items()}
+
+    def remove_provider(self):
+        self.providers = dict(list(self.providers.items())[1:])
+
+    def reprice_providers(self):
+        for name, offer in self.providers.items():
+            self.providers[name] = offer | {"capacity_price": offer["capacity_price"] + 1}
+
     def try_another_model(self):
         self.call(self.untidy, self.day - DAY, {"model": "bins"})
 
@@ -145,7 +162,12 @@ class Days:
         listed.rename(index=operator.names).to_csv(
             operator.folder / "sites.csv", index_label="site"
         )
-        (operator.folder / "daily.toml").write_text(SCENARIO.format(capacity=self.capacity))
+        scenario = SCENARIO.format(capacity=self.capacity)
+        if self.providers:
+            offers = pd.DataFrame.from_dict(self.providers, "index")
+            offers.to_csv(operator.folder / "providers.csv", index_label="provider")
+            scenario += PROVIDERS
+        (operator.folder / "daily.toml").write_text(scenario)
 
     def call(self, operator, day, settings=None, **options):
         scenario, out = operator.folder / "daily.toml", operator.folder / "bids"
@@ -168,6 +190,7 @@ class Days:
         self.measured.loc[past, sites] = self.power.loc[past, sites]
         self.check_bills()
         self.terms[self.day] = reserves, self.capacity, dict(self.ratings), dict(self.untidy.names)
+        self.awards[self.day] = bids.pool.set_index("time"), bids.provision, dict(self.providers)
         self.day += DAY
 
     def check_bills(self):
@@ -185,6 +208,7 @@ class Days:
                 assert earlier in kept
             if len(days) == 1:
                 self.check_costs(days[0], pd.read_csv(path))
+                self.check_pool_cost(days[0], pd.read_csv(path))
             else:
                 daily = pd.concat(pd.read_csv(folder / f"{d:%F}.csv") for d in days if d in ended)
                 pool_cost = daily.cost[daily.arrangement == "pool"].sum()
@@ -204,6 +228,26 @@ class Days:
             cost += (self.shortfall[own.index] * short_mw).sum()
             assert costs[names.get(site, site)] == pytest.approx(cost, abs=0.02), (day, site)
 
+    def check_pool_cost(self, day, bill):
+        """Activation is free outside, so the providers are called last."""
+        pool, provision, providers = self.awards[day]
+        _, capacity, ratings, _ = self.terms[day]
+        power_mw = self.measured.loc[pool.index, list(ratings)]
+        has_battery = any(offer.get("energy_mwh", 0) > 0 for offer in providers.values())
+        if has_battery or power_mw.isna().any(axis=None):
+            return
+        cost, error_mw = 0.0, power_mw.sum(axis=1) - pool.forecast_mw
+        for column, called_mw in (("up_mw", -error_mw), ("down_mw", error_mw)):
+            outside_mw = pool[column]
+            for name, offer in providers.items():
+                held_mw = provision[provision.provider == name].set_index("time")[column]
+                cost += offer["capacity_price"] * held_mw.sum()
+                outside_mw = outside_mw - held_mw
+            provided_mw = (called_mw.clip(upper=pool[column]) - outside_mw).clip(0)
+            cost += capacity * outside_mw.sum() + OFFER["activation_price"] * provided_mw.sum()
+            cost += (self.shortfall[pool.index] * (called_mw - pool[column]).clip(0)).sum()
+        assert bill.cost[bill.arrangement == "pool"].item() == pytest.approx(cost, abs=0.05), day
+
 
 # Tomorrow has no capacity price, which shows only once the other model has learnt.
 FAILING = {"model": "bins", "reliability": "cheapest", "prices.capacity": "prices.csv"}
@@ -219,6 +263,10 @@ EVENTS = [
     Days.change_owners,
     Days.add,
     Days.remove,
+    Days.add_provider,
+    Days.rename_providers,
+    Days.remove_provider,
+    Days.reprice_providers,
     Days.fail,
     Days.try_another_model,
 ]

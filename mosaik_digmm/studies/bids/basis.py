@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm._plumbing.writing import write_table
+from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.time_series import TimeSeries
 from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.prices import PRICE_CELLS, Price, Prices
+from mosaik_digmm.studies.bids.awards import DayAwards
 from mosaik_digmm.studies.bids.folder import read_summary, read_table
 from mosaik_digmm.studies.bids.record import is_cut_short
 
@@ -31,6 +33,7 @@ class Terms:
     prices: dict[str, float] | None
     reserves: pd.DataFrame
     pool: pd.DataFrame
+    awards: DayAwards | None
 
     @classmethod
     def read(cls, folder: Path, day: dt.date) -> "Terms":
@@ -46,7 +49,15 @@ class Terms:
             times = times.tz_localize("UTC")  # as earlier releases took them
             for table in tables:
                 table["time"] = table["time"].dt.tz_localize("UTC")
-        return cls(day, times, minutes, kinds, rating_mw, summary.get("prices"), *tables)
+        awards = None
+        if providers := summary.get("providers"):
+            pool_mw = tables[1].set_index("time").reindex(times)[["up_mw", "down_mw"]]
+            awards = DayAwards.read(day_folder, providers, pool_mw)
+        return cls(day, times, minutes, kinds, rating_mw, summary.get("prices"), *tables, awards)
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.step_minutes)
 
     @property
     def sites(self) -> list[str]:

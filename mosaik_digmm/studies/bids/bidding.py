@@ -15,7 +15,7 @@ from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import require_zoned_data
 from mosaik_digmm.errors import InputError, recorded_warnings, warn
 from mosaik_digmm.results.assess import describe
-from mosaik_digmm.results.bids import DayBids, bid_tables
+from mosaik_digmm.results.bids import DayBids, award_table, bid_tables
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import as_plain
@@ -23,7 +23,9 @@ from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
 from mosaik_digmm.studies.bids import checks, learning
+from mosaik_digmm.studies.bids.awards import describe_providers
 from mosaik_digmm.studies.bids.basis import constant_prices, long_table
+from mosaik_digmm.studies.bids.charging import EarlierAwards
 from mosaik_digmm.studies.bids.folder import days_bid, locked, publish, read_day
 from mosaik_digmm.studies.bids.imbalances import keep_imbalances, kept_imbalances
 from mosaik_digmm.studies.bids.past_prices import keep_past_prices, with_past_prices
@@ -61,8 +63,8 @@ def bid(
 
     Returns
     -------
-    The tables `reserves`, `pool`, `pool_shares`, `quantiles` and `system` in MW, `suspects` and
-    `settled`; and the `summary`, its `warnings`, and the day's `folder`.
+    The tables `reserves`, `pool`, `pool_shares`, `quantiles`, `system` and `provision` in MW,
+    `suspects` and `settled`; and the `summary`, its `warnings`, and the day's `folder`.
     """
     folder = Path(out)
     with locked(folder), recorded_warnings() as warned:
@@ -83,16 +85,23 @@ def bid(
         checks.warn_of_late_meters(study, learnt)
         if not is_young:  # or else it keeps only the data
             learnt = learning.moved_on(study, learnt)
-        schedule = Schedule(priced, learning.predict_day(study, learnt), priced.expected_prices)
+        prediction, pending_mw = learning.predict_day(study, learnt)
+        schedule = Schedule(priced, prediction, priced.expected_prices)
+        earlier = EarlierAwards(folder, learnt, study, date)
+        learnt = replace(learnt, charges=earlier.charges)
+        if study.providers:
+            schedule = schedule.with_providers(earlier.award(schedule, pending_mw))
         system = None
         if study.system:
             system = SystemReserve.of(schedule, kept_imbalances(folder, study))
-        tables = bid_tables(schedule, system)
+        tables = bid_tables(schedule, system) | {"provision": award_table(schedule)}
 
         # Nothing was written up to here, so a call that is refused leaves no trace.
         settled = settle_earlier_days(folder, learnt, study, date)
         summary = describe(schedule)
         summary |= {"day": str(date), "prices": constant_prices(study.prices), "warnings": warned}
+        if study.providers:
+            summary["providers"] = describe_providers(study.providers)
         bids = DayBids(
             folder / str(date), as_plain(summary), **tables, suspects=suspects, settled=settled
         )
@@ -160,7 +169,10 @@ def _for_day(study: Study, date: dt.date) -> Study:
 def _are_the_same(one: DayBids, other: DayBids) -> bool:
     def numbers(bids: DayBids) -> np.ndarray:
         reserves = bids.reserves.sort_values(["time", "site"])
-        tables = (table for table in (reserves, bids.pool, bids.system) if table is not None)
+        awards = (
+            None if bids.provision is None else bids.provision.sort_values(["time", "provider"])
+        )
+        tables = (one for one in (reserves, bids.pool, bids.system, awards) if one is not None)
         return np.concatenate([t.filter(["forecast_mw", "up_mw", "down_mw"]) for t in tables], None)
 
     own, others = numbers(one), numbers(other)

@@ -46,7 +46,7 @@ def require_values(study: Study, learnt: Learnt) -> None:
 
 
 def warn_of_unused_settings(study: Study) -> None:
-    unused = ["[grid]"] if study.feeder else []
+    unused = ["[grid]"] if study.feeder and not study.providers else []
     unused += [
         f"run.{key}" for key in ("hours", "start_hour", "export_draws") if getattr(study.run, key)
     ]

@@ -17,7 +17,7 @@ import pandas as pd
 from mosaik_digmm._plumbing.atomic import meant_name, write_atomic
 from mosaik_digmm._plumbing.writing import from_text, write_table
 from mosaik_digmm.errors import InputError, RunError
-from mosaik_digmm.results.bids import DayBids
+from mosaik_digmm.results.bids import AWARD_COLUMNS, DayBids
 from mosaik_digmm.results.tables import table_names, write_json, write_tables
 
 STATE_NAME = "state.digmm"
@@ -121,11 +121,13 @@ def read_table(day_folder: Path, name: str) -> pd.DataFrame:
     """One of a day's tables, as `publish` wrote it."""
     path = day_folder / f"{name}.csv"
     try:
-        table = pd.read_csv(path, converters={"site": from_text})
+        table = pd.read_csv(path, converters={"site": from_text, "provider": from_text})
         for column in {"time", "first", "last"} & set(table):
             table[column] = pd.to_datetime(table[column], format="ISO8601")
         if name in ("reserves", "pool"):
             _ = table["time"], table[["forecast_mw", "up_mw", "down_mw"]].astype(float)
+        if name == "provision":
+            _ = table[["time", "provider"]], table[list(AWARD_COLUMNS)].astype(float)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is not as digmm bid wrote it ({error}).") from None
     return table

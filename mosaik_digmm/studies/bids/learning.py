@@ -8,8 +8,9 @@ import contextlib
 import copy
 import datetime as dt
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,10 @@ from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.scheme.state import BESIDE, SavedState, save_state
+from mosaik_digmm.scheme.state import BESIDE, TRAJECTORIES, SavedState, save_state
+from mosaik_digmm.studies.bids.awards import Charge
 from mosaik_digmm.studies.bids.folder import STATE_NAME, keep_copy, replaced_versions
-from mosaik_digmm.studies.bids.members import Members, restored
+from mosaik_digmm.studies.bids.members import Members, new_shuffle, restored
 from mosaik_digmm.studies.bids.record import (
     Record,
     find_renamings,
@@ -42,7 +44,8 @@ class Learnt:
     `checksums` (day, site) are those of the whole days of 24 hours that it has learnt for good.
     It `replaces` the folder's state unless it goes on from that. It `is_unchanged` if saving it
     loses no site, owner or model, and `is_newest` unless the state is already further.
-    `kept` is the state's record, as it was before this call.
+    `kept` is the state's record, as it was before this call. `charges` has by ISO day the
+    batteries' charge with which it begins.
     """
 
     members: Members
@@ -52,6 +55,7 @@ class Learnt:
     is_unchanged: bool = False
     is_newest: bool = True
     kept: Record | None = None
+    charges: dict[str, Charge] = field(default_factory=dict)
 
     @property
     def clock(self) -> Clock:
@@ -73,7 +77,8 @@ def afresh(study: Study, record: Record, settings: SchemeSettings | None = None)
     fleet = replace(study, settings=settings).fleet()
     fleet.clock = settings.clock(start)
     checksums = np.zeros((0, len(record.sites)), np.int64)
-    return Learnt(Members(fleet, record.sites), record.counted_from(start, study.clock), checksums)
+    members = Members(fleet, record.sites, new_shuffle(fleet, study) if study.providers else None)
+    return Learnt(members, record.counted_from(start, study.clock), checksums)
 
 
 def resume(study: Study, folder: Path, day: dt.date, relearn: bool) -> Learnt:
@@ -113,7 +118,7 @@ def resume(study: Study, folder: Path, day: dt.date, relearn: bool) -> Learnt:
         learnt = _going_on(state, kept, record, files, study)
     else:
         learnt = _learnt_again(problem, record, study)
-    return replace(learnt, kept=kept)
+    return replace(learnt, kept=kept, charges=state.header.get("charges", {}))
 
 
 def _replaced_with_same_settings(path: Path, study: Study) -> SavedState | None:
@@ -223,11 +228,20 @@ def moved_on(study: Study, learnt: Learnt) -> Learnt:
     return replace(learnt, checksums=np.vstack([learnt.checksums, checksums]))
 
 
-def predict_day(study: Study, learnt: Learnt) -> Prediction:
-    """Replay the open days on a copy of the fleet."""
+def predict_day(study: Study, learnt: Learnt) -> tuple[Prediction, np.ndarray]:
+    """Replay the open days on a copy of the fleet. With providers, the day has trajectories.
+
+    Also return the pool's errors (step, draw) on those, from the decision up to the day.
+    """
     members, day = copy.deepcopy(learnt.members), learnt.steps_of(study.times)
-    members.run(learnt.record, range(members.fleet.step, day.start))
-    return replace(members.run(learnt.record, day), hours=study.times)
+    draws = study.trajectories if study.providers else 0
+    pending = range(learnt.clock.due(day.start) + 1 if draws else day.start, day.start)
+    members.run(learnt.record, range(members.fleet.step, pending.start))
+    pending_mw = np.empty((0, draws))
+    if pending:
+        found = members.run(learnt.record, pending, draws)
+        pending_mw = np.nansum(found.scenarios_mw - found.errors.forecast_mw[:, None], axis=2)
+    return replace(members.run(learnt.record, day, draws), hours=study.times), pending_mw
 
 
 def save(learnt: Learnt, folder: Path) -> None:
@@ -236,7 +250,10 @@ def save(learnt: Learnt, folder: Path) -> None:
     in_order = replace(record, sites=names, given=record.on(record.given.steps, names))
     arrays = in_order.arrays_from(fleet.step)
     arrays[_CHECKSUMS] = learnt.checksums[:, [record.sites.index(name) for name in names]]
-    header = {"names": names, "renamings": record.renamings}
+    header: dict[str, Any] = {"names": names, "renamings": record.renamings}
+    if shuffle := learnt.members.shuffle:
+        arrays |= {TRAJECTORIES + name: array for name, array in shuffle.saved().items()}
+        header["charges"] = learnt.charges
     try:
         if learnt.replaces:
             keep_copy(path)

@@ -13,23 +13,45 @@ from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme import membership
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.scheme.state import SavedState, identity, restore_state
+from mosaik_digmm.scheme.state import TRAJECTORIES, SavedState, identity, restore_state
+from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 from mosaik_digmm.studies.bids.record import Record
 
 
 @dataclass(frozen=True)
 class Members:
-    """A fleet, and the `names` that its sites have in the files."""
+    """A fleet, the `names` that its sites have in the files, and for providers a `shuffle`."""
 
     fleet: Fleet
     names: list[str]
+    shuffle: SchaakeShuffle | None = None
 
-    def run(self, record: Record, steps: range) -> Prediction:
+    def run(self, record: Record, steps: range, draws: int = 0) -> Prediction:
         """The result has the record's sites, in its order."""
-        found = self.fleet.run(record.on(steps, self.names))
-        rows = [self.names.index(site) for site in record.sites]
+        fleet, rows = self.fleet, [self.names.index(site) for site in record.sites]
+        intake = fleet.check(record.on(steps, self.names), fleet.clock)
+        found = fleet.predict(intake)
+        if self.shuffle:
+            ready = steps[len(steps) - len(found.degraded) :]
+            power_mw, dues = intake.trusted_power_mw.T[intake.rows(ready)], fleet.clock.dues(ready)
+            drawn_mw = self.shuffle.advance(ready.start, found.errors, power_mw, dues, draws)
+            found = replace(found, scenarios_mw=drawn_mw[..., rows])
         errors, degraded = found.errors[:, rows], found.degraded[:, rows]
         return replace(found, sites=record.sites, errors=errors, degraded=degraded)
+
+
+def new_shuffle(fleet: Fleet, study: Study) -> SchaakeShuffle:
+    return SchaakeShuffle(len(fleet.sites), fleet.clock, study.run.seed)
+
+
+def _restored_shuffle(state: SavedState, fleet: Fleet, study: Study) -> SchaakeShuffle | None:
+    """One that the state has goes on without providers too, in case they return."""
+    names = [name for name in state.arrays if name.startswith(TRAJECTORIES)]
+    if not names:
+        return None
+    shuffle = new_shuffle(fleet, study)
+    shuffle.restore({name.removeprefix(TRAJECTORIES): state.arrays[name] for name in names})
+    return shuffle
 
 
 def restored(state: SavedState, names: list[str], study: Study, record: Record) -> Members:
@@ -47,10 +69,16 @@ def restored(state: SavedState, names: list[str], study: Study, record: Record) 
         if study.wind.kinds.get(name) == kind
     }
     newcomers = sorted(set(study.wind.sites) - set(in_fleet))
-    for name in newcomers:  # a fleet takes one at a time
-        in_fleet[name] = _unused_name(name, fleet.sites)
-        fleet = _changed(fleet, in_fleet, study)
-    members = Members(_changed(fleet, in_fleet, study), list(in_fleet))
+    shuffle = _restored_shuffle(state, fleet, study)
+    for name in [*newcomers, None]:  # a fleet takes one at a time
+        if name is not None:
+            in_fleet[name] = _unused_name(name, fleet.sites)
+        old, fleet = fleet, _changed(fleet, in_fleet, study)
+        kept, alike = membership.kept_and_alike(old, fleet)
+        shuffle = shuffle.for_sites(kept, alike) if shuffle and kept else None
+    if study.providers and not shuffle:
+        shuffle = new_shuffle(fleet, study)
+    members = Members(fleet, list(in_fleet), shuffle)
     _learn_history(members, newcomers, record)
     return members
 

@@ -18,6 +18,7 @@ from mosaik_digmm.reserve.scores import is_covered
 from mosaik_digmm.reserve.settlement import Settlement, point_forecast, settled_error_mw
 from mosaik_digmm.reserve.storage import holders
 from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.studies.bids.awards import Charge
 from mosaik_digmm.studies.bids.basis import DECIMALS, Basis, Terms, newest_prices
 from mosaik_digmm.studies.bids.folder import days_bid, days_in, read_summary, read_table, revise
 from mosaik_digmm.studies.bids.learning import Learnt
@@ -29,7 +30,7 @@ _COLUMNS = "day arrangement site steps measured_steps up_mw down_mw exceeded_up 
 _LONGEST_PERIOD = dt.timedelta(days=366)
 
 
-class _Power(NamedTuple):
+class Power(NamedTuple):
     """The power (time, site) that counts, and today's ratings.
 
     It `is_told` from a site's first value to its last, so a blank between them withdraws a value.
@@ -42,7 +43,7 @@ class _Power(NamedTuple):
     renamings: tuple[Renaming, ...]
 
     @classmethod
-    def of(cls, record: Record, study: Study) -> "_Power":
+    def of(cls, record: Record, study: Study) -> "Power":
         given, clock = record.given, study.settings.clock(record.start)
         labels = clock.times(given.steps), record.sites
         counted_mw = pd.DataFrame(given.unflagged_power_mw, *labels)
@@ -58,14 +59,14 @@ def settle_earlier_days(
     A day stays open for as long as it lacks a price.
     """
     settled, oldest = folder / _SETTLED_NAME, learnt.clock.time(learnt.given.first).date()
-    bills, power = {}, _Power.of(learnt.record, study)
+    bills, power = {}, Power.of(learnt.record, study)
     for day in (day for day in days_bid(folder) if day < before):
         try:
             if day > oldest or _lacks_costs(settled, day):
                 terms = Terms.read(folder, day)
                 if learnt.kept:
                     _give_basis(settled, terms, learnt.kept, study)
-                _settle(settled, terms, power, study.prices)
+                _settle(settled, terms, power, study.prices, learnt.charges.get(str(day), {}))
                 bills[day] = _read_bill(settled, day)
                 _warn_of_unmeasured_leavers(bills[day], day, learnt)
         except DigmmError as error:
@@ -80,8 +81,8 @@ def settle_replaced_day(folder: Path, learnt: Learnt, study: Study, day: dt.date
     """New bids for a day that has a bill get a new bill."""
     settled = folder / _SETTLED_NAME
     if (settled / f"{day}.csv").exists():
-        power = _Power.of(learnt.record, study)
-        _settle(settled, Terms.read(folder, day), power, study.prices, has_new_bids=True)
+        power, charge = Power.of(learnt.record, study), learnt.charges.get(str(day), {})
+        _settle(settled, Terms.read(folder, day), power, study.prices, charge, has_new_bids=True)
         _settle_periods(folder, [day], study.rule)
 
 
@@ -100,12 +101,17 @@ def _give_basis(settled: Path, terms: Terms, kept: Record, study: Study) -> None
     is_billed = (settled / f"{terms.day}.csv").exists() and not _lacks_costs(settled, terms.day)
     if is_of_earlier_release and is_billed:
         blank = Basis.blank(terms)
-        power_mw = _newest_power_mw(blank.power_mw, terms, _Power.of(kept, study))
+        power_mw = _newest_power_mw(blank.power_mw, terms, Power.of(kept, study))
         Basis(power_mw, newest_prices(blank.prices, terms, study.prices)).write(settled, terms)
 
 
 def _settle(
-    settled: Path, terms: Terms, power: _Power, prices: Prices, has_new_bids: bool = False
+    settled: Path,
+    terms: Terms,
+    power: Power,
+    prices: Prices,
+    charge: Charge,
+    has_new_bids: bool = False,
 ) -> None:
     path = settled / f"{terms.day}.csv"
     known = Basis.read(settled, terms) or Basis.blank(terms)
@@ -116,11 +122,11 @@ def _settle(
             return
         if np.isnan(basis.prices).any() and not _lacks_costs(settled, terms.day):
             raise DigmmError("Their bill stays as it is until the files have that day's prices.")
-    revise(path, _bill(terms, basis))
+    revise(path, _bill(terms, basis, charge))
     basis.write(settled, terms)  # last, so the next call makes up for one that is cut short
 
 
-def _newest_power_mw(known_mw: np.ndarray, terms: Terms, power: _Power) -> np.ndarray:
+def _newest_power_mw(known_mw: np.ndarray, terms: Terms, power: Power) -> np.ndarray:
     """(step, site). What is `known_mw` stands wherever the data do not tell."""
     if (terms.times.tz is None) != (power.counted_mw.index.tz is None):
         raise DigmmError("They have their times in another way than the files.")
@@ -156,17 +162,31 @@ def _warn_of_unmeasured_leavers(bill: pd.DataFrame, day: dt.date, learnt: Learnt
         )
 
 
-def _bill(terms: Terms, basis: Basis) -> pd.DataFrame:
-    """A row for each site, and one for the pool."""
+def measured_error_mw(folder: Path, terms: Terms, power: Power) -> np.ndarray:
+    """(step, site), as the day's bill has it once that is up to date."""
+    known = Basis.read(folder / _SETTLED_NAME, terms) or Basis.blank(terms)
+    return _error_mw(terms, _newest_power_mw(known.power_mw, terms, power))
+
+
+def _error_mw(terms: Terms, power_mw: np.ndarray) -> np.ndarray:
     is_load = np.array([kind == "load" for kind in terms.kinds.values()])
     forecast = point_forecast(terms.bid_mw("forecast_mw"), terms.rating_mw, is_load)
-    error_mw = settled_error_mw(forecast, basis.power_mw)
+    return settled_error_mw(forecast, power_mw)
+
+
+def _bill(terms: Terms, basis: Basis, charge: Charge) -> pd.DataFrame:
+    """A row for each site, and one for the pool, whose batteries begin with that `charge`."""
+    error_mw = _error_mw(terms, basis.power_mw)
     prices, step_hours = basis.price_table(terms.times), terms.step_minutes / 60
 
     alone_mw = np.array([terms.bid_mw(column) for column in _BIDS])
     pool_mw = terms.pool.set_index("time").reindex(terms.times)[_BIDS].to_numpy(float).T
     alone = Settlement(alone_mw, error_mw, prices, step_hours)
-    pooled = Settlement(pool_mw[..., None], pool_error(error_mw)[:, None], prices, step_hours)
+    total_mw = pool_error(error_mw)
+    supply = (
+        terms.awards.delivered(total_mw, charge, terms.clock).supply() if terms.awards else None
+    )
+    pooled = Settlement(pool_mw[..., None], total_mw[:, None], prices, step_hours, supply=supply)
     ledger = Ledger(ReserveRule(), None)  # only its totals are used
     ledger.enter(terms.times, {ALONE: alone, POOL: pooled})
 
@@ -182,7 +202,11 @@ def _figures(held: Settlement, rating_mw: np.ndarray) -> pd.DataFrame:
     """A row for each holder."""
     steps = (~np.isnan(held.reserve_mw[0])).sum(axis=0)
     mean_mw = np.nansum(held.reserve_mw, axis=1) / np.maximum(steps, 1)
-    exceeded = (is_covered(held.reserve_mw, held.error_mw, rating_mw) == 0).sum(axis=1)
+    covering_mw = held.reserve_mw
+    if held.supply:  # a call that fails is an exceedance, as in a backtest
+        has_failed = held.supply.delivered_mw < held.supply.called_mw
+        covering_mw = np.where(has_failed, held.activated_mw, covering_mw)
+    exceeded = (is_covered(covering_mw, held.error_mw, rating_mw) == 0).sum(axis=1)
     columns = {
         "steps": steps,
         "measured_steps": (~np.isnan(held.error_mw)).sum(axis=0),
