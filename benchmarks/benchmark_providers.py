@@ -46,7 +46,9 @@ def scenario(folder: Path, grid: dict[str, Any], rating_mw: float, rows: str) ->
 def hours_beyond(path: Path, settings: Any, results: digmm.Results, column: str) -> int:
     """With the providers' `column`, and what they trade to restore their charge."""
     study = ScenarioFile.read(path).study(settings)
-    assert study.feeder and study.providers and results.provision is not None
+    assert study.feeder
+    assert study.providers
+    assert results.provision is not None
     net = copy.deepcopy(study.feeder.net)
     profiles = GRID_BENCHMARK["absolute_profiles"](net, study.times)
     net.pop("profiles", None)
@@ -94,14 +96,15 @@ def energy(folder: Path) -> None:
     timings: list[dict[str, Any]] = [{"lead_hours": 1}, {"lead_hours": 24}, {"gate": "11:00"}]
     for timing in timings:
         results = digmm.backtest(wind, providers=table, screen=False, **timing)
-        assert (rows := results.provision) is not None
+        rows = results.provision
+        assert rows is not None
         missed_mw = (rows["called_mw"] - rows["delivered_mw"]).groupby(rows["time"].dt.date)
         found, pool = results.summary["providers"], results.summary["pool"]
         print(
             f"{timing}: enough on {(missed_mw.max() < 1e-6).mean():.1%} of days up, "
             f"{(missed_mw.min() > -1e-6).mean():.1%} down; awarded {found['up_mw']:.2f} and "
             f"{found['down_mw']:.2f} MW; delivered {found['delivered_share']:.1%}; the pool covers "
-            f"{pool['coverage_both']:.1%}, and {found['pool_without']['coverage_both']:.1%} without",
+            f"{pool['coverage_both']:.1%} for {found['pool_without']['coverage_both']:.1%}",
             flush=True,
         )
 

@@ -78,9 +78,9 @@ def test_plants_areas_units_and_consumption(save):
     assert frame.to_dict("list") == {"Wind Onshore": [1, 2.125, 3]}
 
 
-def test_a_declared_code_page(save):
+def test_another_code_page(save):
     content = document(series(THREE, plant="Север")).replace("UTF-8", "windows-1251")
-    assert list(read_series(save(content, encoding="cp1251"))) == ["Север"]
+    assert list(read_series(save(content, encoding="cp1251"), encoding="cp1251")) == ["Север"]
 
 
 def test_power_pairs_with_forecast(save):

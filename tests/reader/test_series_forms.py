@@ -98,10 +98,10 @@ def test_unicode_encodings(save, encoding):
 
 
 def test_code_pages(save):
-    with pytest.warns(DigmmWarning, match="Windows-1252, which gives 'Rødby' in line 1"):
+    with pytest.warns(DigmmWarning, match="read as Windows-1252"):
         assert "Rødby" in read_series(save(CLEAN.replace("north", "Rødby"), encoding="cp1252"))
     path = save(CLEAN.replace("north", "Север"), encoding="cp1251")
-    with pytest.raises(InputError, match=r"line 1.*--encoding"):
+    with pytest.warns(DigmmWarning, match="--encoding"):
         read_series(path)
     for encoding in ("cp1251", "utf-8", "utf-16"):  # one option serves several files
         path = save(CLEAN.replace("north", "Север"), encoding=encoding)

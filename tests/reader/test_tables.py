@@ -16,9 +16,11 @@ def test_text(save, encoding, end):
     assert read_text(save(content.replace("\n", end), encoding=encoding)) == content
 
 
-def test_one_stray_byte_does_not_garble_the_rest(save):
-    with pytest.raises(InputError, match="line 2: a byte is not UTF-8"):
-        read_text(save("Rødby\n".encode() + b"\xe9\n"))
+def test_text_that_is_not_western_needs_its_code_page(save):
+    path = save("Kuťany a Dúbrava\n", encoding="cp1250")
+    with pytest.raises(InputError, match="--encoding"):
+        read_text(path)
+    assert read_text(path, "cp1250") == "Kuťany a Dúbrava\n"
 
 
 @pytest.mark.parametrize(
