@@ -8,13 +8,16 @@ import pandas as pd
 import pytest
 
 import mosaik_digmm as digmm
+from mosaik_digmm.scenario.study import Study
 
 FOLDER = Path(__file__).parent / "version3"
 pytestmark = pytest.mark.usefixtures("blank_plots")
 
 
 @pytest.mark.slow
-def test_participants_that_shared_their_data_resume_as_owners(tmp_path):
+def test_participants_that_shared_their_data_resume_as_owners(tmp_path, monkeypatch):
+    # Its wind is synthetic, whose last bits, and so the fingerprint, depend on the processor.
+    monkeypatch.setattr(Study, "earlier_fingerprints", ["85fa36541147b6f3683abde2"])
     out = shutil.copytree(FOLDER / "participants", tmp_path / "out")
     results = digmm.run_scenario(FOLDER / "participants.toml", out=out, resume=True)
     resumed = results.reserves[["up_mw", "down_mw"]].to_numpy()
