@@ -1,7 +1,6 @@
 # The public API. lazy_loader reads this list, and needs its imports relative.
 from .common.distribution import ErrorDistribution as ErrorDistribution
 from .common.series import WindData as WindData
-from .cosim.own_world import add_to_world as add_to_world
 from .errors import DigmmError as DigmmError
 from .errors import DigmmWarning as DigmmWarning
 from .errors import InputError as InputError
@@ -37,5 +36,6 @@ from .studies.backtest import backtest as backtest
 from .studies.bids.bidding import bid as bid
 from .studies.execution import Results as Results
 from .studies.hosting import hosting as hosting
+from .studies.own_world import add_to_world as add_to_world
 from .studies.run import run_scenario as run_scenario
 from .studies.sweep.sweeping import sweep as sweep
