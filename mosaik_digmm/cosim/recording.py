@@ -1,5 +1,6 @@
 """The sink of `digmm run`, which keeps the record and commits the checkpoints."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +16,26 @@ from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator
 
 GRID_ATTRS = ("Vm_min[pu]", "Vm_max[pu]", "loading_max[%]")
 NEED_ATTRS = ("reserve_up[MW]", "reserve_down[MW]")
+
+_FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "lowest_mw", "highest_mw")
+
+
+def step_errors(study: Study, row: int, distributions: Sequence[Any]) -> ErrorDistribution:
+    """(site + pool,), with the sites' ratings and ranges, which a step with no forecast lacks."""
+    errors = ErrorDistribution.from_dict(list(distributions))
+    rating_mw = study.step_ratings_mw[study.rows.start + row]
+    bounds = np.array([errors.rating_mw, errors.lowest_mw, errors.highest_mw])
+    bounds[:, :-1] = rating_mw, *infeed_range_mw(rating_mw, study.wind.is_load)
+    ends = {"lowest_mw": bounds[1], "highest_mw": bounds[2]}
+    return ErrorDistribution(errors.forecast_mw, bounds[0], errors.knots_mw, **ends)
+
+
+def as_prediction(steps: Sequence[ErrorDistribution]) -> Prediction:
+    """From the `step_errors` of each step. It marks no site as degraded."""
+    both = ErrorDistribution(
+        **{name: np.array([getattr(one, name) for one in steps]) for name in _FIELDS}
+    )
+    return Prediction([], both[:, :-1], both[:, -1], np.zeros(both[:, :-1].shape, bool))
 
 
 class RecordSink(SteppedSimulator):
@@ -41,13 +62,13 @@ class RecordSink(SteppedSimulator):
 
     def advance(self, step: int) -> None:
         logs, grid_logs = self.entities["Log"], self.entities["GridLog"]
-        errors = ErrorDistribution.from_dict(self.inputs.values(logs, "distribution"))
+        errors = step_errors(
+            self._study, self._before + step, self.inputs.values(logs, "distribution")
+        )
         need = [self.inputs.numbers(logs, attr) for attr in NEED_ATTRS]
         degraded = self.inputs.values(logs[:-1], "degraded")
         grid = [self.inputs.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS] if grid_logs else []
-        bounds = np.array([errors.rating_mw, errors.lowest_mw, errors.highest_mw])
-        bounds[:, :-1] = self._site_bounds_mw(self._before + step)
-        self._rows.append((errors.forecast_mw, errors.knots_mw, *bounds, need, degraded, grid))
+        self._rows.append((errors, need, degraded, grid))
         done = self._before + step + 1
         if step == 0:
             self._progress(LEARNING, 1, 1)
@@ -58,20 +79,10 @@ class RecordSink(SteppedSimulator):
             self._relay.collect()
             self._checkpoints.commit(self._drain(), self._study.rows.start + done)
 
-    def _site_bounds_mw(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Ratings, lowest and highest infeed, which a step with no forecast does not bring."""
-        study = self._study
-        rating_mw = study.wind.rating_mw.to_numpy(float)
-        if study.ratings_mw is not None:
-            rating_mw = study.ratings_mw[study.rows.start + step]
-        return rating_mw, *infeed_range_mw(rating_mw, study.wind.is_load)
-
     def _drain(self) -> Record:
-        columns, self._rows = map(np.array, zip(*self._rows, strict=True)), []
-        forecast, knots, rating, lowest, highest, need, degraded, grid = columns
-        both = ErrorDistribution(forecast, rating, knots, lowest_mw=lowest, highest_mw=highest)
-        part = to_record(Prediction([], both[:, :-1], both[:, -1], degraded.astype(bool)))
-        part["need_mw"] = need
-        if grid.size:
-            part["grid"] = grid
+        (errors, need, degraded, grid), self._rows = zip(*self._rows, strict=True), []
+        part = to_record(as_prediction(errors))
+        part |= {"degraded": np.array(degraded).astype(bool), "need_mw": np.array(need)}
+        if self.entities["GridLog"]:
+            part["grid"] = np.array(grid)
         return part

@@ -26,6 +26,7 @@ from mosaik_digmm.simulators.feeds import (
     RATING_AHEAD,
 )
 from mosaik_digmm.simulators.pace import stamp
+from mosaik_digmm.simulators.ports import InfeedPort
 from mosaik_digmm.simulators.reserve import STUDY_KEYS
 from mosaik_digmm.simulators.source import by_site
 
@@ -34,7 +35,12 @@ class Wiring:
     """Starts and connects the simulators, from the first step that is not yet done."""
 
     def __init__(
-        self, world: mosaik.World, study: Study, checkpoints: Checkpoints, scratch: Path
+        self,
+        world: mosaik.World,
+        study: Study,
+        checkpoints: Checkpoints,
+        scratch: Path,
+        scheduler_params: dict[str, Any] | None = None,
     ) -> None:
         self._world, self._study, self._checkpoints = world, study, checkpoints
         self._done, self._scratch = checkpoints.steps_done, scratch
@@ -47,9 +53,11 @@ class Wiring:
         }
         apart = study.run.processes == "participants"
         self._series: list[Any] = []
+        self._infeed_ports: list[InfeedPort] = []
+        self._predictions = ["distribution", "day_ahead"] if settings.gate else ["distribution"]
         self.dwgs = self._start_participants() if apart else self._start_fleet()
         self.holders = [*self.dwgs, self.mp_simulators[0].Pool()]
-        self.reserves = self._schedule(self.holders)
+        self.reserves = self._schedule(self.holders, scheduler_params or {})
 
     def record(self, progress: Progress, relay: WarningRelay) -> None:
         """Add the grid, and the sink that keeps what a study's results need."""
@@ -141,13 +149,13 @@ class Wiring:
         profile = self._source.Profile(values=values[self._done :].tolist())
         self._world.connect(profile, entity, ("value", attr))
 
-    def _schedule(self, holders: list[Any]) -> list[Any]:
-        study, gate = self._study, self._study.settings.gate
+    def _schedule(self, holders: list[Any], params: dict[str, Any]) -> list[Any]:
+        study = self._study
         table = study.prices.table(study.times)
         prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
         expected = study.expected_prices[..., self._done :]
         is_needed = follows_prices(study.rule)
-        simulator = self._launch(
+        self._scheduler = simulator = self._launch(
             "Reserve",
             prices={name: float(values[0]) for name, values in prices.items()},
             expected_prices={
@@ -157,27 +165,41 @@ class Wiring:
             },
             **self._calendar,
             **study.rule.model_dump(mode="json", exclude=STUDY_KEYS),
+            **params,
         )
         if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
             market = simulator.Market()
             for name, values in varying.items():
                 self._feed(values, market, f"{name}[1/MWh]")
-        reserves = [*simulator.Reserve.create(len(holders) - 1), simulator.PoolReserve()]
+        single_losses = [None] * len(study.wind.sites)
+        if study.system:
+            single_losses = study.system.is_single_loss(study.wind.kinds).tolist()
+        reserves = [simulator.Reserve(single_loss=one) for one in single_losses]
+        reserves.append(simulator.PoolReserve())
         for holder, reserve in zip(holders, reserves, strict=True):
-            self._world.connect(holder, reserve, "distribution")
-            if gate:
-                self._world.connect(holder, reserve, "day_ahead")
+            self._world.connect(holder, reserve, *self._predictions)
         return reserves
+
+    def _feeder_params(self) -> dict[str, Any]:
+        from mosaik_digmm.grid.feeder import SETTINGS  # imports pandapower
+
+        feeder = self._study.feeder
+        assert feeder is not None
+        params = {key: getattr(feeder, key) for key in SETTINGS}
+        return params | {"control": feeder.control.model_dump(mode="json")}
+
+    def _add_infeed(self, source: Any, site: str, bus: int, rating_mw: float, kind: str) -> Any:
+        infeed = self._grid_simulator.Infeed(site=site, bus=bus, rating_mw=rating_mw, kind=kind)
+        self._world.connect(source, infeed, ("P_gen[MW]", "P_available[MW]"))
+        self._infeed_ports.append(InfeedPort(bus, infeed.eid, source.full_id))
+        return infeed
 
     def attach_grid(self) -> Any:
         import pandapower
 
-        from mosaik_digmm.grid.feeder import SETTINGS
-
         study, feeder, start = self._study, self._study.feeder, self._study.times[self._done]
         assert feeder is not None
-        params = {key: getattr(feeder, key) for key in SETTINGS}
-        params["control"] = feeder.control.model_dump(mode="json")
+        params = self._feeder_params()
         network = {"net": feeder.net}
         if study.run.processes == "simulators":
             pandapower.to_json(feeder.net, path := str(self._scratch / "net.json"))
@@ -187,11 +209,10 @@ class Wiring:
                 table.to_csv(path)
         zone = study.settings.market_zone if start.tz else None
         simulator = self._launch("Grid", **params, start_time=start.isoformat(), market_zone=zone)
-        grid = simulator.Grid(**network)
+        self._grid_simulator, grid = simulator, simulator.Grid(**network)
         for column, (site, bus) in enumerate(feeder.buses.items()):
             rating_mw, kind = float(study.wind.rating_mw[site]), study.wind.kinds[site]
-            infeed = simulator.Infeed(site=site, bus=int(bus), rating_mw=rating_mw, kind=kind)
-            self._world.connect(self.dwgs[column], infeed, ("P_gen[MW]", "P_available[MW]"))
+            infeed = self._add_infeed(self.dwgs[column], site, int(bus), rating_mw, kind)
             if study.ratings_mw is not None:
                 self._feed(study.ratings_mw[study.rows, column], infeed, RATING)
         self._feed(study.grid_series.load_scale, grid, "load_scale")

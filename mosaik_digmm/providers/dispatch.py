@@ -178,8 +178,21 @@ class Dispatch:
         share = (1 - self._rule.storage_reliability) * periods
         return int(share * block.error_mw.shape[1] + 1e-9)
 
-    def deliver(self, step: int, error_mw: float, idle: Cases | None = None) -> Delivery:
-        """Call on the step's awards. An unknown error calls nobody. A step may be given again."""
+    def correct(self, step: int, charge_mwh: np.ndarray) -> None:
+        """Take the charges that were measured at the end of a step that has been delivered."""
+        self._charges_mwh[step] = np.clip(charge_mwh, 0.0, self._batteries.energy_mwh)
+
+    def deliver(
+        self,
+        step: int,
+        error_mw: float,
+        idle: Cases | None = None,
+        is_own: np.ndarray | None = None,
+    ) -> Delivery:
+        """Call on the step's awards. An unknown error calls nobody. A step may be given again.
+
+        Those that `is_own` marks mind their own charge, so only the grid limits their call.
+        """
         award = self._pending[step].award
         charge_mwh = self._charges_mwh.get(step - 1, self._batteries.target_mwh)
         charges = Charges(self._batteries, charge_mwh, 1, self._step_hours)
@@ -187,6 +200,9 @@ class Dispatch:
             award.award_mw[None], award.merit_order[None], np.array([[error_mw]])
         )
         called_mw, delivered_mw, recharge_mw = (values[0, 0] for values in found)
+        if is_own is not None:
+            delivered_mw = np.where(is_own, called_mw, delivered_mw)
+            recharge_mw = np.where(is_own, 0.0, recharge_mw)
         is_short = np.abs(called_mw - delivered_mw) > _SLACK_MW
         stopped_by = [NO_CHARGE if short else None for short in is_short]
         if self._grid and idle:

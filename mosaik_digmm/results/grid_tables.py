@@ -12,6 +12,7 @@ from mosaik_digmm.providers.provision import Provision
 from mosaik_digmm.reserve.scores import brier_score, reliability_bins
 from mosaik_digmm.results.draws import Parts
 from mosaik_digmm.results.outcomes import fed_mw, long_table, measured_infeed_mw
+from mosaik_digmm.results.record import WorldGrid
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
@@ -55,10 +56,15 @@ def _extremes(study: Study, grid: pd.DataFrame) -> dict[str, Any]:
 
 
 class StudyGrid:
-    """First `assess_risk`, and then ask for the `tables`. Any providers follow the sites."""
+    """First `assess_risk`, and then ask for the `tables`. Any providers follow the sites.
 
-    def __init__(self, study: Study, prediction: Prediction) -> None:
-        self._study, self._prediction = study, prediction
+    In a user's own `world`, all cases have what the other simulators fed in.
+    """
+
+    def __init__(
+        self, study: Study, prediction: Prediction, world: WorldGrid | None = None
+    ) -> None:
+        self._study, self._prediction, self._world = study, prediction, world
         self._rule = study.feeder.curtailment if study.feeder else "none"
         self._sites = slice(len(study.wind.sites))
         self._expected: _Expected | None = None
@@ -73,6 +79,15 @@ class StudyGrid:
     def _grid(self) -> "GridModel":
         return self._risk._model
 
+    @cached_property
+    def _other_inputs(self) -> np.ndarray:
+        """(step, input)."""
+        from mosaik_digmm.grid.bus_inputs import BusInputs
+
+        fed = self._world.fed if self._world else {}
+        BusInputs(self._grid.flow, "the study").levels(dict.fromkeys(fed, 0.0))
+        return np.reshape(list(fed.values()), (len(fed), len(self._study.times))).T
+
     def _cases(self, infeed_mw: np.ndarray, rows: Any = slice(None)) -> Cases:
         """Providers that have no column in the infeed are idle."""
         study, series = self._study, self._study.grid_series
@@ -80,7 +95,8 @@ class StudyGrid:
             np.pad(mw, ((0, 0), (0, len(self._grid.is_generator) - mw.shape[1])))
             for mw in (infeed_mw, study.step_ratings_mw[study.rows][rows])
         )
-        return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], series.levels[rows])
+        cases = self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], series.levels[rows])
+        return cases._replace(levels=np.hstack([cases.levels, self._other_inputs[rows]]))
 
     def tables(self, recorded: np.ndarray | None, provision: Provision | None) -> GridTables:
         """`recorded` has the EXTREMES of each step, if a mosaik world was run."""
@@ -95,13 +111,15 @@ class StudyGrid:
             warn("grid.design_cases is not used here, but only by digmm hosting.")
         summary["control"] = feeder.control.model_dump(mode="json", exclude_defaults=True)
         summary |= {"criteria": feeder._criteria, "broken": {}, "curtailment": None, "skill": {}}
-        infeed_mw = np.nan_to_num(fed_mw(study, study.rows))
+        world = self._world
+        infeed_mw = world.infeed_mw if world else np.nan_to_num(fed_mw(study, study.rows))
         grid = None if recorded is None else pd.DataFrame(recorded, columns=EXTREMES)
         if provision:
-            idle, beyond_hours = self._solved(self._cases(infeed_mw))
+            idle, beyond_hours = self._solved(self._cases(infeed_mw[:, self._sites]))
             summary["hours_beyond_without_activation"] = beyond_hours
-            infeed_mw = np.hstack([infeed_mw, provision.infeed_mw])
-            grid = self._solved(self._cases(infeed_mw))[0]
+            if grid is None or not world:
+                infeed_mw = np.hstack([infeed_mw, provision.infeed_mw])
+                grid = self._solved(self._cases(infeed_mw))[0]
             grid = grid.join(idle.add_suffix("_without_activation"))
         if grid is not None:
             grid.insert(0, "time", study.times)
@@ -134,7 +152,8 @@ class StudyGrid:
         if self._rule != "none" and measured.cut_mw.any():
             curtailed = available._replace(infeed_mw=available.infeed_mw - measured.cut_mw)
             after = self._risk._assess(curtailed).outcomes
-        summary["hours_beyond_limits"] = study.hours_of(after.beyond.any(axis=1).sum())
+        is_beyond = self._world.is_beyond if self._world else after.beyond.any(axis=1)
+        summary["hours_beyond_limits"] = study.hours_of(is_beyond.sum())
         summary["diverged_hours"] = study.hours_of(after.diverged.sum())
         summary["unsettled_hours"] = study.hours_of(after.unsettled.sum())
         curtailment = connections = None

@@ -1,6 +1,7 @@
 """A study's providers, taken through its blocks beside the trajectories."""
 
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,39 @@ from mosaik_digmm.reserve.pool import pool_as_held
 from mosaik_digmm.results.draws import Parts
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.results.schedule import Schedule
+from mosaik_digmm.scenario.study import Study
+
+if TYPE_CHECKING:
+    from mosaik_digmm.providers.deliverability import Deliverability
+
+
+def block_of(
+    schedule: Schedule, rows: slice, infeed_mw: np.ndarray, cases: Cases | None, first: int = 0
+) -> Block:
+    """The one at `rows` of a schedule that begins at the row `first` of the results."""
+    study, prediction = schedule.study, schedule.prediction
+    errors, in_study = prediction.errors[rows], slice(first + rows.start, first + rows.stop)
+    return Block(
+        study.steps[in_study],
+        pool_as_held(errors, prediction.pool[rows])[:, 0],
+        np.nansum(infeed_mw - errors.forecast_mw[:, None], axis=2),
+        schedule.pool_sized_mw[:, rows],
+        study.expected_prices[..., in_study],
+        study.offers.at(in_study),
+        cases,
+    )
+
+
+def idle_cases(
+    study: Study,
+    grid: "Deliverability",
+    rows: slice,
+    infeed_mw: np.ndarray,
+    inputs: np.ndarray | None = None,
+) -> Cases:
+    """For the sites' infeed (step, draw, site) at `rows` of the results."""
+    series, rating_mw = study.grid_series, study.step_ratings_mw[study.rows][rows]
+    return grid.cases(infeed_mw, rating_mw, series.load_scale[rows], series.levels[rows], inputs)
 
 
 class StudyDispatch:
@@ -21,7 +55,6 @@ class StudyDispatch:
         assert study.providers is not None
         self._providers, self._grid = study.providers, study.deliverability()
         self.dispatch = Dispatch(study.providers, study.rule, study.clock, self._grid)
-        self._pool = pool_as_held(schedule.prediction.errors, schedule.prediction.pool)[:, 0]
         self._fed_mw = np.nan_to_num(fed_mw(study, study.rows))
         self.awards: list[Award] = []
         self._deliveries: list[Delivery] = []
@@ -39,17 +72,7 @@ class StudyDispatch:
 
     def award(self, rows: slice, infeed_mw: np.ndarray) -> np.ndarray:
         """Decide one block. Return what the providers feed in (step, draw, provider)."""
-        study, schedule = self._study, self._schedule
-        forecast_mw = schedule.prediction.errors.forecast_mw[rows, None]
-        block = Block(
-            study.steps[rows],
-            self._pool[rows],
-            np.nansum(infeed_mw - forecast_mw, axis=2),
-            schedule.pool_sized_mw[:, rows],
-            study.expected_prices[..., rows],
-            study.offers.at(rows),
-            self._cases(rows, infeed_mw),
-        )
+        block = block_of(self._schedule, rows, infeed_mw, self._cases(rows, infeed_mw))
         awards, response = self.dispatch.award(block)
         self.awards += awards
         return response.delivered_mw + response.recharge_mw
@@ -64,9 +87,7 @@ class StudyDispatch:
     def _cases(self, rows: slice, infeed_mw: np.ndarray) -> Cases | None:
         if self._grid is None:
             return None
-        study, series = self._study, self._study.grid_series
-        rating_mw = study.step_ratings_mw[study.rows][rows]
-        return self._grid.cases(infeed_mw, rating_mw, series.load_scale[rows], series.levels[rows])
+        return idle_cases(self._study, self._grid, rows, infeed_mw)
 
     def provision(self) -> Provision:
         return Provision.of(self._providers, self.awards, self._deliveries, self._study.hours_of(1))

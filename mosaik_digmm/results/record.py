@@ -1,14 +1,18 @@
 """What a run yields, from mosaik or from a walk alike. All tables are worked out from it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mosaik_digmm.common.distribution import ErrorDistribution
+from mosaik_digmm.providers.provision import Award, Delivery, Provision
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
 Record = dict[str, np.ndarray]
 """What a run yields step by step: arrays with a leading axis over the steps."""
 
+RESPONSE = "response_mw"
 _FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "lowest_mw", "highest_mw")
 _PREFIXES = ("", "pool_")
 
@@ -26,6 +30,42 @@ def to_prediction(record: Record, study: Study) -> Prediction:
     )
     found = study.wind.sites, errors, pool, record["degraded"], study.times
     return Prediction(*found, step_minutes=study.settings.step_minutes)
+
+
+class WorldGrid(NamedTuple):
+    """What the Grid of a user's own world saw, by step.
+
+    `infeed_mw` is by site and then provider, and `fed` has the other inputs by entity and
+    attribute. Both are means, and `is_beyond` marks a limit that was broken at any time.
+    """
+
+    infeed_mw: np.ndarray
+    fed: dict[tuple[str, str], np.ndarray]
+    is_beyond: np.ndarray
+
+    def record(self) -> Record:
+        fed = {f"fed {eid} {attr}": values for (eid, attr), values in self.fed.items()}
+        return fed | {"infeed_mw": self.infeed_mw, "is_beyond": self.is_beyond}
+
+    @classmethod
+    def of(cls, record: Record) -> "WorldGrid | None":
+        if "infeed_mw" not in record:
+            return None
+        names = (name.split() for name in record if name.startswith("fed "))
+        fed = {(eid, attr): record[f"fed {eid} {attr}"] for _, eid, attr in names}
+        return cls(record["infeed_mw"], fed, record["is_beyond"])
+
+
+def provision_record(provision: Provision, response_mw: np.ndarray) -> Record:
+    """The providers feed in `response_mw` (step, draw, provider) on the draws."""
+    return provision.awards._asdict() | provision.deliveries._asdict() | {RESPONSE: response_mw}
+
+
+def to_provision(record: Record, study: Study) -> Provision:
+    assert study.providers is not None
+    awards = Award(*(record[name] for name in Award._fields))
+    deliveries = Delivery(*(record[name] for name in Delivery._fields))
+    return Provision(study.providers, awards, deliveries, study.hours_of(1))
 
 
 def join(parts: list[Record]) -> Record:

@@ -74,7 +74,9 @@ class DWGSimulator(SteppedSimulator):
             held=(LIMIT,),
         ),
         "Pool": ModelTable(
-            outputs={"distribution": "That of the fleet's total error, or None"} | _DAY_AHEAD
+            outputs={"distribution": "That of the fleet's total error, or None"}
+            | _DAY_AHEAD
+            | {"traffic": "The rounds, messages and bytes so far, as a dictionary"}
         ),
     }
     START_PARAMS: ClassVar[tuple[str, ...]] = (
@@ -317,6 +319,8 @@ class DWGSimulator(SteppedSimulator):
             return self._now >= self._fleet.clock.first_step
         if attr == "distribution":
             return self._current.of(site)
+        if attr == "traffic":
+            return self.traffic()
         if attr == "day_ahead":
             return self._announcement(eid, site)
         assert site is not None

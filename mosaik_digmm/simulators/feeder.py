@@ -14,18 +14,7 @@ from mosaik_digmm.simulators.pace import first_time
 
 SITE_PARAMS = {"site": "The DWG's name", "bus": "The index of its bus"}
 KIND_PARAM = {"kind": "Optional: wind (the default), solar or load"}
-BUS_INPUTS = {
-    "P_gen[MW]": ("sgen", "p_mw"),
-    "Q_gen[MVar]": ("sgen", "q_mvar"),
-    "P_load[MW]": ("load", "p_mw"),
-    "Q_load[MVar]": ("load", "q_mvar"),
-}
 _STEPS_AT_ONCE = 1024
-
-
-def through_infeed(source: str, eid: str) -> str:
-    """In `bus_inputs`, an Infeed's source that also feeds its bus in another way."""
-    return f"{source} through {eid}"
 
 
 def with_tables(settings: Mapping[str, Any], step_minutes: int) -> dict[str, Any]:

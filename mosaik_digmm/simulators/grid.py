@@ -12,6 +12,7 @@ from mosaik_components.pandapower import Simulator
 from mosaik_components.pandapower.simulator import MODEL_TO_ELEMENT_SPECS
 
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.grid.bus_inputs import BUS_INPUTS
 from mosaik_digmm.grid.cases import VM_DECIMALS, Flows
 from mosaik_digmm.grid.checks import check_network
 from mosaik_digmm.grid.curtailment import curtailed_mw
@@ -29,15 +30,14 @@ from mosaik_digmm.simulators.base import (
     with_fill_value,
 )
 from mosaik_digmm.simulators.feeder import (
-    BUS_INPUTS,
     KIND_PARAM,
     SITE_PARAMS,
     StepLevels,
-    through_infeed,
     with_tables,
 )
 from mosaik_digmm.simulators.feeds import RATING
 from mosaik_digmm.simulators.inputs import as_number
+from mosaik_digmm.simulators.ports import through_infeed
 
 AVAILABLE, LIMIT = "P_available[MW]", "P_limit[MW]"
 

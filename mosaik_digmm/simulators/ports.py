@@ -1,9 +1,9 @@
 """mosaik's inputs, which come by entity, attribute and source."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from mosaik_api_v3.types import InputData
 
@@ -17,6 +17,36 @@ def by_port(inputs: InputData) -> Iterator[tuple[Port, Any]]:
         for attr, by_source in attrs.items():
             for source, value in by_source.items():
                 yield (eid, attr, source), value
+
+
+class InfeedPort(NamedTuple):
+    """An Infeed of the Grid, with the full id of its source."""
+
+    bus: int
+    eid: str
+    source: str
+
+
+def through_infeed(source: str, eid: str) -> str:
+    """In `bus_inputs`, an Infeed's source that also feeds its bus in another way."""
+    return f"{source} through {eid}"
+
+
+def split_bus_inputs(
+    bus_inputs: InputData, infeeds: Sequence[InfeedPort]
+) -> tuple[list[float], dict[tuple[str, str], float]]:
+    """Return the power of each of the `infeeds`, and the totals of all else but the load scale."""
+    fed, infeed_mw = dict(by_port(bus_inputs)), []
+    for bus, eid, source in infeeds:
+        ports = [
+            (f"Bus-{bus}", "P_gen[MW]", name) for name in (through_infeed(source, eid), source)
+        ]
+        infeed_mw.append(fed.pop(next(port for port in ports if port in fed)))
+    totals: dict[tuple[str, str], float] = {}
+    for (eid, attr, _), value in fed.items():
+        if eid != "Grid":
+            totals[eid, attr] = totals.get((eid, attr), 0.0) + value
+    return infeed_mw, totals
 
 
 def merged(earlier: InputData, later: InputData) -> InputData:

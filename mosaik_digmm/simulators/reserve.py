@@ -16,6 +16,7 @@ from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.blocks import block_reserve_mw, mixes_steps
 from mosaik_digmm.reserve.ledger import ALONE, POOL, SYSTEM, Ledger
+from mosaik_digmm.reserve.outages import Units
 from mosaik_digmm.reserve.pool import blocks_with_pool, pool_error, required_with_pool, split_pool
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
@@ -26,7 +27,7 @@ from mosaik_digmm.reserve.rule import (
     rule_on_clock,
     to_products,
 )
-from mosaik_digmm.reserve.settlement import Settlement, settled_error_mw
+from mosaik_digmm.reserve.settlement import Settlement, Supply, settled_error_mw
 from mosaik_digmm.reserve.system import (
     RECORD_MINUTES,
     SystemNeeds,
@@ -70,12 +71,16 @@ class _Decision(NamedTuple):
 
 
 class _Delivery(NamedTuple):
-    """One step of a block. At a lead it has its `decision`, and behind a gate its `bid_mw`."""
+    """One step of a block. At a lead it has its `decision`, and behind a gate its `bid_mw`.
+
+    `supply` has the pool's providers' fields of a Supply, and `outside_mw`, each by direction.
+    """
 
     decision: _Decision | None
     bid_mw: np.ndarray | None
     prices: np.ndarray
     error_mw: np.ndarray
+    supply: dict[str, list[float]] | None
 
 
 def _by_step(steps: list[ErrorDistribution]) -> ErrorDistribution:
@@ -109,7 +114,11 @@ class ReserveSimulator(SteppedSimulator):
                 "pool_cost": "Its part of the PoolReserve's total_cost",
             },
         ),
-        "PoolReserve": ModelTable(inputs=_INPUTS, optional_inputs=_DAY_AHEAD, outputs=_OUTPUTS),
+        "PoolReserve": ModelTable(
+            inputs=_INPUTS,
+            optional_inputs=_DAY_AHEAD | {"supply": "What providers hold, deliver and cost"},
+            outputs=_OUTPUTS,
+        ),
         "Market": MARKET,
         "SystemReserve": ModelTable(
             inputs=_INPUTS,
@@ -154,7 +163,7 @@ class ReserveSimulator(SteppedSimulator):
         market_zone: str | None = None,
         start_time: Any = None,
         lead_hours: float | None = None,
-        units: Source | None = None,
+        units: Source | Units | None = None,
         unit_schedule: Source | None = None,
         history_imbalance_mw: Sequence[Any] = (),
         history_error_mw: Sequence[float] | None = None,
@@ -188,9 +197,9 @@ class ReserveSimulator(SteppedSimulator):
                 schedule_mw = read_series(unit_schedule, power=False, **options)
             if history_error_mw is None:
                 history_error_mw = [math.nan] * len(history_imbalance_mw)
-            self._system = SystemNeeds(
-                read_units(units, schedule_mw), clock, history_imbalance_mw, history_error_mw
-            )
+            if not isinstance(units, Units):
+                units = read_units(units, schedule_mw)
+            self._system = SystemNeeds(units, clock, history_imbalance_mw, history_error_mw)
             self._minutes_mw = np.full(clock.step_minutes, np.nan)  # this step's imbalance
         elif unit_schedule is not None or len(history_imbalance_mw) or history_error_mw is not None:
             raise InputError(f"{self.sid} has a schedule or imbalances, but no units. Give those.")
@@ -262,7 +271,8 @@ class ReserveSimulator(SteppedSimulator):
             self._block = {}
         power_mw = self._power_mw()
         error_mw = self._errors_mw(errors, power_mw)
-        self._block[step] = _Delivery(decision, bid_mw, prices, error_mw)
+        supply = next(iter(self.inputs.values(self._holders[POOL], "supply")), None)
+        self._block[step] = _Delivery(decision, bid_mw, prices, error_mw, supply)
         self._block_mw: np.ndarray | None = None
         if self._system:
             total_mw = imbalance_of_sites_mw(errors[None, : len(self._sites)], power_mw[None])
@@ -340,18 +350,29 @@ class ReserveSimulator(SteppedSimulator):
             self._block_mw = np.stack(
                 [one.bid_mw for one in block if one.bid_mw is not None], axis=1
             )
+        if supplied := self._supplied():
+            pool_mw = self._block_mw[..., len(self._sites), None]
+            np.add(supplied["held_mw"], supplied["outside_mw"], pool_mw, where=~np.isnan(pool_mw))
         return self._block_mw
+
+    def _supplied(self) -> dict[str, np.ndarray]:
+        """The block's `supply` so far, each (direction, step, 1)."""
+        steps = [one.supply for one in self._block.values() if one.supply]
+        names = steps[0] if steps else ()
+        return {name: np.transpose([one[name] for one in steps])[..., None] for name in names}
 
     def _settle_block(self) -> None:
         bought_mw, step_hours = self._bought_mw(), 1 / self.pace.per_hour
         error_mw = np.stack([one.error_mw for one in self._block.values()])
         prices = np.dstack([one.prices for one in self._block.values()])
-        settlements = {}
+        settlements, supplies = {}, {}
+        if supplied := self._supplied():
+            supplies[POOL] = Supply(*(supplied[name] for name in Supply._fields))
         for arrangement, eids in self._holders.items():
             if rows := [self._rows[eid] for eid in eids]:
                 held_mw = bought_mw[..., rows]
                 settlements[arrangement] = Settlement(
-                    held_mw, error_mw[:, rows], prices, step_hours
+                    held_mw, error_mw[:, rows], prices, step_hours, supply=supplies.get(arrangement)
                 )
         steps = range(min(self._block), max(self._block) + 1)
         self._ledger.enter(self._clock.times(steps), settlements)

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import pandapower as pp
 
 from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.grid.bus_inputs import BUS_INPUTS, BusInputs
 from mosaik_digmm.grid.cases import EXTREMES
 from mosaik_digmm.grid.feeder import SETTINGS, Feeder
 from mosaik_digmm.grid.limits import HAZARDS
 from mosaik_digmm.grid.networks import read_network, simbench_network
-from mosaik_digmm.grid.profiles import INDEPENDENT_WIND, Element
+from mosaik_digmm.grid.profiles import INDEPENDENT_WIND
 from mosaik_digmm.grid.risk import GridRisk
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
@@ -26,15 +26,13 @@ from mosaik_digmm.simulators.base import (
     plain,
 )
 from mosaik_digmm.simulators.feeder import (
-    BUS_INPUTS,
     KIND_PARAM,
     SITE_PARAMS,
     StepLevels,
-    through_infeed,
     with_tables,
 )
 from mosaik_digmm.simulators.pace import first_time
-from mosaik_digmm.simulators.ports import Port, by_port
+from mosaik_digmm.simulators.ports import Port, by_port, through_infeed
 
 _SITE_INPUTS = ("distribution", "P_actual[MW]")
 _CURTAILMENT = {
@@ -59,6 +57,7 @@ class GridRiskSimulator(SteppedSimulator):
             optional_inputs={
                 "load_scale": "A factor on the network's loads",
                 "bus_inputs": "From the Grid, so that the risk counts all that it is fed",
+                "scenarios": "For each draw, the list of all Infeeds' power, in place of its own",
             },
             outputs={
                 **{
@@ -155,9 +154,26 @@ class GridRiskSimulator(SteppedSimulator):
         )
         self._shuffle = SchaakeShuffle(len(self._buses), clock, self._seed)
         self._ready = False
-        self._elements: dict[tuple[str, str], Element] = {}
+        self._bus_inputs = BusInputs(self._grid._model.flow, self.sid)
         self._site_sources: dict[tuple[str, str], str] = {}
         self._world = yield self.mosaik.get_related_entities(None)
+
+    def needed_inputs(self, table: ModelTable) -> set[str]:
+        """With scenarios, an Infeed may be one that nobody predicts, such as a provider."""
+        return set(table.inputs) - ({"distribution"} if self._is_given_scenarios else set())
+
+    @property
+    def _is_given_scenarios(self) -> bool:
+        return any(self.inputs.connected(risk, "scenarios") for risk in self.entities["Risk"])
+
+    def _given_scenarios_mw(self) -> np.ndarray:
+        given = next(filter(None, self.inputs.values(self.entities["Risk"], "scenarios")), [])
+        if np.shape(given)[1:] != (count := len(self._buses),):
+            raise InputError(
+                f"{self.sid}: 'scenarios' has the shape {np.shape(given)}. Give each draw a list "
+                f"of {count} numbers, one for each Infeed."
+            )
+        return np.array(given, float)
 
     def begin(self, steps: float) -> None:
         self._levels.at(0)
@@ -225,21 +241,6 @@ class GridRiskSimulator(SteppedSimulator):
             if self._world["nodes"][source]["type"] == "DWG":  # it has no power but the site's
                 yield from (port for port in fed if port[2] == source)
 
-    def _input_levels(self, others: dict[tuple[str, str], float]) -> np.ndarray:
-        flow, known = self._grid._model.flow, len(self._elements)
-        for eid, attr in (port for port in others if port not in self._elements):
-            net, (model, _, index) = flow.reference.net, eid.partition("-")
-            if int(index) not in net["bus" if model == "Bus" else "gen"].index:
-                raise InputError(f"The network of {self.sid} lacks {eid}. Give it the Grid's.")
-            self._elements[eid, attr] = "gen", "p_mw", int(index)
-            if model == "Bus":
-                table, column = BUS_INPUTS[attr]
-                create = pp.create_sgen if table == "sgen" else pp.create_load
-                self._elements[eid, attr] = table, column, create(net, int(index), 0.0)
-        if len(self._elements) > known:
-            flow.add_inputs(list(self._elements.values())[known:])
-        return np.array([others.get(port, 0.0) for port in self._elements])
-
     def advance(self, step: int) -> None:
         infeeds = self.entities["Infeed"]
         for eid, attr in product(infeeds, _SITE_INPUTS):  # an event may not come in every step
@@ -249,7 +250,10 @@ class GridRiskSimulator(SteppedSimulator):
         self._known = not np.isnan(errors.forecast_mw).all()
         self._ready |= self._known
         curtailed = self.inputs.flags(infeeds, "curtailed")
-        if self._ready:
+        if self._is_given_scenarios:
+            if self._known:
+                self._wind_mw = self._given_scenarios_mw()
+        elif self._ready:
             actual_mw = np.where(curtailed, np.nan, self.inputs.means(infeeds, "P_actual[MW]"))
             given = errors[None], actual_mw[None], np.array([self._clock.due(step)])
             self._wind_mw = self._shuffle.advance(step, *given, self._draws)[0]
@@ -258,7 +262,7 @@ class GridRiskSimulator(SteppedSimulator):
             scales = self.inputs.means(self.entities["Risk"], "load_scale")
             scale_of_grid = others.pop(("Grid", "load_scale"), 1.0)
             scale = next(filter(math.isfinite, scales), scale_of_grid)
-            levels = self._levels.at(step), self._input_levels(others)
+            levels = self._levels.at(step), self._bus_inputs.levels(others)
             rating_mw = errors.rating_mw * ~errors.is_load
             cases = self._grid._model.cases(self._wind_mw, rating_mw, scale, *levels)
             self._risk = self._grid._assess(cases)

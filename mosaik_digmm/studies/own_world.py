@@ -2,18 +2,25 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import mosaik
+import numpy as np
 
-from mosaik_digmm.cosim.wiring import Wiring
-from mosaik_digmm.errors import InputError, warn
-from mosaik_digmm.results.checkpoints import Checkpoints
+from mosaik_digmm.cosim.own_record import WorldLog
+from mosaik_digmm.cosim.own_wiring import OwnWiring
+from mosaik_digmm.cosim.providers import uncalled_warning
+from mosaik_digmm.errors import InputError, RunError, counted, marked_sites, warn
+from mosaik_digmm.reserve.rule import block_opens
+from mosaik_digmm.results.outcomes import fed_mw
+from mosaik_digmm.results.record import Record, WorldGrid, to_prediction
+from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.scenario.loading import ScenarioFile
+from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.simulators import sim_config
 from mosaik_digmm.simulators.pace import step_ticks
+from mosaik_digmm.studies.execution import Results, execute
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,72 @@ class Entities:
     grid: Any
     buses: dict[int, Any]
     until: int
+    providers: dict[str, Any]
+    risk: Any
+    system_reserve: Any
+    _study: Study = field(repr=False)
+    _wiring: OwnWiring = field(repr=False)
+
+    def connect_provider(self, name: str, entity: Any) -> None:
+        """Put your own `entity` in the place of the provider `name`, with all connections.
+
+        It takes 'P_called[MW]' and gives 'P_delivered[MW]'. docs/reference/simulators.md lists the
+        further attributes, which are connected if it has them.
+        """
+        self._wiring.connect_provider(name, entity)
+
+    def results(self) -> Results:
+        """Those of the steps that the world has run, with all that your simulators did."""
+        study, log = self._study, self._wiring.log
+        if not log.steps:
+            raise RunError("The world has not finished a step. Call results() after world.run.")
+        planned_hours = study.hours_of(len(study.times))
+        first = study.rows.start
+        study = replace(study, chosen_rows=slice(first, first + len(log.steps)))
+        record = log.record(study)
+
+        def recorded(*_: object) -> tuple[Record, dict[str, int]]:
+            if (hours := study.hours_of(len(log.steps))) < planned_hours:
+                warn(f"The world has run {hours:g} of {planned_hours:g} hours. These are theirs.")
+            _warn_of_changed_sites(study, record, log)
+            _warn_of_uncalled_power(study, log)
+            return record, log.traffic
+
+        results = execute(study, recorded, None)
+        if results.provision is not None:
+            results.provision["uncalled_mw"] = np.ravel([one.uncalled_mw for one in log.outcomes])
+        return results
+
+
+def _warn_of_changed_sites(study: Study, record: Record, log: WorldLog) -> None:
+    """The sites are settled on the scenario's data, whatever else was connected to them."""
+    if grid := WorldGrid.of(record):
+        available_mw = np.nan_to_num(fed_mw(study, study.rows))
+        is_changed = ~np.isclose(grid.infeed_mw[:, : len(study.wind.sites)], available_mw)
+        if is_changed.any():
+            warn(
+                f"In the world, {marked_sites(study.wind.sites, is_changed.any(axis=0))} fed in "
+                "other power than the scenario's. The grid's state counts that, but the costs and "
+                "the risk rest on the scenario's."
+            )
+    schedule = Schedule(study, to_prediction(record, study), study.prices.table(study.times))
+    times = study.clock.times(range(study.rows.start, study.rows.stop + 1))
+    settled = np.flatnonzero(block_opens(times, study.rule, study.settings.market_zone))[-1]
+    cost, in_world = schedule.alone.step_cost[:settled].sum(), log.alone_cost[len(log.steps) - 1]
+    if not np.isclose(cost, in_world, rtol=1e-4):
+        warn(
+            f"The sites' total_cost is {in_world:g} in the world, and {cost:g} in the results, "
+            "which do not count further inputs to the DWGs or their reserves. Give flags and "
+            "ratings in the scenario's [data]."
+        )
+
+
+def _warn_of_uncalled_power(study: Study, log: WorldLog) -> None:
+    if study.providers:
+        steps = np.count_nonzero([one.uncalled_mw for one in log.outcomes], axis=0)
+        for name, count in zip(study.providers.names, steps, strict=True):
+            if count:
+                warn(uncalled_warning(name, f"in {counted(count, 'step')}"))
 
 
 def add_to_world(
@@ -34,14 +107,15 @@ def add_to_world(
     scenario: str | os.PathLike[str],
     settings: Mapping[str, Any] | None = None,
 ) -> Entities:
-    """Start and connect a scenario's DWGs, scheduler and feeder in your own mosaik world.
+    """Start and connect a scenario's DWGs, scheduler, providers and feeder in your own world.
 
     The DWGs learn the history at once, so mosaik's time 0 is the first step of results.
 
     Parameters
     ----------
     world
-        Its sim_config must include `sim_config()`. The ids Wind, DWG, Reserve and Grid are taken.
+        Its sim_config must include `sim_config()`. The ids Wind, DWG, Reserve, Grid, GridRisk,
+        Dispatch, Provider and Results are taken.
     scenario
         A TOML file, or the name of a bundled one.
     settings
@@ -50,8 +124,9 @@ def add_to_world(
     Returns
     -------
     Entities
-        `dwgs` and `reserves` by site, `pool`, `pool_reserve`, `grid` (None without a feeder),
-        `buses` by index, and `until` for `world.run`.
+        `dwgs` and `reserves` by site, `pool`, `pool_reserve`, `providers` by name, `buses` by
+        index, and `until` for `world.run`. `grid`, `risk` and `system_reserve` are None unless the
+        scenario has a feeder, draws or a system. Its methods are `connect_provider` and `results`.
     """
     if not sim_config().keys() <= (world.sim_config or {}).keys():
         raise InputError(
@@ -61,11 +136,8 @@ def add_to_world(
     study = ScenarioFile.read(scenario).study(settings)
     if study.run.processes != "one":
         raise InputError("Only digmm run starts processes. Leave run.processes out.")
-    if study.system:
-        warn("[system] is not added to the world. Create the scheduler's SystemReserve yourself.")
-    wiring = Wiring(world, study, Checkpoints(None, ""), Path())
-    wiring.settle()
-    grid = wiring.attach_grid() if study.feeder else None
+    wiring = OwnWiring(world, study)
+    grid = wiring.grid
     buses = [one for one in grid.children if one.type == "Bus"] if grid else []
     return Entities(
         dict(zip(study.wind.sites, wiring.dwgs, strict=True)),
@@ -75,4 +147,9 @@ def add_to_world(
         grid,
         {int(bus.eid.removeprefix("Bus-")): bus for bus in buses},
         len(study.times) * step_ticks(study.settings.step_minutes, world.time_resolution),
+        wiring.providers,
+        wiring.risk,
+        wiring.system,
+        study,
+        wiring,
     )
