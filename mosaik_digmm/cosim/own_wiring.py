@@ -31,15 +31,15 @@ class OwnWiring(Wiring):
         super().__init__(world, study, Checkpoints(None, ""), Path(), _system_params(study))
         self.settle()
         self.system = self._attach_system() if study.system else None
-        self.grid = self.attach_grid() if study.feeder else None
-        self.risk = self._dispatch = self._provision = None
+        self.grid: Any = self.attach_grid() if study.feeder else None
+        self._dispatch: Any = None
+        self._provision: Any = None
         self.providers: dict[str, Any] = {}
         self._calls: dict[str, Any] = {}
         self._handed_over: set[str] = set()
         if study.providers:
             self._attach_providers()
-        if study.feeder and study.draws:
-            self.risk = self._attach_risk()
+        self.risk = self._attach_risk() if study.feeder and study.draws else None
         self.log = self._attach_sink()
 
     def _start_own(self, name: str, simulator: Any, **params: Any) -> Any:

@@ -167,7 +167,7 @@ class GridRiskSimulator(SteppedSimulator):
         return any(self.inputs.connected(risk, "scenarios") for risk in self.entities["Risk"])
 
     def _given_scenarios_mw(self) -> np.ndarray:
-        given = next(filter(None, self.inputs.values(self.entities["Risk"], "scenarios")), [])
+        given: Any = next(filter(None, self.inputs.values(self.entities["Risk"], "scenarios")), [])
         if np.shape(given)[1:] != (count := len(self._buses),):
             raise InputError(
                 f"{self.sid}: 'scenarios' has the shape {np.shape(given)}. Give each draw a list "
