@@ -101,6 +101,7 @@ class Options(PowerOptions):
     is_power: bool = True  # if not, as with prices, values and names stay as they are
     converts: bool = False  # to MW, although it is no site's power, as an imbalance
     interpolates: bool = False  # a series that is coarser than the step is of instants, as weather
+    column_option: str = ""  # what chooses a column, for messages, if not the usual option
     may_lack_sites: bool = False  # a listed site with no values is blank, and is not refused
 
     @classmethod
@@ -110,6 +111,12 @@ class Options(PowerOptions):
 
     def changed(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
+
+    @property
+    def holds_blocks(self) -> bool:
+        """Whether a value may be for several hours, as a price may."""
+        is_sampled = self.is_power or self.converts or self.interpolates
+        return self.content == "series" and not is_sampled
 
     @property
     def step_seconds(self) -> int:

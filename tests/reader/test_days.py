@@ -2,6 +2,7 @@
 
 import datetime as dt
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 
 from mosaik_digmm.errors import DigmmWarning, InputError
 from mosaik_digmm.reader.series import read_series
+from mosaik_digmm.reserve.prices import Prices
 
 DAYS = ["2024-01-20", "2024-01-21"]
 HOURS = pd.date_range(DAYS[0], periods=48, freq="h")
@@ -166,9 +168,8 @@ def test_a_day_whose_midnight_is_skipped(save):
 @pytest.mark.parametrize(
     ("header", "stamps", "message"),
     [
-        ("date", pd.date_range("2024-01-01", periods=3, freq="7D").date, "days apart"),
-        ("date", pd.date_range("2024-01-01", periods=3, freq="QS"), "days apart"),
-        ("date", pd.date_range("2024-01-01 23:00Z", periods=3), "no midnight.*--timezone"),
+        ("date", pd.date_range("2024-01-31", periods=3, freq="ME").date, "end of a month"),
+        ("date", ["01/01/2024", "01/02/2024", "01/03/2024"], "--date-order"),
         ("from,to", ["2024-01-01,2024-12-31"], "ends several days"),
         ("MTU", [f"{day} 00:00 - 04:00" for day in DAYS], "only interval of its day"),
         ("period end", pd.date_range("2024-01-01", periods=3), "the end of a day"),
@@ -183,3 +184,63 @@ def test_hours_under_an_unknown_header_are_not_taken_for_days(save):
     rows = [f"{day},{hour}" for day in DAYS for hour in range(1, 25)]
     with pytest.raises(InputError, match='--time-column "Tunti"'):
         read_series(save(daily(rows, "date,Tunti")), power=False)
+
+
+def test_firsts_of_months_with_dots_are_no_days_of_january(save):
+    found = read_series(save(daily(["01.01.2024", "01.02.2024", "01.03.2024"])), power=False)
+    assert found["price"].tolist() == [0] * 31 * 24 + [1] * 29 * 24 + [2] * 31 * 24
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        ["2024-01-01", "2024-01-13", "2024-02-20"],
+        ["2024-01-01 06:00", "2024-01-13 14:00", "2024-02-20 09:00"],
+        pd.date_range("2024-01-01", periods=3, freq="7D").date,
+        pd.date_range("2022-01-01", periods=3, freq="YS").date,
+    ],
+)
+def test_a_price_that_seldom_changes_holds_with_a_fill(save, stamps):
+    found = read_series(save(daily(stamps)), power=False)["price"]
+    changes = pd.to_datetime(stamps)
+    hours = pd.date_range(changes[0], changes[-1] + pd.Timedelta(days=3), freq="h")
+    expected = changes.searchsorted(hours, side="right") - 1
+    np.testing.assert_array_equal(Prices(found, fill="previous").table(hours)[0, 0], expected)
+    with pytest.raises(InputError, match="fill"):
+        Prices(found).table(hours)
+
+
+def on_clock(first, periods, freq):
+    return pd.date_range(first, periods=periods, freq=freq).tz_localize("Europe/Berlin")
+
+
+BLOCKS = {
+    "four hours in spring": [("2024-03-30", 18, "4h")],
+    "four hours in autumn": [("2024-10-26", 18, "4h")],
+    "gas days": [("2024-10-21 06:00", 12, "D")],
+    "days, then hours": [("2024-01-01", 6, "D"), ("2024-01-07", 30, "h")],
+    "hours, then days": [("2024-01-01", 24, "h"), ("2024-01-02", 6, "D")],
+    "blocks, then hours": [("2024-01-01", 12, "4h"), ("2024-01-03", 30, "h")],
+}
+
+
+@pytest.mark.parametrize("step", [15, 60])
+@pytest.mark.parametrize("case", BLOCKS)
+def test_a_price_holds_for_its_block(save, case, step):
+    first, *rest = (on_clock(*stretch) for stretch in BLOCKS[case])
+    starts = first.append(rest)
+    end = starts[-1] + (starts[-1] - starts[-2])
+    times = pd.date_range(starts[0], end, freq=f"{step}min", inclusive="left")
+    found = read_series(save(daily(starts)), power=False, step_minutes=step)["price"]
+    expected = starts.searchsorted(times, side="right") - 1
+    assert found.to_dict() == dict(zip(times.tz_convert("UTC"), expected, strict=True))
+
+
+@pytest.mark.parametrize(
+    "hours", [[0, 2, 7, 9, 20, 22, 31, 40], [0, 1, 2, 26, 50, 74, 98, 122, 123, 124]]
+)
+def test_prices_of_single_hours_are_not_held(save, hours):
+    stamps = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, unit="h")
+    with warnings.catch_warnings(action="ignore"):
+        found = read_series(save(daily(stamps)), power=False)["price"]
+    assert list(found.dropna().index) == list(stamps)

@@ -38,6 +38,11 @@ def test_a_kind_is_never_guessed(save, read):
         digmm.read_wind(POWER, POWER * 0.9)
 
 
+def test_ratings_may_change_on_dates_alone(read, save):
+    found = read(ratings=save("date,solar\n2024-02-01,8\n2024-03-01,10\n")).rating_series_mw
+    assert found["solar"].tolist() == [10] * 6
+
+
 def test_a_negative_load_is_turned_alone_and_is_no_total(read):
     power = POWER.assign(solar=-0.01, load=-POWER["load"])
     with pytest.raises(digmm.InputError, match="load seems to be written as negative"):

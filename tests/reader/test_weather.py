@@ -292,3 +292,65 @@ def test_one_file_serves_several_inputs(save):
     assert wind.inputs["direction"]["south"].tolist() == [0, 90]
     with pytest.raises(InputError, match="--input-column speed=COLUMN"):
         read_wind(power, None, {"north": 3}, inputs={"speed": power.set_axis(["a", "b"], axis=1)})
+
+
+def two_hours(header, value, title=""):
+    return f"{title}time,{header}\n2024-01-01T00:00Z,{value}\n2024-01-01T01:00Z,{value}\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "expected"),
+    [
+        ("speed", two_hours("windspeedKmph", 36), 10),
+        ("speed", two_hours("wind (km/t)", 36), 10),
+        ("speed", two_hours("sknt", 10), 10 * KNOT),
+        ("speed", two_hours("wind (ft/s)", 10), 3.048),
+        ("speed", two_hours("wind [0.1 m/s]", 36), 3.6),
+        ("speed", two_hours("Triumph", 36), 36),
+        ("speed", two_hours("north", 36, "Wind speed in km/h\n"), 10),
+        ("speed", two_hours("north [m/s]", 36, "Gusts in km/h\n"), 36),
+        ("direction", two_hours("north", 36, "Wind speed in km/h\n"), 36),
+        ("direction", two_hours("north [rad]", np.pi), 180),
+    ],
+)
+def test_units_in_names_and_titles(save, read, name, content, expected):
+    np.testing.assert_allclose(read(save(content), name).iloc[:, 0], [expected] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("speed", two_hours("wind (Bft)", 5), "in Beaufort"),
+        ("speed", two_hours("wind (°)", 5), "takes m/s.*--input-column speed="),
+        ("direction", two_hours("wind (km/h)", 5), "takes °"),
+        ("speed", two_hours("north", 5, "Wind in km/h\nGusts in knots\n"), "several units"),
+    ],
+)
+def test_another_quantity_is_refused(save, read, name, content, message):
+    with pytest.raises(InputError, match=message):
+        read(save(content), name)
+
+
+def test_the_summary_names_no_unit_where_there_is_none(save, tmp_path):
+    said = import_files(tmp_path / "out", inputs={"sun": save(two_hours("north", 5))})
+    assert "'north', step 1 h" in said
+
+
+def test_each_input_of_one_file_is_named_in_its_own_advice(save, tmp_path):
+    path = save(ERA5)
+    columns = {"heat": "t2m", "speed": "nothing"}
+    with pytest.raises(InputError, match="--input-column speed="):
+        import_files(tmp_path / "out", inputs=dict.fromkeys(columns, path), input_columns=columns)
+
+
+def test_pvgis_as_json(save):
+    hours = [{"time": f"20130101:1{hour}10", "P": 2e6 * hour, "G(i)": 9} for hour in (1, 2)]
+    path = save(json.dumps({"inputs": {}, "outputs": {"hourly": hours}}))
+    found = read_series(path, columns=["P"], timezone="Asia/Tokyo").iloc[:, 0]
+    assert found.to_dict() == {pd.Timestamp(f"2013-01-01 1{h}:00Z"): 2 * h for h in (1, 2)}
+
+
+def test_stamps_like_those_of_pvgis_keep_their_minutes_and_zone(save):
+    path = save("time,north\n20200614:0010,1\n20200614:0020,2\n")
+    found = read_series(path, timezone="Asia/Tokyo", step_minutes=10)["north"]
+    assert found.to_dict() == {pd.Timestamp(f"2020-06-13 15:{n}0Z"): n for n in (1, 2)}

@@ -120,7 +120,9 @@ def _month(name: str) -> int:
     return next((n for n, starts in enumerate(_MONTHS.split(), 1) if re.match(starts, plain)), 0)
 
 
-def parse_dates(dates: list[str], order: str | None) -> tuple[np.ndarray, str | None]:
+def parse_dates(
+    dates: list[str], order: str | None, may_be_months: bool
+) -> tuple[np.ndarray, str | None]:
     """Return distinct dates as days since 1970, and the order of day and month if they show it."""
     plain = np.array([_plain(date) for date in dates], object)
     is_open = any(re.fullmatch(r"\d\d? \d\d? \d+", date) for date in plain)
@@ -137,6 +139,8 @@ def parse_dates(dates: list[str], order: str | None) -> tuple[np.ndarray, str | 
         raise StampError(int(np.isnan(readings[name]).argmax()), problem)
     if not is_open or (len(valid) == 2 and np.array_equal(valid["dmy"], valid["mdy"])):
         return valid[orders[0]], None
+    if may_be_months and any(map(_begin_months, valid.values())):
+        daily = []  # the first days of a year's months, or of its January
     dotted = ["dmy"] if all("." in date for date in dates) else []  # none write month.day.year
     for fitting in (list(valid), daily, dotted):
         if len(fitting) == 1:
@@ -159,6 +163,10 @@ def _days(dates: np.ndarray, *formats: str) -> np.ndarray:
 def _are_consecutive(days: np.ndarray) -> bool:
     gaps = np.diff(np.unique(days))
     return not np.isnan(days).any() and 2 * (gaps == 1).sum() > len(gaps)
+
+
+def _begin_months(days: np.ndarray) -> bool:
+    return bool(pd.to_datetime(days, unit="D").is_month_start.all())
 
 
 def parse_clocks(rests: list[str]) -> list[TimeOfDay]:

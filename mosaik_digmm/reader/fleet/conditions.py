@@ -42,8 +42,9 @@ def read_curtailed(source: Sources, options: Options, power: Reading) -> tuple[p
 
 
 def _read(source: Sources, options: Options, content: Content, power: Reading) -> Reading:
-    files = SeriesFiles(source, options.changed(content=content), content, power.sites)
-    return of_sites(files.read(None, (), sites=power.sites, is_power=False), power)
+    options = options.changed(content=content, is_power=False)
+    files = SeriesFiles(source, options, content, power.sites)
+    return of_sites(files.read(None, (), sites=power.sites), power)
 
 
 def of_sites(reading: Reading, power: Reading) -> Reading:

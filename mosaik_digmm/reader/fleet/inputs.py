@@ -22,20 +22,26 @@ from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.sites.reading import Reading, SeriesFiles
 
 _FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999)
-_WIND_FILLS = (*_FILLS, 990, 999, 999.9, 9999, 9999.9, 99999)  # which a pressure may reach
+_WIND_FILLS = (*_FILLS, -99, -99.9, 990, 999, 999.9, 9999, 9999.9, 99999)  # as no wind is
 
+_WORD_START = r"(?:(?<![^\W_])|(?<=speed))"  # also in windspeedKmph
 # How a unit is spelt, the unit that it becomes, and the factor and the offset to that.
 _UNITS = (
+    (r"0[.,]1 ?m/s", "m/s", 0.1, 0.0),
     (r"m/s(ec)?|m s-1|m s\*\*-1", "m/s", 1.0, 0.0),
-    (r"km ?[/_]?h(r|our)?|km h-1|kph", "m/s", 1 / 3.6, 0.0),
+    (r"km ?[/_]?h(r|our)?|km h-1|km?ph|km/[ut]|km per hour", "m/s", 1 / 3.6, 0.0),
     (r"mp/?h|mi/h|miles per hour", "m/s", 0.44704, 0.0),
-    (r"knots?|(?-i:kn|kts?)|(?<=[(\[])(kn|kts?)", "m/s", 1852 / 3600, 0.0),
+    (r"knots?|knoten|sknt|(?-i:kn|kts?)|(?<=[(\[])(kn|kts?)", "m/s", 1852 / 3600, 0.0),
+    (r"ft/s", "m/s", 0.3048, 0.0),
+    (r"cm/s", "m/s", 0.01, 0.0),
+    (r"bft|(?<=[(\[])beaufort", "Beaufort", 1.0, 0.0),
     (r"°C|deg ?C", "°C", 1.0, 0.0),
     (r"°F|deg ?F|fahrenheit", "°C", 5 / 9, -32 * 5 / 9),
     (r"°K|(?<=[(\[])kelvin", "°C", 1.0, -273.15),
     (r"J/m² per hour", "W/m²", 1 / 3600, 0.0),
     (r"W/m[²2]", "W/m²", 1.0, 0.0),
     (r"°|deg(rees)?", "°", 1.0, 0.0),
+    (r"radians?|(?<=[(\[])rad", "°", 180 / np.pi, 0.0),
 )
 
 
@@ -56,25 +62,22 @@ def read_inputs(
         key = frozenset(identities(source)), own.stamps, own.interpolates
         if key not in opened:
             opened[key] = _WeatherFiles(source, own, chosen)
+        opened[key].files.options = own  # which names the input
         return opened[key]
 
     for name, source in sources.items():
         chosen = name_list(columns.get(name))
-        try:
-            if name in kinds.forecasts:
-                power = SeriesFiles(source, options, "forecast", chosen).read("forecast", chosen)
-                readings[name] = with_sign([power], options.sign)[0]
-                continue
-            own = options.changed(unit=None, sign=None, is_power=False, interpolates=True)
-            files = weather(source, chosen, own)
-            if stated := files.variable(name, chosen):
-                own = own.changed(stamps=stated.stamps, interpolates=not stated.is_mean)
-                files = files if files.suit(stated) else weather(source, chosen, own)
-            readings[name] = files.read(name, chosen, kinds)
-        except InputError as error:
-            others = r"the setting columns|--forecast-column \(or the setting forecast_columns\)"
-            error.args = (re.sub(others, _column_option(name), str(error)),)
-            raise
+        own = options.changed(column_option=_column_option(name))
+        if name in kinds.forecasts:
+            power = SeriesFiles(source, own, "forecast", chosen).read("forecast", chosen)
+            readings[name] = with_sign([power], options.sign)[0]
+            continue
+        own = own.changed(unit=None, sign=None, is_power=False, interpolates=True)
+        files = weather(source, chosen, own)
+        if stated := files.variable(name, chosen):
+            own = own.changed(stamps=stated.stamps, interpolates=not stated.is_mean)
+            files = files if files.suit(stated) else weather(source, chosen, own)
+        readings[name] = files.read(name, chosen, kinds)
     return readings
 
 
@@ -130,13 +133,19 @@ class _WeatherFiles:
     def read(self, name: str, chosen: list[str], kinds: InputKinds) -> Reading:
         fills = _FILLS if name in kinds.numbers else _WIND_FILLS
         reading = self._read(chosen, fills)
+        notes = []
         if name in kinds.directions:  # the mean of 350 and 10 degrees is not 180
             with warnings.catch_warnings(action="ignore"):
                 east = self._read(chosen, fills, lambda degrees: np.sin(np.radians(degrees)))
                 north = self._read(chosen, fills, lambda degrees: np.cos(np.radians(degrees)))
             issues = None if east.issues is None else _degrees(east.whole, north.whole)
             reading = replace(reading, frame=_degrees(east.frame, north.frame), issues=issues)
-        notes = []
+            self._require_unit(name, reading, "°")
+        elif name not in kinds.numbers:
+            self._require_unit(name, reading, "m/s")
+            if (factor := self._factor_in_titles(reading)) != 1:
+                reading = reading.changed(lambda frame: frame * factor)
+                notes.append(f"The input '{name}' is converted to m/s")
         for column in self._columns_in(reading):
             series = self.series[column]
             if np.any(series.factor != 1) or np.any(series.offset != 0):
@@ -149,6 +158,30 @@ class _WeatherFiles:
                 raise InputError(f"{reading.source}: '{label}' is not in m/s. Convert it.")
         return replace(reading, notes=(*reading.notes, *dict.fromkeys(notes)))
 
+    def _require_unit(self, name: str, reading: Reading, unit: str) -> None:
+        for column in self._columns_in(reading):
+            series = self.series[column]
+            if series.unit and unit not in series.unit.split():
+                raise InputError(
+                    f"{reading.source}: the input '{name}' takes {unit}, and '{series.header}' is "
+                    f"in {series.unit}. Convert it, or choose another with {_column_option(name)}."
+                )
+
+    def _factor_in_titles(self, reading: Reading) -> float:
+        """Return the factor to m/s that the titles give for speeds with no unit of their own."""
+        if any(self.series[column].unit for column in self._columns_in(reading)):
+            return 1.0
+        factors = set()
+        for one in self.files.tables:
+            named = map(_unit_in, one.table.preamble)
+            factors |= {factor for unit, factor, _, _ in named if unit == "m/s"} or {1.0}
+        if len(factors) > 1:
+            raise InputError(
+                f"{reading.source}: the titles name several units of speed. Put the unit in each "
+                "column's name, like 'north [km/h]'."
+            )
+        return factors.pop()
+
     def _read(
         self,
         chosen: list[str],
@@ -160,7 +193,7 @@ class _WeatherFiles:
             column.cells = pd.Series(part(values * series.factor + series.offset))
         headers = {series.header: column.header for column, series in self.series.items()}
         names = [headers.get(name, name) for name in chosen]
-        return self.files.read(None, names, is_power=False, is_forecast=True)
+        return self.files.read(None, names, is_forecast=True)
 
     def _columns_in(self, reading: Reading) -> list[Column]:
         exact = [column for column in self.series if column.header in reading.labels]
@@ -173,7 +206,7 @@ class _WeatherFiles:
 def _unit_in(name: str) -> tuple[str, float, float, str]:
     """Return the usual unit, the factor and the offset to it, and the rest of the name."""
     for spelling, unit, factor, offset in _UNITS:
-        pattern = rf"(?i)(?:[\s_]in)?[\s_(\[]*(?<![^\W_])(?:{spelling})(?![^\W_]|/)[)\]]?"
+        pattern = rf"(?i)(?:[\s_]in)?[\s_(\[]*{_WORD_START}(?:{spelling})(?![^\W_]|/)[)\]]?"
         if re.search(pattern, name):
             return unit, factor, offset, re.sub(pattern, "", name).strip()
     return "", 1.0, 0.0, name

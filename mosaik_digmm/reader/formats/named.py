@@ -68,7 +68,7 @@ def _reader_of(head: str) -> Callable[[Rows, str], Table | None] | None:
 def plain_table(table: Table) -> Table:
     """Return an opened table as a plain one, if its columns show it to be a provider's."""
     if len(table.lines):
-        for provider in (dwd, era5, regelleistung, solcast):
+        for provider in (dwd, era5, pvgis, regelleistung, solcast):
             if plain := provider.from_table(table):
                 return plain
     return table

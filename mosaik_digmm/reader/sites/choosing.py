@@ -24,7 +24,7 @@ from mosaik_digmm.reader.names import (
     without_unit,
     words,
 )
-from mosaik_digmm.reader.options import option
+from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.sites.layout import Layout, Track
 
 UNNAMED = "wind"
@@ -43,11 +43,15 @@ class Chooser:
 
     name: str  # of the table
     layout: Layout
+    options: Options
     role: Role | None
     listed: Sequence[str] = ()  # sites whose names are to stay as they are
-    is_power: bool = True
     holds_both: bool = False  # power and forecast
     passed_over: list[str] = dataclasses.field(default_factory=list)  # sites that are not wanted
+
+    @property
+    def is_power(self) -> bool:
+        return self.options.is_power
 
     def chosen(self, columns: Sequence[str]) -> tuple[list[Track], list[str]]:
         """Return the series that `columns` name, or else those of the role, and their sites."""
@@ -239,7 +243,9 @@ class Chooser:
     def _unclear(self, problem: str, *, with_list: bool = True) -> InputError:
         tracks = self.layout.tracks
         how = option(f"{self.role}_columns") if self.role else "the setting columns"
-        message = f"{self.name}: {problem}. Choose by name with {how}."
+        message = (
+            f"{self.name}: {problem}. Choose by name with {self.options.column_option or how}."
+        )
         if with_list:
             message += f" The columns are {listing(_columns(tracks))}."
             if sites := list(dict.fromkeys(" ".join(t.keys) for t in tracks if t.keys)):

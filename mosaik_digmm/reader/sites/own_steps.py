@@ -74,6 +74,27 @@ def held(values: pd.DataFrame, spans: np.ndarray, step: int) -> pd.DataFrame:
     return repeated(values, -(-spans // grid), grid)
 
 
+def held_by_hours(values: pd.DataFrame) -> pd.DataFrame:
+    """Repeat rows for even blocks of up to a day, hour by hour.
+
+    Such blocks may come before or after finer rows. Among those, long gaps are lost rows.
+    """
+    gaps = gaps_of(values)
+    is_fine = (gaps > 0) & (gaps <= HOUR)
+    is_among_fine = np.maximum.accumulate(is_fine) & np.maximum.accumulate(is_fine[::-1])[::-1]
+    is_coarse = (gaps > HOUR) & ~is_among_fine
+    if is_coarse.sum() < 2:
+        return values
+    spans = own_spans(values, longest=DAY)
+    is_block = ~is_among_fine & (spans > HOUR) & (DAY % spans == 0)
+    even = (is_block & (gaps == spans)).sum()
+    if even < min(EVEN_GAPS, len(values) - 2) or 2 * even <= is_coarse.sum():
+        return values
+    # A block is an hour shorter or longer where the clocks change.
+    spans = np.where((gaps > 0) & (gaps <= spans + HOUR), gaps, spans)
+    return repeated(values, np.where(is_block, np.maximum(spans // HOUR, 1), 1), HOUR)
+
+
 def interpolated(values: pd.DataFrame, step: int) -> pd.DataFrame:
     """Replace instants that are further apart than `step` by values at the steps' starts."""
     times, gaps = times_of(values), gaps_of(values)

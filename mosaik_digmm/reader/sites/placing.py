@@ -13,7 +13,7 @@ from mosaik_digmm.reader.options import option, zone_remedy
 from mosaik_digmm.reader.sites.clock_changes import issue_instants, row_instants
 from mosaik_digmm.reader.times.instants import NO_TIME, RowTimes
 from mosaik_digmm.reader.times.issue_times import IGNORE_REMEDY, IssueTimes
-from mosaik_digmm.reader.times.wall_clock import DAY
+from mosaik_digmm.reader.times.wall_clock import DAY, usual_step
 
 OVERLAP_REMEDY = (
     "Files of one series must agree where they overlap. If they are issues of a forecast, give "
@@ -40,6 +40,7 @@ def checked_span(table: Table, timeline: RowTimes) -> int:
     days = (times[at + 1] - times[at]) // DAY
     before, after = at + 1, len(times) - at - 1
     stray = min(before, after) <= 3 and before != after and days > 300
+    stray = stray and usual_step(times) < 28 * DAY  # a price may change once a year
     if stray or days > limits.MAX_GAP_DAYS:
         time = times[at] if before < after else times[at + 1]
         raise InputError(

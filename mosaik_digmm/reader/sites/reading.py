@@ -64,8 +64,10 @@ class Reading:
         )
 
     def describe(self) -> str:
-        units = ", ".join(dict.fromkeys(self.units))
-        return f"{self.source}: {listing(self.labels, 6)} in {units}, {self.how}"
+        series = listing(self.labels, 6)
+        if any(self.units):
+            series += f" in {', '.join(dict.fromkeys(self.units))}"
+        return f"{self.source}: {series}, {self.how}"
 
 
 class SeriesFiles:
@@ -75,7 +77,7 @@ class SeriesFiles:
         self, sources: Sources, options: Options, content: str, wanted: Sequence[str]
     ) -> None:
         """Open `sources`. `wanted` are the names of the sites or columns that the user gave."""
-        self.step, self.loads, self.is_power = options.step_seconds, options.loads, options.is_power
+        self.options, self.step = options, options.step_seconds
         self.tables = open_series(sources, options, content, wanted)
         self.is_long = any(len(table.layout.rows) > 1 for table in self.tables)
         self.has_other_sheets = any(table.table.is_one_of_several for table in self.tables)
@@ -88,14 +90,12 @@ class SeriesFiles:
         columns: Sequence[str],
         *,
         sites: Sequence[str] = (),
-        is_power: bool = True,
         holds_both: bool = False,
         is_forecast: bool = False,
     ) -> Reading:
         """A series with no `role` heeds any issue times if it `is_forecast`, as weather is."""
-        is_power = is_power and self.is_power
         choosers = {
-            table: Chooser(table.table.name, table.layout, role, sites, is_power, holds_both)
+            table: Chooser(table.table.name, table.layout, self.options, role, sites, holds_both)
             for table in self.tables
         }
         is_stated = role is None and any(table.states_issues for table in self.tables)
@@ -113,12 +113,11 @@ class SeriesFiles:
         reading = Reading(
             frame, steps.source, steps.labels, steps.units, steps.how, passed_over, issues, notes
         )
-        if not is_power:
+        if not self.options.is_power:
             return replace(reading, measure=steps.measures[0])
         listed = [steps.sites[i] for site in sites for i in spelt_as(site, steps.sites)]
-        reading = _without_totals(
-            reading, steps.sites if len(columns) >= len(steps.sites) else listed, self.loads
-        )
+        asked_for = steps.sites if len(columns) >= len(steps.sites) else listed
+        reading = _without_totals(reading, asked_for, self.options.loads)
         if not columns and not listed:
             choosers[self.tables[0]].refuse_mixed(reading.sites, len(reading.sites))
         return reading

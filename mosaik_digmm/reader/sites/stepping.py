@@ -101,6 +101,10 @@ class Stepper:
         if values.empty:
             return []
         offset = self.timeline.end_offset if stated is None else 0
+        if stated is None and not offset and self.options.holds_blocks:
+            hourly = own_steps.held_by_hours(values)
+            self.is_held |= hourly is not values
+            values = hourly
         spans = own_spans(values, bool(offset)) if stated is None else stated
         if is_energy.any():
             covered = spans.clip(max=HOUR) if stated is None else spans

@@ -159,12 +159,15 @@ def _melted(
 
 def are_days(table: Table, found: TimeColumns, stamps: Stamps, options: Options) -> bool:
     """Say whether each row has a value to hold for a day or longer, which power never has."""
-    if options.is_power or table.spans is not None or found.parts:
+    if options.is_power or options.content != "series" or table.spans is not None or found.parts:
         return False
     gaps = np.diff(np.unique(stamps.wall))
     is_daily = gaps.min() >= DAY - 3600 if len(gaps) else np.isnan(stamps.seconds).all()
-    if is_daily and len(stamps.wall) < len(table.lines):
-        return not unused_times(table, found)  # which may tell the hours of a day apart
+    if is_daily and len(stamps.wall) < len(table.lines) and unused_times(table, found):
+        return False  # those may tell the hours of a day apart
+    if is_daily and stamps.is_interval:
+        problem = "is the only interval of its day. Give each day's date alone."
+        raise table.error(0, found.used[-1], problem)
     return bool(is_daily)
 
 
@@ -174,23 +177,23 @@ def day_ends(
     """Return the end of the day or month that each row begins, by the `local` clock."""
     column, step = found.used[-1], usual_step(stamps.wall)
     says_ends = says_end(column.header) and (stamps.seconds >= 0).any()
-    if stamps.is_interval:
-        raise table.error(0, column, "is the only interval of its day. Give each day's date alone.")
     if says_ends or options.stamps == "end" or (stamps.seconds == DAY).any():
         problem = "may be the end of a day. Give each day's date alone, and leave out"
         raise table.error(0, column, f"{problem} {option('stamps')}.")
-    if (is_off := local != local.normalize()).any():
-        problem = "is the only time of its day, and no midnight. Give dates alone, or name the zone"
-        raise table.error(int(is_off.argmax()), column, f"{problem} with {option('timezone')}.")
-    are_months = DAY + 3600 < step < 32 * DAY and local.is_month_start.all()
-    remedy = "Give a row for each day, or for each first of a month."
-    if step > DAY + 3600 and not are_months:
-        raise table.error(0, column, f"begins rows that lie days apart. {remedy}")
+    are_apart = step > DAY + 3600
+    if are_apart and local.is_month_end.all():
+        raise table.error(0, column, "may be the end of a month. Give each month's first day.")
+    are_months = are_apart and step < 32 * DAY and local.is_month_start.all()
     ends = local + (pd.offsets.MonthBegin() if are_months else pd.Timedelta(days=1))
     for other in filter(lambda other: says_end(other.header), found.other_dates):
         stated = seconds_after(table, other, stamps, None, options)[0]
         if (is_longer := stated > (ends - local).total_seconds() + 3600).any():
-            raise table.error(int(is_longer.argmax()), other, f"ends several days. {remedy}")
+            raise table.error(
+                int(is_longer.argmax()),
+                other,
+                "ends several days. Give a row for each day, or delete this column and set the "
+                "prices' fill to 'previous'.",
+            )
     return ends
 
 

@@ -105,7 +105,7 @@ def read_row_times(table: Table, found: TimeColumns, options: Options) -> RowTim
     are_dates = bool(np.isnan(stamps.seconds).all()) and not found.parts
     if are_days(table, found, stamps, options):
         return _from_days(table, found, stamps, options)
-    if are_dates and len(np.unique(stamps.day)) > 1:
+    if are_dates and len(np.unique(stamps.day)) > 1 and options.content != "ratings":
         problem = "has no time of day. Give one row per hour or less, each with its time."
         raise table.error(0, found.date[0], problem)
     return _from_stamps(table, found, stamps, options)
@@ -167,6 +167,8 @@ def _from_days(table: Table, found: TimeColumns, stamps: Stamps, options: Option
         zone = zone_named(options.timezone) if options.timezone else find_zone(timeline.zone or "")
         instants = pd.to_datetime(timeline.start + timeline.end_offset, unit="s", utc=True)
         local = instants.tz_convert(zone).tz_localize(None)
+        if not local.is_normalized:  # no days of the calendar
+            return timeline
     ends = day_ends(table, found, stamps, local, options)
     start = day_starts(local, zone)
     table.spans = day_starts(ends, zone) - start

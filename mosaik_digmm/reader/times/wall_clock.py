@@ -99,7 +99,8 @@ def _written(table: Table, found: TimeColumns, options: Options) -> Stamps:
         dates, rests = split_stamps(written.tolist())
         date_codes, distinct = pd.factorize(np.array(dates, object))
         at = rows[first_rows(date_codes)]
-        days, order = parse_dates(distinct.tolist(), options.date_order)
+        may_be_months = len(distinct) == len(dates) and not found.parts
+        days, order = parse_dates(distinct.tolist(), options.date_order, may_be_months)
 
         times = cells[len(found.date)] if found.clock else np.array(rests, object)
         clock_codes, distinct = pd.factorize(times)
