@@ -14,11 +14,14 @@ from .reader.wind import read_wind as read_wind
 from .report.density_plot import plot_density as plot_density
 from .report.feeder_plot import plot_feeder as plot_feeder
 from .report.feeder_plot import plot_hosting_map as plot_hosting_map
+from .report.feeder_plot import plot_siting as plot_siting
 from .report.plots import plot_calibration as plot_calibration
 from .report.plots import plot_cost as plot_cost
 from .report.plots import plot_sites as plot_sites
 from .report.plots import plot_timing as plot_timing
 from .report.plots import plot_week as plot_week
+from .report.provider_plot import plot_activation as plot_activation
+from .report.provider_plot import plot_providers as plot_providers
 from .report.reliability_plot import plot_promise as plot_promise
 from .report.trajectory_plot import plot_paths as plot_paths
 from .reserve.handover import to_pypsa as to_pypsa

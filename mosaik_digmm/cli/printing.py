@@ -12,7 +12,7 @@ from rich.table import Table
 
 from mosaik_digmm.errors import RunError, counted
 
-_COLUMNS, _NOTE_LINES = 80, 6
+_COLUMNS, _NOTE_LINES, _PROVIDER_ROWS = 80, 6, 5
 
 
 def say(text: Any = "") -> None:
@@ -56,7 +56,7 @@ def showing_progress(resumes: bool = True) -> Iterator[Callable[[str, int, int],
 
 
 def say_summary(summary: dict[str, Any], out: Path) -> None:
-    """It fits one screen. The report has the rest."""
+    """It fits one screen, and providers take half of another. The report has the rest."""
     from mosaik_digmm.report import grid_wording, wording
     from mosaik_digmm.report.wording import number
 
@@ -66,7 +66,7 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
     model, best = summary["scheme"]["model"], summary["best_baseline"]
     methods = {
         model: summary["stand_alone"],
-        f"{model}, pooled": summary["pool"],
+        f"{model}, pooled": wording.without_providers(summary, "pool"),
         wording.method_name(best): summary["baselines"][best]["stand_alone"],
     }
     keys = "up_mw", "down_mw", "cost"
@@ -75,6 +75,8 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
         held_mw = (number(system[way]["mean_mw"]) for way in ("up", "down"))
         rows.append(["the whole system", *held_mw, number(system["cost"])])
     say_table(("Method", "Up MW", "Down MW", "Cost"), rows)
+    if summary["providers"]:
+        _say_providers(summary)
     notes = wording.caveats(summary)
     if grid := summary["grid"]:
         cut = (
@@ -92,6 +94,26 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
     for line in lines:
         say(line)
     say(f"Results are in {out}. Open {out / 'report.html'}.")
+
+
+def _say_providers(summary: dict[str, Any]) -> None:
+    from mosaik_digmm.report import provider_wording
+    from mosaik_digmm.report.wording import number
+
+    found = summary["providers"]
+    say(textwrap.fill(provider_wording.answer(summary), _COLUMNS))
+    rows = provider_wording.rows(found)
+    if len(rows) > _PROVIDER_ROWS:
+        rows[_PROVIDER_ROWS - 1 :] = [(f"... and {len(rows) - _PROVIDER_ROWS + 1} more",)]
+    outside_mw = (
+        summary["pool"][f"{way}_mw"] * (1 - (found[f"share_{way}"] or 0)) for way in ("up", "down")
+    )
+    rows.append(("Bought outside", *(number(round(mw, 6) + 0.0) for mw in outside_mw)))
+    say_table(provider_wording.HEADER, rows)
+    if found["held_back"]:
+        say(textwrap.fill(provider_wording.costliest_limit(found), _COLUMNS))
+    if "siting" in found:
+        say(textwrap.fill(provider_wording.siting_answer(found["siting"]), _COLUMNS))
 
 
 def say_hosting(found: Any, out: Path) -> None:

@@ -6,7 +6,7 @@ import pandas as pd
 _ROUNDING_MW = 1e-9
 
 
-def with_band(rows: pd.DataFrame, is_load: bool) -> pd.DataFrame:
+def with_band(rows: pd.DataFrame, is_load: bool, may_reverse: bool = True) -> pd.DataFrame:
     """Add `low_mw`, `high_mw` and `curtailed` to rows of `reserves` or `pool`.
 
     `beyond_mw` is how far the power lay outside the band, and 0 where it is curtailed or unknown.
@@ -16,4 +16,6 @@ def with_band(rows: pd.DataFrame, is_load: bool) -> pd.DataFrame:
     curtailed = rows.reindex(columns=["curtailed"]).curtailed.eq(True)
     beyond_mw = np.maximum(low_mw - rows.actual_mw, rows.actual_mw - high_mw)
     beyond_mw = beyond_mw.where((beyond_mw > _ROUNDING_MW) & ~curtailed, 0.0)
+    if not may_reverse:
+        low_mw = low_mw.clip(lower=0)  # a block may hold more than a step can lose
     return rows.assign(low_mw=low_mw, high_mw=high_mw, curtailed=curtailed, beyond_mw=beyond_mw)

@@ -22,7 +22,8 @@ def explorer_data(results: Tables) -> dict[str, Any]:
     sites = [site for site in study.wind.sites if site in by_site]
     largest = sorted(sites, key=summary["rating_mw"].get, reverse=True)
     shown = set(largest[: MOST_STEPS // len(times) - 1])
-    series = [_series("The pool", results.pool, times, is_load=False)]
+    has_load = "load" in summary["kinds"].values()
+    series = [_series("The pool", results.pool, times, is_load=False, is_net=has_load)]
     series += [
         _series(site, results.reserves.iloc[by_site[site]], times, summary["kinds"][site] == "load")
         for site in sites
@@ -38,8 +39,10 @@ def explorer_data(results: Tables) -> dict[str, Any]:
     }
 
 
-def _series(name: str, table: pd.DataFrame, times: pd.Index, is_load: bool) -> dict[str, Any]:
-    rows = with_band(table.set_index("time").reindex(times), is_load)
+def _series(
+    name: str, table: pd.DataFrame, times: pd.Index, is_load: bool, is_net: bool = False
+) -> dict[str, Any]:
+    rows = with_band(table.set_index("time").reindex(times), is_load, is_load or is_net)
     ways = ["down", "up"] if is_load else ["up", "down"]  # that cover less, and more, than forecast
     beyond_mw, is_above = rows.beyond_mw.to_numpy(), (rows.actual_mw > rows.high_mw).to_numpy()
     exceeded = np.flatnonzero(beyond_mw)

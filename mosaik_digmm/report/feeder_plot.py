@@ -1,4 +1,4 @@
-"""The feeder with its DWGs, and with its risk or what it hosts."""
+"""The feeder with its DWGs, and with its risk, what it hosts, or a battery's worth."""
 
 import json
 from typing import Any
@@ -19,6 +19,7 @@ from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.tables import Tables
 
 _MAX_NAMED_DWGS, _MAX_LABELS = 12, 400
+_RISK_RANGE = 1e-4, 0.1  # from about an hour a year, to over two hours a day
 _HAZARD_MARKERS = {
     "overvoltage": "o",
     "undervoltage": "v",
@@ -84,7 +85,7 @@ def _draw_risk(
     switch_buses: Any,
 ) -> None:
     if len(risk := results._mean_risk("element", "index")):
-        scale = cm.ScalarMappable(colors.Normalize(0, risk.max()), _risk_colours())
+        scale = cm.ScalarMappable(colors.LogNorm(*_RISK_RANGE), _risk_colours())
         for key, value in risk.sort_values().items():
             colour = scale.to_rgba(value)
             if key[0] == "bus":
@@ -93,7 +94,8 @@ def _draw_risk(
                 axes.plot(*places[switch_buses[key[1]]], "s", color=colour, ms=7, zorder=3)
             else:
                 axes.plot(*np.transpose(segments[key]), color=colour, lw=4, zorder=2)
-        bar = axes.figure.colorbar(scale, ax=axes, shrink=0.6, format=ticker.PercentFormatter(1))
+        ticks = ticker.FuncFormatter(lambda share, _: f"{100 * share:g} %")
+        bar = axes.figure.colorbar(scale, ax=axes, shrink=0.6, extend="both", format=ticks)
         bar.set_label("Mean probability of being beyond a limit")
 
 
@@ -105,7 +107,11 @@ def plot_hosting_map(found: HostingTables) -> Figure:
     places, table = _draw_network(axes, feeder.net)[0], found.map
     # The substation's busbar takes many times what a feeder does, and would use up the scale.
     least, most = table.rating_mw.min(), table.rating_mw.quantile(0.95)
-    scale = cm.ScalarMappable(colors.Normalize(least, max(most, least + 0.01)), "viridis")
+    norm = colors.Normalize(least, max(most, least + 0.01))
+    smallest = table.rating_mw[table.rating_mw > 0].min()
+    if spans_decades := most > 10 * smallest:
+        norm = colors.LogNorm(smallest, most)
+    scale = cm.ScalarMappable(norm, "viridis")
     for hazard, rows in table.groupby("hazard"):
         x, y = np.transpose([places[bus] for bus in rows.bus])
         is_after_outage = hazard.startswith("n1_")
@@ -114,18 +120,48 @@ def plot_hosting_map(found: HostingTables) -> Figure:
             "edgecolors": RED if is_after_outage else "white",
             "linewidths": 1.0 if is_after_outage else 0.5,
         }
-        axes.scatter(x, y, 55, scale.to_rgba(rows.rating_mw.to_numpy()), zorder=3, **shape)
+        axes.scatter(
+            x, y, 55, scale.to_rgba(rows.rating_mw.to_numpy().clip(norm.vmin)), zorder=3, **shape
+        )
         axes.scatter([], [], 55, GREY, label=f"Bound by {hazard_name(hazard)}", **shape)
     for number_, site in enumerate(found.fixed_mw):
         place, name = places[feeder.buses[site]], None if number_ else "Fixed DWG"
         axes.plot(*place, "^", mfc="none", mec=RED, mew=1.5, ms=15, zorder=4, label=name)
     beyond = "max" if table.rating_mw.max() > scale.norm.vmax else "neither"
-    figure.colorbar(scale, ax=axes, shrink=0.6, extend=beyond, label="Largest new DWG (MW)")
+    bar = figure.colorbar(scale, ax=axes, shrink=0.6, extend=beyond, label="Largest new DWG (MW)")
+    if spans_decades:
+        bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5)))
+        bar.formatter = ticker.StrMethodFormatter("{x:g}")
+        bar.minorticks_off()
     axes.margins(0.06)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     rows = table.sort_values("rating_mw")[:_MAX_LABELS].itertuples()
     labels = [(f"{row.bus}: {number(row.rating_mw, 2)}", places[row.bus]) for row in rows]
     place_labels(axes, labels, gap_pt=5, size_pt=7, marks=list(places.values()))
+    return figure
+
+
+def plot_siting(results: Tables) -> Figure:
+    """What the providers save with the largest battery at each bus, as that bus's colour."""
+    if (table := results.siting) is None or (feeder := results._study.feeder) is None:
+        raise InputError("These results have no siting. It needs a grid and a battery.")
+    figure, axes = _new_map(9.0, 6.5)
+    places, siting = _draw_network(axes, feeder.net)[0], results.summary["providers"]["siting"]
+    # A difference of next to nothing must not take up the whole scale.
+    most = table.saving.max()
+    norm = colors.Normalize(min(table.saving.min(), most - 0.1 * (abs(most) or 1)), most)
+    x, y = np.transpose([places[bus] for bus in table.bus])
+    dots = axes.scatter(x, y, 55, table.saving, norm=norm, zorder=3, edgecolors=GREY, lw=0.5)
+    ring: dict[str, Any] = {"mfc": "none", "mew": 1.5, "ms": 15, "zorder": 4}
+    axes.plot(*places[siting["bus"]], "o", mec=RED, label="Where it stands", **ring)
+    sites = np.transpose([places[bus] for bus in feeder.buses.values()])
+    axes.plot(*sites, "^", mec=BLUE, label="Site", **ring)
+    bar = figure.colorbar(dots, shrink=0.6, format=ticker.FuncFormatter(lambda x, _: number(x)))
+    bar.set_label(f"Saving with {label(siting['provider'])} at the bus")
+    axes.margins(0.06)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    labels = [(str(bus), places[bus]) for bus in table.bus[:_MAX_LABELS]]
+    place_labels(axes, labels, gap_pt=6, size_pt=7, marks=list(places.values()))
     return figure
 
 

@@ -10,12 +10,13 @@ import matplotlib
 from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
-from mosaik_digmm.report import grid_wording, plots, wording
+from mosaik_digmm.report import grid_wording, plots, provider_wording, wording
 from mosaik_digmm.report.bid_plot import SHOWN_SITES, plot_bands
 from mosaik_digmm.report.density_plot import plot_density
 from mosaik_digmm.report.explorer import MOST_STEPS, explorer_data
-from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map
+from mosaik_digmm.report.feeder_plot import plot_feeder, plot_hosting_map, plot_siting
 from mosaik_digmm.report.labels import any_script
+from mosaik_digmm.report.provider_plot import plot_activation, plot_providers
 from mosaik_digmm.report.reliability_plot import is_telling, plot_promise
 from mosaik_digmm.report.trajectory_plot import plot_paths
 from mosaik_digmm.results.bids import DayBids
@@ -59,7 +60,7 @@ def _render(template: str, **values: Any) -> str:
     )
     environment.filters |= {"number": wording.number, "percent": wording.percent}
     environment.filters["named"] = lambda text: grid_wording.named(values["net"], text)
-    page = environment.get_template(template)
+    page = environment.get_template(template, globals={"provider_wording": provider_wording})
     return page.render(wording=wording, grid_wording=grid_wording, zip=zip, **values)
 
 
@@ -122,6 +123,9 @@ def _telling_plots(results: Tables) -> list[Callable[[Tables], Figure]]:
         plot_promise: is_telling(results.promise).sum() >= _LEAST_LEVELS,
         plot_paths: summary["storage"]["sites"] and summary["storage"]["hours"] >= 24,
         plot_feeder: summary["grid"],
+        plot_providers: results.provision is not None,
+        plot_activation: results.provision is not None and results.grid is not None,
+        plot_siting: results.siting is not None,
     }
     always: list[Any] = [
         plots.plot_week,
@@ -150,6 +154,9 @@ def render_report(results: Tables) -> str:
         riskiest=riskiest,
         net=results._study.feeder and results._study.feeder.net,
         connections=results.connections,
+        provided=results.summary["providers"]
+        and provider_wording.rows_with_outside(results.summary, costs),
+        siting=results.siting,
         explorer=explorer_data(results),
         most_steps=MOST_STEPS,
         plotly=get_plotlyjs(),

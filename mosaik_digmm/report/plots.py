@@ -70,7 +70,7 @@ def plot_week(
     if week.empty:
         raise InputError(f"The results have no hours of '{site}' from {start} on. Start earlier.")
     is_load = results.summary["kinds"][site] == "load"
-    week = with_band(week, is_load)
+    week = with_band(week, is_load, may_reverse=is_load)
     curtailed, exceeded = week.curtailed, week.actual_mw[week.beyond_mw > 0]
     figure, axes = new_figure()
     axes.fill_between(

@@ -95,13 +95,21 @@ def held_share(found: dict[str, Any]) -> float | None:
     return 1 - found["misses"] / found["possible_steps"] if found["possible_steps"] else None
 
 
+def without_providers(summary: dict[str, Any], arrangement: str) -> dict[str, Any]:
+    """The totals that compare with those of the baselines, which buy all reserve outside."""
+    if arrangement == "pool" and summary["providers"]:
+        return summary["providers"]["pool_without"]
+    return summary[arrangement]
+
+
 def answer(summary: dict[str, Any]) -> str:
     """What was held, how reliable it was, and what it saved."""
-    own, pool = summary["stand_alone"], summary["pool"]
+    own, pool = summary["stand_alone"], without_providers(summary, "pool")
+    outside = " without providers" if summary["providers"] else ""
     return (
         f"Each on its own, the sites held a mean of {number(own['up_mw'])} MW up and "
         f"{number(own['down_mw'])} MW down reserve in all. {_reliability_answer(summary)} "
-        f"{_cost_answer(summary)}; as a pool, it would cost {number(pool['cost'])}."
+        f"{_cost_answer(summary)}; as a pool{outside}, it would cost {number(pool['cost'])}."
     )
 
 

@@ -30,6 +30,12 @@ def _curtails(study: Study) -> bool:
     return study.feeder is not None and study.feeder.curtailment != "none"
 
 
+def has_battery_on_grid(study: Study) -> bool:
+    if not (study.feeder and study.providers):
+        return False
+    return bool(study.providers.table["energy_mwh"].notna().any())
+
+
 @dataclass(frozen=True, repr=False)
 class Tables:
     """What `Results` holds, for the layers that know nothing of its report."""
@@ -56,6 +62,7 @@ class Tables:
     system: pd.DataFrame | None = _only_if(lambda study: study.system)
     connections: pd.DataFrame | None = _only_if(_curtails)
     provision: pd.DataFrame | None = _only_if(lambda study: study.providers)
+    siting: pd.DataFrame | None = _only_if(has_battery_on_grid)
     _study: Study = field(kw_only=True)
     _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)
 

@@ -15,6 +15,7 @@ from mosaik_digmm.results.tables import (
     RESULT_FILES,
     Tables,
     files_of,
+    has_battery_on_grid,
     table_names,
     write_json,
     write_tables,
@@ -74,7 +75,12 @@ def execute(
     with recorded_warnings(checkpoints.warnings):
         if study.feeder:
             _warn_of_wait(study)
-        results = Results(**vars(assess(study, *engine(study, checkpoints, progress), progress)))
+        tables = assess(study, *engine(study, checkpoints, progress), progress)
+        if has_battery_on_grid(study):
+            from mosaik_digmm.results.siting import with_siting  # pandapower
+
+            tables = with_siting(tables, progress)
+    results = Results(**vars(tables))
     results.summary["warnings"] = list(dict.fromkeys(study.warnings + checkpoints.warnings))
     if folder:
         progress("Writing", 0, 1)
