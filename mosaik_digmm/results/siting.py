@@ -2,7 +2,8 @@
 
 Each block of a sample is first awarded with the battery at the slack, where it burdens nothing.
 One batch of flows for each bus then tells how much of that award does not fit there. The block is
-awarded again at a few of the buses where some does not, and the others lie in between.
+awarded again at a few of the buses where some does not, and the others lie in between. A block
+starts at the batteries' usual charge, so it does not see the recharging after earlier ones.
 """
 
 import copy
@@ -75,7 +76,7 @@ class _Siting:
         self._has_need = ~np.isnan(self._schedule.pool_sized_mw[0])
 
     def _sampled_rows(self) -> list[slice]:
-        """One block at random from each of equally long parts of the run."""
+        """Blocks at random, spread evenly from the calmest voltages to the most strained."""
         starts = np.flatnonzero(self._schedule.opens)
         stops = np.append(starts[1:], len(self._has_need))
         needed = np.flatnonzero(np.logical_or.reduceat(self._has_need, starts))
@@ -85,7 +86,12 @@ class _Siting:
         wanted = np.clip(_SAMPLE_SHARE * steps, _LEAST_STEPS, _MOST_STEPS)
         count = int(np.ceil(len(needed) * min(wanted / steps, 1)))
         rng = np.random.default_rng(self._study.run.seed)
-        chosen = [rng.choice(part) for part in np.array_split(needed, count)]
+        grid = self._results.grid
+        assert grid is not None
+        spread_pu = np.maximum.reduceat((grid["vm_max_pu"] - grid["vm_min_pu"]).to_numpy(), starts)
+        ranked = needed[spread_pu[needed].argsort(kind="stable")]
+        places = (rng.random() + np.arange(count)) * len(ranked) / count
+        chosen = np.sort(ranked[places.astype(int)])
         return [slice(starts[at], stops[at]) for at in chosen]
 
     def sample(self) -> Iterator[Block]:
@@ -184,7 +190,7 @@ class _Siting:
                 changes = np.array([0 * free, *(awarded[at] - free for at in known)])[..., way]
                 change_mw, cost = (np.interp(over_mw, [0, *over_mw[known]], y) for y in changes.T)
                 lost += np.maximum([-change_mw, cost], 0)
-                for at in np.flatnonzero(change_mw < 0):
+                for at in np.flatnonzero(change_mw < 0).tolist():
                     limit = limits[at, room_mw[at].argmin()]
                     lost_by[at][limit] = lost_by[at].get(limit, 0.0) - change_mw[at]
             progress("Siting", number + 1, len(blocks))
