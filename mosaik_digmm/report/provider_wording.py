@@ -80,7 +80,7 @@ def held_back_rows(found: dict[str, Any], net: Any) -> list[tuple[str, ...]]:
 def siting_answer(siting: dict[str, Any]) -> str:
     best, name = siting["best_buses"], siting["provider"]
     if len(best) == siting["buses"]:
-        return f"In the sample, '{name}' is worth the same at each bus of its voltage level."
+        return f"The battery '{name}' is worth about the same at each bus of its voltage level."
     where = f"bus {best[0]}" if len(best) == 1 else f"any of {len(best)} buses"
     if 1 < len(best) <= _NAMED_BUSES:
         where = f"bus {', '.join(map(str, best[:-1]))} or {best[-1]}"
@@ -100,8 +100,9 @@ def siting_rule(siting: dict[str, Any]) -> str:
         f"At bus {siting['bus']} it is the run's own. Elsewhere it differs by the expected cost of "
         f"what the grid holds back from awards, estimated on a random sample of "
         f"{counted(siting['sampled_blocks'], 'block')} with {siting['sampled_hours']:,g} hours in "
-        "all. Buses that tie are equal in that sample, which may miss a limit that binds rarely. "
-        "Run the study at the buses you consider."
+        f"all. Buses that tie, or lie within {percent(siting['tie_share'])} of the best, count as "
+        "equal. The sample may miss a limit that binds rarely, so run the study at the buses that "
+        "you consider."
     )
 
 

@@ -27,6 +27,7 @@ from mosaik_digmm.scenario.study import Progress
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _SAMPLE_SHARE, _LEAST_STEPS, _MOST_STEPS = 0.05, 48, 1000
+_TIE_SHARE = 0.03  # of the best saving: one sampled block can move a bus about as far
 _TRIED_LEVELS = (0, 0.04, 0.12, 0.3, 0.7, 0.88, 0.96, 1)  # of the pool's error, among the draws
 _AWARDED_AT = (0.5, 1.0)  # of the most that does not fit at any bus, in each direction
 
@@ -38,13 +39,15 @@ def with_siting(results: Tables, progress: Progress) -> Tables:
     if not blocks:
         return results
     table = siting.table(blocks, progress)
-    best = table[table["saving"] == table["saving"].max()]
+    most = table["saving"].max()
+    best = table[table["saving"] >= most - _TIE_SHARE * abs(most)]
     found = {
         "provider": table["provider"].iloc[0],
         "bus": siting.own_bus,
         "buses": len(table),
-        "best_buses": best["bus"].tolist(),
-        "best_saving": table["saving"].max(),
+        "best_buses": sorted(best["bus"]),
+        "tie_share": _TIE_SHARE,
+        "best_saving": most,
         "worst_saving": table["saving"].min(),
         "sampled_blocks": len(blocks),
         "sampled_hours": results._study.hours_of(sum(len(block.steps) for block in blocks)),
