@@ -72,7 +72,7 @@ def test_quarter_hours_count_on(save, day, count):
         (results("2024-07-20").replace("POS_04_08", "POS_HT"), "line 3.*'POS_HT' is no block"),
         (results("2024-07-20").replace("POS_04_08", "POS_097"), "'POS_097' is no block"),
         (results("2024-07-20").replace("20,aFRR", "26,aFRR"), "another day"),
-        (results("01/02/2024"), "no clear date"),
+        (results("01/02/2024"), "--date-order"),
     ],
 )
 def test_unclear_products(save, content, message):

@@ -16,6 +16,7 @@ MISSING = {"", "no data"} | vocabulary(
     "- -- --- \u2013 \u2014 . .. ... ? '' * n/e n/a na n.a. n.a nan null none nd n/d n.d. k.a. "
     "n.v. #n/a #nv #na <na> \\n missing"
 )
+NO_VALUE_CODES = (-999, -999.9, -999.99, -9999, -9999.9, -99999)  # as loggers write them
 # A spreadsheet's errors, in any language: #DIV/0!, #NAME?, #WERT!, #N/D, Err:502.
 _ERROR_CELL = re.compile(r"#[^\s#]{2,16}[!?]|#N/[A-Z]|#GETTING_DATA|Err:\d{3}")
 _FLAGS = dict.fromkeys(vocabulary("true yes y wahr ja vrai oui"), 1.0)

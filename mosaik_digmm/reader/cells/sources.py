@@ -34,7 +34,7 @@ def open_tables(
     for number, source in enumerate(listed, 1):
         if isinstance(source, pd.DataFrame | pd.Series):
             name = f"the {content} table" if len(listed) == 1 else f"{content} table {number}"
-            yield plain_table(from_frame(pd.DataFrame(source), name))
+            yield plain_table(from_frame(pd.DataFrame(source), name), options)
         elif isinstance(source, str | os.PathLike):
             yield from _from_files(source, find, options, content, expected)
         else:
@@ -90,7 +90,7 @@ def _from_files(
             table = table or _from_file(data, name, any_header, options, sheet, content)
             if table is None or not len(table.lines):
                 raise InputError(f"{name} has no data rows under a header. It needs {expected}.")
-            yield plain_table(table)
+            yield plain_table(table, options)
 
 
 def _from_file(

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
@@ -83,6 +84,10 @@ class Column:
     def texts(self) -> list[str]:
         """`distinct` as text."""
         return list(map(_spelt, self.distinct))
+
+    def where(self, test: Callable[[str], object]) -> np.ndarray:
+        """Mark the rows whose text passes the test."""
+        return np.array([bool(test(cell)) for cell in self.texts], bool)[self.codes]
 
     def first_row(self, code: int) -> int:
         return int(np.argmax(self.codes == code))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mosaik_digmm.common.inputs import InputKinds
 from mosaik_digmm.errors import InputError, listing, suggest, warn
-from mosaik_digmm.reader.cells.numbers import parse_numbers
+from mosaik_digmm.reader.cells.numbers import NO_VALUE_CODES, parse_numbers
 from mosaik_digmm.reader.cells.sources import Sources, identities
 from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.fleet.conditions import of_sites
@@ -21,8 +21,7 @@ from mosaik_digmm.reader.names import spelt_as
 from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.sites.reading import Reading, SeriesFiles
 
-_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999)
-_WIND_FILLS = (*_FILLS, -99, -99.9, 990, 999, 999.9, 9999, 9999.9, 99999)  # as no wind is
+_WIND_FILLS = (*NO_VALUE_CODES, -99, -99.9, 990, 999, 999.9, 9999, 9999.9, 99999)
 
 _WORD_START = r"(?:(?<![^\W_])|(?<=speed))"  # also in windspeedKmph
 # How a unit is spelt, the unit that it becomes, and the factor and the offset to that.
@@ -124,14 +123,14 @@ class _WeatherFiles:
         if not variables:
             return None
         with warnings.catch_warnings(action="ignore"):  # they come when it is read
-            read = self._columns_in(self._read(chosen, _FILLS))
+            read = self._columns_in(self._read(chosen, NO_VALUE_CODES))
         return next((column for column in read if isinstance(column, Variable)), None)
 
     def suit(self, variable: Variable) -> bool:
         return not variable.is_mean and not self.files.tables[0].timeline.edge.is_end
 
     def read(self, name: str, chosen: list[str], kinds: InputKinds) -> Reading:
-        fills = _FILLS if name in kinds.numbers else _WIND_FILLS
+        fills = NO_VALUE_CODES if name in kinds.numbers else _WIND_FILLS
         reading = self._read(chosen, fills)
         notes = []
         if name in kinds.directions:  # the mean of 350 and 10 degrees is not 180

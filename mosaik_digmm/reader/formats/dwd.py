@@ -25,7 +25,7 @@ def from_table(table: Table) -> Table | None:
     time = named["MESS_DATUM"]
     if not re.fullmatch(r"\d{10}(:?\d\d)?|[\d.,]+[eE]\+11", time.texts[0]):
         return None  # days, or stamps that were written anew
-    table = table.take((pd.Series(time.texts) != "").to_numpy()[time.codes])
+    table = table.take(time.where(bool))
     named = {column.header: column for column in table.columns}
     time = named["MESS_DATUM"]
     stamps = [stamp.replace(":", "").ljust(12, "0") for stamp in time.texts]

@@ -22,6 +22,7 @@ from mosaik_digmm.reader.formats import (
 )
 from mosaik_digmm.reader.formats.entsoe import read_document
 from mosaik_digmm.reader.formats.weather import Rows
+from mosaik_digmm.reader.options import Options
 
 _XML = rb"\s*<(\?xml|!--|!DOCTYPE|[\w:]+(\s+xmlns|>\s*<))"
 _HEAD_BYTES, _HEAD_ROWS = 4096, 40
@@ -65,10 +66,11 @@ def _reader_of(head: str) -> Callable[[Rows, str], Table | None] | None:
     return None
 
 
-def plain_table(table: Table) -> Table:
+def plain_table(table: Table, options: Options) -> Table:
     """Return an opened table as a plain one, if its columns show it to be a provider's."""
-    if len(table.lines):
-        for provider in (dwd, era5, pvgis, regelleistung, solcast):
-            if plain := provider.from_table(table):
-                return plain
-    return table
+    if not len(table.lines):
+        return table
+    for provider in (dwd, era5, pvgis, solcast):
+        if plain := provider.from_table(table):
+            return plain
+    return regelleistung.from_table(table, options) or table

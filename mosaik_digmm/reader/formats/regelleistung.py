@@ -14,38 +14,35 @@ from mosaik_digmm.errors import warn
 from mosaik_digmm.reader.cells.numbers import is_numeric, parse_numbers
 from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.names import squashed
+from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.times.time_columns import TimeColumns
+from mosaik_digmm.reader.times.wall_clock import read_stamps
 
 _PRODUCT = r"^(?P<direction>POS|NEG|NEGPOS)_(?:(?P<start>\d\d)_(?P<end>\d\d)|(?P<quarter>\d{3}))$"
-_DATE_FORMS = ("%Y-%m-%d", "%d %b %Y", "%d.%m.%Y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y")
-_HOUR, _QUARTER = pd.Timedelta(hours=1), pd.Timedelta(minutes=15)
+_QUARTER = pd.Timedelta(minutes=15)
 
 
-def from_table(table: Table) -> Table | None:
+def from_table(table: Table, options: Options) -> Table | None:
     day, product = _day_and_product(table)
     if not day or not product or not any(re.match("(POS|NEG|NEGPOS)_", t) for t in product.texts):
         return None
-    table = _first_tenders(table.take((np.array(product.texts) != "")[product.codes]))
+    table = _first_tenders(table.take(product.where(bool)))
     day, product = _day_and_product(table)
     assert day
     assert product
     parts = pd.Series(product.texts).str.extract(_PRODUCT).iloc[product.codes]
-    start, end = _edges(_days(table, day), parts.drop(columns="direction").astype(float))
+    days = _days(table, day, options)
+    start, end = _edges(days, parts.drop(columns="direction").astype(float))
     if not (is_valid := start < end).all():
         problem = "is no block or quarter-hour of its day, as POS_00_04 and NEG_001 are. Delete it."
         raise table.error(int(is_valid.argmin()), product, problem)
 
-    step = _QUARTER if parts["quarter"].notna().any() else _HOUR
-    counts = ((end - start) // step).to_numpy()
-    rows = np.repeat(np.arange(len(counts)), counts)
-    within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
-    columns = [Column("direction", parts["direction"], is_key=True)]
+    spans = (end - start).total_seconds().to_numpy(int)
+    direction = Column("direction", parts["direction"].reset_index(drop=True), is_key=True)
+    columns = [Column("Start", pd.Series(start)), direction]
     if kind := _named(table, "TYPE_OF_RESERVES"):
         columns.append(replace(kind, is_key=True))
-    columns += _values(table, ((end - start) / _HOUR).to_numpy())
-    columns = [replace(c, cells=c.cells.iloc[rows].reset_index(drop=True)) for c in columns]
-    time = Column("Start", pd.Series(start[rows] + step * within))
-    spans = np.full(len(rows), step.seconds)
-    return replace(table, columns=[time, *columns], lines=table.lines[rows], spans=spans)
+    return replace(table, columns=columns + _values(table, spans / 3600), spans=spans)
 
 
 def _named(table: Table, *headers: str) -> Column | None:
@@ -68,20 +65,16 @@ def _first_tenders(table: Table) -> Table:
     return table.take(tender.codes == tender.texts.index("1"))
 
 
-def _days(table: Table, column: Column) -> pd.DatetimeIndex:
+def _days(table: Table, column: Column, options: Options) -> pd.DatetimeIndex:
     last = _named(table, "DATE_TO") or column
     differs = np.array(last.texts)[last.codes] != np.array(column.texts)[column.codes]
     if differs.any():
         problem = "is another day than the first. Only products of one day are read: delete it."
         raise table.error(int(differs.argmax()), last, problem)
-    dates = [re.sub(r"[ T]0?0:00.*", "", stamp) for stamp in column.texts]
-    readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in _DATE_FORMS]
-    valid = [days for days in readings if not days.hasnans]
-    if not valid or not valid[0].equals(valid[-1]):
-        best = min(readings, key=lambda days: days.isna().sum())
-        row = column.first_row(int(best.isna().argmax()))
-        raise table.error(row, column, "is no clear date. Write it like 2024-01-31.")
-    return valid[0][column.codes]
+    stamps = read_stamps(table, TimeColumns([column]), options)
+    if (is_timed := stamps.seconds[stamps.codes] > 0).any():
+        raise table.error(int(is_timed.argmax()), column, "is no date. Write it like 2024-01-31.")
+    return pd.to_datetime(stamps.day[stamps.codes], unit="D")
 
 
 def _edges(

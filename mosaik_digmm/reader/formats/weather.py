@@ -38,9 +38,9 @@ def variable(
 
 def without_fills(column: Column) -> Column:
     """Leave -999 and -9999 blank."""
-    is_fill = np.array([bool(re.fullmatch(r"-9999?([.,]0*)?", cell)) for cell in column.texts])
+    is_fill = column.where(re.compile(r"-9999?([.,]0*)?").fullmatch)
     cells = column.cells if column.is_float else column.cells.astype(object)
-    return Column(column.header, cells.mask(is_fill[column.codes]), column.decimal)
+    return Column(column.header, cells.mask(is_fill), column.decimal)
 
 
 def table_of(rows: Rows, header: int, stop: int, name: str) -> Table:

@@ -11,6 +11,7 @@ from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader import limits
 from mosaik_digmm.reader.cells.header import series_header
 from mosaik_digmm.reader.cells.numbers import (
+    NO_VALUE_CODES,
     flags_as_numbers,
     is_numeric,
     parse_numbers,
@@ -34,7 +35,6 @@ from mosaik_digmm.reader.times.time_columns import (
 )
 from mosaik_digmm.reader.times.titles import add_site_columns, note_zones
 
-_NO_VALUE_CODES = (-999, -9999, -99999, -999.9, -9999.9, -999.99)
 _EXPECTED = "a row of column names, then rows with a time like 2024-01-31 13:00 and values"
 
 
@@ -209,7 +209,7 @@ class SeriesTable:
         values = parse_numbers(self.table, column, self.layout.numeric, self.options.decimal)
         if self.options.content != "series" and (below := values < 0).any():
             raise self.table.error(int(below.argmax()), column, "is below 0. Give 0 or more.")
-        if has_codes and (coded := np.isin(values, _NO_VALUE_CODES)).any():
+        if has_codes and (coded := np.isin(values, NO_VALUE_CODES)).any():
             problem = "is taken for a logger's code for no value, and such cells count as missing."
             remarks.setdefault("code", str(self.table.error(int(coded.argmax()), column, problem)))
             return np.where(coded, np.nan, values)

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -99,10 +98,10 @@ def _from_day_columns(table: Table, days: list[Column]) -> Table:
     counter = None
     if not has_clock(Column("", pd.Series([column.header for column in days]))):
         counter = next(filter(_tells_time_of_day, rest), None) or next(filter(_counts, rest), None)
-    is_step = has_values = np.any([_where(column, is_value) for column in days], axis=0)
+    is_step = has_values = np.any([column.where(is_value) for column in days], axis=0)
     if counter is not None:  # if not, whole stamps stand above, and each row is a site
-        is_summary = np.any([_where(c, _SUMMARY.match) for c in rest], axis=0)
-        is_step = _where(counter, re.compile(r".*\d").match) | (has_values & ~is_summary)
+        is_summary = np.any([c.where(_SUMMARY.match) for c in rest], axis=0)
+        is_step = counter.where(re.compile(r".*\d").match) | (has_values & ~is_summary)
     kept, lost = [], []
     for column in rest:
         in_steps = Column(column.header, column.cells[is_step])
@@ -128,10 +127,6 @@ def _counts(column: Column) -> bool:
     return is_unnamed and 2 * len(steps) > len(column.sample)
 
 
-def _where(column: Column, test: Callable[[str], object]) -> np.ndarray:
-    return np.array([bool(test(cell)) for cell in column.texts])[column.codes]
-
-
 def _melted(
     table: Table,
     kept: list[Column],
@@ -143,7 +138,7 @@ def _melted(
     """Make a row of the cell in each of `rows` and of the `across`-th of the folded columns."""
     cells = across * len(table.lines) + rows
     # Empty cells include the hours that only a day with a clock change has, or lacks.
-    is_empty = np.concatenate([_where(column, is_missing) for column in folded])
+    is_empty = np.concatenate([column.where(is_missing) for column in folded])
     if (filled := ~is_empty[cells]).any():
         rows, across, cells = rows[filled], across[filled], cells[filled]
     unit = next(filter(None, (unit_in(column.header) for column in folded)), None)

@@ -51,10 +51,7 @@ class RowTimes:
 def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
     """Mark the rows of data, as against empty rows, totals, notes and repeated headers."""
     column = found.date[0]
-    if column.is_datetime:
-        keep = column.cells.notna().to_numpy()
-    else:
-        keep = np.array([_looks_dated(cell) for cell in column.texts], bool)[column.codes]
+    keep = column.cells.notna().to_numpy() if column.is_datetime else column.where(_looks_dated)
     if keep.all() or not keep.any():
         return keep
     last = np.flatnonzero(keep)[-1]
@@ -269,8 +266,7 @@ def _repeats(flag: Column | None, start: np.ndarray, later: np.ndarray) -> np.nd
     """Return the rows that `flag` marks as the second pass of a repeated hour, if it does so."""
     if flag is None:
         return None
-    is_set = np.array([cell.casefold() in ("y", "yes", "true", "1") for cell in flag.texts])
-    is_set = is_set[flag.codes]
+    is_set = flag.where(lambda cell: cell.casefold() in ("y", "yes", "true", "1"))
     # A flag that is set in other hours too marks summer time, not the second pass.
     return is_set if is_set.any() and not is_set[start == later].any() else None
 

@@ -88,7 +88,7 @@ def _read(
     table: Table, timeline: RowTimes, column: Column, options: Options
 ) -> tuple[IssueTimes, bool]:
     """Also say whether the stamps have times of day."""
-    is_blank = np.array([is_missing(cell) for cell in column.texts])[column.codes]
+    is_blank = column.where(is_missing)
     rows = np.where(is_blank, is_blank.argmin(), np.arange(len(is_blank)))
     filled = TimeColumns([Column(column.header, column.cells.iloc[rows])])
     # A few issues may not tell day from month, where the times that they are for do.
