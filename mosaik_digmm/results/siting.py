@@ -19,8 +19,8 @@ from mosaik_digmm.grid.contingencies import supplied_buses, supply_graph
 from mosaik_digmm.grid.limits import COLLAPSE
 from mosaik_digmm.grid.model import TOLERATED_WORSENING
 from mosaik_digmm.providers.dispatch import Block, Dispatch
-from mosaik_digmm.reserve.pool import pool_as_held
 from mosaik_digmm.reserve.prices import DIRECTIONS
+from mosaik_digmm.results.provision import block_of, idle_cases
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.scenario.study import Progress
@@ -99,16 +99,12 @@ class _Siting:
 
     def sample(self) -> Iterator[Block]:
         """With the run's own trajectories. A battery offers what its charge carried in the run."""
-        study, errors, provision = (
-            self._study,
-            self._results.prediction.errors,
-            self._results.provision,
-        )
+        study, provision = self._study, self._results.provision
         assert provision is not None
         free_mw = [provision[f"{way}_mw"] + provision[f"held_back_{way}_mw"] for way in DIRECTIONS]
         carried_mw = np.reshape(free_mw, study.offers.mw.shape)
         offers = study.offers._replace(mw=np.where(self._is_battery, carried_mw, study.offers.mw))
-        pool, series = pool_as_held(errors, self._results.prediction.pool)[:, 0], study.grid_series
+        errors = self._results.prediction.errors
         shuffle = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)
 
         def advance(rows: slice, draws: int) -> np.ndarray:
@@ -120,18 +116,8 @@ class _Siting:
             if done < rows.start:
                 advance(slice(done, rows.start), 0)
             infeed_mw, done = advance(rows, study.trajectories), rows.stop
-            rating_mw = study.step_ratings_mw[study.rows][rows]
-            yield Block(
-                study.steps[rows],
-                pool[rows],
-                np.nansum(infeed_mw - errors.forecast_mw[rows, None], axis=2),
-                self._schedule.pool_sized_mw[:, rows],
-                study.expected_prices[..., rows],
-                offers.at(rows),
-                self._grid.cases(
-                    infeed_mw, rating_mw, series.load_scale[rows], series.levels[rows]
-                ),
-            )
+            cases = idle_cases(study, self._grid, rows, infeed_mw)
+            yield block_of(self._schedule, rows, infeed_mw, cases)._replace(offers=offers.at(rows))
 
     def _award(self, block: Block, bus: int) -> tuple[np.ndarray, Cases]:
         """Return the battery's award and the cost of limits (figure, direction), over all steps.

@@ -10,7 +10,7 @@ from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.errors import recorded_warnings
 from mosaik_digmm.results.assess import assess
 from mosaik_digmm.results.checkpoints import Checkpoints
-from mosaik_digmm.results.record import Record
+from mosaik_digmm.results.record import Record, WorldGrid
 from mosaik_digmm.results.tables import (
     RESULT_FILES,
     Tables,
@@ -75,8 +75,10 @@ def execute(
     with recorded_warnings(checkpoints.warnings):
         if study.feeder:
             _warn_of_wait(study)
-        tables = assess(study, *engine(study, checkpoints, progress), progress)
-        if has_battery_on_grid(study):
+        record, traffic = engine(study, checkpoints, progress)
+        tables = assess(study, record, traffic, progress)
+        # A user's own simulators could not be run again with the battery elsewhere.
+        if has_battery_on_grid(study) and not WorldGrid.of(record):
             from mosaik_digmm.results.siting import with_siting  # pandapower
 
             tables = with_siting(tables, progress)
