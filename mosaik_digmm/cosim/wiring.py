@@ -151,7 +151,7 @@ class Wiring:
 
     def _schedule(self, holders: list[Any], params: dict[str, Any]) -> list[Any]:
         study = self._study
-        table = study.prices.table(study.times)
+        table = study.price_table[..., 0]
         prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
         expected = study.expected_prices[..., self._done :]
         is_needed = follows_prices(study.rule)

@@ -10,11 +10,11 @@ from mosaik_digmm.reserve.prices import (
     FILL_REMEDY,
     PRICE_CELLS,
     Prices,
-    is_known_ahead,
-    names_in_use,
+    known_afterwards,
     require_costs,
+    sums_in_use,
 )
-from mosaik_digmm.reserve.settlement import COST_KINDS
+from mosaik_digmm.reserve.settlement import RESERVE_KINDS
 
 PAST_DAYS = 28
 KEPT_DAYS = PAST_DAYS + 4  # those days end before a decision, which may lie two days back
@@ -56,31 +56,37 @@ def expected_prices(prices: Prices, clock: Clock, steps: range, is_needed: Array
 
     They are NaN where nothing is known yet, and in a direction that `is_needed` does not mark.
     """
-    table = np.full((len(COST_KINDS), len(DIRECTIONS), len(steps)), np.nan)
-    in_use = names_in_use(prices)
-    for directed, (kind, direction) in PRICE_CELLS.items():
-        if not np.asarray(is_needed)[direction]:
-            continue
-        name = in_use[kind, direction]
-        price, what = getattr(prices, name), f"The price '{name}'"
-        if np.ndim(price) == 0:
-            table[kind, direction] = on_steps(price, clock.times(steps), what)
-        elif is_known_ahead(directed, prices.forecasts):
-            table[kind, direction] = _announced(prices, name, clock, steps)
-        else:
-            past = range(steps.start - KEPT_DAYS * 24 * clock.per_hour, steps.stop)
-            series = one_series(price, clock.times(steps), what)
-            history = series.given_on(clock.times(past), clock.step_length)[:, 0]
-            table[kind, direction] = PastPrices(clock, history, past.stop).expected(steps)
-    require_costs(table)
+    table = np.full((len(RESERVE_KINDS), len(DIRECTIONS), len(steps)), np.nan)
+    for cell in PRICE_CELLS.values():
+        if np.asarray(is_needed)[cell[1]]:
+            table[cell] = expected_price(prices, cell, clock, steps)
+    require_costs(table, prices)
     return table
+
+
+def expected_price(prices: Prices, cell: tuple[int, int], clock: Clock, steps: range) -> np.ndarray:
+    """One cell of that table (step,)."""
+    terms = sums_in_use(prices)[cell]
+    if not known_afterwards(prices, cell):
+        announced = [sign * _announced(prices, name, clock, steps) for name, sign in terms.items()]
+        total = np.sum(announced, axis=0)
+        return (
+            total if isinstance(prices.fill, str | None) else np.nan_to_num(total, nan=prices.fill)
+        )
+    past = range(steps.start - KEPT_DAYS * 24 * clock.per_hour, steps.stop)
+    times, history = clock.times(past), np.zeros(len(past))
+    for name, sign in terms.items():
+        series = one_series(getattr(prices, name), times, f"The price '{name}'")
+        history += sign * series.given_on(times, clock.step_length)[:, 0]
+    return PastPrices(clock, history, past.stop).expected(steps)
 
 
 def _announced(prices: Prices, name: str, clock: Clock, steps: range) -> np.ndarray:
     """A gap is filled from what came before it, since what follows may not be known yet."""
     times, step = clock.times(steps), clock.step_length
-    series = one_series(getattr(prices, name), times, f"The price '{name}'")
-    if not isinstance(prices.fill, str):
-        return series.on_steps(times, step, prices.fill, FILL_REMEDY).values[:, 0]
+    price, what = getattr(prices, name), f"The price '{name}'"
+    if not (np.ndim(price) and isinstance(prices.fill, str)):
+        return on_steps(price, times, what, None if prices.fill is None else np.nan, FILL_REMEDY)
+    series = one_series(price, times, what)
     values = series.on_steps(times, step, "previous").values[:, 0]
     return np.where(times + step > series.first_valid_time, values, np.nan)

@@ -13,7 +13,7 @@ from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.reserve.settlement import COST_KINDS, Settlement
 
 ALONE, POOL, SYSTEM = "stand_alone", "pool", "system"
-"""The arrangements. Each site is a holder of the first, and the others have one holder."""
+"""The arrangements. Their holders are the sites, the sets of prices, and the one system."""
 
 _FREQUENCIES = {"day": "D", "week": "W", "month": "M", "year": "Y"}
 
@@ -27,8 +27,9 @@ class Account:
 
     @classmethod
     def of(cls, settlement: Settlement, steps: np.ndarray) -> "Account":
-        volumes_mwh = [settlement.volumes_mwh[kind][:, steps].sum(axis=1) for kind in COST_KINDS]
-        costs = [settlement.cost_of(kind)[:, steps].sum(axis=1) for kind in COST_KINDS]
+        kinds = settlement.kinds
+        volumes_mwh = [settlement.volumes_mwh[kind][:, steps].sum(axis=1) for kind in kinds]
+        costs = [settlement.cost_of(kind)[:, steps].sum(axis=1) for kind in kinds]
         return cls(np.transpose(volumes_mwh), np.transpose(costs))
 
     def __add__(self, other: "Account") -> "Account":
@@ -48,11 +49,17 @@ _EMPTY = Account(np.zeros((1, 1, 1)), np.zeros((1, 1, 1)))
 class Ledger:
     """Takes steps as they end, and keeps only their sums: in all, and by settlement period.
 
-    A period's split of the pool is final once the period has ended.
+    A period's split of the pool is final once the period has ended. `pool_of` has each site's pool,
+    where there are several.
     """
 
-    def __init__(self, rule: ReserveRule, market_zone: str | None) -> None:
+    def __init__(
+        self, rule: ReserveRule, market_zone: str | None, pool_of: np.ndarray | None = None
+    ) -> None:
         self._rule, self._market_zone = rule, market_zone
+        self._members: list[slice | np.ndarray] = [slice(None)]
+        if pool_of is not None:
+            self._members = [pool_of == pool for pool in np.unique(pool_of)]
         self._total: Accounts = {}
         self._by_period: dict[pd.Period, Accounts] = {}
         # What stood before the newest entry, for when that is revised.
@@ -84,14 +91,18 @@ class Ledger:
 
     def cost_in_pool(self, site_count: int) -> np.ndarray:
         """Each site's part of the pool's cost so far."""
-        return sum(map(_paid_in_pool, self._by_period.values()), np.zeros(site_count))
+        return sum(map(self._paid_in_pool, self._by_period.values()), np.zeros(site_count))
 
-    def costs_table(self, sites: list[str]) -> pd.DataFrame:
-        """By arrangement, site, direction and kind. The pool's rows are the members' parts."""
+    def costs_table(self, sites: list[str], uncovered: str = "shortfall") -> pd.DataFrame:
+        """By arrangement, site, direction and kind. The pool's rows are the members' parts.
+
+        `uncovered` names the cost of the error beyond the reserve.
+        """
         alone = self._total[ALONE]
-        in_pool = sum(map(_members_parts, self._by_period.values()), _EMPTY)
+        kinds = [uncovered if kind == "shortfall" else kind for kind in COST_KINDS]
+        in_pool = sum(map(self._members_parts, self._by_period.values()), _EMPTY)
         index = pd.MultiIndex.from_product(
-            [[ALONE, POOL], sites, DIRECTIONS, list(COST_KINDS)],
+            [[ALONE, POOL], sites, DIRECTIONS, kinds[: alone.cost.shape[2]]],
             names=["arrangement", "site", "direction", "kind"],
         )
         columns = {
@@ -102,10 +113,30 @@ class Ledger:
 
     def pool_costs_table(self, sites: list[str]) -> pd.DataFrame:
         bills = [
-            pool_bill(period, sites, accounts[ALONE].holder_cost, accounts[POOL].cost.sum())
+            pool_bill(period, sites, accounts[ALONE].holder_cost, self._paid_in_pool(accounts))
             for period, accounts in self._by_period.items()
         ]
         return pd.concat(bills, ignore_index=True)
+
+    def _paid_in_pool(self, accounts: Accounts) -> np.ndarray:
+        alone_cost = accounts[ALONE].holder_cost
+        paid = np.empty(len(alone_cost))
+        for members, pool_cost in zip(self._members, accounts[POOL].holder_cost, strict=True):
+            paid[members] = split_by_cost(pool_cost, alone_cost[members])
+        return paid
+
+    def _members_parts(self, accounts: Accounts) -> Account:
+        """The pools' accounts of a period, shared out by what each member pays of its pool's."""
+        alone, pools, paid = accounts[ALONE], accounts[POOL], self._paid_in_pool(accounts)
+        volume_mwh, cost = np.empty((2, *alone.cost.shape))
+        for pool, members in enumerate(self._members):
+            if pool_cost := pools.holder_cost[pool]:
+                shares = paid[members] / pool_cost
+            else:  # nobody pays, so share by the volumes alone
+                shares = split_pool(np.array(1.0), alone.volume_mwh[members].sum(axis=(1, 2)))
+            volume_mwh[members] = shares[:, None, None] * pools.volume_mwh[pool]
+            cost[members] = shares[:, None, None] * pools.cost[pool]
+        return Account(volume_mwh, cost)
 
 
 def periods(times: pd.DatetimeIndex, rule: ReserveRule, market_zone: str | None) -> pd.PeriodIndex:
@@ -123,10 +154,9 @@ def split_by_cost(pool_cost: float, alone_cost: np.ndarray) -> np.ndarray:
 
 
 def pool_bill(
-    period: pd.Period, sites: list[str], alone_cost: np.ndarray, pool_cost: float
+    period: pd.Period, sites: list[str], alone_cost: np.ndarray, paid: np.ndarray
 ) -> pd.DataFrame:
     """A period's rows of `pool_costs`."""
-    paid = split_by_cost(pool_cost, alone_cost)
     return pd.DataFrame(
         {"period": str(period), "site": sites, "cost_alone": alone_cost, "cost_in_pool": paid}
     )
@@ -134,18 +164,3 @@ def pool_bill(
 
 def _added(accounts: Accounts, entry: Accounts) -> Accounts:
     return accounts | {name: accounts.get(name, _EMPTY) + one for name, one in entry.items()}
-
-
-def _paid_in_pool(accounts: Accounts) -> np.ndarray:
-    return split_by_cost(accounts[POOL].cost.sum(), accounts[ALONE].holder_cost)
-
-
-def _members_parts(accounts: Accounts) -> Account:
-    """The pool's account of a period, shared out by what each member pays of it."""
-    pool = accounts[POOL]
-    if pool.cost.sum():
-        shares = _paid_in_pool(accounts) / pool.cost.sum()
-    else:  # nobody pays, so share by the volumes alone
-        shares = split_pool(np.array(1.0), accounts[ALONE].volume_mwh.sum(axis=(1, 2)))
-    shares = shares[:, None, None]
-    return Account(shares * pool.volume_mwh, shares * pool.cost)

@@ -17,15 +17,17 @@ USUAL_RELIABILITY = 0.975
 
 
 def _check_reliability(value: Any) -> Any:
-    if value != "cheapest" and not (isinstance(value, float) and 0 < value < 1):
+    is_share = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < 1
+    if value != "cheapest" and not is_share:
         raise ValueError(
             f"{value!r} is no reliability. Give a share between 0 and 1, such as 0.975, "
-            "or 'cheapest'."
+            "0 for no reserve, or 'cheapest'."
         )
     return value
 
 
 Reliability = Annotated[float | Literal["cheapest"], BeforeValidator(_check_reliability)]
+ScheduleRule = Literal["forecast", "median", "cheapest"]
 StorageHours = Literal[1, 2, 3, 4, 6, 8, 12, 24]
 
 
@@ -35,8 +37,8 @@ class ReserveRule(Settings):
     Parameters
     ----------
     reliability, reliability_up, reliability_down
-        The nominal reliability per direction, or "cheapest" for the prices. The last two override
-        the first.
+        The nominal reliability per direction, 0 for no reserve, or "cheapest" for the prices. The
+        last two override the first.
     block_hours
         A block holds one reserve for all its steps. Left out, each step is one.
     block_need
@@ -54,6 +56,9 @@ class ReserveRule(Settings):
     settlement_period
         Each member of the pool gets the same discount on its cost alone in each "day", "week",
         "month" or "year".
+    schedule
+        What is sold, and reserve is held against: the "forecast", the model's "median", or the
+        "cheapest" quantile for the spreads that can be expected.
     """
 
     reliability: Reliability = USUAL_RELIABILITY
@@ -69,6 +74,7 @@ class ReserveRule(Settings):
     storage_hours: StorageHours | None = Field(default=None, repr=False)
     storage_reliability: float = Field(default=0.95, gt=0, le=0.999, repr=False)
     settlement_period: Literal["day", "week", "month", "year"] = Field(default="month", repr=False)
+    schedule: ScheduleRule = Field(default="forecast", repr=False)
 
     @field_validator("block_hours")
     @classmethod
@@ -108,8 +114,10 @@ def required_reserve(
     if not isinstance(errors, ErrorDistribution) or isinstance(reliability_up, str):
         raise InputError("Give a prediction's errors or pool, and a reliability such as 0.975.")
     down = reliability_up if reliability_down is None else reliability_down
-    lack = -errors.quantile(1 - np.asarray(reliability_up))
-    return np.maximum(lack, 0.0), np.maximum(errors.quantile(down), 0.0)
+    lack, surplus = -errors.quantile(1 - np.asarray(reliability_up)), errors.quantile(down)
+    # At a reliability of 0 nothing is held, even against an error that is certain.
+    is_held_up, is_held_down = np.asarray(reliability_up) > 0, np.asarray(down) > 0
+    return np.maximum(lack * is_held_up, 0.0), np.maximum(surplus * is_held_down, 0.0)
 
 
 def largest_need_mw(errors: ErrorDistribution) -> np.ndarray:
@@ -119,7 +127,8 @@ def largest_need_mw(errors: ErrorDistribution) -> np.ndarray:
 
 def chosen_reliabilities(rule: ReserveRule) -> tuple[Reliability, Reliability]:
     """For up and for down reserve."""
-    return rule.reliability_up or rule.reliability, rule.reliability_down or rule.reliability
+    up, down = rule.reliability_up, rule.reliability_down
+    return rule.reliability if up is None else up, rule.reliability if down is None else down
 
 
 def follows_prices(rule: ReserveRule) -> list[bool]:

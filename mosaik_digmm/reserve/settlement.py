@@ -19,12 +19,15 @@ COST_KINDS: dict[str, Callable[["Settlement"], np.ndarray]] = {
     "capacity": lambda held: held.reserve_mw,
     "activation": lambda held: held.activated_mw,
     "shortfall": lambda held: held.called_mw - held.activated_mw,
+    "intraday": lambda held: needs(np.asarray(held.traded_mw)),
 }
 """Each kind of cost, and the MW (direction, step, holder) that it is paid on.
 
-Its price per MWh is the field of `Prices` with the same name. An unknown volume costs nothing,
-so a holder whose power was not measured pays only for capacity.
+An unknown volume costs nothing, so a holder whose power was not measured pays no activation or
+shortfall.
 """
+RESERVE_KINDS = tuple(COST_KINDS)[:-1]
+"""Those that there are without an intraday update."""
 
 
 class Supply(NamedTuple):
@@ -41,8 +44,9 @@ class Supply(NamedTuple):
 class Settlement:
     """Reserve (direction, step, holder) against the errors (step, holder).
 
-    `prices` are (kind of cost, direction, step), as from `Prices.table`. They are paid for all but
-    the providers' `supply`.
+    `prices` are (kind of cost, direction, step), as from `Prices.table`, with a last axis over the
+    holders if theirs differ. They are paid for all but the providers' `supply`. An intraday update
+    has raised the schedule by `traded_mw` (step, holder).
     """
 
     reserve_mw: np.ndarray
@@ -50,6 +54,11 @@ class Settlement:
     prices: np.ndarray
     step_hours: float
     supply: Supply | None = field(default=None, kw_only=True)
+    traded_mw: np.ndarray | None = field(default=None, kw_only=True)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return RESERVE_KINDS if self.traded_mw is None else tuple(COST_KINDS)
 
     @cached_property
     def called_mw(self) -> np.ndarray:
@@ -66,7 +75,7 @@ class Settlement:
     @cached_property
     def volumes_mwh(self) -> dict[str, np.ndarray]:
         """(direction, step, holder) for each kind of cost."""
-        volumes_mw = {kind: volume(self) for kind, volume in COST_KINDS.items()}
+        volumes_mw = {kind: COST_KINDS[kind](self) for kind in self.kinds}
         return {
             kind: self.step_hours * np.where(np.isnan(mw), 0.0, mw)
             for kind, mw in volumes_mw.items()
@@ -81,12 +90,12 @@ class Settlement:
         elif self.supply and kind == "activation":
             volume_mwh = volume_mwh - self.step_hours * self.supply.delivered_mw
             providers_cost = self.supply.activation_cost
-        return price_of(kind, self.prices)[..., None] * volume_mwh + providers_cost
+        return np.atleast_3d(price_of(kind, self.prices)) * volume_mwh + providers_cost
 
     @cached_property
     def step_cost(self) -> np.ndarray:
         """(step,), for all holders together."""
-        return np.sum([self.cost_of(kind).sum(axis=(0, 2)) for kind in COST_KINDS], axis=0)
+        return np.sum([self.cost_of(kind).sum(axis=(0, 2)) for kind in self.kinds], axis=0)
 
 
 def price_of(kind: str, prices: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From the record of a run to its tables and its summary."""
 
 import platform
+from collections import Counter
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
@@ -17,10 +18,25 @@ from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.ledger import POOL
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.bids import bid_tables
-from mosaik_digmm.results.comparison import Totals, baselines, best_baseline, pool_totals, saving_of
+from mosaik_digmm.results.comparison import (
+    Totals,
+    baselines,
+    best_baseline,
+    pool_totals,
+    saving_of,
+    worth,
+)
 from mosaik_digmm.results.delivery import deliver
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
+from mosaik_digmm.results.outcomes import forecast_error_mw
 from mosaik_digmm.results.record import Record, to_prediction
+from mosaik_digmm.results.sales import (
+    Sales,
+    decided_sales,
+    forecast_sales,
+    needs_more_models,
+    updated_sales,
+)
 from mosaik_digmm.results.schedule import Holding, Schedule
 from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import Tables, as_plain
@@ -34,13 +50,18 @@ def assess(
     study: Study, record: Record, traffic: dict[str, int], progress: Progress = no_progress
 ) -> Tables:
     prediction = to_prediction(record, study)
-    trajectories = StudyTrajectories(study, prediction)
-    need_mw = record["need_mw"].swapaxes(0, 1) if "need_mw" in record else None
-    schedule = Schedule(study, prediction, study.prices.table(study.times), need_mw)
+    forecast = forecast_sales(study, prediction)
+    decided = decided_sales(study, forecast)
+    # The scheduler of a run holds reserve against the forecast, in one pool.
+    is_recorded = "need_mw" in record and decided is forecast and not needs_more_models(study)
+    need_mw = record["need_mw"].swapaxes(0, 1) if is_recorded else None
+    sales = updated_sales(study, prediction, decided)
+    schedule = Schedule(study, prediction, sales, study.price_table, need_mw)
+    trajectories = StudyTrajectories(schedule)
     provision, grid_tables = deliver(schedule, trajectories, record, progress)
     on_grid = grid_tables._asdict()
     storage = trajectories.storage()
-    summary, tables = _reserve_results(schedule, provision, progress)
+    summary, tables = _reserve_results(schedule, provision, forecast, decided, progress)
     summary |= {"storage": storage_summary(study, storage), "traffic": traffic}
     return Tables(
         as_plain(summary | {"grid": on_grid.pop("summary")}),
@@ -56,14 +77,18 @@ def assess(
 
 
 def _reserve_results(
-    outside: Schedule, provision: Provision | None, progress: Progress
+    outside: Schedule,
+    provision: Provision | None,
+    forecast: Sales,
+    decided: Sales,
+    progress: Progress,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The summary and the tables of the reserve that was bought.
 
     Other methods have no providers, so they are compared with the schedule that buys all `outside`.
     """
     study, prediction = outside.study, outside.prediction
-    schedule = outside.with_providers(provision) if provision else outside
+    schedule = replace(outside, provision=provision) if provision else outside
     alone, totals = schedule.alone, Totals(outside.parts())
     held = {name: sums.totals() for name, sums in totals.arrangements.items()}
     providers = None
@@ -73,7 +98,7 @@ def _reserve_results(
         providers["pool_without"] = totals.arrangements[POOL].totals()
     tables, overall = _score_tables(study, prediction.errors, alone)
     ledger = schedule.ledger()
-    tables["costs"] = ledger.costs_table(prediction.sites)
+    tables["costs"] = ledger.costs_table(prediction.sites, uncovered_kind(study))
     tables["pool_costs"] = ledger.pool_costs_table(prediction.sites)
     if provision:
         tables["provision"] = provision.table(study.times)
@@ -85,15 +110,10 @@ def _reserve_results(
     if study.curtailed is not None:
         curtailed = study.curtailed[study.rows] & foreseen
     unmeasured = np.isnan(alone.actual_mw) & foreseen & ~curtailed
-    rivals = baselines(outside, totals, progress)
-    mean_prices = schedule.prices.mean(axis=2)
+    rivals = baselines(outside, forecast, totals, progress)
     summary = {"name": study.name, "fingerprint": study.fingerprint} | describe(schedule)
     summary |= {
-        "mean_prices": {name: mean_prices[cell] for name, cell in PRICE_CELLS.items()},
-        "held_prices": held_prices(study.prices, study.times),
-        "expected_prices": study.prices_known_afterwards,
-        "price_fill": study.prices.fill,
-        "filled_prices": count_filled(study.prices, study.times),
+        **_prices_summary(study),
         **held,
         "providers": providers,
         "lost_in_the_pool": paid[has_lost].to_dict("index"),
@@ -103,6 +123,7 @@ def _reserve_results(
         "cost_curve": totals.cost_curve,
         "baselines": rivals,
         "best_baseline": best_baseline(rivals, study.settings.model),
+        "worth": worth(outside, forecast, decided, rivals),
         "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
         "curtailed_site_hours": study.hours_of(curtailed.sum()),
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
@@ -111,10 +132,35 @@ def _reserve_results(
     return summary, tables | bid_tables(schedule, system)
 
 
+def uncovered_kind(study: Study) -> str:
+    """The ledger's name for the cost of the error beyond the reserve."""
+    return "shortfall" if study.price_sets[0].prices.day_ahead is None else "imbalance"
+
+
+def _prices_summary(study: Study) -> dict[str, Any]:
+    """Means are over the steps and the sets. An imbalance's is that of its spread."""
+    means, sets = study.price_table.mean(axis=(2, 3)), study.price_sets
+    filled: Counter[str] = Counter()
+    for one in sets:
+        filled |= Counter(count_filled(one.prices, study.times))
+    held = [name for one in sets for name in held_prices(one.prices, study.times)]
+    return {
+        "mean_prices": {
+            name.replace("shortfall", uncovered_kind(study)): means[cell]
+            for name, cell in PRICE_CELLS.items()
+        },
+        "price_sets": [one.sites for one in sets],
+        "held_prices": list(dict.fromkeys(held)),
+        "expected_prices": study.prices_known_afterwards,
+        "price_fill": study.prices.fill,
+        "filled_prices": dict(filled),
+    }
+
+
 def _score_tables(
     study: Study, errors: ErrorDistribution, alone: Holding
 ) -> tuple[dict[str, pd.DataFrame], pd.Series]:
-    figures = scores.distribution_scores(errors, alone.error_mw)
+    figures = scores.distribution_scores(errors, forecast_error_mw(study, errors))
     figures |= scores.reserve_scores(alone.reserve_mw, alone.error_mw, alone.rating_mw)
     by_site, overall = scores.tabulate(figures, study.wind.sites)
     leads_hours = study.clock.leads_hours(study.steps)
@@ -149,8 +195,11 @@ def describe(schedule: Schedule) -> dict[str, Any]:
         "hours": study.hours_of(len(study.times)),
         "steps": len(study.times),
         "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
+        "intraday_lead_hours": study.intraday_lead_hours,
         "reserve": study.rule.model_dump(mode="json"),
-        "promised": dict(zip(DIRECTIONS, schedule.promised.mean(axis=1).round(12), strict=True)),
+        "promised": dict(
+            zip(DIRECTIONS, schedule.promised.mean(axis=(1, 2)).round(12), strict=True)
+        ),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
     }

@@ -16,6 +16,7 @@ from mosaik_digmm.results.system import SystemReserve
 _AWARD_TERMS = [f"{name}_{way}" for name in (*PRICES, "merit_order") for way in DIRECTIONS]
 AWARD_COLUMNS = ("up_mw", "down_mw", *_AWARD_TERMS)
 """Those of a day's `provision` on which its bill rests."""
+_POWERS = {"forecast_mw", "actual_mw", "schedule_mw", "day_ahead_mw"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,8 +45,8 @@ class DayBids:
 def bid_tables(schedule: Schedule, system: SystemReserve | None) -> dict[str, Any]:
     """The tables `reserves`, `pool`, `pool_shares`, `quantiles` and `system`."""
     study, foreseen = schedule.study, ~np.isnan(schedule.alone.forecast_mw)
-    reserves, pool = _reserve_columns(schedule.alone), _reserve_columns(schedule.pool)
-    reserves |= {name: as_power_mw(study, reserves[name]) for name in ("forecast_mw", "actual_mw")}
+    reserves, pool = _reserve_columns(schedule, schedule.alone), _pool_columns(schedule)
+    reserves |= {name: as_power_mw(study, reserves[name]) for name in reserves.keys() & _POWERS}
     if study.settings.faults.has_outages:
         reserves["degraded"] = schedule.prediction.degraded
     if study.curtailed is not None:
@@ -75,9 +76,23 @@ def award_table(schedule: Schedule) -> pd.DataFrame | None:
     return table.assign(**dict(zip(_AWARD_TERMS, columns, strict=True)))
 
 
-def _reserve_columns(held: Holding) -> dict[str, np.ndarray]:
-    series = {"forecast_mw": held.forecast_mw, "actual_mw": held.actual_mw}
-    return series | {"up_mw": held.reserve_mw[0], "down_mw": held.reserve_mw[1]}
+def _reserve_columns(schedule: Schedule, held: Holding) -> dict[str, np.ndarray]:
+    columns = {"forecast_mw": held.forecast_mw, "actual_mw": held.actual_mw}
+    columns |= {"up_mw": held.reserve_mw[0], "down_mw": held.reserve_mw[1]}
+    columns["schedule_mw"] = held.final_mw
+    if schedule.sales.is_updated:
+        columns["day_ahead_mw"] = held.sold_mw
+    return columns
+
+
+def _pool_columns(schedule: Schedule) -> dict[str, np.ndarray]:
+    """(step, 1): the sums over the sets of prices."""
+    takes_part = ~np.isnan(schedule.pool.forecast_mw)
+    totals = {}
+    for name, by_set_mw in _reserve_columns(schedule, schedule.pool).items():
+        total_mw = np.sum(by_set_mw, axis=1, where=takes_part, keepdims=True)
+        totals[name] = np.where(takes_part.any(axis=1, keepdims=True), total_mw, np.nan)
+    return totals
 
 
 def _quantile_table(schedule: Schedule, foreseen: np.ndarray) -> pd.DataFrame | None:

@@ -13,11 +13,12 @@ from mosaik_digmm.network.owners import ONE
 from mosaik_digmm.reserve.ledger import ALONE, POOL
 from mosaik_digmm.reserve.settlement import saving_interval
 from mosaik_digmm.results.outcomes import as_power_mw
+from mosaik_digmm.results.sales import Sales, needs_more_models, sales_of
 from mosaik_digmm.results.schedule import Holding, Schedule, part_rows
 from mosaik_digmm.scenario.study import Progress, Study
 from mosaik_digmm.scheme.models import BASELINES
 
-WITHOUT_INPUTS = "without_inputs"
+WITHOUT_INPUTS, NO_RESERVE = "without_inputs", "no_reserve"
 _CURVE_LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 _MEANS = ("coverage_up", "coverage_down", "coverage_both", "cost_pu")
 
@@ -79,8 +80,10 @@ def saving_of(ours: Holding | _Sums, other: Holding | _Sums, per_hour: int) -> d
     return {"saving": other_cost.sum() - own_cost.sum(), "saving_interval": interval}
 
 
-def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str, Any]:
-    """Run each under the same rule and prices."""
+def baselines(
+    schedule: Schedule, forecast: Sales, ours: Totals, progress: Progress
+) -> dict[str, Any]:
+    """Run each under the same rule and prices. Those with no distribution sell the `forecast`."""
     study = schedule.study
     # A baseline needs no network, so it has no faults.
     plain: dict[str, Any] = {"faults": Faults(), "consensus": "tree", "colluders": 1}
@@ -93,15 +96,44 @@ def baselines(schedule: Schedule, ours: Totals, progress: Progress) -> dict[str,
     for done, (name, rival) in enumerate(rivals.items()):
         progress("Baselines", done, len(rivals))
         found[name] = Totals(_walk(rival, schedule.prices))
-    found["rule_of_thumb"] = Totals((part.by_rule_of_thumb() for part in schedule.parts()), True)
+    unscheduled = replace(schedule, sales=forecast, given_mw=None)
+    for name, share in (("rule_of_thumb", study.rule.thumb_share), (NO_RESERVE, 0.0)):
+        found[name] = Totals((part.by_rule_of_thumb(share) for part in unscheduled.parts()), True)
     progress("Baselines", len(rivals), len(rivals))
     return {name: _savings(ours, theirs, study.clock.per_hour) for name, theirs in found.items()}
 
 
-def best_baseline(found: dict[str, Any], model: str) -> str:
-    """The cheapest for the sites alone, of the methods other than the model."""
+def worth(
+    schedule: Schedule, forecast: Sales, decided: Sales, rivals: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """What each part saves the pool, against the same study without it.
+
+    The schedule is valued before any update, which would make up for a poor one.
+    """
+    study, per_hour = schedule.study, schedule.study.clock.per_hour
+
+    def selling(sales: Sales) -> Holding:
+        return replace(schedule, sales=sales, given_mw=None).pool
+
+    by_same_rule = {name: one for name, one in rivals.items() if name != NO_RESERVE}
+    best = best_baseline(by_same_rule, study.settings.model, POOL)
+    saving = {key: rivals[best][POOL][key] for key in ("saving", "saving_interval")}
+    found = {
+        "model": saving | {"against": best},
+        "pool": saving_of(schedule.pool, schedule.alone, per_hour),
+        "reserve": saving_of(schedule.pool, schedule.by_rule_of_thumb(0.0).pool, per_hour),
+    }
+    if study.rule.schedule != "forecast":
+        found["schedule"] = saving_of(selling(decided), selling(forecast), per_hour)
+    if schedule.sales.is_updated:
+        found["update"] = saving_of(schedule.pool, selling(decided), per_hour)
+    return found
+
+
+def best_baseline(found: dict[str, Any], model: str, arrangement: str = ALONE) -> str:
+    """The cheapest in that arrangement, of the methods other than the model."""
     others = (name for name in found if name not in (model, WITHOUT_INPUTS))
-    return min(others, key=lambda name: found[name][ALONE]["cost"])
+    return min(others, key=lambda name: found[name][arrangement]["cost"])
 
 
 def _with_settings(study: Study, wind: WindData | None = None, **changes: Any) -> Study:
@@ -130,9 +162,13 @@ def _on_the_same_forecasts(schedule: Schedule) -> Study:
 def _walk(study: Study, prices: np.ndarray) -> Iterator[Schedule]:
     fleet, given = study.fleet(), study.observations()
     fleet.run(given.during(0, study.rows.start))
+    if needs_more_models(study):
+        whole = fleet.run(given.during(fleet.step, study.rows.stop))
+        yield from Schedule(study, whole, sales_of(study, whole), prices).parts()
+        return
     for rows in part_rows(study):
         found = fleet.run(given.during(fleet.step, study.rows.start + rows.stop))
-        yield Schedule(study, found, prices[..., rows], rows=rows)
+        yield Schedule(study, found, sales_of(study, found, rows), prices[:, :, rows], rows=rows)
 
 
 def _savings(ours: Totals, theirs: Totals, per_hour: int) -> dict[str, Any]:

@@ -10,16 +10,27 @@ import pandas as pd
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.rule import block_opens, storage_period
 from mosaik_digmm.reserve.storage import held_mwh, holders, trajectory_quantile
-from mosaik_digmm.results.outcomes import as_power_mw, forecast_error_mw
+from mosaik_digmm.results.outcomes import as_power_mw
+from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.scenario.study import Progress, Study
-from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _MEASURED_SHARE = 0.9  # of a period's steps, for it to be judged
 _FAN_TRAJECTORIES = 100
 
-Parts = Iterator[tuple[np.ndarray, np.ndarray]]
-"""Rows of the results, each time with their infeed (step, draw, site)."""
+
+class Part(NamedTuple):
+    """Some rows of the results, with trajectories (step, draw, site) of their infeed and error.
+
+    The error is that against the final schedule.
+    """
+
+    rows: np.ndarray
+    infeed_mw: np.ndarray
+    error_mw: np.ndarray
+
+
+Parts = Iterator[Part]
 
 
 class Fan(NamedTuple):
@@ -32,7 +43,8 @@ class Fan(NamedTuple):
 class StudyTrajectories:
     """Go through `parts` once. Then `exported_mw`, `fan` and `storage` are complete."""
 
-    def __init__(self, study: Study, prediction: Prediction) -> None:
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule, study, prediction = schedule, schedule.study, schedule.prediction
         self._study, self._prediction = study, prediction
         steps, sites = prediction.errors.shape
         count = study.run.export_draws
@@ -41,7 +53,7 @@ class StudyTrajectories:
         self._stored: dict[int, np.ndarray] = {}
 
     def _error_mw(self, rows: slice) -> np.ndarray:
-        return forecast_error_mw(self._study, self._prediction.errors[rows], rows)
+        return self._schedule.alone.error_mw[rows]
 
     def _periods(self, hours: float, start_hour: int) -> np.ndarray:
         """The rows at which periods begin, from before the first step to the end of the last."""
@@ -51,9 +63,12 @@ class StudyTrajectories:
         return np.flatnonzero(block_opens(times, rule, study.settings.market_zone)[1:])
 
     def parts(self, progress: Progress, stage: str) -> Parts:
-        """Yield the rows of about a day, and their infeed (step, draw, site)."""
+        """Each is for about a day."""
         study, errors, total = self._study, self._prediction.errors, len(self._study.times)
         shuffle = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)
+        # It replays the same past days as the first, so a draw's error goes with its infeed.
+        of_remaining = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)
+        sales = self._schedule.sales
         hours, start_hour = storage_period(study.rule, study.clock)
         days = self._periods(24, start_hour)
         periods = self._periods(hours, start_hour) if hours else days[:0]
@@ -65,28 +80,44 @@ class StudyTrajectories:
             trajectories_mw = shuffle.advance(
                 steps[0], errors[rows], power_mw[rows], dues, study.trajectories
             )
+            error_mw = trajectories_mw - sales.final_mw[rows, None]
+            if sales.is_updated:
+                left_mw = self._error_mw(rows) + 0 * power_mw[rows]
+                given = steps[0], sales.errors[rows], left_mw, dues
+                error_mw = of_remaining.advance(*given, study.trajectories)
             if self.exported_mw is not None:
                 self.exported_mw[rows] = trajectories_mw[:, : study.run.export_draws]
             bounds = periods[(start <= periods) & (periods <= stop)]
             for first, end in pairwise(bounds):
-                self._size_storage(slice(first, end), trajectories_mw[first - start : end - start])
+                self._size_storage(slice(first, end), error_mw[first - start : end - start])
             is_whole = not np.isnan(self._error_mw(rows) + power_mw[rows]).any() and stop in days
             if is_whole or self.fan is None:
                 self.fan = Fan(
                     np.arange(start, stop),
                     np.nansum(trajectories_mw[:, :_FAN_TRAJECTORIES], axis=2),
                 )
-            yield np.arange(start, stop), trajectories_mw
+            yield Part(np.arange(start, stop), trajectories_mw, error_mw)
             progress(stage, stop, total)
 
-    def _size_storage(self, rows: slice, trajectories_mw: np.ndarray) -> None:
-        forecast_mw = self._prediction.errors.forecast_mw[rows]
-        per_hour = self._study.clock.per_hour
-        needs_mwh = held_mwh(trajectories_mw - forecast_mw[:, None], per_hour)
+    def _held_mwh(self, error_mw: np.ndarray) -> np.ndarray:
+        """For the sites and then the pools together, as `held_mwh` gives it for one."""
+        study = self._study
+        found_mwh = np.zeros((2, *error_mw.shape[1:-1], error_mw.shape[-1] + 1))
+        for one in study.price_sets:
+            own_mwh = held_mwh(error_mw[..., one.columns], study.clock.per_hour)
+            found_mwh[..., :-1][..., one.columns] = own_mwh[..., :-1]
+            found_mwh[..., -1] += own_mwh[..., -1]
+        return found_mwh
+
+    def _size_storage(self, rows: slice, drawn_error_mw: np.ndarray) -> None:
+        forecast_mw, needs_mwh = (
+            self._prediction.errors.forecast_mw[rows],
+            self._held_mwh(drawn_error_mw),
+        )
         sized_mwh = trajectory_quantile(needs_mwh, self._study.rule.storage_reliability, None)
         error_mw, foreseen = self._error_mw(rows), ~np.isnan(forecast_mw)
         judged = (~np.isnan(error_mw)).sum(axis=0) >= _MEASURED_SHARE * foreseen.sum(axis=0)
-        needed_mwh = np.where(np.append(judged, judged.all()), held_mwh(error_mw, per_hour), np.nan)
+        needed_mwh = np.where(np.append(judged, judged.all()), self._held_mwh(error_mw), np.nan)
         has_forecast = np.append(foreseen.any(axis=0), foreseen.any())
         self._stored[rows.start] = np.where(has_forecast, [*sized_mwh, *needed_mwh], np.nan)
 

@@ -1,5 +1,6 @@
 """A study's grid: the risk of each step, what was curtailed, and how well both were foreseen."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -278,10 +279,10 @@ class StudyGrid:
         return found | total | {"sites": by_site.to_dict("index")}
 
 
-def _batches(parts: Parts, draws: int, sites: slice) -> Parts:
+def _batches(parts: Parts, draws: int, sites: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The steps that have any forecast, with their first `draws` paths."""
     size = max(_DRAWS_AT_ONCE // draws, 1)
-    for rows, trajectories_mw in parts:
+    for rows, trajectories_mw, _ in parts:
         known = np.flatnonzero(~np.isnan(trajectories_mw[:, 0, sites]).all(axis=1))
         for some in (known[at : at + size] for at in range(0, len(known), size)):
             yield rows[some], trajectories_mw[some, :draws]

@@ -9,7 +9,7 @@ from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.providers.dispatch import Block, Dispatch
 from mosaik_digmm.providers.provision import Award, Delivery, Provision
 from mosaik_digmm.reserve.pool import pool_as_held
-from mosaik_digmm.results.draws import Parts
+from mosaik_digmm.results.draws import Part, Parts
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.scenario.study import Study
@@ -19,16 +19,15 @@ if TYPE_CHECKING:
 
 
 def block_of(
-    schedule: Schedule, rows: slice, infeed_mw: np.ndarray, cases: Cases | None, first: int = 0
+    schedule: Schedule, rows: slice, error_mw: np.ndarray, cases: Cases | None, first: int = 0
 ) -> Block:
     """The one at `rows` of a schedule that begins at the row `first` of the results."""
-    study, prediction = schedule.study, schedule.prediction
-    errors, in_study = prediction.errors[rows], slice(first + rows.start, first + rows.stop)
+    study, in_study = schedule.study, slice(first + rows.start, first + rows.stop)
     return Block(
         study.steps[in_study],
-        pool_as_held(errors, prediction.pool[rows])[:, 0],
-        np.nansum(infeed_mw - errors.forecast_mw[:, None], axis=2),
-        schedule.pool_sized_mw[:, rows],
+        pool_as_held(schedule.sales.errors[rows], schedule.sales.pools[0][rows])[:, 0],
+        np.nansum(error_mw, axis=2),
+        schedule.sized_mw[:, rows, -1],
         study.expected_prices[..., in_study],
         study.offers.at(in_study),
         cases,
@@ -61,18 +60,19 @@ class StudyDispatch:
 
     def parts(self, parts: Parts) -> Parts:
         """Take whole blocks' rows and infeed (step, draw, site), and add the providers' infeed."""
-        for rows, infeed_mw in parts:
+        for rows, infeed_mw, error_mw in parts:
             opens = np.flatnonzero(self._schedule.opens[rows])
             provided_mw = []
             for start, stop in pairwise([*opens, len(rows)]):
                 block = slice(rows[start], rows[stop - 1] + 1)
-                provided_mw.append(self.award(block, infeed_mw[start:stop]))
+                provided_mw.append(self.award(block, infeed_mw[start:stop], error_mw[start:stop]))
                 self._deliver(block)
-            yield rows, np.concatenate([infeed_mw, np.concatenate(provided_mw)], axis=2)
+            with_providers_mw = np.concatenate([infeed_mw, np.concatenate(provided_mw)], axis=2)
+            yield Part(rows, with_providers_mw, error_mw)
 
-    def award(self, rows: slice, infeed_mw: np.ndarray) -> np.ndarray:
+    def award(self, rows: slice, infeed_mw: np.ndarray, error_mw: np.ndarray) -> np.ndarray:
         """Decide one block. Return what the providers feed in (step, draw, provider)."""
-        block = block_of(self._schedule, rows, infeed_mw, self._cases(rows, infeed_mw))
+        block = block_of(self._schedule, rows, error_mw, self._cases(rows, infeed_mw))
         awards, response = self.dispatch.award(block)
         self.awards += awards
         return response.delivered_mw + response.recharge_mw

@@ -58,7 +58,7 @@ class SystemReserve(NamedTuple):
         system.enter(0, imbalance_mw[before:], error_mw[before:])
         is_single_loss = study.system.is_single_loss(study.wind.kinds)
         site_losses_mw = schedule.prediction.errors.forecast_mw[:, is_single_loss]
-        needs_mw = system.needs_mw(pool, schedule.nominal, study.steps, site_losses_mw)
+        needs_mw = system.needs_mw(pool, schedule.nominal[..., 0], study.steps, site_losses_mw)
         _warn_of_large_solar_sites(schedule, needs_mw[NEEDS.index("incident"), 0])
         lacks_history = np.isnan(needs_mw[NEEDS.index("historical"), 0])
         if note := system.record_note(study.steps[lacks_history.argmax()]):
@@ -86,7 +86,7 @@ class SystemReserve(NamedTuple):
             losses_mw = units.draw_losses_mw(units.losses_mw(study.times), draws, study.run.seed)
             imbalance_mw = schedule.pool.error_mw - losses_mw
         held_mw = np.broadcast_to(self.bought_mw[..., None], (2, *imbalance_mw.shape))
-        each_draw = Settlement(held_mw, imbalance_mw, schedule.prices, study.hours_of(1))
+        each_draw = Settlement(held_mw, imbalance_mw, schedule.prices[..., 0], study.hours_of(1))
         found: dict[str, Any] = {"units": len(units.names), "synthetic_trips": is_synthetic}
         found["cost"] = each_draw.step_cost.sum() / imbalance_mw.shape[1]
         is_judged = is_held & ~np.isnan(imbalance_mw).any(axis=1)
@@ -108,8 +108,8 @@ class SystemReserve(NamedTuple):
 
     def _causes_mw(self, schedule: Schedule, d: int, is_held: np.ndarray) -> dict[str, float]:
         """The pool's need by the sites' shares, what outages add to it, and what the rest adds."""
-        pool_mw = schedule.pool_need_mw[d, is_held]
-        by_site_mw = split_pool(pool_mw, schedule.need_mw[d, is_held])
+        pool_mw = schedule.need_mw[d, is_held, -1]
+        by_site_mw = split_pool(pool_mw, schedule.need_mw[d, is_held, :-1])
         kinds = np.array(list(schedule.study.wind.kinds.values()))
         causes = {
             kind: np.nansum(by_site_mw[:, kinds == kind], 1).mean() for kind in dict.fromkeys(kinds)

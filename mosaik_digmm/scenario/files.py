@@ -16,6 +16,8 @@ from mosaik_digmm.reader.sites.reading import Reading, read_alone
 from mosaik_digmm.reserve.prices import PRICE_NAMES, Price
 from mosaik_digmm.scenario import keys
 
+SYSTEM_IMBALANCE = "system.imbalance"
+
 
 def locate(folder: Path, name: str) -> Path:
     """A path as a scenario file gives it, with Windows' separators too."""
@@ -45,8 +47,8 @@ class SeriesFiles:
         given = source.model_dump(include=set(TableOptions.model_fields))
         given["timezone"] = source.timezone or self._timezone
         given["issues"] = source.issues if ahead else IGNORE
-        options = Options.of(given, self._step_minutes).changed(converts=key == "imbalance")
-        paths, is_forecast = locate_all(self.folder, source.file), key in PRICE_NAMES
+        options = Options.of(given, self._step_minutes).changed(converts=key == SYSTEM_IMBALANCE)
+        paths, is_forecast = locate_all(self.folder, source.file), key.split()[-1] in PRICE_NAMES
         reading = read_alone(paths, options, None, columns, is_power=False, is_forecast=is_forecast)
         if reading.issues is not None:
             rows = reading.issues.dropna(how="all")
@@ -82,7 +84,7 @@ class SeriesFiles:
         header = frame.columns[0]
         if key == "load_profile":
             unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
-        elif key == "imbalance":
+        elif key == SYSTEM_IMBALANCE:
             unit, remedy = r"%|\bp\.?u\b|/\s*[kmg]w", "Give it in MW, or in MWh per step."
         else:
             unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
@@ -92,7 +94,7 @@ class SeriesFiles:
         if key != "load_profile" and reading.measure.currency:
             self._note_currency(reading.measure.currency, f"{key} ('{header}' in {source.file})")
         found = frame[header]
-        mean = f"{found.mean():.4g}{' MW' if key == 'imbalance' else ''}"
+        mean = f"{found.mean():.4g}{' MW' if key == SYSTEM_IMBALANCE else ''}"
         self.notes.append(f"{key} from the column '{header}', with a mean of {mean}")
         self.notes.extend(found.attrs.get("notes", ()))
         return found

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, field_validator
 
-from mosaik_digmm._plumbing.settings import Settings, explain_unknown_key, known_keys
+from mosaik_digmm._plumbing.settings import Hours, Settings, explain_unknown_key, known_keys
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.grid.control import Control, Curtailment, DesignCase
 from mosaik_digmm.providers.table import USUAL_RISK
@@ -35,6 +35,7 @@ _FREE_TABLES = (
     "grid.control.reactive",
     "grid.design_cases",
     "grid.priority",
+    "prices.sites",
     "scheme.regions",
     "scheme.owners",
 )
@@ -80,12 +81,13 @@ class SchemeTable(SchemeSettings):
     owners: str | dict[str, str] | None = Field(
         default=None, description='"each", or a table by site'
     )
+    intraday_lead_hours: Hours | None = Field(default=None, gt=0)
 
     def settings(self) -> SchemeSettings:
-        return SchemeSettings(**self.model_dump(exclude={"graph", "regions", "owners"}))
+        return SchemeSettings(**self.model_dump(include=set(SchemeSettings.model_fields)))
 
 
-class PricesTable(Settings):
+class SitePricesTable(Settings):
     capacity: Varying | None = None
     activation: Varying | None = None
     shortfall: Varying | None = None
@@ -95,6 +97,16 @@ class PricesTable(Settings):
     activation_down: Varying | None = None
     shortfall_up: Varying | None = None
     shortfall_down: Varying | None = None
+    day_ahead: Varying | None = None
+    imbalance: Varying | None = None
+    imbalance_up: Varying | None = None
+    imbalance_down: Varying | None = None
+    intraday: Varying | None = None
+    intraday_fee: Varying | None = None
+
+
+class PricesTable(SitePricesTable):
+    sites: dict[str, SitePricesTable] = Field(default_factory=dict)
     fill: float | str | None = None
     forecasts: list[str] = Field(default=[], description='a list such as ["shortfall"]')
 

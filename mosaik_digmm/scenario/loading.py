@@ -20,11 +20,11 @@ from mosaik_digmm.reader.tables import read_edges, read_sites
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reader.wind import read_wind, spelt_kinds
 from mosaik_digmm.reader.zones import zone_named
-from mosaik_digmm.reserve.prices import PRICE_CELLS, PRICE_NAMES, Prices, is_known_ahead
+from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_NAMES, Prices, is_known_ahead
 from mosaik_digmm.reserve.rule import follows_prices
 from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario import keys
-from mosaik_digmm.scenario.files import SeriesFiles, locate, locate_all
+from mosaik_digmm.scenario.files import SYSTEM_IMBALANCE, SeriesFiles, locate, locate_all
 from mosaik_digmm.scenario.study import Study, require_room, result_rows
 
 if TYPE_CHECKING:
@@ -147,18 +147,33 @@ def _build(name: str, scenario: keys.Scenario, folder: Path, may_lack_sites: boo
         given_owners=scenario.scheme.owners,
         issue_times=files.issue_times,
         providers=providers,
+        intraday_lead_hours=scenario.scheme.intraday_lead_hours,
     )
 
 
 def _load_prices(scenario: keys.Scenario, files: SeriesFiles) -> Prices:
-    table, found = scenario.prices, {}
-    for name in PRICE_NAMES:
-        if (price := getattr(table, name)) is not None:
-            cells = [one for one in PRICE_CELLS if one.startswith(name)]
-            is_ahead = any(is_known_ahead(one, table.forecasts) for one in cells)
-            ahead = is_ahead and bool(scenario.providers or any(follows_prices(scenario.reserve)))
-            found[name] = files.varying(name, price, ahead)
-    return Prices(**found, fill=table.fill, forecasts=table.forecasts)
+    table, rule = scenario.prices, scenario.reserve
+    are_weighed = (
+        bool(scenario.providers) or any(follows_prices(rule)) or rule.schedule == "cheapest"
+    )
+
+    def read(given: keys.SitePricesTable, place: str = "") -> dict[str, Any]:
+        found = {}
+        for name in PRICE_NAMES:
+            if (price := getattr(given, name)) is not None:
+                ways = (name, *(f"{name}_{way}" for way in DIRECTIONS))
+                is_ahead = any(is_known_ahead(one, table.forecasts) for one in ways)
+                found[name] = files.varying(place + name, price, is_ahead and are_weighed)
+        return found
+
+    general = read(table)
+    sites = {site: read(own, f"{site}'s ") for site, own in table.sites.items()}
+    names = {name for own in (general, *sites.values()) for name in own}
+    if {"shortfall", "day_ahead"} <= names:
+        raise InputError("The imbalance price takes the place of shortfall. Leave that out.")
+    if "intraday_fee" in names and scenario.scheme.intraday_lead_hours is None:
+        warn("intraday_fee is not used without an update. Set scheme.intraday_lead_hours.")
+    return Prices(**general, fill=table.fill, forecasts=table.forecasts, sites=sites)
 
 
 def _load_providers(scenario: keys.Scenario, files: SeriesFiles) -> Providers:
@@ -186,9 +201,9 @@ def _load_system(table: keys.SystemTable, data: keys.DataTable, files: SeriesFil
     units = read_units(source, schedule_mw, decimal=data.decimal, encoding=data.encoding)
     if not table.imbalance:
         return System(units, single_losses=table.single_losses)
-    imbalance_mw = files.varying("imbalance", table.imbalance)
+    imbalance_mw = files.varying(SYSTEM_IMBALANCE, table.imbalance)
     return System(
-        units, imbalance_mw, table.single_losses, files.finest("imbalance", table.imbalance)
+        units, imbalance_mw, table.single_losses, files.finest(SYSTEM_IMBALANCE, table.imbalance)
     )
 
 

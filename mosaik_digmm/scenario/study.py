@@ -1,8 +1,9 @@
 """A scenario with its files read and checked: all that a run needs, ready to send to a worker."""
 
 import hashlib
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,20 +23,27 @@ from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.network.owners import EACH, Owners, OwnersLike, checked_owners
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.providers.table import Offers, Providers
-from mosaik_digmm.reserve.expectation import expected_prices
-from mosaik_digmm.reserve.prices import PRICE_CELLS, Price, Prices, is_known_ahead, names_in_use
+from mosaik_digmm.reserve.expectation import expected_price, expected_prices
+from mosaik_digmm.reserve.price_sets import PriceSet, price_sets
+from mosaik_digmm.reserve.prices import (
+    DIRECTIONS,
+    PRICE_CELLS,
+    Price,
+    Prices,
+    known_afterwards,
+    trading_prices,
+)
 from mosaik_digmm.reserve.reliability import history_hours_needed
 from mosaik_digmm.reserve.rule import (
-    USUAL_RELIABILITY,
     ReserveRule,
     follows_prices,
     nominal_reliability,
     rule_on_clock,
     storage_period,
 )
-from mosaik_digmm.reserve.settlement import price_of
 from mosaik_digmm.reserve.storage import trajectories_needed
 from mosaik_digmm.reserve.system import System
+from mosaik_digmm.scenario import market_checks
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
@@ -121,6 +129,7 @@ class Study:
         default_factory=dict
     )  # of series taken as known ahead
     providers: Providers | None = None
+    intraday_lead_hours: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
@@ -148,9 +157,10 @@ class Study:
         self.require_data()
         require_zoned_data(self.settings.market_zone, self.times[0])
         _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
-        self.prices.table(self.times)
-        self._warn_of_short_history(nominal_reliability(self.rule, self.expected_prices))
-        self.check_known_ahead()
+        _ = self.price_table
+        nominal = [nominal_reliability(self.rule, prices) for prices in self.expected_by_set]
+        self._warn_of_short_history(np.max(nominal, axis=0))
+        self.check_market()
         require_room(self.settings, self.owners, self.rows, self.run, self.draws)
         if self.system:
             self.system.units.losses_mw(self.times)
@@ -189,49 +199,60 @@ class Study:
         return [True, True] if self.providers else follows_prices(self.rule)
 
     @cached_property
-    def expected_prices(self) -> np.ndarray:
+    def price_sets(self) -> list[PriceSet]:
+        return price_sets(self.prices, self.wind.sites)
+
+    @cached_property
+    def price_table(self) -> np.ndarray:
+        """Those that are paid (kind, direction, step, set). An update adds its own kind."""
+        tables = []
+        for one in self.price_sets:
+            table = one.prices.table(self.times)
+            if self.intraday_lead_hours is not None:
+                table = np.concatenate([table, trading_prices(one.prices, self.times)[None]])
+            tables.append(table)
+        return np.stack(tables, axis=-1)
+
+    @cached_property
+    def expected_by_set(self) -> list[np.ndarray]:
         """(kind, direction, step) as they stand at each decision, where the rule needs them."""
-        return expected_prices(self.prices, self.clock, self.steps, self.weighs_prices)
+        given = self.clock, self.steps, self.weighs_prices
+        return [expected_prices(one.prices, *given) for one in self.price_sets]
+
+    @property
+    def expected_prices(self) -> np.ndarray:
+        """The first set's, for what has only one."""
+        return self.expected_by_set[0]
+
+    def expected_spreads(self, steps: range) -> np.ndarray:
+        """What a MWh of error (direction, step, site) will cost, if the schedule needs that."""
+        spreads = np.full((len(DIRECTIONS), len(steps), len(self.wind.sites)), np.nan)
+        if self.rule.schedule != "cheapest":
+            return spreads
+        for one, (d, way) in itertools.product(self.price_sets, enumerate(DIRECTIONS)):
+            # The steps may lie in the history, which needs no prices.
+            prices = replace(one.prices, fill=one.prices.fill or "previous")
+            expected = expected_price(prices, PRICE_CELLS[f"shortfall_{way}"], self.clock, steps)
+            spreads[d][:, one.columns] = expected[:, None]
+        return spreads
+
+    def known_afterwards(self, prices: Prices) -> list[str]:
+        """The series among a set's prices for which decisions take the mean of the past."""
+        names = []
+        for directed, cell in PRICE_CELLS.items():
+            sets_schedule = self.rule.schedule == "cheapest" and directed.startswith("shortfall")
+            if sets_schedule or self.weighs_prices[cell[1]]:
+                names += known_afterwards(prices, cell)
+        return list(dict.fromkeys(names))
 
     @property
     def prices_known_afterwards(self) -> list[str]:
-        """The series for which decisions take the mean of the past."""
-        prices, in_use, is_needed = self.prices, names_in_use(self.prices), self.weighs_prices
-        names = [
-            in_use[cell]
-            for directed, cell in PRICE_CELLS.items()
-            if is_needed[cell[1]] and not is_known_ahead(directed, prices.forecasts)
-        ]
-        return [name for name in dict.fromkeys(names) if np.ndim(getattr(prices, name))]
+        names = (name for one in self.price_sets for name in self.known_afterwards(one.prices))
+        return list(dict.fromkeys(names))
 
-    def check_known_ahead(self) -> None:
-        """Refuse a series that was issued too late, and name the steps that lack a price."""
-        for key, issued in self.issue_times.items():
-            decided = self.clock.decision_times(self.steps)
-            if (issued.index.tz is None) != (decided.tz is None):
-                continue  # refused where the series is laid on the steps
-            if (is_late := issued.reindex(self.times).array > decided).any():
-                row = is_late.argmax()
-                raise InputError(
-                    f"The value of {key} for {self.times[row]} was issued after its decision at "
-                    f"{decided[row]}. Give an earlier issue. If those are no issue times, write "
-                    '{ file = ..., issues = "ignore" }.'
-                )
-        unknown = np.isnan(self.expected_prices[:, follows_prices(self.rule)]).any(axis=(0, 1))
-        if unknown.any():
-            warn(
-                f"For {self.hours_of(unknown.sum()):g} hours from {self.times[unknown.argmax()]}, "
-                "a price is not known at the decision, so they hold a reliability of "
-                f"{100 * USUAL_RELIABILITY:g} % in place of the cheapest. Give earlier prices too."
-            )
-        if self.providers:
-            weighed = [price_of(kind, self.expected_prices) for kind in ("capacity", "activation")]
-            if (unknown := np.isnan(weighed).any(axis=(0, 1))).any():
-                warn(
-                    f"For {self.hours_of(unknown.sum()):g} hours from "
-                    f"{self.times[unknown.argmax()]}, a price of [prices] is not known at the "
-                    "decision, so no provider gets an award. Give earlier prices too."
-                )
+    def check_market(self) -> None:
+        market_checks.check_market(self)
+        market_checks.check_known_ahead(self)
 
     def _warn_of_split_owners(self) -> None:
         listed = list(self.wind.owners.values())
@@ -451,6 +472,8 @@ class Study:
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
         if changes := self.settings.changes_beyond_repr() | self.rule.changes_beyond_repr():
             described.append(changes)
+        if len(self.price_sets) > 1 or self.intraday_lead_hours:
+            described += [[one.sites for one in self.price_sets], self.intraday_lead_hours]
         if self.prices.forecasts:
             described.append(self.prices.forecasts)
         # What is absent adds nothing, so that released checkpoints still resume.
@@ -474,7 +497,7 @@ class Study:
             if feeder._criteria:
                 described.append(feeder._criteria)
         digest.update(repr(described).encode())
-        prices = self.prices.table(self.times)
+        prices = self.price_table
         forecasts = wind.forecast_mw if wind.issues_mw is None else self.observations().forecast_mw
         for values in (wind.actual_mw, forecasts, wind.rating_mw, prices):
             digest.update(np.nan_to_num(np.asarray(values, dtype=float), nan=-1e9).tobytes())

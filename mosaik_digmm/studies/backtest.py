@@ -47,6 +47,7 @@ def backtest(
     owners: OwnersLike = None,
     providers: Source | None = None,
     provider_prices: Mapping[str, pd.DataFrame] | None = None,
+    intraday_lead_hours: float | None = None,
     **scheme: Any,
 ) -> Results:
     """Walk forward through the data, with no grid and no mosaik world.
@@ -76,6 +77,8 @@ def backtest(
     providers, provider_prices
         A table of providers, as in docs/guides/providers.md. Tables (time, provider) by names such
         as "capacity_price" take the place of its prices.
+    intraday_lead_hours
+        Behind a gate, the lead of a second decision, which moves the schedule.
 
     Examples
     --------
@@ -117,6 +120,7 @@ def backtest(
             system=system,
             given_owners=owners,
             providers=offering,
+            intraday_lead_hours=intraday_lead_hours,
         ).check()
     study.warnings.extend(warned)
     return execute(study, walk, out, resume, overwrite)

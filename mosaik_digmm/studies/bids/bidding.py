@@ -16,6 +16,7 @@ from mosaik_digmm.common.clock import require_zoned_data
 from mosaik_digmm.errors import InputError, recorded_warnings, warn
 from mosaik_digmm.results.assess import describe
 from mosaik_digmm.results.bids import DayBids, award_table, bid_tables
+from mosaik_digmm.results.sales import sales_of
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import as_plain
@@ -74,7 +75,7 @@ def bid(
         checks.require_forecasts(study, date)
         study.warn_of_absent_inputs()
         priced = with_past_prices(folder, study)
-        priced.check_known_ahead()
+        priced.check_market()
         checks.warn_of_unused_settings(study)
 
         learnt = learning.resume(study, folder, date, relearn)
@@ -86,11 +87,16 @@ def bid(
         if not is_young:  # or else it keeps only the data
             learnt = learning.moved_on(study, learnt)
         prediction, pending_mw = learning.predict_day(study, learnt)
-        schedule = Schedule(priced, prediction, priced.expected_prices)
+        schedule = Schedule(
+            priced,
+            prediction,
+            sales_of(priced, prediction),
+            np.stack(priced.expected_by_set, axis=-1),
+        )
         earlier = EarlierAwards(folder, learnt, study, date)
         learnt = replace(learnt, charges=earlier.charges)
         if study.providers:
-            schedule = schedule.with_providers(earlier.award(schedule, pending_mw))
+            schedule = replace(schedule, provision=earlier.award(schedule, pending_mw))
         system = None
         if study.system:
             system = SystemReserve.of(schedule, kept_imbalances(folder, study))

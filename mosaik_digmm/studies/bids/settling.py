@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import DigmmError, marked_sites, warn
-from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger, periods, pool_bill
+from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger, periods, pool_bill, split_by_cost
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
@@ -250,4 +250,6 @@ def _period_bill(settled: Path, period: pd.Period, days: list[dt.date]) -> pd.Da
     by_site = rows[rows["arrangement"] == ALONE].groupby("site", sort=False)["cost"]
     alone = by_site.agg(lambda costs: costs.sum(skipna=False))
     pool_cost = rows.loc[rows["arrangement"] == POOL, "cost"].sum(skipna=False)
-    return pool_bill(period, list(alone.index), alone.to_numpy(), pool_cost)
+    return pool_bill(
+        period, list(alone.index), alone.to_numpy(), split_by_cost(pool_cost, alone.to_numpy())
+    )

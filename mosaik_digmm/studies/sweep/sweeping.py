@@ -226,6 +226,10 @@ def _figures(study: Study) -> Row:
     if providers := summary["providers"]:
         keys = ("share_up", "share_down", "delivered_share", "saving", "held_back_cost")
         row |= {f"providers_{key}": providers[key] for key in keys}
+    for name, found in summary["worth"].items():
+        low, high = found["saving_interval"]
+        row |= {f"worth_of_{name}": found["saving"]}
+        row |= {f"worth_of_{name}_low": low, f"worth_of_{name}_high": high}
     for name, baseline in summary["baselines"].items():
         low, high = baseline["stand_alone"]["saving_interval"]
         row[f"saving_over_{name}"] = baseline["stand_alone"]["saving"]

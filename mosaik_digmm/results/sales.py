@@ -1,0 +1,190 @@
+"""What a study sells, and the errors against that for which it holds reserve."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mosaik_digmm.common.clock import COLD_START_HOURS
+from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm.network.faults import Faults
+from mosaik_digmm.network.owners import EACH
+from mosaik_digmm.reserve.pool import pool_total
+from mosaik_digmm.reserve.price_sets import PriceSet
+from mosaik_digmm.reserve.prices import Prices
+from mosaik_digmm.reserve.scores import per_unit
+from mosaik_digmm.reserve.selling import (
+    REMAINING_DAYS,
+    around_schedule,
+    remaining_errors,
+    remaining_knots_pu,
+    schedule_offset_mw,
+)
+from mosaik_digmm.reserve.settlement import point_forecast, settled_infeed_mw
+from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.scheme.prediction import Prediction
+
+_ALL = slice(0, None)
+_UPDATE_HISTORY_SHARE = 0.2  # the rest of the history shows which errors the update leaves
+
+
+@dataclass(frozen=True)
+class Sales:
+    """The schedule as infeed (step, site): `sold_mw` at the decision, `final_mw` after any update.
+
+    The `errors` (step, site) and each price set's `pools` (step,) are those against the final
+    schedule, as they are known at the decision.
+    """
+
+    sold_mw: np.ndarray
+    final_mw: np.ndarray
+    errors: ErrorDistribution
+    pools: list[ErrorDistribution]
+    is_updated: bool = False
+
+    def at(self, rows: slice) -> "Sales":
+        pools = [pool[rows] for pool in self.pools]
+        given = self.sold_mw[rows], self.final_mw[rows], self.errors[rows], pools
+        return Sales(*given, self.is_updated)
+
+    def around(self, offset_mw: np.ndarray, sets: list[PriceSet]) -> "Sales":
+        """With a schedule that is so much higher."""
+        pools = [
+            around_schedule(
+                pool, pool_total(offset_mw[:, one.columns], self.errors[:, one.columns])
+            )
+            for pool, one in zip(self.pools, sets, strict=True)
+        ]
+        errors = around_schedule(self.errors, offset_mw)
+        return Sales(errors.forecast_mw, errors.forecast_mw, errors, pools)
+
+
+def needs_more_models(study: Study) -> bool:
+    """Whether its sales rest on further walks through all of the data."""
+    return len(study.price_sets) > 1 or study.intraday_lead_hours is not None
+
+
+def forecast_sales(study: Study, prediction: Prediction) -> Sales:
+    pools = [prediction.pool]
+    if len(study.price_sets) > 1:
+        pools = [_pool_of(study, prediction, one) for one in study.price_sets]
+    forecast_mw = prediction.errors.forecast_mw
+    return Sales(forecast_mw, forecast_mw, prediction.errors, pools)
+
+
+def decided_sales(study: Study, forecast: Sales, rows: slice = _ALL) -> Sales:
+    """The study's schedule in place of the `forecast`, before any update."""
+    if study.rule.schedule == "forecast":
+        return forecast
+    spreads = study.expected_spreads(study.steps[rows])
+    offset_mw = schedule_offset_mw(forecast.errors, study.rule.schedule, spreads)
+    return forecast.around(offset_mw, study.price_sets)
+
+
+def sales_of(study: Study, prediction: Prediction, rows: slice = _ALL) -> Sales:
+    decided = decided_sales(study, forecast_sales(study, prediction), rows)
+    return updated_sales(study, prediction, decided)
+
+
+def _predicted(study: Study) -> Prediction:
+    """For the steps of its results."""
+    fleet, given = study.fleet(), study.observations()
+    fleet.run(given.during(0, study.rows.start))
+    return fleet.run(given.during(fleet.step, study.rows.stop))
+
+
+def _pool_of(study: Study, prediction: Prediction, one: PriceSet) -> ErrorDistribution:
+    """A set of several sites learns its total by itself, on a ring of its owners."""
+    if len(one.sites) == 1:
+        return prediction.errors[:, one.columns][:, 0]
+    owners = study.owners.given
+    if isinstance(owners, dict):
+        owners = {site: owner for site, owner in owners.items() if site in one.sites} or None
+    settings = study.settings.model_copy(update={"faults": Faults(), "consensus": "tree"})
+    own = replace(
+        study,
+        wind=study.wind.select(one.sites),
+        settings=settings,
+        graph="ring",
+        regions=None,
+        prices=Prices(),
+        chosen_rows=study.rows,
+        given_owners=EACH if settings.colluders > 1 and not owners else owners,
+    )
+    pool = _predicted(own).pool
+    is_cut_off = prediction.degraded[:, one.columns].any(axis=1)
+    pool.forecast_mw[is_cut_off] = pool.knots_mw[is_cut_off] = np.nan
+    return pool
+
+
+def update_study(study: Study) -> Study:
+    """The second decision, from early in the history to the end of the results."""
+    settings = study.settings
+    history_hours = round(_UPDATE_HISTORY_SHARE * (settings.history_hours or COLD_START_HOURS))
+    changes = {"gate": None, "lead_hours": study.intraday_lead_hours, "faults": Faults()}
+    changes |= {"history_hours": max(history_hours, 24)}
+    settings = settings.model_copy(update=changes)
+    rows = slice(min(settings.clock().first_step, study.rows.start), study.rows.stop)
+    # The forecast would not move without a new issue, so the update sells at least the median.
+    schedule = "cheapest" if study.rule.schedule == "cheapest" else "median"
+    rule = study.rule.model_copy(update={"schedule": schedule, "block_hours": study.hours_of(1)})
+    return replace(
+        study,
+        settings=settings,
+        rule=rule,
+        chosen_rows=rows,
+        providers=None,
+        intraday_lead_hours=None,
+    )
+
+
+def updated_sales(study: Study, prediction: Prediction, decided: Sales) -> Sales:
+    if study.intraday_lead_hours is None:
+        return decided
+    second = update_study(study)
+    errors = _predicted(second).errors
+    spreads = second.expected_spreads(second.steps)
+    final_mw = errors.forecast_mw + schedule_offset_mw(errors, second.rule.schedule, spreads)
+    results = slice(study.rows.start - second.rows.start, None)
+    sold_mw = decided.sold_mw
+    final_mw[results] = np.where(np.isnan(final_mw[results] + sold_mw), sold_mw, final_mw[results])
+
+    # In the history, a forecast that is made from inputs is known only from the second decision.
+    rating_mw = study.step_ratings_mw[second.rows]
+    given_mw = study.observations().forecast_mw[second.rows, :, 0]
+    forecast_mw = point_forecast(given_mw, rating_mw, study.wind.is_load).forecast_mw
+    forecast_mw = np.where(np.isnan(forecast_mw), errors.forecast_mw, forecast_mw)
+    forecast_mw[results] = prediction.errors.forecast_mw
+    left_mw = settled_infeed_mw(errors, study.unflagged_power_mw[second.rows]) - final_mw
+
+    by_site = np.array([np.abs(forecast_mw), left_mw, rating_mw])
+    takes_part = ~np.isnan(forecast_mw + final_mw)
+    in_pool = np.where(takes_part, by_site, 0.0)
+    totals = [in_pool[..., one.columns].sum(axis=2) for one in study.price_sets]
+    forecast_mw, left_mw, rating_mw = np.concatenate([by_site, np.dstack(totals)], axis=2)
+    series_pu = per_unit(forecast_mw, rating_mw), per_unit(left_mw, rating_mw)
+    knots_pu = _remaining_by_gate(study, *series_pu, second.rows.start)
+    sites = len(study.wind.sites)
+    pools = [remaining_errors(pool, knots_pu[:, sites + n]) for n, pool in enumerate(decided.pools)]
+    errors = remaining_errors(decided.errors, knots_pu[:, :sites])
+    return Sales(sold_mw, final_mw[results], errors, pools, is_updated=True)
+
+
+def _remaining_by_gate(
+    study: Study, forecast_pu: np.ndarray, error_pu: np.ndarray, first: int
+) -> np.ndarray:
+    """Quantiles (step, holder, level) for the results, from series that begin at step `first`."""
+    clock, steps = study.clock, study.steps
+    knots_pu = np.empty((len(steps), error_pu.shape[1], len(LEVELS)))
+    step = steps.start
+    while step < steps.stop:
+        stop, known = min(clock.day(step).steps.stop, steps.stop), clock.due(step) + 1 - first
+        past = slice(max(known - REMAINING_DAYS * 24 * clock.per_hour, 0), max(known, 0))
+        for holder, (own_forecast, own_error) in enumerate(
+            zip(forecast_pu.T, error_pu.T, strict=True)
+        ):
+            coming = own_forecast[step - first : stop - first]
+            knots_pu[step - steps.start : stop - steps.start, holder] = remaining_knots_pu(
+                own_forecast[past], own_error[past], coming, clock.per_hour
+            )
+        step = stop
+    return knots_pu
