@@ -22,6 +22,7 @@ from mosaik_digmm.studies.walk import walk
 
 SEEDS = int(os.environ.get("DIGMM_CAUSALITY_SEEDS", "14"))
 HOUR, DAY, ZONE = pd.Timedelta(hours=1), pd.Timedelta(days=1), "Europe/Brussels"
+MARKETS = [1, 8, 11, *range(14, SEEDS, 3), *range(15, SEEDS, 3)]  # the seeds with energy prices
 SITES, WINDOW = ["a", "b", "c"], 3 * HOUR
 KINDS_OF_PRICE = ("capacity", "activation", "shortfall")
 WAYS = ("", "_up", "_down")
@@ -32,11 +33,13 @@ PROFILES = [
     for unit in ("p_mw", "q_mvar")
 ] + ["grid.profiles.gen_p_mw"]
 
+ENERGY = [f"prices.{name}" for name in ("day_ahead", "intraday", "intraday_fee")]
+ENERGY += [f"prices.imbalance{way}" for way in WAYS]
 OFFERS = [f"providers.{kind}_price{way}" for kind in KINDS_OF_PRICE[:2] for way in WAYS]
 
 METERED = {"data.actual", "data.curtailed", "system.imbalance"}
 FORECAST = {"data.forecast", "data.inputs"}
-KNOWN_AFTERWARDS = {*PRICES[3:], "grid.curtailment_price"}
+KNOWN_AFTERWARDS = {*PRICES[3:], *ENERGY, "grid.curtailment_price"}
 KNOWN_FOR_ITS_STEP = {
     *PRICES[:3],
     *PROFILES,
@@ -77,10 +80,11 @@ def keys_that_take_text(table, prefix=""):
 def test_every_key_that_may_name_a_file_is_covered_or_known_ahead():
     keys = {key.removesuffix(".file") for key in keys_that_take_text(Scenario)}
     keys -= {"grid", "providers"}  # whose files are KNOWN_AHEAD
+    keys = {key.replace("prices.sites.", "prices.") for key in keys} - {"prices.sites"}
     files = {key for key in keys if key.rpartition(".")[2] not in NO_FILES}
     assert files - SERIES - KNOWN_AHEAD - OTHER_NAMES_OF_SERIES - SITE_NAMES == set()
     generated = {key for seed in range(14) for key, _ in Case.of(seed).tables}
-    assert generated == SERIES
+    assert {key.replace("sites.c.", "") for key in generated} == SERIES
 
 
 @dataclass
@@ -100,7 +104,15 @@ class Case:
         times = pd.date_range(start, start + 10 * DAY, freq=f"{minutes}min", name="time")[:-1]
         settings = random_settings(rng, seed) | {"scheme.step_minutes": minutes}
         tables = fleet_tables(rng, times, seed) | price_tables(rng, times, seed)
-        tables |= system_tables(rng, times)
+        if seed in MARKETS:
+            settings |= {"reserve.schedule": "cheapest"}
+            tables = {key: table for key, table in tables.items() if "shortfall" not in key[0]}
+            tables |= energy_tables(rng, times, seed)
+            if seed % 2:
+                settings["scheme.intraday_lead_hours"] = 2
+        else:
+            tables |= system_tables(rng, times)
+            settings["system.units"] = "units.csv"
         if seed % 3 != 2:
             tables |= offer_tables(rng, times, seed)
             settings["providers.file"] = "providers.csv"
@@ -111,7 +123,9 @@ class Case:
         case = cls(settings, tables, times, start)
         case.moment = case.decided_at(times[[int(len(times) * rng.uniform(0.7, 0.85))]])[0]
         for (key, _), table in tables.items():
-            if key in PRICES:  # gaps that a fill would bridge with what comes later
+            if (
+                key in PRICES or key in ENERGY
+            ):  # gaps that a fill would bridge with what comes later
                 edge = case.last_decided if key in KNOWN_FOR_ITS_STEP else case.moment
                 table.loc[edge - 4 * HOUR : edge + 2 * HOUR] = np.nan
                 if rng.random() < 0.15:
@@ -178,7 +192,7 @@ class Case:
         (folder / "providers.csv").write_text(
             "provider,bus,up_mw,down_mw,energy_mwh\nbattery,2,1,1,1.5\nchp,1,0.5,2,\n"
         )
-        (folder / "s.toml").write_text('[data]\nsites = "sites.csv"\n[system]\nunits = "units.csv"')
+        (folder / "s.toml").write_text('[data]\nsites = "sites.csv"')
         if "grid.file" in settings:
             write_network(folder / "net.json")
         with warnings.catch_warnings():
@@ -254,6 +268,22 @@ def price_tables(rng, times, seed):
     }
 
 
+def energy_tables(rng, times, seed):
+    """Where there are no providers, the site c has a day-ahead price of its own."""
+    ranges = {"day_ahead": (40, 60), "imbalance": (20, 90)}
+    if seed % 3 == 1:
+        ranges = {"day_ahead": (40, 60), "imbalance_up": (60, 300), "imbalance_down": (-90, 40)}
+    if seed % 2:
+        ranges |= {"intraday": (30, 70), "intraday_fee": (0, 2)}
+    if seed % 3 == 2:
+        ranges["sites.c.day_ahead"] = 30, 70
+    hours = times[times.minute == 0]
+    return {
+        (f"prices.{name}", name): noise(rng, hours, ["price"], *ends)
+        for name, ends in ranges.items()
+    }
+
+
 def offer_tables(rng, times, seed):
     keys = [key for key in OFFERS if key.endswith("price") == (seed % 2 == 0)]
     return {(key, key): noise(rng, times, ["battery", "chp"], 0, 20) for key in keys}
@@ -314,7 +344,12 @@ def decided(case, results):
     outcomes = ["actual_mw", "curtailed", "needed_up_mwh", "needed_down_mwh"]
     outcomes += ["available_mw", "curtailed_mw", "cost", "called_mw", "delivered_mw"]
     outcomes += ["recharge_mw", "charge_mwh", "stopped_by", "activation_cost", "recharge_cost"]
-    tables = {name: getattr(results, name) for name in ends}
+    tables = {name: table for name in ends if (table := getattr(results, name)) is not None}
+    if lead_hours := case.settings.get("scheme.intraday_lead_hours"):
+        tables["updates"] = results.reserves.assign(update_mw=results.reserves["schedule_mw"])
+        # A lead may use the step that begins as it decides, which a gate may not.
+        ends["updates"] = case.moment + (lead_hours - 1) * HOUR
+        outcomes.append("schedule_mw")
     return {
         name: table[table["time"] <= ends[name]].drop(columns=outcomes, errors="ignore")
         for name, table in tables.items()
