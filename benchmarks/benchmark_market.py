@@ -48,9 +48,9 @@ def main() -> None:
             as_forecast = summary["baselines"]["no_reserve"]["pool"]["cost"]
             up, down = (found["ratio"] for found in summary["promise"]["pool"].values())
             print(
-                f"{settlement}, {schedule}, update {lead_hours}: with no reserve {unreserved:,.0f}, "
-                f"or {unreserved / as_forecast:.3f} of the forecast's. At 97.5 %, "
-                f"{summary['pool']['up_mw']:.0f} MW up, exceeded {up:.2f} and {down:.2f} of nominal",
+                f"{settlement}, {schedule}, update {lead_hours}: with no reserve, "
+                f"{unreserved:,.0f} or {unreserved / as_forecast:.3f} of the forecast's. At "
+                f"97.5 %, {summary['pool']['up_mw']:.0f} MW up; ratios {up:.2f} and {down:.2f}",
                 flush=True,
             )
 

@@ -270,7 +270,7 @@ def price_tables(rng, times, seed):
 
 def energy_tables(rng, times, seed):
     """Where there are no providers, the site c has a day-ahead price of its own."""
-    ranges = {"day_ahead": (40, 60), "imbalance": (20, 90)}
+    ranges = {"day_ahead": (40, 60), "imbalance": (-100, 900)}
     if seed % 3 == 1:
         ranges = {"day_ahead": (40, 60), "imbalance_up": (60, 300), "imbalance_down": (-90, 40)}
     if seed % 2:
