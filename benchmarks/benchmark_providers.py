@@ -27,10 +27,16 @@ CIGRE = {"network": "create_cigre_network_mv", "buses": [5, 9, 14], "load_scale"
 RURAL, SEMI_URBAN = (
     GRID_BENCHMARK["GRIDS"][name] | {"follow_fleet": []} for name in ("rural", "semi-urban")
 )
+DAY_AHEAD = {"gate": "11:00", "prices.activation": 30}
 CASES = {
-    "CIGRE, a CHP unit": (CIGRE, 2.5, "chp,11,10,10,5,0,\n"),
-    "rural, two batteries": (RURAL, 1.5, "a,15,2,2,3,0,8\nb,66,2,2,3,0,8\n"),
-    "semi-urban, two batteries": (SEMI_URBAN, 2.0, "a,25,3,3,3,0,12\nb,100,3,3,3,0,12\n"),
+    "CIGRE, a CHP unit": (CIGRE, 2.5, "chp,11,10,10,5,0,\n", {"lead": 1}),
+    "rural, two batteries": (RURAL, 1.5, "a,15,4,4,3,0,32\nb,66,4,4,4,0,32\n", DAY_AHEAD),
+    "semi-urban, two batteries": (
+        SEMI_URBAN,
+        1.2,
+        "a,25,4,4,3,0,32\nb,100,4,4,4,0,32\n",
+        DAY_AHEAD,
+    ),
 }
 
 
@@ -71,9 +77,9 @@ def hours_beyond(path: Path, settings: Any, results: digmm.Results, column: str)
 
 
 def delivery(folder: Path) -> None:
-    for name, case in CASES.items():
-        path, settings = scenario(folder, *case)
-        settings |= {"lead": 1, "run.hours": 740}
+    for name, (grid, rating_mw, rows, market) in CASES.items():
+        path, settings = scenario(folder, grid, rating_mw, rows)
+        settings |= market | {"run.hours": 740}
         results = digmm.run_scenario(path, settings)
         unchecked = digmm.run_scenario(path, settings | {"providers.risk": 1.0})
         found = results.summary["providers"]

@@ -12,6 +12,7 @@ from mosaik_digmm.providers.dispatch import Dispatch
 from mosaik_digmm.providers.provision import Award
 from mosaik_digmm.providers.table import Offers
 from mosaik_digmm.results.provision import block_of, idle_cases
+from mosaik_digmm.results.sales import sales_of
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
@@ -59,7 +60,6 @@ class DispatchSimulator(SteppedSimulator):
         self._dispatch = Dispatch(study.providers, study.rule, study.clock, self._grid)
         self._shuffle = SchaakeShuffle(len(study.wind.sites), study.clock, study.run.seed)
         self._power_mw = study.screened_power_mw[study.rows]
-        self._prices = study.prices.table(study.times)
         self._is_own = np.zeros(len(self._names), bool)
         if self._grid:
             from mosaik_digmm.grid.bus_inputs import BusInputs  # imports pandapower
@@ -116,7 +116,8 @@ class DispatchSimulator(SteppedSimulator):
         rows = slice(first, self._rows_decided)
         errors = [step_errors(study, row, one) for row, one in enumerate(distributions, first)]
         prediction, steps = as_prediction(errors), study.steps[rows]
-        schedule = Schedule(study, prediction, self._prices[..., rows], rows=rows)
+        sales = sales_of(study, prediction, rows)
+        schedule = Schedule(study, prediction, sales, study.price_table[:, :, rows], rows=rows)
         given = prediction.errors, self._power_mw[rows], clock.dues(steps)
         infeed_mw = self._shuffle.advance(steps[0], *given, study.trajectories)
         self._error_mw |= dict(enumerate(schedule.pool.error_mw[:, 0], first))
@@ -125,7 +126,9 @@ class DispatchSimulator(SteppedSimulator):
             own, in_study = slice(start, stop), slice(first + start, first + stop)
             measured = clock.due(steps[start]) - study.rows.start
             cases = self._cases(in_study, infeed_mw[own], measured)
-            block = block_of(schedule, own, infeed_mw[own], cases, first)
+            block = block_of(
+                schedule, own, infeed_mw[own] - sales.final_mw[own, None], cases, first
+            )
             # An offer does not wait for the meters.
             offers = _as_offered(block.offers, self._offers.get(measured + clock.meter_delay_steps))
             awards, response = self._dispatch.award(block._replace(offers=offers))

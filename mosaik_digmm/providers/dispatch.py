@@ -175,7 +175,8 @@ class Dispatch:
         """On how many trajectories. The reliability is that of a period, by default a day."""
         hours = (earlier_steps + len(block.steps)) * self._step_hours
         periods = min(hours / (self._rule.storage_hours or 24), 1)
-        share = (1 - self._rule.storage_reliability) * periods
+        # A period's steps lie in the spans of two periods' decisions, and each span may fail.
+        share = (1 - self._rule.storage_reliability) * periods / 2
         return int(share * block.error_mw.shape[1] + 1e-9)
 
     def correct(self, step: int, charge_mwh: np.ndarray) -> None:

@@ -135,8 +135,9 @@ def of_site(prices: Prices, site: str) -> Prices:
     changes: dict[str, Any] = {
         name: None for name in PRICE_NAMES if name.endswith(DIRECTIONS) and _kind(name) in own
     }
+    changes.update(own, sites={})
     try:
-        return replace(prices, **changes | dict(own), sites={})
+        return replace(prices, **changes)
     except InputError as error:
         raise InputError(f"For the site '{site}': {error}") from None
 

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from mosaik_digmm.providers.provision import Provision
-from mosaik_digmm.results.draws import StudyTrajectories
+from mosaik_digmm.results.draws import Part, StudyTrajectories
 from mosaik_digmm.results.grid_tables import GridTables, StudyGrid
 from mosaik_digmm.results.provision import StudyDispatch
 from mosaik_digmm.results.record import RESPONSE, Record, WorldGrid, to_provision
@@ -24,8 +24,8 @@ def deliver(
     if RESPONSE in record:
         provision = to_provision(record, study)
         parts = (
-            (rows, np.dstack([infeed_mw[:, : study.draws], record[RESPONSE][rows]]))
-            for rows, infeed_mw in parts
+            Part(rows, np.dstack([infeed_mw[:, : study.draws], record[RESPONSE][rows]]), error_mw)
+            for rows, infeed_mw, error_mw in parts
         )
     elif study.providers:
         dispatch = StudyDispatch(schedule)

@@ -80,7 +80,7 @@ def check_known_ahead(study: "Study") -> None:
                 f"{decided[row]}. Give an earlier issue. If those are no issue times, write "
                 '{ file = ..., issues = "ignore" }.'
             )
-    is_unknown = np.isnan(study.expected_by_set).any(axis=0)
+    is_unknown = np.isnan(np.sum(study.expected_by_set, axis=0))
     usual = f"they hold a reliability of {100 * USUAL_RELIABILITY:g} % in place of the cheapest"
     _warn_of_unknown(study, is_unknown[:, follows_prices(study.rule)].any(axis=(0, 1)), usual)
     if study.providers:

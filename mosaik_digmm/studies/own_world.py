@@ -15,6 +15,7 @@ from mosaik_digmm.errors import InputError, RunError, counted, marked_sites, war
 from mosaik_digmm.reserve.rule import block_opens
 from mosaik_digmm.results.outcomes import fed_mw
 from mosaik_digmm.results.record import Record, WorldGrid, to_prediction
+from mosaik_digmm.results.sales import sales_of
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Study
@@ -82,7 +83,8 @@ def _warn_of_changed_sites(study: Study, record: Record, log: WorldLog) -> None:
                 "other power than the scenario's. The grid's state counts that, but the costs and "
                 "the risk rest on the scenario's."
             )
-    schedule = Schedule(study, to_prediction(record, study), study.prices.table(study.times))
+    prediction = to_prediction(record, study)
+    schedule = Schedule(study, prediction, sales_of(study, prediction), study.price_table)
     times = study.clock.times(range(study.rows.start, study.rows.stop + 1))
     settled = np.flatnonzero(block_opens(times, study.rule, study.settings.market_zone))[-1]
     cost, in_world = schedule.alone.step_cost[:settled].sum(), log.alone_cost[len(log.steps) - 1]

@@ -11,6 +11,7 @@ from mosaik_digmm.errors import DigmmError, InputError
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.providers.provision import Award, Provision
 from mosaik_digmm.reserve.pool import pool_error
+from mosaik_digmm.results.draws import Part
 from mosaik_digmm.results.provision import StudyDispatch
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.scenario.study import Study
@@ -83,5 +84,7 @@ class EarlierAwards:
         for step, (award, charge) in self._held.items():
             day.dispatch.hold(step, award, errors_mw.get(step, np.zeros(study.trajectories)))
             set_charge(day.dispatch, study.providers, step, charge)
-        next(day.parts(iter([(np.arange(len(study.times)), schedule.prediction.scenarios_mw)])))
+        infeed_mw = schedule.prediction.scenarios_mw
+        error_mw = infeed_mw - schedule.sales.final_mw[:, None]
+        next(day.parts(iter([Part(np.arange(len(study.times)), infeed_mw, error_mw)])))
         return day.provision()
