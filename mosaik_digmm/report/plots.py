@@ -125,6 +125,7 @@ def plot_cost(results: Tables) -> Figure:
     summary = results.summary
     curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
     curves.pop("without_inputs", None)
+    curves.pop("no_reserve")
     curves.pop(model := summary["scheme"]["model"], None)
     colours = [*(GREY, ORANGE, RED, GREEN)[: len(curves)], BLUE]
     curves[model] = summary["cost_curve"]

@@ -35,7 +35,6 @@ def check_market(study: "Study") -> None:
             "A whole system's reserve is held against the forecast, at one set of prices. Leave "
             "out the system, or else the schedule, the intraday update and the sites' own prices."
         )
-    _warn_of_energy_price_as_shortfall(study)
 
 
 def _check_update(study: "Study", lead_hours: float) -> None:
@@ -54,7 +53,7 @@ def _check_update(study: "Study", lead_hours: float) -> None:
         )
 
 
-def _warn_of_energy_price_as_shortfall(study: "Study") -> None:
+def warn_of_energy_price_as_shortfall(study: "Study") -> None:
     for one in study.price_sets:
         for name in ("shortfall", *(f"shortfall_{way}" for way in DIRECTIONS)):
             price = getattr(one.prices, name)

@@ -161,6 +161,7 @@ class Study:
         nominal = [nominal_reliability(self.rule, prices) for prices in self.expected_by_set]
         self._warn_of_short_history(np.max(nominal, axis=0))
         self.check_market()
+        market_checks.warn_of_energy_price_as_shortfall(self)
         require_room(self.settings, self.owners, self.rows, self.run, self.draws)
         if self.system:
             self.system.units.losses_mw(self.times)
