@@ -59,7 +59,7 @@ class Deliverability:
         rating_mw = np.hstack([rating_mw[rows], idle])
         return self.grid.cases(infeed_mw, rating_mw, load_scale[rows], levels[rows], inputs)
 
-    def _feeding(self, cases: Cases, provided_mw: np.ndarray) -> Cases:
+    def feeding(self, cases: Cases, provided_mw: np.ndarray) -> Cases:
         infeed_mw = cases.infeed_mw.copy()
         infeed_mw[:, -self._count :] = provided_mw
         return cases._replace(infeed_mw=infeed_mw)
@@ -102,8 +102,8 @@ class Deliverability:
         rows = np.flatnonzero(delivered_mw.any(axis=1))
         if not len(rows):
             return []
-        without = self._feeding(idle.take(rows), recharge_mw[rows])
-        cases = self._feeding(without, recharge_mw[rows] + delivered_mw[rows])
+        without = self.feeding(idle.take(rows), recharge_mw[rows])
+        cases = self.feeding(without, recharge_mw[rows] + delivered_mw[rows])
         excess, limits = worst_of(self._excess(cases, without))
         allowed = int(self._risk * draws + 1e-9)
         counts = np.bincount(rows[excess > 0] // draws, minlength=steps)
@@ -148,7 +148,7 @@ class Deliverability:
         powers_mw = np.array([recharge_mw, delivered_mw])
         names: list[str | None] = [None] * self._count
         while powers_mw.any():
-            case = self._feeding(idle, powers_mw.sum(axis=0))
+            case = self.feeding(idle, powers_mw.sum(axis=0))
             (excess,), (limit,) = worst_of(self._excess(case, idle))
             if excess <= 0:
                 break
@@ -170,7 +170,7 @@ class Deliverability:
         for _ in range(_REFINEMENTS):
             width /= _SHARES_TRIED
             shares = share + width * np.arange(_SHARES_TRIED)
-            cases = self._feeding(without, kept_mw + shares[:, None] * cut_mw)
+            cases = self.feeding(without, kept_mw + shares[:, None] * cut_mw)
             holds = worst_of(self._excess(cases, without))[0] <= 0
             if not holds.any():
                 break

@@ -72,6 +72,7 @@ def assess(
         storage=storage,
         suspects=study.suspects if study.faults[: study.rows.stop].any() else None,
         _study=study,
+        _sales=sales,
         _fan=trajectories.fan,
     )
 

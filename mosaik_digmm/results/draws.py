@@ -40,6 +40,30 @@ class Fan(NamedTuple):
     total_mw: np.ndarray
 
 
+class Drawing:
+    """Give it all rows of a schedule in turn."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule, study = schedule, schedule.study
+        self._power_mw = study.screened_power_mw[study.rows]
+        # Both replay the same past days, so a draw's remaining error goes with its infeed.
+        self._of_infeed, self._of_remaining = (
+            SchaakeShuffle(len(study.wind.sites), study.clock, study.run.seed) for _ in range(2)
+        )
+
+    def advance(self, rows: slice, draws: int) -> Part:
+        schedule, power_mw = self._schedule, self._power_mw[rows]
+        study, sales, errors = schedule.study, schedule.sales, schedule.prediction.errors[rows]
+        first, dues = study.steps[rows.start], study.clock.dues(study.steps[rows])
+        infeed_mw = self._of_infeed.advance(first, errors, power_mw, dues, draws)
+        if sales.is_updated:
+            left_mw = np.where(np.isnan(power_mw), np.nan, schedule.alone.error_mw[rows])
+            error_mw = self._of_remaining.advance(first, sales.errors[rows], left_mw, dues, draws)
+        else:
+            error_mw = infeed_mw - sales.final_mw[rows, None]
+        return Part(np.arange(rows.start, rows.stop), infeed_mw, error_mw)
+
+
 class StudyTrajectories:
     """Go through `parts` once. Then `exported_mw`, `fan` and `storage` are complete."""
 
@@ -64,27 +88,16 @@ class StudyTrajectories:
 
     def parts(self, progress: Progress, stage: str) -> Parts:
         """Each is for about a day."""
-        study, errors, total = self._study, self._prediction.errors, len(self._study.times)
-        shuffle = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)
-        # It replays the same past days as the first, so a draw's error goes with its infeed.
-        of_remaining = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)
-        sales = self._schedule.sales
+        study, total = self._study, len(self._study.times)
+        drawing = Drawing(self._schedule)
         hours, start_hour = storage_period(study.rule, study.clock)
         days = self._periods(24, start_hour)
         periods = self._periods(hours, start_hour) if hours else days[:0]
         cuts = np.union1d(days, [0, total])
         power_mw = study.screened_power_mw[study.rows]
         for start, stop in pairwise(cuts):
-            rows, steps = slice(start, stop), study.steps[start:stop]
-            dues = study.clock.dues(steps)
-            trajectories_mw = shuffle.advance(
-                steps[0], errors[rows], power_mw[rows], dues, study.trajectories
-            )
-            error_mw = trajectories_mw - sales.final_mw[rows, None]
-            if sales.is_updated:
-                left_mw = self._error_mw(rows) + 0 * power_mw[rows]
-                given = steps[0], sales.errors[rows], left_mw, dues
-                error_mw = of_remaining.advance(*given, study.trajectories)
+            rows = slice(start, stop)
+            _, trajectories_mw, error_mw = part = drawing.advance(rows, study.trajectories)
             if self.exported_mw is not None:
                 self.exported_mw[rows] = trajectories_mw[:, : study.run.export_draws]
             bounds = periods[(start <= periods) & (periods <= stop)]
@@ -96,7 +109,7 @@ class StudyTrajectories:
                     np.arange(start, stop),
                     np.nansum(trajectories_mw[:, :_FAN_TRAJECTORIES], axis=2),
                 )
-            yield Part(np.arange(start, stop), trajectories_mw, error_mw)
+            yield part
             progress(stage, stop, total)
 
     def _held_mwh(self, error_mw: np.ndarray) -> np.ndarray:

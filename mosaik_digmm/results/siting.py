@@ -20,11 +20,11 @@ from mosaik_digmm.grid.limits import COLLAPSE
 from mosaik_digmm.grid.model import TOLERATED_WORSENING
 from mosaik_digmm.providers.dispatch import Block, Dispatch
 from mosaik_digmm.reserve.prices import DIRECTIONS
+from mosaik_digmm.results.draws import Drawing
 from mosaik_digmm.results.provision import block_of, idle_cases
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.results.tables import Tables, as_plain
 from mosaik_digmm.scenario.study import Progress
-from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _SAMPLE_SHARE, _LEAST_STEPS, _MOST_STEPS = 0.05, 48, 1000
 _TIE_SHARE = 0.03  # of the best saving: one sampled block can move a bus about as far
@@ -75,8 +75,8 @@ class _Siting:
         self._buses = sorted(bus for bus in at_its_level if bus in supplied)
         slacks = [*net.ext_grid.bus[net.ext_grid.in_service], *net.gen.bus[net.gen.slack.eq(True)]]
         self._slack = next(bus for bus in slacks if bus in supplied)
-        self._schedule = Schedule(study, results.prediction, study.prices.table(study.times))
-        self._has_need = ~np.isnan(self._schedule.pool_sized_mw[0])
+        self._schedule = Schedule(study, results.prediction, results._sales, study.price_table)
+        self._has_need = ~np.isnan(self._schedule.sized_mw[0, :, -1])
 
     def _sampled_rows(self) -> list[slice]:
         """Blocks at random, spread evenly from the calmest voltages to the most strained."""
@@ -104,20 +104,14 @@ class _Siting:
         free_mw = [provision[f"{way}_mw"] + provision[f"held_back_{way}_mw"] for way in DIRECTIONS]
         carried_mw = np.reshape(free_mw, study.offers.mw.shape)
         offers = study.offers._replace(mw=np.where(self._is_battery, carried_mw, study.offers.mw))
-        errors = self._results.prediction.errors
-        shuffle = SchaakeShuffle(errors.shape[1], study.clock, study.run.seed)
-
-        def advance(rows: slice, draws: int) -> np.ndarray:
-            steps, power_mw = study.steps[rows], study.screened_power_mw[study.rows][rows]
-            return shuffle.advance(steps[0], errors[rows], power_mw, study.clock.dues(steps), draws)
-
-        done = 0
+        drawing, done = Drawing(self._schedule), 0
         for rows in self._sampled_rows():
             if done < rows.start:
-                advance(slice(done, rows.start), 0)
-            infeed_mw, done = advance(rows, study.trajectories), rows.stop
-            cases = idle_cases(study, self._grid, rows, infeed_mw)
-            yield block_of(self._schedule, rows, infeed_mw, cases)._replace(offers=offers.at(rows))
+                drawing.advance(slice(done, rows.start), 0)
+            part, done = drawing.advance(rows, study.trajectories), rows.stop
+            cases = idle_cases(study, self._grid, rows, part.infeed_mw)
+            block = block_of(self._schedule, rows, part.error_mw, cases)
+            yield block._replace(offers=offers.at(rows))
 
     def _award(self, block: Block, bus: int) -> tuple[np.ndarray, Cases]:
         """Return the battery's award and the cost of limits (figure, direction), over all steps.
@@ -136,7 +130,7 @@ class _Siting:
         ).ravel()
         assert block.cases is not None
         provided_mw = response.delivered_mw.reshape(steps * draws, -1)[rows]
-        return np.sum(figures, axis=0), grid._feeding(block.cases.take(rows), provided_mw)
+        return np.sum(figures, axis=0), grid.feeding(block.cases.take(rows), provided_mw)
 
     def _rooms(self, cases: Cases) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each bus, the battery's MW (case,) that fit, or inf if all do; and the limit."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mosaik_digmm._plumbing.atomic import write_atomic
 from mosaik_digmm._plumbing.writing import write_table
+from mosaik_digmm.results.sales import Sales
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 
@@ -64,6 +65,7 @@ class Tables:
     provision: pd.DataFrame | None = _only_if(lambda study: study.providers)
     siting: pd.DataFrame | None = _only_if(has_battery_on_grid)
     _study: Study = field(kw_only=True)
+    _sales: Sales = field(kw_only=True)
     _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)
 
     def _mean_risk(self, *by: str) -> pd.Series:

@@ -13,8 +13,10 @@ _UNICODE, _WESTERN = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"], "c
 
 def to_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
     """One `encoding` serves several files, so Unicode is read beside it."""
-    if not data.isascii() or b"\0" in data:
-        data = _decoded(data, name, encoding).replace("\ufeff", "").encode()
+    # The library may prefer another reading of text that is valid UTF-8.
+    if b"\0" in data or "\ufffd" in data.decode(errors="replace"):
+        data = _decoded(data, name, encoding).encode()
+    data = data.replace("\ufeff".encode(), b"")
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise InputError(
