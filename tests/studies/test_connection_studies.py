@@ -182,7 +182,7 @@ def test_under_outages_a_bottleneck_gains_what_reinforcing_it_would(path, tmp_pa
         settings = two_buses(tmp_path, net, buses=[2], contingencies=["line 0"])
         return digmm.hosting(path, settings, risk=0.05, with_map=True)
 
-    weak, reinforced = study(0.05), study(10.0)
+    weak, reinforced = study(0.12), study(10.0)  # the search ends at twice the spur's rating
     first = weak.bottlenecks.iloc[0]
     assert (first.element, first["index"]) == ("line", 2)
     assert first.total_mw == pytest.approx(reinforced.at_risk.total_mw, rel=0.01)
