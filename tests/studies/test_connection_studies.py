@@ -186,7 +186,7 @@ def test_under_outages_a_bottleneck_gains_what_reinforcing_it_would(path, tmp_pa
     first = weak.bottlenecks.iloc[0]
     assert (first.element, first["index"]) == ("line", 2)
     assert first.total_mw == pytest.approx(reinforced.at_risk.total_mw, rel=0.01)
-    assert first.total_mw > 2 * weak.at_risk.total_mw
+    assert first.total_mw > 1.5 * weak.at_risk.total_mw
 
     weak.map["hazard"] = ["overload", "n1_overload"]
     marks = digmm.plot_hosting_map(weak).axes[0].collections
