@@ -157,7 +157,8 @@ class Wiring:
         is_needed = follows_prices(study.rule)
         self._scheduler = simulator = self._launch(
             "Reserve",
-            prices={name: float(values[0]) for name, values in prices.items()},
+            # The Market goes over these wherever a price varies. A spread may be a gain.
+            prices={name: abs(float(values[0])) for name, values in prices.items()},
             expected_prices={
                 name: list(map(plain, expected[cell].tolist()))
                 for name, cell in PRICE_CELLS.items()
@@ -167,7 +168,7 @@ class Wiring:
             **study.rule.model_dump(mode="json", exclude=STUDY_KEYS),
             **params,
         )
-        if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
+        if varying := {name: values for name, values in prices.items() if _is_fed(values)}:
             market = simulator.Market()
             for name, values in varying.items():
                 self._feed(values, market, f"{name}[1/MWh]")
@@ -217,3 +218,7 @@ class Wiring:
                 self._feed(study.ratings_mw[study.rows, column], infeed, RATING)
         self._feed(study.grid_series.load_scale, grid, "load_scale")
         return grid
+
+
+def _is_fed(prices: np.ndarray) -> bool:
+    return bool(np.ptp(prices) or prices[0] < 0)
