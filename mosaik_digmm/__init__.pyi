@@ -37,6 +37,7 @@ from .simulators import sim_config as sim_config
 from .studies.audit.auditing import audit as audit
 from .studies.backtest import backtest as backtest
 from .studies.bids.bidding import bid as bid
+from .studies.bids.updating import update as update
 from .studies.execution import Results as Results
 from .studies.hosting import hosting as hosting
 from .studies.own_world import add_to_world as add_to_world

@@ -180,6 +180,27 @@ def bid(
 
 
 @app.command()
+def update(
+    scenario: opt.Scenario,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder of the bids.")],
+    now: Annotated[
+        str | None, typer.Option(metavar="TIME", help="In ISO 8601. Default: the present.")
+    ] = None,
+    data: opt.Data = None,
+    set_: opt.Set = None,
+) -> None:
+    """Update the coming steps' schedule, and leave the bids as they are."""
+    from mosaik_digmm.cli.printing import say
+    from mosaik_digmm.studies.bids import updating
+
+    times = updating.update(scenario, opt.scenario_settings(set_, data), out=out, now=now)["time"]
+    say(
+        f"The steps from {times.min()} to {times.max()} have a new schedule. It is in their day's "
+        f"updates.csv, under {out}."
+    )
+
+
+@app.command()
 def hosting(
     scenario: opt.Scenario,
     risk: Annotated[

@@ -16,7 +16,7 @@ SHOWN_SITES, _COLUMNS = 11, 3
 
 
 def plot_bands(bids: DayBids) -> Figure:
-    """The forecast and the band that its reserve covers: for the pool, and the largest sites."""
+    """The schedule and the band that its reserve covers: for the pool, and the largest sites."""
     summary, by_site = bids.summary, dict(list(bids.reserves.groupby("site")))
     sites = sorted(by_site, key=summary["rating_mw"].get, reverse=True)[:SHOWN_SITES]
     panels = [("Pool", bids.pool, False)]
@@ -32,8 +32,9 @@ def plot_bands(bids: DayBids) -> Figure:
     ticks = (shown.hour % 6 == 0) & (shown.minute == 0)
     for place, (title, table, is_load) in enumerate(panels, 1):
         axes = style(figure.add_subplot(rows, _COLUMNS, place))
-        day = with_band(table.set_index("time").reindex(times), is_load)
-        low, high = day.low_mw.to_numpy(), day.high_mw.to_numpy()
+        day = table.set_index("time").reindex(times)
+        band = with_band(day.assign(forecast_mw=day.schedule_mw), is_load)
+        low, high = band.low_mw.to_numpy(), band.high_mw.to_numpy()
         may_reverse = is_load or (table is bids.pool and "load" in summary["kinds"].values())
         if not may_reverse:
             low = low.clip(min=0)  # a block may hold more than a step can lose
@@ -41,13 +42,15 @@ def plot_bands(bids: DayBids) -> Figure:
             high, edges, baseline=low, fill=True, color=BLUE, alpha=0.2, label="Covered by reserve"
         )
         axes.stairs(day.forecast_mw, edges, baseline=None, color=BLUE, label="Forecast")
+        if summary["reserve"]["schedule"] != "forecast":
+            axes.stairs(day.schedule_mw, edges, baseline=None, color="black", label="Schedule")
         axes.set_xticks(edges[:-1][ticks], shown[ticks].strftime("%H:%M"))
         axes.set(xlim=edges[[0, -1]], ylabel="MW" if place % _COLUMNS == 1 else "")
         axes.set_title(title, loc="left", size=10)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=2,
+        ncols=3,
         frameon=False,
         title=f"{summary['day']}{zone(summary)}",
     )

@@ -27,6 +27,7 @@ history_hours = 144
 {timing}
 [reserve]
 block_hours = 4
+schedule = "median"
 [prices]
 activation = 25
 [run]

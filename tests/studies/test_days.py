@@ -4,6 +4,7 @@ Two operators bid for the same synthetic fleet. The tidy one keeps whole files i
 other shortens and reorders them, renames sites, tries other models and has calls fail. Both see
 the same corrections, ratings, prices, members, owners and providers. Their bids must be equal, and
 each bill must be what a plain sum gives from the prices of its day and the newest measurements.
+In a market they have no providers, but a schedule, updates, and one site with its own prices.
 
 For more seeds: DIGMM_DAYS_SEEDS=50 pytest tests/studies/test_days.py -m slow
 """
@@ -30,14 +31,17 @@ folder = "."
 [scheme]
 gate = "11:00"
 history_hours = 96
+{update}
 [reserve]
 settlement_period = "week"
-[prices]
-capacity = {capacity}
-shortfall = "prices.csv"
+schedule = "{schedule}"
 [run]
 revision_days = 4
+[prices]
+capacity = {capacity}
 """
+DAY_AHEAD, APART, APART_DAY_AHEAD, FEE = 350, "synthetic03", 450, 0.1
+MARKET = f'day_ahead = {DAY_AHEAD}\nimbalance = "prices.csv"\n'
 PROVIDERS = '[providers]\nfile = "providers.csv"\n'
 OFFER = {"up_mw": 0.4, "down_mw": 0.2, "capacity_price": 2.0, "activation_price": 30.0}
 
@@ -58,7 +62,7 @@ class Operator:
 class Days:
     """The fleet as it really is. Each public method without arguments is something that happens."""
 
-    def __init__(self, seed, folder):
+    def __init__(self, seed, folder, is_market):
         self.random = np.random.default_rng(seed)
         wind = digmm.synthetic_wind(8, 24 * 60, seed=seed, rating_mw=RATING_MW)
         self.power, self.forecast = wind.actual_mw.round(3), wind.forecast_mw.round(3)
@@ -69,7 +73,8 @@ class Days:
         self.tidy, self.untidy = Operator(folder / "tidy"), Operator(folder / "untidy")
         self.measured = self.power * np.nan  # as far as it was ever delivered
         self.terms, self.bills, self.corrected = {}, {}, set()
-        self.providers, self.awards = {"plant": OFFER}, {}
+        self.providers, self.awards = {} if is_market else {"plant": OFFER}, {}
+        self.is_market, self.schedule, self.updated = is_market, "forecast", self.measured.copy()
 
     @property
     def gate(self):
@@ -137,6 +142,26 @@ class Days:
         for name, offer in self.providers.items():
             self.providers[name] = offer | {"capacity_price": offer["capacity_price"] + 1}
 
+    def change_schedule(self):
+        self.schedule = "median" if self.schedule == "forecast" else "forecast"
+
+    def update(self):
+        """At yesterday's gate, for steps that were bid on the day before."""
+        if self.day - 2 * DAY not in self.terms:
+            return
+        now = self.gate - DAY
+        tidy, untidy = (
+            digmm.update(one.folder / "daily.toml", out=one.folder / "bids", now=now)
+            for one in (self.tidy, self.untidy)
+        )
+        true_names = {name: site for site, name in self.terms[now.normalize()][3].items()}
+        tidy, untidy = (
+            rows.pivot(index="time", columns="site", values="schedule_mw")
+            for rows in (tidy, untidy.replace({"site": true_names}))
+        )
+        pd.testing.assert_frame_equal(tidy, untidy, atol=1e-5)
+        self.updated.update(untidy)
+
     def try_another_model(self):
         self.call(self.untidy, self.day - DAY, {"model": "bins"})
 
@@ -162,7 +187,12 @@ class Days:
         listed.rename(index=operator.names).to_csv(
             operator.folder / "sites.csv", index_label="site"
         )
-        scenario = SCENARIO.format(capacity=self.capacity)
+        update = "intraday_lead_hours = 2" if self.is_market else ""
+        scenario = SCENARIO.format(capacity=self.capacity, schedule=self.schedule, update=update)
+        scenario += MARKET if self.is_market else 'shortfall = "prices.csv"\n'
+        if self.is_market and APART in sites:
+            name = operator.names.get(APART, APART)
+            scenario += f'sites."{name}".day_ahead = {APART_DAY_AHEAD}\n'
         if self.providers:
             offers = pd.DataFrame.from_dict(self.providers, "index")
             offers.to_csv(operator.folder / "providers.csv", index_label="provider")
@@ -180,7 +210,7 @@ class Days:
             bids = self.call(operator, self.day)
             true_names = {name: site for site, name in operator.names.items()}
             reserves = bids.reserves.replace({"site": true_names}).set_index(["site", "time"])
-            found.append((reserves.sort_index()[["forecast_mw", "up_mw", "down_mw"]], bids.pool))
+            found.append((reserves.sort_index()[["schedule_mw", "up_mw", "down_mw"]], bids.pool))
         for tidy, untidy in zip(*found, strict=True):
             pd.testing.assert_frame_equal(tidy, untidy, atol=1e-5)
         reserves = found[1][0]
@@ -217,15 +247,21 @@ class Days:
 
     def check_costs(self, day, bill):
         reserves, capacity, ratings, names = self.terms[day]
-        costs = bill.dropna(subset="site").set_index("site").cost
+        costs = bill[bill.arrangement == "stand_alone"].set_index("site").cost
         assert set(costs.index) == {names.get(site, site) for site in ratings}
         for site in ratings:
             own = reserves.loc[site]
             power_mw = self.measured.loc[own.index, site]
-            error_mw = power_mw - own.forecast_mw
-            short_mw = (-error_mw - own.up_mw).clip(0) + (error_mw - own.down_mw).clip(0)
-            cost = capacity * (own.up_mw + own.down_mw).sum()
-            cost += (self.shortfall[own.index] * short_mw).sum()
+            final_mw = self.updated.loc[own.index, site].fillna(own.schedule_mw)
+            error_mw = power_mw - final_mw
+            lack_mw, surplus_mw = (-error_mw - own.up_mw).clip(0), (error_mw - own.down_mw).clip(0)
+            cost, price = capacity * (own.up_mw + own.down_mw).sum(), self.shortfall[own.index]
+            if self.is_market:
+                spread = price - (APART_DAY_AHEAD if site == APART else DAY_AHEAD)
+                cost += (spread * (lack_mw - surplus_mw)).sum()
+                cost += FEE * (final_mw - own.schedule_mw).abs().sum()
+            else:
+                cost += (price * (lack_mw + surplus_mw)).sum()
             assert costs[names.get(site, site)] == pytest.approx(cost, abs=0.02), (day, site)
 
     def check_pool_cost(self, day, bill):
@@ -234,9 +270,9 @@ class Days:
         _, capacity, ratings, _ = self.terms[day]
         power_mw = self.measured.loc[pool.index, list(ratings)]
         has_battery = any(offer.get("energy_mwh", 0) > 0 for offer in providers.values())
-        if has_battery or power_mw.isna().any(axis=None):
+        if self.is_market or has_battery or power_mw.isna().any(axis=None):
             return
-        cost, error_mw = 0.0, power_mw.sum(axis=1) - pool.forecast_mw
+        cost, error_mw = 0.0, power_mw.sum(axis=1) - pool.schedule_mw
         for column, called_mw in (("up_mw", -error_mw), ("down_mw", error_mw)):
             outside_mw = pool[column]
             for name, offer in providers.items():
@@ -263,6 +299,7 @@ EVENTS = [
     Days.change_owners,
     Days.add,
     Days.remove,
+    Days.change_schedule,
     Days.add_provider,
     Days.rename_providers,
     Days.remove_provider,
@@ -272,14 +309,16 @@ EVENTS = [
 ]
 
 
-def live_through(seed, day_count, rounds, folder):
+def live_through(seed, day_count, rounds, folder, is_market):
     """Each event happens `rounds` times, on days that are drawn."""
-    days = Days(seed, folder)
+    days = Days(seed, folder, is_market)
     days.bid_and_check()
     days.shorten()
-    events = EVENTS * rounds
+    events = [one for one in EVENTS if not (is_market and "provider" in one.__name__)] * rounds
     dates = days.random.integers(day_count, size=len(events))
     for date in range(day_count):
+        if is_market:
+            days.update()
         # Trials and failures come first, as they are on the files of the day before.
         today = [event for event, drawn in zip(events, dates, strict=True) if drawn == date]
         for event in sorted(today, key=EVENTS.index, reverse=True):
@@ -288,11 +327,13 @@ def live_through(seed, day_count, rounds, folder):
         days.bid_and_check()
 
 
-def test_the_past_stands_for_a_week(tmp_path):
-    live_through(0, 7, 1, tmp_path)
+@pytest.mark.parametrize("is_market", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_past_stands_for_a_week(is_market, tmp_path):
+    live_through(0, 7, 1, tmp_path, is_market)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, SEEDS + 1))
-def test_the_past_stands_for_weeks(seed, tmp_path):
-    live_through(seed, 18, 3, tmp_path)
+@pytest.mark.parametrize("is_market", [False, True])
+def test_the_past_stands_for_weeks(is_market, seed, tmp_path):
+    live_through(seed, 18, 3, tmp_path, is_market)

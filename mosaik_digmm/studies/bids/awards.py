@@ -32,10 +32,9 @@ def describe_providers(providers: Providers) -> dict[str, Any]:
 
 def set_charge(dispatch: Dispatch, providers: Providers, step: int, charge: Charge) -> None:
     """At the end of `step`."""
-    batteries = providers.batteries
     known_mwh = np.array([charge.get(name, np.nan) for name in providers.names])
-    charge_mwh = np.where(np.isnan(known_mwh), batteries.target_mwh, known_mwh)
-    dispatch._charges_mwh[step] = np.minimum(charge_mwh, batteries.energy_mwh)
+    charge_mwh = np.where(np.isnan(known_mwh), providers.batteries.target_mwh, known_mwh)
+    dispatch.correct(step, charge_mwh)
 
 
 @dataclass(frozen=True)

@@ -1,29 +1,30 @@
 """What a day's bill rests on: the terms of its bids, and its newest power and prices."""
 
-import contextlib
 import datetime as dt
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._plumbing.writing import write_table
+from mosaik_digmm._plumbing.writing import from_text, write_table
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.common.time_series import TimeSeries
-from mosaik_digmm.errors import InputError
-from mosaik_digmm.reserve.prices import PRICE_CELLS, Price, Prices
+from mosaik_digmm.reserve.pool import pool_error
+from mosaik_digmm.reserve.prices import PRICE_CELLS
 from mosaik_digmm.studies.bids.awards import DayAwards
+from mosaik_digmm.studies.bids.day_prices import PriceTerms
 from mosaik_digmm.studies.bids.folder import read_summary, read_table
-from mosaik_digmm.studies.bids.record import is_cut_short
 
+UPDATES_NAME = "updates"
 DECIMALS = 6  # as in the files
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A day's bids as they were made. `prices` are those that were constants then."""
+    """A day's bids as they were made. `prices` are those that were constants then.
+
+    `updates` is None unless the day was bid for an intraday update.
+    """
 
     day: dt.date
     times: pd.DatetimeIndex
@@ -34,6 +35,9 @@ class Terms:
     reserves: pd.DataFrame
     pool: pd.DataFrame
     awards: DayAwards | None
+    sets: list[PriceTerms]
+    pool_shares: pd.DataFrame
+    updates: pd.DataFrame | None
 
     @classmethod
     def read(cls, folder: Path, day: dt.date) -> "Terms":
@@ -53,7 +57,16 @@ class Terms:
         if providers := summary.get("providers"):
             pool_mw = tables[1].set_index("time").reindex(times)[["up_mw", "down_mw"]]
             awards = DayAwards.read(day_folder, providers, pool_mw)
-        return cls(day, times, minutes, kinds, rating_mw, summary.get("prices"), *tables, awards)
+        sets = [PriceTerms(**one) for one in summary.get("price_sets", ())]
+        sets = sets or [PriceTerms(list(kinds), list(PRICE_CELLS), [])]
+        shares = read_table(day_folder, "pool_shares") if len(sets) > 1 else pd.DataFrame()
+        updates = None
+        if (day_folder / f"{UPDATES_NAME}.csv").exists():
+            updates = read_table(day_folder, UPDATES_NAME)
+        elif summary.get("intraday_lead_hours"):
+            updates = tables[0].iloc[:0][["time", "site", "schedule_mw"]]
+        given = day, times, minutes, kinds, rating_mw, summary.get("prices"), *tables
+        return cls(*given, awards, sets, shares, updates)
 
     @property
     def clock(self) -> Clock:
@@ -66,13 +79,32 @@ class Terms:
     def bid_mw(self, column: str) -> np.ndarray:
         return by_site(self.reserves, column, self.times, self.sites)
 
+    @property
+    def is_load(self) -> np.ndarray:
+        return np.array([kind == "load" for kind in self.kinds.values()])
+
+    @property
+    def members(self) -> list[np.ndarray]:
+        """Which sites each set has."""
+        return [np.isin(self.sites, one.sites) for one in self.sets]
+
+    def pool_mw(self, column: str) -> np.ndarray:
+        """(step, set)."""
+        if len(self.sets) == 1:
+            return self.pool.set_index("time").reindex(self.times)[[column]].to_numpy(float)
+        return self.totals_mw(by_site(self.pool_shares, column, self.times, self.sites))
+
+    def totals_mw(self, by_site_mw: np.ndarray) -> np.ndarray:
+        """(step, site) as (step, set), over the values that are known."""
+        return np.column_stack([pool_error(by_site_mw[:, members]) for members in self.members])
+
 
 @dataclass(frozen=True)
 class Basis:
-    """The `power_mw` (step, site) that counts, and the `prices` (step, directed price)."""
+    """The `power_mw` (step, site) that counts, and the `prices` (time, column of a set)."""
 
     power_mw: np.ndarray
-    prices: np.ndarray
+    prices: pd.DataFrame
 
     @classmethod
     def read(cls, settled: Path, terms: Terms) -> "Basis | None":
@@ -81,30 +113,27 @@ class Basis:
             return None
         power, prices = (read_table(path.parent, path.stem) for path in paths)
         power_mw = by_site(power, "actual_mw", terms.times, terms.sites)
-        by_step = prices.set_index("time").reindex(index=terms.times, columns=list(PRICE_CELLS))
-        return cls(power_mw, by_step.to_numpy(float))
+        prices = prices.set_index("time").rename(columns=from_text)
+        return cls(power_mw, prices.reindex_like(cls.blank(terms).prices))
 
     @classmethod
     def blank(cls, terms: Terms) -> "Basis":
-        prices = np.full((len(terms.times), len(PRICE_CELLS)), np.nan)
+        columns = [column for one in terms.sets for column in one.columns]
+        prices = pd.DataFrame(np.nan, terms.times.rename("time"), columns)
         return cls(np.full(terms.rating_mw.shape, np.nan), prices)
 
     def write(self, settled: Path, terms: Terms) -> None:
-        prices = pd.DataFrame(self.prices, terms.times.rename("time"), list(PRICE_CELLS))
         power = long_table(self.power_mw, "actual_mw", terms.times, terms.sites)
         write_table(settled / "power" / f"{terms.day}.csv", power)
-        write_table(settled / "prices" / f"{terms.day}.csv", prices.reset_index())
+        write_table(settled / "prices" / f"{terms.day}.csv", self.prices.reset_index())
 
     def equals(self, other: "Basis") -> bool:
         pairs = (self.power_mw, other.power_mw), (self.prices, other.prices)
-        return all(np.allclose(*pair, 0, 2 * 10**-DECIMALS, equal_nan=True) for pair in pairs)
+        return all(np.allclose(a, b, 0, 2 * 10**-DECIMALS, equal_nan=True) for a, b in pairs)
 
-    def price_table(self, times: pd.DatetimeIndex) -> np.ndarray:
-        """As from `Prices.table`, and all NaN while any is missing."""
-        if np.isnan(self.prices).any():
-            return np.full(Prices().table(times).shape, np.nan)
-        series: dict[str, Any] = dict(pd.DataFrame(self.prices, times, list(PRICE_CELLS)).items())
-        return Prices(**series).table(times)
+    def price_table(self, terms: Terms) -> np.ndarray:
+        """(kind, direction, step, set)."""
+        return np.stack([one.table(self.prices) for one in terms.sets], axis=-1)
 
 
 def by_site(
@@ -122,55 +151,3 @@ def long_table(
     """Undo `by_site`."""
     cells = pd.MultiIndex.from_product([times, sites], names=["time", "site"])
     return pd.DataFrame({column: values.ravel()}, cells).reset_index()
-
-
-def _directed(prices: Prices) -> dict[str, Price]:
-    found = {}
-    for name in PRICE_CELLS:
-        own, of_kind = getattr(prices, name), getattr(prices, name.rpartition("_")[0])
-        found[name] = of_kind if own is None else own
-    return found
-
-
-def constant_prices(prices: Prices) -> dict[str, float]:
-    return {name: float(one) for name, one in _directed(prices).items() if np.ndim(one) == 0}
-
-
-def newest_prices(kept: np.ndarray, terms: Terms, prices: Prices) -> np.ndarray:
-    """A series corrects the steps that it has. A constant holds only for the days bid under it."""
-    columns = []
-    for (name, price), known in zip(_directed(prices).items(), kept.T, strict=True):
-        # A day of an earlier release has no note of its constants.
-        constants = constant_prices(prices) if terms.prices is None else terms.prices
-        known = np.where(np.isnan(known), constants.get(name, np.nan), known)
-        if isinstance(price, pd.Series):
-            known = _with_series(known, price.dropna(), terms, prices.fill)
-        columns.append(known)
-    return np.transpose(columns).round(DECIMALS)
-
-
-def _with_series(
-    known: np.ndarray, price: pd.Series, terms: Terms, fill: str | float | None
-) -> np.ndarray:
-    """What is filled in beyond the series' ends never replaces a known price."""
-    if price.empty:
-        return known
-    series, times = TimeSeries(price.to_frame(), "The price"), terms.times
-    step = pd.Timedelta(minutes=terms.step_minutes)
-
-    def laid(steps: pd.DatetimeIndex) -> np.ndarray:
-        for with_fill in (fill, np.nan):
-            with contextlib.suppress(InputError):  # prices may be published later
-                return series.on_steps(steps, step, with_fill).values[:, 0]
-        return np.full(len(steps), np.nan)
-
-    is_within = (times >= series.times[0]) & (times < series.times[-1] + series.spacing)
-    given = np.full(len(times), np.nan)
-    if is_within.any():
-        given[is_within] = laid(times[is_within])
-    if series.times[0] >= times[0]:
-        given[is_cut_short(known, given)] = np.nan
-    known = np.where(np.isnan(given), known, given)
-    if fill is not None and np.isnan(known).any():
-        known = np.where(np.isnan(known), laid(times), known)
-    return known

@@ -16,7 +16,6 @@ from mosaik_digmm.common.clock import require_zoned_data
 from mosaik_digmm.errors import InputError, recorded_warnings, warn
 from mosaik_digmm.results.assess import describe
 from mosaik_digmm.results.bids import DayBids, award_table, bid_tables
-from mosaik_digmm.results.sales import sales_of
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import as_plain
@@ -25,11 +24,13 @@ from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
 from mosaik_digmm.studies.bids import checks, learning
 from mosaik_digmm.studies.bids.awards import describe_providers
-from mosaik_digmm.studies.bids.basis import constant_prices, long_table
+from mosaik_digmm.studies.bids.basis import long_table
 from mosaik_digmm.studies.bids.charging import EarlierAwards
+from mosaik_digmm.studies.bids.day_prices import describe_prices
 from mosaik_digmm.studies.bids.folder import days_bid, locked, publish, read_day
 from mosaik_digmm.studies.bids.imbalances import keep_imbalances, kept_imbalances
 from mosaik_digmm.studies.bids.past_prices import keep_past_prices, with_past_prices
+from mosaik_digmm.studies.bids.selling import DaySales
 from mosaik_digmm.studies.bids.settling import settle_earlier_days, settle_replaced_day
 
 _SAME_MW = 2e-6  # the files have six decimals
@@ -74,11 +75,12 @@ def bid(
         study = _for_day(study, date)
         checks.require_forecasts(study, date)
         study.warn_of_absent_inputs()
-        priced = with_past_prices(folder, study)
-        priced.check_market()
+        checks.refuse_providers_with_update(study)
         checks.warn_of_unused_settings(study)
 
         learnt = learning.resume(study, folder, date, relearn)
+        priced = with_past_prices(folder, study, learnt.record.renamings)
+        priced.check_market()
         checks.require_values(study, learnt)
         earlier_days = [one for one in days_bid(folder) if one < date]
         learnt, is_young = checks.with_history_at_hand(study, learnt)
@@ -86,13 +88,10 @@ def bid(
         checks.warn_of_late_meters(study, learnt)
         if not is_young:  # or else it keeps only the data
             learnt = learning.moved_on(study, learnt)
-        prediction, pending_mw = learning.predict_day(study, learnt)
-        schedule = Schedule(
-            priced,
-            prediction,
-            sales_of(priced, prediction),
-            np.stack(priced.expected_by_set, axis=-1),
-        )
+        prediction, pending_mw = learning.predict_day(priced, learnt)
+        selling = DaySales(folder, priced, learnt, date, relearn)
+        expected = np.stack(priced.expected_by_set, axis=-1)
+        schedule = Schedule(priced, prediction, selling.sales(prediction), expected)
         earlier = EarlierAwards(folder, learnt, study, date)
         learnt = replace(learnt, charges=earlier.charges)
         if study.providers:
@@ -105,7 +104,7 @@ def bid(
         # Nothing was written up to here, so a call that is refused leaves no trace.
         settled = settle_earlier_days(folder, learnt, study, date)
         summary = describe(schedule)
-        summary |= {"day": str(date), "prices": constant_prices(study.prices), "warnings": warned}
+        summary |= {"day": str(date), "warnings": warned} | describe_prices(study)
         if study.providers:
             summary["providers"] = describe_providers(study.providers)
         bids = DayBids(
@@ -122,7 +121,8 @@ def bid(
         # Other sites or settings on a day that stays as it was bid are only a trial.
         if learnt.is_newest and (is_new or relearn or learnt.is_unchanged):
             learning.save(learnt, folder)
-            keep_past_prices(folder, study)
+            selling.save()
+            keep_past_prices(folder, study, learnt.record.renamings)
             if study.system:
                 keep_imbalances(folder, study)
         return replace(bids, summary=bids.summary | {"warnings": list(warned)})
@@ -175,11 +175,13 @@ def _for_day(study: Study, date: dt.date) -> Study:
 def _are_the_same(one: DayBids, other: DayBids) -> bool:
     def numbers(bids: DayBids) -> np.ndarray:
         reserves = bids.reserves.sort_values(["time", "site"])
+        sold_mw = reserves.get("schedule_mw", reserves["forecast_mw"])
         awards = (
             None if bids.provision is None else bids.provision.sort_values(["time", "provider"])
         )
         tables = (one for one in (reserves, bids.pool, bids.system, awards) if one is not None)
-        return np.concatenate([t.filter(["forecast_mw", "up_mw", "down_mw"]) for t in tables], None)
+        bids_mw = [table.filter(["forecast_mw", "up_mw", "down_mw"]) for table in tables]
+        return np.concatenate([sold_mw, *bids_mw], None)
 
     own, others = numbers(one), numbers(other)
     return own.shape == others.shape and np.allclose(own, others, 0, _SAME_MW, equal_nan=True)

@@ -45,6 +45,14 @@ def require_values(study: Study, learnt: Learnt) -> None:
             )
 
 
+def refuse_providers_with_update(study: Study) -> None:
+    if study.providers and study.intraday_lead_hours is not None:
+        raise InputError(
+            "Daily bids do not award providers with an intraday update. Leave out [providers] or "
+            "scheme.intraday_lead_hours."
+        )
+
+
 def warn_of_unused_settings(study: Study) -> None:
     unused = ["[grid]"] if study.feeder and not study.providers else []
     unused += [

@@ -20,7 +20,7 @@ from mosaik_digmm.errors import InputError, RunError
 from mosaik_digmm.results.bids import AWARD_COLUMNS, DayBids
 from mosaik_digmm.results.tables import table_names, write_json, write_tables
 
-STATE_NAME = "state.digmm"
+STATE_NAME, MODELS_NAME = "state.digmm", "models"
 TABLES = [name for name in table_names(DayBids) if name != "settled"]  # which has its own folder
 _OPTIONAL = [one.name for one in fields(DayBids) if one.type == pd.DataFrame | None]
 _STAGE_NAME, _LOCK_NAME, _REPLACED_NAME = ".incomplete-day", ".lock", "replaced"
@@ -36,8 +36,8 @@ def locked(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with filelock.FileLock(folder / _LOCK_NAME, timeout=_LONGEST_WAIT_SECONDS):
-            for path in folder.glob(".*.tmp"):  # of a killed call
-                if meant_name(path) == STATE_NAME:
+            for path in [*folder.glob(".*.tmp"), *folder.glob(f"{MODELS_NAME}/*/.*.tmp")]:
+                if meant_name(path) == STATE_NAME:  # of a killed call
                     path.unlink()
             yield
     except filelock.Timeout:
@@ -122,10 +122,12 @@ def read_table(day_folder: Path, name: str) -> pd.DataFrame:
     path = day_folder / f"{name}.csv"
     try:
         table = pd.read_csv(path, converters={"site": from_text, "provider": from_text})
-        for column in {"time", "first", "last"} & set(table):
+        for column in {"time", "first", "last", "updated_at"} & set(table):
             table[column] = pd.to_datetime(table[column], format="ISO8601")
         if name in ("reserves", "pool"):
             _ = table["time"], table[["forecast_mw", "up_mw", "down_mw"]].astype(float)
+        if name == "updates":
+            _ = table[["time", "site", "updated_at"]], table["schedule_mw"].astype(float)
         if name == "provision":
             _ = table[["time", "provider"]], table[list(AWARD_COLUMNS)].astype(float)
     except (OSError, ValueError, KeyError) as error:
@@ -160,7 +162,7 @@ def read_times(folder: Path, name: str, like: pd.DatetimeIndex) -> pd.DataFrame 
     """A table by its column `time`, in the zone of `like`. None if there is none that fits."""
     if not (folder / f"{name}.csv").exists():
         return None
-    kept = read_table(folder, name).set_index("time")
+    kept = read_table(folder, name).set_index("time").rename(columns=from_text)
     if kept.empty or (kept.index.tz is None) != (like.tz is None):  # the state's warning says so
         return None
     return kept.tz_convert(like.tz) if like.tz else kept

@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError, RunError, marked_sites, warn
+from mosaik_digmm.reserve.selling import schedule_offset_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.prediction import Prediction
@@ -215,11 +217,11 @@ def _warn_of_older_changes(study: Study, learnt: Learnt, in_files: Observations)
         )
 
 
-def moved_on(study: Study, learnt: Learnt) -> Learnt:
+def moved_on(study: Study, learnt: Learnt, open_days: int | None = None) -> Learnt:
     """Let its fleet learn for good the days that are no longer open to revision."""
     clock, members, day_steps = learnt.clock, learnt.members, 24 * learnt.clock.per_hour
     due = clock.due(learnt.steps_of(study.times).start)
-    closed_days = due // day_steps - study.run.revision_days
+    closed_days = due // day_steps - (open_days or study.run.revision_days)
     closed = range(members.fleet.step, closed_days * day_steps)
     for first in range(0, len(closed), 30 * day_steps):
         members.run(learnt.record, closed[first : first + 30 * day_steps])
@@ -240,8 +242,21 @@ def predict_day(study: Study, learnt: Learnt) -> tuple[Prediction, np.ndarray]:
     pending_mw = np.empty((0, draws))
     if pending:
         found = members.run(learnt.record, pending, draws)
-        pending_mw = np.nansum(found.scenarios_mw - found.errors.forecast_mw[:, None], axis=2)
+        sold_mw = schedule_mw(study, found.errors, study.steps.start)
+        pending_mw = np.nansum(found.scenarios_mw - sold_mw[:, None], axis=2)
     return replace(members.run(learnt.record, day, draws), hours=study.times), pending_mw
+
+
+def predict_until(learnt: Learnt, stop: int) -> Prediction:
+    """The open steps before `stop` for which it is ready, on a copy of the fleet."""
+    members = copy.deepcopy(learnt.members)
+    return members.run(learnt.record, range(members.fleet.step, stop))
+
+
+def schedule_mw(study: Study, errors: ErrorDistribution, stop: int) -> np.ndarray:
+    """As infeed (step, site), for the steps that lead up to the study's step `stop`."""
+    spreads = study.expected_spreads(range(stop - errors.shape[0], stop))
+    return errors.forecast_mw + schedule_offset_mw(errors, study.rule.schedule, spreads)
 
 
 def save(learnt: Learnt, folder: Path) -> None:

@@ -26,6 +26,11 @@ class Members:
     names: list[str]
     shuffle: SchaakeShuffle | None = None
 
+    def first_names(self, names: list[str]) -> list[str]:
+        """Those under which these sites joined, which no renaming changes."""
+        first = dict(zip(self.names, self.fleet.sites, strict=True))
+        return [first[name] for name in names]
+
     def run(self, record: Record, steps: range, draws: int = 0) -> Prediction:
         """The result has the record's sites, in its order."""
         fleet, rows = self.fleet, [self.names.index(site) for site in record.sites]

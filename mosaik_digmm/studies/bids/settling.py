@@ -1,8 +1,9 @@
-"""The bills of earlier days. Only corrected power or prices of its own day change one."""
+"""The bills of earlier days. Only the power, prices or updates of its own day change one."""
 
 import contextlib
 import datetime as dt
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,15 +12,15 @@ import pandas as pd
 
 from mosaik_digmm.errors import DigmmError, marked_sites, warn
 from mosaik_digmm.reserve.ledger import ALONE, POOL, Ledger, periods, pool_bill, split_by_cost
-from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.reserve.scores import is_covered
-from mosaik_digmm.reserve.settlement import Settlement, point_forecast, settled_error_mw
+from mosaik_digmm.reserve.settlement import Settlement, point_forecast, settled_infeed_mw
 from mosaik_digmm.reserve.storage import holders
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.bids.awards import Charge
-from mosaik_digmm.studies.bids.basis import DECIMALS, Basis, Terms, newest_prices
+from mosaik_digmm.studies.bids.basis import DECIMALS, Basis, Terms, by_site
+from mosaik_digmm.studies.bids.day_prices import newest_prices
 from mosaik_digmm.studies.bids.folder import days_bid, days_in, read_summary, read_table, revise
 from mosaik_digmm.studies.bids.learning import Learnt
 from mosaik_digmm.studies.bids.record import Record, Renaming, is_within_series, name_today
@@ -91,8 +92,9 @@ def _lacks_costs(settled: Path, day: dt.date) -> bool:
 
 
 def _read_bill(settled: Path, day: dt.date) -> pd.DataFrame:
-    bill = read_table(settled, str(day)).reindex(columns=_COLUMNS.split())
-    return bill.assign(site=bill["site"].where(bill["arrangement"] == ALONE, None))
+    bill = read_table(settled, str(day))
+    bill = bill.reindex(columns=[*_COLUMNS.split(), *bill.filter(["pool"])])
+    return bill.assign(site=bill["site"].where(bill["site"] != "", None))
 
 
 def _give_basis(settled: Path, terms: Terms, kept: Record, study: Study) -> None:
@@ -100,9 +102,14 @@ def _give_basis(settled: Path, terms: Terms, kept: Record, study: Study) -> None
     is_of_earlier_release = terms.prices is None and Basis.read(settled, terms) is None
     is_billed = (settled / f"{terms.day}.csv").exists() and not _lacks_costs(settled, terms.day)
     if is_of_earlier_release and is_billed:
-        blank = Basis.blank(terms)
-        power_mw = _newest_power_mw(blank.power_mw, terms, Power.of(kept, study))
-        Basis(power_mw, newest_prices(blank.prices, terms, study.prices)).write(settled, terms)
+        basis = _newest(Basis.blank(terms), terms, Power.of(kept, study), study.prices)
+        basis.write(settled, terms)
+
+
+def _newest(known: Basis, terms: Terms, power: Power, prices: Prices) -> Basis:
+    today = partial(name_today, day=terms.day, renamings=power.renamings)
+    newest = newest_prices(known.prices, terms.sets, terms.prices, prices, today)
+    return Basis(_newest_power_mw(known.power_mw, terms, power), newest.round(DECIMALS))
 
 
 def _settle(
@@ -115,12 +122,11 @@ def _settle(
 ) -> None:
     path = settled / f"{terms.day}.csv"
     known = Basis.read(settled, terms) or Basis.blank(terms)
-    power_mw = _newest_power_mw(known.power_mw, terms, power)
-    basis = Basis(power_mw, newest_prices(known.prices, terms, prices))
+    basis = _newest(known, terms, power, prices)
     if path.exists():
-        if basis.equals(known) and not has_new_bids:
+        if basis.equals(known) and not has_new_bids and terms.updates is None:
             return
-        if np.isnan(basis.prices).any() and not _lacks_costs(settled, terms.day):
+        if np.isnan(basis.price_table(terms)).any() and not _lacks_costs(settled, terms.day):
             raise DigmmError("Their bill stays as it is until the files have that day's prices.")
     revise(path, _bill(terms, basis, charge))
     basis.write(settled, terms)  # last, so the next call makes up for one that is cut short
@@ -168,34 +174,55 @@ def measured_error_mw(folder: Path, terms: Terms, power: Power) -> np.ndarray:
     return _error_mw(terms, _newest_power_mw(known.power_mw, terms, power))
 
 
+def _schedules_mw(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """As infeed (step, site): what was sold at the gate, and what stood after any update."""
+    column = "schedule_mw" if "schedule_mw" in terms.reserves else "forecast_mw"
+    sold_mw = final_mw = terms.bid_mw(column)
+    if terms.updates is not None:
+        updated_mw = by_site(terms.updates, "schedule_mw", terms.times, terms.sites)
+        final_mw = np.where(np.isnan(updated_mw), sold_mw, updated_mw)
+    sign = np.where(terms.is_load, -1, 1)
+    return sign * sold_mw, sign * final_mw
+
+
 def _error_mw(terms: Terms, power_mw: np.ndarray) -> np.ndarray:
-    is_load = np.array([kind == "load" for kind in terms.kinds.values()])
-    forecast = point_forecast(terms.bid_mw("forecast_mw"), terms.rating_mw, is_load)
-    return settled_error_mw(forecast, power_mw)
+    forecast = point_forecast(terms.bid_mw("forecast_mw"), terms.rating_mw, terms.is_load)
+    return settled_infeed_mw(forecast, power_mw) - _schedules_mw(terms)[1]
 
 
 def _bill(terms: Terms, basis: Basis, charge: Charge) -> pd.DataFrame:
-    """A row for each site, and one for the pool, whose batteries begin with that `charge`."""
-    error_mw = _error_mw(terms, basis.power_mw)
-    prices, step_hours = basis.price_table(terms.times), terms.step_minutes / 60
+    """A row for each site, and one for each pool. Batteries begin with that `charge`."""
+    error_mw, (sold_mw, final_mw) = _error_mw(terms, basis.power_mw), _schedules_mw(terms)
+    prices, step_hours = basis.price_table(terms), terms.step_minutes / 60
+    pool_of, traded_mw = np.argmax(terms.members, axis=0), final_mw - sold_mw
 
     alone_mw = np.array([terms.bid_mw(column) for column in _BIDS])
-    pool_mw = terms.pool.set_index("time").reindex(terms.times)[_BIDS].to_numpy(float).T
-    alone = Settlement(alone_mw, error_mw, prices, step_hours)
-    total_mw = pool_error(error_mw)
-    supply = (
-        terms.awards.delivered(total_mw, charge, terms.clock).supply() if terms.awards else None
+    alone = Settlement(alone_mw, error_mw, prices[..., pool_of], step_hours, traded_mw=traded_mw)
+    pool_mw = np.array([terms.pool_mw(column) for column in _BIDS])
+    total_mw, supply = terms.totals_mw(error_mw), None
+    if terms.awards:
+        supply = terms.awards.delivered(total_mw[:, 0], charge, terms.clock).supply()
+    pooled = Settlement(
+        pool_mw, total_mw, prices, step_hours, supply=supply, traded_mw=terms.totals_mw(traded_mw)
     )
-    pooled = Settlement(pool_mw[..., None], total_mw[:, None], prices, step_hours, supply=supply)
-    ledger = Ledger(ReserveRule(), None)  # only its totals are used
+    ledger = Ledger(ReserveRule(), None, pool_of)  # only its totals are used
     ledger.enter(terms.times, {ALONE: alone, POOL: pooled})
 
-    pool_rating_mw = terms.rating_mw.sum(axis=1, keepdims=True)
-    figures = [_figures(alone, terms.rating_mw), _figures(pooled, pool_rating_mw)]
-    rows = holders(terms.sites).join(pd.concat(figures, ignore_index=True))
+    figures = [_figures(alone, terms.rating_mw), _figures(pooled, terms.totals_mw(terms.rating_mw))]
+    rows = _holders(terms, pool_of).join(pd.concat(figures, ignore_index=True))
     rows["cost"] = [*ledger.cost(ALONE), *ledger.cost(POOL)]
     rows.insert(0, "day", str(terms.day))
     return rows[rows["steps"] > 0]
+
+
+def _holders(terms: Terms, pool_of: np.ndarray) -> pd.DataFrame:
+    """Where there are several pools, they have names."""
+    if len(terms.sets) == 1:
+        return holders(terms.sites)
+    pools = [f"Pool of {min(one.sites)}" for one in terms.sets]
+    columns = {"arrangement": [ALONE] * len(pool_of) + [POOL] * len(pools)}
+    columns |= {"site": terms.sites + pools, "pool": [pools[n] for n in pool_of] + pools}
+    return pd.DataFrame(columns)
 
 
 def _figures(held: Settlement, rating_mw: np.ndarray) -> pd.DataFrame:
@@ -246,10 +273,25 @@ def _period(folder: Path, day: dt.date, rule: ReserveRule) -> pd.Period:
 
 
 def _period_bill(settled: Path, period: pd.Period, days: list[dt.date]) -> pd.DataFrame:
-    rows = pd.concat(_read_bill(settled, day) for day in days)
-    by_site = rows[rows["arrangement"] == ALONE].groupby("site", sort=False)["cost"]
-    alone = by_site.agg(lambda costs: costs.sum(skipna=False))
-    pool_cost = rows.loc[rows["arrangement"] == POOL, "cost"].sum(skipna=False)
-    return pool_bill(
-        period, list(alone.index), alone.to_numpy(), split_by_cost(pool_cost, alone.to_numpy())
-    )
+    """One of several pools is split over the days on which it had the same members."""
+    by_pool: dict[frozenset[str], list[pd.DataFrame]] = defaultdict(list)
+    for bill in (_read_bill(settled, day) for day in days):
+        if "pool" in bill:
+            for _, rows in bill.groupby("pool", sort=False):
+                by_pool[frozenset(rows["site"])].append(rows)
+        else:
+            by_pool[frozenset()].append(bill)
+    costs = pd.concat(_split(pd.concat(bills)) for bills in by_pool.values())
+    costs = costs.groupby(level=0, sort=False).agg(_total)
+    return pool_bill(period, list(costs.index), costs["alone"].to_numpy(), costs["paid"].to_numpy())
+
+
+def _split(rows: pd.DataFrame) -> pd.DataFrame:
+    """By member of one pool, its cost `alone` and what it has `paid` in the pool."""
+    alone = rows[rows["arrangement"] == ALONE].groupby("site", sort=False)["cost"].agg(_total)
+    pool_cost = _total(rows.loc[rows["arrangement"] == POOL, "cost"])
+    return pd.DataFrame({"alone": alone, "paid": split_by_cost(pool_cost, alone.to_numpy())})
+
+
+def _total(costs: pd.Series) -> float:
+    return costs.sum(skipna=False)
