@@ -12,7 +12,7 @@ from rich.table import Table
 
 from mosaik_digmm.errors import RunError, counted
 
-_COLUMNS, _NOTE_LINES, _PROVIDER_ROWS = 80, 6, 5
+_COLUMNS, _SCREEN_LINES, _LEAST_NOTE_LINES, _PROVIDER_ROWS = 80, 24, 2, 5
 
 
 def say(text: Any = "") -> None:
@@ -57,25 +57,19 @@ def showing_progress(resumes: bool = True) -> Iterator[Callable[[str, int, int],
 
 def say_summary(summary: dict[str, Any], out: Path) -> None:
     """It fits one screen, and providers take half of another. The report has the rest."""
-    from mosaik_digmm.report import grid_wording, wording
+    from mosaik_digmm.report import grid_wording, wording, worth_wording
     from mosaik_digmm.report.wording import number
 
     exception = " but for the ratings" if summary["ratings_inferred"] else ""
-    say(f"\n{summary['hours']:,.6g} hours, {wording.timing(summary)}, out of sample{exception}.")
-    say(textwrap.fill(wording.answer(summary), _COLUMNS))
-    model, best = summary["scheme"]["model"], summary["best_baseline"]
-    methods = {
-        model: summary["stand_alone"],
-        f"{model}, pooled": wording.without_providers(summary, "pool"),
-        wording.method_name(best): summary["baselines"][best]["stand_alone"],
-    }
-    keys = "up_mw", "down_mw", "cost"
-    rows = [[name, *(number(one[key]) for key in keys)] for name, one in methods.items()]
-    if system := summary["system"]:
-        held_mw = (number(system[way]["mean_mw"]) for way in ("up", "down"))
-        rows.append(["the whole system", *held_mw, number(system["cost"])])
-    say_table(("Method", "Up MW", "Down MW", "Cost"), rows)
+    timing = f"{summary['hours']:,.6g} hours, {wording.timing(summary)}, out of sample{exception}."
+    answer = f"{worth_wording.headline(summary)} {wording.answer(summary)}".lstrip()
+    lines = ["", *textwrap.wrap(f"{timing} {answer}", _COLUMNS), ""]
+    lines += [*_table_lines(("Method", "Up MW", "Down MW", "Cost"), _method_rows(summary)), ""]
+    worth = [row[:-1] for row in worth_wording.rows(summary)]
+    lines += _table_lines(worth_wording.HEADER[:-1], worth, text_columns=2)
+    say("\n".join(lines))
     if summary["providers"]:
+        say()
         _say_providers(summary)
     notes = wording.caveats(summary)
     if grid := summary["grid"]:
@@ -83,17 +77,50 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
             grid["curtailment"]
             and f", {number(grid['curtailment']['curtailed_mwh'])} MWh curtailed"
         )
-        say(
+        notes[:0] = [
             f"Grid: {counted(grid['hours_beyond_limits'], 'hour')} beyond a limit, "
             f"{grid['diverged_hours']} diverged{cut or ''}."
-        )
+        ]
         notes += grid_wording.grid_notes(grid)
+    room = max(_SCREEN_LINES - len(lines) - 1, _LEAST_NOTE_LINES)
     lines = [line for note in notes for line in textwrap.wrap(note, _COLUMNS)]
-    if len(lines) > _NOTE_LINES:
-        lines[_NOTE_LINES - 1 :] = ["... The report has these notes in full."]
+    if len(lines) > room:
+        lines[room - 1 :] = ["... The report has these notes in full."]
     for line in lines:
         say(line)
     say(f"Results are in {out}. Open {out / 'report.html'}.")
+
+
+def _method_rows(summary: dict[str, Any]) -> list[list[str]]:
+    from mosaik_digmm.report import wording
+
+    model = summary["scheme"]["model"]
+    methods = {
+        model: summary["stand_alone"],
+        f"{model}, pooled": wording.without_providers(summary, "pool"),
+    }
+    sold = ", selling the forecast" if wording.sold_name(summary) == "schedule" else ""
+    for name in (summary["best_baseline"], "no_reserve"):
+        title = wording.method_name(name) + (
+            sold if name in ("no_reserve", "rule_of_thumb") else ""
+        )
+        methods[title] = summary["baselines"][name]["stand_alone"]
+    figures = {name: (one["up_mw"], one["down_mw"], one["cost"]) for name, one in methods.items()}
+    if system := summary["system"]:
+        held_mw = (system[way]["mean_mw"] for way in ("up", "down"))
+        figures["the whole system"] = (*held_mw, system["cost"])
+    return [[name, *map(wording.number, values)] for name, values in figures.items()]
+
+
+def _table_lines(
+    header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1
+) -> list[str]:
+    """With no rules or margins, to spare the screen."""
+    columns = []
+    for place, cells in enumerate(zip(header, *rows, strict=True)):
+        align = str.ljust if place < text_columns else str.rjust
+        columns.append([align(cell, max(map(len, cells))) for cell in cells])
+    return ["  ".join(cells) for cells in zip(*columns, strict=True)]
 
 
 def _say_providers(summary: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""The conditional density of the forecast error, in three single steps."""
+"""The conditional density of the error against the schedule, in three single steps."""
 
 from typing import Any
 
@@ -8,9 +8,16 @@ from matplotlib.figure import Figure
 from scipy import ndimage, special
 
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.report.plots import BLUE, GREY, ORANGE, label, site_column, style
-from mosaik_digmm.report.wording import number, percent
-from mosaik_digmm.results.outcomes import forecast_error_mw
+from mosaik_digmm.report.plots import (
+    BLUE,
+    GREY,
+    ORANGE,
+    label,
+    schedule_error_mw,
+    site_column,
+    style,
+)
+from mosaik_digmm.report.wording import number, percent, sold_name
 from mosaik_digmm.results.tables import Tables
 
 _FORECAST_SHARES = (0.02, 0.5, 0.98)
@@ -49,11 +56,11 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
         By default the largest.
     """
     column, site = site_column(results, site)
-    errors, kind = results.prediction.errors[:, column], results.summary["kinds"][site]
-    all_mw = forecast_error_mw(results._study, results.prediction.errors)[:, column]
+    errors, kind = results._sales.errors[:, column], results.summary["kinds"][site]
+    all_mw, sold = schedule_error_mw(results)[:, column], sold_name(results.summary)
     held = results.reserves[results.reserves["site"] == site].set_index("time")
     times = results._study.times
-    forecast_mw = 0.0 - errors.forecast_mw if kind == "load" else errors.forecast_mw
+    forecast_mw = held["forecast_mw"].reindex(times).to_numpy()
     shown = errors.rating_mw > 0
     if kind == "solar":  # the nights' spike would flatten all else
         shown = shown & (forecast_mw > 0)
@@ -78,10 +85,11 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
         forecast, up, down = (
             number(mw, 2) for mw in (forecast_mw[row], reserve.up_mw, reserve.down_mw)
         )
-        lines = f"{title}: {times[row]:%Y-%m-%d %H:%M}", f"Forecast {forecast} MW"
+        moved = f", schedule {number(reserve.schedule_mw, 2)}" if sold == "schedule" else ""
+        lines = f"{title}: {times[row]:%Y-%m-%d %H:%M}", f"Forecast {forecast}{moved} MW"
         axes.set_title("\n".join([*lines, f"Reserve {up} MW up, {down} MW down"]), size=9)
     figure.axes[0].set_ylabel("Density (1/MW)")
-    error = "Forecast minus load" if kind == "load" else "Power minus forecast"
+    error = f"{sold.title()} minus load" if kind == "load" else f"Power minus {sold}"
     figure.axes[1].set_xlabel(f"{error} at {label(site)} (MW)")
     legend = {
         text: mark

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
-from mosaik_digmm.report import grid_wording, plots, provider_wording, wording
+from mosaik_digmm.report import grid_wording, plots, provider_wording, wording, worth_wording
 from mosaik_digmm.report.bid_plot import SHOWN_SITES, plot_bands
 from mosaik_digmm.report.density_plot import plot_density
 from mosaik_digmm.report.explorer import MOST_STEPS, explorer_data
@@ -42,13 +42,16 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     if scheme["model"] != "paper":
         del scheme["mixture"]
     scheme["inputs"] = ", ".join(scheme["inputs"]) or None
+    scheme["intraday_lead_hours"] = summary["intraday_lead_hours"]
     owner_count = len(set(summary["owners"].values()))
     scheme["owners"] = owner_count
     if owner_count == 1 or scheme["model"] == "paper":
         del scheme["colluders"]
     if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):
         del scheme["faults"]
-    tables = {"scheme": scheme} | {key: summary[key] for key in ("reserve", "mean_prices")}
+    prices = summary["mean_prices"].items()
+    spreads = {name.replace("imbalance", "imbalance_spread"): mean for name, mean in prices}
+    tables = {"scheme": scheme, "reserve": summary["reserve"], "mean_prices": spreads}
     tables["control"] = summary["grid"] and summary["grid"]["control"]
     tables["grid"] = summary["grid"] and summary["grid"]["criteria"]
     return {key: value for key, value in dotted(tables).items() if value is not None}
@@ -60,7 +63,8 @@ def _render(template: str, **values: Any) -> str:
     )
     environment.filters |= {"number": wording.number, "percent": wording.percent}
     environment.filters["named"] = lambda text: grid_wording.named(values["net"], text)
-    page = environment.get_template(template, globals={"provider_wording": provider_wording})
+    modules = {"provider_wording": provider_wording, "worth_wording": worth_wording}
+    page = environment.get_template(template, globals=modules)
     return page.render(wording=wording, grid_wording=grid_wording, zip=zip, **values)
 
 
@@ -117,9 +121,10 @@ def _telling_plots(results: Tables) -> list[Callable[[Tables], Figure]]:
     """Those for which the run has enough to show."""
     summary = results.summary
     assert results.promise is not None
+    holds_reserve = wording.holds_reserve(summary)
     is_worth_drawing = {
-        plots.plot_sites: len(results.scores) >= _MANY_SITES,
-        plots.plot_timing: summary["hours"] >= _MONTH_HOURS,
+        plots.plot_sites: holds_reserve and len(results.scores) >= _MANY_SITES,
+        plots.plot_timing: holds_reserve and summary["hours"] >= _MONTH_HOURS,
         plot_promise: is_telling(results.promise).sum() >= _LEAST_LEVELS,
         plot_paths: summary["storage"]["sites"] and summary["storage"]["hours"] >= 24,
         plot_feeder: summary["grid"],

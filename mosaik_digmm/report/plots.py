@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.report.band import with_band
-from mosaik_digmm.report.wording import method_name, number, zone
+from mosaik_digmm.report.wording import method_name, number, sold_name, zone
 from mosaik_digmm.reserve.pool import pool_error
 from mosaik_digmm.reserve.scores import calibration
 from mosaik_digmm.results.outcomes import forecast_error_mw
@@ -19,6 +19,7 @@ BLUE, ORANGE, GREEN, GREY, RED = "#1f6fb4", "#e08a1e", "#2a9d6f", "#7a7f87", "#c
 DIRECTION_STYLES = (("up", "^", BLUE), ("down", "v", ORANGE))
 _WEEK_HOURS = 168
 _MAX_NAMED_SITES = 30
+_FAR_ABOVE = 1.5
 
 
 def new_figure(width: float = 9.0, height: float = 3.6) -> tuple[Figure, Axes]:
@@ -48,10 +49,17 @@ def site_column(results: Tables, site: str | None) -> tuple[int, str]:
     return sites.index(site), site
 
 
+def schedule_error_mw(results: Tables) -> np.ndarray:
+    """Infeed minus the final schedule (step, site), and NaN where it is curtailed or unknown."""
+    errors = results.prediction.errors
+    moved_mw = results._sales.final_mw - errors.forecast_mw
+    return forecast_error_mw(results._study, errors) - moved_mw
+
+
 def plot_week(
     results: Tables, site: str | None = None, start: str | pd.Timestamp | None = None
 ) -> Figure:
-    """A week of forecast, reserve band and outcome, in MW.
+    """A week of forecast, schedule, reserve band and outcome, in MW.
 
     Parameters
     ----------
@@ -84,9 +92,11 @@ def plot_week(
     )
     axes.plot(week.index, week.forecast_mw, color=BLUE, label="Forecast")
     axes.plot(week.index, week.actual_mw, color="black", lw=1.1, label="Measured")
+    if sold_name(results.summary) == "schedule":
+        axes.plot(week.index, week.schedule_mw, color=ORANGE, lw=1.1, label="Schedule")
     axes.plot(exceeded.index, exceeded, "o", color=RED, ms=4, label="Beyond the reserve")
     if curtailed.any():
-        axes.plot(week.actual_mw[curtailed], "x", color=ORANGE, ms=4, label="Curtailed")
+        axes.plot(week.actual_mw[curtailed], "x", color=GREY, ms=4, label="Curtailed")
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
     axes.set(ylabel="Load (MW)" if is_load else "Power (MW)", xmargin=0)
     axes.set_title(label(site), loc="left")
@@ -94,25 +104,23 @@ def plot_week(
         held = f"{number(week.up_mw.mean(), 2)} MW up and {number(week.down_mw.mean(), 2)} MW down"
         covered = f"{judged - len(exceeded)} of {judged} steps"
         axes.set_title(f"A mean of {held} covered {covered}", loc="right", size=10, color=BLUE)
-    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
     return figure
 
 
 def plot_calibration(results: Tables) -> Figure:
     """How often the outcome lay below each predicted quantile, for all sites and for the pool."""
-    prediction, levels = results.prediction, np.array([0.025, *np.arange(1, 10) / 10, 0.975])
-    error_mw = forecast_error_mw(results._study, prediction.errors)
-    total_mw = pool_error(error_mw)
-    if results._study.curtailed is not None:  # the pool's distribution was for a larger error
-        total_mw[results._study.curtailed[results._study.rows].any(axis=1)] = np.nan
+    study, sales = results._study, results._sales
+    levels, error_mw = np.array([0.025, *np.arange(1, 10) / 10, 0.975]), schedule_error_mw(results)
     figure, axes = new_figure(5.2, 4.0)
     axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="Ideal")
-    axes.plot(
-        levels, calibration(prediction.errors, error_mw, levels), "o-", color=BLUE, label="Sites"
-    )
-    axes.plot(
-        levels, calibration(prediction.pool, total_mw, levels), ".-", color=ORANGE, label="Pool"
-    )
+    axes.plot(levels, calibration(sales.errors, error_mw, levels), "o-", color=BLUE, label="Sites")
+    for one, pool in zip(study.price_sets, sales.pools, strict=True):
+        total_mw = pool_error(error_mw[:, one.columns])
+        if study.curtailed is not None:  # the pool's distribution was for a larger error
+            total_mw[study.curtailed[study.rows][:, one.columns].any(axis=1)] = np.nan
+        (line,) = axes.plot(levels, calibration(pool, total_mw, levels), ".-", color=ORANGE)
+    line.set_label("Pool" if len(sales.pools) == 1 else "Each pool")
     axes.set(xlabel="Predicted level", ylabel="Share of outcomes below it")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
@@ -125,7 +133,7 @@ def plot_cost(results: Tables) -> Figure:
     summary = results.summary
     curves = {name: found["cost_curve"] for name, found in summary["baselines"].items()}
     curves.pop("without_inputs", None)
-    curves.pop("no_reserve")
+    unreserved = curves.pop("no_reserve")[0]["cost"]
     curves.pop(model := summary["scheme"]["model"], None)
     colours = [*(GREY, ORANGE, RED, GREEN)[: len(curves)], BLUE]
     curves[model] = summary["cost_curve"]
@@ -133,6 +141,8 @@ def plot_cost(results: Tables) -> Figure:
     for (name, points), colour in zip(curves.items(), colours, strict=True):
         curve, line = pd.DataFrame(points), "--" if name == "rule_of_thumb" else "o-"
         axes.plot(curve.promised, curve.cost, line, color=colour, label=method_name(name))
+    if unreserved < _FAR_ABOVE * abs(axes.get_ylim()[1]):  # or it would flatten the curves
+        axes.axhline(unreserved, color="black", ls=":", label="no reserve")
     axes.set_xscale("logit")
     axes.set_xticks(curve.promised, [f"{100 * level:g}%" for level in curve.promised])
     axes.minorticks_off()

@@ -22,12 +22,14 @@ def answer(summary: dict[str, Any]) -> str:
     found = summary["providers"]
     if not found["up_mw"] + found["down_mw"]:
         return "The providers were awarded nothing, so the pool bought all its reserve outside."
-    low, high = map(number, found["saving_interval"])
+    sign, result = (1, "saving") if found["saving"] >= 0 else (-1, "loss")
+    low, high = map(number, sorted(sign * end for end in found["saving_interval"]))
     return (
         f"Providers held {percent(found['share_up'])} of the pool's reserve up and "
         f"{percent(found['share_down'])} down, and delivered {percent(found['delivered_share'])} "
-        f"of their calls. With them it cost {number(summary['pool']['cost'])}: a saving of "
-        f"{number(found['saving'])} against buying all outside (95 % interval {low} to {high})."
+        f"of their calls. With them it cost {number(summary['pool']['cost'])}: a {result} of "
+        f"{number(abs(found['saving']))} against buying all outside "
+        f"(95 % interval {low} to {high})."
     )
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.report.plots import BLUE, ORANGE, style
-from mosaik_digmm.report.wording import zone
+from mosaik_digmm.report.wording import sold_name, zone
 from mosaik_digmm.results.outcomes import forecast_error_mw
 from mosaik_digmm.results.tables import Tables
 
@@ -16,21 +16,25 @@ _SHOWN_TRAJECTORIES = 12
 
 
 def plot_paths(results: Tables) -> Figure:
-    """The fleet's total on the last day with sound data, and the running sum of its error."""
+    """The fleet's total on the last day with sound data, and the running sum of its error.
+
+    Both are as they were seen at the decision, before any update.
+    """
     study, errors = results._study, results.prediction.errors
     assert results._fan is not None
     rows, total_mw = results._fan
-    forecast_mw = np.nansum(errors.forecast_mw[rows], axis=1)
-    error_mw = np.nansum(forecast_error_mw(study, errors)[rows], axis=1)
+    sold_mw = np.nansum(results._sales.sold_mw[rows], axis=1)
+    moved_mw = results._sales.sold_mw - errors.forecast_mw
+    error_mw = np.nansum((forecast_error_mw(study, errors) - moved_mw)[rows], axis=1)
     times = market_times(study.times[rows], study.settings.market_zone)
     running_mwh = (
         np.vstack([np.zeros(mw.shape[1]), mw.cumsum(axis=0)]) / study.clock.per_hour
-        for mw in (total_mw - forecast_mw[:, None], error_mw[:, None])
+        for mw in (total_mw - sold_mw[:, None], error_mw[:, None])
     )
     edges = times.append(times[-1:] + study.clock.step_length)
     figure = Figure(figsize=(9.0, 3.8), layout="constrained")
     power, energy = map(style, figure.subplots(1, 2))
-    panels: list[Any] = [(power, times, total_mw, forecast_mw + error_mw)]
+    panels: list[Any] = [(power, times, total_mw, sold_mw + error_mw)]
     panels.append((energy, edges, *running_mwh))
     for axes, at, trajectories, happened in panels:
         low, high = np.quantile(trajectories, [0.05, 0.95], axis=1)
@@ -41,7 +45,8 @@ def plot_paths(results: Tables) -> Figure:
         axes.xaxis.set_major_formatter(dates.DateFormatter("%H:%M"))
         axes.xaxis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=7))
         axes.set(xmargin=0, xlabel=f"{times[0]:%Y-%m-%d}{zone(results.summary)}")
-    power.plot(times, forecast_mw, color=ORANGE, lw=1.8, label="Forecast")
+    sold = "Sold at the gate" if results._sales.is_updated else sold_name(results.summary).title()
+    power.plot(times, sold_mw, color=ORANGE, lw=1.8, label=sold)
     power.set_ylabel("Total infeed (MW)")
     energy.set_ylabel("Running sum of the error (MWh)")
     figure.legend(

@@ -1,6 +1,7 @@
 """Reserve's figures and notes in words, for the terminal and the page alike."""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mosaik_digmm.errors import counted
@@ -38,7 +39,7 @@ def number(value: float | None, digits: int = 3) -> str:
     if value is None or math.isnan(value):
         return "-"
     decimals = digits - 1 - math.floor(math.log10(abs(value))) if value else 0
-    return f"{value:,.{min(max(decimals, 0), 6)}f}"
+    return f"{value + 0.0:,.{min(max(decimals, 0), 6)}f}"
 
 
 def percent(share: float | None) -> str:
@@ -54,7 +55,9 @@ def timing(summary: dict[str, Any]) -> str:
     steps = f"{scheme['step_minutes']}-minute steps, " if scheme["step_minutes"] != 60 else ""
     delay = f", with meters {hours:g} h late" if (hours := scheme["meter_delay_hours"]) else ""
     if scheme["gate"]:
-        return f"{steps}bid at {scheme['gate']}{zone(summary)} the day before{delay}"
+        lead_hours = summary["intraday_lead_hours"]
+        update = "" if lead_hours is None else f" and updated {lead_hours:g} h ahead"
+        return f"{steps}bid at {scheme['gate']}{zone(summary)} the day before{update}{delay}"
     return f"{steps}{scheme['lead_hours']:.3g} h ahead{delay}"
 
 
@@ -62,6 +65,24 @@ def zone(summary: dict[str, Any]) -> str:
     """What follows a time of day: the market's zone, or UTC, or nothing if the data have none."""
     in_utc = "UTC" if summary["last_hour"].endswith("Z") else ""
     return f" {summary['scheme']['market_zone'] or in_utc}".rstrip()
+
+
+def sold_name(summary: dict[str, Any]) -> str:
+    """What the reserve is held against."""
+    is_moved = summary["reserve"]["schedule"] != "forecast"
+    return "schedule" if is_moved or summary["intraday_lead_hours"] is not None else "forecast"
+
+
+def schedule_rule(summary: dict[str, Any]) -> str:
+    names = {"forecast": "forecast", "median": "model's median", "cheapest": "cheapest quantile"}
+    sold = names[schedule := summary["reserve"]["schedule"]]
+    if summary["intraday_lead_hours"] is None:
+        return f"The {sold} is sold, and reserve is held against that schedule."
+    newer = "cheapest quantile" if schedule == "cheapest" else "median"
+    return (
+        f"The {sold} is sold at the gate, and the update moves that schedule to a newer {newer}. "
+        "Reserve is held for the error that remains."
+    )
 
 
 def method_name(name: str) -> str:
@@ -90,6 +111,10 @@ def fleet(summary: dict[str, Any]) -> str:
     return f"{counted(len(ratings), 'site')} rated {rated}{vary}"
 
 
+def some_sites(sites: list[str]) -> str:
+    return ", ".join(sites) if len(sites) <= 3 else f"{sites[0]} and {len(sites) - 1} more"
+
+
 def held_share(found: dict[str, Any]) -> float | None:
     """Of the steps in which the reserve could be exceeded."""
     return 1 - found["misses"] / found["possible_steps"] if found["possible_steps"] else None
@@ -102,47 +127,75 @@ def without_providers(summary: dict[str, Any], arrangement: str) -> dict[str, An
     return summary[arrangement]
 
 
+def holds_reserve(summary: dict[str, Any]) -> bool:
+    return any(summary[name][f"{way}_mw"] for name in ARRANGEMENTS for way in DIRECTIONS)
+
+
 def answer(summary: dict[str, Any]) -> str:
     """What was held, how reliable it was, and what it saved."""
     own, pool = summary["stand_alone"], without_providers(summary, "pool")
     outside = " without providers" if summary["providers"] else ""
+    held = "Each on its own, the sites held no reserve. Their error"
+    if own["up_mw"] or own["down_mw"]:
+        held = (
+            f"Each on its own, the sites held a mean of {number(own['up_mw'])} MW up and "
+            f"{number(own['down_mw'])} MW down reserve in all. {_reliability_answer(summary)} It"
+        )
+    gain = " A cost below 0 is a gain." if min(own["cost"], pool["cost"]) < 0 else ""
     return (
-        f"Each on its own, the sites held a mean of {number(own['up_mw'])} MW up and "
-        f"{number(own['down_mw'])} MW down reserve in all. {_reliability_answer(summary)} "
-        f"{_cost_answer(summary)}; as a pool{outside}, it would cost {number(pool['cost'])}."
+        f"{held} {_cost_answer(summary)}; as a pool{outside}, it would cost "
+        f"{number(pool['cost'])}.{gain}"
     )
 
 
-def _nominal(summary: dict[str, Any]) -> str:
+def _nominal(levels: Iterable[float]) -> str:
     """One figure, or two if up and down differ."""
-    return " and ".join(dict.fromkeys(map(percent, summary["promised"].values())))
+    return " and ".join(dict.fromkeys(map(percent, levels)))
+
+
+def _judged_level(summary: dict[str, Any], arrangement: str, way: str) -> float:
+    """The nominal reliability of the steps that count: "cheapest" holds none in some others."""
+    rule, found = summary["reserve"], summary["promise"][arrangement][way]
+    level = (
+        rule["reliability"] if rule[f"reliability_{way}"] is None else rule[f"reliability_{way}"]
+    )
+    if level == "cheapest" and found["possible_steps"]:
+        return 1 - found["promised_misses"] / found["possible_steps"]
+    return summary["promised"][way]
 
 
 def _reliability_answer(summary: dict[str, Any]) -> str:
-    found = summary["promise"]["stand_alone"]
+    ways = [way for way in DIRECTIONS if summary["stand_alone"][f"{way}_mw"]]
+    found = {way: summary["promise"]["stand_alone"][way] for way in ways}
     if not all(one["possible_steps"] for one in found.values()):
         return "Too few measured steps could have exceeded it to tell its reliability."
-    up, down = (percent(held_share(found[way])) for way in DIRECTIONS)
-    verdicts = {way: _VERDICTS[found[way]["verdict"]] for way in DIRECTIONS}
+    first, *others = (f"{percent(held_share(found[way]))} {way}ward" for way in ways)
+    shares = " and ".join([first.replace("% ", "% of the time "), *others])
+    verdicts = {way: _VERDICTS[found[way]["verdict"]] for way in ways}
     verdict = ", and ".join(f"{way}ward {words}" for way, words in verdicts.items())
     if len(set(verdicts.values())) == 1:
-        verdict = verdicts["up"]
-    return (
-        f"It sufficed {up} of the time upward and {down} downward, for a nominal "
-        f"{_nominal(summary)}: {verdict}."
-    )
+        verdict = verdicts[ways[0]]
+    nominal = _nominal(_judged_level(summary, "stand_alone", way) for way in ways)
+    return f"It sufficed {shares}, for a nominal {nominal}: {verdict}."
+
+
+def _saving_speller(found: dict[str, Any]) -> Callable[[float], str]:
+    """As a share of the other's cost, or in money where that is too small a base, or negative."""
+    if found["cost"] > max(map(abs, (found["saving"], *found["saving_interval"]))):
+        return lambda saving: percent(saving / found["cost"])
+    return number
 
 
 def _cost_answer(summary: dict[str, Any]) -> str:
     best = summary["baselines"][name := summary["best_baseline"]]["stand_alone"]
-    saving = abs(best["saving"])
-    by = percent(saving / best["cost"]) if best["cost"] > 0 else number(saving)
+    cost, saving = number(summary["stand_alone"]["cost"]), round(best["saving"], 6)
+    if not saving:
+        return f"cost {cost}, as much as the best baseline, {method_name(name)}"
     low, high = best["saving_interval"]
-    doubt = " (which may be chance)" if low is None or low <= 0 <= high else ""
+    doubt = " (which may be chance)" if low <= 0 <= high else ""
     return (
-        f"It cost {number(summary['stand_alone']['cost'])}, or {by} "
-        f"{'less' if best['saving'] >= 0 else 'more'} than the best baseline, "
-        f"{method_name(name)}{doubt}"
+        f"cost {cost}, or {_saving_speller(best)(abs(saving))} "
+        f"{'less' if saving > 0 else 'more'} than the best baseline, {method_name(name)}{doubt}"
     )
 
 
@@ -157,8 +210,10 @@ def reliability_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
                 interval = f"{found['ratio_low']:.2f} to {found['ratio_high']:.2f}"
             name = f"{direction.title()}, {'pool' if arrangement == 'pool' else 'sites'}"
             counts = f"{found['misses']:,}", number(found["promised_misses"], 2)
-            shares = percent(held_share(found)), percent(summary["promised"][direction])
-            rows.append((name, *shares, *counts, ratio, interval, found["verdict"]))
+            level = _judged_level(summary, arrangement, direction)
+            shares = percent(held_share(found)), percent(level)
+            verdict = found["verdict"] if level else "none held"
+            rows.append((name, *shares, *counts, ratio, interval, verdict))
     return rows
 
 
@@ -174,6 +229,11 @@ def caveats(summary: dict[str, Any]) -> list[str]:
         notes.append(
             "Series were scaled up to larger ratings. That scales their errors in full, with no "
             "smoothing between new sites, so their reserve is an upper bound."
+        )
+    if len(sets := summary["price_sets"]) > 1:
+        notes.append(
+            f"Errors net only among sites with the same prices, so the pool is {len(sets)} pools: "
+            f"{'; '.join(map(some_sites, sets))}."
         )
     if lost := summary["lost_in_the_pool"]:
         sites = (
@@ -191,7 +251,7 @@ def caveats(summary: dict[str, Any]) -> list[str]:
         )
     if expected := summary["expected_prices"]:
         notes.append(
-            f"The cheapest reserve rests on the mean of the {PAST_DAYS} days before each decision, "
+            f"Decisions rest on the mean of the {PAST_DAYS} days before them, "
             f"for these prices: {', '.join(expected)}."
         )
     if held := summary["held_prices"]:
@@ -199,17 +259,19 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     if filled := summary["filled_prices"]:
         counts = ", ".join(f"{count:,} of {name}" for name, count in filled.items())
         notes.append(f"Missing prices were filled ({summary['price_fill']}): {counts}.")
+    paid = "capacity" if summary["intraday_lead_hours"] is None else "what was held or traded"
     if unmeasured := summary["unmeasured_site_hours"]:
         notes.append(
-            f"Power is missing in {counted(unmeasured, 'site-hour')}. Only capacity is paid then."
+            f"Power is missing in {counted(unmeasured, 'site-hour')}. Only {paid} is paid then."
         )
     if curtailed := summary["curtailed_site_hours"]:
         notes.append(
             f"Power was curtailed in {counted(curtailed, 'site-hour')}. Such steps are neither "
-            "learnt nor scored, and pay for capacity only."
+            f"learnt nor scored, and pay for {paid} only."
         )
     if "load" in summary["kinds"].values():
-        notes.append("A load needs up reserve when above its forecast. The pool is the net infeed.")
+        sold = sold_name(summary)
+        notes.append(f"A load needs up reserve when above its {sold}. The pool is the net infeed.")
     if degraded := summary["degraded_site_hours"]:
         notes.append(
             f"In {counted(degraded, 'site-hour')} a fault left an MP without the others' data."
@@ -272,10 +334,7 @@ def _worth_of_inputs(summary: dict[str, Any]) -> str:
             "too. Without them there would be no reserve to compare."
         )
     found = bare["stand_alone"]
-    saving, low, high = (
-        percent(value / (found["cost"] or math.nan))
-        for value in (found["saving"], *found["saving_interval"])
-    )
+    saving, low, high = map(_saving_speller(found), (found["saving"], *found["saving_interval"]))
     return (
         f"The inputs ({names}) save {saving} of the sites' cost, against the same run without "
         f"them. The 95 % interval is {low} to {high}."
@@ -284,12 +343,12 @@ def _worth_of_inputs(summary: dict[str, Any]) -> str:
 
 def bid_answer(bids: Any) -> str:
     alone = bids.reserves.groupby("time")[["up_mw", "down_mw"]].sum().mean()
-    system = ""
+    nominal, system = _nominal(bids.summary["promised"].values()), ""
     if bids.system is not None:
         up_mw, down_mw = map(number, bids.system[["up_mw", "down_mw"]].mean())
         system = f" The whole system needs {up_mw} and {down_mw} MW."
     return (
-        f"At a reliability of {_nominal(bids.summary)}, the sites need a mean of "
+        f"At a reliability of {nominal}, the sites need a mean of "
         f"{number(alone.up_mw)} MW up and {number(alone.down_mw)} MW down. As a pool they need "
         f"{number(bids.pool.up_mw.mean())} and {number(bids.pool.down_mw.mean())} MW.{system}"
     )

@@ -3,6 +3,7 @@
 (() => {
   const DAY_MS = 86400000, MOST_POINTS = 2000, BLANK_CODE = -32768;
   const BLUE = "#1f6fb4", RED = "#c8322f";
+  const COLORS = { Forecast: BLUE, Measured: "black", Schedule: "#e08a1e", "Sold at the gate": "#2a9d6f" };
   const part = (name) => document.getElementById(`explorer-${name}`);
   const run = JSON.parse(part("data").textContent);
   const chart = part("chart"), perDay = DAY_MS / run.step_ms;
@@ -16,7 +17,7 @@
   function decode() {
     const bytes = Uint8Array.from(atob(series.codes), (letter) => letter.charCodeAt(0));
     const mw = Array.from(new Int16Array(bytes.buffer), (code) => code === BLANK_CODE ? null : code * series.unit_mw);
-    return [0, 1, 2, 3].map((n) => mw.slice(n * run.steps, (n + 1) * run.steps));
+    return ["low", "high", ...run.lines].map((_, n) => mw.slice(n * run.steps, (n + 1) * run.steps));
   }
 
   // A long view takes several steps to a point: the band's extremes, and the lines' means.
@@ -32,10 +33,10 @@
     const stride = Math.max(Math.ceil((end - first) / MOST_POINTS), 1), starts = [];
     for (let step = first; step < end; step += stride) starts.push(step);
     const mean = (known) => known.reduce((a, b) => a + b) / known.length;
-    const reducers = [(known) => Math.min(...known), (known) => Math.max(...known), mean, mean];
-    const [low, high, forecast, actual] = columns.map((values, n) => thinned(values, starts, stride, reducers[n]));
+    const reducers = [(known) => Math.min(...known), (known) => Math.max(...known), ...run.lines.map(() => mean)];
+    const [low, high, ...means] = columns.map((values, n) => thinned(values, starts, stride, reducers[n]));
     const x = starts.map(stamp), exceeded = series.exceeded.filter((step) => first <= step && step < end);
-    const line = (name, y, color, width) => ({ name, x, y, mode: "lines", line: { color, width } });
+    const lines = run.lines.map((name, n) => ({ name, x, y: means[n], mode: "lines", line: { color: COLORS[name], width: 1.3 } }));
     // One bar for each step, as a filled area would bridge the gaps.
     const band = {
       type: "bar", name: "Covered by reserve", x, base: low, width: stride * run.step_ms,
@@ -48,7 +49,7 @@
       mode: "markers", marker: { color: RED, size: stride > 1 ? 3 : 7 }, hoverinfo: "skip",
     };
     const title = `Time${run.zone && ` (${run.zone})`}${stride > 1 ? `, ${stride} steps to a point` : ""}`;
-    return Plotly.react(chart, [band, line("Forecast", forecast, BLUE, 1.5), line("Measured", actual, "black", 1.2), marks], {
+    return Plotly.react(chart, [band, ...lines, marks], {
       height: 380, margin: { l: 60, r: 10, t: 30, b: 50 }, hovermode: "x unified", showlegend: true,
       legend: { orientation: "h", x: 0, y: 1.1 }, font: { family: "system-ui, sans-serif" },
       xaxis: { type: "date", range: [stamp(from), stamp(to)], title: { text: title }, hoverformat: "%Y-%m-%d %H:%M" },
