@@ -1,5 +1,6 @@
 """What a user's own world has beyond that of `digmm run`: providers, the risk and the system."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,15 @@ import pandas as pd
 from mosaik.starters import PythonStarter
 
 from mosaik_digmm.cosim.dispatching import CALLS, DispatchSimulator
+from mosaik_digmm.cosim.market_params import update_histories
 from mosaik_digmm.cosim.own_record import WorldLog, WorldSink
 from mosaik_digmm.cosim.providers import CALLED, DELIVERED, REPORTS, ProviderSimulator
 from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS
-from mosaik_digmm.cosim.wiring import Wiring
+from mosaik_digmm.cosim.wiring import FleetWiring, Wiring
 from mosaik_digmm.errors import InputError, suggest, warn
 from mosaik_digmm.reserve.system import KEPT_DAYS, RECORD_MINUTES
 from mosaik_digmm.results.checkpoints import Checkpoints
+from mosaik_digmm.results.sales import update_study
 from mosaik_digmm.results.system import imbalance_record
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.simulators.feeds import CURTAILED, POWER
@@ -22,14 +25,15 @@ from mosaik_digmm.simulators.feeds import CURTAILED, POWER
 
 class OwnWiring(Wiring):
     def __init__(self, world: mosaik.World, study: Study) -> None:
-        if study.providers and not study.clock.gate and study.rule.block_hours > study.hours_of(1):
-            raise InputError(
-                f"Providers are awarded a block of {study.rule.block_hours:g} hours before it "
-                "starts, but at a lead a world gives the distributions one step at a time. Leave "
-                "reserve.block_hours out, give scheme.gate in place of the lead, or use digmm run."
-            )
-        super().__init__(world, study, Checkpoints(None, ""), Path(), _system_params(study))
+        _refuse_what_only_a_run_can_do(study)
+        params, histories = _system_params(study), None
+        if study.intraday_lead_hours:
+            params["intraday_lead_hours"] = study.intraday_lead_hours
+            histories = update_histories(study)
+        super().__init__(world, study, Checkpoints(None, ""), Path(), params, histories)
         self.settle()
+        if study.intraday_lead_hours:
+            self._attach_update()
         self.system = self._attach_system() if study.system else None
         self.grid: Any = self.attach_grid() if study.feeder else None
         self._dispatch: Any = None
@@ -46,6 +50,12 @@ class OwnWiring(Wiring):
         """These are given Python objects, so they are not in `sim_config`."""
         params["step_minutes"] = self._study.settings.step_minutes
         return self._world.start(PythonStarter(simulator), sim_id=name, **params)
+
+    def _attach_update(self) -> None:
+        second = replace(update_study(self._study), chosen_rows=self._study.rows)
+        fleet = FleetWiring(self._world, second, self._checkpoints, Path(), "Intraday")
+        for dwg, reserve in zip(fleet.dwgs, self.reserves[:-1], strict=True):
+            self._world.connect(dwg, reserve, ("distribution", "intraday"))
 
     def _attach_system(self) -> Any:
         study, system = self._study, self._scheduler.SystemReserve()
@@ -147,6 +157,26 @@ class OwnWiring(Wiring):
         if self._provision:
             world.connect(self._provision, entity, "outcome")
         return log
+
+
+def _refuse_what_only_a_run_can_do(study: Study) -> None:
+    if study.providers and not study.clock.gate and study.rule.block_hours > study.hours_of(1):
+        raise InputError(
+            f"Providers are awarded a block of {study.rule.block_hours:g} hours before it "
+            "starts, but at a lead a world gives the distributions one step at a time. Leave "
+            "reserve.block_hours out, give scheme.gate in place of the lead, or use digmm run."
+        )
+    if study.providers and study.intraday_lead_hours:
+        raise InputError(
+            "In your own world, providers do not follow an intraday update. Leave out "
+            "scheme.intraday_lead_hours or the providers, or use digmm run."
+        )
+    if len(study.price_sets) > 1:
+        first, other = (one.sites[0] for one in study.price_sets[:2])
+        raise InputError(
+            f"Your own world has one pool, but '{first}' and '{other}' have different prices. "
+            "Give all sites the same, make a scenario of each set of sites, or use digmm run."
+        )
 
 
 def _system_params(study: Study) -> dict[str, Any]:

@@ -8,11 +8,10 @@ import mosaik
 import numpy as np
 
 from mosaik_digmm.common.series import WindData
+from mosaik_digmm.cosim.market_params import decided_prices, paid_prices
 from mosaik_digmm.cosim.participants import own_data, processes
 from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS
 from mosaik_digmm.cosim.relay import WarningRelay
-from mosaik_digmm.reserve.prices import PRICE_CELLS
-from mosaik_digmm.reserve.rule import follows_prices
 from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.scenario.study import Progress, Study
 from mosaik_digmm.simulators.base import plain
@@ -31,8 +30,8 @@ from mosaik_digmm.simulators.reserve import STUDY_KEYS
 from mosaik_digmm.simulators.source import by_site
 
 
-class Wiring:
-    """Starts and connects the simulators, from the first step that is not yet done."""
+class FleetWiring:
+    """Starts the DWGs and their source, from the first step that is not yet done."""
 
     def __init__(
         self,
@@ -40,8 +39,9 @@ class Wiring:
         study: Study,
         checkpoints: Checkpoints,
         scratch: Path,
-        scheduler_params: dict[str, Any] | None = None,
+        id_prefix: str = "",
     ) -> None:
+        self._id_prefix = id_prefix
         self._world, self._study, self._checkpoints = world, study, checkpoints
         self._done, self._scratch = checkpoints.steps_done, scratch
         self._start = study.rows.start + self._done
@@ -53,36 +53,11 @@ class Wiring:
         }
         apart = study.run.processes == "participants"
         self._series: list[Any] = []
-        self._infeed_ports: list[InfeedPort] = []
-        self._predictions = ["distribution", "day_ahead"] if settings.gate else ["distribution"]
         self.dwgs = self._start_participants() if apart else self._start_fleet()
-        self.holders = [*self.dwgs, self.mp_simulators[0].Pool()]
-        self.reserves = self._schedule(self.holders, scheduler_params or {})
-
-    def record(self, progress: Progress, relay: WarningRelay) -> None:
-        """Add the grid, and the sink that keeps what a study's results need."""
-        world, study = self._world, self._study
-        sink = self._launch(
-            "Record", study=study, checkpoints=self._checkpoints, progress=progress, relay=relay
-        )
-        for holder, reserve in zip(self.holders, self.reserves, strict=True):
-            log = sink.Log()
-            world.connect(holder, log, "distribution")
-            world.connect(reserve, log, *NEED_ATTRS)
-            if holder.type == "DWG" and study.settings.faults.has_outages:
-                world.connect(holder, log, "degraded")
-        if study.feeder:
-            world.connect(self.attach_grid(), sink.GridLog(), *GRID_ATTRS)
-
-    def settle(self) -> None:
-        """Give the scheduler the power too, so that it works out the costs as it goes."""
-        attrs = [POWER] if self._study.curtailed is None else [POWER, CURTAILED]
-        for series, reserve in zip(self._series, self.reserves[:-1], strict=True):
-            self._world.connect(series, reserve, *attrs)
 
     def _launch(self, name: str, **params: Any) -> Any:
         params["step_minutes"] = self._study.settings.step_minutes
-        return self._world.start(name, sim_id=name, **params)
+        return self._world.start(name, sim_id=self._id_prefix + name, **params)
 
     @cached_property
     def _source(self) -> Any:
@@ -145,39 +120,83 @@ class Wiring:
             dwgs |= {site: simulator.DWG(site=site) for site in sites}
         return [dwgs[site] for site in study.wind.sites]
 
+
+class Wiring(FleetWiring):
+    """Adds the scheduler. `histories` are the parameters of each site's reserve and the pool's."""
+
+    def __init__(
+        self,
+        world: mosaik.World,
+        study: Study,
+        checkpoints: Checkpoints,
+        scratch: Path,
+        scheduler_params: dict[str, Any] | None = None,
+        histories: list[dict[str, Any]] | None = None,
+    ) -> None:
+        super().__init__(world, study, checkpoints, scratch)
+        self._infeed_ports: list[InfeedPort] = []
+        self._predictions = ["distribution", "day_ahead"] if study.clock.gate else ["distribution"]
+        self.holders = [*self.dwgs, self.mp_simulators[0].Pool()]
+        self.reserves = self._schedule(
+            scheduler_params or {}, histories or [{}] * len(self.holders)
+        )
+
+    def record(self, progress: Progress, relay: WarningRelay) -> None:
+        """Add the grid, and the sink that keeps what a study's results need."""
+        world, study = self._world, self._study
+        sink = self._launch(
+            "Record", study=study, checkpoints=self._checkpoints, progress=progress, relay=relay
+        )
+        for holder, reserve in zip(self.holders, self.reserves, strict=True):
+            log = sink.Log()
+            world.connect(holder, log, "distribution")
+            world.connect(reserve, log, *NEED_ATTRS)
+            if holder.type == "DWG" and study.settings.faults.has_outages:
+                world.connect(holder, log, "degraded")
+        if study.feeder:
+            world.connect(self.attach_grid(), sink.GridLog(), *GRID_ATTRS)
+
+    def settle(self) -> None:
+        """Give the scheduler the power too, so that it works out the costs as it goes."""
+        attrs = [POWER] if self._study.curtailed is None else [POWER, CURTAILED]
+        for series, reserve in zip(self._series, self.reserves[:-1], strict=True):
+            self._world.connect(series, reserve, *attrs)
+
     def _feed(self, values: np.ndarray, entity: Any, attr: str) -> None:
         profile = self._source.Profile(values=values[self._done :].tolist())
         self._world.connect(profile, entity, ("value", attr))
 
-    def _schedule(self, holders: list[Any], params: dict[str, Any]) -> list[Any]:
+    def _schedule(self, params: dict[str, Any], histories: list[dict[str, Any]]) -> list[Any]:
         study = self._study
-        table = study.price_table[..., 0]
-        prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
-        expected = study.expected_prices[..., self._done :]
-        is_needed = follows_prices(study.rule)
+        prices = paid_prices(study, "intraday_lead_hours" in params)
+        expected = decided_prices(study, "intraday_lead_hours" in params)
         self._scheduler = simulator = self._launch(
             "Reserve",
-            # The Market goes over these wherever a price varies. A spread may be a gain.
-            prices={name: abs(float(values[0])) for name, values in prices.items()},
+            # The Market goes over a price that varies, but a shortfall below 0 would be refused.
+            prices={name: float(values.max()) for name, values in prices.items()},
             expected_prices={
-                name: list(map(plain, expected[cell].tolist()))
-                for name, cell in PRICE_CELLS.items()
-                if is_needed[cell[1]]
+                name: list(map(plain, values[self._done :].tolist()))
+                for name, values in expected.items()
             },
+            # At a lead, the system's own lead_hours include the delay.
+            meter_delay_hours=study.settings.meter_delay_hours if study.clock.gate else 0,
             **self._calendar,
             **study.rule.model_dump(mode="json", exclude=STUDY_KEYS),
             **params,
         )
-        if varying := {name: values for name, values in prices.items() if _is_fed(values)}:
+        if varying := {name: values for name, values in prices.items() if np.ptp(values)}:
             market = simulator.Market()
             for name, values in varying.items():
                 self._feed(values, market, f"{name}[1/MWh]")
         single_losses = [None] * len(study.wind.sites)
         if study.system:
             single_losses = study.system.is_single_loss(study.wind.kinds).tolist()
-        reserves = [simulator.Reserve(single_loss=one) for one in single_losses]
-        reserves.append(simulator.PoolReserve())
-        for holder, reserve in zip(holders, reserves, strict=True):
+        reserves = [
+            simulator.Reserve(single_loss=one, **history)
+            for one, history in zip(single_losses, histories[:-1], strict=True)
+        ]
+        reserves.append(simulator.PoolReserve(**histories[-1]))
+        for holder, reserve in zip(self.holders, reserves, strict=True):
             self._world.connect(holder, reserve, *self._predictions)
         return reserves
 
@@ -218,7 +237,3 @@ class Wiring:
                 self._feed(study.ratings_mw[study.rows, column], infeed, RATING)
         self._feed(study.grid_series.load_scale, grid, "load_scale")
         return grid
-
-
-def _is_fed(prices: np.ndarray) -> bool:
-    return bool(np.ptp(prices) or prices[0] < 0)

@@ -25,11 +25,11 @@ class Blocks:
 
 
 class DayAheadBids:
-    """Needs and bids (direction, holder) by step, fixed at the gate."""
+    """Needs and bids (direction, holder) and the schedule (holder,) by step, fixed at the gate."""
 
     def __init__(self, sid: str, clock: Clock) -> None:
         self._sid, self._clock = sid, clock
-        self.by_step: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.by_step: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         self.day_start: str | None = None
         self.day_mw: np.ndarray | None = None  # the newest whole day's (direction, step, holder)
 
@@ -57,10 +57,13 @@ class DayAheadBids:
                 )
         return steps
 
-    def place(self, steps: range, need_mw: np.ndarray, bids_mw: np.ndarray) -> None:
-        """Keep the needs and the bids (direction, step, holder)."""
+    def place(
+        self, steps: range, need_mw: np.ndarray, bids_mw: np.ndarray, sold_mw: np.ndarray
+    ) -> None:
+        """Keep the needs and the bids (direction, step, holder), and what is sold."""
         clock = self._clock
-        self.by_step |= {step: (need_mw[:, n], bids_mw[:, n]) for n, step in enumerate(steps)}
+        for n, step in enumerate(steps):
+            self.by_step[step] = need_mw[:, n], bids_mw[:, n], sold_mw[n]
         day = clock.day(steps[-1]).steps
         if day.start >= steps.start:
             self.day_start, self.day_mw = stamp(clock, day.start), bids_mw[:, -len(day) :]

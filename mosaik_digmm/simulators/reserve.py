@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from mosaik_api_v3.types import Meta
 
-from mosaik_digmm.common.clock import HOUR
+from mosaik_digmm.common.clock import HOUR, Clock, whole_steps
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.reader.cells.sources import Source
@@ -17,9 +18,16 @@ from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.blocks import block_reserve_mw, mixes_steps
 from mosaik_digmm.reserve.ledger import ALONE, POOL, SYSTEM, Ledger
 from mosaik_digmm.reserve.outages import Units
-from mosaik_digmm.reserve.pool import blocks_with_pool, pool_error, required_with_pool, split_pool
+from mosaik_digmm.reserve.pool import (
+    blocks_with_pool,
+    pool_error,
+    pool_total,
+    required_with_pool,
+    split_pool,
+)
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
+    ScheduleRule,
     Terms,
     block_opens,
     nominal_reliability,
@@ -27,7 +35,8 @@ from mosaik_digmm.reserve.rule import (
     rule_on_clock,
     to_products,
 )
-from mosaik_digmm.reserve.settlement import Settlement, Supply, settled_error_mw
+from mosaik_digmm.reserve.selling import around_schedule, remaining_errors, schedule_offset_mw
+from mosaik_digmm.reserve.settlement import Settlement, Supply, price_of, settled_infeed_mw
 from mosaik_digmm.reserve.system import (
     RECORD_MINUTES,
     SystemNeeds,
@@ -40,6 +49,7 @@ from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSim
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
 from mosaik_digmm.simulators.market import MARKET, Market, PriceLists
 from mosaik_digmm.simulators.pace import first_time
+from mosaik_digmm.simulators.update import History, RemainingErrors, remaining_pu
 
 _LONGEST_LEAD_HOURS = 48  # where the DWGs' own is not given
 _DAY_AHEAD = {"day_ahead": "From the same; needed with a gate"}
@@ -48,6 +58,11 @@ _INPUTS = {"distribution": "From a DWG or the Pool"}
 _OPTIONAL_INPUTS = {
     "P_actual[MW]": "This step's power, for the settlement",
     "curtailed": "True or above 0 if this step pays for capacity only",
+    "intraday": "The distribution of a second DWG, with the lead of the update",
+}
+_HISTORY = {
+    "history_forecast_pu": "For an update: its forecasts before the first step, over its rating",
+    "history_remaining_pu": "The errors that the update left in those steps, likewise",
 }
 STUDY_KEYS = {"thumb_share", "thumb_of", "storage_hours", "storage_reliability"}
 _OUTPUTS = {
@@ -55,7 +70,9 @@ _OUTPUTS = {
     "reserve_down[MW]": "This step's need for a surplus",
     "bid_up[MW]": "The block's reserve for its steps so far; with a gate, as it was bid",
     "bid_down[MW]": "The same for down reserve",
-    "total_cost": "Capacity, activation and shortfall of all finished blocks",
+    "total_cost": "All costs of the finished blocks",
+    "schedule[MW]": "The infeed that is sold for this step, after any update",
+    "traded[MW]": "By how much the update has raised that",
     "bids_up[MW]": "From a gate to the next: list of the bids for each step of its day",
     "bids_down[MW]": "The same for down reserve",
     "bids_start": "The start of that day in the market's zone, in ISO 8601",
@@ -80,6 +97,7 @@ class _Delivery(NamedTuple):
     bid_mw: np.ndarray | None
     prices: np.ndarray
     error_mw: np.ndarray
+    traded_mw: np.ndarray
     supply: dict[str, list[float]] | None
 
 
@@ -104,7 +122,8 @@ class ReserveSimulator(SteppedSimulator):
         "Reserve": ModelTable(
             params={
                 "single_loss": "Optional: whether the site can be lost at once, for a SystemReserve"
-            },
+            }
+            | _HISTORY,
             inputs=_INPUTS,
             optional_inputs=_OPTIONAL_INPUTS | _DAY_AHEAD,
             outputs=_OUTPUTS
@@ -115,6 +134,7 @@ class ReserveSimulator(SteppedSimulator):
             },
         ),
         "PoolReserve": ModelTable(
+            params=_HISTORY,
             inputs=_INPUTS,
             optional_inputs=_DAY_AHEAD | {"supply": "What providers hold, deliver and cost"},
             outputs=_OUTPUTS,
@@ -140,6 +160,8 @@ class ReserveSimulator(SteppedSimulator):
         "clock_hour",
         *CALENDAR_PARAMS,
         "lead_hours",
+        "intraday_lead_hours",
+        "meter_delay_hours",
         "units",
         "unit_schedule",
         "history_imbalance_mw",
@@ -170,6 +192,8 @@ class ReserveSimulator(SteppedSimulator):
         price_forecasts: Sequence[str] = (),
         history_prices: PriceLists | None = None,
         expected_prices: PriceLists | None = None,
+        intraday_lead_hours: float | None = None,
+        meter_delay_hours: float = 0,
         **rule: Any,
     ) -> None:
         if clock_hour and start_time is not None:
@@ -179,13 +203,15 @@ class ReserveSimulator(SteppedSimulator):
             lead_hours=lead_hours or (None if gate else _LONGEST_LEAD_HOURS),
             gate=gate,
             market_zone=market_zone,
+            meter_delay_hours=meter_delay_hours,
         )
         first = first_time(self.sid, start_time, settings.market_zone) + clock_hour * HOUR
         self._clock = clock = settings.clock(first)
         self._rule = rule_on_clock(ReserveRule(**rule), clock)
-        self._market = Market(
-            self.inputs, self._rule, clock, prices, price_forecasts, history_prices, expected_prices
-        )
+        self._update_clock = self._clock_of_update(intraday_lead_hours)
+        known_prices = prices, price_forecasts, history_prices, expected_prices
+        self._market = Market(self.inputs, self._rule, clock, self._update_clock, *known_prices)
+        self._histories: dict[str, History] = {}
         self._blocks = Blocks(self._rule, clock)
         self._day_ahead = DayAheadBids(self.sid, clock)
         self._system = None
@@ -204,7 +230,32 @@ class ReserveSimulator(SteppedSimulator):
         elif unit_schedule is not None or len(history_imbalance_mw) or history_error_mw is not None:
             raise InputError(f"{self.sid} has a schedule or imbalances, but no units. Give those.")
 
-    def add(self, model: str, single_loss: bool | None = None) -> None:
+    def _clock_of_update(self, lead_hours: float | None) -> Clock | None:
+        if lead_hours is None:
+            return None
+        clock = self._clock
+        if not clock.gate or not 0 < lead_hours < 24 - int(clock.gate[:2]):
+            raise InputError(
+                f"intraday_lead_hours of {self.sid} updates what was sold at a gate. Give a gate, "
+                "and a lead above 0 and below the hours from that gate to midnight."
+            )
+        whole_steps(lead_hours, clock.step_minutes, "intraday_lead_hours")
+        return replace(clock, gate=None, lead_hours=lead_hours)
+
+    def add(
+        self,
+        model: str,
+        single_loss: bool | None = None,
+        history_forecast_pu: Sequence[float | None] = (),
+        history_remaining_pu: Sequence[float | None] = (),
+    ) -> None:
+        eid = f"{model}-{len(self.entities[model])}"
+        self._histories[eid] = history_forecast_pu, history_remaining_pu
+        if not self._update_clock and any(map(len, self._histories[eid])):
+            raise InputError(
+                f"{self.sid}.{eid} has a history of the update. Start the scheduler with "
+                "intraday_lead_hours, or leave that out."
+            )
         if model == "Reserve":
             self._single_losses.append(single_loss)
         elif self.entities[model]:
@@ -247,10 +298,37 @@ class ReserveSimulator(SteppedSimulator):
                     f"{self.sid}.{eid}: 'curtailed' is for the settlement. Connect 'P_actual[MW]' "
                     "too, or neither."
                 )
+        self._check_sales()
+        self._remaining = None
+        if self._update_clock:
+            histories = {f"{self.sid}.{eid}": self._histories[eid] for eid in self._rows}
+            self._remaining = RemainingErrors(self._clock, histories)
         self._ledger = Ledger(self._rule, self._clock.market_zone)
         self._cost = np.zeros(len(self._rows))
         self._binding: dict[int, list[str | None]] = {}  # the system's, for each decided step
         self._block: dict[int, _Delivery] = {}
+
+    def _check_sales(self) -> None:
+        is_updated = self._update_clock is not None
+        for eid in self._sites:
+            is_connected = self.inputs.connected(eid, "intraday")
+            if is_connected != is_updated or (is_updated and not self._settles):
+                raise InputError(
+                    f"{self.sid}.{eid}: an update needs intraday_lead_hours in world.start, and "
+                    "the inputs 'intraday' and 'P_actual[MW]'. Give all three, or only the last."
+                )
+        if self._rule.schedule == "forecast" and not is_updated:
+            return
+        if self._system:
+            raise InputError(
+                f"{self.sid}: a SystemReserve is held against the forecast. Leave out schedule "
+                "and intraday_lead_hours, or start a scheduler for the system alone."
+            )
+        if self._rows and not self._sites:
+            raise InputError(
+                f"{self.sid}: the pool's schedule is the sum of its sites'. Create a Reserve for "
+                "each DWG, or leave out schedule and intraday_lead_hours."
+            )
 
     def advance(self, step: int) -> None:
         if not self._rows:
@@ -261,18 +339,30 @@ class ReserveSimulator(SteppedSimulator):
         if self._clock.gate:
             self._bid_at_the_gate(step)
             unbid = np.full((2, len(self._rows)), np.nan)
-            self._need, bid_mw = self._day_ahead.by_step.get(step, (unbid, unbid))
+            self._need, bid_mw, sold_mw = self._day_ahead.by_step.get(
+                step, (unbid, unbid, unbid[0])
+            )
         else:
-            expected = self._market.expected(range(step, step + 1))
-            decision = self._decide(errors, expected[..., 0], step)
-            self._need = decision.need_mw
+            expected = self._market.expected(range(step, step + 1))[..., 0]
+            decision = self._decide(self._sell(errors, expected), expected, step)
+            self._need, sold_mw = decision.need_mw, decision.errors.forecast_mw
+        if self._pools_sites:  # the pool sells even where it has no distribution
+            sold_mw, pool = sold_mw.copy(), len(self._sites)
+            sold_mw[pool] = pool_total(sold_mw[:pool], errors[:pool])
+        self._final_mw = self._update(sold_mw, errors, step) if self._remaining else sold_mw
+        self._traded_mw = self._final_mw - sold_mw
 
         if self.pace.opens and self._blocks.opens(step):
             self._block = {}
-        power_mw = self._power_mw()
-        error_mw = self._errors_mw(errors, power_mw)
+        sites, power_mw = errors[: len(self._sites)], self._power_mw()
+        infeed_mw = settled_infeed_mw(sites, power_mw)
+        final_mw = self._final_mw[: len(self._sites)]
+        if self._remaining:
+            left_pu = remaining_pu(sites.forecast_mw, final_mw, infeed_mw, sites.rating_mw)
+            self._remaining.enter(step, left_pu)
+        error_mw = self._errors_mw(infeed_mw - final_mw)
         supply = next(iter(self.inputs.values(self._holders[POOL], "supply")), None)
-        self._block[step] = _Delivery(decision, bid_mw, prices, error_mw, supply)
+        self._block[step] = _Delivery(decision, bid_mw, prices, error_mw, self._traded_mw, supply)
         self._block_mw: np.ndarray | None = None
         if self._system:
             total_mw = imbalance_of_sites_mw(errors[None, : len(self._sites)], power_mw[None])
@@ -281,6 +371,29 @@ class ReserveSimulator(SteppedSimulator):
             self._binding.pop(step - 1, None)
         if self._settles and self._blocks.opens(step + 1):
             self._settle_block()
+
+    def _with_pool(self, values_mw: np.ndarray, errors: ErrorDistribution) -> np.ndarray:
+        """The sites' values, and then their total if there is a pool."""
+        total_mw = pool_total(values_mw, errors[: len(self._sites)])
+        return np.append(values_mw, total_mw)[: len(self._rows)]
+
+    def _sell(self, errors: ErrorDistribution, prices: np.ndarray) -> ErrorDistribution:
+        """The errors against the schedule, for the expected prices (kind, direction)."""
+        if self._pools_sites:
+            self._check_pool(errors.rating_mw[: len(self._sites) + 1])
+        if self._rule.schedule == "forecast":
+            return errors
+        spreads = price_of("shortfall", prices)[:, None]
+        offset_mw = schedule_offset_mw(errors[: len(self._sites)], self._rule.schedule, spreads)
+        return around_schedule(errors, self._with_pool(offset_mw, errors))
+
+    def _update(self, sold_mw: np.ndarray, errors: ErrorDistribution, step: int) -> np.ndarray:
+        """The final schedule. A site with no newer distribution keeps what it has sold."""
+        newer = self.distributions(self._sites, self.inputs.values(self._sites, "intraday"))
+        rule: ScheduleRule = "cheapest" if self._rule.schedule == "cheapest" else "median"
+        offset_mw = schedule_offset_mw(newer, rule, self._market.spreads_at_update(step))
+        final_mw, sold_mw = newer.forecast_mw + offset_mw, sold_mw[: len(self._sites)]
+        return self._with_pool(np.where(np.isnan(final_mw + sold_mw), sold_mw, final_mw), errors)
 
     def _decide(self, errors: ErrorDistribution, prices: np.ndarray, step: int) -> _Decision:
         levels = nominal_reliability(self._rule, prices[..., None])[:, 0]
@@ -303,7 +416,6 @@ class ReserveSimulator(SteppedSimulator):
     def _needs(self, errors: ErrorDistribution, levels: np.ndarray, step: int) -> np.ndarray:
         if self._pools_sites:
             pool = len(self._sites)
-            self._check_pool(errors.rating_mw[: pool + 1])
             need_mw = required_with_pool(errors[:pool], errors[pool], levels)
         else:
             need_mw = np.array(required_reserve(errors, *levels))
@@ -331,13 +443,19 @@ class ReserveSimulator(SteppedSimulator):
             return
         by_step = zip(*(day_ahead["distributions"] for day_ahead in news), strict=True)
         prices = np.moveaxis(self._market.expected(steps), -1, 0)
-        decisions = [
-            self._decide(self.distributions(self._rows, list(given)), expected, at)
-            for given, expected, at in zip(by_step, prices, steps, strict=True)
-        ]
+        errors = [self.distributions(self._rows, list(given)) for given in by_step]
+        held_against = [self._sell(*pair) for pair in zip(errors, prices, strict=True)]
+        sold_mw = np.array([one.forecast_mw for one in held_against])
+        if self._remaining:
+            sites = _by_step(errors)[:, : len(self._sites)]
+            forecast_mw = sites.forecast_mw
+            forecast_pu = remaining_pu(forecast_mw, forecast_mw, forecast_mw, sites.rating_mw)[0]
+            knots_pu = self._remaining.knots_pu(steps, forecast_pu)
+            held_against = list(map(remaining_errors, held_against, knots_pu))
+        decisions = list(map(self._decide, held_against, prices, steps))
         opens = block_opens(self._clock.times(steps), self._rule, self._clock.market_zone)
         need_mw = np.stack([one.need_mw for one in decisions], axis=1)
-        bids.place(steps, need_mw, self._bids_mw(decisions, opens))
+        bids.place(steps, need_mw, self._bids_mw(decisions, opens), sold_mw)
 
     def _bought_mw(self) -> np.ndarray:
         """For the block so far, as (direction, step, holder)."""
@@ -365,14 +483,19 @@ class ReserveSimulator(SteppedSimulator):
         bought_mw, step_hours = self._bought_mw(), 1 / self.pace.per_hour
         error_mw = np.stack([one.error_mw for one in self._block.values()])
         prices = np.dstack([one.prices for one in self._block.values()])
+        traded_mw = np.stack([one.traded_mw for one in self._block.values()])
         settlements, supplies = {}, {}
         if supplied := self._supplied():
             supplies[POOL] = Supply(*(supplied[name] for name in Supply._fields))
         for arrangement, eids in self._holders.items():
             if rows := [self._rows[eid] for eid in eids]:
-                held_mw = bought_mw[..., rows]
                 settlements[arrangement] = Settlement(
-                    held_mw, error_mw[:, rows], prices, step_hours, supply=supplies.get(arrangement)
+                    bought_mw[..., rows],
+                    error_mw[:, rows],
+                    prices,
+                    step_hours,
+                    supply=supplies.get(arrangement),
+                    traded_mw=traded_mw[:, rows] if self._remaining else None,
                 )
         steps = range(min(self._block), max(self._block) + 1)
         self._ledger.enter(self._clock.times(steps), settlements)
@@ -399,11 +522,11 @@ class ReserveSimulator(SteppedSimulator):
         actual_mw = self.inputs.means(self._sites, "P_actual[MW]")
         return np.where(self.inputs.flags(self._sites, "curtailed"), np.nan, actual_mw)
 
-    def _errors_mw(self, errors: ErrorDistribution, power_mw: np.ndarray) -> np.ndarray:
+    def _errors_mw(self, sites_mw: np.ndarray) -> np.ndarray:
         """The pool has the sites' total, and so has the system unless its imbalance is given."""
         error_mw, sites = np.full(len(self._rows), np.nan), slice(len(self._sites))
         if self._settles:
-            error_mw[sites] = settled_error_mw(errors[sites], power_mw)
+            error_mw[sites] = sites_mw
             error_mw[sites.stop :] = pool_error(error_mw[sites])
         if self._has_imbalance:
             error_mw[-1:] = self.inputs.means(self._holders[SYSTEM], _IMBALANCE)
@@ -429,6 +552,10 @@ class ReserveSimulator(SteppedSimulator):
         row, side = self._rows[eid], int("_down" in attr)
         if attr.startswith("reserve_"):
             return plain(float(self._need[side, row]))
+        if attr == "schedule[MW]":
+            return plain(float(self._final_mw[row]))
+        if attr == "traded[MW]":
+            return plain(float(self._traded_mw[row]))
         if attr.startswith("bid_"):
             return plain(float(np.fmax.reduce(self._bought_mw()[side, :, row])))
         if attr.startswith("bids_") and self._clock.gate:

@@ -117,7 +117,7 @@ def add_to_world(
     ----------
     world
         Its sim_config must include `sim_config()`. The ids Wind, DWG, Reserve, Grid, GridRisk,
-        Dispatch, Provider and Results are taken.
+        Dispatch, Provider, Results, IntradayWind and IntradayDWG are taken.
     scenario
         A TOML file, or the name of a bundled one.
     settings

@@ -102,8 +102,9 @@ def values(seen):
     [
         ("lead_hours = 3\nmeter_delay_hours = 1", 30, ""),
         ('gate = "11:00"', 52, '[reserve]\nblock_hours = 4\nreliability = "cheapest"\n'),
+        ("lead_hours = 6", 30, '[reserve]\nschedule = "median"\n'),
     ],
-    ids=["lead", "gate"],
+    ids=["lead", "gate", "schedule"],
 )
 def test_the_tables_providers_give_the_numbers_of_a_run(tmp_path, timing, hours, more):
     scenario = write_study(tmp_path, ROWS, timing, hours, more=more)

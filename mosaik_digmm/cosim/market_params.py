@@ -1,0 +1,74 @@
+"""A study's prices and the past of its intraday update, as the scheduler takes them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mosaik_digmm.reserve.prices import PRICE_CELLS
+from mosaik_digmm.reserve.rule import follows_prices
+from mosaik_digmm.reserve.selling import schedule_offset_mw
+from mosaik_digmm.reserve.settlement import point_forecast, price_of, settled_infeed_mw
+from mosaik_digmm.results.sales import update_study
+from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.simulators.market import UPDATE_SPREADS
+from mosaik_digmm.simulators.update import remaining_pu
+
+
+def paid_prices(study: Study, with_update: bool) -> dict[str, np.ndarray]:
+    """The first set's. Gaps are filled in the spreads, so those go against a day-ahead of 0."""
+    table = study.price_table[..., 0]
+    prices = {name: table[cell] for name, cell in PRICE_CELLS.items()}
+    has_energy_prices = study.price_sets[0].prices.day_ahead is not None
+    if has_energy_prices:
+        prices["day_ahead"] = np.zeros(len(study.times))
+        prices["imbalance_up"] = prices.pop("shortfall_up")
+        prices["imbalance_down"] = -prices.pop("shortfall_down")
+    if with_update:
+        buying, selling = price_of("intraday", table)
+        prices["intraday_fee"] = (buying + selling) / 2
+        if has_energy_prices:
+            prices["intraday"] = (buying - selling) / 2
+    return prices
+
+
+def decided_prices(study: Study, with_update: bool) -> dict[str, np.ndarray]:
+    """Those that its decisions need, as `expected_prices`."""
+    is_needed = follows_prices(study.rule)
+    prices = {
+        name: study.expected_prices[cell]
+        for name, cell in PRICE_CELLS.items()
+        if is_needed[cell[1]]
+    }
+    if study.rule.schedule != "cheapest":
+        return prices
+    prices["shortfall_up"], prices["shortfall_down"] = study.expected_spreads(study.steps)[..., 0]
+    if with_update:
+        spreads = update_study(study).expected_spreads(study.steps)[..., 0]
+        prices |= dict(zip(UPDATE_SPREADS, spreads, strict=True))
+    return prices
+
+
+def update_histories(study: Study) -> list[dict[str, Any]]:
+    """For each site's reserve and the pool's, from the second model's walk through the past."""
+    second = update_study(study)
+    rows = slice(second.rows.start, study.rows.start)
+    if rows.start == rows.stop:
+        return []
+    second = replace(second, chosen_rows=rows)
+    fleet, given = second.fleet(), second.observations()
+    fleet.run(given.during(0, rows.start))
+    errors = fleet.run(given.during(rows.start, rows.stop)).errors
+    spreads = second.expected_spreads(second.steps)
+    final_mw = errors.forecast_mw + schedule_offset_mw(errors, second.rule.schedule, spreads)
+
+    # A forecast that is made from inputs is known only from the second decision.
+    rating_mw, given_mw = study.step_ratings_mw[rows], study.observations().forecast_mw[rows, :, 0]
+    forecast_mw = point_forecast(given_mw, rating_mw, study.wind.is_load).forecast_mw
+    forecast_mw = np.where(np.isnan(forecast_mw), errors.forecast_mw, forecast_mw)
+    infeed_mw = settled_infeed_mw(errors, study.unflagged_power_mw[rows])
+    by_holder = np.moveaxis(remaining_pu(forecast_mw, final_mw, infeed_mw, rating_mw), -1, 0)
+    return [
+        {"history_forecast_pu": forecast_pu, "history_remaining_pu": error_pu}
+        for forecast_pu, error_pu in by_holder.tolist()
+    ]
