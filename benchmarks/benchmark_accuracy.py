@@ -4,13 +4,13 @@
 
 A folder holds actual.csv, forecast.csv and sites.csv, and is run at its own step. FOLDER@24,11:00
 gives one folder its own leads and gates. The default is the demo's data. With operator_p10.csv and
-operator_p90.csv, the operator's own band is compared too. The rival sees every site's raw data, as
-far as the clock allows. Needs the 'benchmark' extra.
+operator_p90.csv, the operator's own band is compared too, as it is and calibrated. The rival sees
+every site's raw data, as far as the clock allows. Needs the 'benchmark' extra.
 """
 
 import argparse
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -57,14 +57,28 @@ class Case:
     def per_unit(self, frame_mw: pd.DataFrame) -> np.ndarray:
         return (frame_mw[self.wind.sites] / self.wind.rating_mw).clip(0, 1).to_numpy()
 
+    @cached_property
+    def trees(self) -> np.ndarray:
+        return trees(self)
+
     def empty(self) -> np.ndarray:
         return np.full((*self.power.shape, len(LEVELS)), np.nan)
 
 
-def ours(case: Case, **settings: Any) -> np.ndarray:
-    wind, found = case.wind, case.empty()
+def ours(
+    case: Case, given: np.ndarray | None = None, levels: Any = LEVELS, **settings: Any
+) -> np.ndarray:
+    """With any quantiles `given` at these `levels`."""
+    wind, found, table = case.wind, case.empty(), None
+    if given is not None:
+        cells = pd.MultiIndex.from_product(
+            [wind.actual_mw.index, wind.sites], names=["time", "site"]
+        )
+        given_mw = given * wind.rating_mw.to_numpy()[:, None]
+        table = pd.DataFrame(given_mw.reshape(len(cells), -1), cells, levels)
+        settings["given_levels"] = levels
     scheme = digmm.Scheme(wind.rating_mw, kinds=wind.kinds, **case.timing, **settings)
-    errors = scheme.run(wind.forecast_mw, wind.actual_mw).errors[..., None]
+    errors = scheme.run(wind.forecast_mw, wind.actual_mw, given_quantiles=table).errors[..., None]
     power = errors.power_quantile(LEVELS) / wind.rating_mw.to_numpy()[:, None]
     power.clip(0, 1, out=found[case.clock.first_step :])
     return found
@@ -184,9 +198,12 @@ def binned(locations: np.ndarray, residuals: np.ndarray, new_locations: np.ndarr
 
 
 METHODS: dict[str, Callable[[Case], np.ndarray]] = {
-    **{name: partial(ours, model=name) for name in MODELS},
+    **{name: partial(ours, model=name) for name in MODELS if name != "given"},
     "refined, window 0": partial(ours, window_hours=0),
-    RIVAL: trees,
+    RIVAL: lambda case: case.trees,
+    "trees, calibrated": lambda case: ours(case, case.trees, model="given"),
+    "refined with trees": lambda case: ours(case, case.trees),
+    "refined, fed back": lambda case: ours(case, ours(case), model="given"),
     **{f"without {stage.__name__}": partial(without, stage) for stage in STAGES},
 }
 
@@ -305,9 +322,14 @@ def main() -> None:
     for folder, timing, case in cases(arguments):
         name = folder.resolve().name if folder else "demo"
         found = {method: METHODS[method](case) for method in arguments.method or METHODS}
+        operator = operator_band(case, folder) if folder else None
+        if operator is not None:
+            given = np.insert(operator, 1, case.forecast, axis=2)
+            given[np.isnan(operator).any(axis=2)] = np.nan
+            found["operator, calibrated"] = ours(case, given, [0.1, 0.5, 0.9], model="given")
         table = pd.DataFrame({method: score(case, one) for method, one in found.items()}).T
         print(f"\n{name}, {timing}\n{table.round(5).to_string()}", flush=True)
-        if folder and (operator := operator_band(case, folder)) is not None:
+        if operator is not None:
             bands = compare_bands(case, operator, found)
             print(f"\nWhere the operator gives a band\n{bands.round(5).to_string()}", flush=True)
             table = pd.concat([table, bands], axis=1)

@@ -32,18 +32,16 @@ def pool_and_sites(wind: digmm.WindData, lead: int) -> dict[str, float]:
         "pool covered": pool["coverage_both"],
         "pool / stand-alone reserve": (pool["up_mw"] + pool["down_mw"])
         / (alone["up_mw"] + alone["down_mw"]),
-    } | sum_of_draws(wind, results.prediction, lead)
+    } | sum_of_draws(wind, lead)
 
 
-def sum_of_draws(wind: digmm.WindData, found: digmm.Prediction, lead: int) -> dict[str, float]:
-    scenarios, held = digmm.JointScenarios(len(wind.sites), lead), []
+def sum_of_draws(wind: digmm.WindData, lead: int) -> dict[str, float]:
+    scheme, held = digmm.Scheme(wind.rating_mw, lead_hours=lead, kinds=wind.kinds), []
+    found = scheme.run(wind.forecast_mw, wind.actual_mw, draws=DRAWS)
     power = wind.actual_mw.loc[found.hours].to_numpy().clip(0, wind.rating_mw.to_numpy())
     for row, actual in enumerate(power):
         errors = found.errors[row]
-        draws = (
-            scenarios.step(errors, actual, DRAWS),
-            errors.forecast_mw + errors.sample(DRAWS, row),
-        )
+        draws = found.scenarios_mw[row], errors.forecast_mw + errors.sample(DRAWS, row)
         excess = (np.array(draws) - actual).sum(axis=2)
         if np.isfinite(excess).all():
             low, high = np.quantile(excess, [0.025, 0.975], axis=1)

@@ -25,7 +25,6 @@ from .report.provider_plot import plot_providers as plot_providers
 from .report.reliability_plot import plot_promise as plot_promise
 from .report.trajectory_plot import plot_paths as plot_paths
 from .reserve.handover import to_pypsa as to_pypsa
-from .reserve.joint import JointScenarios as JointScenarios
 from .reserve.prices import Prices as Prices
 from .reserve.reduction import reduce_scenarios as reduce_scenarios
 from .reserve.rule import ReserveRule as ReserveRule

@@ -15,6 +15,7 @@ import pytest
 
 import mosaik_digmm as digmm
 from mosaik_digmm.cli import main
+from mosaik_digmm.scheme.models import MODELS
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -43,6 +44,9 @@ def with_gaps(wind, share, seed=0):
         frame.mask(rng.random(frame.shape) < share) for frame in (wind.actual_mw, wind.forecast_mw)
     )
     return replace(wind, actual_mw=actual, forecast_mw=forecast)
+
+
+OWN_MODELS = [name for name in MODELS if name != "given"]  # those that need no given quantiles
 
 
 def predict(wind, **settings):

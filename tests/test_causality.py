@@ -38,7 +38,7 @@ ENERGY += [f"prices.imbalance{way}" for way in WAYS]
 OFFERS = [f"providers.{kind}_price{way}" for kind in KINDS_OF_PRICE[:2] for way in WAYS]
 
 METERED = {"data.actual", "data.curtailed", "system.imbalance"}
-FORECAST = {"data.forecast", "data.inputs"}
+FORECAST = {"data.forecast", "data.inputs", "data.given_quantiles"}
 KNOWN_AFTERWARDS = {*PRICES[3:], *ENERGY, "grid.curtailment_price"}
 KNOWN_FOR_ITS_STEP = {
     *PRICES[:3],
@@ -104,6 +104,9 @@ class Case:
         times = pd.date_range(start, start + 10 * DAY, freq=f"{minutes}min", name="time")[:-1]
         settings = random_settings(rng, seed) | {"scheme.step_minutes": minutes}
         tables = fleet_tables(rng, times, seed) | price_tables(rng, times, seed)
+        if seed % 4 != 2:
+            tables["data.given_quantiles", "given"] = given_quantiles(tables, seed)
+            settings["scheme.model"] = "given" if seed % 4 == 3 else "refined"
         if seed in MARKETS:
             settings |= {"reserve.schedule": "cheapest"}
             tables = {key: table for key, table in tables.items() if "shortfall" not in key[0]}
@@ -183,6 +186,8 @@ class Case:
         folder.mkdir()
         settings = dict(self.settings)
         for (key, name), table in tables.items():
+            if key == "data.given_quantiles":
+                table = table.stack("site", future_stack=True)
             table.to_csv(folder / f"{name}.csv")
             settings[f"{key}.{name}" if key == "data.inputs" else key] = f"{name}.csv"
         (folder / "sites.csv").write_text("site,capacity_mw\na,2\nb,2\nc,2\n")
@@ -256,6 +261,14 @@ def fleet_tables(rng, times, seed):
         ("data.ratings", "ratings"): noise(rng, times, SITES, 1.9, 2),
         ("data.curtailed", "curtailed"): (noise(rng, times, SITES, 0, 1) < 0.02).astype(float),
     }
+
+
+def given_quantiles(tables, seed):
+    """With a column for each level and site. Those of a late issue know the outcome."""
+    rng, actual = np.random.default_rng(seed), tables["data.actual", "actual"].fillna(1.0)
+    centre = in_issues(rng, actual, [50, 2, -1]) if seed % 2 else actual
+    levels = {"q0.1": 0.8 * centre, "q0.9": 0.8 * centre + 0.3}
+    return pd.concat(levels, axis=1, names=[None, "site"])
 
 
 def price_tables(rng, times, seed):

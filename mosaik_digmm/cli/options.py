@@ -70,7 +70,9 @@ Out = Annotated[
 Data = Annotated[Path | None, _text("Use actual.csv, forecast.csv and sites.csv from here.", "DIR")]
 Model = Annotated[
     str | None,
-    _text("refined (default), private, paper, alone, marginal, bins or persistence.", "NAME"),
+    _text(
+        "refined (default), private, given, paper, alone, marginal, bins or persistence.", "NAME"
+    ),
 ]
 Lead = Annotated[
     float | None, _text("Hours from the last measurement used, up to 48. Default: 24.", "H")
@@ -99,6 +101,9 @@ Sites = Annotated[
 ]
 Ratings = Annotated[list[str] | None, _text("Ratings in MW, each from its row's time on.", "F")]
 Curtailed = Annotated[list[str] | None, _text("Flags of the steps that were curtailed.", "F")]
+GivenQuantiles = Annotated[
+    list[str] | None, _text("Quantiles from elsewhere, laid out like quantiles.csv.", "F")
+]
 Inputs = Annotated[
     list[str] | None,
     _text("A further input, such as u100=u100.csv. Repeatable.", "NAME=F", "--input"),

@@ -82,6 +82,7 @@ def backtest(
     overwrite: opt.Overwrite = False,
     input_: opt.Inputs = None,
     input_column: opt.InputColumns = None,
+    given_quantiles: opt.GivenQuantiles = None,
     scenario: Annotated[
         str | None,
         typer.Argument(metavar="[SCENARIO]", help="A TOML file, for the options to override."),
@@ -118,6 +119,7 @@ def backtest(
         sites=located(sites),
         ratings=located(ratings),
         curtailed=located(curtailed),
+        given_quantiles=located(given_quantiles),
         actual_columns=actual_column or None,
         forecast_columns=forecast_column or None,
         **reading,

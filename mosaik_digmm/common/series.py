@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.clock import STEP_MINUTES, checked_step, in_hours
+from mosaik_digmm.common.given_quantiles import as_inputs, levels_of, tables_in_order
 from mosaik_digmm.common.inputs import InputKinds, by_site, checked_names
 from mosaik_digmm.common.kind_evidence import require_kinds
 from mosaik_digmm.common.kinds import KINDS, kinds_by_site, number_kinds
@@ -117,7 +118,7 @@ class WindData:
         if self.curtailed is not None:
             object.__setattr__(self, "curtailed", self._for_all_sites("curtailed") > 0)
         inputs = {name: self._checked_input(name) for name in checked_names(tuple(self.inputs))}
-        object.__setattr__(self, "inputs", inputs)
+        object.__setattr__(self, "inputs", tables_in_order(inputs))
 
     def _share_zone_and_unit(self) -> None:
         """Tables in different zones all come to UTC, and stamps of different units to ns."""
@@ -239,6 +240,24 @@ class WindData:
         if (factor > 1).any() and SCALED_UP not in self.origin:
             frames["origin"] = (*self.origin, SCALED_UP)
         return replace(self, rating_mw=rating, inputs={**self.inputs, **in_mw}, **frames)
+
+    def with_quantiles(self, table: pd.DataFrame) -> "WindData":
+        """Add quantiles of power in MW from elsewhere, in place of any that the data have.
+
+        The table has the columns time, site, q0.1 and so on, and perhaps issue_time.
+        """
+        steps, earlier = self.actual_mw.index, levels_of(self.inputs)
+        inputs = {name: one for name, one in self.inputs.items() if name not in earlier}
+        for name, frame in as_inputs(table).items():
+            times = frame.index.get_level_values(-1)
+            if cause := _other_clock(times, steps):
+                raise InputError(f"The table of quantiles {cause}.")
+            within = times[(times >= steps[0]) & (times <= steps[-1])]
+            if within.empty or not within.isin(steps).all():
+                raise InputError(f"The table of quantiles {_beyond(times, steps)}. {_ALIGN}")
+            self._known(frame.columns)
+            inputs[name] = on_index(frame.reindex(columns=self.sites), steps)
+        return replace(self, inputs=inputs)
 
     def describe(self) -> str:
         """Say what the data hold and how they were read."""

@@ -18,6 +18,7 @@ from mosaik_digmm.reader.fleet.conditions import read_curtailed, read_ratings
 from mosaik_digmm.reader.fleet.inputs import for_fleet, read_inputs
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair, read_power_alone
 from mosaik_digmm.reader.fleet.plausibility import check_pair, check_ratings
+from mosaik_digmm.reader.fleet.quantiles import read_quantiles
 from mosaik_digmm.reader.fleet.signs import with_sign
 from mosaik_digmm.reader.names import kind_named
 from mosaik_digmm.reader.options import Options, PowerOptions, name_list, option
@@ -25,6 +26,7 @@ from mosaik_digmm.reader.sites.reading import Reading
 from mosaik_digmm.reader.tables import KIND_REMEDY, read_sites
 
 _OWN_FORECAST = "No forecast is given, so reserve is held against one that is made from the inputs"
+_GIVEN_MEDIAN = "No forecast is given, so reserve is held against the median of the given quantiles"
 
 
 @with_keywords_of(PowerOptions)
@@ -41,6 +43,7 @@ def read_wind(
     curtailed: Sources | None = None,
     inputs: Mapping[str, Sources] | None = None,
     input_columns: Mapping[str, str] | None = None,
+    given_quantiles: Sources | None = None,
     _may_lack_sites: bool = False,  # for daily bids, whose folder knows more than the files
     **reading_options: Any,
 ) -> WindData:
@@ -50,8 +53,8 @@ def read_wind(
     ----------
     actual, forecast
         Wide or long tables: a file, a folder, a pattern, an archive, a DataFrame, or a list of
-        these. Without `forecast`, both are in `actual`; or with `inputs` and no
-        `forecast_columns`, there is none.
+        these. Without `forecast`, both are in `actual`; or with `inputs` or `given_quantiles`
+        and no `forecast_columns`, there is none.
     sites
         A site table, or ratings in MW by site. Only these sites are read. Without it, a site's
         rating is its largest value.
@@ -88,6 +91,9 @@ def read_wind(
         for all. `Scheme` says what the names mean.
     input_columns
         By an input's name, the column to read from its files, so that one file can serve several.
+    given_quantiles
+        Quantiles of power from elsewhere, with the columns time, site, q0.1 and so on, and perhaps
+        issue_time. Each level becomes one of `WindData.inputs`, named like forecast_q0_1.
     """
     options = Options.of(reading_options, step_minutes).changed(may_lack_sites=_may_lack_sites)
     rating, named = None, dict[str, str]()
@@ -110,7 +116,8 @@ def read_wind(
     chosen = name_list(actual_columns), name_list(forecast_columns)
     if not isinstance(inputs, Mapping | None):
         raise InputError('Give inputs by name, as in {"u100": "u100.csv"}.')
-    has_forecast = forecast is not None or bool(chosen[1]) or not inputs
+    has_others = bool(inputs) or given_quantiles is not None
+    has_forecast = forecast is not None or bool(chosen[1]) or not has_others
     with recorded_inputs(files):
         if has_forecast:
             pair = read_pair(actual, forecast, *chosen, options, listed)
@@ -122,14 +129,27 @@ def read_wind(
     power, predicted = with_sign(list(pair), options.sign, rating, strict=True, is_load=is_load)
     power, predicted = on_common_steps(power, predicted, step_minutes)
     further = {name: for_fleet(name, reading, power) for name, reading in further.items()}
+    quantiles: dict[str, Reading] = {}
+    if given_quantiles is not None:
+        with recorded_inputs(files):
+            quantiles = read_quantiles(given_quantiles, options, power)
+    if twice := sorted(further.keys() & quantiles.keys()):
+        raise InputError(f"The input '{twice[0]}' is a level of the given quantiles. Leave it out.")
     if not has_forecast:  # the inputs then say how far it can predict
-        for reading in further.values():
+        for reading in (further | quantiles).values():
             power = on_common_steps(power, reading, step_minutes)[0]
         predicted = replace(predicted, frame=power.frame * np.nan)
-    how = f"Forecast from {predicted.describe()}" if has_forecast else _OWN_FORECAST
+    how = _GIVEN_MEDIAN if quantiles else _OWN_FORECAST
+    if has_forecast:
+        how = f"Forecast from {predicted.describe()}"
     origin = [f"Power from {power.describe()}", how]
     for name, reading in further.items():
         origin += [f"Input {name} from {reading.source}, {reading.how}", *reading.notes]
+    if quantiles:
+        lowest = next(iter(quantiles.values()))
+        origin.append(f"Quantiles at {len(quantiles)} levels from {lowest.source}, {lowest.how}")
+        origin += lowest.notes
+        further |= quantiles
     origin += [*power.notes, *predicted.notes]
     if rating is None:
         power, predicted, rating = _with_inferred_ratings(power, predicted, bool(further))

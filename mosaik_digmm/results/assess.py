@@ -12,6 +12,7 @@ import pandas as pd
 from mosaik_digmm._plumbing.writing import format_times
 from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.common.distribution import ErrorDistribution
+from mosaik_digmm.common.given_quantiles import levels_of
 from mosaik_digmm.common.series import INFERRED_RATINGS, SCALED_UP
 from mosaik_digmm.providers.provision import Provision
 from mosaik_digmm.reserve import scores
@@ -28,6 +29,7 @@ from mosaik_digmm.results.comparison import (
 )
 from mosaik_digmm.results.delivery import deliver
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
+from mosaik_digmm.results.given_scores import given_scores
 from mosaik_digmm.results.outcomes import forecast_error_mw
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.sales import (
@@ -121,6 +123,7 @@ def _reserve_results(
         "system": system and system.summary(schedule),
         "promise": reliability_summary(schedule),
         "scores": overall.to_dict(),
+        "given_quantiles": given_scores(outside),
         "cost_curve": totals.cost_curve,
         "baselines": rivals,
         "best_baseline": best_baseline(rivals, study.settings.model),
@@ -182,6 +185,10 @@ def describe(schedule: Schedule) -> dict[str, Any]:
     """The data, the steps and the settings."""
     study = schedule.study
     first, last = format_times(study.times[[0, -1]])
+    scheme = study.settings.model_dump(mode="json") | {"edges": study.edges}
+    if levels := levels_of(study.settings.inputs):
+        scheme["inputs"] = [name for name in study.settings.inputs if name not in levels]
+        scheme["given_levels"] = list(levels.values())
     return {
         "name": study.name,
         "data": [line for line in study.wind.origin if line != SCALED_UP],
@@ -195,7 +202,7 @@ def describe(schedule: Schedule) -> dict[str, Any]:
         "last_hour": last,
         "hours": study.hours_of(len(study.times)),
         "steps": len(study.times),
-        "scheme": study.settings.model_dump(mode="json") | {"edges": study.edges},
+        "scheme": scheme,
         "intraday_lead_hours": study.intraday_lead_hours,
         "reserve": study.rule.model_dump(mode="json"),
         "promised": dict(

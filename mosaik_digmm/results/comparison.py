@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.given_quantiles import levels_of
 from mosaik_digmm.common.series import WindData
 from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.owners import ONE
@@ -90,12 +91,14 @@ def baselines(
     bare = _without_inputs(schedule)
     bare = replace(bare, given_owners=ONE)  # the report has all the data
     rivals = {model: _with_settings(bare, model=model, **plain) for model in BASELINES}
-    if study.settings.inputs and study.wind.forecast_mw[study.rows].notna().any().all():
-        rivals[WITHOUT_INPUTS] = _on_the_same_forecasts(schedule)
+    quantiles = levels_of(study.settings.inputs)
+    has_others = len(study.settings.inputs) > len(quantiles)
+    if has_others and study.wind.forecast_mw[study.rows].notna().any().all():
+        rivals[WITHOUT_INPUTS] = _on_the_same_forecasts(schedule, kept=list(quantiles))
     found = {}
     for done, (name, rival) in enumerate(rivals.items()):
         progress("Baselines", done, len(rivals))
-        found[name] = Totals(_walk(rival, schedule.prices))
+        found[name] = Totals(walk_parts(rival, schedule.prices))
     unscheduled = replace(schedule, sales=forecast, given_mw=None)
     for name, share in (("rule_of_thumb", study.rule.thumb_share), (NO_RESERVE, 0.0)):
         found[name] = Totals((part.by_rule_of_thumb(share) for part in unscheduled.parts()), True)
@@ -151,15 +154,34 @@ def _without_inputs(schedule: Schedule) -> Study:
     return study
 
 
-def _on_the_same_forecasts(schedule: Schedule) -> Study:
-    """With no inputs. Where they stood in for a missing forecast, it gets what they made."""
+def _on_the_same_forecasts(schedule: Schedule, kept: list[str], **changes: Any) -> Study:
+    """With only the inputs `kept`. It gets what the others made for want of a forecast."""
     study, wind = schedule.study, schedule.study.wind
     made_mw = as_power_mw(study, schedule.prediction.errors.forecast_mw)
     forecast_mw = wind.forecast_mw.fillna(pd.DataFrame(made_mw, study.times, wind.sites))
-    return _with_settings(study, replace(wind, forecast_mw=forecast_mw, inputs={}), inputs=())
+    inputs = {name: wind.inputs[name] for name in kept}
+    wind = replace(wind, forecast_mw=forecast_mw, inputs=inputs)
+    return _with_settings(study, wind, inputs=tuple(kept), **changes)
 
 
-def _walk(study: Study, prices: np.ndarray) -> Iterator[Schedule]:
+def uses_of_quantiles(schedule: Schedule) -> dict[str, Study]:
+    """The study with its given quantiles calibrated, combined, and left out if it can be."""
+    study, model = schedule.study, schedule.study.settings.model
+    if model == "given":
+        found = {"calibrated": study, "combined": _with_settings(study, model="refined")}
+    else:
+        calibrated = _with_settings(study, model="given")
+        if model == "private":  # which has owners that nobody named
+            calibrated = replace(calibrated, given_owners=study.owners.by_site(study.wind.sites))
+        found = {"calibrated": calibrated, "combined": study}
+    others = [name for name in study.settings.inputs if not levels_of([name])]
+    if others or study.wind.forecast_mw[study.rows].notna().any().all():
+        combined_model = found["combined"].settings.model
+        found["own"] = _on_the_same_forecasts(schedule, others, model=combined_model)
+    return found
+
+
+def walk_parts(study: Study, prices: np.ndarray) -> Iterator[Schedule]:
     fleet, given = study.fleet(), study.observations()
     fleet.run(given.during(0, study.rows.start))
     if needs_more_models(study):

@@ -73,6 +73,7 @@ class DataTable(PowerOptions):
     curtailed: Files | None = None
     inputs: dict[str, Files] = Field(default_factory=dict)
     input_columns: dict[str, str] = Field(default_factory=dict)
+    given_quantiles: Files | None = None
 
 
 class SchemeTable(SchemeSettings):

@@ -228,13 +228,13 @@ def load_wind(
     """Return the chosen sites' data, and their bus and region if the site table has them."""
     files = {
         kind: locate_all(folder, name)
-        for kind in ("actual", "forecast", "sites", *_CONDITIONS)
+        for kind in ("actual", "forecast", "sites", *_CONDITIONS, "given_quantiles")
         if (name := getattr(data, kind))
     }
     if data.folder:
         inside = locate(folder, data.folder)
         usual = {kind: inside / f"{kind}.csv" for kind in ("actual", "forecast", "sites")}
-        needed = ("actual",) if data.inputs else ("actual", "forecast")
+        needed = ("actual",) if data.inputs or data.given_quantiles else ("actual", "forecast")
         files = {k: path for k, path in usual.items() if k in needed or path.exists()} | files
     if "actual" in files:
         options = data.model_dump(
@@ -251,6 +251,7 @@ def load_wind(
             curtailed=files.get("curtailed"),
             inputs={name: locate_all(folder, names) for name, names in data.inputs.items()},
             input_columns=data.input_columns,
+            given_quantiles=files.get("given_quantiles"),
             _may_lack_sites=may_lack_sites,
         )
         if data.folder:

@@ -1,5 +1,6 @@
 """The steps of the MPs that this process hosts, for any model and any transport."""
 
+import copy
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -9,6 +10,7 @@ from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import COLD_START_HOURS, Clock
 from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
+from mosaik_digmm.common.given_quantiles import levels_of
 from mosaik_digmm.common.kinds import KINDS, REVERSE_PER_RATING, WIND, Ranges, number_kinds
 from mosaik_digmm.errors import warn
 from mosaik_digmm.estimators.recurrence import filled
@@ -16,6 +18,7 @@ from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.context import idle_steps
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
+from mosaik_digmm.scheme.given_forecast import GivenForecast
 from mosaik_digmm.scheme.intake import Intake
 from mosaik_digmm.scheme.models import MODELS, pool_model_for
 from mosaik_digmm.scheme.models.base import Series, Setting
@@ -69,13 +72,23 @@ class Fleet(Stateful):
         self.replay = Replay(len(self.sites), clock, model.LEARNING_HOURS)
         self.sums = self._new_sums(Replay(network.copies, clock, pool_model.LEARNING_HOURS))
         self.own_forecast, columns = None, []
-        if settings.inputs:
-            self.own_forecast = OwnForecast(len(self.sites), settings.inputs, clock)
-            columns = column_names(settings.inputs)
+        settings.require_given_levels()
+        levels = levels_of(settings.inputs)
+        others = tuple(name for name in settings.inputs if name not in levels)
+        self._other_inputs = [settings.inputs.index(name) for name in others]
+        if others:
+            self.own_forecast = OwnForecast(len(self.sites), others, clock)
+            columns = column_names(others)
         setting = Setting(
             network, self.sites, self.kind, clock, settings.mixture, self.sums.region_count, columns
         )
         self.model = model(setting)
+        self.given_forecast = None
+        if levels:
+            sharing, combines = self.model.sharers(setting), settings.model != "given"
+            self.given_forecast = GivenForecast(
+                settings.inputs, sharing, self.kind, clock, combines
+            )
         self.pool_model = pool_model(
             setting._replace(kind=np.full(network.copies, WIND), inputs=[])
         )
@@ -124,6 +137,8 @@ class Fleet(Stateful):
         clock.due(self.step)  # a gate refuses to go on without a time
         new = given.during(self.step, given.steps.stop).with_ratings_held(self.rating_mw)
         check_ratings(new.rating_mw, self.sites)
+        if self.given_forecast is not None and new.inputs.size:
+            new = self.given_forecast.with_medians(new)
         intake = Intake(
             new,
             range(self.step - self.replay.kept_steps, self.step + len(new.steps)),
@@ -198,7 +213,12 @@ class Fleet(Stateful):
     def _forecasts(self, steps: Stretch) -> Forecasts:
         if self.own_forecast is None:
             return Forecasts(steps, steps, {})
-        forecasts = self.own_forecast.forecasts(steps, self.ranges)
+        without_quantiles = steps
+        if self.given_forecast is not None:
+            without_quantiles = copy.copy(steps)
+            without_quantiles.inputs = steps.inputs[:, :, self._other_inputs]
+        forecasts = self.own_forecast.forecasts(without_quantiles, self.ranges)
+        forecasts.own.inputs = steps.inputs
         if self.model.TAKES_INPUTS:
             return forecasts
         return forecasts._replace(own=forecasts.reference)  # only for want of a given forecast
@@ -206,6 +226,8 @@ class Fleet(Stateful):
     def _site_quantiles(self, forecasts: Forecasts, totals: FleetSeries) -> np.ndarray:
         series = Series(forecasts.own, idle_steps(forecasts.own), forecasts.inputs, totals.regions)
         quantiles = self.model.quantiles(series)
+        if self.given_forecast is not None and self.model.TAKES_INPUTS:
+            quantiles = self.given_forecast.quantiles(series, quantiles, self.ranges)
         quantiles[series.is_idle] = 0.0
         return quantiles
 
@@ -276,7 +298,8 @@ def largest_message_bytes(settings: SchemeSettings, site_count: int) -> int:
 
 def warm_up(settings: SchemeSettings) -> None:
     """Compile, or load from the cache, all that the model of `settings` runs."""
-    small = SchemeSettings(model=settings.model, lead_hours=1, history_hours=24)
+    model = "refined" if settings.model == "given" else settings.model
+    small = SchemeSettings(model=model, lead_hours=1, history_hours=24)
     fleet = Fleet(small.network(["a", "b", "c"], "ring", None), np.ones(3), small)
     given = Observations.blank(range(fleet.steps_until_ready + 2), 3, fleet.clock)
     given.power_mw[:] = np.linspace(0, 1, given.power_mw.size).reshape(-1, 3)

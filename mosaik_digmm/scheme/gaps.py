@@ -4,6 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mosaik_digmm.common.clock import Clock
+from mosaik_digmm.common.given_quantiles import levels_of
 from mosaik_digmm.errors import marked_sites, warn
 from mosaik_digmm.scheme.observations import Observations
 
@@ -24,11 +25,15 @@ def warn_of_absent_forecasts(
 def warn_of_absent_inputs(
     given: Observations, sites: list[str], clock: Clock, names: tuple[str, ...]
 ) -> None:
-    for column, name in enumerate(names):
-        lacks = ~np.isfinite(given.inputs[:, :, column, 0]) & given.is_foreseen
+    levels = levels_of(names)
+    groups = {f"The input '{name}'": [name] for name in names if name not in levels}
+    groups["The table of given quantiles"] = list(levels)
+    for what, group in groups.items():
+        columns = [names.index(name) for name in group]
+        lacks = ~np.isfinite(given.inputs[:, :, columns, 0]).all(axis=2) & given.is_foreseen
         if absent := _described(lacks, given, sites, clock):
             warn(
-                f"The input '{name}' has no values for {absent}, or they are issued after the "
+                f"{what} has no values for {absent}, or they are issued after the "
                 "decision. The model does without it there. Check its columns and time stamps."
             )
 

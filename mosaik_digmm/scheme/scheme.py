@@ -26,7 +26,7 @@ from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.screen import fault_message
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.state import TRAJECTORIES, FilePath, SavedState, restore_state, save_state
-from mosaik_digmm.scheme.tables import is_stamped, named_inputs, one_step
+from mosaik_digmm.scheme.tables import is_stamped, named_inputs, one_step, with_quantiles
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import SchaakeShuffle
 
 _DEFAULT_LEAD_HOURS = marked_default(24)
@@ -41,7 +41,7 @@ class Scheme:
         Each site's rating, by name. Arrays of values follow this order.
     model
         "refined", "private", "paper" or "alone", or the baselines "marginal", "bins" and
-        "persistence".
+        "persistence". "given" takes the given quantiles alone, calibrated.
     lead_hours
         The distribution for time t uses the power of steps that start by t - lead_hours: a
         multiple of the step, up to 48.
@@ -82,6 +82,9 @@ class Scheme:
         Each site's owner, or "each" if every site is its own. Sites of one owner share everything,
         and between owners only masked sums cross. Sites with no owner named are yours, or with
         the model "private" each its own.
+    given_levels
+        The levels of quantiles of power that come from elsewhere, such as [0.1, 0.5, 0.9]. They
+        are calibrated, and combined with the model's own.
 
     Examples
     --------
@@ -117,6 +120,7 @@ class Scheme:
         screen: bool = True,
         inputs: Sequence[str] = (),
         owners: OwnersLike = None,
+        given_levels: Sequence[float] = (),
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
@@ -139,6 +143,7 @@ class Scheme:
             screen=screen,
             **tables,
         )
+        settings = settings.with_given_levels(given_levels)
         sites = [str(site) for site, _ in rating_mw.items()]
         network = settings.network(sites, graph, owners)
         kinds = kinds_by_site(kinds, sites)
@@ -295,6 +300,7 @@ class Scheme:
         curtailed: ArrayLike | Mapping[str, bool] | None = None,
         draws: int = 0,
         inputs: Mapping[str, Any] | None = None,
+        given_quantiles: ArrayLike | None = None,
     ) -> Prediction | None:
         """Predict the next step, or return None while not `ready`. NaN is a missing value.
 
@@ -310,8 +316,11 @@ class Scheme:
             As for `run`.
         inputs
             By name: (site,), or (step, site) for this step and those after it.
+        given_quantiles
+            (site, level) in MW, by rising level.
         """
         fleet = self._fleet
+        inputs = with_quantiles(inputs, given_quantiles, fleet.settings.inputs)
         given = arrivals.next_step(fleet, forecast_mw, actual_mw, ahead_mw, curtailed, inputs)
         found = self._predict(self._check(given, fleet.clock, draws), given.first, draws)
         return found.at(0) if len(found.degraded) else None
@@ -327,6 +336,7 @@ class Scheme:
         curtailed: ArrayLike | pd.DataFrame | None = None,
         draws: int = 0,
         inputs: Mapping[str, Any] | None = None,
+        given_quantiles: ArrayLike | pd.DataFrame | None = None,
     ) -> Prediction:
         """Predict every new step, and learn each step's power when it is due.
 
@@ -354,8 +364,12 @@ class Scheme:
         inputs
             By name, each like `forecast_mw`, or with one column for all sites. Where there is no
             forecast, or `forecast_mw` is None, reserve is held against one that is made from them.
+        given_quantiles
+            In MW: a table with the columns time, site, q0.1 and so on, and perhaps issue_time; or
+            without time stamps (step, site, level). Their median serves where there is no forecast.
         """
         fleet = self._fleet
+        inputs = with_quantiles(inputs, given_quantiles, fleet.settings.inputs)
         tables = {"forecast_mw": forecast_mw, "actual_mw": actual_mw}
         tables |= {"rating_mw": rating_mw, "curtailed": curtailed}
         further = named_inputs(inputs, fleet.settings.inputs, fleet.sites)
@@ -402,6 +416,7 @@ class Scheme:
         *,
         rating_mw: ArrayLike | pd.DataFrame | None = None,
         draws: int = 0,
+        given_quantiles: ArrayLike | pd.DataFrame | None = None,
     ) -> Prediction:
         """Give the distributions of the coming steps, and change nothing.
 
@@ -411,7 +426,7 @@ class Scheme:
 
         Parameters
         ----------
-        forecast_mw, inputs, until, rating_mw, draws
+        forecast_mw, inputs, until, rating_mw, draws, given_quantiles
             As for `run`. Steps between the next and the first forecast are NaN.
         """
         return copy.deepcopy(self).run(
@@ -421,6 +436,7 @@ class Scheme:
             rating_mw=rating_mw,
             draws=draws,
             inputs=inputs,
+            given_quantiles=given_quantiles,
         )
 
     def _check(self, given: Observations, clock: Clock, draws: int) -> Intake:

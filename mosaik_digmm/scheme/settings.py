@@ -20,6 +20,7 @@ from mosaik_digmm.common.clock import (
     checked_zone,
     whole_steps,
 )
+from mosaik_digmm.common.given_quantiles import input_names, levels_of
 from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS
@@ -94,8 +95,8 @@ class SchemeSettings(Settings):
         if self.inputs and not MODELS[self.model].TAKES_INPUTS:
             takers = [name for name, model in MODELS.items() if model.TAKES_INPUTS]
             raise ValueError(
-                f"The model '{self.model}' takes no inputs. Leave them out, or choose one of "
-                f"{', '.join(takers)}."
+                f"The model '{self.model}' takes no inputs or given quantiles. Leave them out, or "
+                f"choose one of {', '.join(takers)}."
             )
         return self
 
@@ -116,6 +117,24 @@ class SchemeSettings(Settings):
                 f"{list(names)}. Give their files as data.inputs, and leave the scheme's list out."
             )
         return SchemeSettings(**self.model_dump(exclude={"inputs"}), inputs=names)
+
+    def with_given_levels(self, levels: Sequence[float]) -> "SchemeSettings":
+        """With one more input for each level of given quantiles."""
+        inputs = (*self.inputs, *input_names(levels))
+        if inputs == self.inputs:
+            return self
+        return SchemeSettings(**self.model_dump(exclude={"inputs"}), inputs=inputs)
+
+    def require_given_levels(self) -> None:
+        """Only once the data have added their inputs is it known whether these will do."""
+        levels = list(levels_of(self.inputs).values())
+        if len(levels) == 1:
+            raise InputError(f"The given quantiles have only the level {levels[0]}. Give a second.")
+        if self.model == "given" and not levels:
+            raise InputError(
+                "The model 'given' needs quantiles. Give --given-quantiles FILE (or the setting "
+                "given_quantiles), or Scheme(..., given_levels=[...])."
+            )
 
     def owners_of(self, sites: Sequence[str], given: OwnersLike) -> Owners:
         """The model 'private' makes each site with no owner named its own owner."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mosaik_digmm.common import inputs
 from mosaik_digmm.common.clock import HOUR, Clock
+from mosaik_digmm.common.given_quantiles import as_inputs, levels_of
 from mosaik_digmm.common.steps import ISSUE_TIME, NEWEST_OF_ISSUES, held, spacing
 from mosaik_digmm.errors import InputError, suggest, warn
 
@@ -77,6 +78,29 @@ def named_inputs(
             table = np.repeat(table, len(sites), axis=1)
         found[input_label(name)] = table
     return found
+
+
+def with_quantiles(given: Any, quantiles: Any, names: tuple[str, ...]) -> Any:
+    """The `given` inputs, and one more for each level of the quantiles."""
+    if quantiles is None or not isinstance(given, Mapping | None):
+        return given
+    levels = levels_of(names)
+    if isinstance(quantiles, pd.DataFrame):
+        by_name: dict[str, Any] = as_inputs(quantiles)
+        if list(by_name) != list(levels):
+            raise InputError(
+                f"given_quantiles has the levels {list(levels_of(by_name).values())}, and the "
+                f"scheme {list(levels.values())}. Give the same in Scheme(..., given_levels=[...])."
+            )
+    else:
+        values = _floats(quantiles, "given_quantiles")
+        if values.shape[-1:] != (len(levels),):
+            raise InputError(
+                f"given_quantiles has shape {values.shape}. Its last axis must run over the "
+                f"scheme's given_levels, {list(levels.values())}."
+            )
+        by_name = dict(zip(levels, np.moveaxis(values, -1, 0), strict=True))
+    return {**(given or {}), **by_name}
 
 
 def input_label(name: str) -> str:

@@ -90,6 +90,7 @@ class DWGSimulator(SteppedSimulator):
         "start_time",
         "forecast_shift_hours",
         "names_suspects",
+        "given_levels",
     )
     EXTRA_METHODS = ("save", "traffic")
 
@@ -104,9 +105,11 @@ class DWGSimulator(SteppedSimulator):
         forecast_shift_hours: float = 0,
         names_suspects: bool = True,
         owners: OwnersLike = None,
+        given_levels: Sequence[float] = (),
         **settings: Any,
     ) -> None:
         self._settings = SchemeSettings(**settings, step_minutes=self.pace.step_minutes)
+        self._settings = self._settings.with_given_levels(given_levels)
         self._graph, self._regions, self._start_time = graph, regions, start_time
         if checkpoint_hours < 1:
             raise InputError(

@@ -4,10 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import first_hours, inside_band, predict, real_wind
+from support import OWN_MODELS, first_hours, inside_band, predict, real_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme.models import MODELS
 
 WIND = digmm.synthetic_wind(5, 1500, seed=8)
 LAST = WIND.sites[-1]
@@ -32,7 +31,7 @@ def test_a_site_is_covered_from_the_day_it_starts_or_starts_again(still_hours, l
     assert (still, first_day > 0.85, first_week > 0.92) == (1, True, True)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", OWN_MODELS)
 def test_an_announced_outage_holds_no_reserve_and_is_not_learnt(model):
     times, settings = WIND.actual_mw.index, {"model": model, "history_hours": 300}
     changes = pd.DataFrame({LAST: [0.0, 1.0]}, times[[500, 700]])
@@ -108,7 +107,7 @@ def test_a_newcomer_is_usable_at_once_and_the_others_go_on(model, fleets, tmp_pa
     )
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", OWN_MODELS)
 def test_the_rest_go_on_when_a_site_leaves(model, fleets):
     scheme = digmm.Scheme.load(fleets(model, *WIND.sites)[0])
     rest = first_hours(WIND.select(WIND.sites[1:]), 1100 + 80)

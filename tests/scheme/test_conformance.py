@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import assert_same, first_hours, inside_band, predict, with_gaps
+from support import OWN_MODELS, assert_same, first_hours, inside_band, predict, with_gaps
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme.models import BASELINES, MODELS
+from mosaik_digmm.scheme.models import BASELINES
 
 WIND = digmm.synthetic_wind(5, 500, seed=1, rating_mw=3.0)
 LONG = digmm.synthetic_wind(5, 3000, seed=2, rating_mw=3.0)
 
 
-@pytest.fixture(params=MODELS)
+@pytest.fixture(params=OWN_MODELS)
 def settings(request):
     return {"model": request.param, "history_hours": 200, "lead_hours": 6}
 

@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import inside_band, predict, with_gaps
+from support import OWN_MODELS, inside_band, predict, with_gaps
 
 import mosaik_digmm as digmm
 from mosaik_digmm.common.clock import STEP_MINUTES
-from mosaik_digmm.scheme.models import MODELS
 
 ZONE = "Europe/Brussels"
 GATE = {"gate": "11:00", "market_zone": ZONE, "history_hours": 30}
@@ -51,7 +50,7 @@ def with_issues(wind, offsets_hours):
     )
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", OWN_MODELS)
 @pytest.mark.parametrize(("day", "minutes"), list(zip(DAYS, (15, 60), strict=True)))
 def test_nothing_from_after_the_gate_changes_the_day(model, day, minutes):
     wind, settings = wind_around(day, minutes), GATE | {"model": model, "step_minutes": minutes}
@@ -83,7 +82,7 @@ def test_the_last_step_before_the_gate_and_the_lead_is_used(minutes):
         assert first_difference(*found) == expected
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", OWN_MODELS)
 @pytest.mark.parametrize("day", DAYS)
 def test_daily_use_behind_a_gate_equals_the_backtest(model, day, tmp_path):
     wind, path = with_gaps(wind_around(day, 15), 0.02), tmp_path / "state.digmm"

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import OWN_MODELS
 
 import mosaik_digmm as digmm
 from mosaik_digmm.network.masking import MaskedSum
-from mosaik_digmm.scheme.models import MODELS
 
 KINDS = {"wind": "wind", "hill": "wind", "roof": "solar", "town": "load"}
 RATINGS = dict.fromkeys(KINDS, 2.0)
@@ -31,7 +31,7 @@ def run(forecast, actual, **settings):
     return found, forecast.loc[found.hours], actual.loc[found.hours]
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", OWN_MODELS)
 def test_load_above_its_forecast_calls_on_up_reserve_and_the_pool_is_the_net(model):
     forecast, actual = mixed(70)
     actual["town"] += 0.5  # always above its forecast, and mostly above its rating
@@ -86,7 +86,7 @@ def test_kinds_survive_saving_and_mosaiks_plain_form_and_the_joint_draws(tmp_pat
     for plain in (errors.to_dict(), errors.to_dicts()):
         again = digmm.ErrorDistribution.from_dict(plain)
         assert (again.quantile([[0], [0.3], [1]]) == errors.quantile([[0], [0.3], [1]])).all()
-    drawn = digmm.JointScenarios(4).step(errors, actual.iloc[-12], 500)
+    drawn = scheme.step(forecast.iloc[-12], draws=500).scenarios_mw
     assert drawn[:, 3].mean() == pytest.approx(-forecast.town.iloc[-12], abs=0.2)
     with pytest.raises(digmm.InputError, match="Did you mean 'solar'"):
         digmm.Scheme(RATINGS, kinds={"roof": "sola"})

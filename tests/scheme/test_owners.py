@@ -10,13 +10,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import null_space
-from support import assert_same, inside_band, predict, with_gaps, write_wind
+from support import OWN_MODELS, assert_same, inside_band, predict, with_gaps, write_wind
 
 import mosaik_digmm as digmm
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.reader.tables import read_sites
-from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.scheme.state import SavedState
 
 WIND = digmm.synthetic_wind(6, 330, seed=8)
@@ -47,7 +46,7 @@ def test_sites_with_no_owner_named_are_one_owners_or_with_private_each_their_own
     )
 
 
-@pytest.mark.parametrize("model", [model for model in MODELS if model != "paper"])
+@pytest.mark.parametrize("model", [model for model in OWN_MODELS if model != "paper"])
 def test_only_masked_integers_cross_between_owners(model, monkeypatch):
     types, original = set(), Network.sum
     monkeypatch.setattr(Network, "collect", lambda *_: pytest.fail("collect reveals single MPs"))

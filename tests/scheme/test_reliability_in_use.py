@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same, needs_shared, predict, public_wind
+from support import OWN_MODELS, assert_same, needs_shared, predict, public_wind
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scheme.models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Suspect values")
 SETTINGS = {"history_hours": 480}
@@ -155,7 +154,7 @@ def test_what_cannot_be_power_is_not_settled(spoilt_mw):
     pd.testing.assert_frame_equal(*costs)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", OWN_MODELS)
 def test_a_pool_of_one_site_is_that_site(model):
     found = predict(digmm.synthetic_wind(1, 300), model=model, history_hours=200)
     np.testing.assert_array_equal(found.pool.knots_mw, found.errors.knots_mw[:, 0])

@@ -9,6 +9,7 @@ from mosaik_digmm.scheme.models.refined import Alone, Refined
 MODELS: dict[str, type[Model]] = {
     "refined": Refined,
     "private": Refined,  # it differs only in who the owners are: see SchemeSettings.owners_of
+    "given": Refined,  # which serves only where the given quantiles are missing
     "paper": Paper,
     "alone": Alone,
     "marginal": PastErrors,

@@ -64,6 +64,10 @@ class Model(Stateful):
     def __init__(self, setting: Setting) -> None:
         raise NotImplementedError
 
+    def sharers(self, setting: Setting) -> Network | WithinOwners:
+        """Who learns the shared stages together."""
+        return WithinOwners.each_alone(len(setting.kind))
+
     def quantiles(self, series: Series) -> np.ndarray:
         """Return quantiles of power in p.u., (series, step, level), for the LEVELS.
 

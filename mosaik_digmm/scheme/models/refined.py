@@ -30,7 +30,7 @@ class Alone(Model):
 
     def __init__(self, setting: Setting) -> None:
         self._inputs, kind, clock = tuple(setting.inputs), setting.kind, setting.clock
-        tables, sharing = self._tables(), self._sharing(setting)
+        tables, sharing = self._tables(), self.sharers(setting)
         self.location = Location(len(kind), tables.location.names, clock)
         self.scale = Scale(len(kind), tables.scale.names, clock)
         self.correction = correction.Correction(sharing, tables.correction.names, clock)
@@ -51,10 +51,6 @@ class Alone(Model):
             stays_still = c.is_stopped[..., None] & ~_IS_DOUBTFUL
             quantiles = np.where(stays_still, np.minimum(quantiles, 0.0), quantiles)
         return inverse_arcsine(quantiles)
-
-    def _sharing(self, setting: Setting) -> Network | WithinOwners:
-        """Who learns the last three stages together."""
-        return WithinOwners.each_alone(len(setting.kind))
 
     def _tables(self) -> features.Tables:
         return features.tables(self._inputs)
@@ -118,7 +114,7 @@ class Refined(Alone):
             self.shape.sharing, setting.sites, own, of_regions, setting.clock
         )
 
-    def _sharing(self, setting: Setting) -> Network | WithinOwners:
+    def sharers(self, setting: Setting) -> Network | WithinOwners:
         return setting.within_owners
 
     def _conditional_mean(self, c: Context, series: Series) -> np.ndarray:

@@ -21,7 +21,8 @@ from mosaik_digmm.scheme.context import hats
 
 LOCATION_NODES = 10
 _Z_EDGES = np.sinh(np.linspace(-3.7, 3.7, 81))  # fine near 0, and out to 20
-_PRIOR = np.diff(stdtr(4, _Z_EDGES))  # Student's t with 4 degrees of freedom
+PRIOR_DEGREES = 4  # of freedom, of Student's t
+_PRIOR = np.diff(stdtr(PRIOR_DEGREES, _Z_EDGES))
 # Each histogram leans on a broader one, which counts as so many hours. Chosen on the 17 cases.
 _PRIOR_HOURS, _ALL_LEVELS_HOURS, _BACKGROUND_HOURS = 2500.0, 500.0, 1500.0
 _OWN_MEMORY_HOURS, _SHARED_MEMORY_HOURS = 2000, 20_000
@@ -51,8 +52,7 @@ class Shape(Stateful):
 
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each series' counts."""
-        location, scale = X[..., 0], X[..., 1]
-        z = (y - location) / scale
+        location, z = X[..., 0], self._standardised(X, y)
         nodes = filled(hats(np.where(np.isnan(z), np.nan, location), LOCATION_NODES))
         own_bin, bins = np.searchsorted(_Z_EDGES[1:-1], z)[..., None], np.arange(len(_PRIOR))
         # No power, or full power, says only that z lay beyond a point. So it is shared out there.
@@ -61,6 +61,10 @@ class Shape(Stateful):
         shares = ((first <= bins) & (bins <= last)) * (nodes @ self._histograms)
         hours = self._step_hours / np.maximum(shares.sum(axis=2, keepdims=True), 1e-300)
         return (nodes * hours).mT @ shares
+
+    def _standardised(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        location, scale = X[..., 0], X[..., 1]
+        return (y - location) / scale
 
     def update(self, counts: np.ndarray, hours: float) -> None:
         self.counts = math.exp(-hours / _SHARED_MEMORY_HOURS) * self.counts + counts
