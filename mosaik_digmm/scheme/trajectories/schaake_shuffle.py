@@ -210,15 +210,6 @@ class SchaakeShuffle:
             errors, levels, ranked_keys(self._bands, places, self._weights, trajectories)
         )
 
-    def correlation(self) -> np.ndarray:
-        """Of the sites' scores in the steps that are kept, where both were measured."""
-        known = self._known.T.astype(float)
-        scores = self._bands.sum(axis=1).T / PER_UNIT * known
-        # A day's worth of the prior, so that it is defined from the start.
-        squares = scores**2 @ known.T + self._day
-        products = scores @ scores.T + self._day * (1 + np.eye(self._sites)) / 2
-        return products / np.sqrt(squares * squares.T)
-
     def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         for name in ("bands", "known", "slower", "widths"):
             yield name, getattr(self, f"_{name}").T
