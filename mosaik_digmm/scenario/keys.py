@@ -278,9 +278,10 @@ def full_key(key: str) -> str:
         for prefix in (table, table.partition(".")[2]):
             if key.startswith(f"{prefix}."):
                 return table + key.removeprefix(prefix)
+    short = [known for known in keys if known != "prices.sites"]  # alone, sites is the site table
     for ending in (f".{key}", f".{key}_hours", f".{key}_minutes"):
         matches = sorted(
-            (known for known in keys if known.endswith(ending)), key=lambda k: k.count(".")
+            (known for known in short if known.endswith(ending)), key=lambda k: k.count(".")
         )
         if len(matches) == 1 or (matches and matches[0].count(".") < matches[1].count(".")):
             return matches[0]
