@@ -7,12 +7,11 @@ import numpy as np
 
 from mosaik_digmm.reserve.prices import PRICE_CELLS
 from mosaik_digmm.reserve.rule import follows_prices
-from mosaik_digmm.reserve.selling import schedule_offset_mw
-from mosaik_digmm.reserve.settlement import point_forecast, price_of, settled_infeed_mw
-from mosaik_digmm.results.sales import update_study
+from mosaik_digmm.reserve.selling import remaining_pu
+from mosaik_digmm.reserve.settlement import price_of
+from mosaik_digmm.results.sales import update_study, updates_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.simulators.market import UPDATE_SPREADS
-from mosaik_digmm.simulators.update import remaining_pu
 
 
 def paid_prices(study: Study, with_update: bool) -> dict[str, np.ndarray]:
@@ -55,19 +54,11 @@ def update_histories(study: Study) -> list[dict[str, Any]]:
     rows = slice(second.rows.start, study.rows.start)
     if rows.start == rows.stop:
         return []
-    second = replace(second, chosen_rows=rows)
-    fleet, given = second.fleet(), second.observations()
-    fleet.run(given.during(0, rows.start))
-    errors = fleet.run(given.during(rows.start, rows.stop)).errors
-    spreads = second.expected_spreads(second.steps)
-    final_mw = errors.forecast_mw + schedule_offset_mw(errors, second.rule.schedule, spreads)
-
-    # A forecast that is made from inputs is known only from the second decision.
-    rating_mw, given_mw = study.step_ratings_mw[rows], study.observations().forecast_mw[rows, :, 0]
-    forecast_mw = point_forecast(given_mw, rating_mw, study.wind.is_load).forecast_mw
-    forecast_mw = np.where(np.isnan(forecast_mw), errors.forecast_mw, forecast_mw)
-    infeed_mw = settled_infeed_mw(errors, study.unflagged_power_mw[rows])
-    by_holder = np.moveaxis(remaining_pu(forecast_mw, final_mw, infeed_mw, rating_mw), -1, 0)
+    forecast_mw, final_mw, infeed_mw, rating_mw = updates_mw(
+        study, replace(second, chosen_rows=rows)
+    )
+    series_pu = remaining_pu(forecast_mw + 0 * final_mw, infeed_mw - final_mw, rating_mw)
+    by_holder = np.moveaxis(series_pu, -1, 0)
     return [
         {"history_forecast_pu": forecast_pu, "history_remaining_pu": error_pu}
         for forecast_pu, error_pu in by_holder.tolist()

@@ -1,9 +1,12 @@
 """The schedule: what is sold, and the error that will remain once it has been updated."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.reserve.rule import ScheduleRule
+from mosaik_digmm.reserve.scores import per_unit
 
 REMAINING_DAYS = 90
 """Over so many days before a gate, the errors that remained are learnt."""
@@ -46,6 +49,23 @@ def around_schedule(errors: ErrorDistribution, offset_mw: np.ndarray) -> ErrorDi
         errors.lowest_mw,
         errors.highest_mw,
     )
+
+
+def remaining_pu(
+    forecast_mw: np.ndarray,
+    error_mw: np.ndarray,
+    rating_mw: np.ndarray,
+    pools: Sequence[slice | np.ndarray] = (slice(None),),
+) -> np.ndarray:
+    """The forecast's size and the error (2, ..., site + pool), from the sites' (..., site).
+
+    A site with no forecast is not in its pool.
+    """
+    by_site_mw = np.array([np.abs(forecast_mw), error_mw, rating_mw])
+    in_pool_mw = np.where(np.isnan(forecast_mw), 0.0, by_site_mw)
+    totals_mw = [in_pool_mw[..., sites].sum(axis=-1, keepdims=True) for sites in pools]
+    both_mw = np.concatenate([by_site_mw, *totals_mw], axis=-1)
+    return per_unit(both_mw[:2], both_mw[2])
 
 
 def remaining_knots_pu(

@@ -11,12 +11,12 @@ from mosaik_digmm.network.owners import EACH
 from mosaik_digmm.reserve.pool import pool_total
 from mosaik_digmm.reserve.price_sets import PriceSet
 from mosaik_digmm.reserve.prices import Prices
-from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.reserve.selling import (
     REMAINING_DAYS,
     around_schedule,
     remaining_errors,
     remaining_knots_pu,
+    remaining_pu,
     schedule_offset_mw,
 )
 from mosaik_digmm.reserve.settlement import point_forecast, settled_infeed_mw
@@ -57,6 +57,12 @@ class Sales:
         errors = around_schedule(self.errors, offset_mw)
         return Sales(errors.forecast_mw, errors.forecast_mw, errors, pools)
 
+    def remaining(self, knots_pu: np.ndarray) -> "Sales":
+        """With the errors (step, site + pool, level) that an update will leave."""
+        sites = self.errors.shape[1]
+        pools = [remaining_errors(one, knots_pu[:, sites + n]) for n, one in enumerate(self.pools)]
+        return replace(self, errors=remaining_errors(self.errors, knots_pu[:, :sites]), pools=pools)
+
 
 def needs_more_models(study: Study) -> bool:
     """Whether its sales rest on further walks through all of the data."""
@@ -92,15 +98,13 @@ def _predicted(study: Study) -> Prediction:
     return fleet.run(given.during(fleet.step, study.rows.stop))
 
 
-def _pool_of(study: Study, prediction: Prediction, one: PriceSet) -> ErrorDistribution:
+def set_study(study: Study, one: PriceSet) -> Study:
     """A set of several sites learns its total by itself, on a ring of its owners."""
-    if len(one.sites) == 1:
-        return prediction.errors[:, one.columns][:, 0]
     owners = study.owners.given
     if isinstance(owners, dict):
         owners = {site: owner for site, owner in owners.items() if site in one.sites} or None
     settings = study.settings.model_copy(update={"faults": Faults(), "consensus": "tree"})
-    own = replace(
+    return replace(
         study,
         wind=study.wind.select(one.sites),
         settings=settings,
@@ -110,7 +114,12 @@ def _pool_of(study: Study, prediction: Prediction, one: PriceSet) -> ErrorDistri
         chosen_rows=study.rows,
         given_owners=EACH if settings.colluders > 1 and not owners else owners,
     )
-    pool = _predicted(own).pool
+
+
+def _pool_of(study: Study, prediction: Prediction, one: PriceSet) -> ErrorDistribution:
+    if len(one.sites) == 1:
+        return prediction.errors[:, one.columns][:, 0]
+    pool = _predicted(set_study(study, one)).pool
     is_cut_off = prediction.degraded[:, one.columns].any(axis=1)
     pool.forecast_mw[is_cut_off] = pool.knots_mw[is_cut_off] = np.nan
     return pool
@@ -137,36 +146,35 @@ def update_study(study: Study) -> Study:
     )
 
 
+def updates_mw(study: Study, second: Study) -> np.ndarray:
+    """The gate's forecast, the new schedule, the infeed and the rating (4, step, site).
+
+    They are for the rows of `second`, which is the study's `update_study`.
+    """
+    errors, rows = _predicted(second).errors, second.rows
+    spreads = second.expected_spreads(second.steps)
+    final_mw = errors.forecast_mw + schedule_offset_mw(errors, second.rule.schedule, spreads)
+    rating_mw, given_mw = study.step_ratings_mw[rows], study.observations().forecast_mw[rows, :, 0]
+    forecast_mw = point_forecast(given_mw, rating_mw, study.wind.is_load).forecast_mw
+    # In the history, a forecast that is made from inputs is known only from the second decision.
+    forecast_mw = np.where(np.isnan(forecast_mw), errors.forecast_mw, forecast_mw)
+    infeed_mw = settled_infeed_mw(errors, study.unflagged_power_mw[rows])
+    return np.array([forecast_mw, final_mw, infeed_mw, rating_mw])
+
+
 def updated_sales(study: Study, prediction: Prediction, decided: Sales) -> Sales:
     if study.intraday_lead_hours is None:
         return decided
     second = update_study(study)
-    errors = _predicted(second).errors
-    spreads = second.expected_spreads(second.steps)
-    final_mw = errors.forecast_mw + schedule_offset_mw(errors, second.rule.schedule, spreads)
-    results = slice(study.rows.start - second.rows.start, None)
-    sold_mw = decided.sold_mw
+    forecast_mw, final_mw, infeed_mw, rating_mw = updates_mw(study, second)
+    results, sold_mw = slice(study.rows.start - second.rows.start, None), decided.sold_mw
     final_mw[results] = np.where(np.isnan(final_mw[results] + sold_mw), sold_mw, final_mw[results])
-
-    # In the history, a forecast that is made from inputs is known only from the second decision.
-    rating_mw = study.step_ratings_mw[second.rows]
-    given_mw = study.observations().forecast_mw[second.rows, :, 0]
-    forecast_mw = point_forecast(given_mw, rating_mw, study.wind.is_load).forecast_mw
-    forecast_mw = np.where(np.isnan(forecast_mw), errors.forecast_mw, forecast_mw)
     forecast_mw[results] = prediction.errors.forecast_mw
-    left_mw = settled_infeed_mw(errors, study.unflagged_power_mw[second.rows]) - final_mw
-
-    by_site = np.array([np.abs(forecast_mw), left_mw, rating_mw])
-    takes_part = ~np.isnan(forecast_mw + final_mw)
-    in_pool = np.where(takes_part, by_site, 0.0)
-    totals = [in_pool[..., one.columns].sum(axis=2) for one in study.price_sets]
-    forecast_mw, left_mw, rating_mw = np.concatenate([by_site, np.dstack(totals)], axis=2)
-    series_pu = per_unit(forecast_mw, rating_mw), per_unit(left_mw, rating_mw)
-    knots_pu = _remaining_by_gate(study, *series_pu, second.rows.start)
-    sites = len(study.wind.sites)
-    pools = [remaining_errors(pool, knots_pu[:, sites + n]) for n, pool in enumerate(decided.pools)]
-    errors = remaining_errors(decided.errors, knots_pu[:, :sites])
-    return Sales(sold_mw, final_mw[results], errors, pools, is_updated=True)
+    forecast_mw[np.isnan(final_mw)] = np.nan
+    pools = [one.columns for one in study.price_sets]
+    forecast_pu, error_pu = remaining_pu(forecast_mw, infeed_mw - final_mw, rating_mw, pools)
+    knots_pu = _remaining_by_gate(study, forecast_pu, error_pu, second.rows.start)
+    return replace(decided.remaining(knots_pu), final_mw=final_mw[results], is_updated=True)
 
 
 def _remaining_by_gate(

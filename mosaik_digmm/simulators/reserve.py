@@ -35,7 +35,12 @@ from mosaik_digmm.reserve.rule import (
     rule_on_clock,
     to_products,
 )
-from mosaik_digmm.reserve.selling import around_schedule, remaining_errors, schedule_offset_mw
+from mosaik_digmm.reserve.selling import (
+    around_schedule,
+    remaining_errors,
+    remaining_pu,
+    schedule_offset_mw,
+)
 from mosaik_digmm.reserve.settlement import Settlement, Supply, price_of, settled_infeed_mw
 from mosaik_digmm.reserve.system import (
     RECORD_MINUTES,
@@ -49,7 +54,7 @@ from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSim
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
 from mosaik_digmm.simulators.market import MARKET, Market, PriceLists
 from mosaik_digmm.simulators.pace import first_time
-from mosaik_digmm.simulators.update import History, RemainingErrors, remaining_pu
+from mosaik_digmm.simulators.update import History, RemainingErrors
 
 _LONGEST_LEAD_HOURS = 48  # where the DWGs' own is not given
 _DAY_AHEAD = {"day_ahead": "From the same; needed with a gate"}
@@ -358,7 +363,7 @@ class ReserveSimulator(SteppedSimulator):
         infeed_mw = settled_infeed_mw(sites, power_mw)
         final_mw = self._final_mw[: len(self._sites)]
         if self._remaining:
-            left_pu = remaining_pu(sites.forecast_mw, final_mw, infeed_mw, sites.rating_mw)
+            left_pu = remaining_pu(sites.forecast_mw, infeed_mw - final_mw, sites.rating_mw)
             self._remaining.enter(step, left_pu)
         error_mw = self._errors_mw(infeed_mw - final_mw)
         supply = next(iter(self.inputs.values(self._holders[POOL], "supply")), None)
@@ -449,7 +454,7 @@ class ReserveSimulator(SteppedSimulator):
         if self._remaining:
             sites = _by_step(errors)[:, : len(self._sites)]
             forecast_mw = sites.forecast_mw
-            forecast_pu = remaining_pu(forecast_mw, forecast_mw, forecast_mw, sites.rating_mw)[0]
+            forecast_pu = remaining_pu(forecast_mw, 0 * forecast_mw, sites.rating_mw)[0]
             knots_pu = self._remaining.knots_pu(steps, forecast_pu)
             held_against = list(map(remaining_errors, held_against, knots_pu))
         decisions = list(map(self._decide, held_against, prices, steps))

@@ -6,21 +6,10 @@ import numpy as np
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.errors import InputError
-from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.reserve.selling import REMAINING_DAYS, remaining_knots_pu
 
 History = tuple[Sequence[float | None], Sequence[float | None]]
 """A holder's forecasts and remaining errors in the steps before the first, per unit."""
-
-
-def remaining_pu(
-    forecast_mw: np.ndarray, final_mw: np.ndarray, infeed_mw: np.ndarray, rating_mw: np.ndarray
-) -> np.ndarray:
-    """The forecast's size and the error (2, ..., site + pool), from the sites' (..., site)."""
-    by_site_mw = np.array([np.abs(forecast_mw), infeed_mw - final_mw, rating_mw])
-    in_pool_mw = np.where(np.isnan(forecast_mw + final_mw), 0.0, by_site_mw)
-    both_mw = np.concatenate([by_site_mw, in_pool_mw.sum(axis=-1, keepdims=True)], axis=-1)
-    return per_unit(both_mw[:2], both_mw[2])
 
 
 class RemainingErrors:

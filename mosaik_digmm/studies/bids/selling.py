@@ -12,19 +12,15 @@ import pandas as pd
 from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.errors import InputError, RunError, warn
-from mosaik_digmm.network.faults import Faults
-from mosaik_digmm.network.owners import EACH
 from mosaik_digmm.reserve.price_sets import PriceSet
-from mosaik_digmm.reserve.prices import Prices
-from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.reserve.selling import (
     REMAINING_DAYS,
     around_schedule,
-    remaining_errors,
     remaining_knots_pu,
+    remaining_pu,
 )
 from mosaik_digmm.reserve.settlement import point_forecast, settled_infeed_mw
-from mosaik_digmm.results.sales import Sales, decided_sales, update_study
+from mosaik_digmm.results.sales import Sales, decided_sales, set_study, update_study
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.state import SavedState
@@ -95,7 +91,7 @@ class DaySales:
         study = self._study
         if len(one.sites) == 1:
             return prediction.errors[:, one.columns][:, 0]
-        place, own = self._place_of(one), _set_study(study, one)
+        place, own = self._place_of(one), set_study(study, one)
         learnt = self._resumed(place, own)
         try:
             learnt, is_young = checks.with_history_at_hand(own, learnt)
@@ -120,17 +116,13 @@ class DaySales:
         self._models[UPDATE_MODEL] = learning.moved_on(second, learnt, open_days)
 
         coming_mw = np.array([np.abs(errors.forecast_mw), 0 * errors.rating_mw, errors.rating_mw])
-        sites_mw = np.concatenate([past_mw, coming_mw], axis=1)
-        in_pool_mw = np.where(np.isnan(sites_mw[0]), 0.0, sites_mw)
-        totals_mw = [in_pool_mw[..., one.columns].sum(axis=2) for one in study.price_sets]
-        forecast_mw, error_mw, rating_mw = np.concatenate([sites_mw, np.dstack(totals_mw)], axis=2)
-        past_pu, coming_pu = np.split(per_unit(forecast_mw, rating_mw), [len(past)])
-        error_pu = per_unit(error_mw, rating_mw)[: len(past)]
-        by_holder = zip(past_pu.T, error_pu.T, coming_pu.T, strict=True)
+        forecast_mw, error_mw, rating_mw = np.concatenate([past_mw, coming_mw], axis=1)
+        pools = [one.columns for one in study.price_sets]
+        forecast_pu, error_pu = remaining_pu(forecast_mw, error_mw, rating_mw, pools)
+        past_pu, coming_pu = np.split(forecast_pu, [len(past)])
+        by_holder = zip(past_pu.T, error_pu[: len(past)].T, coming_pu.T, strict=True)
         knots_pu = np.stack([remaining_knots_pu(*one, clock.per_hour) for one in by_holder], axis=1)
-        sites = len(study.wind.sites)
-        pools = [remaining_errors(one, knots_pu[:, sites + n]) for n, one in enumerate(sold.pools)]
-        return replace(sold, errors=remaining_errors(sold.errors, knots_pu[:, :sites]), pools=pools)
+        return sold.remaining(knots_pu)
 
     def _past_mw(self, second: Study, learnt: Learnt, past: pd.DatetimeIndex) -> np.ndarray:
         """(_REMAINING, step, site): as kept, and from the open days' updates made anew."""
@@ -159,20 +151,3 @@ class DaySales:
         table[_REMAINING] = past_mw.reshape(len(_REMAINING), -1).T
         self._remaining = table.dropna(subset="forecast_mw")
         return past_mw
-
-
-def _set_study(study: Study, one: PriceSet) -> Study:
-    """A set of several sites learns its total by itself, on a ring of its owners."""
-    owners = study.owners.given
-    if isinstance(owners, dict):
-        owners = {site: owner for site, owner in owners.items() if site in one.sites} or None
-    settings = study.settings.model_copy(update={"faults": Faults(), "consensus": "tree"})
-    return replace(
-        study,
-        wind=study.wind.select(one.sites),
-        settings=settings,
-        graph="ring",
-        regions=None,
-        prices=Prices(),
-        given_owners=EACH if settings.colluders > 1 and not owners else owners,
-    )
