@@ -82,6 +82,8 @@ def plot_density(results: Tables, site: str | None = None) -> Figure:
         _draw_step(
             style(axes), errors[row], reserve, all_mw, "By day" if kind == "solar" else "All steps"
         )
+        if not results._sales.is_updated:  # or else the ends move with the update
+            _draw_ends(axes, errors[row])
         forecast, up, down = (
             number(mw, 2) for mw in (forecast_mw[row], reserve.up_mw, reserve.down_mw)
         )
@@ -119,6 +121,11 @@ def _draw_step(
     top = 1.35 * np.quantile(density, 0.97) if len(density) else 1.0
     across = axes.get_xaxis_transform()
     axes.vlines(ends_mw, 0, 0.7, transform=across, color=BLUE, ls="--", lw=1)
+    axes.set(xlim=edges_mw[[0, -1]], ylim=(0, top))
+
+
+def _draw_ends(axes: Axes, error: ErrorDistribution) -> None:
+    across, (left_mw, right_mw) = axes.get_xaxis_transform(), axes.get_xlim()
     names = ("the most load", "the most infeed") if error.is_load else ("no power", "the rating")
     for end_mw, mass, name, side in zip(
         (error.lowest_mw - error.forecast_mw, error.highest_mw - error.forecast_mw),
@@ -127,9 +134,8 @@ def _draw_step(
         ("left", "right"),
         strict=True,
     ):
-        if edges_mw[0] < end_mw < edges_mw[-1]:
+        if left_mw < end_mw < right_mw:
             mark: dict[str, Any] = {"color": ORANGE, "transform": across}
             axes.plot([end_mw] * 2, [0, 0.85], "-o", markevery=[1], label="Mass at an end", **mark)
             two_lines = f" {percent(float(mass))} at \n {name} "  # both ends' labels must fit
             axes.text(end_mw, 0.88, two_lines, ha=side, size=8, **mark)
-    axes.set(xlim=edges_mw[[0, -1]], ylim=(0, top))

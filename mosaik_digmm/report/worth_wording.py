@@ -7,7 +7,7 @@ from mosaik_digmm.report.wording import method_name, number, without_providers
 HEADER = ("Part", "Verdict", "Saves the pool", "95 % interval", "Against")
 RULE = (
     "Each part is compared with the same study without it, so the savings do not add up. Where an "
-    "interval includes 0, the saving may be chance."
+    "interval includes 0, the saving may be chance. A run of only days may give too narrow a one."
 )
 _ROUNDING = 1e-6
 
@@ -30,7 +30,7 @@ def rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
         "schedule": "selling the forecast, both with no update",
         "update": "keeping what was sold at the gate",
     }
-    found = []
+    found: list[tuple[str, ...]] = []
     for part, one in summary["worth"].items():
         saving, low, high = (
             number(round(value, 6)) for value in (one["saving"], *one["saving_interval"])

@@ -20,7 +20,10 @@ class PriceSet(NamedTuple):
 def price_sets(prices: Prices, sites: Sequence[str]) -> list[PriceSet]:
     """In the order of their first sites."""
     for name in prices.sites.keys() - set(sites):
-        raise InputError(f"The prices name the unknown site '{name}'. {suggest(name, sites)}")
+        raise InputError(
+            f"The prices name the unknown site '{name}'. {suggest(name, sites)} If it is not "
+            "selected, leave its prices out."
+        )
     found: list[tuple[list[int], Prices]] = []
     for column, site in enumerate(sites):
         own = of_site(prices, site) if prices.sites else prices

@@ -88,7 +88,12 @@ def remaining_knots_pu(
     scaled = past_error_pu[counts] / np.maximum(weights[counts] @ size_at_knots, 1e-12)
     if len(scaled) <= 2 * _TAIL_STEPS:
         return np.zeros((len(forecast_pu), len(LEVELS)))
-    return np.outer(_knot_weights(forecast_pu) @ size_at_knots, _quantiles(np.sort(scaled)))
+    knots_pu = np.outer(_knot_weights(forecast_pu) @ size_at_knots, _quantiles(np.sort(scaled)))
+    # The nights' errors are mostly 0, so they have a shape of their own.
+    at_zero_pu = np.sort(past_error_pu[past_forecast_pu == 0])
+    if len(at_zero_pu) >= _LEAST_HOURS * per_hour:
+        knots_pu[forecast_pu == 0] = _quantiles(at_zero_pu)
+    return knots_pu
 
 
 def _knot_weights(forecast_pu: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ def check_market(study: "Study") -> None:
     if study.providers and has_sets:
         raise InputError(
             "Providers serve one pool, and the sites' prices make several. Make a study of each "
-            "set of sites, with data.select."
+            "set of sites, with data.select and only that set's prices."
         )
     sells_forecast = study.rule.schedule == "forecast" and study.intraday_lead_hours is None
     if study.system and (has_sets or not sells_forecast):

@@ -167,6 +167,15 @@ def test_the_remaining_errors_follow_the_forecast_and_have_the_right_tails():
     np.testing.assert_allclose(knots_pu[:, inner], expected, rtol=0.1, atol=0.003)
 
 
+def test_rare_errors_at_night_are_covered_as_often_as_the_days():
+    rng = np.random.default_rng(0)
+    forecast_pu = rng.uniform(-1, 1, 20_000).clip(min=0)
+    at_night_pu = rng.uniform(0, 0.002, 20_000) * (rng.random(20_000) < 0.1)
+    error_pu = np.where(forecast_pu, rng.normal(0, 0.05, 20_000), at_night_pu)
+    (knots_pu,) = remaining_knots_pu(forecast_pu, error_pu, np.zeros(1), 1)
+    assert np.interp(0.975, LEVELS, knots_pu) == pytest.approx(0.0015, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
