@@ -33,7 +33,7 @@ def plot_bands(bids: DayBids) -> Figure:
     for place, (title, table, is_load) in enumerate(panels, 1):
         axes = style(figure.add_subplot(rows, _COLUMNS, place))
         day = table.set_index("time").reindex(times)
-        band = with_band(day.assign(forecast_mw=day.schedule_mw), is_load)
+        band = with_band(day, is_load)
         low, high = band.low_mw.to_numpy(), band.high_mw.to_numpy()
         may_reverse = is_load or (table is bids.pool and "load" in summary["kinds"].values())
         if not may_reverse:

@@ -1,6 +1,6 @@
 """A study's trajectories: drawn once, for the storage, the export and the grid's risk alike."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -112,25 +112,27 @@ class StudyTrajectories:
             yield part
             progress(stage, stop, total)
 
-    def _held_mwh(self, error_mw: np.ndarray) -> np.ndarray:
-        """For the sites and then the pools together, as `held_mwh` gives it for one."""
-        study = self._study
-        found_mwh = np.zeros((2, *error_mw.shape[1:-1], error_mw.shape[-1] + 1))
-        for one in study.price_sets:
-            own_mwh = held_mwh(error_mw[..., one.columns], study.clock.per_hour)
-            found_mwh[..., :-1][..., one.columns] = own_mwh[..., :-1]
-            found_mwh[..., -1] += own_mwh[..., -1]
+    def _by_holder(
+        self, size: Callable[[np.ndarray], np.ndarray], error_mw: np.ndarray
+    ) -> np.ndarray:
+        """The MWh (direction, site + pool) that `size` gives. The sets' pools add up."""
+        found_mwh = np.zeros((2, error_mw.shape[-1] + 1))
+        for one in self._study.price_sets:
+            own_mwh = size(held_mwh(error_mw[..., one.columns], self._study.clock.per_hour))
+            found_mwh[:, :-1][:, one.columns] = own_mwh[:, :-1]
+            found_mwh[:, -1] += own_mwh[:, -1]
         return found_mwh
 
     def _size_storage(self, rows: slice, drawn_error_mw: np.ndarray) -> None:
-        forecast_mw, needs_mwh = (
-            self._prediction.errors.forecast_mw[rows],
-            self._held_mwh(drawn_error_mw),
+        level = self._study.rule.storage_reliability
+        sized_mwh = self._by_holder(
+            lambda mwh: trajectory_quantile(mwh, level, None), drawn_error_mw
         )
-        sized_mwh = trajectory_quantile(needs_mwh, self._study.rule.storage_reliability, None)
-        error_mw, foreseen = self._error_mw(rows), ~np.isnan(forecast_mw)
+        error_mw = self._error_mw(rows)
+        foreseen = ~np.isnan(self._prediction.errors.forecast_mw[rows])
         judged = (~np.isnan(error_mw)).sum(axis=0) >= _MEASURED_SHARE * foreseen.sum(axis=0)
-        needed_mwh = np.where(np.append(judged, judged.all()), self._held_mwh(error_mw), np.nan)
+        needed_mwh = self._by_holder(np.asarray, error_mw)
+        needed_mwh[:, ~np.append(judged, judged.all())] = np.nan
         has_forecast = np.append(foreseen.any(axis=0), foreseen.any())
         self._stored[rows.start] = np.where(has_forecast, [*sized_mwh, *needed_mwh], np.nan)
 

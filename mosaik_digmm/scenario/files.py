@@ -10,6 +10,7 @@ import pandas as pd
 from mosaik_digmm.common.clock import STEP_MINUTES
 from mosaik_digmm.common.steps import ISSUE_TIME
 from mosaik_digmm.errors import InputError
+from mosaik_digmm.providers.table import PRICE_COLUMNS
 from mosaik_digmm.reader.names import are_other_currencies
 from mosaik_digmm.reader.options import IGNORE, Options, TableOptions
 from mosaik_digmm.reader.sites.reading import Reading, read_alone
@@ -64,7 +65,10 @@ class SeriesFiles:
 
     def table(self, key: str, value: str | keys.TableFile) -> pd.DataFrame:
         source = keys.TableFile(file=value) if isinstance(value, str) else value
-        frame = self._read(key, source, []).frame
+        reading = self._read(key, source, [])
+        if key in PRICE_COLUMNS:
+            self._check_unit(key, source, reading)
+        frame = reading.frame
         self.notes.append(f"{key} of {frame.shape[1]} elements from {source.file}")
         self.notes.extend(frame.attrs.get("notes", ()))
         return frame
@@ -82,22 +86,26 @@ class SeriesFiles:
                 f'{{ file = "{source.file}", column = "{frame.columns[0]}" }}.'
             )
         header = frame.columns[0]
+        self._check_unit(key, source, reading)
+        found = frame[header]
+        mean = f"{found.mean():.4g}{' MW' if key == SYSTEM_IMBALANCE else ''}"
+        self.notes.append(f"{key} from the column '{header}', with a mean of {mean}")
+        self.notes.extend(found.attrs.get("notes", ()))
+        return found
+
+    def _check_unit(self, key: str, source: keys.TableFile, reading: Reading) -> None:
         if key == "load_profile":
             unit, remedy = r"%|\b[kmg]wh?\b", "Give factors on the network's loads, such as 0.6."
         elif key == SYSTEM_IMBALANCE:
             unit, remedy = r"%|\bp\.?u\b|/\s*[kmg]w", "Give it in MW, or in MWh per step."
         else:
             unit, remedy = r"\b(kwh?|ct|cents?)\b", "Give whole currency units per MW or MWh."
-        stated = f"{header} {reading.units[0]} {reading.measure.in_rows}"
+        header = ", ".join(reading.frame.columns)
+        stated = f"{header} {' '.join(reading.units)} {reading.measure.in_rows}"
         if re.search(unit, stated.replace("_", " "), re.IGNORECASE):
             raise InputError(f"{source.file}: the column '{header}' is in another unit. {remedy}")
         if key != "load_profile" and reading.measure.currency:
             self._note_currency(reading.measure.currency, f"{key} ('{header}' in {source.file})")
-        found = frame[header]
-        mean = f"{found.mean():.4g}{' MW' if key == SYSTEM_IMBALANCE else ''}"
-        self.notes.append(f"{key} from the column '{header}', with a mean of {mean}")
-        self.notes.extend(found.attrs.get("notes", ()))
-        return found
 
     def _note_currency(self, currency: str, place: str) -> None:
         for other, other_place in self._currencies.items():

@@ -211,3 +211,17 @@ def test_what_the_grid_holds_back_costs_what_the_outside_is_dearer(tmp_path):
 def test_a_bad_table_is_refused(tmp_path, rows, message):
     with pytest.raises(digmm.InputError, match=message):
         digmm.run_scenario(write_study(tmp_path, rows))
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "message"),
+    [("unit", "ct/kWh", "another unit"), ("currency", "NOK", "one currency")],
+)
+def test_offers_in_another_unit_or_currency_are_refused(tmp_path, column, cell, message):
+    more = 'activation_price = "offers.csv"\n[prices]\ncapacity = "outside.csv"'
+    scenario = write_study(tmp_path, HEADER + "far,3,5,5,1,0,\n", more)
+    times = pd.date_range("2024-01-01", periods=24 * 16, freq="h", name="time")
+    pd.DataFrame({"far": 3.5, column: cell}, times).to_csv(tmp_path / "offers.csv")
+    pd.DataFrame({"price [EUR/MW]": 9.5}, times).to_csv(tmp_path / "outside.csv")
+    with pytest.raises(digmm.InputError, match=message):
+        digmm.run_scenario(scenario)

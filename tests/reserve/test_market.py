@@ -243,3 +243,10 @@ def test_norway_at_one_price_and_at_two_and_with_an_update():
             assert ledger(results, "pool", [site]) == pytest.approx(plain_costs(rows, sites[site]))
         paid.append(results.summary["pool"]["cost"])
     assert paid[2] < 0.65 * paid[1]
+
+
+def test_storage_does_not_net_across_sets_of_prices():
+    wind = fleet(days=16, sites=2)
+    prices = digmm.Prices(sites={wind.sites[0]: {"capacity": 11}})
+    storage = digmm.backtest(wind, prices=prices, **GATE).summary["storage"]
+    assert storage["pool"]["up_mwh"] == pytest.approx(storage["stand_alone"]["up_mwh"])

@@ -78,8 +78,8 @@ def test_a_run_writes_the_promised_files(tmp_path, capsys):
     out = tmp_path / "out"
     assert command("run", path, "--out", out) is None
     headers = {file.name: file.read_text().split("\n")[0] for file in out.glob("*.csv")}
-    assert headers["reserves.csv"] == "time,site,forecast_mw,actual_mw,up_mw,down_mw"
-    assert headers["pool.csv"] == "time,forecast_mw,actual_mw,up_mw,down_mw"
+    assert headers["reserves.csv"] == "time,site,forecast_mw,actual_mw,up_mw,down_mw,schedule_mw"
+    assert headers["pool.csv"] == "time,forecast_mw,actual_mw,up_mw,down_mw,schedule_mw"
     assert headers["grid.csv"] == "time,vm_min_pu,vm_max_pu,loading_max_percent"
     assert pd.read_csv(out / "scenarios.csv").shape == (48, 5)
     assert json.loads((out / "summary.json").read_text())["hours"] == 12
