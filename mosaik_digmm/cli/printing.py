@@ -57,7 +57,7 @@ def showing_progress(resumes: bool = True) -> Iterator[Callable[[str, int, int],
 
 def say_summary(summary: dict[str, Any], out: Path) -> None:
     """It fits one screen, and providers take half of another. The report has the rest."""
-    from mosaik_digmm.report import grid_wording, wording, worth_wording
+    from mosaik_digmm.report import given_wording, grid_wording, wording, worth_wording
     from mosaik_digmm.report.wording import number
 
     exception = " but for the ratings" if summary["ratings_inferred"] else ""
@@ -68,6 +68,8 @@ def say_summary(summary: dict[str, Any], out: Path) -> None:
     worth = [row[:-1] for row in worth_wording.rows(summary)]
     lines += _table_lines(worth_wording.HEADER[:-1], worth, text_columns=2)
     say("\n".join(lines))
+    if given := summary["given_quantiles"]:
+        say("\n".join(["", *_table_lines(given_wording.HEADER, given_wording.rows(given))]))
     if summary["providers"]:
         say()
         _say_providers(summary)

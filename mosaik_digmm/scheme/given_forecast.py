@@ -20,6 +20,7 @@ from mosaik_digmm.scheme.stages.tails import TAIL_KNOTS, Tails
 from mosaik_digmm.scheme.stages.weights import SCORED_KNOTS, Weights
 
 _MEDIAN = len(LEVELS) // 2
+_TAIL_PRIOR_WEIGHT = 2.0  # given tails have often been calibrated once already
 
 
 class GivenForecast(Stateful):
@@ -38,7 +39,9 @@ class GivenForecast(Stateful):
         levels = np.array(list(by_name.values()))
         self._median_weights = median_weights(levels)
         self.calibration = Calibration(sharing, kind, clock, levels)
-        self.tails = Tails(sharing, kind, clock)
+        # They may be a day old at any lead, so their tails start as those of a day ahead.
+        day_ahead = Clock(clock.step_minutes, lead_hours=24)
+        self.tails = Tails(sharing, kind, day_ahead, _TAIL_PRIOR_WEIGHT)
         self.weights = Weights(len(kind), clock) if combines else None
 
     def with_medians(self, new: Observations) -> Observations:
@@ -54,8 +57,9 @@ class GivenForecast(Stateful):
         steps = series.steps
         outcomes, stops = outcomes_and_stops(steps)
         given_pu = inverse_arcsine(self._calibrated(series, outcomes, ranges))
-        found_pu = given_pu
-        if self.weights is not None:
+        if self.weights is None:
+            found_pu = given_pu
+        else:
             # The model knows when a site stands still, and the given quantiles may not.
             given_pu[steps.newest(stops)] = np.nan
             X = np.dstack([own_pu[..., SCORED_KNOTS], given_pu[..., SCORED_KNOTS]])

@@ -86,7 +86,7 @@ def test_what_is_left_out_or_sorted_is_named(scenario):
     assert found.inputs["forecast_q0_9"].iloc[0, 0] == 1.99
 
 
-def test_the_commands_take_them_and_score_them(scenario):
+def test_the_commands_take_them_and_score_them(scenario, capsys):
     flags = "--data", "wind", "--given-quantiles", "given.csv", "--history", 200, "--gate", "11:00"
     assert command("backtest", *flags, "--quantiles", "0.1,0.5,0.9", "--out", "out") is None
     for day in ("2024-01-11", "2024-01-12"):
@@ -107,6 +107,7 @@ def test_the_commands_take_them_and_score_them(scenario):
     assert scores["own"]["cost"] == pytest.approx(own["cost"], rel=1e-4)
     assert scores["combined"]["cost"] == pytest.approx(summary["stand_alone"]["cost"])
     assert scores["calibrated"]["pinball_pu"] < scores["own"]["pinball_pu"]
+    assert f"{scores['as_given']['pinball_pu']:.5f}" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("processes", ["one", pytest.param("participants", marks=pytest.mark.slow)])

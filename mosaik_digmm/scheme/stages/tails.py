@@ -50,7 +50,13 @@ class Tails(Stateful):
 
     SHARED = ("excess", "hours_learnt")
 
-    def __init__(self, sharing: Network | WithinOwners, kind: np.ndarray, clock: Clock) -> None:
+    def __init__(
+        self,
+        sharing: Network | WithinOwners,
+        kind: np.ndarray,
+        clock: Clock,
+        prior_weight: float = 1.0,
+    ) -> None:
         self.features = ["median", *(f"to_{level:g}" for level in TAIL_LEVELS)]
         self.sharing, self._kind, self._step_hours = sharing, kind, 1 / clock.per_hour
         self.excess = np.zeros((sharing.copies, len(KINDS), len(TAIL_LEVELS), len(_LOG_FACTORS)))
@@ -58,7 +64,7 @@ class Tails(Stateful):
         expected = _DAY_AHEAD_LOG_FACTORS * (0.25 + 0.75 * clock.lead_days)
         # Sites that exceed together tell less, so the prior grows with their number.
         weight = np.sqrt(sharing.sizes[sharing.copy_of, None, None]) * _PRIOR_EXCEEDANCES
-        self._prior = weight * np.expm1(-_PRIOR_SLOPE * (_LOG_FACTORS - expected))
+        self._prior = prior_weight * weight * np.expm1(-_PRIOR_SLOPE * (_LOG_FACTORS - expected))
         self.refresh()
 
     def predict(self, X: np.ndarray) -> np.ndarray:

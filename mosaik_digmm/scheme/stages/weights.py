@@ -15,8 +15,8 @@ _SCORED_LEVELS = np.array([0.01, 0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975, 0.99])
 SCORED_KNOTS = np.searchsorted(LEVELS, _SCORED_LEVELS)
 _WEIGHTS = np.linspace(0, 1, 11)
 _MEMORY_HOURS = 3000
-_HOURS_PER_ERROR = 10.0
-_BANDWIDTH = 2.0
+_HOURS_PER_ERROR = 10.0  # errors come in runs; 3 did about as well on the 17 public cases
+_BANDWIDTH = 2.0  # in the logit of the level
 
 
 def _logit(levels: np.ndarray) -> np.ndarray:
