@@ -17,14 +17,13 @@ CONTEXT, GATE_TO_DAY = 21 * DAY, 13 * HOUR
 
 
 def read_long(folder: Path) -> pd.DataFrame:
-    """With the columns time, site, forecast and error, and the files' time zone taken off."""
+    """With the columns time, site, actual and forecast, and the files' time zone taken off."""
     columns = {}
     for name in ("actual", "forecast"):
         table = pd.read_csv(folder / f"{name}.csv", index_col=0)
         table.index = pd.to_datetime(table.index, utc=True).tz_localize(None)
         table = table.asfreq(HOUR).rename_axis(index="time", columns="site")
         columns[name] = table.stack(future_stack=True)
-    columns["error"] = columns.pop("actual") - columns["forecast"]
     return pd.DataFrame(columns).reset_index()
 
 
@@ -46,16 +45,15 @@ def main() -> None:
         future = data[data["time"].between(gate, day + DAY, inclusive="left")]
         found = pipeline.predict_df(
             past,
-            future.drop(columns="error"),
+            future.drop(columns="actual"),
             id_column="site",
             timestamp_column="time",
-            target="error",
+            target="actual",
             prediction_length=(GATE_TO_DAY + DAY) // HOUR,
             quantile_levels=LEVELS,
         )
         days.append(found[found["time"] >= day].assign(issue_time=gate))
-    errors = pd.concat(days).merge(data).set_index(["issue_time", "time", "site"])
-    table = errors[list(map(str, LEVELS))].add(errors["forecast"], axis=0)
+    table = pd.concat(days).set_index(["issue_time", "time", "site"])[list(map(str, LEVELS))]
     first_stamp = pd.read_csv(arguments.folder / "actual.csv", nrows=1).iloc[0, 0]
     zone = "Z" if pd.Timestamp(first_stamp).tz else ""
     table.add_prefix("q").to_csv(arguments.out, date_format=f"%Y-%m-%dT%H:%M{zone}")

@@ -138,6 +138,7 @@ class Fleet(Stateful):
         new = given.during(self.step, given.steps.stop).with_ratings_held(self.rating_mw)
         check_ratings(new.rating_mw, self.sites)
         if self.given_forecast is not None and new.inputs.size:
+            self.given_forecast.check(new, self.sites)
             new = self.given_forecast.with_medians(new)
         intake = Intake(
             new,

@@ -9,6 +9,7 @@ from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.given_quantiles import in_order, levels_of, warn_of_flaws
 from mosaik_digmm.common.kinds import LOAD, Ranges
+from mosaik_digmm.errors import marked_sites, warn
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine, outcomes_and_stops, within_ends
@@ -20,6 +21,7 @@ from mosaik_digmm.scheme.stages.tails import TAIL_KNOTS, Tails
 from mosaik_digmm.scheme.stages.weights import SCORED_KNOTS, Weights
 
 _MEDIAN = len(LEVELS) // 2
+_UNIT_FACTOR, _LEAST_STEPS = 5, 100  # no forecast is off by so much for so long
 _TAIL_PRIOR_WEIGHT = 2.0  # given tails have often been calibrated once already
 
 
@@ -44,10 +46,25 @@ class GivenForecast(Stateful):
         self.tails = Tails(sharing, kind, day_ahead, _TAIL_PRIOR_WEIGHT)
         self.weights = Weights(len(kind), clock) if combines else None
 
+    def check(self, new: Observations, sites: list[str]) -> None:
+        """Warn of quantiles that cross, lack a level, or seem to be in another unit."""
+        quantiles_mw, power_mw = new.inputs[..., 0][..., self._columns], new.unflagged_power_mw
+        warn_of_flaws(quantiles_mw)
+        counts = (power_mw > 0) & np.isfinite(quantiles_mw).all(axis=2)
+        sums_mw = quantiles_mw.sum(axis=0, where=counts[..., None])
+        measured_mw = power_mw.sum(axis=0, where=counts)
+        is_off = sums_mw.min(axis=1) > _UNIT_FACTOR * measured_mw
+        is_off |= sums_mw.max(axis=1) < measured_mw / _UNIT_FACTOR
+        is_off &= counts.sum(axis=0) >= _LEAST_STEPS
+        if is_off.any():
+            warn(
+                f"The given quantiles of {marked_sites(sites, is_off)} are far larger or smaller "
+                "than the power. Give them in MW, or a file's unit in its headers, as in q0.1 [kW]."
+            )
+
     def with_medians(self, new: Observations) -> Observations:
         """Their median serves where there is no forecast."""
         quantiles_mw = np.moveaxis(new.inputs, 2, 3)
-        warn_of_flaws(quantiles_mw[:, :, 0, self._columns])
         forecast_mw, lacks = new.forecast_mw.copy(), np.isnan(new.forecast_mw)
         forecast_mw[lacks] = in_order(quantiles_mw[lacks][:, self._columns]) @ self._median_weights
         return replace(new, forecast_mw=forecast_mw)

@@ -102,6 +102,13 @@ def test_crossed_quantiles_are_sorted_and_counted():
     assert_same(found, scheme().run(None, ACTUAL[:150], given_quantiles=given), atol=0)
 
 
+@pytest.mark.parametrize("factor", [1000, 0.1])
+def test_another_unit_is_named(factor):
+    given = table(factor * CENTRE[:130], factor * SIGMA)
+    with pytest.warns(digmm.DigmmWarning, match="far larger or smaller than the power"):
+        scheme().run(CENTRE[:130], ACTUAL[:130], given_quantiles=given)
+
+
 def test_solar_power_is_nothing_at_night():
     sun = np.maximum(np.sin((TIMES[:400].hour.to_numpy() - 6) * np.pi / 12), 0).round(9)[:, None]
     given = table(CENTRE[:400])
@@ -127,3 +134,16 @@ def test_solar_power_is_nothing_at_night():
 def test_senseless_levels_are_refused(settings, message):
     with pytest.raises(digmm.InputError, match=message):
         scheme(**settings).run(None, ACTUAL[:9], given_quantiles=table(CENTRE[:9]))
+
+
+def test_an_owners_quantiles_do_not_reach_the_others():
+    def run(centre):
+        owned = scheme(owners="each")
+        found = owned.run(POOR_FORECAST[:250], ACTUAL[:250], given_quantiles=table(centre[:250]))
+        return found.errors.knots_mw, owned.traffic
+
+    (before, traffic), (after, _) = run(CENTRE), run(CENTRE.assign(a=CENTRE.a + 1))
+    assert (before == after).all(axis=(0, 2)).tolist() == [False, True, True]
+    without = digmm.Scheme(RATINGS, history_hours=100, owners="each")
+    without.run(POOR_FORECAST[:250], ACTUAL[:250])
+    assert traffic == without.traffic
