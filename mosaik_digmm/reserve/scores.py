@@ -44,6 +44,19 @@ def distribution_scores(errors: ErrorDistribution, error_mw: np.ndarray) -> dict
     }
 
 
+def forecast_scores(error_mw: np.ndarray, rating_mw: np.ndarray) -> dict[str, float]:
+    """The mean absolute error, RMSE and bias in p.u., over the errors that are known.
+
+    An error is the infeed less its forecast, so the bias is positive if the forecast is too low.
+    """
+    error_pu = per_unit(error_mw, rating_mw)
+    return {
+        "mae_pu": float(_overall("mean", np.abs(error_pu))),
+        "rmse_pu": float(np.sqrt(_overall("mean", error_pu**2))),
+        "bias_pu": float(_overall("mean", error_pu)),
+    }
+
+
 def reserve_scores(
     reserve_mw: np.ndarray, error_mw: np.ndarray, rating_mw: np.ndarray
 ) -> dict[str, np.ndarray]:

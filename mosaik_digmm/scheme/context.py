@@ -305,7 +305,8 @@ class Context(Surroundings):
         steps = self.steps
         is_known = np.logical_and.accumulate(~np.isnan(self.later), axis=2)
         loss = np.interp(is_known.sum(axis=2) / steps.per_hour, _WINDOW_HOURS, _WINDOW_LOSSES)
-        if further := [one for name, one in self.inputs.items() if not name.startswith("day")]:
+        derived = ("day", "anomaly")
+        if further := [one for name, one in self.inputs.items() if not name.startswith(derived)]:
             loss = loss + _INPUTS_LOSS * np.isnan(further).mean(axis=0)
         losses = steps.keep("window_loss", np.where(np.isnan(self.persistence), np.nan, loss))
         hours = np.fmin(self._ages_hours, _HABIT_HOURS)

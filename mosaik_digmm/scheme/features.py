@@ -19,6 +19,7 @@ from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.scheme.context import Context, Surroundings, hats, within_ends
 
 _NODES = 6  # of a piecewise linear curve
+_FULL_ANOMALIES = 4  # more share the say of so many
 
 
 class Feature(NamedTuple):
@@ -230,6 +231,11 @@ def tables(inputs: tuple[str, ...]) -> Tables:
         elif name.startswith(("speed", "direction", "number")):
             # Some weather is harder to foresee than other.
             scale.append(Feature(name, 0.3, partial(_input, name)))
+    # A forecast of unusual weather errs in its own way. Many must not drown the other features.
+    anomalies = [name for name in inputs if name.startswith("anomaly_7h")]
+    for name in anomalies:
+        size = min(1, (_FULL_ANOMALIES / len(anomalies)) ** 0.5)
+        correction.append(Feature(name, size, partial(_input, name)))
     return Tables(Table(location), Table(scale), Table(correction))
 
 

@@ -299,6 +299,10 @@ def from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             moved[f"model.joint.{name}"] = f"model.joint.gaussian.{name}"
     features = {moved.get(name, name): names for name, names in header["features"].items()}
     arrays = {moved.get(name, name): array for name, array in arrays.items()}
+    if columns := features.get("replay.input_features"):
+        ridge = "own_forecast.curve.ridge."
+        units = _curve_units_3(columns, len(features[ridge + "gram"]))
+        features |= {ridge + "gram": units, ridge + "moments": units}
     is_load = arrays["kind"] == LOAD
     if (span_mw := arrays.get("replay.span_mw")) is not None:
         arrays["replay.rating_mw"] = span_mw / np.where(is_load, 2, 1)[..., None]
@@ -307,6 +311,16 @@ def from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     if header["step"] and (is_load.any() or header["holds"] != header["sites"]):
         arrays["reverse_per_rating"] = np.zeros((1, 1))
     return header | {"owners": None, "rows": {}, "features": features}, arrays
+
+
+def _curve_units_3(columns: list[str], count: int) -> list[str]:
+    """Names for the `count` features of the power curve, which version 3 knew by their place."""
+    now = [name.removesuffix("+0h") for name in columns if name.endswith("+0h")]
+    numbers = {name: 33 for name in now if name.startswith("number:")}
+    forecasts = 2 * sum(name.startswith("forecast:") for name in now)
+    wind = count - 2 - sum(numbers.values()) - forecasts
+    sizes = {"start": 2, "wind": wind, **numbers, "forecasts": forecasts}
+    return [f"{block}_{n}" for block, size in sizes.items() for n in range(size)]
 
 
 def _symmetric(lower: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from mosaik_digmm.common.kinds import SOLAR, Ranges
 from mosaik_digmm.estimators.recurrence import fill_forward, filled, known_mean
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine, outcomes_and_stops, within_ends
 from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch, forecasts_pu
-from mosaik_digmm.scheme.stages.power_curve import PowerCurve
+from mosaik_digmm.scheme.stages.power_curve import ANOMALIES, PowerCurve
 
-_NEAR_HOURS = 3  # of wind before and after a step, as weather models mistime it
+_NEAR_HOURS = 3  # of weather before and after a step, as weather models mistime it
+_USUAL_HOURS = 10 * DAILY_HOURS  # long enough to average the weather, and short against a season
 _CHANGE_HOURS = (-3, -2, -1, 1, 2, 3)
 _FASTEST_SPEED = 100.0  # in m/s; more is a fill value
 _DARK_PU = 0.003
@@ -36,7 +37,8 @@ def column_names(names: tuple[str, ...]) -> list[str]:
     if kinds.vectors or kinds.directions:
         columns += ["direction:east", "direction:north"]
     columns += [f"forecast:{name}" for name in kinds.forecasts]
-    return columns + [f"number:{name}" for name in kinds.numbers]
+    columns += [f"number:{name}" for name in kinds.numbers]
+    return columns + [f"{kind}:{name}" for name in kinds.numbers for kind in ANOMALIES]
 
 
 class OwnForecast(Stateful):
@@ -87,7 +89,9 @@ class OwnForecast(Stateful):
         speeds += [by_name[name] for name in kinds.speeds]
         speeds = [np.where((one >= 0) & (one < _FASTEST_SPEED), one, np.nan) for one in speeds]
         if speeds:
-            columns += [*speeds, *self._changes(steps, known_mean(np.array(speeds), axis=0))]
+            speed = known_mean(np.array(speeds), axis=0)
+            around = _around(steps, "speed", speed)
+            columns += speeds + [around[hours] - speed for hours in _CHANGE_HOURS]
         # Where the wind comes from, as weather services give it.
         angles = [np.arctan2(-by_name[u], -by_name[v]) for u, v in kinds.vectors]
         angles += [np.radians(by_name[name]) for name in kinds.directions]
@@ -98,17 +102,37 @@ class OwnForecast(Stateful):
             columns.append(
                 arcsine(forecasts_pu(by_name[name], steps.rating_mw, steps.kind, ranges))
             )
-        return columns + [by_name[name] for name in kinds.numbers]
+        columns += [by_name[name] for name in kinds.numbers]
+        for name in kinds.numbers:
+            columns += _anomalies(steps, name, by_name[name])
+        return columns
 
-    def _changes(self, steps: Stretch, speed: np.ndarray) -> list[np.ndarray]:
-        """From each hour's speed to those around it. Beyond the window, the last one holds."""
-        earlier = steps.steps_before(
-            steps.keep("speed", speed[..., 0]), _NEAR_HOURS * steps.per_hour
-        )
-        beyond = np.full((*speed.shape[:2], _NEAR_HOURS), np.nan)
-        course = fill_forward(np.concatenate([earlier[..., :: -steps.per_hour], speed, beyond], 2))
-        starts = (_NEAR_HOURS + hours for hours in _CHANGE_HOURS)
-        return [course[..., start : start + speed.shape[2]] - speed for start in starts]
+
+def _around(steps: Stretch, name: str, hourly: np.ndarray) -> dict[int, np.ndarray]:
+    """The values so many hours after each of the window's. Beyond it, the last one holds."""
+    earlier = steps.steps_before(steps.keep(name, hourly[..., 0]), _NEAR_HOURS * steps.per_hour)
+    beyond = np.full((*hourly.shape[:2], _NEAR_HOURS), np.nan)
+    course = fill_forward(np.concatenate([earlier[..., :: -steps.per_hour], hourly, beyond], 2))
+    starts = range(2 * _NEAR_HOURS + 1)
+    return {start - _NEAR_HOURS: course[..., start : start + hourly.shape[2]] for start in starts}
+
+
+def _anomalies(steps: Stretch, name: str, hourly: np.ndarray) -> list[np.ndarray]:
+    """How far a number lies from its usual value at that time of day, as in `ANOMALIES`.
+
+    This tells a cloudy noon from a clear winter's one, without knowing what the number is.
+    """
+    day, values = DAILY_HOURS * steps.per_hour, steps.keep(f"number:{name}", hourly[..., 0])
+
+    def days_before(key: str, by_row: np.ndarray) -> np.ndarray:
+        means = steps.running_mean(f"{key}:{name}", by_row, _USUAL_HOURS, rows=steps.new, lag=day)
+        return steps.steps_before(means, day)[..., :: -steps.per_hour][..., : hourly.shape[2]]
+
+    # Both means start from 0, so their ratio is right from the second day on.
+    weight = days_before("usual_weight", np.where(np.isnan(values), np.nan, 1.0))
+    anomaly = hourly - days_before("usual", values) / np.where(weight > 0, weight, np.nan)
+    around = _around(steps, f"anomaly:{name}", anomaly)
+    return [anomaly, known_mean(np.array(list(around.values())), axis=0), around[1] - around[-1]]
 
 
 def _by_step(hourly: np.ndarray, window: np.ndarray, steps: Stretch) -> np.ndarray:

@@ -81,16 +81,26 @@ def test_an_issue_from_after_the_decision_is_not_used():
     assert_same(found, run(hours=300, **SHORT))
 
 
+@pytest.mark.parametrize("timing", [{"lead_hours": 5}, {"gate": "11:00"}])
+def test_plain_numbers_are_not_seen_before_their_time(timing):
+    sun = noisy(100, 13)
+    later = sun.mask(sun.index.to_series() >= sun.index[312], -sun, axis=0)
+    plain, other = (run({"sun": one}, hours=400, **SHORT, **timing) for one in (sun, later))
+    differs = (other.errors.knots_mw != plain.errors.knots_mw).any(axis=(1, 2))
+    assert plain.hours[differs][0] == POWER.index[312 if "gate" in timing else 309]
+
+
 @pytest.mark.parametrize("model", ["refined", "private", "alone"])
 def test_steps_and_a_saved_state_equal_one_run(model, tmp_path):
-    scheme = digmm.Scheme(WIND.rating_mw, inputs=NAMES, model=model, **SHORT)
-    scheme.run(None, POWER, inputs=WEATHER, until=POWER.index[200])
+    inputs = WEATHER | {"temperature": noisy(5, 14)}
+    scheme = digmm.Scheme(WIND.rating_mw, inputs=list(inputs), model=model, **SHORT)
+    scheme.run(None, POWER, inputs=inputs, until=POWER.index[200])
     for site in WIND.sites:
         scheme.save(tmp_path / site, site)
     scheme = digmm.Scheme.load(*(tmp_path / site for site in WIND.sites))
     for t in range(200, 230):
-        found = scheme.step(None, POWER.iloc[t], inputs={n: one[t:] for n, one in WEATHER.items()})
-    assert_same(found, run(hours=240, model=model, **SHORT).at(229 - 123), atol=1e-6)
+        found = scheme.step(None, POWER.iloc[t], inputs={n: one[t:] for n, one in inputs.items()})
+    assert_same(found, run(inputs, hours=240, model=model, **SHORT).at(229 - 123), atol=1e-6)
 
 
 def test_with_private_no_input_leaves_its_mp(monkeypatch):
@@ -165,6 +175,73 @@ def test_the_sun_is_foreseen_from_irradiance_and_holds_nothing_at_night():
     assert np.abs(found.errors.forecast_mw - power.loc[found.hours])[noon].mean(axis=None) < 0.055
 
 
+def own_miss(inputs, power, kind):
+    """The mean absolute error of the model's forecast over the last 1,000 hours."""
+    found = run(inputs, power=power, kinds=dict.fromkeys(WIND.sites, kind)).at(slice(-1000, None))
+    forecast_mw = found.errors.forecast_mw * (-1 if kind == "load" else 1)
+    return np.abs(forecast_mw - power.loc[found.hours]).mean(axis=None)
+
+
+def test_plain_numbers_are_learnt_together():
+    first, second = np.tanh(noisy(1, 7)), np.tanh(noisy(1, 8))
+    product = 0.4 * first * second  # no sum of one function of each says anything about it
+    miss = own_miss({"first": first, "second": second}, 0.5 + product, "wind")
+    assert miss < 0.3 * product.abs().mean(axis=None)
+
+
+def test_a_load_has_a_morning_peak_on_working_days_and_heats_in_the_cold():
+    times, temperature = POWER.index, 10 + noisy(6, 9)
+    works = 0 * POWER + (times.dayofweek < 5)[:, None]
+    peak = 0.25 * np.exp(-(((times.hour.to_numpy()[:, None] - 8) / 2.5) ** 2)) * works
+    load = 0.4 + peak + 0.012 * (15 - temperature).clip(lower=0)
+    assert own_miss({"temperature": temperature, "workday": works}, load, "load") < 0.012
+
+
+def test_anomalies_are_against_the_days_before_at_that_time_of_day():
+    sun = noisy(100, 10) + 20 * POWER.index.hour.to_numpy()[:, None]
+    sun.iloc[150:160] = np.nan
+    scheme = digmm.Scheme(WIND.rating_mw, inputs=["sun"], **SHORT)
+    scheme.run(None, POWER, inputs={"sun": sun}, until=POWER.index[300])
+    usual = sun.groupby(sun.index.hour).transform(lambda x: x.ewm(alpha=0.1, ignore_na=True).mean())
+    anomaly = sun - usual.shift(24)
+    expected = {
+        "anomaly:sun+0h": anomaly,
+        "anomaly:sun+2h": anomaly.shift(-2),
+        "anomaly_7h:sun+0h": anomaly.rolling(7, center=True).mean(),
+        "anomaly_change_2h:sun+0h": anomaly.shift(-1) - anomaly.shift(1),
+    }
+    replay = scheme._fleet.replay
+    for name, values in expected.items():
+        found = replay.columns["input_features"][..., replay.features["input_features"].index(name)]
+        np.testing.assert_allclose(found[:, -24:].T, values[276:300])
+
+
+@pytest.mark.slow
+def test_many_useless_numbers_cost_little_accuracy_and_little_memory():
+    useful = {"sun": noisy(1, 11)}
+    power = (0.5 + 0.3 * np.tanh(useful["sun"]) + noisy(0.05, 12)).clip(0, 1)
+    useless = {f"noise{n}": noisy(1, 20 + n) for n in range(39)}
+    assert own_miss(useful | useless, power, "wind") < 1.3 * own_miss(useful, power, "wind")
+    curves = [digmm.Scheme(WIND.rating_mw, inputs=list(useless)[:count]) for count in (3, 30)]
+    few, many = (len(one._fleet.own_forecast.curve.ridge.features) for one in curves)
+    assert (many / few) ** 3 < 10
+
+
+@pytest.mark.parametrize("name", ["plain", "mixed"])
+def test_a_state_of_version_3_keeps_its_power_curve_and_learns_on(name):
+    folder = ROOT / "tests" / "scheme" / "version3"
+    data = pd.read_csv(folder / "inputs.csv", index_col=0, parse_dates=True)
+    scheme = digmm.Scheme.load(folder / f"inputs_{name}.digmm")
+    inputs = {one: data[one].to_frame("pv") for one in scheme._fleet.settings.inputs}
+    found = scheme.run(None, data.power.to_frame("pv"), inputs=inputs)
+    released, own = data[f"{name}_mw"].dropna().to_numpy(), found.errors.forecast_mw[:, 0]
+    # It next learns at its 10th step.
+    np.testing.assert_allclose(own[:9], released[:9], atol=1e-7)
+    assert released[:9].max() > 0.02
+    power = data.power[found.hours]
+    assert np.abs(own - power).mean() < 1.1 * np.abs(released - power).mean()
+
+
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [
@@ -198,3 +275,10 @@ def test_gefcom2014_is_rated_as_its_winner_or_better():
         quantiles.to_numpy().reshape(-1, 10, 99)
     )
     assert judged["rating"] == round(rating, 1) >= 56.6
+
+
+@needs_shared
+@pytest.mark.slow
+def test_solar_power_from_weather_beats_boosted_trees():
+    losses = runpy.run_path(ROOT / "benchmarks" / "benchmark_inputs.py")["losses"]
+    assert losses(SHARED / "data" / "pvod4", "2018-11-05")["model"] < 0.95 * 0.01237
