@@ -235,7 +235,7 @@ def tables(inputs: tuple[str, ...]) -> Tables:
     anomalies = [name for name in inputs if name.startswith("anomaly_7h")]
     for name in anomalies:
         size = min(1, (_FULL_ANOMALIES / len(anomalies)) ** 0.5)
-        correction.append(Feature(name, size, partial(_input, name)))
+        correction.append(Feature(name, size, partial(_unheeded, name)))
     return Tables(Table(location), Table(scale), Table(correction))
 
 
@@ -253,6 +253,11 @@ def pool_tables() -> Tables:
 
 def _input(name: str, c: Context) -> np.ndarray:
     return c.inputs[name]
+
+
+def _unheeded(name: str, c: Context) -> np.ndarray:
+    """0 beside a given forecast, which has mostly heeded the weather already."""
+    return c.inputs[name] * np.isnan(c.inputs["given:forecast"])
 
 
 def _difference(name: str, c: Context) -> np.ndarray:
