@@ -302,7 +302,13 @@ def from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     if columns := features.get("replay.input_features"):
         ridge = "own_forecast.curve.ridge."
         units = _curve_units_3(columns, len(features[ridge + "gram"]))
-        features |= {ridge + "gram": units, ridge + "moments": units}
+        # The features of all numbers together are new. Left free, they would fit the first days.
+        added = _names("weather*200 profile*100")
+        gram = np.pad(arrays[ridge + "gram"], [(0, 0)] * 2 + [(0, len(added))] * 2)
+        diagonal = np.arange(len(units), gram.shape[-1])
+        gram[..., diagonal, diagonal] = 5 * 60 / header["settings"]["step_minutes"]
+        arrays[ridge + "gram"] = gram
+        features |= {ridge + "gram": units + added, ridge + "moments": units}
     is_load = arrays["kind"] == LOAD
     if (span_mw := arrays.get("replay.span_mw")) is not None:
         arrays["replay.rating_mw"] = span_mw / np.where(is_load, 2, 1)[..., None]
