@@ -60,7 +60,7 @@ NO_FILES = {
     *("model", "gate", "market_zone", "inputs", "regions", "owners", "fill", "forecasts"),
     *("network", "arguments", "buses", "simbench", "follow_fleet", "contingencies", "priority"),
     *("connection_order", "design_cases", "reactive", "series_start", "consensus", "links"),
-    *("input_columns", "meter"),
+    *("link_delays", "input_columns", "meter"),
 }
 
 

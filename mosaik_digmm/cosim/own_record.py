@@ -9,7 +9,13 @@ from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.cosim.providers import Outcome
 from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS, as_prediction, step_errors
 from mosaik_digmm.providers.provision import Provision
-from mosaik_digmm.results.record import Record, WorldGrid, provision_record, to_record
+from mosaik_digmm.results.record import (
+    Record,
+    WorldGrid,
+    communication_record,
+    provision_record,
+    to_record,
+)
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator
 from mosaik_digmm.simulators.ports import InfeedPort, split_bus_inputs
@@ -34,6 +40,7 @@ class WorldLog:
     steps: dict[int, _Step] = field(default_factory=dict)
     alone_cost: dict[int, float] = field(default_factory=dict)
     traffic: dict[str, int] = field(default_factory=dict)
+    communication: dict[int, dict[str, Any] | None] = field(default_factory=dict)
 
     @property
     def outcomes(self) -> list[Outcome]:
@@ -42,6 +49,7 @@ class WorldLog:
     def record(self, study: Study) -> Record:
         steps = list(self.steps.values())
         record = to_record(as_prediction([one.errors for one in steps]))
+        record |= communication_record(list(self.communication.values()))
         record["need_mw"] = np.array([one.need_mw for one in steps])
         record["degraded"] = np.array([one.degraded for one in steps])
         if study.feeder:
@@ -67,7 +75,8 @@ class WorldSink(SteppedSimulator):
     MODELS: ClassVar = {
         "Log": ModelTable(
             inputs=dict.fromkeys(("distribution", *NEED_ATTRS, "total_cost"), "From its holder"),
-            optional_inputs={"degraded": "From a DWG", "traffic": "From the Pool"},
+            optional_inputs={"degraded": "From a DWG"}
+            | dict.fromkeys(("traffic", "communication"), "From the Pool"),
         ),
         "WorldLog": ModelTable(
             optional_inputs=dict.fromkeys(
@@ -96,6 +105,7 @@ class WorldSink(SteppedSimulator):
         self._log.steps[step] = found
         self._log.alone_cost[step] = sum(inputs.numbers(logs[:-1], "total_cost"))
         self._log.traffic = inputs.value(logs[-1], "traffic")
+        self._log.communication[step] = inputs.value(logs[-1], "communication")
 
     def _add_grid(self, found: _Step, eid: str) -> None:
         """The extremes within the step, and the means of what is fed in."""

@@ -148,8 +148,8 @@ class OwnWiring(Wiring):
         sink = self._start_own("Results", WorldSink, same_time_loops=True, **given)
         for holder, reserve in zip(self.holders, self.reserves, strict=True):
             entity = sink.Log()
-            more = "degraded" if holder.type == "DWG" else "traffic"
-            world.connect(holder, entity, "distribution", more)
+            more = ["degraded"] if holder.type == "DWG" else ["traffic", "communication"]
+            world.connect(holder, entity, "distribution", *more)
             world.connect(reserve, entity, *NEED_ATTRS, "total_cost")
         entity = sink.WorldLog()
         if self.grid:

@@ -129,7 +129,7 @@ def processes(study: Study) -> dict[str, list[str]]:
 def launch_commands(study: Study, scratch: Path, state_folder: Path | None) -> dict[str, Any]:
     """Give each owner a folder with its file; return mosaik's config to start them."""
     import_extra("zmq", "participant", "Running participants")
-    study.settings.faults.require_no_message_loss()
+    study.settings.faults.require_only_outages()
     sites, config = study.wind.sites, {}
     regions: dict[str, list[str]] = {}
     for site, region in (study.regions or {}).items():

@@ -9,7 +9,7 @@ from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.cosim.relay import WarningRelay
 from mosaik_digmm.reserve.settlement import infeed_range_mw
 from mosaik_digmm.results.checkpoints import Checkpoints
-from mosaik_digmm.results.record import Record, to_record
+from mosaik_digmm.results.record import Record, communication_record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator
@@ -45,7 +45,7 @@ class RecordSink(SteppedSimulator):
         "Log": ModelTable(
             inputs={"distribution": "From a DWG or the Pool"}
             | dict.fromkeys(NEED_ATTRS, "From its reserve"),
-            optional_inputs={"degraded": "From a DWG"},
+            optional_inputs={"degraded": "From a DWG", "communication": "From the Pool"},
         ),
         "GridLog": ModelTable(inputs=dict.fromkeys(GRID_ATTRS, "From the Grid")),
     }
@@ -68,7 +68,8 @@ class RecordSink(SteppedSimulator):
         need = [self.inputs.numbers(logs, attr) for attr in NEED_ATTRS]
         degraded = self.inputs.values(logs[:-1], "degraded")
         grid = [self.inputs.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS] if grid_logs else []
-        self._rows.append((errors, need, degraded, grid))
+        communication = self.inputs.value(logs[-1], "communication")
+        self._rows.append((errors, need, degraded, grid, communication))
         done = self._before + step + 1
         if step == 0:
             self._progress(LEARNING, 1, 1)
@@ -80,8 +81,9 @@ class RecordSink(SteppedSimulator):
             self._checkpoints.commit(self._drain(), self._study.rows.start + done)
 
     def _drain(self) -> Record:
-        (errors, need, degraded, grid), self._rows = zip(*self._rows, strict=True), []
-        part = to_record(as_prediction(errors))
+        errors, need, degraded, grid, communication = zip(*self._rows, strict=True)
+        self._rows = []
+        part = to_record(as_prediction(errors)) | communication_record(communication)
         part |= {"degraded": np.array(degraded).astype(bool), "need_mw": np.array(need)}
         if self.entities["GridLog"]:
             part["grid"] = np.array(grid)

@@ -151,8 +151,10 @@ class Wiring(FleetWiring):
             log = sink.Log()
             world.connect(holder, log, "distribution")
             world.connect(reserve, log, *NEED_ATTRS)
-            if holder.type == "DWG" and study.settings.faults.has_outages:
+            if holder.type == "DWG" and study.settings.faults.can_cut_off:
                 world.connect(holder, log, "degraded")
+            if holder.type == "Pool" and study.settings.faults.is_timed:
+                world.connect(holder, log, "communication")
         if study.feeder:
             world.connect(self.attach_grid(), sink.GridLog(), *GRID_ATTRS)
 

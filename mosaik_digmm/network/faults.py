@@ -1,10 +1,11 @@
-"""Simulated faults: lost messages, and links or MPs that are down for some hours."""
+"""Simulated faults: delays, lost messages, and links or MPs that are down for some hours."""
 
 from collections.abc import Sequence
+from typing import Annotated, Any
 
 import networkx as nx
 import numpy as np
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from mosaik_digmm._plumbing.settings import Settings
 from mosaik_digmm.errors import InputError, RunError, suggest
@@ -13,6 +14,7 @@ from mosaik_digmm.network.transport import Round, Traffic, Transport
 Link = tuple[int, int]
 
 MAX_ATTEMPTS = 200
+_Seconds = Annotated[float, Field(ge=0)]
 
 
 class Outage(Settings):
@@ -30,6 +32,8 @@ class Faults(Settings):
     Each message, and each acknowledgement, is lost with probability `message_loss`. Besides the
     listed `outages`, each span of `outage_hours` has a random one with probability
     `outage_share`: a link down, an MP offline or the graph split in two.
+
+    Any of the keys from `delay_seconds` on starts the simulated clock.
     """
 
     seed: int = Field(default=0, ge=0)
@@ -37,14 +41,54 @@ class Faults(Settings):
     outages: tuple[Outage, ...] = ()
     outage_share: float = Field(default=0.0, ge=0, le=1)
     outage_hours: int = Field(default=6, ge=1)
+    delay_seconds: float | None = Field(default=None, ge=0, repr=False)
+    link_delays: tuple[tuple[str, str, _Seconds], ...] = Field(default=(), repr=False)
+    jitter_seconds: float | None = Field(default=None, ge=0, repr=False)
+    bits_per_second: float | None = Field(default=None, gt=0, repr=False)
+    timeout_seconds: float | None = Field(default=None, gt=0, repr=False)
+    deadline_seconds: float | None = Field(default=None, gt=0, repr=False)
+
+    @model_serializer(mode="wrap")
+    def _without_unused_timing(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields, timing = type(self).model_fields, self.changes_beyond_repr()
+        return {key: v for key, v in dump(self).items() if fields[key].repr or key in timing}
 
     @property
     def has_outages(self) -> bool:
         return bool(self.outages or self.outage_share)
 
-    def require_no_message_loss(self) -> None:
-        if self.message_loss:
-            raise InputError("message_loss is simulated within one process only. Remove it.")
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.changes_beyond_repr())
+
+    @property
+    def can_cut_off(self) -> bool:
+        return self.has_outages or self.deadline_seconds is not None
+
+    def only_outages(self) -> "Faults":
+        return Faults(**self.model_dump(exclude={"message_loss", *self.changes_beyond_repr()}))
+
+    def require_only_outages(self) -> None:
+        others = ["message_loss"] if self.message_loss else []
+        if others := [*others, *self.changes_beyond_repr()]:
+            raise InputError(f"{others[0]} is simulated within one process only. Remove it.")
+
+
+def _position(sites: Sequence[str], site: str, named_by: str) -> int:
+    if site not in sites:
+        raise InputError(f"{named_by} names unknown site '{site}'. {suggest(site, sites)}")
+    return sites.index(site)
+
+
+def link_between(graph: nx.Graph, sites: Sequence[str], a: str, b: str, named_by: str) -> Link:
+    link = _position(sites, a, named_by), _position(sites, b, named_by)
+    if not graph.has_edge(*link):
+        near = ", ".join(sites[other] for other in graph[link[0]])
+        raise InputError(
+            f"{named_by} names the link '{a}' - '{b}', which the graph does not have. "
+            f"The neighbours of '{a}' are: {near}."
+        )
+    return link
 
 
 class OutagePlan:
@@ -55,19 +99,9 @@ class OutagePlan:
         self._listed = [(outage, self._links_of(outage, list(sites))) for outage in faults.outages]
 
     def _links_of(self, outage: Outage, sites: list[str]) -> set[Link]:
-        for site in [*outage.sites, *(end for link in outage.links for end in link)]:
-            if site not in sites:
-                raise InputError(f"An outage names unknown site '{site}'. {suggest(site, sites)}")
-        links = set(self._graph.edges(sites.index(site) for site in outage.sites))
-        for a, b in outage.links:
-            if not self._graph.has_edge(sites.index(a), sites.index(b)):
-                near = ", ".join(sites[other] for other in self._graph[sites.index(a)])
-                raise InputError(
-                    f"An outage names the link '{a}' - '{b}', which the graph does not have. "
-                    f"The neighbours of '{a}' are: {near}."
-                )
-            links.add((sites.index(a), sites.index(b)))
-        return links
+        offline = [_position(sites, site, "An outage") for site in outage.sites]
+        links = {link_between(self._graph, sites, a, b, "An outage") for a, b in outage.links}
+        return links | set(self._graph.edges(offline))
 
     def links_down(self, hour: int) -> frozenset[Link]:
         down: set[Link] = set()

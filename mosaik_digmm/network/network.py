@@ -1,6 +1,7 @@
 """Sum and collect: the only ways for an MP to learn anything of another."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -13,6 +14,14 @@ from mosaik_digmm.network.owners import EACH, Owners
 from mosaik_digmm.network.transport import Traffic, Transport
 
 
+class Wiring(NamedTuple):
+    """The links that are up, each part's hosted rows and consensus, and whom each row reaches."""
+
+    graph: nx.Graph
+    parts: list[tuple[np.ndarray, Consensus]]
+    reachable: np.ndarray
+
+
 class Network:
     """The M MPs of a graph, of which this process hosts H.
 
@@ -22,6 +31,7 @@ class Network:
     Without `owners`, each MP is its own. One call may carry the messages of several `steps`,
     which are counted as sent one by one.
     Without a `transport` and without faults, the rounds are applied as one linear map.
+    A graph that `may_split`, like one with outages, has a copy for each MP.
     """
 
     def __init__(
@@ -35,6 +45,7 @@ class Network:
         faults: Faults | None = None,
         hosted: Sequence[str] | None = None,
         transport: Transport | None = None,
+        may_split: bool = False,
     ) -> None:
         if method not in METHODS:
             raise InputError(f"Unknown consensus method '{method}'. {suggest(method, METHODS)}")
@@ -51,30 +62,35 @@ class Network:
         if faults.has_outages:
             self._outages = OutagePlan(faults, self.graph, self.sites)
         if transport:
-            faults.require_no_message_loss()
+            faults.require_only_outages()
         elif faults.message_loss:
             transport = LossyTransport(faults, self.sites)
-        self.copies = 1 if self.exact and not self._outages else len(self.hosted)
+        self.copies = 1 if self.exact and not (self._outages or may_split) else len(self.hosted)
         self.copy_of = np.arange(len(self.hosted)) % self.copies
         self.sizes = np.full(self.copies, self.size)
         self.transport = transport or Transport()
         self.rewired = False
         self._rewire(frozenset())
-        self._linear_map = None
-        if not transport and not self._outages:
-            self._map_traffic = Traffic()
-            consensus = self._parts[0][1]
-            self._linear_map = consensus.sum(np.eye(self.size), self.transport, self._map_traffic)
+        self._linear_map = None if transport or self._outages else self._map_of_whole()
         self._has_transport = bool(transport)
+
+    def _map_of_whole(self) -> np.ndarray:
+        self._map_traffic = Traffic()
+        return self._parts[0][1].sum(np.eye(self.size), self.transport, self._map_traffic)
 
     def begin_step(self, step: int, since_ready: int, per_hour: int) -> None:
         """Apply this step's outages; `rewired` tells whether they began or ended now."""
         self.transport.begin_step(step)
-        if self._outages:
-            down = self._outages.links_down(since_ready // per_hour)
-            self.rewired = down != self._outages.links_down((since_ready - 1) // per_hour)
-            if down != self._down:
-                self._rewire(down)
+        down, self.rewired = self._outages_at(since_ready, per_hour)
+        if down != self._down:
+            self._rewire(down)
+
+    def _outages_at(self, since_ready: int, per_hour: int) -> tuple[frozenset[Link], bool]:
+        """The links that are down, and whether others were in the step before."""
+        if not self._outages:
+            return frozenset(), False
+        down = self._outages.links_down(since_ready // per_hour)
+        return down, down != self._outages.links_down((since_ready - 1) // per_hour)
 
     def steps_in_one_call(self, since_ready: int, per_hour: int, most: int) -> int:
         """From this step on. A transport carries one step, and an outage begins or ends a call."""
@@ -88,18 +104,21 @@ class Network:
                     return start - since_ready
         return most
 
-    def _rewire(self, down: frozenset[Link]) -> None:
-        self._down = down
-        self.live_graph = self.graph.copy()
-        self.live_graph.remove_edges_from(down)
-        self._parts: list[tuple[np.ndarray, Consensus]] = []
+    def _wire(self, down: frozenset[Link]) -> Wiring:
+        live_graph, parts = self.graph.copy(), []
+        live_graph.remove_edges_from(down)
         reachable = np.zeros((len(self.hosted), self.size), dtype=bool)
-        for part in map(sorted, nx.connected_components(self.live_graph)):
+        for part in map(sorted, nx.connected_components(live_graph)):
             rows = np.flatnonzero(np.isin(self.hosted, part))
             if len(rows):
                 reachable[np.ix_(rows, part)] = True
-                graph = self.live_graph.subgraph(part)
-                self._parts.append((rows, self._method(graph, self.hosted[rows], self._tolerance)))
+                graph = live_graph.subgraph(part)
+                parts.append((rows, self._method(graph, self.hosted[rows], self._tolerance)))
+        return Wiring(live_graph, parts, reachable)
+
+    def _rewire(self, down: frozenset[Link]) -> None:
+        self._down = down
+        self.live_graph, self._parts, reachable = self._wire(down)
         self._leads = (reachable.argmax(axis=1) == self.hosted)[:, None]
         self.reachable = reachable[: self.copies]
         self.in_majority = 2 * self.reachable.sum(axis=1) > self.size
@@ -112,7 +131,10 @@ class Network:
             sums = self._pass_messages(flat, steps)
         else:
             self._count(flat[0].nbytes, steps)
-            sums = np.add.reduce(flat)[None] if self.exact else self._linear_map @ flat
+            if self.exact:
+                sums = self._for_each_copy(np.add.reduce(flat))
+            else:
+                sums = self._linear_map @ flat
         return sums.reshape(self.copies, *values.shape[1:])
 
     def sum_statistics(
@@ -123,7 +145,7 @@ class Network:
         A batch is (H, sample, ...). Where the sum is exact and nothing is sent, the samples of all
         MPs go through as one, which spares an array of statistics for each.
         """
-        if self.exact and self._linear_map is not None:
+        if self.copies == 1 and self._linear_map is not None:
             batches = tuple(batch.reshape(1, -1, *batch.shape[2:]) for batch in batches)
         return self.sum(statistics(*batches))
 
@@ -132,13 +154,16 @@ class Network:
         if self._linear_map is not None:
             self._count(values.nbytes, steps)
             if self.exact:
-                return values[None]
+                return self._for_each_copy(values)
             return np.einsum("cm,m...->cm...", self._linear_map, values)
         padded = np.zeros((len(self.hosted), self.size, *values.shape[1:]))
         padded[np.arange(len(self.hosted)), self.hosted] = values
         gathered = self.sum(padded, steps)
         gathered[~self.reachable] = np.nan
         return gathered
+
+    def _for_each_copy(self, shared: np.ndarray) -> np.ndarray:
+        return shared[None] if self.copies == 1 else shared[None].repeat(self.copies, axis=0)
 
     def for_each_mp(self, by_copy: np.ndarray) -> np.ndarray:
         """From (copies, ...) to what broadcasts to (H, ...)."""

@@ -47,7 +47,8 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     scheme["owners"] = owner_count
     if owner_count == 1 or scheme["model"] == "paper":
         del scheme["colluders"]
-    if not any(scheme["faults"][key] for key in ("message_loss", "outages", "outage_share")):
+    is_simulated = summary["communication"] or summary["cost_of_faults"]
+    if not (is_simulated or scheme["faults"]["message_loss"]):
         del scheme["faults"]
     prices = summary["mean_prices"].items()
     spreads = {name.replace("imbalance", "imbalance_spread"): mean for name, mean in prices}

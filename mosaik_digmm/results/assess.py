@@ -19,6 +19,11 @@ from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.ledger import POOL
 from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
 from mosaik_digmm.results.bids import bid_tables
+from mosaik_digmm.results.communication import (
+    communication_summary,
+    communication_table,
+    cost_of_faults,
+)
 from mosaik_digmm.results.comparison import (
     Totals,
     baselines,
@@ -65,6 +70,8 @@ def assess(
     storage = trajectories.storage()
     summary, tables = _reserve_results(schedule, provision, forecast, decided, progress)
     summary |= {"storage": storage_summary(study, storage), "traffic": traffic}
+    summary["communication"] = communication_summary(record)
+    summary["cost_of_faults"] = cost_of_faults(schedule, record)
     return Tables(
         as_plain(summary | {"grid": on_grid.pop("summary")}),
         replace(prediction, scenarios_mw=trajectories.exported_mw),
@@ -72,6 +79,7 @@ def assess(
         **on_grid,
         scenarios=trajectories.scenarios(),
         storage=storage,
+        communication=communication_table(study, record),
         suspects=study.suspects if study.faults[: study.rows.stop].any() else None,
         _study=study,
         _sales=sales,

@@ -47,7 +47,7 @@ def bid_tables(schedule: Schedule, system: SystemReserve | None) -> dict[str, An
     study, foreseen = schedule.study, ~np.isnan(schedule.alone.forecast_mw)
     reserves, pool = _reserve_columns(schedule, schedule.alone), _pool_columns(schedule)
     reserves |= {name: as_power_mw(study, reserves[name]) for name in reserves.keys() & _POWERS}
-    if study.settings.faults.has_outages:
+    if study.settings.faults.can_cut_off:
         reserves["degraded"] = schedule.prediction.degraded
     if study.curtailed is not None:
         curtailed = study.curtailed[study.rows] & foreseen

@@ -1,6 +1,7 @@
 """What a run yields, from mosaik or from a walk alike. All tables are worked out from it."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,12 @@ def to_record(prediction: Prediction) -> Record:
     record = {name: getattr(prediction.errors, name) for name in _FIELDS}
     record |= {f"pool_{name}": getattr(prediction.pool, name) for name in _FIELDS}
     return record | {"degraded": prediction.degraded}
+
+
+def communication_record(steps: Sequence[dict[str, Any] | None]) -> Record:
+    """From each step's `communication`. It is empty if messages take no time."""
+    timed = [step for step in steps if step]
+    return {name: np.array([step[name] for step in timed]) for name in (timed[0] if timed else ())}
 
 
 def to_prediction(record: Record, study: Study) -> Prediction:

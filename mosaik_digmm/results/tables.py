@@ -64,6 +64,7 @@ class Tables:
     connections: pd.DataFrame | None = _only_if(_curtails)
     provision: pd.DataFrame | None = _only_if(lambda study: study.providers)
     siting: pd.DataFrame | None = _only_if(has_battery_on_grid)
+    communication: pd.DataFrame | None = _only_if(lambda study: study.settings.faults.is_timed)
     _study: Study = field(kw_only=True)
     _sales: Sales = field(kw_only=True)
     _fan: tuple[np.ndarray, np.ndarray] | None = field(kw_only=True, default=None)

@@ -47,9 +47,9 @@ def _check_update(study: "Study", lead_hours: float) -> None:
             f"The update would not come after the gate at {settings.gate}. Give "
             f"intraday_lead_hours below {hours_left}."
         )
-    if settings.faults.has_outages:
+    if settings.faults.can_cut_off:
         raise InputError(
-            "Outages are not simulated for the intraday update. Leave one of them out."
+            "Outages and deadlines are not simulated for the intraday update. Leave one out."
         )
 
 

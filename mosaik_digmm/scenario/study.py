@@ -473,6 +473,8 @@ class Study:
         described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
         if changes := self.settings.changes_beyond_repr() | self.rule.changes_beyond_repr():
             described.append(changes)
+        if timing := self.settings.faults.changes_beyond_repr():
+            described.append(timing)
         if len(self.price_sets) > 1 or self.intraday_lead_hours:
             described += [[one.sites for one in self.price_sets], self.intraday_lead_hours]
         if self.prices.forecasts:

@@ -29,7 +29,7 @@ def joint_seconds(settings: SchemeSettings, owners: Owners, hosted: int | None =
         seconds += _INVERSIONS_PER_HOUR * _SECONDS_PER_CUBED_COLUMN * (columns**3).sum()
         if len(owners) > 1:  # each has one copy
             return seconds
-    one_copy = settings.consensus == "tree" and not settings.faults.has_outages
+    one_copy = settings.consensus == "tree" and not settings.faults.can_cut_off
     return seconds * (1 if one_copy else hosted or site_count)
 
 

@@ -15,7 +15,9 @@ from mosaik_digmm.common.kinds import KINDS, REVERSE_PER_RATING, WIND, Ranges, n
 from mosaik_digmm.errors import warn
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.timed_network import TimedNetwork
 from mosaik_digmm.scheme.context import idle_steps
+from mosaik_digmm.scheme.deadline import timed_stretches
 from mosaik_digmm.scheme.effort import warn_if_slow
 from mosaik_digmm.scheme.features import SHARED_COLUMNS
 from mosaik_digmm.scheme.given_forecast import GivenForecast
@@ -123,6 +125,13 @@ class Fleet(Stateful):
     def kinds(self) -> dict[str, str]:
         return {site: KINDS[kind] for site, kind in zip(self.sites, self.kind, strict=True)}
 
+    @property
+    def communication(self) -> list[dict]:
+        """What each ready step of the last call took, if messages take time."""
+        if not isinstance(self.network, TimedNetwork):
+            return []
+        return [row._asdict() | {"link_bytes": row.link_bytes.tolist()} for row in self.network.log]
+
     def rows_of(self, name: str) -> np.ndarray:
         """For each hosted MP, the row of this saved array that it knows, or -1 if none."""
         sharing = self.sharing_of(name)
@@ -201,6 +210,8 @@ class Fleet(Stateful):
     def _stretches(self, steps: range) -> Iterator[range]:
         """Begin each run of steps that a stage takes before the next stage does."""
         network, clock, start = self.network, self.clock, steps.start
+        if isinstance(network, TimedNetwork):
+            network.log = []
         while start < steps.stop:
             since_ready = start - clock.first_step
             most = min(max(_STRETCH_CELLS // len(self.sites), 1), steps.stop - start)
@@ -208,7 +219,10 @@ class Fleet(Stateful):
                 most = min(most, -since_ready)
             count = network.steps_in_one_call(since_ready, clock.per_hour, most)
             network.begin_step(start, since_ready, clock.per_hour)
-            yield range(start, start + count)
+            if isinstance(network, TimedNetwork):
+                yield from timed_stretches(self, network, range(start, start + count))
+            else:
+                yield range(start, start + count)
             start += count
 
     def _forecasts(self, steps: Stretch) -> Forecasts:

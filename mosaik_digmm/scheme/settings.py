@@ -28,6 +28,7 @@ from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import ONE, Owners, OwnersLike
+from mosaik_digmm.network.timed_network import TimedNetwork
 from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
@@ -162,7 +163,11 @@ class SchemeSettings(Settings):
         owners: OwnersLike,
         hosted: Sequence[str] | None = None,
         transport: Transport | None = None,
+        driven: bool = False,
     ) -> Network:
+        if (self.faults.is_timed or driven) and not transport:
+            by_site = self.owners_of(sites, owners)
+            return TimedNetwork(sites, graph, self.consensus, by_site, self.faults, driven)
         return Network(
             sites,
             graph,

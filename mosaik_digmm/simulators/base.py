@@ -27,6 +27,7 @@ CALENDAR_PARAMS = ("gate", "market_zone", "start_time")
 _NO_NUMBERS = (
     "distribution",
     "day_ahead",
+    "communication",
     "inputs",
     "binding_up",
     "binding_down",

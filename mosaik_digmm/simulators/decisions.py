@@ -19,6 +19,7 @@ class Decision:
     pool: Distribution
     degraded: dict[str, bool]
     traffic: dict[str, int]
+    communication: dict[str, Any] | None = None
 
     def of(self, site: str | None) -> Distribution:
         """A site's distribution, or for None the pool's."""
@@ -40,7 +41,7 @@ def decide(fleet: Fleet, given: Observations) -> Decision:
         distribution["step_minutes"] = minutes
     by_site = dict(zip(fleet.sites, sites, strict=True))
     degraded = dict(zip(fleet.sites, found.degraded[0].tolist(), strict=True))
-    return Decision(True, by_site, pool, degraded, traffic)
+    return Decision(True, by_site, pool, degraded, traffic, *fleet.communication)
 
 
 def save_with(fleet: Fleet, coming: list[Decision], path: FilePath, site: str | None) -> None:

@@ -77,6 +77,7 @@ class DWGSimulator(SteppedSimulator):
             outputs={"distribution": "That of the fleet's total error, or None"}
             | _DAY_AHEAD
             | {"traffic": "The rounds, messages and bytes so far, as a dictionary"}
+            | {"communication": "This step's row of communication.csv, or None with no clock"}
         ),
     }
     START_PARAMS: ClassVar[tuple[str, ...]] = (
@@ -324,6 +325,8 @@ class DWGSimulator(SteppedSimulator):
             return self._current.of(site)
         if attr == "traffic":
             return self.traffic()
+        if attr == "communication":
+            return self._current.communication
         if attr == "day_ahead":
             return self._announcement(eid, site)
         assert site is not None

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 
 from mosaik_digmm.results.checkpoints import Checkpoints
-from mosaik_digmm.results.record import Record, join, to_record
+from mosaik_digmm.results.record import Record, communication_record, join, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study, no_progress
 from mosaik_digmm.scheme.state import SavedState, restore_state, save_state
 
@@ -24,6 +24,7 @@ def walk(
     while fleet.step < rows.stop:
         stop = fleet.step + study.run.checkpoint_hours * study.clock.per_hour
         part = to_record(fleet.run(given.during(fleet.step, stop)))
+        part |= communication_record(fleet.communication)
         if checkpoints.folder:
             save_state(fleet, checkpoints.state_path(fleet.step), deflate=False)
         checkpoints.commit(part, fleet.step)

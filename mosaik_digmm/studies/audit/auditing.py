@@ -90,7 +90,7 @@ def audit(
         return Audit(model, names, 0, errors, origin, [], errors[:0], is_masked)
 
     # A lost message is only sent again, which tells nothing new.
-    outages = study.settings.faults.model_copy(update={"message_loss": 0.0})
+    outages = study.settings.faults.only_outages()
     series, bands = tap_sums(_with_faults(study, outages), spies)
     known = _known(study, spies, series, bands)
     errors = _score(study, spies, _SERIES, series, *known)

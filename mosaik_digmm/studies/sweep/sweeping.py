@@ -247,4 +247,8 @@ def _figures(study: Study) -> Row:
             "curtailed_mwh": curtailment["curtailed_mwh"],
             "curtailment_cost": curtailment["cost"],
         }
+    if timed := summary.get("communication"):
+        row |= {key: value for key, value in timed.items() if key != "link_bytes"}
+    if of_faults := summary.get("cost_of_faults"):
+        row |= {f"{name}_cost_of_faults": one["extra_cost"] for name, one in of_faults.items()}
     return row | {"hours": summary["hours"]} | summary["traffic"]
