@@ -10,7 +10,14 @@ import matplotlib
 from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
-from mosaik_digmm.report import grid_wording, plots, provider_wording, wording, worth_wording
+from mosaik_digmm.report import (
+    communication,
+    grid_wording,
+    plots,
+    provider_wording,
+    wording,
+    worth_wording,
+)
 from mosaik_digmm.report.bid_plot import SHOWN_SITES, plot_bands
 from mosaik_digmm.report.density_plot import plot_density
 from mosaik_digmm.report.explorer import MOST_STEPS, explorer_data
@@ -65,6 +72,7 @@ def _render(template: str, **values: Any) -> str:
     environment.filters |= {"number": wording.number, "percent": wording.percent}
     environment.filters["named"] = lambda text: grid_wording.named(values["net"], text)
     modules = {"provider_wording": provider_wording, "worth_wording": worth_wording}
+    modules["communication"] = communication
     page = environment.get_template(template, globals=modules)
     return page.render(wording=wording, grid_wording=grid_wording, zip=zip, **values)
 
@@ -131,6 +139,8 @@ def _telling_plots(results: Tables) -> list[Callable[[Tables], Figure]]:
         plot_feeder: summary["grid"],
         plot_providers: results.provision is not None,
         plot_activation: results.provision is not None and results.grid is not None,
+        communication.plot_links: summary["communication"] and summary["scheme"]["edges"],
+        communication.plot_degraded: summary["degraded_site_hours"],
         plot_siting: results.siting is not None,
     }
     always: list[Any] = [

@@ -182,6 +182,8 @@ def test_a_run_and_a_backtest_write_the_same_table_and_cost(tmp_path):
     table = pd.read_csv(tmp_path / "out" / "communication.csv")
     assert list(table)[:6] == ["time", "rounds", "messages", "bytes", "seconds", "finished"]
     assert 0 < table.finished.sum() < len(table)
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert all(words in page for words in ("The faults add", "mean load on", "When each MP was"))
 
     wind, scheme = run._study.wind, run._study.settings.model_dump(exclude_defaults=True)
     walked = digmm.backtest(wind, **scheme)
