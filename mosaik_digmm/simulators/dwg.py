@@ -19,6 +19,7 @@ from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.network.graph import GraphLike
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import OwnersLike, checked_owners
+from mosaik_digmm.network.timed_network import TimedNetwork
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.intake import Intake
 from mosaik_digmm.scheme.screen import fault_message
@@ -27,6 +28,7 @@ from mosaik_digmm.scheme.state import SavedState, restore_state
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, no_entity, plain
 from mosaik_digmm.simulators.decisions import Decision, decide, save_with, saved_decisions
 from mosaik_digmm.simulators.feeds import CURTAILED, FORECAST, INPUTS, Feed, History, InputFeed
+from mosaik_digmm.simulators.links import LINK, DrivenLinks, checked_ends
 from mosaik_digmm.simulators.pace import decided_until, first_time, stamp
 
 _DAY_AHEAD = {"day_ahead": "At the gate, the distributions of the next day; else None"}
@@ -79,6 +81,7 @@ class DWGSimulator(SteppedSimulator):
             | {"traffic": "The rounds, messages and bytes so far, as a dictionary"}
             | {"communication": "This step's row of communication.csv, or None with no clock"}
         ),
+        "Link": LINK,
     }
     START_PARAMS: ClassVar[tuple[str, ...]] = (
         *SchemeSettings.model_fields,
@@ -121,6 +124,7 @@ class DWGSimulator(SteppedSimulator):
         self._checkpoint_steps = checkpoint_hours * self.pace.per_hour
         self._shift_steps = self._checked_shift(forecast_shift_hours) if forecast_shift_hours else 0
         self._ratings: dict[str, float] = {}
+        self._link_ends: dict[str, tuple[str, str]] = {}
         self._kinds: dict[str, str] = {}
         self._given_owners, self._own_owners = owners, dict[str, str]()
         self._histories: dict[str, History] = {}
@@ -149,9 +153,14 @@ class DWGSimulator(SteppedSimulator):
         history_curtailed: Sequence[float] = (),
         history_inputs: Mapping[str, Sequence[float]] | None = None,
         owner: str | None = None,
+        sites: Sequence[str] | None = None,
     ) -> str | None:
         if model == "Pool":
             return None
+        if model == "Link":
+            ends = checked_ends(self.sid, sites)
+            self._link_ends["Link-" + "-".join(ends)] = ends
+            return "-".join(ends)
         if site is None or rating_mw is None:
             raise InputError(f"A DWG of {self.sid} needs site and rating_mw.")
         given = history_actual_mw, history_forecast_mw, history_rating_mw, history_curtailed
@@ -191,7 +200,8 @@ class DWGSimulator(SteppedSimulator):
                 f"{self.sid} has owners from world.start, and its DWG "
                 f"'{next(iter(self._own_owners))}' has one too. Give them in one of the two places."
             )
-        return self._settings.network(sites, self._graph, owners or self._own_owners)
+        owners = owners or self._own_owners
+        return self._settings.network(sites, self._graph, owners, driven=bool(self._link_ends))
 
     def setup_done(self) -> Any:
         if not self.entities["DWG"]:
@@ -222,6 +232,9 @@ class DWGSimulator(SteppedSimulator):
         self._first = state.step - len(self._decisions) if state else self._history_steps
         self._now, start = self._first - 1, self.clock_start()
         network = self.connect_peers()
+        self._links = None
+        if isinstance(network, TimedNetwork):
+            self._links = DrivenLinks(self.sid, self._link_ends, network)
         self._fleet = Fleet(network, ratings, self._settings, self._regions, start, self._kinds)
         self._rows = {eid: row for row, eid in enumerate(self.entities["DWG"])}
         if state:
@@ -308,6 +321,8 @@ class DWGSimulator(SteppedSimulator):
         fleet, new = self._fleet, []
         if steps:
             coming = self._feed.coming(steps)
+            if self._links:
+                self._links.take(self.inputs)
             if fleet.clock.gate:  # at a lead, the forecast is screened with its step's power
                 self._name_suspects(fleet.check(coming, fleet.clock))
             new = [decide(fleet, coming) for _ in steps]
@@ -317,6 +332,9 @@ class DWGSimulator(SteppedSimulator):
         self._current = self._decisions.popleft()
 
     def output(self, eid: str, attr: str) -> Any:
+        if self._links and eid in self._links.edge_of and attr in LINK.outputs:
+            sent = self._current.communication
+            return sent["link_bytes"][self._links.edge_of[eid]] if sent else 0
         row = self._rows.get(eid)
         site = None if row is None else self._fleet.sites[row]
         if attr == "ready":
@@ -329,7 +347,8 @@ class DWGSimulator(SteppedSimulator):
             return self._current.communication
         if attr == "day_ahead":
             return self._announcement(eid, site)
-        assert site is not None
+        if site is None:
+            raise InputError(f"{self.sid}.{eid}: '{attr}' is an input only.")
         if attr == "degraded":
             return self._current.degraded.get(site, False)
         present = self._feed.present
