@@ -193,3 +193,23 @@ def test_a_run_and_a_backtest_write_the_same_table_and_cost(tmp_path):
     assert sound.summary["fingerprint"] != walked.summary["fingerprint"]
     extra = walked.summary["pool"]["cost"] - sound.summary["pool"]["cost"]
     assert walked.summary["cost_of_faults"]["pool"]["extra_cost"] == pytest.approx(extra)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("given", [{"gate": "11:00"}, {"owners": "each", "lead_hours": 24}])
+def test_a_saved_scheme_goes_on_with_the_same_clock(given, tmp_path):
+    wind = digmm.synthetic_wind(4, 200)
+    faults = {"delay_seconds": 1, "bits_per_second": 1e4, "message_loss": 0.2}
+    faults |= {"deadline_seconds": 40 if "owners" in given else 25, "outage_share": 0.2}
+    whole, cut = (
+        digmm.Scheme(wind.rating_mw, history_hours=48, faults=faults, **given) for _ in range(2)
+    )
+    expected = whole.run(wind.forecast_mw, wind.actual_mw).at(slice(-50, None))
+    assert 0 < expected.degraded.mean() < 1
+    cut.run(wind.forecast_mw, wind.actual_mw, until=expected.hours[0])
+    cut.save(tmp_path / "state.digmm")
+    cut = digmm.Scheme.load(tmp_path / "state.digmm")
+    found = cut.run(wind.forecast_mw, wind.actual_mw)
+    assert cut.traffic == whole.traffic
+    assert (found.degraded == expected.degraded).all()
+    np.testing.assert_allclose(found.errors.knots_mw, expected.errors.knots_mw, atol=1e-6)
