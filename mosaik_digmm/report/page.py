@@ -12,6 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from mosaik_digmm.report import (
     communication,
+    given_wording,
     grid_wording,
     plots,
     provider_wording,
@@ -73,6 +74,7 @@ def _render(template: str, **values: Any) -> str:
     environment.filters["named"] = lambda text: grid_wording.named(values["net"], text)
     modules = {"provider_wording": provider_wording, "worth_wording": worth_wording}
     modules["communication"] = communication
+    modules["given_wording"] = given_wording
     page = environment.get_template(template, globals=modules)
     return page.render(wording=wording, grid_wording=grid_wording, zip=zip, **values)
 

@@ -107,7 +107,11 @@ def test_the_commands_take_them_and_score_them(scenario, capsys):
     assert scores["own"]["cost"] == pytest.approx(own["cost"], rel=1e-4)
     assert scores["combined"]["cost"] == pytest.approx(summary["stand_alone"]["cost"])
     assert scores["calibrated"]["pinball_pu"] < scores["own"]["pinball_pu"]
-    assert f"{scores['as_given']['pinball_pu']:.5f}" in capsys.readouterr().out
+    shown = f"{scores['as_given']['pinball_pu']:.5f}"
+    assert shown in capsys.readouterr().out
+    assert f"<td>{shown}</td>" in scenario.with_name("out").joinpath("report.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.parametrize("processes", ["one", pytest.param("participants", marks=pytest.mark.slow)])
