@@ -30,7 +30,7 @@ def timing(summary: dict[str, Any]) -> str:
 
 def cost_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
     """The cells under HEADER."""
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name, one in summary["cost_of_faults"].items():
         values = one["cost_without"], one["extra_cost"], *one["extra_cost_interval"]
         without, extra, low, high = (number(round(value, 6)) for value in values)

@@ -55,7 +55,7 @@ def _runs(
 
     while start < steps.stop:
         # A kind of step can be tried only when the fleet has come to it.
-        tolerance, rows = None, []
+        tolerance, rows = FULL, list[Timed]()
         for step in range(start, steps.stop):
             kind = kinds[step - steps.start]
             if rows and _key(network, kind) not in network.trials:
@@ -65,7 +65,6 @@ def _runs(
                 break
             tolerance = own_tolerance
             rows.append(row)
-        assert tolerance is not None
         before = network.traffic
         network.traffic = Traffic()  # the clock's count takes its place
         network.run_to(tolerance)
@@ -112,7 +111,7 @@ def _outcome(
 
 def _trial(fleet: "Fleet", network: TimedNetwork, tolerance: float) -> Messages:
     """The messages of the fleet's next step."""
-    left_out = {id(network.trials): {}, id(network.log): []}
+    left_out: dict[int, object] = {id(network.trials): {}, id(network.log): []}
     twin, twin_network = copy.deepcopy((fleet, network), left_out)
     twin_network.transport = recorder = Recorder()
     twin_network.run_to(tolerance)
