@@ -33,7 +33,7 @@ def blocks(page):
         *(
             pytest.param(
                 f"docs/guides/{page.name}",
-                marks=[pytest.mark.slow] * (page.stem in ("hosting", "system")),
+                marks=[pytest.mark.slow] * (page.stem in ("communication", "hosting", "system")),
             )
             for page in sorted(DOCS.glob("guides/*.md"))
         ),
