@@ -136,10 +136,19 @@ class Wiring(FleetWiring):
         super().__init__(world, study, checkpoints, scratch)
         self._infeed_ports: list[InfeedPort] = []
         self._predictions = ["distribution", "day_ahead"] if study.clock.gate else ["distribution"]
-        self.holders = [*self.dwgs, self.mp_simulators[0].Pool()]
+        self.holders = [*self.dwgs, self._pool()]
         self.reserves = self._schedule(
             scheduler_params or {}, histories or [{}] * len(self.holders)
         )
+
+    def _pool(self) -> Any:
+        if len(self.mp_simulators) == 1 or not self._study.settings.faults.has_outages:
+            return self.mp_simulators[0].Pool()
+        pool = self._launch("Parts").Pool()
+        attrs = list(zip(self._predictions, ("parts", "parts_ahead"), strict=False))
+        for simulator in self.mp_simulators:
+            self._world.connect(simulator.Part(), pool, *attrs)
+        return pool
 
     def record(self, progress: Progress, relay: WarningRelay) -> None:
         """Add the grid, and the sink that keeps what a study's results need."""

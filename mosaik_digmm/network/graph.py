@@ -87,3 +87,9 @@ def directed_links(graph: nx.Graph) -> np.ndarray:
 def named_edges(graph: nx.Graph, sites: Sequence[str]) -> list[tuple[str, str]]:
     """Return the edges of a built graph by site name."""
     return [(sites[a], sites[b]) for a, b in graph.edges]
+
+
+def largest_part(graph: nx.Graph) -> np.ndarray:
+    """By node, whether it is in the largest connected part. Of equals, that with the first node."""
+    part = max(sorted(nx.connected_components(graph), key=min), key=len)
+    return np.isin(np.arange(len(graph)), list(part))

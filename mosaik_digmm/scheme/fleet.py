@@ -26,6 +26,7 @@ from mosaik_digmm.scheme.models import MODELS, pool_model_for
 from mosaik_digmm.scheme.models.base import Series, Setting
 from mosaik_digmm.scheme.observations import Observations, check_ratings
 from mosaik_digmm.scheme.own_forecast import Forecasts, OwnForecast, column_names
+from mosaik_digmm.scheme.part import Part, with_own_reserves
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.private_sums import PrivateSums, number_regions
 from mosaik_digmm.scheme.replay import Replay, Stretch
@@ -94,6 +95,7 @@ class Fleet(Stateful):
         self.pool_model = pool_model(
             setting._replace(kind=np.full(network.copies, WIND), inputs=[])
         )
+        self.part = Part(self.sums, self.pool_model)
         warn_if_slow(settings, network.owners, len(network.hosted))
 
     def refresh(self) -> None:
@@ -188,9 +190,11 @@ class Fleet(Stateful):
         for steps in self._stretches(intake.new.steps):
             given = intake.new.during(steps.start, steps.stop)
             forecasts = self._forecasts(self.replay.next_stretch(given, intake, self.ranges))
+            self.part.follow_graph(steps.start)
             totals = self.sums.add_up(forecasts.reference, self.clock, self.ranges)
             site_quantiles = self._site_quantiles(forecasts, totals)
-            pool_quantiles = self._pool_quantiles(totals, site_quantiles, forecasts.reference)
+            pool_quantiles = self._pool_quantiles(self, totals, site_quantiles, forecasts.reference)
+            self.part.pool = self._of_part(site_quantiles, forecasts.reference)
             self.step, self.rating_mw = steps.stop, given.rating_mw[-1].copy()
             if steps.start < first:
                 continue
@@ -202,6 +206,12 @@ class Fleet(Stateful):
             for name in sites:
                 sites[name][rows] = of_sites[name].swapaxes(0, 1)
                 pool[name][rows] = of_pool[name][0]  # all copies are the same
+            if self.part.pool and len(self.sites) == self.network.size:
+                apart = ErrorDistribution(**{name: mw[rows] for name, mw in sites.items()})
+                joined = with_own_reserves(self.part.pool, apart[:, ~self.part.is_inside])
+                is_known = ~np.isnan(joined.forecast_mw)
+                for name in pool:
+                    pool[name][rows][is_known] = getattr(joined, name)[is_known]
             if self.model.IS_JOINT:
                 degraded[rows] = self.sums.is_cut_off
         errors = ErrorDistribution(**sites), ErrorDistribution(**pool)
@@ -247,15 +257,28 @@ class Fleet(Stateful):
         return quantiles
 
     def _pool_quantiles(
-        self, totals: FleetSeries, site_quantiles: np.ndarray, own: Stretch
+        self, pool: "Fleet | Part", totals: FleetSeries, site_quantiles: np.ndarray, own: Stretch
     ) -> np.ndarray:
+        assert pool.sums is not None
+        assert pool.pool_model is not None
         total = Series(totals.fleet, idle_steps(totals.fleet), absent_mw=totals.absent_mw)
         if self.pool_model.SEES_MEMBERS:
-            total.members = self.sums.of_members(Members.of(site_quantiles, own))
-        quantiles = self.pool_model.quantiles(total)
+            total.members = pool.sums.of_members(Members.of(site_quantiles, own))
+        quantiles = pool.pool_model.quantiles(total)
         quantiles[~self._has_learnt(totals.fleet)] = np.nan
         quantiles[total.is_idle] = 0.0
         return quantiles
+
+    def _of_part(self, site_quantiles: np.ndarray, own: Stretch) -> ErrorDistribution | None:
+        """None unless the graph is split, and a hosted MP is in its largest part."""
+        if self.part.sums is None:
+            return None
+        totals = self.part.sums.add_up(own, self.clock, self.ranges)
+        fields = self._of_pool(totals, self._pool_quantiles(self.part, totals, site_quantiles, own))
+        if not self.part.is_inside.any():
+            return None
+        row = self.part.is_inside.argmax()
+        return ErrorDistribution(**{name: values[row] for name, values in fields.items()})
 
     def _of_sites(self, own: Stretch, quantiles_pu: np.ndarray) -> dict[str, np.ndarray]:
         lowest_mw = own.rating_mw * self.ranges.lowest[own.kind] + 0.0

@@ -62,6 +62,7 @@ def carry_over(old: Fleet, new: Fleet) -> None:
     kept, alike = kept_and_alike(old, new)
     _use_same_units(new, old)
     apart: tuple[str, ...] = ("model.joint.",) if isinstance(old.model, Refined) else ()
+    apart += ("part.",)
     if old.sums.region_count != new.sums.region_count:
         apart += ("sums.regions.", "sums.revealed_mw", "sums.earlier_mw", "sums.summed_mw")
     saved, fresh = old.snapshot(), new.snapshot().arrays

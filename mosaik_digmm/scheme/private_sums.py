@@ -6,9 +6,9 @@ The rule, as docs/method/privacy.md states it:
 2. A value that the others can tell is no secret: `_secret_errors` and `_secret_forecasts`.
 3. A sum is formed only if a masked count has shown `colluders` + 2 owners with a secret in it.
 4. A step's error is summed once. So is its forecast, unless as many owners have revised it.
-5. No sum is formed while a fault would let the colluders cut the others apart: `available`.
+5. A part of a split graph sums no coming step, as its members may have changed by then: `narrow`.
 
-`PrivateSums._step` applies 3 and 4, and `of_members` applies 3 to the pool's model.
+`PrivateSums._step` applies 3 to 5, and `of_members` applies 3 to the pool's model.
 """
 
 from collections.abc import Mapping
@@ -22,13 +22,20 @@ from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch
-from mosaik_digmm.scheme.sums import FleetSeries, FleetSums, Members, Summands, as_series, sum_each
+from mosaik_digmm.scheme.sums import (
+    NEW_STEP_FIELDS,
+    FleetSeries,
+    FleetSums,
+    Members,
+    Summands,
+    as_series,
+    sum_each,
+)
 
 _HIDDEN_AMONG = 2  # owners with a secret value in a sum, beside the colluders
 _CHANGE_PU = 1e-4  # a smaller change would not hide another owner's in a difference of two sums
 _END_PU = 1e-3  # what the meter of a site at a standstill, or at its rating, may be off by
 _LEAST_WIDTH_MW = 1e-3  # of a distribution, for it to be a secret
-_NEW_STEP_FIELDS = 5  # the first so many Summands
 _FACTS = [name for name in Summands._fields if name not in ("forecast_mw", "error_mw")]
 """These are ratings and counts, and no secret."""
 
@@ -93,9 +100,9 @@ class PrivateSums(FleetSums):
     ) -> None:
         super().__init__(network, fleet, is_screened)
         self._least = colluders + _HIDDEN_AMONG
-        self._masked_sum = None
+        self.masked_sum = None
         if len(network.owners) >= self._least:
-            self._masked_sum = MaskedSum(network, colluders)
+            self.masked_sum = MaskedSum(network, colluders)
         else:
             warn(
                 f"A safe sum needs {self._least} owners, and there are {len(network.owners)}: "
@@ -103,10 +110,8 @@ class PrivateSums(FleetSums):
                 "sum of their reserves. If they may share all their data, make them one owner."
             )
         self._members, own_region = np.bincount(region_of)[:, None], region_of[network.hosted]
-        self.region_count = len(self._members)
-        own_owner = network.owners.of_site[network.hosted]
-        self._first_of_owner = _first_alike(own_owner)
-        self._first_of_owner_in_region = _first_alike(own_owner * len(self._members) + own_region)
+        self.region_count, self._region_of = len(self._members), region_of
+        self._find_first_rows(np.ones(network.size, bool))
         self._in_region = (own_region[:, None] == np.arange(len(self._members)))[..., None]
         by_region, width = (network.copies, len(self._members)), clock.window_steps + 1
         self.regions = Replay(network.copies * len(self._members), clock)
@@ -114,18 +119,34 @@ class PrivateSums(FleetSums):
         self.summed_mw = np.full((len(network.hosted), width), np.nan)  # each MP's part of those
         self.earlier_mw = np.full((*by_region, clock.per_hour), np.nan)  # those of the last hour
 
+    def _find_first_rows(self, members: np.ndarray) -> None:
+        """An owner's sites outside the part count as another's, which the sums leave out."""
+        network = self.sharing
+        owner = (2 * network.owners.of_site + members)[network.hosted]
+        region = self._region_of[network.hosted]
+        self._first_of_owner = _first_alike(owner)
+        self._first_of_owner_in_region = _first_alike(owner * self.region_count + region)
+
+    def narrow(self, members: np.ndarray, first_step: int) -> None:
+        if self._part is None:  # what was summed over all must be neither used nor summed again
+            self._find_first_rows(members)
+            self._members = np.bincount(self._region_of, members)[:, None]
+            for sums_mw in (self.revealed_mw, self.earlier_mw):
+                sums_mw[~np.isnan(sums_mw)] = np.inf
+        super().narrow(members, first_step)
+
     @property
     def available(self) -> bool:
-        return self._masked_sum is not None and self._masked_sum.is_safe()
+        return super().available and self.masked_sum is not None and self.masked_sum.is_safe()
 
     @property
     def is_cut_off(self) -> bool:
-        return self._masked_sum is not None and not self._masked_sum.is_safe()
+        return self.masked_sum is not None and not self.available
 
     @property
     def formed_mw(self) -> np.ndarray:
         """The last step's new sums (region, value) of due errors and then forecasts, or NaN."""
-        return self._formed_mw[0]
+        return np.fmax.reduce(self._formed_mw)  # a copy outside the part has none
 
     @property
     def formed_of_members(self) -> np.ndarray:
@@ -133,8 +154,9 @@ class PrivateSums(FleetSums):
         return self._formed_of_members
 
     def add_up(self, own: Stretch, clock: Clock, ranges: Ranges) -> FleetSeries:
-        summands, by_step = Summands.of(own), []
+        summands, by_step = self._summands(own), []
         secret_errors = _secret_errors(own, ranges.zero_pu[own.kind])
+        secret_errors = self._since_first(secret_errors, own)
         secret_forecasts = _secret_forecasts(own, ranges.zero_pu[own.kind])
         # A distribution is secret while its forecasts are, if only once in the last hour.
         earlier = own.steps_before(
@@ -145,8 +167,8 @@ class PrivateSums(FleetSums):
         for step, (count, end) in enumerate(zip(own.due_counts, due_ends, strict=True)):
             new, due = slice(step, step + 1), slice(end - count, end)
             one = Summands(
-                *(values[:, new] for values in summands[:_NEW_STEP_FIELDS]),
-                *(values[:, due] for values in summands[_NEW_STEP_FIELDS:]),
+                *(values[:, new] for values in summands[:NEW_STEP_FIELDS]),
+                *(values[:, due] for values in summands[NEW_STEP_FIELDS:]),
             )
             span_mw = own.span_mw[:, own.new.start + step]
             by_step.append(
@@ -158,7 +180,8 @@ class PrivateSums(FleetSums):
         total = Summands(*(values.sum(axis=1) for values in sums))
         fleet = as_series(self.fleet, total, own.steps, clock, ranges, self.fit)
         regions = as_series(self.regions, of_regions, own.steps, clock, ranges)
-        return FleetSeries(fleet, total.rating_mw, total.absent_mw, total.doubted_mw, regions)
+        absent_mw = self._absent_mw(total, ranges)
+        return FleetSeries(fleet, total.rating_mw, absent_mw, total.doubted_mw, regions)
 
     def of_members(self, own: Members) -> Members:
         """Over the whole fleet, and only of the mean errors and the squared widths.
@@ -173,7 +196,7 @@ class PrivateSums(FleetSums):
             is_hidden = self._add_up(is_secret[:, step, None]) >= self._least
             values = np.column_stack([own.mean_error_mw[:, step], own.square_mw2[:, step]])
             sums[..., step] = np.where(is_hidden, self._add_up(values * is_hidden), np.nan).T
-        self._formed_of_members = sums[:, 0, -1].copy()
+        self._formed_of_members = np.fmax.reduce(sums[..., -1], axis=1)
         unknown_mw = np.full((*sums.shape[1:], own.quantiles_mw.shape[2]), np.nan)
         return Members(sums[0], np.sqrt(sums[1]), sums[1], unknown_mw)
 
@@ -200,6 +223,7 @@ class PrivateSums(FleetSums):
         is_whole = known["has_forecast"][:, :, 0] == self._members
         sums_forecast = forecasts_hidden & np.isnan(self.revealed_mw)
         sums_forecast[..., 1:] &= is_whole[..., 1:]  # a coming step can wait for all members
+        sums_forecast[..., 1:] &= self._part is None
         sums_forecast[..., 0] |= revision_hidden
 
         forms = np.concatenate([errors_hidden, sums_forecast], axis=2)
@@ -211,6 +235,7 @@ class PrivateSums(FleetSums):
 
         # An earlier sum was over all members, so it serves only while all have a forecast.
         forecast_mw = np.where(sums_forecast | is_whole, self._held_mw(), np.nan)[:, :, None]
+        forecast_mw[np.isinf(forecast_mw)] = np.nan
         error_mw = self._formed_mw[..., :due_count]
         return Summands(forecast_mw=forecast_mw, error_mw=error_mw, **known)
 
@@ -222,9 +247,9 @@ class PrivateSums(FleetSums):
 
     def _add_up(self, values: np.ndarray) -> np.ndarray:
         """The masked sums (copy, k), or NaN if they are not safe."""
-        if self._masked_sum is None or not self._masked_sum.is_safe():
+        if self.masked_sum is None or not self.available:
             return np.full((self.sharing.copies, values.shape[1]), np.nan)
-        return self._masked_sum(values)
+        return self.masked_sum(values)
 
     def _move_on(self) -> None:
         self.earlier_mw = np.concatenate([self.earlier_mw[..., 1:], self.revealed_mw[..., :1]], 2)

@@ -21,6 +21,8 @@ _IN_PLACE_OF_KIND = np.eye(len(KINDS))
 _ROUNDING_PU = 1e-7  # what a sum may be off by, where it is at 0 or at its top
 _MAX_UNMEASURED_SHARE = 0.15  # of the span; beyond it the total would understate the error
 
+NEW_STEP_FIELDS = 5  # the first so many Summands
+
 
 class Summands(NamedTuple):
     """What each MP adds, or the sums of it. The second axis runs over the steps.
@@ -150,14 +152,19 @@ class FleetSums(Stateful):
 
     SHARED: tuple[str, ...] = ("fleet", "fit")
     region_count = 0
+    _part: np.ndarray | None = None
 
     def __init__(self, network: Network, fleet: Replay, is_screened: bool) -> None:
         self.sharing, self.fleet = network, fleet
         self.fit = np.zeros((network.copies, misfit.STATE_SIZE)) if is_screened else None
 
+    def narrow(self, members: np.ndarray, first_step: int) -> None:
+        """Be the sums of a part of the graph: over those sites, and from that step on."""
+        self._part, self._first_step = members, first_step
+
     @property
     def available(self) -> bool:
-        return self.sharing.whole
+        return self.sharing.whole or self._part is not None
 
     @property
     def is_cut_off(self) -> np.ndarray | bool:
@@ -165,15 +172,34 @@ class FleetSums(Stateful):
         return ~self.sharing.in_majority
 
     def add_up(self, own: Stretch, clock: Clock, ranges: Ranges) -> FleetSeries:
-        total = Summands(*self._sum(Summands.of(own)))
+        total = Summands(*self._sum(self._summands(own)))
         fleet = as_series(self.fleet, total, own.steps, clock, ranges, self.fit)
-        return FleetSeries(fleet, total.rating_mw, total.absent_mw, total.doubted_mw)
+        return FleetSeries(fleet, total.rating_mw, self._absent_mw(total, ranges), total.doubted_mw)
 
     def of_members(self, own: Members) -> Members:
         return Members(*self._sum(own))
 
+    def _summands(self, own: Stretch) -> Summands:
+        whole = Summands.of(own)
+        of_due = (self._since_first(values, own) for values in whole[NEW_STEP_FIELDS:])
+        return Summands(*whole[:NEW_STEP_FIELDS], *of_due)
+
+    def _since_first(self, by_due_step: np.ndarray, own: Stretch) -> np.ndarray:
+        """A part adds 0 for earlier steps, as their forecasts were summed over other sites."""
+        if self._part is None:
+            return by_due_step
+        due_steps = np.arange(own.due.start, own.due.stop) - own.new.start + own.steps.start
+        return by_due_step * (due_steps >= self._first_step)
+
+    def _absent_mw(self, total: Summands, ranges: Ranges) -> np.ndarray:
+        """A part cannot ask the others for their spans, and takes them to be like its own."""
+        if self._part is None:
+            return total.absent_mw
+        span_mw = total.rating_mw @ ranges.span + total.absent_mw
+        return total.absent_mw + span_mw * (1 / self._part.mean() - 1)
+
     def _sum(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         network, steps = self.sharing, arrays[0].shape[1]
-        if not self.available:  # never a sum over only some
+        if not self.available:
             return [np.full(values[: network.copies].shape, np.nan) for values in arrays]
         return sum_each(lambda values: network.sum(values, steps), arrays)

@@ -9,6 +9,7 @@ from mosaik_digmm.errors import InputError
 _CLASSES = {
     "Wind": "source:SourceSimulator",
     "DWG": "dwg:DWGSimulator",
+    "Parts": "parts:PartsSimulator",
     "Reserve": "reserve:ReserveSimulator",
     "Grid": "grid:GridSimulator",
     "GridRisk": "risk:GridRiskSimulator",

@@ -67,6 +67,9 @@ class ParticipantSimulator(DWGSimulator):
             },
         ),
         "Pool": DWGSimulator.MODELS["Pool"],
+        "Part": ModelTable(
+            outputs={"distribution": "What it knows of the pool", "day_ahead": "The same by day"}
+        ),
     }
     START_PARAMS = ("start_hour", "state", "checkpoint", "checkpoint_hours", "names_suspects")
 
@@ -126,6 +129,14 @@ class ParticipantSimulator(DWGSimulator):
                         "it, add it to outputs in the participant's file."
                     )
         return super().get_data(outputs)
+
+    def output(self, eid: str, attr: str) -> Any:
+        if eid not in self.entities["Part"]:
+            return super().output(eid, attr)
+        if attr == "distribution":
+            return self._current.as_part()
+        day = super().output(eid, attr)
+        return day and day | {"distributions": [one.as_part() for one in self._day_ahead]}
 
     def _own_state(self, what: str, path: str | Path) -> str:
         """A path that the world has named. With another suffix, it could replace data or a key."""

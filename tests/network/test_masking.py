@@ -23,11 +23,12 @@ def test_masks_cancel_exactly(values, shape):
 
 
 def test_partial_sums_are_fresh_and_uniform():
-    tap = Wiretap(list(range(6)))
+    tap = Wiretap()
     masked_sum = MaskedSum(Network(SITES, transport=tap))
+    masked_sum.on_masks = tap.begin_sum
     for _ in range(2):
         masked_sum(np.ones((6, 2000)))
-    first, second = tap.rounds[1][1][0], tap.rounds[len(tap.rounds) // 2 + 1][1][0]
+    first, second = (one.rounds[0][1][0] for one in tap.sums)
     assert not (first == second).any()
     assert stats.kstest(first / 2.0**64, "uniform").pvalue > 1e-9
 
@@ -56,10 +57,13 @@ def test_a_graph_must_outlast_the_colluders(graph, withstood):
 
 def test_an_owner_that_encloses_sites_of_others_learns_only_their_total():
     owners = Owners.of(SITES, dict(zip(SITES, "xyzxyz", strict=True)))
-    tap, values = Wiretap([0, 3]), np.arange(1.0, 7.0)[:, None]
-    MaskedSum(Network(SITES, nx.cycle_graph(6), owners=owners, transport=tap))(values)
-    assert unmask(tap, tap.rounds, [[1, 2, 4, 5]], 6)[0, 1, 0] == 2 + 3 + 5 + 6
-    assert abs(unmask(tap, tap.rounds, [[1, 2], [4, 5]], 6)[0, 1, 0] - (2 + 3)) > 100
+    tap, values = Wiretap(), np.arange(1.0, 7.0)[:, None]
+    masked_sum = MaskedSum(Network(SITES, nx.cycle_graph(6), owners=owners, transport=tap))
+    masked_sum.on_masks = tap.begin_sum
+    masked_sum(values)
+    heard = tap.sums[0], np.ones(6, bool), [0, 3]
+    assert unmask(*heard, [[1, 2, 4, 5]])[0, 1, 0] == 2 + 3 + 5 + 6
+    assert abs(unmask(*heard, [[1, 2], [4, 5]])[0, 1, 0] - (2 + 3)) > 100
 
 
 def test_an_inexact_consensus_is_refused():

@@ -36,7 +36,6 @@ def test_the_cut_off_are_marked_go_on_and_rejoin_in_step(model, consensus, what,
     expected[20:, cut_off] = True
     assert (during.degraded == expected).all()
     assert np.isfinite(during.errors.knots_mw).all()
-    assert np.isnan(during.pool.forecast_mw[20:]).all()  # never a sum over only some
     joint = scheme._fleet.model.joint
     joint = joint if model == "paper" else joint.gaussian_of(0)
     if model == "paper":  # most MPs go on learning

@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 from support import OWN_MODELS, assert_same, inside_band, predict, with_gaps, write_wind
 
 import mosaik_digmm as digmm
+from mosaik_digmm.network.graph import largest_part
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.reader.tables import read_sites
@@ -125,11 +126,12 @@ def test_what_would_leak_or_makes_no_sense_is_refused(options, message):
 
 
 def sums_of_values(scheme, forecast, power):
-    """Run it; return the live graph and the MPs' summands of each sum that is no count."""
+    """Run it; return who shares masks and the MPs' summands of each sum that is no count."""
     calls, original = [], MaskedSum.__call__
 
     def listen(self, values):
-        calls.append((self._network.live_graph, values.copy()))
+        members = largest_part(self._network.live_graph)
+        calls.append((nx.Graph(self._pairs.tolist()), values * members[:, None]))
         return original(self, values)
 
     with pytest.MonkeyPatch.context() as patch:

@@ -60,10 +60,10 @@ def test_each_sum_is_over_a_whole_region_with_three_real_values_and_is_formed_on
     assert 400 < len(formed) == len(set(formed)) < 4 * 260
 
 
-@pytest.mark.parametrize("what", [{"sites": WIND.sites[:1]}, {"links": [WIND.sites[:2]]}])
-def test_no_sum_is_formed_while_an_mp_is_out_or_one_could_unmask_another(summed, what):
-    found = predict(WIND, **SETTINGS, faults={"outages": [{"start_hour": 5, "hours": 10, **what}]})
-    assert len(summed) == 4 * (260 - 10)
+def test_while_an_mp_is_out_only_the_part_forms_sums_and_all_are_degraded(summed):
+    outage = {"start_hour": 5, "hours": 10, "sites": WIND.sites[:1]}
+    found = predict(WIND, **SETTINGS, faults={"outages": [outage]})
+    assert len(summed) == 4 * 260
     assert np.flatnonzero(found.degraded.all(axis=1)).tolist() == list(range(5, 15))
 
 
@@ -101,11 +101,11 @@ def test_what_would_leak_is_refused(options, message):
 
 
 def sums_formed(scheme, windows, power):
-    """Run it; return the live graph and the MPs' summands (MP,) of each sum of values."""
+    """Run it; return who shares masks and the MPs' summands (MP,) of each sum of values."""
     calls, original = [], MaskedSum.__call__
 
     def listen(self, values):
-        calls.append((self._network.live_graph, values.copy()))
+        calls.append((nx.Graph(self._pairs.tolist()), values.copy()))
         return original(self, values)
 
     with pytest.MonkeyPatch.context() as patch:

@@ -126,7 +126,7 @@ def _with_faults(study: Study, faults: Faults) -> Study:
 
 def _drill(study: Study) -> Study:
     """A short run in which any number of meters and forecasts fail, stop or repeat themselves,
-    and in which half the hours have an outage."""
+    and in which half the hours have an outage, so that owners leave and come back."""
     rng, (steps, sites) = np.random.default_rng(0), study.wind.actual_mw.shape
 
     def spoilt(frame: pd.DataFrame, lowest_share: float) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """What curious owners can work out from what they receive."""
 
+from dataclasses import dataclass, field
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -13,64 +15,80 @@ from mosaik_digmm.scheme.stages.mixture import JointMixture
 EXACT_PU = 1e-6
 
 
-class Wiretap(Transport):
-    """Keeps, for each round of the current step, the messages that `spies` send or receive."""
+@dataclass
+class Tapped:
+    """One masked sum: the `pairs` of sites that share its `masks`, and each round of its tree."""
 
-    def __init__(self, spies: list[int]) -> None:
-        self.spies = spies
-        self.rounds: list[tuple[np.ndarray, np.ndarray]] = []
-        self._senders: list[int] = []
+    pairs: np.ndarray
+    masks: np.ndarray
+    rounds: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+
+class Wiretap(Transport):
+    """Keeps the current step's masked sums, once `begin_sum` is told of each."""
+
+    def __init__(self) -> None:
+        self.sums: list[Tapped] = []
 
     def begin_step(self, step: int) -> None:
-        self.rounds, self._senders = [], []
+        self.sums = []
 
-    def masked_sums(self, count: int) -> list[list[tuple[np.ndarray, np.ndarray]]]:
-        """The rounds of each of the step's `count` sums: the masks, and a way up and down."""
-        length = len(self.rounds) // count
-        return [self.rounds[n * length : (n + 1) * length] for n in range(count)]
-
-    def root(self, rounds_per_sum: int) -> int:
-        """The root of the sums' tree, which all MPs can work out from the graph."""
-        return self._senders[-((rounds_per_sum - 1) // 2)]
+    def begin_sum(self, pairs: np.ndarray, masks: np.ndarray) -> None:
+        self.sums.append(Tapped(pairs, masks))
 
     def exchange(self, links: Round, payload: np.ndarray, traffic: Traffic) -> np.ndarray:
-        seen = np.isin(links.outgoing, self.spies).any(axis=1)
-        self.rounds.append((links.outgoing[seen], payload[seen].copy()))
-        self._senders.append(int(links.outgoing[0, 0]))
+        if self.sums:
+            self.sums[-1].rounds.append((links.outgoing, payload.copy()))
         return super().exchange(links, payload, traffic)
 
 
-def enclosed_groups(graph: nx.Graph, owners: Owners, spies: list[int]) -> list[list[int]]:
-    """The sites of each group of other owners that can talk to each other only through spies."""
-    of_owners = owners.graph(graph)
+def enclosed_groups(
+    pairs: np.ndarray, members: np.ndarray, owners: Owners, spies: list[int]
+) -> list[list[int]]:
+    """The sites, among the `members`, of each group of owners that share masks only with spies."""
+    of_owners = nx.Graph(owners.of_site[pairs].tolist())
     of_owners.remove_nodes_from(owners.of_site[spies].tolist())
     parts = nx.connected_components(of_owners)
-    return [np.flatnonzero(np.isin(owners.of_site, list(part))).tolist() for part in parts]
+    return [np.flatnonzero(np.isin(owners.of_site, list(one)) & members).tolist() for one in parts]
 
 
 def unmask(
-    tap: Wiretap, rounds: list[tuple[np.ndarray, np.ndarray]], groups: list[list[int]], size: int
+    tapped: Tapped, members: np.ndarray, spies: list[int], groups: list[list[int]]
 ) -> np.ndarray:
-    """The best that the spies can make of the `rounds` of one masked sum: (2, MP, k).
+    """The best that the spies can make of one masked sum over the `members`: (2, MP, k).
 
     First, for each other MP, the sum of the group that it is enclosed in: what flows out of that
     up the tree, less the masks across its border, and plus the total if the root is inside. Then
     the partial sum that each MP sent within their hearing, for what it is worth; else 0.
+    They are granted all that crosses a group's border, even where none of them is on that link.
     """
-    (mask_links, masks), *tree = rounds
-    up, down = tree[: len(tree) // 2], tree[len(tree) // 2 :]
-    links, partial = (np.concatenate(parts) for parts in zip(*up, strict=True))
-    total = next(payload[0] for _, payload in down if len(payload))
-    views = np.zeros((2, size, masks.shape[1]), np.uint64)
+    tree = [one for one in tapped.rounds if len(one[0]) and members[one[0][0, 0]]]
+    # The masks of the next sum may follow. The way up has a message from all MPs but the root.
+    sent = np.cumsum([len(links) for links, _ in tree])
+    depth = int(np.searchsorted(sent, members.sum() - 1)) + 1
+    links, partial = (np.concatenate(parts) for parts in zip(*tree[:depth], strict=True))
+    root, total = tree[depth][0][0, 0], tree[depth][1][0]
+    masks = tapped.masks
+    views = np.zeros((2, len(members), masks.shape[1]), np.uint64)
     for group in groups:
         leaves, enters = np.isin(links, group).T
-        sends, gets = np.isin(mask_links, group).T
+        sends, gets = np.isin(tapped.pairs, group).T
         flow = partial[leaves].sum(axis=0) - partial[enters].sum(axis=0)
         views[0, group] = flow + masks[gets].sum(axis=0) - masks[sends].sum(axis=0)
-        if tap.root(len(rounds)) in group:
+        if root in group:
             views[0, group] += total
-    views[1, links[:, 0]] = partial
+    is_heard = np.isin(links, spies).any(axis=1)
+    views[1, links[is_heard, 0]] = partial[is_heard]
     return views.view(np.int64) / FIXED_POINT
+
+
+def told_by_difference(
+    values_mw: np.ndarray, difference_mw: np.ndarray, in_one_only: np.ndarray, owners: Owners
+) -> np.ndarray:
+    """By site, whether two sums for one step differ by its owner's part in only one of them."""
+    own_mw = np.bincount(owners.of_site, np.nan_to_num(values_mw) * in_one_only)[owners.of_site]
+    is_equal = np.isclose(np.abs(difference_mw), np.abs(own_mw), rtol=EXACT_PU)
+    return in_one_only & (own_mw != 0) & is_equal
 
 
 def solved(

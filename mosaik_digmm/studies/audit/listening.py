@@ -7,6 +7,7 @@ import numpy as np
 
 from mosaik_digmm.common.kinds import Ranges, number_kinds
 from mosaik_digmm.estimators.recurrence import filled
+from mosaik_digmm.network.graph import largest_part
 from mosaik_digmm.reserve.scores import per_unit
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.context import ERROR_PERSISTENCE
@@ -20,6 +21,7 @@ from mosaik_digmm.studies.audit.eavesdropping import (
     enclosed_groups,
     follow_samples,
     solved,
+    told_by_difference,
     unmask,
 )
 
@@ -65,9 +67,11 @@ def tap_sums(study: Study, spies: list[int]) -> tuple[Heard, Heard]:
 
     Return what that tells of power and forecast, and of each band's mean error and width.
     """
-    tap, given = Wiretap(spies), study.observations()
+    tap, given = Wiretap(), study.observations()
     fleet = study.fleet(tap)
     assert isinstance(fleet.sums, PrivateSums)
+    if fleet.sums.masked_sum:  # a part copies that, and would copy the tap with a bound method
+        fleet.sums.masked_sum.on_masks = lambda *masks: tap.begin_sum(*masks)
     network, steps = fleet.network, len(given.steps)
     region_of = number_regions(network, study.regions, study.settings.colluders)
     heard_from = sorted(nx.node_boundary(network.graph, spies) | set(spies))
@@ -75,37 +79,55 @@ def tap_sums(study: Study, spies: list[int]) -> tuple[Heard, Heard]:
     bands = _Notes(steps, np.zeros_like(region_of), heard_from)
     summed_forecast_mw = np.full(series.groups.shape[1:], np.nan)  # it may be revised later
     deciles_mw = np.full((steps, network.size, 3), np.nan)
+    by_difference = np.zeros(series.groups.shape, bool)
     # Each step has a count and the values, and the same again for the pool's model.
-    sum_count = 4 if fleet.pool_model.SEES_MEMBERS else 2
     for step in range(steps):
         errors = fleet.run(given.during(step, step + 1)).errors
         if errors.shape[0]:
             deciles_mw[step] = errors[0, :, None].quantile([0.1, 0.5, 0.9])
-        if not tap.rounds:
+        if not tap.sums:
             continue
-        groups = enclosed_groups(network.live_graph, network.owners, spies)
-        rounds = tap.masked_sums(sum_count)
-        views = unmask(tap, rounds[1], groups, network.size)
+        # Spies that are cut off are granted the part's sums too, as they could be told later.
+        sums, members = fleet.part.sums or fleet.sums, largest_part(network.live_graph)
+        assert isinstance(sums, PrivateSums)
+        groups = enclosed_groups(tap.sums[1].pairs, members, network.owners, spies)
+        views = unmask(tap.sums[1], members, spies, groups)
         views = views.reshape(2, network.size, region_of.max() + 1, -1)
         dues = range(study.clock.due(step - 1) + 1, study.clock.due(step) + 1)
         about = [(0, due) for due in dues]
         about += [(1, step + ahead) for ahead in range(given.forecast_mw.shape[2])]
-        for region, value in np.argwhere(~np.isnan(fleet.sums.formed_mw)):
-            sum_mw = fleet.sums.formed_mw[region, value]
-            series.note(about[value], region, sum_mw, views[:, :, region, value], groups)
-            quantity, when = about[value]
-            if quantity == 1:
-                inside = region_of == region
-                summed_forecast_mw[when, inside] = given.forecast_mw[step, inside, when - step]
-        if sum_count == 4 and errors.shape[0]:
-            views = unmask(tap, rounds[3], groups, network.size)
-            for quantity in np.flatnonzero(~np.isnan(fleet.sums.formed_of_members)).tolist():
-                total = fleet.sums.formed_of_members[quantity]
+        # One regression cannot serve sums over changing members, so it gets those over all.
+        if_whole = 1.0 if members.all() else np.nan
+        for region, value in np.argwhere(~np.isnan(sums.formed_mw)):
+            at, inside = about[value], region_of == region
+            was_in, earlier_mw = series.groups[at] >= 0, series.of_group[at].copy()
+            series.note(
+                at,
+                region,
+                sums.formed_mw[region, value] * if_whole,
+                views[:, :, region, value],
+                groups,
+            )
+            quantity, when = at
+            if quantity == 0:
+                continue
+            forecast_mw, is_in = given.forecast_mw[step, :, when - step], series.groups[at] >= 0
+            if (in_both := was_in & is_in & inside).any():
+                difference_mw = (series.of_group[at] - earlier_mw)[in_both][0]
+                summed_mw = np.where(is_in, forecast_mw, summed_forecast_mw[when])
+                by_difference[at] |= told_by_difference(
+                    summed_mw, difference_mw, was_in != is_in, network.owners
+                )
+            summed_forecast_mw[when, inside] = forecast_mw[inside]
+        if len(tap.sums) == 4 and errors.shape[0]:
+            views = unmask(tap.sums[3], members, spies, groups)
+            for quantity in np.flatnonzero(~np.isnan(sums.formed_of_members)).tolist():
+                total = sums.formed_of_members[quantity] * if_whole
                 bands.note((quantity, step), 0, total, views[..., quantity], groups)
-    return (
-        _of_series(study, series, summed_forecast_mw[:steps]),
-        _of_bands(study, bands, deciles_mw, spies),
-    )
+    heard = _of_series(study, series, summed_forecast_mw[:steps])
+    assert heard.exposed is not None
+    heard = heard._replace(exposed=heard.exposed | by_difference[:, :steps])
+    return heard, _of_bands(study, bands, deciles_mw, spies)
 
 
 class _Notes:
@@ -130,6 +152,7 @@ class _Notes:
         self.sums[at][region] = total
         self.of_group[at][inside] = views[0, inside]
         self.partial_sums[at][region * width : (region + 1) * width] = views[1, self._heard_from]
+        self.groups[at][inside] = -1
         for group in groups:
             if among := [site for site in group if inside[site]]:
                 self.groups[at][among] = among[0]
