@@ -39,6 +39,7 @@ _FREE_TABLES = (
     "scheme.regions",
     "scheme.owners",
 )
+_NEVER_SHORT = {"prices.sites", "providers.file"}  # alone, they are the site table and the network
 _KEY_PART = re.compile(r"""'([^']*)'|"([^"]*)"|([^.]+)""")  # in quotes, as TOML allows, or bare
 CURTAILMENT_PRICE = 60.0
 Table = TypeVar("Table", bound=Settings)
@@ -278,7 +279,7 @@ def full_key(key: str) -> str:
         for prefix in (table, table.partition(".")[2]):
             if key.startswith(f"{prefix}."):
                 return table + key.removeprefix(prefix)
-    short = [known for known in keys if known != "prices.sites"]  # alone, sites is the site table
+    short = [known for known in keys if known not in _NEVER_SHORT]
     for ending in (f".{key}", f".{key}_hours", f".{key}_minutes"):
         matches = sorted(
             (known for known in short if known.endswith(ending)), key=lambda k: k.count(".")
