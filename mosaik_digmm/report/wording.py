@@ -341,6 +341,15 @@ def _worth_of_inputs(summary: dict[str, Any]) -> str:
     )
 
 
+def made_forecast(scores: dict[str, float]) -> str:
+    mae, rmse, bias = (percent(scores[key]) for key in ("mae_pu", "rmse_pu", "bias_pu"))
+    return (
+        f"Where no forecast was given, the one that was made has a mean absolute error of {mae} "
+        f"of the rating, an RMSE of {rmse} and a bias of {bias}. A bias above 0 means that the "
+        "power was higher than forecast."
+    )
+
+
 def bid_answer(bids: Any) -> str:
     alone = bids.reserves.groupby("time")[["up_mw", "down_mw"]].sum().mean()
     nominal, system = _nominal(bids.summary["promised"].values()), ""

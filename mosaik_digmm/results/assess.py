@@ -35,7 +35,7 @@ from mosaik_digmm.results.comparison import (
 from mosaik_digmm.results.delivery import deliver
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
 from mosaik_digmm.results.given_scores import given_scores
-from mosaik_digmm.results.outcomes import forecast_error_mw
+from mosaik_digmm.results.outcomes import as_power_mw, forecast_error_mw
 from mosaik_digmm.results.record import Record, to_prediction
 from mosaik_digmm.results.sales import (
     Sales,
@@ -131,6 +131,7 @@ def _reserve_results(
         "system": system and system.summary(schedule),
         "promise": reliability_summary(schedule),
         "scores": overall.to_dict(),
+        "made_forecast": _made_forecast_scores(study, prediction.errors),
         "given_quantiles": given_scores(outside),
         "cost_curve": totals.cost_curve,
         "baselines": rivals,
@@ -181,6 +182,17 @@ def _score_tables(
         "scores_by_lead": scores.tabulate_by(figures, leads_hours, "lead_hours"),
         "scores_by_time": scores.tabulate_by(figures, _times_of_day(study), "time_of_day"),
     }, overall
+
+
+def _made_forecast_scores(study: Study, errors: ErrorDistribution) -> dict[str, float] | None:
+    """How good the forecast is in the steps for which the user gave none."""
+    if not study.settings.inputs:
+        return None
+    is_given = np.isfinite(study.observations().forecast_mw[study.rows, :, 0])
+    error_mw = np.where(is_given, np.nan, as_power_mw(study, forecast_error_mw(study, errors)))
+    if np.isnan(error_mw).all():
+        return None
+    return scores.forecast_scores(error_mw, errors.rating_mw)
 
 
 def _times_of_day(study: Study) -> np.ndarray:

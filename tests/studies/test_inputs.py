@@ -43,6 +43,30 @@ def test_a_world_equals_the_backtest(timing, processes, scenario):
     assert_same(run.prediction, digmm.backtest(WIND, history_hours=200, **timing).prediction, 1e-6)
 
 
+def test_the_forecast_is_scored_only_where_it_was_made(tmp_path):
+    forecast_mw = WIND.actual_mw.copy()
+    forecast_mw += 0.05 * np.sin(np.arange(len(forecast_mw)))[:, None]
+    forecast_mw = forecast_mw.clip(0.01, 0.99)
+    given = digmm.backtest(replace(WIND, forecast_mw=forecast_mw), history_hours=200)
+    assert given.summary["made_forecast"] is None
+
+    site = WIND.sites[0]
+    forecast_mw[site] = np.nan
+    results = digmm.backtest(
+        replace(WIND, forecast_mw=forecast_mw), history_hours=200, out=tmp_path
+    )
+    rows = results.reserves[results.reserves.site == site]
+    error_pu = (rows.actual_mw - rows.forecast_mw) / WIND.rating_mw[site]
+    expected = {
+        "mae_pu": error_pu.abs().mean(),
+        "rmse_pu": (error_pu**2).mean() ** 0.5,
+        "bias_pu": error_pu.mean(),
+    }
+    assert results.summary["made_forecast"] == pytest.approx(expected)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert f"mean absolute error of {100 * expected['mae_pu']:.1f}\N{NO-BREAK SPACE}%" in page
+
+
 def test_a_world_by_hand_needs_no_forecast(scenario):
     folder, timing = scenario.with_name("wind"), {"history_hours": 100, "lead_hours": 2}
     files = {name: str(folder / f"{name}.csv") for name in ("actual", "sites", *WIND.inputs)}
