@@ -18,7 +18,8 @@ ZONES = ["Europe/Brussels", "America/New_York", "Australia/Lord_Howe", "Asia/Kol
 )
 def test_a_gate_allows_what_pandas_says_has_ended_by_then(minutes, zone, gate, first_day):
     step = pd.Timedelta(minutes=minutes)
-    times = pd.date_range(first_day, periods=6 * 24 * 60 // minutes, freq=step, tz="UTC")
+    times = pd.date_range(first_day, periods=6 * 24 * 60 // minutes, freq=step, tz=zone)
+    times = times.tz_convert("UTC")
     clock = Clock(minutes, None, gate, zone, history_hours=30, start=times[0])
     days = times.tz_convert(zone).tz_localize(None).normalize()
     gates = (days - pd.Timedelta(days=1) + pd.Timedelta(f"{gate}:00")).tz_localize(zone)

@@ -85,7 +85,7 @@ def backtest(
     >>> import mosaik_digmm as digmm
     >>> results = digmm.backtest(digmm.synthetic_wind(3, 1200), lead_hours=2)
     >>> list(results.pool)
-    ['time', 'forecast_mw', 'actual_mw', 'up_mw', 'down_mw']
+    ['time', 'forecast_mw', 'actual_mw', 'up_mw', 'down_mw', 'schedule_mw']
     """
     if not isinstance(wind, WindData):
         raise InputError("Give backtest what read_wind(actual, forecast, sites) returns.")

@@ -48,6 +48,7 @@ def runpp(net):
     pp.create_sgens(net, list(BUSES.values()), WIND_MW)
     net.load.scaling *= LOAD_SCALE
     net.asymmetric_load.scaling *= LOAD_SCALE
+    net.motor.scaling *= LOAD_SCALE
     pp.runpp(net, numba=False)
     return readings(net)
 

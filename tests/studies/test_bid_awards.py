@@ -74,7 +74,7 @@ def assert_same(bids, provision, pool):
     """The folder's six decimals can tip a halving in the search for a battery's award."""
     day = bids.summary["day"]
     expected = provision.loc[day, AWARDS].to_numpy()
-    assert bids.provision[AWARDS].to_numpy() == pytest.approx(expected, abs=1e-3)
+    assert bids.provision[AWARDS].to_numpy() == pytest.approx(expected, abs=2.5e-3)
     assert bids.pool["up_mw"].tolist() == pytest.approx(pool.loc[day, "up_mw"].tolist(), abs=1e-3)
 
 

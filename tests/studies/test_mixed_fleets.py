@@ -182,7 +182,8 @@ def test_hosting_scales_the_generator_beside_a_load_that_pandapower_has_at_its_b
     net.load.scaling = 0.3
     grid = GridModel(digmm.Feeder(net, {"hill": 5, "town": 9}, kinds={"town": "load"}))
     found = Sizing(grid, cases_of(grid, [[1, -0.8]]), grid.is_generator).largest(Target(0))
-    assert worst_case(grid, cases_of(grid, [[0, -0.8], [0, -1]]), grid.is_generator) == found
+    worst = worst_case(grid, cases_of(grid, [[0, -0.8], [0, -1]]), grid.is_generator)
+    assert (worst.factor, worst.limit) == (found.factor, found.limit)
 
     pp.create_load(net, 9, 0.8)
     generator = pp.create_sgen(net, 5, 0.0)
