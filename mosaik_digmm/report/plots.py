@@ -187,7 +187,9 @@ def plot_timing(results: Tables) -> Figure:
         shown = market_times(study.times, study.clock.market_zone)
         # The median passes over the days on which the clocks change.
         offset = np.median(study.clock.leads_hours(study.steps) - shown.hour - shown.minute / 60)
-        leads = top.secondary_xaxis("top", (lambda hour: hour + offset, lambda lead: lead - offset))
+        leads = top.secondary_xaxis(
+            "top", functions=(lambda hour: hour + offset, lambda lead: lead - offset)
+        )
         leads.xaxis.set_major_locator(ticker.MultipleLocator(3))
         leads.set_xlabel("Lead (hours)")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
