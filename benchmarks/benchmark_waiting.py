@@ -157,7 +157,7 @@ def release(arguments: argparse.Namespace) -> None:
 
 def demo(_: argparse.Namespace) -> None:
     ours = min(command("demo")[0] for _turn in range(2))  # the first may compile
-    say("digmm demo / its backtest", ours / command("backtest", "intraday")[0], f"{ours:.0f} s")
+    say("digmm demo / its backtest", ours / command("backtest", "battery")[0], f"{ours:.0f} s")
 
 
 def rival(arguments: argparse.Namespace) -> None:

@@ -16,11 +16,11 @@ _SWEPT_ON_GRID = {"expected_hours_beyond_limits": "Hours at risk", "curtailed_mw
 
 @app.command()
 def demo(out: opt.Out = None, resume: opt.Resume = False, overwrite: opt.Overwrite = False) -> None:
-    """Run four wind sites on a feeder, hour by hour for 120 days."""
+    """Run four wind owners and a battery on a feeder, hour by hour for 120 days."""
     from mosaik_digmm.scenario.keys import bundled_scenario
 
     out = opt.results_folder(out, "demo", resume)
-    run(bundled_scenario("intraday"), out, resume=resume, overwrite=overwrite)
+    run(bundled_scenario("battery"), out, resume=resume, overwrite=overwrite)
 
 
 @app.command()

@@ -49,6 +49,9 @@ class ScenarioFile:
         with recorded_warnings() as given:
             values = keys.read_toml(path)
         if path.parent == keys.bundled_folder("scenarios") and not Path(scenario).is_file():
+            # The user's paths start from the current folder, but this file is bundled too.
+            if providers := values.get("providers"):
+                providers["file"] = str(path.with_name(providers["file"]))
             return cls(path.stem, values)
         return cls(str(path), values, path.parent, tuple(given))
 

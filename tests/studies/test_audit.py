@@ -154,7 +154,9 @@ def passes(found):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["intraday", "demo", "day_ahead", "nine", "twenty_seven"])
+@pytest.mark.parametrize(
+    "name", ["intraday", "battery", "demo", "day_ahead", "nine", "twenty_seven"]
+)
 def test_the_bundled_scenarios_of_separate_generators_pass(name):
     assert passes(digmm.audit(name, settings={"run.hours": 240, "history": 240}))
 
