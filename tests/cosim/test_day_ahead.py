@@ -52,7 +52,8 @@ def assert_equal(found, expected):
     ],
 )
 def test_a_run_with_issues_equals_the_backtest(processes, timing, tmp_path):
-    path, settings, expected = prepare(tmp_path, timing)
+    owners = {"owners": "each"} if processes == "participants" else {}
+    path, settings, expected = prepare(tmp_path, timing | owners)
     assert_equal(digmm.run_scenario(path, settings | {"processes": processes}), expected)
 
 

@@ -279,6 +279,7 @@ def test_gefcom2014_is_rated_as_its_winner_or_better():
 
 @needs_shared
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*station07")  # a gap in its data
 def test_solar_power_from_weather_beats_boosted_trees():
     losses = runpy.run_path(ROOT / "benchmarks" / "benchmark_inputs.py")["losses"]
     assert losses(SHARED / "data" / "pvod4", "2018-11-05")["model"] < 0.95 * 0.01237

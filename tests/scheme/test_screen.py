@@ -149,8 +149,8 @@ def test_a_week_after_a_mishap_the_pool_holds_about_what_it_would_have(day):
     wind = digmm.read_wind(*files, step_minutes=15)
     timing = {"step_minutes": 15, "gate": "11:00", "market_zone": "Europe/Brussels"}
     scheme = digmm.Scheme(wind.rating_mw, history_hours=900, **timing)
-    scheme.run(wind.forecast_mw, wind.actual_mw, until=wind.actual_mw.index[96 * (day - 1)])
     warnings.filterwarnings("ignore", "Suspect values")
+    scheme.run(wind.forecast_mw, wind.actual_mw, until=wind.actual_mw.index[96 * (day - 1)])
     for name, sites, days, spoil in (
         ("actual_mw", "offshore", 3, lambda mw: 0 * mw),
         ("forecast_mw", "offshore", 1, lambda mw: 0 * mw),

@@ -40,7 +40,9 @@ def scenario(tmp_path):
 )
 def test_a_world_equals_the_backtest(timing, processes, scenario):
     run = digmm.run_scenario(scenario, timing | {"processes": processes})
-    assert_same(run.prediction, digmm.backtest(WIND, history_hours=200, **timing).prediction, 1e-6)
+    owners = "each" if processes == "participants" else None
+    expected = digmm.backtest(WIND, history_hours=200, owners=owners, **timing)
+    assert_same(run.prediction, expected.prediction, 1e-6)
 
 
 def test_the_forecast_is_scored_only_where_it_was_made(tmp_path):
