@@ -73,6 +73,7 @@ def test_a_run_resumes_between_a_gate_and_its_day(tmp_path, monkeypatch):
     assert_equal(digmm.run_scenario(path, settings, out=tmp_path / "out", resume=True), expected)
 
 
+@pytest.mark.slow
 def test_the_bundled_scenario_runs():
     results = digmm.run_scenario("day_ahead", {"run.hours": 2, "history_hours": 48, "draws": 5})
     assert len(results.grid) == len(results.risk) == 8

@@ -106,6 +106,7 @@ def values(seen):
     ],
     ids=["lead", "gate", "schedule"],
 )
+@pytest.mark.slow
 def test_the_tables_providers_give_the_numbers_of_a_run(tmp_path, timing, hours, more):
     scenario = write_study(tmp_path, ROWS, timing, hours, more=more)
     expected = digmm.run_scenario(scenario, {"providers.risk": 0.1})

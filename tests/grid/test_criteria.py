@@ -46,6 +46,7 @@ def test_curtailment_keeps_the_rise():
     assert (rise_pu.max(), kept_mw[1]) == (pytest.approx(0.015, abs=2e-5), 0.5)
 
 
+@pytest.mark.slow
 def test_n_minus_1_on_a_meshed_grid_is_that_of_pandapowers_contingency_analysis():
     pytest.importorskip("simbench")
     net, buses = without_profiles(simbench_network("1-HV-mixed--0-sw")), {"a": 50, "b": 120}

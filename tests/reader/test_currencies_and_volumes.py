@@ -78,16 +78,16 @@ def test_an_imbalance_comes_in_mw_with_its_sign(save, tmp_path, given, factor):
     save(given.to_csv(), "a.csv")
     files = SeriesFiles(tmp_path, None, 60)
     hourly = VALUES.reshape(2, 4).mean(axis=1)
-    np.testing.assert_allclose(files.varying("imbalance", "a.csv"), factor * hourly)
-    finest = files.finest("imbalance", "a.csv")
+    np.testing.assert_allclose(files.varying("system.imbalance", "a.csv"), factor * hourly)
+    finest = files.finest("system.imbalance", "a.csv")
     np.testing.assert_allclose(finest.resample("15min").mean(), factor * VALUES)
 
 
 @pytest.mark.parametrize(
     ("key", "given"),
     [
-        ("imbalance", table("imbalance [%]")),
-        ("imbalance", table("price [EUR/MWh]")),
+        ("system.imbalance", table("imbalance [%]")),
+        ("system.imbalance", table("price [EUR/MWh]")),
         ("capacity", table("price [ct/kWh]")),
         ("capacity", table("price", unit="ct/kWh")),
         ("capacity", table("price", unit="EUR/kWh")),

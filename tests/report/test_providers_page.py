@@ -78,6 +78,7 @@ def test_the_largest_battery_is_tried_at_each_supplied_bus_of_its_level(results)
 
 
 @pytest.mark.parametrize("is_whole", [True, False])
+@pytest.mark.slow
 def test_the_siting_agrees_with_full_runs(is_whole, results, full_runs, monkeypatch):
     if is_whole:
         monkeypatch.setattr(siting, "_SAMPLE_SHARE", 1)

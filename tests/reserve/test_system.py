@@ -223,6 +223,7 @@ def test_every_way_in_takes_the_quarter_hours_of_an_imbalance(scenario, tmp_path
     assert np.ravel(found["reserve_up[MW]"])[-72:] == pytest.approx(needs_mw.to_numpy()[-72:])
 
 
+@pytest.mark.slow
 def test_every_command_gives_the_same(scenario, backtest, tmp_path):
     assert command("backtest", scenario, "--out", tmp_path / "backtest") is None
     page = (tmp_path / "backtest" / "report.html").read_text(encoding="utf-8")

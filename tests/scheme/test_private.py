@@ -130,6 +130,7 @@ def solvable_values(formed, spies):
 
 
 @given(st.integers(0, 10_000), st.integers(1, 3), st.integers(1, 2), st.floats(0, 0.4))
+@pytest.mark.slow
 def test_no_allowed_colluders_can_solve_for_a_value(seed, colluders, region_count, gap_share):
     rng = np.random.default_rng(seed)
     size = region_count * (colluders + 2) + int(rng.integers(2))

@@ -57,6 +57,7 @@ def test_the_audit_would_notice_missing_masks(shortest, monkeypatch):
     assert errors.messages.min() < 1e-6
 
 
+@pytest.mark.slow
 def test_more_colluders_than_the_graph_withstands_expose_the_mp_between_them(
     shortest, tmp_path, capsys
 ):
@@ -161,6 +162,7 @@ def test_the_bundled_scenarios_of_separate_generators_pass(name):
     assert passes(digmm.audit(name, settings={"run.hours": 240, "history": 240}))
 
 
+@pytest.mark.slow
 def test_the_curious_parties_are_owners(shortest):
     owners = {f"synthetic0{n + 1}": owner for n, owner in enumerate("xyzxwz")}
     found = digmm.audit(shortest, ["synthetic04"], {"owners": owners})

@@ -78,6 +78,7 @@ def assert_same(bids, provision, pool):
     assert bids.pool["up_mw"].tolist() == pytest.approx(pool.loc[day, "up_mw"].tolist(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_daily_calls_give_a_backtests_awards_with_a_battery_and_a_grid(tmp_path):
     write_scenario(tmp_path, BATTERY + PLANTS, GRID)
     provision, pool = backtest(tmp_path)

@@ -210,6 +210,7 @@ def test_the_wait_for_run_control_is_said_before_the_sizing(path, tmp_path):
         assert row.vm_max_pu == pytest.approx(theirs.res_bus.vm_pu.max(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_shows_progress_and_draws_a_map(path, tmp_path, capsys):
     control = 'grid.control={reactive = "q_u", taps = "regulated"}'
     assert command("hosting", path, "--risk", 0.05, "--set", control, "--out", tmp_path) is None
