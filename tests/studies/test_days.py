@@ -96,7 +96,8 @@ class Days:
         self.untidy.shuffles = True
 
     def rename(self):
-        self.untidy.names[self.any_site()] = f"renamed on {self.day:%d %b}"
+        site = self.any_site()
+        self.untidy.names[site] = f"renamed on {self.day:%d %b}, was {site}"
 
     def correct_power(self):
         self.power.loc[self.recent_hours(), self.any_site()] *= 0.5
