@@ -104,11 +104,6 @@ class Observations:
         rows = slice(start - self.first, max(stop, start) - self.first)
         return Observations(start, **{name: values[rows] for name, values in self.arrays.items()})
 
-    def followed_by(self, later: "Observations") -> "Observations":
-        """Its steps and then the `later` ones."""
-        pairs = zip(self.arrays.values(), later.arrays.values(), strict=True)
-        return Observations(self.first, *map(np.concatenate, pairs))
-
     def with_ratings_held(self, earlier_mw: np.ndarray) -> "Observations":
         """With a rating in every step. Before the first that is given, `earlier_mw` holds."""
         if np.isnan(self.rating_mw).all():
