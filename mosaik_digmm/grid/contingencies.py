@@ -56,6 +56,17 @@ def supplied_buses(net: pp.pandapowerNet, graph: nx.MultiGraph) -> set[int]:
     return set(graph) - pandapower.topology.unsupplied_buses(net, graph)
 
 
+def require_supplied(net: pp.pandapowerNet, supplied: set[int], bus: int, who: str) -> None:
+    if bus in supplied:
+        return
+    problem = "is not supplied" if bus in net.bus.index else "is an unknown bus"
+    nearest = sorted(sorted(supplied, key=lambda other: abs(other - int(bus)))[:6])
+    raise InputError(
+        f"{who} is at bus {bus}, which {problem} in this network. Give the index of a supplied "
+        f"bus; the nearest are {', '.join(map(str, nearest))}."
+    )
+
+
 def islands(net: pp.pandapowerNet, outages: Elements) -> dict[tuple[str, int], set[int]]:
     """The buses that lose their supply, for each outage that has any."""
     graph = supply_graph(net)

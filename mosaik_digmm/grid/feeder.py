@@ -21,6 +21,7 @@ from mosaik_digmm.grid.checks import check_network, name_rows, require_network, 
 from mosaik_digmm.grid.contingencies import (
     islands,
     read_contingencies,
+    require_supplied,
     supplied_buses,
     supply_graph,
 )
@@ -146,13 +147,7 @@ class Feeder:
         for site, bus in self.buses.items():
             if not isinstance(bus, Integral):
                 raise InputError(f"Site '{site}' is at bus {bus!r}. Give a bus's index, such as 5.")
-            if bus not in supplied:
-                problem = "is not supplied" if bus in self.net.bus.index else "is an unknown bus"
-                nearest = sorted(sorted(supplied, key=lambda other: abs(other - int(bus)))[:6])
-                raise InputError(
-                    f"Site '{site}' is at bus {bus}, which {problem} in this network. Give the "
-                    f"index of a supplied bus; the nearest are {', '.join(map(str, nearest))}."
-                )
+            require_supplied(self.net, supplied, bus, f"Site '{site}'")
 
     def _check_sites(self) -> None:
         by_site: dict[str, Any] = {

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.cases import Cases
-from mosaik_digmm.grid.contingencies import supplied_buses, supply_graph
+from mosaik_digmm.grid.contingencies import require_supplied, supplied_buses, supply_graph
 from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.grid.limits import COLLAPSE
 from mosaik_digmm.grid.model import GridModel, worst_of
@@ -25,13 +24,7 @@ def with_providers(feeder: Feeder, providers: Providers) -> Feeder:
     supplied = supplied_buses(feeder.net, supply_graph(feeder.net))
     buses = {}
     for name, bus in zip(providers.names, providers.buses, strict=True):
-        if bus not in supplied:
-            problem = "is not supplied" if bus in feeder.net.bus.index else "is an unknown bus"
-            nearest = sorted(sorted(supplied, key=lambda other: abs(other - int(bus)))[:6])
-            raise InputError(
-                f"The provider '{name}' is at bus {bus}, which {problem} in this network. Give "
-                f"the index of a supplied bus; the nearest are {', '.join(map(str, nearest))}."
-            )
+        require_supplied(feeder.net, supplied, bus, f"The provider '{name}'")
         buses[f"the provider {name}"] = bus
     kinds = dict(zip(feeder.buses, feeder._site_kinds, strict=True)) | dict.fromkeys(buses, "load")
     return replace(feeder, buses={**feeder.buses, **buses}, kinds=kinds)
