@@ -24,7 +24,8 @@ def given_scores(schedule: Schedule) -> dict[str, Any] | None:
     quantiles_mw, costs = {"as_given": given_mw}, {}
     for use, other in uses_of_quantiles(schedule).items():
         by_part, costs[use] = [], 0.0
-        for part in schedule.parts() if other is study else walk_parts(other, schedule.prices):
+        parts = schedule.parts() if other is study else walk_parts(other, schedule.prices)
+        for part in parts:
             by_part.append(part.prediction.errors[..., None].power_quantile(levels))
             costs[use] += part.alone.step_cost.sum()
         quantiles_mw[use] = np.concatenate(by_part)
