@@ -9,7 +9,7 @@ from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.given_quantiles import in_order, levels_of, warn_of_flaws
 from mosaik_digmm.common.kinds import LOAD, Ranges
-from mosaik_digmm.errors import marked_sites, warn
+from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine, outcomes_and_stops, within_ends
@@ -47,19 +47,28 @@ class GivenForecast(Stateful):
         self.weights = Weights(len(kind), clock) if combines else None
 
     def check(self, new: Observations, sites: list[str]) -> None:
-        """Warn of quantiles that cross, lack a level, or seem to be in another unit."""
+        """Name quantiles that cross, lack a level, or seem to be in another unit."""
         quantiles_mw, power_mw = new.inputs[..., 0][..., self._columns], new.unflagged_power_mw
         warn_of_flaws(quantiles_mw)
         counts = (power_mw > 0) & np.isfinite(quantiles_mw).all(axis=2)
         sums_mw = quantiles_mw.sum(axis=0, where=counts[..., None])
         measured_mw = power_mw.sum(axis=0, where=counts)
-        is_off = sums_mw.min(axis=1) > _UNIT_FACTOR * measured_mw
-        is_off |= sums_mw.max(axis=1) < measured_mw / _UNIT_FACTOR
-        is_off &= counts.sum(axis=0) >= _LEAST_STEPS
-        if is_off.any():
+        is_judged = counts.sum(axis=0) >= _LEAST_STEPS
+        is_large = is_judged & (sums_mw.min(axis=1) > _UNIT_FACTOR * measured_mw)
+        is_small = is_judged & (sums_mw.max(axis=1) < measured_mw / _UNIT_FACTOR)
+        remedy = "Give them in MW, or a file's unit in its headers, as in q0.1 [kW]."
+        # Within the rating, the cause may also be a stop or a meter, which must not end a run.
+        rated_mw = new.rating_mw.sum(axis=0, where=counts)
+        is_impossible = is_large & (sums_mw.max(axis=1) > _UNIT_FACTOR * rated_mw) & (rated_mw > 0)
+        if is_impossible.any():
+            raise InputError(
+                f"The given quantiles of {marked_sites(sites, is_impossible)} are far above the "
+                f"power and the rating. {remedy}"
+            )
+        if (is_off := is_large | is_small).any():
             warn(
                 f"The given quantiles of {marked_sites(sites, is_off)} are far larger or smaller "
-                "than the power. Give them in MW, or a file's unit in its headers, as in q0.1 [kW]."
+                f"than the power. {remedy}"
             )
 
     def with_medians(self, new: Observations) -> Observations:

@@ -102,11 +102,20 @@ def test_crossed_quantiles_are_sorted_and_counted():
     assert_same(found, scheme().run(None, ACTUAL[:150], given_quantiles=given), atol=0)
 
 
-@pytest.mark.parametrize("factor", [1000, 0.1])
-def test_another_unit_is_named(factor):
-    given = table(factor * CENTRE[:130], factor * SIGMA)
+@pytest.mark.parametrize(("given_factor", "power_factor"), [(0.1, 1), (1, 0.01)])
+def test_what_may_be_another_unit_or_a_stop_is_named(given_factor, power_factor):
+    given = table(given_factor * CENTRE[:130], given_factor * SIGMA)
     with pytest.warns(digmm.DigmmWarning, match="far larger or smaller than the power"):
-        scheme().run(CENTRE[:130], ACTUAL[:130], given_quantiles=given)
+        scheme().run(CENTRE[:130], power_factor * ACTUAL[:130], given_quantiles=given)
+
+
+def test_quantiles_in_kw_are_refused_and_nothing_is_lost():
+    ours, in_mw = scheme(), table(CENTRE[:130])
+    in_kw = table(1000 * CENTRE[:130], 1000 * SIGMA)
+    with pytest.raises(digmm.InputError, match="far above the power and the rating"):
+        ours.run(CENTRE[:130], ACTUAL[:130], given_quantiles=in_kw)
+    found = ours.run(CENTRE[:130], ACTUAL[:130], given_quantiles=in_mw)
+    assert_same(found, scheme().run(CENTRE[:130], ACTUAL[:130], given_quantiles=in_mw), atol=0)
 
 
 def test_solar_power_is_nothing_at_night():
