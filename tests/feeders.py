@@ -101,3 +101,14 @@ def cases_of(grid, wind_mw, load_scale=1.0, rating_mw=1.0):
 def flows_of(feeder, wind_mw, load_scale=1.0, rating_mw=1.0):
     grid = GridModel(feeder)
     return grid.flow.solve(cases_of(grid, wind_mw, load_scale, rating_mw))
+
+
+def two_branches():
+    """The wind is on a strong line to bus 1, and bus 3 is at the end of a weak one."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 0, 2], [1, 2, 3], 2, CABLE)
+    net.line.loc[2, "max_i_ka"] = 0.02
+    pp.create_load(net, 3, 0.3)
+    return net

@@ -6,6 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from feeders import two_branches
 from guests import scripted, watch
 from support import write_wind
 
@@ -20,17 +21,6 @@ HEADER = "provider,bus,up_mw,down_mw,capacity_price,activation_price,energy_mwh\
 ROWS = "far,3,5,5,1,2,\nbattery,3,1,1,0.5,0,3\nnear,2,0.4,0.4,6,0,\n"
 MINE = "mine,1,0.5,0.5,1,3,\n"
 CALLED, DELIVERED = "P_called[MW]", "P_delivered[MW]"
-
-
-def two_branches():
-    """The wind is on a strong line to bus 1, and bus 3 is at the end of a weak one."""
-    net = pp.create_empty_network()
-    pp.create_buses(net, 4, 20)
-    pp.create_ext_grid(net, 0)
-    pp.create_lines(net, [0, 0, 2], [1, 2, 3], 2, "NA2XS2Y 1x95 RM/25 12/20 kV")
-    net.line.loc[2, "max_i_ka"] = 0.02
-    pp.create_load(net, 3, 0.3)
-    return net
 
 
 def write_study(folder, rows, timing="lead_hours = 2", hours=12, draws=20, more=""):

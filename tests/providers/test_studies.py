@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from feeders import two_branches
 from support import command, write_wind
 
 import mosaik_digmm as digmm
@@ -123,17 +124,6 @@ def test_a_series_of_prices_sets_the_awards_and_a_gap_offers_nothing():
     held_mw = by_provider(results, "up_mw")["chp"][need_mw.index]
     assert held_mw.to_numpy() == pytest.approx(expected_mw.to_numpy())
     assert any("lacks a price in 4 of" in message for message in results.summary["warnings"])
-
-
-def two_branches():
-    """The wind is on a strong line to bus 1, and bus 3 is at the end of a weak one."""
-    net = pp.create_empty_network()
-    pp.create_buses(net, 4, 20)
-    pp.create_ext_grid(net, 0)
-    pp.create_lines(net, [0, 0, 2], [1, 2, 3], 2, "NA2XS2Y 1x95 RM/25 12/20 kV")
-    net.line.loc[2, "max_i_ka"] = 0.02
-    pp.create_load(net, 3, 0.3)
-    return net
 
 
 def write_study(folder, rows, more=""):

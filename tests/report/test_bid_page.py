@@ -1,4 +1,5 @@
 import pandas as pd
+from support import write_wind
 
 import mosaik_digmm as digmm
 from mosaik_digmm.report.wording import number
@@ -6,9 +7,7 @@ from mosaik_digmm.report.wording import number
 
 def test_the_cost_of_earlier_days_is_shown_while_the_newest_lacks_prices(tmp_path):
     wind = digmm.synthetic_wind(2, 480)
-    wind.actual_mw.to_csv(tmp_path / "actual.csv", index_label="time")
-    wind.forecast_mw.to_csv(tmp_path / "forecast.csv", index_label="time")
-    wind.rating_mw.rename("capacity_mw").to_csv(tmp_path / "sites.csv")
+    write_wind(tmp_path, wind)
     scenario = tmp_path / "daily.toml"
     scenario.write_text(
         '[data]\nfolder = "."\n[scheme]\ngate = "11:00"\nhistory_hours = 200\n'

@@ -1,15 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import write_wind
 
 import mosaik_digmm as digmm
 
 
 def test_the_cheapest_bid_rests_on_past_prices_that_the_file_has_dropped(tmp_path):
     wind = digmm.synthetic_wind(2, 480)
-    wind.actual_mw.to_csv(tmp_path / "actual.csv", index_label="time")
-    wind.forecast_mw.to_csv(tmp_path / "forecast.csv", index_label="time")
-    wind.rating_mw.rename("capacity_mw").to_csv(tmp_path / "sites.csv")
+    write_wind(tmp_path, wind)
     scenario = tmp_path / "daily.toml"
     scenario.write_text(
         '[data]\nfolder = "."\n[scheme]\ngate = "11:00"\nhistory_hours = 200\n'
