@@ -1,6 +1,7 @@
 """Data and commands that many tests use."""
 
 import functools
+import os
 import runpy
 import subprocess
 import sys
@@ -21,6 +22,14 @@ ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 DIGMM = [sys.executable, "-m", "mosaik_digmm"]
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data sets are absent")
+
+
+def seeds(quick, slow):
+    """The seeds of a generated test. DIGMM_SEEDS=100:200 runs those in their place."""
+    if asked := os.environ.get("DIGMM_SEEDS"):
+        return list(range(*map(int, asked.split(":"))))
+    later = (pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, quick + slow))
+    return [*range(quick), *later]
 
 
 @functools.cache

@@ -1,10 +1,9 @@
 """Change all that is unknown at a decision, in every file of a scenario. Nothing decided changes.
 
 What is known when is worked out here from docs/reference/timing.md, with none of the package's
-code. For more cases, set DIGMM_CAUSALITY_SEEDS and run the slow tests.
+code.
 """
 
-import os
 import warnings
 from dataclasses import dataclass
 from typing import get_args
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pydantic import BaseModel
+from support import seeds
 
 import mosaik_digmm as digmm
 from mosaik_digmm.scenario.keys import Scenario
@@ -20,9 +20,7 @@ from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.studies.execution import execute
 from mosaik_digmm.studies.walk import walk
 
-SEEDS = int(os.environ.get("DIGMM_CAUSALITY_SEEDS", "14"))
 HOUR, DAY, ZONE = pd.Timedelta(hours=1), pd.Timedelta(days=1), "Europe/Brussels"
-MARKETS = [1, 8, 11, *range(14, SEEDS, 3), *range(15, SEEDS, 3)]  # the seeds with energy prices
 SITES, WINDOW = ["a", "b", "c"], 3 * HOUR
 KINDS_OF_PRICE = ("capacity", "activation", "shortfall")
 WAYS = ("", "_up", "_down")
@@ -107,7 +105,7 @@ class Case:
         if seed % 4 != 2:
             tables["data.given_quantiles", "given"] = given_quantiles(tables, seed)
             settings["scheme.model"] = "given" if seed % 4 == 3 else "refined"
-        if seed in MARKETS:
+        if seed in (1, 8, 11) or (seed >= 14 and seed % 3 != 1):
             settings |= {"reserve.schedule": "cheapest"}
             tables = {key: table for key, table in tables.items() if "shortfall" not in key[0]}
             tables |= energy_tables(rng, times, seed)
@@ -380,9 +378,7 @@ def differing(one, other):
     return [name for name in one if not is_same(name)]
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, SEEDS))]
-)
+@pytest.mark.parametrize("seed", seeds(2, 12))
 def test_nothing_that_is_unknown_changes_a_decision(seed, tmp_path):
     case = Case.of(seed)
     changed = case.with_another_future(np.random.default_rng(seed))

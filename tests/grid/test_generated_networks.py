@@ -7,6 +7,7 @@ import pandapower as pp
 import pytest
 from feeders import CABLE
 from planning import SITES, WIND, cable, two_buses, write_plan
+from support import seeds
 
 import mosaik_digmm as digmm
 
@@ -144,16 +145,9 @@ def assert_is_the_edge(limit, net, criteria, states_pu, buses=BUSES):
     assert limit.runpp.value == pytest.approx(limit.runpp.bound, rel=3e-3)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-@pytest.mark.parametrize(
-    ("seed", "name"),
-    [(0, "n-1"), slow(1, "rise"), slow(2, "cos phi(P)"), slow(3, "n-1")],
-)
-def test_one_grid_written_in_two_ways_hosts_what_runpp_allows(path, seed, name):
-    net, criteria = generated(seed), CRITERIA[name]
+@pytest.mark.parametrize("seed", seeds(1, 3))
+def test_one_grid_written_in_two_ways_hosts_what_runpp_allows(path, seed):
+    net, criteria = generated(seed), list(CRITERIA.values())[seed % len(CRITERIA)]
     plain = rewritten(net)
     found, other = hosted(path, net, criteria), hosted(path, plain, criteria)
     for capacity in ("at_risk", "worst_case", "design_case"):

@@ -9,6 +9,7 @@ import pandapower as pp
 import pytest
 from feeders import forked
 from guests import guest, scripted, watch
+from support import seeds
 
 import mosaik_digmm as digmm
 
@@ -121,11 +122,6 @@ def wanted_voltages(sources, step_size, loops):
             values.append(latest(source.values, before if is_late else time - source.shift))
         wanted[time] = by_runpp(sources, values)
     return wanted
-
-
-def seeds(quick, slow):
-    later = (pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, quick + slow))
-    return [*range(quick), *later]
 
 
 @pytest.mark.parametrize("seed", seeds(4, 24))

@@ -5,16 +5,14 @@ other shortens and reorders them, renames sites, tries other models and has call
 the same corrections, ratings, prices, members, owners and providers. Their bids must be equal, and
 each bill must be what a plain sum gives from the prices of its day and the newest measurements.
 In a market they have no providers, but a schedule, updates, and one site with its own prices.
-
-For more seeds: DIGMM_DAYS_SEEDS=50 pytest tests/studies/test_days.py -m slow
 """
 
-import os
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import pytest
+from support import seeds
 
 import mosaik_digmm as digmm
 
@@ -22,7 +20,6 @@ pytestmark = [
     pytest.mark.usefixtures("blank_pages"),
     pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning"),
 ]
-SEEDS = int(os.environ.get("DIGMM_DAYS_SEEDS", "2"))
 DAY, FIRST_DAY = pd.Timedelta(days=1), pd.Timestamp("2024-01-13")
 RATING_MW, FEWEST_DAYS = 5.0, 2
 SCENARIO = """
@@ -333,8 +330,7 @@ def test_the_past_stands_for_a_week(is_market, tmp_path):
     live_through(0, 7, 1, tmp_path, is_market)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1, SEEDS + 1))
+@pytest.mark.parametrize("seed", seeds(0, 2))
 @pytest.mark.parametrize("is_market", [False, True])
 def test_the_past_stands_for_weeks(is_market, seed, tmp_path):
-    live_through(seed, 18, 3, tmp_path, is_market)
+    live_through(seed + 1, 18, 3, tmp_path, is_market)
