@@ -47,6 +47,11 @@ PriceLists = Mapping[str, Sequence[float | None]]
 Cell = tuple[int, int]
 
 
+def _both_ways(name: str) -> str:
+    """The name of that price for both directions."""
+    return name.removesuffix("_up").removesuffix("_down")
+
+
 class Market:
     """`history` leads up to the first step. `expected`, by step, is what decisions take.
 
@@ -182,7 +187,7 @@ class Market:
 
     def _constant(self, name: str) -> float:
         """NaN for an energy price that has none."""
-        general = name.removesuffix("_up").removesuffix("_down")
+        general = _both_ways(name)
         price = self._given.get(name, self._given.get(general, getattr(Prices, general)))
         return math.nan if price is None else price
 
@@ -222,13 +227,14 @@ class Market:
             )
         if math.isnan(price) and name not in self._missed:
             self._missed.add(name)
-            constant = self._constant(name)
-            used = (
-                "a spread of 0" if math.isnan(constant) else f"the constant price of {constant:g}"
-            )
+            if name not in self._given and _both_ways(name) not in self._given:
+                raise InputError(
+                    f"{where} is missing in step {self._inputs.pace.step}. Fill the series, or "
+                    f"start {self._inputs.sid} with prices={{'{name}': ...}} for its gaps."
+                )
             warn(
-                f"{where} is missing, so {used} stands in, now and in later gaps. Set that in "
-                "prices, or fill the series."
+                f"{where} is missing, so the constant price of {self._constant(name):g} stands "
+                "in, now and in later gaps."
             )
         return price
 

@@ -216,16 +216,21 @@ def test_the_scheduler_ignores_nothing(params, model, attr, message):
         run(world)
 
 
-def test_a_missing_energy_price_with_no_constant_is_a_spread_of_nothing():
+@pytest.mark.parametrize("constant", [{}, {"imbalance": 65}])
+def test_only_a_constant_that_was_given_stands_in_for_a_missing_price(constant):
     even = digmm.ErrorDistribution([5.0], 10.0, knots_mw=[[-2.0, 2.0]], levels=[0, 1]).to_dicts()[0]
     with new_world() as world:
         source = world.start("Wind")
-        scheduler = world.start("Reserve", reliability=0, prices={"day_ahead": 50})
+        scheduler = world.start("Reserve", reliability=0, prices={"day_ahead": 50} | constant)
         reserve, market = scheduler.Reserve(), scheduler.Market()
         steps = dict.fromkeys((0, 3600, 7200), even)
         world.connect(scripted(world, "time-based", steps), reserve, ("out", "distribution"))
         world.connect(source.Profile(values=[3, 3, 3]), reserve, ("value", "P_actual[MW]"))
         world.connect(source.Profile(values=[80, None, 10]), market, ("value", "imbalance[1/MWh]"))
-        with pytest.warns(digmm.DigmmWarning, match="a spread of 0 stands in"):
+        if not constant:
+            with pytest.raises(digmm.InputError, match="missing in step 1"):
+                world.run(until=3 * 3600, print_progress=False)
+            return
+        with pytest.warns(digmm.DigmmWarning, match="constant price of 65 stands in"):
             costs = record(world, [([reserve], "total_cost")], 3 * 3600)["total_cost"]
-    assert np.ravel(costs) == pytest.approx([60, 60, -20])
+    assert np.ravel(costs) == pytest.approx([60, 90, 10])

@@ -42,7 +42,7 @@ def test_the_grid_takes_a_missing_power_as_0_and_fills_what_diverged(gap):
 @pytest.mark.parametrize("gap", GAPS)
 def test_every_other_input_may_be_missing(gap):
     with new_world() as world:
-        reserve = world.start("Reserve", fill_value=0)
+        reserve = world.start("Reserve", fill_value=0, prices={"capacity": 10})
         risk = world.start("GridRisk", net=NET, fill_value=0)
         entities = {
             "DWG": world.start("DWG").DWG(site=A, rating_mw=1),
