@@ -161,7 +161,6 @@ class Study:
         nominal = [nominal_reliability(self.rule, prices) for prices in self.expected_by_set]
         self._warn_of_short_history(np.max(nominal, axis=0))
         self.check_market()
-        market_checks.warn_of_energy_price_as_shortfall(self)
         require_room(self.settings, self.owners, self.rows, self.run, self.draws)
         if self.system:
             self.system.units.losses_mw(self.times)
@@ -254,6 +253,7 @@ class Study:
     def check_market(self) -> None:
         market_checks.check_market(self)
         market_checks.check_known_ahead(self)
+        market_checks.warn_of_energy_price_as_shortfall(self)
 
     def _warn_of_split_owners(self) -> None:
         listed = list(self.wind.owners.values())
