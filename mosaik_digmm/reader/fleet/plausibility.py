@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm.common.clock import HOUR
 from mosaik_digmm.common.kinds import LARGEST_PER_RATING, number_kinds
 from mosaik_digmm.common.series import WindData
@@ -61,6 +62,7 @@ def _likely_shift(actual: pd.DataFrame, forecast: pd.DataFrame) -> int:
     return best if clear and changes[best] > max(changes[0], 5 / np.sqrt(hours)) else 0
 
 
+@one_blas_thread()
 def _correlations(
     power: pd.DataFrame, predicted: pd.DataFrame, shifts: tuple[int, ...]
 ) -> dict[int, float]:
