@@ -98,7 +98,7 @@ def in_state(plain, load=0.6, load_q=0.6, generation=1.0):
     net.load[["p_mw", "q_mvar"]] *= [load, load_q]
     net.sgen[["p_mw", "q_mvar"]] *= generation
     net.gen["p_mw"] *= generation
-    net.switch.loc[0, "z_ohm"] = max(net.switch.z_ohm[0], 1e-3)  # so that it has a current
+    net.switch.loc[0, "z_ohm"] = max(net.switch.z_ohm[0], 1e-4)  # so that it has a current
     return net
 
 
