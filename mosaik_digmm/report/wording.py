@@ -8,6 +8,7 @@ from mosaik_digmm.errors import counted
 from mosaik_digmm.reserve.expectation import PAST_DAYS
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.reliability import BROKEN, KEPT, TOLERATED_RATIO, UNDECIDED
+from mosaik_digmm.scheme.models import MODELS
 
 ARRANGEMENTS = {"stand_alone": "each MP alone", "pool": "as a pool"}
 RELIABILITY_HEADER = (
@@ -276,6 +277,11 @@ def caveats(summary: dict[str, Any]) -> list[str]:
         notes.append(
             f"In {counted(degraded, 'site-hour')} a fault left an MP without the others' data."
         )
+    if (owners := len(set(summary["owners"].values()))) > 1:
+        if MODELS[summary["scheme"]["model"]].KEEPS_DATA:
+            notes.append(f"The {owners} owners kept their data: at most masked sums crossed.")
+        else:
+            notes.append(f"With this model, the {owners} owners can rebuild each other's data.")
     return notes
 
 

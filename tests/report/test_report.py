@@ -146,3 +146,20 @@ def test_a_day_ahead_the_labels_of_both_masses_stay_apart():
     pairs = [axes.texts for axes in figure.axes if len(axes.texts) == 2]
     assert pairs
     assert not any(a.get_window_extent().overlaps(b.get_window_extent()) for a, b in pairs)
+
+
+@pytest.mark.filterwarnings("ignore:The model 'paper' hides nothing")
+@pytest.mark.parametrize(
+    ("owners", "model", "said"),
+    [
+        ("each", "bins", ["The 3 owners kept their data"]),
+        ("each", "paper", ["3 owners can rebuild"]),
+        ("one", "bins", []),
+    ],
+)
+def test_the_notes_say_what_crossed_between_owners(owners, model, said, capsys):
+    wind = digmm.synthetic_wind(3, 200)
+    found = digmm.backtest(wind, history_hours=100, owners=owners, model=model)
+    say_summary(found.summary, Path("out"))
+    pattern = "The 3 owners kept their data|3 owners can rebuild"
+    assert re.findall(pattern, capsys.readouterr().out) == said
