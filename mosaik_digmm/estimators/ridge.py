@@ -11,6 +11,7 @@ class Ridge(Stateful):
 
     X is (count, sample, feature), Y is (count, sample, target) and the weights are
     (count, sample). A sample with a missing target is left out, and a missing feature counts as 0.
+    There is no intercept.
 
     The sums fade over `memory_steps`, and the penalty does not, so a feature that rests for
     months cannot wind up. With `youth_steps`, it mistrusts its first samples: for about so long

@@ -4,6 +4,9 @@ A function gets the `Context` and returns an array (series, step). Its `scale` s
 ridge holds it back: at a larger one, it has more say. Saved states know a feature by its name, so
 they open after one is added or taken out. If you change what one means, give it a new name.
 
+Each table may use what the stages before it have set: LOCATION `c.mean`, SCALE also `c.location`
+and the residuals, and CORRECTION also `c.scale`.
+
 The numbers were chosen on the 17 cases of docs/method/accuracy.md. Those within a function only
 bring its values to about unit size, or keep a logarithm away from 0.
 """

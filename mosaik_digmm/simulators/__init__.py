@@ -18,7 +18,10 @@ _CLASSES = {
 
 
 def process_config(module: str, *arguments: str) -> dict[str, Any]:
-    """mosaik's entry for `python -m module arguments HOST:PORT`, safe for any path."""
+    """mosaik's entry for `python -m module arguments HOST:PORT`, safe for any path.
+
+    It sets `posix`, as the default quoting of `cmd` differs between mosaik's versions.
+    """
     command = shlex.join([sys.executable, "-m", module, *arguments]).replace("%", "%%")
     return {"cmd": f"{command} %(addr)s", "posix": True}
 

@@ -1,4 +1,7 @@
-"""The stock pandapower adapter's entities, on the fast flow and with controls."""
+"""The stock pandapower adapter's entities, on the fast flow and with controls.
+
+The adapter itself changes its net, has no entities for transformers, and raises on a divergence.
+"""
 
 import copy
 import math

@@ -161,7 +161,10 @@ class Pace:
 
     @staticmethod
     def no_news() -> OutputData:
-        """The outputs of a call that was passed over: they wake nobody, and replace nothing."""
+        """The outputs of a call that was passed over: they wake nobody, and replace nothing.
+
+        They are dated beyond the run, so that mosaik's cache keeps the last real ones.
+        """
         nothing: Any = {"time": _NEVER}
         return nothing
 
