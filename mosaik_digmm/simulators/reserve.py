@@ -11,10 +11,8 @@ from mosaik_api_v3.types import Meta
 
 from mosaik_digmm.common.clock import HOUR, Clock, whole_steps
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.cells.sources import Source
-from mosaik_digmm.reader.series import read_series
-from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.blocks import block_reserve_mw, mixes_steps
 from mosaik_digmm.reserve.ledger import ALONE, POOL, SYSTEM, Ledger
 from mosaik_digmm.reserve.outages import Units
@@ -42,23 +40,16 @@ from mosaik_digmm.reserve.selling import (
     schedule_offset_mw,
 )
 from mosaik_digmm.reserve.settlement import Settlement, Supply, price_of, settled_infeed_mw
-from mosaik_digmm.reserve.system import (
-    RECORD_MINUTES,
-    SystemNeeds,
-    binding_need,
-    imbalance_of_sites_mw,
-    system_reserve_mw,
-)
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
 from mosaik_digmm.simulators.market import MARKET, Market, PriceLists
 from mosaik_digmm.simulators.pace import first_time
+from mosaik_digmm.simulators.system import IMBALANCE, SystemReserve
 from mosaik_digmm.simulators.update import History, RemainingErrors
 
 _LONGEST_LEAD_HOURS = 48  # where the DWGs' own is not given
 _DAY_AHEAD = {"day_ahead": "From the same; needed with a gate"}
-_IMBALANCE = "imbalance[MW]"
 _INPUTS = {"distribution": "From a DWG or the Pool"}
 _OPTIONAL_INPUTS = {
     "P_actual[MW]": "This step's power, for the settlement",
@@ -147,7 +138,7 @@ class ReserveSimulator(SteppedSimulator):
         "Market": MARKET,
         "SystemReserve": ModelTable(
             inputs=_INPUTS,
-            optional_inputs=_DAY_AHEAD | {_IMBALANCE: "As measured, and below 0 for a lack"},
+            optional_inputs=_DAY_AHEAD | {IMBALANCE: "As measured, and below 0 for a lack"},
             outputs=_OUTPUTS
             | {
                 "binding_up": "Which need is the largest: probabilistic, incident or historical",
@@ -222,16 +213,8 @@ class ReserveSimulator(SteppedSimulator):
         self._system = None
         self._single_losses: list[bool | None] = []
         if units is not None:
-            schedule_mw = None
-            if unit_schedule is not None:
-                options: Any = {"step_minutes": clock.step_minutes, "timezone": market_zone}
-                schedule_mw = read_series(unit_schedule, power=False, **options)
-            if history_error_mw is None:
-                history_error_mw = [math.nan] * len(history_imbalance_mw)
-            if not isinstance(units, Units):
-                units = read_units(units, schedule_mw)
-            self._system = SystemNeeds(units, clock, history_imbalance_mw, history_error_mw)
-            self._minutes_mw = np.full(clock.step_minutes, np.nan)  # this step's imbalance
+            histories = history_imbalance_mw, history_error_mw
+            self._system = SystemReserve(self.inputs, clock, units, unit_schedule, *histories)
         elif unit_schedule is not None or len(history_imbalance_mw) or history_error_mw is not None:
             raise InputError(f"{self.sid} has a schedule or imbalances, but no units. Give those.")
 
@@ -279,10 +262,9 @@ class ReserveSimulator(SteppedSimulator):
                 f"{self.sid}: units and a SystemReserve go together. Give both or none."
             )
         self._pools_sites = bool(self._sites and self.entities["PoolReserve"])
-        self._checked_pool_mw, self._has_checked_record = math.nan, False
-        self._has_imbalance = any(
-            self.inputs.connected(eid, _IMBALANCE) for eid in self._holders[SYSTEM]
-        )
+        self._checked_pool_mw = math.nan
+        if self._system:
+            self._system.open(self._holders[SYSTEM][0], self._single_losses)
         self._market.open(self.entities["Market"], steps)
         for eid in self._rows:
             if self.inputs.connected(eid, "day_ahead") != bool(self._clock.gate):
@@ -310,7 +292,6 @@ class ReserveSimulator(SteppedSimulator):
             self._remaining = RemainingErrors(self._clock, histories)
         self._ledger = Ledger(self._rule, self._clock.market_zone)
         self._cost = np.zeros(len(self._rows))
-        self._binding: dict[int, list[str | None]] = {}  # the system's, for each decided step
         self._block: dict[int, _Delivery] = {}
 
     def _check_sales(self) -> None:
@@ -370,10 +351,7 @@ class ReserveSimulator(SteppedSimulator):
         self._block[step] = _Delivery(decision, bid_mw, prices, error_mw, self._traded_mw, supply)
         self._block_mw: np.ndarray | None = None
         if self._system:
-            total_mw = imbalance_of_sites_mw(errors[None, : len(self._sites)], power_mw[None])
-            imbalance_mw = self._imbalance_mw() if self._has_imbalance else total_mw
-            self._system.enter(step, imbalance_mw, total_mw)
-            self._binding.pop(step - 1, None)
+            self._system.enter(step, sites, power_mw)
         if self._settles and self._blocks.opens(step + 1):
             self._settle_block()
 
@@ -426,16 +404,8 @@ class ReserveSimulator(SteppedSimulator):
             need_mw = np.array(required_reserve(errors, *levels))
         if not self._system:
             return need_mw
-        needs_mw = self._system.needs_mw(
-            errors[-1:], levels[:, None], range(step, step + 1), self._site_losses_mw(errors)
-        )
-        is_known = not np.isnan(errors.forecast_mw[-1])
-        if is_known and not self._has_checked_record:
-            self._has_checked_record = True
-            if note := self._system.record_note(step):
-                warn(note)
-        self._binding[step] = binding_need(needs_mw)[:, 0].tolist() if is_known else [None, None]
-        return np.hstack([need_mw[:, : len(self._rows) - 1], system_reserve_mw(needs_mw)])
+        system_mw = self._system.decide(errors[: len(self._sites)], errors[-1:], levels, step)
+        return np.hstack([need_mw[:, : len(self._rows) - 1], system_mw])
 
     def _bid_at_the_gate(self, step: int) -> None:
         bids, news = self._day_ahead, self.inputs.values(self._rows, "day_ahead")
@@ -533,25 +503,9 @@ class ReserveSimulator(SteppedSimulator):
         if self._settles:
             error_mw[sites] = sites_mw
             error_mw[sites.stop :] = pool_error(error_mw[sites])
-        if self._has_imbalance:
-            error_mw[-1:] = self.inputs.means(self._holders[SYSTEM], _IMBALANCE)
+        if self._system and self._system.is_measured:
+            error_mw[-1] = self._system.mean_imbalance_mw()
         return error_mw
-
-    def _imbalance_mw(self) -> np.ndarray:
-        """This step's (1, part). The latest value holds until the step's end, or the next value."""
-        seconds = self.pace.time % self.pace.ticks * self.pace.tick_seconds
-        (latest_mw,) = self.inputs.numbers(self._holders[SYSTEM], _IMBALANCE)
-        self._minutes_mw[math.ceil(seconds / 60) :] = latest_mw
-        return self._minutes_mw.reshape(1, -1, RECORD_MINUTES).mean(axis=2)
-
-    def _site_losses_mw(self, errors: ErrorDistribution) -> np.ndarray:
-        """The forecasts (1, site) of those that can be lost at once: by default, all but loads."""
-        sites = errors[: len(self._sites)]
-        counts = [
-            not is_load if given is None else given
-            for given, is_load in zip(self._single_losses, sites.is_load, strict=True)
-        ]
-        return sites.forecast_mw[None, np.array(counts, bool)]
 
     def output(self, eid: str, attr: str) -> Any:
         row, side = self._rows[eid], int("_down" in attr)
@@ -571,7 +525,7 @@ class ReserveSimulator(SteppedSimulator):
         if attr == "total_cost" and self._settles:
             return float(self._cost[row])
         if attr.startswith("binding_") and self._system:
-            return self._binding.get(self.pace.step, [None, None])[side]
+            return self._system.binding.get(self.pace.step, [None, None])[side]
         if attr == "pool_cost" and self._settles and self._pools_sites:
             return float(self._ledger.cost_in_pool(len(self._sites))[row])
         if attr.startswith("pool_share_") and self._pools_sites:
