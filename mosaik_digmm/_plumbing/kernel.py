@@ -1,7 +1,6 @@
 """Compiling with numba, and keeping the result wherever that is possible.
 
-Only what runs for every step, draw or power flow is compiled: running means, the screen's counts,
-the paper's mixture, reading quantiles, the trajectories and the batch flow.
+Only what runs for every step, draw or power flow is compiled.
 """
 
 import functools
