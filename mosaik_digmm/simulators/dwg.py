@@ -40,37 +40,37 @@ class DWGSimulator(SteppedSimulator):
     MODELS: ClassVar = {
         "DWG": ModelTable(
             params={
-                "site": "The MP's name in the graph",
-                "rating_mw": "Its rating, 0 or more; for a load, its usual peak",
+                "site": "Its name in the graph",
+                "rating_mw": "Its rating; for a load, its usual peak",
                 "kind": "Optional: wind (the default), solar or load",
-                "owner": "Optional: its owner's name. Between owners, only masked sums cross",
-                "history_actual_mw": "Optional: its power in the steps before the first",
-                "history_forecast_mw": "Its forecasts for those; any further ones are look-ahead",
-                "history_rating_mw": "Optional: its ratings in those; further ones are announced",
-                "history_curtailed": "Optional: whether it was curtailed in each of those",
-                "history_inputs": "Optional: its further inputs by name, each like its forecasts",
+                "owner": "Optional: its owner's name",
+                "history_actual_mw": "Optional: values before the first step",
+                "history_forecast_mw": "The same; any further values are look-ahead",
+                "history_rating_mw": "The same; any further values are look-ahead",
+                "history_curtailed": "Optional: values before the first step",
+                "history_inputs": "The same; any further values are look-ahead",
             },
             inputs={
-                "P_forecast[MW]": "This step's forecast; None or NaN if missing",
+                "P_forecast[MW]": "This step's forecast",
                 "P_actual[MW]": "This step's power, which the MP holds back by the lead",
             },
             optional_inputs={
-                "P_forecast_ahead[MW]": "List of the forecasts for the coming steps",
+                "P_forecast_ahead[MW]": "List for the coming steps",
                 "rating[MW]": "A new rating, for the steps predicted from now on",
-                "rating_ahead[MW]": "List of the announced ratings, for the decision at a gate",
-                CURTAILED: "True or above 0 if this step's power is not to be learnt",
-                LIMIT: "A set point that caps what it feeds in, not what it learns; or None",
-                INPUTS: "Its further inputs, as a Site gives them",
+                "rating_ahead[MW]": "List for the coming steps",
+                CURTAILED: "True or above 0 if this step is not to be learnt",
+                LIMIT: "A set point that caps what it feeds in, not what it learns",
+                INPUTS: "Its further inputs",
             },
             outputs={
-                "distribution": "The error's distribution; None until ready or with no forecast",
-                "ready": "Whether the history, or a cold week, has been learnt",
+                "distribution": "Of the error; None until ready or with no forecast",
+                "ready": "Whether the history, or without one a week, has been learnt",
                 "degraded": "Whether a fault has left it without the others' data",
-                "P_gen[MW]": "For a bus: the power in [0, rating]; a load's is negative and uncut",
+                "P_gen[MW]": "Its infeed, for a bus; a generator's is clipped to [0, rating]",
             }
             | _DAY_AHEAD
             | {
-                "P_available[MW]": "What it would feed in with no set point",
+                "P_available[MW]": "Its infeed with no set point",
                 "P_curtailed[MW]": "What the set point cuts from that",
             },
             held=(LIMIT,),
@@ -78,7 +78,7 @@ class DWGSimulator(SteppedSimulator):
         "Pool": ModelTable(
             outputs={"distribution": "That of the fleet's total error, or None"}
             | _DAY_AHEAD
-            | {"traffic": "The rounds, messages and bytes so far, as a dictionary"}
+            | {"traffic": "Dictionary of the rounds, messages and bytes so far"}
             | {"communication": "This step's row of communication.csv, or None with no clock"}
         ),
         "Link": LINK,

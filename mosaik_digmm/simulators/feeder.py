@@ -12,8 +12,8 @@ from mosaik_digmm.grid.feeder import Feeder
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.simulators.pace import first_time
 
-SITE_PARAMS = {"site": "The DWG's name", "bus": "The index of its bus"}
-KIND_PARAM = {"kind": "Optional: wind (the default), solar or load"}
+SITE_PARAMS = {"site": "As for its DWG", "bus": "The index of its bus"}
+KIND_PARAM = {"kind": "As for its DWG"}
 _STEPS_AT_ONCE = 1024
 
 

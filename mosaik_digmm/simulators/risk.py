@@ -36,8 +36,8 @@ from mosaik_digmm.simulators.ports import Port, by_port, through_infeed
 
 _SITE_INPUTS = ("distribution", "P_actual[MW]")
 _CURTAILMENT = {
-    "p_curtailment": "Probability that the limits need it curtailed",
-    "P_curtailed_expected[MW]": "The mean of what they need cut",
+    "p_curtailment": "Probability that it must be curtailed",
+    "P_curtailed_expected[MW]": "The mean curtailment",
 }
 
 
@@ -46,32 +46,32 @@ class GridRiskSimulator(SteppedSimulator):
         "Infeed": ModelTable(
             params=SITE_PARAMS | KIND_PARAM,
             inputs={
-                "distribution": "From the DWG",
+                "distribution": "From its DWG",
                 "P_actual[MW]": "This step's power, from which the dependence is learnt",
             },
-            optional_inputs={"curtailed": "True or above 0 if that power is not to be learnt"},
+            optional_inputs={"curtailed": "Optional: true or above 0 if that is not to be learnt"},
             outputs={"P_scenarios[MW]": "List of its infeed on each trajectory, or None"}
             | _CURTAILMENT,
         ),
         "Risk": ModelTable(
             optional_inputs={
-                "load_scale": "A factor on the network's loads",
-                "bus_inputs": "From the Grid, so that the risk counts all that it is fed",
+                "load_scale": "A factor on the network's own loads",
+                "bus_inputs": "From the Grid",
                 "scenarios": "For each draw, the list of all Infeeds' power, in place of its own",
             },
             outputs={
                 **{
-                    f"p_{name}": f"Probability of {name} anywhere; None until ready"
+                    f"p_{name}": "Probability of this anywhere; None until ready"
                     for name in HAZARDS
                 },
                 "p_diverged": "Share of the draws whose power flow diverged",
                 "p_any": "Probability of any of these",
-                "by_element": 'Those above 0 by element, as in {"overload": {"line 29": 0.02}}',
+                "by_element": 'Those above 0, as in {"overload": {"line 29": 0.02}}',
             }
             | _CURTAILMENT
             | {
-                "p_voltage_rise": "Probability of too large a voltage rise; None with no limit",
-                "p_contingency": "The same of a broken limit after any of the contingencies",
+                "p_voltage_rise": "The same for this criterion, if it is set",
+                "p_contingency": "The same for this criterion, if it is set",
             },
             held=("load_scale", "bus_inputs"),
         ),
