@@ -54,7 +54,7 @@ def _settings(summary: dict[str, Any]) -> dict[str, Any]:
     owner_count = len(set(summary["owners"].values()))
     scheme["owners"] = owner_count
     if owner_count == 1 or scheme["model"] == "paper":
-        del scheme["colluders"]
+        del scheme["colluders"], scheme["fleet_sums"]
     is_simulated = summary["communication"] or summary["cost_of_faults"]
     if not (is_simulated or scheme["faults"]["message_loss"]):
         del scheme["faults"]

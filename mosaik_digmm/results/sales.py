@@ -103,7 +103,8 @@ def set_study(study: Study, one: PriceSet) -> Study:
     owners = study.owners.given
     if isinstance(owners, dict):
         owners = {site: owner for site, owner in owners.items() if site in one.sites} or None
-    settings = study.settings.model_copy(update={"faults": Faults(), "consensus": "tree"})
+    changes = {"faults": Faults(), "consensus": "tree", "fleet_sums": True}
+    settings = study.settings.model_copy(update=changes)
     return replace(
         study,
         wind=study.wind.select(one.sites),

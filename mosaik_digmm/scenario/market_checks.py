@@ -29,6 +29,11 @@ def check_market(study: "Study") -> None:
             "Providers serve one pool, and the sites' prices make several. Make a study of each "
             "set of sites, with data.select and only that set's prices."
         )
+    if study.regions and not study.settings.fleet_sums:
+        raise InputError(
+            "With several sets of prices, or with fleet_sums = false, no region has a sum. Leave "
+            "out scheme.regions, or the site table's column 'region'."
+        )
     sells_forecast = study.rule.schedule == "forecast" and study.intraday_lead_hours is None
     if study.system and (has_sets or not sells_forecast):
         raise InputError(

@@ -135,6 +135,10 @@ class Study:
         object.__setattr__(self, "wind", at_step(self.wind, self.settings.step_minutes))
         object.__setattr__(self, "settings", self.settings.with_inputs(tuple(self.wind.inputs)))
         object.__setattr__(self, "rule", rule_on_clock(self.rule, self.settings.clock()))
+        if self.prices.sites and len(self.price_sets) > 1 and self.settings.masks_sums(self.owners):
+            # The fleet's total less one set's would be that of the rest, however few they are.
+            settings = self.settings.model_copy(update={"fleet_sums": False})
+            object.__setattr__(self, "settings", settings)
 
     @cached_property
     def owners(self) -> Owners:

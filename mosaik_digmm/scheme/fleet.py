@@ -105,9 +105,7 @@ class Fleet(Stateful):
         network, settings = self.network, self.settings
         if settings.masks_sums(network.owners):
             region_of = number_regions(network, self.regions, settings.colluders)
-            return PrivateSums(
-                network, total, settings.screen, self.clock, region_of, settings.colluders
-            )
+            return PrivateSums(network, total, settings, self.clock, region_of)
         if len(network.owners) > 1:
             warn(
                 f"The model '{settings.model}' hides nothing: each owner can rebuild the others' "

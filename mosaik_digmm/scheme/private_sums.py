@@ -7,8 +7,9 @@ The rule, as docs/method/privacy.md states it:
 3. A sum is formed only if a masked count has shown `colluders` + 2 owners with a secret in it.
 4. A step's error is summed once. So is its forecast, unless as many owners have revised it.
 5. A part of a split graph sums no coming step, as its members may have changed by then: `narrow`.
+6. Where parts of the fleet form their own sums, it forms none: `fleet_sums` is false.
 
-`PrivateSums._step` applies 3 to 5, and `of_members` applies 3 to the pool's model.
+`PrivateSums._step` applies 3 to 6, and `of_members` applies 3 to the pool's model.
 """
 
 from collections.abc import Mapping
@@ -22,6 +23,7 @@ from mosaik_digmm.estimators.recurrence import fill_forward, filled
 from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.scheme.replay import Replay, Stretch
+from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.sums import (
     NEW_STEP_FIELDS,
     FleetSeries,
@@ -93,19 +95,19 @@ class PrivateSums(FleetSums):
         self,
         network: Network,
         fleet: Replay,
-        is_screened: bool,
+        settings: SchemeSettings,
         clock: Clock,
         region_of: np.ndarray,
-        colluders: int,
     ) -> None:
-        super().__init__(network, fleet, is_screened)
-        self._least = colluders + _HIDDEN_AMONG
+        super().__init__(network, fleet, settings.screen)
+        least = settings.colluders + _HIDDEN_AMONG
+        self._least = least if settings.fleet_sums else np.inf
         self.masked_sum = None
-        if len(network.owners) >= self._least:
-            self.masked_sum = MaskedSum(network, colluders)
-        else:
+        if len(network.owners) >= least:
+            self.masked_sum = MaskedSum(network, settings.colluders)
+        elif settings.fleet_sums:
             warn(
-                f"A safe sum needs {self._least} owners, and there are {len(network.owners)}: "
+                f"A safe sum needs {least} owners, and there are {len(network.owners)}: "
                 f"{listing(network.owners.names, 5)}. So each works alone, and the pool holds the "
                 "sum of their reserves. If they may share all their data, make them one owner."
             )

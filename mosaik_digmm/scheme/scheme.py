@@ -60,6 +60,8 @@ class Scheme:
         The keys of a scenario's tables [scheme.mixture] and [scheme.faults].
     colluders
         How many owners that pool what they hear the masked sums withstand, in every step.
+    fleet_sums
+        If false, the owners form no sum of power or forecasts, and the pool has no distribution.
     step_minutes
         5, 10, 15, 20, 30 or 60. Settings in hours stay in hours.
     gate, market_zone
@@ -121,6 +123,7 @@ class Scheme:
         inputs: Sequence[str] = (),
         owners: OwnersLike = None,
         given_levels: Sequence[float] = (),
+        fleet_sums: bool = True,
     ) -> None:
         if not isinstance(rating_mw, Mapping | pd.Series):
             raise InputError("Give rating_mw by site, as in {'north': 2.5, 'south': 3.0}.")
@@ -136,6 +139,7 @@ class Scheme:
             window_hours=window_hours,
             consensus=consensus,
             colluders=colluders,
+            fleet_sums=fleet_sums,
             step_minutes=step_minutes,
             gate=gate,
             market_zone=market_zone,

@@ -33,6 +33,9 @@ from mosaik_digmm.network.transport import Transport
 from mosaik_digmm.scheme.models import MODELS
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
 
+FREE_SETTINGS = {"fleet_sums"}
+"""A saved state goes on under other values of these."""
+
 
 class SchemeSettings(Settings):
     model: str = "refined"
@@ -51,6 +54,7 @@ class SchemeSettings(Settings):
     )
     meter_delay_hours: Hours = Field(default=0, ge=0, le=168, repr=False)
     screen: bool = Field(default=True, repr=False)
+    fleet_sums: bool = Field(default=True, repr=False)
     inputs: Annotated[tuple[str, ...], AfterValidator(checked_names)] = Field(
         default=(), repr=False
     )

@@ -17,7 +17,7 @@ from mosaik_digmm.network.transport import Traffic, Transport
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.membership import carry_over
 from mosaik_digmm.scheme.migration import from_version_1, from_version_2, from_version_3
-from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.scheme.settings import FREE_SETTINGS, SchemeSettings
 
 FORMAT, VERSION = "mosaik-digmm state", 4
 # How the names of the arrays begin that are no part of the fleet.
@@ -188,7 +188,7 @@ def _require_same_scheme(fleet: Fleet, file: SavedState, first: SavedState) -> N
     # The step and the gate come first: other settings differ because they do.
     for key in ("step_minutes", "gate", *wanted["settings"]):
         value = wanted["settings"][key]
-        if saved["settings"][key] != value:
+        if saved["settings"][key] != value and key not in FREE_SETTINGS:
             raise InputError(
                 f"{file.path} was saved with {key} = {saved['settings'][key]!r}, not {value!r}. "
                 "Use the same setting, or start again from the history."

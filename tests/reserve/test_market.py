@@ -7,6 +7,7 @@ from support import SHARED, needs_shared, write_wind
 
 import mosaik_digmm as digmm
 from mosaik_digmm.common.distribution import LEVELS
+from mosaik_digmm.network.masking import MaskedSum
 from mosaik_digmm.reserve.selling import remaining_knots_pu
 
 pytestmark = pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
@@ -250,3 +251,24 @@ def test_storage_does_not_net_across_sets_of_prices():
     prices = digmm.Prices(sites={wind.sites[0]: {"capacity": 11}})
     storage = digmm.backtest(wind, prices=prices, **GATE).summary["storage"]
     assert storage["pool"]["up_mwh"] == pytest.approx(storage["stand_alone"]["up_mwh"])
+
+
+def test_no_two_masked_sums_differ_by_the_one_owner_with_other_prices(monkeypatch):
+    wind, totals, add_up = digmm.synthetic_wind(4, 200, seed=7), [], MaskedSum.__call__
+
+    def overheard(self, values):
+        totals.append(add_up(self, values))
+        return totals[-1]
+
+    def share_heard(sites, **given):
+        totals.clear()
+        digmm.backtest(wind, owners="each", history_hours=100, **given)
+        heard = np.unique(np.concatenate(totals, axis=None))
+        errors_mw = (wind.actual_mw - wind.forecast_mw)[sites].sum(axis=1).to_numpy()
+        return (np.abs(heard - errors_mw[:, None]) < 1e-8).any(axis=1).mean()
+
+    monkeypatch.setattr(MaskedSum, "__call__", overheard)
+    prices = digmm.Prices(sites={wind.sites[0]: {"capacity": 11}})
+    assert share_heard(wind.sites) > 0.5
+    assert share_heard(wind.sites[1:], prices=prices) > 0.5
+    assert share_heard(wind.sites, prices=prices) < 0.05  # where the first makes no error

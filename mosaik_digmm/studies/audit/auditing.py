@@ -70,6 +70,11 @@ def audit(
         default the first. If all sites have one owner, each site counts as a party.
     """
     study = ScenarioFile.read(scenario).study(settings)
+    if not study.settings.fleet_sums:
+        raise InputError(
+            "Sums are formed only within each set of prices. Audit one set at a time, with "
+            "data.select and only that set's prices."
+        )
     sites, model = study.wind.sites, study.settings.model
     is_masked = study.settings.masks_sums(study.owners)
     parties = study.owners if len(study.owners) > 1 else Owners.of(sites, EACH)

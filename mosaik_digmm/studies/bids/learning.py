@@ -22,7 +22,7 @@ from mosaik_digmm.reserve.selling import schedule_offset_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.scheme.settings import SchemeSettings
+from mosaik_digmm.scheme.settings import FREE_SETTINGS, SchemeSettings
 from mosaik_digmm.scheme.state import BESIDE, TRAJECTORIES, SavedState, save_state
 from mosaik_digmm.studies.bids.awards import Charge
 from mosaik_digmm.studies.bids.folder import STATE_NAME, keep_copy, replaced_versions
@@ -147,7 +147,8 @@ def _problem(error: InputError) -> str:
 
 def _changed_settings(state: SavedState, study: Study) -> str:
     """As the start of a warning, or "" if none has."""
-    saved, wanted = state.header["settings"], study.settings.model_dump(mode="json")
+    saved = state.header["settings"]
+    wanted = study.settings.model_dump(mode="json", exclude=FREE_SETTINGS)
     if not state.step:  # its history was shortened to what there was
         del wanted["history_hours"]
     changed = [f"{key} = {saved[key]!r}" for key in wanted if saved[key] != wanted[key]]
