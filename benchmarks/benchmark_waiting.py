@@ -1,10 +1,9 @@
 """What users wait for, as ratios. Both sides of each are measured in this one run.
 
-    digmm script benchmark_waiting [FOLDER [SHORT_FOLDER]] [--release DIR] [--only NAME]
+    digmm script benchmark_waiting [FOLDER [SHORT_FOLDER]] [--only NAME]
 
 FOLDER is a year of hours, and SHORT_FOLDER a shorter set for the first start. By default both are
-synthetic. DIR is a checkout of an earlier release, which is run in this environment. Needs the
-'benchmark' and 'simbench' extras.
+synthetic. Needs the 'benchmark' and 'simbench' extras.
 """
 
 import argparse
@@ -60,10 +59,10 @@ def say(what: str, ratio: float, detail: str) -> None:
     print(f"{what:52}{ratio:>8.2f}   {detail}", flush=True)
 
 
-def command(*words: object, package: Path | None = None, **variables: str) -> tuple[float, float]:
+def command(*words: object, **variables: str) -> tuple[float, float]:
     """The seconds and the peak GB of digmm, with as many BLAS threads as a user gets."""
     own = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
-    own["PYTHONPATH"] = str(package or Path(digmm.__file__).parents[1])
+    own["PYTHONPATH"] = str(Path(digmm.__file__).parents[1])
     shutil.rmtree("out", ignore_errors=True)
     line = [sys.executable, "-m", "mosaik_digmm", *map(str, words), "--out", "out"]
     start = time.perf_counter()
@@ -136,23 +135,10 @@ def year(_: argparse.Namespace) -> None:
     say("A year in mosaik / the stock adapter's flows", ours / stock, detail)
 
 
-def release(arguments: argparse.Namespace) -> None:
-    if not arguments.release:
-        return print("Give --release for the ratios to an earlier release.")
-    first = "backtest", "--data", arguments.short_folder
-    caches = {package: tempfile.mkdtemp(dir=".") for package in (None, arguments.release)}
-    for what, words, runs in (
-        ("A first backtest", first, 1),
-        ("A backtest", ("backtest", "--data", arguments.folder), TURNS),
-        ("The scenario demo", ("run", "demo"), 2),  # its first run compiles the power flow
-    ):
-        turns = [
-            [command(*words, package=one, NUMBA_CACHE_DIR=cache) for one, cache in caches.items()]
-            for _ in range(runs)
-        ]
-        (ours, own_gb), (theirs, their_gb) = np.min(turns, axis=0)
-        detail = f"{ours:.1f} s and {own_gb:.2f} GB against {theirs:.1f} s and {their_gb:.2f} GB"
-        say(f"{what} / the release's", ours / theirs, detail)
+def first_start(arguments: argparse.Namespace) -> None:
+    words, cache = ("backtest", "--data", arguments.short_folder), tempfile.mkdtemp(dir=".")
+    first, second = (command(*words, NUMBA_CACHE_DIR=cache)[0] for _turn in range(2))
+    say("A first backtest, which compiles / the next", first / second, f"{first:.0f} s")
 
 
 def demo(_: argparse.Namespace) -> None:
@@ -170,6 +156,8 @@ def rival(arguments: argparse.Namespace) -> None:
     ours, trees = np.median(np.reshape(seconds, (TURNS, 2)), axis=0)
     detail = f"{trees:.1f} s against {ours:.2f} s"
     say("The tuned trees' year / the default model's", trees / ours, detail)
+    whole = min(command("backtest", "--data", arguments.folder)[0] for _turn in range(TURNS))
+    say("digmm backtest / the trees alone", whole / trees, f"{whole:.1f} s")
 
 
 @contextlib.contextmanager
@@ -242,12 +230,11 @@ def units(arguments: argparse.Namespace) -> None:
 def main() -> None:
     parts = {
         one.__name__: one
-        for one in (grid_step, release, demo, year, rival, busy, length, memory, daily, units)
+        for one in (grid_step, first_start, demo, year, rival, busy, length, memory, daily, units)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("folder", "short_folder"):
         parser.add_argument(name, nargs="?", type=lambda text: Path(text).resolve())
-    parser.add_argument("--release", type=lambda text: Path(text).resolve())
     parser.add_argument("--only", action="append", choices=parts)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
