@@ -119,6 +119,33 @@ def test_cases_with_other_leads_cover_the_same_hours(tmp_path):
     assert table.cost[1] == pytest.approx(cost_of())
 
 
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+@pytest.mark.parametrize("key", ["data.inputs.hint", "data.sites"])
+def test_cases_that_differ_only_in_an_input_or_in_their_owners_keep_their_own(
+    tmp_path, monkeypatch, key
+):
+    write_wind(tmp_path, WIND)
+    files = ["first.csv", "second.csv"]
+    if key == "data.sites":
+        sites = WIND.rating_mw.to_frame("capacity_mw")
+        tables = sites.assign(owner="one"), sites.assign(owner=["a", "b", "c"])
+    else:
+        tables = WIND.forecast_mw[::-1].set_axis(WIND.forecast_mw.index), WIND.actual_mw
+    for name, table in zip(files, tables, strict=True):
+        table.to_csv(tmp_path / name)
+    path = tmp_path / "scenario.toml"
+    path.write_text(
+        '[data]\nactual = "actual.csv"\nforecast = "forecast.csv"\nsites = "sites.csv"\n'
+        "[scheme]\nhistory_hours = 200\n"
+    )
+    monkeypatch.setattr(
+        sweeping, "on_cores", lambda run, cases, _: ((n, run(one)) for n, one in cases.items())
+    )
+    one_by_one = [digmm.sweep(path, {key: [name]})["pool_cost"][0] for name in files]
+    assert one_by_one[0] != pytest.approx(one_by_one[1])
+    assert digmm.sweep(path, {key: files})["pool_cost"].tolist() == pytest.approx(one_by_one)
+
+
 def test_a_script_without_a_main_guard_is_told_so(tmp_path, monkeypatch):
     (script := tmp_path / "script.py").write_text("raise SystemExit")  # as a worker imports it
     main = types.ModuleType("__main__")

@@ -7,7 +7,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence, Sized
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -164,15 +164,18 @@ def _common_start(file: ScenarioFile, cases: list[Row]) -> int:
 def _share_data(study: Study, earlier: dict[int, Study]) -> Study:
     """Let a case point at the one before's wind data where they are equal, to save memory."""
     if other := next(reversed(earlier.values()), None):
-        ours, theirs = study.wind._frames(), other.wind._frames()
-        if (
-            study.wind.kinds == other.wind.kinds
-            and study.wind.rating_mw.equals(other.wind.rating_mw)
-            and ours.keys() == theirs.keys()
-            and all(frame.equals(theirs[name]) for name, frame in ours.items())
-        ):
+        names = [one.name for one in fields(study.wind)]
+        if all(_are_equal(getattr(study.wind, name), getattr(other.wind, name)) for name in names):
             return replace(study, wind=other.wind)
     return study
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    if type(one) is not type(other):
+        return False
+    if isinstance(one, Mapping):
+        return list(one) == list(other) and all(_are_equal(one[key], other[key]) for key in one)
+    return one.equals(other) if isinstance(one, pd.DataFrame | pd.Series) else one == other
 
 
 def _cells(case: Row) -> Row:
