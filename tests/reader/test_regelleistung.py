@@ -5,7 +5,7 @@ import io
 import pandas as pd
 import pytest
 
-from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.series import read_series
 
 BLOCKS = [f"{hour:02}_{hour + 4:02}" for hour in range(0, 24, 4)]
@@ -38,7 +38,7 @@ def test_blocks_follow_the_berlin_clock(save, day, start, first_hours, step_minu
     assert found.iloc[:, 0].tolist() == [p for p in hourly for _ in range(60 // step_minutes)]
 
 
-def test_a_workbook_with_prices_per_block_and_a_second_tender(save):
+def test_a_workbook_with_prices_per_block_and_an_empty_second_tender(save):
     pytest.importorskip("openpyxl")
     day, book = pd.Timestamp("2024-10-27"), io.BytesIO()
     rows = [(day, day, "FCR", 1, f"NEGPOS_{block}", 20.0) for block in BLOCKS]
@@ -52,9 +52,20 @@ def test_a_workbook_with_prices_per_block_and_a_second_tender(save):
         "PRICE_[EUR/MW]",
     ]
     pd.DataFrame(rows, columns=names).to_excel(book, index=False)
-    with pytest.warns(DigmmWarning, match="first tender"):
-        found = read_series(save(book.getvalue(), "fcr.xlsx"), power=False)
+    found = read_series(save(book.getvalue(), "fcr.xlsx"), power=False)
     assert found.to_dict("list") == {"PRICE_[(EUR/MW)/h]": [4] * 5 + [5] * 20}
+
+
+def test_each_tender_is_a_series(save):
+    header = "DATE_FROM,TENDER_NUMBER,PRODUCTNAME,DEMAND_[MW],price_[eur/mw]"
+    first = [f"2024-07-20,1,NEGPOS_{block},100,20" for block in BLOCKS]
+    path = save("\n".join([header, *first, "2024-07-20,2,NEGPOS_04_08,10,36"]))
+    found = read_series(path, columns=["PRICE"], power=False).fillna(0)
+    assert found.to_dict("list") == {"tender 1": [5] * 24, "tender 2": [0] * 4 + [9] * 4 + [0] * 16}
+    # The same choice serves a file that has no second tender.
+    for source in (path, save("\n".join([header, *first]), "one.csv")):
+        chosen = read_series(source, columns=["PRICE tender 1"], power=False)
+        assert chosen.to_numpy().tolist() == [[5]] * 24
 
 
 @pytest.mark.parametrize(("day", "count"), [("2024-03-31", 92), ("2024-10-27", 100)])

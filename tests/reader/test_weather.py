@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mosaik_digmm.errors import DigmmWarning, InputError
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.importing import import_files
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.wind import read_wind
@@ -211,8 +211,31 @@ def test_unix_times_and_quarter_hours(save, read):
     found = read(save(top + quarters), "rain")
     assert found.iloc[:, 0].to_dict() == {"2023-11-14T23:00:00Z": 2.5, "2023-11-15T00:00:00Z": 6.5}
     hours = "\ntime,cloud_cover (%)\n1700002800,40\n1700006400,50\n"
-    with pytest.warns(DigmmWarning, match="only the last is read"):
-        assert read(save(top + quarters + hours), "clouds").iloc[:, 0].tolist() == [40, 50]
+    path = save(top + quarters + hours)
+    assert read(f"{path}#minutely_15", "rain").equals(found)
+    assert read(f"{path}#hourly", "clouds").iloc[:, 0].tolist() == [40, 50]
+    with pytest.raises(InputError, match="line 19: a second block of hourly values"):
+        read(save(top + quarters + hours + hours))
+
+
+@pytest.mark.parametrize("saved", [str, saved_in_germany, as_workbook, json.dumps])
+def test_each_block_can_be_chosen(save, read, saved):
+    def block(step, speeds):
+        times = pd.date_range("2024-02-20 01:00", periods=len(speeds), freq=step)
+        return {"time": list(times.strftime("%Y-%m-%dT%H:%M")), "wind_speed_10m": speeds}
+
+    blocks = {"minutely_15": block("15min", [1, 2, 3, 4]), "hourly": block("h", [7, 8])}
+    if saved is json.dumps:
+        content = {"utc_offset_seconds": 3600} | blocks
+    else:
+        tables = [pd.DataFrame(one).to_csv(index=False) for one in blocks.values()]
+        content = "\n".join([f"{PLACE}\n1,1,1,3600,Africa/Lagos,GMT+1\n", *tables])
+    path = save(saved(content))
+    with pytest.raises(InputError, match=r"minutely_15', '.*hourly'") as refusal:
+        read(path)
+    offered = re.search("path as '(.+)'", str(refusal.value))[1]
+    assert read(offered).iloc[:, 0].to_dict() == {"2024-02-20T00:00:00Z": 2.5}
+    assert read(offered.replace("minutely_15", "hourly")).iloc[:, 0].tolist() == [7, 8]
 
 
 def test_solcast_as_json(save, read):
@@ -222,8 +245,10 @@ def test_solcast_as_json(save, read):
 
 
 def test_nasa_without_a_time_standard(save, read):
-    with pytest.warns(DigmmWarning, match="local solar time"):
-        assert read(save(NASA.replace(" in LST", "")), column="WS10M").index[0][11:13] == "07"
+    with pytest.raises(InputError, match=r"no time standard. Add 'in LST'"):
+        read(save(NASA.replace(" in LST", "")), column="WS10M", timezone="Europe/Berlin")
+    with pytest.raises(InputError, match="no longitude"):
+        read(save(NASA.replace("Longitude -101.2", "")), column="WS10M")
     assert read(save(NASA.replace("LST", "UTC")), column="WS10M").index[0][11:13] == "00"
 
 

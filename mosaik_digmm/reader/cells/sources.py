@@ -98,10 +98,18 @@ def _from_file(
 ) -> Table | None:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _from_workbook(data, name, find, sheet, content)
+    if data.startswith(b"PAR1"):
+        table: Table | None = _from_parquet(data, name)
+    else:
+        table = _from_text(data, name, find, options)
+    if table and table.blocks:
+        return _chosen(table.blocks, name, sheet, content)
     if sheet is not None:
         raise InputError(f"{name} is no workbook, and has no sheets. Leave out '#{sheet}'.")
-    if data.startswith(b"PAR1"):
-        return _from_parquet(data, name)
+    return table
+
+
+def _from_text(data: bytes, name: str, find: HeaderFinder, options: Options) -> Table | None:
     data = to_utf8(data, name, options.encoding)
     if not re.search(rb"\S", data):
         raise InputError(f"{name} is empty. Export or save it again.")
@@ -138,16 +146,22 @@ def _from_workbook(
             f"{name} cannot be opened as a workbook ({error}). Save it again as xlsx or CSV, "
             "without a password."
         ) from None
-    tables = {}
+    tables: dict[str, Table] = {}
     for title, cells in sheets.items():
         rows = [[text(cell) for cell in row] for row in cells.head(HEAD_ROWS).to_numpy().tolist()]
         place = f"{name}#{title}" if len(sheets) > 1 else name
         if known := named_sheet(cells, place):
-            tables[title] = known
+            blocks = {f"{title} {key}": block for key, block in known.blocks.items()}
+            tables |= blocks if len(blocks) > 1 else {title: known}
         elif header := find(rows):
             body = cells.iloc[header.first :]
             columns = [Column(cell_at(header.names, j), body[j]) for j in body.columns]
             tables[title] = Table(place, columns, body.index.to_numpy() + 1, "row", header.preamble)
+    return _chosen(tables, name, sheet, content)
+
+
+def _chosen(tables: dict[str, Table], name: str, sheet: str | None, content: str) -> Table | None:
+    """Return the sheet or block that the path names, or the only one that fits."""
     if sheet is not None:
         fitting = [title for title in tables if title.casefold().strip() == sheet.casefold()]
     elif len(tables) > 1:
@@ -158,7 +172,7 @@ def _from_workbook(
         fitting = list(tables)
     if tables and len(fitting) != 1:
         raise InputError(
-            f"{name} has tables on the sheets {listing(list(tables))}. Choose one by writing the "
+            f"{name} has the tables {listing(list(tables))}. Choose one by writing the "
             f"path as '{name}#{next(iter(tables))}'."
         )
     return tables[fitting[0]] if tables else None

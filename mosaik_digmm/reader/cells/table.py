@@ -124,6 +124,7 @@ class Table:
     files: list[str] = field(default_factory=list)  # if it is joined from several
     first_rows: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # of each file
     spans: np.ndarray | None = None  # the seconds that each row covers, if the format states them
+    blocks: dict[str, "Table"] = field(default_factory=dict)  # by name, if its file has several
 
     def file_of(self, rows: int | np.ndarray) -> np.ndarray:
         """Return the position among `files` of the one that each row is from."""

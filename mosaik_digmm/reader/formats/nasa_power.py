@@ -8,7 +8,7 @@ import datetime as dt
 import re
 from dataclasses import replace
 
-from mosaik_digmm.errors import warn
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.cells.table import Table
 from mosaik_digmm.reader.formats.weather import Rows, row_with, table_of, variable, without_fills
 
@@ -32,16 +32,20 @@ def from_rows(rows: Rows, name: str) -> Table | None:
     return replace(table, columns=columns)
 
 
-def _zone(title: str, name: str) -> dt.tzinfo | None:
-    if re.search(r"\bin UTC\b", title):
+def _zone(title: str, name: str) -> dt.tzinfo:
+    """Either standard can be downloaded, and the option timezone is meant for other files."""
+    standard = re.search(r"(?i)\bin (UTC|LST)\b(?! ?[+-]\d)", title)
+    if standard is None:
+        raise InputError(
+            f"{name} names no time standard. Add 'in LST' (local solar time, NASA POWER's default) "
+            "or 'in UTC' to its line of dates, according to how it was downloaded."
+        )
+    if standard[1].upper() == "UTC":
         return dt.UTC
     longitude = re.search(r"(?i)longitude\W*?(-?\d{1,3}(\.\d+)?)", title)
     if longitude is None or abs(float(longitude[1])) > 180:
-        return None
-    zone = dt.timezone(dt.timedelta(hours=round(float(longitude[1]) / 15)))
-    if not re.search(r"\bin LST\b", title):
-        warn(
-            f"{name} names no time standard, and is read in NASA POWER's default, local solar "
-            f"time ({zone}). Add 'in UTC' or 'in LST' to its line of dates."
+        raise InputError(
+            f"{name} is in local solar time, but gives no longitude from -180 to 180. Give it "
+            "above the table, as in 'Longitude 23.5'."
         )
-    return zone
+    return dt.timezone(dt.timedelta(hours=round(float(longitude[1]) / 15)))

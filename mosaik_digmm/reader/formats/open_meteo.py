@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.formats.weather import Rows, table_of, variable, zone_at
 from mosaik_digmm.reader.names import words
@@ -45,7 +45,7 @@ def from_rows(rows: Rows, name: str) -> Table | None:
     ]
     stops = [*starts[1:], len(rows)]
     blocks = [table_of(rows, *block, name) for block in zip(starts, stops, strict=True)]
-    return _plain(blocks, offsets)
+    return _with_blocks(blocks, offsets)
 
 
 def from_json(data: bytes, name: str) -> Table | None:
@@ -61,7 +61,7 @@ def from_json(data: bytes, name: str) -> Table | None:
                 blocks.append(_block(frame, places[0].get(f"{key}_units", {}), name))
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None  # the general reader says what is wrong with it
-    return _plain(blocks, offsets) if blocks else None
+    return _with_blocks(blocks, offsets) if blocks else None
 
 
 def _block(frame: pd.DataFrame, units: dict[str, str], name: str) -> Table:
@@ -72,14 +72,22 @@ def _block(frame: pd.DataFrame, units: dict[str, str], name: str) -> Table:
     return Table(name, columns, np.arange(1, len(frame) + 1), "record")
 
 
-def _plain(blocks: list[Table], offsets: dict[str, str]) -> Table:
-    within_day = [block for block in blocks if _parts_days(block)]
-    table = (within_day or blocks)[-1]
-    if len(within_day) > 1:
-        warn(
-            f"{table.name} has {len(within_day)} blocks of hours or quarter-hours, and only the "
-            "last is read. Download each by itself."
-        )
+def _with_blocks(blocks: list[Table], offsets: dict[str, str]) -> Table:
+    """Current and daily values are read only where there are no others."""
+    named: dict[str, Table] = {}
+    for block in blocks:
+        name = _series_name(block)
+        if name in named:
+            raise InputError(
+                f"{block.place(0)}: a second block of {name} values begins. Save each block as a "
+                "file of its own, below the locations."
+            )
+        if name:
+            named[name] = _plain(block, offsets)
+    return replace(next(iter(named.values()), None) or _plain(blocks[-1], offsets), blocks=named)
+
+
+def _plain(table: Table, offsets: dict[str, str]) -> Table:
     time, location = _time_and_location(table)
     columns: list[Column] = [
         variable(column, is_preceding=bool(_PRECEDING.match(column.header)))
@@ -107,12 +115,17 @@ def _time_and_location(block: Table) -> tuple[Column, Column | None]:
     return named.get("time", block.columns[0]), named.get(_LOCATION)
 
 
-def _parts_days(block: Table) -> bool:
-    """Tell a series from current and daily values, as CSV does not name its blocks."""
+def _series_name(block: Table) -> str:
+    """Name a block as JSON does, since CSV does not. Current and daily values get no name."""
     time, location = _time_and_location(block)
     if len(block.lines) <= (len(location.texts) if location else 1) or len(time.texts) < 2:
-        return False
+        return ""
     first, second = time.texts[:2]
-    if first.isdigit() and second.isdigit():
-        return abs(int(second) - int(first)) < _HALF_DAY_S
-    return re.findall(r"\d+:\d+", first) != re.findall(r"\d+:\d+", second)
+    if all(re.fullmatch(r"\d+([.,]\d+)?", stamp) for stamp in (first, second)):
+        one, other = (float(stamp.replace(",", ".")) for stamp in (first, second))
+        seconds_each = 86_400 if one < 1e6 else 1  # a spreadsheet's days, or Unix time
+        step_s = 60 * round(abs(other - one) * seconds_each / 60)
+        return "" if step_s >= _HALF_DAY_S else "minutely_15" if step_s % 3600 else "hourly"
+    if re.findall(r"\d+:\d+", first) == re.findall(r"\d+:\d+", second):
+        return ""
+    return "hourly" if re.findall(r":\d+", first) == re.findall(r":\d+", second) else "minutely_15"

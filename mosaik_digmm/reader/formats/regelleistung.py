@@ -2,6 +2,7 @@
 
 A product is a direction and a block of the Berlin day (POS_00_04), or a quarter-hour (NEG_096).
 A price in EUR/MW is for the whole block, and is spread over the block's hours.
+A block that the first auction did not fill has further tenders, each of which is a series.
 """
 
 import re
@@ -10,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.errors import warn
-from mosaik_digmm.reader.cells.numbers import is_numeric, parse_numbers
+from mosaik_digmm.reader.cells.numbers import is_missing, is_numeric, parse_numbers
 from mosaik_digmm.reader.cells.table import Column, Table
 from mosaik_digmm.reader.names import squashed
 from mosaik_digmm.reader.options import Options
@@ -19,6 +19,7 @@ from mosaik_digmm.reader.times.time_columns import TimeColumns
 from mosaik_digmm.reader.times.wall_clock import read_stamps
 
 _PRODUCT = r"^(?P<direction>POS|NEG|NEGPOS)_(?:(?P<start>\d\d)_(?P<end>\d\d)|(?P<quarter>\d{3}))$"
+_PER_BLOCK = re.compile(r"(?i)\[EUR/MW\]")
 _QUARTER = pd.Timedelta(minutes=15)
 
 
@@ -26,7 +27,7 @@ def from_table(table: Table, options: Options) -> Table | None:
     day, product = _day_and_product(table)
     if not day or not product or not any(re.match("(POS|NEG|NEGPOS)_", t) for t in product.texts):
         return None
-    table = _first_tenders(table.take(product.where(bool)))
+    table = table.take(product.where(bool))
     day, product = _day_and_product(table)
     assert day
     assert product
@@ -42,7 +43,14 @@ def from_table(table: Table, options: Options) -> Table | None:
     columns = [Column("Start", pd.Series(start)), direction]
     if kind := _named(table, "TYPE_OF_RESERVES"):
         columns.append(replace(kind, is_key=True))
-    return replace(table, columns=columns + _values(table, spans / 3600), spans=spans)
+    values = _values(table, spans / 3600)
+    is_kept = np.ones(len(spans), bool)
+    if tender := _named(table, "TENDER_NUMBER"):
+        names = np.array([f"tender {number}" for number in tender.texts], object)
+        columns.append(Column("tender", pd.Series(names[tender.codes]), is_key=True))
+        is_empty = np.all([column.where(is_missing) for column in values], axis=0)
+        is_kept = tender.where(lambda number: number == "1") | ~is_empty
+    return replace(table, columns=columns + values, spans=spans).take(is_kept)
 
 
 def _named(table: Table, *headers: str) -> Column | None:
@@ -54,15 +62,6 @@ def _named(table: Table, *headers: str) -> Column | None:
 
 def _day_and_product(table: Table) -> tuple[Column | None, Column | None]:
     return _named(table, "DATE_FROM", "DELIVERY_DATE"), _named(table, "PRODUCT", "PRODUCTNAME")
-
-
-def _first_tenders(table: Table) -> Table:
-    """A block that the first auction did not fill has a row for a second."""
-    tender = _named(table, "TENDER_NUMBER")
-    if tender is None or "1" not in tender.texts or len(tender.texts) == 1:
-        return table
-    warn(f"{table.name}: only the first tender of each block is read. For another, delete those.")
-    return table.take(tender.codes == tender.texts.index("1"))
 
 
 def _days(table: Table, column: Column, options: Options) -> pd.DatetimeIndex:
@@ -97,8 +96,8 @@ def _values(table: Table, hours: np.ndarray) -> list[Column]:
     named = [c for c in table.columns if re.search(r"(?i)\[|price", c.header) and is_numeric(c)]
     columns = []
     for column in named:
-        if "[EUR/MW]" in column.header:
+        if _PER_BLOCK.search(column.header):
             hourly = parse_numbers(table, column, named, None) / hours
-            column = Column(column.header.replace("[EUR/MW]", "[(EUR/MW)/h]"), pd.Series(hourly))
+            column = Column(_PER_BLOCK.sub("[(EUR/MW)/h]", column.header), pd.Series(hourly))
         columns.append(replace(column, is_series=True))
     return columns
