@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.common.steps import ISSUE_TIME
-from mosaik_digmm.errors import InputError, counted, listing, warn
+from mosaik_digmm.errors import InputError, counted, warn
 
 _PREFIX = "forecast_q"  # as a further forecast, it is read and scaled as power
 _NUMBER = r"(-?\d*[.,]?\d+)"
@@ -36,18 +36,26 @@ def levels_of(names: Iterable[str]) -> dict[str, float]:
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
 
+def level_in(header: object) -> float | None:
+    """The level of a header such as q0.1, 0.1, P10, 10 % or median."""
+    text = re.sub(r"\s*[(\[].*[)\]]$", "", str(header).strip().lower())  # without a unit
+    if match := re.fullmatch(rf"q?[ _]?{_NUMBER}", text):
+        return float(match[1].replace(",", "."))
+    if match := re.fullmatch(rf"p[ _]?{_NUMBER}|{_NUMBER} ?%", text):
+        return float((match[1] or match[2]).replace(",", ".")) / 100
+    return 0.5 if text == "median" else None
+
+
 def headers_by_input(headers: Iterable[Any], source: str) -> dict[str, Any]:
-    """Headers such as q0.1, 0.1, P10 and 10 %, by the names of their inputs."""
-    found, others = dict[str, Any](), []
+    """The headers by the names of their inputs. Each must name a level."""
+    found = dict[str, Any]()
     for header in headers:
-        text = re.sub(r"\s*[(\[].*[)\]]$", "", str(header).strip().lower())  # without a unit
-        if match := re.fullmatch(rf"q?[ _]?{_NUMBER}", text):
-            level = float(match[1].replace(",", "."))
-        elif match := re.fullmatch(rf"p[ _]?{_NUMBER}|{_NUMBER} ?%", text):
-            level = float((match[1] or match[2]).replace(",", ".")) / 100
-        else:
-            others.append(str(header))
-            continue
+        level = level_in(header)
+        if level is None:
+            raise InputError(
+                f"{source}: the column '{header}' names no level. Name it by its level, as in "
+                "q0.1 or P10, or remove it."
+            )
         if not 0 < level < 1:
             raise InputError(
                 f"{source}: the column '{header}' has the level {level:g}. Levels lie above 0 and "
@@ -61,8 +69,6 @@ def headers_by_input(headers: Iterable[Any], source: str) -> dict[str, Any]:
         found[name] = header
     if len(found) < 2:
         raise InputError(f"{source} has fewer than two levels of quantiles. Give {_LAYOUT}.")
-    if others:
-        warn(f"{source}: left out, as they name no level: {listing(others, 6)}.")
     return {name: found[name] for name in levels_of(found)}
 
 
@@ -80,6 +86,12 @@ def as_inputs(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         *_, time, site = table.index[table.index.duplicated()][0]
         raise InputError(f"given_quantiles has '{site}' at {time} twice. Give one row for each.")
     headers = headers_by_input(table.columns, "given_quantiles")
+    for header in headers.values():
+        if re.search(r"(?i)[(\[](?!MW[)\]])", str(header)):
+            raise InputError(
+                f"given_quantiles must be in MW, but has the column '{header}'. Convert it, and "
+                "leave the unit out of its name."
+            )
     return {name: table[header].unstack("site") for name, header in headers.items()}
 
 

@@ -132,7 +132,7 @@ def read_wind(
     quantiles: dict[str, Reading] = {}
     if given_quantiles is not None:
         with recorded_inputs(files):
-            quantiles = read_quantiles(given_quantiles, options, power)
+            quantiles = read_quantiles(given_quantiles, options, power, predicted)
     if twice := sorted(further.keys() & quantiles.keys()):
         raise InputError(f"The input '{twice[0]}' is a level of the given quantiles. Leave it out.")
     if not has_forecast:  # the inputs then say how far it can predict

@@ -8,8 +8,8 @@ from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.given_quantiles import in_order, levels_of, warn_of_flaws
-from mosaik_digmm.common.kinds import LOAD, Ranges
-from mosaik_digmm.errors import InputError, marked_sites, warn
+from mosaik_digmm.common.kinds import LARGEST_PER_RATING, LOAD, Ranges
+from mosaik_digmm.errors import InputError, counted, marked_sites, warn
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine, outcomes_and_stops, within_ends
@@ -22,6 +22,8 @@ from mosaik_digmm.scheme.stages.weights import SCORED_KNOTS, Weights
 
 _MEDIAN = len(LEVELS) // 2
 _UNIT_FACTOR, _LEAST_STEPS = 5, 100  # no forecast is off by so much for so long
+_TINY_SHARE, _CLEAR_FORECAST_PU = 0.01, 0.2
+_UNIT_REMEDY = "Give them in MW, or a file's unit in its headers, as in q0.1 [kW]."
 _TAIL_PRIOR_WEIGHT = 2.0  # given tails have often been calibrated once already
 
 
@@ -40,6 +42,8 @@ class GivenForecast(Stateful):
         self._columns = [names.index(name) for name in by_name]
         levels = np.array(list(by_name.values()))
         self._median_weights = median_weights(levels)
+        self._largest_per_rating = LARGEST_PER_RATING[kind]
+        self.full_rating_mw = np.zeros(len(kind))  # the largest so far, as outages lower it
         self.calibration = Calibration(sharing, kind, clock, levels)
         # They may be a day old at any lead, so their tails start as those of a day ahead.
         day_ahead = Clock(clock.step_minutes, lead_hours=24)
@@ -47,32 +51,74 @@ class GivenForecast(Stateful):
         self.weights = Weights(len(kind), clock) if combines else None
 
     def check(self, new: Observations, sites: list[str]) -> None:
-        """Name quantiles that cross, lack a level, or seem to be in another unit."""
-        quantiles_mw, power_mw = new.inputs[..., 0][..., self._columns], new.unflagged_power_mw
+        """Refuse quantiles in another unit. Name those that are sorted or count as missing."""
+        quantiles_mw = new.inputs[..., 0][..., self._columns]
         warn_of_flaws(quantiles_mw)
-        counts = (power_mw > 0) & np.isfinite(quantiles_mw).all(axis=2)
+        is_huge, is_tiny = self._implausible(new)
+        # A fill value is the same at every level, and says nothing about the unit.
+        has_spread = np.ptp(quantiles_mw, axis=2) > 0
+        for site in np.flatnonzero((is_huge & has_spread).any(axis=0)):
+            rows = np.flatnonzero(has_spread[:, site])
+            padded = np.pad(is_huge[rows, site], 1, constant_values=True)
+            is_refused = padded[:-2] & padded[1:-1] & padded[2:]  # no plausible step is beside it
+            if is_refused.any():
+                found_mw = quantiles_mw[rows[is_refused.argmax()], site].max()
+                raise InputError(
+                    f"The given quantiles of '{sites[site]}' are far above its rating, and reach "
+                    f"{found_mw:g}. {_UNIT_REMEDY} If only some rows are wrong, leave them blank."
+                )
+        self._compare_with_power(new, sites, is_huge)
+        if (is_off := is_huge | is_tiny).any():
+            warn(
+                f"The given quantiles of {marked_sites(sites, is_off.any(axis=0))} are far above "
+                f"the rating or far below the forecast in {counted(is_off.sum(), 'site-step')}, "
+                f"and count as missing there. {_UNIT_REMEDY}"
+            )
+
+    def _implausible(self, new: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the (step, site) that are far above the rating, and those far below the forecast.
+
+        The latter are never refused, since a vendor who knows of a stop gives the same.
+        """
+        quantiles_mw = in_order(new.inputs[..., 0][..., self._columns])
+        rating_mw = np.maximum(self.full_rating_mw, np.maximum.accumulate(new.rating_mw))
+        largest_mw = self._largest_per_rating * rating_mw
+        is_huge = quantiles_mw @ self._median_weights > _UNIT_FACTOR * largest_mw
+        highest_mw, forecast_mw = np.abs(quantiles_mw).max(axis=2), new.forecast_mw[..., 0]
+        is_clear = (forecast_mw > _CLEAR_FORECAST_PU * rating_mw) & (forecast_mw <= largest_mw)
+        is_tiny = is_clear & (highest_mw > 0) & (highest_mw < _TINY_SHARE * forecast_mw)
+        return is_huge & (rating_mw > 0), is_tiny
+
+    def _compare_with_power(self, new: Observations, sites: list[str], is_huge: np.ndarray) -> None:
+        """Over many steps, the measured power shows a wrong unit that the rating cannot."""
+        if len(new.steps) < _LEAST_STEPS:
+            return
+        quantiles_mw = in_order(new.inputs[..., 0][..., self._columns])
+        power_mw = new.unflagged_power_mw
+        is_measured = (power_mw > 0) & (power_mw <= self._largest_per_rating * new.rating_mw)
+        counts = is_measured & (quantiles_mw[..., -1] > 0) & ~is_huge
         sums_mw = quantiles_mw.sum(axis=0, where=counts[..., None])
         measured_mw = power_mw.sum(axis=0, where=counts)
         is_judged = counts.sum(axis=0) >= _LEAST_STEPS
-        is_large = is_judged & (sums_mw.min(axis=1) > _UNIT_FACTOR * measured_mw)
-        is_small = is_judged & (sums_mw.max(axis=1) < measured_mw / _UNIT_FACTOR)
-        remedy = "Give them in MW, or a file's unit in its headers, as in q0.1 [kW]."
-        # Within the rating, the cause may also be a stop or a meter, which must not end a run.
-        rated_mw = new.rating_mw.sum(axis=0, where=counts)
-        is_impossible = is_large & (sums_mw.max(axis=1) > _UNIT_FACTOR * rated_mw) & (rated_mw > 0)
-        if is_impossible.any():
+        upper_mw = np.maximum(sums_mw[:, -1], sums_mw @ self._median_weights)
+        if (is_small := is_judged & (upper_mw < measured_mw / _UNIT_FACTOR)).any():
             raise InputError(
-                f"The given quantiles of {marked_sites(sites, is_impossible)} are far above the "
-                f"power and the rating. {remedy}"
+                f"The given quantiles of {marked_sites(sites, is_small)} are far below the power. "
+                f"{_UNIT_REMEDY}"
             )
-        if (is_off := is_large | is_small).any():
+        # The cause may also be a stop or a meter, which must not end a run.
+        if (is_large := is_judged & (sums_mw[:, 0] > _UNIT_FACTOR * measured_mw)).any():
             warn(
-                f"The given quantiles of {marked_sites(sites, is_off)} are far larger or smaller "
-                f"than the power. {remedy}"
+                f"The given quantiles of {marked_sites(sites, is_large)} are far above the power. "
+                f"{_UNIT_REMEDY}"
             )
 
     def with_medians(self, new: Observations) -> Observations:
-        """Their median serves where there is no forecast."""
+        """Leave out implausible quantiles. The others' median serves where there is no forecast."""
+        if (is_off := np.logical_or(*self._implausible(new))).any():
+            new = replace(new, inputs=new.inputs.copy())
+            for column in self._columns:
+                new.inputs[is_off, column] = np.nan
         quantiles_mw = np.moveaxis(new.inputs, 2, 3)
         forecast_mw, lacks = new.forecast_mw.copy(), np.isnan(new.forecast_mw)
         forecast_mw[lacks] = in_order(quantiles_mw[lacks][:, self._columns]) @ self._median_weights
@@ -81,6 +127,7 @@ class GivenForecast(Stateful):
     def quantiles(self, series: Series, own_pu: np.ndarray, ranges: Ranges) -> np.ndarray:
         """In p.u., at LEVELS. Where none are given, they are the model's own."""
         steps = series.steps
+        self.full_rating_mw[:] = np.fmax(self.full_rating_mw, np.fmax.reduce(steps.rating_mw, 1))
         outcomes, stops = outcomes_and_stops(steps)
         given_pu = inverse_arcsine(self._calibrated(series, outcomes, ranges))
         if self.weights is None:

@@ -102,17 +102,51 @@ def test_crossed_quantiles_are_sorted_and_counted():
     assert_same(found, scheme().run(None, ACTUAL[:150], given_quantiles=given), atol=0)
 
 
-@pytest.mark.parametrize(("given_factor", "power_factor"), [(0.1, 1), (1, 0.01)])
-def test_what_may_be_another_unit_or_a_stop_is_named(given_factor, power_factor):
-    given = table(given_factor * CENTRE[:130], given_factor * SIGMA)
-    with pytest.warns(digmm.DigmmWarning, match="far larger or smaller than the power"):
-        scheme().run(CENTRE[:130], power_factor * ACTUAL[:130], given_quantiles=given)
+def test_what_may_be_a_stop_is_named():
+    with pytest.warns(digmm.DigmmWarning, match="far above the power"):
+        scheme().run(CENTRE[:130], 0.01 * ACTUAL[:130], given_quantiles=table(CENTRE[:130]))
+
+
+def test_quantiles_far_below_the_power_are_refused():
+    with pytest.raises(digmm.InputError, match="far below the power"):
+        scheme().run(None, ACTUAL[:130], given_quantiles=table(CENTRE[:130] / 10, SIGMA / 10))
+
+
+@pytest.mark.parametrize("kind", ["wind", "load"])
+@pytest.mark.parametrize("steps", [1, 24])
+def test_kw_are_refused_however_short_the_call(kind, steps):
+    in_kw = table(1000 * CENTRE[:steps], 1000 * SIGMA)
+    with pytest.raises(digmm.InputError, match="'a' are far above its rating"):
+        scheme(kinds=kind).run(CENTRE[:steps], given_quantiles=in_kw)
+
+
+@pytest.mark.filterwarnings("ignore:The table of given quantiles has no values")
+@pytest.mark.parametrize(
+    ("steps", "values"), [(1, [900, 990, 999]), (9, [9999] * 3), (9, [0.004, 0.005, 0.006])]
+)
+def test_a_bad_step_fill_values_and_gw_count_as_missing(steps, values):
+    def run(row):
+        given = table(CENTRE[:150])
+        given.iloc[3 * 135 : 3 * (135 + steps), 2:] = row
+        return scheme(model="given").run(CENTRE[:150], ACTUAL[:150], given_quantiles=given)
+
+    with pytest.warns(digmm.DigmmWarning, match=f"in {3 * steps} site-steps, and count as missing"):
+        found = run(values)
+    assert_same(found, run([np.nan] * 3), atol=0)
+
+
+def test_quantiles_need_not_follow_an_outage():
+    ours = scheme(model="given")
+    ours.run(CENTRE[:130], ACTUAL[:130], given_quantiles=table(CENTRE[:130]))
+    ours.set_rating("a", 0.5)
+    found = ours.step([0.25, 5, 5], given_quantiles=[[4, 5, 6]] * 3)
+    assert found.errors.power_quantile(0.5)[0] <= 0.5
 
 
 def test_quantiles_in_kw_are_refused_and_nothing_is_lost():
     ours, in_mw = scheme(), table(CENTRE[:130])
     in_kw = table(1000 * CENTRE[:130], 1000 * SIGMA)
-    with pytest.raises(digmm.InputError, match="far above the power and the rating"):
+    with pytest.raises(digmm.InputError, match="far above its rating"):
         ours.run(CENTRE[:130], ACTUAL[:130], given_quantiles=in_kw)
     found = ours.run(CENTRE[:130], ACTUAL[:130], given_quantiles=in_mw)
     assert_same(found, scheme().run(CENTRE[:130], ACTUAL[:130], given_quantiles=in_mw), atol=0)

@@ -38,6 +38,7 @@ def read(table, wind=WIND, **csv):
     [
         (["q0.1", "q0.5", "q0.9"], 1, {}),
         (["0.1", "0.5", "0.9"], 1, {}),
+        (["P10", "Median", "P90"], 1, {}),
         (["P10", "P50", "P90"], 1, {"sep": ";", "decimal": ","}),
         (["p10 [kW]", "p50 [kW]", "p90 [kW]"], 1000, {}),
     ],
@@ -66,6 +67,7 @@ def test_one_site_need_not_be_named_and_several_must_be(scenario):
     ("header", "message"),
     [
         ("q90", "'q90' has the level 90"),
+        ("upper", "'upper' names no level"),
         ("P100", "'P100' has the level 1"),
         ("P50", "'q0.5' and 'P50' are the same level"),
     ],
@@ -75,13 +77,48 @@ def test_a_senseless_level_is_refused_by_name(header, message, scenario):
         read(TABLE.rename(columns={"q0.9": header}))
 
 
+def test_one_file_may_hold_the_power_and_the_forecast_too(scenario):
+    actual, forecast = WIND.actual_mw.to_numpy().ravel(), WIND.forecast_mw.to_numpy().ravel()
+    TABLE.assign(actual=actual, forecast=forecast).to_csv("all.csv", index=False)
+    found = digmm.read_wind(
+        "all.csv",
+        None,
+        WIND.rating_mw,
+        forecast_columns=["forecast"],
+        actual_columns=["actual"],
+        given_quantiles="all.csv",
+    )
+    np.testing.assert_allclose(found.inputs["forecast_q0_5"], GIVEN.inputs["forecast_q0_5"])
+
+
+@pytest.mark.parametrize(("header", "message"), [("upper", "no level"), ("P90 [kW]", "be in MW")])
+def test_no_part_of_a_table_in_python_is_ignored(header, message):
+    with pytest.raises(digmm.InputError, match=message):
+        WIND.with_quantiles(TABLE.rename(columns={"q0.9": header}))
+
+
+def test_a_day_in_kw_is_refused_and_can_be_bid_once_corrected(scenario):
+    def bid(day, out):
+        return command("bid", scenario, "--set=gate=11:00", "--day", day, "--out", out)
+
+    assert bid("2024-01-11", "bids") is None
+    in_kw = TABLE.copy()
+    in_kw.loc[in_kw["time"] >= "2024-01-12", ["q0.1", "q0.5", "q0.9"]] *= 1000
+    in_kw.to_csv("given.csv", index=False)
+    assert "far above its rating" in bid("2024-01-12", "bids")
+    TABLE.to_csv("given.csv", index=False)
+    assert bid("2024-01-12", "bids") is bid("2024-01-12", "clean") is None
+    found, clean = (pd.read_csv(f"{out}/2024-01-12/reserves.csv") for out in ("bids", "clean"))
+    np.testing.assert_allclose(found["up_mw"], clean["up_mw"], atol=1e-4)
+
+
 def test_what_is_left_out_or_sorted_is_named(scenario):
-    flawed = TABLE.assign(mean=1.0)
+    flawed = TABLE.copy()
     flawed.loc[:1, "q0.1"], flawed.loc[5, "q0.9"] = 1.99, np.nan
     with pytest.warns(digmm.DigmmWarning) as warned:
         found = read(flawed)
     messages = " ".join(str(one.message) for one in warned)
-    for part in ("name no level: mean", "cross in 2 site-steps", "levels in 1 site-step"):
+    for part in ("cross in 2 site-steps", "levels in 1 site-step"):
         assert part in messages.replace("'", "")
     assert found.inputs["forecast_q0_9"].iloc[0, 0] == 1.99
 
