@@ -110,9 +110,20 @@ def test_a_series_of_no_site_is_not_dropped_in_silence(read, save):
         read(ratings=save("time,wind,solr\n2024-03-01 00:00,5,6\n"))
 
 
-def test_nor_is_the_end_of_an_outage(read, save):
-    with pytest.warns(digmm.DigmmWarning, match="'end' is not used"):
-        read(ratings=save("start,end,wind\n2024-03-01 00:00,2024-03-01 02:00,5\n"))
+def test_an_end_that_would_not_end_an_outage_is_refused(read, save):
+    outage = "start,end,wind\n2024-03-01 00:00,2024-03-01 02:00,4.5\n"
+    with pytest.raises(digmm.InputError, match=r"line 2, column 'end'.*add a row"):
+        read(ratings=save(outage))
+    for end in ("", "2024-12-31 00:00", "2099-12-31 00:00"):
+        with pytest.warns(digmm.DigmmWarning, match="'end' is not used"):
+            found = read(ratings=save(f"{outage}2024-03-01 02:00,{end},5\n"))
+        assert found.rating_series_mw["wind"].tolist() == [4.5, 4.5, 5, 5, 5, 5]
+
+
+def test_ratings_may_be_periods_of_whole_days(read, save):
+    periods = "from,to,solar\n01.02.2024,29.02.2024,8\n01.03.2024,01.03.2024,10\n"
+    with pytest.warns(digmm.DigmmWarning, match="'to' is not used"):
+        assert read(ratings=save(periods)).rating_series_mw["solar"].tolist() == [10] * 6
 
 
 def test_selecting_scaling_and_averaging_keep_them(read):

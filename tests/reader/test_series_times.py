@@ -259,6 +259,8 @@ def test_a_column_of_seconds(read):
 
 
 @pytest.mark.parametrize("stamp", ["", "#VALUE!"])
-def test_values_below_the_last_stamp_warn(read, stamp):
+def test_values_below_the_last_stamp_are_a_summary_or_refused(read, stamp):
     with pytest.warns(DigmmWarning, match="line 4: 2 rows.*no time"):
         assert len(read(["2024-01-01 00:00", "2024-01-01 01:00", stamp, stamp])) == 2
+    with pytest.raises(InputError, match=r"line 8: 5 rows.*no time. Fill in"):
+        read([f"2024-01-01 0{hour}:00" for hour in range(6)] + [stamp] * 5)

@@ -4,10 +4,15 @@ import numpy as np
 import pandas as pd
 
 from mosaik_digmm.errors import InputError, listing, suggest, warn
+from mosaik_digmm.reader.cells.numbers import is_missing
 from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.names import spelt_as
 from mosaik_digmm.reader.options import Content, Options, check_zones
 from mosaik_digmm.reader.sites.reading import Reading, SeriesFiles
+from mosaik_digmm.reader.sites.series_table import SeriesTable
+from mosaik_digmm.reader.times.time_columns import TimeColumns, holds_dates
+from mosaik_digmm.reader.times.time_names import says_end
+from mosaik_digmm.reader.times.wall_clock import DAY, read_stamps
 
 
 def read_ratings(
@@ -44,7 +49,36 @@ def read_curtailed(source: Sources, options: Options, power: Reading) -> tuple[p
 def _read(source: Sources, options: Options, content: Content, power: Reading) -> Reading:
     options = options.changed(content=content, is_power=False)
     files = SeriesFiles(source, options, content, power.sites)
+    if content == "ratings":
+        for table in files.tables:
+            _check_ends(table, power.frame.index[-1])
     return of_sites(files.read(None, (), sites=power.sites), power)
+
+
+def _check_ends(ratings: SeriesTable, last: pd.Timestamp) -> None:
+    """Refuse a rating that ends before the power does, unless another begins then."""
+    table, found, options = ratings.table, ratings.timeline.columns, ratings.options
+    advice = (
+        "a rating holds until the site's next row. To end an outage, add a row with the rating "
+        "after it."
+    )
+    for column in found.every:
+        if column in found.used or not holds_dates(column):
+            continue
+        if says_end(column.header):
+            filled = table.take(~column.where(is_missing))
+            end = filled.columns[table.columns.index(column)]
+            starts = read_stamps(table, found, options)
+            order = options.date_order or starts.date_order
+            ends = read_stamps(filled, TimeColumns([end]), options.changed(date_order=order))
+            # An end at midnight may mean the end of that day, and one at 23:59 means 24:00.
+            latest = ends.wall + np.where(ends.seconds > 0, 60, DAY)
+            later = np.append(np.sort(starts.wall), np.inf)
+            is_followed = later[later.searchsorted(ends.wall)] <= latest
+            is_lost = (~is_followed & (latest <= last.timestamp()))[ends.codes]
+            if is_lost.any():
+                raise filled.error(int(is_lost.argmax()), end, f"ends nothing, as {advice}")
+        warn(f"{table.name}: the column '{column.header}' is not used, as {advice}")
 
 
 def of_sites(reading: Reading, power: Reading) -> Reading:

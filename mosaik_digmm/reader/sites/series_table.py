@@ -28,11 +28,7 @@ from mosaik_digmm.reader.sites.stepping import Stepper, spelt_step
 from mosaik_digmm.reader.times.days import unfolded
 from mosaik_digmm.reader.times.instants import read_row_times, stamped_rows
 from mosaik_digmm.reader.times.issue_times import IssueTimes, is_stated, read_issue_times
-from mosaik_digmm.reader.times.time_columns import (
-    find_time_columns,
-    holds_dates,
-    offering_other_times,
-)
+from mosaik_digmm.reader.times.time_columns import find_time_columns, offering_other_times
 from mosaik_digmm.reader.times.titles import add_site_columns, note_zones
 
 _EXPECTED = "a row of column names, then rows with a time like 2024-01-31 13:00 and values"
@@ -110,13 +106,6 @@ class SeriesTable:
         with offering_other_times(table, found):
             self.timeline = read_row_times(table, found, options)
             self.span_hours = 0 if self.are_changes else checked_span(table, self.timeline)
-        if self.are_changes and (
-            unused := [c for c in found.every if c not in found.used and holds_dates(c)]
-        ):
-            warn(
-                f"{table.name}: the column '{unused[0].header}' is not used, as a rating holds "
-                "until the site's next row. To end an outage, add a row with the rating after it."
-            )
         self.layout = find_layout(table, self.timeline.start, found.every)
         if not self.layout.tracks:
             headers = [column.header for column in table.columns if column.header]

@@ -26,6 +26,7 @@ from mosaik_digmm.reader.times.wall_clock import DAY, Stamps, read_stamps, secon
 from mosaik_digmm.reader.zones import find_zone, zone_named
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
+_MOST_SUMMARY_ROWS = 4  # such as the sum, the mean, the least and the largest
 
 
 @dataclass
@@ -72,10 +73,11 @@ def stamped_rows(table: Table, found: TimeColumns) -> np.ndarray:
             if not stamp or stamp.startswith("#"):  # empty, or a spreadsheet's error
                 unstamped.append(row)
     if len(unstamped) > 1:  # one may be a total without a label
-        warn(
-            f"{table.place(unstamped[0])}: {len(unstamped):,} rows from here on have values but no "
-            "time, and are left out. Fill in their times, or delete them."
-        )
+        problem = f"{table.place(unstamped[0])}: {len(unstamped):,} rows from here on have values"
+        remedy = "Fill in their times, or delete them."
+        if len(unstamped) > _MOST_SUMMARY_ROWS:
+            raise InputError(f"{problem} but no time. {remedy}")
+        warn(f"{problem} but no time, and are left out. {remedy}")
     return keep
 
 
