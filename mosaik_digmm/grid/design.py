@@ -67,8 +67,10 @@ def part_loads(grid: GridModel) -> np.ndarray:
     control = grid.feeder.control
     is_sloped = np.array([control.mode(site) == "cos_phi_p" for site in grid.feeder.buses])
     is_sloped &= grid.is_generator
+    if not is_sloped.any():
+        return np.empty((0, len(is_sloped)))
     start_pu, end_pu = control.p_points_pu
-    levels = np.linspace(start_pu, end_pu, _PART_LOADS if is_sloped.any() else 0)
+    levels = np.linspace(start_pu, end_pu, _PART_LOADS)
     return np.where(is_sloped, levels[:, None], np.inf)
 
 

@@ -198,8 +198,7 @@ class Feeder:
             if named is not None and generators and sorted(named) != sorted(generators):
                 raise InputError(
                     f"{key} names {listing(list(named)) or 'no site'}. Name each generator once, "
-                    "that is "
-                    f"{listing(generators)}."
+                    f"that is {listing(generators)}."
                 )
 
     @property

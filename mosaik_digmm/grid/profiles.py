@@ -184,11 +184,10 @@ class Profiles:
             matches = matches or set(names.index[names.str.lower() == header.strip().lower()])
             matches |= {int(number[1])} & set(elements.index) if number else set()
             if not matches:
+                nearest = f" {suggest(header, names)}" if len(names) else ""
                 raise InputError(
                     f"The profile {key} has the column '{header}', which is no index or name in "
-                    f"net.{table}. Remove it, or rename it. {suggest(header, names)}".removesuffix(
-                        " Choose from: ."
-                    )
+                    f"net.{table}. Remove it, or rename it.{nearest}"
                 )
             if len(matches) > 1 or matches & set(found):
                 raise InputError(
@@ -216,9 +215,8 @@ class Profiles:
 
     def _drives_of_kind(self, kind: str) -> dict[int, Drive]:
         """What drives the power of each running sgen of this kind, by its index."""
-        running = sgens_of_kind(self._net, kind).difference(
-            self._net.sgen.index[is_off(self._net.sgen)]
-        )
+        sgen = self._net.sgen
+        running = sgens_of_kind(self._net, kind).difference(sgen.index[is_off(sgen)])
         drives = {index: self.drives.get(("sgen", "p_mw", index)) for index in running}
         return {index: drive for index, drive in drives.items() if drive and drive.peak}
 

@@ -103,7 +103,7 @@ class PandapowerFlow:
         vm, loading = (np.full((count, n), np.nan) for n in (len(net.bus), branches))
         unsettled, q_mvar = np.zeros(count, bool), given.q_mvar.copy()
         positions = np.tile(taps, (count, 1))
-        running = self._der_controllers + self._tap_controllers * regulates
+        running = self._der_controllers + (self._tap_controllers if regulates else [])
         with self.switched_off(given.off):
             for case in range(count):
                 self._write(self._trafos, "tap_pos", taps)

@@ -54,7 +54,7 @@ class TapChangers:
             _type_taps(net, table)
         self.controllers = controllers_in_use(net, control)
         if control.taps == "regulated":
-            self._put_in_their_place(net, _regulated(net, control))
+            self._put_in_their_place(_regulated(net, control))
         bands = [band for index in self.controllers for band in self._bands(net, index)]
         self.trafos = list(dict.fromkeys(band.trafo for band in bands))
         self._levels = np.array([band.level for band in bands], float)
@@ -70,7 +70,7 @@ class TapChangers:
         *self._ends, neutral, position = data.reshape(-1, len(columns)).T
         self.start = np.asarray(np.where(np.isnan(position), neutral, position))
 
-    def _put_in_their_place(self, net: pp.pandapowerNet, added: list[DiscreteTapControl]) -> None:
+    def _put_in_their_place(self, added: list[DiscreteTapControl]) -> None:
         regulated = [one.element_index for one in added]
         for index, one in list(self.controllers.items()):
             moves_taps = isinstance(one, TAP_CONTROLLERS) and one.element == "trafo"
@@ -145,20 +145,20 @@ def _add_taps(net: pp.pandapowerNet, step_percent: float) -> None:
 
 def _regulated(net: pp.pandapowerNet, control: Control) -> list[Any]:
     """New controllers for those that SimBench marks as on-load, or else for all that have taps."""
-    trafo = net.trafo.reindex(columns=[*net.trafo.columns.union(["autoTap", "autoTapSetp"])])
-    able = _has_taps(trafo) & trafo.in_service.astype(bool)
-    able &= ~trafo.reindex(columns=["tap_changer_type"]).tap_changer_type.isin(["Ideal"])
-    marked = able & (pd.to_numeric(trafo.autoTap, errors="coerce") > 0)
+    of_simbench = ["autoTap", "autoTapSetp", "autoTapSide"]
+    trafo = net.trafo.reindex(columns=["in_service", "tap_changer_type", *_TAP_DATA, *of_simbench])
+    is_on_load = pd.to_numeric(trafo.autoTap, errors="coerce") > 0
+    able = _has_taps(trafo) & trafo.in_service & ~trafo.tap_changer_type.isin(["Ideal"])
+    marked = able & is_on_load
     chosen = marked if marked.any() else able
     if not chosen.any():
         raise InputError(
             "taps is 'regulated', but no two-winding transformer in service has taps. Fill in "
             f"{', '.join(_TAP_DATA)} in net.trafo, or give control.tap_step_percent, such as 1.25."
         )
-    has_some = net.trafo.reindex(columns=_TAP_DATA).tap_step_percent.astype(float).abs() > 0
-    is_meant = pd.to_numeric(trafo.autoTap, errors="coerce") > 0
-    is_meant |= has_some & (not marked.any())
-    for index in trafo.index[is_meant & trafo.in_service.astype(bool) & ~_has_taps(trafo)]:
+    has_some = trafo.tap_step_percent.astype(float).abs() > 0
+    is_meant = is_on_load if marked.any() else is_on_load | has_some
+    for index in trafo.index[is_meant & trafo.in_service & ~_has_taps(trafo)]:
         warn_of_network(f"A transformer does not regulate: {_lack(net, 'trafo', index)}.")
     if three_windings := name_rows(net, "trafo3w", net.trafo3w.in_service):
         warn_of_network(
@@ -166,12 +166,12 @@ def _regulated(net: pp.pandapowerNet, control: Control) -> list[Any]:
             "its taps unless it has a controller in the network."
         )
     set_points = pd.to_numeric(trafo.autoTapSetp, errors="coerce")
-    sides, added = trafo.reindex(columns=["autoTapSide"]).autoTapSide, []
+    added = []
     for index in trafo.index[chosen]:
         own_pu = set_points[index]
         centre_pu = control.tap_vm_pu or (own_pu if own_pu > 0 else 1.0)
         half_pu = control.tap_band_pu or abs(trafo.tap_step_percent[index]) / 200 + _MARGIN_PU
-        side = "hv" if str(sides[index]).lower() == "hv" else "lv"
+        side = "hv" if str(trafo.autoTapSide[index]).lower() == "hv" else "lv"
         added.append(DiscreteTapControl(net, index, centre_pu - half_pu, centre_pu + half_pu, side))
     return added
 

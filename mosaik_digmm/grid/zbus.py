@@ -55,7 +55,8 @@ def elimination(lu: SuperLU) -> Elimination:
     return Elimination(into, out_of, target, source, factor)
 
 
-def _iterate(
+@kernel
+def iterate(
     z: Elimination,
     no_load: np.ndarray,
     start: np.ndarray,
@@ -145,21 +146,22 @@ def _iterate(
                         s[2 * nodes + held + n, k] += reactive_per_volt[n, m] * sag[m, k]
 
             # Each droop is solved for the voltage that its own Q brings, so steep ones settle too.
-            for k in range(width if len(vm) else 0):
-                for d in range(len(vm)):
-                    n = droops.nodes[d]
-                    vm[d] = np.sqrt(v[0, n, k] ** 2 + v[1, n, k] ** 2)
-                for d in range(len(vm)):
-                    most, before = q_range[d, first + k], q_droop[d, first + k]
-                    alone, reach = vm[d] - droops.rise[d, d] * before, droops.rise[d, d] * most
-                    fed = min(max((u[1] - alone) / (u[1] - u[0] + reach), 0.0), 1.0)
-                    drawn = min(max((alone - u[2]) / (u[3] - u[2] + reach), 0.0), 1.0)
-                    moved = most * (fed - drawn) - before
-                    q_droop[d, first + k] += moved
-                    s[nodes + droops.nodes[d], k] += moved
-                    change[k] += nodes * (droops.rise[d, d] * moved) ** 2
-                    for other in range(len(vm)):
-                        vm[other] += droops.rise[other, d] * moved
+            if len(droops.nodes) > 0:
+                for k in range(width):
+                    for d in range(len(vm)):
+                        n = droops.nodes[d]
+                        vm[d] = np.sqrt(v[0, n, k] ** 2 + v[1, n, k] ** 2)
+                    for d in range(len(vm)):
+                        most, before = q_range[d, first + k], q_droop[d, first + k]
+                        alone, reach = vm[d] - droops.rise[d, d] * before, droops.rise[d, d] * most
+                        fed = min(max((u[1] - alone) / (u[1] - u[0] + reach), 0.0), 1.0)
+                        drawn = min(max((alone - u[2]) / (u[3] - u[2] + reach), 0.0), 1.0)
+                        moved = most * (fed - drawn) - before
+                        q_droop[d, first + k] += moved
+                        s[nodes + droops.nodes[d], k] += moved
+                        change[k] += nodes * (droops.rise[d, d] * moved) ** 2
+                        for other in range(len(vm)):
+                            vm[other] += droops.rise[other, d] * moved
 
             done = True
             for k in range(width):
@@ -176,7 +178,8 @@ def _iterate(
                     voltage[part, n, first + k] = v[part, n, k] if converged[first + k] else np.nan
 
 
-def _largest(
+@kernel
+def largest(
     rows: np.ndarray, nodes: np.ndarray, weights: np.ndarray, voltage: np.ndarray, out: np.ndarray
 ) -> None:
     """Raise each out[row] to |w0 V[n0] + w1 V[n1]|: a bus's voltage, or the current at an end."""
@@ -190,7 +193,3 @@ def _largest(
             imaginary = a * im[k] + b * re[k] + c * im2[k] + d * re2[k]
             size = np.sqrt(real * real + imaginary * imaginary)
             found[k] = found[k] if found[k] > size else size
-
-
-iterate = kernel(_iterate)
-largest = kernel(_largest)
