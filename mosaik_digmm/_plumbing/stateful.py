@@ -1,6 +1,6 @@
 """The base of everything that holds state, so that saving needs no code per model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -85,11 +85,12 @@ class Stateful:
         self.take(saved)
         for name, part in self.own_parts().items():
             prefix = f"{name}."
-            part.restore(Snapshot(_within(saved.arrays, prefix), _within(saved.features, prefix)))
+            part.restore(Snapshot(within(saved.arrays, prefix), within(saved.features, prefix)))
         self.refresh()
 
 
-def _within(named: dict, prefix: str) -> dict:
+def within(named: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """The entries whose names have that prefix, without it."""
     return {name.removeprefix(prefix): v for name, v in named.items() if name.startswith(prefix)}
 
 

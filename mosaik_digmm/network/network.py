@@ -6,11 +6,10 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.network.consensus import METHODS, Consensus
 from mosaik_digmm.network.faults import Faults, Link, LossyTransport, OutagePlan
 from mosaik_digmm.network.graph import GraphLike, build_graph
-from mosaik_digmm.network.owners import EACH, Owners
+from mosaik_digmm.network.owners import EACH, Owners, WithinOwners
 from mosaik_digmm.network.transport import Traffic, Transport
 
 
@@ -47,8 +46,6 @@ class Network:
         transport: Transport | None = None,
         may_split: bool = False,
     ) -> None:
-        if method not in METHODS:
-            raise InputError(f"Unknown consensus method '{method}'. {suggest(method, METHODS)}")
         faults = faults or Faults()
         self.sites = list(sites)
         self.size = len(self.sites)
@@ -190,3 +187,7 @@ class Network:
         self.traffic.rounds += self._map_traffic.rounds * steps
         self.traffic.messages += self._map_traffic.messages * steps
         self.traffic.bytes += self._map_traffic.messages * message_bytes
+
+
+Sharing = Network | WithinOwners
+"""Who learns a stage together: all MPs, or each owner's."""

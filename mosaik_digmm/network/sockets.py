@@ -162,7 +162,10 @@ class SocketTransport(Transport):
                 self._tell_neighbours(Kind.WAITING)
                 beat = now
             for socket, _ in self._poller.poll(int(min(self._timeout * 50, 250))):
-                self._receive() if socket is self._in else self._note_event()
+                if socket is self._in:
+                    self._receive()
+                else:
+                    self._note_event()
 
     def _receive(self) -> None:
         frames = self._in.recv_multipart(copy=False)

@@ -76,9 +76,8 @@ class Intake:
     def warn_of_other_units(self, sites: list[str]) -> None:
         """For when the screen is off."""
         largest_mw, is_load = np.fmax(self.forecast_mw, self.power_mw), self.kind[:, None] == LOAD
-        by_site = (is_in_another_unit(largest_mw, self.rating_mw, is_load) & self.is_news).any(
-            axis=1
-        )
+        is_too_large = is_in_another_unit(largest_mw, self.rating_mw, is_load) & self.is_news
+        by_site = is_too_large.any(axis=1)
         if by_site.any():
             warn(
                 f"Power or forecasts of '{sites[by_site.argmax()]}' are over twice its rating, and "

@@ -223,12 +223,8 @@ class _Version2:
             new[ridge + "steps_learnt"] = old[local + "running.count"]
 
     def correction(self, model: str, replay: str) -> None:
-        old, new, was, now = (
-            self.old,
-            self.new.arrays,
-            model + "chain.correction.",
-            model + "correction.",
-        )
+        old, new = self.old, self.new.arrays
+        was, now = model + "chain.correction.", model + "correction."
         if was + "moments" not in old:
             return
         for field, name in (("spread", "scale"), ("weight", "weight")):

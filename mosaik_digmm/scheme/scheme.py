@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm._plumbing.settings import marked_default
+from mosaik_digmm._plumbing.stateful import within
 from mosaik_digmm.common.clock import Clock, in_hours
 from mosaik_digmm.common.kind_evidence import require_kinds
 from mosaik_digmm.common.kinds import GivenKinds, kinds_by_site
@@ -511,12 +512,7 @@ class Scheme:
         scheme._with_kind = set(scheme.sites)  # they were learnt as those
         scheme._joined = header.get("joined", {})
         scheme._each_is_an_owner |= header.get("each_is_an_owner", False)
-        arrays = files[0].arrays.items()
-        if trajectories := {
-            name.removeprefix(TRAJECTORIES): a
-            for name, a in arrays
-            if name.startswith(TRAJECTORIES)
-        }:
+        if trajectories := within(files[0].arrays, TRAJECTORIES):
             try:
                 scheme._shuffle.restore(trajectories)
             except (KeyError, IndexError, ValueError):

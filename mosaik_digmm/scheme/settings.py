@@ -4,22 +4,10 @@ from collections.abc import Sequence
 from typing import Annotated, Any
 
 import pandas as pd
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from mosaik_digmm._plumbing.settings import Hours, Settings
-from mosaik_digmm.common.clock import (
-    Clock,
-    checked_gate,
-    checked_step,
-    checked_zone,
-    whole_steps,
-)
+from mosaik_digmm.common.clock import Clock, checked_gate, checked_step, checked_zone, whole_steps
 from mosaik_digmm.common.given_quantiles import input_names, levels_of
 from mosaik_digmm.common.inputs import checked_names
 from mosaik_digmm.errors import InputError, suggest
@@ -169,14 +157,14 @@ class SchemeSettings(Settings):
         transport: Transport | None = None,
         driven: bool = False,
     ) -> Network:
+        by_site = self.owners_of(sites, owners)
         if (self.faults.is_timed or driven) and not transport:
-            by_site = self.owners_of(sites, owners)
             return TimedNetwork(sites, graph, self.consensus, by_site, self.faults, driven)
         return Network(
             sites,
             graph,
             self.consensus,
-            owners=self.owners_of(sites, owners),
+            owners=by_site,
             faults=self.faults,
             hosted=hosted,
             transport=transport,

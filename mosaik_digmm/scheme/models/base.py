@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
-from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.network import Network, Sharing
 from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.replay import DAILY_HOURS, Stretch
 from mosaik_digmm.scheme.stages.mixture import MixtureSettings
@@ -26,7 +26,7 @@ class Setting(NamedTuple):
     inputs: list[str]  # the names in `Series.inputs`
 
     @property
-    def within_owners(self) -> Network | WithinOwners:
+    def within_owners(self) -> Sharing:
         network = self.network
         if len(network.owners) == 1:
             return network
@@ -64,7 +64,7 @@ class Model(Stateful):
     def __init__(self, setting: Setting) -> None:
         raise NotImplementedError
 
-    def sharers(self, setting: Setting) -> Network | WithinOwners:
+    def sharers(self, setting: Setting) -> Sharing:
         """Who learns the shared stages together."""
         return WithinOwners.each_alone(len(setting.kind))
 

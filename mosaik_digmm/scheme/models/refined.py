@@ -5,8 +5,7 @@ from functools import partial
 import numpy as np
 
 from mosaik_digmm.common.distribution import LEVELS
-from mosaik_digmm.network.network import Network
-from mosaik_digmm.network.owners import WithinOwners
+from mosaik_digmm.network.network import Sharing
 from mosaik_digmm.scheme import features
 from mosaik_digmm.scheme.context import Context, Surroundings, inverse_arcsine
 from mosaik_digmm.scheme.models.base import Model, Series, Setting
@@ -75,9 +74,8 @@ class Alone(Model):
     def _corrected(self, c: Context, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = c.steps
         scales = steps.keep("scale", c.scale)
-        weights = steps.keep(
-            "weight", c.scale / c.expected_residual
-        )  # a wide band has more to gain
+        # A wide band has more to gain.
+        weights = steps.keep("weight", c.scale / c.expected_residual)
         y = partial(correction.targets, c.history.outcomes, c.history.locations, scales, weights)
         found = steps.out_of_sample("correction_features", self.correction, X, y)
         return c.location + c.scale * found[..., 0], c.scale * np.exp(found[..., 1])
@@ -114,7 +112,7 @@ class Refined(Alone):
             self.shape.sharing, setting.sites, own, of_regions, setting.clock
         )
 
-    def sharers(self, setting: Setting) -> Network | WithinOwners:
+    def sharers(self, setting: Setting) -> Sharing:
         return setting.within_owners
 
     def _conditional_mean(self, c: Context, series: Series) -> np.ndarray:

@@ -10,8 +10,7 @@ from scipy.special import stdtrit
 
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.kinds import LOAD
-from mosaik_digmm.network.network import Network
-from mosaik_digmm.network.owners import WithinOwners
+from mosaik_digmm.network.network import Sharing
 from mosaik_digmm.scheme.context import RESIDUAL_FLOOR, within_ends
 from mosaik_digmm.scheme.stages.shape import PRIOR_DEGREES, Shape
 
@@ -33,7 +32,7 @@ class Calibration(Shape):
     """It predicts quantiles at LEVELS. X has the given median, and the rising given quantiles."""
 
     def __init__(
-        self, sharing: Network | WithinOwners, kind: np.ndarray, clock: Clock, levels: np.ndarray
+        self, sharing: Sharing, kind: np.ndarray, clock: Clock, levels: np.ndarray
     ) -> None:
         super().__init__(sharing, kind, clock)
         self.features = ["median", *(f"quantile_{number}" for number in range(len(levels)))]

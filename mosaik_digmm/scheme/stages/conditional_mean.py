@@ -9,7 +9,7 @@ from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.conditioning import complete
 from mosaik_digmm.estimators.recurrence import filled, known_mean
-from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.network import Network, Sharing
 from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.stages.mixture import joint_columns, require_joint_memory
 
@@ -33,7 +33,7 @@ class Gaussian(Stateful):
 
     def __init__(
         self,
-        sharing: Network | WithinOwners,
+        sharing: Sharing,
         sites: Sequence[str],
         own: list[str],
         common: list[str],
@@ -105,7 +105,7 @@ class JointGaussian(Stateful):
 
     def __init__(
         self,
-        sharing: Network | WithinOwners,
+        sharing: Sharing,
         sites: Sequence[str],
         own: list[str],
         common: list[str],
@@ -155,23 +155,21 @@ class JointGaussian(Stateful):
     def _less_offsets(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.concatenate([y[..., None], X], axis=2) - self.offsets[:, None]
 
-    def _collect(self, sharing: Network | WithinOwners, sent: np.ndarray, steps: int) -> np.ndarray:
+    def _collect(self, sharing: Sharing, sent: np.ndarray, steps: int) -> np.ndarray:
         """The samples (copy, step, column) of one of the Gaussians."""
         by_mp = sharing.collect(sent, steps)
         own = by_mp[..., : self.width].swapaxes(1, 2).reshape(len(by_mp), sent.shape[1], -1)
         return np.concatenate([own, by_mp[:, 0, :, self.width :]], axis=2)
 
 
-def _groups(
-    sharing: Network | WithinOwners, sites: Sequence[str]
-) -> list[tuple[str, Network | WithinOwners, list[str]]]:
+def _groups(sharing: Sharing, sites: Sequence[str]) -> list[tuple[str, Sharing, list[str]]]:
     """Each Gaussian's name in a state, who shares it, and its sites.
 
     The owners of one site each are taken together, as the copies of one.
     """
     if isinstance(sharing, Network):
         return [("gaussian", sharing, sharing.sites)]
-    groups: list[tuple[str, Network | WithinOwners, list[str]]] = []
+    groups: list[tuple[str, Sharing, list[str]]] = []
     is_alone = sharing.sizes[sharing.copy_of] == 1
     if is_alone.any():
         copy_of = np.where(is_alone, is_alone.cumsum() - 1, -1)
@@ -184,7 +182,7 @@ def _groups(
     return groups
 
 
-def _places(sharing: Network | WithinOwners) -> np.ndarray:
+def _places(sharing: Sharing) -> np.ndarray:
     """Where the MPs that take part lie among the sites of their Gaussian."""
     if isinstance(sharing, Network):
         return sharing.hosted

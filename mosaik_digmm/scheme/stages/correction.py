@@ -13,7 +13,7 @@ from mosaik_digmm._plumbing.stateful import Snapshot, Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.estimators.recurrence import filled
 from mosaik_digmm.estimators.ridge import Ridge
-from mosaik_digmm.network.network import Network
+from mosaik_digmm.network.network import Sharing
 from mosaik_digmm.network.owners import WithinOwners
 from mosaik_digmm.scheme.context import RESIDUAL_FLOOR, within_ends
 from mosaik_digmm.scheme.stages.location_scale import MAX_RESIDUAL_RATIO
@@ -56,7 +56,7 @@ class Correction(Stateful):
 
     SHARED = ("weights", "ridge")
 
-    def __init__(self, sharing: Network | WithinOwners, features: list[str], clock: Clock) -> None:
+    def __init__(self, sharing: Sharing, features: list[str], clock: Clock) -> None:
         self.features, self.sharing, self._clock = features, sharing, clock
         each_is_alone = isinstance(sharing, WithinOwners) and sharing.largest_size == 1
         self.start(_OWN_UNITS if each_is_alone else _SHARED_UNITS)
@@ -95,13 +95,10 @@ class Correction(Stateful):
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
         if self.sharing.whole:  # the MPs' copies must stay the same
-            self.update(self.sharing.sum_statistics(self.statistics, X, y), X.shape[1])
+            self.ridge.update(self.sharing.sum_statistics(self.statistics, X, y), X.shape[1])
 
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.ridge.statistics(self._expand(X), y[..., :2], y[..., 2])
-
-    def update(self, statistics: np.ndarray, steps: int) -> None:
-        self.ridge.update(statistics, steps)
 
     def _expand(self, X: np.ndarray) -> np.ndarray:
         """The units |w'x|, which are piecewise linear, and then the features themselves."""

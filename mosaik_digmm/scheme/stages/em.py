@@ -3,6 +3,7 @@
 import numpy as np
 
 from mosaik_digmm.estimators import gaussian
+from mosaik_digmm.estimators.recurrence import filled, known_mean
 from mosaik_digmm.scheme.stages.mixture import JointMixture
 
 MESSAGE_VALUES = 2**17
@@ -11,14 +12,13 @@ _HOURS_PER_COMPONENT = 24
 
 def start_by_wind_level(mixture: JointMixture, history: np.ndarray, per_hour: int = 1) -> None:
     """Give each component an equal share of the steps (H, N, width), from calm to windy."""
-    seen = ~np.isnan(history)
-    overall = np.nansum(history, axis=1) / np.maximum(seen.sum(axis=1), 1)
-    filled = np.where(seen, history, overall[:, None])
+    overall = filled(known_mean(history, axis=1))[:, None]
+    complete = filled(history, overall)
     # Rounded, so that the last digits of a consensus do not reorder equally windy hours.
-    levels = mixture.network.sum((filled - overall[:, None]).sum(axis=2)).round(7)
+    levels = mixture.network.sum((complete - overall).sum(axis=2)).round(7)
     days = history.shape[1] // (_HOURS_PER_COMPONENT * per_hour)
     count = np.clip(days, 1, mixture.settings.components)
-    for row, hours in enumerate(filled):
+    for row, hours in enumerate(complete):
         order = np.argsort(levels[row % len(levels)], kind="stable")
         for slot, share in enumerate(np.array_split(order, count)):
             mixture.own_means[row, slot] = hours[share].mean(axis=0)

@@ -15,8 +15,7 @@ from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.kinds import KINDS
 from mosaik_digmm.estimators.quantiles import histogram_quantiles
 from mosaik_digmm.estimators.recurrence import filled
-from mosaik_digmm.network.network import Network
-from mosaik_digmm.network.owners import WithinOwners
+from mosaik_digmm.network.network import Sharing
 from mosaik_digmm.scheme.context import hats
 
 LOCATION_NODES = 10
@@ -33,7 +32,7 @@ class Shape(Stateful):
 
     SHARED = ("counts",)
 
-    def __init__(self, sharing: Network | WithinOwners, kind: np.ndarray, clock: Clock) -> None:
+    def __init__(self, sharing: Sharing, kind: np.ndarray, clock: Clock) -> None:
         self.features = ["location", "scale"]
         self.sharing, self._kind, self._step_hours = sharing, kind, 1 / clock.per_hour
         self.own_counts = np.zeros((len(kind), LOCATION_NODES, len(_PRIOR)))
@@ -47,7 +46,8 @@ class Shape(Stateful):
         counts, hours = self.statistics(X, y), X.shape[1] * self._step_hours
         self.own_counts = math.exp(-hours / _OWN_MEMORY_HOURS) * self.own_counts + counts
         if self.sharing.whole:  # the MPs' copies must stay the same
-            self.update(self.sharing.sum(by_kind(counts, self._kind)), hours)
+            of_all = self.sharing.sum(by_kind(counts, self._kind))
+            self.counts = math.exp(-hours / _SHARED_MEMORY_HOURS) * self.counts + of_all
         self.refresh()
 
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -65,9 +65,6 @@ class Shape(Stateful):
     def _standardised(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         location, scale = X[..., 0], X[..., 1]
         return (y - location) / scale
-
-    def update(self, counts: np.ndarray, hours: float) -> None:
-        self.counts = math.exp(-hours / _SHARED_MEMORY_HOURS) * self.counts + counts
 
     def refresh(self) -> None:
         of_kind = self.counts[self.sharing.copy_of, self._kind]

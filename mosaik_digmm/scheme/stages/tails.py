@@ -11,8 +11,7 @@ from mosaik_digmm._plumbing.stateful import Stateful
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.kinds import KINDS
-from mosaik_digmm.network.network import Network
-from mosaik_digmm.network.owners import WithinOwners
+from mosaik_digmm.network.network import Sharing
 from mosaik_digmm.scheme.context import arcsine
 from mosaik_digmm.scheme.stages.shape import by_kind
 
@@ -51,11 +50,7 @@ class Tails(Stateful):
     SHARED = ("excess", "hours_learnt")
 
     def __init__(
-        self,
-        sharing: Network | WithinOwners,
-        kind: np.ndarray,
-        clock: Clock,
-        prior_weight: float = 1.0,
+        self, sharing: Sharing, kind: np.ndarray, clock: Clock, prior_weight: float = 1.0
     ) -> None:
         self.features = ["median", *(f"to_{level:g}" for level in TAIL_LEVELS)]
         self.sharing, self._kind, self._step_hours = sharing, kind, 1 / clock.per_hour
@@ -71,9 +66,15 @@ class Tails(Stateful):
         return self._factors[:, None].repeat(X.shape[1], axis=1)
 
     def learn(self, X: np.ndarray, y: np.ndarray) -> None:
-        if self.sharing.whole:  # the MPs' copies must stay the same
-            excess = self.sharing.sum(by_kind(self.statistics(X, y), self._kind))
-            self.update(excess, X.shape[1] * self._step_hours)
+        if not self.sharing.whole:  # the MPs' copies must stay the same
+            return
+        excess = self.sharing.sum(by_kind(self.statistics(X, y), self._kind))
+        hours = X.shape[1] * self._step_hours
+        self.hours_learnt += hours
+        # The first predictions are rough, so it forgets them within its own age.
+        memory_hours = np.minimum(_MEMORY_HOURS, 0.7 * (self.hours_learnt + 48))
+        self.excess = np.exp(-hours / memory_hours)[:, None, None, None] * self.excess + excess
+        self.refresh()
 
     def statistics(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each series' excess."""
@@ -83,13 +84,6 @@ class Tails(Stateful):
         is_clear = (quantiles > _CLEAR) & (quantiles < 1 - _CLEAR) & ~np.isnan(beyond)
         exceedances = (is_clear & (beyond > 0)).sum(axis=1)
         return (exceedances - _NOMINAL * is_clear.sum(axis=1)) * self._step_hours
-
-    def update(self, excess: np.ndarray, hours: float) -> None:
-        self.hours_learnt += hours
-        # The first predictions are rough, so it forgets them within its own age.
-        memory_hours = np.minimum(_MEMORY_HOURS, 0.7 * (self.hours_learnt + 48))
-        self.excess = np.exp(-hours / memory_hours)[:, None, None, None] * self.excess + excess
-        self.refresh()
 
     def refresh(self) -> None:
         excess = self.excess[self.sharing.copy_of, self._kind] + self._prior

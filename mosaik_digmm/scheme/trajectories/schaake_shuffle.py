@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from mosaik_digmm._plumbing.stateful import within
 from mosaik_digmm.common.clock import Clock
 from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
 from mosaik_digmm.estimators.recurrence import recurrence
@@ -203,9 +204,9 @@ class SchaakeShuffle:
         span = max(days for days in _SPANS_DAYS if days <= max(self._days_learnt, _SPANS_DAYS[0]))
         days_back = self._least_days + (trajectories.share * span).astype(int)
         places = self._places(steps[:, None] + (trajectories.shift_steps - days_back * self._day))
-        within = np.abs((steps / (_SWEEP_HOURS * self._per_hour) + 0.25) % 1 * 2 - 1)
-        within = np.minimum(np.maximum(within, 1e-3), 1 - 1e-3)
-        levels = (np.arange(count) + within[:, None]) / count
+        in_share = np.abs((steps / (_SWEEP_HOURS * self._per_hour) + 0.25) % 1 * 2 - 1)
+        in_share = np.minimum(np.maximum(in_share, 1e-3), 1 - 1e-3)
+        levels = (np.arange(count) + in_share[:, None]) / count
         return dealt_mw(
             errors, levels, ranked_keys(self._bands, places, self._weights, trajectories)
         )
@@ -222,11 +223,8 @@ class SchaakeShuffle:
         return dict(self._arrays()) | {"fleet": np.tile(fleet, (self._sites, 1))}
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> None:
-        self._waiting = {
-            int(name.removeprefix("waiting.")): array.swapaxes(0, 1).copy()
-            for name, array in saved.items()
-            if name.startswith("waiting.")
-        }
+        waiting = within(saved, "waiting.")
+        self._waiting = {int(day): array.swapaxes(0, 1).copy() for day, array in waiting.items()}
         for name, array in self._arrays():
             array[...] = saved[name]
         fleet = saved["fleet"][0]
