@@ -58,7 +58,7 @@ class Programme:
         shortfall_price: np.ndarray,
         step_hours: float,
     ) -> None:
-        self._need_mw, self._offer_mw = need_mw, offer_mw
+        self._offer_mw = offer_mw
         may_add = ~np.isnan(shortfall_price).any(axis=1)
         edges_mw = np.linspace(0, need_mw, _SLICES + 1, axis=1)
         if may_add.any():

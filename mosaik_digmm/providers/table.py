@@ -46,17 +46,15 @@ class Providers:
     risk: float = USUAL_RISK
 
     def __post_init__(self) -> None:
-        if not 0 <= self.risk <= 1:
-            raise InputError(f"The providers' risk is {self.risk}. Give a share, such as 0.01.")
         for price, frame in self.series.items():
             if price not in PRICE_COLUMNS:
                 raise InputError(
                     f"'{price}' is no providers' price. {suggest(price, PRICE_COLUMNS)}"
                 )
-            for name in frame.columns.difference(self.names):
+            if len(unknown := frame.columns.difference(self.names)):
                 raise InputError(
-                    f"The series of {price} names '{name}', which is no provider. "
-                    f"{suggest(name, self.names)}"
+                    f"The series of {price} names '{unknown[0]}', which is no provider. "
+                    f"{suggest(unknown[0], self.names)}"
                 )
         for way in DIRECTIONS:
             for name in self.table.index[self.table[f"{way}_mw"] > 0]:
@@ -73,7 +71,8 @@ class Providers:
 
     @property
     def buses(self) -> list[int]:
-        for name in self.table.index[self.table["bus"].isna()]:
+        if (lacks_bus := self.table["bus"].isna()).any():
+            name = lacks_bus.idxmax()
             raise InputError(f"The provider '{name}' has no bus. With a grid, give each its bus.")
         return self.table["bus"].astype(int).tolist()
 

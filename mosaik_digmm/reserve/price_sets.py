@@ -19,7 +19,8 @@ class PriceSet(NamedTuple):
 
 def price_sets(prices: Prices, sites: Sequence[str]) -> list[PriceSet]:
     """In the order of their first sites."""
-    for name in prices.sites.keys() - set(sites):
+    if unknown := [name for name in prices.sites if name not in sites]:
+        name = unknown[0]
         raise InputError(
             f"The prices name the unknown site '{name}'. {suggest(name, sites)} If it is not "
             "selected, leave its prices out."

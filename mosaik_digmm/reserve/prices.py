@@ -91,7 +91,8 @@ class Prices:
                 f"The prices' fill is '{self.fill}'. Give 'previous', 'linear' or a number."
             )
         for site, own in self.sites.items():
-            for name in own.keys() - PRICE_NAMES:
+            if unknown := [name for name in own if name not in PRICE_NAMES]:
+                name = unknown[0]
                 raise InputError(f"'{name}' of '{site}' is no price. {suggest(name, PRICE_NAMES)}")
         if not self.sites:  # which may complete the energy prices
             self._check_energy_prices()
@@ -217,7 +218,7 @@ def known_afterwards(prices: Prices, cell: tuple[int, int]) -> list[str]:
     return [] if all(is_known_ahead(name, prices.forecasts) for name in directed) else names
 
 
-def _laid_series(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, Laid]:
+def laid_series(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, Laid]:
     """The prices in use that are no constants."""
     found = {}
     in_use = [name for terms in sums_in_use(prices).values() for name in terms]
@@ -226,14 +227,3 @@ def _laid_series(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, Laid]:
             series = one_series(price, hours, f"The price '{name}'")
             found[name] = series.on_steps(hours, step_of(hours), prices.fill)
     return found
-
-
-def count_filled(prices: Prices, hours: pd.DatetimeIndex) -> dict[str, int]:
-    """How many of `hours` each price lacks, for those that lack any."""
-    by_name = _laid_series(prices, hours)
-    return {name: laid.filled_steps for name, laid in by_name.items() if laid.filled_steps}
-
-
-def held_prices(prices: Prices, hours: pd.DatetimeIndex) -> list[str]:
-    """The prices whose series are coarser than the steps that start at `hours`."""
-    return [name for name, laid in _laid_series(prices, hours).items() if laid.is_held]

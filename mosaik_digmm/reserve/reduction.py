@@ -107,12 +107,8 @@ def _shifted_to(
 def _traits(prediction: Prediction, per_hour: int) -> dict[str, float]:
     trajectories_mw = prediction.scenarios_mw
     assert trajectories_mw is not None
-    weights = prediction.weights
-    weights = (
-        np.full(trajectories_mw.shape[1], 1 / trajectories_mw.shape[1])
-        if weights is None
-        else weights
-    )
+    count = trajectories_mw.shape[1]
+    weights = np.full(count, 1 / count) if prediction.weights is None else prediction.weights
     total_mw = np.nansum(trajectories_mw, axis=2)
     energy_mwh = total_mw.sum(axis=0) / per_hour
     error_mw = np.nansum(trajectories_mw - prediction.errors.forecast_mw[:, None], axis=2)

@@ -17,21 +17,14 @@ from mosaik_digmm.common.series import INFERRED_RATINGS, SCALED_UP
 from mosaik_digmm.providers.provision import Provision
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.ledger import POOL
-from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, count_filled, held_prices
+from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_CELLS, laid_series
 from mosaik_digmm.results.bids import bid_tables
 from mosaik_digmm.results.communication import (
     communication_summary,
     communication_table,
     cost_of_faults,
 )
-from mosaik_digmm.results.comparison import (
-    Totals,
-    baselines,
-    best_baseline,
-    pool_totals,
-    saving_of,
-    worth,
-)
+from mosaik_digmm.results.comparison import Totals, baselines, best_baseline, saving_of, worth
 from mosaik_digmm.results.delivery import deliver
 from mosaik_digmm.results.draws import StudyTrajectories, storage_summary
 from mosaik_digmm.results.given_scores import given_scores
@@ -104,7 +97,8 @@ def _reserve_results(
     held = {name: sums.totals() for name, sums in totals.arrangements.items()}
     providers = None
     if provision:
-        providers, held[POOL] = provision.summary(), pool_totals(schedule.parts())
+        held[POOL] = Totals(schedule.parts(), fixed=True).arrangements[POOL].totals()
+        providers = provision.summary()
         providers |= saving_of(schedule.pool, outside.pool, study.clock.per_hour)
         providers["pool_without"] = totals.arrangements[POOL].totals()
     tables, overall = _score_tables(study, prediction.errors, alone)
@@ -154,9 +148,11 @@ def _prices_summary(study: Study) -> dict[str, Any]:
     """Means are over the steps and the sets. An imbalance's is that of its spread."""
     means, sets = study.price_table.mean(axis=(2, 3)), study.price_sets
     filled: Counter[str] = Counter()
+    held = []
     for one in sets:
-        filled |= Counter(count_filled(one.prices, study.times))
-    held = [name for one in sets for name in held_prices(one.prices, study.times)]
+        by_name = laid_series(one.prices, study.times)
+        filled |= Counter({name: laid.filled_steps for name, laid in by_name.items()})
+        held += [name for name, laid in by_name.items() if laid.is_held]
     return {
         "mean_prices": {
             name.replace("shortfall", uncovered_kind(study)): means[cell]

@@ -60,7 +60,6 @@ class SeriesFiles:
                 )
             issued = rows.index.to_frame(index=False).groupby("time")[ISSUE_TIME]
             self.issue_times[key] = issued.min()
-        reading.frame.attrs = {"notes": reading.notes}
         return reading
 
     def table(self, key: str, value: str | keys.TableFile) -> pd.DataFrame:
@@ -70,7 +69,7 @@ class SeriesFiles:
             self._check_unit(key, source, reading)
         frame = reading.frame
         self.notes.append(f"{key} of {frame.shape[1]} elements from {source.file}")
-        self.notes.extend(frame.attrs.get("notes", ()))
+        self.notes.extend(reading.notes)
         return frame
 
     def varying(self, key: str, value: keys.Varying, ahead: bool = False) -> Price:
@@ -90,7 +89,7 @@ class SeriesFiles:
         found = frame[header]
         mean = f"{found.mean():.4g}{' MW' if key == SYSTEM_IMBALANCE else ''}"
         self.notes.append(f"{key} from the column '{header}', with a mean of {mean}")
-        self.notes.extend(found.attrs.get("notes", ()))
+        self.notes.extend(reading.notes)
         return found
 
     def _check_unit(self, key: str, source: keys.TableFile, reading: Reading) -> None:

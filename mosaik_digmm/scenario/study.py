@@ -125,9 +125,7 @@ class Study:
     design_cases: dict[str, DesignCase] | None = None  # in place of the network's own
     network_name: str = ""
     given_owners: OwnersLike = None  # beside those that the data name
-    issue_times: dict[str, pd.Series] = field(
-        default_factory=dict
-    )  # of series taken as known ahead
+    issue_times: dict[str, pd.Series] = field(default_factory=dict)  # of series known ahead
     providers: Providers | None = None
     intraday_lead_hours: float | None = None
 
@@ -171,7 +169,9 @@ class Study:
             self.system.imbalance_on(self.wind.actual_mw.index)
             self.system.is_single_loss(self.wind.kinds)
         if self.providers:
-            _ = self.offers, self.feeder and self.feeder_with_providers()
+            _ = self.offers
+        if self.feeder:
+            self.feeder_with_providers()
         self.fleet()
         self._warn_of_split_owners()
         self.warn_of_absent_inputs()
@@ -275,8 +275,7 @@ class Study:
             warn(
                 f"A reliability of {100 * level:.6g} % is more than {learnt_hours:,.0f} hours of "
                 f"history can support: a site is expected to exceed it {exceedances:.2g} times in "
-                "them. "
-                f"Give history_hours of {needed_hours:,} or more, or ask for less."
+                f"them. Give history_hours of {needed_hours:,} or more, or ask for less."
             )
 
     def require_data(self) -> None:
