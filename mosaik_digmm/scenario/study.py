@@ -235,7 +235,8 @@ class Study:
             return spreads
         for one, (d, way) in itertools.product(self.price_sets, enumerate(DIRECTIONS)):
             # The steps may lie in the history, which needs no prices.
-            prices = replace(one.prices, fill=one.prices.fill or "previous")
+            fill = "previous" if one.prices.fill is None else one.prices.fill
+            prices = replace(one.prices, fill=fill)
             expected = expected_price(prices, PRICE_CELLS[f"shortfall_{way}"], self.clock, steps)
             spreads[d][:, one.columns] = expected[:, None]
         return spreads

@@ -272,3 +272,25 @@ def test_no_two_masked_sums_differ_by_the_one_owner_with_other_prices(monkeypatc
     assert share_heard(wind.sites) > 0.5
     assert share_heard(wind.sites[1:], prices=prices) > 0.5
     assert share_heard(wind.sites, prices=prices) < 0.05  # where the first makes no error
+
+
+@pytest.mark.parametrize("fill", [0, 5])
+def test_a_number_in_a_gap_of_announced_spreads_sells_the_median(fill):
+    wind = fleet(days=16, sites=2)
+    times = wind.actual_mw.index
+    imbalance_up, imbalance_down = pd.Series(90.0, times), pd.Series(40.0, times)
+    imbalance_up.iloc[-10:-5] = imbalance_down.iloc[-10:-5] = np.nan
+    prices = digmm.Prices(
+        day_ahead=50.0,
+        imbalance_up=imbalance_up,
+        imbalance_down=imbalance_down,
+        forecasts=["imbalance"],
+        fill=fill,
+    )
+    rule = digmm.ReserveRule(schedule="cheapest")
+    results = digmm.backtest(wind, prices=prices, rule=rule, **GATE)
+    sold_mw = by_site(results).get_group(wind.sites[0])["schedule_mw"].to_numpy()
+    levels = np.full(len(sold_mw), 10 / (40 + 10))
+    levels[-10:-5] = 0.5
+    expected_mw = results.prediction.errors[:, 0].power_quantile(levels)
+    assert sold_mw == pytest.approx(expected_mw, abs=1e-5)
