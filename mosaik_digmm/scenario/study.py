@@ -1,6 +1,5 @@
 """A scenario with its files read and checked: all that a run needs, ready to send to a worker."""
 
-import hashlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -43,7 +42,7 @@ from mosaik_digmm.reserve.rule import (
 )
 from mosaik_digmm.reserve.storage import trajectories_needed
 from mosaik_digmm.reserve.system import System
-from mosaik_digmm.scenario import market_checks
+from mosaik_digmm.scenario import fingerprints, market_checks
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
 from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
@@ -451,82 +450,4 @@ class Study:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes with anything that changes the results."""
-        return self._with_owners(self._fingerprint_at(self.times[[0, -1]]))
-
-    @property
-    def earlier_fingerprints(self) -> list[str]:
-        """Those of checkpoints from before sites had owners, or that took their stamps as UTC."""
-        ends = self.times[[0, -1]]
-        found = [self._fingerprint_at(ends)]
-        if self.settings.market_zone and str(ends.tz) == "UTC":
-            unzoned = self._fingerprint_at(ends.tz_localize(None))
-            found += [unzoned, self._with_owners(unzoned)]
-        return found
-
-    def _with_owners(self, fingerprint: str) -> str:
-        if len(self.owners) == 1:
-            return fingerprint
-        owners = fingerprint + repr(self.owners.of_site.tolist())
-        return hashlib.sha256(owners.encode()).hexdigest()[:24]
-
-    def _fingerprint_at(self, ends: pd.DatetimeIndex) -> str:
-        wind, feeder, run = self.wind, self.feeder, self.run
-        digest = hashlib.sha256()
-        described = [wind.sites, ends, self.settings, self.edges, self.regions]
-        described += [self.rule, run.seed, run.quantiles, run.export_draws, self.draws]
-        if changes := self.settings.changes_beyond_repr() | self.rule.changes_beyond_repr():
-            described.append(changes)
-        if timing := self.settings.faults.changes_beyond_repr():
-            described.append(timing)
-        if len(self.price_sets) > 1 or self.intraday_lead_hours:
-            described += [[one.sites for one in self.price_sets], self.intraday_lead_hours]
-        if self.prices.forecasts:
-            described.append(self.prices.forecasts)
-        # What is absent adds nothing, so that released checkpoints still resume.
-        if set(wind.kinds.values()) != {"wind"}:
-            described.append(wind.kinds)
-        if feeder:
-            net = feeder.net
-            tables = (net[name] for name in sorted(net) if not name.startswith(("res_", "_")))
-            described += [table.to_csv() for table in tables if isinstance(table, pd.DataFrame)]
-            described += [net.sn_mva, net.f_hz, sorted(net.user_pf_options.items()), feeder.buses]
-            described += feeder._general_limits.values()
-            control = feeder.control.model_dump(exclude_defaults=True)
-            if control.get("taps") == "fixed":
-                del control["taps"]
-            elif bands := feeder._controller_bands():
-                described.append(bands)
-            if feeder._series.drives or control or feeder.limits == "network":
-                described += [feeder._series.drives, control, feeder.limits or "given"]
-            if feeder.curtailment != "none":
-                described += [feeder.curtailment, self.curtailment_prices.tolist()]
-            if feeder._criteria:
-                described.append(feeder._criteria)
-        digest.update(repr(described).encode())
-        prices = self.price_table
-        forecasts = wind.forecast_mw if wind.issues_mw is None else self.observations().forecast_mw
-        for values in (wind.actual_mw, forecasts, wind.rating_mw, prices):
-            digest.update(np.nan_to_num(np.asarray(values, dtype=float), nan=-1e9).tobytes())
-        digest.update(self.grid_series.load_scale.tobytes())
-        levels = self.grid_series.levels
-        if feeder and not levels[:, feeder._series.series_width :].any():
-            levels = levels[:, : feeder._series.series_width]  # no step is marked for the fleet
-        digest.update(levels.tobytes())
-        for name, by_step in ((b"ratings", self.ratings_mw), (b"curtailed", self.curtailed)):
-            if by_step is not None:
-                digest.update(name + by_step.tobytes())
-        if system := self.system:
-            digest.update(system.units.losses_mw(self.times).tobytes())
-            digest.update(system.units.probability.tobytes())
-            if system.single_losses is not None:
-                digest.update(system.is_single_loss(wind.kinds).tobytes())
-            digest.update(
-                np.nan_to_num(system.imbalance_on(wind.actual_mw.index), nan=-1e9).tobytes()
-            )
-        if wind.inputs:
-            digest.update(np.nan_to_num(self.observations().inputs[..., 0], nan=-1e9).tobytes())
-        if providers := self.providers:
-            digest.update(f"{providers.table.to_csv()}{providers.risk}".encode())
-            digest.update(np.array(self.offers).tobytes())
-        return digest.hexdigest()[:24]
+        return fingerprints.fingerprint(self)

@@ -20,6 +20,7 @@ from mosaik_digmm.results.tables import (
     write_json,
     write_tables,
 )
+from mosaik_digmm.scenario.fingerprints import earlier_fingerprints
 from mosaik_digmm.scenario.study import Progress, Study, no_progress
 
 Engine = Callable[[Study, Checkpoints, Progress], tuple[Record, dict[str, int]]]
@@ -68,7 +69,7 @@ def execute(
     checkpoints = Checkpoints(
         folder,
         study.fingerprint,
-        study.earlier_fingerprints if resume else (),
+        earlier_fingerprints(study) if resume else (),
         resume=resume,
         overwrite=overwrite,
     )
