@@ -6,30 +6,43 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.reserve.prices import PRICE_NAMES
+
 if TYPE_CHECKING:
     from mosaik_digmm.scenario.study import Study
 
 
 def fingerprint(study: "Study") -> str:
     """Changes with anything that changes the results."""
-    return _with_owners(study, _fingerprint_at(study, study.times[[0, -1]]))
+    return _extended(study, _fingerprint_at(study, study.times[[0, -1]]))
 
 
 def earlier_fingerprints(study: "Study") -> list[str]:
-    """Those of checkpoints from before sites had owners, or that took their stamps as UTC."""
+    """Those of checkpoints from before it was `_extended`, or that took their stamps as UTC."""
     ends = study.times[[0, -1]]
     found = [_fingerprint_at(study, ends)]
     if study.settings.market_zone and str(ends.tz) == "UTC":
         unzoned = _fingerprint_at(study, ends.tz_localize(None))
-        found += [unzoned, _with_owners(study, unzoned)]
+        found += [unzoned, _extended(study, unzoned)]
     return found
 
 
-def _with_owners(study: "Study", fingerprint: str) -> str:
-    if len(study.owners) == 1:
+def _extended(study: "Study", fingerprint: str) -> str:
+    """With what did not bear on the results when the oldest checkpoints were written."""
+    added: list[object] = []
+    if len(study.owners) > 1:
+        added.append(study.owners.of_site.tolist())
+    if study.feeder and study.feeder._bounds.own_columns:
+        added.append(study.feeder._bounds.bounds.tolist())
+    is_updated = study.intraday_lead_hours is not None
+    if study.prices_known_afterwards or is_updated:  # then prices before the results count too
+        prices = (getattr(one.prices, name) for one in study.price_sets for name in PRICE_NAMES)
+        added += [one.to_csv() if isinstance(one, pd.Series) else one for one in prices]
+    if is_updated and study.wind.issues_mw is not None:  # and so do issues after the gate
+        added.append(study.wind.issues_mw.to_csv())
+    if not added:
         return fingerprint
-    owners = fingerprint + repr(study.owners.of_site.tolist())
-    return hashlib.sha256(owners.encode()).hexdigest()[:24]
+    return hashlib.sha256((fingerprint + repr(added)).encode()).hexdigest()[:24]
 
 
 def _fingerprint_at(study: "Study", ends: pd.DatetimeIndex) -> str:

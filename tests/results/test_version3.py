@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mosaik_digmm as digmm
-from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.studies import execution
 
 FOLDER = Path(__file__).parent / "version3"
 pytestmark = pytest.mark.usefixtures("blank_plots")
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("blank_plots")
 @pytest.mark.slow
 def test_participants_that_shared_their_data_resume_as_owners(tmp_path, monkeypatch):
     # Its wind is synthetic, whose last bits, and so the fingerprint, depend on the processor.
-    monkeypatch.setattr(Study, "earlier_fingerprints", ["85fa36541147b6f3683abde2"])
+    monkeypatch.setattr(execution, "earlier_fingerprints", lambda _: ["85fa36541147b6f3683abde2"])
     out = shutil.copytree(FOLDER / "participants", tmp_path / "out")
     results = digmm.run_scenario(FOLDER / "participants.toml", out=out, resume=True)
     resumed = results.reserves[["up_mw", "down_mw"]].to_numpy()
