@@ -23,12 +23,13 @@ def required_with_pool(
 ) -> np.ndarray:
     """The needs (direction, ..., site + pool) at the reliabilities `levels` (direction, ...).
 
-    The pool's is within the forecast and the headroom of those in it. Where it has no
-    distribution, it needs the sum of the sites'.
+    The pool's is within the forecast and the headroom of those in it. It is no more than the sum
+    of the sites', unless its median is. Where it has no distribution, it is that sum.
     """
     pool_mw = np.array(required_reserve(pool, *levels))
     alone_mw = np.array(required_reserve(errors, *levels[..., None]))
-    pool_mw = np.where(np.isnan(pool_mw), pool_total(alone_mw, errors), pool_mw)
+    median_mw = np.array(required_reserve(pool, 0.5))
+    pool_mw = np.fmin(pool_mw, np.fmax(pool_total(alone_mw, errors), median_mw))
     ends = errors.lowest_mw, errors.forecast_mw, errors.highest_mw
     lowest, forecast, highest = (pool_total(mw, errors) for mw in ends)
     pool_mw = np.minimum(pool_mw, [forecast - lowest, highest - forecast])
@@ -37,12 +38,14 @@ def required_with_pool(
 
 def pool_as_held(errors: ErrorDistribution, pool: ErrorDistribution) -> ErrorDistribution:
     """The distribution (step, 1) whose quantiles are the pool's needs in `required_with_pool`."""
-    knots_mw = pool.knots_mw.copy()
-    lacking = np.isnan(pool.forecast_mw + knots_mw[:, 0])
-    if lacking.any():
-        sites_mw = errors[lacking][..., None].quantile(pool.levels)
-        needs_mw = np.where(pool.levels < 0.5, sites_mw.clip(max=0), sites_mw.clip(min=0))
-        knots_mw[lacking] = pool_total(np.moveaxis(needs_mw, -1, 0), errors[lacking]).T
+    is_lack, sites_mw = pool.levels < 0.5, errors[..., None].quantile(pool.levels)
+    needs_mw = np.where(is_lack, sites_mw.clip(max=0), sites_mw.clip(min=0))
+    summed_mw = pool_total(np.moveaxis(needs_mw, -1, 0), errors).T
+    median_mw = pool.quantile(0.5)[:, None]
+    lowest_mw = np.where(is_lack, np.minimum(summed_mw, median_mw), median_mw)
+    highest_mw = np.where(is_lack, median_mw, np.maximum(summed_mw, median_mw))
+    lacking = np.isnan(pool.forecast_mw + pool.knots_mw[:, 0])
+    knots_mw = np.where(lacking[:, None], summed_mw, pool.knots_mw.clip(lowest_mw, highest_mw))
     own_mw = np.where(lacking, np.inf, largest_need_mw(pool))
     lack_mw, surplus_mw = np.minimum(own_mw, pool_total(largest_need_mw(errors), errors))
     around_mw = np.where(np.isnan(lack_mw), np.nan, 0.0)

@@ -6,7 +6,7 @@ import pytest
 
 import mosaik_digmm as digmm
 from mosaik_digmm.reserve.blocks import block_reserve_mw
-from mosaik_digmm.reserve.pool import blocks_with_pool, required_with_pool
+from mosaik_digmm.reserve.pool import blocks_with_pool, pool_as_held, required_with_pool
 from mosaik_digmm.reserve.rule import Terms
 
 LEVELS = np.array([0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1])
@@ -62,10 +62,13 @@ def test_sites_and_the_pool_hold_a_quantile_of_their_mixed_steps(seed):
     errors, pool = random_errors(rng, (8, 3)), random_errors(rng, (8,), 30.0)
     level = rng.choice([0.9, 0.99])
     found_mw = blocks_with_pool(errors, pool, Terms.at(level, 8), OPENS)
-    # A step's needs at all levels are a sample of them, also where the pool has no distribution.
-    steps = np.tile(np.arange(8), (len(EVEN), 1))
-    levels = np.broadcast_to(EVEN[:, None], (2, *steps.shape))
-    needs_mw = required_with_pool(errors[steps], pool[steps], levels)
+    # At its knots, the pool as it is held has the steps' needs, even if it has no distribution.
+    held, steps = pool_as_held(errors, pool), np.tile(np.arange(8), (len(LEVELS), 1))
+    levels = np.broadcast_to(LEVELS[:, None], (2, *steps.shape))
+    at_knots_mw = required_with_pool(errors[steps], pool[steps], levels)[..., -1][:, LEVELS > 0.5]
+    upper = LEVELS[LEVELS > 0.5, None]
+    np.testing.assert_allclose(digmm.required_reserve(held[:, 0], upper), at_knots_mw, atol=1e-9)
+    needs_mw = np.moveaxis(np.dstack([sampled_needs(errors), sampled_needs(held)]), -1, 1)
     for way, holder, number in np.ndindex(2, 4, len(BLOCKS)):
         sample_mw = needs_mw[way, :, BLOCKS[number], holder]
         is_held = ~np.isnan(sample_mw[0])
@@ -73,9 +76,8 @@ def test_sites_and_the_pool_hold_a_quantile_of_their_mixed_steps(seed):
         assert np.isnan(held_mw[~is_held]).all()
         if is_held.any():
             low, high = np.quantile(sample_mw[:, is_held], [level - 0.002, level + 0.002])
-            slack_mw = 0.02 if holder == 3 else 1e-9  # the sites' sum is taken at the knots only
-            assert (low - slack_mw <= held_mw[is_held]).all()
-            assert (held_mw[is_held] <= high + slack_mw).all()
+            assert (low - 1e-9 <= held_mw[is_held]).all()
+            assert (held_mw[is_held] <= high + 1e-9).all()
 
 
 def test_a_study_buys_judges_and_compares_its_blocks_on_the_mixture():

@@ -312,3 +312,15 @@ def test_newcomers_stay_apart_after_one_has_named_an_owner(options, tmp_path):
     scheme.add_site("f", 1.0, owner="")
     assert list(scheme.owners.values()) == list("abcaef")
     assert len(scheme._fleet.network.owners) == 5
+
+
+def test_between_owners_the_pool_holds_no_more_than_its_members_would_alone():
+    found = digmm.backtest(WIND.select([A, B, C]), owners="each", **SETTINGS)
+    ways = ["up_mw", "down_mw"]
+    alone_mw = found.reserves.groupby("time")[ways].sum().to_numpy()
+    held_mw = found.pool[ways].to_numpy()
+    learnt_mw = np.transpose(digmm.required_reserve(found.prediction.pool))
+    median_mw = np.transpose(digmm.required_reserve(found.prediction.pool, 0.5))
+    is_limited = (learnt_mw > alone_mw + 0.01) & (median_mw < alone_mw)
+    assert is_limited.sum() > 5
+    np.testing.assert_allclose(held_mw[is_limited], alone_mw[is_limited])
