@@ -1,6 +1,7 @@
 """What tells one study from another, for checkpoints and for a sweep's finished cases."""
 
 import hashlib
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,8 @@ def fingerprint(study: "Study") -> str:
 
 def earlier_fingerprints(study: "Study") -> list[str]:
     """Those of checkpoints from before it was `_extended`, or that took their stamps as UTC."""
+    if study.rule.block_need == "largest":  # which was once the only rule, and had no name
+        study = replace(study, rule=study.rule.model_copy(update={"block_need": "mixture"}))
     ends = study.times[[0, -1]]
     found = [_fingerprint_at(study, ends)]
     if study.settings.market_zone and str(ends.tz) == "UTC":

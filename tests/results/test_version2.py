@@ -19,6 +19,16 @@ def study(name, **options):
     return digmm.backtest(wind, model="paper", lead_hours=6, history_hours=150, **options)
 
 
+@pytest.mark.usefixtures("blank_plots")
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+def test_it_resumes_under_the_name_of_its_own_rule_for_blocks(tmp_path):
+    out = shutil.copytree(FOLDER / "backtest", tmp_path / "out")
+    rule = digmm.ReserveRule(block_need="largest")
+    resumed = study("backtest", rule=rule, out=out, resume=True).reserves["up_mw"]
+    released = pd.read_csv(FOLDER / "backtest.csv")["up_mw"]
+    np.testing.assert_allclose(resumed[:300], released[:300], atol=1e-8)
+
+
 @pytest.mark.parametrize(("name", "saved_hours"), [("grid", 20), ("gate", 20), ("backtest", 109)])
 @pytest.mark.usefixtures("blank_plots")
 @pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
