@@ -10,7 +10,7 @@ from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.errors import InputError, suggest
 from mosaik_digmm.report.band import with_band
 from mosaik_digmm.report.wording import method_name, number, sold_name, zone
-from mosaik_digmm.reserve.pool import pool_error
+from mosaik_digmm.reserve.pool import pool_total
 from mosaik_digmm.reserve.scores import calibration
 from mosaik_digmm.results.outcomes import forecast_error_mw
 from mosaik_digmm.results.tables import Tables
@@ -116,9 +116,8 @@ def plot_calibration(results: Tables) -> Figure:
     axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="Ideal")
     axes.plot(levels, calibration(sales.errors, error_mw, levels), "o-", color=BLUE, label="Sites")
     for one, pool in zip(study.price_sets, sales.pools, strict=True):
-        total_mw = pool_error(error_mw[:, one.columns])
-        if study.curtailed is not None:  # the pool's distribution was for a larger error
-            total_mw[study.curtailed[study.rows][:, one.columns].any(axis=1)] = np.nan
+        # It is unknown unless all are measured, as the pool's distribution is for all.
+        total_mw = pool_total(error_mw[:, one.columns], sales.errors[:, one.columns])
         (line,) = axes.plot(levels, calibration(pool, total_mw, levels), ".-", color=ORANGE)
     line.set_label("Pool" if len(sales.pools) == 1 else "Each pool")
     axes.set(xlabel="Predicted level", ylabel="Share of outcomes below it")

@@ -163,3 +163,19 @@ def test_the_notes_say_what_crossed_between_owners(owners, model, said, capsys):
     say_summary(found.summary, Path("out"))
     pattern = "The 3 owners kept their data|3 owners can rebuild"
     assert re.findall(pattern, capsys.readouterr().out) == said
+
+
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+def test_the_pools_calibration_leaves_out_the_steps_in_which_a_meter_is_silent():
+    wind = digmm.synthetic_wind(3, 600)
+    power = wind.actual_mw.copy()
+    power.iloc[300::2, 1:] = np.nan
+    results = digmm.backtest(
+        digmm.WindData(power, wind.forecast_mw, wind.rating_mw), history_hours=200
+    )
+    levels, drawn = digmm.plot_calibration(results).axes[0].lines[-1].get_data()
+
+    error_mw = (power - wind.forecast_mw).loc[results.prediction.hours].to_numpy().sum(axis=1)
+    is_whole = ~np.isnan(error_mw)
+    quantiles_mw = results.prediction.pool[is_whole].quantile(levels[:, None])
+    assert drawn == pytest.approx((error_mw[is_whole] < quantiles_mw).mean(axis=1), abs=0.02)
