@@ -1,7 +1,7 @@
 """What a hosting study finds."""
 
-from dataclasses import InitVar, dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -17,16 +17,6 @@ HOSTING_TABLES = {
     "connections.csv": "connections",
 }
 HOSTING_FILES = (*HOSTING_TABLES, "report.html", "hosting.json")
-
-
-class HostingParts(NamedTuple):
-    """These are no fields, so that asdict gives plain JSON."""
-
-    study: Study
-    bottlenecks: pd.DataFrame | None = None
-    map: pd.DataFrame | None = None
-    design_cases: pd.DataFrame | None = None
-    connections: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -48,27 +38,8 @@ class HostingTables:
     islanded_buses: dict[str, list[int]] = field(default_factory=dict)
     assumptions: dict[str, str] = field(default_factory=dict)
     covers_a_year: bool = True
-    _parts: InitVar[HostingParts | None] = None
-
-    def __post_init__(self, _parts: HostingParts | None) -> None:
-        vars(self)["_parts"] = _parts
-
-    @property
-    def bottlenecks(self) -> pd.DataFrame | None:
-        return vars(self)["_parts"].bottlenecks
-
-    @property
-    def map(self) -> pd.DataFrame | None:
-        return vars(self)["_parts"].map
-
-    @property
-    def design_cases(self) -> pd.DataFrame | None:
-        return vars(self)["_parts"].design_cases
-
-    @property
-    def connections(self) -> pd.DataFrame | None:
-        return vars(self)["_parts"].connections
-
-    @property
-    def _study(self) -> Study:
-        return vars(self)["_parts"].study
+    bottlenecks: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+    map: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+    design_cases: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+    connections: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+    _study: Study = field(kw_only=True, repr=False, compare=False)

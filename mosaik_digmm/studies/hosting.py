@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from mosaik_digmm._plumbing.threads import one_blas_thread
 from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.errors import InputError, recorded_warnings
 from mosaik_digmm.grid.sizing import Target
-from mosaik_digmm.results.hosting import HOSTING_FILES, HOSTING_TABLES, HostingParts, HostingTables
+from mosaik_digmm.results.hosting import HOSTING_FILES, HOSTING_TABLES, HostingTables
 from mosaik_digmm.results.tables import write_json
 from mosaik_digmm.scenario.loading import ScenarioFile
 from mosaik_digmm.scenario.study import Progress, no_progress
@@ -41,7 +41,9 @@ class Hosting(HostingTables):
                 if (table := getattr(self, part)) is not None:
                     write_table(stage / name, table)
             write_atomic(stage / "report.html", render_hosting(self))
-            write_json(stage / "hosting.json", asdict(self))
+            left_out = {*HOSTING_TABLES.values(), "_study"}
+            figures = {name: value for name, value in vars(self).items() if name not in left_out}
+            write_json(stage / "hosting.json", figures)
 
 
 @one_blas_thread()
@@ -104,9 +106,7 @@ def hosting(
         progress("Reading", 1, 1)
         found = Hosting(**vars(planning.sized(target, progress)))
         if out is not None:
-            unfinished = [*given, _UNFINISHED]
-            so_far = replace(found, warnings=unfinished, _parts=HostingParts(study))
-            so_far.write(out, overwrite=overwrite)
+            replace(found, warnings=[*given, _UNFINISHED]).write(out, overwrite=overwrite)
         limits, design_cases = planning.design_cases(progress)
         connections = planning.connections(target, progress)
         bottlenecks, by_bus = planning.bottlenecks_and_map(target, progress)
@@ -117,7 +117,10 @@ def hosting(
         map_site=None if by_bus is None else planning.map_site,
         design_case=limits[strictest] if strictest else None,
         design_case_name=strictest,
-        _parts=HostingParts(study, bottlenecks, by_bus, design_cases, connections),
+        bottlenecks=bottlenecks,
+        map=by_bus,
+        design_cases=design_cases,
+        connections=connections,
     )
     if out is not None:
         found.write(out, overwrite=True)

@@ -211,6 +211,7 @@ class Planning:
                 f"{table} {index}": sorted(buses)
                 for (table, index), buses in grid.feeder._islands.items()
             },
+            _study=self._study,
         )
 
     def design_cases(
