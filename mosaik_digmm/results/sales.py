@@ -1,5 +1,6 @@
 """What a study sells, and the errors against that for which it holds reserve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,10 +70,31 @@ def needs_more_models(study: Study) -> bool:
     return len(study.price_sets) > 1 or study.intraday_lead_hours is not None
 
 
-def forecast_sales(study: Study, prediction: Prediction) -> Sales:
+def _predicted(study: Study) -> Prediction:
+    """For the steps of its results."""
+    fleet, given = study.fleet(), study.observations()
+    fleet.run(given.during(0, study.rows.start))
+    return fleet.run(given.during(fleet.step, study.rows.stop))
+
+
+def forecast_sales(
+    study: Study,
+    prediction: Prediction,
+    predict_pool: Callable[[Study], ErrorDistribution] = lambda own: _predicted(own).pool,
+) -> Sales:
+    """Where prices differ, `predict_pool` is called with the study of each set of several sites."""
+
+    def pool_of(one: PriceSet) -> ErrorDistribution:
+        if len(one.sites) == 1:
+            return prediction.errors[:, one.columns][:, 0]
+        pool = predict_pool(_set_study(study, one))
+        is_cut_off = prediction.degraded[:, one.columns].any(axis=1)
+        pool.forecast_mw[is_cut_off] = pool.knots_mw[is_cut_off] = np.nan
+        return pool
+
     pools = [prediction.pool]
     if len(study.price_sets) > 1:
-        pools = [_pool_of(study, prediction, one) for one in study.price_sets]
+        pools = [pool_of(one) for one in study.price_sets]
     forecast_mw = prediction.errors.forecast_mw
     return Sales(forecast_mw, forecast_mw, prediction.errors, pools)
 
@@ -91,14 +113,7 @@ def sales_of(study: Study, prediction: Prediction, rows: slice = _ALL) -> Sales:
     return updated_sales(study, prediction, decided)
 
 
-def _predicted(study: Study) -> Prediction:
-    """For the steps of its results."""
-    fleet, given = study.fleet(), study.observations()
-    fleet.run(given.during(0, study.rows.start))
-    return fleet.run(given.during(fleet.step, study.rows.stop))
-
-
-def set_study(study: Study, one: PriceSet) -> Study:
+def _set_study(study: Study, one: PriceSet) -> Study:
     """A set of several sites learns its total by itself, on a ring of its owners."""
     owners = study.owners.given
     if isinstance(owners, dict):
@@ -115,15 +130,6 @@ def set_study(study: Study, one: PriceSet) -> Study:
         chosen_rows=study.rows,
         given_owners=EACH if settings.colluders > 1 and not owners else owners,
     )
-
-
-def _pool_of(study: Study, prediction: Prediction, one: PriceSet) -> ErrorDistribution:
-    if len(one.sites) == 1:
-        return prediction.errors[:, one.columns][:, 0]
-    pool = _predicted(set_study(study, one)).pool
-    is_cut_off = prediction.degraded[:, one.columns].any(axis=1)
-    pool.forecast_mw[is_cut_off] = pool.knots_mw[is_cut_off] = np.nan
-    return pool
 
 
 def update_study(study: Study) -> Study:

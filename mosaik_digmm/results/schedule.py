@@ -41,6 +41,14 @@ from mosaik_digmm.scheme.prediction import Prediction
 _PART_CELLS = 20_000
 
 
+def covering_mw(held: Settlement) -> np.ndarray:
+    """Where a provider fails its call, the reserve is only as large as what was activated."""
+    if held.supply is None:
+        return held.reserve_mw
+    has_failed = held.supply.delivered_mw < held.supply.called_mw
+    return np.where(has_failed, held.activated_mw, held.reserve_mw)
+
+
 @dataclass(frozen=True)
 class Holding(Settlement):
     """A settlement with what else happened (step, holder).
@@ -59,16 +67,8 @@ class Holding(Settlement):
     is_whole: np.ndarray
 
     @cached_property
-    def _covering_mw(self) -> np.ndarray:
-        """Where a provider fails its call, the reserve is only as large as what was activated."""
-        if self.supply is None:
-            return self.reserve_mw
-        has_failed = self.supply.delivered_mw < self.supply.called_mw
-        return np.where(has_failed, self.activated_mw, self.reserve_mw)
-
-    @cached_property
     def figures(self) -> dict[str, np.ndarray]:
-        return scores.reserve_scores(self._covering_mw, self.error_mw, self.rating_mw)
+        return scores.reserve_scores(covering_mw(self), self.error_mw, self.rating_mw)
 
     @cached_property
     def is_exceeded(self) -> np.ndarray:
@@ -81,7 +81,7 @@ class Holding(Settlement):
 
     @property
     def is_covered(self) -> np.ndarray:
-        return scores.is_covered(self._covering_mw, self.error_mw, self.rating_mw)
+        return scores.is_covered(covering_mw(self), self.error_mw, self.rating_mw)
 
 
 def part_rows(study: Study) -> list[slice]:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from mosaik_digmm._plumbing.atomic import meant_name, write_atomic
 from mosaik_digmm._plumbing.writing import from_text, write_table
-from mosaik_digmm.errors import InputError, RunError
+from mosaik_digmm.errors import InputError, RunError, warn
 from mosaik_digmm.results.bids import AWARD_COLUMNS, DayBids
 from mosaik_digmm.results.tables import table_names, write_json, write_tables
 
@@ -46,12 +46,6 @@ def locked(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _places(path: Path) -> Iterator[Path]:
-    """Those in replaced/ for a day, a state or a bill, oldest first."""
-    for number in itertools.count(1):
-        yield path.parent / _REPLACED_NAME / f"{path.stem}.{number}{path.suffix}"
-
-
 def replaced_versions(path: Path) -> list[Path]:
     """Oldest first."""
     found = (path.parent / _REPLACED_NAME).glob(f"{path.stem}.[0-9]*{path.suffix}")
@@ -59,8 +53,19 @@ def replaced_versions(path: Path) -> list[Path]:
 
 
 def _next_place(path: Path) -> Path:
-    (path.parent / _REPLACED_NAME).mkdir(exist_ok=True)
-    return next(place for place in _places(path) if not place.exists())
+    """In replaced/, for a day, a state or a bill."""
+    folder = path.parent / _REPLACED_NAME
+    folder.mkdir(exist_ok=True)
+    places = (folder / f"{path.stem}.{number}{path.suffix}" for number in itertools.count(1))
+    return next(place for place in places if not place.exists())
+
+
+def keep_table(path: Path, table: pd.DataFrame) -> None:
+    """Write what only later calls need."""
+    try:
+        write_table(path, table)
+    except RunError as error:
+        warn(f"{error} The bids are made all the same.")
 
 
 def keep_copy(path: Path) -> None:
@@ -84,11 +89,7 @@ def revise(path: Path, bill: pd.DataFrame) -> None:
         stage.unlink(missing_ok=True)
 
 
-def days_bid(folder: Path) -> list[dt.date]:
-    return days_in(folder, "")
-
-
-def days_in(folder: Path, suffix: str) -> list[dt.date]:
+def days_bid(folder: Path, suffix: str = "") -> list[dt.date]:
     names = (path.name.removesuffix(suffix) for path in folder.glob(f"*{suffix}"))
     return sorted(dt.date.fromisoformat(name) for name in names if _is_day(name))
 

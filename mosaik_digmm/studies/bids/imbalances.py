@@ -5,12 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._plumbing.writing import write_table
-from mosaik_digmm.errors import RunError, warn
 from mosaik_digmm.reserve.system import KEPT_DAYS
 from mosaik_digmm.results.system import imbalance_record
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.studies.bids.folder import read_times
+from mosaik_digmm.studies.bids.folder import keep_table, read_times
 
 _NAME = "imbalance"
 
@@ -33,7 +31,4 @@ def keep_imbalances(folder: Path, study: Study) -> None:
     if kept is not None:
         record = record.combine_first(kept)
     oldest = study.times[0] - pd.Timedelta(days=KEPT_DAYS + study.run.revision_days)
-    try:
-        write_table(folder / f"{_NAME}.csv", record[record.index >= oldest].reset_index())
-    except RunError as error:
-        warn(f"{error} The bids are made all the same.")
+    keep_table(folder / f"{_NAME}.csv", record[record.index >= oldest].reset_index())

@@ -7,15 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.common.time_series import one_series
-from mosaik_digmm.errors import RunError, warn
 from mosaik_digmm.reserve.expectation import KEPT_DAYS
 from mosaik_digmm.reserve.price_sets import PriceSet
 from mosaik_digmm.reserve.prices import PRICE_NAMES
 from mosaik_digmm.reserve.selling import REMAINING_DAYS
 from mosaik_digmm.scenario.study import Study
-from mosaik_digmm.studies.bids.folder import read_times
+from mosaik_digmm.studies.bids.folder import keep_table, read_times
 from mosaik_digmm.studies.bids.record import Renaming
 
 _NAME = "past_prices"
@@ -44,10 +42,7 @@ def keep_past_prices(folder: Path, study: Study, renamings: tuple[Renaming, ...]
     for one in study.price_sets:
         for name, past in _record(study, one, kept, renamings).items():
             record[_columns(study, one, str(name))[0]] = past
-    try:
-        write_table(folder / f"{_NAME}.csv", record.dropna(how="all").reset_index())
-    except RunError as error:
-        warn(f"{error} The bids are made all the same.")
+    keep_table(folder / f"{_NAME}.csv", record.dropna(how="all").reset_index())
 
 
 def _columns(study: Study, one: PriceSet, name: str, former: Iterable[str] = ()) -> list[str]:

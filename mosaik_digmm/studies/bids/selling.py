@@ -9,10 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._plumbing.writing import write_table
 from mosaik_digmm.common.distribution import ErrorDistribution
-from mosaik_digmm.errors import InputError, RunError, warn
-from mosaik_digmm.reserve.price_sets import PriceSet
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.reserve.selling import (
     REMAINING_DAYS,
     around_schedule,
@@ -20,13 +18,13 @@ from mosaik_digmm.reserve.selling import (
     remaining_pu,
 )
 from mosaik_digmm.reserve.settlement import point_forecast, settled_infeed_mw
-from mosaik_digmm.results.sales import Sales, decided_sales, set_study, update_study
+from mosaik_digmm.results.sales import Sales, decided_sales, forecast_sales, update_study
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.prediction import Prediction
 from mosaik_digmm.scheme.state import SavedState
 from mosaik_digmm.studies.bids import checks, learning
 from mosaik_digmm.studies.bids.basis import by_site, long_table
-from mosaik_digmm.studies.bids.folder import MODELS_NAME, STATE_NAME, read_table
+from mosaik_digmm.studies.bids.folder import MODELS_NAME, STATE_NAME, keep_table, read_table
 from mosaik_digmm.studies.bids.learning import Learnt
 from mosaik_digmm.studies.bids.record import Record, joined, names_in
 
@@ -47,21 +45,19 @@ class DaySales:
         self._remaining: pd.DataFrame | None = None
 
     def sales(self, prediction: Prediction) -> Sales:
-        study, errors, pools = self._study, prediction.errors, [prediction.pool]
-        if len(study.price_sets) > 1:
-            pools = [self._pool_of(prediction, one) for one in study.price_sets]
-        sales = decided_sales(study, Sales(errors.forecast_mw, errors.forecast_mw, errors, pools))
-        return sales if study.intraday_lead_hours is None else self._with_update(sales, errors)
+        study = self._study
+        forecast = forecast_sales(study, prediction, lambda own: self._pool_of(prediction, own))
+        sales = decided_sales(study, forecast)
+        if study.intraday_lead_hours is None:
+            return sales
+        return self._with_update(sales, prediction.errors)
 
     def save(self) -> None:
         for place, learnt in self._models.items():
             if learnt.is_newest:
                 learning.save(learnt, self._folder / place)
         if self._remaining is not None and self._models[UPDATE_MODEL].is_newest:
-            try:
-                write_table(self._folder / UPDATE_MODEL / f"{_REMAINING_NAME}.csv", self._remaining)
-            except RunError as error:
-                warn(f"{error} The bids are made all the same.")
+            keep_table(self._folder / UPDATE_MODEL / f"{_REMAINING_NAME}.csv", self._remaining)
 
     def _resumed(self, place: Path, study: Study) -> Learnt:
         """A new model also learns the days that only the folder still has."""
@@ -70,10 +66,10 @@ class DaySales:
         record = joined(self._learnt.record, Record.in_files(study), study.clock)
         return learning.afresh(study, record)
 
-    def _place_of(self, one: PriceSet) -> Path:
+    def _place_of(self, sites: list[str]) -> Path:
         """That of the pool which had most of these sites, or else a new one."""
         renamings = self._learnt.record.renamings
-        names = {*one.sites, *(old for old, new, _ in renamings if new in one.sites)}
+        names = {*sites, *(old for old, new, _ in renamings if new in sites)}
         best, most = None, 0
         for number in itertools.count(1):
             place = Path(MODELS_NAME, f"pool-{number}")
@@ -87,21 +83,16 @@ class DaySales:
                     best, most = place, shared
         return best or place
 
-    def _pool_of(self, prediction: Prediction, one: PriceSet) -> ErrorDistribution:
-        study = self._study
-        if len(one.sites) == 1:
-            return prediction.errors[:, one.columns][:, 0]
-        place, own = self._place_of(one), set_study(study, one)
+    def _pool_of(self, prediction: Prediction, own: Study) -> ErrorDistribution:
+        """`own` is the study of one set of prices."""
+        place = self._place_of(own.wind.sites)
         learnt = self._resumed(place, own)
         try:
             learnt, is_young = checks.with_history_at_hand(own, learnt)
         except InputError:  # too new for a model, so the pool holds the sum of its sites' reserves
-            return around_schedule(prediction.pool, np.full(len(study.times), np.nan))
+            return around_schedule(prediction.pool, np.full(len(own.times), np.nan))
         self._models[place] = learnt = learnt if is_young else learning.moved_on(own, learnt)
-        pool = learning.predict_day(own, learnt)[0].pool
-        is_cut_off = prediction.degraded[:, one.columns].any(axis=1)
-        pool.forecast_mw[is_cut_off] = pool.knots_mw[is_cut_off] = np.nan
-        return pool
+        return learning.predict_day(own, learnt)[0].pool
 
     def _with_update(self, sold: Sales, errors: ErrorDistribution) -> Sales:
         """With the errors that will remain. Their past is kept, as the state moves on."""

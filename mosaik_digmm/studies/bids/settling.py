@@ -17,11 +17,12 @@ from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.reserve.scores import is_covered
 from mosaik_digmm.reserve.settlement import Settlement, point_forecast, settled_infeed_mw
 from mosaik_digmm.reserve.storage import holders
+from mosaik_digmm.results.schedule import covering_mw
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.bids.awards import Charge
 from mosaik_digmm.studies.bids.basis import DECIMALS, Basis, Terms, by_site
 from mosaik_digmm.studies.bids.day_prices import newest_prices
-from mosaik_digmm.studies.bids.folder import days_bid, days_in, read_summary, read_table, revise
+from mosaik_digmm.studies.bids.folder import days_bid, read_summary, read_table, revise
 from mosaik_digmm.studies.bids.learning import Learnt
 from mosaik_digmm.studies.bids.record import Record, Renaming, is_within_series, name_today
 
@@ -229,11 +230,7 @@ def _figures(held: Settlement, rating_mw: np.ndarray) -> pd.DataFrame:
     """A row for each holder."""
     steps = (~np.isnan(held.reserve_mw[0])).sum(axis=0)
     mean_mw = np.nansum(held.reserve_mw, axis=1) / np.maximum(steps, 1)
-    covering_mw = held.reserve_mw
-    if held.supply:  # a call that fails is an exceedance, as in a backtest
-        has_failed = held.supply.delivered_mw < held.supply.called_mw
-        covering_mw = np.where(has_failed, held.activated_mw, covering_mw)
-    exceeded = (is_covered(covering_mw, held.error_mw, rating_mw) == 0).sum(axis=1)
+    exceeded = (is_covered(covering_mw(held), held.error_mw, rating_mw) == 0).sum(axis=1)
     columns = {
         "steps": steps,
         "measured_steps": (~np.isnan(held.error_mw)).sum(axis=0),
@@ -250,7 +247,7 @@ def _settle_periods(folder: Path, open_days: list[dt.date], rule: ReserveRule) -
     if not open_days:
         return
     settled, days_of = folder / _SETTLED_NAME, defaultdict(list)
-    for day in days_in(settled, ".csv"):
+    for day in days_bid(settled, ".csv"):
         if day > open_days[0] - _LONGEST_PERIOD:
             days_of[_period(folder, day, rule)].append(day)
     starts = {period.start_time for period, days in days_of.items() if set(days) & set(open_days)}
