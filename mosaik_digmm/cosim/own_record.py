@@ -5,17 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.cosim.providers import Outcome
-from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS, as_prediction, step_errors
+from mosaik_digmm.cosim.recording import GRID_ATTRS, NEED_ATTRS, LoggedStep, logged_record
 from mosaik_digmm.providers.provision import Provision
-from mosaik_digmm.results.record import (
-    Record,
-    WorldGrid,
-    communication_record,
-    provision_record,
-    to_record,
-)
+from mosaik_digmm.results.record import Record, WorldGrid, provision_record
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator
 from mosaik_digmm.simulators.ports import InfeedPort, split_bus_inputs
@@ -23,9 +16,7 @@ from mosaik_digmm.simulators.ports import InfeedPort, split_bus_inputs
 
 @dataclass
 class _Step:
-    errors: ErrorDistribution
-    need_mw: list[list[float]]
-    degraded: list[bool]
+    logged: LoggedStep
     outcome: Outcome | None
     extremes: list[float] = field(default_factory=list)
     is_beyond: bool = False
@@ -40,7 +31,6 @@ class WorldLog:
     steps: dict[int, _Step] = field(default_factory=dict)
     alone_cost: dict[int, float] = field(default_factory=dict)
     traffic: dict[str, int] = field(default_factory=dict)
-    communication: dict[int, dict[str, Any] | None] = field(default_factory=dict)
 
     @property
     def outcomes(self) -> list[Outcome]:
@@ -48,10 +38,7 @@ class WorldLog:
 
     def record(self, study: Study) -> Record:
         steps = list(self.steps.values())
-        record = to_record(as_prediction([one.errors for one in steps]))
-        record |= communication_record(list(self.communication.values()))
-        record["need_mw"] = np.array([one.need_mw for one in steps])
-        record["degraded"] = np.array([one.degraded for one in steps])
+        record = logged_record([one.logged for one in steps])
         if study.feeder:
             ports = dict.fromkeys(port for one in steps for port in one.fed)
             record["grid"] = np.array([one.extremes for one in steps])
@@ -95,17 +82,13 @@ class WorldSink(SteppedSimulator):
     def advance(self, step: int) -> None:
         inputs, logs, (eid,) = self.inputs, self.entities["Log"], self.entities["WorldLog"]
         found = _Step(
-            step_errors(self._study, step, inputs.values(logs, "distribution")),
-            [inputs.numbers(logs, attr) for attr in NEED_ATTRS],
-            list(map(bool, inputs.values(logs[:-1], "degraded"))),
-            inputs.value(eid, "outcome"),
+            LoggedStep.read(self._study, step, inputs, logs), inputs.value(eid, "outcome")
         )
         if self._study.feeder:
             self._add_grid(found, eid)
         self._log.steps[step] = found
         self._log.alone_cost[step] = sum(inputs.numbers(logs[:-1], "total_cost"))
         self._log.traffic = inputs.value(logs[-1], "traffic")
-        self._log.communication[step] = inputs.value(logs[-1], "communication")
 
     def _add_grid(self, found: _Step, eid: str) -> None:
         """The extremes within the step, and the means of what is fed in."""

@@ -1,7 +1,7 @@
 """The sink of `digmm run`, which keeps the record and commits the checkpoints."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,11 @@ from mosaik_digmm.results.checkpoints import Checkpoints
 from mosaik_digmm.results.record import Record, communication_record, to_record
 from mosaik_digmm.scenario.study import LEARNING, Progress, Study
 from mosaik_digmm.scheme.prediction import Prediction
-from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator
+from mosaik_digmm.simulators.base import ModelTable, SteppedSimulator, stacked
+from mosaik_digmm.simulators.inputs import StepInputs
 
 GRID_ATTRS = ("Vm_min[pu]", "Vm_max[pu]", "loading_max[%]")
 NEED_ATTRS = ("reserve_up[MW]", "reserve_down[MW]")
-
-_FIELDS = ("forecast_mw", "rating_mw", "knots_mw", "lowest_mw", "highest_mw")
 
 
 def step_errors(study: Study, row: int, distributions: Sequence[Any]) -> ErrorDistribution:
@@ -30,12 +29,34 @@ def step_errors(study: Study, row: int, distributions: Sequence[Any]) -> ErrorDi
     return ErrorDistribution(errors.forecast_mw, bounds[0], errors.knots_mw, **ends)
 
 
-def as_prediction(steps: Sequence[ErrorDistribution]) -> Prediction:
+def as_prediction(steps: list[ErrorDistribution]) -> Prediction:
     """From the `step_errors` of each step. It marks no site as degraded."""
-    both = ErrorDistribution(
-        **{name: np.array([getattr(one, name) for one in steps]) for name in _FIELDS}
-    )
+    both = stacked(steps)
     return Prediction([], both[:, :-1], both[:, -1], np.zeros(both[:, :-1].shape, bool))
+
+
+class LoggedStep(NamedTuple):
+    """What a sink's Logs get in one step. It has one for each site, and then one for the pool."""
+
+    errors: ErrorDistribution
+    need_mw: list[list[float]]
+    degraded: list[bool]
+    communication: dict[str, Any] | None
+
+    @classmethod
+    def read(cls, study: Study, row: int, inputs: StepInputs, logs: list[str]) -> "LoggedStep":
+        return cls(
+            step_errors(study, row, inputs.values(logs, "distribution")),
+            [inputs.numbers(logs, attr) for attr in NEED_ATTRS],
+            list(map(bool, inputs.values(logs[:-1], "degraded"))),
+            inputs.value(logs[-1], "communication"),
+        )
+
+
+def logged_record(steps: list[LoggedStep]) -> Record:
+    errors, need_mw, degraded, communication = zip(*steps, strict=True)
+    record = to_record(as_prediction(list(errors))) | communication_record(communication)
+    return record | {"degraded": np.array(degraded), "need_mw": np.array(need_mw)}
 
 
 class RecordSink(SteppedSimulator):
@@ -58,18 +79,14 @@ class RecordSink(SteppedSimulator):
         self._relay: WarningRelay = params["relay"]
         self._before, self._total = self._checkpoints.steps_done, len(self._study.times)
         self._part_steps = self._study.run.checkpoint_hours * self._study.clock.per_hour
-        self._rows: list[tuple[Any, ...]] = []
+        self._rows: list[LoggedStep] = []
+        self._extremes: list[list[float]] = []
 
     def advance(self, step: int) -> None:
-        logs, grid_logs = self.entities["Log"], self.entities["GridLog"]
-        errors = step_errors(
-            self._study, self._before + step, self.inputs.values(logs, "distribution")
-        )
-        need = [self.inputs.numbers(logs, attr) for attr in NEED_ATTRS]
-        degraded = self.inputs.values(logs[:-1], "degraded")
-        grid = [self.inputs.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS] if grid_logs else []
-        communication = self.inputs.value(logs[-1], "communication")
-        self._rows.append((errors, need, degraded, grid, communication))
+        inputs, logs = self.inputs, self.entities["Log"]
+        self._rows.append(LoggedStep.read(self._study, self._before + step, inputs, logs))
+        if grid_logs := self.entities["GridLog"]:
+            self._extremes.append([inputs.numbers(grid_logs, attr)[0] for attr in GRID_ATTRS])
         done = self._before + step + 1
         if step == 0:
             self._progress(LEARNING, 1, 1)
@@ -81,10 +98,8 @@ class RecordSink(SteppedSimulator):
             self._checkpoints.commit(self._drain(), self._study.rows.start + done)
 
     def _drain(self) -> Record:
-        errors, need, degraded, grid, communication = zip(*self._rows, strict=True)
-        self._rows = []
-        part = to_record(as_prediction(errors)) | communication_record(communication)
-        part |= {"degraded": np.array(degraded).astype(bool), "need_mw": np.array(need)}
-        if self.entities["GridLog"]:
-            part["grid"] = np.array(grid)
+        part = logged_record(self._rows)
+        if self._extremes:
+            part["grid"] = np.array(self._extremes)
+        self._rows, self._extremes = [], []
         return part

@@ -77,6 +77,22 @@ def with_fill_value(attr: str, value: Any, fill_value: float | None) -> Any:
     return fill_value if is_missing(value) and attr not in _NO_NUMBERS else value
 
 
+def stacked(steps: list[ErrorDistribution]) -> ErrorDistribution:
+    """Distributions (holder,) as one array (step, holder). They may come on any levels."""
+    levels = np.unique(np.concatenate([one.levels for one in steps]))
+    fields = {
+        name: np.array([getattr(one, name) for one in steps])
+        for name in ("forecast_mw", "rating_mw", "lowest_mw", "highest_mw")
+    }
+    knots_mw = [
+        one.knots_mw
+        if len(one.levels) == len(levels)
+        else [np.interp(levels, one.levels, own_mw) for own_mw in one.knots_mw]
+        for one in steps
+    ]
+    return ErrorDistribution(**fields, knots_mw=np.array(knots_mw), levels=levels)
+
+
 def no_entity(sid: str, model: str, params: str) -> InputError:
     return InputError(
         f"{sid} has no {model} entity. Create one with {model}({params}), or do not start it."

@@ -32,14 +32,9 @@ from mosaik_digmm.simulators.base import (
     started,
     with_fill_value,
 )
-from mosaik_digmm.simulators.feeder import (
-    KIND_PARAM,
-    SITE_PARAMS,
-    StepLevels,
-    with_tables,
-)
+from mosaik_digmm.simulators.feeder import KIND_PARAM, SITE_PARAMS, StepLevels, with_tables
 from mosaik_digmm.simulators.feeds import RATING
-from mosaik_digmm.simulators.inputs import as_number
+from mosaik_digmm.simulators.inputs import as_number, only_source
 from mosaik_digmm.simulators.ports import through_infeed
 
 AVAILABLE, LIMIT = "P_available[MW]", "P_limit[MW]"
@@ -194,11 +189,7 @@ class GridSimulator(Simulator):
                 raise not_connected(self._sid, eid, AVAILABLE)
 
     def _take_own(self, eid: str, attr: str, numbers: dict[str, float]) -> None:
-        if len(numbers) > 1:
-            raise InputError(
-                f"{self._sid}.{eid}: the input '{attr}' has several sources "
-                f"({', '.join(numbers)}). Connect one."
-            )
+        only_source(numbers, self._sid, eid, attr)  # refuses a second one
         for value in numbers.values():
             if attr == "load_scale":
                 self._load_scale = value

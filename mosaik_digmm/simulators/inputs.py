@@ -32,6 +32,15 @@ def as_number(value: Any, sid: str, eid: str, attr: str) -> float:
         ) from None
 
 
+def only_source(sources: Collection[str], sid: str, eid: str, attr: str) -> str | None:
+    if len(sources) > 1:
+        raise InputError(
+            f"{sid}.{eid}: the input '{attr}' has several sources ({', '.join(sources)}). "
+            "Connect one."
+        )
+    return next(iter(sources), None)
+
+
 @dataclass(frozen=True)
 class Tally:
     """The numbers at one port, weighted by the ticks for which each held."""
@@ -89,13 +98,7 @@ class StepInputs:
         return attr in self.latest.get(eid, ())
 
     def source(self, eid: str, attr: str) -> str | None:
-        sources = self.latest.get(eid, {}).get(attr, ())
-        if len(sources) > 1:
-            raise InputError(
-                f"{self.sid}.{eid}: the input '{attr}' has several sources "
-                f"({', '.join(sources)}). Connect one."
-            )
-        return next(iter(sources), None)
+        return only_source(self.latest.get(eid, {}).get(attr, ()), self.sid, eid, attr)
 
     def value(self, eid: str, attr: str) -> Any:
         """The latest input, or None where it is missing or not connected."""

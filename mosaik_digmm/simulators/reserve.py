@@ -41,7 +41,13 @@ from mosaik_digmm.reserve.selling import (
 )
 from mosaik_digmm.reserve.settlement import Settlement, Supply, price_of, settled_infeed_mw
 from mosaik_digmm.scheme.settings import SchemeSettings
-from mosaik_digmm.simulators.base import CALENDAR_PARAMS, ModelTable, SteppedSimulator, plain
+from mosaik_digmm.simulators.base import (
+    CALENDAR_PARAMS,
+    ModelTable,
+    SteppedSimulator,
+    plain,
+    stacked,
+)
 from mosaik_digmm.simulators.bidding import Blocks, DayAheadBids
 from mosaik_digmm.simulators.market import MARKET, Market, PriceLists
 from mosaik_digmm.simulators.pace import first_time
@@ -95,22 +101,6 @@ class _Delivery(NamedTuple):
     error_mw: np.ndarray
     traded_mw: np.ndarray
     supply: dict[str, list[float]] | None
-
-
-def _by_step(steps: list[ErrorDistribution]) -> ErrorDistribution:
-    """Distributions (holder,) as one array (step, holder). They may come on any levels."""
-    levels = np.unique(np.concatenate([one.levels for one in steps]))
-    fields = {
-        name: np.array([getattr(one, name) for one in steps])
-        for name in ("forecast_mw", "rating_mw", "lowest_mw", "highest_mw")
-    }
-    knots_mw = [
-        one.knots_mw
-        if len(one.levels) == len(levels)
-        else [np.interp(levels, one.levels, own_mw) for own_mw in one.knots_mw]
-        for one in steps
-    ]
-    return ErrorDistribution(**fields, knots_mw=np.array(knots_mw), levels=levels)
 
 
 class ReserveSimulator(SteppedSimulator):
@@ -387,7 +377,7 @@ class ReserveSimulator(SteppedSimulator):
         need_mw = np.stack([one.need_mw for one in decisions], axis=1)
         holders = len(self._rows) - len(self._holders[SYSTEM])
         if holders and mixes_steps(self._rule, opens):
-            errors = _by_step([one.errors for one in decisions])[:, :holders]
+            errors = stacked([one.errors for one in decisions])[:, :holders]
             terms = Terms.of(self._rule, np.dstack([one.prices for one in decisions]), opens)
             if self._pools_sites:
                 sized_mw = blocks_with_pool(errors[:, :-1], errors[:, -1], terms, opens)
@@ -422,7 +412,7 @@ class ReserveSimulator(SteppedSimulator):
         held_against = [self._sell(*pair) for pair in zip(errors, prices, strict=True)]
         sold_mw = np.array([one.forecast_mw for one in held_against])
         if self._remaining:
-            sites = _by_step(errors)[:, : len(self._sites)]
+            sites = stacked(errors)[:, : len(self._sites)]
             forecast_mw = sites.forecast_mw
             forecast_pu = remaining_pu(forecast_mw, 0 * forecast_mw, sites.rating_mw)[0]
             knots_pu = self._remaining.knots_pu(steps, forecast_pu)

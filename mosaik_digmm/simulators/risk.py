@@ -25,12 +25,7 @@ from mosaik_digmm.simulators.base import (
     no_entity,
     plain,
 )
-from mosaik_digmm.simulators.feeder import (
-    KIND_PARAM,
-    SITE_PARAMS,
-    StepLevels,
-    with_tables,
-)
+from mosaik_digmm.simulators.feeder import KIND_PARAM, SITE_PARAMS, StepLevels, with_tables
 from mosaik_digmm.simulators.pace import first_time
 from mosaik_digmm.simulators.ports import Port, by_port, through_infeed
 
