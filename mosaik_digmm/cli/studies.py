@@ -38,20 +38,13 @@ def run(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Run a scenario in a mosaik world."""
-    from mosaik_digmm.cli.printing import say, say_summary, showing_progress
     from mosaik_digmm.cosim.world import simulate
     from mosaik_digmm.scenario.loading import ScenarioFile
-    from mosaik_digmm.studies.execution import execute
 
     settings = opt.scenario_settings(
         set_, data, model=model, lead=lead, step=step, gate=gate, market_zone=market_zone
     )
-    study = ScenarioFile.read(scenario).study(settings)
-    out = opt.results_folder(out, study.name, resume)
-    say(study.wind.describe())
-    with showing_progress() as progress:
-        results = execute(study, simulate, out, resume, overwrite, progress)
-    say_summary(results.summary, out)
+    _execute(ScenarioFile.read(scenario).study(settings), simulate, out, resume, overwrite)
 
 
 @app.command()
@@ -89,10 +82,8 @@ def backtest(
     ] = None,
 ) -> None:
     """Walk forward through your files, with no grid and no mosaik."""
-    from mosaik_digmm.cli.printing import say, say_summary, showing_progress
     from mosaik_digmm.scenario.loading import ScenarioFile
     from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
-    from mosaik_digmm.studies.execution import execute
     from mosaik_digmm.studies.walk import walk
 
     if not (actual or data or scenario):
@@ -143,10 +134,17 @@ def backtest(
         study = replace(study, feeder=None, draws=0, load_scale=1.0)
         with recorded_warnings(study.warnings):
             warn("A backtest takes only the ratings and the graph of [grid]. See digmm run.")
+    _execute(study, walk, out, resume, overwrite)
+
+
+def _execute(study: Any, engine: Any, out: Path | None, resume: bool, overwrite: bool) -> None:
+    from mosaik_digmm.cli.printing import say, say_summary, showing_progress
+    from mosaik_digmm.studies.execution import execute
+
     out = opt.results_folder(out, study.name, resume)
     say(study.wind.describe())
     with showing_progress() as progress:
-        results = execute(study, walk, out, resume, overwrite, progress)
+        results = execute(study, engine, out, resume, overwrite, progress)
     say_summary(results.summary, out)
 
 

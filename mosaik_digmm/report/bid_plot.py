@@ -33,11 +33,9 @@ def plot_bands(bids: DayBids) -> Figure:
     for place, (title, table, is_load) in enumerate(panels, 1):
         axes = style(figure.add_subplot(rows, _COLUMNS, place))
         day = table.set_index("time").reindex(times)
-        band = with_band(day, is_load)
+        is_net = table is bids.pool and "load" in summary["kinds"].values()
+        band = with_band(day, is_load, may_reverse=is_load or is_net)
         low, high = band.low_mw.to_numpy(), band.high_mw.to_numpy()
-        may_reverse = is_load or (table is bids.pool and "load" in summary["kinds"].values())
-        if not may_reverse:
-            low = low.clip(min=0)  # a block may hold more than a step can lose
         axes.stairs(
             high, edges, baseline=low, fill=True, color=BLUE, alpha=0.2, label="Covered by reserve"
         )

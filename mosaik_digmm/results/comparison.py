@@ -67,13 +67,6 @@ class Totals:
         ]
 
 
-def pool_totals(parts: Iterable[Schedule]) -> dict[str, float]:
-    sums = _Sums()
-    for part in parts:
-        sums.add(part.pool)
-    return sums.totals()
-
-
 def saving_of(ours: Holding | _Sums, other: Holding | _Sums, per_hour: int) -> dict[str, Any]:
     """What ours saves against the other, and the 95 % interval of that."""
     own_cost, other_cost = ours.step_cost, other.step_cost

@@ -69,15 +69,12 @@ class StudyTrajectories:
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, study, prediction = schedule, schedule.study, schedule.prediction
-        self._study, self._prediction = study, prediction
+        self._study, self._prediction, self._error_mw = study, prediction, schedule.alone.error_mw
         steps, sites = prediction.errors.shape
         count = study.run.export_draws
         self.exported_mw = np.empty((steps, count, sites)) if count else None
         self.fan: Fan | None = None
         self._stored: dict[int, np.ndarray] = {}
-
-    def _error_mw(self, rows: slice) -> np.ndarray:
-        return self._schedule.alone.error_mw[rows]
 
     def _periods(self, hours: float, start_hour: int) -> np.ndarray:
         """The rows at which periods begin, from before the first step to the end of the last."""
@@ -103,7 +100,7 @@ class StudyTrajectories:
             bounds = periods[(start <= periods) & (periods <= stop)]
             for first, end in pairwise(bounds):
                 self._size_storage(slice(first, end), error_mw[first - start : end - start])
-            is_whole = not np.isnan(self._error_mw(rows) + power_mw[rows]).any() and stop in days
+            is_whole = not np.isnan(self._error_mw[rows] + power_mw[rows]).any() and stop in days
             if is_whole or self.fan is None:
                 self.fan = Fan(
                     np.arange(start, stop),
@@ -128,7 +125,7 @@ class StudyTrajectories:
         sized_mwh = self._by_holder(
             lambda mwh: trajectory_quantile(mwh, level, None), drawn_error_mw
         )
-        error_mw = self._error_mw(rows)
+        error_mw = self._error_mw[rows]
         foreseen = ~np.isnan(self._prediction.errors.forecast_mw[rows])
         judged = (~np.isnan(error_mw)).sum(axis=0) >= _MEASURED_SHARE * foreseen.sum(axis=0)
         needed_mwh = self._by_holder(np.asarray, error_mw)

@@ -18,9 +18,9 @@ def measured_infeed_mw(study: Study, errors: ErrorDistribution, rows: slice = _A
     return settled_infeed_mw(errors, study.wind.actual_mw.to_numpy(float)[study.rows][rows])
 
 
-def forecast_error_mw(study: Study, errors: ErrorDistribution, rows: slice = _ALL) -> np.ndarray:
+def forecast_error_mw(study: Study, errors: ErrorDistribution) -> np.ndarray:
     """Infeed minus forecast (step, site), and NaN where it was curtailed or is unknown."""
-    return settled_error_mw(errors, study.unflagged_power_mw[study.rows][rows])
+    return settled_error_mw(errors, study.unflagged_power_mw[study.rows])
 
 
 def as_power_mw(study: Study, infeed_mw: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from mosaik_digmm.common.time_series import on_steps
 from mosaik_digmm.errors import marked_sites, warn
 from mosaik_digmm.reserve.pool import split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS
-from mosaik_digmm.reserve.rule import block_opens, to_products
+from mosaik_digmm.reserve.rule import to_products
 from mosaik_digmm.reserve.settlement import Settlement, point_forecast
 from mosaik_digmm.reserve.system import (
     KEPT_DAYS,
@@ -63,8 +63,7 @@ class SystemReserve(NamedTuple):
         lacks_history = np.isnan(needs_mw[NEEDS.index("historical"), 0])
         if note := system.record_note(study.steps[lacks_history.argmax()]):
             warn(note)
-        opens = block_opens(study.times, study.rule, study.settings.market_zone)
-        bought_mw = to_products(system_reserve_mw(needs_mw), opens, study.rule)
+        bought_mw = to_products(system_reserve_mw(needs_mw), schedule.opens, study.rule)
         return cls(needs_mw, bought_mw, imbalance_mw[before:][study.rows])
 
     def table(self, study: Study) -> pd.DataFrame:
