@@ -37,8 +37,12 @@ def named(net: Any, text: str) -> str:
     """Put "Mill (bus 7)" in place of "bus 7", for each element that has a name in the network."""
 
     def with_name(match: re.Match[str]) -> str:
-        name = net[match[1]]["name"].dropna().get(int(match[2]), "")
-        return f"{name} ({match[0]})" if str(name).strip() else match[0]
+        name = str(net[match[1]]["name"].dropna().get(int(match[2]), "")).strip()
+        if name.lower() in ("", match[0]):
+            return match[0]
+        if _ELEMENT.fullmatch(name.lower()):  # a name like "Bus 14" would pass for the index
+            return f"{match[0]} (named {name})"
+        return f"{name} ({match[0]})"
 
     return _ELEMENT.sub(with_name, text)
 

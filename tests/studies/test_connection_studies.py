@@ -159,7 +159,7 @@ def test_the_reports_name_elements_and_long_tables_come_last(path, tmp_path):
     parts = [
         "overvoltage at bus 2 after the outage of <b>Spare</b> (line 1)",
         "1.00 MW, constant",
-        "<td>bus 0 (bus 1)</td>",
+        "<td>bus 1 (named bus 0)</td>",
         "What binds",
         "<details>",
         "<summary>Outages that island",
@@ -169,7 +169,7 @@ def test_the_reports_name_elements_and_long_tables_come_last(path, tmp_path):
     assert places == sorted(places)
     digmm.run_scenario(path, settings | {"ratings_mw": 12, "run.hours": 60}, out=tmp_path / "run")
     page = html.unescape((tmp_path / "run/report.html").read_text())
-    assert "at bus 0 (bus 1) after the outage of <b>Spare</b> (line 1)" in page
+    assert "at bus 1 (named bus 0) after the outage of <b>Spare</b> (line 1)" in page
 
 
 @constant_load
