@@ -53,6 +53,19 @@ def test_its_bills_stand_under_a_new_price_and_yield_to_a_correction(tmp_path):
     assert (new / "replaced" / "2024-01-11.1.csv").read_bytes() == corrected
 
 
+def test_a_period_that_was_split_by_need_stands_while_its_costs_do(tmp_path):
+    out = shutil.copytree(FOLDER / "bids", tmp_path / "bids")
+    path = out / "settled" / "pool_costs_2024-01-01.csv"
+    days = pd.concat(map(pd.read_csv, path.parent.glob("2024-*.csv")))
+    by_need = days.groupby("site")["pool_cost_by_need"].sum().to_numpy()
+    pd.read_csv(path).assign(cost_in_pool=by_need).to_csv(path, index=False)
+    billed = path.read_bytes()
+    digmm.bid(FOLDER / "bids.toml", out=out, day="2024-01-12")
+    assert path.read_bytes() == billed
+    digmm.bid(FOLDER / "bids.toml", out=out, day="2024-01-13")
+    assert (path.parent / "replaced" / "pool_costs_2024-01-01.1.csv").read_bytes() == billed
+
+
 def test_bids_whose_stamps_were_taken_as_utc_are_settled_in_that_zone(tmp_path):
     out = shutil.copytree(FOLDER / "unzoned", tmp_path / "bids")
     digmm.bid(FOLDER / "unzoned.toml", {"data.timezone": "UTC"}, out=out, day="2024-01-13")

@@ -29,6 +29,7 @@ from mosaik_digmm.studies.bids.record import Record, Renaming, is_within_series,
 _SETTLED_NAME = "settled"
 _BIDS = ["up_mw", "down_mw"]
 _COLUMNS = "day arrangement site steps measured_steps up_mw down_mw exceeded_up exceeded_down cost"
+_ROUNDING = 1e-3  # of a sum of costs that were each written with six decimals
 _LONGEST_PERIOD = dt.timedelta(days=366)
 
 
@@ -256,9 +257,24 @@ def _settle_periods(folder: Path, open_days: list[dt.date], rule: ReserveRule) -
             # After a change of the period's length, two may begin on one day.
             begun = [period for period in days_of if period.start_time == start]
             bills = [_period_bill(settled, period, days_of[period]) for period in begun]
-            revise(settled / f"pool_costs_{start:%F}.csv", pd.concat(bills))
+            path, bill = settled / f"pool_costs_{start:%F}.csv", pd.concat(bills)
+            if not _has_same_costs(path, bill):
+                revise(path, bill)
         except DigmmError as error:
             warn(f"The pool's costs from {start:%F} on are not split. {error}")
+
+
+def _has_same_costs(path: Path, bill: pd.DataFrame) -> bool:
+    """Then the split that was billed stands, even if an earlier release made it by another rule."""
+    try:
+        billed = read_table(path.parent, path.stem)
+        billed = billed.astype({"site": str, "cost_alone": float, "cost_in_pool": float})
+    except (DigmmError, KeyError, ValueError):  # there is none yet, or it has been edited
+        return False
+    if billed["site"].tolist() != bill["site"].tolist():
+        return False
+    costs = [[*one["cost_alone"], _total(one["cost_in_pool"])] for one in (billed, bill)]
+    return np.allclose(costs[0], costs[1], rtol=0, atol=_ROUNDING)
 
 
 def _period(folder: Path, day: dt.date, rule: ReserveRule) -> pd.Period:
