@@ -246,3 +246,10 @@ def test_the_scheduler_holds_few_cases_and_a_failed_one_is_a_row(cluster):
 def test_tls_without_certificates_is_a_clear_error(cluster):
     with pytest.raises(digmm.RunError, match="TLS"):
         next(workers.on_cluster(dict, {0: {}}, cluster.scheduler_address.replace("tcp", "tls")))
+
+
+def test_behind_a_gate_a_case_has_the_hours_of_its_own_backtest(tmp_path):
+    path = write_scenario(tmp_path, scheme='gate = "11:00"\nmodel = "bins"')
+    table = digmm.sweep(path, {"reliability": [0.9, 0.975]}, workers=1)
+    alone = digmm.run_scenario(path).summary["stand_alone"]["cost"]
+    assert table["cost"][1] == pytest.approx(alone)

@@ -71,21 +71,34 @@ def sweep(
     cases = _combinations({**file.checked(settings).sweep, **(vary or {})})
     folder = None if out is None else Path(out)
     cases_settings = [{**(settings or {}), **case} for case in cases]
-    common = {"run.start_hour": _common_start(file, cases_settings)}
     rows: dict[int, Row] = {}
     studies: dict[int, Study] = {}
-    warned: list[list[str]] = [list(file.warnings) for _ in cases]
-    for number, case in enumerate(cases_settings):
+    warned: list[list[str]] = [[] for _ in cases]
+
+    def prepare(number: int, common: Row) -> None:
+        studies.pop(number, None)
+        warned[number] = list(file.warnings)
         try:
             with recorded_warnings(warned[number]):
-                study = file.study(case | ({} if "run.start_hour" in cases[0] else common))
+                study = file.study(cases_settings[number] | common)
             studies[number] = _share_data(study, studies)
         except DigmmError as error:
             rows[number] = {"error": str(error)}
+
+    for number in range(len(cases)):
+        prepare(number, {})
         progress("Preparing cases", number + 1, len(cases))
+    # Costs compare only over the same hours, so all cases begin where the last can.
+    first_hours = {number: one.hours_of(one.rows.start) for number, one in studies.items()}
+    if len(set(first_hours.values())) > 1 and "run.start_hour" not in cases[0]:
+        start_hour = math.ceil(max(first_hours.values()))
+        for number, first_hour in first_hours.items():
+            if first_hour < start_hour:
+                prepare(number, {"run.start_hour": start_hour})
     if not studies:
         raise InputError(rows[0]["error"])
 
+    studies = dict(sorted(studies.items()))
     inputs = {path for study in studies.values() for path in study.files}
     if folder:
         _claim(folder, [study.fingerprint for study in studies.values()], overwrite, inputs)
@@ -146,19 +159,6 @@ def _combinations(vary: Mapping[str, Sequence[Any]]) -> list[Row]:
     if len(cases) > MAX_CASES:
         raise InputError(f"The sweep has more than {MAX_CASES:,} cases. Split it.")
     return [dict(zip(vary, values, strict=True)) for values in cases]
-
-
-def _common_start(file: ScenarioFile, cases: list[Row]) -> int:
-    """The first hour that every case can predict: costs compare only over the same hours."""
-    start = 0
-    for case in cases:
-        with contextlib.suppress(DigmmError):  # it is reported as a failed case
-            scenario = file.checked(case)
-            clock = scenario.scheme.clock()
-            start = max(
-                start, math.ceil(clock.first_step / clock.per_hour), scenario.run.start_hour
-            )
-    return start
 
 
 def _share_data(study: Study, earlier: dict[int, Study]) -> Study:
