@@ -225,7 +225,6 @@ def fault_message(table: pd.DataFrame) -> str:
         remedy += " A fill value is no forecast, so its step gets no reserve."
     if any(kind.startswith("forecast") for kind in kinds):
         remedy += " Reserve is still sized from a suspect forecast."
-    if learnt := sorted(kinds.intersection(_LEARNT)):
-        remedy += f" These are learnt all the same: {', '.join(learnt)}."
-    opening = "Suspect values" if kinds <= set(_LEARNT) else "Suspect values are not learnt"
-    return f"{opening}: {'; '.join(named)}. {remedy} If they are right, turn the screen off."
+    learnt = ", ".join(sorted(kinds.intersection(_LEARNT)))
+    remedy += f" Only these kinds are learnt: {learnt}." if learnt else " None of them is learnt."
+    return f"Suspect values: {'; '.join(named)}. {remedy} If they are right, set screen to false."
