@@ -80,9 +80,10 @@ def baselines(
     """Run each under the same rule and prices. Those with no distribution sell the `forecast`."""
     study = schedule.study
     # A baseline needs no network, so it has no faults.
-    plain: dict[str, Any] = {"faults": Faults(), "consensus": "tree", "colluders": 1}
+    plain: dict[str, Any] = {"faults": Faults(), "consensus": "tree"}
     bare = _without_inputs(schedule)
-    bare = replace(bare, given_owners=ONE)  # the report has all the data
+    if study.forms_every_total:  # as one owner's, a baseline's totals are the same, and quicker
+        bare, plain = replace(bare, given_owners=ONE), plain | {"colluders": 1}
     rivals = {model: _with_settings(bare, model=model, **plain) for model in BASELINES}
     quantiles = levels_of(study.settings.inputs)
     has_others = len(study.settings.inputs) > len(quantiles)

@@ -29,6 +29,11 @@ def check_market(study: "Study") -> None:
             "Providers serve one pool, and the sites' prices make several. Make a study of each "
             "set of sites, with data.select and only that set's prices."
         )
+    if not (study.settings.fleet_sums or study.settings.masks_sums(study.owners)):
+        raise InputError(
+            "fleet_sums = false is for masked sums, and this study has none. Name several owners "
+            "with a model other than paper, or leave it out."
+        )
     if study.regions and not study.settings.fleet_sums:
         raise InputError(
             "With several sets of prices, or with fleet_sums = false, no region has a sum. Leave "

@@ -48,6 +48,7 @@ from mosaik_digmm.scheme import gaps
 from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
+from mosaik_digmm.scheme.private_sums import HIDDEN_AMONG
 from mosaik_digmm.scheme.screen import counts_as_missing, fault_message, fault_table, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_TRAJECTORIES
@@ -175,7 +176,7 @@ class Study:
         self._warn_of_split_owners()
         self.warn_of_absent_inputs()
         if len(suspects := self.suspects):
-            warn(f"{fault_message(suspects)} The table suspects lists them all.")
+            warn(f"{fault_message(suspects)} All are in the table suspects (suspects.csv).")
         return self
 
     @cached_property
@@ -204,6 +205,18 @@ class Study:
     @cached_property
     def price_sets(self) -> list[PriceSet]:
         return price_sets(self.prices, self.wind.sites)
+
+    @property
+    def forms_every_total(self) -> bool:
+        """False if in some pool the owners each work alone, and it holds their summed reserves."""
+        if not self.settings.masks_sums(self.owners):
+            return True
+        if len(self.price_sets) == 1 and not self.settings.fleet_sums:
+            return False
+        counts = (len(set(self.owners.of_site[one.columns])) for one in self.price_sets)
+        return all(
+            count == 1 or count >= self.settings.colluders + HIDDEN_AMONG for count in counts
+        )
 
     @cached_property
     def price_table(self) -> np.ndarray:

@@ -34,7 +34,7 @@ from mosaik_digmm.scheme.sums import (
     sum_each,
 )
 
-_HIDDEN_AMONG = 2  # owners with a secret value in a sum, beside the colluders
+HIDDEN_AMONG = 2  # owners with a secret value in a sum, beside the colluders
 _CHANGE_PU = 1e-4  # a smaller change would not hide another owner's in a difference of two sums
 _END_PU = 1e-3  # what the meter of a site at a standstill, or at its rating, may be off by
 _LEAST_WIDTH_MW = 1e-3  # of a distribution, for it to be a secret
@@ -100,7 +100,7 @@ class PrivateSums(FleetSums):
         region_of: np.ndarray,
     ) -> None:
         super().__init__(network, fleet, settings.screen)
-        least = settings.colluders + _HIDDEN_AMONG
+        least = settings.colluders + HIDDEN_AMONG
         self._least = least if settings.fleet_sums else np.inf
         self.masked_sum = None
         if len(network.owners) >= least:
@@ -271,7 +271,7 @@ def number_regions(
     network: Network, regions: Mapping[str, str] | None, colluders: int
 ) -> np.ndarray:
     """Return each site's region as a number; with no `regions`, the fleet is the only one."""
-    sites, least = network.sites, colluders + _HIDDEN_AMONG
+    sites, least = network.sites, colluders + HIDDEN_AMONG
     regions = regions or dict.fromkeys(sites, "the fleet")
     for site in regions:
         if site not in sites:

@@ -324,3 +324,15 @@ def test_between_owners_the_pool_holds_no_more_than_its_members_would_alone():
     is_limited = (learnt_mw > alone_mw + 0.01) & (median_mw < alone_mw)
     assert is_limited.sum() > 5
     np.testing.assert_allclose(held_mw[is_limited], alone_mw[is_limited])
+
+
+def test_where_owners_cannot_pool_neither_can_the_baselines():
+    with pytest.warns(digmm.DigmmWarning, match=TOO_FEW):
+        summary = digmm.backtest(WIND.select([A, B]), owners="each", **SETTINGS).summary
+    for found in (summary, summary["baselines"]["bins"]):
+        assert found["pool"]["up_mw"] == pytest.approx(found["stand_alone"]["up_mw"])
+
+
+def test_no_sums_over_the_fleet_is_refused_for_one_owner():
+    with pytest.raises(digmm.InputError, match="fleet_sums = false is for masked sums"):
+        digmm.backtest(WIND, fleet_sums=False, **SETTINGS)

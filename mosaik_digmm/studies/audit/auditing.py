@@ -72,8 +72,8 @@ def audit(
     study = ScenarioFile.read(scenario).study(settings)
     if not study.settings.fleet_sums:
         raise InputError(
-            "Sums are formed only within each set of prices. Audit one set at a time, with "
-            "data.select and only that set's prices."
+            "This fleet forms no sums to audit. Leave out fleet_sums = false, and audit one set of "
+            "prices at a time, with data.select and only that set's prices."
         )
     sites, model = study.wind.sites, study.settings.model
     is_masked = study.settings.masks_sums(study.owners)
