@@ -162,7 +162,9 @@ def test_the_tables_for_pypsa_hold_generators_loads_and_reserve():
     assert tables.snapshots[0] == few.hours[0].tz_convert(None)
     net_mw = (tables.p_max_pu["s2"] * tables.p_nom).sum(axis=1) - tables.p_set["s2"].sum(axis=1)
     np.testing.assert_allclose(net_mw, few.scenarios_mw[:, 2].sum(axis=1))
-    np.testing.assert_allclose(tables.reserve.up_mw, digmm.required_reserve(few.pool, 0.99)[0])
+    pool_mw, median_mw = (digmm.required_reserve(few.pool, level)[0] for level in (0.99, 0.5))
+    alone_mw = digmm.required_reserve(few.errors, 0.99)[0].sum(axis=1)
+    np.testing.assert_allclose(tables.reserve.up_mw, alone_mw.clip(median_mw, pool_mw))
 
 
 def test_what_has_no_or_too_few_paths_is_refused():

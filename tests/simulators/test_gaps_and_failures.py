@@ -139,7 +139,7 @@ def test_a_failed_run_leaves_its_records_and_the_earlier_file(start, tmp_path, r
     def run(last_price):
         with new_world({"Recorder": digmm.sim_config(start)["Recorder"]}) as world:
             prices = world.start("Wind").Profile(values=[1, None, 3, 4, last_price, 6])
-            scheduler = world.start("Reserve")
+            scheduler = world.start("Reserve", prices={"capacity": 10})
             world.connect(prices, scheduler.Market(), ("value", "capacity_up[1/MWh]"))
             feed(world, [None] * 6, reserve := scheduler.Reserve(), "distribution")
             recorder = world.start("Recorder", file=str(file), fill_value=-1).Recorder()
