@@ -134,7 +134,7 @@ def of_site(prices: Prices, site: str) -> Prices:
     """A site's own price for both directions goes over the general one for a direction."""
     own = prices.sites.get(site, {})
     changes: dict[str, Any] = {
-        name: None for name in PRICE_NAMES if name.endswith(DIRECTIONS) and _kind(name) in own
+        name: None for name in PRICE_NAMES if name.endswith(DIRECTIONS) and undirected(name) in own
     }
     changes.update(own, sites={})
     try:
@@ -143,7 +143,8 @@ def of_site(prices: Prices, site: str) -> Prices:
         raise InputError(f"For the site '{site}': {error}") from None
 
 
-def _kind(name: str) -> str:
+def undirected(name: str) -> str:
+    """The name of that price for both directions."""
     return name.removesuffix("_up").removesuffix("_down")
 
 
@@ -207,14 +208,14 @@ def checked_forecasts(names: Sequence[str]) -> tuple[str, ...]:
 
 def is_known_ahead(name: str, forecasts: Sequence[str]) -> bool:
     """Whether a decision may read that series for the step that it decides."""
-    return _kind(name) == "capacity" or _kind(name) in forecasts or name in forecasts
+    return undirected(name) == "capacity" or undirected(name) in forecasts or name in forecasts
 
 
 def known_afterwards(prices: Prices, cell: tuple[int, int]) -> list[str]:
     """The series of a cell whose past a decision takes: all of them, if any is not known ahead."""
     names = [name for name in sums_in_use(prices)[cell] if np.ndim(getattr(prices, name))]
     way = DIRECTIONS[cell[1]]
-    directed = (name if name == "day_ahead" else f"{_kind(name)}_{way}" for name in names)
+    directed = (name if name == "day_ahead" else f"{undirected(name)}_{way}" for name in names)
     return [] if all(is_known_ahead(name, prices.forecasts) for name in directed) else names
 
 

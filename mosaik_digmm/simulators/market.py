@@ -22,6 +22,7 @@ from mosaik_digmm.reserve.prices import (
     known_afterwards,
     sums_in_use,
     trading_prices,
+    undirected,
 )
 from mosaik_digmm.reserve.rule import ReserveRule, follows_prices
 from mosaik_digmm.reserve.settlement import RESERVE_KINDS
@@ -45,11 +46,6 @@ MARKET = ModelTable(
 
 PriceLists = Mapping[str, Sequence[float | None]]
 Cell = tuple[int, int]
-
-
-def _both_ways(name: str) -> str:
-    """The name of that price for both directions."""
-    return name.removesuffix("_up").removesuffix("_down")
 
 
 class Market:
@@ -187,7 +183,7 @@ class Market:
 
     def _constant(self, name: str) -> float:
         """NaN for an energy price that has none."""
-        general = _both_ways(name)
+        general = undirected(name)
         price = self._given.get(name, self._given.get(general, getattr(Prices, general)))
         return math.nan if price is None else price
 
@@ -227,7 +223,7 @@ class Market:
             )
         if math.isnan(price) and name not in self._missed:
             self._missed.add(name)
-            if name not in self._given and _both_ways(name) not in self._given:
+            if name not in self._given and undirected(name) not in self._given:
                 raise InputError(
                     f"{where} is missing in step {self._inputs.pace.step}. Fill the series, or "
                     f"start {self._inputs.sid} with prices={{'{name}': ...}} for its gaps."

@@ -17,6 +17,7 @@ from mosaik_digmm.reserve.prices import (
     Prices,
     of_site,
     trading_prices,
+    undirected,
 )
 from mosaik_digmm.reserve.settlement import COST_KINDS
 from mosaik_digmm.scenario.study import Study
@@ -54,8 +55,7 @@ class PriceTerms(NamedTuple):
 def _price(prices: Prices, name: str) -> Price | None:
     """One without a direction serves for both."""
     own = getattr(prices, name)
-    is_directed = name.endswith(("_up", "_down"))
-    return getattr(prices, name.rpartition("_")[0]) if own is None and is_directed else own
+    return getattr(prices, undirected(name)) if own is None else own
 
 
 def _names(prices: Prices, has_update: bool = False) -> list[str]:
