@@ -147,8 +147,7 @@ class Fleet(Stateful):
         new = given.during(self.step, given.steps.stop).with_ratings_held(self.rating_mw)
         check_ratings(new.rating_mw, self.sites)
         if self.given_forecast is not None and new.inputs.size:
-            self.given_forecast.check(new, self.sites)
-            new = self.given_forecast.with_medians(new)
+            new = self.given_forecast.checked(new, self.sites)
         intake = Intake(
             new,
             range(self.step - self.replay.kept_steps, self.step + len(new.steps)),

@@ -10,8 +10,7 @@ from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.common.given_quantiles import in_order, levels_of, warn_of_flaws
 from mosaik_digmm.common.kinds import LARGEST_PER_RATING, LOAD, Ranges
 from mosaik_digmm.errors import InputError, counted, marked_sites, warn
-from mosaik_digmm.network.network import Network
-from mosaik_digmm.network.owners import WithinOwners
+from mosaik_digmm.network.network import Sharing
 from mosaik_digmm.scheme.context import arcsine, inverse_arcsine, outcomes_and_stops, within_ends
 from mosaik_digmm.scheme.models.base import Series
 from mosaik_digmm.scheme.observations import Observations
@@ -33,7 +32,7 @@ class GivenForecast(Stateful):
     def __init__(
         self,
         names: tuple[str, ...],
-        sharing: Network | WithinOwners,
+        sharing: Sharing,
         kind: np.ndarray,
         clock: Clock,
         combines: bool,
@@ -50,8 +49,8 @@ class GivenForecast(Stateful):
         self.tails = Tails(sharing, kind, day_ahead, _TAIL_PRIOR_WEIGHT)
         self.weights = Weights(len(kind), clock) if combines else None
 
-    def check(self, new: Observations, sites: list[str]) -> None:
-        """Refuse quantiles in another unit. Name those that are sorted or count as missing."""
+    def checked(self, new: Observations, sites: list[str]) -> Observations:
+        """Refuse quantiles in another unit. Name those that are sorted, or that are left out."""
         quantiles_mw = new.inputs[..., 0][..., self._columns]
         warn_of_flaws(quantiles_mw)
         is_huge, is_tiny = self._implausible(new)
@@ -74,6 +73,10 @@ class GivenForecast(Stateful):
                 f"the rating or far below the forecast in {counted(is_off.sum(), 'site-step')}, "
                 f"and count as missing there. {_UNIT_REMEDY}"
             )
+            new = replace(new, inputs=new.inputs.copy())
+            for column in self._columns:
+                new.inputs[is_off, column] = np.nan
+        return self._with_medians(new)
 
     def _implausible(self, new: Observations) -> tuple[np.ndarray, np.ndarray]:
         """Mark the (step, site) that are far above the rating, and those far below the forecast.
@@ -113,12 +116,8 @@ class GivenForecast(Stateful):
                 f"{_UNIT_REMEDY}"
             )
 
-    def with_medians(self, new: Observations) -> Observations:
-        """Leave out implausible quantiles. The others' median serves where there is no forecast."""
-        if (is_off := np.logical_or(*self._implausible(new))).any():
-            new = replace(new, inputs=new.inputs.copy())
-            for column in self._columns:
-                new.inputs[is_off, column] = np.nan
+    def _with_medians(self, new: Observations) -> Observations:
+        """Their median serves where there is no forecast."""
         quantiles_mw = np.moveaxis(new.inputs, 2, 3)
         forecast_mw, lacks = new.forecast_mw.copy(), np.isnan(new.forecast_mw)
         forecast_mw[lacks] = in_order(quantiles_mw[lacks][:, self._columns]) @ self._median_weights
