@@ -45,6 +45,8 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(how, whole_demo
         assert summary["hours"] == 1440
         assert summary["providers"]["saving"] > 0
         assert {one["verdict"] for one in summary["promise"]["pool"].values()} == {"kept"}
+        alone = {way: one["verdict"] for way, one in summary["promise"]["stand_alone"].items()}
+        assert alone == {"up": "too short to tell", "down": "kept"}
         assert summary["baselines"]["persistence"]["stand_alone"]["saving"] > 0
     bid = ["bid", "day_ahead", "--set", "model=bins", "--day", "2020-02-12", "--out", "bids"]
     subprocess.check_call([site / "bin" / "digmm", *bid], cwd=tmp_path, env=environment)
