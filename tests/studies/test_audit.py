@@ -1,4 +1,6 @@
 import os
+import random
+import secrets
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,14 @@ from support import command, first_hours, real_wind, with_gaps, write_scenario, 
 
 import mosaik_digmm as digmm
 from mosaik_digmm.scheme import private_sums
+
+
+@pytest.fixture(autouse=True)
+def seeded_masks(monkeypatch):
+    """Masked messages are noise to a regression, and move its error by a few percent."""
+    generator = random.Random(0)
+    monkeypatch.setattr(os, "urandom", generator.randbytes)
+    monkeypatch.setattr(secrets, "randbits", generator.getrandbits)
 
 
 @pytest.fixture
