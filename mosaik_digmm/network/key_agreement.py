@@ -1,25 +1,16 @@
-"""Masks between owners with no link of their own, from a Diffie-Hellman key that others relay."""
+"""Masks between owners with no link of their own, from X25519 keys that the others relay."""
 
 import hashlib
 import math
-import secrets
 
 import networkx as nx
 import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from mosaik_digmm.network.network import Network
 from mosaik_digmm.network.transport import Traffic
 
-PRIME = int(  # the 2048-bit group of RFC 3526, whose generator is 2
-    "FFFFFFFFFFFFFFFFC90FDAA22168C234C4C6628B80DC1CD129024E088A67CC74020BBEA63B139B22514A0879"
-    "8E3404DDEF9519B3CD3A431B302B0A6DF25F14374FE1356D6D51C245E485B576625E7EC6F44C42E9A637ED6B"
-    "0BFF5CB6F406B7EDEE386BFB5A899FA5AE9F24117C4B1FE649286651ECE45B3DC2007CB8A163BF0598DA4836"
-    "1C55D39A69163FA8FD24CF5F83655D23DCA3AD961C62F356208552BB9ED529077096966D670C354E4ABC9804"
-    "F1746C08CA18217C32905E462E36CE3BE39E772C180E86039B2783A2EC07A28FB5C55DF06F4C52C9DE2BCBF6"
-    "955817183995497CEA956AE515D2261898FA051015728E5A8AACAA68FFFFFFFFFFFFFFFF",
-    16,
-)
-_KEY_BYTES, _EXPONENT_BITS = 256, 256
+_KEY_WORDS = 4  # a public key's 32 bytes, in the 64-bit words that a sum carries
 
 
 def pairs_of(sites: np.ndarray, colluders: int) -> np.ndarray:
@@ -43,19 +34,19 @@ class AgreedKeys:
 
     def __init__(self, network: Network, pairs: np.ndarray) -> None:
         ends, hosted = np.unique(pairs).tolist(), network.hosted.tolist()
-        exponents = {site: secrets.randbits(_EXPONENT_BITS) for site in ends if site in hosted}
-        own = np.zeros((len(hosted), len(ends), _KEY_BYTES // 8), np.uint64)
-        for site, exponent in exponents.items():
-            public = pow(2, exponent, PRIME).to_bytes(_KEY_BYTES, "little")
+        private_keys = {site: X25519PrivateKey.generate() for site in ends if site in hosted}
+        own = np.zeros((len(hosted), len(ends), _KEY_WORDS), np.uint64)
+        for site, key in private_keys.items():
+            public = key.public_key().public_bytes_raw()
             own[hosted.index(site), ends.index(site)] = np.frombuffer(public, "<u8")
         heard = _relayed(network, own).astype("<u8")
         self._secrets, self._uses = {}, 0
         for pair in map(tuple, pairs.tolist()):
-            site, other = pair if pair[0] in exponents else pair[::-1]
-            if site in exponents:
+            site, other = pair if pair[0] in private_keys else pair[::-1]
+            if site in private_keys:
                 public = heard[network.copy_of[hosted.index(site)], ends.index(other)].tobytes()
-                secret = pow(int.from_bytes(public, "little"), exponents[site], PRIME)
-                self._secrets[pair] = secret.to_bytes(_KEY_BYTES, "little")
+                others_key = X25519PublicKey.from_public_bytes(public)
+                self._secrets[pair] = private_keys[site].exchange(others_key)
 
     def next_masks(self, outgoing: np.ndarray, incoming: np.ndarray, size: int) -> list[np.ndarray]:
         """Those (pair, size) of both lists of pairs. Both ends get the same, and none twice."""

@@ -102,9 +102,12 @@ def test_masks_from_keys_cancel_and_differ_in_each_sum():
     assert len(set(masks)) == 2 * 5
 
 
-def test_the_keys_prime_is_safe():
-    for number in (key_agreement.PRIME, key_agreement.PRIME // 2):
-        assert pow(3, number - 1, number) == 1
+def test_masks_cannot_be_foreseen_from_an_earlier_agreement():
+    network, pairs = Network(WIND.sites), key_agreement.pairs_of(np.arange(6), colluders=1)
+    masks = [key_agreement.AgreedKeys(network, pairs).next_masks(pairs, pairs, 3) for _ in range(2)]
+    (sent, heard), (sent_later, _) = masks
+    np.testing.assert_array_equal(sent, heard)
+    assert len(np.unique([sent, sent_later])) == 2 * 6 * 3
 
 
 @pytest.mark.slow

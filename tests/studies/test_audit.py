@@ -1,10 +1,10 @@
 import os
 import random
-import secrets
 
 import numpy as np
 import pandas as pd
 import pytest
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from support import command, first_hours, real_wind, with_gaps, write_scenario, write_wind
 
 import mosaik_digmm as digmm
@@ -14,9 +14,10 @@ from mosaik_digmm.scheme import private_sums
 @pytest.fixture(autouse=True)
 def seeded_masks(monkeypatch):
     """Masked messages are noise to a regression, and move its error by a few percent."""
-    generator = random.Random(0)
-    monkeypatch.setattr(os, "urandom", generator.randbytes)
-    monkeypatch.setattr(secrets, "randbits", generator.getrandbits)
+    monkeypatch.setattr(os, "urandom", random.Random(0).randbytes)
+    monkeypatch.setattr(
+        X25519PrivateKey, "generate", lambda: X25519PrivateKey.from_private_bytes(os.urandom(32))
+    )
 
 
 @pytest.fixture
