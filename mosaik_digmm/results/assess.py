@@ -2,7 +2,7 @@
 
 import platform
 from collections import Counter
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
 
@@ -14,6 +14,7 @@ from mosaik_digmm.common.clock import market_times
 from mosaik_digmm.common.distribution import ErrorDistribution
 from mosaik_digmm.common.given_quantiles import levels_of
 from mosaik_digmm.common.series import INFERRED_RATINGS, SCALED_UP
+from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.providers.provision import Provision
 from mosaik_digmm.reserve import scores
 from mosaik_digmm.reserve.ledger import POOL
@@ -35,6 +36,7 @@ from mosaik_digmm.results.sales import (
     decided_sales,
     forecast_sales,
     needs_more_models,
+    predicted,
     updated_sales,
 )
 from mosaik_digmm.results.schedule import Holding, Schedule
@@ -50,19 +52,20 @@ def assess(
     study: Study, record: Record, traffic: dict[str, int], progress: Progress = no_progress
 ) -> Tables:
     prediction = to_prediction(record, study)
-    forecast = forecast_sales(study, prediction)
+    sent = Traffic(**traffic)  # the models of price sets and of the update add theirs
+    forecast = forecast_sales(study, prediction, lambda own: predicted(own, sent).pool)
     decided = decided_sales(study, forecast)
     # The scheduler of a run holds reserve against the forecast, in one pool.
     is_recorded = "need_mw" in record and decided is forecast and not needs_more_models(study)
     need_mw = record["need_mw"].swapaxes(0, 1) if is_recorded else None
-    sales = updated_sales(study, prediction, decided)
+    sales = updated_sales(study, prediction, decided, sent)
     schedule = Schedule(study, prediction, sales, study.price_table, need_mw)
     trajectories = StudyTrajectories(schedule)
     provision, grid_tables = deliver(schedule, trajectories, record, progress)
     on_grid = grid_tables._asdict()
     storage = trajectories.storage()
     summary, tables = _reserve_results(schedule, provision, forecast, decided, progress)
-    summary |= {"storage": storage_summary(study, storage), "traffic": traffic}
+    summary |= {"storage": storage_summary(study, storage), "traffic": asdict(sent)}
     summary["communication"] = communication_summary(record)
     summary["cost_of_faults"] = cost_of_faults(schedule, record)
     return Tables(
@@ -133,6 +136,7 @@ def _reserve_results(
         "worth": worth(outside, forecast, decided, rivals),
         "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
         "curtailed_site_hours": study.hours_of(curtailed.sum()),
+        "summed_pool_hours": study.hours_of(schedule.holds_summed_reserves.sum()),
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
     }
 

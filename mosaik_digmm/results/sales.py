@@ -7,8 +7,8 @@ import numpy as np
 
 from mosaik_digmm.common.clock import COLD_START_HOURS
 from mosaik_digmm.common.distribution import LEVELS, ErrorDistribution
-from mosaik_digmm.network.faults import Faults
 from mosaik_digmm.network.owners import EACH
+from mosaik_digmm.network.transport import Traffic
 from mosaik_digmm.reserve.pool import pool_total
 from mosaik_digmm.reserve.price_sets import PriceSet
 from mosaik_digmm.reserve.prices import Prices
@@ -70,9 +70,11 @@ def needs_more_models(study: Study) -> bool:
     return len(study.price_sets) > 1 or study.intraday_lead_hours is not None
 
 
-def _predicted(study: Study) -> Prediction:
-    """For the steps of its results."""
+def predicted(study: Study, traffic: Traffic | None = None) -> Prediction:
+    """For the steps of its results. What its MPs send is added to `traffic`."""
     fleet, given = study.fleet(), study.observations()
+    if traffic is not None:
+        fleet.network.traffic = traffic
     fleet.run(given.during(0, study.rows.start))
     return fleet.run(given.during(fleet.step, study.rows.stop))
 
@@ -80,7 +82,7 @@ def _predicted(study: Study) -> Prediction:
 def forecast_sales(
     study: Study,
     prediction: Prediction,
-    predict_pool: Callable[[Study], ErrorDistribution] = lambda own: _predicted(own).pool,
+    predict_pool: Callable[[Study], ErrorDistribution] = lambda own: predicted(own).pool,
 ) -> Sales:
     """Where prices differ, `predict_pool` is called with the study of each set of several sites."""
 
@@ -118,7 +120,11 @@ def _set_study(study: Study, one: PriceSet) -> Study:
     owners = study.owners.given
     if isinstance(owners, dict):
         owners = {site: owner for site, owner in owners.items() if site in one.sites} or None
-    changes = {"faults": Faults(), "consensus": "tree", "fleet_sums": True}
+    changes = {
+        "faults": study.settings.faults.only_losses(),
+        "consensus": "tree",
+        "fleet_sums": True,
+    }
     settings = study.settings.model_copy(update=changes)
     return replace(
         study,
@@ -136,8 +142,11 @@ def update_study(study: Study) -> Study:
     """The second decision, from early in the history to the end of the results."""
     settings = study.settings
     history_hours = round(_UPDATE_HISTORY_SHARE * (settings.history_hours or COLD_START_HOURS))
-    changes = {"gate": None, "lead_hours": study.intraday_lead_hours, "faults": Faults()}
-    changes |= {"history_hours": max(history_hours, 24)}
+    changes = {
+        "gate": None,
+        "lead_hours": study.intraday_lead_hours,
+        "history_hours": max(history_hours, 24),
+    }
     settings = settings.model_copy(update=changes)
     rows = slice(min(settings.clock().first_step, study.rows.start), study.rows.stop)
     # The forecast would not move without a new issue, so the update sells at least the median.
@@ -153,12 +162,12 @@ def update_study(study: Study) -> Study:
     )
 
 
-def updates_mw(study: Study, second: Study) -> np.ndarray:
+def updates_mw(study: Study, second: Study, traffic: Traffic | None = None) -> np.ndarray:
     """The gate's forecast, the new schedule, the infeed and the rating (4, step, site).
 
     They are for the rows of `second`, which is the study's `update_study`.
     """
-    errors, rows = _predicted(second).errors, second.rows
+    errors, rows = predicted(second, traffic).errors, second.rows
     spreads = second.expected_spreads(second.steps)
     final_mw = errors.forecast_mw + schedule_offset_mw(errors, second.rule.schedule, spreads)
     rating_mw, given_mw = study.step_ratings_mw[rows], study.observations().forecast_mw[rows, :, 0]
@@ -169,11 +178,13 @@ def updates_mw(study: Study, second: Study) -> np.ndarray:
     return np.array([forecast_mw, final_mw, infeed_mw, rating_mw])
 
 
-def updated_sales(study: Study, prediction: Prediction, decided: Sales) -> Sales:
+def updated_sales(
+    study: Study, prediction: Prediction, decided: Sales, traffic: Traffic | None = None
+) -> Sales:
     if study.intraday_lead_hours is None:
         return decided
     second = update_study(study)
-    forecast_mw, final_mw, infeed_mw, rating_mw = updates_mw(study, second)
+    forecast_mw, final_mw, infeed_mw, rating_mw = updates_mw(study, second, traffic)
     results, sold_mw = slice(study.rows.start - second.rows.start, None), decided.sold_mw
     final_mw[results] = np.where(np.isnan(final_mw[results] + sold_mw), sold_mw, final_mw[results])
     forecast_mw[results] = prediction.errors.forecast_mw

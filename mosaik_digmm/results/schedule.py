@@ -216,6 +216,15 @@ class Schedule:
         )
 
     @property
+    def holds_summed_reserves(self) -> np.ndarray:
+        """By step, whether a pool of several sites has no distribution, and so holds their sum."""
+        found = np.zeros(self.sales.errors.shape[0], bool)
+        for one, pool in zip(self.study.price_sets, self.sales.pools, strict=True):
+            members = (~np.isnan(self.sales.errors.forecast_mw[:, one.columns])).sum(axis=1)
+            found |= (members > 1) & np.isnan(pool.forecast_mw + pool.knots_mw[:, 0])
+        return found
+
+    @property
     def arrangements(self) -> dict[str, Holding]:
         return {ALONE: self.alone, POOL: self.pool}
 

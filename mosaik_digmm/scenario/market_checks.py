@@ -29,6 +29,10 @@ def check_market(study: "Study") -> None:
             "Providers serve one pool, and the sites' prices make several. Make a study of each "
             "set of sites, with data.select and only that set's prices."
         )
+    if has_sets and any(len(one.sites) > 1 for one in study.price_sets):
+        _refuse_timing(
+            study, "the ring on which a set of sites with its own prices forms its total"
+        )
     if not (study.settings.fleet_sums or study.settings.masks_sums(study.owners)):
         raise InputError(
             "fleet_sums = false is for masked sums, and this study has none. Name several owners "
@@ -57,9 +61,17 @@ def _check_update(study: "Study", lead_hours: float) -> None:
             f"The update would not come after the gate at {settings.gate}. Give "
             f"intraday_lead_hours below {hours_left}."
         )
-    if settings.faults.can_cut_off:
+    if settings.faults.has_outages:
+        raise InputError("Outages are not simulated for the intraday update. Leave one out.")
+    _refuse_timing(study, "the intraday update")
+
+
+def _refuse_timing(study: "Study", what: str) -> None:
+    """The simulated clock times only the messages of the fleet's own model."""
+    if keys := ", ".join(study.settings.faults.changes_beyond_repr()):
         raise InputError(
-            "Outages and deadlines are not simulated for the intraday update. Leave one out."
+            f"Delays and deadlines are not simulated for {what}. Remove {keys} from "
+            "scheme.faults, and study the links in a run of their own."
         )
 
 

@@ -8,6 +8,7 @@ from support import SHARED, needs_shared, write_wind
 import mosaik_digmm as digmm
 from mosaik_digmm.common.distribution import LEVELS
 from mosaik_digmm.network.masking import MaskedSum
+from mosaik_digmm.report.wording import caveats
 from mosaik_digmm.reserve.selling import remaining_knots_pu
 
 pytestmark = pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
@@ -190,6 +191,14 @@ def test_rare_errors_at_night_are_covered_as_often_as_the_days():
         ("[prices]\nshortfall = -5", "give day_ahead with imbalance"),
         ("[scheme]\nintraday_lead_hours = 2", "Give a gate"),
         ('[scheme]\ngate = "17:00"\nintraday_lead_hours = 8', "below 7"),
+        (
+            '[scheme]\ngate = "11:00"\nintraday_lead_hours = 2\nfaults = { delay_seconds = 1 }',
+            "for the intraday update. Remove delay_seconds",
+        ),
+        (
+            "[scheme.faults]\ndeadline_seconds = 9\n[prices.sites.synthetic01]\ncapacity = 5",
+            "its own prices forms its total. Remove deadline_seconds",
+        ),
     ],
 )
 def test_what_does_not_go_together_is_refused(tmp_path, text, message):
@@ -272,6 +281,38 @@ def test_no_two_masked_sums_differ_by_the_one_owner_with_other_prices(monkeypatc
     assert share_heard(wind.sites) > 0.5
     assert share_heard(wind.sites[1:], prices=prices) > 0.5
     assert share_heard(wind.sites, prices=prices) < 0.05  # where the first makes no error
+
+
+def traffic_of(wind, **settings):
+    scheme = digmm.Scheme(wind.rating_mw, **settings)
+    scheme.run(wind.forecast_mw, wind.actual_mw)
+    return np.array([scheme.traffic.messages, scheme.traffic.bytes])
+
+
+@pytest.mark.parametrize("message_loss", [0, 0.3])
+def test_the_traffic_has_the_messages_of_each_price_set(message_loss):
+    wind = digmm.synthetic_wind(4, 130, seed=7)
+    settings = {"history_hours": 100, "faults": {"message_loss": message_loss}}
+    prices = digmm.Prices(sites={wind.sites[0]: {"capacity": 11}})
+    found = digmm.backtest(wind, prices=prices, **settings).summary["traffic"]
+    expected = traffic_of(wind, **settings) + traffic_of(wind.select(wind.sites[1:]), **settings)
+    assert [found["messages"], found["bytes"]] == expected.tolist()
+
+
+def test_the_traffic_has_the_messages_of_the_update():
+    wind = digmm.synthetic_wind(3, 24 * 15, seed=7)
+    without = digmm.backtest(wind, **GATE).summary["traffic"]
+    found = digmm.backtest(wind, intraday_lead_hours=2, **GATE).summary["traffic"]
+    expected = traffic_of(wind, lead_hours=2, history_hours=round(0.2 * GATE["history_hours"]))
+    assert [found[key] - without[key] for key in ("messages", "bytes")] == expected.tolist()
+
+
+@pytest.mark.parametrize(("owners", "share"), [("one", 0), ("each", 1)])
+def test_the_summary_tells_how_long_the_pool_held_its_sites_sum(owners, share):
+    results = digmm.backtest(digmm.synthetic_wind(2, 200, seed=7), owners=owners, history_hours=100)
+    summary = results.summary
+    assert summary["summed_pool_hours"] == share * summary["hours"]
+    assert any("held the sum" in note for note in caveats(summary)) == bool(share)
 
 
 @pytest.mark.parametrize("fill", [0, 5])
