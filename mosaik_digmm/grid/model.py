@@ -130,8 +130,9 @@ class GridModel:
         if RISE in self.limits.by_hazard:
             parts.append(self._rise_margins(cases, flows))
         if self.limits.contingencies:
-            worst = contingencies[self.limits.by_hazard["contingency"]]
-            parts += self._contingency_margins(cases, flows, worst, baseline)
+            after_outages, worst = self._contingency_margins(cases, flows, baseline)
+            parts.append(after_outages)
+            contingencies[self.limits.by_hazard["contingency"]] = worst
         shares = np.concatenate(parts) if len(parts) > 1 else parts[0]
         if baseline is not None and baseline.allowance.any():
             allowed = baseline.allowance.T.copy()
@@ -157,24 +158,41 @@ class GridModel:
         return (flows.vm_pu - before.vm_pu).T - most_pu
 
     def _contingency_margins(
-        self, cases: Cases, intact: Flows, worst: np.ndarray, baseline: Baseline | None
-    ) -> list[np.ndarray]:
-        """Each limit's largest after any outage, whose number goes into `worst`; and divergence."""
+        self, cases: Cases, intact: Flows, baseline: Baseline | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The margins and the worst outage's number (limit, case), if the intact grid has a flow.
+
+        The other cases have no result anyway, and would each go to `runpp` for every outage.
+        """
+        shape = len(self.limits.bounds[self.limits.by_hazard["contingency"]]), cases.size
+        margins, worst = np.full(shape, np.nan), np.full(shape, INTACT, np.int16)
+        if len(rows := np.flatnonzero(~intact.diverged)):
+            margins[:, rows], worst[:, rows] = self._worst_outages(
+                cases.take(rows), intact.taps[rows], baseline and baseline.take(rows)
+            )
+        return margins, worst
+
+    def _worst_outages(
+        self, cases: Cases, taps: np.ndarray, baseline: Baseline | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each limit's largest margin after any outage, and then each outage's divergence."""
         outages = self.limits.contingencies
-        most = np.full((len(worst) - len(outages), cases.size), -np.inf)
+        count = len(self.limits.bounds[self.limits.by_hazard["contingency"]])
+        most = np.full((count - len(outages), cases.size), -np.inf)
         diverging = np.full((len(outages), cases.size), -1.0)
+        worst = np.full((count, cases.size), INTACT, np.int16)
         worst[len(most) :] = np.arange(len(outages))[:, None]
         for number, outage in enumerate(outages):
             if outage in self._skipped_outages:
                 continue
-            flows = self.flow.solve(cases, intact.taps, (outage,))
+            flows = self.flow.solve(cases, taps, (outage,))
             margins = self.limits.margins(flows, after_outage=True)
             if baseline is not None and baseline.allowance[:, self.limits.after_outage].any():
-                self._allow_after(outage, margins, cases, baseline, intact.taps)
+                self._allow_after(outage, margins, cases, baseline, taps)
             np.copyto(worst[: len(most)], number, where=margins > most)
             np.fmax(most, margins, out=most)
             diverging[number, flows.diverged] = 1.0
-        return [np.where(most == -np.inf, np.nan, most), diverging]
+        return np.concatenate([np.where(most == -np.inf, np.nan, most), diverging]), worst
 
     def _allow_after(
         self,

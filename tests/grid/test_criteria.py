@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from unittest.mock import Mock
 
 import numpy as np
 import pandapower as pp
@@ -99,6 +100,18 @@ def test_a_collapse_after_an_outage_is_a_violation_and_the_networks_own_limit_co
     assert (collapsed[-1] > 0, held[-1] > 0) == (True, False)
     loading = (1 + held[risk.limits.hazard == "n1_overload"]) * [120, 120, 150, 120, 120, 120]
     np.testing.assert_allclose(loading, readings(solved(without, [1, 0]))[1], atol=0.01)
+
+
+def test_a_case_that_collapses_in_the_intact_grid_is_not_solved_after_each_outage(monkeypatch):
+    net = forked()
+    pp.create_line(net, 3, 5, 4, CABLE)
+    risk = digmm.GridRisk(digmm.Feeder(net, BUSES, contingencies="line"))
+    sound = risk.margins([[1, 0], [0, 2]])
+    monkeypatch.setattr(pp, "runpp", runpp := Mock(wraps=pp.runpp))
+    first, collapsed, last = risk.margins([[1, 0], [-900, 0], [0, 2]])
+    assert np.isnan(collapsed).all()
+    np.testing.assert_allclose([first, last], sound, atol=1e-6)
+    assert runpp.call_count == 1
 
 
 @pytest.mark.parametrize(
