@@ -226,13 +226,15 @@ def map_growth(path: Path, _: list[Path]) -> None:
         )
 
 
-def measured(settings: dict[str, Any], path: Path, wind_pu: pd.DataFrame) -> tuple[Any, Any, Any]:
+def measured(
+    settings: dict[str, Any], path: Path, wind_pu: pd.DataFrame, rating_mw: float = 1.0
+) -> tuple[Any, Any, Any]:
     """A feeder's model, its cases with the columns of `wind_pu` in turn at its buses, and days."""
     study = ScenarioFile.read(path).study(settings, learns=False)
     grid, series = GridModel(study.feeder), study.grid_series_at(wind_pu.index)
     grid.flow.stops_near_collapse = True
-    infeed_mw = wind_pu.to_numpy()[:, np.arange(4) % wind_pu.shape[1]]
-    cases = grid.cases(infeed_mw, np.ones(4), series.load_scale, series.levels)
+    infeed_mw = rating_mw * wind_pu.to_numpy()[:, np.arange(4) % wind_pu.shape[1]]
+    cases = grid.cases(infeed_mw, rating_mw, series.load_scale, series.levels)
     return grid, cases, (wind_pu.index - wind_pu.index[0]).days.to_numpy()
 
 
@@ -321,7 +323,8 @@ def n_minus_1(path: Path, _: list[Path]) -> None:
     feeder = ScenarioFile.read(path).study({"grid": grid}, learns=False).feeder
     call = runpp_seconds(copy.deepcopy(feeder.net), 60)
     start = time.perf_counter()
-    model, cases, _days = measured({"grid": grid | {"contingencies": "all"}}, path, 50 * demo_pu())
+    settings = {"grid": grid | {"contingencies": "all"}}
+    model, cases, _days = measured(settings, path, demo_pu(), rating_mw=50.0)
     model.outcomes(cases)
     ours, states = time.perf_counter() - start, 1 + len(model.limits.contingencies)
     loop = call * states * cases.size

@@ -330,10 +330,14 @@ class Profiles:
 
 
 def _share_of_rating(infeed_mw: np.ndarray, rating_mw: np.ndarray) -> np.ndarray:
-    """Of the sites (case, site) whose infeed and rating are known; NaN if there are none."""
+    """Of the sites (case, site) whose infeed and rating are known; NaN if there are none.
+
+    Other generators follow it, and they keep to their rating even if the sites do not.
+    """
     counts = ~np.isnan(infeed_mw) & (rating_mw > 0)
     fleet_mw = np.sum(rating_mw, axis=1, where=counts)
-    return np.sum(infeed_mw, axis=1, where=counts) / np.where(fleet_mw > 0, fleet_mw, np.nan)
+    share = np.sum(infeed_mw, axis=1, where=counts) / np.where(fleet_mw > 0, fleet_mw, np.nan)
+    return share.clip(0, 1)
 
 
 def _like(times: pd.DatetimeIndex, profile: TimeSeries) -> pd.DatetimeIndex:

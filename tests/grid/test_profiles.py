@@ -66,6 +66,14 @@ def test_generators_follow_the_fleet_where_their_profiles_are_from_another_year(
     assert_same_voltages(feeder, time, net)
 
 
+def test_generators_that_follow_the_fleet_keep_to_their_rating():
+    net, time = forked(profiles=True), pd.Timestamp(2021, 6, 1, 12)
+    feeder = digmm.Feeder(net, BUSES, rating_mw={"a": 1.8, "b": 0.9})  # they feed in 2 and 1 MW
+    net = at_hour(net, hour_in_2016(time))
+    net.sgen.loc[0, "p_mw"] = 1.5
+    assert_same_voltages(feeder, time, net)
+
+
 @pytest.mark.parametrize(("time", "p_mw"), [("2021-06-01 12:00", 1.2), ("2022-05-31 12:00", 0.69)])
 def test_a_generators_table_holds_in_its_own_time_and_gives_its_rating_in_another(time, p_mw):
     tables = {"sgen_p_mw": pd.DataFrame({0: np.arange(24) / 10}, DAY)}
