@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm.common.clock import STEP_MINUTES, checked_step, in_hours
+from mosaik_digmm.common.clock import checked_step, in_hours
 from mosaik_digmm.common.given_quantiles import as_inputs, levels_of, tables_in_order
 from mosaik_digmm.common.inputs import InputKinds, by_site, checked_names
 from mosaik_digmm.common.kind_evidence import require_kinds
 from mosaik_digmm.common.kinds import KINDS, kinds_by_site, number_kinds
+from mosaik_digmm.common.stamp_checks import (
+    why_beyond,
+    why_other_clock,
+    why_uneven,
+    why_unlike,
+    why_unlike_issues,
+)
 from mosaik_digmm.common.steps import (
-    ISSUE_TIME,
     averaged,
     averaged_direction,
     newest,
@@ -95,7 +101,7 @@ class WindData:
                     f"{name} must be a DataFrame with one column for each rated site: "
                     f"{listing(self.sites, 6)}. It has {listing(names, 6) or 'none'}."
                 )
-            if cause := _uneven(frame.index) or _unlike(frame.index, self.actual_mw.index):
+            if cause := why_uneven(frame.index) or why_unlike(frame.index, self.actual_mw.index):
                 raise InputError(
                     "actual_mw and forecast_mw need the same gapless time stamps, hourly or every "
                     f"5, 10, 15, 20 or 30 minutes, but {name} {cause}. {_ALIGN}"
@@ -143,7 +149,11 @@ class WindData:
         elif not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
             cause = "has a column of something else"
         else:
-            cause = _unlike_issues(frame.index, steps) if by_issue else _unlike(frame.index, steps)
+            cause = (
+                why_unlike_issues(frame.index, steps)
+                if by_issue
+                else why_unlike(frame.index, steps)
+            )
         if cause:
             raise InputError(
                 f"{what} must hold numbers by site on the time stamps of actual_mw, but it "
@@ -250,11 +260,11 @@ class WindData:
         inputs = {name: one for name, one in self.inputs.items() if name not in earlier}
         for name, frame in as_inputs(table).items():
             times = frame.index.get_level_values(-1)
-            if cause := _other_clock(times, steps):
+            if cause := why_other_clock(times, steps):
                 raise InputError(f"The table of quantiles {cause}.")
             within = times[(times >= steps[0]) & (times <= steps[-1])]
             if within.empty or not within.isin(steps).all():
-                raise InputError(f"The table of quantiles {_beyond(times, steps)}. {_ALIGN}")
+                raise InputError(f"The table of quantiles {why_beyond(times, steps)}. {_ALIGN}")
             self._known(frame.columns)
             inputs[name] = on_index(frame.reindex(columns=self.sites), steps)
         return replace(self, inputs=inputs)
@@ -298,47 +308,6 @@ def _restamped(frame: pd.DataFrame, to_utc: bool) -> pd.DataFrame:
     if isinstance(index := frame.index, pd.MultiIndex):
         return frame.set_axis(index.set_levels(list(map(converted, index.levels))))
     return frame.set_axis(converted(index))
-
-
-def _uneven(times: pd.Index) -> str:
-    """Say why these are no gapless steps, or ''."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return "has no time stamps as its index"
-    if (off := times[1:] - times[:-1] != spacing(times)).any():
-        return f"goes from {times[off.argmax()]} to {times[off.argmax() + 1]}"
-    minutes = spacing(times) / pd.Timedelta(minutes=1)
-    return "" if minutes in STEP_MINUTES else f"has a step of {minutes:g} minutes"
-
-
-def _unlike(times: pd.Index, steps: pd.DatetimeIndex) -> str:
-    """Say why these are not the power's `steps`, or ''."""
-    if cause := _other_clock(times, steps):
-        return cause
-    if times.equals(steps):
-        return ""
-    if len(lacking := steps.difference(times)):
-        return f"lacks {lacking[0]}"
-    return _beyond(times, steps) or "has them in another order, or twice"
-
-
-def _unlike_issues(index: pd.Index, steps: pd.DatetimeIndex) -> str:
-    if list(index.names) != [ISSUE_TIME, "time"] or index.has_duplicates:
-        return f"does not have one row for each {ISSUE_TIME} and time in its index"
-    issued, times = (index.get_level_values(n) for n in (0, 1))
-    return _other_clock(issued, steps) or _other_clock(times, steps) or _beyond(times, steps)
-
-
-def _other_clock(times: pd.Index, steps: pd.DatetimeIndex) -> str:
-    if not isinstance(times, pd.DatetimeIndex):
-        return "has no time stamps as its index"
-    if (times.tz is None) != (steps.tz is None):
-        return f"has {'a' if times.tz else 'no'} time zone, unlike actual_mw (see tz_localize)"
-    return ""
-
-
-def _beyond(times: pd.Index, steps: pd.DatetimeIndex) -> str:
-    strays = times[~times.isin(steps)]
-    return f"has {strays[0]}, which actual_mw lacks" if len(strays) else ""
 
 
 def at_step(wind: WindData, step_minutes: int) -> WindData:
