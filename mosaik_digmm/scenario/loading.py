@@ -24,8 +24,9 @@ from mosaik_digmm.reserve.prices import DIRECTIONS, PRICE_NAMES, Prices, is_know
 from mosaik_digmm.reserve.rule import follows_prices
 from mosaik_digmm.reserve.system import System
 from mosaik_digmm.scenario import keys
+from mosaik_digmm.scenario.checks import check_study, require_room
 from mosaik_digmm.scenario.files import SYSTEM_IMBALANCE, SeriesFiles, locate, locate_all
-from mosaik_digmm.scenario.study import Study, require_room, result_rows
+from mosaik_digmm.scenario.study import Study, result_rows
 
 if TYPE_CHECKING:
     from mosaik_digmm.grid.feeder import Feeder
@@ -76,7 +77,7 @@ class ScenarioFile:
                 note_input(Path(self.name))
                 study = _build(Path(self.name).stem, scenario, self.folder, may_lack_sites)
                 if learns:
-                    study.check()
+                    check_study(study)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         study.warnings.extend(given)

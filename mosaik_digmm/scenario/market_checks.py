@@ -1,7 +1,5 @@
 """What is wrong with a study's prices and its market, before anything is run."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -10,14 +8,18 @@ from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.reserve.prices import DIRECTIONS, ENERGY_REMEDY, is_known_ahead
 from mosaik_digmm.reserve.rule import USUAL_RELIABILITY, follows_prices
 from mosaik_digmm.reserve.settlement import price_of
-
-if TYPE_CHECKING:
-    from mosaik_digmm.scenario.study import Study
+from mosaik_digmm.scenario.study import Study
 
 _LEAST_FREE_SHARE = 0.25  # of a spread's steps, in which an error costs nothing or less
 
 
-def check_market(study: "Study") -> None:
+def check_market(study: Study) -> None:
+    refuse_conflicts(study)
+    _check_known_ahead(study)
+    _warn_of_energy_price_as_shortfall(study)
+
+
+def refuse_conflicts(study: Study) -> None:
     """Refuse what does not go together."""
     if study.intraday_lead_hours is not None:
         _check_update(study, study.intraday_lead_hours)
@@ -51,7 +53,7 @@ def check_market(study: "Study") -> None:
         )
 
 
-def _check_update(study: "Study", lead_hours: float) -> None:
+def _check_update(study: Study, lead_hours: float) -> None:
     settings = study.settings
     if settings.gate is None:
         raise InputError("intraday_lead_hours updates what was sold at a gate. Give a gate.")
@@ -66,7 +68,7 @@ def _check_update(study: "Study", lead_hours: float) -> None:
     _refuse_timing(study, "the intraday update")
 
 
-def _refuse_timing(study: "Study", what: str) -> None:
+def _refuse_timing(study: Study, what: str) -> None:
     """The simulated clock times only the messages of the fleet's own model."""
     if keys := ", ".join(study.settings.faults.changes_beyond_repr()):
         raise InputError(
@@ -75,7 +77,7 @@ def _refuse_timing(study: "Study", what: str) -> None:
         )
 
 
-def warn_of_energy_price_as_shortfall(study: "Study") -> None:
+def _warn_of_energy_price_as_shortfall(study: Study) -> None:
     for one in study.price_sets:
         for name in ("shortfall", *(f"shortfall_{way}" for way in DIRECTIONS)):
             price = getattr(one.prices, name)
@@ -88,7 +90,7 @@ def warn_of_energy_price_as_shortfall(study: "Study") -> None:
                 )
 
 
-def check_known_ahead(study: "Study") -> None:
+def _check_known_ahead(study: Study) -> None:
     """Refuse a series that was issued too late, and name the steps that lack a price."""
     for key, issued in study.issue_times.items():
         decided = study.clock.decision_times(study.steps)
@@ -112,7 +114,7 @@ def check_known_ahead(study: "Study") -> None:
         _warn_of_unknown(study, lacks, "the median is sold in place of the cheapest schedule")
 
 
-def _warn_of_unknown(study: "Study", steps: np.ndarray, consequence: str) -> None:
+def _warn_of_unknown(study: Study, steps: np.ndarray, consequence: str) -> None:
     if steps.any():
         warn(
             f"For {study.hours_of(steps.sum()):g} hours from {study.times[steps.argmax()]}, a "

@@ -1,4 +1,4 @@
-"""A scenario with its files read and checked: all that a run needs, ready to send to a worker."""
+"""A scenario with its files read: all that a run needs, ready to send to a worker."""
 
 import itertools
 from collections.abc import Callable
@@ -9,14 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm.common.calendar import calendar_note
-from mosaik_digmm.common.clock import Clock, in_hours, require_zoned_data
+from mosaik_digmm.common.clock import Clock, in_hours
 from mosaik_digmm.common.kinds import number_kinds
 from mosaik_digmm.common.series import WindData, at_step
-from mosaik_digmm.common.steps import newest
 from mosaik_digmm.common.time_series import on_steps, one_series
-from mosaik_digmm.errors import InputError, warn
+from mosaik_digmm.errors import InputError
 from mosaik_digmm.grid.control import DesignCase
 from mosaik_digmm.network.graph import GraphLike, build_graph, named_edges
 from mosaik_digmm.network.owners import EACH, Owners, OwnersLike, checked_owners
@@ -32,24 +30,19 @@ from mosaik_digmm.reserve.prices import (
     known_afterwards,
     trading_prices,
 )
-from mosaik_digmm.reserve.reliability import history_hours_needed
 from mosaik_digmm.reserve.rule import (
     ReserveRule,
     follows_prices,
-    nominal_reliability,
     rule_on_clock,
-    storage_period,
 )
 from mosaik_digmm.reserve.storage import trajectories_needed
 from mosaik_digmm.reserve.system import System
-from mosaik_digmm.scenario import fingerprints, market_checks
+from mosaik_digmm.scenario import fingerprints
 from mosaik_digmm.scenario.keys import CURTAILMENT_PRICE, RunTable
-from mosaik_digmm.scheme import gaps
-from mosaik_digmm.scheme.effort import SIZE_REMEDY, joint_seconds
 from mosaik_digmm.scheme.fleet import Fleet
 from mosaik_digmm.scheme.observations import Observations
 from mosaik_digmm.scheme.private_sums import HIDDEN_AMONG
-from mosaik_digmm.scheme.screen import counts_as_missing, fault_message, fault_table, faults_in
+from mosaik_digmm.scheme.screen import counts_as_missing, fault_table, faults_in
 from mosaik_digmm.scheme.settings import SchemeSettings
 from mosaik_digmm.scheme.trajectories.schaake_shuffle import LEAST_TRAJECTORIES
 
@@ -61,8 +54,6 @@ Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and their total."""
 
 
-_CELL_BYTES, _DRAW_BYTES = 750, 40  # at the peak, per site and step, and per site and draw
-_MAX_SECONDS = 24 * 3600
 LEARNING = "Learning the history (a first run also compiles)"
 
 
@@ -74,26 +65,6 @@ def result_rows(clock: Clock, run: RunTable, hours: int | None, end: int = 0) ->
     """The steps of `hours` of results, or else of all before `end`."""
     first = max(clock.first_step, run.start_hour * clock.per_hour)
     return slice(first, first + hours * clock.per_hour if hours else end)
-
-
-def require_room(
-    settings: SchemeSettings, owners: Owners, rows: slice, run: RunTable, grid_draws: int = 0
-) -> None:
-    """Refuse a run whose results, at `rows` of the data, cannot fit or would not be waited for."""
-    site_count = len(owners.of_site)
-    steps, minutes = rows.stop - rows.start, settings.step_minutes
-    hours, all_hours = (round(in_hours(count, minutes)) for count in (steps, rows.stop))
-    draws = max(run.export_draws * steps, grid_draws * 24 * 60 // minutes)
-    require_memory(
-        site_count * (_CELL_BYTES * steps + _DRAW_BYTES * draws),
-        f"A run of {site_count} sites, {hours:,} hours, {draws:,} draws",
-        "Use fewer sites or hours, or export fewer draws.",
-    )
-    if (seconds := all_hours * joint_seconds(settings, owners)) > _MAX_SECONDS:
-        raise InputError(
-            f"The model '{settings.model}' would take about {seconds / 3600:,.0f} hours for "
-            f"{site_count:,} sites and {all_hours:,} hours of data. {SIZE_REMEDY}"
-        )
 
 
 class GridSeries(NamedTuple):
@@ -153,31 +124,6 @@ class Study:
     def edges(self) -> list[tuple[str, str]]:
         sites = self.wind.sites
         return named_edges(build_graph(self.graph, sites, self.owners), sites)
-
-    def check(self) -> "Study":
-        """Raise now whatever would stop the run later."""
-        self.require_data()
-        require_zoned_data(self.settings.market_zone, self.times[0])
-        _ = self.grid_series, self.curtailment_prices, storage_period(self.rule, self.clock)
-        _ = self.price_table
-        nominal = [nominal_reliability(self.rule, prices) for prices in self.expected_by_set]
-        self._warn_of_short_history(np.max(nominal, axis=0))
-        self.check_market()
-        require_room(self.settings, self.owners, self.rows, self.run, self.draws)
-        if self.system:
-            self.system.units.losses_mw(self.times)
-            self.system.imbalance_on(self.wind.actual_mw.index)
-            self.system.is_single_loss(self.wind.kinds)
-        if self.providers:
-            _ = self.offers
-        if self.feeder:
-            self.feeder_with_providers()
-        self.fleet()
-        self._warn_of_split_owners()
-        self.warn_of_absent_inputs()
-        if len(suspects := self.suspects):
-            warn(f"{fault_message(suspects)} All are in the table suspects (suspects.csv).")
-        return self
 
     @cached_property
     def offers(self) -> Offers:
@@ -266,90 +212,6 @@ class Study:
     def prices_known_afterwards(self) -> list[str]:
         names = (name for one in self.price_sets for name in self.known_afterwards(one.prices))
         return list(dict.fromkeys(names))
-
-    def check_market(self) -> None:
-        market_checks.check_market(self)
-        market_checks.check_known_ahead(self)
-        market_checks.warn_of_energy_price_as_shortfall(self)
-
-    def _warn_of_split_owners(self) -> None:
-        listed = list(self.wind.owners.values())
-        if self.owners.given == EACH and len(set(listed)) < len(listed):
-            warn(
-                "With owners = 'each', every site counts as its own owner, although the site table "
-                "gives some the same. To count those, set owners = {}."
-            )
-
-    def _warn_of_short_history(self, nominal: np.ndarray) -> None:
-        level = np.median(nominal, axis=1).max()  # the cheapest level varies with the prices
-        learnt_hours = self.hours_of(self.clock.due(self.rows.start) + 1)
-        if learnt_hours < (needed_hours := history_hours_needed(level)):
-            exceedances = learnt_hours * (1 - level)
-            warn(
-                f"A reliability of {100 * level:.6g} % is more than {learnt_hours:,.0f} hours of "
-                f"history can support: a site is expected to exceed it {exceedances:.2g} times in "
-                f"them. Give history_hours of {needed_hours:,} or more, or ask for less."
-            )
-
-    def require_data(self) -> None:
-        if self.wind.actual_mw.empty:
-            raise InputError("The data have no rows. Give more data.")
-        first, minutes = self.rows.start, self.settings.step_minutes
-        needed = self.rows.stop if self.run.hours else first + 1
-        for what, is_given in (
-            ("power", self.wind.actual_mw.notna()),
-            ("forecast", self._is_foreseen),
-        ):
-            filled = np.flatnonzero(is_given.any(axis=1))
-            if (steps := filled[-1] + 1 if len(filled) else 0) < needed:
-                had, whole, history, results = (
-                    f"{in_hours(count, minutes):g}"
-                    for count in (steps, needed, first, needed - first)
-                )
-                raise InputError(
-                    f"The {what} data end early: they have {had} hours, and {whole} are needed "
-                    f"({history} for the history and the lead, then {results} of results). "
-                    "Shorten the history or the run, or give more data."
-                )
-        self._require_forecasts()
-
-    @cached_property
-    def _is_foreseen(self) -> np.ndarray:
-        """Where (step, site) the data have a forecast or an input, whenever that was issued."""
-        tables = (
-            one if one.index.nlevels == 1 else newest(one) for one in self.wind.inputs.values()
-        )
-        index = self.wind.actual_mw.index
-        return np.any(
-            [np.isfinite(one.reindex(index)) for one in (self.wind.forecast_mw, *tables)], axis=0
-        )
-
-    def warn_of_absent_inputs(self) -> None:
-        """Name those that a site lacks for some hours of the results."""
-        given = self.observations().during(self.rows.start, self.rows.stop)
-        gaps.warn_of_absent_inputs(given, self.wind.sites, self.clock, self.settings.inputs)
-
-    def _require_forecasts(self) -> None:
-        is_given = self._is_foreseen[self.rows]
-        if not is_given.any():
-            raise InputError(
-                f"No site has a forecast from {self.times[0]} to {self.times[-1]}, the hours of "
-                "results. Choose other hours, or fill the gap."
-            )
-        late = ~self.observations().is_foreseen[self.rows] & is_given
-        if late.any():
-            row = late.any(axis=1).argmax()
-            decided = self.clock.decision_times(self.steps[row : row + 1])[0]
-            example = f"as for {self.times[row]}, which is decided at {decided}"
-            remedy = "Give earlier issues, or choose a later gate or a shorter lead."
-            if (share := late.sum() / is_given.sum()) == 1:
-                raise InputError(
-                    f"Every forecast is issued after its decision, {example}. {remedy}"
-                )
-            warn(
-                f"{100 * share:.3g} % of the forecasts are issued only after their decision, "
-                f"{example}. Those steps get no reserve. {remedy}"
-            )
 
     @cached_property
     def clock(self) -> Clock:

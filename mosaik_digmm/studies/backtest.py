@@ -19,6 +19,7 @@ from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.prices import Prices
 from mosaik_digmm.reserve.rule import ReserveRule
 from mosaik_digmm.reserve.system import System
+from mosaik_digmm.scenario.checks import check_study
 from mosaik_digmm.scenario.keys import RunTable
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme.settings import SchemeSettings
@@ -121,6 +122,7 @@ def backtest(
             given_owners=owners,
             providers=offering,
             intraday_lead_hours=intraday_lead_hours,
-        ).check()
+        )
+        check_study(study)
     study.warnings.extend(warned)
     return execute(study, walk, out, resume, overwrite)

@@ -31,6 +31,7 @@ from mosaik_digmm.grid.verification import check_by_runpp
 from mosaik_digmm.report.wording import number, percent
 from mosaik_digmm.results.hosting import HostingTables
 from mosaik_digmm.results.outcomes import fed_mw
+from mosaik_digmm.scenario.checks import require_data
 from mosaik_digmm.scenario.study import GridSeries, Progress, Study
 from mosaik_digmm.studies.assumptions import assumptions
 
@@ -98,7 +99,7 @@ class Planning:
             except InputError:
                 if study.rows.start >= len(times):
                     raise
-        study.require_data()
+        require_data(study)
         return study.rows, study.grid_series
 
     def _measured(self) -> Cases:

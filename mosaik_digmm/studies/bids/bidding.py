@@ -19,7 +19,9 @@ from mosaik_digmm.results.bids import DayBids, award_table, bid_tables
 from mosaik_digmm.results.schedule import Schedule
 from mosaik_digmm.results.system import SystemReserve
 from mosaik_digmm.results.tables import as_plain
+from mosaik_digmm.scenario.checks import warn_of_absent_inputs
 from mosaik_digmm.scenario.loading import ScenarioFile
+from mosaik_digmm.scenario.market_checks import check_market
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.backtest import DEFAULT_QUANTILES
 from mosaik_digmm.studies.bids import checks, learning
@@ -74,13 +76,13 @@ def bid(
         date = _delivery_date(day, study.settings.market_zone)
         study = _for_day(study, date)
         checks.require_forecasts(study, date)
-        study.warn_of_absent_inputs()
+        warn_of_absent_inputs(study)
         checks.refuse_providers_with_update(study)
         checks.warn_of_unused_settings(study)
 
         learnt = learning.resume(study, folder, date, relearn)
         priced = with_past_prices(folder, study, learnt.record.renamings)
-        priced.check_market()
+        check_market(priced)
         checks.require_values(study, learnt)
         earlier_days = [one for one in days_bid(folder) if one < date]
         learnt, is_young = checks.with_history_at_hand(study, learnt)

@@ -18,7 +18,7 @@ from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.results.outcomes import as_power_mw
 from mosaik_digmm.results.sales import update_study
 from mosaik_digmm.scenario.loading import ScenarioFile
-from mosaik_digmm.scenario.market_checks import check_market
+from mosaik_digmm.scenario.market_checks import refuse_conflicts
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.studies.bids import learning
 from mosaik_digmm.studies.bids.basis import UPDATES_NAME, Terms, long_table
@@ -63,7 +63,7 @@ def update(
         study = ScenarioFile.read(scenario).study(settings, learns=False, may_lack_sites=True)
         if study.intraday_lead_hours is None:
             raise InputError("The scenario has no update. Set scheme.intraday_lead_hours.")
-        check_market(study)
+        refuse_conflicts(study)
         moment = _moment(now, study)
         second = _for_coming_steps(study, moment)
         days = _days_to_update(folder, second, bid_days, moment)
