@@ -265,9 +265,10 @@ def offering_other_times(table: Table, found: TimeColumns) -> Iterator[None]:
         if found.issue and found.used == days[:1]:  # then its name may mislead
             stamps.append(found.issue)
         choices = [[column] for column in stamps if has_clock(column)]
-        for column in unused_times(table, found) if days else []:
-            day = min(days, key=lambda day: says_end(day.header) != says_end(column.header))
-            choices.append([day, column] if len(days) > 1 else [column])
+        if days:
+            for column in unused_times(table, found):
+                day = min(days, key=lambda day: says_end(day.header) != says_end(column.header))
+                choices.append([day, column] if len(days) > 1 else [column])
         if any(map(is_zoned, (*found.used, *stamps))):  # never advise to lose the zone
             choices = [choice for choice in choices if any(map(is_zoned, choice))]
         spelt = [" ".join(f'--time-column "{c.header}"' for c in choice) for choice in choices]
