@@ -5,6 +5,7 @@ import numpy as np
 from mosaik_digmm._plumbing.memory import require_memory
 from mosaik_digmm.common.clock import in_hours, require_zoned_data
 from mosaik_digmm.common.steps import newest
+from mosaik_digmm.common.unit_evidence import require_mw
 from mosaik_digmm.errors import InputError, warn
 from mosaik_digmm.network.owners import EACH, Owners
 from mosaik_digmm.reserve.reliability import history_hours_needed
@@ -24,6 +25,7 @@ _MAX_SECONDS = 24 * 3600
 def check_study(study: Study) -> None:
     """Raise now whatever would stop the run later."""
     require_data(study)
+    require_mw(study.wind, study.wind.sites, study.settings.screen)
     require_zoned_data(study.settings.market_zone, study.times[0])
     _ = study.grid_series, study.curtailment_prices, storage_period(study.rule, study.clock)
     _ = study.price_table

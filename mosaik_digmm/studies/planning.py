@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mosaik_digmm.common.unit_evidence import require_mw
 from mosaik_digmm.errors import DigmmError, InputError, suggest, warn
 from mosaik_digmm.grid.cases import Cases
 from mosaik_digmm.grid.checks import name_rows
@@ -57,6 +58,7 @@ class Planning:
     ) -> None:
         assert study.feeder is not None
         wind, feeder, self._study = study.wind, study.feeder, study
+        require_mw(wind, wind.sites, study.settings.screen)
         generators = [site for site in wind.sites if wind.kinds[site] != "load"]
         named = [*fixed, map_site] if map_site else fixed
         for site in named:

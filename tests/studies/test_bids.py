@@ -53,6 +53,16 @@ def bid(folder, day, *, overwrite=False, relearn=False, settings=None, **files):
     return digmm.bid(folder / "daily.toml", settings, out=folder / "bids", day=day, **options)
 
 
+def test_first_bids_in_kw_are_refused_and_a_known_meter_that_turns_to_kw_stops_nobody(tmp_path):
+    in_kw = POWER.assign(**{SITE: 1000 * POWER[SITE]})
+    with pytest.warns(digmm.DigmmWarning), pytest.raises(digmm.InputError, match="far above"):
+        bid(tmp_path, "2024-02-01", power=in_kw)
+    bid(tmp_path, "2024-02-01")
+    with pytest.warns(digmm.DigmmWarning):
+        bids = bid(tmp_path, "2024-02-02", power=in_kw, kept_days=3)
+    assert bids.reserves.groupby("site")["up_mw"].count().tolist() == [24, 24, 24]
+
+
 @pytest.fixture(scope="module")
 def backtest():
     wind = digmm.WindData(POWER, FORECAST, WIND.rating_mw)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mosaik_digmm.common.clock import COLD_START_HOURS
 from mosaik_digmm.common.kinds import number_kinds
+from mosaik_digmm.common.unit_evidence import require_mw
 from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme import gaps
@@ -43,6 +44,8 @@ def require_values(study: Study, learnt: Learnt) -> None:
                 f"The files have no {what} for {marked_sites(study.wind.sites, is_lacking)}. "
                 "Correct the name in the site table, take it off, or export its series."
             )
+    newcomers = [site for site in study.wind.sites if site not in known]
+    require_mw(study.wind, newcomers, study.settings.screen)
 
 
 def refuse_providers_with_update(study: Study) -> None:
