@@ -41,8 +41,10 @@ class Cases(NamedTuple):
         """With no power at the marked `sites`. They keep their rating, and so their Q(U)."""
         return self._replace(infeed_mw=self.infeed_mw * ~sites)
 
-    def halfway_to(self, other: "Cases") -> "Cases":
-        return Cases(*((ours + theirs) / 2 for ours, theirs in zip(self, other, strict=True)))
+    def towards(self, other: "Cases", share: float) -> "Cases":
+        """That `share` of the way to the `other`, or away from it if the share is below 0."""
+        pairs = zip(self, other, strict=True)
+        return Cases(*(ours + share * (theirs - ours) for ours, theirs in pairs))
 
 
 class Injections(NamedTuple):

@@ -20,6 +20,7 @@ _BLOCK_VALUES = 300_000  # margins at a time, which then stay in the cache
 # rating, which is below what a grid's meters resolve. Otherwise a DWG on another feeder, which
 # moves it by next to nothing, would be refused or shut down for it.
 TOLERATED_WORSENING = 1e-3
+_TRIAL_SHARE = 0.02  # more of the sites' power, to see which way it moves a limit
 _LEAST_BLOCK = 256  # cases at a time, below which Python's own work takes longer than theirs
 
 
@@ -189,6 +190,8 @@ class GridModel:
             margins = self.limits.margins(flows, after_outage=True)
             if baseline is not None and baseline.allowance[:, self.limits.after_outage].any():
                 self._allow_after(outage, margins, cases, baseline, taps)
+            if baseline is not None:
+                self._allow_after_collapse(number, margins, cases, baseline, taps)
             np.copyto(worst[: len(most)], number, where=margins > most)
             np.fmax(most, margins, out=most)
             diverging[number, flows.diverged] = 1.0
@@ -216,6 +219,24 @@ class GridModel:
         )
         margins[:, rows] -= allowed
 
+    def _allow_after_collapse(
+        self, number: int, margins: np.ndarray, cases: Cases, baseline: Baseline, taps: np.ndarray
+    ) -> None:
+        """Where an outage makes the baseline collapse, lift the limits that the sites relieve.
+
+        There is no flow to compare with, so a limit counts only if more power would worsen it.
+        """
+        collapses = baseline.allowance[:, self.limits.after_outage.stop + number] > 0
+        rows = np.flatnonzero(collapses & (margins > 0).any(axis=0))
+        if not len(rows):
+            return
+        more = cases.take(rows).towards(baseline.cases.take(rows), -_TRIAL_SHARE)
+        flows = self.flow.solve(more, taps[rows], (self.limits.contingencies[number],))
+        before = margins[:, rows]
+        worsening = (self.limits.margins(flows, after_outage=True) - before) / _TRIAL_SHARE
+        is_relieved = worsening <= TOLERATED_WORSENING
+        margins[:, rows] = before - np.where(is_relieved, _allowed(before), 0.0)
+
     def _refuse_reversals(
         self,
         allowed: np.ndarray,
@@ -234,7 +255,7 @@ class GridModel:
         rows = np.flatnonzero(((margins[branches] > 0) & (allowed[branches] > 0)).any(axis=0))
         if not len(rows):
             return
-        flows = self.flow.solve(cases.take(rows).halfway_to(without.take(rows)), taps[rows], off)
+        flows = self.flow.solve(cases.take(rows).towards(without.take(rows), 0.5), taps[rows], off)
         halfway = 1 + self.limits.margins(flows, after_outage=bool(off))[branches]
         before, after = 1 + allowed[branches, rows], 1 + margins[branches, rows]
         is_reversed = (2 * halfway) ** 2 < before**2 + after**2

@@ -1,9 +1,11 @@
+import copy
 import functools
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
-from feeders import BUSES, forked, is_beyond, solved
+from feeders import BUSES, CABLE, forked, is_beyond, solved
 from hypothesis import given
 from hypothesis import strategies as st
 from pandapower.networks import create_cigre_network_mv
@@ -45,6 +47,28 @@ def test_two_feeders_are_each_cut_for_their_own_limit():
 def test_an_undervoltage_that_wind_eases_is_no_reason_to_cut():
     assert grid("effective").probabilities([[0.1, 0.1]], 3.5)[1]["undervoltage"] == 1
     assert not grid("effective").curtailment([[0.1, 0.1]], 3.5).any()
+
+
+def test_wind_that_ends_a_collapse_after_an_outage_is_cut_only_for_what_it_worsens():
+    net, buses = pp.create_empty_network(), {"a": 1}
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 0], [1, 1], [1, 100], CABLE)
+    net.line["c_nf_per_km"] = 0.0
+    pp.create_load(net, 1, 3.5)
+    feeder = digmm.Feeder(net, buses, curtailment="pro_rata", contingencies=["line 0"])
+    without = copy.deepcopy(net)
+    without.line.loc[0, "in_service"] = False
+
+    def vm_pu(wind_mw):
+        return solved(without, [wind_mw], buses).res_bus.vm_pu[1]
+
+    with pytest.raises(pp.LoadflowNotConverged):
+        vm_pu(0.0)
+    assert vm_pu(1.5) < 0.9
+    cut_mw = digmm.GridRisk(feeder).curtailment([[1.5], [5.0]])[:, 0]
+    assert cut_mw[0] == 0
+    assert 5 - cut_mw[1] == pytest.approx(brentq(lambda mw: vm_pu(mw) - 1.05, 3, 5), abs=0.01)
 
 
 @pytest.mark.parametrize("rule", ["effective", "pro_rata"])
