@@ -43,6 +43,7 @@ def check_study(study: Study) -> None:
         study.feeder_with_providers()
     study.fleet()
     _warn_of_split_owners(study)
+    _warn_of_idle_outages(study)
     warn_of_absent_inputs(study)
     if len(suspects := study.suspects):
         warn(f"{fault_message(suspects)} All are in the table suspects (suspects.csv).")
@@ -75,6 +76,16 @@ def _warn_of_split_owners(study: Study) -> None:
             "With owners = 'each', every site counts as its own owner, although the site table "
             "gives some the same. To count those, set owners = {}."
         )
+
+
+def _warn_of_idle_outages(study: Study) -> None:
+    hours = study.hours_of(study.rows.stop - study.clock.first_step)
+    for outage in study.settings.faults.outages:
+        name = f"The outage at start_hour = {outage.start_hour}"
+        if not (outage.sites or outage.links):
+            warn(f"{name} has no effect. Give its sites or links.")
+        elif outage.start_hour >= hours:
+            warn(f"{name} has no effect, as the run ends at hour {hours:g}. Give an earlier start.")
 
 
 def _warn_of_short_history(study: Study, nominal: np.ndarray) -> None:

@@ -99,3 +99,16 @@ def test_the_error_is_against_the_issue_that_was_known_and_late_ones_are_reporte
     some = replace(some, issues_mw=some.issues_mw.drop(some.issues_mw.index[140]))
     with pytest.warns(digmm.DigmmWarning, match="issued only after their decision"):
         digmm.backtest(some, history_hours=100)
+
+
+@pytest.mark.parametrize(
+    ("outage", "message"),
+    [
+        ({"start_hour": 5}, "Give its sites or links"),
+        ({"start_hour": 20, "sites": ["synthetic01"]}, "the run ends at hour 20"),
+    ],
+)
+def test_an_outage_that_cannot_act_is_named(outage, message):
+    faults = {"outages": [{"hours": 2} | outage]}
+    with pytest.warns(digmm.DigmmWarning, match=message):
+        digmm.backtest(digmm.synthetic_wind(3, 120), history_hours=100, lead_hours=1, faults=faults)

@@ -53,6 +53,11 @@ def bid(folder, day, *, overwrite=False, relearn=False, settings=None, **files):
     return digmm.bid(folder / "daily.toml", settings, out=folder / "bids", day=day, **options)
 
 
+def test_bids_say_that_they_rest_on_simulated_outages(tmp_path):
+    with pytest.warns(digmm.DigmmWarning, match="For real bids, remove that table"):
+        bid(tmp_path, "2024-02-01", settings={"outage_share": 0.1})
+
+
 def test_first_bids_in_kw_are_refused_and_a_known_meter_that_turns_to_kw_stops_nobody(tmp_path):
     in_kw = POWER.assign(**{SITE: 1000 * POWER[SITE]})
     with pytest.warns(digmm.DigmmWarning), pytest.raises(digmm.InputError, match="far above"):

@@ -63,6 +63,11 @@ def warn_of_unused_settings(study: Study) -> None:
     ]
     if unused:
         warn(f"Bids take no account of {', '.join(unused)}. Use digmm run for that.")
+    if study.settings.faults.can_cut_off:
+        warn(
+            "These bids hold more reserve for the outages or the deadline that scheme.faults "
+            "simulates. For real bids, remove that table."
+        )
     if not study.settings.gate:
         warn(
             f"The scenario has no gate, so each step rests on the power up to "
