@@ -68,9 +68,6 @@ class Faults(Settings):
     def only_outages(self) -> "Faults":
         return Faults(**self.model_dump(exclude={"message_loss", *self.changes_beyond_repr()}))
 
-    def only_losses(self) -> "Faults":
-        return Faults(seed=self.seed, message_loss=self.message_loss)
-
     def require_only_outages(self) -> None:
         others = ["message_loss"] if self.message_loss else []
         if others := [*others, *self.changes_beyond_repr()]:

@@ -236,11 +236,13 @@ def caveats(summary: dict[str, Any]) -> list[str]:
             f"Errors net only among sites with the same prices, so the pool is {len(sets)} pools: "
             f"{'; '.join(map(some_sites, sets))}."
         )
-    if summed := summary["summed_pool_hours"]:
-        notes.append(
-            f"In {percent(summed / summary['hours'])} of the time, the pool had no distribution of "
-            "its total, and held the sum of its sites' reserves."
-        )
+    for members, hours in zip(sets, summary["summed_pool_hours"], strict=True):
+        pool = f"the pool of {some_sites(members)}" if len(sets) > 1 else "the pool"
+        if hours:
+            notes.append(
+                f"For {percent(hours / summary['hours'])} of the time, {pool} had no distribution "
+                "of its total, and held the sum of its sites' reserves."
+            )
     if lost := summary["lost_in_the_pool"]:
         sites = (
             f"{site} ({number(one['cost_in_pool'])} against {number(one['cost_alone'])})"

@@ -136,7 +136,7 @@ def _reserve_results(
         "worth": worth(outside, forecast, decided, rivals),
         "unmeasured_site_hours": study.hours_of(unmeasured.sum()),
         "curtailed_site_hours": study.hours_of(curtailed.sum()),
-        "summed_pool_hours": study.hours_of(schedule.holds_summed_reserves.sum()),
+        "summed_pool_hours": [study.hours_of(one.sum()) for one in schedule.holds_summed_reserves],
         "degraded_site_hours": study.hours_of(prediction.degraded.sum()),
     }
 

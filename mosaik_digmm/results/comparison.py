@@ -82,9 +82,9 @@ def baselines(
     # A baseline needs no network, so it has no faults.
     plain: dict[str, Any] = {"faults": Faults(), "consensus": "tree"}
     bare = _without_inputs(schedule)
-    if study.forms_every_total:  # as one owner's, a baseline's totals are the same, and quicker
-        bare, plain = replace(bare, given_owners=ONE), plain | {"colluders": 1}
     rivals = {model: _with_settings(bare, model=model, **plain) for model in BASELINES}
+    if study.forms_every_total:  # as one owner's, a baseline's totals are the same, and quicker
+        rivals = {model: _as_one_owner(rival) for model, rival in rivals.items()}
     quantiles = levels_of(study.settings.inputs)
     has_others = len(study.settings.inputs) > len(quantiles)
     if has_others and study.wind.forecast_mw[study.rows].notna().any().all():
@@ -136,6 +136,10 @@ def best_baseline(found: dict[str, Any], model: str, arrangement: str = ALONE) -
 def _with_settings(study: Study, wind: WindData | None = None, **changes: Any) -> Study:
     settings = study.settings.model_copy(update=changes)
     return replace(study, wind=wind or study.wind, settings=settings, providers=None)
+
+
+def _as_one_owner(study: Study) -> Study:
+    return replace(_with_settings(study, colluders=1), given_owners=ONE)
 
 
 def _without_inputs(schedule: Schedule) -> Study:

@@ -89,10 +89,7 @@ def forecast_sales(
     def pool_of(one: PriceSet) -> ErrorDistribution:
         if len(one.sites) == 1:
             return prediction.errors[:, one.columns][:, 0]
-        pool = predict_pool(_set_study(study, one))
-        is_cut_off = prediction.degraded[:, one.columns].any(axis=1)
-        pool.forecast_mw[is_cut_off] = pool.knots_mw[is_cut_off] = np.nan
-        return pool
+        return predict_pool(_set_study(study, one))
 
     pools = [prediction.pool]
     if len(study.price_sets) > 1:
@@ -116,21 +113,16 @@ def sales_of(study: Study, prediction: Prediction, rows: slice = _ALL) -> Sales:
 
 
 def _set_study(study: Study, one: PriceSet) -> Study:
-    """A set of several sites learns its total by itself, on a ring of its owners."""
+    """A set of several sites learns its total by itself, on a graph of its own."""
     owners = study.owners.given
     if isinstance(owners, dict):
         owners = {site: owner for site, owner in owners.items() if site in one.sites} or None
-    changes = {
-        "faults": study.settings.faults.only_losses(),
-        "consensus": "tree",
-        "fleet_sums": True,
-    }
-    settings = study.settings.model_copy(update=changes)
+    settings = study.settings.model_copy(update={"consensus": "tree", "fleet_sums": True})
     return replace(
         study,
         wind=study.wind.select(one.sites),
         settings=settings,
-        graph="ring",
+        graph="ring" if settings.colluders == 1 else "complete",  # two could cut a ring apart
         regions=None,
         prices=Prices(),
         chosen_rows=study.rows,

@@ -217,12 +217,12 @@ class Schedule:
 
     @property
     def holds_summed_reserves(self) -> np.ndarray:
-        """By step, whether a pool of several sites has no distribution, and so holds their sum."""
-        found = np.zeros(self.sales.errors.shape[0], bool)
+        """Where (set, step) a pool of several sites has no distribution, and so holds their sum."""
+        found = []
         for one, pool in zip(self.study.price_sets, self.sales.pools, strict=True):
             members = (~np.isnan(self.sales.errors.forecast_mw[:, one.columns])).sum(axis=1)
-            found |= (members > 1) & np.isnan(pool.forecast_mw + pool.knots_mw[:, 0])
-        return found
+            found.append((members > 1) & np.isnan(pool.forecast_mw + pool.knots_mw[:, 0]))
+        return np.array(found)
 
     @property
     def arrangements(self) -> dict[str, Holding]:

@@ -32,9 +32,7 @@ def refuse_conflicts(study: Study) -> None:
             "set of sites, with data.select and only that set's prices."
         )
     if has_sets and any(len(one.sites) > 1 for one in study.price_sets):
-        _refuse_timing(
-            study, "the ring on which a set of sites with its own prices forms its total"
-        )
+        _refuse_faults(study, "the total of a set of sites with its own prices")
     if not (study.settings.fleet_sums or study.settings.masks_sums(study.owners)):
         raise InputError(
             "fleet_sums = false is for masked sums, and this study has none. Name several owners "
@@ -63,17 +61,18 @@ def _check_update(study: Study, lead_hours: float) -> None:
             f"The update would not come after the gate at {settings.gate}. Give "
             f"intraday_lead_hours below {hours_left}."
         )
-    if settings.faults.has_outages:
-        raise InputError("Outages are not simulated for the intraday update. Leave one out.")
-    _refuse_timing(study, "the intraday update")
+    _refuse_faults(study, "the intraday update")
 
 
-def _refuse_timing(study: Study, what: str) -> None:
-    """The simulated clock times only the messages of the fleet's own model."""
-    if keys := ", ".join(study.settings.faults.changes_beyond_repr()):
+def _refuse_faults(study: Study, what: str) -> None:
+    """Outages and the simulated clock reach only the fleet's own model."""
+    faults = study.settings.faults
+    keys = [key for key in ("outages", "outage_share") if getattr(faults, key)]
+    keys += faults.changes_beyond_repr()
+    if keys:
         raise InputError(
-            f"Delays and deadlines are not simulated for {what}. Remove {keys} from "
-            "scheme.faults, and study the links in a run of their own."
+            f"Outages, delays and deadlines are not simulated for {what}. Remove "
+            f"{', '.join(keys)} from scheme.faults, and study the links in a run of their own."
         )
 
 

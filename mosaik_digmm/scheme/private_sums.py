@@ -9,7 +9,7 @@ The rule, as docs/method/privacy.md states it:
 5. A part of a split graph sums no coming step, as its members may have changed by then: `narrow`.
 6. Where parts of the fleet form their own sums, it forms none: `fleet_sums` is false.
 
-`PrivateSums._step` applies 3 to 6, and `of_members` applies 3 to the pool's model.
+`PrivateSums._step` applies 3 to 5, and `of_members` applies 3 to the pool's model.
 """
 
 from collections.abc import Mapping
@@ -100,10 +100,9 @@ class PrivateSums(FleetSums):
         region_of: np.ndarray,
     ) -> None:
         super().__init__(network, fleet, settings.screen)
-        least = settings.colluders + HIDDEN_AMONG
-        self._least = least if settings.fleet_sums else np.inf
+        self._least = least = settings.colluders + HIDDEN_AMONG
         self.masked_sum = None
-        if len(network.owners) >= least:
+        if settings.fleet_sums and len(network.owners) >= least:
             self.masked_sum = MaskedSum(network, settings.colluders)
         elif settings.fleet_sums:
             warn(

@@ -197,7 +197,11 @@ def test_rare_errors_at_night_are_covered_as_often_as_the_days():
         ),
         (
             "[scheme.faults]\ndeadline_seconds = 9\n[prices.sites.synthetic01]\ncapacity = 5",
-            "its own prices forms its total. Remove deadline_seconds",
+            "its own prices. Remove deadline_seconds",
+        ),
+        (
+            "[scheme.faults]\noutage_share = 0.1\n[prices.sites.synthetic01]\ncapacity = 5",
+            "its own prices. Remove outage_share",
         ),
     ],
 )
@@ -307,12 +311,26 @@ def test_the_traffic_has_the_messages_of_the_update():
     assert [found[key] - without[key] for key in ("messages", "bytes")] == expected.tolist()
 
 
-@pytest.mark.parametrize(("owners", "share"), [("one", 0), ("each", 1)])
-def test_the_summary_tells_how_long_the_pool_held_its_sites_sum(owners, share):
-    results = digmm.backtest(digmm.synthetic_wind(2, 200, seed=7), owners=owners, history_hours=100)
-    summary = results.summary
-    assert summary["summed_pool_hours"] == share * summary["hours"]
-    assert any("held the sum" in note for note in caveats(summary)) == bool(share)
+def test_the_summary_tells_which_pool_held_its_sites_sum():
+    wind = digmm.synthetic_wind(4, 200, seed=7)
+    prices = digmm.Prices(sites={site: {"capacity": 11} for site in wind.sites[2:]})
+    owners = dict(zip(wind.sites, "aabc", strict=True))
+    summary = digmm.backtest(wind, prices=prices, owners=owners, history_hours=100).summary
+    assert summary["summed_pool_hours"] == [0, summary["hours"]]
+    (note,) = (note for note in caveats(summary) if "held the sum" in note)
+    assert "the pool of synthetic03, synthetic04 had" in note
+
+
+@pytest.mark.parametrize(
+    "settings", [{"owners": "each", "colluders": 2, "graph": "complete"}, {"model": "private"}]
+)
+def test_between_owners_a_price_set_is_a_fleet_of_its_own_and_only_it_sends(settings):
+    wind = digmm.synthetic_wind(5, 130, seed=7)
+    prices = digmm.Prices(sites={wind.sites[0]: {"capacity": 11}})
+    results = digmm.backtest(wind, prices=prices, history_hours=100, **settings)
+    found = results.summary["traffic"]
+    expected = traffic_of(wind.select(wind.sites[1:]), history_hours=100, **settings)
+    assert [found["messages"], found["bytes"]] == expected.tolist()
 
 
 @pytest.mark.parametrize("fill", [0, 5])
