@@ -13,6 +13,7 @@ from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.outages import Units
+from mosaik_digmm.reserve.pool import pool_or_summed
 from mosaik_digmm.reserve.system import (
     RECORD_MINUTES,
     SystemNeeds,
@@ -60,6 +61,7 @@ class SystemReserve:
         self, sites: ErrorDistribution, total: ErrorDistribution, levels: np.ndarray, step: int
     ) -> np.ndarray:
         """The reserve (direction, 1), for the fleet's `total` (1,)."""
+        total = pool_or_summed(sites[None], total)
         needs_mw = self._needs.needs_mw(
             total, levels[:, None], range(step, step + 1), self._site_losses_mw(sites)
         )

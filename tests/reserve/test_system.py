@@ -244,6 +244,24 @@ def test_every_command_gives_the_same(scenario, backtest, tmp_path):
     assert row["system_up_mean_mw"] == pytest.approx(backtest.system.up_mw.mean(), rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:A safe sum needs")
+def test_owners_with_no_safe_sum_hold_the_sum_of_their_needs_in_every_step(scenario, tmp_path):
+    scenario.with_name("units.csv").write_text(UNITS.splitlines()[0] + "\nsmall,0.0001,1,1,up\n")
+    settings = {"owners": dict(zip(WIND.sites, "aab", strict=True)), "history_hours": 24 * 32}
+    settings |= {"block_hours": 1, "bid_step_mw": 0}
+    run = digmm.run_scenario(scenario, settings)
+    summed = run.reserves.groupby("time")[["up_mw", "down_mw"]].sum()
+    needs = run.system.set_index("time")[["probabilistic_up_mw", "probabilistic_down_mw"]]
+    np.testing.assert_allclose(needs, summed, atol=0.02)
+    bids = digmm.bid(scenario, settings, out=tmp_path / "bids", day=summed.index[0].date())
+    np.testing.assert_allclose(bids.system["up_mw"], run.system["up_mw"][:24], atol=1e-4)
+
+    with new_world() as world:
+        fleet = digmm.add_to_world(world, scenario, settings | {"run.hours": 24})
+        found = record(world, [([fleet.system_reserve], "bid_up[MW]")], fleet.until)
+    np.testing.assert_allclose(np.ravel(found["bid_up[MW]"]), run.system["up_mw"][:24], atol=1e-6)
+
+
 def test_the_scheduler_agrees_with_the_backtest(scenario, backtest):
     calendar = {"gate": "11:00", "start_time": "2024-01-01"}
     files = {
