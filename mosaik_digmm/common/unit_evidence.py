@@ -13,10 +13,10 @@ from mosaik_digmm.errors import InputError, listing
 
 _LEAST_HOURS = 48
 _LEAST_SMALL_HOURS = 14 * 24  # a calm, or snow on the panels, may last for days
-_TOO_LARGE_PU, _TOO_SMALL_PU = 10.0, 0.002  # units lie a factor of 1,000 apart
+TOO_LARGE_PU, _TOO_SMALL_PU = 10.0, 0.002  # units lie a factor of 1,000 apart
 _LEAST_CORRELATION = 0.5  # the meter of a site that stands still is small too, but follows nothing
 _RUNNING_PU = 0.1, 2.0  # beyond a site's own use, and short of a fill value
-_UNIT_REMEDY = (
+UNIT_REMEDY = (
     "Series and ratings must all be in MW. Correct the rating, or put each unit in its column's "
     "name, like 'north [kW]'."
 )
@@ -40,14 +40,14 @@ def _faults(wind: WindData, site: str, screen: bool) -> Iterator[str]:
             continue
         subject, rated = f"The {what} of '{site}'", f"its rating of {rating_mw:.6g} MW"
         above_zero_mw = values_mw[values_mw > 0]
-        huge_steps = (above_zero_mw > _TOO_LARGE_PU * rating_mw).sum()
+        huge_steps = (above_zero_mw > TOO_LARGE_PU * rating_mw).sum()
         if huge_steps > max(len(above_zero_mw), least_steps) / 2:
             usual_mw = above_zero_mw.median()
-            yield f"{subject} is typically {usual_mw:.6g}, far above {rated}. {_UNIT_REMEDY}"
+            yield f"{subject} is typically {usual_mw:.6g}, far above {rated}. {UNIT_REMEDY}"
         is_tiny = 0 < values_mw.max() < _TOO_SMALL_PU * rating_mw
         if screen and is_tiny and _follows_forecast(wind, site):
             yield (
-                f"{subject} never passes {values_mw.max():.6g}, far below {rated}. {_UNIT_REMEDY} "
+                f"{subject} never passes {values_mw.max():.6g}, far below {rated}. {UNIT_REMEDY} "
                 "If it really is so small, set screen = false."
             )
         may_be_negative = wind.kinds[site] == "load" or wind._is_sign_given

@@ -58,6 +58,25 @@ def test_bids_say_that_they_rest_on_simulated_outages(tmp_path):
         bid(tmp_path, "2024-02-01", settings={"outage_share": 0.1})
 
 
+@pytest.mark.filterwarnings("ignore::mosaik_digmm.errors.DigmmWarning")
+@pytest.mark.parametrize(
+    ("forecast_factor", "rating_factor", "message"),
+    [(1000, 1, "far above the rating"), (1, 1000, "over 500 times"), (-1, 1, "Turn the sign")],
+)
+def test_a_day_in_another_unit_or_sign_is_refused_and_leaves_no_trace(
+    tmp_path, forecast_factor, rating_factor, message
+):
+    power, forecast, kinds = POWER / 2 + 1, FORECAST / 2 + 1, {"kinds": {SITE: "load"}}
+    bid(tmp_path, "2024-02-01", settings=kinds, power=power, forecast=forecast)
+    forecast.loc[pd.Timestamp("2024-02-02", tz=ZONE) <= forecast.index, SITE] *= forecast_factor
+    deliver(tmp_path, "2024-02-02", power, forecast)
+    ratings = (WIND.rating_mw * [rating_factor, 1, 1]).rename("capacity_mw")
+    ratings.to_csv(tmp_path / "wind" / "sites.csv")
+    with pytest.raises(digmm.InputError, match=f"{SITE}.*{message}"):
+        digmm.bid(tmp_path / "daily.toml", kinds, out=tmp_path / "bids", day="2024-02-02")
+    assert not (tmp_path / "bids" / "2024-02-02").exists()
+
+
 def test_first_bids_in_kw_are_refused_and_a_known_meter_that_turns_to_kw_stops_nobody(tmp_path):
     in_kw = POWER.assign(**{SITE: 1000 * POWER[SITE]})
     with pytest.warns(digmm.DigmmWarning), pytest.raises(digmm.InputError, match="far above"):

@@ -84,6 +84,7 @@ def bid(
         priced = with_past_prices(folder, study, learnt.record.renamings)
         check_market(priced)
         checks.require_values(study, learnt)
+        checks.require_sound_day(study, learnt, relearn)
         earlier_days = [one for one in days_bid(folder) if one < date]
         learnt, is_young = checks.with_history_at_hand(study, learnt)
         suspects = checks.screen(study, learnt, earlier_days)

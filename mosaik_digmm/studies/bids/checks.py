@@ -8,7 +8,7 @@ import pandas as pd
 
 from mosaik_digmm.common.clock import COLD_START_HOURS
 from mosaik_digmm.common.kinds import number_kinds
-from mosaik_digmm.common.unit_evidence import require_mw
+from mosaik_digmm.common.unit_evidence import TOO_LARGE_PU, UNIT_REMEDY, require_mw
 from mosaik_digmm.errors import InputError, marked_sites, warn
 from mosaik_digmm.scenario.study import Study
 from mosaik_digmm.scheme import gaps
@@ -16,6 +16,7 @@ from mosaik_digmm.scheme.screen import fault_message, fault_table, faults_in
 from mosaik_digmm.studies.bids.learning import Learnt, afresh
 
 _LEAST_HISTORY_HOURS = 48
+_MOST_GROWTH = 500  # of a rating between two calls; units lie a factor of 1,000 apart
 
 
 def require_forecasts(study: Study, date: dt.date) -> None:
@@ -46,6 +47,34 @@ def require_values(study: Study, learnt: Learnt) -> None:
             )
     newcomers = [site for site in study.wind.sites if site not in known]
     require_mw(study.wind, newcomers, study.settings.screen)
+
+
+def require_sound_day(study: Study, learnt: Learnt, relearn: bool) -> None:
+    """Refuse a day's forecast or rating in another unit or sign. The screen sees to the power."""
+    sites, day = study.wind.sites, study.observations().during(study.rows.start, study.rows.stop)
+    forecast_mw, rating_mw = day.forecast_mw[..., 0], study.step_ratings_mw[study.rows].max(axis=0)
+    is_huge = (forecast_mw > TOO_LARGE_PU * rating_mw) & (rating_mw > 0)
+    if (in_other_unit := is_huge.sum(axis=0) > (forecast_mw > 0).sum(axis=0) / 2).any():
+        raise InputError(
+            f"The day's forecast of {marked_sites(sites, in_other_unit)} is far above the rating. "
+            f"{UNIT_REMEDY}"
+        )
+    if learnt.kept is None or relearn:
+        return
+    kept = learnt.kept.on(learnt.kept.given.steps, sites)
+    earlier_mw = np.fmax.reduce(kept.rating_mw, initial=0.0)
+    if (has_jumped := (rating_mw > _MOST_GROWTH * earlier_mw) & (earlier_mw > 0)).any():
+        raise InputError(
+            f"The rating of {marked_sites(sites, has_jumped)} is over {_MOST_GROWTH} times what it "
+            "was. Give it in MW, or if it is right, give --relearn once."
+        )
+    only_drew = (kept.power_mw > 0).any(axis=0) & ~(kept.power_mw < 0).any(axis=0)
+    is_turned = study.wind.is_load & only_drew & (forecast_mw < 0).all(axis=0)
+    if is_turned.any() and not study.wind._is_sign_given:
+        raise InputError(
+            f"The load of {marked_sites(sites, is_turned)} has not fed in of late, and is forecast "
+            'to do so all day. Turn the sign round, or if it is right, set data.sign = "positive".'
+        )
 
 
 def refuse_providers_with_update(study: Study) -> None:
