@@ -15,7 +15,7 @@ from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.fleet.inputs import read_inputs
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair
 from mosaik_digmm.reader.fleet.plausibility import check_pair
-from mosaik_digmm.reader.fleet.signs import with_sign
+from mosaik_digmm.reader.fleet.signs import warn_of_unused_sign, with_sign
 from mosaik_digmm.reader.names import Role
 from mosaik_digmm.reader.options import Options, name_list
 from mosaik_digmm.reader.sites.reading import Reading, read_alone
@@ -70,6 +70,7 @@ def import_files(
             alone = read_alone(source, options, role, columns[role])
             readings = {role: with_sign([alone], options.sign)[0]}
         readings |= read_inputs(inputs, input_columns or {}, options)
+        warn_of_unused_sign(list(readings.values()), options.sign)
 
     lines = describe_hours({str(paths[name]): read.frame for name, read in readings.items()})
     tables = {}

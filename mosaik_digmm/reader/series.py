@@ -8,7 +8,7 @@ import pandas as pd
 from mosaik_digmm._plumbing.settings import with_keywords_of
 from mosaik_digmm.errors import warn
 from mosaik_digmm.reader.cells.sources import Sources
-from mosaik_digmm.reader.fleet.signs import with_sign
+from mosaik_digmm.reader.fleet.signs import warn_of_unused_sign, with_sign
 from mosaik_digmm.reader.options import Options, PowerOptions, name_list
 from mosaik_digmm.reader.sites.reading import read_alone
 
@@ -46,6 +46,7 @@ def read_series(
     reading = read_alone(source, options, None, name_list(columns), power)
     if power:
         reading = with_sign([reading], options.sign)[0]
+        warn_of_unused_sign([reading], options.sign)
     elif options.unit or options.sign or options.meter:
         warn("With power=False, values stay as they are. Leave out unit, sign and meter.")
     if reading.notes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mosaik_digmm.reader.fleet.inputs import for_fleet, read_inputs
 from mosaik_digmm.reader.fleet.pairing import on_common_steps, read_pair, read_power_alone
 from mosaik_digmm.reader.fleet.plausibility import check_pair, check_ratings
 from mosaik_digmm.reader.fleet.quantiles import read_quantiles
-from mosaik_digmm.reader.fleet.signs import with_sign
+from mosaik_digmm.reader.fleet.signs import warn_of_unused_sign, with_sign
 from mosaik_digmm.reader.names import kind_named
 from mosaik_digmm.reader.options import Options, PowerOptions, name_list, option
 from mosaik_digmm.reader.sites.reading import Reading
@@ -123,16 +124,18 @@ def read_wind(
             pair = read_pair(actual, forecast, *chosen, options, listed)
         else:
             pair = read_power_alone(actual, chosen[0], options, listed)
-        further = read_inputs(inputs or {}, input_columns or {}, options)
-    named |= spelt_kinds(kinds, pair[0].sites)  # only now are they known, if none are listed
-    is_load = number_kinds(named, pair[0].sites) == LOAD
-    power, predicted = with_sign(list(pair), options.sign, rating, strict=True, is_load=is_load)
+        named |= spelt_kinds(kinds, pair[0].sites)  # only now are they known, if none are listed
+        loads = list(compress(pair[0].sites, number_kinds(named, pair[0].sites) == LOAD))
+        options = options.changed(loads=loads)
+        further = read_inputs(inputs or {}, input_columns or {}, options, pair[0].sites)
+    power, predicted = with_sign(list(pair), options.sign, rating, strict=True, loads=loads)
     power, predicted = on_common_steps(power, predicted, step_minutes)
     further = {name: for_fleet(name, reading, power) for name, reading in further.items()}
     quantiles: dict[str, Reading] = {}
     if given_quantiles is not None:
         with recorded_inputs(files):
             quantiles = read_quantiles(given_quantiles, options, power, predicted)
+    warn_of_unused_sign([power, predicted, *further.values(), *quantiles.values()], options.sign)
     if twice := sorted(further.keys() & quantiles.keys()):
         raise InputError(f"The input '{twice[0]}' is a level of the given quantiles. Leave it out.")
     if not has_forecast:  # the inputs then say how far it can predict

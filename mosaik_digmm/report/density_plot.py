@@ -25,6 +25,7 @@ _NEAR_SHARE = 0.02  # of the steps
 _TITLES = {"wind": ("Calm", "Middling", "Windy")}
 _SCORES = np.linspace(-3.6, 3.6, 721)  # normal scores, out to the outermost knots
 _SMOOTHING_POINTS = 25  # a quarter of a normal score, about two knots' distance
+_END_SHARE = 0.01  # of the errors that are shown
 _SHOWN_LEVELS = np.array([0.002, 0.998])
 
 
@@ -118,7 +119,10 @@ def _draw_step(
         error_mw, density, where=covered, color=BLUE, alpha=0.25, lw=0, label="Covered by reserve"
     )
     # The density may soar beside a mass at an end, and must not flatten the rest.
-    top = 1.35 * np.quantile(density, 0.97) if len(density) else 1.0
+    infeed_mw = error.forecast_mw + error_mw
+    clearance_mw = np.minimum(infeed_mw - error.lowest_mw, error.highest_mw - infeed_mw)
+    clear = density[clearance_mw > _END_SHARE * (high_mw - low_mw)]
+    top = 1.35 * np.quantile(clear, 0.97) if len(clear) else 1.0
     across = axes.get_xaxis_transform()
     axes.vlines(ends_mw, 0, 0.7, transform=across, color=BLUE, ls="--", lw=1)
     axes.set(xlim=edges_mw[[0, -1]], ylim=(0, top))

@@ -147,3 +147,17 @@ def test_an_issue_for_part_of_a_step_is_averaged_as_the_reader_does_it():
     found = at_step(digmm.read_wind(*files, step_minutes=15), 60)
     assert found.forecast_mw["hill"].tolist() == [1, 2, 3, 3, 3, 3]
     np.testing.assert_array_equal(found.issues_mw, digmm.read_wind(*files).issues_mw)
+
+
+def test_a_second_forecast_is_read_for_a_fleet_of_mixed_kinds():
+    names = ["wind", "solar", "load"]
+    wind = digmm.synthetic_wind(3, 100)
+    actual, forecast = (one.set_axis(names, axis=1) for one in (wind.actual_mw, wind.forecast_mw))
+    found = digmm.read_wind(
+        actual,
+        forecast,
+        dict.fromkeys(names, wind.rating_mw.max()),
+        kinds=dict(zip(names, names, strict=True)),
+        inputs={"forecast2": forecast / 2},
+    )
+    np.testing.assert_allclose(found.inputs["forecast2"], forecast / 2)

@@ -51,6 +51,36 @@ def test_the_usual_headers_are_read(headers, factor, csv, scenario):
         np.testing.assert_allclose(found.inputs[name], frame, atol=1e-12)
 
 
+@pytest.mark.parametrize(("unit", "factor"), [("kW", 1000), ("pu", 0.5)])
+def test_the_powers_unit_is_not_taken_for_theirs(unit, factor, scenario):
+    def read_beside(table):
+        table.to_csv("other.csv", index=False)
+        given = {"given_quantiles": "other.csv", "unit": unit}
+        return digmm.read_wind(factor * WIND.actual_mw, None, WIND.rating_mw, **given)
+
+    with pytest.raises(digmm.InputError, match=r"names no unit.*'q0.1 \[MW\]'"):
+        read_beside(TABLE)
+    found = read_beside(TABLE.rename(columns=lambda name: f"{name} [MW]" if "." in name else name))
+    np.testing.assert_allclose(found.actual_mw, WIND.actual_mw)
+    np.testing.assert_allclose(found.inputs["forecast_q0_5"], GIVEN.inputs["forecast_q0_5"])
+
+
+def test_negative_ones_are_refused_until_the_sign_is_given(scenario):
+    (-TABLE.set_index(["time", "site"])).to_csv("other.csv")
+    given = {"given_quantiles": "other.csv", "kinds": "load"}
+    with pytest.raises(digmm.InputError, match="load seems to be written as negative"):
+        digmm.read_wind(WIND.actual_mw, None, WIND.rating_mw, **given)
+    found = digmm.read_wind(WIND.actual_mw, None, WIND.rating_mw, sign="negative", **given)
+    np.testing.assert_allclose(found.inputs["forecast_q0_5"], GIVEN.inputs["forecast_q0_5"])
+
+
+def test_the_density_is_not_flattened_by_quantiles_that_pile_up_at_an_end():
+    figure = digmm.plot_density(digmm.backtest(GIVEN, history_hours=200))
+    for axes in figure.axes:
+        (left_mw, right_mw), (_, top) = axes.get_xlim(), axes.get_ylim()
+        assert 1 < top * (right_mw - left_mw) < 100  # the curve's area is at most 1
+
+
 def test_one_site_need_not_be_named_and_several_must_be(scenario):
     site = WIND.sites[1]
     own = TABLE[TABLE["site"] == site]

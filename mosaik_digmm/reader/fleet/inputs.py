@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -45,9 +45,12 @@ _UNITS = (
 
 
 def read_inputs(
-    sources: Mapping[str, Sources], columns: Mapping[str, str], options: Options
+    sources: Mapping[str, Sources],
+    columns: Mapping[str, str],
+    options: Options,
+    sites: Sequence[str] = (),
 ) -> dict[str, Reading]:
-    """A further forecast is read as power, and all else as weather."""
+    """A further forecast is read as power, of any known `sites`, and all else as weather."""
     for name in columns:
         if name not in sources:
             raise InputError(
@@ -68,8 +71,9 @@ def read_inputs(
         chosen = name_list(columns.get(name))
         own = options.changed(column_option=_column_option(name))
         if name in kinds.forecasts:
-            power = SeriesFiles(source, own, "forecast", chosen).read("forecast", chosen)
-            readings[name] = with_sign([power], options.sign)[0]
+            forecasts = SeriesFiles(source, own, "forecast", chosen)
+            power = forecasts.read("forecast", chosen, sites=sites)
+            (readings[name],) = with_sign([power], own.sign, strict=bool(sites), loads=own.loads)
             continue
         own = own.changed(unit=None, sign=None, is_power=False, interpolates=True)
         files = weather(source, chosen, own)

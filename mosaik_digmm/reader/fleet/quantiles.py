@@ -5,7 +5,8 @@ from mosaik_digmm.errors import InputError, listing
 from mosaik_digmm.reader.cells.sources import Sources
 from mosaik_digmm.reader.fleet.conditions import of_sites
 from mosaik_digmm.reader.fleet.signs import with_sign
-from mosaik_digmm.reader.options import Options
+from mosaik_digmm.reader.names import unit_in, unit_named
+from mosaik_digmm.reader.options import Options, option
 from mosaik_digmm.reader.sites.reading import Reading, SeriesFiles
 
 
@@ -23,12 +24,16 @@ def read_quantiles(
     names_sites = files.is_long or any(one.layout.only_site_is_named for one in files.tables)
     if not names_sites and len(power.sites) > 1:
         raise InputError(f"{name} names no site. Add a column site, with {listing(power.sites)}.")
-    readings = {}
-    for level, header in headers_by_input(headers, name).items():
+    readings, by_level = {}, headers_by_input(headers, name)
+    if options.unit and not used:
+        _require_own_unit(name, list(by_level.values()), options.unit)
+        files = SeriesFiles(source, options.changed(unit=None), "forecast", ())
+    for level, header in by_level.items():
         reading = files.read("forecast", [header], sites=power.sites)
         if not names_sites:
             reading = reading.pick([0], power.sites)
-        readings[level] = with_sign([of_sites(reading, power)], options.sign)[0]
+        reading = of_sites(reading, power)
+        (readings[level],) = with_sign([reading], options.sign, strict=True, loads=options.loads)
         is_apart = reading.frame.reindex(power.frame.index).isna().all(axis=None)
         if is_apart and not options.may_lack_sites:  # a day's bids may bring tomorrow's alone
             raise InputError(
@@ -36,3 +41,12 @@ def read_quantiles(
                 "calibrated. Check its dates."
             )
     return readings
+
+
+def _require_own_unit(name: str, headers: list[str], power_unit: str) -> None:
+    """A file of quantiles alone may be in MW, as `quantiles.csv` is, or in the power's unit."""
+    if unit_named(power_unit) != "MW" and not all(map(unit_in, headers)):
+        raise InputError(
+            f"{name} names no unit, and the power's is {power_unit}, as set with {option('unit')}. "
+            f"Add the quantiles' unit to each header, as in '{headers[0]} [MW]'."
+        )

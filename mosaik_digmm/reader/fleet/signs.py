@@ -1,5 +1,6 @@
 """Power that is written as negative numbers: generation as consumption, or load as infeed."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from mosaik_digmm.errors import InputError, listing, warn
 from mosaik_digmm.reader.options import option
 from mosaik_digmm.reader.sites.reading import Reading
 
+_TURNED = "sign turned at"
+
 
 def with_sign(
     readings: list[Reading],
@@ -17,7 +20,7 @@ def with_sign(
     rating_mw: pd.Series | None = None,
     *,
     strict: bool = False,
-    is_load: np.ndarray | None = None,
+    loads: Collection[str] = (),
 ) -> list[Reading]:
     """Turn negative power round if `sign` says so. If it says nothing, warn or refuse.
 
@@ -26,8 +29,7 @@ def with_sign(
     if sign == "positive":
         return readings
     signed = []
-    if is_load is None:
-        is_load = np.zeros(len(readings[0].sites), bool)
+    is_load = np.array([site in loads for site in readings[0].sites], bool)
     for reading in readings:
         frame, size = reading.frame, _sizes(reading, readings, rating_mw)
         negative = negative_sites(frame, size)
@@ -44,15 +46,19 @@ def with_sign(
             for alike in (is_load, ~is_load):
                 if negative[alike].any() and not positive[alike].any():
                     negative = negative | alike
-            turned = f"{reading.how}, sign turned at {listing(list(frame.columns[negative]), 6)}"
+            turned = f"{reading.how}, {_TURNED} {listing(list(frame.columns[negative]), 6)}"
             reading = replace(_turned(reading, negative), how=turned)
         signed.append(reading)
-    if sign and all(new is old for new, old in zip(signed, readings, strict=True)):
+    return signed
+
+
+def warn_of_unused_sign(readings: list[Reading], sign: str | None) -> None:
+    """The `readings` are all that went through `with_sign` with this option."""
+    if sign == "negative" and not any(_TURNED in reading.how for reading in readings):
         warn(
             f"{readings[0].source} has no generation below 0, so it is read as it is. "
             f"Leave out {option('sign')}."
         )
-    return signed
 
 
 def _turned(reading: Reading, negative: np.ndarray) -> Reading:
