@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any, get_args
@@ -115,6 +115,7 @@ class Feeder:
     contingency_loading_max_percent: float | None = None
     connection_order: Sequence[str] | None = None
     priority: Mapping[str, float] | None = None
+    _providers: Sequence[str] = field(default=(), repr=False)  # among the buses
 
     def __post_init__(self) -> None:
         check_network(require_network(self.net, "net"))

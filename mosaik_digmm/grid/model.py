@@ -69,6 +69,7 @@ class GridModel:
         self.block_size = max(_LEAST_BLOCK, _BLOCK_VALUES // len(self.limits.bounds))
         kinds = np.array(feeder._site_kinds, dtype=str)
         self.is_generator = self.is_new = kinds != "load"
+        self._is_provider = np.array([site in feeder._providers for site in feeder.buses], bool)
         self.on_solved: Callable[[int], None] = lambda count: None
         self._skipped_outages = _blackouts(feeder)
 
@@ -147,7 +148,8 @@ class GridModel:
     def _rise_margins(self, cases: Cases, flows: Flows) -> np.ndarray:
         """These are shares of the nominal voltage, so that tolerances mean the same as for it."""
         of_all = self.feeder.voltage_rise_of == "all"
-        without = cases.scaled(self.is_generator if of_all else self.is_new, 0)
+        generators = self.is_generator if of_all else self.is_new
+        without = cases.scaled(generators | self._is_provider, 0)
         off = _other_generators(self.flow) if of_all else ()
         before = self.flow.solve(without, flows.taps, off)
         if (before.diverged & ~flows.diverged).any():

@@ -20,14 +20,17 @@ _SHARES_TRIED, _REFINEMENTS = 16, 2
 
 
 def with_providers(feeder: Feeder, providers: Providers) -> Feeder:
-    """The providers follow the sites. As loads, they are neither controlled nor curtailed."""
+    """The providers follow the sites. As loads, they are neither controlled nor curtailed.
+
+    Their power counts in the voltage rise.
+    """
     supplied = supplied_buses(feeder.net, supply_graph(feeder.net))
     buses = {}
     for name, bus in zip(providers.names, providers.buses, strict=True):
         require_supplied(feeder.net, supplied, bus, f"The provider '{name}'")
         buses[f"the provider {name}"] = bus
     kinds = dict(zip(feeder.buses, feeder._site_kinds, strict=True)) | dict.fromkeys(buses, "load")
-    return replace(feeder, buses={**feeder.buses, **buses}, kinds=kinds)
+    return replace(feeder, buses={**feeder.buses, **buses}, kinds=kinds, _providers=list(buses))
 
 
 class Deliverability:

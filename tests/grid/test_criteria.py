@@ -18,6 +18,9 @@ from mosaik_digmm.grid.interval import share_interval
 from mosaik_digmm.grid.model import GridModel
 from mosaik_digmm.grid.networks import simbench_network
 from mosaik_digmm.grid.profiles import without_profiles
+from mosaik_digmm.providers.deliverability import with_providers
+from mosaik_digmm.providers.reading import read_providers
+from mosaik_digmm.providers.table import Providers
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -38,6 +41,20 @@ def test_the_rise_is_against_the_same_state_and_taps_without_the_generation(of):
     rise_pu = risk.margins([[4, 2]])[0, is_rise] + 0.02
     np.testing.assert_allclose(rise_pu, with_pu - readings(theirs)[0], atol=2e-6)
     assert risk.probabilities([[4, 2]])[1]["voltage_rise"] == 1
+
+
+@pytest.mark.parametrize("provided_mw", [1.0, -1.0])
+def test_a_providers_power_counts_in_the_rise(provided_mw, tmp_path):
+    (tmp_path / "providers.csv").write_text(
+        "provider,bus,up_mw,down_mw,capacity_price,activation_price\nchp,2,1,1,5,50\n"
+    )
+    feeder = digmm.Feeder(forked(), BUSES, voltage_rise_max_percent=2)
+    providers = Providers(read_providers(tmp_path / "providers.csv"), {})
+    risk = digmm.GridRisk(with_providers(feeder, providers))
+    is_rise = (risk.limits.hazard == "voltage_rise").to_numpy()
+    rise_pu = risk.margins([[4, 2, provided_mw]])[0, is_rise] + 0.02
+    after_pu = readings(solved(forked(), [4, 2, provided_mw], BUSES | {"chp": 2}))[0]
+    np.testing.assert_allclose(rise_pu, after_pu - readings(solved(forked(), [0, 0]))[0], atol=2e-6)
 
 
 def test_curtailment_keeps_the_rise():
