@@ -115,11 +115,15 @@ def plot_calibration(results: Tables) -> Figure:
     figure, axes = new_figure(5.2, 4.0)
     axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1, label="Ideal")
     axes.plot(levels, calibration(sales.errors, error_mw, levels), "o-", color=BLUE, label="Sites")
+    name = "Pool" if len(sales.pools) == 1 else "Each pool"
+    if any(results.summary["summed_pool_hours"]):
+        name += ", where it has a distribution"
     for one, pool in zip(study.price_sets, sales.pools, strict=True):
         # It is unknown unless all are measured, as the pool's distribution is for all.
         total_mw = pool_total(error_mw[:, one.columns], sales.errors[:, one.columns])
-        (line,) = axes.plot(levels, calibration(pool, total_mw, levels), ".-", color=ORANGE)
-    line.set_label("Pool" if len(sales.pools) == 1 else "Each pool")
+        if np.isfinite(shares := calibration(pool, total_mw, levels)).any():
+            axes.plot(levels, shares, ".-", color=ORANGE, label=name)
+            name = ""  # the legend has it once
     axes.set(xlabel="Predicted level", ylabel="Share of outcomes below it")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))

@@ -53,21 +53,6 @@ def pool_as_held(errors: ErrorDistribution, pool: ErrorDistribution) -> ErrorDis
     return held[:, None]
 
 
-def pool_or_summed(errors: ErrorDistribution, pool: ErrorDistribution) -> ErrorDistribution:
-    """The `pool` (step,), and where that has no distribution, the sum of the sites' needs."""
-    is_lacking = np.isnan(pool.forecast_mw + pool.knots_mw[:, 0])
-    if not is_lacking.any():
-        return pool
-    summed = pool_as_held(errors, pool)[:, 0]
-    ends = {
-        name: np.where(is_lacking, getattr(summed, name), getattr(pool, name))
-        for name in ("forecast_mw", "lowest_mw", "highest_mw")
-    }
-    rating_mw = np.where(is_lacking, pool_total(errors.rating_mw, errors), pool.rating_mw)
-    knots_mw = np.where(is_lacking[:, None], summed.knots_mw, pool.knots_mw)
-    return ErrorDistribution(rating_mw=rating_mw, knots_mw=knots_mw, levels=pool.levels, **ends)
-
-
 def blocks_with_pool(
     errors: ErrorDistribution, pool: ErrorDistribution, terms: Terms, opens: np.ndarray
 ) -> np.ndarray:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mosaik_digmm.common.time_series import on_steps
 from mosaik_digmm.errors import marked_sites, warn
-from mosaik_digmm.reserve.pool import pool_or_summed, split_pool
+from mosaik_digmm.reserve.pool import split_pool
 from mosaik_digmm.reserve.prices import DIRECTIONS
 from mosaik_digmm.reserve.rule import to_products
 from mosaik_digmm.reserve.settlement import Settlement, point_forecast
@@ -39,8 +39,7 @@ class SystemReserve(NamedTuple):
     @classmethod
     def of(cls, schedule: Schedule, earlier: pd.DataFrame | None = None) -> "SystemReserve":
         """`earlier` is an `imbalance_record` that was kept. It serves where the data have none."""
-        study = schedule.study
-        pool = pool_or_summed(schedule.prediction.errors, schedule.prediction.pool)
+        study, pool = schedule.study, schedule.pool_as_held()
         assert study.system is not None
         record = imbalance_record(study, earlier).reindex(_record_times(study))
         by_step = -1, study.settings.step_minutes // RECORD_MINUTES

@@ -13,7 +13,7 @@ from mosaik_digmm.reader.cells.sources import Source
 from mosaik_digmm.reader.series import read_series
 from mosaik_digmm.reader.units import read_units
 from mosaik_digmm.reserve.outages import Units
-from mosaik_digmm.reserve.pool import pool_or_summed
+from mosaik_digmm.reserve.pool import pool_as_held
 from mosaik_digmm.reserve.system import (
     RECORD_MINUTES,
     SystemNeeds,
@@ -24,6 +24,7 @@ from mosaik_digmm.reserve.system import (
 from mosaik_digmm.simulators.inputs import StepInputs
 
 IMBALANCE = "imbalance[MW]"
+_ROUNDING = 1e-6
 
 
 class SystemReserve:
@@ -61,7 +62,9 @@ class SystemReserve:
         self, sites: ErrorDistribution, total: ErrorDistribution, levels: np.ndarray, step: int
     ) -> np.ndarray:
         """The reserve (direction, 1), for the fleet's `total` (1,)."""
-        total = pool_or_summed(sites[None], total)
+        lacks_sites = total.rating_mw[0] > np.nansum(sites.rating_mw) * (1 + _ROUNDING)
+        if sites.shape[0] and not lacks_sites:  # only all of them can cap the total
+            total = pool_as_held(sites[None], total)[:, 0]
         needs_mw = self._needs.needs_mw(
             total, levels[:, None], range(step, step + 1), self._site_losses_mw(sites)
         )

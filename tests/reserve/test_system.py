@@ -244,6 +244,13 @@ def test_every_command_gives_the_same(scenario, backtest, tmp_path):
     assert row["system_up_mean_mw"] == pytest.approx(backtest.system.up_mw.mean(), rel=0.03)
 
 
+def test_without_outages_the_probabilistic_need_is_the_pools(scenario):
+    scenario.with_name("units.csv").write_text(UNITS.splitlines()[0] + "\nsmall,0.0001,1,1,up\n")
+    found = digmm.backtest(WIND, units=scenario.with_name("units.csv"), owners="each", **TIMING)
+    needs = found.system[["probabilistic_up_mw", "probabilistic_down_mw"]]
+    np.testing.assert_allclose(needs, found.pool[["up_mw", "down_mw"]], atol=0.02)
+
+
 @pytest.mark.filterwarnings("ignore:A safe sum needs")
 def test_owners_with_no_safe_sum_hold_the_sum_of_their_needs_in_every_step(scenario, tmp_path):
     scenario.with_name("units.csv").write_text(UNITS.splitlines()[0] + "\nsmall,0.0001,1,1,up\n")
