@@ -32,8 +32,10 @@ def require_mw(wind: WindData, sites: Sequence[str], screen: bool) -> None:
 
 
 def _faults(wind: WindData, site: str, screen: bool) -> Iterator[str]:
-    ratings_mw = wind.rating_mw if wind.rating_series_mw is None else wind.rating_series_mw.max()
-    rating_mw, least_steps = ratings_mw[site], _LEAST_HOURS * 60 // wind.step_minutes
+    in_force_mw = pd.Series(wind.rating_mw[site], wind.actual_mw.index)
+    if wind.rating_series_mw is not None:
+        in_force_mw = wind.rating_series_mw[site]
+    rating_mw, least_steps = in_force_mw.max(), _LEAST_HOURS * 60 // wind.step_minutes
     series_mw = {"power": wind.actual_mw[site], "forecast": wind.forecast_mw[site]}
     for what, values_mw in series_mw.items():
         if values_mw.count() < least_steps or not rating_mw > 0:
@@ -44,7 +46,7 @@ def _faults(wind: WindData, site: str, screen: bool) -> Iterator[str]:
         if huge_steps > max(len(above_zero_mw), least_steps) / 2:
             usual_mw = above_zero_mw.median()
             yield f"{subject} is typically {usual_mw:.6g}, far above {rated}. {UNIT_REMEDY}"
-        is_tiny = 0 < values_mw.max() < _TOO_SMALL_PU * rating_mw
+        is_tiny = 0 < (values_mw / in_force_mw[in_force_mw > 0]).max() < _TOO_SMALL_PU
         if screen and is_tiny and _follows_forecast(wind, site):
             yield (
                 f"{subject} never passes {values_mw.max():.6g}, far below {rated}. {UNIT_REMEDY} "

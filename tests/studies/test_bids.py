@@ -77,6 +77,13 @@ def test_a_day_in_another_unit_or_sign_is_refused_and_leaves_no_trace(
     assert not (tmp_path / "bids" / "2024-02-02").exists()
 
 
+def test_a_forecast_that_ignores_a_lowered_rating_stops_no_bids(tmp_path):
+    (tmp_path / "ratings.csv").write_text(f"time,{SITE}\n2024-01-31T23:00Z,0.001\n")
+    with pytest.warns(digmm.DigmmWarning):
+        bids = bid(tmp_path, "2024-02-01", settings={"data.ratings": str(tmp_path / "ratings.csv")})
+    assert bids.reserves.groupby("site")["forecast_mw"].max()[SITE] == pytest.approx(0.001)
+
+
 def test_first_bids_in_kw_are_refused_and_a_known_meter_that_turns_to_kw_stops_nobody(tmp_path):
     in_kw = POWER.assign(**{SITE: 1000 * POWER[SITE]})
     with pytest.warns(digmm.DigmmWarning), pytest.raises(digmm.InputError, match="far above"):

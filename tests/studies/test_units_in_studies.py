@@ -50,6 +50,15 @@ def test_scenarios_refuse_them(tmp_path, study):
         study(tmp_path / "s.toml")
 
 
+def test_a_pilot_plant_is_judged_by_the_rating_in_force():
+    ratings_mw = 0 * WIND.actual_mw + WIND.rating_mw
+    ratings_mw.iloc[-24:] *= 1000
+    wind = digmm.WindData(
+        WIND.actual_mw, WIND.forecast_mw, WIND.rating_mw, rating_series_mw=ratings_mw
+    )
+    assert require_mw(wind, wind.sites, screen=True) is None
+
+
 def test_a_small_site_is_believed_without_the_screen():
     results = digmm.backtest(with_factors(rating=1e3), history_hours=200, screen=False)
     assert results.summary["rating_mw"][SITE] == 2000
