@@ -148,12 +148,10 @@ class WindData:
             cause = "is no DataFrame, or has a column twice"
         elif not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
             cause = "has a column of something else"
+        elif by_issue:
+            cause = why_unlike_issues(frame.index, steps)
         else:
-            cause = (
-                why_unlike_issues(frame.index, steps)
-                if by_issue
-                else why_unlike(frame.index, steps)
-            )
+            cause = why_unlike(frame.index, steps)
         if cause:
             raise InputError(
                 f"{what} must hold numbers by site on the time stamps of actual_mw, but it "

@@ -105,10 +105,8 @@ def require_data(study: Study) -> None:
         raise InputError("The data have no rows. Give more data.")
     first, minutes = study.rows.start, study.settings.step_minutes
     needed = study.rows.stop if study.run.hours else first + 1
-    for what, is_given in (
-        ("power", study.wind.actual_mw.notna()),
-        ("forecast", _is_foreseen(study)),
-    ):
+    is_foreseen = _is_foreseen(study)
+    for what, is_given in (("power", study.wind.actual_mw.notna()), ("forecast", is_foreseen)):
         filled = np.flatnonzero(is_given.any(axis=1))
         if (steps := filled[-1] + 1 if len(filled) else 0) < needed:
             had, whole, history, results = (
@@ -119,7 +117,7 @@ def require_data(study: Study) -> None:
                 f"({history} for the history and the lead, then {results} of results). "
                 "Shorten the history or the run, or give more data."
             )
-    _require_forecasts(study)
+    _require_forecasts(study, is_foreseen[study.rows])
 
 
 def _is_foreseen(study: Study) -> np.ndarray:
@@ -137,8 +135,8 @@ def warn_of_absent_inputs(study: Study) -> None:
     gaps.warn_of_absent_inputs(given, study.wind.sites, study.clock, study.settings.inputs)
 
 
-def _require_forecasts(study: Study) -> None:
-    is_given = _is_foreseen(study)[study.rows]
+def _require_forecasts(study: Study, is_given: np.ndarray) -> None:
+    """`is_given` is `_is_foreseen` in the steps of results."""
     if not is_given.any():
         raise InputError(
             f"No site has a forecast from {study.times[0]} to {study.times[-1]}, the hours of "

@@ -51,10 +51,13 @@ def require_values(study: Study, learnt: Learnt) -> None:
 
 def require_sound_day(study: Study, learnt: Learnt, relearn: bool) -> None:
     """Refuse a day's forecast or rating in another unit or sign. The screen sees to the power."""
-    sites, day = study.wind.sites, study.observations().during(study.rows.start, study.rows.stop)
-    forecast_mw, rating_mw = day.forecast_mw[..., 0], study.step_ratings_mw[study.rows].max(axis=0)
+    sites, day = study.wind.sites, learnt.steps_of(study.times)
+    forecast_mw = learnt.given.during(day.start, day.stop).forecast_mw[..., 0]
+    rating_mw = study.step_ratings_mw[study.rows].max(axis=0)
     # A forecast need not follow a rating that was lowered for some days.
-    largest_mw = np.fmax.reduce([study.wind.rating_mw.to_numpy(float), *learnt.given.rating_mw])
+    largest_mw = np.fmax(
+        study.wind.rating_mw.to_numpy(float), np.fmax.reduce(learnt.given.rating_mw)
+    )
     is_huge = (forecast_mw > TOO_LARGE_PU * largest_mw) & (largest_mw > 0)
     if (in_other_unit := is_huge.sum(axis=0) > (forecast_mw > 0).sum(axis=0) / 2).any():
         raise InputError(
